@@ -1,0 +1,30 @@
+"""Plan and analyse matched-pair cluster-randomized trials, in the style of statsmodels."""
+
+from pairclust import datasets, design
+from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
+from pairclust.models.ate import PairedClusterATE
+from pairclust.models.calibrated import CalibratedPairedCluster
+from pairclust.models.iv import PairedClusterIV
+from pairclust.models.joint import joint
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.models.saving import load
+from pairclust.models.tmle import PairedClusterTMLE
+from pairclust.trial.summarize import summarize_clusters
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CalibratedPairedCluster",
+    "DesignError",
+    "DesignWarning",
+    "InferenceWarning",
+    "PairedClusterATE",
+    "PairedClusterIV",
+    "PairedClusterMeta",
+    "PairedClusterTMLE",
+    "datasets",
+    "design",
+    "joint",
+    "load",
+    "summarize_clusters",
+]

@@ -1,0 +1,220 @@
+"""Simulate a matched-pair cluster-randomized trial whose true effects are known."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pairclust._options import check_count, check_number, check_option
+from pairclust._typing import Floats, Seed
+
+Outcome = Literal["continuous", "binary", "count", "skewed"]
+
+_CONTROL_MEAN = {"continuous": 0.0, "binary": 0.3, "count": 2.0, "skewed": 1.0}
+# The SD of the log of a person's expected count, and of the log of a skewed outcome.
+_LOG_SD = {"count": 0.5, "skewed": 1.0}
+
+
+@dataclass(frozen=True)
+class _Response:
+    """Turn a standard normal score into an outcome with a given mean."""
+
+    outcome: Outcome
+    control: float
+    sd: float
+
+    def treated(self, effect: Floats) -> Floats:
+        """Return the treated mean, held inside the range of the outcome."""
+        if self.outcome == "continuous":
+            return self.control + effect
+        top = 1 - 1e-3 * (1 - self.control) if self.outcome == "binary" else np.inf
+        return np.clip(self.control + effect, 1e-3 * self.control, top)
+
+    def expected(self, mean: Any, score: Floats, spread: float = 0.0) -> Floats:
+        """Return the mean outcome of people whose scores have this mean and variance."""
+        if self.outcome == "continuous":
+            return mean + self.sd * score
+        if self.outcome == "binary":
+            edge = special.ndtri(mean) + score
+            return special.ndtr(edge / np.sqrt(spread)) if spread else 1.0 * (edge > 0)
+        s = _LOG_SD[self.outcome]
+        return mean * np.exp(s * score + s**2 * (spread - 1) / 2)
+
+
+def simulate_trial(
+    n_pairs: int = 20,
+    cluster_size: float = 50,
+    *,
+    effect: float = 0.2,
+    outcome: Outcome = "continuous",
+    control_mean: float | None = None,
+    sd: float = 1.0,
+    icc: float = 0.1,
+    match_correlation: float = 0.5,
+    cv: float = 0.0,
+    size_correlation: float = 1.0,
+    size_effect: float = 0.0,
+    covariate_r2: float = 0.3,
+    imbalance: float = 0.5,
+    compliers: float = 1.0,
+    always_takers: float = 0.0,
+    missing: float = 0.0,
+    lost_clusters: float = 0.0,
+    informative: bool = False,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a trial, with one row for each person.
+
+    Each person has a standard normal score, made of parts for the pair, the cluster and the
+    person. A continuous outcome is linear in it, a binary one is a threshold of it, and a count
+    or a skewed outcome is exponential in it. Shares of variance refer to that score.
+
+    Parameters
+    ----------
+    n_pairs : int
+        The number of pairs.
+    cluster_size : float
+        The mean number of people sampled in a cluster; each has at least two.
+    effect : float
+        What taking up the treatment adds to the mean outcome, in a cluster of mean size.
+    outcome : {"continuous", "binary", "count", "skewed"}
+        The kind of outcome; a skewed one is log-normal.
+    control_mean : float, optional
+        The mean without treatment: by default 0, 0.3, 2 and 1 for the four kinds.
+    sd : float
+        The standard deviation of a continuous outcome.
+    icc : float
+        The share of variance between clusters, before matching.
+    match_correlation : float
+        The correlation of the true means of the two clusters of a pair.
+    cv : float
+        The coefficient of variation of the cluster sizes, which are log-normal.
+    size_correlation : float
+        The correlation of the log sizes within a pair; at 1 they are equal.
+    size_effect : float
+        What the effect gains for each unit of log(size / `cluster_size`).
+    covariate_r2 : float
+        The share of the variance inside clusters that the covariate ``x`` explains.
+    imbalance : float
+        The share of the variance between a pair's clusters that comes from their mix of ``x``.
+    compliers, always_takers : float
+        The shares who take up if and only if assigned, and who always do. The rest never do.
+        Always-takers score higher and never-takers lower, so take-up is confounded.
+    missing, lost_clusters : float
+        The chance that a person's outcome is missing, and that a whole cluster's is.
+    informative : bool
+        Lose treated people with low ``x`` and treated clusters with low ``wealth`` more often,
+        and the reverse among controls. The two chances then hold at average values.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``pair``, ``cluster``, ``treat``, ``population``, ``wealth`` (a covariate of the
+        cluster), ``x``, ``female`` (unrelated to the outcome), ``took_up`` and ``y``. Its
+        ``attrs["true_effects"]`` holds the effect of assignment under each estimand (``SATE``;
+        ``CATE``, the cluster average effect; ``UATE``; ``PATE``; ``cluster``), and the complier
+        effect ``CACE``, weighted as the UATE is.
+    """
+    n_pairs = check_count("n_pairs", n_pairs, 2)
+    check_option("outcome", outcome, Outcome)
+    check_number("cluster_size", cluster_size, 2, ends="[)")
+    check_number("cv", cv, 0, ends="[)")
+    check_number("sd", sd, 0)
+    check_number("size_effect", size_effect)
+    shares = {
+        "icc": icc,
+        "match_correlation": match_correlation,
+        "size_correlation": size_correlation,
+        "covariate_r2": covariate_r2,
+        "imbalance": imbalance,
+        "compliers": compliers,
+        "always_takers": always_takers,
+        "compliers + always_takers": compliers + always_takers,
+        "missing": missing,
+        "lost_clusters": lost_clusters,
+    }
+    for name, share in shares.items():
+        check_number(name, share, 0, 1, "[]")
+    control = _CONTROL_MEAN[outcome] if control_mean is None else control_mean
+    limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
+    check_number("control_mean", control, *limits)
+    check_number("control_mean + effect", control + check_number("effect", effect), *limits)
+    response = _Response(outcome, control, sd)
+    random = np.random.default_rng(rng)
+    normal, n_clusters = random.standard_normal, 2 * n_pairs
+
+    def within_pairs(correlation: float, own: Floats) -> Floats:
+        return np.sqrt(correlation) * np.repeat(normal(n_pairs), 2) + np.sqrt(1 - correlation) * own
+
+    def sizes_and_means(z: Floats) -> tuple[Any, Floats]:
+        s = np.sqrt(np.log1p(cv**2))
+        size = np.maximum(np.rint(cluster_size * np.exp(s * z - s**2 / 2)), 2).astype(int)
+        return size, response.treated(effect + size_effect * np.log(size / cluster_size))
+
+    size, treated_mean = sizes_and_means(within_pairs(size_correlation, normal(n_clusters)))
+    population = size * np.repeat(random.integers(2, 9, n_pairs), 2)
+    treat = (np.arange(n_clusters) + np.repeat(random.integers(2, size=n_pairs), 2)) % 2
+    slope = np.sqrt(covariate_r2 * (1 - icc))
+    mix = np.sqrt(imbalance if slope else 0) * normal(n_clusters)
+    own = mix + np.sqrt(1 - imbalance if slope else 1) * normal(n_clusters)
+    level = within_pairs(match_correlation, own)
+    wealth = 0.8 * level + 0.6 * normal(n_clusters)
+    level = np.sqrt(icc) * level
+
+    cluster = np.repeat(np.arange(n_clusters), size)
+    n, arm = len(cluster), treat[cluster]
+    x = normal(n)
+    score = level[cluster] + slope * x + np.sqrt((1 - covariate_r2) * (1 - icc)) * normal(n)
+    x += (mix * np.sqrt(icc * (1 - match_correlation)) / (slope or 1))[cluster]
+    kind = random.random(n)
+    complier, always = kind < compliers, kind >= 1 - always_takers
+    score += np.where(complier, 0, np.where(always, 0.3, -0.3))
+    untreated, treated = (response.expected(m, score) for m in (control, treated_mean[cluster]))
+    if outcome == "count":
+        # One shared draw, so that no effect means no effect on anyone.
+        shared = random.poisson(np.minimum(untreated, treated))
+        extra = random.poisson(np.abs(treated - untreated))
+        untreated, treated = (
+            shared + extra * (untreated > treated),
+            shared + extra * (treated > untreated),
+        )
+    took_up = always | (complier & (arm == 1))
+    y = np.where(took_up, treated, untreated).astype(float)
+
+    def gone(chance: float, covariate: Floats, arms: Any) -> Any:
+        tilt = informative * covariate * (1 - 2 * arms)
+        return random.random(len(arms)) < special.expit(special.logit(chance) + tilt)
+
+    y[gone(missing, x, arm) | gone(lost_clusters, wealth, treat)[cluster]] = np.nan
+    data = pd.DataFrame(
+        {
+            "pair": cluster // 2 + 1,
+            "cluster": cluster + 1,
+            "treat": arm,
+            "population": population[cluster],
+            "wealth": wealth[cluster],
+            "x": x,
+            "female": random.integers(2, size=n),
+            "took_up": took_up.astype(int),
+            "y": y,
+        }
+    )
+
+    gains = [response.expected(m, level, 1 - icc) for m in (treated_mean, control)]
+    z = np.linspace(-8, 8, 4001)
+    every_size, every_mean = sizes_and_means(z)
+    chance = np.exp(-(z**2) / 2)
+    by_person = float(np.average(every_mean - control, weights=chance * every_size))
+    data.attrs["true_effects"] = {
+        "SATE": float(np.mean(complier * (treated - untreated))),
+        "CATE": compliers * float(np.average(gains[0] - gains[1], weights=population)),
+        "UATE": compliers * by_person,
+        "PATE": compliers * by_person,
+        "cluster": compliers * float(np.average(every_mean - control, weights=chance)),
+        "CACE": by_person,
+    }
+    return data

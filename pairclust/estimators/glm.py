@@ -1,0 +1,188 @@
+"""Quasi-likelihood regression with one absorbed intercept for each group."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.linalg import solve_dropping
+
+Curve = Callable[[Floats], Floats]
+
+
+class NoConvergenceError(ArithmeticError):
+    """The iterations found no solution; the caller knows how to say why."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """A link and a variance function.
+
+    `zero_at_limit` and `one_at_limit` say that a mean of 0 or of 1 lies at an infinite
+    predictor. `low` and `high` bound the means that the variance allows.
+    """
+
+    link: Curve
+    inverse: Curve
+    slope: Curve
+    variance: Curve
+    low: float = -np.inf
+    high: float = np.inf
+    zero_at_limit: bool = False
+    one_at_limit: bool = False
+
+
+def _logistic_slope(eta: Floats) -> Floats:
+    tail = np.exp(-np.abs(eta))
+    return tail / (1 + tail) ** 2
+
+
+LINEAR = Family(np.positive, np.positive, np.ones_like, np.ones_like)
+LOGISTIC = Family(
+    special.logit, special.expit, _logistic_slope, lambda mu: mu * (1 - mu), 0, 1, True, True
+)
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Rows sorted by group. `x` has one row for each covariate; no group is empty."""
+
+    y: Floats
+    x: Floats
+    weight: Floats
+    sizes: Ints
+    offset: Floats | float = 0.0
+
+    def total(self, values: Floats) -> Floats:
+        """Sum along the last axis by group."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+    def spread(self, values: Floats) -> Floats:
+        """Repeat a value of each group, on the last axis, for its rows."""
+        return np.repeat(values, self.sizes, axis=-1)
+
+    def take(self, groups: Bools) -> "Grouped":
+        """Keep some groups."""
+        if groups.all():
+            return self
+        rows = np.repeat(groups, self.sizes)
+        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+        x = self.x.compress(rows, axis=1)
+        return Grouped(self.y[rows], x, self.weight[rows], self.sizes[groups], offset)
+
+    def centre(self, weight: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each group's total weight and mean covariates, and the centred covariates."""
+        mass = np.maximum(self.total(weight), np.finfo(float).tiny)
+        means = self.total(self.x * weight) / mass
+        centred = self.spread(means)
+        return mass, means, np.subtract(self.x, centred, out=centred)
+
+    def at_limit(self, family: Family) -> Floats:
+        """Return -inf for a group with no events, inf for one with only events, and else 0."""
+        none = family.zero_at_limit & (self.total(np.abs(self.y)) == 0)
+        only = family.one_at_limit & (self.total(np.abs(1 - self.y)) == 0)
+        return np.where(none, -np.inf, np.where(only, np.inf, 0.0))
+
+
+@dataclass(frozen=True)
+class GLMFit:
+    """Coefficients. An intercept is infinite where a group has no events or only events.
+
+    `runaway` marks the slopes that were still growing when the fitted means had settled, as
+    they do where covariates separate the outcome; `perfect` says that every row was separated.
+    """
+
+    intercepts: Floats
+    slopes: Floats
+    runaway: Bools
+    perfect: bool = False
+
+
+def predict(family: Family, eta: Floats) -> Floats:
+    """Return the means, with 0 and 1 at the infinite predictors."""
+    finite = np.isfinite(eta)
+    with np.errstate(over="ignore", under="ignore"):
+        if finite.all():
+            return family.inverse(eta)
+        return np.where(finite, family.inverse(np.where(finite, eta, 0)), eta > 0)
+
+
+def working(data: Grouped, family: Family, eta: Floats) -> tuple[Floats, Floats] | None:
+    """Return each row's weight and score, or None if a mean has left the family's range."""
+    with np.errstate(all="ignore"):
+        mean = family.inverse(eta)
+        if not (mean.min() >= family.low and mean.max() <= family.high):
+            return None
+        slope = family.slope(eta)
+        variance = family.variance(mean)
+        # A mean that has rounded to 0 or 1 carries no more information.
+        factor = data.weight * np.where(variance > 0, slope / variance, 0)
+        weight, score = factor * slope, factor * (data.y - mean)
+    return (weight, score) if np.isfinite(weight.sum() + score.sum()) else None
+
+
+def fit_glm(data: Grouped, family: Family, start: GLMFit | None = None) -> GLMFit:
+    """Fit by Fisher scoring. A covariate that the others explain gets a slope of zero."""
+    intercepts = data.at_limit(family)
+    free = intercepts == 0
+    p = len(data.x)
+    if not free.any():
+        return GLMFit(intercepts, np.zeros(p), np.zeros(p, dtype=bool))
+    data = data.take(free)
+    level = data.total(data.weight * data.y) / data.total(data.weight)
+    with np.errstate(all="ignore"):
+        if start is None:
+            alpha = family.link(level) - data.total(data.offset + 0 * data.y) / data.sizes
+            beta = np.zeros(p)
+        else:
+            alpha, beta = start.intercepts[free], start.slopes
+        # The Pearson statistic of the group means: the yardstick for convergence.
+        squares = data.total(data.weight * (data.y - data.spread(level)) ** 2)
+        yardstick = np.sum(squares / np.maximum(family.variance(level), 1e-300))
+    alpha, beta, runaway, perfect = _iterate(data, family, alpha, beta, float(yardstick))
+    intercepts[free] = alpha
+    return GLMFit(intercepts, beta, runaway, perfect)
+
+
+def _iterate(
+    data: Grouped, family: Family, alpha: Floats, beta: Floats, yardstick: float
+) -> tuple[Floats, Floats, Bools, bool]:
+    eta = data.spread(alpha) + beta @ data.x + data.offset
+    state = working(data, family, eta)
+    settled = np.zeros(len(beta), dtype=bool)
+    scale = np.abs(data.x).max(axis=1, initial=0)
+    previous = np.inf
+    for _ in range(300):
+        if state is None:
+            break
+        weight, score = state
+        mass, means, centred = data.centre(weight)
+        gram = (centred * weight) @ centred.T
+        step = solve_dropping(gram, centred @ score, floor=1e-24 * scale**2 * mass.sum())
+        shift = data.total(score) / mass
+        move = data.spread(shift) + step @ centred
+        gain = float(score @ move)
+        if gain <= 1e-17 * yardstick or gain <= 1e-28 * float(weight @ eta**2):
+            return alpha + shift - step @ means, beta + step, settled, False
+        # Steps that stay large while their gain fades are the mark of a slope at infinity.
+        fading = gain <= 1e-10 * yardstick and gain > 0.1 * previous
+        if family.zero_at_limit and fading and np.abs(move).max() > 0.01:
+            reach = np.abs(step) * np.ptp(data.x, axis=1)
+            perfect = bool(np.abs(data.y - predict(family, eta)).max() < 1e-4)
+            return alpha, beta, reach > 0.05 * reach.max(initial=0), perfect
+        previous = gain
+        # Long steps on a log or logit scale can jump to where every weight is zero.
+        length = min(1.0, 5 / np.abs(move).max()) if family.zero_at_limit else 1.0
+        for _ in range(40):
+            state = working(data, family, eta + length * move)
+            # Past the maximum along the step, the score points back.
+            if state is not None and state[1] @ move > -0.5 * gain:
+                break
+            length /= 2
+        else:
+            break
+        eta = eta + length * move
+        alpha, beta = alpha + length * (shift - step @ means), beta + length * step
+    raise NoConvergenceError

@@ -1,0 +1,40 @@
+"""Rank checks that name the columns at fault."""
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+
+# On cross-products, so about 3e-6 of a column's length.
+COLLINEAR = 1e-11
+
+
+def independent_columns(gram: Floats, floor: Floats | float = 0.0) -> Bools:
+    """Mark the columns that earlier ones do not explain, from their cross-products.
+
+    A column is also dropped where its unexplained sum of squares is at most `floor`.
+    """
+    p = len(gram)
+    least = np.maximum(COLLINEAR * np.diag(gram), floor)
+    try:
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > least).all():
+            return np.ones(p, dtype=bool)
+    except np.linalg.LinAlgError:
+        pass
+    keep = np.zeros(p, dtype=bool)
+    factor = np.zeros((p, p))
+    for j in range(p):
+        left = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if left[0] > max(least[j], 0.0):
+            keep[j] = True
+            factor[j:, j] = left / np.sqrt(left[0])
+    return keep
+
+
+def solve_dropping(gram: Floats, right: Floats, floor: Floats | float = 0.0) -> Floats:
+    """Solve normal equations, with a coefficient of zero for each dependent column."""
+    keep = independent_columns(gram, floor)
+    solution = np.zeros(right.shape)
+    scale = np.sqrt(np.diag(gram)[keep])
+    scaled = gram[keep][:, keep] / np.outer(scale, scale)
+    solution[keep] = (np.linalg.solve(scaled, (right[keep].T / scale).T).T / scale).T
+    return solution

@@ -1,0 +1,166 @@
+"""Randomization p-values, and the confidence sets that invert them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from scipy import optimize
+
+from pairclust._typing import Floats
+from pairclust.estimators.assignments import Terms, all_sums
+
+Alternative = Literal["two-sided", "greater", "less"]
+
+_TIE = 1e-12
+# Up to here every assignment's crossing points are listed; beyond, the p-value is searched.
+_LISTED = 18
+
+
+def extreme(values: Floats, alternative: Alternative) -> Floats:
+    """Turn statistics so that larger is more extreme."""
+    return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](values)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The randomization distribution of A - t B; `draws` is None where it is enumerated."""
+
+    terms: Terms
+    resolution: float
+    alternative: Alternative
+    draws: Floats | None = None
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether every assignment has a mirror image, as it has with pairs alone."""
+        return bool((self.terms.options == 2).all())
+
+    def _tolerance(self, a: float, b: float) -> float:
+        return float(_TIE * (self.terms.magnitude @ np.abs([a, b])) + abs(a) * self.resolution)
+
+    def _share(self, a: float, b: float) -> float:
+        """Return the p-value of the statistic a A + b B."""
+        mix = np.array([a, b])
+        bar = float(extreme(self.terms.observed @ mix, self.alternative)) - self._tolerance(a, b)
+        if self.draws is not None:
+            hits = np.count_nonzero(extreme(self.draws @ mix, self.alternative) >= bar)
+            return (1 + int(hits)) / (1 + len(self.draws))
+        if self.alternative == "two-sided" and bar <= 0:
+            return 1.0
+        sign = -1.0 if self.alternative == "less" else 1.0
+        mixed = Terms((sign * self.terms.values @ mix)[:, None], self.terms.options)
+        first, second = (np.sort(half[:, 0]) for half in mixed.halves())
+        second = second[::-1]
+        total = len(first) * len(second)
+        count = total - int(np.searchsorted(first, bar - second).sum())
+        if self.alternative == "two-sided":
+            below = count if self.symmetric else np.searchsorted(first, -bar - second, "right")
+            count += int(np.sum(below))
+        return count / total
+
+    def pvalue(self, null: float) -> float:
+        """Return the share of assignments at least as extreme as the observed one."""
+        return self._share(1.0, -null)
+
+    def sums(self, limit: int = _LISTED) -> Floats | None:
+        """Return A and B under the draws, or under all assignments if they are few enough."""
+        if self.draws is not None:
+            return self.draws
+        return all_sums(self.terms.by_set()) if self.terms.log2_size <= limit else None
+
+    def accepted(self, alpha: float) -> list[tuple[float, float]]:
+        """Return every effect whose p-value is above `alpha`."""
+        a0, b0 = self.terms.observed
+        centre = float(a0 / b0)
+        # Measured from the estimate, the observed statistic is -t B.
+        shift = np.array([[1.0, 0.0], [-centre, 1.0]])
+        spread = float(np.sqrt(np.sum((self.terms.values @ shift)[:, 0] ** 2)) / abs(b0))
+        sums = self.sums()
+        if sums is None:
+            found = self._search(alpha, centre, spread)
+        else:
+            found = [(centre + a, centre + b) for a, b in self._sweep(alpha, sums @ shift, centre)]
+        if self.pvalue(centre) > alpha:
+            found.append((centre, centre))
+        return _merged(found, 1e-9 * spread, centre)
+
+    def _sweep(self, alpha: float, sums: Floats, centre: float) -> list[tuple[float, float]]:
+        """Count hits from left to right: an assignment changes sides only at its two roots."""
+        b0 = self.terms.observed[1]
+        level = np.where(np.abs(sums[:, 0]) <= self._tolerance(1, centre), 0, sums[:, 0])
+        slopes = [sums[:, 1] - b0] + [sums[:, 1] + b0] * (self.alternative == "two-sided")
+        sign = np.full(len(sums), -1.0 if self.alternative == "less" else 1.0)
+        roots = np.full((len(sums), 2), np.inf)
+        for j, slope in enumerate(slopes):
+            moves = np.abs(slope) > self._tolerance(0, 1)
+            sign *= np.sign(np.where(moves, slope, level))
+            roots[moves, j] = level[moves] / slope[moves]
+        roots.sort(axis=1)
+        crossed = np.isfinite(roots) & (sign != 0)[:, None]
+        points, where = np.unique(roots[crossed], return_inverse=True)
+        change = np.bincount(where, (sign[:, None] * [-1, 1])[crossed], len(points))
+        hits = np.count_nonzero(sign >= 0) + np.concatenate([[0], np.cumsum(change)])
+        extra = self.draws is not None
+        inside = np.concatenate([[False], (hits + extra) / (len(sums) + extra) > alpha, [False]])
+        ends = np.concatenate([[-np.inf], points, [np.inf]])[np.flatnonzero(np.diff(inside))]
+        return list(zip(ends[0::2].tolist(), ends[1::2].tolist(), strict=True))
+
+    def _search(self, alpha: float, centre: float, spread: float) -> list[tuple[float, float]]:
+        """Find where the p-value crosses alpha, along an angle that reaches both infinities."""
+        spread = spread or 1e-300
+
+        def excess(angle: float) -> float:
+            cos, sin = (0.0, np.sign(angle)) if abs(angle) == 1 else (1 - abs(angle), angle)
+            p = self._share(cos, -(centre * cos + spread * sin))
+            return math.log(p / alpha) or -1e-300
+
+        # If no assignment has a larger B than the observed one, p falls away from the estimate.
+        falls = self.terms.magnitude[1] <= abs(self.terms.observed[1]) * (1 + 1e-12)
+        grid = [-1, -0.7, -0.5, 0, 0.5, 0.7, 1] if falls else np.linspace(-1, 1, 41).tolist()
+        inside = [excess(angle) > 0 for angle in grid]
+        ends = [-math.inf] * inside[0]
+        for (left, was), (right, now) in pairwise(zip(grid, inside, strict=True)):
+            if was != now:
+                angle = optimize.brentq(excess, left, right, xtol=1e-11, maxiter=200)
+                ends.append(centre + spread * angle / max(1 - abs(angle), 1e-300))
+        ends += [math.inf] * inside[-1]
+        return list(zip(ends[0::2], ends[1::2], strict=True))
+
+
+def _merged(
+    intervals: list[tuple[float, float]], slack: float, centre: float
+) -> list[tuple[float, float]]:
+    """Close the gaps, and drop the slivers, that only rounding made."""
+    merged: list[tuple[float, float]] = []
+    for lower, upper in sorted(intervals):
+        if merged and lower - merged[-1][1] <= slack:
+            merged[-1] = (merged[-1][0], max(upper, merged[-1][1]))
+        else:
+            merged.append((lower, upper))
+    return [(a, b) for a, b in merged if b - a > slack or a <= centre <= b]
+
+
+def studentized(sums: Floats, n_sets: Floats) -> Floats:
+    """Return eq. 11's t statistics from columns of sums, then of sums of squares."""
+    total, squares = np.split(sums, 2, axis=-1)
+    # The floor gives identical terms a large finite t, the same in every such assignment.
+    spread = np.maximum(squares - total**2 / n_sets, 1e-6 * squares) * n_sets / (n_sets - 1)
+    return total / np.sqrt(np.where(spread > 0, spread, 1))
+
+
+def step_down(observed: Floats, batches: Iterable[Floats], sampled: bool) -> tuple[Floats, Floats]:
+    """Return unadjusted and Westfall-Young step-down p-values; larger is more extreme."""
+    order = np.argsort(observed, kind="stable")
+    bar = observed[order] - 1e-8 * (1 + np.abs(observed[order]))
+    single, maximum = np.full((2, len(bar)), float(sampled))
+    total = int(sampled)
+    for batch in batches:
+        ranked = batch[:, order]
+        single += (ranked >= bar).sum(axis=0)
+        maximum += (np.maximum.accumulate(ranked, axis=1) >= bar).sum(axis=0)
+        total += len(batch)
+    back = np.argsort(order)
+    return single[back] / total, np.maximum.accumulate(maximum[::-1])[::-1][back] / total

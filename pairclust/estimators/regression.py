@@ -1,0 +1,101 @@
+"""Weighted least squares of pair effects, with the CR2 variance and its degrees of freedom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+
+_NO_RESIDUAL = 1e-14
+_HIGH_LEVERAGE = 0.05
+
+
+@dataclass(frozen=True)
+class PairRegression:
+    """The projection of a weighted regression, which does not depend on the outcome.
+
+    With L the map from effects to coefficients and R = I - XL, the working covariance of the
+    residuals is G = RR'. It is held as the identity plus ``left @ right.T``, except in the few
+    `heavy` rows where that difference would lose its digits.
+
+    Attributes
+    ----------
+    loadings : ndarray, shape (q, m)
+        L.
+    basis, projector : ndarray, shapes (m, q) and (q, m)
+        Their product is XL.
+    spare : ndarray, shape (m,)
+        The diagonal of G.
+    """
+
+    loadings: Floats
+    basis: Floats
+    projector: Floats
+    left: Floats
+    right: Floats
+    spare: Floats
+    heavy: Bools
+    heavy_rows: Floats
+
+    @classmethod
+    def of(cls, design: Floats, weights: Floats) -> "PairRegression":
+        """Decompose a design of full column rank."""
+        root = np.sqrt(weights)[:, None]
+        scale = np.abs(design).max(axis=0)
+        q, r = np.linalg.qr(root * design / scale)
+        basis, projector = q / root, (q * root).T
+        loadings = np.linalg.solve(r, projector) / scale[:, None]
+        left = np.hstack([basis, projector.T])
+        right = np.hstack([basis @ (projector @ projector.T) - projector.T, -basis])
+        spare = 1 + np.einsum("ij,ij->i", left, right)
+        heavy = spare < _HIGH_LEVERAGE
+        rows = -basis[heavy] @ projector
+        rows[np.arange(len(rows)), np.flatnonzero(heavy)] += 1
+        spare[heavy] = np.square(rows).sum(axis=1)
+        heavy_rows = rows - (rows @ projector.T) @ basis.T
+        return cls(loadings, basis, projector, left, right, spare, heavy, heavy_rows)
+
+    def _inflation(self) -> Floats:
+        free = self.spare > _NO_RESIDUAL
+        return free / np.sqrt(np.where(free, self.spare, 1))
+
+    def unchecked(self, n_params: int) -> Bools:
+        """Mark the pairs that move one of the first coefficients and leave no residual."""
+        size = np.abs(self.loadings[:n_params])
+        moves = (size > 1e-7 * size.max(axis=1, keepdims=True)).any(axis=0)
+        return moves & (self.spare <= _NO_RESIDUAL)
+
+    def residuals(self, effects: Floats) -> Floats:
+        """Return the residuals of the effects."""
+        return effects - self.basis @ (self.projector @ effects)
+
+    def scores(self, effects: Floats, n_params: int) -> Floats:
+        """Return the CR2 scores of the first coefficients, with shape (m, n_params)."""
+        return (self.loadings[:n_params] * (self._inflation() * self.residuals(effects))).T
+
+    def _form(self, u: Floats, v: Floats) -> float:
+        """Return the sum over j and k of u_j v_k G_jk^2."""
+        heavy, light = self.heavy, ~self.heavy
+        ul, vl = u * light, v * light
+        low_rank = np.sum(((self.left.T * ul) @ self.left) * ((self.right.T * vl) @ self.right))
+        squares = np.square(self.heavy_rows)
+        return float(
+            low_rank
+            + (ul * vl) @ (2 * self.spare - 1)
+            + u[heavy] @ squares @ v
+            + v[heavy] @ squares @ ul
+        )
+
+    def df(self, contrasts: Floats) -> float:
+        """Return the df of the CR2 variance of some contrasts of the first coefficients.
+
+        This is Satterthwaite's for one contrast, and that of the approximate Hotelling test of
+        Pustejovsky and Tipton for several.
+        """
+        rows = contrasts @ self.loadings[: contrasts.shape[1]]
+        c = np.linalg.qr(rows.T)[0].T * self._inflation()
+        q = len(c)
+        squares = np.square(c).sum(axis=0)
+        total = self._form(squares, squares)
+        total += sum(self._form(s * t, s * t) for s in c for t in c)
+        return q * (q + 1) / total

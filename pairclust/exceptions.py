@@ -1,0 +1,87 @@
+"""Errors and warnings, and the helpers that word them."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_subject: ContextVar[str] = ContextVar("subject", default="")
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+class DesignError(ValueError):
+    """The data or the design cannot support the analysis that was asked for."""
+
+
+class DesignWarning(UserWarning):
+    """Rows, pairs or covariates were left out, or the data were read in a doubtful way."""
+
+
+class InferenceWarning(DesignWarning):
+    """A standard error, interval or p-value is undefined or should not be trusted."""
+
+
+def warn(message: str, category: type[DesignWarning] = DesignWarning) -> str:
+    """Warn at the user's own line, and return the message for the summary's notes."""
+    if not _silent.get():
+        frame: FrameType | None = sys._getframe()
+        level = 1
+        while frame is not None and (
+            frame.f_code.co_filename.startswith(_PACKAGE)
+            or frame.f_globals.get("__name__") in ("statsmodels.base.wrapper", "functools")
+        ):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(_subject.get() + message, category, stacklevel=level)
+    return message
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Start the errors and warnings of a block with what they are about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    except DesignError as error:
+        raise DesignError(f"{subject}: {error}") from None
+    finally:
+        _subject.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back the warnings of a helper fit; its notes still record them."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def show(value: Any) -> str:
+    """Write a label as the user would type it."""
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def listing(values: Iterable[Any], limit: int = 5, quote: bool = True) -> str:
+    """Name the first few values and count the rest."""
+    items = values if isinstance(values, np.ndarray) else list(values)
+    text = ", ".join(show(v) if quote else str(v) for v in items[:limit])
+    return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"
+
+
+def counted(n: int, noun: str) -> str:
+    """Write a count with its noun, as in ``1 pair`` or ``1,200 rows``."""
+    return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+
+
+def named(noun: str, values: Iterable[Any]) -> str:
+    """Write a noun with its first few values, as in ``pairs 3, 7``."""
+    items = list(values)
+    return f"{noun}{'' if len(items) == 1 else 's'} {listing(items)}"

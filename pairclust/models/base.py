@@ -1,0 +1,444 @@
+"""The statsmodels subclasses that every model and result builds on."""
+
+import copy
+import pickle
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
+from statsmodels.stats.contrast import ContrastResults
+
+from pairclust._options import check_alpha, check_flag
+from pairclust._typing import Floats
+from pairclust.estimators.linalg import independent_columns
+from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, warn
+from pairclust.models import saving
+from pairclust.report.summary import Report, Summary, Summary2
+from pairclust.trial import Trial
+
+
+@dataclass
+class ParameterNames:
+    """The part of statsmodels' ``model.data`` that other tools read. It holds no data."""
+
+    ynames: str
+    xnames: list[str]
+    labelled: bool = True
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the effects."""
+        return self.xnames
+
+    cov_names = param_names
+
+    def wrap_output(self, values: Any, how: str = "columns") -> Any:
+        """Attach the names, unless the model was made from plain arrays."""
+        if not self.labelled or values is None:
+            return values
+        if np.ndim(values) == 1:
+            return pd.Series(values, index=self.xnames, copy=True)
+        return pd.DataFrame(values, self.xnames, self.xnames if how == "cov" else None, copy=True)
+
+
+class PairModel(Model):
+    """A model that reports only effects."""
+
+    trial: Trial | None = None
+    k_constant = 0
+
+    def __init__(self, outcome: str, parameters: list[str], labelled: bool = True) -> None:
+        # Model.__init__ would copy the rows and keep the user's frame.
+        self.data = ParameterNames(outcome, parameters, labelled)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: these models estimate effects, and predict no outcomes."""
+        raise NotImplementedError(
+            "pairclust estimates average effects and has no model that predicts outcomes. For the "
+            "arms' means see control_mean, treated_mean and pair_effects."
+        )
+
+    def _without_rows(self) -> "PairModel":
+        model = copy.copy(self)
+        if self.trial is not None:
+            model.trial = replace(self.trial, rows=None)
+        return model
+
+
+def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
+    """Return two-sided p-values."""
+    return 2 * (special.stdtr(df, -np.abs(t)) if use_t else special.ndtr(-np.abs(t)))
+
+
+def critical(alpha: float, df: Floats | float, use_t: bool) -> Any:
+    """Return the two-sided critical value."""
+    level = check_alpha(alpha) / 2
+    return -(special.stdtrit(df, level) if use_t else special.ndtri(level))
+
+
+def _studentize(effect: Floats, se: Floats) -> Floats:
+    """Divide by the standard error. With none, there is no test: NaN, of which the fit warned."""
+    return effect / np.where(se > 0, se, np.nan)
+
+
+def no_spread(what: str) -> str:
+    """Warn that a standard error is zero, and return the note."""
+    return warn(
+        f"{what}, so the standard error is 0, the interval is a point, and the test statistic "
+        "and p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
+        InferenceWarning,
+    )
+
+
+class PairResults(LikelihoodModelResults):
+    """What every result offers.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The effects, treated minus control, with their tests. Ratios are on the log scale. They
+        are arrays if the model was made from plain arrays.
+    df_resid : float
+        Degrees of freedom of the t distribution.
+    nobs : int
+        Rows analysed, or effects in a meta-analysis.
+    notes : tuple of str
+        What the fit warned of or left out; the summary prints them.
+    """
+
+    converged = True
+
+    def __init__(
+        self,
+        model: PairModel,
+        params: Floats,
+        cov: Floats,
+        df: float,
+        nobs: int,
+        use_t: bool,
+        notes: list[str],
+    ) -> None:
+        super().__init__(model, params, cov, use_t=check_flag("use_t", use_t))
+        self.df_resid = round(df) if abs(df - round(df)) < 1e-9 else df
+        self.nobs = nobs
+        self.notes = tuple(notes)
+
+    def _wrapped(self) -> Any:
+        return PairResultsWrapper(self)
+
+    @property
+    def _dfs(self) -> Floats:
+        """The degrees of freedom of each effect."""
+        return np.full(len(self.params), float(self.df_resid))
+
+    @property
+    def _scales(self) -> list[str]:
+        return ["difference"] * len(self.params)
+
+    def _contrast_df(self, contrasts: Floats) -> float:
+        """Return the degrees of freedom of the covariance of some contrasts."""
+        return float(self.df_resid)
+
+    def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
+        """Return Hotelling's factor from a Wald statistic to F, and the df of its denominator."""
+        q, df = len(contrasts), self._contrast_df(contrasts)
+        if df - q + 1 <= 0:
+            raise DesignError(
+                f"{counted(q, 'constraint')} are more than these pairs can test: their covariance "
+                f"has {df:.3g} degrees of freedom. Test fewer at once, or merge some groups."
+            )
+        return (df - q + 1) / (q * df), df - q + 1
+
+    @property
+    def bse(self) -> Floats:
+        """Standard errors."""
+        return np.sqrt(np.diag(self.normalized_cov_params))
+
+    @property
+    def tvalues(self) -> Floats:
+        """Effects over their standard errors."""
+        return _studentize(self.params, self.bse)
+
+    @property
+    def pvalues(self) -> Floats:
+        """Two-sided p-values for no effect."""
+        return tail(self.tvalues, self._dfs, self.use_t)
+
+    @property
+    def fe_params(self) -> Floats:
+        """MixedLM's name for `params`."""
+        return self.params
+
+    @property
+    def bse_fe(self) -> Floats:
+        """MixedLM's name for `bse`."""
+        return self.bse
+
+    @property
+    def llf(self) -> float:
+        """Not defined: the inference rests on the design."""
+        raise NotImplementedError(
+            "This result has no likelihood, and so no llf, AIC or BIC. Use t_test or wald_test."
+        )
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: these models estimate effects, and predict no outcomes."""
+        return self.model.predict()
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limit of each effect, in columns 0 and 1.
+        """
+        half = critical(alpha, self._dfs, self.use_t) * self.bse
+        return np.column_stack([self.params - half, self.params + half])
+
+    def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
+        names = self.model.exog_names
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"The constraint cannot be read; the parameters are {listing(names, 20)}. {error}"
+            ) from None
+        return parsed.coefs, parsed.constants[:, 0]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear constraints one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Constraints as statsmodels takes them, such as ``"treat = 2"``.
+        cov_p : array_like, optional
+            Another covariance of the effects.
+        use_t : bool, optional
+            Use the t distribution; by default, as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        r, q = self._constraints(r_matrix)
+        effect = r @ self.params
+        sd = np.sqrt(np.maximum(np.diag(self.cov_params(r_matrix=r, cov_p=cov_p)), 0))
+        sd[sd <= 1e-7 * (np.abs(r) @ self.bse) * (cov_p is None)] = 0
+        if not sd.all():
+            no_spread("A tested contrast is the same in every pair")
+        t = _studentize(effect - q, sd)
+        if not (self.use_t if use_t is None else use_t):
+            return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
+        df = np.array([self._contrast_df(row[None]) for row in r])
+        return ContrastResults(effect=effect, t=t, sd=sd, df_denom=df if np.ptp(df) else df[0])
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear constraints jointly.
+
+        The F form has Hotelling's scaling: for q constraints on m pairs, W (m - q) / (q (m - 1))
+        is compared with F(q, m - q). Constraints that follow from earlier ones are not counted.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Constraints as statsmodels takes them, such as ``"a = b, b = c"``.
+        cov_p : array_like, optional
+            Another covariance of the effects.
+        invcov, df_constraints : None
+            Not supported: they would bypass the scaling.
+        use_f : bool, optional
+            Use F and not chi-squared; by default, where the fit uses t.
+        scalar : bool
+            Return the statistic as a number and not as a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        if invcov is not None or df_constraints is not None:
+            raise NotImplementedError("invcov and df_constraints are not supported; pass cov_p.")
+        r, q = self._constraints(r_matrix)
+        keep = independent_columns(r @ r.T)
+        if np.linalg.matrix_rank(np.column_stack([r, q])) > keep.sum():
+            raise ValueError("The constraints contradict each other.")
+        r, gap = r[keep], r[keep] @ self.params - q[keep]
+        factor, df = self._f_scaling(r)
+        cov = self.cov_params(r_matrix=r, cov_p=cov_p)
+        if not independent_columns(
+            cov, 1e-14 * (np.abs(r) @ self.bse) ** 2 * (cov_p is None)
+        ).all():
+            raise DesignError(
+                "The constraints cannot be tested: some combination of them has a standard error "
+                "of 0. An effect may repeat another, or rest on too few pairs."
+            )
+        sd = np.sqrt(np.diag(cov))
+        wald: Any = float((gap / sd) @ np.linalg.solve(cov / np.outer(sd, sd), gap / sd))
+        wald = wald if scalar else np.full((1, 1), wald)
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=wald * factor, df_denom=df, df_num=len(r))
+        return ContrastResults(statistic=wald, df_denom=len(r), distribution="chi2")
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of effects as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``statistic``, ``df``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            "estimate": self.params,
+            "se": self.bse,
+            "statistic": self.tvalues,
+            "df": self._dfs if self.use_t else np.inf,
+            "pvalue": self.pvalues,
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, index=self.model.exog_names)
+
+    def _effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
+        """Return the effects as statsmodels heads them, and then any ratios."""
+        letter = "t" if self.use_t else "z"
+        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = self.summary_frame(alpha)
+        table.columns = ["coef", "std err", letter, "df", f"P>|{letter}|", *limits]
+        tables = [table if df and self.use_t else table.drop(columns="df")]
+        for scale in ("ratio", "odds_ratio"):
+            chosen = np.array(self._scales) == scale
+            if chosen.any():
+                ratios = np.exp(table.loc[chosen, ["coef", *limits]])
+                tables.append(ratios.rename(columns={"coef": scale.replace("_", " ")}))
+        return tables
+
+    def _report(self, alpha: float) -> Report:
+        raise NotImplementedError
+
+    def _named_report(self, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
+        result = self
+        if yname is not None or xname is not None:
+            names = self.model.exog_names if xname is None else [str(x) for x in xname]
+            if len(names) != len(self.params):
+                raise ValueError(f"xname needs {counted(len(self.params), 'name')}.")
+            result = copy.copy(self)
+            result.model = copy.copy(self.model)
+            result.model.data = ParameterNames(str(yname or self.model.endog_names), names)
+        report = result._report(check_alpha(alpha))
+        if set(self._scales) != {"difference"}:
+            report.notes.append("For a ratio, coef and its standard error are on the log scale.")
+        report.notes += self.notes
+        return report if title is None else replace(report, title=str(title))
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarize the result.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome, the effects and the table.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            It prints in 80 columns, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return Summary(self._named_report(yname, xname, title, alpha))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary2:
+        """Summarize as `summary` does, with data frames of numbers in ``tables``."""
+        return Summary2(self._named_report(yname, xname, title, alpha))
+
+    def remove_data(self) -> None:
+        """Drop the individual rows from this result, and keep the table of clusters.
+
+        The model that it was fitted from, and other results of that model, keep theirs.
+        """
+        self.model = self.model._without_rows()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the result. If that fails, a file already there is left as it was.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        remove_data : bool
+            Leave the individual rows out of the file. This result keeps them.
+        """
+        result = copy.copy(self)
+        if check_flag("remove_data", remove_data):
+            result.remove_data()
+        saving.write(result._wrapped(), fname)
+
+    load = staticmethod(saving.load)
+
+
+class PairResultsWrapper(LikelihoodResultsWrapper):
+    """Attach the names of the effects to a result's arrays, as statsmodels' wrappers do."""
+
+    _wrap_attrs = dict.fromkeys(
+        ["params", "bse", "tvalues", "pvalues", "fe_params", "bse_fe", "bse_lower"], "columns"
+    ) | {"normalized_cov_params": "cov"}
+
+    def conf_int(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the limits of each effect; see the results class for the arguments."""
+        return self.model.data.wrap_output(self._results.conf_int(*args, **kwargs))
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the effects, or of contrasts as in statsmodels."""
+        cov = self._results.cov_params(*args, **kwargs)
+        return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the result; with `remove_data`, leave the individual rows out of the file."""
+        self._results.save(fname, remove_data)
+
+    load = staticmethod(saving.load)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.restore, (saving.FORMAT_VERSION, pickle.dumps(self._results, saving.PROTOCOL))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

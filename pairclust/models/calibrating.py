@@ -1,0 +1,198 @@
+"""Take a trial and a statsmodels family to the calibration, and word what can go wrong."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pairclust._typing import Floats
+from pairclust.estimators import glm
+from pairclust.estimators.calibration import (
+    Calibration,
+    Standard,
+    calibrate_glm,
+    calibrate_linear,
+    within_cluster_rank,
+)
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.trial import Trial
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A calibration with its names. The means are measured from `offset`."""
+
+    fit: Calibration
+    sets: Sets
+    offset: float
+    covariates: list[str]
+    linear: bool
+    notes: list[str]
+
+
+def read_family(family: Any) -> glm.Family:
+    """Take the link and the variance function of a statsmodels family."""
+    if family is None:
+        return glm.LINEAR
+    from statsmodels.genmod import families
+
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            f"family must be a statsmodels family, such as sm.families.Binomial(); got {family!r}."
+        )
+    link, links = family.link, families.links
+    gaussian, binomial = (isinstance(family, f) for f in (families.Gaussian, families.Binomial))
+    if gaussian and getattr(link, "power", None) == 1:
+        return glm.LINEAR
+    if binomial and type(link).__name__.lower() == "logit":
+        return glm.LOGISTIC
+    sigmoid = isinstance(link, links.Logit)
+    return glm.Family(
+        link,
+        link.inverse,
+        link.inverse_deriv,
+        family.variance,
+        low=-np.inf if gaussian else 0,
+        high=1 if binomial else np.inf,
+        zero_at_limit=sigmoid or isinstance(link, links.Log),
+        one_at_limit=sigmoid,
+    )
+
+
+def describe_family(family: Any) -> str:
+    """Name a family and its link."""
+    if family is None:
+        return "linear"
+    return f"{type(family).__name__}, {type(family.link).__name__.lower()} link"
+
+
+def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
+    """Sort the rows by cluster; also return each cluster's mass and each covariate's size."""
+    rows = trial.require_rows("Calibration")
+    n_clusters = len(trial.roster)
+    order: Any = slice(None)
+    if (np.diff(rows.cluster) < 0).any():
+        # Narrow integers get NumPy's radix sort.
+        order = np.argsort(rows.cluster.astype(np.min_scalar_type(n_clusters)), kind="stable")
+    x = np.empty((len(trial.covariates), len(rows)))
+    magnitude = np.empty(len(x))
+    for j, column in enumerate(trial.covariates):
+        values = column.values(rows.variables, len(rows))
+        low, high = values.min(), values.max()
+        magnitude[j] = max(-low, high)
+        # From the value nearest zero: large levels lose no digits, and indicators stay 0 and 1.
+        np.subtract(values[order], np.clip(0, low, high), out=x[j])
+    y = rows.outcome[order] - offset
+    weight = np.ones(len(y)) if rows.weight is None else rows.weight[order]
+    sizes = np.bincount(rows.cluster, minlength=n_clusters)
+    data = glm.Grouped(y, x, weight, sizes)
+    mass = data.total(weight)
+    standard = Standard(x, weight, sizes)
+    if trial.population is not None:
+        standard = Standard(x, weight * data.spread(trial.population / mass), sizes)
+        mass = trial.population
+    seen = ~np.isnan(y)
+    if not seen.all():
+        counts = np.rint(trial.count).astype(int)
+        data = glm.Grouped(y[seen], x.compress(seen, axis=1), weight[seen], counts)
+    return data, standard, mass, magnitude
+
+
+def _check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
+    outside = (y < family.low) | (y > family.high)
+    if outside.any():
+        wanted = "between 0 and 1" if family.high == 1 else "at least 0"
+        raise DesignError(
+            f"With the family {name}, the outcome {trial.names.outcome!r} must be {wanted}, but "
+            f"it holds {listing(np.unique(y[outside]))}. Recode it, or choose another family."
+        )
+
+
+def _check_separation(
+    trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]
+) -> list[str]:
+    """Refuse a separated fit, unless only categories with a constant outcome are to blame."""
+    if not fit.runaway.any():
+        return []
+    culprits = named("covariate", np.array(names)[fit.runaway])
+    if fit.perfect or not np.isin(data.x[fit.runaway], (0, 1)).all():
+        raise DesignError(
+            f"The outcome {trial.names.outcome!r} is separated by {culprits}: inside clusters it "
+            "is predicted perfectly, so the slope is infinite. Leave the covariate out, or use "
+            "the linear model (no family)."
+        )
+    text = (
+        f"The outcome is separated by {culprits}: a category has no events, or only events. Its "
+        "predictions are at that limit; consider merging it with another."
+    )
+    return [warn(text, InferenceWarning)]
+
+
+def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
+    """Fit the regression, standardise within pairs, and run the jackknife."""
+    family, roster = read_family(statsmodels_family), trial.roster
+    linear = family is glm.LINEAR
+    offset = trial.outcome.offset if linear else 0.0
+    data, standard, mass, magnitude = _arrange(trial, offset)
+    sets = Sets(roster.pair, roster.treated, mass)
+    _check_range(trial, data.y, family, describe_family(statsmodels_family))
+
+    notes = []
+    names = np.array([column.name for column in trial.covariates], dtype=object)
+    varies, independent = within_cluster_rank(data, magnitude)
+    keep = independent.copy()
+    free = data.at_limit(family) == 0
+    if not free.all():
+        keep &= within_cluster_rank(data.take(free), magnitude)[1] if free.any() else False
+    for dropped, why in (
+        (
+            ~varies,
+            "constant within clusters, so the cluster intercepts absorb it. PairedClusterATE "
+            "adjusts for covariates of the cluster.",
+        ),
+        (varies & ~independent, "collinear with the other terms inside clusters."),
+        (independent & ~keep, "it varies only in clusters where the outcome does not."),
+    ):
+        if dropped.any():
+            notes.append(warn(f"Dropped {named('covariate', names[dropped])}: {why}"))
+    if not keep.all():
+        data, standard = replace(data, x=data.x[keep]), replace(standard, x=standard.x[keep])
+    kept = names[keep].tolist()
+    if kept and len(data.y) - len(roster) <= len(kept):
+        raise DesignError(
+            f"There are more covariates than the rows can carry: {len(data.y)} rows in "
+            f"{len(roster)} clusters cannot fit {len(kept)} slopes. Use fewer covariates."
+        )
+    if (trial.count == 1).any():
+        notes.append(
+            f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard error "
+            "leaves that cluster out. The jackknife does not depend on it."
+        )
+
+    # Without covariates every family gives the crude means.
+    if linear or not kept:
+        return Calibrated(calibrate_linear(sets, data, standard), sets, offset, kept, True, notes)
+    try:
+        fit = glm.fit_glm(data, family)
+        notes += _check_separation(trial, fit, data, kept)
+        calibration = calibrate_glm(sets, data, standard, family, fit)
+    except glm.NoConvergenceError:
+        raise DesignError(
+            f"The regression ({describe_family(statsmodels_family)}) did not converge: its link "
+            "lets the fitted means leave the range of the family, or covariates separate the "
+            "outcome. Use the family's default link, fewer covariates, or the linear model."
+        ) from None
+    if calibration.unsettled.any():
+        text = (
+            f"Without {named('pair', roster.pair_labels[calibration.unsettled])}, a covariate "
+            "separates the outcome, and the jackknife uses the limit of the predictions. There "
+            "are few events for this many covariates."
+        )
+        notes.append(warn(text, InferenceWarning))
+    if not free.all():
+        notes.append(
+            f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
+            "calibrated mean is that limit."
+        )
+    return Calibrated(calibration, sets, offset, kept, False, notes)

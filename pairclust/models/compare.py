@@ -1,0 +1,116 @@
+"""The rows of ``compare()``."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Floats, Seed
+from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.linalg import independent_columns
+from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.models.base import PairResults, critical, no_spread, tail
+from pairclust.models.parts import Flips
+from pairclust.models.randomization import randomization_test
+from pairclust.trial import Trial
+
+if TYPE_CHECKING:
+    from pairclust.models.meta import PairedClusterMeta
+
+Rows = dict[str, dict[str, Any]]
+
+_COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
+
+
+def result_row(result: PairResults, alpha: float) -> dict[str, Any]:
+    """Return the row of a fitted result."""
+    lower, upper = result.conf_int(alpha)[0]
+    return {
+        "estimate": result.params[0],
+        "se": result.bse[0],
+        "lower": lower,
+        "upper": upper,
+        "tau2": getattr(result, "tau2", np.nan),
+        "pvalue": result.pvalues[0],
+    }
+
+
+def mean_rows(
+    effects: Floats, se: float | None, statistic: Statistic, use_t: bool, alpha: float, rng: Seed
+) -> Rows:
+    """Return the plain mean of the pair effects, and its permutation test."""
+    m, mean = len(effects), float(effects.mean())
+    se = float(effects.std(ddof=1) / np.sqrt(m)) if se is None else se
+    if se <= statistic.resolution / np.sqrt(m):
+        se = 0.0
+        no_spread("The pair effects are identical")
+    half = critical(alpha, m - 1, use_t) * se
+    pvalue = tail(np.array(mean / (se or np.nan)), m - 1, use_t)
+    test = randomization_test(Flips(statistic), 0, "two-sided", None, 100_000, rng)
+    limits = {"lower": mean - half, "upper": mean + half}
+    return {
+        "mean": {"estimate": mean, "se": se, **limits, "pvalue": float(pvalue)},
+        "mean permutation": {"pvalue": test.pvalue},
+    }
+
+
+def two_level_rows(model: "PairedClusterMeta", alpha: float, rng: Seed) -> Rows:
+    """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
+    ml = model.fit("ml")._results
+    with silenced():
+        bayes = model.fit("bayes")._results
+    lower, upper = ml.conf_int(alpha, method="profile")[0]
+    profile = {"lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
+    return {
+        "ml": result_row(ml, alpha),
+        "profile": {"estimate": ml.params[0], "tau2": ml.tau2, **profile},
+        "bayes": result_row(bayes, alpha),
+        "ml permutation": {"pvalue": ml.permutation_test(rng=rng).pvalue},
+    }
+
+
+def unavailable(error: DesignError) -> Rows:
+    """Return empty two-level rows that say why they are empty."""
+    warn(f"The two-level rows of compare() are NaN. {error}", InferenceWarning)
+    return {name: {"note": str(error)} for name in ("ml", "profile", "bayes", "ml permutation")}
+
+
+def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
+    """Fit MixedLM with a random intercept for each cluster, as its users would."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    rows = trial.require_rows("compare(mixedlm=True)")
+    if rows.count is not None:
+        raise DesignError("compare(mixedlm=True) needs individual rows, not a table of clusters.")
+    rows = rows.take(~np.isnan(rows.outcome))
+    x = np.vstack([trial.roster.treated[rows.cluster], rows.matrix(trial.covariates)])
+    centred = x - x.mean(axis=1, keepdims=True)
+    floor = len(rows) * (1e-12 * np.abs(x).max(axis=1)) ** 2
+    exog = np.column_stack(
+        [np.ones(len(rows)), x[independent_columns(centred @ centred.T, floor)].T]
+    )
+    failure = "did not converge"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = MixedLM(rows.outcome, exog, rows.cluster).fit()
+            lower, upper = fit.conf_int(alpha)[1]
+            row = {"estimate": fit.params[1], "se": fit.bse[1], "lower": lower, "upper": upper}
+            row["pvalue"] = fit.pvalues[1]
+        if fit.converged and np.isfinite(list(row.values())).all():
+            ignored = "pairs" if rows.weight is None else "pairs and weights"
+            return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
+    except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
+        failure = f"did not converge ({error})"
+    warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
+    return {"note": failure}
+
+
+def table(rows: dict[Any, dict[str, Any]]) -> pd.DataFrame:
+    """Stack rows, with a column of notes if any has one."""
+    values = [[row.get(column, np.nan) for column in _COLUMNS] for row in rows.values()]
+    frame = pd.DataFrame(values, index=pd.Index(list(rows)), columns=_COLUMNS, dtype=float)
+    if any("note" in row for row in rows.values()):
+        frame["note"] = [row.get("note", "") for row in rows.values()]
+    return frame

@@ -1,0 +1,172 @@
+"""The design-based fit that PairedClusterATE and PairedClusterIV share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pairclust._options import check_option
+from pairclust._typing import Floats
+from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.ate import (
+    CovType,
+    Estimate,
+    Method,
+    Scale,
+    inverse_probability_effect,
+    weighted_effect,
+)
+from pairclust.estimators.regression import PairRegression
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError
+from pairclust.models.moderators import full_rank, project
+from pairclust.models.rowlevel import RowModel
+from pairclust.report.summary import Facts
+from pairclust.trial import Trial
+from pairclust.trial.rows import Moments
+
+Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
+
+AVERAGES_OVER = {
+    "SATE": "the people in the sample",
+    "CATE": "everyone in the trial's clusters (a cluster average, not a conditional effect)",
+    "UATE": "the people who would be sampled in the population of clusters",
+    "PATE": "everyone in the population of clusters",
+    "cluster": "clusters, each counting once",
+}
+_METHODS = {
+    "arithmetic": "pairs weighted by size",
+    "harmonic": "harmonic pair weights",
+    "horvitz-thompson": "Horvitz-Thompson",
+    "hajek": "Hajek",
+}
+_VARIANCES = {
+    "design": "design-based",
+    "CR2": "CR2, Satterthwaite df",
+    "donner-klar": "Donner-Klar",
+}
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The weights, covariates and variance of one fit, which serve any outcome."""
+
+    estimand: Estimand
+    method: Method
+    cov_type: CovType
+    sets: Sets
+    weights: Floats
+    covariates: Floats
+    covariate_names: list[str]
+    regression: PairRegression | None
+    notes: list[str]
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the standard error is only an upper bound."""
+        return self.estimand in ("SATE", "CATE")
+
+    def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:
+        """Estimate the effect on one outcome."""
+        values = (self.sets, moments.centred, moments.offset)
+        if self.method in ("hajek", "horvitz-thompson"):
+            return inverse_probability_effect(*values, self.method == "hajek", scale)
+        return weighted_effect(*values, self.weights, self.cov_type, scale, self.regression)
+
+    def statistic(self, outcome: Moments, dose: Floats, sign: float = 1.0) -> Statistic:
+        """Set up the randomization test of an effect per unit of `dose`."""
+        values = sign * np.column_stack([outcome.centred, dose])
+        weights = None if self.method == "harmonic" else self.weights
+        statistic = Statistic(self.sets, values, weights, outcome.resolution)
+        return statistic.adjusted(self.covariates) if self.covariate_names else statistic
+
+    def describe(self, effect: str) -> tuple[str, Facts, Facts, list[str]]:
+        """Return the summary's estimand, its short and wide facts, and its notes."""
+        estimand = f"{self.estimand}, {effect} averaged over {AVERAGES_OVER[self.estimand]}"
+        estimator = _METHODS[self.method]
+        if self.method == "arithmetic" and self.estimand == "cluster":
+            estimator = "mean of pair differences"
+        variance = _VARIANCES[self.cov_type] + " (upper bound)" * self.bounded
+        wide = [("Adjusted for", ", ".join(self.covariate_names))] * bool(self.covariate_names)
+        notes = []
+        if self.bounded:
+            notes.append(
+                f"The variance of the {self.estimand} cannot be identified. The standard error is "
+                "an upper bound, so the test and the interval are conservative."
+            )
+        if self.covariate_names:
+            notes.append("The effect is adjusted for the covariates; the two means are not.")
+        if self.method == "harmonic":
+            notes.append("Harmonic weights are biased where effects vary; use them to compare.")
+        if self.method == "horvitz-thompson":
+            notes.append("Horvitz-Thompson changes when a constant is added to the outcome.")
+        if self.cov_type == "donner-klar":
+            notes.append("The Donner-Klar variance is biased, either way; use it to compare.")
+        return estimand, [("Estimator", estimator), ("Variance", variance)], wide, notes
+
+
+class DesignBasedModel(RowModel):
+    """A model that needs only cluster means, so that it can be refitted without the rows."""
+
+    _covariate_means: Floats
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        super()._take(trial, labelled)
+        self._covariate_means = trial.cluster_means()
+
+    def _estimands(self) -> list[Estimand]:
+        """List the estimands that the data allow."""
+        if self.trial.population is None:
+            return ["SATE", "UATE", "cluster"]
+        return ["SATE", "CATE", "UATE", "PATE", "cluster"]
+
+    def _cluster_weights(self, estimand: Estimand) -> Floats:
+        check_option("estimand", estimand, Estimand)
+        if estimand in ("SATE", "UATE"):
+            return self.trial.size
+        if estimand == "cluster":
+            return np.ones(len(self.trial.size))
+        if self.trial.population is None:
+            raise DesignError(
+                f"estimand={estimand!r} averages over {AVERAGES_OVER[estimand]}, and needs each "
+                "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
+            )
+        return self.trial.population
+
+    def _weighting(
+        self, estimand: Estimand | None, method: Method, cov_type: CovType | None
+    ) -> Weighting:
+        trial, roster = self.trial, self.trial.roster
+        if estimand is None:
+            estimand = "UATE" if trial.population is None else "PATE"
+        check_option("method", method, Method)
+        sets = Sets(roster.pair, roster.treated, self._cluster_weights(estimand))
+        weights = sets.pair_weights(harmonic=method == "harmonic")
+
+        means, design = self._covariate_means, np.ones((sets.m, 1))
+        names: list[str] = []
+        notes: list[str] = []
+        if trial.covariates:
+            gaps = sets.difference(means)
+            gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
+            every = [column.name for column in trial.covariates]
+            kept, design, notes = full_rank(
+                ["effect", *every], np.hstack([design, gaps]), "covariate"
+            )
+            names = kept[1:]
+            means = means[:, np.isin(every, names)]
+        if cov_type is None:
+            cov_type = "CR2" if names else "design"
+        check_option("cov_type", cov_type, CovType)
+        if method in ("hajek", "horvitz-thompson") and (names or cov_type != "design"):
+            raise ValueError(
+                f"method={method!r} takes no covariates, and only cov_type='design'. Use "
+                "method='arithmetic' for the others."
+            )
+        if names and cov_type != "CR2":
+            raise ValueError(
+                f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
+                "cov_type='CR2', or leave the covariates out."
+            )
+        regression = project(design, weights, 1, roster) if cov_type == "CR2" else None
+        return Weighting(estimand, method, cov_type, sets, weights, means, names, regression, notes)

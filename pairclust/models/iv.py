@@ -1,0 +1,277 @@
+"""The effect on those who take up what their cluster was offered."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Floats
+from pairclust.estimators.ate import CovType, Estimate
+from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
+from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.models import cautions
+from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table
+from pairclust.models.base import PairModel, critical
+from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
+from pairclust.models.followups import RandomizedResults
+from pairclust.models.parts import Flips
+from pairclust.models.rowlevel import RowResults, is_labelled, shared_keywords
+from pairclust.report.summary import Report
+from pairclust.trial import Trial, inputs
+from pairclust.trial.factors import capture
+from pairclust.trial.rows import Moments
+
+WEAK_F = 10
+
+
+class PairedClusterIV(DesignBasedModel):
+    """The complier average effect, with the cluster's assignment as the instrument.
+
+    It assumes that assignment acts on the outcome only through a person's own take-up, and
+    that nobody does the opposite of their assignment. Most users call `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The outcome.
+    exog : array_like, shape (n,) or (n, k)
+        The first column that is not constant is take-up; the rest are covariates.
+    instrument : array_like, shape (n,)
+        The assignment.
+    pairs : array_like, shape (n,)
+        The matched set of each row.
+    **keywords
+        Those of `PairedClusterATE.from_formula`.
+    """
+
+    def __init__(
+        self, endog: Any, exog: Any, instrument: Any, *, pairs: Any, **keywords: Any
+    ) -> None:
+        if instrument is None:
+            raise TypeError("instrument is required: the arm that each row was assigned to.")
+        trial = inputs.from_arrays(endog, exog, shared_keywords(pairs, keywords), instrument)
+        self._take(trial, is_labelled(endog, exog))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "PairedClusterIV":
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ [took_up ~ assigned] + covariates"``. Take-up has two values, or is a dose.
+        data, subset, pairs, eval_env, **keywords
+            As in `PairedClusterATE.from_formula`.
+
+        Returns
+        -------
+        PairedClusterIV
+        """
+        keys = shared_keywords(pairs, keywords, subset=subset)
+        env = capture(eval_env, 1)
+        return cls._of(inputs.from_formula(formula, data, keys, env, instrumented=True), formula)
+
+    def fit(
+        self, estimand: Estimand | None = None, cov_type: CovType | None = None, use_t: bool = True
+    ) -> "IVResults":
+        """Estimate the effect on the outcome over the effect on take-up.
+
+        Parameters
+        ----------
+        estimand, cov_type, use_t
+            As in `PairedClusterATE.fit`; they apply to both effects.
+
+        Returns
+        -------
+        IVResults
+        """
+        return IVResults(self, self._weighting(estimand, "arithmetic", cov_type), use_t)._wrapped()
+
+
+def _take_up(trial: Trial) -> Moments:
+    if trial.take_up is None:
+        raise DesignError("The trial has no take-up column.")
+    return trial.take_up
+
+
+def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
+    take_up = _take_up(trial)
+    first = weighting.estimate(take_up)
+    if np.ptp(weighting.sets.difference(take_up.centred)) <= take_up.resolution:
+        # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
+        first = replace(first, scores=np.zeros_like(first.scores))
+    return first
+
+
+class IVResults(RandomizedResults):
+    """The fitted complier average effect.
+
+    Attributes
+    ----------
+    estimand, cov_type : str
+        The options of the fit.
+    first_stage_f : float
+        The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
+    """
+
+    def __init__(self, model: PairedClusterIV, weighting: Weighting, use_t: bool) -> None:
+        trial, names = model.trial, model.trial.names
+        itt, first = weighting.estimate(trial.outcome), _first_stage(trial, weighting)
+        if abs(first.effect) <= _take_up(trial).resolution:
+            raise DesignError(
+                f"The first stage is exactly zero: {names.treatment!r} does not change "
+                f"{names.take_up!r}, so there are no compliers and no complier effect. Check the "
+                "take-up column; PairedClusterATE gives the effect of assignment."
+            )
+        effect = itt.effect / first.effect  # eq. 20
+        scores = (itt.scores - effect * first.scores) / first.effect  # eq. 21
+        self._first_scores = first.scores / first.effect
+        self._sign = float(np.sign(first.effect))
+        noise = float(self._first_scores @ self._first_scores)
+        self.first_stage_f = 1 / noise if noise else np.inf
+        notes = list(weighting.notes)
+        if first.effect < 0:
+            text = (
+                f"The first stage is negative ({first.effect:.3g}): assignment lowers "
+                f"{names.take_up!r}. Check how both columns are coded."
+            )
+            notes.append(warn(text, InferenceWarning))
+        if self.first_stage_f < WEAK_F:
+            text = (
+                f"The first stage is weak (F = {self.first_stage_f:.3g}, under {WEAK_F}), so the "
+                "usual interval may mislead. Report the Anderson-Rubin set, anderson_rubin()."
+            )
+            notes.append(warn(text, InferenceWarning))
+        notes += cautions.complier(trial, weighting)
+        estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
+        super().__init__(
+            model, estimate, weighting.sets, weighting.weights, "difference", use_t, notes
+        )
+        self._weighting = weighting
+        self._by_population = weighting.estimand in ("CATE", "PATE")
+        self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
+
+    def _refit(self, trial: Trial) -> RowResults:
+        return PairedClusterIV._of(trial).fit(self.estimand, self.cov_type, self.use_t)
+
+    def _flips(self) -> Flips:
+        trial = self._trial
+        return Flips(self._weighting.statistic(trial.outcome, _take_up(trial).centred, self._sign))
+
+    def _pair_columns(self) -> dict[str, Floats]:
+        take_up = self._contrasts(_take_up(self._trial))["effect"]
+        return super()._pair_columns() | {"take_up_effect": take_up}
+
+    def _effect_of_assignment(self, trial: Trial, estimate: Estimate) -> ATEResults:
+        names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
+        model = PairedClusterATE.__new__(PairedClusterATE)
+        PairModel.__init__(model, names.outcome, [names.parameter], self.model.data.labelled)
+        model.trial = replace(trial, names=names, take_up=None)
+        model._covariate_means = self.model._covariate_means
+        return ATEResults(model, estimate, self._weighting, "difference", self.use_t)._wrapped()
+
+    @property
+    def reduced_form(self) -> ATEResults:
+        """The effect of assignment on the outcome (intention to treat), as a full result."""
+        return self._effect_of_assignment(
+            self._trial, self._weighting.estimate(self._trial.outcome)
+        )
+
+    @property
+    def first_stage(self) -> ATEResults:
+        """The effect of assignment on take-up, as a full result."""
+        trial, rows = self._trial, self._trial.rows
+        if rows is not None and rows.take_up is not None:
+            rows = replace(rows, outcome=rows.take_up)
+        names = replace(trial.names, outcome=str(trial.names.take_up))
+        on_take_up = replace(trial, names=names, outcome=_take_up(trial), rows=rows)
+        return self._effect_of_assignment(on_take_up, _first_stage(trial, self._weighting))
+
+    @property
+    def compliance(self) -> pd.Series:
+        """The shares of compliers, always-takers and never-takers; empty for a dose.
+
+        With covariates, compliers are the adjusted first stage, and the other two shares are
+        scaled to fill the rest.
+        """
+        if self._trial.names.take_up_labels is None:
+            return pd.Series(dtype=float, name="share")
+        first = _first_stage(self._trial, self._weighting)
+        others = np.maximum([first.control_mean, 1 - first.treated_mean], 0)
+        others *= (1 - first.effect) / (others.sum() or 1)
+        index = ["compliers", "always_takers", "never_takers"]
+        return pd.Series([first.effect, *others], index, name="share")
+
+    def anderson_rubin(self, alpha: float = 0.05) -> ConfidenceSet:
+        """Return the confidence set that stays valid however weak the first stage is.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% set.
+
+        Returns
+        -------
+        ConfidenceSet
+            Its ``intervals`` are one interval, two rays or the whole line.
+        """
+        own, first = self.scores[:, 0], self._first_scores
+        bar = float(critical(alpha, self.df_resid, self.use_t))
+        moments = (float(own @ own), float(own @ first), float(first @ first))
+        return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, bar), alpha)
+
+    def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the effect of assignment and the complier effect under every estimand.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            By estimand, the columns of `ATEResults.estimands` under ``ITT`` and ``CACE``.
+        """
+        fits = {n: self.model.fit(n, self.cov_type, self.use_t) for n in self.model._estimands()}
+        itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
+        table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
+        return table.assign(averages_over=[AVERAGES_OVER[name] for name in fits])
+
+    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""
+        return self.reduced_form.plot_forest(ax, alpha)
+
+    def _report(self, alpha: float) -> Report:
+        names = self._trial.names
+        estimand, method, wide, notes = self._weighting.describe("the complier effect")
+        method[0] = ("Estimator", "ITT over first stage")
+        if names.take_up_labels is None:
+            wide.append(("Take-up", f"{names.take_up}, a dose; the effect is per unit"))
+        else:
+            shares = ", ".join(f"{v:.1%} {k.replace('_', '-')}" for k, v in self.compliance.items())
+            wide.append(("Take-up", f"{names.take_up} = {names.take_up_labels[1]}; {shares}"))
+        wide.append(("First-stage F", f"{self.first_stage_f:.4g}"))
+        wide.append(("Anderson-Rubin", f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"))
+        report = self._trial_report(
+            "Matched-Pair Complier Average Effect", estimand, method, alpha, wide
+        )
+        with silenced():
+            stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
+        table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])
+        report.tables.append(table.set_axis(list(stages)).rename_axis("assignment"))
+        report.tables[0] = report.tables[0].rename_axis("complier effect")
+        if np.isinf(self.first_stage_f):
+            notes.append("The first stage is the same in every pair, so it has no test.")
+        report.notes = notes
+        return report

@@ -1,0 +1,367 @@
+"""The two-level meta-analysis of pair effects."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pairclust._options import check_alpha, check_count, check_flag, check_option
+from pairclust._typing import Floats, Seed
+from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.meta import Posterior, TwoLevel
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, warn
+from pairclust.models import cautions, compare
+from pairclust.models.base import PairModel, PairResults, critical, no_spread, tail
+from pairclust.models.moderators import full_rank
+from pairclust.models.randomization import PermutationTest, choose_exact
+from pairclust.models.rowlevel import is_labelled
+from pairclust.report import plots
+from pairclust.report.summary import Report, number
+from pairclust.trial.effects import read_effects
+
+MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
+Interval = Literal["default", "wald", "profile"]
+
+_METHODS = {
+    "fixed": "fixed effect",
+    "dl": "DerSimonian-Laird",
+    "ml": "maximum likelihood",
+    "reml": "REML",
+    "bayes": "Bayes, uniform shrinkage prior",
+}
+
+
+def dependence_r2(effects: Floats, variances: Floats) -> float:
+    """Return the R-squared of the standard errors on the effects; 0 if either is constant."""
+    errors = np.sqrt(variances)
+    if any(np.ptp(v) <= 1e-12 * np.abs(v).max() for v in (effects, errors)):
+        return 0.0
+    return float(np.corrcoef(effects, errors)[0, 1] ** 2)
+
+
+class PairedClusterMeta(PairModel):
+    """The two-level model of pair effects: effects ~ Normal(mu, S + tau2 I).
+
+    Parameters
+    ----------
+    effects : array_like, shape (m,)
+        Treated minus control in each pair.
+    cov : array_like, shape (m,) or (m, m)
+        S: the variances of the effects (not their standard errors), or their covariance.
+    exog : array_like, shape (m, p), optional
+        Pair-level regressors. As in statsmodels, no constant is added.
+
+    Notes
+    -----
+    The model weights pairs by their precision, and is biased where effects and variances are
+    related (Wu, Frangakis, Louis and Scharfstein, Result 1).
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> pairs = pc.datasets.guided_care()
+    >>> res = pc.PairedClusterMeta(pairs["crude_effect"], pairs["crude_se"] ** 2).fit()
+    >>> round(float(res.params.iloc[0]), 1)
+    -0.6
+    """
+
+    kind = "given"
+
+    def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
+        read = read_effects(effects, cov, exog)
+        self.endog, self.cov, self.labels = read.values, read.cov, read.labels
+        names, self.exog, self.notes = ["effect"], np.ones((len(read.values), 1)), []
+        if read.regressors:
+            design = np.column_stack(list(read.regressors.values()))
+            names, self.exog, self.notes = full_rank(list(read.regressors), design, "regressor")
+            ones = np.ones(len(design))
+            if not np.allclose(self.exog @ np.linalg.lstsq(self.exog, ones, rcond=None)[0], 1):
+                text = "exog has no constant, so the fit passes through zero; see sm.add_constant."
+                self.notes.append(warn(text))
+        super().__init__(read.name, names, is_labelled(effects, cov, exog))
+        self._two_level = TwoLevel.of(self.endog, self.cov, self.exog)
+
+    @classmethod
+    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: this model takes effects, not rows."""
+        raise NotImplementedError(
+            "Call PairedClusterMeta(effects, cov, exog), or meta_analysis() on a fitted result."
+        )
+
+    @property
+    def variances(self) -> Floats:
+        """The diagonal of S."""
+        return self.cov if self.cov.ndim == 1 else np.diag(self.cov)
+
+    def fit(self, method: MetaMethod = "ml", knapp_hartung: bool = False) -> "MetaResults":
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ml", "reml", "dl", "fixed", "bayes"}
+            Estimate tau2 by maximum likelihood, by restricted maximum likelihood or as
+            DerSimonian and Laird do; fix it at 0; or integrate over it, with a flat prior on
+            the effects and the uniform shrinkage prior on tau2.
+        knapp_hartung : bool
+            Rescale the standard errors by the residuals, and use t and not the normal.
+
+        Returns
+        -------
+        MetaResults
+        """
+        check_option("method", method, MetaMethod)
+        if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
+            raise ValueError("knapp_hartung does not apply to method='bayes'.")
+        return MetaResults(self, method, knapp_hartung)._wrapped()
+
+
+class MetaResults(PairResults):
+    """A fitted two-level model. With ``"bayes"``, estimates are posterior means and SDs.
+
+    Attributes
+    ----------
+    tau2 : float
+        The variance of the true effects between pairs.
+    q, q_pvalue : float
+        Cochran's statistic of heterogeneity, and its chi-squared p-value.
+    i2 : float
+        max(0, 1 - df / Q), as a share between 0 and 1.
+    dependence_r2 : float
+        The R-squared of the standard errors on the effects, which the model takes to be 0.
+    """
+
+    def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
+        core, notes = model._two_level, list(model.notes)
+        m, p = model.exog.shape
+        self._posterior: Posterior | None = None
+        if method == "bayes":
+            self._posterior = core.posterior()
+            params, cov, tau2 = self._posterior.mean, self._posterior.cov, self._posterior.tau2
+        else:
+            if method in ("ml", "reml"):
+                tau2 = float(core.maxima(restricted=method == "reml")[0])
+            else:
+                tau2 = core.moment_tau2() if method == "dl" else 0.0
+            fit = core.curve(tau2)
+            params, cov = fit.params[0], fit.cov[0]
+            if knapp_hartung:
+                exact = fit.squares[0] <= 1e-26 * np.sum(core.y**2 / core.s)
+                cov = cov * (0.0 if exact else fit.squares[0] / (m - p))
+                if exact:
+                    notes.append(no_spread("The model fits the pair effects exactly"))
+        self.method, self.knapp_hartung = method, knapp_hartung
+        self.tau2 = tau2 * core.unit**2
+        self.q = float(core.curve(0.0).squares[0])
+        self.q_pvalue = float(special.chdtrc(m - p, self.q))
+        self.i2 = max(0.0, 1 - (m - p) / self.q) if self.q > 0 else 0.0
+        self.dependence_r2 = dependence_r2(model.endog, model.variances)
+        self.n_pairs = m
+        notes += cautions.two_level(method, knapp_hartung, m, self.dependence_r2, model.trial)
+        super().__init__(
+            model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
+        )
+
+    def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
+        # The covariance comes from the model and not from pair scores, so there is no scaling.
+        return 1 / len(contrasts), float(self.df_resid)
+
+    @property
+    def llf(self) -> float:
+        """The unrestricted log-likelihood at the estimates."""
+        if self.method == "bayes":
+            raise NotImplementedError("A Bayes fit maximises no likelihood; use method='ml'.")
+        core = self.model._two_level
+        constant = self.nobs * (np.log(2 * np.pi) / 2 + np.log(core.unit))
+        return float(core.curve(self.tau2 / core.unit**2).loglike[0] - constant)
+
+    @property
+    def pair_effects(self) -> pd.DataFrame:
+        """Each pair's ``effect`` and ``se``."""
+        columns = {"effect": self.model.endog, "se": np.sqrt(self.model.variances)}
+        return pd.DataFrame(columns, index=pd.Index(self.model.labels, name="pair"))
+
+    @property
+    def profile_pvalues(self) -> Floats:
+        """Likelihood-ratio p-values for no effect, which agree with the profile intervals."""
+        if self.method == "fixed":
+            sd = np.sqrt(np.diag(self.model._two_level.curve(0.0).cov[0]))
+            return tail(self.params / (sd * self.model._two_level.unit), np.inf, False)
+        deviances = [self.model._two_level.deviance_at_zero(j) for j in range(len(self.params))]
+        return special.chdtrc(1, deviances)
+
+    def conf_int(self, alpha: float = 0.05, method: Interval = "default") -> Floats:
+        """Return confidence or posterior intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        method : {"default", "wald", "profile"}
+            The default is posterior quantiles for a Bayes fit, and else Wald's. ``"profile"``
+            inverts the likelihood-ratio test, with tau2 at its maximum for each value.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limit of each effect, in columns 0 and 1.
+        """
+        check_option("method", method, Interval)
+        core, columns = self.model._two_level, range(len(self.params))
+        if method == "profile":
+            z = critical(alpha, np.inf, False)
+            if self.method == "fixed":
+                half = z * np.sqrt(np.diag(core.curve(0.0).cov[0])) * core.unit
+                return np.column_stack([self.params - half, self.params + half])
+            return np.array([core.profile_limits(j, z**2) for j in columns]) * core.unit
+        if method == "default" and self._posterior is not None:
+            levels = (check_alpha(alpha) / 2, 1 - alpha / 2)
+            limits = [[self._posterior.quantile(j, level) for level in levels] for j in columns]
+            return np.array(limits) * core.unit
+        return super().conf_int(alpha)
+
+    def _require_mean_only(self, what: str) -> None:
+        if not (self.model.exog == 1).all():
+            raise ValueError(f"{what} is for the pooled effect. Fit without regressors.")
+
+    def permutation_test(
+        self, exact: bool | None = None, n_draws: int = 10_000, rng: Seed = None
+    ) -> PermutationTest:
+        """Test no effect by refitting the maximum-likelihood estimate under sign flips.
+
+        The test holds its level even where effects and variances are related.
+
+        Parameters
+        ----------
+        exact : bool, optional
+            By default, all flips of up to 14 pairs are refitted; at most 20 pairs can be.
+        n_draws : int
+            Draws of a Monte Carlo test.
+        rng : int or numpy.random.Generator, optional
+            The seed of a Monte Carlo test.
+
+        Returns
+        -------
+        PermutationTest
+        """
+        self._require_mean_only("permutation_test()")
+        core, m = self.model._two_level, self.nobs
+        exact = choose_exact(exact, m, 14, 20)
+        # A flip and its mirror image give the same size of estimate, so the last sign stays.
+        total = 2 ** (m - 1) if exact else 1 + check_count("n_draws", n_draws)
+        generator = np.random.default_rng(rng)
+        rank = np.argsort(np.argsort(np.abs(self.model.endog), kind="stable"))
+        estimates, step = [], max(1, 2**16 // m)
+        for start in range(0, total, step):
+            codes = np.arange(start, min(start + step, total))[:, None]
+            if exact:
+                flips = (codes >> np.arange(m)) & 1
+            else:
+                flips = generator.integers(2, size=(len(codes), m))[:, rank] * (codes > 0)
+            estimates.append(core.flipped_estimates(1.0 - 2 * flips))
+        values = np.concatenate(estimates) * core.unit
+        bar = abs(values[0]) - 1e-8 * np.abs(values).max()
+        pvalue = float(np.mean(np.abs(values) >= bar))
+        count = 2**m if exact else total - 1
+        shown = np.concatenate([values, -values])
+        return PermutationTest(float(values[0]), pvalue, exact, count, 0.0, "two-sided", shown)
+
+    def compare(self, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+        """Set the plain mean of the effects beside the two-level answers.
+
+        Parameters
+        ----------
+        mixedlm : bool
+            Add MixedLM, if the effects came from ``meta_analysis()`` on individual rows.
+        alpha : float
+            0.05 gives 95% intervals. That of the mean is normal.
+        rng : int or numpy.random.Generator
+            The seed of the permutation tests, where there are too many pairs to be exact.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
+            where a method has no such figure.
+        """
+        self._require_mean_only("compare()")
+        effects, m = self.model.endog, self.nobs
+        treated = np.arange(2 * m) % 2 == 1
+        sets = Sets(np.arange(2 * m) // 2, treated, np.ones(2 * m))
+        values = np.column_stack([np.repeat(effects, 2) * treated, treated])
+        statistic = Statistic(sets, values, np.full(m, 1 / m), 1e-14 * np.abs(effects).max())
+        rows = compare.mean_rows(effects, None, statistic, False, alpha, rng)
+        rows |= compare.two_level_rows(self.model, alpha, rng)
+        if mixedlm:
+            if self.model.trial is None:
+                raise DesignError("compare(mixedlm=True) needs individual rows, not only effects.")
+            rows["mixedlm"] = compare.mixed_row(self.model.trial, alpha)
+        return compare.table(rows)
+
+    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Plot the pair effects and, without regressors, the pooled one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        effects = self.model.endog
+        half = critical(alpha, np.inf, False) * np.sqrt(self.model.variances)
+        series = [plots.Points("pair effect", effects, effects - half, effects + half)]
+        pooled = None
+        if (self.model.exog == 1).all():
+            pooled = plots.Points(f"pooled ({self.method})", self.params, *self.conf_int(alpha).T)
+        xlabel = f"{self.model.endog_names}, with {100 * (1 - alpha):g}% interval"
+        return plots.forest(list(self.model.labels), series, pooled, xlabel, "pair", ax)
+
+    def plot_dependence(self, ax: Any = None) -> Any:
+        """Plot each pair's standard error against its effect.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
+        return plots.dependence({"pairs": points}, ax)
+
+    def _report(self, alpha: float) -> Report:
+        model = self.model
+        interval = "posterior quantiles" if self.method == "bayes" else "normal"
+        left = [
+            ("Dep. Variable", model.endog_names),
+            ("Method", _METHODS[self.method]),
+            ("Interval", f"Knapp-Hartung, {self.df_resid} df" if self.use_t else interval),
+            (
+                "Pair effects",
+                f"{model.kind}, {'full covariance' if model.cov.ndim == 2 else 'independent'}",
+            ),
+        ]
+        if model.trial is not None:
+            names = model.trial.names
+            left.append(("Treated", f"{names.treatment} = {names.treated}"))
+            left.append(("Control", f"{names.treatment} = {names.control}"))
+        right = [
+            ("No. Pairs", f"{self.nobs:,}"),
+            ("tau2", number(self.tau2)),
+            (f"Q ({self.df_resid} df)", number(self.q)),
+            ("Prob (Q)", f"{self.q_pvalue:.3g}"),
+            ("I-squared", f"{self.i2:.1%}"),
+            ("R2, se on effect", f"{self.dependence_r2:.3f}"),
+        ]
+        wide = [("Estimand", "mean of the true pair effects, with pairs weighted by precision")]
+        return Report(
+            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self._effect_tables(alpha)
+        )

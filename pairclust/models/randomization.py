@@ -1,0 +1,239 @@
+"""The results of randomization tests."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
+from pairclust._typing import Floats, Seed
+from pairclust.estimators.assignments import Terms
+from pairclust.estimators.intervals import ConfidenceSet
+from pairclust.estimators.randomization import Alternative, Distribution, extreme
+from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.models.parts import Flips
+from pairclust.report import plots
+
+
+def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:
+    """Enumerate up to 2^usual assignments unasked, and refuse to go past 2^most."""
+    if exact is None:
+        return log2_size <= usual + 1e-9
+    if check_flag("exact", exact) and log2_size > most + 1e-9:
+        raise DesignError(
+            f"An exact test would count 2^{log2_size:.4g} assignments, and the limit is 2^{most}. "
+            "Leave exact=None for a Monte Carlo test, and raise n_draws for more digits."
+        )
+    return bool(exact)
+
+
+def how_counted(n_assignments: int, exact: bool) -> str:
+    """Say how a p-value was obtained."""
+    if exact:
+        return f"exact, over {n_assignments:,} assignments"
+    return f"Monte Carlo, over {n_assignments:,} draws"
+
+
+@dataclass(frozen=True, repr=False)
+class PermutationTest:
+    """A p-value from reassigning the treatment within pairs.
+
+    Attributes
+    ----------
+    statistic : float
+        The observed statistic.
+    pvalue : float
+        The share of assignments at least as extreme; ties count.
+    exact : bool
+        Whether every assignment was counted.
+    n_assignments : int
+        The assignments counted, or the draws made.
+    """
+
+    statistic: float
+    pvalue: float
+    exact: bool
+    n_assignments: int
+    null: float
+    alternative: Alternative
+    _values: Floats | None
+
+    @property
+    def mc_error(self) -> float:
+        """The Monte Carlo standard error of the p-value; 0 for an exact test."""
+        return (
+            0.0 if self.exact else math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_assignments)
+        )
+
+    def _reassigned(self) -> Floats:
+        return np.asarray(self._values)
+
+    def __repr__(self) -> str:
+        error = "" if self.exact else f" (standard error {self.mc_error:.2g})"
+        return (
+            f"Randomization test of an effect of {self.null:g}, {self.alternative}\n"
+            f"p = {self.pvalue:.4g}{error}; {how_counted(self.n_assignments, self.exact)}"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the statistic under reassignment, with the observed one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        values = self._reassigned()
+        bar = extreme(np.array(self.statistic), self.alternative) - 1e-9 * np.abs(values).max()
+        title = f"p = {self.pvalue:.3g}, {'exact' if self.exact else 'Monte Carlo'}"
+        beyond = extreme(values, self.alternative) >= bar
+        return plots.randomization(values, self.statistic, beyond, title, ax)
+
+
+@dataclass(frozen=True, repr=False)
+class RandomizationTest(PermutationTest):
+    """The test that every person's effect equals `null`, which can be inverted.
+
+    It has the attributes of `PermutationTest`.
+    """
+
+    _distribution: Distribution
+    _flips: Flips
+
+    def _reassigned(self) -> Floats:
+        sums, terms = self._distribution.sums(), self._distribution.terms
+        if sums is None:
+            # Too many to list: a fixed sample draws the same picture.
+            sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
+        return sums @ np.array([1, -self.null])
+
+    def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
+        """Return every effect that the test does not reject.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% set.
+
+        Returns
+        -------
+        ConfidenceSet
+            With a weak first stage, or covariates and few pairs, it may have several pieces.
+        """
+        self._flips.check_shift()
+        found = self._distribution.accepted(check_alpha(alpha))
+        if not found:
+            raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
+        if math.isinf(found[0][0]) + math.isinf(found[-1][1]) > (self.alternative != "two-sided"):
+            symmetric = self.alternative == "two-sided" and self._distribution.symmetric
+            least = (1 + symmetric) / self.n_assignments
+            if least > alpha:
+                why = (
+                    f"with {self.n_assignments:,} assignments the smallest p-value is {least:.4g}, "
+                    f"so no effect can be rejected at {alpha:g}. There are too few pairs or draws"
+                )
+            else:
+                why = (
+                    "even very large effects are not rejected, because the first stage is weak "
+                    "or the covariates nearly reproduce the assignment"
+                )
+            warn(f"The confidence set is unbounded: {why}.", InferenceWarning)
+        return ConfidenceSet(found, alpha)
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return the lowest and highest effect that the test does not reject.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% interval.
+
+        Returns
+        -------
+        ndarray, shape (2,)
+            It is the whole line with five pairs or fewer at 5%.
+        """
+        found = self.conf_set(alpha)
+        if len(found.intervals) > 1:
+            warn(
+                f"The effects not rejected are {found}. conf_int spans them; conf_set keeps them "
+                "apart.",
+                InferenceWarning,
+            )
+        return np.array([found.intervals[0][0], found.intervals[-1][1]])
+
+
+def randomization_test(
+    flips: Flips, null: float, alternative: Alternative, exact: bool | None, n_draws: int, rng: Seed
+) -> RandomizationTest:
+    """Run the test of a single effect."""
+    check_option("alternative", alternative, Alternative)
+    null, n_draws = check_number("null", null), check_count("n_draws", n_draws)
+    if null:
+        flips.check_shift()
+    terms = flips.statistic.terms()
+    exact = choose_exact(exact, terms.log2_size, 40, 46)
+    draws = None
+    if not exact:
+        draws = terms.sample(
+            n_draws, np.random.default_rng(rng), terms.values @ [[1, 0], [-null, 1]]
+        )
+    distribution = Distribution(terms, flips.statistic.resolution, alternative, draws)
+    return RandomizationTest(
+        statistic=float(terms.observed @ [1, -null]),
+        pvalue=distribution.pvalue(null),
+        exact=exact,
+        n_assignments=count_of(terms) if exact else n_draws,
+        null=null,
+        alternative=alternative,
+        _values=None,
+        _distribution=distribution,
+        _flips=flips,
+    )
+
+
+def count_of(terms: Terms) -> int:
+    """Return the number of assignments of a trial."""
+    return math.prod(terms.options.tolist())
+
+
+@dataclass(frozen=True, repr=False)
+class MaxTTest:
+    """Randomization p-values for several effects, adjusted by the step-down max-t method.
+
+    Attributes
+    ----------
+    pvalue : Series
+        Adjusted p-values. Rejecting where they are at most alpha keeps the chance of any false
+        rejection at most alpha.
+    pvalue_unadjusted : Series
+        The p-value of each effect alone.
+    statistic : Series
+        The observed t statistics.
+    exact : bool
+        Whether every assignment was counted.
+    n_assignments : int
+        The assignments counted, or the draws made.
+    """
+
+    statistic: pd.Series
+    pvalue: pd.Series
+    pvalue_unadjusted: pd.Series
+    exact: bool
+    n_assignments: int
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
+        error = np.sqrt(self.pvalue * (1 - self.pvalue) / self.n_assignments) * (not self.exact)
+        columns = {"statistic": self.statistic, "unadjusted": self.pvalue_unadjusted}
+        return pd.DataFrame(columns | {"adjusted": self.pvalue, "mc_error": error})
+
+    def __repr__(self) -> str:
+        table = self.summary_frame().iloc[:, : 3 if self.exact else 4].round(4)
+        return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"

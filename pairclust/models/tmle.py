@@ -1,0 +1,347 @@
+"""Targeted estimation, which keeps the clusters whose outcome is missing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_flag, check_option
+from pairclust._typing import Bools, Floats
+from pairclust.estimators import tmle
+from pairclust.estimators.ate import Estimate, Scale
+from pairclust.estimators.glm import NoConvergenceError
+from pairclust.estimators.linalg import independent_columns
+from pairclust.estimators.sets import Sets
+from pairclust.estimators.tmle import Target
+from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.models import cautions
+from pairclust.models.rowlevel import RowModel, RowResults, is_labelled, shared_keywords
+from pairclust.report.summary import Report
+from pairclust.trial import Trial, inputs
+from pairclust.trial.factors import capture
+
+_NONE = "(none)"
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Cluster means of the columns of a right-hand side, with their names and terms."""
+
+    values: Floats
+    names: list[str]
+    terms: list[str]
+
+    def take(self, keep: Any) -> "Regressors":
+        """Keep some columns."""
+        where = np.flatnonzero(keep)
+        names, terms = ([labels[j] for j in where] for labels in (self.names, self.terms))
+        return Regressors(self.values[:, where], names, terms)
+
+    def singles(self) -> dict[str, "Regressors"]:
+        """Return no adjustment, and then each term alone."""
+        terms = [_NONE, *dict.fromkeys(self.terms)]
+        return {term: self.take([own == term for own in self.terms]) for term in terms}
+
+    def independent(self, groups: Bools, use: Bools) -> Bools:
+        """Mark the columns not explained by earlier ones and an intercept for each group."""
+        values, groups = self.values[use], groups[use]
+        floor = len(values) * (1e-12 * np.abs(values).max(axis=0)) ** 2
+        for member in (groups, ~groups):
+            if member.any():
+                values[member] -= values[member].mean(axis=0)
+        return independent_columns(values.T @ values, floor)
+
+
+class PairedClusterTMLE(RowModel):
+    """The average effect over clusters, by targeted minimum loss estimation.
+
+    The model works on cluster means and counts each cluster once. A cluster with no outcome
+    stays in, through its covariates. Most users call `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The outcome; NaN in the rows of clusters that were not observed.
+    exog : array_like, shape (n,) or (n, k)
+        The first column that is not constant is the treatment; the rest are covariates.
+    pairs : array_like, shape (n,)
+        The matched set of each row.
+    propensity, censoring : array_like or str, optional
+        Covariates, or a right-hand side in the names of the columns of `exog`.
+    **keywords
+        Those of `PairedClusterATE.from_formula`.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        pairs: Any,
+        propensity: Any = None,
+        censoring: Any = None,
+        **keywords: Any,
+    ) -> None:
+        keys = shared_keywords(pairs, keywords, unobserved="clusters")
+        extra = {"propensity": propensity, "censoring": censoring}
+        self._take(inputs.from_arrays(endog, exog, keys, extra=extra), is_labelled(endog, exog))
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        super()._take(trial, labelled)
+        self._sides = {}
+        for role in ("covariates", "propensity", "censoring"):
+            columns = trial.columns.get(role, ())
+            names, terms = [c.name for c in columns], [c.term for c in columns]
+            self._sides[role] = Regressors(trial.cluster_means(role), names, terms)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any,
+        propensity: str | None = None,
+        censoring: str | None = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "PairedClusterTMLE":
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ treat + covariates"``. The regression is logistic for an outcome between 0
+            and 1, and else linear.
+        propensity : str, optional
+            Covariates on which to refit the chance of treatment, which the design fixes.
+        censoring : str, optional
+            What a cluster's chance of having an outcome depends on, besides its arm, which is
+            always in the model. It may interact with the treatment: ``"treat * distance"``.
+        data, subset, pairs, eval_env, **keywords
+            As in `PairedClusterATE.from_formula`. Keep a row, with covariates and no outcome,
+            for each cluster that was not observed.
+
+        Returns
+        -------
+        PairedClusterTMLE
+        """
+        keys = shared_keywords(pairs, keywords, subset=subset, unobserved="clusters")
+        extra = {"propensity": propensity, "censoring": censoring}
+        env = capture(eval_env, 1)
+        return cls._of(inputs.from_formula(formula, data, keys, env, extra=extra), formula)
+
+    def _clusters(self, sets: Sets) -> tuple[tmle.Clusters, float]:
+        """Return the clusters, and the offset that their outcomes are measured from."""
+        trial, outcome = self.trial, self.trial.outcome
+        pairs_seen = (trial.roster.by_arm(trial.count) > 0).sum(axis=0)
+        if pairs_seen.min() < 2:
+            raise DesignError(
+                f"At least two usable pairs are needed in each arm, but {trial.names.outcome!r} is "
+                f"observed in {pairs_seen[0]} control and {pairs_seen[1]} treated."
+            )
+        by_arm = np.array([c.by_arm for c in trial.columns.get("censoring", ())], dtype=bool)
+        values = self._sides["censoring"].values
+        censoring = np.stack([values * ~by_arm, values])
+        offset = 0.0 if outcome.proportion else outcome.offset
+        y = np.clip(outcome.mean, 0, 1) if outcome.proportion else outcome.centred
+        clusters = tmle.Clusters(
+            sets.pair, sets.treated, sets.chance(), y, outcome.proportion, censoring
+        )
+        return clusters, offset
+
+    def _usable(
+        self, side: Regressors, role: str, groups: Bools, use: Bools, notes: list[str]
+    ) -> Regressors:
+        """Drop collinear columns with a warning, and refuse more than the pairs can carry."""
+        keep = side.independent(groups, use)
+        most = min(self.trial.roster.n_pairs - 2, use.sum() - 3)
+        if keep.sum() > most:
+            raise DesignError(
+                f"There are more covariates than the pairs can carry: the {role} model has "
+                f"{len(keep)} ({listing(side.names)}), and room for {most}. Use fewer, or "
+                "select=True to choose one."
+            )
+        if not keep.all():
+            dropped = named("covariate", side.take(~keep).names)
+            notes.append(warn(f"Dropped {dropped} from the {role} model: constant or collinear."))
+        return side.take(keep)
+
+    def _select(
+        self, clusters: tmle.Clusters, target: Target, scale: Scale, offset: float
+    ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
+        """Choose the outcome's covariate, and then the propensity's, by cross-validation."""
+        outcome = self._sides["covariates"]
+        propensity = self._sides["propensity"] if "propensity" in self.trial.columns else outcome
+        chosen = {"outcome": outcome.singles()[_NONE], "propensity": outcome.singles()[_NONE]}
+        record = []
+        for role, side in (("outcome", outcome), ("propensity", propensity)):
+            options = side.singles()
+            trials = [chosen | {role: option} for option in options.values()]
+            candidates = [(t["outcome"].values, t["propensity"].values) for t in trials]
+            risks = tmle.validated_risks(clusters, candidates, target, scale, offset)
+            # Within rounding of the best, the earlier and so the simpler one wins.
+            best = int(np.argmax(risks <= risks.min() * (1 + 1e-9)))
+            chosen = trials[best]
+            record += [(role, n, float(risks[j]), j == best) for j, n in enumerate(options)]
+        return chosen["outcome"], chosen["propensity"], record
+
+    def fit(
+        self,
+        target: Target = "sample",
+        scale: Scale = "difference",
+        select: bool = False,
+        use_t: bool = True,
+    ) -> "TMLEResults":
+        """Estimate the effect.
+
+        Parameters
+        ----------
+        target : {"sample", "population"}
+            The effect in the trial's clusters, or in the population that they stand for. The
+            estimate is the same; the variance differs.
+        scale : {"difference", "ratio", "odds_ratio"}
+            How the two arm means are contrasted. A ratio is held as its log.
+        select : bool
+            Take the formula's terms as candidates, and choose at most one for the outcome and
+            then one for the propensity, by leaving out one pair at a time. If ``propensity``
+            was given, its terms are the candidates for the second choice.
+        use_t : bool
+            Use the t distribution and not the normal.
+
+        Returns
+        -------
+        TMLEResults
+        """
+        check_option("target", target, Target)
+        check_option("scale", scale, Scale)
+        roster = self.trial.roster
+        sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
+        clusters, offset = self._clusters(sets)
+        outcome, propensity, record = self._sides["covariates"], self._sides["propensity"], None
+        notes: list[str] = []
+        everyone = np.ones(len(roster), dtype=bool)
+        try:
+            if check_flag("select", select):
+                outcome, propensity, record = self._select(clusters, target, scale, offset)
+            outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
+            propensity = self._usable(propensity, "propensity", everyone, everyone, notes)
+            fits = (
+                tmle.outcome_model(clusters, outcome.values, everyone),
+                tmle.treatment_model(clusters, propensity.values, everyone),
+                tmle.observation_model(clusters, everyone),
+            )
+        except NoConvergenceError:
+            raise DesignError(
+                "A logistic regression did not converge: the covariates nearly separate the "
+                "outcome, the arms or the observed clusters. Use fewer covariates."
+            ) from None
+        notes += self._check_fits(fits, outcome, propensity)
+        chance = fits[1].values * fits[2].values
+        estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
+        used = {"outcome": outcome.names, "propensity": propensity.names}
+        return TMLEResults(
+            self, estimate, sets, target, scale, use_t, notes, used, record
+        )._wrapped()
+
+    def _check_fits(
+        self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
+    ) -> list[str]:
+        """Refuse a separated outcome or propensity model, and warn of chances at their bound."""
+        whats = (f"outcome {self.trial.names.outcome!r}", "treatment")
+        for nuisance, side, what in zip(fits, (outcome, propensity), whats, strict=False):
+            if nuisance.fit is not None and nuisance.fit.runaway.any():
+                culprits = named("covariate", side.take(nuisance.fit.runaway).names)
+                raise DesignError(
+                    f"The {what} is separated by {culprits}: it is predicted perfectly in some "
+                    "clusters, so the slope is infinite. Leave the covariate out of that model."
+                )
+        notes = []
+        for nuisance, what in zip(fits[1:], ("its arm", "an outcome"), strict=True):
+            bounded = (nuisance.values <= tmle.BOUND * (1 + 1e-9)).any(axis=0)
+            if bounded.any():
+                text = (
+                    f"For {counted(bounded.sum(), 'cluster')} the fitted chance of {what} is held "
+                    f"at {tmle.BOUND}, so the estimate extrapolates. Use fewer covariates there."
+                )
+                notes.append(warn(text, InferenceWarning))
+        return notes
+
+
+class TMLEResults(RowResults):
+    """The fitted targeted effect.
+
+    `control_mean` and `treated_mean` are the targeted means over all clusters, observed or
+    not; `pair_effects` holds the crude contrasts.
+
+    Attributes
+    ----------
+    target : str
+        The option of the fit.
+    adjustment : dict
+        The columns in the ``"outcome"`` and the ``"propensity"`` model.
+    """
+
+    cov_type = "influence curve"
+
+    def __init__(
+        self,
+        model: PairedClusterTMLE,
+        estimate: Estimate,
+        sets: Sets,
+        target: Target,
+        scale: Scale,
+        use_t: bool,
+        notes: list[str],
+        adjustment: dict[str, list[str]],
+        record: list[tuple[str, str, float, bool]] | None,
+    ) -> None:
+        notes = notes + cautions.targeted(model.trial, adjustment, record is not None)
+        super().__init__(model, estimate, sets, sets.pair_weights(), scale, use_t, notes)
+        self.target, self.adjustment, self._record = target, adjustment, record
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """Each candidate's cross-validated ``risk``, and whether it was ``chosen``.
+
+        None unless the fit had ``select=True``.
+        """
+        if self._record is None:
+            return None
+        table = pd.DataFrame(self._record, columns=["model", "candidate", "risk", "chosen"])
+        return table.set_index(["model", "candidate"])
+
+    def _report(self, alpha: float) -> Report:
+        trial = self._trial
+        where = "trial's clusters" if self.target == "sample" else "population of clusters"
+        estimand = f"{self.target} effect, averaged over the {where}, each counting once"
+        method = [
+            ("Estimator", "TMLE on cluster means"),
+            ("Model", "logistic" if trial.outcome.proportion else "linear"),
+            ("Variance", "influence curve, by pair"),
+        ]
+        wide = [
+            ("Adjusted for", ", ".join(self.adjustment["outcome"]) or "nothing"),
+            ("Propensity", ", ".join(self.adjustment["propensity"]) or "known from the design"),
+        ]
+        lost = int((trial.count == 0).sum())
+        if lost:
+            terms = ", ".join(
+                dict.fromkeys([trial.names.treatment, *self.model._sides["censoring"].terms])
+            )
+            wide.append(
+                (
+                    "Censoring",
+                    f"{counted(lost, 'cluster')} kept without an outcome; modelled on {terms}",
+                )
+            )
+        report = self._trial_report("Matched-Pair Targeted Effect", estimand, method, alpha, wide)
+        if self._record is not None:
+            names = [f"{role}: {name}{' (chosen)' * best}" for role, name, _, best in self._record]
+            risks = pd.DataFrame({"risk": [row[2] for row in self._record]}, index=names)
+            report.tables.append(risks.rename_axis("cross-validated choice"))
+        if trial.population is not None:
+            report.notes.append("Population sizes are not used: each cluster counts once.")
+        return report

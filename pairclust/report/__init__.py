@@ -1,0 +1,1 @@
+"""Summary tables, balance tables, plots and the CONSORT diagram."""

@@ -1,0 +1,86 @@
+"""Write cells as text, HTML, LaTeX and CSV, so that users' text stays text."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from itertools import zip_longest
+
+WIDTH = 80
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    '"': r"\texttt{\char34}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "\u2212": "$-$",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega"
+)
+for _name in _GREEK.split():
+    _letter = unicodedata.lookup(f"GREEK SMALL LETTER {_name.replace('lambda', 'lamda')}")
+    _LATEX[_letter] = f"$\\{_name}$"
+_NUMBER = re.compile(r"[-+]?(inf|[\d,.]+(e[-+]?\d+)?)")
+
+
+def one_line(text: str) -> str:
+    """Replace line breaks and other control characters with a space."""
+    return re.sub(r"[\x00-\x1f\x7f]+", " ", text)
+
+
+def wrap(text: str, width: int, indent: str = "") -> list[str]:
+    """Break text into lines, and long words too."""
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
+
+
+def text_row(cells: list[str], widths: list[int], align: str) -> list[str]:
+    """Lay out one row, wrapping the cells that are too wide. `align` has an l or r for each."""
+    wrapped = [wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
+    return [
+        " ".join(
+            part.ljust(width) if side == "l" else part.rjust(width)
+            for part, width, side in zip(line, widths, align, strict=True)
+        ).rstrip()
+        for line in zip_longest(*wrapped, fillvalue="")
+    ]
+
+
+def to_html(text: str) -> str:
+    """Escape text for HTML. The span around a dollar keeps a notebook's MathJax away."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def to_latex(text: str) -> str:
+    """Escape text for LaTeX."""
+    if _NUMBER.fullmatch(text):
+        return text.replace("-", "$-$", 1) if text.startswith("-") else text
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
+
+
+def to_csv(rows: list[list[str]]) -> str:
+    """Quote rows as CSV, with an apostrophe before text that a spreadsheet would run."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [
+            f"'{cell}"
+            if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+            else cell
+            for cell in row
+        ]
+        for row in rows
+    )
+    return out.getvalue()

@@ -1,0 +1,142 @@
+"""Plots of results. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import require
+from pairclust._typing import Floats
+
+BLUE, GREY, RED = "#1f5fa8", "#8a8a8a", "#b5372a"
+
+
+@dataclass(frozen=True)
+class Points:
+    """Estimates with their limits, under one legend entry."""
+
+    label: str
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading a user's dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
+    """Return the user's axes, or new ones."""
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend_above(ax: Any) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+
+
+def _name_rows(ax: Any, names: Sequence[Any], extra: dict[float, str] | None = None) -> None:
+    """Label as many rows as the height of the axes can hold."""
+    inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
+    points = 72 * inches / (len(names) + 2)
+    step = int(np.ceil(7 / points))
+    ticks = {float(i): literal(names[i]) for i in range(0, len(names), step)} | (extra or {})
+    ax.set_yticks(list(ticks), list(ticks.values()), fontsize=float(np.clip(points * step, 7, 10)))
+
+
+def forest(
+    names: Sequence[Any],
+    series: list[Points],
+    pooled: Points | None,
+    xlabel: str,
+    ylabel: str,
+    ax: Any,
+) -> Any:
+    """Draw estimates by row, the last series in colour, and a pooled one as a diamond."""
+    n = len(names)
+    ax = axes(ax, height=float(np.clip(1.6 + (0.34 if n <= 20 else 0.14) * n, 2.4, 15)))
+    ax.axvline(0, color="black", linewidth=0.7)
+    for j, points in enumerate(series):
+        last = j == len(series) - 1
+        y = np.arange(n) + 0.34 * (j - (len(series) - 1) / 2)
+        colour = BLUE if last else GREY
+        ax.hlines(y, points.lower, points.upper, color=colour, linewidth=1.4 if n <= 40 else 0.8)
+        ax.plot(
+            points.estimate,
+            y,
+            "o",
+            color=colour,
+            markerfacecolor=colour if last else "white",
+            markersize=5.5 if n <= 40 else 3,
+            label=points.label,
+        )
+    extra, bottom = {}, n - 0.4
+    if pooled is not None:
+        half = max(0.3, n / 120)
+        at, centre = n - 0.5 + 3 * half, float(pooled.estimate[0])
+        xs = [float(pooled.lower[0]), centre, float(pooled.upper[0]), centre]
+        ax.fill(xs, [at, at - half, at, at + half], color=RED, label=pooled.label, zorder=3)
+        ax.axvline(centre, color=RED, linewidth=0.7, linestyle="--")
+        extra, bottom = {at: "pooled"}, at + 2 * half
+    _name_rows(ax, names, extra)
+    ax.set(ylim=(bottom, -0.7), xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if pooled is not None:
+        _legend_above(ax)
+    return ax.figure
+
+
+def balance(pair_gaps: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
+    """Draw each pair's standardised difference by covariate, with the overall one."""
+    n, m = pair_gaps.shape
+    ax = axes(ax, height=float(np.clip(1.5 + 0.4 * n, 2.4, 14)))
+    ax.axvline(0, color="black", linewidth=0.7)
+    y = np.arange(n)[:, None] + np.linspace(-0.25, 0.25, m)
+    size = 4.5 if m <= 30 else 2.5
+    ax.plot(pair_gaps.to_numpy().ravel(), y.ravel(), "o", color=GREY, ms=size, label="one pair")
+    ax.plot(overall.to_numpy(), np.arange(n), "D", color=RED, ms=6, label="whole trial")
+    _name_rows(ax, list(pair_gaps.index))
+    ax.set(ylim=(n - 0.4, -0.6), xlabel="Standardised difference, treated minus control")
+    _legend_above(ax)
+    return ax.figure
+
+
+def dependence(series: dict[str, tuple[Floats, Floats, float]], ax: Any) -> Any:
+    """Draw standard errors against effects; each entry holds both and their R-squared."""
+    ax = axes(ax)
+    for j, (label, (effects, errors, r2)) in enumerate(series.items(), 1):
+        colour = BLUE if j == len(series) else GREY
+        size = 6 if len(effects) <= 40 else 3.5
+        ax.plot(effects, errors, "o", color=colour, ms=size, label=f"{label}, $R^2$ = {r2:.2f}")
+        gap = effects - effects.mean()
+        if gap.any():
+            ends = np.array([gap.min(), gap.max()])
+            line = errors.mean() + ends * (gap @ errors) / (gap @ gap)
+            ax.plot(ends + effects.mean(), line, color=colour, linewidth=1)
+    ax.set(xlabel="Pair effect", ylabel="Standard error of the pair effect")
+    _legend_above(ax)
+    return ax.figure
+
+
+def randomization(values: Floats, observed: float, beyond: Any, title: str, ax: Any) -> Any:
+    """Draw a randomization distribution, with the assignments `beyond` the observed in colour."""
+    ax = axes(ax, height=3.6)
+    low, high = min(values.min(), observed), max(values.max(), observed)
+    ax.hist(
+        [values[~beyond], values[beyond]],
+        bins=int(np.clip(2 * np.sqrt(len(values)), 15, 80)),
+        range=(low, high),
+        weights=[np.full(k, 1 / len(values)) for k in ((~beyond).sum(), beyond.sum())],
+        stacked=True,
+        color=["#bdbdbd", RED],
+        label=["less extreme", "at least as extreme"],
+    )
+    ax.axvline(observed, color="black", linewidth=1.2, label="observed")
+    ax.set(xlabel=f"Statistic under reassignment ({title})", ylabel="Share of assignments")
+    _legend_above(ax)
+    return ax.figure

@@ -1,0 +1,139 @@
+"""Decide which of a column's two labels is the control."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from pairclust._typing import Floats, Ints
+from pairclust.exceptions import DesignError, listing, show
+from pairclust.trial.factors import Factor
+from pairclust.trial.labels import Labels, TooManyLevelsError, fold, read_labels
+from pairclust.trial.numbers import is_numeric, try_numbers
+
+_CONTROL = re.compile(
+    r"(\d+ )?(control|controls|ctrl|no|false|placebo|usual care|care as usual|treatment as usual"
+    r"|standard care|standard of care|comparison|untreated|not treated|no treatment"
+    r"|no intervention)( group| arm)?"
+)
+_HINTS_CONTROL = re.compile(r"usual|standard|wait|sham|none|control|^no |^non|^not ")
+_HINTS_TREATED = re.compile(r"^(treat|interven|program|active|experiment|yes|true)")
+_SPELLINGS = {"true": "1", "false": "0"}
+
+
+@dataclass(frozen=True)
+class Arms:
+    """A two-valued column: `codes` is 0 for control, 1 for treated and -1 where missing."""
+
+    name: str
+    parameter: str
+    codes: Ints
+    control: Any
+    treated: Any
+    doubt: str = ""
+
+
+def _words(label: Any) -> str:
+    return " ".join(re.findall(r"[^\W_]+", str(label).casefold()))
+
+
+def _key(label: Any) -> str:
+    return _SPELLINGS.get(fold(label), fold(label))
+
+
+def merged_labels(factor: Factor, role: str) -> Labels:
+    """Read labels, taking spellings that differ only in case as one."""
+    labels = read_labels(factor.series(role), "category", limit=50)
+    if labels.levels.dtype == object:
+        keys = [_key(level) for level in labels.levels]
+        distinct = list(dict.fromkeys(keys))
+        mapping = np.array([distinct.index(key) for key in keys], dtype=np.intp)
+        spelling = np.empty(len(distinct), dtype=object)
+        for position in np.argsort(labels.counts(), kind="stable"):
+            spelling[mapping[position]] = labels.levels[position]
+        labels = labels.recode(mapping, spelling)
+        if len(distinct) < len(keys) and factor.values.dtype != "category":
+            order = np.argsort(distinct)
+            labels = labels.recode(np.argsort(order), spelling[order])
+    return labels
+
+
+def _position(label: Any, levels: list[Any]) -> int | None:
+    keys = [_key(level) for level in levels]
+    return keys.index(_key(label)) if _key(label) in keys else None
+
+
+def _control(factor: Factor, levels: list[Any], as_numbers: bool) -> tuple[int, str]:
+    """Return the position of the control among two levels, and any doubt about it."""
+    declared = [_position(level, levels) for level in factor.levels or ()]
+    order = [p for p in declared if p is not None] if factor.levels else [0, 1]
+    if sorted(order) != [0, 1]:
+        raise DesignError(f"{factor.name!r} holds {listing(levels)}, which are not its levels.")
+    if isinstance(factor.contrast, patsy.Treatment) and factor.contrast.reference is not None:
+        reference = factor.contrast.reference
+        position = _position(reference, levels)
+        if position is None and isinstance(reference, int) and -2 <= reference < 2:
+            position = order[reference]
+        if position is None:
+            raise DesignError(
+                f"{factor.name!r} names {reference!r} as the control, but the labels are "
+                f"{listing(levels)}."
+            )
+        return position, ""
+    plain = [p for p in (0, 1) if _CONTROL.fullmatch(_words(levels[p]))]
+    if len(plain) == 1:
+        return plain[0], ""
+    if as_numbers and not factor.levels:
+        return int(float(levels[1]) < float(levels[0])), ""
+    first, second = (levels[p] for p in order)
+    if _HINTS_TREATED.search(_words(first)) or _HINTS_CONTROL.search(_words(second)):
+        column = min(factor.columns, default=factor.name)
+        return order[0], (
+            f"{show(first)} is taken as the control of {factor.name!r} only because it comes "
+            f'first. If the control is {show(second)}, write C({column}, Treatment("{second}")).'
+        )
+    return order[0], ""
+
+
+def read_arms(factor: Factor, role: str = "treatment") -> Arms:
+    """Read a column with two values, and name its effect as patsy would."""
+    wanted = f"The {role} must have two levels"
+    remedy = "Correct the labels, keep two arms with subset=, or name the term with treatment=."
+    try:
+        labels = merged_labels(factor, role)
+    except TooManyLevelsError as error:
+        raise DesignError(f"{wanted}, but {error}. {remedy}") from None
+    levels = labels.levels.tolist()
+    if len(levels) > 2:
+        raise DesignError(
+            f"{wanted}, but {factor.name!r} has {len(levels)}: {listing(levels)}. {remedy}"
+        )
+    if len(levels) < 2:
+        found = f"only one, {listing(levels)}" if levels else "none: it is always missing"
+        raise DesignError(f"{wanted}, but {factor.name!r} has {found}. Check the subset.")
+    declared = factor.categorical or factor.values.dtype == "category"
+    numbers = all(re.fullmatch(r"[-+]?\d+(\.\d*)?", str(level)) for level in levels)
+    numbers |= labels.levels.dtype.kind == "f"
+    control, doubt = _control(factor, levels, numbers and factor.values.dtype != "category")
+    codes = labels.recode(np.array([control, 1 - control]), labels.levels).codes
+    treated = levels[1 - control]
+    parameter = factor.name if numbers and not declared else f"{factor.name}[T.{treated}]"
+    return Arms(factor.name, parameter, codes, levels[control], treated, doubt)
+
+
+def read_take_up(factor: Factor) -> tuple[Floats, Arms | None]:
+    """Read take-up as 0 and 1, with its labels, or as a dose, with None."""
+    column = factor.series("take-up")
+    if not factor.categorical:
+        dose = try_numbers(column, yes_no=True)
+        if dose is not None:
+            values = set(np.unique(dose[~np.isnan(dose)]).tolist())
+            if values not in ({0.0, 1.0}, {1.0, 2.0}):
+                return dose, None
+            if is_numeric(column) and column.dtype.kind != "b":
+                low = int(min(values))
+                return dose - low, Arms(factor.name, factor.name, np.empty(0, int), low, low + 1)
+    arms = read_arms(factor, "take-up, unless it is a dose in numbers,")
+    return np.where(arms.codes < 0, np.nan, arms.codes), arms

@@ -1,0 +1,191 @@
+"""Code covariates as patsy does, without building more of the matrix than is needed."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from pairclust._typing import Array, Bools, Floats
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.factors import Factor, Term
+from pairclust.trial.labels import Labels, TooManyLevelsError, read_labels, twins
+from pairclust.trial.numbers import require_finite, try_numbers
+
+MAX_COLUMNS = 1000
+_LIMIT = (
+    f"At most {MAX_COLUMNS:,} covariate columns are allowed. Leave identifiers out of the "
+    "formula: the design already accounts for pairs and clusters."
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A covariate: numbers with one or more columns, or codes into `levels`."""
+
+    name: str
+    values: Array
+    levels: Array | None = None
+
+    @property
+    def missing(self) -> Bools:
+        """Which rows lack a value."""
+        if self.levels is not None:
+            return self.values < 0
+        gaps = np.isnan(self.values)
+        return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+
+    @property
+    def width(self) -> int:
+        """How many levels or columns it has."""
+        return math.prod(self.values.shape[1:]) if self.levels is None else len(self.levels)
+
+    def take(self, rows: Array) -> "Variable":
+        """Keep some rows."""
+        return replace(self, values=self.values[rows])
+
+    def used(self) -> "Variable":
+        """Drop the levels that no row has."""
+        if self.levels is None:
+            return self
+        labels = Labels(self.name, self.values, self.levels).used()
+        return Variable(self.name, labels.codes, labels.levels)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the design matrix, as a recipe.
+
+    It is the product of its parts. Each names a variable and either one of its columns or the
+    value that each of its levels takes. `by_arm` marks a further product with the treatment.
+    """
+
+    name: str
+    term: str
+    parts: tuple[tuple[str, int | Floats], ...]
+    by_arm: bool = False
+
+    def values(self, variables: dict[str, Variable], n: int) -> Floats:
+        """Work out the column for `n` rows."""
+        result = None
+        for name, pick in self.parts:
+            data = variables[name].values
+            part = data.reshape(n, -1)[:, pick] if isinstance(pick, int) else pick[data]
+            result = part if result is None else result * part
+        return np.ones(n) if result is None else result
+
+
+def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
+    """Read a factor as categories, and warn of spellings that look like one."""
+    try:
+        labels = read_labels(factor.series("variable"), "category", limit=limit)
+    except TooManyLevelsError as error:
+        raise DesignError(f"{error}. {too_many}") from None
+    if factor.levels is not None:
+        declared = [str(level) for level in factor.levels]
+        stray = [level for level in labels.levels.tolist() if str(level) not in declared]
+        if stray:
+            raise DesignError(f"{factor.name!r} holds {listing(stray)}, which its levels omit.")
+        order = np.argsort([declared.index(str(level)) for level in labels.levels.tolist()])
+        labels = labels.recode(np.argsort(order), labels.levels[order])
+    for group in twins(labels.levels)[:1]:
+        warn(
+            f"{factor.name!r} has categories that differ only in letter case or spacing "
+            f"({listing(labels.levels[group])}). They are kept apart; recode them if they are one."
+        )
+    return Variable(factor.name, labels.codes, labels.levels)
+
+
+def read_variable(factor: Factor) -> Variable:
+    """Read a covariate as numbers where it holds numbers, and else as categories."""
+    values = factor.values
+    if not isinstance(values, pd.Series):
+        return Variable(factor.name, require_finite(values, factor.name))
+    if not (factor.categorical or values.dtype == "category" or values.dtype.kind == "b"):
+        # A sample settles whether text is words, so that a million names are not parsed.
+        remedy = f" If they are categories, write C({factor.name})."
+        sample = values.iloc[:: max(1, len(values) // 20_000)]
+        if len(sample) == len(values) or try_numbers(sample, remedy) is not None:
+            numbers = try_numbers(values, remedy)
+            if numbers is not None:
+                return Variable(factor.name, numbers)
+    return read_categories(factor, MAX_COLUMNS, _LIMIT)
+
+
+def _lookup(variable: Variable, contrast: Any) -> tuple[patsy.LookupFactor, Any]:
+    """Stand in for a variable with one row, which is all that patsy needs to code it."""
+    if variable.levels is None:
+        return patsy.LookupFactor(variable.name), np.zeros((1, variable.width))
+    levels = tuple(variable.levels.tolist())
+    if isinstance(contrast, patsy.Treatment):
+        named = [level for level in levels if str(level) == str(contrast.reference)]
+        contrast = patsy.Treatment(named[0]) if named else contrast
+    factor = patsy.LookupFactor(variable.name, True, contrast=contrast, levels=levels)
+    return factor, list(levels[:1])
+
+
+def code_terms(
+    terms: tuple[Term, ...],
+    variables: dict[str, Variable],
+    contrasts: dict[str, Any],
+    intercept: bool = True,
+    arm: str | None = None,
+) -> tuple[Column, ...]:
+    """Return the columns of some terms in the order written, without the intercept.
+
+    `arm` names a factor that stands for the treatment.
+    """
+    if not terms:
+        return ()
+    used = {
+        n: Variable(n, np.zeros(1)) if n == arm else variables[n] for term in terms for n in term
+    }
+    # The fewest columns that the terms can have: enough to refuse before patsy makes contrasts.
+    least = {
+        ":".join(term): math.prod(used[n].width - (used[n].levels is not None) for n in term)
+        for term in terms
+    }
+    _check_width(least)
+    stand_ins = {name: _lookup(v, contrasts.get(name)) for name, v in used.items()}
+    wanted = [patsy.Term([stand_ins[name][0] for name in term]) for term in terms]
+    data = {name: row for name, (_, row) in stand_ins.items()}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT] * intercept + wanted], lambda: iter([data]), eval_env=0
+        )
+    except patsy.PatsyError as error:
+        raise DesignError(f"{listing(contrasts)} cannot be coded: {error.message}") from None
+    _check_width({t.name(): sum(s.num_columns for s in info.term_codings[t]) for t in wanted})
+
+    columns = []
+    for term in wanted:
+        names = iter(info.column_names[info.term_slices[term]])
+        before = len(columns)
+        for subterm in info.term_codings[term]:
+            choices = [
+                [(f.name(), np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
+                if f in subterm.contrast_matrices
+                else [(f.name(), j) for j in range(used[f.name()].width)]
+                for f in subterm.factors
+            ]
+            # patsy lets the first factor vary fastest.
+            for parts in product(*reversed(choices)):
+                own = tuple(part for part in parts if part[0] != arm)
+                columns.append(Column(next(names), term.name(), own, len(own) < len(parts)))
+        if len(columns) == before:
+            # A category with one level: keep it as a constant, to be reported as dropped.
+            columns.append(Column(term.name(), term.name(), ()))
+    return tuple(columns)
+
+
+def _check_width(widths: dict[str, int]) -> None:
+    total = sum(widths.values())
+    if total > MAX_COLUMNS:
+        widest = max(widths, key=lambda name: widths[name])
+        raise DesignError(
+            f"The covariates make {total:,} columns, {widths[widest]:,} of them from "
+            f"{widest!r}. {_LIMIT}"
+        )

@@ -1,0 +1,153 @@
+"""The three ways in: a formula, arrays, and a table of clusters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from pairclust.exceptions import DesignError
+from pairclust.trial.covariates import MAX_COLUMNS
+from pairclust.trial.factors import Factor, Formula, evaluate, parse_formula, parse_right_side
+from pairclust.trial.read import Keywords, read_trial
+from pairclust.trial.source import Source, as_series
+from pairclust.trial.trial import Trial
+
+
+def from_formula(
+    text: str,
+    data: Any,
+    keys: Keywords,
+    env: patsy.EvalEnvironment,
+    instrumented: bool = False,
+    extra: dict[str, Any] | None = None,
+) -> Trial:
+    """Read a trial from a formula and a frame; `extra` holds further right-hand sides."""
+    sides = {
+        role: parse_right_side(side, role)[0]
+        for role, side in (extra or {}).items()
+        if side is not None
+    }
+    formula = replace(parse_formula(text, instrumented), extra=sides)
+    return read_trial(Source.of(data), formula, lambda n, rows: evaluate(n, rows, env), keys)
+
+
+def from_columns(
+    data: Any, outcome: Any, covariates: list[str], keys: Keywords, source: Source | None = None
+) -> Trial:
+    """Read a trial from named columns; with no outcome, only its design and covariates."""
+    source = source or Source.of(data)
+    name = "outcome" if outcome is None else str(source.column(outcome, "mean").name)
+
+    def fetch(column: str, rows: Source) -> Factor:
+        if column != name:
+            return Factor(column, rows.column(column, "covariate"), frozenset([column]))
+        values = pd.Series(np.zeros(len(rows))) if outcome is None else rows.column(outcome, name)
+        return Factor(column, values)
+
+    return read_trial(source, Formula(name, tuple((c,) for c in covariates)), fetch, keys)
+
+
+def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
+    """Read a trial from a table with one row for each cluster."""
+    source = Source.of(table)
+    if keys.treatment is None or keys.count is None or mean is None:
+        raise TypeError("from_summary needs the columns treatment=, mean= and size=.")
+    labelled = keys.clusters is not None
+    if not labelled:
+        keys = replace(keys, clusters=pd.Series(np.arange(source.length), source.index, name="row"))
+    trial = from_columns(None, mean, [], keys, source)
+    repeated = np.bincount(trial.require_rows("from_summary").cluster) > 1
+    if repeated.any():
+        raise DesignError(
+            f"The table has several rows for {trial.roster.describe(repeated)}. from_summary takes "
+            "one row for each cluster; for rows of people, use from_formula."
+        )
+    return trial if labelled else replace(trial, names=replace(trial.names, clusters=None))
+
+
+def _columns(matrix: Any, prefix: str) -> dict[str, Any]:
+    """Split a matrix into its non-constant columns, named as statsmodels names them."""
+    if isinstance(matrix, pd.Series):
+        matrix = matrix.to_frame(prefix + "1" if matrix.name is None else matrix.name)
+    if hasattr(matrix, "columns"):
+        if len(set(matrix.columns)) < len(matrix.columns):
+            raise DesignError("Two columns of exog have the same name. Rename one.")
+        columns = {key: matrix[key] for key in matrix.columns}
+    elif np.ndim(matrix) == 1:
+        columns = {0: matrix}
+    elif np.ndim(matrix) == 2:
+        array = matrix if isinstance(matrix, np.ndarray) else np.array(matrix, dtype=object)
+        columns = dict(enumerate(array.T))
+    else:
+        raise DesignError(f"exog must have one or two dimensions; got shape {np.shape(matrix)}.")
+    if len(columns) > MAX_COLUMNS + 2:
+        raise DesignError(
+            f"exog has {len(columns):,} columns, and at most {MAX_COLUMNS:,} covariate columns "
+            "are allowed."
+        )
+
+    def varies(values: Any) -> bool:
+        known = as_series(values, "exog").dropna()
+        return bool(len(known) and (known != known.iloc[0]).any())
+
+    kept = [(key, values) for key, values in columns.items() if varies(values)]
+    return {
+        key if isinstance(key, str) else f"{prefix}{j}": values
+        for j, (key, values) in enumerate(kept, 1)
+    }
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    keys: Keywords,
+    instrument: Any = None,
+    extra: dict[str, Any] | None = None,
+) -> Trial:
+    """Read a trial from arrays; the first non-constant column of `exog` is the treatment.
+
+    With an `instrument`, that is the assignment, and the first column is take-up.
+    """
+    columns = _columns(exog, "x")
+    if not columns:
+        raise DesignError("The treatment must have two levels, but exog has only constant columns.")
+    outcome = as_series(endog, "endog")
+    indexes = [a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)]
+    whole = Source(None, len(outcome), indexes[0] if indexes else None)
+    if not whole.length:
+        raise DesignError("The data have no rows.")
+    if indexes and len(indexes[0]) != whole.length:
+        raise DesignError(f"exog has {len(indexes[0]):,} rows, and endog {whole.length:,}.")
+
+    terms = tuple((name,) for name in columns)
+    first = next(iter(columns))
+    name = "y" if outcome.name is None else str(outcome.name)
+    formula = Formula(name if name not in columns else "endog", terms)
+    columns[formula.outcome] = endog
+    if instrument is not None:
+        assigned = str(as_series(instrument, "instrument").name or "assigned")
+        assigned = assigned if assigned not in columns else "instrument"
+        columns[assigned] = instrument
+        formula = replace(formula, terms=terms[1:], take_up=first, assigned=assigned)
+    elif keys.treatment is None:
+        keys = replace(keys, treatment=first)
+    for role, side in (extra or {}).items():
+        if isinstance(side, str):
+            formula.extra[role] = parse_right_side(side, role)[0]
+        elif side is not None:
+            more = _columns(side, role)
+            columns = more | columns
+            formula.extra[role] = tuple((name,) for name in more)
+    aligned = {name: whole.column(values, name) for name, values in columns.items()}
+    whole.frame = pd.DataFrame(aligned, copy=False)
+    if whole.index is not None:
+        whole.frame.index = whole.index
+
+    def fetch(name: str, rows: Source) -> Factor:
+        if name in columns:
+            return Factor(name, rows.column(name, "exog"), frozenset([name]))
+        return evaluate(name, rows, patsy.EvalEnvironment([{"np": np}]))
+
+    return read_trial(whole, formula, fetch, keys)

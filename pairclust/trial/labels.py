@@ -1,0 +1,150 @@
+"""Turn a column of labels into integer codes, whatever its dtype."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Array, Ints
+from pairclust.exceptions import DesignError, listing
+from pairclust.trial.source import tidy
+
+# What astype(str), Stata and spreadsheets leave where an identifier is missing.
+_NO_ID = frozenset({"nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "#N/A", "NULL", "."})
+_DIGITS = re.compile(r"\d+")
+
+
+class TooManyLevelsError(DesignError):
+    """A column has more distinct values than its role allows."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column as codes into its distinct `levels`; -1 marks a missing label."""
+
+    name: str
+    codes: Ints
+    levels: Array
+
+    def recode(self, mapping: Ints, levels: Array) -> "Labels":
+        """Send level i to `mapping[i]`, which may be -1."""
+        if np.array_equal(mapping, np.arange(len(mapping))):
+            return Labels(self.name, self.codes, levels)
+        return Labels(self.name, np.append(mapping, -1)[self.codes], levels)
+
+    def counts(self) -> Ints:
+        """Count the rows of each level."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def used(self) -> "Labels":
+        """Drop the levels that no row has."""
+        present = np.zeros(len(self.levels) + 1, dtype=bool)
+        present[self.codes] = True
+        present = present[:-1]
+        return self.recode(np.where(present, np.cumsum(present) - 1, -1), self.levels[present])
+
+
+def fold(label: Any) -> str:
+    """Return the key shared by spellings that differ only in case or spacing."""
+    return " ".join(str(label).casefold().split()).removesuffix(".0")
+
+
+def twins(levels: Array) -> list[list[int]]:
+    """Group the positions of text labels that differ only in case or spacing."""
+    if levels.dtype != object or len({fold(level) for level in levels}) == len(levels):
+        return []
+    groups = defaultdict(list)
+    for position, level in enumerate(levels):
+        groups[fold(level)].append(position)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def natural_order(levels: Array) -> Ints:
+    """Sort so that "2" comes before "10", as it does when the labels are numbers."""
+    if levels.dtype != object:
+        return np.argsort(levels, kind="stable")
+    text = levels.astype(str)
+    try:
+        return np.lexsort((text, text.astype(float)))
+    except ValueError:
+        padded = np.array([_DIGITS.sub(lambda m: m[0].zfill(20), t) for t in text.tolist()])
+        return np.lexsort((text, padded))
+
+
+def _factorize(values: pd.Series) -> Labels:
+    name = str(values.name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.array.codes.astype(np.intp)
+        return Labels(name, codes, np.asarray(values.cat.categories)).used()
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        # Identifiers in a narrow range are their own codes: no hash table needed.
+        array = values.to_numpy()
+        low, high = int(array.min()), int(array.max())
+        if high - low < len(array):
+            codes = np.subtract(array, low, dtype=np.intp)
+            return Labels(name, codes, np.arange(high - low + 1) + low).used()
+    try:
+        codes, levels = pd.factorize(values)
+    except TypeError:
+        raise DesignError(f"{name!r} holds lists or other values that are not labels.") from None
+    return Labels(name, codes, np.asarray(levels))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        return tidy(value) or None
+    if isinstance(value, np.generic):
+        value = value.item()
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _clean(levels: Array, name: str, identifier: bool) -> Array:
+    """Give each distinct value its one spelling; None where it stands for nothing."""
+    if levels.dtype.kind in "OUS":
+        cleaned = [_plain(level) for level in levels.tolist()]
+        if all(isinstance(v, Real) for v in cleaned if v is not None):
+            return np.array(cleaned, dtype=object if None in cleaned else None)
+        nothing = _NO_ID if identifier else ()
+        return np.array(
+            [None if v is None or str(v) in nothing else str(v) for v in cleaned], dtype=object
+        )
+    if levels.dtype.kind == "f":
+        if np.isinf(levels).any():
+            raise DesignError(f"{name!r} holds infinite values. Correct them or mark them missing.")
+        if (levels == np.floor(levels)).all() and (np.abs(levels) < 2.0**62).all():
+            return levels.astype(np.int64)
+    return levels
+
+
+def read_labels(
+    values: pd.Series, role: Literal["identifier", "category"], limit: int | None = None
+) -> Labels:
+    """Code a column of labels.
+
+    Identifiers sort naturally, so that their dtype cannot change a result. Categories sort as
+    patsy sorts them, in their declared order if they have one. A column with far more than
+    `limit` distinct values is refused before any work is spent on them.
+    """
+    raw = _factorize(values)
+    if limit is not None and len(raw.levels) > 20 * limit:
+        raise TooManyLevelsError(
+            f"{raw.name!r} has {len(raw.levels):,} distinct values ({listing(raw.levels, 3)})"
+        )
+    merged, distinct = pd.factorize(_clean(raw.levels, raw.name, role == "identifier"))
+    levels = np.asarray(distinct)
+    if levels.dtype == object and len(levels) and not isinstance(levels[0], str):
+        levels = np.array(levels.tolist())
+    if role == "identifier":
+        order = natural_order(levels)
+    elif isinstance(values.dtype, pd.CategoricalDtype):
+        order = np.arange(len(levels))
+    else:
+        order = np.argsort(levels, kind="stable")
+    rank = np.append(np.argsort(order), -1)
+    return raw.recode(rank[merged], levels[order])

@@ -1,0 +1,230 @@
+"""Place rows in clusters and clusters in matched sets, and check that this is a paired design."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Array, Bools, Ints
+from pairclust.exceptions import DesignError, listing, named, show
+from pairclust.trial.arms import Arms
+from pairclust.trial.labels import Labels, fold, twins
+
+MAX_SET = 12
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The clusters of a trial, sorted by matched set.
+
+    `label` is None where no cluster column was given, and each arm of a pair is a cluster.
+    """
+
+    pair: Ints
+    treated: Bools
+    label: Array | None
+    pair_labels: Array
+
+    def __len__(self) -> int:
+        return len(self.pair)
+
+    @property
+    def n_pairs(self) -> int:
+        """The number of matched sets."""
+        return len(self.pair_labels)
+
+    def by_arm(self, values: Array) -> Array:
+        """Sum a value of each cluster by set and arm, with the control arm in column 0."""
+        cell = 2 * self.pair + self.treated
+        return np.bincount(cell, values, 2 * self.n_pairs).reshape(-1, 2)
+
+    def describe(self, which: Bools) -> str:
+        """Name some clusters for a message."""
+        chosen = np.flatnonzero(which)
+        names = [
+            f"the {'treated' if self.treated[g] else 'control'} arm"
+            if self.label is None
+            else f"cluster {show(self.label[g])}"
+            for g in chosen[:5]
+        ]
+        text = ", ".join(
+            f"{name} of pair {show(self.pair_labels[self.pair[g]])}"
+            for name, g in zip(names, chosen, strict=False)
+        )
+        return text if len(chosen) <= 5 else f"{text} and {len(chosen) - 5:,} more"
+
+    def take(self, keep: Bools) -> "Roster":
+        """Keep some clusters, and the sets that still have one."""
+        present = np.bincount(self.pair[keep], minlength=self.n_pairs) > 0
+        return Roster(
+            (np.cumsum(present) - 1)[self.pair[keep]],
+            self.treated[keep],
+            None if self.label is None else self.label[keep],
+            self.pair_labels[present],
+        )
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows grouped by pair and cluster label, before the treatment is known."""
+
+    pairs: Labels
+    clusters: Labels | None
+    codes: Ints
+    pair: Ints
+    label: Array | None
+
+
+def renumber(codes: Ints, keep: Bools) -> Ints:
+    """Number the kept groups from 0; rows of the others get -1."""
+    return codes if keep.all() else np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[codes]
+
+
+def _case_hint(*columns: Labels) -> str:
+    for column in columns:
+        for group in twins(column.levels)[:1]:
+            return (
+                f" Labels of {column.name!r} differ only in letter case or spacing "
+                f"({listing(column.levels[group])}): give each one spelling."
+            )
+    return ""
+
+
+def nest(pairs: Labels, clusters: Labels | None) -> Cells:
+    """Group the rows by cluster, whether labels run through the trial or restart in each pair."""
+    if clusters is None:
+        return Cells(pairs, None, pairs.codes, np.arange(len(pairs.levels)), None)
+    pair, code, n_labels = pairs.codes, clusters.codes, len(clusters.levels)
+    if min(pair.min(), code.min()) < 0:
+        placed = (pair >= 0) & (code >= 0)
+        pair, code = np.where(placed, pair, -1), np.where(placed, code, -1)
+    # The spare last slot takes the rows coded -1.
+    home = np.full(n_labels + 1, -1)
+    home[code] = pair
+    if np.array_equal(home[code], pair):
+        label = np.flatnonzero(home[:-1] >= 0)
+        label = label[np.argsort(home[label], kind="stable")]
+        rank = np.full(n_labels, -1)
+        rank[label] = np.arange(len(label))
+        codes = Labels("", code, clusters.levels).recode(rank, clusters.levels).codes
+        return Cells(pairs, clusters, codes, home[label], clusters.levels[label])
+
+    codes, keys = pd.factorize(np.where(code < 0, -1, pair * n_labels + code), sort=True)
+    if keys[0] < 0:
+        codes, keys = codes - 1, keys[1:]
+    cell_pair, label = np.divmod(keys, n_labels)
+    spread = np.bincount(label)
+    if np.count_nonzero(spread) > np.bincount(cell_pair).max():
+        shared = np.flatnonzero(spread > 1)
+        raise DesignError(
+            f"The pair {pairs.name!r} varies within {named('cluster', clusters.levels[shared])} "
+            f"of {clusters.name!r}; cluster {show(clusters.levels[shared[0]])} is in "
+            f"{named('pair', pairs.levels[cell_pair[label == shared[0]]])}. A cluster belongs to "
+            "one pair: correct the rows, or give each cluster its own label."
+            + _case_hint(pairs, clusters)
+        )
+    return Cells(pairs, clusters, codes, cell_pair, clusters.levels[label])
+
+
+def arm_counts(cells: Cells, arms: Arms) -> Ints:
+    """Count the control and treated rows of each cell."""
+    key = cells.codes * 3
+    key += arms.codes
+    key += 4
+    return np.bincount(key, minlength=3 * len(cells.pair) + 3).reshape(-1, 3)[1:, 1:]
+
+
+def assign(
+    cells: Cells, arms: Arms, lost_before: Callable[[Array], Bools]
+) -> tuple[Roster, Ints, Ints]:
+    """Give each cluster its arm; return the clusters, each row's cluster and the rows in each.
+
+    `lost_before` tells which of some pairs had a further cluster outside the subset.
+    """
+    counts = arm_counts(cells, arms)
+    codes = cells.codes
+    if cells.clusters is None or cells.label is None:
+        rows = counts.ravel()
+        everyone = Roster(
+            np.repeat(cells.pair, 2), np.arange(len(rows)) % 2 == 1, None, cells.pairs.levels
+        )
+        codes = np.where(codes < 0, -1, 2 * codes + arms.codes)
+    else:
+        _check_one_arm_each(cells, cells.clusters, arms, counts)
+        rows = counts.sum(axis=1)
+        everyone = Roster(cells.pair, counts[:, 1] > 0, cells.label, cells.pairs.levels)
+    if arms.codes.min() < 0:
+        codes = np.where(arms.codes < 0, -1, codes)
+
+    known = rows > 0
+    sizes = everyone.by_arm(known)
+    _check_spellings(cells, everyone, known, sizes)
+    crowded = sizes.sum(axis=1) > MAX_SET
+    if crowded.any():
+        raise DesignError(
+            f"{cells.pairs.name!r} puts up to {int(sizes.sum(axis=1).max()):,} clusters in "
+            f"{named('matched set', cells.pairs.levels[crowded])}, and at most {MAX_SET} are "
+            "allowed: this is not a paired design. Check that pairs= names the matched sets and "
+            "clusters= the units that were assigned, not the people."
+        )
+    one_arm = (sizes.min(axis=1) == 0) & (sizes.max(axis=1) > 1)
+    # A larger set whose other arm went missing is incomplete, not broken.
+    one_arm &= np.bincount(cells.pair, minlength=len(sizes)) == sizes.sum(axis=1)
+    if one_arm.any():
+        broken = cells.pairs.levels[one_arm]
+        broken = broken[~lost_before(broken)]
+        if len(broken):
+            raise DesignError(
+                f"All clusters of {named('pair', broken)} of {cells.pairs.name!r} are in one arm "
+                f"of {arms.name!r}. Each pair needs a treated and a control cluster: correct the "
+                "assignment, or leave the pair out with subset=."
+            )
+    return everyone.take(known), renumber(codes, known), rows[known]
+
+
+def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints) -> None:
+    mixed = counts.min(axis=1) > 0
+    if not mixed.any():
+        return
+    where = Roster(cells.pair, mixed, cells.label, cells.pairs.levels).describe(mixed)
+    if np.bincount(cells.pair).max() == 1:
+        remedy = (
+            f"{clusters.name!r} merely repeats the pair column {cells.pairs.name!r}. clusters may "
+            "be left out: each arm of a pair is then one cluster."
+        )
+    else:
+        remedy = "A cluster is assigned whole: correct the rows, or check clusters= and treatment=."
+        if mixed.mean() > 0.5:
+            remedy += " If this column is take-up, use PairedClusterIV."
+    raise DesignError(
+        f"The treatment {arms.name!r} varies within the cluster ({clusters.name!r}): in {where}. "
+        f"{remedy}"
+    )
+
+
+def _check_spellings(cells: Cells, roster: Roster, known: Bools, sizes: Array) -> None:
+    """Refuse labels whose spellings split one pair or one cluster in two."""
+    pairs, clusters = cells.pairs, cells.clusters
+    pair_twins = twins(pairs.levels)
+    if not pair_twins and (clusters is None or not twins(clusters.levels)):
+        return
+    keys = pd.DataFrame(
+        {
+            "pair": [fold(label) for label in pairs.levels[roster.pair]],
+            "cluster": "" if roster.label is None else [fold(label) for label in roster.label],
+            "treated": roster.treated,
+        }
+    )
+    split = np.zeros(len(roster), dtype=bool)
+    split[known] = keys[known].duplicated(keep=False).to_numpy()
+    for group in pair_twins:
+        if (sizes[group].min(axis=1) == 0).any():
+            split |= known & np.isin(roster.pair, group)
+    if split.any():
+        columns = listing([pairs.name] if pair_twins or clusters is None else [clusters.name])
+        raise DesignError(
+            f"Labels of {columns} that differ only in letter case or spacing split the design: "
+            f"{roster.describe(split)}. Give each pair and cluster one spelling, for instance "
+            "with .str.lower(), or labels that differ in more than case."
+        )

@@ -1,0 +1,129 @@
+"""The rows that enter an analysis, and their reduction to cluster means."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.trial.covariates import Column, Variable
+from pairclust.trial.source import Source
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Cluster means of one column, and the sampling variance of each mean.
+
+    The means are held as `offset + centred`, so that differences keep their digits where the
+    column is large and its spread is small. `resolution` is the rounding error of a mean.
+    """
+
+    centred: Floats
+    offset: float
+    variance: Floats
+    resolution: float
+    proportion: bool
+    binary: bool
+
+    @property
+    def mean(self) -> Floats:
+        """The cluster means; NaN for a cluster with no outcome."""
+        return self.centred + self.offset
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns with one entry for each row. The outcome is NaN in rows kept without it.
+
+    A row stands for a whole cluster where `count` and `variance` (of its mean) are given.
+    """
+
+    source: Source
+    cluster: Ints
+    outcome: Floats
+    variables: dict[str, Variable]
+    weight: Floats | None = None
+    population: Floats | None = None
+    take_up: Floats | None = None
+    count: Floats | None = None
+    variance: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.cluster)
+
+    def take(self, keep: Bools) -> "Rows":
+        """Keep some rows."""
+        if keep.all():
+            return self
+        arrays = {
+            f.name: value[keep]
+            for f in fields(self)
+            if isinstance(value := getattr(self, f.name), np.ndarray)
+        }
+        variables = {name: v.take(keep) for name, v in self.variables.items()}
+        return replace(self, source=self.source.select(keep), variables=variables, **arrays)
+
+    def matrix(self, columns: tuple[Column, ...]) -> Floats:
+        """Build a design matrix with one row for each column, the layout that is fast to scan."""
+        matrix = np.empty((len(columns), len(self)))
+        for j, column in enumerate(columns):
+            matrix[j] = column.values(self.variables, len(self))
+        return matrix
+
+    def column_means(self, columns: tuple[Column, ...], n_clusters: int) -> Floats:
+        """Average each column of a design matrix by cluster, one column at a time."""
+        means = np.empty((n_clusters, len(columns)))
+        size = np.bincount(self.cluster, self.weight, n_clusters) if columns else np.empty(0)
+        shares: dict[str, Floats] = {}
+        for j, column in enumerate(columns):
+            name, pick = column.parts[0] if len(column.parts) == 1 else ("", 0)
+            if isinstance(pick, int):
+                values = column.values(self.variables, len(self))
+                pivot, shift, _ = _about_pivot(values, self.cluster, self.weight, size)
+                means[:, j] = pivot + shift
+                continue
+            # One cross-tabulation serves all the columns of a category.
+            if name not in shares:
+                cell = self.cluster * len(pick) + self.variables[name].values
+                table = np.bincount(cell, self.weight, n_clusters * len(pick))
+                shares[name] = table.reshape(n_clusters, -1) / size[:, None]
+            means[:, j] = shares[name] @ pick
+        return means
+
+
+def _about_pivot(
+    values: Floats, cluster: Ints, weight: Floats | None, size: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Measure from one value of each cluster, so that a constant has exactly no spread."""
+    pivot = np.full(len(size), np.nan)
+    pivot[cluster] = values
+    gap = pivot[cluster]
+    np.subtract(values, gap, out=gap)
+    total = np.bincount(cluster, gap if weight is None else gap * weight, len(size))
+    return pivot, total / np.where(size > 0, size, np.nan), gap
+
+
+def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
+    """Reduce a column without gaps to cluster means and their variances."""
+    low, high = float(values.min()), float(values.max())
+    offset = min(max(0.0, low), high)
+    pivot, shift, gap = _about_pivot(values, rows.cluster, rows.weight, size)
+    spare = np.where(count > 1, count - 1, np.nan)
+    if rows.variance is not None:
+        variance = np.bincount(rows.cluster, rows.variance, len(size))
+    elif rows.weight is None:
+        squares = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
+        variance = np.maximum(squares - count * shift**2, 0) / (spare * count)
+    else:
+        gap -= shift[rows.cluster]
+        gap *= rows.weight
+        squares = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
+        variance = squares * count / (spare * size**2)
+    proportion = low >= 0 and high <= 1
+    return Moments(
+        centred=pivot - offset + shift,
+        offset=offset,
+        variance=variance,
+        resolution=float(2 * np.finfo(float).eps * abs(offset) + 1e-14 * (high - low)),
+        proportion=proportion,
+        binary=proportion and rows.count is None and bool(((values == 0) | (values == 1)).all()),
+    )

@@ -1,0 +1,249 @@
+"""Find the user's columns, by name, index or position."""
+
+import copy
+import difflib
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Bools, Ints
+from pairclust.exceptions import DesignError, listing
+
+
+def tidy(text: str) -> str:
+    """Strip spaces and invisible marks, and give accents one spelling."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def as_series(values: Any, role: str) -> pd.Series:
+    """Turn anything that holds one column into a Series."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if _is_polars(values) and hasattr(values, "name"):
+        array = values.to_numpy()
+        if type(values.dtype).__name__ == "Enum":
+            array = pd.Categorical(array, categories=values.dtype.categories.to_list())
+        return pd.Series(array, name=values.name or None)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise DesignError(
+            f"{role} must be one column: a name, a Series or a one-dimensional array; "
+            f"got {type(values).__name__} with shape {np.shape(values)}."
+        )
+    return pd.Series(values, copy=False)
+
+
+def _as_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame):
+        # Shallow, so that sorting or dropping in place later does not move our rows.
+        return data.copy(deep=False)
+    if _is_polars(data) and hasattr(data, "height"):
+        return data.clone()
+    if isinstance(data, Mapping):
+        lengths = {key: len(value) for key, value in data.items() if np.ndim(value) == 1}
+        if len(set(lengths.values())) > 1:
+            raise DesignError(f"The columns of data differ in length: {lengths}.")
+        return pd.DataFrame({key: as_series(v, repr(key)) for key, v in data.items()}, copy=False)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"data must be a pandas or polars DataFrame, or a dict of arrays; got "
+        f"{type(data).__name__}. For a lazy or remote table, use summarize_clusters and then "
+        "PairedClusterATE.from_summary."
+    )
+
+
+def no_such_column(name: Any, columns: list[Any], role: str) -> DesignError:
+    """Word the error for a missing column, with the nearest name."""
+    names = {str(c).casefold(): c for c in columns}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if len(columns) == 1 and any(mark in str(columns[0]) for mark in ";\t,|"):
+        hint = f"The data have the one column {columns[0]!r}: read the file with the right sep=."
+    elif close:
+        hint = f"Did you mean {names[close[0]]!r}?"
+    else:
+        hint = f"The columns are {listing(columns, 12)}."
+        if any(str(c).startswith("Unnamed") for c in columns):
+            hint += " If a title stands above the header, read the file with skiprows=."
+    return DesignError(f"The data have no column {name!r} ({role}). {hint}")
+
+
+class Source:
+    """The rows in use, and the means to fetch one more column for them.
+
+    The frame is borrowed, for `subgroups` and `moderators`. It is never pickled.
+    """
+
+    def __init__(self, frame: Any, length: int, index: pd.Index | None) -> None:
+        self.frame = frame
+        self.length = length
+        self.index = index
+        self.positions: Ints | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> "Source":
+        """Take all rows of a frame."""
+        frame = _as_frame(data)
+        if len(frame) == 0:
+            raise DesignError("The data have no rows.")
+        plain = isinstance(data, Mapping) and not any(
+            isinstance(v, pd.Series) for v in data.values()
+        )
+        return cls(frame, len(frame), None if plain else getattr(frame, "index", None))
+
+    def __len__(self) -> int:
+        return self.length if self.positions is None else len(self.positions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        index = None if self.index is None else self.index.to_numpy()
+        return {**self.__dict__, "frame": None, "index": index}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        index = None if state["index"] is None else pd.Index(state["index"])
+        self.__dict__.update(state, index=index)
+
+    def select(self, keep: Bools) -> "Source":
+        """Narrow to some of the rows in use."""
+        narrowed = Source(self.frame, self.length, self.index)
+        narrowed.positions = (
+            np.flatnonzero(keep) if self.positions is None else self.positions[keep]
+        )
+        return narrowed
+
+    def with_frame(self, data: Any) -> "Source":
+        """Look names up in another frame that has the same rows."""
+        if data is None:
+            return self
+        other = Source.of(data)
+        if other.length != self.length:
+            raise DesignError(
+                f"data has {other.length:,} rows, and the model was made from {self.length:,}. "
+                "Pass the frame that the model was made from."
+            )
+        joined = copy.copy(self)
+        joined.frame = other.frame
+        return joined
+
+    def find(self, name: Any) -> Any:
+        """Return the frame's own spelling of a column name, or None."""
+        if self.frame is None:
+            return None
+        columns = list(self.frame.columns)
+        found = [c for c in columns if c == name]
+        if not found and isinstance(name, str):
+            wanted = unicodedata.normalize("NFKC", tidy(name))
+            found = [c for c in columns if unicodedata.normalize("NFKC", tidy(str(c))) == wanted]
+        if len(found) > 1:
+            raise DesignError(f"The data have {len(found)} columns named {name!r}. Rename one.")
+        return found[0] if found else None
+
+    def absent(self, name: Any, role: str) -> DesignError:
+        """Word the error for a name that is not a column."""
+        if self.frame is None:
+            return DesignError(
+                f"{name!r} ({role}) cannot be looked up: there is no frame, because the model was "
+                "made from arrays or loaded from a file. Pass the values, or the frame as data=."
+            )
+        return no_such_column(name, list(self.frame.columns), role)
+
+    def column(self, spec: Any, role: str) -> pd.Series:
+        """Fetch a column for the rows in use, from a name, a Series or an array."""
+        if isinstance(spec, str | int):
+            key = self.find(spec)
+            if key is None:
+                raise self.absent(spec, role)
+            name, spec = str(spec), self.frame[key]
+        else:
+            name = getattr(spec, "name", None)
+        values = as_series(spec, role)
+        labelled = isinstance(spec, pd.Series | pd.DataFrame)
+        if labelled and self.index is not None and not values.index.equals(self.index):
+            values = self._align(values, self.index, role)
+        elif len(values) != self.length:
+            raise DesignError(f"{role} has {len(values):,} values for {self.length:,} rows.")
+        elif self.positions is not None:
+            values = values.iloc[self.positions]
+        return pd.Series(
+            values.array, dtype=values.dtype, name=str(name) if name else role, copy=False
+        )
+
+    def _align(self, values: pd.Series, index: pd.Index, role: str) -> pd.Series:
+        if not values.index.is_unique:
+            raise DesignError(
+                f"{role} cannot be aligned with the data: its index differs and has duplicates. "
+                "Pass a column name, or an array in the order of the rows."
+            )
+        wanted = index if self.positions is None else index[self.positions]
+        where = values.index.get_indexer(wanted)
+        if (where < 0).any():
+            raise DesignError(
+                f"{role} is aligned by index, and lacks the rows {listing(wanted[where < 0])}. "
+                "To match by position, pass an array."
+            )
+        return values.iloc[where]
+
+    def subset(self, subset: Any) -> "Source":
+        """Apply statsmodels' `subset`: a boolean mask, or labels of the index."""
+        if subset is None:
+            return self
+        if callable(subset):
+            subset = subset(self.frame)
+        if isinstance(subset, str) or (
+            not isinstance(subset, slice)
+            and pd.api.types.infer_dtype(as_series(subset, "subset")) == "boolean"
+        ):
+            mask = self.column(subset, "subset")
+            if pd.api.types.infer_dtype(mask) != "boolean":
+                raise DesignError(f"subset={subset!r} must name a column of True and False.")
+            keep = mask.astype("boolean").to_numpy(dtype=bool, na_value=False)
+        else:
+            keep = self._labelled(subset)
+        if not keep.any():
+            raise DesignError("subset leaves no rows.")
+        return self.select(keep)
+
+    def _labelled(self, labels: Any) -> Bools:
+        try:
+            chosen = pd.Series(np.arange(self.length), index=self.index).loc[labels].to_numpy()
+        except KeyError as error:
+            raise DesignError(f"subset holds labels that are not in the index: {error}") from None
+        times = np.bincount(chosen, minlength=self.length)
+        if times.max() > 1 or (not isinstance(labels, slice) and len(chosen) != len(labels)):
+            raise DesignError(
+                "subset is read as labels of the index, and some of them repeat. "
+                "Pass a mask of True and False instead."
+            )
+        return times > 0
+
+    def blank(self, candidates: Bools) -> Bools:
+        """Tell which of the candidate rows are empty in every column of the frame."""
+        blank = candidates.copy()
+        if self.frame is None:
+            return np.zeros_like(blank)
+        for j, key in enumerate(self.frame.columns):
+            rows = np.flatnonzero(blank)
+            if not len(rows):
+                break
+            column = self.frame[key] if _is_polars(self.frame) else self.frame.iloc[:, j]
+            cells = as_series(column, "data").iloc[self.select(blank).positions]
+            blank[rows] = cells.isna().to_numpy() | (cells.astype(str).str.strip() == "").to_numpy()
+        return blank
+
+    def row_names(self, mask: Bools) -> Any:
+        """Return the index labels of some rows, for a message."""
+        positions = self.select(mask).positions
+        return positions if self.index is None else self.index[positions]

@@ -1,0 +1,131 @@
+"""Find the treatment among the terms of a formula."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Array, Bools, Ints
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.arms import Arms, merged_labels, read_arms
+from pairclust.trial.factors import Factor, Term
+from pairclust.trial.layout import Cells, Roster, assign
+from pairclust.trial.source import Source
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The treatment, with the clusters that it gives and each row's cluster."""
+
+    factor: Factor
+    arms: Arms
+    roster: Roster
+    cluster: Ints
+    rows: Ints
+    note: str = ""
+
+
+def named_treatment(spec: Any, factors: dict[str, Factor], source: Source) -> Factor:
+    """Resolve ``treatment=``: a term, the column inside one, or a column outside the formula."""
+    if not isinstance(spec, str):
+        column = source.column(spec, "treatment")
+        return Factor(str(column.name), column, frozenset([str(column.name)]))
+    written = {"".join(name.split()): factor for name, factor in factors.items()}
+    if (term := written.get("".join(spec.split()))) is not None:
+        return term
+    inside = [factor for factor in factors.values() if factor.columns == {spec}]
+    return (
+        inside[0] if inside else Factor(spec, source.column(spec, "treatment"), frozenset([spec]))
+    )
+
+
+def _likeness(factor: Factor, cells: Cells) -> float:
+    """Score how nearly a term is a treatment, to report the error of the one that was meant."""
+    try:
+        labels = merged_labels(factor, "treatment")
+    except DesignError:
+        return 0.0
+    rows = pd.DataFrame({"cell": cells.codes, "level": labels.codes})
+    rows = rows[(rows["cell"] >= 0) & (rows["level"] >= 0)]
+    if rows.empty or len(labels.levels) > 6:
+        return 0.0
+    if cells.clusters is None:
+        return 1.0
+    return 1.0 + float(np.round((rows.groupby("cell")["level"].nunique() == 1).mean(), 1))
+
+
+def allocate(
+    chosen: Factor | None,
+    terms: tuple[Term, ...],
+    factors: dict[str, Factor],
+    cells: Cells,
+    lost_before: Callable[[Array], Bools],
+) -> Allocation:
+    """Take the chosen treatment, or else the first term, or else the only other that can be."""
+
+    def attempt(factor: Factor, note: str = "") -> Allocation:
+        arms = read_arms(factor)
+        return Allocation(factor, arms, *assign(cells, arms, lost_before), note)
+
+    if chosen is not None:
+        return attempt(chosen)
+    candidates = [factors[term[0]] for term in terms if len(term) == 1]
+    if not candidates:
+        raise DesignError(
+            "The formula needs the treatment as a term of its own, as in 'y ~ treat'. For an "
+            "interaction with the treatment, use subgroups() or moderators() on the result."
+        )
+    first = candidates[0]
+    errors, possible = [], []
+    for factor in candidates:
+        note = f"{factor.name!r} is taken as the treatment, as {first.name!r} cannot be it."
+        try:
+            allocation = attempt(factor, "" if factor is first else note)
+        except DesignError as error:
+            errors.append((factor, error))
+            continue
+        both = allocation.roster.by_arm(np.ones(len(allocation.roster))).min(axis=1) > 0
+        if both.sum() < 2:
+            errors.append((factor, _not_within_pairs(allocation, cells)))
+        elif factor is first:
+            return allocation
+        else:
+            possible.append(allocation)
+    if len(possible) > 1:
+        raise DesignError(
+            f"{first.name!r} cannot be the treatment, and each of "
+            f"{listing(a.factor.name for a in possible)} could. Name it with treatment=."
+        )
+    if not possible:
+        raise max(errors, key=lambda failed: _likeness(failed[0], cells))[1]
+    if cells.clusters is None and _likeness(first, cells) > 0:
+        # Without clusters, any two-valued covariate passes for a treatment.
+        warn(f"{possible[0].note} {errors[0][1]}")
+    return possible[0]
+
+
+def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:
+    roster = allocation.roster
+    both = roster.by_arm(np.ones(len(roster))).min(axis=1) > 0
+    lacking = f" An arm is lacking in {listing(roster.pair_labels[~both])}." * (not both.all())
+    return DesignError(
+        f"At least two usable pairs are needed, each with both arms of {allocation.arms.name!r}; "
+        f"{cells.pairs.name!r} gives {both.sum()}.{lacking} Check pairs= and the subset."
+    )
+
+
+def without_treatment(
+    terms: tuple[Term, ...], factors: dict[str, Factor], treatment: Factor
+) -> tuple[Term, ...]:
+    """Return the other terms, refusing any that involves the treatment."""
+    others = tuple(term for term in terms if term != (treatment.name,))
+    for term in others:
+        if any(n == treatment.name or factors[n].columns & treatment.columns for n in term):
+            raise DesignError(
+                f"{':'.join(term)!r} is an interaction with, or a function of, "
+                f"{treatment.name!r}. Leave it out, and call subgroups() on the result for effects "
+                "by group, or moderators() for effects that vary with a property of the pair."
+            )
+    return others

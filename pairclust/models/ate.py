@@ -44,8 +44,7 @@ class PairedClusterATE(DesignBasedModel):
     --------
     >>> import pairclust as pc
     >>> data = pc.datasets.simulate_trial(n_pairs=12, rng=1)
-    >>> model = pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair", clusters="cluster")
-    >>> model.fit().df_resid
+    >>> pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair").fit().df_resid
     11
     """
 

@@ -110,6 +110,7 @@ class PairResults(LikelihoodModelResults):
         What the fit warned of or left out; the summary prints them.
     """
 
+    model: Any
     converged = True
 
     def __init__(

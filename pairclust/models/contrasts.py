@@ -143,7 +143,8 @@ class DesignBasedModel(RowModel):
         sets = Sets(roster.pair, roster.treated, self._cluster_weights(estimand))
         weights = sets.pair_weights(harmonic=method == "harmonic")
 
-        means, design = self._covariate_means, np.ones((sets.m, 1))
+        means = self._covariate_means
+        design: Floats = np.ones((sets.m, 1))
         names: list[str] = []
         notes: list[str] = []
         if trial.covariates:

@@ -276,7 +276,8 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     if not isinstance(results, Mapping) or not results:
         raise TypeError("joint takes a dict of fitted results, such as {'income': res1, ...}.")
     parts: list[Part] = []
-    notes, facts = [], []
+    notes: list[str] = []
+    facts: Facts = []
     for key, result in results.items():
         if not hasattr(result, "_parts"):
             raise TypeError(

@@ -72,7 +72,9 @@ class PairedClusterMeta(PairModel):
     def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
         read = read_effects(effects, cov, exog)
         self.endog, self.cov, self.labels = read.values, read.cov, read.labels
-        names, self.exog, self.notes = ["effect"], np.ones((len(read.values), 1)), []
+        self.exog: Floats = np.ones((len(read.values), 1))
+        self.notes: list[str] = []
+        names = ["effect"]
         if read.regressors:
             design = np.column_stack(list(read.regressors.values()))
             names, self.exog, self.notes = full_rank(list(read.regressors), design, "regressor")

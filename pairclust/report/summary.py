@@ -79,7 +79,7 @@ class Table(SimpleTable):
         pad = max(0, min(4, (WIDTH - sum(widths)) // n - 1))
         widths[1:] = [width + pad for width in widths[1:]]
         widths[0] = WIDTH - sum(widths[1:]) - n
-        lines = []
+        lines: list[str] = []
         for name, *values in self.cells:
             if len(name) > widths[0]:
                 # A long name stands whole above its numbers.
@@ -155,8 +155,9 @@ class FactTable(Table):
 
     def _latex_rows(self) -> tuple[str, list[str]]:
         rows = [" & ".join(map(to_latex, row)) + r" \\" for row in self.cells[: self.n_short]]
+        wide = r"\multicolumn{3}{p{0.72\linewidth}}"
         rows += [
-            rf"{to_latex(row[0])} & \multicolumn{{3}}{{p{{0.72\linewidth}}}}{{{to_latex(row[1])}}} \\"
+            rf"{to_latex(row[0])} & {wide}{{{to_latex(row[1])}}} \\"
             for row in self.cells[self.n_short :]
         ]
         return r"lp{0.32\linewidth}lr", rows

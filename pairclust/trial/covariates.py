@@ -160,7 +160,7 @@ def code_terms(
         raise DesignError(f"{listing(contrasts)} cannot be coded: {error.message}") from None
     _check_width({t.name(): sum(s.num_columns for s in info.term_codings[t]) for t in wanted})
 
-    columns = []
+    columns: list[Column] = []
     for term in wanted:
         names = iter(info.column_names[info.term_slices[term]])
         before = len(columns)

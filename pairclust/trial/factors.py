@@ -176,7 +176,7 @@ def _normalised(column: pd.Series, as_text: bool) -> pd.Series:
 def _columns(tree: ast.AST, source: Source, env: patsy.EvalEnvironment) -> dict[str, pd.Series]:
     """Fetch the columns that an expression reads, from the frame or the caller's names."""
     functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    bound: set[str | None] = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
     bound |= {_direct(n) for n in ast.walk(tree) if isinstance(getattr(n, "ctx", 0), ast.Store)}
     found = {}
     for node in ast.walk(tree):

@@ -95,5 +95,5 @@ def pair_matrix(
     names = ["Intercept"] * intercept + [column.name for column in columns]
     if not names:
         raise DesignError("The formula of pair-level variables has no terms.")
-    values = [column.values(variables, roster.n_pairs) for column in columns]
-    return names, np.column_stack([np.ones(roster.n_pairs)] * intercept + values)
+    coded = [column.values(variables, roster.n_pairs) for column in columns]
+    return names, np.column_stack([np.ones(roster.n_pairs)] * intercept + coded)

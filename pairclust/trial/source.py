@@ -36,7 +36,7 @@ def as_series(values: Any, role: str) -> pd.Series:
             array = pd.Categorical(array, categories=values.dtype.categories.to_list())
         return pd.Series(array, name=values.name or None)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = pd.Series(values.data).mask(np.ma.getmaskarray(values))
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asarray(values)[:, 0]
     if np.ndim(values) != 1:
@@ -168,7 +168,7 @@ class Source:
                 raise self.absent(spec, role)
             name, spec = str(spec), self.frame[key]
         else:
-            name = getattr(spec, "name", None)
+            name = getattr(spec, "name", "")
         values = as_series(spec, role)
         labelled = isinstance(spec, pd.Series | pd.DataFrame)
         if labelled and self.index is not None and not values.index.equals(self.index):

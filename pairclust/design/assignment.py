@@ -1,0 +1,196 @@
+"""Assign clusters to arms, and report how it was done."""
+
+import secrets
+import textwrap
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_alpha, check_count, check_option
+from pairclust._typing import Ints
+from pairclust.design import draws
+from pairclust.exceptions import DesignError, counted, named, warn
+from pairclust.report.markup import to_html
+from pairclust.trial.layout import MAX_SET
+from pairclust.trial.read import identifiers
+from pairclust.trial.roll import Roll, as_names
+
+Method = Literal["single", "strata", "pairs", "redraw", "minmax"]
+
+
+@dataclass(frozen=True, repr=False)
+class Assignment:
+    """The outcome of `randomize`.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The clusters in their own order, with ``treat``: 1, 0, or missing for a cluster without
+        a pair. The models take it as it is, or merged into the rows of people.
+    method : str
+        The method used.
+    seed : int
+        The seed that reproduces it.
+    pairs : str or None
+        The column of matched sets, if the draw was within pairs.
+    report : str
+        A paragraph for the protocol or the paper. Add who drew it, and whether in public.
+    """
+
+    data: pd.DataFrame
+    method: str
+    seed: int
+    pairs: str | None
+    report: str
+
+    def __repr__(self) -> str:
+        return textwrap.fill(self.report, 80)
+
+    def _repr_html_(self) -> str:
+        return f"<p>{to_html(self.report)}</p>"
+
+
+def _and(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(map(str, names[:-1])), str(names[-1])]))
+
+
+def _matched_sets(roll: Roll, pairs: str) -> Ints:
+    labels = identifiers(roll.source, pairs, "pairs")
+    sizes = labels.counts()
+    wrong = (sizes < 2) | (sizes > MAX_SET)
+    if wrong.any() or not len(sizes):
+        raise DesignError(
+            f"A matched set has 2 to {MAX_SET} clusters, unlike "
+            f"{named('pair', labels.levels[wrong])} of {labels.name!r}. Correct the pairs, or use "
+            "method='strata'."
+        )
+    if labels.codes.min() < 0:
+        warn(
+            f"Not assigned, for lack of a pair: {named('cluster', roll.labels[labels.codes < 0])}."
+        )
+    return labels.codes
+
+
+def _how_split(method: Method, sizes: Ints, strata: list[str], on: list[str]) -> str:
+    odd = int((sizes % 2).sum())
+    if method == "pairs":
+        text = (
+            f"within {counted(len(sizes), 'matched pair' if sizes.max() == 2 else 'matched set')}"
+        )
+        text += f", formed on {_and(on)}" if on else ""
+    elif strata:
+        text = (
+            f"within {len(sizes):,} {'stratum' if len(sizes) == 1 else 'strata'} of {_and(strata)}"
+        )
+    else:
+        return "by a single draw without strata" if method == "single" else "without strata"
+    if odd:
+        text += f" ({odd:,} of odd size, whose last cluster had an equal chance of either arm)"
+    return text
+
+
+def randomize(
+    clusters: Any,
+    method: Method = "pairs",
+    *,
+    id: str,
+    seed: int | None = None,
+    pairs: str = "pair",
+    strata: str | list[str] | None = None,
+    on: str | list[str] | None = None,
+    alpha: float = 0.05,
+    n_draws: int = 1000,
+) -> Assignment:
+    """Assign half of the clusters to treatment.
+
+    The assignment depends only on the seed, the labels and the variables used: not on the order
+    of the rows, the dtype of the labels, or the version of pairclust or NumPy.
+
+    Parameters
+    ----------
+    clusters : DataFrame
+        One row for each cluster.
+    method : {"pairs", "single", "strata", "redraw", "minmax"}
+        Draw within pairs; draw once; draw within strata; redraw until no variable differs
+        significantly; or keep the draw whose largest t statistic is smallest. Only the first
+        gives a design that pairclust's models analyse.
+    id : str
+        The column of cluster labels.
+    seed : int, optional
+        Without one, a seed is drawn and reported.
+    pairs : str
+        The column of matched sets, for ``"pairs"``.
+    strata : str or list of str, optional
+        The columns that define strata, for ``"strata"``, ``"redraw"`` and ``"minmax"``.
+    on : str or list of str, optional
+        The variables that ``"redraw"`` and ``"minmax"`` balance. With ``"pairs"``, those that
+        were matched on, for the report.
+    alpha : float
+        The cut-off of ``"redraw"``, for two-sample t tests.
+    n_draws : int
+        The draws that ``"minmax"`` compares, and the most that ``"redraw"`` tries.
+
+    Returns
+    -------
+    Assignment
+    """
+    check_option("method", method, Method)
+    if id is None:
+        raise TypeError("id is required: the labels are what ties the draw to the clusters.")
+    seed = secrets.randbelow(10**9) if seed is None else check_count("seed", seed, 0)
+    layers, variables = as_names(strata), as_names(on)
+    if method == "strata" and not layers:
+        raise ValueError("method='strata' needs strata=.")
+    if layers and method in ("single", "pairs"):
+        raise ValueError(f"method={method!r} takes no strata.")
+    if variables and method in ("single", "strata"):
+        raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
+    roll = Roll.of(clusters, id)
+    frame = roll.frame(["treat"])
+    stratum = _matched_sets(roll, pairs) if method == "pairs" else roll.strata(layers)[0]
+    rows = np.argsort(roll.rank)
+    rows = rows[stratum[rows] >= 0]
+    # Numbered by their first cluster, so that renaming a pair or stratum changes nothing.
+    stratum = pd.factorize(stratum[rows])[0]
+    stream, rule = np.random.PCG64(seed), ""
+    if method in ("redraw", "minmax"):
+        x, n_draws = (
+            roll.matrix(variables, every_level=True)[0][rows],
+            check_count("n_draws", n_draws),
+        )
+        if len(rows) < 4:
+            raise DesignError(f"method={method!r} needs at least four clusters for its t tests.")
+        if method == "redraw":
+            chosen = draws.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
+            rule = (
+                f" The draw was repeated until no two-sample t test of {_and(variables)} had p at "
+                f"or below {alpha:g}; draw {chosen.number:,} was the first such."
+            )
+        else:
+            chosen = draws.minmax(stream, stratum, x, n_draws)
+            rule = (
+                f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t "
+                f"statistic over {_and(variables)} ({chosen.largest_t:.2f} in absolute value)."
+            )
+        treated = chosen.treated
+    else:
+        for name in variables:
+            roll.source.column(name, "on")
+        treated = draws.draw(stream, stratum, 1)[0]
+
+    arms = pd.array([None] * len(frame), dtype="Int64")
+    arms[rows] = treated.astype(int)
+    left = len(frame) - len(rows)
+    report = (
+        f"{len(rows):,} clusters were randomized, {treated.sum():,} to treatment and "
+        f"{(~treated).sum():,} to control, "
+        f"{_how_split(method, np.bincount(stratum), layers, variables)}.{rule}"
+        + f" Left out for lack of a partner: {counted(left, 'cluster')}."
+        * bool(left)
+        + " The assignment was drawn by computer, with pairclust's PCG64 generator and the seed "
+        f"{seed}, on the clusters sorted by {id}."
+    )
+    data = frame.assign(treat=arms if left else arms.astype(int))
+    return Assignment(data, method, seed, pairs if method == "pairs" else None, report)

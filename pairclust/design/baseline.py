@@ -1,0 +1,185 @@
+"""What baseline data say before any effect is estimated: balance, and the ICC."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pairclust._options import check_alpha
+from pairclust.design.assignment import Assignment
+from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.report import balance as tables
+from pairclust.trial import inputs
+from pairclust.trial.arms import read_arms
+from pairclust.trial.factors import Factor
+from pairclust.trial.numbers import read_numbers
+from pairclust.trial.read import Keywords, identifiers, read_amounts
+from pairclust.trial.roll import as_names, named_variable
+from pairclust.trial.source import Source
+from pairclust.trial.trial import constant_within
+
+
+@dataclass(frozen=True, repr=False)
+class Balance:
+    """The tables of `balance`, as a fitted result's ``balance()`` gives them.
+
+    Attributes
+    ----------
+    overall : DataFrame
+        By covariate: both means, the standardised difference, and a t test on the pairs or, in
+        an unpaired design, on the clusters.
+    by_pair : DataFrame or None
+        One column for each pair. None in an unpaired design.
+    """
+
+    overall: pd.DataFrame
+    by_pair: pd.DataFrame | None
+
+    def __repr__(self) -> str:
+        return "\n\n".join(repr(t.round(3)) for t in (self.overall, self.by_pair) if t is not None)
+
+    def _repr_html_(self) -> str:
+        shown = (
+            t.round(3).to_html(max_cols=20) for t in (self.overall, self.by_pair) if t is not None
+        )
+        return "\n".join(shown)
+
+
+def _complete(columns: dict[str, Any]) -> Any:
+    """Mark the rows that lack nothing, and warn of the others."""
+    missing = np.any(list(columns.values()), axis=0)
+    if missing.all():
+        raise DesignError(f"No row has all of {listing(columns)}.")
+    if missing.any():
+        names = listing(name for name, gaps in columns.items() if gaps.any())
+        warn(f"Left out {counted(missing.sum(), 'row')} that lack one of {names}.")
+    return ~missing
+
+
+def _unpaired(
+    source: Source, on: list[str], treatment: Any, clusters: Any, weights: Any
+) -> Balance:
+    column = source.column(treatment, "treatment")
+    arms = read_arms(Factor(str(column.name), column))
+    if arms.doubt:
+        warn(arms.doubt)
+    variables = [named_variable(source, name) for name in on]
+    cluster = (
+        np.arange(len(source))
+        if clusters is None
+        else identifiers(source, clusters, "clusters").codes
+    )
+    weight, _ = read_amounts(source, weights, "weights")
+    gaps = {arms.name: arms.codes < 0, "clusters": cluster < 0} | {
+        v.name: v.missing for v in variables
+    }
+    keep = _complete(gaps | ({} if weight is None else {"weights": ~(weight > 0)}))
+    cluster = pd.factorize(cluster[keep])[0]
+    treated, varies = constant_within(arms.codes[keep] == 1, cluster, cluster.max() + 1)
+    if varies.any():
+        raise DesignError(
+            f"The treatment {arms.name!r} varies within {counted(varies.sum(), 'cluster')}."
+        )
+    if min(treated.sum(), (~treated).sum()) < 2:
+        raise DesignError("A balance table needs two clusters in each arm.")
+    layout = tables.Arrangement(cluster, treated, None if weight is None else weight[keep])
+    return Balance(tables.overall([v.take(keep).used() for v in variables], layout), None)
+
+
+def balance(
+    data: Any,
+    on: str | list[str],
+    *,
+    treatment: Any = "treat",
+    pairs: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
+) -> Balance:
+    """Compare baseline variables between the arms, overall and within pairs.
+
+    Parameters
+    ----------
+    data : DataFrame or Assignment
+        Rows of clusters or of people. No outcome is needed.
+    on : str or list of str
+        The variables to compare. A row that lacks one is left out, with a warning.
+    treatment, pairs, clusters, weights : column
+        As in `PairedClusterATE.from_formula`. Without `pairs` the design is taken as unpaired,
+        and without `clusters` too, each row as a cluster. An `Assignment` knows its pairs.
+
+    Returns
+    -------
+    Balance
+    """
+    if isinstance(data, Assignment):
+        pairs = data.pairs if pairs is None else pairs
+        data = data.data[data.data["treat"].notna()]
+    names = as_names(on)
+    if not names:
+        raise ValueError("on must name at least one variable.")
+    if pairs is None:
+        return _unpaired(Source.of(data), names, treatment, clusters, weights)
+    keys = Keywords(pairs, clusters, weights=weights, treatment=treatment)
+    trial = inputs.from_columns(data, None, names, keys)
+    if trial.flow.reasons:
+        warn(
+            "Left out "
+            + "; ".join(f"{counted(n, 'row')} with {why}" for why, n in trial.flow.reasons.items())
+            + "."
+        )
+    layout = tables.arrangement(trial)
+    return Balance(tables.overall(*layout), tables.by_pair(*layout))
+
+
+def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Series:
+    """Estimate the intracluster correlation by one-way analysis of variance.
+
+    Use baseline data, or one arm: a treatment effect would count as variance between clusters.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each person.
+    outcome, clusters : column
+        The outcome, and labels that identify the clusters. Sizes may differ.
+    alpha : float
+        0.05 gives a 95% interval, from the F distribution. It is exact for normal outcomes and
+        equal sizes, and otherwise approximate.
+
+    Returns
+    -------
+    Series
+        ``icc``, ``lower``, ``upper``, the ``sd`` of the outcome, ``n_clusters``, and the mean
+        ``cluster_size`` with its ``cv``. The estimate can be negative; plan with 0 or more.
+    """
+    alpha, source = check_alpha(alpha), Source.of(data)
+    column, labels = source.column(outcome, "outcome"), identifiers(source, clusters, "clusters")
+    y = read_numbers(column, "outcome", yes_no=True)
+    keep = _complete({str(column.name): np.isnan(y), labels.name: labels.codes < 0})
+    y, cluster = y[keep] - y[keep][0], pd.factorize(labels.codes[keep])[0]
+    sizes = np.bincount(cluster)
+    k, n = len(sizes), len(y)
+    if k < 2 or n == k or not y.any():
+        raise DesignError(
+            f"The ICC needs two clusters, one of them with two rows, and an outcome that varies; "
+            f"{labels.name!r} gives {counted(k, 'cluster')} with {counted(n, 'row')}."
+        )
+    means = np.bincount(cluster, y) / sizes
+    between = sizes @ (means - y.mean()) ** 2 / (k - 1)
+    within = np.sum((y - means[cluster]) ** 2) / (n - k)
+    typical = (n - sizes @ sizes / n) / (k - 1)
+    quantiles = special.fdtri(k - 1, n - k, [1 - alpha / 2, alpha / 2])
+    scaled = between / np.append(1, quantiles)
+    estimate, lower, upper = (scaled - within) / (scaled + (typical - 1) * within)
+    figures = {
+        "icc": estimate,
+        "lower": lower,
+        "upper": upper,
+        "sd": np.sqrt(within + max(0, between - within) / typical),
+        "n_clusters": k,
+        "cluster_size": sizes.mean(),
+        "cv": sizes.std(ddof=1) / sizes.mean(),
+    }
+    return pd.Series(figures, name=column.name)

@@ -1,0 +1,42 @@
+"""The CONSORT flow of a fitted trial."""
+
+from typing import Any
+
+from pairclust.report.consort import Consort, flow_of
+
+
+def consort(
+    results: Any,
+    *,
+    assessed_clusters: int | None = None,
+    assessed_people: int | None = None,
+    reasons: dict[str, int] | None = None,
+    enrolled: tuple[int, int] | None = None,
+) -> Consort:
+    """Count the clusters and people allocated, lost and analysed in each arm.
+
+    The counts come from the rows that the model was given, after any subset. Keep a row with a
+    missing outcome for each person lost, or give `enrolled`. Rows without a pair, cluster or
+    arm cannot be placed, and are not counted.
+
+    Parameters
+    ----------
+    results : results
+        A fitted row-level model.
+    assessed_clusters, assessed_people : int, optional
+        Those assessed for eligibility.
+    reasons : dict, optional
+        The clusters that were not randomized, by reason.
+    enrolled : (int, int), optional
+        The people enrolled in the control and the treated arm. Any beyond the rows in the data
+        count as lost.
+
+    Returns
+    -------
+    Consort
+        With a ``table``, and ``plot()`` for the diagram.
+    """
+    trial = getattr(getattr(results, "model", None), "trial", None)
+    if trial is None:
+        raise TypeError("consort takes the result of a row-level model's fit().")
+    return flow_of(trial, assessed_clusters, assessed_people, reasons, enrolled)

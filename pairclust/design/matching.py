@@ -1,0 +1,253 @@
+"""Optimal pairing of clusters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_count, check_number, check_option, require
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.exceptions import DesignError, counted, listing, named, warn
+from pairclust.trial.roll import Roll, as_names
+
+Metric = Literal["mahalanobis", "rank", "euclidean"]
+Odd = Literal["drop", "triple"]
+
+MAX_CLUSTERS = 2000
+# Distances become whole numbers on this scale, which rustworkx needs.
+_STEPS = 2**50
+
+
+def _coordinates(x: Floats, weights: Floats, metric: Metric) -> Floats:
+    """Place the clusters so that the metric is the straight-line distance."""
+    if metric == "euclidean":
+        return x * weights
+    if metric == "rank":
+        x = pd.DataFrame(x).rank().to_numpy()
+    # Ranks keep the spread that they would have without ties, so rare categories count less.
+    spread = np.std(np.arange(len(x)), ddof=1) if metric == "rank" else x.std(axis=0, ddof=1)
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(x, rowvar=False)))
+    real = values > 1e-10 * values.max()
+    return ((x - x.mean(axis=0)) / spread * weights) @ (vectors[:, real] / np.sqrt(values[real]))
+
+
+def _given_matrix(distance: Any, roll: Roll) -> Floats:
+    n = len(roll.labels)
+    if isinstance(distance, pd.DataFrame):
+        wanted = roll.labels.astype(str)
+        distance = distance.rename(index=str, columns=str)
+        if set(wanted) <= set(distance.index) & set(distance.columns):
+            distance = distance.loc[wanted, wanted]
+        else:
+            raise DesignError(
+                "The labels of the distance frame are not those of the clusters. Pass id=, or an "
+                "array in the order of the rows."
+            )
+    if np.shape(distance) != (n, n):
+        raise DesignError(f"distance must be {n} by {n}; got shape {np.shape(distance)}.")
+    return np.array(distance, dtype=float)
+
+
+def _distances(
+    roll: Roll, on: list[str], distance: Any, weights: Any
+) -> tuple[Callable[[Ints], Floats], list[Any]]:
+    """Return a function from some rows to their distances, and keys that order the rows."""
+    from scipy.spatial.distance import pdist, squareform
+
+    if not isinstance(distance, str) and weights is not None:
+        raise ValueError("weights apply to the built-in distances, and not to one of your own.")
+    if not (isinstance(distance, str) or callable(distance)):
+        matrix = _given_matrix(distance, roll)
+        return lambda rows: matrix[np.ix_(rows, rows)], []
+    x, owners = roll.matrix(on)
+    keys = list(x.T[::-1])
+    if callable(distance):
+        return lambda rows: squareform(pdist(x[rows], distance)), keys
+    check_option("distance", distance, Metric)
+    if not isinstance(weights, Mapping | pd.Series):
+        if weights is not None and len(weights) != len(on):
+            raise ValueError(f"weights needs one number for each of {listing(on)}.")
+        weights = {} if weights is None else dict(zip(on, weights, strict=True))
+    if stray := [name for name in dict(weights) if name not in on]:
+        raise ValueError(f"weights names {listing(stray)}, which on does not.")
+    scale = [check_number("A weight", weights.get(name, 1), 0, ends="[)") for name in owners]
+    # In a fixed order, so that not even rounding depends on the order of the rows.
+    order = np.lexsort(keys)
+    points = _coordinates(x[order], np.array(scale), distance)[np.argsort(order)]
+    return lambda rows: squareform(pdist(points[rows])), keys
+
+
+def optimal_pairs(cost: Floats, n_pairs: int, needed: Bools | None = None) -> Ints:
+    """Return the `n_pairs` disjoint pairs of least total cost, or fewer if there are not so many.
+
+    An infinite cost forbids a pair. Clusters marked `needed` may not be left out.
+    """
+    rustworkx = require("rustworkx", "design")
+    n = len(cost)
+    first, second = np.nonzero(np.triu(np.isfinite(cost), 1))
+    if not len(first):
+        return np.empty((0, 2), dtype=np.intp)
+    costs = cost[first, second]
+    gains = _STEPS + 1 - np.rint(costs / (costs.max() or 1) * _STEPS).astype(np.int64)
+    edges = list(zip(first.tolist(), second.tolist(), gains.tolist(), strict=True))
+    # A stand-in partner, at no cost, for each cluster that is to be left out.
+    optional = range(n) if needed is None else np.flatnonzero(~needed).tolist()
+    edges += [(g, s, _STEPS + 1) for s in range(n, 2 * (n - n_pairs)) for g in optional]
+    graph = rustworkx.PyGraph()
+    graph.add_nodes_from(range(2 * (n - n_pairs)))
+    graph.add_edges_from(edges)
+    matching = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=int)
+    pairs = sorted(sorted(pair) for pair in matching if max(pair) < n)
+    return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+
+
+def _infeasible(cost: Floats, n_pairs: int, labels: Any, where: str) -> DesignError:
+    most = len(optimal_pairs(cost, len(cost) // 2))
+    alone = ~np.isfinite(cost).any(axis=1)
+    who = f" No partner is allowed for {named('cluster', labels[alone])}." if alone.any() else ""
+    return DesignError(
+        f"No feasible matching gives {counted(n_pairs, 'pair')} in {where}: the strata, caliper "
+        f"and forbidden pairs allow at most {most}.{who} Relax them, or keep fewer with n_pairs=."
+    )
+
+
+def _match(cost: Floats, n_pairs: int, triple: bool, labels: Any, where: str) -> list[list[int]]:
+    """Pair one stratum; with `triple`, the cluster left over joins its nearest pair."""
+    needed = np.zeros(len(cost), dtype=bool)
+    while True:
+        pairs = optimal_pairs(cost, n_pairs, needed)
+        if len(pairs) < n_pairs and not needed.any():
+            raise _infeasible(cost, n_pairs, labels, where)
+        left = np.setdiff1d(np.arange(len(cost)), pairs)
+        sets = pairs.tolist()
+        if not triple:
+            return sets
+        if len(left) != 1 or needed[left[0]] or not sets:
+            raise DesignError(
+                f"No feasible triple was found in {where}: the odd cluster has no pair that it may "
+                "join. Use odd='drop', or relax the constraints."
+            )
+        joining = cost[left[0]][pairs].sum(axis=1)
+        if np.isfinite(joining).any():
+            sets[int(np.argmin(joining))].append(int(left[0]))
+            return sets
+        needed[left[0]] = True
+
+
+def _forbidden(roll: Roll, forbidden: Iterable[tuple[Any, Any]] | None) -> Ints:
+    couples = forbidden.to_numpy() if isinstance(forbidden, pd.DataFrame) else forbidden
+    couples = [] if couples is None else list(couples)
+    if any(isinstance(couple, str) or np.shape(list(couple)) != (2,) for couple in couples):
+        raise ValueError("forbidden takes pairs of cluster labels, such as [(3, 7), (3, 12)].")
+    names = pd.Index(roll.labels.astype(str))
+    if couples and not names.is_unique:
+        raise DesignError("forbidden needs distinct labels of the clusters: pass id=.")
+    wanted = np.array([str(label).strip() for couple in couples for label in couple], dtype=object)
+    rows = names.get_indexer(wanted) if couples else np.empty(0, dtype=np.intp)
+    if (rows < 0).any():
+        raise DesignError(
+            f"forbidden names {listing(wanted[rows < 0])}, which are not clusters. It refers to "
+            "the column id=, or without that to the index."
+        )
+    return rows.reshape(-1, 2)
+
+
+def match_pairs(
+    clusters: Any,
+    on: str | list[str] | None = None,
+    *,
+    id: str | None = None,
+    distance: Any = "mahalanobis",
+    weights: Mapping[str, float] | list[float] | None = None,
+    strata: str | list[str] | None = None,
+    caliper: float | None = None,
+    forbidden: Iterable[tuple[Any, Any]] | None = None,
+    n_pairs: int | None = None,
+    odd: Odd = "drop",
+) -> pd.DataFrame:
+    """Pair clusters so that the sum of the distances within pairs is least.
+
+    Needs the ``design`` extra.
+
+    Parameters
+    ----------
+    clusters : DataFrame
+        One row for each cluster.
+    on : str or list of str
+        The baseline variables to match on. Categories become indicators.
+    id : str, optional
+        The column of cluster labels. Without it, the index labels them.
+    distance : {"mahalanobis", "rank", "euclidean"}, callable or matrix
+        ``"rank"`` is the Mahalanobis distance of ranks, which outliers do not sway. A callable
+        takes the values of `on` of two clusters. A matrix is in the order of the rows, or is a
+        frame labelled by cluster; an infinite entry forbids a pair.
+    weights : dict or list, optional
+        A factor on the differences in each variable; 1 by default.
+    strata : str or list of str, optional
+        Columns on which partners must agree. A stratum holds at most 2,000 clusters.
+    caliper : float, optional
+        The largest distance allowed within a pair.
+    forbidden : iterable of (label, label), optional
+        Clusters that must not be partners, such as neighbours that would interfere.
+    n_pairs : int, optional
+        Keep only this many pairs, the best over all strata; for at most 2,000 clusters in all.
+    odd : {"drop", "triple"}
+        The best pairs of an odd stratum leave one cluster over. Leave it unmatched, or let it
+        join the pair that is nearest to it.
+
+    Returns
+    -------
+    DataFrame
+        A copy of `clusters` with ``pair`` (from 1) and ``pair_distance`` (in a triple, the mean
+        of its three). Both are missing for a cluster left unmatched.
+
+    Raises
+    ------
+    DesignError
+        If the constraints allow no such matching.
+    """
+    check_option("odd", odd, Odd)
+    roll = Roll.of(clusters, id)
+    frame = roll.frame(["pair", "pair_distance"])
+    stratum, described = roll.strata(as_names(strata))
+    if n_pairs is not None:
+        if 2 * check_count("n_pairs", n_pairs) > len(frame):
+            raise DesignError(f"{len(frame)} clusters cannot make n_pairs={n_pairs} pairs.")
+        if odd == "triple":
+            raise ValueError("odd='triple' uses every cluster, so it does not go with n_pairs.")
+    block = stratum if n_pairs is None else 0 * stratum
+    if (largest := np.bincount(block).max()) > MAX_CLUSTERS:
+        raise DesignError(
+            f"{largest:,} clusters would be matched at once, and the limit is {MAX_CLUSTERS:,}. "
+            "Split them with strata=, by region for instance"
+            + ("." if n_pairs is None else ", and call once for each stratum to use n_pairs.")
+        )
+    limit = np.inf if caliper is None else check_number("caliper", caliper, 0, ends="[]")
+    between, keys = _distances(roll, as_names(on), distance, weights)
+    barred = _forbidden(roll, forbidden)
+
+    order = np.lexsort([roll.rank, *keys, block])
+    pair, spread, number = np.zeros(len(frame), dtype=int), np.full(len(frame), np.nan), 0
+    for rows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
+        cost = between(rows)
+        np.fill_diagonal(cost, np.inf)
+        if not ((cost >= 0).all() and np.allclose(cost, cost.T)):
+            raise DesignError("Distances must be symmetric, and neither negative nor missing.")
+        cost[(cost > limit) | (stratum[rows, None] != stratum[rows])] = np.inf
+        local = pd.Index(rows).get_indexer(barred.ravel()).reshape(-1, 2)
+        local = local[(local >= 0).all(axis=1)]
+        cost[local[:, 0], local[:, 1]] = cost[local[:, 1], local[:, 0]] = np.inf
+        where = described[stratum[rows[0]]] if n_pairs is None else "the list"
+        triple = odd == "triple" and len(rows) % 2 == 1
+        for members in _match(cost, n_pairs or len(rows) // 2, triple, roll.labels[rows], where):
+            number += 1
+            pair[rows[members]] = number
+            spread[rows[members]] = cost[np.ix_(members, members)][
+                np.triu_indices(len(members), 1)
+            ].mean()
+    if not number:
+        raise DesignError("No two clusters share a stratum, so there is no pair. Use fewer strata.")
+    if n_pairs is None and not pair.all():
+        warn(f"Left unmatched, as the odd one out: {named('cluster', roll.labels[pair == 0])}.")
+    return frame.assign(pair=pd.arrays.IntegerArray(pair, pair == 0), pair_distance=spread)

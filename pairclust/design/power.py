@@ -1,0 +1,396 @@
+"""Power and sample size for matched pairs of clusters."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import optimize
+
+from pairclust._options import check_alpha, check_number, check_option
+from pairclust.estimators.power import PairVariance
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.report.plots import BLUE, axes
+
+Alternative = Literal["two-sided", "larger", "smaller"]
+DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
+
+# Where each unknown is sought.
+_RANGES = {
+    "n_pairs": (2.0, 1e9),
+    "alpha": (1e-12, 1 - 1e-9),
+    "cluster_size": (1.0, 1e9),
+    "variance_ratio": (0.0, 1e9),
+    "icc": (0.0, 1.0),
+    "match_correlation": (-1.0, 1 - 1e-12),
+    "cv": (0.0, 3.0),
+    "take_up": (1e-9, 1.0),
+    "attrition": (0.0, 1 - 1e-9),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairedClusterPower:
+    """The power of the default test of `PairedClusterATE`.
+
+    The assumptions below can be given here, or to any method. There are two ways to state them.
+    Without `icc`, effects are in standard deviations of the true pair differences (eq. 17 and
+    18 of Imai, King and Nall). With `icc`, they are in the units of `sd`, the outcome's own.
+
+    Parameters
+    ----------
+    sd : float, optional
+        With `icc`, the standard deviation of the outcome among people; without, that of the
+        true pair differences. 1 by default, which makes effects standardised.
+    proportions : (float, float), optional
+        For a binary outcome, the control and treated proportions, in place of `sd` and
+        ``effect_size``. Give None as the second to solve for the effect.
+    icc : float, optional
+        The intracluster correlation before matching.
+    match_correlation : float
+        With `icc`, the correlation of the true means of a pair's two clusters.
+    variance_ratio : float
+        Without `icc`, the sum of the two clusters' variances among people over the variance of
+        the true pair differences: pi in eq. 18.
+    cluster_size : float, optional
+        The mean number of people enrolled in a cluster.
+    cv : float
+        The coefficient of variation of the cluster sizes, taken as log-normal; at most 3.
+    size_correlation : float
+        The correlation of the log sizes within a pair; 1 if pairs are matched on size.
+    take_up : float
+        Take-up among the treated less that among controls. Effects are those of taking up.
+    attrition : float
+        The share of people whose outcome will be missing.
+    alternative : {"two-sided", "larger", "smaller"}
+        The direction of the test.
+
+    Examples
+    --------
+    >>> from pairclust.design import PairedClusterPower
+    >>> round(PairedClusterPower().power(0.5, 30), 5)
+    0.75396
+    >>> plan = PairedClusterPower(sd=10, icc=0.05, cluster_size=40, match_correlation=0.5)
+    >>> round(plan.solve_power(effect_size=2, power=0.8), 1)
+    21.1
+    """
+
+    sd: float | None = None
+    proportions: tuple[float, float | None] | None = None
+    icc: float | None = None
+    match_correlation: float = 0.0
+    variance_ratio: float = 0.0
+    cluster_size: float | None = None
+    cv: float = 0.0
+    size_correlation: float = 1.0
+    take_up: float = 1.0
+    attrition: float = 0.0
+    alternative: Alternative = "two-sided"
+
+    @classmethod
+    def from_results(cls, results: Any) -> "PairedClusterPower":
+        """Take the assumptions from a pilot, so that effects are in the units of its outcome.
+
+        Variances are estimated by moments from the crude cluster means, without covariates. If
+        the pilot shows no spread inside clusters, `cluster_size` has no effect.
+
+        Parameters
+        ----------
+        results : results
+            A fitted row-level model. From `PairedClusterIV`, the first stage becomes `take_up`.
+
+        Returns
+        -------
+        PairedClusterPower
+        """
+        trial = getattr(getattr(results, "model", None), "trial", None)
+        if trial is None:
+            raise TypeError("from_results takes the result of a row-level model's fit().")
+        seen = trial.roster.by_arm(trial.count == 0).sum(axis=1)[trial.roster.pair] == 0
+        roster, count = trial.roster.take(seen), trial.count[seen]
+        if roster.n_pairs < 3:
+            raise DesignError("A pilot needs three complete pairs to estimate its variances.")
+        means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
+        known = ~np.isnan(noise)
+        within = np.average((noise * count)[known], weights=count[known] - 1) if known.any() else 0
+        sets = Sets(roster.pair, roster.treated, count)
+        sampling = sets.difference_variance(within / count).mean()
+        between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
+        by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])
+        between = max(float(by_arm - sampling / 2), between_pairs / 4)
+        if between + within == 0 or between_pairs + within == 0:
+            raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
+        if between_pairs == 0:
+            warn(
+                "The pilot's pair effects vary no more than sampling alone would make them, so "
+                "the match looks perfect. Plan with a lower match_correlation too."
+            )
+        logs = np.log(sets.arm_means(count))
+        size_match = np.corrcoef(logs)[0, 1] if np.ptp(logs, axis=1).all() else 1.0
+        take_up = 1.0
+        if trial.take_up is not None and trial.names.take_up_labels is not None:
+            take_up = min(
+                1.0, abs(sets.pair_weights() @ sets.difference(trial.take_up.centred[seen]))
+            )
+        return cls(
+            sd=math.sqrt(between + within),
+            icc=float(between / (between + within)),
+            match_correlation=float(1 - between_pairs / (2 * between)) if between else 0.0,
+            cluster_size=float(count.mean()),
+            cv=float(count.std(ddof=1) / count.mean()),
+            size_correlation=float(np.clip(size_match, -1, 1)),
+            take_up=float(take_up),
+        )
+
+    def _with(self, assumptions: dict[str, Any]) -> "PairedClusterPower":
+        names = [field.name for field in fields(self)]
+        if unknown := [name for name in assumptions if name not in names]:
+            raise TypeError(f"Unknown keyword {listing(unknown)}; known are {', '.join(names)}.")
+        return replace(self, **assumptions)
+
+    def _effect(self, effect_size: float | None) -> float | None:
+        if self.proportions is None:
+            return effect_size
+        if len(self.proportions) != 2 or self.sd is not None or self.icc is None:
+            raise ValueError("proportions takes (control, treated), needs icc, and replaces sd.")
+        control, treated = self.proportions
+        check_number("The control proportion", control, 0, 1)
+        if treated is not None and effect_size is not None:
+            raise ValueError("Give the treated proportion or effect_size, and not both.")
+        return effect_size if treated is None else treated - control
+
+    def _variance(self, effect: float) -> PairVariance:
+        variance = 1.0 if self.sd is None else check_number("sd", self.sd, 0) ** 2
+        if self.proportions is not None:
+            control = self.proportions[0]
+            check_number("The treated proportion", control + effect, 0, 1, "[]")
+            treated = control + effect * self.take_up
+            variance = (control * (1 - control) + treated * (1 - treated)) / 2
+        ratio = check_number("variance_ratio", self.variance_ratio, 0, ends="[)")
+        match = check_number("match_correlation", self.match_correlation, -1, 1, "[]")
+        if self.icc is None:
+            if match:
+                raise ValueError("match_correlation needs icc, the share of variance it acts on.")
+            if not ratio and (self.cluster_size is not None or self.attrition):
+                raise ValueError(
+                    "cluster_size and attrition need icc or variance_ratio, which say how much "
+                    "people vary inside a cluster."
+                )
+            between, within = variance, variance * ratio
+        else:
+            if ratio:
+                raise ValueError("Give icc or variance_ratio, and not both.")
+            icc = check_number("icc", self.icc, 0, 1, "[]")
+            between, within = 2 * variance * icc * (1 - match), 2 * variance * (1 - icc)
+        if within:
+            size = check_number("cluster_size", self.cluster_size, 1, ends="[)")
+            within /= size * (1 - check_number("attrition", self.attrition, 0, 1, "[)"))
+        if between + within == 0:
+            raise ValueError(
+                "With icc=1 and match_correlation=1 the pair effects have no variance."
+            )
+        cv = check_number("cv", self.cv, 0, 3, "[]")
+        rho = check_number("size_correlation", self.size_correlation, -1, 1, "[]")
+        return PairVariance(between, within, cv, rho)
+
+    def power(
+        self,
+        effect_size: Any = None,
+        n_pairs: Any = None,
+        alpha: float = 0.05,
+        **assumptions: Any,
+    ) -> Any:
+        """Return the chance of rejecting no effect.
+
+        Parameters
+        ----------
+        effect_size : float or array_like
+            The effect, in the units that the class describes.
+        n_pairs : float or array_like
+            The number of pairs, at least 2.
+        alpha : float
+            The level of the test.
+        **assumptions
+            Any parameter of the class.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        plan = self._with(assumptions)
+        if np.ndim(effect_size) or np.ndim(n_pairs):
+            return np.vectorize(plan.power, otypes=[float])(effect_size, n_pairs, alpha)
+        check_option("alternative", plan.alternative, Alternative)
+        effect = check_number("effect_size", plan._effect(effect_size))
+        m = check_number("n_pairs", n_pairs, 2, ends="[)")
+        take_up = check_number("take_up", plan.take_up, 0, 1, "(]")
+        signed = effect * take_up * (-1 if plan.alternative == "smaller" else 1)
+        two_sided = plan.alternative == "two-sided"
+        return plan._variance(effect).power(signed, m, check_alpha(alpha), two_sided)
+
+    def solve_power(
+        self,
+        effect_size: float | None = None,
+        n_pairs: float | None = None,
+        alpha: float | None = 0.05,
+        power: float | None = None,
+        **assumptions: Any,
+    ) -> float:
+        """Solve for the one quantity that is None.
+
+        Parameters
+        ----------
+        effect_size, n_pairs, alpha, power : float or None
+            As in `power`. Leave exactly one as None, or none if an assumption is the unknown.
+        **assumptions
+            Any parameter of the class. Pass a numeric one as None to solve for it, as in
+            ``cluster_size=None``.
+
+        Returns
+        -------
+        float
+            Not rounded: round a number of pairs or people up. Where the smallest possible trial
+            already has the power, that is returned with a warning.
+
+        Raises
+        ------
+        DesignError
+            If no value gives the power; the message says how near one can get.
+        """
+        open_ones = [name for name, value in assumptions.items() if value is None]
+        plan = self._with({k: v for k, v in assumptions.items() if v is not None})
+        known = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha}
+        given = known | {"effect_size": plan._effect(effect_size), "power": power}
+        open_ones += [name for name, value in given.items() if value is None]
+        if len(open_ones) != 1:
+            found = listing(open_ones) or "none"
+            raise ValueError(f"Exactly one quantity must be None, to be solved for; found {found}.")
+        (unknown,) = open_ones
+        arguments: dict[str, Any] = known
+        if unknown == "power":
+            return float(plan.power(**arguments))
+        goal = check_number("power", power, 0, 1)
+        if unknown != "alpha" and goal <= check_alpha(alpha):
+            raise DesignError(f"power={goal:g} is no more than alpha, which a test has anyway.")
+        start, end = plan._range(unknown, given["effect_size"])
+
+        def power_at(value: float) -> float:
+            return float(plan.power(**(arguments | {unknown: value})))
+
+        return _solve(power_at, goal, unknown, start, end)
+
+    def _range(self, unknown: str, effect: Any) -> tuple[float, float]:
+        if unknown == "effect_size":
+            sign = -1.0 if self.alternative == "smaller" else 1.0
+            if self.proportions is not None:
+                return 0.0, (sign > 0) - self.proportions[0]
+            return 0.0, sign * 1e9 * (self.sd or 1.0)
+        if unknown == "sd":
+            return 1e-9 * (abs(effect) or 1), 1e9 * (abs(effect) or 1)
+        if unknown not in _RANGES:
+            raise ValueError(f"{unknown} cannot be solved for; {', '.join(_RANGES)} and sd can.")
+        return _RANGES[unknown]
+
+    def plot_power(
+        self,
+        dep_var: DepVar = "n_pairs",
+        n_pairs: Any = None,
+        effect_size: Any = None,
+        cluster_size: Any = None,
+        alpha: float = 0.05,
+        power: float = 0.8,
+        ax: Any = None,
+        title: str | None = None,
+        **assumptions: Any,
+    ) -> Any:
+        """Plot power curves, or the contours of the detectable effect.
+
+        Parameters
+        ----------
+        dep_var : {"n_pairs", "effect_size", "cluster_size", "contour"}
+            What runs along the horizontal axis. ``"contour"`` draws the smallest effect that
+            has `power`, by pairs and cluster size.
+        n_pairs, effect_size, cluster_size : float or array_like
+            The values along the axis; of the others, each value gets a curve.
+        alpha, power : float
+            The level of the test, and the power to mark or to solve for.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        title : str, optional
+            The title.
+        **assumptions
+            Any parameter of the class.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_option("dep_var", dep_var, DepVar)
+        plan = self._with(assumptions)
+        given = {"n_pairs": n_pairs, "effect_size": effect_size, "cluster_size": cluster_size}
+        values = {k: np.atleast_1d(v).tolist() for k, v in given.items() if v is not None}
+        for name in ("n_pairs", "cluster_size") if dep_var == "contour" else (dep_var,):
+            if len(values.get(name, ())) < 2:
+                raise ValueError(f"dep_var={dep_var!r} needs several values of {name}.")
+        labels = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
+        if dep_var == "contour":
+            pairs, sizes = values["n_pairs"], values["cluster_size"]
+            effects = [
+                [plan.solve_power(None, m, alpha, power, cluster_size=n) for m in pairs]
+                for n in sizes
+            ]
+            ax = axes(ax)
+            size = np.abs(effects)
+            levels = np.unique(
+                [float(f"{v:.2g}") for v in np.quantile(size, np.linspace(0.05, 0.95, 9))]
+            )
+            ax.clabel(ax.contour(pairs, sizes, size, levels, colors=BLUE, linewidths=1), fmt="%g")
+            title = title or f"Smallest effect detectable with {power:.0%} power"
+            ax.set(xlabel=labels["n_pairs"], ylabel=labels["cluster_size"], title=title)
+            return ax.figure
+        along = values.pop(dep_var)
+        curves: list[dict[str, Any]] = [{}]
+        for name, options in values.items():
+            curves = [curve | {name: option} for curve in curves for option in options]
+        lines = [[plan.power(alpha=alpha, **c, **{dep_var: x}) for x in along] for c in curves]
+        ax = axes(ax)
+        for curve, line in zip(curves, lines, strict=True):
+            ax.plot(
+                along, line, label=", ".join(f"{labels[k].lower()} {v:g}" for k, v in curve.items())
+            )
+        ax.axhline(power, color="black", linewidth=0.7, linestyle="--")
+        ax.set(xlabel=labels[dep_var], ylabel="Power", ylim=(0, 1.02), title=title or "")
+        if values:
+            ax.legend(frameon=False)
+        return ax.figure
+
+
+def _solve(power_at: Any, goal: float, name: str, start: float, end: float) -> float:
+    """Find where a power that is monotone between two ends meets the goal."""
+    first, last = power_at(start), power_at(end)
+    if min(first, last) > goal:
+        if name not in ("n_pairs", "cluster_size"):
+            raise DesignError(
+                f"The power exceeds {goal:g} for every {name} from {start:g} to {end:g} (it is at "
+                f"least {min(first, last):.4f}), so there is no {name} to solve for."
+            )
+        warn(f"The power is already {first:.4f} with {name}={start:g}, the smallest possible.")
+        return start
+    if max(first, last) < goal:
+        remedy = "Add pairs, or plan for a larger effect."
+        if name == "n_pairs":
+            remedy = "The effect is zero, tiny, or on the other side of a one-sided test."
+        elif name == "effect_size":
+            remedy = "Add pairs: with few, or with unequal sizes, even a huge effect can be missed."
+        raise DesignError(
+            f"No {name} gives a power of {goal:g}: the most is {max(first, last):.4f}, at "
+            f"{name}={end if last > first else start:g}. {remedy}"
+        )
+    # On a log-like scale, so that the search is as precise near the start as far from it.
+    span, bend = end - start, 35.0
+
+    def value(u: float) -> float:
+        return end if u >= 1 else start + span * math.expm1(bend * u) / math.expm1(bend)
+
+    return value(optimize.brentq(lambda u: power_at(value(u)) - goal, 0, 1, xtol=1e-13))

@@ -1,0 +1,149 @@
+"""The power of the t test on pair differences."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import integrate, special
+
+from pairclust._typing import Floats
+
+# The most pairs for which unequal sizes are integrated over; the correction then fades as 1/m.
+_MOST = 512
+_SETS = 512
+
+
+def _beyond(bar: float, df: float, shift: float) -> float:
+    """Return the chance that a noncentral t exceeds `bar`."""
+    if bar < 0:
+        return 1 - _beyond(-bar, df, -shift)
+    if bar == 0 or math.isinf(df):
+        return float(special.ndtr(shift - bar))
+    if abs(shift) < 30 and df < 1e6:
+        chance = float(special.nctdtr(df, -shift, -bar))
+        if 0 <= chance <= 1:
+            return chance
+    # SciPy gives NaN in far tails. Condition on the numerator instead.
+    low = max(-shift, -9.0)
+    if low >= 9:
+        return 0.0
+
+    def given(z: float) -> float:
+        return math.exp(-z * z / 2) * special.chdtr(df, df * ((z + shift) / bar) ** 2)
+
+    width = 8 * bar / math.sqrt(2 * df)
+    steps = [z for z in (bar - shift - width, bar - shift, bar - shift + width) if low < z < 9]
+    area = integrate.quad(given, low, 9, points=steps or None, epsabs=1e-11, limit=200)[0]
+    return min(1.0, area / math.sqrt(2 * math.pi))
+
+
+def critical_value(alpha: float, df: float, two_sided: bool) -> float:
+    """Return the value that t, or z at infinite df, must exceed."""
+    level = alpha / (1 + two_sided)
+    return -float(special.ndtri(level) if math.isinf(df) else special.stdtrit(df, level))
+
+
+def t_power(shift: float, df: float, alpha: float, two_sided: bool = True) -> float:
+    """Return the power against a noncentrality of `shift` (eq. 17 of Imai, King and Nall)."""
+    bar = critical_value(alpha, df, two_sided)
+    return min(1.0, _beyond(bar, df, shift) + (_beyond(bar, df, -shift) if two_sided else 0))
+
+
+@cache
+def _size_scores() -> Floats:
+    """Return normal scores for the sizes of the pairs of many trials, evenly spread."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(2 * _MOST, seed=0).random(_SETS)
+    return special.ndtri(points).reshape(_SETS, _MOST, 2)
+
+
+@dataclass(frozen=True)
+class PairVariance:
+    """The variance of a pair's difference: `between`, plus `within` if both have the mean size.
+
+    Sizes are log-normal with coefficient of variation `cv`, and `size_correlation` is that of
+    their logs within a pair.
+    """
+
+    between: float
+    within: float
+    cv: float = 0.0
+    size_correlation: float = 1.0
+
+    def _weighted(self) -> tuple[float, float]:
+        """Return the variance of the pair weight, and that of weight times error."""
+        log_variance, rho = math.log1p(self.cv**2), self.size_correlation
+        spread = (self.cv**2 + math.expm1(rho * log_variance)) / 2
+        mismatch = (3 + math.exp(2 * log_variance * (1 - rho))) / 4
+        return spread, (1 + spread) * self.between + mismatch * self.within
+
+    def _shift(self, effect: float, m: float) -> float:
+        spread, error = self._weighted()
+        return effect * math.sqrt(m / (error + spread * effect**2))
+
+    def power(self, effect: float, m: float, alpha: float, two_sided: bool) -> float:
+        """Return the power of the size-weighted estimate with the variance of eq. 11."""
+        shift = self._shift(effect, m)
+        power = t_power(shift, m - 1, alpha, two_sided)
+        if not self.cv:
+            return power
+        # Weighted differences are skewed, which the noncentral t does not know.
+        if m > _MOST:
+            spread, error = self._weighted()
+            room = max(_MOST - spread * shift**2, 1e-9)
+            same_shift = shift * math.sqrt(error / room)
+            power += self._correction(same_shift, _MOST, alpha, two_sided) * _MOST / m
+        else:
+            whole = int(m)
+            for pairs, share in ((whole, whole + 1 - m), (whole + 1, m - whole)):
+                if share:
+                    power += share * self._correction(effect, pairs, alpha, two_sided)
+        return min(1.0, max(0.0, power))
+
+    def _correction(self, effect: float, m: int, alpha: float, two_sided: bool) -> float:
+        """Return the power averaged over cluster sizes, less that of the noncentral t.
+
+        Given the sizes, the sum of the terms is normal. Given that too, their sum of squares
+        about the mean is taken as a gamma variable with its exact mean and variance.
+        """
+        z, rho, s = _size_scores()[:, :m], self.size_correlation, math.sqrt(math.log1p(self.cv**2))
+        common, apart = math.sqrt((1 + rho) / 2) * z[..., :1], math.sqrt((1 - rho) / 2) * z[..., 1:]
+        sizes = np.exp(s * (common + apart * np.array([1, -1])) - s**2 / 2)
+        weight = sizes.mean(axis=2)
+        unit = self.between + self.within
+        mean = weight * effect / math.sqrt(unit)
+        var = weight**2 * (self.between + self.within * (1 / sizes).mean(axis=2)) / unit
+
+        def total(values: Floats) -> Floats:
+            return values.sum(axis=1, keepdims=True)
+
+        v = total(var)
+        nodes = np.linspace(-6, 6, 121)
+        level, tilt = mean - total(mean) / m, (var - v / m) / np.sqrt(v)
+
+        # Given the sum, the centred terms have mean level + node * tilt and covariance
+        # diag(var) - var var' / v, which annihilates the vector of ones.
+        def quadratic(scale: Floats | float) -> Floats:
+            cross = 2 * nodes * total(scale * level * tilt)
+            return total(scale * level**2) + cross + nodes**2 * total(scale * tilt**2)
+
+        along = total(var * level) + nodes * total(var * tilt)
+        trace_of_square = total(var**2) - 2 * total(var**3) / v + (total(var**2) / v) ** 2
+        expected = quadratic(1.0) + v - total(var**2) / v
+        spread = 2 * trace_of_square + 4 * np.maximum(quadratic(var) - along**2 / v, 0)
+        sums = total(mean) + nodes * np.sqrt(v)
+        bar = critical_value(alpha, m - 1, two_sided)
+        allowed = sums**2 * (m - 1) / (m * max(bar**2, 1e-300))
+        large = special.gammainc(expected**2 / spread, allowed * expected / spread)
+        if m == 2:
+            # The sum of squares is then one squared normal, which a gamma fits badly.
+            centre = np.sqrt(np.maximum(quadratic(1.0), 0))
+            reach, sd = np.sqrt(allowed), np.sqrt(v - total(var**2) / v)
+            large = special.ndtr((reach - centre) / sd) - special.ndtr((-reach - centre) / sd)
+        if not two_sided:
+            large = large * (sums > 0) if bar > 0 else 1 - large * (sums < 0)
+        density = np.exp(-(nodes**2) / 2)
+        averaged = float(np.mean(large @ density) / density.sum())
+        return averaged - t_power(self._shift(effect, m), m - 1, alpha, two_sided)

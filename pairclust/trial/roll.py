@@ -1,0 +1,104 @@
+"""Read a list of clusters that are yet to be paired or assigned."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Array, Floats, Ints
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.covariates import Variable, read_variable
+from pairclust.trial.factors import Factor
+from pairclust.trial.labels import read_labels
+from pairclust.trial.read import identifiers
+from pairclust.trial.source import Source, as_series
+
+
+def as_names(names: Any) -> list[str]:
+    """Take one column name, several, or None."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def named_variable(source: Source, name: str) -> Variable:
+    """Read a column as a covariate."""
+    return read_variable(Factor(str(name), source.column(name, "covariate")))
+
+
+@dataclass(frozen=True)
+class Roll:
+    """Clusters with one row each. `rank` is each row's place when sorted by `labels`."""
+
+    source: Source
+    labels: Array
+    rank: Ints
+
+    @classmethod
+    def of(cls, clusters: Any, id: Any) -> "Roll":
+        """Read the clusters; without `id`, the index labels them."""
+        source = Source.of(clusters)
+        if source.length < 2:
+            raise DesignError("At least two clusters are needed.")
+        if id is None:
+            index = pd.RangeIndex(source.length) if source.index is None else source.index
+            return cls(source, index.to_numpy(), np.arange(source.length))
+        ids = identifiers(source, id, "id")
+        if ids.codes.min() < 0:
+            rows = listing(source.row_names(ids.codes < 0))
+            raise DesignError(f"{ids.name!r} is missing in rows {rows}. Label every cluster.")
+        if len(ids.levels) < source.length:
+            raise DesignError(
+                f"{ids.name!r} repeats {listing(ids.levels[ids.counts() > 1])}. Give one row for "
+                "each cluster; average rows of people first, with groupby."
+            )
+        return cls(source, ids.levels[ids.codes], ids.codes)
+
+    def frame(self, new: list[str]) -> pd.DataFrame:
+        """Return a pandas copy of the clusters, to which the `new` columns can be added."""
+        frame = self.source.frame
+        if taken := [name for name in new if name in frame.columns]:
+            raise DesignError(f"The clusters already have {listing(taken)}. Drop or rename it.")
+        if isinstance(frame, pd.DataFrame):
+            return frame.copy()
+        return pd.DataFrame({name: as_series(frame[name], name) for name in frame.columns})
+
+    def _require(self, name: str, missing: Any) -> None:
+        if missing.any():
+            raise DesignError(
+                f"{name!r} is missing for the clusters {listing(self.labels[missing])}. Fill it "
+                "in, or leave those clusters or the variable out."
+            )
+
+    def matrix(self, names: list[str], every_level: bool = False) -> tuple[Floats, list[str]]:
+        """Return variables as columns, categories as indicators, and each column's variable."""
+        columns, owners = [], []
+        for name in names:
+            variable = named_variable(self.source, name)
+            self._require(name, variable.missing)
+            block = variable.values[:, None]
+            if np.ptp(block) == 0:
+                warn(f"{name!r} is the same for every cluster, and is left out.")
+                continue
+            if variable.levels is not None:
+                first = 0 if every_level and variable.width > 2 else 1
+                block = 1.0 * (block == np.arange(first, variable.width))
+            columns.append(block)
+            owners += [name] * block.shape[1]
+        if not columns:
+            raise DesignError("on must name at least one variable that differs between clusters.")
+        return np.hstack(columns), owners
+
+    def strata(self, names: list[str]) -> tuple[Ints, list[str]]:
+        """Number the combinations of some columns in sorted order, and describe each."""
+        if not names:
+            return np.zeros(len(self.rank), dtype=np.intp), ["the list"]
+        columns = [read_labels(self.source.column(n, "strata"), "identifier") for n in names]
+        for column in columns:
+            self._require(column.name, column.codes < 0)
+        codes = np.column_stack([column.codes for column in columns])
+        kinds, stratum = np.unique(codes, axis=0, return_inverse=True)
+        described = [
+            ", ".join(f"{c.name}={c.levels[code]}" for c, code in zip(columns, kind, strict=True))
+            for kind in kinds
+        ]
+        return stratum.ravel(), described

@@ -1,0 +1,198 @@
+"""Time pairclust beside its peers in one run: ``python -m tests.benchmarks``.
+
+Every time runs from the frame to the fitted result, and is the best of several after one
+warm-up. Memory is the peak that tracemalloc sees in a separate call, beyond the frame itself.
+"""
+
+import argparse
+import os
+import platform
+import time
+import tracemalloc
+import warnings
+from importlib.metadata import version
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import spatial, stats
+
+import pairclust as pc
+
+COVARIATES = " + ".join(f"x{j}" for j in range(10))
+DESIGN = {"pairs": "pair", "clusters": "cluster"}
+
+
+def trial(n_rows, n_pairs, n_covariates=0):
+    """Rows in random order, which is the slow case."""
+    rng = np.random.default_rng(0)
+    cluster = rng.permutation(np.arange(n_rows) % (2 * n_pairs))
+    treat = cluster % 2
+    x = {f"x{j}": rng.normal(size=n_rows) for j in range(n_covariates)}
+    score = 0.2 * treat + 0.3 * rng.normal(size=2 * n_pairs)[cluster] + 0.2 * sum(x.values())
+    columns = {"pair": cluster // 2, "cluster": cluster, "treat": treat}
+    columns["y"] = score + rng.normal(size=n_rows)
+    if x:
+        columns["event"] = 1.0 * (score + rng.logistic(size=n_rows) > 1)
+    return pd.DataFrame(columns | x)
+
+
+def seconds(work, budget=3.0):
+    work()
+    times = []
+    while len(times) < 2 or (sum(times) < budget and len(times) < 200):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def ate(data, formula="y ~ treat"):
+    return lambda: pc.PairedClusterATE.from_formula(formula, data, **DESIGN).fit()
+
+
+def calibrated(data, formula, **options):
+    return lambda: pc.CalibratedPairedCluster.from_formula(formula, data, **DESIGN, **options).fit()
+
+
+def mixedlm(data, formula="y ~ treat"):
+    return lambda: smf.mixedlm(formula, data, groups="cluster").fit()
+
+
+def floor(data):
+    def work():
+        pd.factorize(data["pair"])
+        codes = pd.factorize(data["cluster"])[0]
+        y, n = data["y"].to_numpy(), np.bincount(codes)
+        mean = np.bincount(codes, y) / n
+        return np.bincount(codes, (y - mean[codes]) ** 2) / (n - 1)
+
+    return work
+
+
+def contests():
+    """Yield the work, our call, and each peer with the speed-up aimed for."""
+    small, large = trial(32_000, 50), trial(1_000_000, 500)
+    fixest = lambda: pf.feols("y ~ treat | pair", small, vcov={"CRV1": "cluster"})  # noqa: E731
+    yield "ATE, 32,000 rows, 50 pairs", ate(small), [
+        ("MixedLM", mixedlm(small), 30),
+        ("pyfixest, pair effects", fixest, 5),
+    ]
+    yield "ATE, 1,000,000 rows, 500 pairs", ate(large), [
+        ("MixedLM", mixedlm(large), None),
+        ("floor: factorize and bincount", floor(large), 1 / 2.5),
+    ]
+
+    wide = trial(1_000_000, 500, 10)
+    yield (
+        "Calibrated, linear, 1,000,000 rows, 10 covariates, whole jackknife",
+        calibrated(wide, f"y ~ treat + {COVARIATES}"),
+        [("one pyfixest fit", lambda: pf.feols(f"y ~ {COVARIATES} | cluster", wide), 2)],
+    )
+    binary, family = trial(32_000, 50, 10), sm.families.Binomial()
+    glm = lambda: smf.glm(f"event ~ C(cluster) + {COVARIATES}", binary, family=family).fit()  # noqa: E731
+    yield (
+        "Calibrated, logit, 32,000 rows, 10 covariates, 50 refits",
+        calibrated(binary, f"event ~ treat + {COVARIATES}", family=family),
+        [("one statsmodels GLM fit", glm, 4)],
+    )
+    seven, formula = trial(490, 7, 4), "y ~ treat + x0 + x1 + x2 + x3"
+    yield (
+        "Calibrated fit and compare(), 7 pairs",
+        lambda: calibrated(seven, formula)().compare(),
+        [("one MixedLM fit", mixedlm(seven, formula), 1 / 2)],
+    )
+
+    fits = {m: ate(trial(40 * m, m))() for m in (18, 40)}
+    effects = fits[18].pair_effects["effect"].to_numpy()
+    options = {"permutation_type": "samples", "n_resamples": np.inf, "vectorized": True}
+    scipy_test = lambda: stats.permutation_test((effects,), np.mean, **options)  # noqa: E731
+    for m, aim in ((18, 500), (40, 1)):
+        peers = [("scipy permutation_test, 18 pairs", scipy_test, aim)]
+        yield f"Exact p-value from a fit, {m} pairs", fits[m].randomization_test, peers
+
+    sites = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)), columns=list("abcd"))
+
+    def networkx_pairs():
+        distance = spatial.distance.squareform(spatial.distance.pdist(sites, "mahalanobis"))
+        return nx.min_weight_matching(nx.from_numpy_array(distance))
+
+    ours = lambda: pc.design.match_pairs(sites, list("abcd"))  # noqa: E731
+    yield "Optimal pairing, 200 clusters", ours, [("networkx", networkx_pairs, 100)]
+
+
+def run_contests(only):
+    print("| Work | pairclust | Memory | Peer | Its time | Its memory | Speed-up | Aim |")
+    print("| --- | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
+    for name, ours, peers in contests():
+        if only not in name:
+            continue
+        own, memory = seconds(ours), megabytes(ours)
+        for peer, work, aim in peers:
+            theirs = seconds(work)
+            verdict = "" if aim is None else f"{aim:g}" + " (missed)" * (theirs / own < aim)
+            print(
+                f"| {name} | {1000 * own:,.1f} ms | {memory:,.1f} MB | {peer} | "
+                f"{1000 * theirs:,.0f} ms | {megabytes(work):,.0f} MB | {theirs / own:,.4g} | "
+                f"{verdict} |",
+                flush=True,
+            )
+
+
+def growth():
+    """Yield a description, the columns used, and the call."""
+    for n_rows, n_pairs in ((10**6, 500), (10**7, 500), (10**6, 5_000), (10**6, 50_000), (10**7, 50_000)):
+        data = trial(n_rows, n_pairs)
+        yield f"ATE, {n_pairs:,} pairs", data, ate(data)
+    data = trial(10**6, 50_000, 2).drop(columns="event")
+    yield "ATE, 50,000 pairs, 2 covariates, CR2", data, ate(data, "y ~ treat + x0 + x1")
+    yield "Calibrated, 50,000 pairs, 2 covariates", data, calibrated(data, "y ~ treat + x0 + x1")
+    data = trial(5 * 10**6, 500)
+    data["g"] = np.random.default_rng(1).integers(10, size=len(data))
+    yield "ATE, 500 pairs, `C(g)` with 10 levels", data, ate(data, "y ~ treat + C(g)")
+    for name in data.columns.drop("y"):
+        labels = np.array([f"{name} {i}" for i in range(data[name].max() + 1)], dtype=object)
+        data[name] = labels[data[name]]
+    yield "The same, with every label as text", data, ate(data, "y ~ treat + C(g)")
+
+
+def run_growth(only):
+    print("\n| Work | Rows | Time | Per row | Extra memory | Over the columns used |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: |")
+    for name, data, work in growth():
+        if only in name:
+            own, memory = seconds(work), megabytes(work)
+            columns = data.memory_usage(index=False).sum() / 1e6
+            print(
+                f"| {name} | {len(data):,} | {own:.3f} s | {1e9 * own / len(data):.0f} ns | "
+                f"{memory:,.0f} MB | {memory / columns:.2f} |",
+                flush=True,
+            )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="?", default="", help="run the rows whose name has this text")
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    names = ("numpy", "pandas", "scipy", "statsmodels", "pyfixest", "networkx", "rustworkx")
+    versions = ", ".join(f"{name} {version(name)}" for name in names)
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    print(f"{versions}\n")
+    run_contests(only)
+    run_growth(only)
+
+
+if __name__ == "__main__":
+    main()

@@ -116,8 +116,9 @@ def simulate_trial(
         ``pair``, ``cluster``, ``treat``, ``population``, ``wealth`` (a covariate of the
         cluster), ``x``, ``female`` (unrelated to the outcome), ``took_up`` and ``y``. Its
         ``attrs["true_effects"]`` holds the effect of assignment under each estimand (``SATE``;
-        ``CATE``, the cluster average effect; ``UATE``; ``PATE``; ``cluster``), and the complier
-        effect ``CACE``, weighted as the UATE is.
+        ``CATE``, the cluster average effect; ``UATE``; ``PATE``; ``cluster``; and
+        ``sample_cluster``, the sample target of TMLE), and the complier effect ``CACE``,
+        weighted as the UATE is.
     """
     n_pairs = check_count("n_pairs", n_pairs, 2)
     check_option("outcome", outcome, Outcome)
@@ -204,17 +205,19 @@ def simulate_trial(
         }
     )
 
+    own_effect = complier * (treated - untreated)
     gains = [response.expected(m, level, 1 - icc) for m in (treated_mean, control)]
     z = np.linspace(-8, 8, 4001)
     every_size, every_mean = sizes_and_means(z)
     chance = np.exp(-(z**2) / 2)
     by_person = float(np.average(every_mean - control, weights=chance * every_size))
     data.attrs["true_effects"] = {
-        "SATE": float(np.mean(complier * (treated - untreated))),
+        "SATE": float(own_effect.mean()),
         "CATE": compliers * float(np.average(gains[0] - gains[1], weights=population)),
         "UATE": compliers * by_person,
         "PATE": compliers * by_person,
         "cluster": compliers * float(np.average(every_mean - control, weights=chance)),
+        "sample_cluster": float(np.mean(np.bincount(cluster, own_effect) / size)),
         "CACE": by_person,
     }
     return data

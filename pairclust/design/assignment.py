@@ -33,6 +33,8 @@ class Assignment:
         The method used.
     seed : int
         The seed that reproduces it.
+    id : str
+        The column of cluster labels.
     pairs : str or None
         The column of matched sets, if the draw was within pairs.
     report : str
@@ -42,6 +44,7 @@ class Assignment:
     data: pd.DataFrame
     method: str
     seed: int
+    id: str
     pairs: str | None
     report: str
 
@@ -193,4 +196,4 @@ def randomize(
         f"{seed}, on the clusters sorted by {id}."
     )
     data = frame.assign(treat=arms if left else arms.astype(int))
-    return Assignment(data, method, seed, pairs if method == "pairs" else None, report)
+    return Assignment(data, method, seed, id, pairs if method == "pairs" else None, report)

@@ -115,6 +115,7 @@ def balance(
     """
     if isinstance(data, Assignment):
         pairs = data.pairs if pairs is None else pairs
+        clusters = data.id if clusters is None else clusters
         data = data.data[data.data["treat"].notna()]
     names = as_names(on)
     if not names:

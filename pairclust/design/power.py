@@ -113,7 +113,8 @@ class PairedClusterPower:
             raise DesignError("A pilot needs three complete pairs to estimate its variances.")
         means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
         known = ~np.isnan(noise)
-        within = np.average((noise * count)[known], weights=count[known] - 1) if known.any() else 0
+        spare = count[known] - 1
+        within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
         sets = Sets(roster.pair, roster.treated, count)
         sampling = sets.difference_variance(within / count).mean()
         between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
@@ -130,9 +131,8 @@ class PairedClusterPower:
         size_match = np.corrcoef(logs)[0, 1] if np.ptp(logs, axis=1).all() else 1.0
         take_up = 1.0
         if trial.take_up is not None and trial.names.take_up_labels is not None:
-            take_up = min(
-                1.0, abs(sets.pair_weights() @ sets.difference(trial.take_up.centred[seen]))
-            )
+            first_stage = sets.pair_weights() @ sets.difference(trial.take_up.centred[seen])
+            take_up = min(1.0, abs(float(first_stage)))
         return cls(
             sd=math.sqrt(between + within),
             icc=float(between / (between + within)),

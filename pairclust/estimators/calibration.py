@@ -1,6 +1,7 @@
 """Covariate calibration within pairs (Wu, Frangakis, Louis and Scharfstein, section 4)."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,10 +13,14 @@ from pairclust.estimators.glm import (
     NoConvergenceError,
     fit_glm,
     predict,
+    refit_nearby,
     working,
 )
-from pairclust.estimators.linalg import independent_columns, solve_dropping
+from pairclust.estimators.linalg import cross_product, independent_columns, solve_dropping
 from pairclust.estimators.sets import Sets
+
+# A set with less of the leverage than this cannot hold all the information on any slope.
+_REGULAR = 0.99
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,11 @@ def _weightings(sets: Sets) -> Floats:
     return np.stack([np.full(sets.m, 1 / sets.m), sets.pair_weights()])
 
 
+def _edges(sets: Sets, sizes: Ints) -> list[int]:
+    """Return where each set's rows begin, and where the last ones end."""
+    return [0, *np.cumsum(np.bincount(sets.pair, sizes, sets.m).astype(int)).tolist()]
+
+
 def _covariance(
     sets: Sets,
     data: Grouped,
@@ -84,13 +94,12 @@ def _covariance(
     `by_level` and `by_slope` are the derivatives of each cluster's calibrated mean by its
     predictor at its own mean covariates, and by the slopes. `data` holds the `free` clusters.
     """
-    weighted = centred * score
+    squares = np.square(score)
     bread = solve_dropping(gram, np.eye(len(gram)))
     own, cross = np.zeros(len(free)), np.zeros((len(free), len(gram)))
-    own[free] = data.total(score**2) / mass**2
-    cov_slopes = bread @ (weighted @ weighted.T) @ bread
-    weighted *= score
-    cross[free] = (data.total(weighted) / mass).T @ bread
+    own[free] = data.total(squares) / mass**2
+    cross[free] = (data.weighted_totals(centred, squares) / mass).T @ bread
+    cov_slopes = bread @ cross_product(centred, squares) @ bread
     gradient = sets.difference(by_slope)
     right = sets.difference(cross * by_level[:, None]) + gradient @ cov_slopes / 2
     return EffectCovariance(sets.difference_variance(by_level**2 * own), gradient, right)
@@ -99,8 +108,7 @@ def _covariance(
 def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]:
     """Mark the covariates that vary within clusters, and those that are also not collinear."""
     mass, _, centred = data.centre(data.weight)
-    centred *= np.sqrt(data.weight)
-    gram = centred @ centred.T
+    gram = cross_product(centred, data.weight)
     floor = (1e-12 * magnitude) ** 2 * mass.sum()
     return np.diag(gram) > floor, independent_columns(gram, floor)
 
@@ -110,29 +118,32 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     mass, x_means, centred = data.centre(data.weight)
     y_means = data.total(data.weight * data.y) / mass
     y = data.y - data.spread(y_means)
-    weighted = centred * data.weight
-    ends = np.cumsum(np.bincount(sets.pair, data.sizes).astype(int))
-    spans = [slice(a, b) for a, b in zip(np.append(0, ends[:-1]), ends, strict=True)]
-    gram, moment = weighted @ centred.T, weighted @ y
+    gram = cross_product(centred, data.weight)
+    moments = sets.total(data.weighted_totals(centred, data.weight * y).T)
+    moment = moments.sum(axis=0)
     slopes = solve_dropping(gram, moment)
 
     target = Grouped(standard.mass, standard.x, standard.mass, standard.sizes)
-    pooled = sets.total(target.total(standard.x * standard.mass).T)
+    pooled = sets.total(target.weighted_totals(standard.x, standard.mass).T)
     pooled /= sets.total(target.total(standard.mass))[:, None]
     gap = pooled[sets.pair] - x_means.T
     everyone = np.ones(len(mass), dtype=bool)
-    score = data.weight * (y - slopes @ centred)
-    covariance = _covariance(
-        sets, data, score, mass, centred, gram, everyone, np.ones(len(mass)), gap
-    )
+    y -= slopes @ centred
+    y *= data.weight
+    covariance = _covariance(sets, data, y, mass, centred, gram, everyone, np.ones(len(mass)), gap)
 
     refitted = np.empty((sets.m, len(gram)))
-    step = max(1, 2**22 // max(1, gram.size))
+    edges = _edges(sets, data.sizes)
+    step = max(1, 2**20 // max(1, gram.size))
     for at in range(0, sets.m, step):
-        batch = spans[at : at + step]
-        grams = np.array([weighted[:, rows] @ centred[:, rows].T for rows in batch])
-        moments = np.array([weighted[:, rows] @ y[rows] for rows in batch])
-        refitted[at : at + step] = _downdate(gram, moment, grams, moments)
+        batch = slice(at, at + step)
+        grams = np.array(
+            [
+                (centred[:, a:b] * data.weight[a:b]) @ centred[:, a:b].T
+                for a, b in pairwise(edges[at : at + step + 1])
+            ]
+        )
+        refitted[batch] = _downdate(gram, moment, grams, moments[batch])
 
     left_out = np.empty((sets.m, 2, 2))
     share = sets.share()
@@ -149,9 +160,8 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
 
 def _downdate(gram: Floats, moment: Floats, grams: Floats, moments: Floats) -> Floats:
     """Return the slopes without each of some sets."""
-    # The leverages sum to p, so few sets can hold all the information on a slope.
     leverage = np.einsum("ij,kij->k", solve_dropping(gram, np.eye(len(gram))), grams)
-    regular = leverage < 0.99
+    regular = leverage < _REGULAR
     scale = np.sqrt(np.diag(gram))
     slopes = np.empty(moments.shape)
     systems = (gram - grams[regular]) / np.outer(scale, scale)
@@ -191,56 +201,77 @@ class _Crossing:
         return np.where(np.isposinf(fit.intercepts), 1.0, means)
 
 
+class _Solution:
+    """The information at a fit, over the clusters whose intercept is finite."""
+
+    def __init__(self, sets: Sets, data: Grouped, family: Family, fit: GLMFit) -> None:
+        self.sets, self.all_data, self.family, self.fit = sets, data, family, fit
+        self.free = np.isfinite(fit.intercepts)
+        self.data = data.take(self.free)
+        self.edges = _edges(sets, data.sizes * self.free)
+        self.eta = self.data.spread(fit.intercepts[self.free]) + fit.slopes @ self.data.x
+        state = working(self.data, family, self.eta)
+        if state is None:
+            raise NoConvergenceError
+        self.weight, self.score = state
+        self.mass, self.x_means, self.centred = self.data.centre(self.weight)
+        self.gram = cross_product(self.centred, self.weight)
+        self.bread = solve_dropping(self.gram, np.eye(len(self.gram)))
+
+    def without(self, k: int) -> GLMFit:
+        """Refit without set k, whose intercepts are then of no meaning."""
+        fit, intercepts = self.fit, self.fit.intercepts.copy()
+        rows = slice(self.edges[k], self.edges[k + 1])
+        own = cross_product(self.centred[:, rows], self.weight[rows])
+        settled = not fit.runaway.any()
+        if settled and np.sum(self.bread * own) < _REGULAR:
+            weight = np.array(self.data.weight)
+            weight[rows] = 0
+            bread = solve_dropping(self.gram - own, np.eye(len(own)))
+            data = replace(self.data, weight=weight)
+            change = refit_nearby(data, self.family, self.eta, self.mass, self.centred, bread)
+            if change is not None:
+                intercepts[self.free] += change[0] - change[1] @ self.x_means
+                return replace(fit, intercepts=intercepts, slopes=fit.slopes + change[1])
+        others = self.sets.pair != k
+        # Afresh, so that a slope which only this set identifies is dropped, and not inherited.
+        refit = fit_glm(self.all_data.take(others), self.family)
+        intercepts[others] = refit.intercepts
+        return replace(refit, intercepts=intercepts)
+
+    def covariance(self, standard: Standard, crossing: _Crossing) -> EffectCovariance:
+        """Return the covariance of the pair effects."""
+        eta = crossing.predictor(standard, self.fit)
+        finite = np.isfinite(eta)
+        slope = np.zeros(len(eta))
+        with np.errstate(all="ignore"):
+            slope[finite] = np.nan_to_num(self.family.slope(eta[finite]))
+        by_level = crossing.average(slope)
+        by_slope = np.column_stack([crossing.average(slope * x[crossing.rows]) for x in standard.x])
+        by_slope[self.free] -= by_level[self.free, None] * self.x_means.T
+        information = (self.mass, self.centred, self.gram)
+        return _covariance(
+            self.sets, self.data, self.score, *information, self.free, by_level, by_slope
+        )
+
+
 def calibrate_glm(
     sets: Sets, data: Grouped, standard: Standard, family: Family, fit: GLMFit
 ) -> Calibration:
     """Calibrate from a fitted model, and refit it without each set."""
-    crossing = _Crossing.of(sets, standard)
+    crossing, solution = _Crossing.of(sets, standard), _Solution(sets, data, family, fit)
     left_out = np.empty((sets.m, 2, 2))
     unsettled = np.zeros(sets.m, dtype=bool)
     weightings = _weightings(sets)
     for k in range(sets.m):
-        others = sets.pair != k
-        # From a fit at infinity there is no way back, so those refits start afresh.
-        start = None if fit.runaway.any() else replace(fit, intercepts=fit.intercepts[others])
-        refit = fit_glm(data.take(others), family, start)
+        refit = solution.without(k)
         unsettled[k] = (refit.runaway & ~fit.runaway).any()
-        intercepts = fit.intercepts.copy()
-        intercepts[others] = refit.intercepts
-        means = crossing.means(standard, family, replace(refit, intercepts=intercepts))
+        means = np.where(sets.pair == k, 0, crossing.means(standard, family, refit))
         rest = weightings * (np.arange(sets.m) != k)
-        arms = np.column_stack(sets.arm_means(np.where(others, means, 0)))
-        left_out[k] = rest @ arms / rest.sum(axis=1, keepdims=True)
-    covariance = _glm_covariance(sets, data, standard, family, fit, crossing)
+        left_out[k] = rest @ np.column_stack(sets.arm_means(means)) / rest.sum(axis=1)[:, None]
     means = crossing.means(standard, family, fit)
+    covariance = solution.covariance(standard, crossing)
     return Calibration(means, fit.slopes, covariance, left_out, unsettled)
-
-
-def _glm_covariance(
-    sets: Sets, data: Grouped, standard: Standard, family: Family, fit: GLMFit, crossing: _Crossing
-) -> EffectCovariance:
-    free = np.isfinite(fit.intercepts)
-    if not free.any():
-        return EffectCovariance(np.zeros(sets.m), *np.zeros((2, sets.m, 1)))
-    data = data.take(free)
-    state = working(data, family, data.spread(fit.intercepts[free]) + fit.slopes @ data.x)
-    if state is None:
-        raise NoConvergenceError
-    weight, score = state
-    mass, x_means, centred = data.centre(weight)
-
-    eta = crossing.predictor(standard, fit)
-    finite = np.isfinite(eta)
-    slope = np.zeros(len(eta))
-    with np.errstate(all="ignore"):
-        slope[finite] = np.nan_to_num(family.slope(eta[finite]))
-    by_level = crossing.average(slope)
-    by_slope = np.zeros((len(free), len(data.x)))
-    for j, column in enumerate(standard.x):
-        by_slope[:, j] = crossing.average(slope * column[crossing.rows])
-    by_slope[free] -= by_level[free, None] * x_means.T
-    gram = (centred * weight) @ centred.T
-    return _covariance(sets, data, score, mass, centred, gram, free, by_level, by_slope)
 
 
 def jackknife_scores(left_out: Floats) -> Floats:

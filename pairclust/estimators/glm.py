@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.estimators.linalg import solve_dropping
+from pairclust.estimators.linalg import cross_product, solve_dropping
 
 Curve = Callable[[Floats], Floats]
 
@@ -21,7 +21,8 @@ class Family:
     """A link and a variance function.
 
     `zero_at_limit` and `one_at_limit` say that a mean of 0 or of 1 lies at an infinite
-    predictor. `low` and `high` bound the means that the variance allows.
+    predictor. `low` and `high` bound the means that the variance allows. Under a `canonical`
+    link the slope equals the variance.
     """
 
     link: Curve
@@ -32,6 +33,14 @@ class Family:
     high: float = np.inf
     zero_at_limit: bool = False
     one_at_limit: bool = False
+    canonical: bool = False
+
+
+def _logistic(eta: Floats) -> Floats:
+    # Three times as fast as scipy.special.expit; an overflow gives the right limit.
+    mean = np.exp(-eta)
+    mean += 1
+    return np.reciprocal(mean, out=mean)
 
 
 def _logistic_slope(eta: Floats) -> Floats:
@@ -41,7 +50,7 @@ def _logistic_slope(eta: Floats) -> Floats:
 
 LINEAR = Family(np.positive, np.positive, np.ones_like, np.ones_like)
 LOGISTIC = Family(
-    special.logit, special.expit, _logistic_slope, lambda mu: mu * (1 - mu), 0, 1, True, True
+    special.logit, _logistic, _logistic_slope, lambda mu: mu * (1 - mu), 0, 1, True, True, True
 )
 
 
@@ -59,6 +68,12 @@ class Grouped:
         """Sum along the last axis by group."""
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
 
+    def weighted_totals(self, x: Floats, weight: Floats) -> Floats:
+        """Sum each row of `x` times `weight` by group, without a copy of a large `x`."""
+        if x.size <= 2**16:
+            return self.total(x * weight)
+        return np.array([self.total(row * weight) for row in x])
+
     def spread(self, values: Floats) -> Floats:
         """Repeat a value of each group, on the last axis, for its rows."""
         return np.repeat(values, self.sizes, axis=-1)
@@ -75,7 +90,7 @@ class Grouped:
     def centre(self, weight: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each group's total weight and mean covariates, and the centred covariates."""
         mass = np.maximum(self.total(weight), np.finfo(float).tiny)
-        means = self.total(self.x * weight) / mass
+        means = self.weighted_totals(self.x, weight) / mass
         centred = self.spread(means)
         return mass, means, np.subtract(self.x, centred, out=centred)
 
@@ -102,9 +117,8 @@ class GLMFit:
 
 def predict(family: Family, eta: Floats) -> Floats:
     """Return the means, with 0 and 1 at the infinite predictors."""
-    finite = np.isfinite(eta)
     with np.errstate(over="ignore", under="ignore"):
-        if finite.all():
+        if family.canonical or (finite := np.isfinite(eta)).all():
             return family.inverse(eta)
         return np.where(finite, family.inverse(np.where(finite, eta, 0)), eta > 0)
 
@@ -116,14 +130,50 @@ def working(data: Grouped, family: Family, eta: Floats) -> tuple[Floats, Floats]
         if not (mean.min() >= family.low and mean.max() <= family.high):
             return None
         slope = family.slope(eta)
-        variance = family.variance(mean)
-        # A mean that has rounded to 0 or 1 carries no more information.
-        factor = data.weight * np.where(variance > 0, slope / variance, 0)
+        factor = data.weight
+        if not family.canonical:
+            variance = family.variance(mean)
+            # A mean that has rounded to 0 or 1 carries no more information.
+            factor = factor * np.where(variance > 0, slope / variance, 0)
         weight, score = factor * slope, factor * (data.y - mean)
     return (weight, score) if np.isfinite(weight.sum() + score.sum()) else None
 
 
-def fit_glm(data: Grouped, family: Family, start: GLMFit | None = None) -> GLMFit:
+def refit_nearby(
+    data: Grouped, family: Family, eta: Floats, mass: Floats, centred: Floats, bread: Floats
+) -> tuple[Floats, Floats] | None:
+    """Solve the score equations from a predictor that is nearly right, with a fixed Hessian.
+
+    `mass`, `centred` and `bread` (the inverse cross-products) describe that Hessian. The result
+    is the change in each group's level and in the slopes, or None if the steps shrink too slowly
+    to be sure of the solution.
+    """
+    levels, slopes = np.zeros(len(mass)), np.zeros(len(centred))
+    previous = np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            if family.canonical:
+                score = data.weight * (data.y - family.inverse(eta))
+            elif (state := working(data, family, eta)) is not None:
+                score = state[1]
+            else:
+                return None
+            by_group, by_slope = data.total(score), centred @ score
+            shift, step = by_group / mass, bread @ by_slope
+            levels, slopes = levels + shift, slopes + step
+            gain = float(by_group @ shift + by_slope @ step)
+            if not gain < previous / 4:
+                return None
+            # The gain of the next step, if they go on shrinking at this rate.
+            if gain * (gain / previous or 1) <= 1e-22 * float(score @ score) / mass.sum() * len(
+                eta
+            ):
+                return levels, slopes
+            eta, previous = eta + data.spread(shift) + step @ centred, gain
+    return None
+
+
+def fit_glm(data: Grouped, family: Family) -> GLMFit:
     """Fit by Fisher scoring. A covariate that the others explain gets a slope of zero."""
     intercepts = data.at_limit(family)
     free = intercepts == 0
@@ -133,23 +183,20 @@ def fit_glm(data: Grouped, family: Family, start: GLMFit | None = None) -> GLMFi
     data = data.take(free)
     level = data.total(data.weight * data.y) / data.total(data.weight)
     with np.errstate(all="ignore"):
-        if start is None:
-            alpha = family.link(level) - data.total(data.offset + 0 * data.y) / data.sizes
-            beta = np.zeros(p)
-        else:
-            alpha, beta = start.intercepts[free], start.slopes
+        alpha = family.link(level) - data.total(data.offset + 0 * data.y) / data.sizes
         # The Pearson statistic of the group means: the yardstick for convergence.
         squares = data.total(data.weight * (data.y - data.spread(level)) ** 2)
         yardstick = np.sum(squares / np.maximum(family.variance(level), 1e-300))
-    alpha, beta, runaway, perfect = _iterate(data, family, alpha, beta, float(yardstick))
+    alpha, beta, runaway, perfect = _iterate(data, family, alpha, float(yardstick))
     intercepts[free] = alpha
     return GLMFit(intercepts, beta, runaway, perfect)
 
 
 def _iterate(
-    data: Grouped, family: Family, alpha: Floats, beta: Floats, yardstick: float
+    data: Grouped, family: Family, alpha: Floats, yardstick: float
 ) -> tuple[Floats, Floats, Bools, bool]:
-    eta = data.spread(alpha) + beta @ data.x + data.offset
+    beta = np.zeros(len(data.x))
+    eta = data.spread(alpha) + data.offset
     state = working(data, family, eta)
     settled = np.zeros(len(beta), dtype=bool)
     scale = np.abs(data.x).max(axis=1, initial=0)
@@ -159,7 +206,7 @@ def _iterate(
             break
         weight, score = state
         mass, means, centred = data.centre(weight)
-        gram = (centred * weight) @ centred.T
+        gram = cross_product(centred, weight)
         step = solve_dropping(gram, centred @ score, floor=1e-24 * scale**2 * mass.sum())
         shift = data.total(score) / mass
         move = data.spread(shift) + step @ centred
@@ -174,7 +221,8 @@ def _iterate(
             return alpha, beta, reach > 0.05 * reach.max(initial=0), perfect
         previous = gain
         # Long steps on a log or logit scale can jump to where every weight is zero.
-        length = min(1.0, 5 / np.abs(move).max()) if family.zero_at_limit else 1.0
+        longest = np.max(np.abs(move) / (5 + np.abs(eta))) if family.zero_at_limit else 1.0
+        length = 1 / max(1.0, longest)
         for _ in range(40):
             state = working(data, family, eta + length * move)
             # Past the maximum along the step, the score points back.

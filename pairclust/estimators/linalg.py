@@ -1,4 +1,4 @@
-"""Rank checks that name the columns at fault."""
+"""Cross-products, and rank checks that name the columns at fault."""
 
 import numpy as np
 
@@ -6,6 +6,16 @@ from pairclust._typing import Bools, Floats
 
 # On cross-products, so about 3e-6 of a column's length.
 COLLINEAR = 1e-11
+
+
+def cross_product(x: Floats, weight: Floats) -> Floats:
+    """Return X W X' for an X with one row for each covariate, a cache-sized block at a time."""
+    gram = np.zeros((len(x), len(x)))
+    step = max(1024, 2**16 // max(len(x), 1))
+    for at in range(0, x.shape[1], step):
+        block = x[:, at : at + step]
+        gram += (block * weight[at : at + step]) @ block.T
+    return gram
 
 
 def independent_columns(gram: Floats, floor: Floats | float = 0.0) -> Bools:

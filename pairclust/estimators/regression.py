@@ -73,18 +73,12 @@ class PairRegression:
         """Return the CR2 scores of the first coefficients, with shape (m, n_params)."""
         return (self.loadings[:n_params] * (self._inflation() * self.residuals(effects))).T
 
-    def _form(self, u: Floats, v: Floats) -> float:
-        """Return the sum over j and k of u_j v_k G_jk^2."""
-        heavy, light = self.heavy, ~self.heavy
-        ul, vl = u * light, v * light
-        low_rank = np.sum(((self.left.T * ul) @ self.left) * ((self.right.T * vl) @ self.right))
-        squares = np.square(self.heavy_rows)
-        return float(
-            low_rank
-            + (ul * vl) @ (2 * self.spare - 1)
-            + u[heavy] @ squares @ v
-            + v[heavy] @ squares @ ul
-        )
+    def _sum_of_squares(self, u: Floats) -> float:
+        """Return the sum over j and k of u_j u_k G_jk^2."""
+        light = u * ~self.heavy
+        grams = [(side.T * light) @ side for side in (self.left, self.right)]
+        among_light = np.sum(grams[0] * grams[1]) + light**2 @ (2 * self.spare - 1)
+        return float(among_light + u[self.heavy] @ np.square(self.heavy_rows) @ (u + light))
 
     def df(self, contrasts: Floats) -> float:
         """Return the df of the CR2 variance of some contrasts of the first coefficients.
@@ -95,7 +89,4 @@ class PairRegression:
         rows = contrasts @ self.loadings[: contrasts.shape[1]]
         c = np.linalg.qr(rows.T)[0].T * self._inflation()
         q = len(c)
-        squares = np.square(c).sum(axis=0)
-        total = self._form(squares, squares)
-        total += sum(self._form(s * t, s * t) for s in c for t in c)
-        return q * (q + 1) / total
+        return q * (q + 1) / (2 * sum(self._sum_of_squares(s * t) for s in c for t in c))

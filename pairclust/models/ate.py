@@ -11,7 +11,7 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.models import cautions, compare
+from pairclust.models import compare
 from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
 from pairclust.models.followups import PairEffectResults
 from pairclust.models.parts import Flips
@@ -214,7 +214,7 @@ class ATEResults(PairEffectResults):
         scale: Scale,
         use_t: bool,
     ) -> None:
-        notes = weighting.notes + cautions.design_based(model.trial, weighting, scale)
+        notes = weighting.notes + weighting.cautions(model.trial.outcome, scale != "difference")
         super().__init__(model, estimate, weighting.sets, weighting.weights, scale, use_t, notes)
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")

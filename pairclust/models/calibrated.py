@@ -176,7 +176,9 @@ class CalibratedResults(PairEffectResults):
         # The jackknife multiplies the rounding of the refits by the number of pairs.
         gain = sets.m * max(slopes)
         estimate = Estimate(effect, scores, sets.m - 1, control + offset, treated + offset, gain)
-        notes = calibrated.notes + cautions.calibrated(model.trial, weights)
+        notes = list(calibrated.notes)
+        if by_size:
+            notes += cautions.uneven_sizes(sets, fit.means, "pair_weights='equal'")
         super().__init__(model, estimate, sets, weights, scale, use_t, notes)
         self._calibrated = calibrated
         self._by_population = model.trial.population is not None

@@ -47,6 +47,7 @@ def read_family(family: Any) -> glm.Family:
         return glm.LINEAR
     if binomial and type(link).__name__.lower() == "logit":
         return glm.LOGISTIC
+    poisson = isinstance(family, families.Poisson) and isinstance(link, links.Log)
     sigmoid = isinstance(link, links.Logit)
     return glm.Family(
         link,
@@ -57,6 +58,7 @@ def read_family(family: Any) -> glm.Family:
         high=1 if binomial else np.inf,
         zero_at_limit=sigmoid or isinstance(link, links.Log),
         one_at_limit=sigmoid,
+        canonical=poisson,
     )
 
 
@@ -84,7 +86,7 @@ def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats
         # From the value nearest zero: large levels lose no digits, and indicators stay 0 and 1.
         np.subtract(values[order], np.clip(0, low, high), out=x[j])
     y = rows.outcome[order] - offset
-    weight = np.ones(len(y)) if rows.weight is None else rows.weight[order]
+    weight = np.broadcast_to(1.0, len(y)) if rows.weight is None else rows.weight[order]
     sizes = np.bincount(rows.cluster, minlength=n_clusters)
     data = glm.Grouped(y, x, weight, sizes)
     mass = data.total(weight)
@@ -176,13 +178,22 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     try:
         fit = glm.fit_glm(data, family)
         notes += _check_separation(trial, fit, data, kept)
-        calibration = calibrate_glm(sets, data, standard, family, fit)
+        with np.errstate(invalid="ignore", over="ignore"):
+            calibration = calibrate_glm(sets, data, standard, family, fit)
     except glm.NoConvergenceError:
         raise DesignError(
             f"The regression ({describe_family(statsmodels_family)}) did not converge: its link "
             "lets the fitted means leave the range of the family, or covariates separate the "
             "outcome. Use the family's default link, fewer covariates, or the linear model."
         ) from None
+    ceiling = 100 * np.abs(data.y).max()
+    wild = ~(np.abs(calibration.left_out) <= ceiling).all(axis=(1, 2))
+    if wild.any():
+        raise DesignError(
+            f"Without {named('pair', roster.pair_labels[wild])}, calibrated means run far past "
+            "every outcome seen: a covariate separates the outcome, or is extrapolated from one "
+            f"cluster to its partner. Use fewer of {listing(kept)}, or the linear model."
+        )
     if calibration.unsettled.any():
         text = (
             f"Without {named('pair', roster.pair_labels[calibration.unsettled])}, a covariate "

@@ -13,8 +13,9 @@ from pairclust.estimators.randomization import Alternative
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, about, named, silenced, warn
 from pairclust.models import compare, moderators
+from pairclust.models.cautions import dependence_r2
 from pairclust.models.joint import JointResults
-from pairclust.models.meta import MetaMethod, MetaResults, PairedClusterMeta, dependence_r2
+from pairclust.models.meta import MetaMethod, MetaResults, PairedClusterMeta
 from pairclust.models.parts import Flips
 from pairclust.models.randomization import RandomizationTest, randomization_test
 from pairclust.models.rowlevel import RowResults

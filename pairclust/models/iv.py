@@ -10,7 +10,6 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.models import cautions
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table
 from pairclust.models.base import PairModel, critical
 from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
@@ -152,7 +151,7 @@ class IVResults(RandomizedResults):
                 "usual interval may mislead. Report the Anderson-Rubin set, anderson_rubin()."
             )
             notes.append(warn(text, InferenceWarning))
-        notes += cautions.complier(trial, weighting)
+        notes += weighting.cautions(trial.outcome, residual_scores=noise > 0)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
         super().__init__(
             model, estimate, weighting.sets, weighting.weights, "difference", use_t, notes
@@ -246,7 +245,8 @@ class IVResults(RandomizedResults):
         fits = {n: self.model.fit(n, self.cov_type, self.use_t) for n in self.model._estimands()}
         itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
         table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
-        return table.assign(averages_over=[AVERAGES_OVER[name] for name in fits])
+        table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]
+        return table
 
     def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""

@@ -33,14 +33,6 @@ _METHODS = {
 }
 
 
-def dependence_r2(effects: Floats, variances: Floats) -> float:
-    """Return the R-squared of the standard errors on the effects; 0 if either is constant."""
-    errors = np.sqrt(variances)
-    if any(np.ptp(v) <= 1e-12 * np.abs(v).max() for v in (effects, errors)):
-        return 0.0
-    return float(np.corrcoef(effects, errors)[0, 1] ** 2)
-
-
 class PairedClusterMeta(PairModel):
     """The two-level model of pair effects: effects ~ Normal(mu, S + tau2 I).
 
@@ -63,8 +55,8 @@ class PairedClusterMeta(PairModel):
     >>> import pairclust as pc
     >>> pairs = pc.datasets.guided_care()
     >>> res = pc.PairedClusterMeta(pairs["crude_effect"], pairs["crude_se"] ** 2).fit()
-    >>> round(float(res.params.iloc[0]), 1)
-    -0.6
+    >>> round(float(res.params.iloc[0]), 2)
+    -0.66
     """
 
     kind = "given"
@@ -158,9 +150,11 @@ class MetaResults(PairResults):
         self.q = float(core.curve(0.0).squares[0])
         self.q_pvalue = float(special.chdtrc(m - p, self.q))
         self.i2 = max(0.0, 1 - (m - p) / self.q) if self.q > 0 else 0.0
-        self.dependence_r2 = dependence_r2(model.endog, model.variances)
+        self.dependence_r2 = cautions.dependence_r2(model.endog, model.variances)
         self.n_pairs = m
-        notes += cautions.two_level(method, knapp_hartung, m, self.dependence_r2, model.trial)
+        notes += cautions.two_level(
+            method, knapp_hartung, model.endog, model.variances, model.trial
+        )
         super().__init__(
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )

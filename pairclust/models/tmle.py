@@ -298,7 +298,8 @@ class TMLEResults(RowResults):
         adjustment: dict[str, list[str]],
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:
-        notes = notes + cautions.targeted(model.trial, adjustment, record is not None)
+        n_slopes = sum(map(len, adjustment.values()))
+        notes = notes + cautions.targeted(model.trial, n_slopes, record is not None)
         super().__init__(model, estimate, sets, sets.pair_weights(), scale, use_t, notes)
         self.target, self.adjustment, self._record = target, adjustment, record
 

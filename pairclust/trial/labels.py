@@ -86,7 +86,8 @@ def _factorize(values: pd.Series) -> Labels:
         low, high = int(array.min()), int(array.max())
         if high - low < len(array):
             codes = np.subtract(array, low, dtype=np.intp)
-            return Labels(name, codes, np.arange(high - low + 1) + low).used()
+            labels = Labels(name, codes, np.arange(high - low + 1) + low)
+            return labels if high - low < 2 else labels.used()
     try:
         codes, levels = pd.factorize(values)
     except TypeError:

@@ -91,6 +91,17 @@ def _case_hint(*columns: Labels) -> str:
     return ""
 
 
+def _check_set_sizes(pairs: Labels, clusters: Labels, sizes: Ints) -> None:
+    crowded = np.flatnonzero(sizes > MAX_SET)
+    if len(crowded):
+        raise DesignError(
+            f"{pairs.name!r} puts up to {sizes.max():,} clusters of {clusters.name!r} in "
+            f"{named('matched set', pairs.levels[crowded])}, and at most {MAX_SET} are allowed: "
+            "this is not a paired design. Check that pairs= names the matched sets and clusters= "
+            "the units that were assigned, not the people."
+        )
+
+
 def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     """Group the rows by cluster, whether labels run through the trial or restart in each pair."""
     if clusters is None:
@@ -103,6 +114,7 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     home = np.full(n_labels + 1, -1)
     home[code] = pair
     if np.array_equal(home[code], pair):
+        _check_set_sizes(pairs, clusters, np.bincount(home[:-1] + 1)[1:])
         label = np.flatnonzero(home[:-1] >= 0)
         label = label[np.argsort(home[label], kind="stable")]
         rank = np.full(n_labels, -1)
@@ -124,6 +136,7 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
             "one pair: correct the rows, or give each cluster its own label."
             + _case_hint(pairs, clusters)
         )
+    _check_set_sizes(pairs, clusters, np.bincount(cell_pair))
     return Cells(pairs, clusters, codes, cell_pair, clusters.levels[label])
 
 
@@ -160,14 +173,6 @@ def assign(
     known = rows > 0
     sizes = everyone.by_arm(known)
     _check_spellings(cells, everyone, known, sizes)
-    crowded = sizes.sum(axis=1) > MAX_SET
-    if crowded.any():
-        raise DesignError(
-            f"{cells.pairs.name!r} puts up to {int(sizes.sum(axis=1).max()):,} clusters in "
-            f"{named('matched set', cells.pairs.levels[crowded])}, and at most {MAX_SET} are "
-            "allowed: this is not a paired design. Check that pairs= names the matched sets and "
-            "clusters= the units that were assigned, not the people."
-        )
     one_arm = (sizes.min(axis=1) == 0) & (sizes.max(axis=1) > 1)
     # A larger set whose other arm went missing is incomplete, not broken.
     one_arm &= np.bincount(cells.pair, minlength=len(sizes)) == sizes.sum(axis=1)

@@ -1,5 +1,6 @@
 """The rows that enter an analysis, and their reduction to cluster means."""
 
+import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -106,6 +107,10 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
     """Reduce a column without gaps to cluster means and their variances."""
     low, high = float(values.min()), float(values.max())
     offset = min(max(0.0, low), high)
+    if high > low:
+        # Rounded towards zero, so that no person's own value outlives remove_data.
+        step = 2.0 ** math.ceil(math.log2(high - low))
+        offset = math.trunc(offset / step) * step
     pivot, shift, gap = _about_pivot(values, rows.cluster, rows.weight, size)
     spare = np.where(count > 1, count - 1, np.nan)
     if rows.variance is not None:

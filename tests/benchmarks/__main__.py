@@ -85,14 +85,21 @@ def contests():
     """Yield the work, our call, and each peer with the speed-up aimed for."""
     small, large = trial(32_000, 50), trial(1_000_000, 500)
     fixest = lambda: pf.feols("y ~ treat | pair", small, vcov={"CRV1": "cluster"})  # noqa: E731
-    yield "ATE, 32,000 rows, 50 pairs", ate(small), [
-        ("MixedLM", mixedlm(small), 30),
-        ("pyfixest, pair effects", fixest, 5),
-    ]
-    yield "ATE, 1,000,000 rows, 500 pairs", ate(large), [
-        ("MixedLM", mixedlm(large), None),
-        ("floor: factorize and bincount", floor(large), 1 / 2.5),
-    ]
+    yield (
+        "ATE, 32,000 rows, 50 pairs",
+        ate(small),
+        [
+            ("MixedLM", mixedlm(small), 30),
+            ("pyfixest, pair effects", fixest, 5),
+        ],
+    )
+    yield (
+        "ATE, 1,000,000 rows, 500 pairs",
+        ate(large),
+        [
+            ("floor: factorize and bincount", floor(large), 1 / 2.5),
+        ],
+    )
 
     wide = trial(1_000_000, 500, 10)
     yield (
@@ -152,7 +159,13 @@ def run_contests(only):
 
 def growth():
     """Yield a description, the columns used, and the call."""
-    for n_rows, n_pairs in ((10**6, 500), (10**7, 500), (10**6, 5_000), (10**6, 50_000), (10**7, 50_000)):
+    for n_rows, n_pairs in (
+        (10**6, 500),
+        (10**7, 500),
+        (10**6, 5_000),
+        (10**6, 50_000),
+        (10**7, 50_000),
+    ):
         data = trial(n_rows, n_pairs)
         yield f"ATE, {n_pairs:,} pairs", data, ate(data)
     data = trial(10**6, 50_000, 2).drop(columns="event")

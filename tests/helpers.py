@@ -1,0 +1,99 @@
+"""Data and short calls that the tests share."""
+
+from itertools import combinations, product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pairclust as pc
+
+DATA = Path(__file__).parent / "data"
+SHARED = Path(__file__).parents[2] / "shared"
+DESIGN = {"pairs": "pair", "clusters": "cluster"}
+
+
+def clinics():
+    return pd.read_csv(DATA / "sim_clinics.csv")
+
+
+def villages():
+    return pd.read_csv(DATA / "sim_villages.csv")
+
+
+def real(name):
+    path = SHARED / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not ours to ship, and ../shared/data is absent")
+    return pd.read_csv(path)
+
+
+def with_triples():
+    """Seven sets: five pairs, a triple with two treated and a triple with one."""
+    data = villages().query("pair <= 8").copy()
+    last = data["pair"] == 8
+    data.loc[last, "pair"] = np.where(data.loc[last, "treat"] == 1, 1, 2)
+    return data
+
+
+def ate(data, formula="y ~ treat", **keywords):
+    return pc.PairedClusterATE.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def iv(data, formula="y ~ [took_up ~ treat]", **keywords):
+    return pc.PairedClusterIV.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def calibrated(data, formula="y ~ treat + baseline", **keywords):
+    return pc.CalibratedPairedCluster.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def tmle(data, formula="y ~ treat + baseline", **keywords):
+    return pc.PairedClusterTMLE.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def of_differences(differences):
+    """One row for each cluster, with these pair differences."""
+    m = len(differences)
+    y = np.column_stack([np.zeros(m), differences]).ravel()
+    rows = np.arange(2 * m)
+    return pd.DataFrame({"pair": rows // 2, "cluster": rows, "treat": rows % 2, "y": y})
+
+
+def numbers(result):
+    return np.concatenate([result.params, result.bse, [result.df_resid]])
+
+
+def same(first, second, rtol=1e-9):
+    np.testing.assert_allclose(numbers(first), numbers(second), rtol=rtol)
+
+
+def close(actual, expected, rtol=1e-9, atol=0):
+    np.testing.assert_allclose(np.ravel(actual), np.ravel(expected), rtol=rtol, atol=atol)
+
+
+def text(result):
+    """The summary as one line, so that a phrase can be found wherever it wraps."""
+    return " ".join(str(result.summary()).split())
+
+
+def assignments(data):
+    """Yield each row's arm under every assignment that keeps each set's number treated."""
+    clusters = data.groupby(["pair", "cluster"], as_index=False)["treat"].first()
+    options = [
+        list(combinations(members["cluster"], members["treat"].sum()))
+        for _, members in clusters.groupby("pair")
+    ]
+    for chosen in product(*options):
+        yield np.isin(data["cluster"], np.concatenate(chosen))
+
+
+def weighted_difference(pair, treated, y, harmonic=False):
+    """Eq. 5, from the rows, in the plainest way."""
+    total = weight = 0
+    for label in np.unique(pair):
+        one, zero = y[(pair == label) & treated], y[(pair == label) & ~treated]
+        w = len(one) * len(zero) / (len(one) + len(zero)) if harmonic else len(one) + len(zero)
+        total, weight = total + w * (one.mean() - zero.mean()), weight + w
+    return total if harmonic else total / weight

@@ -1,0 +1,250 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import pairclust as pc
+from tests.helpers import ate, calibrated, close, same, text, with_triples
+
+families, links = sm.families, sm.families.links
+COVARIATES = ["baseline", "female"]
+
+
+def by_dummies(data, outcome, family, covariates=COVARIATES):
+    """Calibrate with one dummy for each cluster: the pair effects and their covariance."""
+    clusters = data.groupby("cluster").agg(
+        pair=("pair", "first"),
+        treat=("treat", "first"),
+        size=("population", "first"),
+        w=("w", "sum"),
+    )
+    seen = data.dropna(subset=outcome)
+    exog = np.column_stack(
+        [seen[["cluster"]].to_numpy() == clusters.index.to_numpy(), seen[covariates]]
+    )
+    fit = sm.GLM(seen[outcome], exog, family, var_weights=seen["w"]).fit(tol=1e-13, maxiter=300)
+    slope = family.link.inverse_deriv(exog @ fit.params)
+    factor = seen["w"].to_numpy() * slope / family.variance(fit.mu)
+    bread = np.linalg.pinv(exog.T * (factor * slope) @ exog)
+    cov = bread @ (exog.T * (factor * (seen[outcome].to_numpy() - fit.mu)) ** 2 @ exog) @ bread
+    mass = data["w"] * data["cluster"].map(clusters["size"] / clusters["w"])
+    means = np.zeros((data["pair"].nunique(), 2))
+    gradient = np.zeros((len(means), len(fit.params)))
+    for k, (_, rows) in enumerate(data.groupby("pair")):
+        members = clusters.loc[rows["cluster"].unique()]
+        for label, member in members.iterrows():
+            share = member["size"] / members["size"][members["treat"] == member["treat"]].sum()
+            x = np.column_stack(
+                [np.tile(clusters.index == label, (len(rows), 1)), rows[covariates]]
+            )
+            weights = share * mass[rows.index] / mass[rows.index].sum()
+            means[k, int(member["treat"])] += weights @ family.link.inverse(x @ fit.params)
+            sign = 2 * member["treat"] - 1
+            gradient[k] += sign * (weights * family.link.inverse_deriv(x @ fit.params)) @ x
+    return means, gradient @ cov @ gradient.T
+
+
+def jackknife(estimates):
+    return np.sqrt((len(estimates) - 1) * np.var(estimates))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"),
+    [
+        ("y", families.Gaussian()),
+        ("y", families.Gamma(links.Log())),
+        ("event", families.Binomial()),
+        ("event", families.Binomial(links.Probit())),
+        ("event", families.Binomial(links.CLogLog())),
+        ("visits", families.Poisson()),
+        ("visits", families.NegativeBinomial(alpha=0.5)),
+    ],
+)
+def test_equals_a_glm_with_dummies(outcome, family):
+    """With triples, population sizes, row weights and missing outcomes all at once."""
+    rng = np.random.default_rng(0)
+    data = with_triples().sample(frac=1, random_state=0)
+    data["w"] = rng.uniform(0.5, 2, len(data))
+    data[outcome] = data[outcome].mask(rng.random(len(data)) < 0.1)
+    keywords = {"population": "population", "weights": "w", "missing": "standardize"}
+    model = calibrated(data, f"{outcome} ~ treat + baseline + female", family=family, **keywords)
+    result = model.fit()
+    means, cov = by_dummies(data, outcome, family)
+    close(result.pair_effects[["mean_control", "mean_treated"]], means, 1e-6)
+    close(result.cov_pair_effects(), cov, 1e-5, 1e-10)
+
+    sizes = data.groupby(["pair", "cluster"])["population"].first().groupby("pair").sum()
+    without = [by_dummies(data[data["pair"] != k], outcome, family)[0] for k in sizes.index]
+    close(result.bse, jackknife([np.diff(m).mean() for m in without]), 1e-6)
+    arms = [np.average(m, 0, sizes.drop(k)) for k, m in zip(sizes.index, without, strict=True)]
+    ratio = model.fit("size", "ratio")
+    close(ratio.params, np.diff(np.log(np.average(means, 0, sizes))), 1e-6)
+    close(ratio.bse, jackknife(np.diff(np.log(arms))), 1e-6)
+
+
+@pytest.mark.parametrize("family", [None, families.Binomial()])
+def test_without_covariates_the_effects_are_crude(family):
+    data = with_triples()
+    pairs = calibrated(data, "event ~ treat", family=family).fit().pair_effects
+    close(pairs["effect"], ate(data, "event ~ treat").fit().pair_effects["effect"])
+    close(pairs["crude_effect"], pairs["effect"])
+
+
+def test_without_covariates_it_is_the_paired_t_test(clinics):
+    same(calibrated(clinics, "y ~ treat").fit(), ate(clinics).fit("cluster"))
+
+
+@pytest.mark.parametrize("link", [links.Logit(), links.Probit()])
+def test_clusters_with_no_events_or_only_events(clinics, link):
+    data = clinics.assign(event=clinics["event"].mask(clinics["cluster"] == 1, 0))
+    data["event"] = data["event"].mask(data["cluster"] == 4, 1)
+    family = families.Binomial(link)
+    result = calibrated(data, "event ~ treat + baseline + female", family=family).fit()
+    means = result.pair_effects[["mean_control", "mean_treated"]].to_numpy()
+    assert 0 in means[0] and 1 in means[1]
+    expected, _ = by_dummies(
+        data.assign(w=1.0, population=data.groupby("cluster")["y"].transform("size")),
+        "event",
+        family,
+    )
+    close(means, expected, 1e-5, 1e-7)
+    assert "2 clusters with no events" in text(result)
+
+
+def test_a_pair_with_no_events_gets_a_stated_correction(clinics):
+    data = clinics.assign(event=clinics["event"] * (clinics["pair"] > 1))
+    result = calibrated(data, "event ~ treat + age", family=families.Binomial()).fit()
+    with pytest.warns(pc.DesignWarning, match="continuity correction"):
+        meta = result.meta_analysis()
+    n = data.query("pair == 1").groupby("cluster").size()
+    risk = 0.5 / (n + 1)
+    close(meta.pair_effects["se"].iloc[0] ** 2, np.sum(risk * (1 - risk) / n))
+
+
+def test_a_cluster_of_one_row(clinics):
+    data = clinics.drop(clinics.index[clinics["cluster"] == 3][1:])
+    result = calibrated(data).fit()
+    assert result.bse.iloc[0] > 0
+    with pytest.raises(pc.DesignError, match="cluster 3 of pair 2"):
+        result.meta_analysis()
+    with pytest.warns(pc.InferenceWarning, match="two-level rows"):
+        table = result.compare()
+    close(table.loc[("calibrated", "mean"), "se"], result.bse)
+    assert "cluster 3" in table.loc[("crude", "ml"), "note"]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("y", families.Gaussian()), ("event", families.Binomial())]
+)
+def test_a_category_in_one_pair_is_dropped_by_the_jackknife(clinics, outcome, family):
+    data = clinics.assign(rare=1.0 * ((clinics["pair"] == 3) & (clinics["age"] > 55)), w=1.0)
+    data["population"] = data.groupby("cluster")["y"].transform("size")
+    result = calibrated(data, f"{outcome} ~ treat + baseline + C(rare)", family=family).fit()
+    without = [
+        np.diff(
+            by_dummies(
+                data[data["pair"] != k], outcome, family, ["baseline"] + ["rare"] * (k != 3)
+            )[0]
+        ).mean()
+        for k in range(1, 8)
+    ]
+    close(result.bse, jackknife(without), 1e-6)
+
+
+def test_collinear_and_cluster_level_covariates(clinics):
+    base = calibrated(clinics).fit()
+    with pytest.warns(pc.DesignWarning, match="'wealth'.*PairedClusterATE"):
+        same(calibrated(clinics, "y ~ treat + wealth + baseline").fit(), base)
+    with pytest.warns(pc.DesignWarning, match="collinear"):
+        same(calibrated(clinics, "y ~ treat + baseline + I(baseline / 3 + wealth)").fit(), base)
+
+
+@pytest.mark.parametrize("link", [links.Logit(), links.Probit()])
+def test_a_separating_covariate_is_named(clinics, link):
+    data = clinics.assign(event=clinics["baseline"] > 50)
+    with pytest.raises(pc.DesignError, match="separated by covariate.*'baseline'"):
+        calibrated(data, "event ~ treat + baseline", family=families.Binomial(link)).fit()
+
+
+def test_a_category_with_no_events_is_predicted_at_its_limit(clinics):
+    rural = clinics["region"] == "rural"
+    data = clinics.assign(event=clinics["event"] * ~rural, rural=1.0 * rural, w=1.0)
+    data["population"] = data.groupby("cluster")["y"].transform("size")
+    family = families.Binomial()
+    with pytest.warns(pc.InferenceWarning, match="separated by covariate 'rural'"):
+        result = calibrated(data, "event ~ treat + age + rural", family=family).fit()
+    close(
+        result.pair_effects["effect"],
+        np.diff(by_dummies(data, "event", family, ["age", "rural"])[0]),
+        1e-5,
+        1e-7,
+    )
+
+
+def test_identical_pair_effects_and_two_pairs(clinics):
+    exact = clinics.assign(y=2 * clinics["treat"] + 0.3 * clinics["baseline"] + clinics["pair"])
+    with pytest.warns(pc.InferenceWarning, match="same in every pair"):
+        result = calibrated(exact).fit()
+    close(result.params, 2)
+    assert result.bse.iloc[0] == 0
+    two = calibrated(clinics.query("pair <= 2")).fit()
+    assert two.df_resid == 1
+    assert np.isfinite(two.compare().xs("bayes", level=1)).all(axis=None)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6, -1])
+def test_everything_scales_with_the_unit(villages, unit):
+    base = calibrated(villages.query("pair <= 9")).fit().compare()
+    scaled = (
+        calibrated(villages.query("pair <= 9").assign(y=lambda d: d["y"] * unit)).fit().compare()
+    )
+    if unit < 0:
+        scaled[["lower", "upper"]] = scaled[["upper", "lower"]].to_numpy()
+    close(scaled / [unit, abs(unit), unit, unit, unit**2, 1], base, 1e-7)
+
+
+def test_compare_with_mixedlm(clinics, monkeypatch):
+    result = calibrated(clinics).fit()
+    table = result.compare(mixedlm=True)
+    mixed = sm.MixedLM.from_formula("y ~ treat + baseline", clinics, groups="cluster").fit()
+    close(
+        table.loc["mixedlm", ["estimate", "se"]], [mixed.params["treat"], mixed.bse["treat"]], 1e-5
+    )
+    assert list(ate(clinics).fit().compare().index[:2]) == ["design", "mean"]
+    assert "mixedlm" in result.meta_analysis().compare(mixedlm=True).index
+
+    def fail(*args, **kwargs):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(sm.MixedLM, "fit", fail)
+    with pytest.warns(pc.InferenceWarning, match="MixedLM"):
+        failed = result.compare(mixedlm=True)
+    assert "did not converge" in failed["note"].iloc[-1]
+    pd.testing.assert_frame_equal(failed.iloc[:-1], table.iloc[:-1])
+
+
+def test_balance_is_table_3(clinics):
+    table = calibrated(clinics, "y ~ treat + age + region").fit().balance()
+    control, treated = (clinics.query(f"pair == 2 and treat == {arm}") for arm in (0, 1))
+    t = stats.ttest_ind(treated["age"], control["age"]).statistic
+    close(table.loc["age", 2], [t * np.sqrt(1 / len(treated) + 1 / len(control)), t])
+    odds = [
+        ((a["region"] == "city").sum() + 0.5) / ((a["region"] != "city").sum() + 0.5)
+        for a in (treated, control)
+    ]
+    close(table.loc[("region[city]", "odds ratio"), 2], odds[0] / odds[1])
+
+
+def test_a_shifted_null_is_approximate_under_a_logit_link(clinics):
+    result = calibrated(clinics, "event ~ treat + age", family=families.Binomial()).fit()
+    assert result.randomization_test().exact
+    with pytest.warns(pc.InferenceWarning, match="only for null=0"):
+        result.randomization_test(0.1)
+
+
+def test_family_errors(clinics):
+    with pytest.raises(TypeError, match="Binomial\\(\\)"):
+        calibrated(clinics, family="binomial")
+    with pytest.raises(pc.DesignError, match="between 0 and 1"):
+        calibrated(clinics, family=families.Binomial()).fit()

@@ -104,6 +104,7 @@ def test_integer_weights_are_repeated_rows(clinics):
     same(ate(clinics, formula, weights=weights).fit(), ate(repeated, formula).fit())
 
 
+@pytest.mark.filterwarnings("ignore:The Log link")
 @pytest.mark.parametrize(
     ("scale", "link"), [("ratio", sm.families.links.Log), ("odds_ratio", sm.families.links.Logit)]
 )

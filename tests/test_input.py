@@ -91,6 +91,9 @@ SAME = {
     "mixed types": lambda d: d.assign(
         pair=d["pair"].astype(object).mask(d.index % 2 == 0, d["pair"].astype(str))
     ),
+    "no-break spaces": lambda d: d.assign(
+        cluster=np.where(d.index % 2, "a b", "a\xa0b") + d["cluster"].astype(str)
+    ),
     "restarting labels": lambda d: d.assign(cluster=d["cluster"].mod(2).map({0: "A", 1: "B"})),
     "restarting numbers": lambda d: d.assign(cluster=d["cluster"] % 2 + 1),
     "pairs told apart by case": lambda d: d.assign(
@@ -170,6 +173,11 @@ BROKEN = {
     "three levels": (lambda d: edit(d, "treat", 2), {}, "'treat' has 3: 0, 1, 2"),
     "one pair": (lambda d: d.query("pair == 1"), {}, "two usable pairs"),
     "no outcomes": (lambda d: d.assign(y=np.nan, event=np.nan), {}, "missing"),
+    "no clusters": (
+        lambda d: d.assign(cluster=None),
+        {},
+        "'cluster' .clusters. is missing in every",
+    ),
     "no rows": (lambda d: d[:0], {}, "no rows"),
     "text in outcome": (
         lambda d: edit(edit(d, "y", "n/a"), "event", "n/a"),
@@ -237,6 +245,11 @@ def test_clear_errors(fit, villages, case):
     change, keywords, message = BROKEN[case]
     with pytest.raises(pc.DesignError, match=message):
         fit(change(villages), **keywords)
+
+
+def test_a_mistyped_cluster_label_warns(fit, villages):
+    with pytest.warns(pc.DesignWarning, match="cluster '1x' of pair 1.*mistyped"):
+        fit(edit(villages, "cluster", "1x"))
 
 
 def test_unknown_keywords_and_options(fit, villages):

@@ -39,6 +39,12 @@ def test_a_subgroup_absent_from_one_cluster_loses_that_pair(clinics):
     assert result.scores[2, 1] == 0
 
 
+def test_a_subgroup_variable_that_is_also_the_covariate(villages):
+    with pytest.warns(pc.DesignWarning, match="Subgroup female.*Dropped covariate 'female'"):
+        result = ate(villages, "y ~ treat + female").fit().subgroups("female")
+    close(result.bse.iloc[1], ate(villages.query("female == 1")).fit().bse)
+
+
 def test_population_estimands_need_the_subgroups_sizes(clinics):
     result = ate(clinics, population="population").fit()
     with pytest.raises(pc.DesignError, match="population size of each subgroup"):

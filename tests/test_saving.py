@@ -23,8 +23,8 @@ def saved(result, **options):
 @pytest.mark.parametrize("remove_data", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
 def test_round_trip(clinics, name, remove_data):
-    clinics["baseline"] += np.pi * 1e-3
-    clinics["y"] += np.pi * 1e-3
+    # Unrounded, so that no cluster mean can equal somebody's value by chance.
+    clinics[["baseline", "y"]] += np.random.default_rng(0).random((len(clinics), 2))
     result = MAKERS[name](clinics.assign(secret="a private note"))
     content = saved(result, remove_data=remove_data)
     loaded = pc.load(io.BytesIO(content))

@@ -222,7 +222,9 @@ class ATEResults(PairEffectResults):
         self.cov_type = weighting.cov_type
 
     def _fit(self, model: PairedClusterATE, estimand: Estimand) -> Any:
-        return model.fit(estimand, self.method, self.cov_type, self.effect_scale, self.use_t)
+        return model.fit(
+            estimand, self.method, self._weighting.asked, self.effect_scale, self.use_t
+        )
 
     def _refit(self, trial: Trial) -> RowResults:
         return self._fit(PairedClusterATE._of(trial), self.estimand)

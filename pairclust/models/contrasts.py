@@ -50,11 +50,15 @@ _VARIANCES = {
 
 @dataclass(frozen=True)
 class Weighting:
-    """The weights, covariates and variance of one fit, which serve any outcome."""
+    """The weights, covariates and variance of one fit, which serve any outcome.
+
+    `asked` is the user's own cov_type, so that a refit picks its default afresh.
+    """
 
     estimand: Estimand
     method: Method
     cov_type: CovType
+    asked: CovType | None
     sets: Sets
     weights: Floats
     covariates: Floats
@@ -168,6 +172,7 @@ class DesignBasedModel(RowModel):
             )
             names = kept[1:]
             means = means[:, np.isin(every, names)]
+        asked = cov_type
         if cov_type is None:
             cov_type = "CR2" if names else "design"
         check_option("cov_type", cov_type, CovType)
@@ -182,4 +187,6 @@ class DesignBasedModel(RowModel):
                 "cov_type='CR2', or leave the covariates out."
             )
         regression = project(design, weights, 1, roster) if cov_type == "CR2" else None
-        return Weighting(estimand, method, cov_type, sets, weights, means, names, regression, notes)
+        return Weighting(
+            estimand, method, cov_type, asked, sets, weights, means, names, regression, notes
+        )

@@ -161,7 +161,7 @@ class IVResults(RandomizedResults):
         self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
 
     def _refit(self, trial: Trial) -> RowResults:
-        return PairedClusterIV._of(trial).fit(self.estimand, self.cov_type, self.use_t)
+        return PairedClusterIV._of(trial).fit(self.estimand, self._weighting.asked, self.use_t)
 
     def _flips(self) -> Flips:
         trial = self._trial

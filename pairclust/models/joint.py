@@ -131,7 +131,7 @@ class JointResults(PairResults):
         crowd = table.groupby(["part", "pair", "treated"])["label"].transform("size")
         shared = crowd.groupby([table["pair"], table["treated"]]).transform("max") > 1
         if (shared & (table["label"] == "")).any():
-            raise DesignError("With sets larger than two, give clusters= in all fits or in none.")
+            raise DesignError("With sets larger than two, give clusters= in every fit.")
         table["label"] = table["label"].where(shared, "")
         table["cluster"] = table.groupby(["pair", "treated", "label"]).ngroup()
         union = table.drop_duplicates("cluster").sort_values("cluster")

@@ -2,6 +2,7 @@
 
 import difflib
 from collections import Counter
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -147,7 +148,8 @@ class RowResults(PairResults):
                 outcome=self.model.endog_names,
                 estimate=float(self.params[0]),
                 scores=self.scores[:, 0],
-                roster=trial.roster,
+                # Row numbers of a table of clusters would not line up with other fits.
+                roster=trial.roster if trial.names.clusters else replace(trial.roster, label=None),
                 df=float(self.df_resid),
                 nobs=self.nobs,
                 scale=self.effect_scale,
@@ -159,11 +161,16 @@ class RowResults(PairResults):
         """Say in a line what was estimated, for the summary of a joint result."""
         report = self._report(0.05)
         facts = dict(report.left + report.wide)
-        return (
-            f"{facts['Dep. Variable']}, {facts['Treated']} against {self._trial.names.control}; "
-            f"{facts['Estimand'].partition(',')[0]}; {facts['Estimator']}; {facts['Variance']}; "
-            f"dropped {facts['Dropped']}"
-        )
+        estimand = facts["Estimand"].partition(",")[0].replace("CATE", "CATE (cluster average)")
+        parts = [
+            f"{facts['Dep. Variable']}, {facts['Treated']} against {self._trial.names.control}",
+            estimand,
+            facts["Estimator"],
+            f"variance: {facts['Variance']}",
+        ]
+        if facts["Dropped"] != "nothing":
+            parts.append(f"dropped {facts['Dropped']}")
+        return "; ".join(parts)
 
     def _contrasts(self, moments: Moments, sets: Sets | None = None) -> dict[str, Floats]:
         """Return the crude means, difference and standard error of each pair."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.covariates import MAX_COLUMNS
 from pairclust.trial.factors import Factor, Formula, evaluate, parse_formula, parse_right_side
 from pairclust.trial.read import Keywords, read_trial
@@ -93,6 +93,10 @@ def _columns(matrix: Any, prefix: str) -> dict[str, Any]:
         return bool(len(known) and (known != known.iloc[0]).any())
 
     kept = [(key, values) for key, values in columns.items() if varies(values)]
+    constant = [key for key in columns if key not in dict(kept)]
+    if kept and len(constant) > 1:
+        # One is the intercept. Another may be a treatment with one level.
+        warn(f"Dropped the constant columns {listing(constant)}; the first left is {kept[0][0]!r}.")
     return {
         key if isinstance(key, str) else f"{prefix}{j}": values
         for j, (key, values) in enumerate(kept, 1)

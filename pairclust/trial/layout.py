@@ -188,6 +188,18 @@ def assign(
     return everyone.take(known), renumber(codes, known), rows[known]
 
 
+def stray_clusters(roster: Roster, rows: Ints) -> str:
+    """Word a doubt about clusters of a row or two beside a large one, which typos make."""
+    in_arm = roster.by_arm(rows)[roster.pair, roster.treated.astype(int)]
+    stray = (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)
+    if not stray.any():
+        return ""
+    return (
+        f"Only a row or two are in {roster.describe(stray)}, beside a larger cluster of the same "
+        "arm. It is analysed as a cluster of its own; check whether its label is mistyped."
+    )
+
+
 def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints) -> None:
     mixed = counts.min(axis=1) > 0
     if not mixed.any():

@@ -14,7 +14,7 @@ from pairclust.trial.arms import read_take_up
 from pairclust.trial.covariates import Column, code_terms, read_variable
 from pairclust.trial.factors import Factor, Formula, Term
 from pairclust.trial.labels import Labels, read_labels
-from pairclust.trial.layout import nest
+from pairclust.trial.layout import nest, stray_clusters
 from pairclust.trial.numbers import read_numbers
 from pairclust.trial.rows import Rows
 from pairclust.trial.source import Source
@@ -60,7 +60,10 @@ class Keywords:
 
 def identifiers(source: Source, spec: Any, role: str) -> Labels:
     """Read a column of pair or cluster labels."""
-    return read_labels(source.column(spec, role), "identifier")
+    labels = read_labels(source.column(spec, role), "identifier")
+    if not len(labels.levels):
+        raise DesignError(f"{labels.name!r} ({role}) is missing in every row.")
+    return labels
 
 
 def read_amounts(source: Source, spec: Any, role: str) -> tuple[Floats | None, str | None]:
@@ -157,8 +160,6 @@ def read_trial(
     """Check a user's columns and reduce them to a trial."""
     source = whole.subset(keys.subset)
     pairs = identifiers(source, keys.pairs, "pairs")
-    if not len(pairs.levels):
-        raise DesignError(f"The pair {pairs.name!r} is missing in every row.")
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
         source, pairs = source.select(~blank), replace(pairs, codes=pairs.codes[~blank])
     clusters = None
@@ -230,7 +231,7 @@ def _read_rows(
     gaps: _Gaps,
 ) -> tuple[Rows, Names, list[str]]:
     """Read the measured columns, and record in `gaps` the rows that lack one."""
-    doubts = [allocation.arms.doubt]
+    doubts = [allocation.arms.doubt, stray_clusters(allocation.roster, allocation.rows)]
     outcome = read_numbers(factors[formula.outcome].series("outcome"), "outcome", yes_no=True)
     if keys.unobserved == "none":
         gaps.lacking(formula.outcome, np.isnan(outcome))

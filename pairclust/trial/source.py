@@ -17,7 +17,8 @@ def tidy(text: str) -> str:
     """Strip spaces and invisible marks, and give accents one spelling."""
     if text.isascii():
         return text.strip()
-    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return text.strip().strip("\ufeff\u200b").strip()
 
 
 def _is_polars(data: Any) -> bool:

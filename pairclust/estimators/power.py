@@ -1,11 +1,12 @@
 """The power of the t test on pair differences."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 from pairclust._typing import Floats
 
@@ -21,7 +22,9 @@ def _beyond(bar: float, df: float, shift: float) -> float:
     if bar == 0 or math.isinf(df):
         return float(special.ndtr(shift - bar))
     if abs(shift) < 30 and df < 1e6:
-        chance = float(special.nctdtr(df, -shift, -bar))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            chance = float(stats.nct.sf(bar, df, shift))
         if 0 <= chance <= 1:
             return chance
     # SciPy gives NaN in far tails. Condition on the numerator instead.
@@ -53,9 +56,7 @@ def t_power(shift: float, df: float, alpha: float, two_sided: bool = True) -> fl
 @cache
 def _size_scores() -> Floats:
     """Return normal scores for the sizes of the pairs of many trials, evenly spread."""
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(2 * _MOST, seed=0).random(_SETS)
+    points = stats.qmc.Sobol(2 * _MOST, seed=0).random(_SETS)
     return special.ndtri(points).reshape(_SETS, _MOST, 2)
 
 

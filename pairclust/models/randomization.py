@@ -235,5 +235,6 @@ class MaxTTest:
         return pd.DataFrame(columns | {"adjusted": self.pvalue, "mc_error": error})
 
     def __repr__(self) -> str:
-        table = self.summary_frame().iloc[:, : 3 if self.exact else 4].round(4)
+        table = self.summary_frame().iloc[:, : 3 if self.exact else 4]
+        table = table.to_string(float_format="{:.3g}".format)
         return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"

@@ -15,8 +15,10 @@ from pairclust.trial.source import Source, no_such_column
 from pairclust.trial.trial import constant_within
 
 
-def _aggregate(frame: Any, outcome: str, keys: list[str], weights: str | None) -> pd.DataFrame:
-    """Run the aggregation in the frame's own engine, and fetch its small result."""
+def _aggregate(
+    frame: Any, outcome: str, keys: list[str], weights: str | None
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """Aggregate in the frame's own engine; return keys, sums, and the outcomes' origin."""
     nw = require("narwhals", "scale")
     try:
         lazy = nw.from_native(frame).lazy()
@@ -44,37 +46,32 @@ def _aggregate(frame: Any, outcome: str, keys: list[str], weights: str | None) -
         y=number(outcome),
         w=nw.lit(1.0) if weights is None else number(weights),
     )
-    # Some engines take variances from sums of squares, which lose a small spread at a high level.
-    first = lazy.select("y").drop_nulls().head(1).collect()
-    pivot = float(first["y"][0]) if len(first) else 0.0
     y, w = nw.col("y"), nw.col("w")
-    usable = ~y.is_null() & (w.fill_null(0) != 0)
-    pivot = pivot if np.isfinite(pivot) and abs(pivot) > 1 else 0.0
+    # Some engines take variances from sums of squares, which lose a small spread at a high level.
+    first = lazy.select("y").filter(y.is_finite()).head(1).collect()
+    pivot = float(first["y"][0]) if len(first) else 0.0
+    pivot = pivot if abs(pivot) > 1 else 0.0
+    usable = y.is_finite().fill_null(False) & (w.fill_null(0) > 0)
+    invalid = (y.fill_null(0).abs() == np.inf) | (w.fill_null(0) == np.inf) | (w.fill_null(0) < 0)
     grouped = (
-        lazy.with_columns(y=nw.when(usable).then(y - pivot), w=nw.when(usable).then(w))
-        .with_columns(wy=w * y)
+        lazy.with_columns(invalid=invalid.cast(nw.Int64), size=usable.cast(nw.Int64))
+        .with_columns(y=nw.when(usable).then(y - pivot), w=nw.when(usable).then(w))
+        .with_columns(total=w * y)
         .group_by(*names)
         .agg(
+            nw.col("invalid", "size", "total").sum(),
             rows=nw.len(),
-            size=y.count(),
             variance=y.var(),
             weight=w.sum(),
-            lightest=w.min(),
-            total=nw.col("wy").sum(),
-            low=y.min(),
-            high=y.max(),
         )
         .collect()
     )
     table = pd.DataFrame(grouped.to_dict(as_series=False))
     measures = table.drop(columns=list(names)).astype(float)
-    if np.isinf(measures[["low", "high", "weight"]].to_numpy()).any():
-        raise DesignError(f"{outcome!r} or its weights are infinite in some rows. Correct them.")
-    if (measures["lightest"] < 0).any():
-        raise DesignError(f"{weights!r} (weights) is negative in some rows. Correct them.")
-    table = pd.concat({"key": table[list(names)].rename(columns=names), "": measures}, axis=1)
-    table.attrs["pivot"] = pivot
-    return table
+    if bad := measures["invalid"].sum():
+        what = "" if weights is None else f", or {weights!r} (weights) is infinite or negative,"
+        raise DesignError(f"{outcome!r} is infinite{what} in {counted(bad, 'row')}. Correct them.")
+    return table[list(names)].rename(columns=names), measures, pivot
 
 
 def summarize_clusters(
@@ -118,8 +115,8 @@ def summarize_clusters(
     keys = list(dict.fromkeys(k for k in (pairs, clusters, treatment, population) if k is not None))
     if taken := {"mean", "size", "sd", "missing", "weight"} & set(keys):
         raise DesignError(f"The result has its own column {taken.pop()!r}. Rename yours first.")
-    groups = _aggregate(frame, outcome, keys, weights)
-    source = Source.of(groups["key"])
+    groups, sums, pivot = _aggregate(frame, outcome, keys, weights)
+    source = Source.of(groups)
     cells = nest(
         identifiers(source, pairs, "pairs"),
         None if clusters is None else identifiers(source, clusters, "clusters"),
@@ -129,11 +126,11 @@ def summarize_clusters(
     people, _ = read_amounts(source, population, "population")
     keep = (cluster >= 0) & (True if people is None else ~np.isnan(people))
     if not keep.all():
-        lost = counted(groups[""]["rows"][~keep].sum(), "row")
+        lost = counted(sums["rows"][~keep].sum(), "row")
         warn(f"Dropped {lost} whose pair, cluster, treatment or population size is missing.")
 
     # Spellings of one label, such as "a" and "a ", came back as separate groups: pool them.
-    part, cluster = groups[""][keep].fillna(0), cluster[keep]
+    part, cluster = sums[keep].fillna(0), cluster[keep]
 
     def total(values: Any) -> Any:
         return np.bincount(cluster, values, len(roster))
@@ -158,7 +155,7 @@ def summarize_clusters(
             raise DesignError(
                 f"{population!r} (population) varies within {roster.describe(varies)}."
             )
-    table |= {"mean": mean + groups.attrs["pivot"], "size": size.astype(int)}
+    table |= {"mean": mean + pivot, "size": size.astype(int)}
     if weights is None:
         table["sd"] = np.sqrt(squares / np.where(size > 1, size - 1, np.nan))
     else:

@@ -15,11 +15,6 @@ from tqdm import tqdm
 from tests.validity import study, tables
 
 
-def run(cell, reps, seed):
-    # The peers take a hundred times as long.
-    return study.figures(cell, reps // 2 if cell.suite == "peers" else reps, seed)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(study.SUITES)}")
@@ -32,7 +27,7 @@ def main():
         cells = [cell for cell in study.cells() if not args.suites or cell.suite in args.suites]
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-            done = pool.map(partial(run, reps=args.reps, seed=args.seed), cells)
+            done = pool.map(partial(study.figures, n_reps=args.reps, seed=args.seed), cells)
             records = [record for cell in tqdm(done, total=len(cells)) for record in cell]
         pd.DataFrame(records).to_csv(args.csv, index=False)
     print(tables.render(pd.read_csv(args.csv, keep_default_na=False, na_values=[""])))

@@ -88,6 +88,8 @@ def replicate(cell, n_reps, seed):
 def figures(cell, n_reps, seed):
     """Return one record for each method of a cell."""
     records = []
+    if cell.suite == "peers":
+        n_reps //= 2  # They take a hundred times as long.
     for method, rows in replicate(cell, n_reps, seed).items():
         estimate, lower, upper, pvalue, truth, cautioned = np.reshape(rows, (-1, 6)).T
         n, error = len(rows), estimate - truth

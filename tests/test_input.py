@@ -419,6 +419,26 @@ def test_expressions_may_fill_gaps_and_use_local_names(villages):
     same(result, ate(data.assign(old=data["age"] > 60), "y ~ treat + old + baseline").fit())
 
 
+def test_series_from_outside_the_frame_are_aligned(villages):
+    data = villages.sample(frac=1, random_state=0)
+
+    def own_mean(column):
+        return column.groupby(villages["cluster"]).transform("mean")
+
+    def unlabelled(column):
+        return pd.Series(column.to_numpy())
+
+    def fit(right):
+        env = {"own_mean": own_mean, "unlabelled": unlabelled, "outside": villages}
+        return ate(data, f"y ~ treat + {right}", eval_env=patsy.EvalEnvironment([env])).fit()
+
+    same(fit("own_mean(age)"), fit("age"))
+    same(fit("outside[['age', 'baseline']]"), fit("age + baseline"))
+    for right in ("unlabelled(age)", "I(age * outside.age)"):
+        with pytest.raises(pc.DesignError, match="does not line up"):
+            fit(right)
+
+
 def test_covariates_are_coded_as_patsy_codes_them(villages):
     right = "region * C(female, Sum) + bs(age, df=3):region + I(baseline ** 2)"
     model = ate(villages, "y ~ treat + " + right)

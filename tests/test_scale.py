@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, close, same, with_triples
+from tests.helpers import DESIGN, ate, calibrated, close, same, with_triples
 
 ENGINES = {
     "pandas": lambda d: d,
@@ -71,3 +71,6 @@ def test_50_000_pairs_need_no_square_matrix():
     data = pd.DataFrame({"pair": rows // 2, "cluster": rows, "treat": rows % 2})
     data[["y", "x"]] = rng.normal(size=(100_000, 2))
     assert 49_990 < ate(data, "y ~ treat + x").fit().df_resid < 50_000
+    result = calibrated(pd.concat([data, data.assign(x=0, y=1)]), "y ~ treat + x").fit()
+    with pytest.raises(pc.DesignError, match="at most 5,000 pairs"):
+        result.cov_pair_effects()

@@ -123,7 +123,7 @@ def balance(
     if pairs is None:
         return _unpaired(Source.of(data), names, treatment, clusters, weights)
     keys = Keywords(pairs, clusters, weights=weights, treatment=treatment)
-    trial = inputs.from_columns(data, None, names, keys)
+    trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.flow.reasons:
         warn(
             "Left out "

@@ -18,9 +18,11 @@ from pairclust.estimators.glm import (
 )
 from pairclust.estimators.linalg import cross_product, independent_columns, solve_dropping
 from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError
 
 # A set with less of the leverage than this cannot hold all the information on any slope.
 _REGULAR = 0.99
+MAX_DENSE = 5000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class EffectCovariance:
 
     def dense(self) -> Floats:
         """Return the whole matrix."""
+        if len(self.diagonal) > MAX_DENSE:
+            raise DesignError(
+                f"The full covariance is formed for at most {MAX_DENSE:,} pairs. Use "
+                "covariance='diagonal', or the se column of pair_effects."
+            )
         cross = self.left @ self.right.T
         return np.diag(self.diagonal) + cross + cross.T
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 from statsmodels.stats.contrast import ContrastResults
 
 from pairclust._options import check_alpha, check_flag
 from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
-from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, listing
 from pairclust.models import saving
+from pairclust.models.inference import critical, no_spread, studentize, tail
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.trial import Trial
 
@@ -67,31 +67,6 @@ class PairModel(Model):
         if self.trial is not None:
             model.trial = replace(self.trial, rows=None)
         return model
-
-
-def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
-    """Return two-sided p-values."""
-    return 2 * (special.stdtr(df, -np.abs(t)) if use_t else special.ndtr(-np.abs(t)))
-
-
-def critical(alpha: float, df: Floats | float, use_t: bool) -> Any:
-    """Return the two-sided critical value."""
-    level = check_alpha(alpha) / 2
-    return -(special.stdtrit(df, level) if use_t else special.ndtri(level))
-
-
-def _studentize(effect: Floats, se: Floats) -> Floats:
-    """Divide by the standard error. With none, there is no test: NaN, of which the fit warned."""
-    return effect / np.where(se > 0, se, np.nan)
-
-
-def no_spread(what: str) -> str:
-    """Warn that a standard error is zero, and return the note."""
-    return warn(
-        f"{what}, so the standard error is 0, the interval is a point, and the test statistic "
-        "and p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
-        InferenceWarning,
-    )
 
 
 class PairResults(LikelihoodModelResults):
@@ -162,7 +137,7 @@ class PairResults(LikelihoodModelResults):
     @property
     def tvalues(self) -> Floats:
         """Effects over their standard errors."""
-        return _studentize(self.params, self.bse)
+        return studentize(self.params, self.bse)
 
     @property
     def pvalues(self) -> Floats:
@@ -238,7 +213,7 @@ class PairResults(LikelihoodModelResults):
         sd[sd <= 1e-7 * (np.abs(r) @ self.bse) * (cov_p is None)] = 0
         if not sd.all():
             no_spread("A tested contrast is the same in every pair")
-        t = _studentize(effect - q, sd)
+        t = studentize(effect - q, sd)
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
         df = np.array([self._contrast_df(row[None]) for row in r])

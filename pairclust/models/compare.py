@@ -10,7 +10,8 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.models.base import PairResults, critical, no_spread, tail
+from pairclust.models.base import PairResults
+from pairclust.models.inference import critical, no_spread, tail
 from pairclust.models.parts import Flips
 from pairclust.models.randomization import randomization_test
 from pairclust.trial import Trial

@@ -11,9 +11,10 @@ from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table
-from pairclust.models.base import PairModel, critical
+from pairclust.models.base import PairModel
 from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
 from pairclust.models.followups import RandomizedResults
+from pairclust.models.inference import critical
 from pairclust.models.parts import Flips
 from pairclust.models.rowlevel import RowResults, is_labelled, shared_keywords
 from pairclust.report.summary import Report

@@ -13,7 +13,8 @@ from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
 from pairclust.models import cautions, compare
-from pairclust.models.base import PairModel, PairResults, critical, no_spread, tail
+from pairclust.models.base import PairModel, PairResults
+from pairclust.models.inference import critical, no_spread, tail
 from pairclust.models.moderators import full_rank
 from pairclust.models.randomization import PermutationTest, choose_exact
 from pairclust.models.rowlevel import is_labelled

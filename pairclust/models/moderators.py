@@ -6,7 +6,7 @@ from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
 from pairclust.exceptions import DesignError, listing, named, warn
-from pairclust.models.base import no_spread
+from pairclust.models.inference import no_spread
 from pairclust.models.joint import JointResults
 from pairclust.models.parts import Part
 from pairclust.models.rowlevel import RowResults

@@ -12,7 +12,8 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, counted, named, warn
-from pairclust.models.base import PairModel, PairResults, critical, no_spread
+from pairclust.models.base import PairModel, PairResults
+from pairclust.models.inference import critical, no_spread
 from pairclust.models.parts import Flips, Part
 from pairclust.report import balance, plots
 from pairclust.report.summary import Facts, Report, degrees, number

@@ -13,7 +13,7 @@ from pairclust._typing import Array, Bools, Floats
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.factors import Factor, Term
 from pairclust.trial.labels import Labels, TooManyLevelsError, read_labels, twins
-from pairclust.trial.numbers import require_finite, try_numbers
+from pairclust.trial.numbers import try_numbers
 
 MAX_COLUMNS = 1000
 _LIMIT = (
@@ -103,7 +103,7 @@ def read_variable(factor: Factor) -> Variable:
     """Read a covariate as numbers where it holds numbers, and else as categories."""
     values = factor.values
     if not isinstance(values, pd.Series):
-        return Variable(factor.name, require_finite(values, factor.name))
+        return Variable(factor.name, values)
     if not (factor.categorical or values.dtype == "category" or values.dtype.kind == "b"):
         # A sample settles whether text is words, so that a million names are not parsed.
         remedy = f" If they are categories, write C({factor.name})."

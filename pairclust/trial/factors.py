@@ -15,7 +15,7 @@ import patsy.builtins
 from pairclust._typing import Bools
 from pairclust.exceptions import DesignError
 from pairclust.trial.labels import read_labels
-from pairclust.trial.numbers import is_numeric, try_numbers
+from pairclust.trial.numbers import is_numeric, read_numbers, try_numbers
 from pairclust.trial.source import Source, as_series
 
 Term = tuple[str, ...]
@@ -206,7 +206,7 @@ def _run(code: str, data: dict[str, Any], env: patsy.EvalEnvironment, gaps: Bool
         )
         skip = gaps.any() and (passes or compares) and not _HANDLES_MISSING.search(code)
         if skip:
-            data = {name: column[~gaps].infer_objects() for name, column in data.items()}
+            data = {name: column.iloc[~gaps].infer_objects() for name, column in data.items()}
         with np.errstate(all="ignore"):
             for step in range(passes):
                 factor.memorize_chunk(state, step, data)
@@ -242,28 +242,36 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
     for name, column in data.items():
         if name != untouched:
             gaps |= column.isna().to_numpy()
-    value, rows = _run(code, data, env, gaps)
+    # With the user's own index, so that pandas aligns them with any Series from outside.
+    index = source.row_index
+    value, rows = _run(code, {n: c.set_axis(index) for n, c in data.items()}, env, gaps)
 
     if isinstance(value, _BOX):
         levels = None if value.levels is None else tuple(value.levels)
         factor = replace(factor, categorical=True, contrast=value.contrast, levels=levels)
         value = value.data
+    if np.ndim(value) == 2 and np.shape(value)[1] > 1:
+        parts = value.items() if isinstance(value, pd.DataFrame) else enumerate(np.asarray(value).T)
+        columns = [_spread(part, rows, source, code, bool(raw)) for _, part in parts]
+        values = np.column_stack([read_numbers(column, "term") for column in columns])
+        return replace(factor, values=values)
     return replace(factor, values=_spread(value, rows, source, code, bool(raw)))
 
 
-def _spread(value: Any, rows: Any, source: Source, code: str, in_use: bool) -> Any:
-    """Shape an expression's value to one entry for each row in use."""
-    matrix = np.ndim(value) == 2 and np.shape(value)[1] > 1
-    if not in_use and not matrix:
-        return source.column(as_series(value, code) if np.ndim(value) == 0 else value, code).rename(
-            code
+def _spread(value: Any, rows: Any, source: Source, code: str, from_rows: bool) -> pd.Series:
+    """Shape a column of an expression's value to one entry for each row in use.
+
+    Unless it was computed `from_rows` in use, it comes from outside and spans the whole frame.
+    """
+    column = as_series(value, code)
+    if not from_rows:
+        return source.column(value, code).rename(code)
+    index = source.row_index if rows is None else source.row_index[rows]
+    if len(column) != len(index) or (column is value and not column.index.equals(index)):
+        raise DesignError(
+            f"{code!r} does not line up with the {len(index):,} rows in use: it has another "
+            "length or index. Compute it first, as a column of the frame."
         )
-    table = pd.DataFrame(np.asarray(value, dtype=float)) if matrix else as_series(value, code)
-    expected = len(source) if rows is None else len(rows)
-    if len(table) != expected:
-        raise DesignError(f"{code!r} has {len(table):,} values for {expected:,} rows.")
     if rows is None:
-        table = table.reset_index(drop=True)
-    else:
-        table = table.set_axis(rows).reindex(range(len(source)))
-    return table.to_numpy() if matrix else table.rename(code)
+        return column.reset_index(drop=True).rename(code)
+    return column.set_axis(rows).reindex(range(len(source))).rename(code)

@@ -33,11 +33,8 @@ def from_formula(
     return read_trial(Source.of(data), formula, lambda n, rows: evaluate(n, rows, env), keys)
 
 
-def from_columns(
-    data: Any, outcome: Any, covariates: list[str], keys: Keywords, source: Source | None = None
-) -> Trial:
+def from_columns(source: Source, outcome: Any, covariates: list[str], keys: Keywords) -> Trial:
     """Read a trial from named columns; with no outcome, only its design and covariates."""
-    source = source or Source.of(data)
     name = "outcome" if outcome is None else str(source.column(outcome, "mean").name)
 
     def fetch(column: str, rows: Source) -> Factor:
@@ -57,7 +54,7 @@ def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
     labelled = keys.clusters is not None
     if not labelled:
         keys = replace(keys, clusters=pd.Series(np.arange(source.length), source.index, name="row"))
-    trial = from_columns(None, mean, [], keys, source)
+    trial = from_columns(source, mean, [], keys)
     repeated = np.bincount(trial.require_rows("from_summary").cluster) > 1
     if repeated.any():
         raise DesignError(
@@ -69,9 +66,12 @@ def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
 
 def _columns(matrix: Any, prefix: str) -> dict[str, Any]:
     """Split a matrix into its non-constant columns, named as statsmodels names them."""
-    if isinstance(matrix, pd.Series):
-        matrix = matrix.to_frame(prefix + "1" if matrix.name is None else matrix.name)
-    if hasattr(matrix, "columns"):
+    if isinstance(matrix, patsy.DesignMatrix):
+        names = matrix.design_info.column_names
+        columns: dict[Any, Any] = dict(zip(names, np.asarray(matrix).T, strict=True))
+    elif isinstance(matrix, pd.Series):
+        columns = {matrix.name: matrix}
+    elif hasattr(matrix, "columns"):
         if len(set(matrix.columns)) < len(matrix.columns):
             raise DesignError("Two columns of exog have the same name. Rename one.")
         columns = {key: matrix[key] for key in matrix.columns}

@@ -21,7 +21,7 @@ def is_numeric(values: pd.Series) -> bool:
     return bool(pd.api.types.is_numeric_dtype(values.dtype)) and values.dtype.kind != "c"
 
 
-def require_finite(numbers: Floats, name: str) -> Floats:
+def _finite(numbers: Floats, name: str) -> Floats:
     """Refuse infinite values."""
     infinite = np.isinf(numbers)
     if infinite.any():
@@ -51,8 +51,8 @@ def try_numbers(values: pd.Series, remedy: str = "", yes_no: bool = False) -> Fl
     name = str(values.name)
     if is_numeric(values):
         if isinstance(values.dtype, np.dtype):
-            return require_finite(np.array(values.to_numpy(), dtype=float), name)
-        return require_finite(values.to_numpy(dtype=float, na_value=np.nan, copy=True), name)
+            return _finite(np.array(values.to_numpy(), dtype=float), name)
+        return _finite(values.to_numpy(dtype=float, na_value=np.nan, copy=True), name)
     if values.dtype.kind in "Mmc":
         raise DesignError(f"{name!r} has dtype {values.dtype}. Convert it to plain numbers.")
     try:
@@ -68,7 +68,7 @@ def try_numbers(values: pd.Series, remedy: str = "", yes_no: bool = False) -> Fl
         if len(unread) == 0 or np.isin(parsed[filled], (0, 1)).all():
             unread = unread[:0]
     if len(unread) == 0:
-        return require_finite(np.append(parsed, np.nan)[codes], name)
+        return _finite(np.append(parsed, np.nan)[codes], name)
 
     like = filled.copy()
     like[unread] = [_NUMBER_LIKE.fullmatch(text[i]) is not None for i in unread]

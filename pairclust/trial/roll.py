@@ -40,8 +40,7 @@ class Roll:
         if source.length < 2:
             raise DesignError("At least two clusters are needed.")
         if id is None:
-            index = pd.RangeIndex(source.length) if source.index is None else source.index
-            return cls(source, index.to_numpy(), np.arange(source.length))
+            return cls(source, source.row_index.to_numpy(), np.arange(source.length))
         ids = identifiers(source, id, "id")
         if ids.codes.min() < 0:
             rows = listing(source.row_names(ids.codes < 0))

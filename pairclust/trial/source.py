@@ -173,7 +173,7 @@ class Source:
         values = as_series(spec, role)
         labelled = isinstance(spec, pd.Series | pd.DataFrame)
         if labelled and self.index is not None and not values.index.equals(self.index):
-            values = self._align(values, self.index, role)
+            values = self._align(values, role)
         elif len(values) != self.length:
             raise DesignError(f"{role} has {len(values):,} values for {self.length:,} rows.")
         elif self.positions is not None:
@@ -182,13 +182,13 @@ class Source:
             values.array, dtype=values.dtype, name=str(name) if name else role, copy=False
         )
 
-    def _align(self, values: pd.Series, index: pd.Index, role: str) -> pd.Series:
+    def _align(self, values: pd.Series, role: str) -> pd.Series:
         if not values.index.is_unique:
             raise DesignError(
                 f"{role} cannot be aligned with the data: its index differs and has duplicates. "
                 "Pass a column name, or an array in the order of the rows."
             )
-        wanted = index if self.positions is None else index[self.positions]
+        wanted = self.row_index
         where = values.index.get_indexer(wanted)
         if (where < 0).any():
             raise DesignError(
@@ -244,7 +244,12 @@ class Source:
             blank[rows] = cells.isna().to_numpy() | (cells.astype(str).str.strip() == "").to_numpy()
         return blank
 
-    def row_names(self, mask: Bools) -> Any:
+    @property
+    def row_index(self) -> pd.Index:
+        """The index labels of the rows in use, or their positions if there is no index."""
+        index = pd.RangeIndex(self.length) if self.index is None else self.index
+        return index if self.positions is None else index[self.positions]
+
+    def row_names(self, mask: Bools) -> pd.Index:
         """Return the index labels of some rows, for a message."""
-        positions = self.select(mask).positions
-        return positions if self.index is None else self.index[positions]
+        return self.row_index[mask]

@@ -1,0 +1,35 @@
+"""From an estimate and its standard error to a test and an interval."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pairclust._options import check_alpha
+from pairclust._typing import Floats
+from pairclust.exceptions import InferenceWarning, warn
+
+
+def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
+    """Return two-sided p-values."""
+    return 2 * (special.stdtr(df, -np.abs(t)) if use_t else special.ndtr(-np.abs(t)))
+
+
+def critical(alpha: float, df: Floats | float, use_t: bool) -> Any:
+    """Return the two-sided critical value."""
+    level = check_alpha(alpha) / 2
+    return -(special.stdtrit(df, level) if use_t else special.ndtri(level))
+
+
+def studentize(effect: Floats, se: Floats) -> Floats:
+    """Divide by the standard error. With none, there is no test: NaN, of which the fit warned."""
+    return effect / np.where(se > 0, se, np.nan)
+
+
+def no_spread(what: str) -> str:
+    """Warn that a standard error is zero, and return the note."""
+    return warn(
+        f"{what}, so the standard error is 0, the interval is a point, and the test statistic "
+        "and p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
+        InferenceWarning,
+    )

@@ -81,7 +81,7 @@ def counted(n: int, noun: str) -> str:
     return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
 
 
-def named(noun: str, values: Iterable[Any]) -> str:
+def named(noun: str, values: Iterable[Any], limit: int = 5) -> str:
     """Write a noun with its first few values, as in ``pairs 3, 7``."""
     items = list(values)
-    return f"{noun}{'' if len(items) == 1 else 's'} {listing(items)}"
+    return f"{noun}{'' if len(items) == 1 else 's'} {listing(items, limit)}"

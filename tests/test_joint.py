@@ -81,6 +81,12 @@ def test_more_constraints_than_pairs(clinics):
         both.wald_test(np.eye(3))
 
 
+def test_small_groups_of_whole_pairs_warn(villages):
+    groups = ate(villages).fit().subgroups(villages["pair"] <= 3)
+    with pytest.warns(pc.InferenceWarning, match="reject too often.*moderators"):
+        groups.test_homogeneity()
+
+
 def test_names_parse(clinics):
     data = clinics.assign(group=clinics["female"].map({0: "a<b & 5%", 1: "65+ (old), x=1"}))
     result = ate(data).fit().subgroups("group")

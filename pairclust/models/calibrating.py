@@ -157,7 +157,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         (independent & ~keep, "it varies only in clusters where the outcome does not."),
     ):
         if dropped.any():
-            notes.append(warn(f"Dropped {named('covariate', names[dropped])}: {why}"))
+            notes.append(warn(f"Dropped {named('covariate', names[dropped], 20)}: {why}"))
     if not keep.all():
         data, standard = replace(data, x=data.x[keep]), replace(standard, x=standard.x[keep])
     kept = names[keep].tolist()

@@ -27,7 +27,7 @@ def _r2(first: Floats, second: Floats) -> float:
     return float(np.corrcoef(first, second)[0, 1] ** 2)
 
 
-def _related(first: Floats, second: Floats) -> bool:
+def related(first: Floats, second: Floats) -> bool:
     """Tell whether two columns are correlated at the 5% level."""
     df = len(first) - 2
     return df > 0 and bool(special.betainc(df / 2, 0.5, max(0, 1 - _r2(first, second))) < 0.05)
@@ -43,7 +43,7 @@ def uneven_sizes(sets: Sets, means: Floats, better: str) -> list[str]:
     cv = _cv(sets.weight)
     if cv > _VERY_UNEQUAL:
         why = f"cluster sizes are very unequal (CV {cv:.1f}). If the effect changes with size"
-    elif cv > _UNEQUAL and _related(sets.difference(means), np.log(sets.pair_weights())):
+    elif cv > _UNEQUAL and related(sets.difference(means), np.log(sets.pair_weights())):
         why = "the pair effects change with the size of the pairs. If that is real"
     else:
         return []
@@ -77,11 +77,11 @@ def two_level(
             "method='reml' with knapp_hartung=True."
         )
     why = None
-    if _related(effects, np.sqrt(variances)):
+    if related(effects, np.sqrt(variances)):
         why = "the effects and their standard errors are related"
     elif trial is not None:
         spread = np.sqrt(trial.outcome.variance * trial.count)
-        if trial.outcome.binary or _related(trial.outcome.centred, spread):
+        if trial.outcome.binary or related(trial.outcome.centred, spread):
             why = "the outcome's variance moves with its mean"
         elif _cv(trial.size) > _UNEQUAL:
             why = "cluster sizes differ, and the effect may change with size"

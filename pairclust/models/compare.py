@@ -9,8 +9,9 @@ import pandas as pd
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
-from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.models.base import PairResults
+from pairclust.models.cautions import related
 from pairclust.models.inference import critical, no_spread, tail
 from pairclust.models.parts import Flips
 from pairclust.models.randomization import randomization_test
@@ -58,9 +59,13 @@ def mean_rows(
 
 def two_level_rows(model: "PairedClusterMeta", alpha: float, rng: Seed) -> Rows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
-    ml = model.fit("ml")._results
-    with silenced():
-        bayes = model.fit("bayes")._results
+    ml, bayes = model.fit("ml")._results, model.fit("bayes")._results
+    if related(model.endog, np.sqrt(model.variances)):
+        warn(
+            f"The {model.kind} pair effects and their standard errors are related (R-squared "
+            f"{ml.dependence_r2:.2f}), which biases the ml, profile and bayes rows.",
+            InferenceWarning,
+        )
     lower, upper = ml.conf_int(alpha, method="profile")[0]
     profile = {"lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
     return {

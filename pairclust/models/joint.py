@@ -107,7 +107,8 @@ class JointResults(PairResults):
         if len(contrasts) <= df and least < min(df / 3, 10):
             warn(
                 f"The test counts {df + 1:.0f} pairs, but one of its effects has only {least:.3g} "
-                "degrees of freedom, so it may reject too often.",
+                "degrees of freedom, so it may reject too often. For groups of whole pairs, "
+                "moderators('C(group)').test_homogeneity() allows for that.",
                 InferenceWarning,
             )
         return float(df)

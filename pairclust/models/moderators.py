@@ -55,7 +55,7 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
     notes = []
     if dropped:
         why = "constant within pairs or collinear" if what == "covariate" else "collinear"
-        notes.append(warn(f"Dropped {named(what, dropped)}: {why} with the other terms."))
+        notes.append(warn(f"Dropped {named(what, dropped, 20)}: {why} with the other terms."))
     return [name for name in names if name not in dropped], design[:, keep], notes
 
 

@@ -113,7 +113,7 @@ class Table(SimpleTable):
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
         rows = "\n".join(f"<tr>{row}</tr>" for row in self._html_rows())
-        return f'<table class="simpletable">\n{rows}\n</table>'
+        return f'<table class="simpletable" style="margin:0 0 1em">\n{rows}\n</table>'
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Return the table as a LaTeX tabular."""
@@ -147,8 +147,8 @@ class FactTable(Table):
 
     def _html_rows(self) -> list[str]:
         def fact(label: str, value: str, span: str = "") -> str:
-            style = 'style="text-align:left;max-width:42em"'
-            return f"<th {style}>{to_html(label)}</th><td {style}{span}>{to_html(value)}</td>"
+            head = f'<th style="text-align:left;white-space:nowrap">{to_html(label)}</th>'
+            return f'{head}<td style="text-align:left;max-width:42em"{span}>{to_html(value)}</td>'
 
         short = [fact(*row[:2]) + fact(*row[2:]) for row in self.cells[: self.n_short]]
         return short + [fact(row[0], row[1], ' colspan="3"') for row in self.cells[self.n_short :]]
@@ -157,7 +157,7 @@ class FactTable(Table):
         rows = [" & ".join(map(to_latex, row)) + r" \\" for row in self.cells[: self.n_short]]
         wide = r"\multicolumn{3}{p{0.72\linewidth}}"
         rows += [
-            rf"{to_latex(row[0])} & {wide}{{{to_latex(row[1])}}} \\"
+            rf"{to_latex(row[0])} & {wide}{{\raggedright {to_latex(row[1])}}} \\"
             for row in self.cells[self.n_short :]
         ]
         return r"lp{0.32\linewidth}lr", rows
@@ -206,7 +206,9 @@ class _Rendering:
         title = rf"\begin{{center}}\textbf{{{to_latex(self.title)}}}\end{{center}}"
         parts = [title + (rf"\label{{{label}}}" if label else "")]
         parts += [table.as_latex_tabular() for table in self._tables]
-        parts += [rf"{{\footnotesize\noindent {to_latex(n)}\par}}" for n in self._all_notes()]
+        parts += [
+            rf"{{\footnotesize\raggedright\noindent {to_latex(n)}\par}}" for n in self._all_notes()
+        ]
         return "\n".join(parts)
 
     def as_csv(self) -> str:

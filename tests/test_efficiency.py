@@ -72,3 +72,7 @@ def test_finite_samples():
     assert abs(unadjusted["relative_efficiency"] - limit.iloc[0, 2]) < 3 * unadjusted["mc_error"]
     close(table["matched"], [unadjusted["matched"]] * 4, 1e-6)
     assert (table["relative_efficiency"].iloc[1:] < 1.2).all()
+
+
+if __name__ == "__main__":
+    print(published_cells().round(3).to_string())

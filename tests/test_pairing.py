@@ -235,5 +235,9 @@ def test_consort_counts(clinics):
     assert table.loc["assessed", "total"].tolist() == [17, 900]
     assert table.loc["lost to follow-up", ("total", "people")] == gone.sum() + 10
     assert table.loc["analysed", ("total", "people")] == result.nobs
+    with pytest.warns(pc.DesignWarning):
+        unplaced = ate(clinics.assign(pair=clinics["pair"].mask(clinics.index == 0))).fit()
+    with pytest.warns(pc.DesignWarning, match="leaves out 1 row"):
+        consort(unplaced)
     with pytest.raises(pc.DesignError, match="fewer than the rows"):
         consort(ate(clinics).fit(), enrolled=(1, 1))

@@ -138,6 +138,12 @@ def test_rare_outcomes_give_an_answer_or_a_reason(options):
     assert answered > 15
 
 
+@pytest.mark.parametrize("censoring", ["I(1 - treat):wealth", "I(treat * wealth)"])
+def test_censoring_must_name_the_treatment_plainly(clinics, censoring):
+    with pytest.raises(pc.DesignError, match="write an interaction as 'treat:x'"):
+        tmle(clinics, censoring=censoring)
+
+
 def test_too_many_covariates_and_too_few_outcomes(clinics):
     with pytest.raises(pc.DesignError, match="more covariates than the pairs can carry"):
         tmle(clinics, "y ~ treat + age + baseline + wealth + female + region").fit()

@@ -17,7 +17,7 @@ def consort(
 
     The counts come from the rows that the model was given, after any subset. Keep a row with a
     missing outcome for each person lost, or give `enrolled`. Rows without a pair, cluster or
-    arm cannot be placed, and are not counted.
+    arm cannot be placed, and are left out with a warning.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count
-from pairclust.exceptions import DesignError, counted
+from pairclust.exceptions import DesignError, counted, warn
 from pairclust.report.markup import wrap
 from pairclust.report.plots import axes, literal
 from pairclust.trial import Trial
@@ -114,6 +114,10 @@ def flow_of(
 ) -> Consort:
     """Build the flow from a trial and the counts that only its team knows."""
     flow = trial.flow
+    if flow.rows_unplaced:
+        warn(
+            f"The flow leaves out {counted(flow.rows_unplaced, 'row')} with no pair, cluster or arm."
+        )
     people, lost = flow.rows_allocated, flow.rows_lost
     if enrolled is not None:
         if len(enrolled) != 2:

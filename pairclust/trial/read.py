@@ -137,8 +137,8 @@ def _right_sides(
     for role, terms in sides.items():
         if role == "censoring":
             # Here the treatment may interact: censoring often differs by arm.
-            names = {n for term in terms for n in term if factors[n].columns == treatment.columns}
-            arm = min(names, default=None)
+            spellings = {treatment.name, *treatment.columns}
+            arm = min((n for term in terms for n in term if n in spellings), default=None)
             rest = tuple(tuple(n for n in term if n != arm) for term in terms)
             if any(factors[n].columns & treatment.columns for term in rest for n in term):
                 raise DesignError(

@@ -115,9 +115,8 @@ def flow_of(
     """Build the flow from a trial and the counts that only its team knows."""
     flow = trial.flow
     if flow.rows_unplaced:
-        warn(
-            f"The flow leaves out {counted(flow.rows_unplaced, 'row')} with no pair, cluster or arm."
-        )
+        rows_left = counted(flow.rows_unplaced, "row")
+        warn(f"The flow leaves out {rows_left} with no pair, cluster or arm.")
     people, lost = flow.rows_allocated, flow.rows_lost
     if enrolled is not None:
         if len(enrolled) != 2:

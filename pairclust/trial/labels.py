@@ -75,7 +75,7 @@ def natural_order(levels: Array) -> Ints:
         return np.lexsort((text, padded))
 
 
-def _factorize(values: pd.Series) -> Labels:
+def _factorize(values: pd.Series, identifier: bool) -> Labels:
     name = str(values.name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes = values.array.codes.astype(np.intp)
@@ -85,9 +85,10 @@ def _factorize(values: pd.Series) -> Labels:
         array = values.to_numpy()
         low, high = int(array.min()), int(array.max())
         if high - low < len(array):
-            codes = np.subtract(array, low, dtype=np.intp)
-            labels = Labels(name, codes, np.arange(high - low + 1) + low)
-            return labels if high - low < 2 else labels.used()
+            levels = np.arange(high - low + 1) + low
+            if high - low < 2 and not identifier:
+                return Labels(name, (array > low).view(np.int8), levels)
+            return Labels(name, np.subtract(array, low, dtype=np.intp), levels).used()
     try:
         codes, levels = pd.factorize(values)
     except TypeError:
@@ -132,7 +133,7 @@ def read_labels(
     patsy sorts them, in their declared order if they have one. A column with far more than
     `limit` distinct values is refused before any work is spent on them.
     """
-    raw = _factorize(values)
+    raw = _factorize(values, role == "identifier")
     if limit is not None and len(raw.levels) > 20 * limit:
         raise TooManyLevelsError(
             f"{raw.name!r} has {len(raw.levels):,} distinct values ({listing(raw.levels, 3)})"

@@ -200,7 +200,9 @@ def assemble(
         return np.rint(np.bincount(roster.treated, values, 2)).astype(np.int64)
 
     seen = measured(rows)
-    count = np.bincount(seen.cluster, seen.count, len(roster)).astype(float)
+    count = allocated.astype(float)
+    if seen.count is not None or len(seen) < count.sum():
+        count = np.bincount(seen.cluster, seen.count, len(roster)).astype(float)
     present = count > 0
     if unobserved == "clusters":
         rows = rows.take(~np.isnan(rows.outcome) | ~present[rows.cluster])

@@ -97,6 +97,7 @@ def contests():
         "ATE, 1,000,000 rows, 500 pairs",
         ate(large),
         [
+            ("MixedLM", mixedlm(large), None),
             ("floor: factorize and bincount", floor(large), 1 / 2.5),
         ],
     )
@@ -148,10 +149,11 @@ def run_contests(only):
         own, memory = seconds(ours), megabytes(ours)
         for peer, work, aim in peers:
             theirs = seconds(work)
+            ratio = float(f"{theirs / own:.3g}")
             verdict = "" if aim is None else f"{aim:g}" + " (missed)" * (theirs / own < aim)
             print(
                 f"| {name} | {1000 * own:,.1f} ms | {memory:,.1f} MB | {peer} | "
-                f"{1000 * theirs:,.0f} ms | {megabytes(work):,.0f} MB | {theirs / own:,.4g} | "
+                f"{1000 * theirs:,.0f} ms | {megabytes(work):,.0f} MB | {ratio:,g} | "
                 f"{verdict} |",
                 flush=True,
             )

@@ -5,6 +5,7 @@ cautioned), with NaN for what the method does not give.
 """
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import statsmodels.api as sm
@@ -57,6 +58,11 @@ def defaults(data, truth, cell, rng):
     yield "Calibrated + x", lambda: measured(calibrated().fit(), truth["cluster"])
     targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
     yield "TMLE + wealth", lambda: measured(targeted().fit(), truth["sample_cluster"])
+
+
+def large(data, truth, cell, rng):
+    """The default variance beside CR2, where the effect is large."""
+    return islice(defaults(data, truth, cell, rng), 2)
 
 
 def options(data, truth, cell, rng):
@@ -156,4 +162,4 @@ def peers(data, truth, cell, rng):
     yield "OLS, pair dummies, cluster errors", lambda: peer(smf.ols(dummies, data).fit(**errors))
 
 
-SUITES = {suite.__name__: suite for suite in (defaults, options, compliers, censored, peers)}
+SUITES = {suite.__name__: suite for suite in (defaults, large, options, compliers, censored, peers)}

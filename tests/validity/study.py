@@ -38,7 +38,7 @@ class Cell:
             "size_correlation": 0.8,
             "outcome": self.outcome,
             "control_mean": control,
-            "effect": 0.0 if self.effect == "null" else effect,
+            "effect": {"null": 0.0, "large": 1.0}.get(self.effect, effect),
             "size_effect": growth if self.effect == "growing" else 0.0,
             "compliers": compliers,
             "always_takers": always_takers,
@@ -52,6 +52,8 @@ def cells():
     for pairs, sizes, effect, outcome in product(PAIRS, CV, effects, OUTCOMES):
         if (sizes, effect) != ("equal", "growing"):
             yield Cell("defaults", pairs, sizes, effect, outcome)
+    for pairs in PAIRS:
+        yield Cell("large", pairs, "unequal", "large", "continuous")
     scenarios = [
         ("equal", "null", "continuous"),
         ("unequal", "constant", "continuous"),

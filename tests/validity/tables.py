@@ -76,6 +76,12 @@ def sections(frame):
         grid(usual, ["method"], lambda c: f"{c['median_width'].item():.2f} ({rejection(c)})"),
     )
 
+    large = frame[frame["suite"] == "large"]
+    yield (
+        "Width (coverage) at 1 SD",
+        grid(large, ["method"], lambda c: f"{c['median_width'].item():.2f} ({coverage(c)})"),
+    )
+
     intervals = options[options["coverage"].notna()]
     hard = intervals["effect"] == "growing"
     intervals = intervals.assign(
@@ -96,7 +102,7 @@ def sections(frame):
     peers = frame[frame["suite"] == "peers"]
     peers = peers.assign(trial=peers["pairs"].astype(str) + " pairs, " + peers["sizes"])
     yield "Peers: size", grid(peers, ["method"], rejection, "trial", "")
-    refused = frame[frame["refused"] > 0]
+    refused = frame[frame["refused"] > 0].sort_values("pairs", kind="stable")
     yield (
         "Most trials refused in a cell",
         grid(refused, ["method"], lambda c: str(c["refused"].max())),

@@ -31,7 +31,7 @@ def test_round_trip(clinics, name, remove_data):
     assert text(loaded) == text(result)
     close(loaded.t_test(np.eye(len(result.params))).pvalue, result.pvalues)
     assert b"private" not in content
-    assert b"pandas" not in content
+    assert not any(name in content for name in (b"pandas", b"scipy", b"statsmodels"))
     if remove_data:
         values = np.concatenate([clinics["y"], clinics["baseline"]])
         assert not any(
@@ -56,6 +56,20 @@ def test_a_new_process_shows_the_same_summary(clinics, tmp_path):
     )
     assert shown.stdout.rstrip() == str(result.summary())
     same(sm.load(tmp_path / "fit.pickle"), result.load(tmp_path / "fit.pickle"))
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        sm.families.NegativeBinomial(alpha=0.3),
+        sm.families.Tweedie(sm.families.links.Power(0.4), var_power=1.5),
+        sm.families.Poisson(sm.families.links.Sqrt()),
+    ],
+)
+def test_a_family_keeps_its_parameters(clinics, family):
+    result = calibrated(clinics, "visits ~ treat + age", family=family).fit()
+    loaded = pickle.loads(saved(result))
+    same(loaded.subgroups(clinics["female"]), result.subgroups("female"))
 
 
 def test_what_needs_rows_says_so(clinics):

@@ -14,7 +14,8 @@ from pairclust.estimators.calibration import jackknife_scores
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import about, show
 from pairclust.models import cautions, compare
-from pairclust.models.calibrating import Calibrated, calibrate, describe_family, read_family
+from pairclust.models.calibrating import Calibrated, calibrate
+from pairclust.models.families import describe_family, pack_family, read_family, unpack_family
 from pairclust.models.followups import Covariance, PairEffectResults
 from pairclust.models.parts import Flips
 from pairclust.models.rowlevel import RowModel, RowResults, is_labelled, shared_keywords
@@ -74,6 +75,12 @@ class CalibratedPairedCluster(RowModel):
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         super()._take(trial, labelled)
         read_family(self.family)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"family": pack_family(self.family)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, family=unpack_family(state["family"]))
 
     @classmethod
     def from_formula(

@@ -16,6 +16,7 @@ from pairclust.estimators.calibration import (
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.models.families import describe_family, read_family
 from pairclust.trial import Trial
 
 
@@ -29,44 +30,6 @@ class Calibrated:
     covariates: list[str]
     linear: bool
     notes: list[str]
-
-
-def read_family(family: Any) -> glm.Family:
-    """Take the link and the variance function of a statsmodels family."""
-    if family is None:
-        return glm.LINEAR
-    from statsmodels.genmod import families
-
-    if not isinstance(family, families.Family):
-        raise TypeError(
-            f"family must be a statsmodels family, such as sm.families.Binomial(); got {family!r}."
-        )
-    link, links = family.link, families.links
-    gaussian, binomial = (isinstance(family, f) for f in (families.Gaussian, families.Binomial))
-    if gaussian and getattr(link, "power", None) == 1:
-        return glm.LINEAR
-    if binomial and type(link).__name__.lower() == "logit":
-        return glm.LOGISTIC
-    poisson = isinstance(family, families.Poisson) and isinstance(link, links.Log)
-    sigmoid = isinstance(link, links.Logit)
-    return glm.Family(
-        link,
-        link.inverse,
-        link.inverse_deriv,
-        family.variance,
-        low=-np.inf if gaussian else 0,
-        high=1 if binomial else np.inf,
-        zero_at_limit=sigmoid or isinstance(link, links.Log),
-        one_at_limit=sigmoid,
-        canonical=poisson,
-    )
-
-
-def describe_family(family: Any) -> str:
-    """Name a family and its link."""
-    if family is None:
-        return "linear"
-    return f"{type(family).__name__}, {type(family.link).__name__.lower()} link"
 
 
 def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:

@@ -1,9 +1,9 @@
 """Save and load results.
 
 A saved result is a pickle that calls `restore` with a format version and the pickled result.
-The result holds only NumPy arrays, built-in types, our own classes and, for a calibrated model,
-the family, so a file does not depend on the version of pandas that wrote it. Moving or changing
-a class in it needs a new version, with a migration in `restore`.
+The result holds only NumPy arrays, built-in types and our own classes, so a file does not depend
+on the pandas, SciPy or statsmodels that wrote it. Moving or changing a class in it needs a new
+version, with a migration in `restore`.
 """
 
 import os
@@ -13,7 +13,8 @@ import uuid
 from typing import Any
 
 FORMAT_VERSION = 1
-PROTOCOL = 5
+# Arrays that NumPy 2 writes under protocol 5 do not open in NumPy 1.
+PROTOCOL = 4
 
 
 def restore(version: int, payload: bytes) -> Any:

@@ -63,7 +63,7 @@ def _matched_sets(roll: Roll, pairs: str) -> Ints:
     labels = identifiers(roll.source, pairs, "pairs")
     sizes = labels.counts()
     wrong = (sizes < 2) | (sizes > MAX_SET)
-    if wrong.any() or not len(sizes):
+    if wrong.any():
         raise DesignError(
             f"A matched set has 2 to {MAX_SET} clusters, unlike "
             f"{named('pair', labels.levels[wrong])} of {labels.name!r}. Correct the pairs, or use "

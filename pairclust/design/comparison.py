@@ -10,7 +10,7 @@ from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.design import draws
 from pairclust.design.matching import match_pairs
 from pairclust.design.simulation import rounds
-from pairclust.estimators.power import critical_value
+from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError
 from pairclust.trial.numbers import read_numbers
 from pairclust.trial.roll import Roll, as_names

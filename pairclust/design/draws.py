@@ -7,9 +7,9 @@ stream is used. Any change here changes users' assignments, which a test pins.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError
 
 _BATCH = 100
@@ -57,7 +57,7 @@ class Chosen:
 
 def redraw(stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most: int) -> Chosen:
     """Draw until no column differs at level `alpha`."""
-    bar = -special.stdtrit(len(x) - 2, alpha / 2)
+    bar = critical_value(alpha, len(x) - 2, two_sided=True)
     for done in range(0, most, _BATCH):
         treated = draw(stream, stratum, min(_BATCH, most - done))
         largest = np.abs(t_statistics(treated, x)).max(axis=1)

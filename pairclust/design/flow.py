@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pairclust.design.checks import trial_of
 from pairclust.report.consort import Consort, flow_of
 
 
@@ -36,7 +37,5 @@ def consort(
     Consort
         With a ``table``, and ``plot()`` for the diagram.
     """
-    trial = getattr(getattr(results, "model", None), "trial", None)
-    if trial is None:
-        raise TypeError("consort takes the result of a row-level model's fit().")
+    trial = trial_of(results, "consort")
     return flow_of(trial, assessed_clusters, assessed_people, reasons, enrolled)

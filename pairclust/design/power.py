@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from pairclust._options import check_alpha, check_number, check_option
+from pairclust.design.checks import check_power, trial_of
 from pairclust.estimators.power import PairVariance
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing, warn
@@ -104,9 +105,7 @@ class PairedClusterPower:
         -------
         PairedClusterPower
         """
-        trial = getattr(getattr(results, "model", None), "trial", None)
-        if trial is None:
-            raise TypeError("from_results takes the result of a row-level model's fit().")
+        trial = trial_of(results, "from_results")
         seen = trial.roster.by_arm(trial.count == 0).sum(axis=1)[trial.roster.pair] == 0
         roster, count = trial.roster.take(seen), trial.count[seen]
         if roster.n_pairs < 3:
@@ -270,9 +269,7 @@ class PairedClusterPower:
         arguments: dict[str, Any] = known
         if unknown == "power":
             return float(plan.power(**arguments))
-        goal = check_number("power", power, 0, 1)
-        if unknown != "alpha" and goal <= check_alpha(alpha):
-            raise DesignError(f"power={goal:g} is no more than alpha, which a test has anyway.")
+        goal = check_number("power", power, 0, 1) if alpha is None else check_power(power, alpha)
         start, end = plan._range(unknown, given["effect_size"])
 
         def power_at(value: float) -> float:

@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import optimize, special
 
 from pairclust._options import check_alpha, check_count, check_number
-from pairclust.estimators.power import critical_value, t_power
+from pairclust.design.checks import check_power
+from pairclust.estimators.intervals import critical_value
+from pairclust.estimators.power import t_power
 from pairclust.exceptions import DesignError
 
 
@@ -31,11 +33,6 @@ def design_effect(cluster_size: float, icc: float, cv: float = 0.0) -> float:
     size = check_number("cluster_size", cluster_size, 1, ends="[)")
     spread = 1 + check_number("cv", cv, 0, ends="[)") ** 2
     return 1 + (spread * size - 1) * check_number("icc", icc, 0, 1, "[]")
-
-
-def _check_power(power: float, alpha: float) -> None:
-    if check_number("power", power, 0, 1) <= check_alpha(alpha):
-        raise DesignError(f"power={power:g} is no more than alpha, which a test has anyway.")
 
 
 def minimum_detectable_effect(
@@ -76,7 +73,7 @@ def minimum_detectable_effect(
     -------
     float
     """
-    _check_power(power, alpha)
+    check_power(power, alpha)
     inflation = design_effect(cluster_size, icc, cv)
     share = check_number("treated_share", treated_share, 0, 1)
     units = check_number("nobs", nobs, 0) / cluster_size
@@ -162,7 +159,7 @@ def break_even_correlation(n_pairs: int, alpha: float = 0.05, power: float = 0.8
         detects smaller effects than an unmatched one with as many clusters.
     """
     m = check_count("n_pairs", n_pairs, 2)
-    _check_power(power, alpha)
+    check_power(power, alpha)
 
     def shift(df: int) -> float:
         top = 10 * (critical_value(alpha, df, True) + 10)

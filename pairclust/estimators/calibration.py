@@ -91,7 +91,7 @@ def _covariance(
     score: Floats,
     mass: Floats,
     centred: Floats,
-    gram: Floats,
+    bread: Floats,
     free: Bools,
     by_level: Floats,
     by_slope: Floats,
@@ -99,11 +99,11 @@ def _covariance(
     """Apply the delta method to the HC0 sandwich.
 
     `by_level` and `by_slope` are the derivatives of each cluster's calibrated mean by its
-    predictor at its own mean covariates, and by the slopes. `data` holds the `free` clusters.
+    predictor at its own mean covariates, and by the slopes. `data` holds the `free` clusters,
+    and `bread` is the inverse of their cross-products.
     """
     squares = np.square(score)
-    bread = solve_dropping(gram, np.eye(len(gram)))
-    own, cross = np.zeros(len(free)), np.zeros((len(free), len(gram)))
+    own, cross = np.zeros(len(free)), np.zeros((len(free), len(bread)))
     own[free] = data.total(squares) / mass**2
     cross[free] = (data.weighted_totals(centred, squares) / mass).T @ bread
     cov_slopes = bread @ cross_product(centred, squares) @ bread
@@ -128,7 +128,7 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     gram = cross_product(centred, data.weight)
     moments = sets.total(data.weighted_totals(centred, data.weight * y).T)
     moment = moments.sum(axis=0)
-    slopes = solve_dropping(gram, moment)
+    slopes, bread = solve_dropping(gram, moment), solve_dropping(gram, np.eye(len(gram)))
 
     target = Grouped(standard.mass, standard.x, standard.mass, standard.sizes)
     pooled = sets.total(target.weighted_totals(standard.x, standard.mass).T)
@@ -137,7 +137,7 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     everyone = np.ones(len(mass), dtype=bool)
     y -= slopes @ centred
     y *= data.weight
-    covariance = _covariance(sets, data, y, mass, centred, gram, everyone, np.ones(len(mass)), gap)
+    covariance = _covariance(sets, data, y, mass, centred, bread, everyone, np.ones(len(mass)), gap)
 
     refitted = np.empty((sets.m, len(gram)))
     edges = _edges(sets, data.sizes)
@@ -150,7 +150,7 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
                 for a, b in pairwise(edges[at : at + step + 1])
             ]
         )
-        refitted[batch] = _downdate(gram, moment, grams, moments[batch])
+        refitted[batch] = _downdate(gram, bread, moment, grams, moments[batch])
 
     left_out = np.empty((sets.m, 2, 2))
     share = sets.share()
@@ -165,9 +165,11 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     return Calibration(y_means + gap @ slopes, slopes, covariance, left_out, settled)
 
 
-def _downdate(gram: Floats, moment: Floats, grams: Floats, moments: Floats) -> Floats:
+def _downdate(
+    gram: Floats, bread: Floats, moment: Floats, grams: Floats, moments: Floats
+) -> Floats:
     """Return the slopes without each of some sets."""
-    leverage = np.einsum("ij,kij->k", solve_dropping(gram, np.eye(len(gram))), grams)
+    leverage = np.einsum("ij,kij->k", bread, grams)
     regular = leverage < _REGULAR
     scale = np.sqrt(np.diag(gram))
     slopes = np.empty(moments.shape)
@@ -256,7 +258,7 @@ class _Solution:
         by_level = crossing.average(slope)
         by_slope = np.column_stack([crossing.average(slope * x[crossing.rows]) for x in standard.x])
         by_slope[self.free] -= by_level[self.free, None] * self.x_means.T
-        information = (self.mass, self.centred, self.gram)
+        information = (self.mass, self.centred, self.bread)
         return _covariance(
             self.sets, self.data, self.score, *information, self.free, by_level, by_slope
         )

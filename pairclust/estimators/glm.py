@@ -164,10 +164,9 @@ def refit_nearby(
             gain = float(by_group @ shift + by_slope @ step)
             if not gain < previous / 4:
                 return None
-            # The gain of the next step, if they go on shrinking at this rate.
-            if gain * (gain / previous or 1) <= 1e-22 * float(score @ score) / mass.sum() * len(
-                eta
-            ):
+            # If the steps go on shrinking at this rate; after the first, no rate is known.
+            next_gain = gain * (gain / previous or 1)
+            if next_gain <= 1e-22 * float(score @ score) / mass.sum() * len(eta):
                 return levels, slopes
             eta, previous = eta + data.spread(shift) + step @ centred, gain
     return None

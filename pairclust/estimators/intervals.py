@@ -1,7 +1,20 @@
-"""Confidence sets that need not be intervals."""
+"""Critical values, and confidence sets that need not be intervals."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pairclust._typing import Floats
+
+
+def critical_value(alpha: float, df: Floats | float, two_sided: bool) -> Any:
+    """Return the value that t, or z at infinite df, must exceed."""
+    level = alpha / (1 + two_sided)
+    value = -(special.ndtri(level) if np.isinf(df).all() else special.stdtrit(df, level))
+    return value if np.ndim(value) else float(value)
 
 
 @dataclass(frozen=True)

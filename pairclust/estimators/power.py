@@ -9,6 +9,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from pairclust._typing import Floats
+from pairclust.estimators.intervals import critical_value
 
 # The most pairs for which unequal sizes are integrated over; the correction then fades as 1/m.
 _MOST = 512
@@ -39,12 +40,6 @@ def _beyond(bar: float, df: float, shift: float) -> float:
     steps = [z for z in (bar - shift - width, bar - shift, bar - shift + width) if low < z < 9]
     area = integrate.quad(given, low, 9, points=steps or None, epsabs=1e-11, limit=200)[0]
     return min(1.0, area / math.sqrt(2 * math.pi))
-
-
-def critical_value(alpha: float, df: float, two_sided: bool) -> float:
-    """Return the value that t, or z at infinite df, must exceed."""
-    level = alpha / (1 + two_sided)
-    return -float(special.ndtri(level) if math.isinf(df) else special.stdtrit(df, level))
 
 
 def t_power(shift: float, df: float, alpha: float, two_sided: bool = True) -> float:

@@ -7,6 +7,7 @@ from scipy import special
 
 from pairclust._options import check_alpha
 from pairclust._typing import Floats
+from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import InferenceWarning, warn
 
 
@@ -17,8 +18,7 @@ def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
 
 def critical(alpha: float, df: Floats | float, use_t: bool) -> Any:
     """Return the two-sided critical value."""
-    level = check_alpha(alpha) / 2
-    return -(special.stdtrit(df, level) if use_t else special.ndtri(level))
+    return critical_value(check_alpha(alpha), df if use_t else np.inf, two_sided=True)
 
 
 def studentize(effect: Floats, se: Floats) -> Floats:

@@ -1,12 +1,15 @@
 """One result of every kind. ``python -m tests.results`` saves them under a new format version."""
 
+import io
 import pickle
 import warnings
+import zipfile
 
+import pandas as pd
 import statsmodels.api as sm
+from scipy import stats
 
 import pairclust as pc
-from pairclust.models.saving import FORMAT_VERSION, PROTOCOL
 from tests.helpers import DATA, ate, calibrated, clinics, iv, tmle
 
 MAKERS = {
@@ -27,11 +30,75 @@ MAKERS = {
 }
 
 
-def saved_path(version):
-    return DATA / f"results_format_{version}.pickle"
+def days(data, **options):
+    return pd.date_range("2026-01-01", periods=len(data), **options)
+
+
+# Frames whose index a saved result has to keep.
+INDEXES = {
+    "dated": lambda d: d.set_axis(days(d)),
+    "zoned": lambda d: d.set_axis(days(d, tz="Africa/Nairobi")),
+    "utc": lambda d: d.set_axis(days(d, tz="UTC")),
+    "dates": lambda d: d.set_axis(days(d).date),
+    "periods": lambda d: d.set_axis(days(d).to_period("D")),
+    "durations": lambda d: d.set_axis(pd.to_timedelta(d.index, "h")),
+    "intervals": lambda d: d.set_axis(pd.interval_range(0, len(d))),
+    "multi": lambda d: d.set_axis(pd.MultiIndex.from_arrays([d["region"], days(d)])),
+    "text": lambda d: d.set_axis([f"p{i}" for i in d.index]),
+}
+
+
+def lost(data):
+    return data.assign(y=data["y"].mask(data["cluster"].isin([1, 6])))
+
+
+SPECIAL = {
+    "lost clusters": lambda d: tmle(lost(d), "y ~ treat").fit(),
+    "cdf link": lambda d: calibrated(
+        d, "event ~ treat + age", family=sm.families.Binomial(sm.families.links.CDFLink(stats.t(5)))
+    ).fit(),
+    "arrays": lambda d: pc.PairedClusterATE(
+        d["y"].to_numpy(), d["treat"].to_numpy(), pairs=d["pair"].to_numpy()
+    ).fit(),
+    "table": lambda d: pc.PairedClusterATE.from_summary(
+        d.groupby(["pair", "treat"])["y"].agg(["mean", "size", "std"]).reset_index(),
+        pairs="pair",
+        treatment="treat",
+        mean="mean",
+        size="size",
+        sd="std",
+    ).fit(),
+    "ratio subgroups": lambda d: ate(d, "visits ~ treat").fit(scale="ratio").subgroups("female"),
+    "first stage": lambda d: iv(d).fit().first_stage,
+}
+
+
+def saved(result, **options):
+    file = io.BytesIO()
+    result.save(file, **options)
+    return file.getvalue()
+
+
+def saved_path(version, suffix="pickle"):
+    return DATA / f"results_format_{version}.{suffix}"
+
+
+def files(data):
+    """Yield the name and content of files as ``save`` writes them."""
+    for name, make in MAKERS.items():
+        yield f"without rows/{name}", saved(make(data), remove_data=True)
+    for name, index in INDEXES.items():
+        yield f"index/{name}", saved(ate(index(data), subset=index(data)["age"] > 45).fit())
+    for name, make in SPECIAL.items():
+        yield f"special/{name}", saved(make(data))
 
 
 if __name__ == "__main__":
+    from pairclust.models.saving import FORMAT_VERSION, PROTOCOL
+
     warnings.simplefilter("ignore")
+    with zipfile.ZipFile(saved_path(FORMAT_VERSION, "zip"), "x", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files(clinics()):
+            archive.writestr(name, content)
     with saved_path(FORMAT_VERSION).open("xb") as file:
         pickle.dump({name: make(clinics()) for name, make in MAKERS.items()}, file, PROTOCOL)

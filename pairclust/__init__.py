@@ -1,6 +1,6 @@
 """Plan and analyse matched-pair cluster-randomized trials, in the style of statsmodels."""
 
-from pairclust import datasets, design
+from pairclust import _released, datasets, design
 from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
@@ -28,3 +28,5 @@ __all__ = [
     "load",
     "summarize_clusters",
 ]
+
+_released.keep_importable()

@@ -1,23 +1,23 @@
+import copy
 import io
+import json
 import os
 import pickle
+import shutil
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
 import pairclust as pc
 from pairclust.models import saving
-from tests.helpers import DESIGN, ate, calibrated, close, same, text
-from tests.results import MAKERS, saved_path
-
-
-def saved(result, **options):
-    file = io.BytesIO()
-    result.save(file, **options)
-    return file.getvalue()
+from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
+from tests.results import INDEXES, MAKERS, SPECIAL, saved, saved_path
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -32,6 +32,11 @@ def test_round_trip(clinics, name, remove_data):
     close(loaded.t_test(np.eye(len(result.params))).pvalue, result.pvalues)
     assert b"private" not in content
     assert not any(name in content for name in (b"pandas", b"scipy", b"statsmodels"))
+    payload = result.__reduce__()[1][1]
+    assert not any(name in payload for name in (b"pairclust.", b"_use_t", b"_data_attr"))
+    with zipfile.ZipFile(io.BytesIO(payload)) as archive:
+        assert json.loads(archive.read("result.json"))["tag"] == type(result._results).__name__
+        assert all(entry.endswith((".npy", ".json")) for entry in archive.namelist())
     if remove_data:
         values = np.concatenate([clinics["y"], clinics["baseline"]])
         assert not any(
@@ -111,7 +116,7 @@ def test_a_failed_save_leaves_the_file(clinics, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         result.save(path)
     result.model.hook = lambda: None
-    with pytest.raises((pickle.PicklingError, AttributeError)):
+    with pytest.raises(pickle.PicklingError, match="holds a function"):
         result.save(path)
     assert path.read_bytes() == b"earlier work"
     assert list(tmp_path.iterdir()) == [path]
@@ -126,7 +131,15 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
         pc.load(io.BytesIO(content))
 
 
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+VERSIONS = range(1, saving.FORMAT_VERSION + 1)
+
+
+def stored(version, name):
+    with zipfile.ZipFile(saved_path(version, "zip")) as archive:
+        return pc.load(io.BytesIO(archive.read(name)))
+
+
+@pytest.mark.parametrize("version", VERSIONS)
 def test_every_released_format_opens_whole(clinics, version):
     for name, loaded in pickle.loads(saved_path(version).read_bytes()).items():
         fresh = MAKERS[name](clinics)
@@ -142,3 +155,124 @@ def test_every_released_format_opens_whole(clinics, version):
         if name in ("adjusted", "tmle", "calibrated"):
             close(loaded.balance(), fresh.balance())
             same(loaded.model.fit(), fresh.model.fit())
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_format_opens_without_its_rows(clinics, version):
+    for name, whole in pickle.loads(saved_path(version).read_bytes()).items():
+        loaded = stored(version, f"without rows/{name}")
+        close(loaded.summary_frame(), MAKERS[name](clinics).summary_frame(), 1e-7)
+        assert text(pc.load(io.BytesIO(saved(loaded)))) == text(loaded)
+        if name in ("ate", "adjusted", "iv"):
+            close(*(fit.estimands().select_dtypes(float) for fit in (loaded, whole)))
+        if name in ("ate", "calibrated"):
+            close(loaded.compare(), whole.compare())
+            close(pc.joint({"a": loaded, "b": whole}).cov_params(), [whole.bse**2] * 4)
+
+
+@pytest.mark.parametrize("index", INDEXES)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_format_keeps_its_index(clinics, version, index):
+    data, loaded = INDEXES[index](clinics), stored(version, f"index/{index}")
+    expected = ate(data, subset=data["age"] > 45).fit().subgroups("female")
+    same(loaded.subgroups(data["female"][::-1]), expected)
+    same(loaded.subgroups("female", data=data), expected)
+    same(pc.load(io.BytesIO(saved(loaded))).subgroups(data["female"].to_numpy()), expected)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_format_opens_special_results(clinics, version):
+    for name, make in SPECIAL.items():
+        loaded, fresh = stored(version, f"special/{name}"), make(clinics)
+        close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
+        assert "coef" in text(loaded)
+        if name in ("cdf link", "first stage"):
+            same(loaded.subgroups("female", data=clinics), fresh.subgroups("female"), 1e-7)
+
+
+def test_only_the_index_of_the_used_rows_is_saved(clinics):
+    data = clinics.set_axis([f"person {i}." for i in clinics.index])
+    content = saved(ate(data.assign(y=data["y"].mask(clinics.index == 7))).fit())
+    assert b"person 8." in content
+    assert b"person 7." not in content
+
+
+def test_a_family_of_the_users_own_is_named_and_not_saved(clinics):
+    class Counts(sm.families.Poisson):
+        pass
+
+    result = calibrated(clinics, "visits ~ treat + age", family=Counts()).fit()
+    loaded = pc.load(io.BytesIO(saved(result)))
+    assert text(loaded) == text(result)
+    with pytest.raises(pc.DesignError, match="Set result.model.family"):
+        loaded.subgroups("female", data=clinics)
+    loaded.model.family = Counts()
+    same(loaded.subgroups("female", data=clinics), result.subgroups("female"))
+
+
+class Asks:
+    def __init__(self, *call):
+        self.call = call
+
+    def __reduce__(self):
+        return self.call
+
+
+def test_load_calls_nothing_that_a_file_names(tmp_path):
+    touch = Asks(os.mkdir, (str(tmp_path / "made"),))
+    for content in (touch, Asks(saving.restore, (1, pickle.dumps([touch])))):
+        with pytest.raises(ValueError, match="asks to call .*mkdir"):
+            pc.load(io.BytesIO(pickle.dumps(content)))
+    assert not list(tmp_path.iterdir())
+
+
+def test_damage_is_reported_or_harmless(clinics):
+    result, refused = ate(clinics).fit(), 0
+    content = saved(result, remove_data=True)
+    for place in range(50, len(content), 37):
+        damaged = bytearray(content)
+        damaged[place] ^= 0x55
+        try:
+            assert text(pc.load(io.BytesIO(damaged))) == text(result)
+        except ValueError as error:
+            assert "damaged" in str(error) or "saved in format 87" in str(error)
+            refused += 1
+    assert refused > 100
+
+
+def test_joblib_and_other_protocols(clinics, tmp_path):
+    result = ate(clinics).fit()
+    joblib.dump(result, tmp_path / "fit")
+    same(joblib.load(tmp_path / "fit"), result)
+    for protocol in range(6):
+        same(pc.load(io.BytesIO(pickle.dumps(result, protocol))), result)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_the_frame(clinics, duplicate):
+    model = ate(clinics)
+    result, expected = model.fit(), model.fit().subgroups("female")
+    same(duplicate(model).fit().subgroups("female"), expected)
+    twin = duplicate(result)
+    result.remove_data()
+    same(twin.subgroups("female"), expected)
+
+
+def test_a_class_can_move_to_another_module(tmp_path):
+    package = shutil.copytree(Path(pc.__file__).parent, tmp_path / "pairclust")
+    (package / "estimators" / "sets.py").rename(package / "estimators" / "elsewhere.py")
+    for path in package.rglob("*.py"):
+        source = path.read_text("utf-8")
+        moved = source.replace("estimators.sets import", "estimators.elsewhere import")
+        path.write_text(moved, "utf-8")
+    code = (
+        "import pickle, sys\n"
+        "for path in sys.argv[1:]:\n"
+        "    loaded = pickle.load(open(path, 'rb'))['ate']\n"
+        "    print(type(loaded._sets).__module__, loaded.randomization_test().pvalue)"
+    )
+    command = [sys.executable, "-c", code, *(str(saved_path(v)) for v in VERSIONS)]
+    shown = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    expected = pickle.loads((DATA / "results_format_1.pickle").read_bytes())["ate"]
+    line = f"pairclust.estimators.elsewhere {expected.randomization_test().pvalue}"
+    assert shown.stdout.splitlines() == [line] * len(VERSIONS)

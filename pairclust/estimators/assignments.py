@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Ints
 from pairclust.estimators.sets import Sets
 
@@ -131,6 +132,7 @@ def reassigned_differences(sets: Sets, values: Floats) -> tuple[Terms, Floats]:
     return Terms(differences, options), harmonic
 
 
+@tagged("Statistic")
 @dataclass(frozen=True)
 class Statistic:
     """A weighted mean of pair differences, ready to be reassigned.

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.glm import (
     Family,
@@ -25,6 +26,7 @@ _REGULAR = 0.99
 MAX_DENSE = 5000
 
 
+@tagged("EffectCovariance")
 @dataclass(frozen=True)
 class EffectCovariance:
     """The covariance of the pair effects (eq. 14): a diagonal plus ``Z + Z'``, Z = left right'."""
@@ -48,6 +50,7 @@ class EffectCovariance:
         return np.diag(self.diagonal) + cross + cross.T
 
 
+@tagged("Calibration")
 @dataclass(frozen=True)
 class Calibration:
     """Calibrated cluster means, and what the jackknife needs.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 
 _NODES = 160
@@ -21,6 +22,7 @@ class Curve:
     gradient: Floats
 
 
+@tagged("Posterior")
 @dataclass(frozen=True)
 class Posterior:
     """The posterior of the coefficients, a mixture of normals, and the mean of tau2."""
@@ -58,6 +60,7 @@ class Posterior:
         return float(np.sinh(optimize.brentq(excess, low, high, xtol=1e-13)) * unit + mid)
 
 
+@tagged("TwoLevel")
 @dataclass(frozen=True)
 class TwoLevel:
     """The model, rotated so that S is diagonal and scaled so that its typical entry is 1.

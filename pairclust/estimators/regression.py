@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 
 _NO_RESIDUAL = 1e-14
 _HIGH_LEVERAGE = 0.05
 
 
+@tagged("PairRegression")
 @dataclass(frozen=True)
 class PairRegression:
     """The projection of a weighted regression, which does not depend on the outcome.

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
 
 
+@tagged("Sets")
 @dataclass(frozen=True)
 class Sets:
     """Clusters sorted by matched set, with their arms and weights u_g."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
@@ -23,6 +24,7 @@ from pairclust.trial.read import Keywords, Missing
 from pairclust.trial.trial import Incomplete
 
 
+@tagged("PairedClusterATE")
 class PairedClusterATE(DesignBasedModel):
     """The average treatment effect in a matched-pair cluster-randomized trial.
 
@@ -197,6 +199,7 @@ def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
     return table.assign(se_is_bound=[fit._weighting.bounded for fit in fits.values()])
 
 
+@tagged("ATEResults")
 class ATEResults(PairEffectResults):
     """The fitted average treatment effect.
 

@@ -1,7 +1,6 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
-import pickle
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,15 +11,17 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats.contrast import ContrastResults
 
 from pairclust._options import check_alpha, check_flag
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
-from pairclust.models import saving
+from pairclust.models import encoding, saving
 from pairclust.models.inference import critical, no_spread, studentize, tail
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.trial import Trial
 
 
+@tagged("ParameterNames")
 @dataclass
 class ParameterNames:
     """The part of statsmodels' ``model.data`` that other tools read. It holds no data."""
@@ -45,6 +46,7 @@ class ParameterNames:
         return pd.DataFrame(values, self.xnames, self.xnames if how == "cov" else None, copy=True)
 
 
+@tagged("PairModel")
 class PairModel(Model):
     """A model that reports only effects."""
 
@@ -69,6 +71,7 @@ class PairModel(Model):
         return model
 
 
+@tagged("PairResults")
 class PairResults(LikelihoodModelResults):
     """What every result offers.
 
@@ -105,6 +108,17 @@ class PairResults(LikelihoodModelResults):
 
     def _wrapped(self) -> Any:
         return PairResultsWrapper(self)
+
+    def _to_saved(self) -> dict[str, Any]:
+        inherited = vars(LikelihoodModelResults(self.model, self.params))
+        own = {name: value for name, value in vars(self).items() if name not in inherited}
+        shared = {"model": self.model, "params": self.params, "cov": self.normalized_cov_params}
+        return own | shared | {"use_t": self.use_t}
+
+    def _from_saved(self, state: dict[str, Any]) -> None:
+        model, params, cov, use_t = (state.pop(key) for key in ("model", "params", "cov", "use_t"))
+        super().__init__(model, params, cov, use_t=use_t)
+        self.__dict__.update(state)
 
     @property
     def _dfs(self) -> Floats:
@@ -411,7 +425,13 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
     load = staticmethod(saving.load)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saving.restore, (saving.FORMAT_VERSION, pickle.dumps(self._results, saving.PROTOCOL))
+        return saving.restore, (saving.FORMAT_VERSION, encoding.encode(self._results))
+
+    def __copy__(self) -> "PairResultsWrapper":
+        return PairResultsWrapper(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PairResultsWrapper":
+        return PairResultsWrapper(copy.deepcopy(self._results, memo))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, Scale, on_scale
@@ -35,6 +36,7 @@ def _keywords(pairs: Any, missing: MissingOutcomes, given: dict[str, Any]) -> Ke
     return shared_keywords(pairs, given, missing=missing)
 
 
+@tagged("CalibratedPairedCluster")
 class CalibratedPairedCluster(RowModel):
     """The average effect, adjusted for the covariate imbalance left inside pairs.
 
@@ -76,10 +78,10 @@ class CalibratedPairedCluster(RowModel):
         super()._take(trial, labelled)
         read_family(self.family)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _to_saved(self) -> dict[str, Any]:
         return self.__dict__ | {"family": pack_family(self.family)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _from_saved(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, family=unpack_family(state["family"]))
 
     @classmethod
@@ -144,6 +146,7 @@ class CalibratedPairedCluster(RowModel):
         return CalibratedResults(self, self._calibrated, pair_weights, scale, use_t)._wrapped()
 
 
+@tagged("CalibratedResults")
 class CalibratedResults(PairEffectResults):
     """The fitted calibrated effect.
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import (
@@ -20,6 +21,7 @@ from pairclust.models.families import describe_family, read_family
 from pairclust.trial import Trial
 
 
+@tagged("Calibrated")
 @dataclass(frozen=True)
 class Calibrated:
     """A calibration with its names. The means are measured from `offset`."""

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from pairclust._options import check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import (
@@ -48,6 +49,7 @@ _VARIANCES = {
 }
 
 
+@tagged("Weighting")
 @dataclass(frozen=True)
 class Weighting:
     """The weights, covariates and variance of one fit, which serve any outcome.

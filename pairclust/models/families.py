@@ -1,13 +1,29 @@
 """Read, name and save statsmodels' families, which are imported only when one is used."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pairclust.estimators import glm
+from pairclust.exceptions import DesignError
 
 # The arguments, besides the link, of the classes that take any.
-_ARGUMENTS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power",), "Power": ("power",)}
+ARGUMENTS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power",), "Power": ("power",)}
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """What a loaded model has in place of an object that is code: its name."""
+
+    name: str
+
+    def needed(self, attribute: str) -> DesignError:
+        """Word the error for a refit."""
+        return DesignError(
+            f"A refit needs the {attribute} ({self.name}), which is code and so was not saved. Set "
+            f"result.model.{attribute} to it first."
+        )
 
 
 def read_family(family: Any) -> glm.Family:
@@ -16,6 +32,8 @@ def read_family(family: Any) -> glm.Family:
         return glm.LINEAR
     from statsmodels.genmod import families
 
+    if isinstance(family, Unsaved):
+        raise family.needed("family")
     if not isinstance(family, families.Family):
         raise TypeError(
             f"family must be a statsmodels family, such as sm.families.Binomial(); got {family!r}."
@@ -45,32 +63,54 @@ def describe_family(family: Any) -> str:
     """Name a family and its link."""
     if family is None:
         return "linear"
+    if isinstance(family, Unsaved):
+        return family.name
     return f"{type(family).__name__}, {type(family.link).__name__.lower()} link"
 
 
 def pack_family(family: Any) -> Any:
-    """Reduce one of statsmodels' own families to names and numbers; leave any other as it is.
-
-    Pickled whole, a probit link would bring along SciPy's internals and NumPy's random state.
-    """
-    parts = [] if family is None else [family, family.link]
-    own = all(type(part).__module__.startswith("statsmodels.genmod.") for part in parts)
-    if not parts or not own or type(family.link).__name__ == "CDFLink":
-        return family
+    """Reduce one of statsmodels' own families to names and numbers, and any other to its name."""
+    if family is None:
+        return None
+    if isinstance(family, Unsaved):
+        return family.name
+    parts = [family, family.link]
+    if not all(type(part).__module__.startswith("statsmodels.genmod.") for part in parts):
+        return describe_family(family)
     # The lower-case links of statsmodels 0.14 are aliases of their parents.
     names = [next(c.__name__ for c in type(p).__mro__ if c.__name__[0].isupper()) for p in parts]
-    return [
-        (name, {key: getattr(part, key) for key in _ARGUMENTS.get(name, ())})
+    packed = [
+        (name, {key: getattr(part, key) for key in ARGUMENTS.get(name, ())})
         for name, part in zip(names, parts, strict=True)
     ]
+    if names[1] == "CDFLink":
+        frozen = family.link.dbn
+        distribution = getattr(frozen, "dist", frozen)
+        if not type(distribution).__module__.startswith("scipy."):
+            return describe_family(family)
+        arguments = getattr(frozen, "args", ()), getattr(frozen, "kwds", {})
+        packed[1][1]["dbn"] = [distribution.name, *arguments]
+    return packed
+
+
+def _member(module: Any, name: str, kind: Any) -> Any:
+    """Look up a name from a file, which must be one of a library's own things of some kind."""
+    found = vars(module).get(name)
+    if not (issubclass(found, kind) if isinstance(found, type) else isinstance(found, kind)):
+        raise ValueError(f"{name!r} is no {kind.__name__}")
+    return found
 
 
 def unpack_family(packed: Any) -> Any:
     """Undo `pack_family`."""
     if not isinstance(packed, list):
-        return packed
+        return packed and Unsaved(packed)
+    from scipy import stats
     from statsmodels.genmod import families
 
     (name, arguments), (link_name, link_arguments) = packed
-    link = getattr(families.links, link_name)(**link_arguments)
-    return getattr(families, name)(link=link, check_link=False, **arguments)
+    if "dbn" in link_arguments:
+        distribution, args, kwds = link_arguments["dbn"]
+        link_arguments = {"dbn": _member(stats, distribution, stats.rv_continuous)(*args, **kwds)}
+    link = _member(families.links, link_name, families.links.Link)(**link_arguments)
+    return _member(families, name, families.Family)(link=link, check_link=False, **arguments)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.randomization import Alternative
@@ -27,6 +28,7 @@ from pairclust.trial.later import pair_matrix, split
 Covariance = Literal["full", "diagonal"]
 
 
+@tagged("RandomizedResults")
 class RandomizedResults(RowResults):
     """A result whose statistic is a weighted mean of pair differences."""
 
@@ -101,6 +103,7 @@ class RandomizedResults(RowResults):
         return JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)._wrapped()
 
 
+@tagged("PairEffectResults")
 class PairEffectResults(RandomizedResults):
     """A result whose pair effects can be pooled in other ways."""
 

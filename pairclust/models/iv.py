@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
@@ -25,6 +26,7 @@ from pairclust.trial.rows import Moments
 WEAK_F = 10
 
 
+@tagged("PairedClusterIV")
 class PairedClusterIV(DesignBasedModel):
     """The complier average effect, with the cluster's assignment as the instrument.
 
@@ -113,6 +115,7 @@ def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
     return first
 
 
+@tagged("IVResults")
 class IVResults(RandomizedResults):
     """The fitted complier average effect.
 

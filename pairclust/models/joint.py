@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
+from pairclust._tags import tagged
 from pairclust._typing import Array, Floats, Seed
 from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
@@ -42,6 +43,7 @@ def _cluster_table(parts: list[Part], pairs: pd.Index) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
+@tagged("JointResults")
 class JointResults(PairResults):
     """Several effects, with their covariance from the pairs that they share.
 

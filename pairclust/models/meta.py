@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pairclust._options import check_alpha, check_count, check_flag, check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.meta import Posterior, TwoLevel
@@ -34,6 +35,7 @@ _METHODS = {
 }
 
 
+@tagged("PairedClusterMeta")
 class PairedClusterMeta(PairModel):
     """The two-level model of pair effects: effects ~ Normal(mu, S + tau2 I).
 
@@ -112,6 +114,7 @@ class PairedClusterMeta(PairModel):
         return MetaResults(self, method, knapp_hartung)._wrapped()
 
 
+@tagged("MetaResults")
 class MetaResults(PairResults):
     """A fitted two-level model. With ``"bayes"``, estimates are posterior means and SDs.
 

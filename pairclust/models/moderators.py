@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
@@ -14,6 +15,7 @@ from pairclust.report.summary import Facts
 from pairclust.trial.layout import Roster
 
 
+@tagged("ModeratorResults")
 class ModeratorResults(JointResults):
     """Coefficients of pair effects on pair-level variables, with the CR2 variance.
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.trial.layout import Roster
 
 
+@tagged("Flips")
 @dataclass(frozen=True)
 class Flips:
     """A fit's statistic, and how far it supports a null other than zero."""
@@ -31,6 +33,7 @@ class Flips:
             )
 
 
+@tagged("Part")
 @dataclass(frozen=True)
 class Part:
     """One effect, with a score for each pair of its roster."""

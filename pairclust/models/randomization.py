@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
+from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Terms
 from pairclust.estimators.intervals import ConfidenceSet
@@ -36,6 +37,7 @@ def how_counted(n_assignments: int, exact: bool) -> str:
     return f"Monte Carlo, over {n_assignments:,} draws"
 
 
+@tagged("PermutationTest")
 @dataclass(frozen=True, repr=False)
 class PermutationTest:
     """A p-value from reassigning the treatment within pairs.
@@ -96,6 +98,7 @@ class PermutationTest:
         return plots.randomization(values, self.statistic, beyond, title, ax)
 
 
+@tagged("RandomizationTest")
 @dataclass(frozen=True, repr=False)
 class RandomizationTest(PermutationTest):
     """The test that every person's effect equals `null`, which can be inverted.
@@ -203,6 +206,7 @@ def count_of(terms: Terms) -> int:
     return math.prod(terms.options.tolist())
 
 
+@tagged("MaxTTest")
 @dataclass(frozen=True, repr=False)
 class MaxTTest:
     """Randomization p-values for several effects, adjusted by the step-down max-t method.

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.sets import Sets
@@ -79,6 +80,7 @@ class RowModel(PairModel):
         return np.column_stack([treated, rows.matrix(self.trial.covariates).T])
 
 
+@tagged("RowResults")
 class RowResults(PairResults):
     """The result of a model of individual rows.
 

@@ -1,30 +1,41 @@
 """Save and load results.
 
-A saved result is a pickle that calls `restore` with a format version and the pickled result.
-The result holds only NumPy arrays, built-in types and our own classes, so a file does not depend
-on the pandas, SciPy or statsmodels that wrote it. Moving or changing a class in it needs a new
-version, with a migration in `restore`.
+A saved result is a pickle of one call, to `restore`, with a format version and a payload. So
+``pickle.load``, ``sm.load`` and joblib open it; `load` reads that call without making any other.
 """
 
+import io
 import os
 import pickle
 import shutil
 import uuid
 from typing import Any
 
-FORMAT_VERSION = 1
-# Arrays that NumPy 2 writes under protocol 5 do not open in NumPy 1.
+from pairclust._tags import tagged
+from pairclust.models import encoding, format_1
+from pairclust.models.unpickling import Call, RefusedError, realise, record
+
+FORMAT_VERSION = 2
+_DECODERS = {1: format_1.decode, 2: encoding.decode}
 PROTOCOL = 4
 
 
+@tagged("restore")
 def restore(version: int, payload: bytes) -> Any:
-    """Rebuild a result. Saved files name this function, so it must stay where it is."""
+    """Rebuild a result from the payload of a file."""
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This result was saved in format {version}, and this pairclust reads formats up to "
             f"{FORMAT_VERSION}. Upgrade pairclust to open it."
         )
-    return pickle.loads(payload)._wrapped()
+    try:
+        return _DECODERS[version](payload)._wrapped()
+    except Exception as error:
+        raise ValueError(f"This saved result is damaged, and cannot be opened: {error}.") from error
+
+
+# Files name the path that every release has, so that an older one can ask for an upgrade.
+restore.__module__ = "pairclust.models.saving"
 
 
 def write(result: Any, fname: Any) -> None:
@@ -53,7 +64,7 @@ def write(result: Any, fname: Any) -> None:
 def load(fname: Any) -> Any:
     """Load a saved result.
 
-    Loading runs code from the file, as any pickle does: open only files that you trust.
+    Unlike ``pickle.load``, this runs no code that the file names.
 
     Parameters
     ----------
@@ -63,15 +74,31 @@ def load(fname: Any) -> Any:
     Returns
     -------
     results
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or is not a saved result.
     """
+    if hasattr(fname, "read"):
+        file = fname
+    else:
+        with open(os.path.expanduser(fname), "rb") as opened:
+            file = io.BytesIO(opened.read())
+
+    def refuse(call: Call, _: Any) -> None:
+        raise RefusedError(call)
+
     try:
-        if hasattr(fname, "read"):
-            result = pickle.load(fname)
-        else:
-            with open(os.path.expanduser(fname), "rb") as file:
-                result = pickle.load(file)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise ValueError(f"{fname!r} is not a saved result, or is cut short: {error}.") from None
-    if not hasattr(result, "_wrapped"):
-        raise ValueError(f"{fname!r} holds a {type(result).__name__}, not a pairclust result.")
-    return result
+        call = record(file)
+        if not isinstance(call, Call):
+            raise ValueError(f"it holds a {type(call).__name__}")
+        if (call.module, call.name) != (restore.__module__, "restore"):
+            raise RefusedError(call)
+        version, payload = realise(call.args, refuse)
+        version = int(version)
+    except Exception as error:
+        raise ValueError(
+            f"{fname!r} is not a pairclust result, or is damaged or cut short: {error}."
+        ) from None
+    return restore(version, payload)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_flag, check_option
+from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.estimators import tmle
 from pairclust.estimators.ate import Estimate, Scale
@@ -24,6 +25,7 @@ from pairclust.trial.factors import capture
 _NONE = "(none)"
 
 
+@tagged("Regressors")
 @dataclass(frozen=True)
 class Regressors:
     """Cluster means of the columns of a right-hand side, with their names and terms."""
@@ -53,6 +55,7 @@ class Regressors:
         return independent_columns(values.T @ values, floor)
 
 
+@tagged("PairedClusterTMLE")
 class PairedClusterTMLE(RowModel):
     """The average effect over clusters, by targeted minimum loss estimation.
 
@@ -270,6 +273,7 @@ class PairedClusterTMLE(RowModel):
         return notes
 
 
+@tagged("TMLEResults")
 class TMLEResults(RowResults):
     """The fitted targeted effect.
 

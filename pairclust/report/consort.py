@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count
+from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.report.markup import wrap
 from pairclust.report.plots import axes, literal
@@ -21,6 +22,7 @@ def _amount(clusters: int, people: int | None) -> str:
     return f"{counted(clusters, 'cluster')}, {people:,} {'person' if people == 1 else 'people'}"
 
 
+@tagged("Consort")
 @dataclass(frozen=True, repr=False)
 class Consort:
     """Clusters and people at each stage of a trial.

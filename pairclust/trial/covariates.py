@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.factors import Factor, Term
@@ -22,6 +23,7 @@ _LIMIT = (
 )
 
 
+@tagged("Variable")
 @dataclass(frozen=True)
 class Variable:
     """A covariate: numbers with one or more columns, or codes into `levels`."""
@@ -55,6 +57,7 @@ class Variable:
         return Variable(self.name, labels.codes, labels.levels)
 
 
+@tagged("Column")
 @dataclass(frozen=True)
 class Column:
     """A column of the design matrix, as a recipe.

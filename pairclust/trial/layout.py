@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
 from pairclust.exceptions import DesignError, listing, named, show
 from pairclust.trial.arms import Arms
@@ -14,6 +15,7 @@ from pairclust.trial.labels import Labels, fold, twins
 MAX_SET = 12
 
 
+@tagged("Roster")
 @dataclass(frozen=True)
 class Roster:
     """The clusters of a trial, sorted by matched set.

@@ -5,11 +5,13 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.trial.covariates import Column, Variable
 from pairclust.trial.source import Source
 
 
+@tagged("Moments")
 @dataclass(frozen=True)
 class Moments:
     """Cluster means of one column, and the sampling variance of each mean.
@@ -31,6 +33,7 @@ class Moments:
         return self.centred + self.offset
 
 
+@tagged("Rows")
 @dataclass(frozen=True)
 class Rows:
     """Columns with one entry for each row. The outcome is NaN in rows kept without it.

@@ -1,6 +1,5 @@
 """Find the user's columns, by name, index or position."""
 
-import copy
 import difflib
 import unicodedata
 from collections.abc import Mapping
@@ -9,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Bools, Ints
+from pairclust._tags import tagged
+from pairclust._typing import Array, Bools, Ints
 from pairclust.exceptions import DesignError, listing
 
 
@@ -83,17 +83,21 @@ def no_such_column(name: Any, columns: list[Any], role: str) -> DesignError:
     return DesignError(f"The data have no column {name!r} ({role}). {hint}")
 
 
+@tagged("Source")
 class Source:
     """The rows in use, and the means to fetch one more column for them.
 
-    The frame is borrowed, for `subgroups` and `moderators`. It is never pickled.
+    The frame is borrowed, for `subgroups` and `moderators`. Copies share it, and it is never
+    saved. `length` counts all its rows, `positions` picks those in use, and `index` labels them.
     """
 
-    def __init__(self, frame: Any, length: int, index: pd.Index | None) -> None:
+    def __init__(
+        self, frame: Any, length: int, index: pd.Index | None, positions: Ints | None = None
+    ) -> None:
         self.frame = frame
         self.length = length
         self.index = index
-        self.positions: Ints | None = None
+        self.positions = positions
 
     @classmethod
     def of(cls, data: Any) -> "Source":
@@ -109,21 +113,32 @@ class Source:
     def __len__(self) -> int:
         return self.length if self.positions is None else len(self.positions)
 
-    def __getstate__(self) -> dict[str, Any]:
-        index = None if self.index is None else self.index.to_numpy()
-        return {**self.__dict__, "frame": None, "index": index}
+    def _to_saved(self) -> dict[str, Any]:
+        index = self.index
+        if isinstance(index, pd.RangeIndex):
+            index = range(index.start, index.stop, index.step)
+        elif index is not None:
+            index = index.to_numpy()
+        return {"length": self.length, "positions": self.positions, "index": index}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        index = None if state["index"] is None else pd.Index(state["index"])
-        self.__dict__.update(state, index=index)
+    def _from_saved(self, state: dict[str, Any]) -> None:
+        index = state["index"]
+        if isinstance(index, np.ndarray) and index.dtype == object:
+            # From a list, pandas makes tuples a MultiIndex again, and timestamps dates.
+            index = index.tolist()
+        vars(self).update(state, frame=None, index=None if index is None else pd.Index(index))
 
-    def select(self, keep: Bools) -> "Source":
-        """Narrow to some of the rows in use."""
-        narrowed = Source(self.frame, self.length, self.index)
-        narrowed.positions = (
-            np.flatnonzero(keep) if self.positions is None else self.positions[keep]
-        )
-        return narrowed
+    __getstate__, __setstate__ = _to_saved, _from_saved
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Source":
+        return self
+
+    def select(self, keep: Array) -> "Source":
+        """Narrow to some of the rows in use, by a mask or by their places."""
+        places = np.flatnonzero(keep) if keep.dtype == bool else keep
+        positions = places if self.positions is None else self.positions[places]
+        index = None if self.index is None else self.index[places]
+        return Source(self.frame, self.length, index, positions)
 
     def with_frame(self, data: Any) -> "Source":
         """Look names up in another frame that has the same rows."""
@@ -135,9 +150,7 @@ class Source:
                 f"data has {other.length:,} rows, and the model was made from {self.length:,}. "
                 "Pass the frame that the model was made from."
             )
-        joined = copy.copy(self)
-        joined.frame = other.frame
-        return joined
+        return Source(other.frame, self.length, self.index, self.positions)
 
     def find(self, name: Any) -> Any:
         """Return the frame's own spelling of a column name, or None."""
@@ -171,13 +184,15 @@ class Source:
         else:
             name = getattr(spec, "name", "")
         values = as_series(spec, role)
-        labelled = isinstance(spec, pd.Series | pd.DataFrame)
-        if labelled and self.index is not None and not values.index.equals(self.index):
+        labelled = isinstance(spec, pd.Series | pd.DataFrame) and self.index is not None
+        if len(values) == self.length:
+            picked = values if self.positions is None else values.iloc[self.positions]
+            in_order = not labelled or picked.index.equals(self.index)
+            values = picked if in_order else self._align(values, role)
+        elif labelled:
             values = self._align(values, role)
-        elif len(values) != self.length:
+        else:
             raise DesignError(f"{role} has {len(values):,} values for {self.length:,} rows.")
-        elif self.positions is not None:
-            values = values.iloc[self.positions]
         return pd.Series(
             values.array, dtype=values.dtype, name=str(name) if name else role, copy=False
         )
@@ -247,8 +262,9 @@ class Source:
     @property
     def row_index(self) -> pd.Index:
         """The index labels of the rows in use, or their positions if there is no index."""
-        index = pd.RangeIndex(self.length) if self.index is None else self.index
-        return index if self.positions is None else index[self.positions]
+        if self.index is not None:
+            return self.index
+        return pd.RangeIndex(self.length) if self.positions is None else pd.Index(self.positions)
 
     def row_names(self, mask: Bools) -> pd.Index:
         """Return the index labels of some rows, for a message."""

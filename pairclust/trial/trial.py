@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.exceptions import DesignError, counted, listing, named, warn
 from pairclust.trial.covariates import Column
@@ -16,6 +17,7 @@ Incomplete = Literal["drop", "raise"]
 Unobserved = Literal["none", "rows", "clusters"]
 
 
+@tagged("Names")
 @dataclass(frozen=True)
 class Names:
     """The user's names for the parts of a trial."""
@@ -34,6 +36,7 @@ class Names:
     take_up_labels: tuple[Any, Any] | None = None
 
 
+@tagged("Flow")
 @dataclass(frozen=True)
 class Flow:
     """Clusters and rows from allocation to analysis, as (control, treated) counts."""
@@ -49,6 +52,7 @@ class Flow:
     reasons: dict[str, int]
 
 
+@tagged("Trial")
 @dataclass(frozen=True)
 class Trial:
     """A matched-pair trial that has passed every check.

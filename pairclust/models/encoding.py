@@ -1,0 +1,158 @@
+"""Format 2: a result as plain data, in a zip archive of one JSON document and .npy arrays.
+
+In the document a list, text, number, boolean or null stands for itself. Anything else is
+``{"tag": ..., "value": ...}``, and ``{"same": n}`` repeats the n-th of those to be finished. An
+object of ours is its attributes, unless it has ``_to_saved`` and ``_from_saved``.
+"""
+
+import dataclasses
+import datetime
+import io
+import json
+import math
+import pickle
+import uuid
+import zipfile
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._tags import TAGGED
+
+_DOCUMENT = "result.json"
+
+
+def _zone(moment: Any) -> str | None:
+    return getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+
+
+def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
+    moment = pd.Timestamp(text).as_unit(unit)
+    return moment if zone is None else moment.tz_convert(zone)
+
+
+# For containers and the labels of an index: the type, its parts, and the way back from them.
+_VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
+    "float": (float, lambda v: [str(v)], float),
+    "tuple": (tuple, list, lambda *items: items),
+    "dict": (dict, lambda v: [list(item) for item in v.items()], lambda *items: dict(items)),
+    "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
+    "range": (range, lambda v: [v.start, v.stop, v.step], range),
+    "missing": (type(pd.NA), lambda v: [], lambda: pd.NA),
+    "no time": (type(pd.NaT), lambda v: [], lambda: pd.NaT),
+    "timestamp": (pd.Timestamp, lambda v: [v.isoformat(), _zone(v), v.unit], _moment),
+    "datetime": (datetime.datetime, lambda v: [v.isoformat()], datetime.datetime.fromisoformat),
+    "date": (datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
+    "time": (datetime.time, lambda v: [v.isoformat()], datetime.time.fromisoformat),
+    "duration": (datetime.timedelta, lambda v: [pd.Timedelta(v).value], pd.Timedelta),
+    "period": (pd.Period, lambda v: [v.ordinal, v.freqstr], lambda n, f: pd.Period(None, f, n)),
+    "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
+    "decimal": (Decimal, lambda v: [str(v)], Decimal),
+    "uuid": (uuid.UUID, lambda v: [str(v)], uuid.UUID),
+}
+
+
+def object_array(items: list[Any]) -> Any:
+    """Hold items one to a cell, also where they are tuples."""
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def build(tag: str, state: dict[str, Any]) -> Any:
+    """Make an object of ours from its saved attributes."""
+    cls = TAGGED[tag]
+    if dataclasses.is_dataclass(cls) and not hasattr(cls, "_from_saved"):
+        return TAGGED[tag](**state)
+    made = object.__new__(TAGGED[tag])
+    getattr(made, "_from_saved", vars(made).update)(state)
+    return made
+
+
+class _Writer:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.tags = {cls: tag for tag, cls in reversed(TAGGED.items())}
+        # The objects are held too, so that no id is used twice.
+        self.done: dict[int, tuple[int, Any]] = {}
+
+    def node(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
+            value = value.item()
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        if isinstance(value, list):
+            return [self.node(item) for item in value]
+        if id(value) in self.done:
+            return {"same": self.done[id(value)][0]}
+        tag, content = self._content(value)
+        self.done[id(value)] = len(self.done), value
+        return {"tag": tag, "value": content}
+
+    def _content(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return "labels", self.node(value.tolist())
+        if isinstance(value, np.ndarray | np.generic):
+            name = f"{len(self.done)}.npy"
+            with self.archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as file:
+                np.save(file, value, allow_pickle=False)
+            return "array", name
+        if type(value) in self.tags:
+            if hasattr(value, "_to_saved"):
+                state = value._to_saved()
+            elif dataclasses.is_dataclass(value):
+                state = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            else:
+                state = vars(value)
+            return self.tags[type(value)], {name: self.node(v) for name, v in state.items()}
+        for tag, (kind, parts, _) in _VALUES.items():
+            if isinstance(value, kind):
+                return tag, self.node(parts(value))
+        # A user's subclass is saved as the class of ours that it extends.
+        for cls in type(value).__mro__:
+            if cls in self.tags:
+                self.tags[type(value)] = self.tags[cls]
+                return self._content(value)
+        raise pickle.PicklingError(
+            f"A result is saved as plain data, and this one holds a {type(value).__name__}. Remove "
+            "what was attached to it, or index the rows by numbers, text or dates."
+        )
+
+
+def encode(result: Any) -> bytes:
+    """Write a result as an archive."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        document = json.dumps(_Writer(archive).node(result), separators=(",", ":"))
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
+    return content.getvalue()
+
+
+def decode(payload: bytes) -> Any:
+    """Read an archive; its checksums show any damage."""
+    archive = zipfile.ZipFile(io.BytesIO(payload))
+    done: list[Any] = []
+
+    def read(node: Any) -> Any:
+        if isinstance(node, list):
+            return [read(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "same" in node:
+            return done[node["same"]]
+        tag, content = node["tag"], node["value"]
+        if tag == "array":
+            value = np.load(io.BytesIO(archive.read(content)), allow_pickle=False)[()]
+        elif tag == "labels":
+            value = object_array(read(content))
+        elif tag in _VALUES:
+            value = _VALUES[tag][2](*read(content))
+        else:
+            value = build(tag, {name: read(item) for name, item in content.items()})
+        done.append(value)
+        return value
+
+    return read(json.loads(archive.read(_DOCUMENT)))

@@ -1,0 +1,59 @@
+"""Open format 1, which pickled the objects of 0.1.0, and bring them up to date."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+from pairclust._released import PATHS
+from pairclust.models.encoding import build
+from pairclust.models.families import ARGUMENTS
+from pairclust.models.unpickling import Call, RefusedError, realise, record
+
+State = dict[str, Any]
+
+
+def _source(state: State) -> State:
+    index, positions = state["index"], state["positions"]
+    if index is not None and positions is not None:
+        index = index[positions]
+    return {"length": state["length"], "positions": positions, "index": index}
+
+
+def _results(state: State) -> State:
+    state["cov"], state["use_t"] = state.pop("normalized_cov_params"), state.pop("_use_t")
+    for name in ("k_constant", "scale", "_data_attr", "_data_in_cache", "_cache"):
+        state.pop(name, None)
+    return state
+
+
+def _family(family: Call, real: Callable[[Any], Any]) -> Any:
+    """Pack a family that was pickled whole: one with a CDFLink, or of the user's own making."""
+    link = family.state["_link"]
+    if not family.module.startswith("statsmodels.") or link.name != "CDFLink":
+        return f"{family.name}, {link.name.lower()} link"
+    frozen = link.state["dbn"].state
+    arguments = real([frozen.get("args", ()), frozen.get("kwds", {})])
+    name = frozen["dist"].state["name"] if "dist" in frozen else frozen["name"]
+    own = {key: real(family.state[key]) for key in ARGUMENTS.get(family.name, ())}
+    return [(family.name, own), ("CDFLink", {"dbn": [name, *arguments]})]
+
+
+# What has changed in each class since, beyond new fields that have a default.
+_UPGRADES: dict[str, Callable[[State], State]] = {"Source": _source}
+
+
+def _make(call: Call, real: Callable[[Any], Any]) -> Any:
+    if call.name not in PATHS.get(call.module, "").split() or call.name == "restore":
+        raise RefusedError(call)
+    state = dict(call.state)
+    if isinstance(state.get("family"), Call):
+        state["family"] = _family(state["family"], real)
+    state = real(state)
+    if call.name.endswith("Results"):
+        state = _results(state)
+    return build(call.name, _UPGRADES.get(call.name, dict)(state))
+
+
+def decode(payload: bytes) -> Any:
+    """Rebuild a result, calling nothing that the payload names."""
+    return realise(record(io.BytesIO(payload)), _make)

@@ -5,10 +5,10 @@ from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
 from pairclust.models.iv import PairedClusterIV
-from pairclust.models.joint import joint
 from pairclust.models.meta import PairedClusterMeta
-from pairclust.models.saving import load
 from pairclust.models.tmle import PairedClusterTMLE
+from pairclust.results.joint import joint
+from pairclust.results.saving import load
 from pairclust.trial.summarize import summarize_clusters
 
 __version__ = "0.1.0"

@@ -94,7 +94,7 @@ def files(data):
 
 
 if __name__ == "__main__":
-    from pairclust.models.saving import FORMAT_VERSION, PROTOCOL
+    from pairclust.results.saving import FORMAT_VERSION, PROTOCOL
 
     warnings.simplefilter("ignore")
     with zipfile.ZipFile(saved_path(FORMAT_VERSION, "zip"), "x", zipfile.ZIP_DEFLATED) as archive:

@@ -15,7 +15,7 @@ import pytest
 import statsmodels.api as sm
 
 import pairclust as pc
-from pairclust.models import saving
+from pairclust.results import saving
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
 from tests.results import INDEXES, MAKERS, SPECIAL, saved, saved_path
 

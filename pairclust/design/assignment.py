@@ -13,9 +13,9 @@ from pairclust._typing import Ints
 from pairclust.design import draws
 from pairclust.exceptions import DesignError, counted, named, warn
 from pairclust.report.markup import to_html
+from pairclust.trial.cluster_list import ClusterList, as_names
 from pairclust.trial.layout import MAX_SET
 from pairclust.trial.read import identifiers
-from pairclust.trial.roll import Roll, as_names
 
 Method = Literal["single", "strata", "pairs", "redraw", "minmax"]
 
@@ -59,8 +59,8 @@ def _and(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(map(str, names[:-1])), str(names[-1])]))
 
 
-def _matched_sets(roll: Roll, pairs: str) -> Ints:
-    labels = identifiers(roll.source, pairs, "pairs")
+def _matched_sets(listed: ClusterList, pairs: str) -> Ints:
+    labels = identifiers(listed.source, pairs, "pairs")
     sizes = labels.counts()
     wrong = (sizes < 2) | (sizes > MAX_SET)
     if wrong.any():
@@ -71,7 +71,7 @@ def _matched_sets(roll: Roll, pairs: str) -> Ints:
         )
     if labels.codes.min() < 0:
         warn(
-            f"Not assigned, for lack of a pair: {named('cluster', roll.labels[labels.codes < 0])}."
+            f"Not assigned, for lack of a pair: {named('cluster', listed.labels[labels.codes < 0])}."
         )
     return labels.codes
 
@@ -150,17 +150,17 @@ def randomize(
         raise ValueError(f"method={method!r} takes no strata.")
     if variables and method in ("single", "strata"):
         raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
-    roll = Roll.of(clusters, id)
-    frame = roll.frame(["treat"])
-    stratum = _matched_sets(roll, pairs) if method == "pairs" else roll.strata(layers)[0]
-    rows = np.argsort(roll.rank)
+    listed = ClusterList.of(clusters, id)
+    frame = listed.frame(["treat"])
+    stratum = _matched_sets(listed, pairs) if method == "pairs" else listed.strata(layers)[0]
+    rows = np.argsort(listed.rank)
     rows = rows[stratum[rows] >= 0]
     # Numbered by their first cluster, so that renaming a pair or stratum changes nothing.
     stratum = pd.factorize(stratum[rows])[0]
     stream, rule = np.random.PCG64(seed), ""
     if method in ("redraw", "minmax"):
         x, n_draws = (
-            roll.matrix(variables, every_level=True)[0][rows],
+            listed.matrix(variables, every_level=True)[0][rows],
             check_count("n_draws", n_draws),
         )
         if len(rows) < 4:
@@ -180,7 +180,7 @@ def randomize(
         treated = chosen.treated
     else:
         for name in variables:
-            roll.source.column(name, "on")
+            listed.source.column(name, "on")
         treated = draws.draw(stream, stratum, 1)[0]
 
     arms = pd.array([None] * len(frame), dtype="Int64")

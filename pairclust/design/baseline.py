@@ -8,16 +8,16 @@ import pandas as pd
 from scipy import special
 
 from pairclust._options import check_alpha
+from pairclust.columns.factors import Factor
+from pairclust.columns.numbers import read_numbers
+from pairclust.columns.source import Source
 from pairclust.design.assignment import Assignment
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.report import balance as tables
 from pairclust.trial import inputs
 from pairclust.trial.arms import read_arms
-from pairclust.trial.factors import Factor
-from pairclust.trial.numbers import read_numbers
+from pairclust.trial.cluster_list import as_names, named_variable
 from pairclust.trial.read import Keywords, identifiers, read_amounts
-from pairclust.trial.roll import as_names, named_variable
-from pairclust.trial.source import Source
 from pairclust.trial.trial import constant_within
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_number
 from pairclust._typing import Bools, Floats, Ints, Seed
+from pairclust.columns.numbers import read_numbers
 from pairclust.design import draws
 from pairclust.design.matching import match_pairs
 from pairclust.design.simulation import rounds
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError
-from pairclust.trial.numbers import read_numbers
-from pairclust.trial.roll import Roll, as_names
+from pairclust.trial.cluster_list import ClusterList, as_names
 
 
 def _median_strata(x: Floats) -> Ints:
@@ -95,8 +95,8 @@ def compare_designs(
         difference over `on`, and the 95th percentile of the largest), ``outcome_imbalance`` (the
         95th percentile of the outcome's), ``power`` with its ``mc_error``, and ``size``.
     """
-    names, roll = as_names(on), Roll.of(baseline, None)
-    n, alpha, n_sims = len(roll.rank), check_alpha(alpha), check_count("n_sims", n_sims, 2)
+    names, listed = as_names(on), ClusterList.of(baseline, None)
+    n, alpha, n_sims = len(listed.rank), check_alpha(alpha), check_count("n_sims", n_sims, 2)
     effect, n_draws = check_number("effect", effect), check_count("n_draws", n_draws)
     if n < 6:
         raise DesignError(f"compare_designs needs at least six clusters; got {n}.")
@@ -110,9 +110,9 @@ def compare_designs(
         if autocorrelation is None
         else check_number("autocorrelation", autocorrelation, 0, 1, "[]")
     )
-    x = roll.matrix(names, every_level=True)[0]
+    x = listed.matrix(names, every_level=True)[0]
     x = (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)
-    base = read_numbers(roll.source.column(outcome, "outcome"), "outcome", yes_no=True)
+    base = read_numbers(listed.source.column(outcome, "outcome"), "outcome", yes_no=True)
     if not np.ptp(base) > 0:
         raise DesignError(f"The outcome {outcome!r} must vary, and have no missing values.")
     sd = base.std(ddof=1)
@@ -121,8 +121,8 @@ def compare_designs(
     y = rho * (base - base.mean()) / sd + np.sqrt(1 - rho**2) * generator.normal(size=(n_sims, n))
     stream = np.random.PCG64(generator.integers(2**63))
     whole = np.zeros(n, dtype=np.intp)
-    layers = _median_strata(x) if strata is None else roll.strata(as_names(strata))[0]
-    variables = pd.DataFrame({name: roll.source.column(name, "on") for name in names})
+    layers = _median_strata(x) if strata is None else listed.strata(as_names(strata))[0]
+    variables = pd.DataFrame({name: listed.source.column(name, "on") for name in names})
     pairs = match_pairs(variables, names, odd="triple")["pair"].to_numpy(dtype=np.intp) - 1
     rerandomized = [
         (draws.redraw(stream, whole, x, alpha, 100_000), draws.minmax(stream, whole, x, n_draws))

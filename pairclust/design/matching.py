@@ -11,7 +11,7 @@ import pandas as pd
 from pairclust._options import check_count, check_number, check_option, require
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.exceptions import DesignError, counted, listing, named, warn
-from pairclust.trial.roll import Roll, as_names
+from pairclust.trial.cluster_list import ClusterList, as_names
 
 Metric = Literal["mahalanobis", "rank", "euclidean"]
 Odd = Literal["drop", "triple"]
@@ -34,10 +34,10 @@ def _coordinates(x: Floats, weights: Floats, metric: Metric) -> Floats:
     return ((x - x.mean(axis=0)) / spread * weights) @ (vectors[:, real] / np.sqrt(values[real]))
 
 
-def _given_matrix(distance: Any, roll: Roll) -> Floats:
-    n = len(roll.labels)
+def _given_matrix(distance: Any, listed: ClusterList) -> Floats:
+    n = len(listed.labels)
     if isinstance(distance, pd.DataFrame):
-        wanted = roll.labels.astype(str)
+        wanted = listed.labels.astype(str)
         distance = distance.rename(index=str, columns=str)
         if set(wanted) <= set(distance.index) & set(distance.columns):
             distance = distance.loc[wanted, wanted]
@@ -52,7 +52,7 @@ def _given_matrix(distance: Any, roll: Roll) -> Floats:
 
 
 def _distances(
-    roll: Roll, on: list[str], distance: Any, weights: Any
+    listed: ClusterList, on: list[str], distance: Any, weights: Any
 ) -> tuple[Callable[[Ints], Floats], list[Any]]:
     """Return a function from some rows to their distances, and keys that order the rows."""
     from scipy.spatial.distance import pdist, squareform
@@ -60,9 +60,9 @@ def _distances(
     if not isinstance(distance, str) and weights is not None:
         raise ValueError("weights apply to the built-in distances, and not to one of your own.")
     if not (isinstance(distance, str) or callable(distance)):
-        matrix = _given_matrix(distance, roll)
+        matrix = _given_matrix(distance, listed)
         return lambda rows: matrix[np.ix_(rows, rows)], []
-    x, owners = roll.matrix(on)
+    x, owners = listed.matrix(on)
     keys = list(x.T[::-1])
     if callable(distance):
         return lambda rows: squareform(pdist(x[rows], distance)), keys
@@ -141,12 +141,12 @@ def _match(cost: Floats, n_pairs: int, triple: bool, labels: Any, where: str) ->
         needed[left[0]] = True
 
 
-def _forbidden(roll: Roll, forbidden: Iterable[tuple[Any, Any]] | None) -> Ints:
+def _forbidden(listed: ClusterList, forbidden: Iterable[tuple[Any, Any]] | None) -> Ints:
     couples = forbidden.to_numpy() if isinstance(forbidden, pd.DataFrame) else forbidden
     couples = [] if couples is None else list(couples)
     if any(isinstance(couple, str) or np.shape(list(couple)) != (2,) for couple in couples):
         raise ValueError("forbidden takes pairs of cluster labels, such as [(3, 7), (3, 12)].")
-    names = pd.Index(roll.labels.astype(str))
+    names = pd.Index(listed.labels.astype(str))
     if couples and not names.is_unique:
         raise DesignError("forbidden needs distinct labels of the clusters: pass id=.")
     wanted = np.array([str(label).strip() for couple in couples for label in couple], dtype=object)
@@ -214,9 +214,9 @@ def match_pairs(
         If the constraints allow no such matching.
     """
     check_option("odd", odd, Odd)
-    roll = Roll.of(clusters, id)
-    frame = roll.frame(["pair", "pair_distance"])
-    stratum, described = roll.strata(as_names(strata))
+    listed = ClusterList.of(clusters, id)
+    frame = listed.frame(["pair", "pair_distance"])
+    stratum, described = listed.strata(as_names(strata))
     if n_pairs is not None:
         if 2 * check_count("n_pairs", n_pairs) > len(frame):
             raise DesignError(f"{len(frame)} clusters cannot make n_pairs={n_pairs} pairs.")
@@ -230,10 +230,10 @@ def match_pairs(
             + ("." if n_pairs is None else ", and call once for each stratum to use n_pairs.")
         )
     limit = np.inf if caliper is None else check_number("caliper", caliper, 0, ends="[]")
-    between, keys = _distances(roll, as_names(on), distance, weights)
-    barred = _forbidden(roll, forbidden)
+    between, keys = _distances(listed, as_names(on), distance, weights)
+    barred = _forbidden(listed, forbidden)
 
-    order = np.lexsort([roll.rank, *keys, block])
+    order = np.lexsort([listed.rank, *keys, block])
     pair, spread, number = np.zeros(len(frame), dtype=int), np.full(len(frame), np.nan), 0
     for rows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
         cost = between(rows)
@@ -246,12 +246,12 @@ def match_pairs(
         cost[local[:, 0], local[:, 1]] = cost[local[:, 1], local[:, 0]] = np.inf
         where = described[stratum[rows[0]]] if n_pairs is None else "the list"
         triple = odd == "triple" and len(rows) % 2 == 1
-        for members in _match(cost, n_pairs or len(rows) // 2, triple, roll.labels[rows], where):
+        for members in _match(cost, n_pairs or len(rows) // 2, triple, listed.labels[rows], where):
             number += 1
             pair[rows[members]] = number
             spread[rows[members]] = fmean(cost[a, b] for a, b in combinations(members, 2))
     if not number:
         raise DesignError("No two clusters share a stratum, so there is no pair. Use fewer strata.")
     if n_pairs is None and not pair.all():
-        warn(f"Left unmatched, as the odd one out: {named('cluster', roll.labels[pair == 0])}.")
+        warn(f"Left unmatched, as the odd one out: {named('cluster', listed.labels[pair == 0])}.")
     return frame.assign(pair=pd.arrays.IntegerArray(pair, pair == 0), pair_distance=spread)

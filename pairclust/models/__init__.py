@@ -1,1 +1,1 @@
-"""The models and their results."""
+"""One file for each model that a user can name, with its results class."""

@@ -9,17 +9,17 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
+from pairclust.columns.factors import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.models import compare
-from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
-from pairclust.models.followups import PairEffectResults
-from pairclust.models.parts import Flips
-from pairclust.models.rowlevel import RowResults, is_labelled, shared_keywords
 from pairclust.report.summary import Report, number
+from pairclust.results import compare
+from pairclust.results.effect import RowResults, is_labelled, shared_keywords
+from pairclust.results.followups import PairEffectResults
+from pairclust.results.parts import Flips
+from pairclust.results.weighting import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
 from pairclust.trial import Trial, inputs
-from pairclust.trial.factors import capture
 from pairclust.trial.read import Keywords, Missing
 from pairclust.trial.trial import Incomplete
 

@@ -9,20 +9,20 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
+from pairclust.columns.factors import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, Scale, on_scale
 from pairclust.estimators.calibration import jackknife_scores
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import about, show
-from pairclust.models import cautions, compare
-from pairclust.models.calibrating import Calibrated, calibrate
-from pairclust.models.families import describe_family, pack_family, read_family, unpack_family
-from pairclust.models.followups import Covariance, PairEffectResults
-from pairclust.models.parts import Flips
-from pairclust.models.rowlevel import RowModel, RowResults, is_labelled, shared_keywords
 from pairclust.report.summary import Report
+from pairclust.results import cautions, compare
+from pairclust.results.calibrating import Calibrated, calibrate
+from pairclust.results.effect import RowModel, RowResults, is_labelled, shared_keywords
+from pairclust.results.families import describe_family, pack_family, read_family, unpack_family
+from pairclust.results.followups import Covariance, PairEffectResults
+from pairclust.results.parts import Flips
 from pairclust.trial import Trial, inputs
-from pairclust.trial.factors import capture
 from pairclust.trial.read import Keywords
 
 PairWeights = Literal["equal", "size"]

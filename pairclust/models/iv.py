@@ -8,19 +8,19 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
+from pairclust.columns.factors import capture
 from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table
-from pairclust.models.base import PairModel
-from pairclust.models.contrasts import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
-from pairclust.models.followups import RandomizedResults
-from pairclust.models.inference import critical
-from pairclust.models.parts import Flips
-from pairclust.models.rowlevel import RowResults, is_labelled, shared_keywords
 from pairclust.report.summary import Report
+from pairclust.results.base import PairModel
+from pairclust.results.effect import RowResults, is_labelled, shared_keywords
+from pairclust.results.followups import RandomizedResults
+from pairclust.results.inference import critical
+from pairclust.results.parts import Flips
+from pairclust.results.weighting import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
 from pairclust.trial import Trial, inputs
-from pairclust.trial.factors import capture
 from pairclust.trial.rows import Moments
 
 WEAK_F = 10

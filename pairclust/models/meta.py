@@ -13,14 +13,14 @@ from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
-from pairclust.models import cautions, compare
-from pairclust.models.base import PairModel, PairResults
-from pairclust.models.inference import critical, no_spread, tail
-from pairclust.models.moderators import full_rank
-from pairclust.models.randomization import PermutationTest, choose_exact
-from pairclust.models.rowlevel import is_labelled
 from pairclust.report import plots
 from pairclust.report.summary import Report, number
+from pairclust.results import cautions, compare
+from pairclust.results.base import PairModel, PairResults
+from pairclust.results.effect import is_labelled
+from pairclust.results.inference import critical, no_spread, tail
+from pairclust.results.moderators import full_rank
+from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.trial.effects import read_effects
 
 MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]

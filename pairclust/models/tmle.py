@@ -9,6 +9,7 @@ import pandas as pd
 from pairclust._options import check_flag, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
+from pairclust.columns.factors import capture
 from pairclust.estimators import tmle
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.glm import NoConvergenceError
@@ -16,11 +17,10 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
-from pairclust.models import cautions
-from pairclust.models.rowlevel import RowModel, RowResults, is_labelled, shared_keywords
 from pairclust.report.summary import Report
+from pairclust.results import cautions
+from pairclust.results.effect import RowModel, RowResults, is_labelled, shared_keywords
 from pairclust.trial import Trial, inputs
-from pairclust.trial.factors import capture
 
 _NONE = "(none)"
 

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
 from pairclust.trial import Trial
-from pairclust.trial.covariates import Variable
 from pairclust.trial.trial import constant_within
 
 

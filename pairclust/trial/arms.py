@@ -8,10 +8,10 @@ import numpy as np
 import patsy
 
 from pairclust._typing import Floats, Ints
+from pairclust.columns.factors import Factor
+from pairclust.columns.labels import Labels, TooManyLevelsError, fold, read_labels
+from pairclust.columns.numbers import is_numeric, try_numbers
 from pairclust.exceptions import DesignError, listing, show
-from pairclust.trial.factors import Factor
-from pairclust.trial.labels import Labels, TooManyLevelsError, fold, read_labels
-from pairclust.trial.numbers import is_numeric, try_numbers
 
 _CONTROL = re.compile(
     r"(\d+ )?(control|controls|ctrl|no|false|placebo|usual care|care as usual|treatment as usual"

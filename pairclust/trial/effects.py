@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Floats
+from pairclust.columns.numbers import read_numbers
+from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, named
-from pairclust.trial.numbers import read_numbers
-from pairclust.trial.source import Source, as_series
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from pairclust.columns.covariates import MAX_COLUMNS
+from pairclust.columns.factors import Factor, Formula, evaluate, parse_formula, parse_right_side
+from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
-from pairclust.trial.covariates import MAX_COLUMNS
-from pairclust.trial.factors import Factor, Formula, evaluate, parse_formula, parse_right_side
 from pairclust.trial.read import Keywords, read_trial
-from pairclust.trial.source import Source, as_series
 from pairclust.trial.trial import Trial
 
 

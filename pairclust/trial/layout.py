@@ -8,9 +8,9 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
+from pairclust.columns.labels import Labels, fold, twins
 from pairclust.exceptions import DesignError, listing, named, show
 from pairclust.trial.arms import Arms
-from pairclust.trial.labels import Labels, fold, twins
 
 MAX_SET = 12
 

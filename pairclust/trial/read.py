@@ -9,15 +9,15 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._typing import Array, Bools, Floats
+from pairclust.columns.covariates import Column, code_terms, read_variable
+from pairclust.columns.factors import Factor, Formula, Term
+from pairclust.columns.labels import Labels, read_labels
+from pairclust.columns.numbers import read_numbers
+from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.arms import read_take_up
-from pairclust.trial.covariates import Column, code_terms, read_variable
-from pairclust.trial.factors import Factor, Formula, Term
-from pairclust.trial.labels import Labels, read_labels
 from pairclust.trial.layout import nest, stray_clusters
-from pairclust.trial.numbers import read_numbers
 from pairclust.trial.rows import Rows
-from pairclust.trial.source import Source
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Incomplete, Names, Trial, Unobserved, assemble
 

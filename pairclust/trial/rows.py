@@ -7,8 +7,8 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.trial.covariates import Column, Variable
-from pairclust.trial.source import Source
+from pairclust.columns.covariates import Column, Variable
+from pairclust.columns.source import Source
 
 
 @tagged("Moments")

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import require
+from pairclust.columns.factors import Factor
+from pairclust.columns.source import Source, no_such_column
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.arms import read_arms
-from pairclust.trial.factors import Factor
 from pairclust.trial.layout import assign, nest
 from pairclust.trial.read import identifiers, read_amounts
-from pairclust.trial.source import Source, no_such_column
 from pairclust.trial.trial import constant_within
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools, Ints
+from pairclust.columns.factors import Factor, Term
+from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms
-from pairclust.trial.factors import Factor, Term
 from pairclust.trial.layout import Cells, Roster, assign
-from pairclust.trial.source import Source
 
 
 @dataclass(frozen=True)

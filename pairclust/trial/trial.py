@@ -7,8 +7,8 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
+from pairclust.columns.covariates import Column
 from pairclust.exceptions import DesignError, counted, listing, named, warn
-from pairclust.trial.covariates import Column
 from pairclust.trial.layout import Roster, renumber
 from pairclust.trial.rows import Moments, Rows, moments
 

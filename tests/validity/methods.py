@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import pairclust as pc
-from pairclust.models.cautions import MARK
+from pairclust.results.cautions import MARK
 
 NAN = np.nan
 DESIGN = {"pairs": "pair", "clusters": "cluster"}

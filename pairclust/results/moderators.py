@@ -7,11 +7,11 @@ from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
 from pairclust.exceptions import DesignError, listing, named, warn
-from pairclust.models.inference import no_spread
-from pairclust.models.joint import JointResults
-from pairclust.models.parts import Part
-from pairclust.models.rowlevel import RowResults
 from pairclust.report.summary import Facts
+from pairclust.results.effect import RowResults
+from pairclust.results.inference import no_spread
+from pairclust.results.joint import JointResults
+from pairclust.results.parts import Part
 from pairclust.trial.layout import Roster
 
 

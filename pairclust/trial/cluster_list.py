@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Floats, Ints
+from pairclust.columns.covariates import Variable, read_variable
+from pairclust.columns.factors import Factor
+from pairclust.columns.labels import read_labels
+from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
-from pairclust.trial.covariates import Variable, read_variable
-from pairclust.trial.factors import Factor
-from pairclust.trial.labels import read_labels
 from pairclust.trial.read import identifiers
-from pairclust.trial.source import Source, as_series
 
 
 def as_names(names: Any) -> list[str]:
@@ -26,7 +26,7 @@ def named_variable(source: Source, name: str) -> Variable:
 
 
 @dataclass(frozen=True)
-class Roll:
+class ClusterList:
     """Clusters with one row each. `rank` is each row's place when sorted by `labels`."""
 
     source: Source
@@ -34,7 +34,7 @@ class Roll:
     rank: Ints
 
     @classmethod
-    def of(cls, clusters: Any, id: Any) -> "Roll":
+    def of(cls, clusters: Any, id: Any) -> "ClusterList":
         """Read the clusters; without `id`, the index labels them."""
         source = Source.of(clusters)
         if source.length < 2:

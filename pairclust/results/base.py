@@ -15,9 +15,9 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
-from pairclust.models import encoding, saving
-from pairclust.models.inference import critical, no_spread, studentize, tail
 from pairclust.report.summary import Report, Summary, Summary2
+from pairclust.results import encoding, saving
+from pairclust.results.inference import critical, no_spread, studentize, tail
 from pairclust.trial import Trial
 
 

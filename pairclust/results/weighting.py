@@ -20,10 +20,10 @@ from pairclust.estimators.ate import (
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
-from pairclust.models import cautions
-from pairclust.models.moderators import full_rank, project
-from pairclust.models.rowlevel import RowModel
 from pairclust.report.summary import Facts
+from pairclust.results import cautions
+from pairclust.results.effect import RowModel
+from pairclust.results.moderators import full_rank, project
 from pairclust.trial import Trial
 from pairclust.trial.rows import Moments
 

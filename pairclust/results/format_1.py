@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from pairclust._released import PATHS
-from pairclust.models.encoding import build
-from pairclust.models.families import ARGUMENTS
-from pairclust.models.unpickling import Call, RefusedError, realise, record
+from pairclust.results.encoding import build
+from pairclust.results.families import ARGUMENTS
+from pairclust.results.unpickling import Call, RefusedError, realise, record
 
 State = dict[str, Any]
 

@@ -10,11 +10,11 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.models.base import PairResults
-from pairclust.models.cautions import related
-from pairclust.models.inference import critical, no_spread, tail
-from pairclust.models.parts import Flips
-from pairclust.models.randomization import randomization_test
+from pairclust.results.base import PairResults
+from pairclust.results.cautions import related
+from pairclust.results.inference import critical, no_spread, tail
+from pairclust.results.parts import Flips
+from pairclust.results.randomization import randomization_test
 from pairclust.trial import Trial
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from pairclust.estimators.calibration import (
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
-from pairclust.models.families import describe_family, read_family
+from pairclust.results.families import describe_family, read_family
 from pairclust.trial import Trial
 
 

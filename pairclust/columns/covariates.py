@@ -11,10 +11,10 @@ import patsy
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats
+from pairclust.columns.factors import Factor, Term
+from pairclust.columns.labels import Labels, TooManyLevelsError, read_labels, twins
+from pairclust.columns.numbers import try_numbers
 from pairclust.exceptions import DesignError, listing, warn
-from pairclust.trial.factors import Factor, Term
-from pairclust.trial.labels import Labels, TooManyLevelsError, read_labels, twins
-from pairclust.trial.numbers import try_numbers
 
 MAX_COLUMNS = 1000
 _LIMIT = (

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Floats
+from pairclust.columns.source import tidy
 from pairclust.exceptions import DesignError, listing
-from pairclust.trial.source import tidy
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
 # A number as a person or a spreadsheet writes it: 12,5 or 1 234 or $3.50 or 40% or (7).

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Ints
+from pairclust.columns.source import tidy
 from pairclust.exceptions import DesignError, listing
-from pairclust.trial.source import tidy
 
 # What astype(str), Stata and spreadsheets leave where an identifier is missing.
 _NO_ID = frozenset({"nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "#N/A", "NULL", "."})

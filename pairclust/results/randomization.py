@@ -14,8 +14,8 @@ from pairclust.estimators.assignments import Terms
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.models.parts import Flips
 from pairclust.report import plots
+from pairclust.results.parts import Flips
 
 
 def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:

@@ -13,11 +13,11 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, counted, named, warn
-from pairclust.models.base import PairModel, PairResults
-from pairclust.models.inference import critical, no_spread
-from pairclust.models.parts import Flips, Part
 from pairclust.report import balance, plots
 from pairclust.report.summary import Facts, Report, degrees, number
+from pairclust.results.base import PairModel, PairResults
+from pairclust.results.inference import critical, no_spread
+from pairclust.results.parts import Flips, Part
 from pairclust.trial import Trial
 from pairclust.trial.read import Keywords
 from pairclust.trial.rows import Moments

@@ -9,21 +9,21 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
+from pairclust.columns.factors import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.randomization import Alternative
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, about, named, silenced, warn
-from pairclust.models import compare, moderators
-from pairclust.models.cautions import dependence_r2
-from pairclust.models.joint import JointResults
 from pairclust.models.meta import MetaMethod, MetaResults, PairedClusterMeta
-from pairclust.models.parts import Flips
-from pairclust.models.randomization import RandomizationTest, randomization_test
-from pairclust.models.rowlevel import RowResults
 from pairclust.report import plots
+from pairclust.results import compare, moderators
+from pairclust.results.cautions import dependence_r2
+from pairclust.results.effect import RowResults
+from pairclust.results.joint import JointResults
+from pairclust.results.parts import Flips
+from pairclust.results.randomization import RandomizationTest, randomization_test
 from pairclust.trial import Trial
-from pairclust.trial.factors import capture
-from pairclust.trial.later import pair_matrix, split
+from pairclust.trial.subgroups import pair_matrix, split
 
 Covariance = Literal["full", "diagonal"]
 

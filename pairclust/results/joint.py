@@ -10,16 +10,16 @@ import pandas as pd
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats, Seed
+from pairclust.columns.labels import natural_order
 from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, listing, named, warn
-from pairclust.models.base import PairModel, PairResults
-from pairclust.models.parts import Part
-from pairclust.models.randomization import MaxTTest, choose_exact, count_of
 from pairclust.report import plots
 from pairclust.report.summary import Facts, Report
-from pairclust.trial.labels import natural_order
+from pairclust.results.base import PairModel, PairResults
+from pairclust.results.parts import Part
+from pairclust.results.randomization import MaxTTest, choose_exact, count_of
 
 
 def _keys(part: Part) -> Array:

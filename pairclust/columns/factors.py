@@ -13,10 +13,10 @@ import patsy
 import patsy.builtins
 
 from pairclust._typing import Bools
+from pairclust.columns.labels import read_labels
+from pairclust.columns.numbers import is_numeric, read_numbers, try_numbers
+from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError
-from pairclust.trial.labels import read_labels
-from pairclust.trial.numbers import is_numeric, read_numbers, try_numbers
-from pairclust.trial.source import Source, as_series
 
 Term = tuple[str, ...]
 

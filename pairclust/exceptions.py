@@ -14,6 +14,7 @@ import numpy as np
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class DesignError(ValueError):
@@ -30,6 +31,8 @@ class InferenceWarning(DesignWarning):
 
 def warn(message: str, category: type[DesignWarning] = DesignWarning) -> str:
     """Warn at the user's own line, and return the message for the summary's notes."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
     if not _silent.get():
         frame: FrameType | None = sys._getframe()
         level = 1
@@ -52,6 +55,23 @@ def about(subject: str) -> Iterator[None]:
         raise DesignError(f"{subject}: {error}") from None
     finally:
         _subject.reset(token)
+
+
+def note(message: str) -> None:
+    """Record something for the summary that is in no doubt, and so needs no warning."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect the warnings and notes of a block, apart from those of any block around it."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 @contextmanager

@@ -434,9 +434,9 @@ def test_series_from_outside_the_frame_are_aligned(villages):
 
     same(fit("own_mean(age)"), fit("age"))
     same(fit("outside[['age', 'baseline']]"), fit("age + baseline"))
-    for right in ("unlabelled(age)", "I(age * outside.age)"):
-        with pytest.raises(pc.DesignError, match="does not line up"):
-            fit(right)
+    same(fit("I(age * outside.age)"), fit("I(age ** 2)"))
+    with pytest.raises(pc.DesignError, match="does not line up"):
+        fit("unlabelled(age)")
 
 
 def test_covariates_are_coded_as_patsy_codes_them(villages):

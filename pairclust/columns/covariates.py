@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats
-from pairclust.columns.factors import Factor, Term
-from pairclust.columns.labels import Labels, TooManyLevelsError, read_labels, twins
+from pairclust.columns.factor import Factor
+from pairclust.columns.formula import Term
+from pairclust.columns.labels import Labels, TooManyLevelsError, as_text, read_labels, twins
 from pairclust.columns.numbers import try_numbers
 from pairclust.exceptions import DesignError, listing, warn
 
@@ -88,11 +90,11 @@ def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
     except TooManyLevelsError as error:
         raise DesignError(f"{error}. {too_many}") from None
     if factor.levels is not None:
-        declared = [str(level) for level in factor.levels]
-        stray = [level for level in labels.levels.tolist() if str(level) not in declared]
+        declared = [as_text(level) for level in factor.levels]
+        stray = [level for level in labels.levels.tolist() if as_text(level) not in declared]
         if stray:
             raise DesignError(f"{factor.name!r} holds {listing(stray)}, which its levels omit.")
-        order = np.argsort([declared.index(str(level)) for level in labels.levels.tolist()])
+        order = np.argsort([declared.index(as_text(level)) for level in labels.levels.tolist()])
         labels = labels.recode(np.argsort(order), labels.levels[order])
     for group in twins(labels.levels)[:1]:
         warn(
@@ -107,7 +109,12 @@ def read_variable(factor: Factor) -> Variable:
     values = factor.values
     if not isinstance(values, pd.Series):
         return Variable(factor.name, values)
-    if not (factor.categorical or values.dtype == "category" or values.dtype.kind == "b"):
+    if not (
+        factor.categorical
+        or factor.labels
+        or values.dtype == "category"
+        or values.dtype.kind == "b"
+    ):
         # A sample settles whether text is words, so that a million names are not parsed.
         remedy = f" If they are categories, write C({factor.name})."
         sample = values.iloc[:: max(1, len(values) // 20_000)]
@@ -122,12 +129,11 @@ def _lookup(variable: Variable, contrast: Any) -> tuple[patsy.LookupFactor, Any]
     """Stand in for a variable with one row, which is all that patsy needs to code it."""
     if variable.levels is None:
         return patsy.LookupFactor(variable.name), np.zeros((1, variable.width))
-    levels = tuple(variable.levels.tolist())
+    levels = variable.levels.tolist()
     if isinstance(contrast, patsy.Treatment):
-        named = [level for level in levels if str(level) == str(contrast.reference)]
+        named = [level for level in levels if as_text(level) == as_text(contrast.reference)]
         contrast = patsy.Treatment(named[0]) if named else contrast
-    factor = patsy.LookupFactor(variable.name, True, contrast=contrast, levels=levels)
-    return factor, list(levels[:1])
+    return patsy.LookupFactor(variable.name), patsy.builtins.C(levels[:1], contrast, levels)
 
 
 def code_terms(

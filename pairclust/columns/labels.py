@@ -106,6 +106,11 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def as_text(label: Any) -> str:
+    """Write a label so that 3, 3.0 and " 3" are the same."""
+    return str(_plain(label))
+
+
 def _clean(levels: Array, name: str, identifier: bool) -> Array:
     """Give each distinct value its one spelling; None where it stands for nothing."""
     if levels.dtype.kind in "OUS":

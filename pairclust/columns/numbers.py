@@ -21,6 +21,12 @@ def is_numeric(values: pd.Series) -> bool:
     return bool(pd.api.types.is_numeric_dtype(values.dtype)) and values.dtype.kind != "c"
 
 
+def is_text(values: pd.Series) -> bool:
+    """Tell whether a column holds text, also as some of its categories."""
+    held = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    return pd.api.types.infer_dtype(held) in ("string", "mixed", "mixed-integer")
+
+
 def _finite(numbers: Floats, name: str) -> Floats:
     """Refuse infinite values."""
     infinite = np.isinf(numbers)

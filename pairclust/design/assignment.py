@@ -70,9 +70,8 @@ def _matched_sets(listed: ClusterList, pairs: str) -> Ints:
             "method='strata'."
         )
     if labels.codes.min() < 0:
-        warn(
-            f"Not assigned, for lack of a pair: {named('cluster', listed.labels[labels.codes < 0])}."
-        )
+        unpaired = named("cluster", listed.labels[labels.codes < 0])
+        warn(f"Not assigned, for lack of a pair: {unpaired}.")
     return labels.codes
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pairclust._options import check_alpha
-from pairclust.columns.factors import Factor
+from pairclust.columns.factor import Factor
 from pairclust.columns.numbers import read_numbers
 from pairclust.columns.source import Source
 from pairclust.design.assignment import Assignment

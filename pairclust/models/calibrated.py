@@ -9,7 +9,7 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.columns.factors import capture
+from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, Scale, on_scale
 from pairclust.estimators.calibration import jackknife_scores

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.columns.factors import capture
+from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn

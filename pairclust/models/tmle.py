@@ -9,7 +9,7 @@ import pandas as pd
 from pairclust._options import check_flag, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
-from pairclust.columns.factors import capture
+from pairclust.columns.formula import capture
 from pairclust.estimators import tmle
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.glm import NoConvergenceError

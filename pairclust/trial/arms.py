@@ -8,7 +8,7 @@ import numpy as np
 import patsy
 
 from pairclust._typing import Floats, Ints
-from pairclust.columns.factors import Factor
+from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, TooManyLevelsError, fold, read_labels
 from pairclust.columns.numbers import is_numeric, try_numbers
 from pairclust.exceptions import DesignError, listing, show

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._typing import Array, Floats, Ints
 from pairclust.columns.covariates import Variable, read_variable
-from pairclust.columns.factors import Factor
+from pairclust.columns.factor import Factor
 from pairclust.columns.labels import read_labels
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn

@@ -8,9 +8,12 @@ import pandas as pd
 import patsy
 
 from pairclust.columns.covariates import MAX_COLUMNS
-from pairclust.columns.factors import Factor, Formula, evaluate, parse_formula, parse_right_side
+from pairclust.columns.expressions import evaluate
+from pairclust.columns.factor import Factor
+from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.formula import Formula, parse_formula
 from pairclust.trial.read import Keywords, read_trial
 from pairclust.trial.trial import Trial
 

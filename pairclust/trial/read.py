@@ -10,12 +10,14 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust._typing import Array, Bools, Floats
 from pairclust.columns.covariates import Column, code_terms, read_variable
-from pairclust.columns.factors import Factor, Formula, Term
+from pairclust.columns.factor import Factor
+from pairclust.columns.formula import Term
 from pairclust.columns.labels import Labels, read_labels
 from pairclust.columns.numbers import read_numbers
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, listing, note, noting, warn
 from pairclust.trial.arms import read_take_up
+from pairclust.trial.formula import Formula
 from pairclust.trial.layout import nest, stray_clusters
 from pairclust.trial.rows import Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
@@ -157,7 +159,15 @@ def _right_sides(
 def read_trial(
     whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
 ) -> Trial:
-    """Check a user's columns and reduce them to a trial."""
+    """Check a user's columns and reduce them to a trial, whose notes hold every warning."""
+    with noting() as notes:
+        trial = _read(whole, formula, evaluate, keys)
+    return replace(trial, notes=tuple(notes))
+
+
+def _read(
+    whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
+) -> Trial:
     source = whole.subset(keys.subset)
     pairs = identifiers(source, keys.pairs, "pairs")
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
@@ -216,8 +226,11 @@ def read_trial(
         keys.incomplete,
         keys.unobserved,
     )
-    notes = [warn(doubt) for doubt in doubts if doubt] + [allocation.note] * bool(allocation.note)
-    return _with_columns(replace(trial, notes=(*notes, *trial.notes)), sides, factors, arm)
+    for doubt in filter(None, doubts):
+        warn(doubt)
+    if allocation.note:
+        note(allocation.note)
+    return _with_columns(trial, sides, factors, arm)
 
 
 def _read_rows(

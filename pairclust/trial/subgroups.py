@@ -8,7 +8,9 @@ import patsy
 
 from pairclust._typing import Floats
 from pairclust.columns.covariates import code_terms, read_categories, read_variable
-from pairclust.columns.factors import Factor, evaluate, parse_right_side
+from pairclust.columns.expressions import evaluate
+from pairclust.columns.factor import Factor
+from pairclust.columns.formula import parse_right_side
 from pairclust.exceptions import DesignError, about, counted, named, warn
 from pairclust.trial.read import read_amounts
 from pairclust.trial.trial import Trial, constant_within

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import require
-from pairclust.columns.factors import Factor
+from pairclust.columns.factor import Factor
 from pairclust.columns.source import Source, no_such_column
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.arms import read_arms

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools, Ints
-from pairclust.columns.factors import Factor, Term
+from pairclust.columns.factor import Factor
+from pairclust.columns.formula import Term
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms

@@ -1,0 +1,77 @@
+"""Split a model's formula into its outcome, its terms, and take-up and assignment."""
+
+from dataclasses import dataclass, field
+
+from pairclust.columns.dialects import without_quotes
+from pairclust.columns.formula import Term, parse
+from pairclust.exceptions import DesignError
+
+_IV_FORM = "y ~ [took_up ~ assigned] + covariates"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a model, as names of factors."""
+
+    outcome: str
+    terms: tuple[Term, ...]
+    take_up: str | None = None
+    assigned: str | None = None
+    extra: dict[str, tuple[Term, ...]] = field(default_factory=dict)
+
+    def factor_names(self) -> list[str]:
+        """List every factor once, in the order written."""
+        terms = [*self.terms, *(term for terms in self.extra.values() for term in terms)]
+        names = [self.outcome, self.take_up, self.assigned, *(n for term in terms for n in term)]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+
+def _brackets(text: str) -> tuple[int, int, int] | None:
+    """Find ``[``, ``~`` and ``]`` of the instrument block, outside quotes and calls."""
+    masked = without_quotes(text)
+    opened = []
+    for position, mark in enumerate(masked):
+        if mark in "[(":
+            opened.append([position, -1])
+        elif mark == "~" and len(opened) == 1 and masked[opened[0][0]] == "[":
+            opened[0][1] = position
+        elif mark in "])" and opened:
+            start, tilde = opened.pop()
+            if tilde >= 0 and masked[:start].rstrip().endswith(("~", "+")):
+                return start, tilde, position
+    return None
+
+
+def _single(terms: tuple[Term, ...]) -> str | None:
+    found = [term for term in terms if term]
+    return found[0][0] if len(found) == 1 and len(found[0]) == 1 else None
+
+
+def parse_formula(text: str, instrumented: bool = False) -> Formula:
+    """Split a model's formula into outcome, terms and, in brackets, take-up and assignment."""
+    if not isinstance(text, str):
+        raise TypeError(f"formula must be a string such as 'y ~ treat'; got {type(text).__name__}.")
+    block = _brackets(text)
+    take_up = assigned = None
+    if block and not instrumented:
+        raise DesignError("A formula with [take-up ~ assignment] belongs to PairedClusterIV.")
+    if instrumented:
+        rest = ""
+        if block:
+            start, _, end = block
+            take_up, assigned = map(_single, parse(text[start + 1 : end]))
+            rest = f"{text[:start]} 1 {text[end + 1 :]}"
+        if take_up is None or assigned is None or _brackets(rest):
+            raise DesignError(
+                f"PairedClusterIV needs one take-up and one assignment in brackets, as in "
+                f"'{_IV_FORM}'; got {text!r}."
+            )
+        text = rest
+    left, right = parse(text)
+    outcome = _single(left)
+    if outcome is None:
+        raise DesignError(
+            f"The formula needs one outcome on the left of ~; got {text!r}. For several outcomes, "
+            "fit each and stack them with pairclust.joint."
+        )
+    return Formula(outcome, tuple(term for term in right if term), take_up, assigned)

@@ -80,13 +80,6 @@ class PairedClusterMeta(PairModel):
         super().__init__(read.name, names, is_labelled(effects, cov, exog))
         self._two_level = TwoLevel.of(self.endog, self.cov, self.exog)
 
-    @classmethod
-    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: this model takes effects, not rows."""
-        raise NotImplementedError(
-            "Call PairedClusterMeta(effects, cov, exog), or meta_analysis() on a fitted result."
-        )
-
     @property
     def variances(self) -> Floats:
         """The diagonal of S."""

@@ -76,16 +76,16 @@ class Table(SimpleTable):
     def _lines(self) -> list[str]:
         widths = [max(map(len, column)) for column in zip(*self.cells, strict=True)]
         n = len(widths) - 1
-        pad = max(0, min(4, (WIDTH - sum(widths)) // n - 1))
+        pad = max(0, min(4, (WIDTH - sum(widths)) // max(n, 1) - 1))
         widths[1:] = [width + pad for width in widths[1:]]
-        widths[0] = WIDTH - sum(widths[1:]) - n
+        widths[0] = max(1, WIDTH - sum(widths[1:]) - n)
         lines: list[str] = []
         for name, *values in self.cells:
             if len(name) > widths[0]:
                 # A long name stands whole above its numbers.
                 lines, name = lines + wrap(name, WIDTH), ""
             lines += text_row([name, *values], widths, "l" + "r" * n)
-            if values == self.cells[0][1:]:
+            if len(self.cells) > 1 and values == self.cells[0][1:]:
                 lines.append("-" * WIDTH)
         return lines
 
@@ -169,7 +169,12 @@ class _Rendering:
     def _fill(self, report: Report) -> None:
         self.title = one_line(report.title)
         self.notes = [one_line(note) for note in dict.fromkeys(report.notes)]
-        self._tables: list[Table] = [FactTable(report), *(Table(_cells(t)) for t in report.tables)]
+        self._own: list[Table] = [FactTable(report), *(Table(_cells(t)) for t in report.tables)]
+
+    @property
+    def _tables(self) -> list[Table]:
+        """Ours, and then any that the user has added with statsmodels' methods."""
+        raise NotImplementedError
 
     def _all_notes(self) -> list[str]:
         added = getattr(self, "extra_txt", None) or []
@@ -223,7 +228,20 @@ class Summary(_Rendering, summary.Summary):
     def __init__(self, report: Report) -> None:
         summary.Summary.__init__(self)
         self._fill(report)
-        self.tables = self._tables
+        self.tables = list(self._own)
+
+    @property
+    def _tables(self) -> list[Table]:
+        return [
+            table if isinstance(table, Table) else Table([list(map(str, row)) for row in table])
+            for table in self.tables
+        ]
+
+    def add_table_2cols(self, res: Any, *args: Any, **kwargs: Any) -> None:
+        """Add facts as statsmodels does; give them as ``gleft`` and ``gright``."""
+        if len(args) < 2 and kwargs.get("gleft") is None:
+            raise NotImplementedError("add_table_2cols needs its rows, as gleft= and gright=.")
+        super().add_table_2cols(res, *args, **kwargs)
 
 
 class Summary2(_Rendering, summary2.Summary):
@@ -232,6 +250,25 @@ class Summary2(_Rendering, summary2.Summary):
     def __init__(self, report: Report) -> None:
         summary2.Summary.__init__(self)
         self._fill(report)
-        self.add_array(self._tables[0].cells)
+        self.add_array(self._own[0].cells)
         for table in report.tables:
             self.add_df(table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}))
+
+    @property
+    def _tables(self) -> list[Table]:
+        added = list(zip(self.tables, self.settings, strict=True))[len(self._own) :]
+        return self._own + [Table(_added_cells(table, settings)) for table, settings in added]
+
+    def add_base(self, *args: Any, **kwargs: Any) -> None:
+        """Refuse: the summary has its facts and effects already."""
+        raise NotImplementedError("add_base does not apply. Use add_dict, add_df or add_text.")
+
+
+def _added_cells(table: pd.DataFrame, settings: dict[str, Any]) -> list[list[str]]:
+    """Write a frame that the user added as statsmodels' settings ask."""
+    rows = [["", *table.columns]] * settings["header"] + list(table.itertuples(name=None))
+    rows = [row[not settings["index"] :] for row in rows]
+    return [
+        [settings["float_format"] % c if isinstance(c, float) else str(c) for c in row]
+        for row in rows
+    ]

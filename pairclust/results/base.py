@@ -64,6 +64,18 @@ class PairModel(Model):
             "arms' means see control_mean, treated_mean and pair_effects."
         )
 
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: this model only names the effects of several fits."""
+        raise NotImplementedError("A joint result has no model to refit. Fit its parts again.")
+
+    @classmethod
+    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: this model takes effects, not rows."""
+        raise NotImplementedError(
+            "This model takes effects, not rows. Call PairedClusterMeta(effects, cov, exog), or "
+            "meta_analysis() on a fitted result."
+        )
+
     def _without_rows(self) -> "PairModel":
         model = copy.copy(self)
         if self.trial is not None:
@@ -286,6 +298,20 @@ class PairResults(LikelihoodModelResults):
         if self.use_t if use_f is None else use_f:
             return ContrastResults(F=wald * factor, df_denom=df, df_num=len(r))
         return ContrastResults(statistic=wald, df_denom=len(r), distribution="chi2")
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: the parameters are effects, and no levels of a term."""
+        raise NotImplementedError(
+            "t_test_pairwise does not apply: params holds effects, not the terms of a formula. "
+            "Compare two effects with t_test('a - b = 0')."
+        )
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: the parameters are effects, and no terms."""
+        raise NotImplementedError(
+            "wald_test_terms does not apply: params holds effects, not the terms of a formula. "
+            "Use wald_test, or test_homogeneity() on several effects."
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table of effects as numbers.

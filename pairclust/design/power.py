@@ -17,6 +17,8 @@ from pairclust.report.plots import BLUE, axes
 Alternative = Literal["two-sided", "larger", "smaller"]
 DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
 
+# The assumptions that are one value for each arm, and so no array to broadcast.
+_TWO_ARMS = ("proportions",)
 # Where each unknown is sought.
 _RANGES = {
     "n_pairs": (2.0, 1e9),
@@ -230,17 +232,17 @@ class PairedClusterPower:
 
     def solve_power(
         self,
-        effect_size: float | None = None,
-        n_pairs: float | None = None,
-        alpha: float | None = 0.05,
-        power: float | None = None,
+        effect_size: Any = None,
+        n_pairs: Any = None,
+        alpha: Any = 0.05,
+        power: Any = None,
         **assumptions: Any,
-    ) -> float:
+    ) -> Any:
         """Solve for the one quantity that is None.
 
         Parameters
         ----------
-        effect_size, n_pairs, alpha, power : float or None
+        effect_size, n_pairs, alpha, power : float, array_like or None
             As in `power`. Leave exactly one as None, or none if an assumption is the unknown.
         **assumptions
             Any parameter of the class. Pass a numeric one as None to solve for it, as in
@@ -248,15 +250,21 @@ class PairedClusterPower:
 
         Returns
         -------
-        float
-            Not rounded: round a number of pairs or people up. Where the smallest possible trial
-            already has the power, that is returned with a warning.
+        float or ndarray
+            Arrays among the arguments are broadcast. Not rounded: round a number of pairs or
+            people up. Where the smallest possible trial already has the power, that is returned
+            with a warning.
 
         Raises
         ------
         DesignError
             If no value gives the power; the message says how near one can get.
         """
+        every = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha, "power": power}
+        every |= assumptions
+        if arrays := {k: v for k, v in every.items() if k not in _TWO_ARMS and np.ndim(v)}:
+            solve = np.vectorize(lambda **one: self.solve_power(**every | one), otypes=[float])
+            return solve(**arrays)
         open_ones = [name for name, value in assumptions.items() if value is None]
         plan = self._with({k: v for k, v in assumptions.items() if v is not None})
         known = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha}

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import datetime, timedelta
 from types import FrameType
 from typing import Any
 
@@ -84,8 +85,21 @@ def silenced() -> Iterator[None]:
         _silent.reset(token)
 
 
+def readable(value: Any) -> str:
+    """Write a label as text, and a date without the time that it does not have."""
+    if isinstance(value, np.timedelta64):
+        value = value.astype("timedelta64[us]").item()
+    elif isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    text = str(value)
+    dated = isinstance(value, datetime | timedelta)
+    return text.removesuffix(" 00:00:00").removesuffix(", 0:00:00") if dated else text
+
+
 def show(value: Any) -> str:
     """Write a label as the user would type it."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return readable(value)
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 

@@ -62,7 +62,7 @@ np.log(age) ; np.sqrt(visits) ; np.maximum(age, 60) ; abs(age - 60) ; age.clip(5
 center(age) ; standardize(age) ; scale(baseline) ; bs(age, df=4) ; cr(age, df=3) ; cc(age, df=3)
 te(cr(age, df=3), cr(baseline, df=3)) ; bs(np.log(age), df=3):a ; center(age):region
 pd.cut(age, 3) ; pd.qcut(baseline, 4) ; np.digitize(age, [50, 60]) ; age.rank() ; stats.zscore(age)
-Q("age") ; np.log(Q("age")) ; Q(name) ; old(age) ; halved(age) ; age.apply(lambda v: v > 60)
+Q("age") ; np.log(Q("age")) ; Q(name) ; old(age) ; halved(age)
 np.column_stack([age, baseline])[:, 0] ; I(age - age[female == 1].mean())
 np.where(a, age, 0) ; np.where(a, "x", "y") ; np.select([a, b], [1, 2], 7) ; age.where(a, 0)
 age.groupby(region).transform("mean")
@@ -107,7 +107,7 @@ DIFFERENT = {
     "np.log(zip)": "np.log(zip.astype(int))",
     "I(zip * 2)": "zip.astype(int)",
     "I(zip == 1234)": 'I(zip == "01234")',
-    # patsy does not look for names inside a lambda or a comprehension.
+    # patsy refuses a lambda and a comprehension.
     "age.apply(lambda v: v > cut)": "I(age > cut)",
     "I([v > cut for v in age])": "I(age > cut)",
     # Stray spaces do not tell labels apart.

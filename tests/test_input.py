@@ -99,13 +99,21 @@ SAME = {
     "pairs told apart by case": lambda d: d.assign(
         pair=d["pair"].map(dict(enumerate("_aAbBcCdDeEfFgGhH")))
     ),
-    "1 and 2": lambda d: labelled(d, 1, 2),
     "booleans": lambda d: d.astype({"treat": bool, "event": bool, "took_up": bool}),
     "booleans with blanks": lambda d: with_blank_rows(d.astype({"treat": bool, "event": bool})),
     "yes and no": lambda d: d.assign(event=d["event"].map({0: "No", 1: "yes "})),
     "usual care": lambda d: labelled(d, "Usual care", "active"),
     "placebo": lambda d: labelled(d, "placebo", "drug"),
-    "first level": lambda d: labelled(d, "A", "B"),
+    "labels in the index": lambda d: d.set_index(["pair", "cluster", "treat"]),
+    "zero declared second": lambda d: d.assign(treat=pd.Categorical(d["treat"], [1, 0])),
+    "long labels in a list": lambda d: (
+        with_blank_rows(d.convert_dtypes())
+        .assign(cluster=lambda t: t["cluster"] + 10**18)
+        .to_dict("list")
+    ),
+    "long labels in polars": lambda d: pl.from_pandas(
+        with_blank_rows(d.convert_dtypes()).assign(pair=lambda t: t["pair"] + 10**18)
+    ),
     "mixed case": lambda d: d.assign(
         treat=np.array(["control", "Aid", "CONTROL", "aid"])[d["treat"] + d.index % 2 * 2]
     ),
@@ -303,7 +311,6 @@ def test_which_label_is_the_control(fit, villages):
     ("labels", "term", "name"),
     [
         ((0, 1), "treat", "treat"),
-        ((1, 2), "treat", "treat"),
         ((0, 1), "C(treat)", "C(treat)[T.1]"),
         ((False, True), "treat", "treat[T.True]"),
         (("control", "program"), "treat", "treat[T.program]"),
@@ -324,7 +331,7 @@ def test_finding_the_treatment(clinics):
     with pytest.raises(pc.DesignError, match="'treat' varies within"):
         ate(edit(clinics, "treat", 1), "y ~ age + female + treat")
     with pytest.warns(pc.DesignWarning, match="'female' is taken as the treatment"):
-        ate(edit(clinics, "treat", 7), "y ~ treat + female", clusters=None)
+        ate(edit(clinics, "treat", 2), "y ~ treat + female", clusters=None)
 
 
 def test_one_missing_outcome_by_formula_and_by_arrays(fit, villages):

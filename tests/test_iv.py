@@ -94,9 +94,7 @@ def test_a_dose(clinics):
     assert "a dose" in text(result)
 
 
-@pytest.mark.parametrize(
-    "labels", [(1, 2), (False, True), ("No", "yes"), ("control", "attended"), ("1", "2")]
-)
+@pytest.mark.parametrize("labels", [(False, True), ("No", "yes"), ("control", "attended")])
 def test_take_up_labels(clinics, labels):
     same(iv(clinics.assign(took_up=np.array(labels)[clinics["took_up"]])).fit(), iv(clinics).fit())
 

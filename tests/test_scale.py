@@ -3,6 +3,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import pairclust as pc
@@ -12,6 +13,7 @@ ENGINES = {
     "pandas": lambda d: d,
     "polars": lambda d: pl.from_pandas(d, nan_to_null=False).lazy(),
     "duckdb": lambda d: duckdb.from_arrow(pl.from_pandas(d).to_arrow()),
+    "pyarrow": lambda d: pa.Table.from_pandas(d),
     "dask": lambda d: dd.from_pandas(d, npartitions=3),
 }
 COLUMNS = {"treatment": "treat", "mean": "mean", "size": "size"} | DESIGN
@@ -50,6 +52,37 @@ def test_weights_and_missing_labels(engine, clinics):
     rows = ate(data[1:], "event ~ treat", weights="w").fit()
     same(pushed, rows)
     assert pushed.nobs == rows.nobs
+
+
+def test_the_order_of_levels_survives(engine, request, clinics):
+    levels = ["Routine", "Bundle"]
+    data = clinics.assign(treat=pd.Categorical.from_codes(clinics["treat"], levels))
+    frame = {
+        "polars": lambda: engine(data).cast({"treat": pl.Enum(levels)}),
+        "duckdb": lambda: duckdb.from_df(data),
+    }.get(request.node.callspec.id, lambda: engine(data))()
+    table = pc.summarize_clusters(frame, "y", "treat", **DESIGN)
+    same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
+    coded = engine(clinics.assign(treat=2 - clinics["treat"]))
+    table = pc.summarize_clusters(coded, "y", "treat", control=2, **DESIGN)
+    same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
+
+
+def test_long_labels_beside_a_gap(engine, clinics):
+    data = clinics.assign(pair=(clinics["pair"].astype("Int64") + 10**18).mask(clinics.index == 5))
+    with pytest.warns(pc.DesignWarning, match="Dropped 1 row"):
+        table = pc.summarize_clusters(engine(data), "y", "treat", **DESIGN)
+    same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics.drop(5)).fit())
+
+
+@pytest.mark.parametrize("rows", [1, 70])
+def test_an_outlier_spoils_no_other_cluster(engine, clinics, rows):
+    data = clinics.assign(y=clinics["y"].mask(clinics.index < rows, 1e13))
+    table = pc.summarize_clusters(
+        engine(data), "y", "treat", pairs="pair", clusters=["pair", "cluster"]
+    )
+    expected = data.groupby("cluster")["y"].agg(["mean", "std"])
+    close(table.set_index("cluster").sort_index()[["mean", "sd"]][4:], expected[4:])
 
 
 def test_errors(engine, clinics):

@@ -7,6 +7,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from stargazer.stargazer import Stargazer
@@ -57,9 +58,26 @@ def test_what_is_not_defined_says_so(result):
         result.predict()
     with pytest.raises(ValueError, match="the parameters are"):
         result.t_test("nothing = 0")
+    for member in (result.t_test_pairwise, result.wald_test_terms, result.summary2().add_base):
+        with pytest.raises(NotImplementedError, match="does not apply"):
+            member("treat")
     if not hasattr(result, "tau2"):
         with pytest.raises(NotImplementedError, match="no likelihood"):
             _ = result.llf
+
+
+def test_what_is_added_to_a_summary_is_shown(result):
+    first, second = result.summary(), result.summary2()
+    first.add_table_2cols(result, gleft=[("Site", ["<north>"])], gright=[("Wave", ["2.500"])])
+    first.add_table_params(result)
+    first.add_extra_txt(["Prespecified."])
+    second.add_dict({"Site": "<north>"})
+    second.add_df(pd.DataFrame({"Wave": [2.5]}), float_format="%.3f")
+    second.add_text("Prespecified.")
+    for summary in (first, second):
+        for shown in (str(summary), summary.as_csv()):
+            assert all(part in shown for part in ("<north>", "2.500", "Prespecified."))
+        assert "&lt;north&gt;" in summary.as_html()
 
 
 def test_changing_a_returned_series_changes_nothing(result):
@@ -129,12 +147,12 @@ def summaries(clinics):
         treat=np.array(AWKWARD)[1 - clinics["treat"]], g=np.array(AWKWARD)[clinics["female"]]
     )
     data[name] = data["y"] * 1e12
-    fit = ate(data, f"Q('{name}') ~ treat").fit()
+    fit = ate(data, f"Q('{name}') ~ treat", control=AWKWARD[1]).fit()
     results = [
         fit,
         fit.subgroups("g"),
         pc.joint(dict.fromkeys(AWKWARD, fit)),
-        helpers.iv(data).fit(),
+        helpers.iv(data, control=AWKWARD[1]).fit(),
     ]
     return [summary for result in results for summary in (result.summary(), result.summary2())]
 

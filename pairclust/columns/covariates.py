@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ import patsy.builtins
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats
+from pairclust.columns.dates import try_days
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
 from pairclust.columns.labels import Labels, TooManyLevelsError, as_text, read_labels, twins
-from pairclust.columns.numbers import try_numbers
-from pairclust.exceptions import DesignError, listing, warn
+from pairclust.columns.numbers import is_numeric, try_numbers, warn_of_codes
+from pairclust.exceptions import DesignError, listing, note, warn
 
 MAX_COLUMNS = 1000
+_FEW_LEVELS = 10
+# Ends every name that patsy sees, so that a column may be called Intercept.
+_MARK = "\0"
 _LIMIT = (
     f"At most {MAX_COLUMNS:,} covariate columns are allowed. Leave identifiers out of the "
     "formula: the design already accounts for pairs and clusters."
@@ -104,36 +109,65 @@ def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
     return Variable(factor.name, labels.codes, labels.levels)
 
 
+def _labelled_number(values: pd.Series, name: str) -> bool:
+    """Tell whether categories are a number with a value label, as ``read_stata`` makes them."""
+    categories = values.cat.categories
+    kind = pd.api.types.infer_dtype(categories)
+    numbers = sum(isinstance(category, Real) for category in categories)
+    if not values.cat.ordered or kind == "boolean" or numbers < 3:
+        return False
+    many = numbers > _FEW_LEVELS
+    how = (
+        f"numbers; C({name}) gives categories"
+        if many
+        else f"categories; {name}.astype(float) gives numbers"
+    )
+    note(f"{name!r} is an ordered categorical of numbers, and is taken as {how}.")
+    return many
+
+
+def _quantity(values: pd.Series, name: str) -> Floats | None:
+    """Read a column that measures something; return None for one of categories."""
+    if values.dtype.kind == "b":
+        return None
+    remedy = f" If they are categories, write C({name})."
+    if values.dtype == "category":
+        return try_numbers(values, remedy) if _labelled_number(values, name) else None
+    if not is_numeric(values) and (days := try_days(values)) is not None:
+        note(f"{name!r} is taken as a number of days.")
+        return days
+    # A sample settles whether text is words, so that a million names are not parsed.
+    sample = values.iloc[:: max(1, len(values) // 20_000)]
+    if len(sample) < len(values) and try_numbers(sample, remedy) is None:
+        return None
+    return try_numbers(values, remedy)
+
+
 def read_variable(factor: Factor) -> Variable:
     """Read a covariate as numbers where it holds numbers, and else as categories."""
     values = factor.values
     if not isinstance(values, pd.Series):
         return Variable(factor.name, values)
-    if not (
-        factor.categorical
-        or factor.labels
-        or values.dtype == "category"
-        or values.dtype.kind == "b"
-    ):
-        # A sample settles whether text is words, so that a million names are not parsed.
-        remedy = f" If they are categories, write C({factor.name})."
-        sample = values.iloc[:: max(1, len(values) // 20_000)]
-        if len(sample) == len(values) or try_numbers(sample, remedy) is not None:
-            numbers = try_numbers(values, remedy)
-            if numbers is not None:
-                return Variable(factor.name, numbers)
-    return read_categories(factor, MAX_COLUMNS, _LIMIT)
+    numbers = None if factor.categorical or factor.labels else _quantity(values, factor.name)
+    if numbers is None:
+        return read_categories(factor, MAX_COLUMNS, _LIMIT)
+    warn_of_codes(numbers, factor.name)
+    return Variable(factor.name, numbers)
+
+
+def _unmarked(name: str) -> str:
+    return name.replace(_MARK, "")
 
 
 def _lookup(variable: Variable, contrast: Any) -> tuple[patsy.LookupFactor, Any]:
     """Stand in for a variable with one row, which is all that patsy needs to code it."""
     if variable.levels is None:
-        return patsy.LookupFactor(variable.name), np.zeros((1, variable.width))
+        return patsy.LookupFactor(variable.name + _MARK), np.zeros((1, variable.width))
     levels = variable.levels.tolist()
     if isinstance(contrast, patsy.Treatment):
         named = [level for level in levels if as_text(level) == as_text(contrast.reference)]
         contrast = patsy.Treatment(named[0]) if named else contrast
-    return patsy.LookupFactor(variable.name), patsy.builtins.C(levels[:1], contrast, levels)
+    return patsy.LookupFactor(variable.name + _MARK), patsy.builtins.C(levels[:1], contrast, levels)
 
 
 def code_terms(
@@ -160,33 +194,36 @@ def code_terms(
     _check_width(least)
     stand_ins = {name: _lookup(v, contrasts.get(name)) for name, v in used.items()}
     wanted = [patsy.Term([stand_ins[name][0] for name in term]) for term in terms]
-    data = {name: row for name, (_, row) in stand_ins.items()}
+    data = {name + _MARK: row for name, (_, row) in stand_ins.items()}
     try:
         (info,) = patsy.design_matrix_builders(
             [[patsy.INTERCEPT] * intercept + wanted], lambda: iter([data]), eval_env=0
         )
     except patsy.PatsyError as error:
         raise DesignError(f"{listing(contrasts)} cannot be coded: {error.message}") from None
-    _check_width({t.name(): sum(s.num_columns for s in info.term_codings[t]) for t in wanted})
+    _check_width(
+        {_unmarked(t.name()): sum(s.num_columns for s in info.term_codings[t]) for t in wanted}
+    )
 
     columns: list[Column] = []
     for term in wanted:
-        names = iter(info.column_names[info.term_slices[term]])
+        names = map(_unmarked, info.column_names[info.term_slices[term]])
+        label = _unmarked(term.name())
         before = len(columns)
         for subterm in info.term_codings[term]:
             choices = [
-                [(f.name(), np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
+                [(_unmarked(f.name()), np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
                 if f in subterm.contrast_matrices
-                else [(f.name(), j) for j in range(used[f.name()].width)]
+                else [(_unmarked(f.name()), j) for j in range(used[_unmarked(f.name())].width)]
                 for f in subterm.factors
             ]
             # patsy lets the first factor vary fastest.
             for parts in product(*reversed(choices)):
                 own = tuple(part for part in parts if part[0] != arm)
-                columns.append(Column(next(names), term.name(), own, len(own) < len(parts)))
+                columns.append(Column(next(names), label, own, len(own) < len(parts)))
         if len(columns) == before:
             # A category with one level: keep it as a constant, to be reported as dropped.
-            columns.append(Column(term.name(), term.name(), ()))
+            columns.append(Column(label, label, ()))
     return tuple(columns)
 
 

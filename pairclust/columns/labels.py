@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from datetime import datetime
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from pairclust._typing import Array, Ints
 from pairclust.columns.source import tidy
-from pairclust.exceptions import DesignError, listing
+from pairclust.exceptions import DesignError, listing, readable, warn
 
 # What astype(str), Stata and spreadsheets leave where an identifier is missing.
 _NO_ID = frozenset({"nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "#N/A", "NULL", "."})
@@ -101,6 +102,8 @@ def _plain(value: Any) -> Any:
         value = value.decode(errors="replace")
     if isinstance(value, str):
         return tidy(value) or None
+    if isinstance(value, datetime | np.datetime64):
+        return readable(value)
     if isinstance(value, np.generic):
         value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -121,7 +124,14 @@ def _clean(levels: Array, name: str, identifier: bool) -> Array:
         return np.array(
             [None if v is None or str(v) in nothing else str(v) for v in cleaned], dtype=object
         )
+    if levels.dtype.kind in "Mm" and not identifier:
+        return np.array([readable(level) for level in levels], dtype=object)
     if levels.dtype.kind == "f":
+        if identifier and (np.abs(levels) > 2.0 ** (np.finfo(levels.dtype).nmant + 1)).any():
+            warn(
+                f"The labels of {name!r} are too long for its dtype, {levels.dtype}, so some may "
+                "have merged. Read the column as text or as 'Int64'."
+            )
         if np.isinf(levels).any():
             raise DesignError(f"{name!r} holds infinite values. Correct them or mark them missing.")
         if (levels == np.floor(levels)).all() and (np.abs(levels) < 2.0**62).all():
@@ -151,7 +161,25 @@ def read_labels(
         order = natural_order(levels)
     elif isinstance(values.dtype, pd.CategoricalDtype):
         order = np.arange(len(levels))
+    elif raw.levels.dtype.kind == "m":
+        order = np.argsort(raw.levels)
     else:
         order = np.argsort(levels, kind="stable")
     rank = np.append(np.argsort(order), -1)
     return raw.recode(rank[merged], levels[order])
+
+
+def crossed(columns: list[Labels]) -> Labels:
+    """Make one label of several, for each combination that occurs."""
+    first, *others = columns
+    for other in others:
+        known = (first.codes >= 0) & (other.codes >= 0)
+        keys = first.codes.astype(np.int64) * len(other.levels) + other.codes
+        codes = np.full(len(keys), -1)
+        codes[known], distinct = pd.factorize(keys[known], sort=True)
+        both = zip(*np.divmod(distinct, len(other.levels)), strict=True)
+        names = [f"{readable(first.levels[i])}, {readable(other.levels[j])}" for i, j in both]
+        if len(set(names)) < len(names):
+            raise DesignError(f"The commas in {first.name!r} make two labels read alike.")
+        first = Labels(f"{first.name}, {other.name}", codes, np.array(names, dtype=object))
+    return first

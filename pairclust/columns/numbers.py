@@ -7,9 +7,12 @@ import pandas as pd
 
 from pairclust._typing import Floats
 from pairclust.columns.source import tidy
-from pairclust.exceptions import DesignError, listing
+from pairclust.exceptions import DesignError, counted, listing, warn
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
+# What surveys write for "refused" or "not known".
+_CODES = {sign * int(d * n) for sign in (1, -1) for d in "789" for n in range(1, 7)}
+_CODES |= {sign * code for sign in (1, -1) for code in (96, 97, 98, 996, 997, 998, 9997, 9998)}
 # A number as a person or a spreadsheet writes it: 12,5 or 1 234 or $3.50 or 40% or (7).
 _NUMBER_LIKE = re.compile(
     r"[('\"=]*[-+\u2212\u2013]?[$€£¥]?\s?-?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%$€£]?[)\"-]?"
@@ -97,9 +100,40 @@ def read_numbers(values: pd.Series, role: str, yes_no: bool = False) -> Floats:
     numbers = try_numbers(values, yes_no=yes_no)
     if numbers is None:
         found = values.dropna().unique()[:200].tolist()
+        others = [answer for answer in found if tidy(str(answer)).casefold() not in _YES_NO]
         how = f' For an indicator, write I({values.name} == "{found[0]}").' if yes_no else ""
+        if yes_no and 0 < len(others) < len(found):
+            how = (
+                f" Say what {listing(others)} means: to mark it as missing, use "
+                f"data[{values.name!r}].mask(data[{values.name!r}].isin({others[:5]!r}))."
+            )
         raise DesignError(
             f"The {role} {values.name!r} must be numbers{', booleans or yes/no' * yes_no}; "
             f"it holds {listing(found)}.{how}"
         )
     return numbers
+
+
+def warn_of_codes(numbers: Floats, name: str) -> None:
+    """Warn of a number such as -99 or 999 that lies far from all the others."""
+    ends = {np.fmin.reduce(numbers), np.fmax.reduce(numbers)}
+    if not ends & _CODES:
+        return
+    # A single digit is suspect only as a negative number, or in a column of 0 and 1.
+    coded = np.isin(numbers, [code for code in _CODES if not 0 < code < 10 or code in ends])
+    rest = numbers[~coded & ~np.isnan(numbers)]
+    if len(rest) < 10 or not np.ptp(rest):
+        return
+    low, high, binary = rest.min(), rest.max(), np.isin(rest, (0, 1)).all()
+    far = [
+        code
+        for code in np.unique(numbers[coded]).astype(int).tolist()
+        if code < 0 <= low
+        or (max(low - code, code - high) > 3 * (high - low) and (binary or abs(code) > 10))
+    ]
+    if far:
+        warn(
+            f"{name!r} holds {listing(far)} in {counted(np.isin(numbers, far).sum(), 'row')}, and "
+            f"otherwise lies between {low:g} and {high:g}. That is taken as a number. If it is a "
+            f"code for a missing value, replace it with NaN: .replace({far}, np.nan)."
+        )

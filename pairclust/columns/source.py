@@ -32,10 +32,15 @@ def as_series(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if _is_polars(values) and hasattr(values, "name"):
+        if values.dtype.is_integer() and values.has_nulls():
+            return as_series(values.to_list(), role).rename(values.name or None)
         array = values.to_numpy()
         if type(values.dtype).__name__ == "Enum":
             array = pd.Categorical(array, categories=values.dtype.categories.to_list())
         return pd.Series(array, name=values.name or None)
+    if isinstance(values, list) and pd.api.types.infer_dtype(values) == "integer":
+        # Beside a gap, pandas would make floats of them, and long labels would merge.
+        return pd.Series(pd.array(values) if None in values else values)
     if isinstance(values, np.ma.MaskedArray):
         values = pd.Series(values.data).mask(np.ma.getmaskarray(values))
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -46,6 +51,11 @@ def as_series(values: Any, role: str) -> pd.Series:
             f"got {type(values).__name__} with shape {np.shape(values)}."
         )
     return pd.Series(values, copy=False)
+
+
+def as_names(names: Any) -> list[str]:
+    """Take one column name, several, or None."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def _as_frame(data: Any) -> Any:
@@ -140,23 +150,25 @@ class Source:
         index = None if self.index is None else self.index[places]
         return Source(self.frame, self.length, index, positions)
 
-    def with_frame(self, data: Any) -> "Source":
-        """Look names up in another frame that has the same rows."""
-        if data is None:
-            return self
+    def with_frame(self, data: Any, by_index: bool) -> "Source":
+        """Look names up in another frame, whose rows are matched by index or by position."""
         other = Source.of(data)
         if other.length != self.length:
             raise DesignError(
                 f"data has {other.length:,} rows, and the model was made from {self.length:,}. "
                 "Pass the frame that the model was made from."
             )
-        return Source(other.frame, self.length, self.index, self.positions)
+        if by_index:
+            return Source(other.frame, self.length, self.index, self.positions)
+        return other if self.positions is None else other.select(self.positions)
 
     def find(self, name: Any) -> Any:
         """Return the frame's own spelling of a column name, or None."""
         if self.frame is None:
             return None
         columns = list(self.frame.columns)
+        if name not in columns and name is not None and name in self._index_names():
+            return name
         found = [c for c in columns if c == name]
         if not found and isinstance(name, str):
             wanted = unicodedata.normalize("NFKC", tidy(name))
@@ -164,6 +176,16 @@ class Source:
         if len(found) > 1:
             raise DesignError(f"The data have {len(found)} columns named {name!r}. Rename one.")
         return found[0] if found else None
+
+    def _index_names(self) -> list[Any]:
+        return list(self.frame.index.names) if isinstance(self.frame, pd.DataFrame) else []
+
+    def labels(self, spec: Any, role: str) -> list[pd.Series]:
+        """Fetch the columns of a label, which a list of names spreads over several."""
+        names = isinstance(spec, list | tuple) and all(isinstance(name, str) for name in spec)
+        if names and spec and (len(spec) != self.length or all(map(self.find, spec))):
+            return [self.column(name, role) for name in spec]
+        return [self.column(spec, role)]
 
     def absent(self, name: Any, role: str) -> DesignError:
         """Word the error for a name that is not a column."""
@@ -180,7 +202,9 @@ class Source:
             key = self.find(spec)
             if key is None:
                 raise self.absent(spec, role)
-            name, spec = str(spec), self.frame[key]
+            in_index = key in self._index_names() and key not in self.frame.columns
+            column = self.frame.index.get_level_values(key).array if in_index else self.frame[key]
+            name, spec = str(spec), pd.Series(column, self.frame.index) if in_index else column
         else:
             name = getattr(spec, "name", "")
         values = as_series(spec, role)

@@ -9,14 +9,14 @@ from scipy import special
 
 from pairclust._options import check_alpha
 from pairclust.columns.factor import Factor
-from pairclust.columns.numbers import read_numbers
-from pairclust.columns.source import Source
+from pairclust.columns.numbers import read_numbers, warn_of_codes
+from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, listing, named, warn
 from pairclust.report import balance as tables
 from pairclust.trial import inputs
 from pairclust.trial.arms import read_arms
-from pairclust.trial.cluster_list import as_names, named_variable
+from pairclust.trial.cluster_list import named_variable
 from pairclust.trial.read import Keywords, identifiers, read_amounts
 from pairclust.trial.trial import constant_within
 
@@ -59,28 +59,29 @@ def _complete(columns: dict[str, Any]) -> Any:
 
 
 def _unpaired(
-    source: Source, on: list[str], treatment: Any, clusters: Any, weights: Any
+    source: Source, on: list[str], treatment: Any, clusters: Any, weights: Any, control: Any
 ) -> Balance:
     column = source.column(treatment, "treatment")
-    arms = read_arms(Factor(str(column.name), column))
+    arms = read_arms(Factor.of(column), control)
     if arms.doubt:
         warn(arms.doubt)
     variables = [named_variable(source, name) for name in on]
-    cluster = (
-        np.arange(len(source))
-        if clusters is None
-        else identifiers(source, clusters, "clusters").codes
+    labels = identifiers(
+        source, np.arange(len(source)) if clusters is None else clusters, "clusters"
     )
+    cluster = labels.codes
     weight, _ = read_amounts(source, weights, "weights")
     gaps = {arms.name: arms.codes < 0, "clusters": cluster < 0} | {
         v.name: v.missing for v in variables
     }
     keep = _complete(gaps | ({} if weight is None else {"weights": ~(weight > 0)}))
-    cluster = pd.factorize(cluster[keep])[0]
+    cluster, present = pd.factorize(cluster[keep])
     treated, varies = constant_within(arms.codes[keep] == 1, cluster, cluster.max() + 1)
     if varies.any():
         raise DesignError(
-            f"The treatment {arms.name!r} varies within {counted(varies.sum(), 'cluster')}."
+            f"The treatment {arms.name!r} varies within "
+            f"{named('cluster', labels.levels[present[varies]])}. If labels restart in each "
+            "pair or arm, pass pairs=, or a list of columns as clusters=."
         )
     if min(treated.sum(), (~treated).sum()) < 2:
         raise DesignError("A balance table needs two clusters in each arm.")
@@ -96,6 +97,7 @@ def balance(
     pairs: Any = None,
     clusters: Any = None,
     weights: Any = None,
+    control: Any = None,
 ) -> Balance:
     """Compare baseline variables between the arms, overall and within pairs.
 
@@ -108,6 +110,8 @@ def balance(
     treatment, pairs, clusters, weights : column
         As in `PairedClusterATE.from_formula`. Without `pairs` the design is taken as unpaired,
         and without `clusters` too, each row as a cluster. An `Assignment` knows its pairs.
+    control : label, optional
+        The control's label.
 
     Returns
     -------
@@ -121,8 +125,8 @@ def balance(
     if not names:
         raise ValueError("on must name at least one variable.")
     if pairs is None:
-        return _unpaired(Source.of(data), names, treatment, clusters, weights)
-    keys = Keywords(pairs, clusters, weights=weights, treatment=treatment)
+        return _unpaired(Source.of(data), names, treatment, clusters, weights, control)
+    keys = Keywords(pairs, clusters, weights=weights, treatment=treatment, control=control)
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.flow.reasons:
         warn(
@@ -144,7 +148,8 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
     data : DataFrame
         One row for each person.
     outcome, clusters : column
-        The outcome, and labels that identify the clusters. Sizes may differ.
+        The outcome, and labels that identify the clusters; where those restart in each pair,
+        give a list of columns. Sizes may differ.
     alpha : float
         0.05 gives a 95% interval, from the F distribution. It is exact for normal outcomes and
         equal sizes, and otherwise approximate.
@@ -158,6 +163,7 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
     alpha, source = check_alpha(alpha), Source.of(data)
     column, labels = source.column(outcome, "outcome"), identifiers(source, clusters, "clusters")
     y = read_numbers(column, "outcome", yes_no=True)
+    warn_of_codes(y, str(column.name))
     keep = _complete({str(column.name): np.isnan(y), labels.name: labels.codes < 0})
     y, cluster = y[keep] - y[keep][0], pd.factorize(labels.codes[keep])[0]
     sizes = np.bincount(cluster)

@@ -8,12 +8,13 @@ import pandas as pd
 from pairclust._options import check_alpha, check_count, check_number
 from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.columns.numbers import read_numbers
+from pairclust.columns.source import as_names
 from pairclust.design import draws
 from pairclust.design.matching import match_pairs
 from pairclust.design.simulation import rounds
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError
-from pairclust.trial.cluster_list import ClusterList, as_names
+from pairclust.trial.cluster_list import ClusterList
 
 
 def _median_strata(x: Floats) -> Ints:

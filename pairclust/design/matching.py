@@ -10,8 +10,10 @@ import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option, require
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.columns.labels import as_text
+from pairclust.columns.source import as_names
 from pairclust.exceptions import DesignError, counted, listing, named, warn
-from pairclust.trial.cluster_list import ClusterList, as_names
+from pairclust.trial.cluster_list import ClusterList
 
 Metric = Literal["mahalanobis", "rank", "euclidean"]
 Odd = Literal["drop", "triple"]
@@ -31,16 +33,22 @@ def _coordinates(x: Floats, weights: Floats, metric: Metric) -> Floats:
     spread = np.std(np.arange(len(x)), ddof=1) if metric == "rank" else x.std(axis=0, ddof=1)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(x, rowvar=False)))
     real = values > 1e-10 * values.max()
+    if len(x) > 2 and real.sum() >= 0.75 * (len(x) - 1):
+        warn(
+            f"With {real.sum()} columns for {len(x)} clusters, the Mahalanobis distance puts all "
+            "of them about equally far apart, and the pairs are close to arbitrary. Match on "
+            "fewer variables, or standardise them and use distance='euclidean'."
+        )
     return ((x - x.mean(axis=0)) / spread * weights) @ (vectors[:, real] / np.sqrt(values[real]))
 
 
 def _given_matrix(distance: Any, listed: ClusterList) -> Floats:
     n = len(listed.labels)
     if isinstance(distance, pd.DataFrame):
-        wanted = listed.labels.astype(str)
-        distance = distance.rename(index=str, columns=str)
-        if set(wanted) <= set(distance.index) & set(distance.columns):
-            distance = distance.loc[wanted, wanted]
+        places = [listed.places(labels) for labels in distance.axes]
+        if all(np.array_equal(np.sort(at[at >= 0]), np.arange(n)) for at in places):
+            rows, columns = (np.argsort(at)[-n:] for at in places)
+            distance = distance.iloc[rows, columns]
         else:
             raise DesignError(
                 "The labels of the distance frame are not those of the clusters. Pass id=, or an "
@@ -62,7 +70,9 @@ def _distances(
     if not (isinstance(distance, str) or callable(distance)):
         matrix = _given_matrix(distance, listed)
         return lambda rows: matrix[np.ix_(rows, rows)], []
-    x, owners = listed.matrix(on)
+    # With an indicator for every category, any two are 1 apart whatever they are called.
+    unweighted = distance == "mahalanobis" and weights is None
+    x, owners = listed.matrix(on, not (callable(distance) or unweighted), np.sqrt(0.5))
     keys = list(x.T[::-1])
     if callable(distance):
         return lambda rows: squareform(pdist(x[rows], distance)), keys
@@ -85,6 +95,19 @@ def optimal_pairs(cost: Floats, n_pairs: int, needed: Bools | None = None) -> In
 
     An infinite cost forbids a pair. Clusters marked `needed` may not be left out.
     """
+    pairs = _matching(cost, n_pairs, needed)
+    # One huge cost rounds all the others to nothing. No pair dearer than a whole matching can be
+    # in the best one, so match again without those.
+    while len(pairs) == n_pairs:
+        total = cost[pairs[:, 0], pairs[:, 1]].sum()
+        if not cost[np.isfinite(cost)].max(initial=0) > 1e6 * total > 0:
+            break
+        cost = np.where(cost > total, np.inf, cost)
+        pairs = _matching(cost, n_pairs, needed)
+    return pairs
+
+
+def _matching(cost: Floats, n_pairs: int, needed: Bools | None) -> Ints:
     rustworkx = require("rustworkx", "design")
     n = len(cost)
     # A stand-in partner, at no cost, for each cluster that is to be left out.
@@ -146,11 +169,8 @@ def _forbidden(listed: ClusterList, forbidden: Iterable[tuple[Any, Any]] | None)
     couples = [] if couples is None else list(couples)
     if any(isinstance(couple, str) or np.shape(list(couple)) != (2,) for couple in couples):
         raise ValueError("forbidden takes pairs of cluster labels, such as [(3, 7), (3, 12)].")
-    names = pd.Index(listed.labels.astype(str))
-    if couples and not names.is_unique:
-        raise DesignError("forbidden needs distinct labels of the clusters: pass id=.")
-    wanted = np.array([str(label).strip() for couple in couples for label in couple], dtype=object)
-    rows = names.get_indexer(wanted) if couples else np.empty(0, dtype=np.intp)
+    wanted = np.array([as_text(label) for couple in couples for label in couple], dtype=object)
+    rows = listed.places(wanted) if couples else np.empty(0, dtype=np.intp)
     if (rows < 0).any():
         raise DesignError(
             f"forbidden names {listing(wanted[rows < 0])}, which are not clusters. It refers to "

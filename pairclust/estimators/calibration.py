@@ -26,6 +26,10 @@ _REGULAR = 0.99
 MAX_DENSE = 5000
 
 
+class OutOfRangeError(ArithmeticError):
+    """The link takes a prediction for the partner's people out of the family's range."""
+
+
 @tagged("EffectCovariance")
 @dataclass(frozen=True)
 class EffectCovariance:
@@ -272,6 +276,9 @@ def calibrate_glm(
 ) -> Calibration:
     """Calibrate from a fitted model, and refit it without each set."""
     crossing, solution = _Crossing.of(sets, standard), _Solution(sets, data, family, fit)
+    predictions = predict(family, crossing.predictor(standard, fit))
+    if not (predictions.min() >= family.low and predictions.max() <= family.high):
+        raise OutOfRangeError
     left_out = np.empty((sets.m, 2, 2))
     unsettled = np.zeros(sets.m, dtype=bool)
     weightings = _weightings(sets)

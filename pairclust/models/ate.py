@@ -70,6 +70,7 @@ class PairedClusterATE(DesignBasedModel):
         missing: Missing = "drop",
         incomplete: Incomplete = "drop",
         eval_env: Any = None,
+        control: Any = None,
     ) -> "PairedClusterATE":
         """Make the model from a formula and a frame.
 
@@ -111,7 +112,16 @@ class PairedClusterATE(DesignBasedModel):
             If the data are not those of a matched-pair design.
         """
         keys = Keywords(
-            pairs, clusters, groups, population, weights, treatment, subset, missing, incomplete
+            pairs,
+            clusters,
+            groups,
+            population,
+            weights,
+            treatment,
+            subset,
+            missing,
+            incomplete,
+            control,
         )
         return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
 

@@ -10,6 +10,7 @@ from pairclust._typing import Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import (
     Calibration,
+    OutOfRangeError,
     Standard,
     calibrate_glm,
     calibrate_linear,
@@ -96,6 +97,8 @@ def _check_separation(
     return [warn(text, InferenceWarning)]
 
 
+# What is not finite is refused below, in words that say why.
+@np.errstate(all="ignore")
 def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     """Fit the regression, standardise within pairs, and run the jackknife."""
     family, roster = read_family(statsmodels_family), trial.roster
@@ -143,13 +146,19 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     try:
         fit = glm.fit_glm(data, family)
         notes += _check_separation(trial, fit, data, kept)
-        with np.errstate(invalid="ignore", over="ignore"):
-            calibration = calibrate_glm(sets, data, standard, family, fit)
+        calibration = calibrate_glm(sets, data, standard, family, fit)
+    except OutOfRangeError:
+        better = "Logit" if family.high == 1 else "Log"
+        raise DesignError(
+            f"With the family {describe_family(statsmodels_family)}, predictions for the partner "
+            "cluster's people leave the range of the outcome. Use a link that cannot, as in "
+            f"sm.families.{type(statsmodels_family).__name__}(sm.families.links.{better}())."
+        ) from None
     except glm.NoConvergenceError:
         raise DesignError(
             f"The regression ({describe_family(statsmodels_family)}) did not converge: its link "
             "lets the fitted means leave the range of the family, or covariates separate the "
-            "outcome. Use the family's default link, fewer covariates, or the linear model."
+            "outcome. Use a log or logit link, fewer covariates, or the linear model."
         ) from None
     ceiling = 100 * np.abs(data.y).max()
     wild = ~(np.abs(calibration.left_out) <= ceiling).all(axis=(1, 2))

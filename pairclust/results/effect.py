@@ -30,7 +30,7 @@ _SET_NAMES = {2: "pair", 3: "triple"}
 
 def shared_keywords(pairs: Any, given: dict[str, Any], **fixed: Any) -> Keywords:
     """Collect the shared keywords, refusing any other."""
-    valid = (*_SHARED, "incomplete")
+    valid = (*_SHARED, "incomplete", "control")
     for name in given:
         if name not in valid:
             close = difflib.get_close_matches(name, [*valid, "pairs"], n=1)

@@ -13,7 +13,7 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.randomization import Alternative
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, about, named, silenced, warn
+from pairclust.exceptions import DesignError, about, named, noting, silenced, warn
 from pairclust.models.meta import MetaMethod, MetaResults, PairedClusterMeta
 from pairclust.report import plots
 from pairclust.results import compare, moderators
@@ -23,7 +23,8 @@ from pairclust.results.joint import JointResults
 from pairclust.results.parts import Flips
 from pairclust.results.randomization import RandomizationTest, randomization_test
 from pairclust.trial import Trial
-from pairclust.trial.subgroups import pair_matrix, split
+from pairclust.trial.moderators import pair_matrix
+from pairclust.trial.subgroups import split
 
 Covariance = Literal["full", "diagonal"]
 
@@ -76,7 +77,7 @@ class RandomizedResults(RowResults):
 
         Parameters
         ----------
-        by : str, Series or array_like
+        by : str, list of str, Series or array_like
             A baseline variable of the row, the cluster or the pair, with at most 50 levels.
         population : str, Series or array_like, optional
             For each row, the population of its subgroup in its cluster. Needed where the fit is
@@ -90,7 +91,8 @@ class RandomizedResults(RowResults):
         JointResults
             One effect for each level, named ``by[level]``, and ``test_homogeneity()``.
         """
-        name, notes, trials = split(self._trial, by, population, data, self._by_population)
+        with noting() as notes:
+            name, trials = split(self._trial, by, population, data, self._by_population)
         notes, parts = [*self._trial.notes, *notes], []
         for label, trial in trials:
             with about(f"Subgroup {label}"):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from pairclust._typing import Floats, Ints
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, TooManyLevelsError, fold, read_labels
 from pairclust.columns.numbers import is_numeric, try_numbers
@@ -21,6 +21,8 @@ _CONTROL = re.compile(
 _HINTS_CONTROL = re.compile(r"usual|standard|wait|sham|none|control|^no |^non|^not ")
 _HINTS_TREATED = re.compile(r"^(treat|interven|program|active|experiment|yes|true)")
 _SPELLINGS = {"true": "1", "false": "0"}
+_SAY_CONTROL = "Pass control={first} to confirm it, or control={second} if it is the other."
+_SAY_TAKE_UP = "Say which means taking up, as in I({column} == {second})."
 
 
 @dataclass(frozen=True)
@@ -65,39 +67,54 @@ def _position(label: Any, levels: list[Any]) -> int | None:
     return keys.index(_key(label)) if _key(label) in keys else None
 
 
-def _control(factor: Factor, levels: list[Any], as_numbers: bool) -> tuple[int, str]:
+def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
     """Return the position of the control among two levels, and any doubt about it."""
     declared = [_position(level, levels) for level in factor.levels or ()]
     order = [p for p in declared if p is not None] if factor.levels else [0, 1]
     if sorted(order) != [0, 1]:
         raise DesignError(f"{factor.name!r} holds {listing(levels)}, which are not its levels.")
-    if isinstance(factor.contrast, patsy.Treatment) and factor.contrast.reference is not None:
-        reference = factor.contrast.reference
-        position = _position(reference, levels)
-        if position is None and isinstance(reference, int) and -2 <= reference < 2:
-            position = order[reference]
+    reference = factor.contrast.reference if isinstance(factor.contrast, patsy.Treatment) else None
+    stated = set()
+    for label in (reference, given):
+        if label is None:
+            continue
+        position = _position(label, levels)
+        if position is None and given is None and isinstance(label, int) and -2 <= label < 2:
+            position = order[label]
         if position is None:
             raise DesignError(
-                f"{factor.name!r} names {reference!r} as the control, but the labels are "
+                f"The call names {label!r} as the control, but the labels of {factor.name!r} are "
                 f"{listing(levels)}."
             )
-        return position, ""
+        stated.add(position)
+    if len(stated) > 1:
+        raise DesignError(f"control={given!r} contradicts {factor.name!r}. Give only one of them.")
     plain = [p for p in (0, 1) if _CONTROL.fullmatch(_words(levels[p]))]
-    if len(plain) == 1:
-        return plain[0], ""
-    if as_numbers and not factor.levels:
-        return int(float(levels[1]) < float(levels[0])), ""
+    zero = [p for p in (0, 1) if _key(levels[p]) == "0" and not factor.levels]
+    for found in (list(stated), plain, zero):
+        if len(found) == 1:
+            return found[0], ""
+
+    declared_order = bool(factor.levels) or factor.values.dtype == "category"
+    if not declared_order and _are_numbers(levels):
+        order.sort(key=lambda p: float(levels[p]))
     first, second = (levels[p] for p in order)
-    if _HINTS_TREATED.search(_words(first)) or _HINTS_CONTROL.search(_words(second)):
-        column = min(factor.columns, default=factor.name)
-        return order[0], (
-            f"{show(first)} is taken as the control of {factor.name!r} only because it comes "
-            f'first. If the control is {show(second)}, write C({column}, Treatment("{second}")).'
-        )
-    return order[0], ""
+    looks_wrong = _HINTS_TREATED.search(_words(first)) or _HINTS_CONTROL.search(_words(second))
+    if declared_order and not looks_wrong:
+        return order[0], ""
+    return order[0], (
+        f"{show(first)} is taken as the control of {factor.name!r} only because it comes first. "
+        + remedy.format(column=factor.name, first=show(first), second=show(second))
+    )
 
 
-def read_arms(factor: Factor, role: str = "treatment") -> Arms:
+def _are_numbers(levels: list[Any]) -> bool:
+    return all(re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", str(level)) for level in levels)
+
+
+def read_arms(
+    factor: Factor, control: Any = None, role: str = "treatment", if_in_doubt: str = _SAY_CONTROL
+) -> Arms:
     """Read a column with two values, and name its effect as patsy would."""
     wanted = f"The {role} must have two levels"
     remedy = "Correct the labels, keep two arms with subset=, or name the term with treatment=."
@@ -114,18 +131,22 @@ def read_arms(factor: Factor, role: str = "treatment") -> Arms:
         found = f"only one, {listing(levels)}" if levels else "none: it is always missing"
         raise DesignError(f"{wanted}, but {factor.name!r} has {found}. Check the subset.")
     declared = factor.categorical or factor.values.dtype == "category"
-    numbers = all(re.fullmatch(r"[-+]?\d+(\.\d*)?", str(level)) for level in levels)
-    numbers |= labels.levels.dtype.kind == "f"
-    control, doubt = _control(factor, levels, numbers and factor.values.dtype != "category")
-    codes = labels.recode(np.array([control, 1 - control]), labels.levels).codes
-    treated = levels[1 - control]
-    parameter = factor.name if numbers and not declared else f"{factor.name}[T.{treated}]"
-    return Arms(factor.name, parameter, codes, levels[control], treated, doubt)
+    zero, doubt = _control(factor, levels, control, if_in_doubt)
+    codes = labels.recode(np.array([zero, 1 - zero]), labels.levels).codes
+    treated = levels[1 - zero]
+    plain = _are_numbers(levels) and not declared
+    parameter = factor.name if plain else f"{factor.name}[T.{treated}]"
+    return Arms(factor.name, parameter, codes, levels[zero], treated, doubt)
 
 
-def read_take_up(factor: Factor) -> tuple[Floats, Arms | None]:
+def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:
     """Read take-up as 0 and 1, with its labels, or as a dose, with None."""
     column = factor.series("take-up")
+    if column.hasnans and column[~treated].isna().all():
+        raise DesignError(
+            f"The take-up {factor.name!r} is recorded in the treated arm only. If no control "
+            f"could take up, fill in zeros there, as in {factor.name}.fillna(0)."
+        )
     if not factor.categorical:
         dose = try_numbers(column, yes_no=True)
         if dose is not None:
@@ -134,6 +155,8 @@ def read_take_up(factor: Factor) -> tuple[Floats, Arms | None]:
                 return dose, None
             if is_numeric(column) and column.dtype.kind != "b":
                 low = int(min(values))
-                return dose - low, Arms(factor.name, factor.name, np.empty(0, int), low, low + 1)
-    arms = read_arms(factor, "take-up, unless it is a dose in numbers,")
+                doubt = _control(factor, [low, low + 1], None, _SAY_TAKE_UP)[1]
+                arms = Arms(factor.name, factor.name, np.empty(0, int), low, low + 1, doubt)
+                return dose - low, arms
+    arms = read_arms(factor, None, "take-up, unless it is a dose in numbers,", _SAY_TAKE_UP)
     return np.where(arms.codes < 0, np.nan, arms.codes), arms

@@ -9,15 +9,10 @@ import pandas as pd
 from pairclust._typing import Array, Floats, Ints
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import read_labels
+from pairclust.columns.labels import as_text, read_labels
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.read import identifiers
-
-
-def as_names(names: Any) -> list[str]:
-    """Take one column name, several, or None."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def named_variable(source: Source, name: str) -> Variable:
@@ -61,6 +56,13 @@ class ClusterList:
             return frame.copy()
         return pd.DataFrame({name: as_series(frame[name], name) for name in frame.columns})
 
+    def places(self, labels: Any) -> Ints:
+        """Find clusters by their labels, in any dtype; -1 for one that is not there."""
+        own = pd.Index([as_text(label) for label in self.labels])
+        if not own.is_unique:
+            raise DesignError("Naming a cluster needs distinct labels of the clusters: pass id=.")
+        return own.get_indexer([as_text(label) for label in labels])
+
     def _require(self, name: str, missing: Any) -> None:
         if missing.any():
             raise DesignError(
@@ -68,8 +70,13 @@ class ClusterList:
                 "in, or leave those clusters or the variable out."
             )
 
-    def matrix(self, names: list[str], every_level: bool = False) -> tuple[Floats, list[str]]:
-        """Return variables as columns, categories as indicators, and each column's variable."""
+    def matrix(
+        self, names: list[str], every_level: bool = False, height: float = 1.0
+    ) -> tuple[Floats, list[str]]:
+        """Return variables as columns, categories as indicators, and each column's variable.
+
+        With `every_level`, three or more categories each get an indicator of that `height`.
+        """
         columns, owners = [], []
         for name in names:
             variable = named_variable(self.source, name)
@@ -80,7 +87,7 @@ class ClusterList:
                 continue
             if variable.levels is not None:
                 first = 0 if every_level and variable.width > 2 else 1
-                block = 1.0 * (block == np.arange(first, variable.width))
+                block = (1.0 if first else height) * (block == np.arange(first, variable.width))
             columns.append(block)
             owners += [name] * block.shape[1]
         if not columns:

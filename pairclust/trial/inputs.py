@@ -38,7 +38,7 @@ def from_formula(
 
 def from_columns(source: Source, outcome: Any, covariates: list[str], keys: Keywords) -> Trial:
     """Read a trial from named columns; with no outcome, only its design and covariates."""
-    name = "outcome" if outcome is None else str(source.column(outcome, "mean").name)
+    name = "(no outcome)" if outcome is None else str(source.column(outcome, "mean").name)
 
     def fetch(column: str, rows: Source) -> Factor:
         if column != name:

@@ -12,14 +12,16 @@ from pairclust._typing import Array, Bools, Floats
 from pairclust.columns.covariates import Column, code_terms, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
-from pairclust.columns.labels import Labels, read_labels
-from pairclust.columns.numbers import read_numbers
+from pairclust.columns.labels import Labels, crossed, read_labels
+from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, note, noting, warn
 from pairclust.trial.arms import read_take_up
 from pairclust.trial.formula import Formula
+from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.layout import nest, stray_clusters
 from pairclust.trial.rows import Rows
+from pairclust.trial.same_rows import comparable
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Incomplete, Names, Trial, Unobserved, assemble
 
@@ -42,6 +44,7 @@ class Keywords:
     subset: Any = None
     missing: Missing = "drop"
     incomplete: Incomplete = "drop"
+    control: Any = None
     unobserved: Unobserved = "none"
     count: Any = None
     sd: Any = None
@@ -62,7 +65,7 @@ class Keywords:
 
 def identifiers(source: Source, spec: Any, role: str) -> Labels:
     """Read a column of pair or cluster labels."""
-    labels = read_labels(source.column(spec, role), "identifier")
+    labels = crossed([read_labels(c, "identifier") for c in source.labels(spec, role)])
     if not len(labels.levels):
         raise DesignError(f"{labels.name!r} ({role}) is missing in every row.")
     return labels
@@ -131,11 +134,11 @@ class _Gaps:
 
 
 def _right_sides(
-    formula: Formula, factors: dict[str, Factor], treatment: Factor
+    formula: Formula, factors: dict[str, Factor], allocation: Allocation
 ) -> tuple[dict[str, tuple[Term, ...]], str | None]:
     """Return each right-hand side without the treatment, and its name in the censoring model."""
     sides = {"covariates": formula.terms, **formula.extra}
-    arm = None
+    treatment, arm = allocation.factor, None
     for role, terms in sides.items():
         if role == "censoring":
             # Here the treatment may interact: censoring often differs by arm.
@@ -147,6 +150,9 @@ def _right_sides(
                     f"In censoring, write an interaction as '{treatment.name}:x', with the "
                     "treatment spelt one way, so that it can be worked out for both arms."
                 )
+            if allocation.arms.parameter != treatment.name:
+                # For labels, patsy's arm:x is a slope in each arm, which is x and treated * x.
+                sides[role] = tuple(dict.fromkeys([*terms, *filter(None, rest)]))
             continue
         sides[role] = without_treatment(terms, factors, treatment)
         if formula.take_up is not None:
@@ -186,10 +192,9 @@ def _read(
                 f"treatment={named.name!r} contradicts the assignment {chosen.name!r} in brackets."
             )
         chosen = named
-    allocation = allocate(
-        chosen, formula.terms, factors, nest(pairs, clusters), _lost_before(whole, source, keys)
-    )
-    sides, arm = _right_sides(formula, factors, allocation.factor)
+    cells, lost_before = nest(pairs, clusters), _lost_before(whole, source, keys)
+    allocation = allocate(chosen, keys.control, formula.terms, factors, cells, lost_before)
+    sides, arm = _right_sides(formula, factors, allocation)
 
     gaps = _Gaps(source, keys.missing)
     gaps.lacking(pairs.name, pairs.codes < 0, "pair")
@@ -230,7 +235,9 @@ def _read(
         warn(doubt)
     if allocation.note:
         note(allocation.note)
-    return _with_columns(trial, sides, factors, arm)
+    trial = _with_columns(trial, sides, factors, arm)
+    warn_of_hidden_arms(trial)
+    return trial
 
 
 def _read_rows(
@@ -246,6 +253,7 @@ def _read_rows(
     """Read the measured columns, and record in `gaps` the rows that lack one."""
     doubts = [allocation.arms.doubt, stray_clusters(allocation.roster, allocation.rows)]
     outcome = read_numbers(factors[formula.outcome].series("outcome"), "outcome", yes_no=True)
+    warn_of_codes(outcome, formula.outcome)
     if keys.unobserved == "none":
         gaps.lacking(formula.outcome, np.isnan(outcome))
     variables = {name: read_variable(factor) for name, factor in covariates.items()}
@@ -254,7 +262,8 @@ def _read_rows(
 
     take_up = None
     if formula.take_up is not None:
-        take_up, arms = read_take_up(factors[formula.take_up])
+        take_up, arms = read_take_up(factors[formula.take_up], allocation.arms.codes != 0)
+        warn_of_codes(take_up, formula.take_up)
         gaps.lacking(formula.take_up, np.isnan(take_up))
         names = replace(names, take_up=formula.take_up, take_up_parameter=formula.take_up)
         if arms is not None:
@@ -283,8 +292,19 @@ def _read_rows(
         weight = count if weight is None else weight
     if keys.unobserved != "none":
         gaps.lacking(formula.outcome, np.isnan(outcome), drop=False)
+    behind = [n for n in factors[formula.outcome].columns - {formula.outcome} if source.find(n)]
+    inputs = {n: v for n in sorted(behind) if (v := comparable(source.column(n, n))) is not None}
     rows = Rows(
-        source, allocation.cluster, outcome, variables, weight, population, take_up, count, variance
+        source,
+        allocation.cluster,
+        outcome,
+        variables,
+        weight,
+        population,
+        take_up,
+        count,
+        variance,
+        inputs,
     )
     return rows, replace(names, population=population_name, weights=weight_name), doubts
 

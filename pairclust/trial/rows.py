@@ -1,7 +1,8 @@
 """The rows that enter an analysis, and their reduction to cluster means."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Rows:
     """Columns with one entry for each row. The outcome is NaN in rows kept without it.
 
     A row stands for a whole cluster where `count` and `variance` (of its mean) are given.
+    `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     """
 
     source: Source
@@ -50,6 +52,7 @@ class Rows:
     take_up: Floats | None = None
     count: Floats | None = None
     variance: Floats | None = None
+    inputs: dict[str, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cluster)
@@ -58,12 +61,13 @@ class Rows:
         """Keep some rows."""
         if keep.all():
             return self
-        arrays = {
+        arrays: dict[str, Any] = {
             f.name: value[keep]
             for f in fields(self)
             if isinstance(value := getattr(self, f.name), np.ndarray)
         }
         variables = {name: v.take(keep) for name, v in self.variables.items()}
+        arrays["inputs"] = {name: values[keep] for name, values in self.inputs.items()}
         return replace(self, source=self.source.select(keep), variables=variables, **arrays)
 
     def matrix(self, columns: tuple[Column, ...]) -> Floats:

@@ -1,5 +1,6 @@
 """Find the treatment among the terms of a formula."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,10 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms
 from pairclust.trial.layout import Cells, Roster, assign
+
+_ASSIGNED = re.compile(
+    r"treat|assign|alloc|random|interven|program|offer|(^|[\W_])(arms?|group|trt|tx|t|z)\d*($|[\W_])"
+)
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ def _likeness(factor: Factor, cells: Cells) -> float:
 
 def allocate(
     chosen: Factor | None,
+    control: Any,
     terms: tuple[Term, ...],
     factors: dict[str, Factor],
     cells: Cells,
@@ -67,7 +73,7 @@ def allocate(
     """Take the chosen treatment, or else the first term, or else the only other that can be."""
 
     def attempt(factor: Factor, note: str = "") -> Allocation:
-        arms = read_arms(factor)
+        arms = read_arms(factor, control)
         return Allocation(factor, arms, *assign(cells, arms, lost_before), note)
 
     if chosen is not None:
@@ -79,6 +85,9 @@ def allocate(
             "interaction with the treatment, use subgroups() or moderators() on the result."
         )
     first = candidates[0]
+    # Two values in every cluster rule a covariate out. Without clusters, only its name can.
+    sure = _sounds_assigned(first) or isinstance(control, str)
+    rivals = [f for f in candidates[1:] if cells.clusters is None or _sounds_assigned(f)]
     errors, possible = [], []
     for factor in candidates:
         note = f"{factor.name!r} is taken as the treatment, as {first.name!r} cannot be it."
@@ -90,10 +99,13 @@ def allocate(
         both = allocation.roster.by_arm(np.ones(len(allocation.roster))).min(axis=1) > 0
         if both.sum() < 2:
             errors.append((factor, _not_within_pairs(allocation, cells)))
-        elif factor is first:
-            return allocation
         else:
             possible.append(allocation)
+        if possible and possible[0].factor is first and (sure or not rivals):
+            break
+    if possible and possible[0].factor is first:
+        _warn_of_rivals(possible[0], [a for a in possible if any(a.factor is f for f in rivals)])
+        return possible[0]
     if len(possible) > 1:
         raise DesignError(
             f"{first.name!r} cannot be the treatment, and each of "
@@ -101,10 +113,35 @@ def allocate(
         )
     if not possible:
         raise max(errors, key=lambda failed: _likeness(failed[0], cells))[1]
-    if cells.clusters is None and _likeness(first, cells) > 0:
+    if cells.clusters is None and not isinstance(control, str) and _likeness(first, cells) > 0:
         # Without clusters, any two-valued covariate passes for a treatment.
         warn(f"{possible[0].note} {errors[0][1]}")
     return possible[0]
+
+
+def _sounds_assigned(factor: Factor) -> bool:
+    return any(_ASSIGNED.search(name.casefold()) for name in factor.columns)
+
+
+def _runs(allocation: Allocation) -> int:
+    """Count how often the cluster changes from one row to the next."""
+    return int(np.count_nonzero(np.diff(allocation.cluster)))
+
+
+def _warn_of_rivals(first: Allocation, rivals: list[Allocation]) -> None:
+    """Warn where a later term is as likely to be the treatment as the first."""
+    # Files are mostly sorted by cluster, so the treatment comes in runs and a covariate does not.
+    in_runs = bool(rivals) and _runs(first) < len(first.roster)
+    likely = [
+        rival.factor.name
+        for rival in rivals
+        if _sounds_assigned(rival.factor) or not in_runs or _runs(rival) < len(rival.roster)
+    ]
+    if likely:
+        warn(
+            f"{first.factor.name!r} is taken as the treatment only because it is written first; "
+            f"{listing(likely)} could be it too. Name it with treatment=, and give clusters=."
+        )
 
 
 def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:

@@ -11,7 +11,7 @@ from pairclust.results.joint import joint
 from pairclust.results.saving import load
 from pairclust.trial.summarize import summarize_clusters
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CalibratedPairedCluster",

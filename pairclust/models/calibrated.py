@@ -17,7 +17,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import about, show
 from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
-from pairclust.results.calibrating import Calibrated, calibrate
+from pairclust.results.calibration import Calibrated, calibrate
 from pairclust.results.effect import RowModel, RowResults, is_labelled, shared_keywords
 from pairclust.results.families import describe_family, pack_family, read_family, unpack_family
 from pairclust.results.followups import Covariance, PairEffectResults

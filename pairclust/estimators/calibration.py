@@ -39,6 +39,11 @@ class EffectCovariance:
     left: Floats
     right: Floats
 
+    @classmethod
+    def independent(cls, variances: Floats) -> "EffectCovariance":
+        """Hold the covariance of effects that share nothing."""
+        return cls(variances, np.empty((len(variances), 0)), np.empty((len(variances), 0)))
+
     def variances(self) -> Floats:
         """Return the diagonal of the whole."""
         return np.maximum(self.diagonal + 2 * np.einsum("ij,ij->i", self.left, self.right), 0)
@@ -92,31 +97,48 @@ def _edges(sets: Sets, sizes: Ints) -> list[int]:
     return [0, *np.cumsum(np.bincount(sets.pair, sizes, sets.m).astype(int)).tolist()]
 
 
-def _covariance(
-    sets: Sets,
-    data: Grouped,
-    score: Floats,
-    mass: Floats,
-    centred: Floats,
-    bread: Floats,
-    free: Bools,
-    by_level: Floats,
-    by_slope: Floats,
-) -> EffectCovariance:
-    """Apply the delta method to the HC0 sandwich.
+@dataclass(frozen=True, kw_only=True)
+class Sandwich:
+    """The pieces of a fit's HC0 sandwich, over the clusters whose intercept is finite.
 
-    `by_level` and `by_slope` are the derivatives of each cluster's calibrated mean by its
-    predictor at its own mean covariates, and by the slopes. `data` holds the `free` clusters,
-    and `bread` is the inverse of their cross-products.
+    Attributes
+    ----------
+    free : ndarray of bool, shape (clusters,)
+        Which those are; `data` holds their rows.
+    score : ndarray, shape (rows,)
+        Each row's weighted residual.
+    mass : ndarray, shape (free clusters,)
+        The information on each cluster's level.
+    centred : ndarray, shape (slopes, rows)
+        The covariates, about their cluster's mean.
+    bread : ndarray, shape (slopes, slopes)
+        The inverse of the information on the slopes.
     """
-    squares = np.square(score)
-    own, cross = np.zeros(len(free)), np.zeros((len(free), len(bread)))
-    own[free] = data.total(squares) / mass**2
-    cross[free] = (data.weighted_totals(centred, squares) / mass).T @ bread
-    cov_slopes = bread @ cross_product(centred, squares) @ bread
-    gradient = sets.difference(by_slope)
-    right = sets.difference(cross * by_level[:, None]) + gradient @ cov_slopes / 2
-    return EffectCovariance(sets.difference_variance(by_level**2 * own), gradient, right)
+
+    free: Bools
+    data: Grouped
+    score: Floats
+    mass: Floats
+    centred: Floats
+    bread: Floats
+
+    def of_effects(self, sets: Sets, *, by_level: Floats, by_slope: Floats) -> EffectCovariance:
+        """Apply the delta method.
+
+        `by_level` and `by_slope` are the derivatives of each cluster's calibrated mean by its
+        predictor at its own mean covariates, and by the slopes.
+        """
+        squares = np.square(self.score)
+        of_level = np.zeros(len(self.free))
+        of_level[self.free] = self.data.total(squares) / self.mass**2
+        between = np.zeros((len(self.free), len(self.bread)))
+        between[self.free] = (
+            self.data.weighted_totals(self.centred, squares) / self.mass
+        ).T @ self.bread
+        of_slopes = self.bread @ cross_product(self.centred, squares) @ self.bread
+        gradient = sets.difference(by_slope)
+        right = sets.difference(between * by_level[:, None]) + gradient @ of_slopes / 2
+        return EffectCovariance(sets.difference_variance(by_level**2 * of_level), gradient, right)
 
 
 def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]:
@@ -144,7 +166,8 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     everyone = np.ones(len(mass), dtype=bool)
     y -= slopes @ centred
     y *= data.weight
-    covariance = _covariance(sets, data, y, mass, centred, bread, everyone, np.ones(len(mass)), gap)
+    sandwich = Sandwich(free=everyone, data=data, score=y, mass=mass, centred=centred, bread=bread)
+    covariance = sandwich.of_effects(sets, by_level=np.ones(len(mass)), by_slope=gap)
 
     refitted = np.empty((sets.m, len(gram)))
     edges = _edges(sets, data.sizes)
@@ -265,10 +288,15 @@ class _Solution:
         by_level = crossing.average(slope)
         by_slope = np.column_stack([crossing.average(slope * x[crossing.rows]) for x in standard.x])
         by_slope[self.free] -= by_level[self.free, None] * self.x_means.T
-        information = (self.mass, self.centred, self.bread)
-        return _covariance(
-            self.sets, self.data, self.score, *information, self.free, by_level, by_slope
+        sandwich = Sandwich(
+            free=self.free,
+            data=self.data,
+            score=self.score,
+            mass=self.mass,
+            centred=self.centred,
+            bread=self.bread,
         )
+        return sandwich.of_effects(self.sets, by_level=by_level, by_slope=by_slope)
 
 
 def calibrate_glm(

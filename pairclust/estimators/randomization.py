@@ -88,24 +88,41 @@ class Distribution:
         return _merged(found, 1e-9 * spread, centre)
 
     def _sweep(self, alpha: float, sums: Floats, centre: float) -> list[tuple[float, float]]:
-        """Count hits from left to right: an assignment changes sides only at its two roots."""
+        """Return the accepted distances u from the estimate, by counting hits from left to right.
+
+        `sums` holds each assignment's A and B, with A measured from the estimate. Its statistic
+        is A - u B, and the observed one is -u B0. It is a hit, at least as extreme, where
+
+            greater:    A - u (B - B0) >= 0
+            less:       A - u (B - B0) <= 0
+            two-sided:  (A - u B)^2 - (u B0)^2 = (A - u (B - B0)) (A - u (B + B0)) >= 0
+
+        Each factor is a line in u. Far to the left it has the sign of its slope B -+ B0, or of A
+        if that is zero, and it changes sign once, at A over the slope. So the hits far to the
+        left, and a step of one at each root, give the p-value everywhere.
+        """
         b0 = self.terms.observed[1]
         level = np.where(np.abs(sums[:, 0]) <= self._tolerance(1, centre), 0, sums[:, 0])
         slopes = [sums[:, 1] - b0] + [sums[:, 1] + b0] * (self.alternative == "two-sided")
-        sign = np.full(len(sums), -1.0 if self.alternative == "less" else 1.0)
+        far_left = np.full(len(sums), -1.0 if self.alternative == "less" else 1.0)
         roots = np.full((len(sums), 2), np.inf)
         for j, slope in enumerate(slopes):
             moves = np.abs(slope) > self._tolerance(0, 1)
-            sign *= np.sign(np.where(moves, slope, level))
+            far_left *= np.sign(np.where(moves, slope, level))
             roots[moves, j] = level[moves] / slope[moves]
         roots.sort(axis=1)
-        crossed = np.isfinite(roots) & (sign != 0)[:, None]
+
+        # A hit is lost at its first root and regained at its second; a miss does the reverse.
+        # A product that is zero throughout is a tie, and so always a hit.
+        steps = far_left[:, None] * [-1, 1]
+        crossed = np.isfinite(roots) & (steps != 0)
         points, where = np.unique(roots[crossed], return_inverse=True)
-        change = np.bincount(where, (sign[:, None] * [-1, 1])[crossed], len(points))
-        hits = np.count_nonzero(sign >= 0) + np.concatenate([[0], np.cumsum(change)])
-        extra = self.draws is not None
-        inside = np.concatenate([[False], (hits + extra) / (len(sums) + extra) > alpha, [False]])
-        ends = np.concatenate([[-np.inf], points, [np.inf]])[np.flatnonzero(np.diff(inside))]
+        change = np.bincount(where, steps[crossed], len(points))
+        hits = np.count_nonzero(far_left >= 0) + np.concatenate([[0], np.cumsum(change)])
+        observed = self.draws is not None  # A Monte Carlo test counts it as one more draw.
+        accepted = (hits + observed) / (len(sums) + observed) > alpha
+        changes = np.flatnonzero(np.diff(np.concatenate([[False], accepted, [False]])))
+        ends = np.concatenate([[-np.inf], points, [np.inf]])[changes]
         return list(zip(ends[0::2].tolist(), ends[1::2].tolist(), strict=True))
 
     def _search(self, alpha: float, centre: float, spread: float) -> list[tuple[float, float]]:

@@ -1,4 +1,6 @@
+import ast
 import doctest
+import graphlib
 import importlib
 import inspect
 import pkgutil
@@ -49,23 +51,86 @@ def test_docstring_examples():
     assert not any(outcome.failed for outcome in outcomes)
 
 
-@pytest.mark.parametrize(
-    ("package", "allowed"),
-    [
-        ("trial", "pandas patsy"),
-        ("estimators", ""),
-        ("datasets", "pandas"),
-        ("report", "trial pandas statsmodels"),
-        ("design", "trial estimators report pandas"),
-    ],
-)
-def test_layers(package, allowed):
-    layers = "trial|estimators|datasets|report|design|models|pandas|patsy|statsmodels"
-    for path in (Path(inspect.getfile(pc)).parent / package).glob("*.py"):
-        found = re.findall(
-            rf"^ *(?:from|import) (?:pairclust\.)?({layers})\b", path.read_text("utf-8"), re.M
-        )
-        assert set(found) <= {package, *allowed.split()}, path.name
+ROOT = Path(inspect.getfile(pc)).parent
+ANYWHERE = {"exceptions", "_options", "_tags", "_typing"}
+LAYERS = {
+    "columns": "pandas patsy",
+    "trial": "columns pandas patsy",
+    "estimators": "",
+    "datasets": "pandas",
+    "report": "columns trial pandas statsmodels",
+    "results": "columns trial estimators report _released pandas patsy statsmodels",
+    "models": "columns trial estimators report results pandas",
+    "design": "columns trial estimators report pandas",
+}
+
+
+def imports(module):
+    """Every module that a file imports, inside a function or out."""
+    found = set()
+    for node in ast.walk(ast.parse(inspect.getsource(importlib.import_module(module)))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            inner = {f"{node.module}.{alias.name}" for alias in node.names}
+            found |= {name if name in MODULES else node.module for name in inner}
+    return found
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_layers(package):
+    for module in (name for name in MODULES if name.startswith(f"pairclust.{package}.")):
+        for name in imports(module):
+            first, _, rest = name.partition(".")
+            if first in ("pairclust", "pandas", "patsy", "statsmodels"):
+                layer = rest.partition(".")[0] if first == "pairclust" else first
+                assert layer in {package, *ANYWHERE, *LAYERS[package].split()}, module
+
+
+def test_no_files_import_each_other():
+    graph = {module: imports(module) & set(MODULES) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_models_has_one_file_for_each_model():
+    homes = [getattr(pc, name).__module__ for name in pc.__all__ if "Paired" in name]
+    assert sorted(homes) == [name for name in MODULES if name.startswith("pairclust.models.")]
+    assert {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
+
+
+RELEASED = {
+    "models.base": "PairResults",
+    "models.rowlevel": "RowResults",
+    "models.followups": "RandomizedResults PairEffectResults",
+    "models.ate": "ATEResults",
+    "models.calibrated": "CalibratedResults",
+    "models.iv": "IVResults",
+    "models.tmle": "TMLEResults",
+    "models.meta": "MetaResults",
+    "models.joint": "JointResults",
+    "models.moderators": "ModeratorResults",
+    "models.randomization": "PermutationTest RandomizationTest MaxTTest",
+    "models.saving": "restore",
+    "estimators.intervals": "ConfidenceSet",
+    "report.consort": "Consort",
+}
+
+
+def test_released_import_paths(clinics):
+    lines = [
+        f"from pairclust.{path} import {', '.join(RELEASED[path].split())}" for path in RELEASED
+    ]
+    subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
+    assert isinstance(ate(clinics).fit()._results, pc.models.followups.PairEffectResults)
+
+
+@pytest.mark.parametrize("name", [n for n in pc.__all__ if "Paired" in n and "Meta" not in n])
+def test_shared_keywords_show_in_each_signature_and_docstring(name):
+    model = getattr(pc, name)
+    for call in (model, model.from_formula):
+        assert {"clusters", "control", "incomplete"} <= set(inspect.signature(call).parameters)
+    for parameter in inspect.signature(model.from_formula).parameters:
+        assert re.search(rf"^(\w+, )*{parameter}(, \w+)* : ", model.from_formula.__doc__, re.M)
 
 
 @pytest.mark.parametrize("outcome", ["continuous", "binary", "count", "skewed"])

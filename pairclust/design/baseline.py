@@ -17,7 +17,8 @@ from pairclust.report import balance as tables
 from pairclust.trial import inputs
 from pairclust.trial.arms import read_arms
 from pairclust.trial.cluster_list import named_variable
-from pairclust.trial.read import Keywords, identifiers, read_amounts
+from pairclust.trial.keywords import Keywords
+from pairclust.trial.read import identifiers, read_amounts
 from pairclust.trial.trial import constant_within
 
 
@@ -126,7 +127,9 @@ def balance(
         raise ValueError("on must name at least one variable.")
     if pairs is None:
         return _unpaired(Source.of(data), names, treatment, clusters, weights, control)
-    keys = Keywords(pairs, clusters, weights=weights, treatment=treatment, control=control)
+    keys = Keywords(
+        pairs=pairs, clusters=clusters, weights=weights, treatment=treatment, control=control
+    )
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.flow.reasons:
         warn(

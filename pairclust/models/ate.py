@@ -8,24 +8,24 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats, Seed
+from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.report.summary import Report, number
-from pairclust.results import compare
-from pairclust.results.effect import RowResults, is_labelled, shared_keywords
-from pairclust.results.followups import PairEffectResults
-from pairclust.results.parts import Flips
-from pairclust.results.weighting import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
-from pairclust.trial import Trial, inputs
-from pairclust.trial.read import Keywords, Missing
-from pairclust.trial.trial import Incomplete
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.report import facts
+from pairclust.report.summary import number
+from pairclust.results.effect import RowResults
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.randomization import Flips
+from pairclust.results.weighting import AVERAGES_OVER, Estimand, Weighting, estimands_of, weigh
+from pairclust.trial import inputs
+from pairclust.trial.keywords import Keywords, with_shared_keywords
 
 
 @tagged("PairedClusterATE")
-class PairedClusterATE(DesignBasedModel):
+class PairedClusterATE(RowModel):
     """The average treatment effect in a matched-pair cluster-randomized trial.
 
     The estimate is a weighted mean of the differences within pairs, and its variance comes from
@@ -50,11 +50,15 @@ class PairedClusterATE(DesignBasedModel):
     11
     """
 
+    _meta_model = PairedClusterMeta
+
+    @with_shared_keywords
     def __init__(self, endog: Any, exog: Any, *, pairs: Any, **keywords: Any) -> None:
-        trial = inputs.from_arrays(endog, exog, shared_keywords(pairs, keywords))
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs))
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
+    @with_shared_keywords
     def from_formula(
         cls,
         formula: str,
@@ -62,45 +66,16 @@ class PairedClusterATE(DesignBasedModel):
         subset: Any = None,
         *,
         pairs: Any,
-        clusters: Any = None,
-        groups: Any = None,
-        population: Any = None,
-        weights: Any = None,
-        treatment: Any = None,
-        missing: Missing = "drop",
-        incomplete: Incomplete = "drop",
         eval_env: Any = None,
-        control: Any = None,
+        **keywords: Any,
     ) -> "PairedClusterATE":
         """Make the model from a formula and a frame.
-
-        A column is given as a name, a Series (aligned by index) or an array.
 
         Parameters
         ----------
         formula : str
             ``"y ~ treat + covariates"``, in patsy's language. It is run as code.
-        data : DataFrame or dict
-            One row for each person; pandas or polars. It is never changed.
-        subset : array_like, optional
-            A boolean mask, or labels of the index.
-        pairs : column
-            The matched set, of 2 to 12 clusters.
-        clusters, groups : column, optional
-            The unit of assignment, under either name. Without it, each arm of a pair is one
-            cluster.
-        population : column, optional
-            The number of people in the whole cluster.
-        weights : column, optional
-            The sampling weight of the row.
-        treatment : column, optional
-            Which term is the treatment. By default the first, or else the only one that can be.
-        missing : {"drop", "raise"}
-            What to do with rows that lack a value.
-        incomplete : {"drop", "raise"}
-            What to do with a pair that lost a cluster. Dropping it warns.
-        eval_env : int or patsy.EvalEnvironment, optional
-            Where other names in the formula are looked up, as in statsmodels.
+        **keywords
 
         Returns
         -------
@@ -111,21 +86,11 @@ class PairedClusterATE(DesignBasedModel):
         DesignError
             If the data are not those of a matched-pair design.
         """
-        keys = Keywords(
-            pairs,
-            clusters,
-            groups,
-            population,
-            weights,
-            treatment,
-            subset,
-            missing,
-            incomplete,
-            control,
-        )
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
         return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
 
     @classmethod
+    @with_shared_keywords
     def from_summary(
         cls,
         table: Any,
@@ -144,25 +109,25 @@ class PairedClusterATE(DesignBasedModel):
         ----------
         table : DataFrame or dict
             From a publication, or from `summarize_clusters`.
-        pairs, treatment : column
-            The matched set and the arm of each cluster.
+        treatment : column
+            The arm of each cluster.
         mean, size : column
             The mean outcome, and the number of people that it is taken over.
         sd : column, optional
             The standard deviation among them. Only the pairs' own standard errors, the
             meta-analysis and `bse_lower` need it.
-        population : column, optional
-            The number of people in the whole cluster.
+        weights : column, optional
+            Each cluster's total sampling weight.
         **keywords
-            ``clusters`` (labels for messages), ``weights`` (each cluster's total sampling
-            weight), ``subset``, ``missing`` and ``incomplete``.
 
         Returns
         -------
         PairedClusterATE
         """
         fixed = {"treatment": treatment, "population": population, "count": size, "sd": sd}
-        return cls._of(inputs.from_summary(table, mean, shared_keywords(pairs, keywords, **fixed)))
+        return cls._of(
+            inputs.from_summary(table, mean, Keywords.of(keywords, pairs=pairs, **fixed))
+        )
 
     def fit(
         self,
@@ -196,9 +161,21 @@ class PairedClusterATE(DesignBasedModel):
         ATEResults
         """
         check_option("scale", scale, Scale)
-        weighting = self._weighting(estimand, method, cov_type)
+        weighting = weigh(self.trial, estimand, method, cov_type)
+        options: dict[str, Any] = {
+            "estimand": weighting.estimand,
+            "method": method,
+            "cov_type": cov_type,
+        }
+        options |= {"scale": scale, "use_t": use_t}
         estimate = weighting.estimate(self.trial.outcome, scale)
-        return ATEResults(self, estimate, weighting, scale, use_t)._wrapped()
+        return ATEResults(self, estimate, weighting, options)._wrapped()
+
+
+def refits_by_estimand(result: Any) -> dict[Estimand, Any]:
+    """Fit again under every estimand that the data allow."""
+    model, options = result.model, result._options
+    return {name: model.fit(**options | {"estimand": name}) for name in estimands_of(model.trial)}
 
 
 def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
@@ -210,7 +187,7 @@ def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
 
 
 @tagged("ATEResults")
-class ATEResults(PairEffectResults):
+class ATEResults(RowResults):
     """The fitted average treatment effect.
 
     Attributes
@@ -224,35 +201,22 @@ class ATEResults(PairEffectResults):
         model: PairedClusterATE,
         estimate: Estimate,
         weighting: Weighting,
-        scale: Scale,
-        use_t: bool,
+        options: dict[str, Any],
     ) -> None:
-        notes = weighting.notes + weighting.cautions(model.trial.outcome, scale != "difference")
-        super().__init__(model, estimate, weighting.sets, weighting.weights, scale, use_t, notes)
+        ratio = options["scale"] != "difference"
+        notes = weighting.notes + weighting.cautions(model.trial.outcome, ratio)
+        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")
         self.estimand, self.method = weighting.estimand, weighting.method
         self.cov_type = weighting.cov_type
 
-    def _fit(self, model: PairedClusterATE, estimand: Estimand) -> Any:
-        return model.fit(
-            estimand, self.method, self._weighting.asked, self.effect_scale, self.use_t
-        )
-
-    def _refit(self, trial: Trial) -> RowResults:
-        return self._fit(PairedClusterATE._of(trial), self.estimand)
-
     def _flips(self) -> Flips:
-        statistic = self._weighting.statistic(self._trial.outcome, 1.0 * self._sets.treated)
+        statistic = self._weighting.statistic(self.model.trial.outcome, 1.0 * self._sets.treated)
         return Flips(statistic, ratio=self.effect_scale != "difference")
 
-    def _analysed_effects(self) -> tuple[Floats, Floats]:
-        gaps = self._sets.difference(self._weighting.covariates)
-        return self._sets.difference(self._trial.outcome.centred), gaps
-
-    def _comparison(self, alpha: float, rng: Seed) -> dict[Any, dict[str, Any]]:
-        crude = self._block(self._trial.outcome.centred, None, "crude", alpha, rng)
-        return {"design": compare.result_row(self, alpha)} | crude
+    def _covariate_gaps(self) -> Floats:
+        return self._sets.difference(self._weighting.covariates)
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow.
@@ -269,7 +233,7 @@ class ATEResults(PairEffectResults):
             standard error is only an upper bound, and whom the effect is averaged over. CATE
             (the cluster average effect) and PATE need population sizes.
         """
-        fits = {name: self._fit(self.model, name) for name in self.model._estimands()}
+        fits = refits_by_estimand(self)
         return estimand_table(fits, alpha).assign(averages_over=[AVERAGES_OVER[n] for n in fits])
 
     @property
@@ -280,7 +244,7 @@ class ATEResults(PairEffectResults):
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
-        outcome = self._trial.outcome
+        outcome = self.model.trial.outcome
         ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
             warn("The pair effects do not vary: no relative efficiency.", InferenceWarning)
@@ -289,7 +253,7 @@ class ATEResults(PairEffectResults):
     @property
     def bse_lower(self) -> Floats:
         """The lower bound on the standard error of the CATE (the cluster average effect)."""
-        trial, weighting = self._trial, self._weighting
+        trial, weighting = self.model.trial, self._weighting
         if trial.population is None or not self._by_population:
             raise DesignError(
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "
@@ -303,12 +267,9 @@ class ATEResults(PairEffectResults):
         sampled = trial.count / trial.population
         return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
 
-    def _report(self, alpha: float) -> Report:
-        estimand, method, wide, notes = self._weighting.describe("the effect")
+    def _method(self) -> facts.Method:
+        method = self._weighting.describe("Matched-Pair Average Treatment Effect", "the effect")
         if self.estimand == "CATE":
             with suppress(DesignError):
-                notes[0] += f" Its lower bound is {number(float(self.bse_lower[0]))}."
-        title = "Matched-Pair Average Treatment Effect"
-        report = self._trial_report(title, estimand, method, alpha, wide)
-        report.notes = notes
-        return report
+                method.notes[0] += f" Its lower bound is {number(float(self.bse_lower[0]))}."
+        return method

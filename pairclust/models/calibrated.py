@@ -8,22 +8,22 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats, Seed
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, Scale, on_scale
 from pairclust.estimators.calibration import jackknife_scores
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import about, show
-from pairclust.report.summary import Report
-from pairclust.results import cautions, compare
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.report import facts
+from pairclust.results import cautions
 from pairclust.results.calibration import Calibrated, calibrate
-from pairclust.results.effect import RowModel, RowResults, is_labelled, shared_keywords
+from pairclust.results.effect import RowResults
 from pairclust.results.families import describe_family, pack_family, read_family, unpack_family
-from pairclust.results.followups import Covariance, PairEffectResults
-from pairclust.results.parts import Flips
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.pair_effects import PairEffects, pair_index
+from pairclust.results.randomization import Flips
 from pairclust.trial import Trial, inputs
-from pairclust.trial.read import Keywords
+from pairclust.trial.keywords import Keywords, with_shared_keywords
 
 PairWeights = Literal["equal", "size"]
 MissingOutcomes = Literal["drop", "raise", "standardize"]
@@ -32,8 +32,8 @@ MissingOutcomes = Literal["drop", "raise", "standardize"]
 def _keywords(pairs: Any, missing: MissingOutcomes, given: dict[str, Any]) -> Keywords:
     check_option("missing", missing, MissingOutcomes)
     if missing == "standardize":
-        return shared_keywords(pairs, given, unobserved="rows")
-    return shared_keywords(pairs, given, missing=missing)
+        return Keywords.of(given, pairs=pairs, unobserved="rows")
+    return Keywords.of(given, pairs=pairs, missing=missing)
 
 
 @tagged("CalibratedPairedCluster")
@@ -58,8 +58,11 @@ class CalibratedPairedCluster(RowModel):
     """
 
     family: Any
-    _calibrated: Calibrated | None = None
+    _calibrated: Calibrated | None
+    _on_cluster_means = False
+    _meta_model = PairedClusterMeta
 
+    @with_shared_keywords
     def __init__(
         self,
         endog: Any,
@@ -77,6 +80,7 @@ class CalibratedPairedCluster(RowModel):
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         super()._take(trial, labelled)
         read_family(self.family)
+        self._calibrated = None
 
     def _to_saved(self) -> dict[str, Any]:
         return self.__dict__ | {"family": pack_family(self.family)}
@@ -85,6 +89,7 @@ class CalibratedPairedCluster(RowModel):
         self.__dict__.update(state, family=unpack_family(state["family"]))
 
     @classmethod
+    @with_shared_keywords
     def from_formula(
         cls,
         formula: str,
@@ -109,9 +114,10 @@ class CalibratedPairedCluster(RowModel):
         missing : {"drop", "raise", "standardize"}
             With ``"standardize"``, rows that lack only the outcome stay among the people that
             predictions are averaged over.
-        data, subset, pairs, eval_env, **keywords
-            As in `PairedClusterATE.from_formula`. With ``population``, each cluster counts by
-            its population in the average over its pair.
+        population : column, optional
+            The number of people in the whole cluster, by which it counts in the average over its
+            pair.
+        **keywords
 
         Returns
         -------
@@ -143,11 +149,12 @@ class CalibratedPairedCluster(RowModel):
         check_option("scale", scale, Scale)
         if self._calibrated is None:
             self._calibrated = calibrate(self.trial, self.family)
-        return CalibratedResults(self, self._calibrated, pair_weights, scale, use_t)._wrapped()
+        options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
+        return CalibratedResults(self, self._calibrated, options)._wrapped()
 
 
 @tagged("CalibratedResults")
-class CalibratedResults(PairEffectResults):
+class CalibratedResults(RowResults):
     """The fitted calibrated effect.
 
     `control_mean`, `treated_mean` and `pair_effects` are calibrated; `pair_effects` has the
@@ -165,10 +172,9 @@ class CalibratedResults(PairEffectResults):
         self,
         model: CalibratedPairedCluster,
         calibrated: Calibrated,
-        pair_weights: PairWeights,
-        scale: Scale,
-        use_t: bool,
+        options: dict[str, Any],
     ) -> None:
+        pair_weights, scale = options["pair_weights"], options["scale"]
         sets, fit, offset = calibrated.sets, calibrated.fit, calibrated.offset
         by_size = pair_weights == "size"
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
@@ -189,7 +195,7 @@ class CalibratedResults(PairEffectResults):
         notes = list(calibrated.notes)
         if by_size:
             notes += cautions.uneven_sizes(sets, fit.means, "pair_weights='equal'")
-        super().__init__(model, estimate, sets, weights, scale, use_t, notes)
+        super().__init__(model, estimate, sets, weights, options, notes)
         self._calibrated = calibrated
         self._by_population = model.trial.population is not None
         self.pair_weights = pair_weights
@@ -207,74 +213,50 @@ class CalibratedResults(PairEffectResults):
         DataFrame, shape (n_pairs, n_pairs)
             By the delta method from the HC0 sandwich of the regression.
         """
-        index = self._pair_index
+        index = pair_index(self.model.trial)
         return pd.DataFrame(self._calibrated.fit.covariance.dense(), index, index)
-
-    def _refit(self, trial: Trial) -> RowResults:
-        model = CalibratedPairedCluster._of(trial, family=self.model.family)
-        return model.fit(self.pair_weights, self.effect_scale, self.use_t)
 
     def _flips(self) -> Flips:
         values = np.column_stack([self._calibrated.fit.means, self._sets.treated])
-        statistic = Statistic(self._sets, values, self._weights, self._trial.outcome.resolution)
+        statistic = Statistic(
+            self._sets, values, self._weights, self.model.trial.outcome.resolution
+        )
         return Flips(statistic, self.effect_scale != "difference", not self._calibrated.linear)
 
-    def _crude_sets(self) -> Sets:
-        trial = self._trial
-        return replace(
-            self._sets, weight=trial.size if trial.population is None else trial.population
+    def _pair_effects(self) -> list[PairEffects]:
+        trial, fit, sets = self.model.trial, self._calibrated.fit, self._sets
+        observed = replace(
+            sets, weight=trial.size if trial.population is None else trial.population
         )
-
-    def _pair_columns(self) -> dict[str, Floats]:
-        fit, outcome = self._calibrated.fit, self._trial.outcome
-        columns = self._contrasts(
-            replace(outcome, centred=fit.means, offset=self._calibrated.offset)
-        )
-        columns |= {"se": np.sqrt(fit.covariance.variances()), "weight": self._weights}
-        crude = self._contrasts(outcome, self._crude_sets())
-        return columns | {f"crude_{name}": values for name, values in crude.items()}
-
-    def _forest_series(self) -> dict[str, str]:
-        return {"crude": "crude_", "calibrated": ""}
-
-    def _analysed_effects(self) -> tuple[Floats, Floats]:
-        return self._sets.difference(self._calibrated.fit.means), np.empty((self.n_pairs, 0))
-
-    def _meta_input(self, covariance: Covariance) -> tuple[str, Floats, Floats, list[str]]:
-        cov = self._calibrated.fit.covariance
-        added, notes = self._variance_repair(cov.variances())
-        cov = replace(cov, diagonal=cov.diagonal + added)
-        matrix = cov.dense() if covariance == "full" else cov.variances()
-        return "calibrated", self._analysed_effects()[0], matrix, notes
-
-    def _comparison(self, alpha: float, rng: Seed) -> dict[Any, dict[str, Any]]:
-        fit = self._calibrated.fit
+        control, treated = (arm + self._calibrated.offset for arm in sets.arm_means(fit.means))
         se = float(np.linalg.norm(jackknife_scores(np.diff(fit.left_out[:, 0])[:, 0])))
-        own = {"design": compare.result_row(self, alpha)} if self.pair_weights == "size" else {}
-        blocks = {
-            "crude": self._block(self._trial.outcome.centred, None, "crude", alpha, rng),
-            "calibrated": own | self._block(fit.means, se, "calibrated", alpha, rng),
-        }
-        return {(kind, name): row for kind, rows in blocks.items() for name, row in rows.items()}
-
-    def _report(self, alpha: float) -> Report:
-        if self.pair_weights == "equal":
-            estimand = "pair average, the effect on a pair's people with each pair counting once"
-        else:
-            people = "population" if self._by_population else "sample"
-            estimand = f"person average, the effect with pairs weighted by their {people} size"
-        method = [
-            ("Estimator", "calibrated pair differences"),
-            ("Model", describe_family(self.model.family)),
-            ("Variance", "jackknife over pairs"),
+        return [
+            PairEffects.crude(observed, trial.outcome),
+            PairEffects("calibrated", sets, fit.means, control, treated, fit.covariance, se),
         ]
-        wide = [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
-        report = self._trial_report(
-            "Covariate-Calibrated Matched-Pair Effect", estimand, method, alpha, wide
+
+    def _method(self) -> facts.Method:
+        estimand, meaning = (
+            "pair average",
+            "the effect on a pair's people with each pair counting once",
         )
-        if self._trial.unobserved == "rows":
-            report.notes.append(
-                "Rows that lack only the outcome are left out of the regression, and stay among "
-                "the people that predictions are averaged over."
+        if self.pair_weights == "size":
+            people = "population" if self._by_population else "sample"
+            estimand, meaning = (
+                "person average",
+                f"the effect with pairs weighted by their {people} size",
             )
-        return report
+        standardized = (
+            "Rows that lack only the outcome are left out of the regression, and stay among the "
+            "people that predictions are averaged over."
+        )
+        return facts.Method(
+            title="Covariate-Calibrated Matched-Pair Effect",
+            estimand=estimand,
+            meaning=meaning,
+            estimator="calibrated pair differences",
+            variance="jackknife over pairs",
+            regression=describe_family(self.model.family),
+            more=[("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")],
+            notes=[standardized] * (self.model.trial.unobserved == "rows"),
+        )

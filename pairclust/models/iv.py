@@ -7,27 +7,27 @@ import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table
+from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
+from pairclust.report import facts
 from pairclust.report.summary import Report
-from pairclust.results.base import PairModel
-from pairclust.results.effect import RowResults, is_labelled, shared_keywords
-from pairclust.results.followups import RandomizedResults
+from pairclust.results.effect import RowResults
 from pairclust.results.inference import critical
-from pairclust.results.parts import Flips
-from pairclust.results.weighting import AVERAGES_OVER, DesignBasedModel, Estimand, Weighting
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.randomization import Flips
+from pairclust.results.weighting import AVERAGES_OVER, Estimand, Weighting, weigh
 from pairclust.trial import Trial, inputs
+from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
 
 WEAK_F = 10
 
 
 @tagged("PairedClusterIV")
-class PairedClusterIV(DesignBasedModel):
+class PairedClusterIV(RowModel):
     """The complier average effect, with the cluster's assignment as the instrument.
 
     It assumes that assignment acts on the outcome only through a person's own take-up, and
@@ -47,15 +47,17 @@ class PairedClusterIV(DesignBasedModel):
         Those of `PairedClusterATE.from_formula`.
     """
 
+    @with_shared_keywords
     def __init__(
         self, endog: Any, exog: Any, instrument: Any, *, pairs: Any, **keywords: Any
     ) -> None:
         if instrument is None:
             raise TypeError("instrument is required: the arm that each row was assigned to.")
-        trial = inputs.from_arrays(endog, exog, shared_keywords(pairs, keywords), instrument)
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs), instrument)
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
+    @with_shared_keywords
     def from_formula(
         cls,
         formula: str,
@@ -72,14 +74,13 @@ class PairedClusterIV(DesignBasedModel):
         ----------
         formula : str
             ``"y ~ [took_up ~ assigned] + covariates"``. Take-up has two values, or is a dose.
-        data, subset, pairs, eval_env, **keywords
-            As in `PairedClusterATE.from_formula`.
+        **keywords
 
         Returns
         -------
         PairedClusterIV
         """
-        keys = shared_keywords(pairs, keywords, subset=subset)
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
         env = capture(eval_env, 1)
         return cls._of(inputs.from_formula(formula, data, keys, env, instrumented=True), formula)
 
@@ -97,7 +98,9 @@ class PairedClusterIV(DesignBasedModel):
         -------
         IVResults
         """
-        return IVResults(self, self._weighting(estimand, "arithmetic", cov_type), use_t)._wrapped()
+        weighting = weigh(self.trial, estimand, "arithmetic", cov_type)
+        options = {"estimand": weighting.estimand, "cov_type": cov_type, "use_t": use_t}
+        return IVResults(self, weighting, options)._wrapped()
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -116,7 +119,7 @@ def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
 
 
 @tagged("IVResults")
-class IVResults(RandomizedResults):
+class IVResults(RowResults):
     """The fitted complier average effect.
 
     Attributes
@@ -127,7 +130,9 @@ class IVResults(RandomizedResults):
         The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
     """
 
-    def __init__(self, model: PairedClusterIV, weighting: Weighting, use_t: bool) -> None:
+    def __init__(
+        self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
+    ) -> None:
         trial, names = model.trial, model.trial.names
         itt, first = weighting.estimate(trial.outcome), _first_stage(trial, weighting)
         if abs(first.effect) <= _take_up(trial).resolution:
@@ -157,43 +162,33 @@ class IVResults(RandomizedResults):
             notes.append(warn(text, InferenceWarning))
         notes += weighting.cautions(trial.outcome, residual_scores=noise > 0)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
-        super().__init__(
-            model, estimate, weighting.sets, weighting.weights, "difference", use_t, notes
-        )
+        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")
         self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
 
-    def _refit(self, trial: Trial) -> RowResults:
-        return PairedClusterIV._of(trial).fit(self.estimand, self._weighting.asked, self.use_t)
-
     def _flips(self) -> Flips:
-        trial = self._trial
+        trial = self.model.trial
         return Flips(self._weighting.statistic(trial.outcome, _take_up(trial).centred, self._sign))
-
-    def _pair_columns(self) -> dict[str, Floats]:
-        take_up = self._contrasts(_take_up(self._trial))["effect"]
-        return super()._pair_columns() | {"take_up_effect": take_up}
 
     def _effect_of_assignment(self, trial: Trial, estimate: Estimate) -> ATEResults:
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
-        model = PairedClusterATE.__new__(PairedClusterATE)
-        PairModel.__init__(model, names.outcome, [names.parameter], self.model.data.labelled)
-        model.trial = replace(trial, names=names, take_up=None)
-        model._covariate_means = self.model._covariate_means
-        return ATEResults(model, estimate, self._weighting, "difference", self.use_t)._wrapped()
+        model = PairedClusterATE._of(replace(trial, names=names, take_up=None))
+        model.data.labelled = self.model.data.labelled
+        options = {"method": "arithmetic", "scale": "difference"} | self._options
+        return ATEResults(model, estimate, self._weighting, options)._wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
         return self._effect_of_assignment(
-            self._trial, self._weighting.estimate(self._trial.outcome)
+            self.model.trial, self._weighting.estimate(self.model.trial.outcome)
         )
 
     @property
     def first_stage(self) -> ATEResults:
         """The effect of assignment on take-up, as a full result."""
-        trial, rows = self._trial, self._trial.rows
+        trial, rows = self.model.trial, self.model.trial.rows
         if rows is not None and rows.take_up is not None:
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))
@@ -207,9 +202,9 @@ class IVResults(RandomizedResults):
         With covariates, compliers are the adjusted first stage, and the other two shares are
         scaled to fill the rest.
         """
-        if self._trial.names.take_up_labels is None:
+        if self.model.trial.names.take_up_labels is None:
             return pd.Series(dtype=float, name="share")
-        first = _first_stage(self._trial, self._weighting)
+        first = _first_stage(self.model.trial, self._weighting)
         others = np.maximum([first.control_mean, 1 - first.treated_mean], 0)
         others *= (1 - first.effect) / (others.sum() or 1)
         index = ["compliers", "always_takers", "never_takers"]
@@ -246,7 +241,7 @@ class IVResults(RandomizedResults):
         DataFrame
             By estimand, the columns of `ATEResults.estimands` under ``ITT`` and ``CACE``.
         """
-        fits = {n: self.model.fit(n, self.cov_type, self.use_t) for n in self.model._estimands()}
+        fits = refits_by_estimand(self)
         itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
         table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
         table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]
@@ -256,26 +251,28 @@ class IVResults(RandomizedResults):
         """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""
         return self.reduced_form.plot_forest(ax, alpha)
 
-    def _report(self, alpha: float) -> Report:
-        names = self._trial.names
-        estimand, method, wide, notes = self._weighting.describe("the complier effect")
-        method[0] = ("Estimator", "ITT over first stage")
+    def _method(self) -> facts.Method:
+        names, wide = self.model.trial.names, []
         if names.take_up_labels is None:
             wide.append(("Take-up", f"{names.take_up}, a dose; the effect is per unit"))
         else:
             shares = ", ".join(f"{v:.1%} {k.replace('_', '-')}" for k, v in self.compliance.items())
             wide.append(("Take-up", f"{names.take_up} = {names.take_up_labels[1]}; {shares}"))
         wide.append(("First-stage F", f"{self.first_stage_f:.4g}"))
-        wide.append(("Anderson-Rubin", f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"))
-        report = self._trial_report(
-            "Matched-Pair Complier Average Effect", estimand, method, alpha, wide
+        method = self._weighting.describe(
+            "Matched-Pair Complier Average Effect", "the complier effect"
         )
+        if np.isinf(self.first_stage_f):
+            method.notes.append("The first stage is the same in every pair, so it has no test.")
+        return replace(method, estimator="ITT over first stage", more=method.more + wide)
+
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
+        robust = f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"
+        report.wide.insert(1 + len(self._method().more), ("Anderson-Rubin", robust))
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
         table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])
         report.tables.append(table.set_axis(list(stages)).rename_axis("assignment"))
         report.tables[0] = report.tables[0].rename_axis("complier effect")
-        if np.isinf(self.first_stage_f):
-            notes.append("The first stage is the same in every pair, so it has no test.")
-        report.notes = notes
         return report

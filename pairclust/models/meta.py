@@ -16,14 +16,14 @@ from pairclust.exceptions import DesignError, warn
 from pairclust.report import plots
 from pairclust.report.summary import Report, number
 from pairclust.results import cautions, compare
-from pairclust.results.base import PairModel, PairResults
-from pairclust.results.effect import is_labelled
+from pairclust.results.base import PairResults
 from pairclust.results.inference import critical, no_spread, tail
-from pairclust.results.moderators import full_rank
+from pairclust.results.meta_analysis import MetaMethod
+from pairclust.results.model import PairModel, is_labelled
+from pairclust.results.pair_regression import full_rank
 from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.trial.effects import read_effects
 
-MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
 Interval = Literal["default", "wald", "profile"]
 
 _METHODS = {

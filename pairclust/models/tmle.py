@@ -17,10 +17,13 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.report import facts
 from pairclust.report.summary import Report
 from pairclust.results import cautions
-from pairclust.results.effect import RowModel, RowResults, is_labelled, shared_keywords
-from pairclust.trial import Trial, inputs
+from pairclust.results.effect import RowResults
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.trial import inputs
+from pairclust.trial.keywords import Keywords, with_shared_keywords
 
 _NONE = "(none)"
 
@@ -76,6 +79,7 @@ class PairedClusterTMLE(RowModel):
         Those of `PairedClusterATE.from_formula`.
     """
 
+    @with_shared_keywords
     def __init__(
         self,
         endog: Any,
@@ -86,19 +90,17 @@ class PairedClusterTMLE(RowModel):
         censoring: Any = None,
         **keywords: Any,
     ) -> None:
-        keys = shared_keywords(pairs, keywords, unobserved="clusters")
+        keys = Keywords.of(keywords, pairs=pairs, unobserved="clusters")
         extra = {"propensity": propensity, "censoring": censoring}
         self._take(inputs.from_arrays(endog, exog, keys, extra=extra), is_labelled(endog, exog))
 
-    def _take(self, trial: Trial, labelled: bool = True) -> None:
-        super()._take(trial, labelled)
-        self._sides = {}
-        for role in ("covariates", "propensity", "censoring"):
-            columns = trial.columns.get(role, ())
-            names, terms = [c.name for c in columns], [c.term for c in columns]
-            self._sides[role] = Regressors(trial.cluster_means(role), names, terms)
+    def _side(self, role: str) -> Regressors:
+        columns = self.trial.columns.get(role, ())
+        means = self.trial.means.get(role, np.empty((len(self.trial.roster), 0)))
+        return Regressors(means, [c.name for c in columns], [c.term for c in columns])
 
     @classmethod
+    @with_shared_keywords
     def from_formula(
         cls,
         formula: str,
@@ -123,15 +125,16 @@ class PairedClusterTMLE(RowModel):
         censoring : str, optional
             What a cluster's chance of having an outcome depends on, besides its arm, which is
             always in the model. It may interact with the treatment: ``"treat * distance"``.
-        data, subset, pairs, eval_env, **keywords
-            As in `PairedClusterATE.from_formula`. Keep a row, with covariates and no outcome,
-            for each cluster that was not observed.
+        data : DataFrame or dict
+            One row for each person. Keep a row, with covariates and no outcome, for each cluster
+            that was not observed.
+        **keywords
 
         Returns
         -------
         PairedClusterTMLE
         """
-        keys = shared_keywords(pairs, keywords, subset=subset, unobserved="clusters")
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, unobserved="clusters")
         extra = {"propensity": propensity, "censoring": censoring}
         env = capture(eval_env, 1)
         return cls._of(inputs.from_formula(formula, data, keys, env, extra=extra), formula)
@@ -146,7 +149,7 @@ class PairedClusterTMLE(RowModel):
                 f"observed in {pairs_seen[0]} control and {pairs_seen[1]} treated."
             )
         by_arm = np.array([c.by_arm for c in trial.columns.get("censoring", ())], dtype=bool)
-        values = self._sides["censoring"].values
+        values = self._side("censoring").values
         censoring = np.stack([values * ~by_arm, values])
         offset = 0.0 if outcome.proportion else outcome.offset
         y = np.clip(outcome.mean, 0, 1) if outcome.proportion else outcome.centred
@@ -176,8 +179,8 @@ class PairedClusterTMLE(RowModel):
         self, clusters: tmle.Clusters, target: Target, scale: Scale, offset: float
     ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
         """Choose the outcome's covariate, and then the propensity's, by cross-validation."""
-        outcome = self._sides["covariates"]
-        propensity = self._sides["propensity"] if "propensity" in self.trial.columns else outcome
+        outcome = self._side("covariates")
+        propensity = self._side("propensity") if "propensity" in self.trial.columns else outcome
         chosen = {"outcome": outcome.singles()[_NONE], "propensity": outcome.singles()[_NONE]}
         record = []
         for role, side in (("outcome", outcome), ("propensity", propensity)):
@@ -223,7 +226,7 @@ class PairedClusterTMLE(RowModel):
         roster = self.trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         clusters, offset = self._clusters(sets)
-        outcome, propensity, record = self._sides["covariates"], self._sides["propensity"], None
+        outcome, propensity, record = self._side("covariates"), self._side("propensity"), None
         notes: list[str] = []
         everyone = np.ones(len(roster), dtype=bool)
         try:
@@ -245,9 +248,8 @@ class PairedClusterTMLE(RowModel):
         chance = fits[1].values * fits[2].values
         estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
         used = {"outcome": outcome.names, "propensity": propensity.names}
-        return TMLEResults(
-            self, estimate, sets, target, scale, use_t, notes, used, record
-        )._wrapped()
+        options = {"target": target, "scale": scale, "select": select, "use_t": use_t}
+        return TMLEResults(self, estimate, sets, options, notes, used, record)._wrapped()
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -295,17 +297,15 @@ class TMLEResults(RowResults):
         model: PairedClusterTMLE,
         estimate: Estimate,
         sets: Sets,
-        target: Target,
-        scale: Scale,
-        use_t: bool,
+        options: dict[str, Any],
         notes: list[str],
         adjustment: dict[str, list[str]],
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:
         n_slopes = sum(map(len, adjustment.values()))
         notes = notes + cautions.targeted(model.trial, n_slopes, record is not None)
-        super().__init__(model, estimate, sets, sets.pair_weights(), scale, use_t, notes)
-        self.target, self.adjustment, self._record = target, adjustment, record
+        super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
+        self.target, self.adjustment, self._record = options["target"], adjustment, record
 
     @property
     def selection(self) -> pd.DataFrame | None:
@@ -318,15 +318,9 @@ class TMLEResults(RowResults):
         table = pd.DataFrame(self._record, columns=["model", "candidate", "risk", "chosen"])
         return table.set_index(["model", "candidate"])
 
-    def _report(self, alpha: float) -> Report:
-        trial = self._trial
+    def _method(self) -> facts.Method:
+        trial = self.model.trial
         where = "trial's clusters" if self.target == "sample" else "population of clusters"
-        estimand = f"{self.target} effect, averaged over the {where}, each counting once"
-        method = [
-            ("Estimator", "TMLE on cluster means"),
-            ("Model", "logistic" if trial.outcome.proportion else "linear"),
-            ("Variance", "influence curve, by pair"),
-        ]
         wide = [
             ("Adjusted for", ", ".join(self.adjustment["outcome"]) or "nothing"),
             ("Propensity", ", ".join(self.adjustment["propensity"]) or "known from the design"),
@@ -334,7 +328,7 @@ class TMLEResults(RowResults):
         lost = int((trial.count == 0).sum())
         if lost:
             terms = ", ".join(
-                dict.fromkeys([trial.names.treatment, *self.model._sides["censoring"].terms])
+                dict.fromkeys([trial.names.treatment, *self.model._side("censoring").terms])
             )
             wide.append(
                 (
@@ -342,11 +336,22 @@ class TMLEResults(RowResults):
                     f"{counted(lost, 'cluster')} kept without an outcome; modelled on {terms}",
                 )
             )
-        report = self._trial_report("Matched-Pair Targeted Effect", estimand, method, alpha, wide)
+        unused = "Population sizes are not used: each cluster counts once."
+        return facts.Method(
+            title="Matched-Pair Targeted Effect",
+            estimand=f"{self.target} effect",
+            meaning=f"averaged over the {where}, each counting once",
+            estimator="TMLE on cluster means",
+            variance="influence curve, by pair",
+            regression="logistic" if trial.outcome.proportion else "linear",
+            more=wide,
+            notes=[unused] * (trial.population is not None),
+        )
+
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
         if self._record is not None:
             names = [f"{role}: {name}{' (chosen)' * best}" for role, name, _, best in self._record]
             risks = pd.DataFrame({"risk": [row[2] for row in self._record]}, index=names)
             report.tables.append(risks.rename_axis("cross-validated choice"))
-        if trial.population is not None:
-            report.notes.append("Population sizes are not used: each cluster counts once.")
         return report

@@ -1,13 +1,13 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from pairclust._options import check_alpha, check_flag
@@ -16,71 +16,10 @@ from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
 from pairclust.report.summary import Report, Summary, Summary2
-from pairclust.results import encoding, saving
+from pairclust.results import saving
 from pairclust.results.inference import critical, no_spread, studentize, tail
-from pairclust.trial import Trial
-
-
-@tagged("ParameterNames")
-@dataclass
-class ParameterNames:
-    """The part of statsmodels' ``model.data`` that other tools read. It holds no data."""
-
-    ynames: str
-    xnames: list[str]
-    labelled: bool = True
-
-    @property
-    def param_names(self) -> list[str]:
-        """The names of the effects."""
-        return self.xnames
-
-    cov_names = param_names
-
-    def wrap_output(self, values: Any, how: str = "columns") -> Any:
-        """Attach the names, unless the model was made from plain arrays."""
-        if not self.labelled or values is None:
-            return values
-        if np.ndim(values) == 1:
-            return pd.Series(values, index=self.xnames, copy=True)
-        return pd.DataFrame(values, self.xnames, self.xnames if how == "cov" else None, copy=True)
-
-
-@tagged("PairModel")
-class PairModel(Model):
-    """A model that reports only effects."""
-
-    trial: Trial | None = None
-    k_constant = 0
-
-    def __init__(self, outcome: str, parameters: list[str], labelled: bool = True) -> None:
-        # Model.__init__ would copy the rows and keep the user's frame.
-        self.data = ParameterNames(outcome, parameters, labelled)
-
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: these models estimate effects, and predict no outcomes."""
-        raise NotImplementedError(
-            "pairclust estimates average effects and has no model that predicts outcomes. For the "
-            "arms' means see control_mean, treated_mean and pair_effects."
-        )
-
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: this model only names the effects of several fits."""
-        raise NotImplementedError("A joint result has no model to refit. Fit its parts again.")
-
-    @classmethod
-    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: this model takes effects, not rows."""
-        raise NotImplementedError(
-            "This model takes effects, not rows. Call PairedClusterMeta(effects, cov, exog), or "
-            "meta_analysis() on a fitted result."
-        )
-
-    def _without_rows(self) -> "PairModel":
-        model = copy.copy(self)
-        if self.trial is not None:
-            model.trial = replace(self.trial, rows=None)
-        return model
+from pairclust.results.model import PairModel, ParameterNames
+from pairclust.results.wrapper import PairResultsWrapper
 
 
 @tagged("PairResults")
@@ -426,41 +365,3 @@ class PairResults(LikelihoodModelResults):
         saving.write(result._wrapped(), fname)
 
     load = staticmethod(saving.load)
-
-
-class PairResultsWrapper(LikelihoodResultsWrapper):
-    """Attach the names of the effects to a result's arrays, as statsmodels' wrappers do."""
-
-    _wrap_attrs = dict.fromkeys(
-        ["params", "bse", "tvalues", "pvalues", "fe_params", "bse_fe", "bse_lower"], "columns"
-    ) | {"normalized_cov_params": "cov"}
-
-    def conf_int(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the limits of each effect; see the results class for the arguments."""
-        return self.model.data.wrap_output(self._results.conf_int(*args, **kwargs))
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the effects, or of contrasts as in statsmodels."""
-        cov = self._results.cov_params(*args, **kwargs)
-        return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the result; with `remove_data`, leave the individual rows out of the file."""
-        self._results.save(fname, remove_data)
-
-    load = staticmethod(saving.load)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return saving.restore, (saving.FORMAT_VERSION, encoding.encode(self._results))
-
-    def __copy__(self) -> "PairResultsWrapper":
-        return PairResultsWrapper(copy.copy(self._results))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "PairResultsWrapper":
-        return PairResultsWrapper(copy.deepcopy(self._results, memo))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())

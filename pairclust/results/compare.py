@@ -1,7 +1,7 @@
-"""The rows of ``compare()``."""
+"""A fit beside the other ways to pool its pair effects."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,10 @@ from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import related
 from pairclust.results.inference import critical, no_spread, tail
-from pairclust.results.parts import Flips
-from pairclust.results.randomization import randomization_test
+from pairclust.results.meta_analysis import poolable, two_level_model
+from pairclust.results.pair_effects import PairEffects
+from pairclust.results.randomization import Flips, run_test
 from pairclust.trial import Trial
-
-if TYPE_CHECKING:
-    from pairclust.models.meta import PairedClusterMeta
 
 Rows = dict[str, dict[str, Any]]
 
@@ -49,7 +47,7 @@ def mean_rows(
         no_spread("The pair effects are identical")
     half = critical(alpha, m - 1, use_t) * se
     pvalue = tail(np.array(mean / (se or np.nan)), m - 1, use_t)
-    test = randomization_test(Flips(statistic), 0, "two-sided", None, 100_000, rng)
+    test = run_test(Flips(statistic), 0, "two-sided", None, 100_000, rng)
     limits = {"lower": mean - half, "upper": mean + half}
     return {
         "mean": {"estimate": mean, "se": se, **limits, "pvalue": float(pvalue)},
@@ -57,7 +55,7 @@ def mean_rows(
     }
 
 
-def two_level_rows(model: "PairedClusterMeta", alpha: float, rng: Seed) -> Rows:
+def two_level_rows(model: Any, alpha: float, rng: Seed) -> Rows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
     ml, bayes = model.fit("ml")._results, model.fit("bayes")._results
     if related(model.endog, np.sqrt(model.variances)):
@@ -120,3 +118,59 @@ def table(rows: dict[Any, dict[str, Any]]) -> pd.DataFrame:
     if any("note" in row for row in rows.values()):
         frame["note"] = [row.get("note", "") for row in rows.values()]
     return frame
+
+
+def _block(result: Any, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
+    """Compare the ways of pooling one kind of pair effects."""
+    sets, resolution = effects.sets, result.model.trial.outcome.resolution
+    both = np.column_stack([effects.values, sets.treated])
+    equal = Statistic(sets, both, np.full(sets.m, 1 / sets.m), resolution)
+    rows = mean_rows(effects.effect, effects.mean_se, equal, result.use_t, alpha, rng)
+    try:
+        return rows | two_level_rows(two_level_model(result, effects), alpha, rng)
+    except DesignError as error:
+        return rows | unavailable(error)
+
+
+def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+    """Set this fit beside the plain mean of the pair effects and the two-level answers.
+
+    Parameters
+    ----------
+    mixedlm : bool
+        Add statsmodels' MixedLM with a random intercept for each cluster.
+    alpha : float
+        0.05 gives 95% intervals.
+    rng : int or numpy.random.Generator
+        The seed of the permutation tests, where there are too many pairs to be exact.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
+        where a method has no such figure. A calibrated fit has a ``crude`` and a
+        ``calibrated`` block. With `mixedlm`, or where a method cannot be used, a ``note``
+        column says what happened.
+    """
+    kinds = poolable(self, "compare()")
+    blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
+    own, design = kinds[-1].kind, result_row(self, alpha)
+    mean = blocks[own]["mean"]
+    # Where there are two blocks, the fit is often the mean row of the second already.
+    if (
+        len(kinds) == 1
+        or self._options.get("pair_weights") == "size"
+        or not np.allclose(
+            [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
+        )
+    ):
+        blocks[own] = {"design": design} | blocks[own]
+    if mixedlm:
+        blocks["mixedlm"] = {"mixedlm": mixed_row(self.model.trial, alpha)}
+    return table(
+        {
+            (kind, name) if len(kinds) > 1 else name: row
+            for kind, rows in blocks.items()
+            for name, row in rows.items()
+        }
+    )

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from pairclust._released import PATHS
@@ -38,8 +39,40 @@ def _family(family: Call, real: Callable[[Any], Any]) -> Any:
     return [(family.name, own), ("CDFLink", {"dbn": [name, *arguments]})]
 
 
+def _model(state: State) -> State:
+    """Move a model's cluster means of the covariates into its trial."""
+    means = {role: side.values for role, side in state.pop("_sides", {}).items()}
+    if "_covariate_means" in state:
+        means = {"covariates": state.pop("_covariate_means")}
+    return state | {"trial": replace(state["trial"], means=means)}
+
+
+def _fitted(state: State, **options: Any) -> State:
+    """Record the arguments of ``fit``, which were spread over a result's attributes."""
+    return state | {"_options": options | {"use_t": state["use_t"]}}
+
+
+def _design_based(state: State, **options: Any) -> State:
+    weighting, asked = state["_weighting"]
+    state |= {"_weighting": weighting}
+    return _fitted(state, estimand=weighting.estimand, cov_type=asked, **options)
+
+
 # What has changed in each class since, beyond new fields that have a default.
-_UPGRADES: dict[str, Callable[[State], State]] = {"Source": _source}
+_UPGRADES: dict[str, Callable[[State], State]] = {
+    "Source": _source,
+    "PairedClusterATE": _model,
+    "PairedClusterIV": _model,
+    "PairedClusterTMLE": _model,
+    "ATEResults": lambda s: _design_based(s, method=s["method"], scale=s["effect_scale"]),
+    "IVResults": _design_based,
+    "CalibratedResults": lambda s: _fitted(
+        s, pair_weights=s["pair_weights"], scale=s["effect_scale"]
+    ),
+    "TMLEResults": lambda s: _fitted(
+        s, target=s["target"], scale=s["effect_scale"], select=s["_record"] is not None
+    ),
+}
 
 
 def _make(call: Call, real: Callable[[Any], Any]) -> Any:
@@ -49,6 +82,10 @@ def _make(call: Call, real: Callable[[Any], Any]) -> Any:
     if isinstance(state.get("family"), Call):
         state["family"] = _family(state["family"], real)
     state = real(state)
+    if call.name == "Weighting":
+        # The cov_type that was asked for now belongs to the result.
+        asked = state.pop("asked")
+        return build(call.name, state), asked
     if call.name.endswith("Results"):
         state = _results(state)
     return build(call.name, _UPGRADES.get(call.name, dict)(state))

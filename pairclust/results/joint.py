@@ -7,40 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Floats, Seed
+from pairclust._typing import Floats
 from pairclust.columns.labels import natural_order
-from pairclust.estimators.assignments import Statistic, Terms
-from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, listing, named, warn
 from pairclust.report import plots
 from pairclust.report.summary import Facts, Report
-from pairclust.results.base import PairModel, PairResults
-from pairclust.results.parts import Part
-from pairclust.results.randomization import MaxTTest, choose_exact, count_of
-
-
-def _keys(part: Part) -> Array:
-    """Return pair labels as text, so that results read from different dtypes line up."""
-    return part.roster.pair_labels.astype(str).astype(object)
-
-
-def _cluster_table(parts: list[Part], pairs: pd.Index) -> pd.DataFrame:
-    """List the clusters of all parts, with an identity that holds across them."""
-    table = pd.concat(
-        pd.DataFrame(
-            {
-                "part": j,
-                "pair": pairs.get_indexer(_keys(part))[part.roster.pair],
-                "treated": part.roster.treated,
-                "label": "" if part.roster.label is None else part.roster.label.astype(str),
-            }
-        )
-        for j, part in enumerate(parts)
-    )
-    return table.reset_index(drop=True)
+from pairclust.results import max_t
+from pairclust.results.base import PairResults
+from pairclust.results.model import PairModel
+from pairclust.results.stacking import Part, clusters_of
 
 
 @tagged("JointResults")
@@ -69,14 +45,14 @@ class JointResults(PairResults):
         names = [part.name for part in parts]
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
-        labels = pd.unique(np.concatenate([_keys(part) for part in parts]))
+        labels = pd.unique(np.concatenate([part.pair_keys for part in parts]))
         self._pairs = labels[natural_order(labels)]
         index = pd.Index(self._pairs)
         self.n_pairs = len(index)
         self.scores = np.zeros((len(index), len(parts)))
         self._present = np.zeros(self.scores.shape, dtype=bool)
         for j, part in enumerate(parts):
-            where = index.get_indexer(_keys(part))
+            where = index.get_indexer(part.pair_keys)
             self.scores[where, j], self._present[where, j] = part.scores, True
         self._members, self._title, self._facts = parts, title, facts
         model = PairModel(", ".join(dict.fromkeys(part.outcome for part in parts)), names)
@@ -89,7 +65,7 @@ class JointResults(PairResults):
     def _parts(self) -> list[Part]:
         return self._members
 
-    def _in_brief(self) -> str:
+    def _headline(self) -> str:
         return f"{self._title.lower()} on {self.model.endog_names}"
 
     @property
@@ -127,92 +103,7 @@ class JointResults(PairResults):
             raise ValueError("A test of homogeneity needs two or more effects on one scale.")
         return self.wald_test(np.diff(np.eye(q), axis=0))
 
-    def _terms(self, nulls: Floats) -> Terms:
-        """Return each effect's terms under the assignments of all the clusters together."""
-        table = _cluster_table(self._members, pd.Index(self._pairs))
-        # A cluster alone in its arm is known by that; only others need their labels.
-        crowd = table.groupby(["part", "pair", "treated"])["label"].transform("size")
-        shared = crowd.groupby([table["pair"], table["treated"]]).transform("max") > 1
-        if (shared & (table["label"] == "")).any():
-            raise DesignError("With sets larger than two, give clusters= in every fit.")
-        table["label"] = table["label"].where(shared, "")
-        table["cluster"] = table.groupby(["pair", "treated", "label"]).ngroup()
-        union = table.drop_duplicates("cluster").sort_values("cluster")
-        columns = []
-        for j, (part, null) in enumerate(zip(self._members, nulls, strict=True)):
-            if part.flips is None:
-                raise DesignError(
-                    f"{part.name!r} has no randomization test: it comes from TMLE or moderators()."
-                )
-            if null:
-                part.flips.check_shift()
-            own, where = part.flips.statistic, table["cluster"][table["part"] == j].to_numpy()
-            weight, values = np.zeros(len(union)), np.zeros((len(union), 2))
-            weight[where], values[where] = own.sets.weight, own.values
-            pair_weights = None
-            if own.weights is not None:
-                pair_weights = np.zeros(self.n_pairs)
-                pair_weights[pd.Index(self._pairs).get_indexer(_keys(part))] = own.weights
-            sets = Sets(union["pair"].to_numpy(), union["treated"].to_numpy(), weight)
-            terms = Statistic(sets, values, pair_weights, own.resolution).terms()
-            column = terms.values @ [1, -null]
-            noise = own.resolution / self.n_pairs + 1e-13 * abs(null)
-            columns.append(column * (np.abs(column).max() > noise))
-        stacked = np.column_stack(columns)
-        return Terms(np.hstack([stacked, stacked**2]), terms.options)
-
-    def randomization_test(
-        self,
-        null: Any = 0,
-        alternative: Alternative = "two-sided",
-        exact: bool | None = None,
-        n_draws: int = 100_000,
-        rng: Seed = None,
-    ) -> MaxTTest:
-        """Reassign all effects together, for step-down max-t adjusted p-values.
-
-        Parameters
-        ----------
-        null : float or array_like
-            The effect under the null hypothesis: one for all, or one for each.
-        alternative : {"two-sided", "greater", "less"}
-            The direction of the tests.
-        exact : bool, optional
-            By default, up to 2^20 assignments are enumerated; at most 2^26 can be.
-        n_draws : int
-            Draws of a Monte Carlo test.
-        rng : int or numpy.random.Generator, optional
-            The seed of a Monte Carlo test.
-
-        Returns
-        -------
-        MaxTTest
-        """
-        check_option("alternative", alternative, Alternative)
-        n_draws, names = check_count("n_draws", n_draws), self.model.exog_names
-        if isinstance(null, pd.Series | Mapping):
-            null = [null[name] for name in names]
-        if np.ndim(null) and len(null) != len(names):
-            raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
-        nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-        terms = self._terms(np.array(nulls))
-        exact = choose_exact(exact, terms.log2_size, 20, 26)
-        sums = (
-            terms.enumerate()
-            if exact
-            else iter([terms.sample(n_draws, np.random.default_rng(rng), terms.values)])
-        )
-        n_sets = self._present.sum(axis=0)
-        observed = studentized(terms.observed, n_sets)
-        batches = (extreme(studentized(batch, n_sets), alternative) for batch in sums)
-        single, adjusted = step_down(extreme(observed, alternative), batches, not exact)
-        return MaxTTest(
-            pd.Series(observed, names),
-            pd.Series(adjusted, names),
-            pd.Series(single, names),
-            exact,
-            count_of(terms) if exact else n_draws,
-        )
+    randomization_test = max_t.randomization_test
 
     def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the effects with their intervals.
@@ -292,14 +183,14 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         own = result._parts()
         parts += [replace(p, name=name if len(own) == 1 else f"{name}:{p.name}") for p in own]
         notes += [f"{name}: {note}" for note in result.notes]
-        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._in_brief()))
+        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")
     use_t = next(iter(results.values())).use_t
     stacked = JointResults(parts, use_t, notes, "Joint Matched-Pair Effects", facts)
 
-    table = _cluster_table(parts, pd.Index(stacked._pairs))
-    arms = table[table["label"] != ""].groupby(["pair", "label"])["treated"].nunique()
+    clusters = clusters_of(parts, stacked._pairs)
+    arms = clusters[clusters["label"] != ""].groupby(["pair", "label"])["arm"].nunique()
     if (arms > 1).any():
         pairs = stacked._pairs[arms[arms > 1].index.get_level_values("pair").unique()]
         raise DesignError(

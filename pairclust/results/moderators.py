@@ -1,18 +1,21 @@
 """Pair effects regressed on properties of the pairs."""
 
+from typing import Any
+
 import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.estimators.linalg import independent_columns
+from pairclust.columns.formula import capture
 from pairclust.estimators.regression import PairRegression
-from pairclust.exceptions import DesignError, listing, named, warn
+from pairclust.exceptions import noting
 from pairclust.report.summary import Facts
-from pairclust.results.effect import RowResults
 from pairclust.results.inference import no_spread
 from pairclust.results.joint import JointResults
-from pairclust.results.parts import Part
-from pairclust.trial.layout import Roster
+from pairclust.results.meta_analysis import poolable
+from pairclust.results.pair_regression import full_rank, project
+from pairclust.results.stacking import Part
+from pairclust.trial.moderators import pair_matrix
 
 
 @tagged("ModeratorResults")
@@ -40,56 +43,41 @@ class ModeratorResults(JointResults):
         return self.wald_test(np.eye(len(self.params))[1:])
 
 
-def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], Floats, list[str]]:
-    """Drop the columns of a pair-level design that earlier ones explain, with a warning."""
-    shifted = design.copy()
-    if (design[:, 0] == 1).all():
-        shifted[:, 1:] -= design[:, 1:].mean(axis=0)
-    floor = len(design) * (1e-12 * np.abs(design).max(axis=0)) ** 2
-    keep = independent_columns(shifted.T @ shifted, floor)
-    if keep.sum() >= len(design):
-        raise DesignError(
-            f"There are more {what}s than the pairs can carry: {len(design)} pairs leave no "
-            f"degrees of freedom for {len(names)} coefficients ({listing(names)}). Keep at most "
-            f"{len(design) - 2} {what} columns."
-        )
-    dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
-    notes = []
-    if dropped:
-        why = "constant within pairs or collinear" if what == "covariate" else "collinear"
-        notes.append(warn(f"Dropped {named(what, dropped, 20)}: {why} with the other terms."))
-    return [name for name in names if name not in dropped], design[:, keep], notes
+def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = None) -> JointResults:
+    """Regress the pair effects on properties of the pairs.
 
+    The pairs keep their weights, and the fit's adjustment for covariates stays in.
 
-def project(design: Floats, weights: Floats, n_params: int, roster: Roster) -> PairRegression:
-    """Set up a regression of pair effects whose first coefficients all have a variance."""
-    regression = PairRegression.of(design, weights)
-    alone = regression.unchecked(n_params)
-    if alone.any():
-        raise DesignError(
-            f"An effect rests on {named('pair', roster.pair_labels[alone])} alone, so it has no "
-            "standard error. Leave out, or merge, the term that singles it out."
-        )
-    return regression
+    Parameters
+    ----------
+    formula : str
+        A right-hand side of variables that are constant within pairs.
+    data : DataFrame, optional
+        As in `subgroups`.
+    eval_env : int or patsy.EvalEnvironment, optional
+        Where other names in the formula are looked up.
 
-
-def regress(
-    result: RowResults, effects: Floats, names: list[str], design: Floats, controls: Floats
-) -> ModeratorResults:
-    """Regress pair effects on moderators; `controls` enter too, and are not reported."""
-    trial = result.model.trial
-    names, design, notes = full_rank(names, design, "moderator")
+    Returns
+    -------
+    ModeratorResults
+    """
+    effects, trial = poolable(self, "moderators()")[-1].effect, self.model.trial
+    with noting() as notes:
+        names, design = pair_matrix(trial, formula, data, capture(eval_env, 1))
+    names, design, more = full_rank(names, design, "moderator")
+    notes += more
+    controls = self._covariate_gaps()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
         _, design, more = full_rank(labels, np.hstack([design, controls]), "covariate")
         notes += more
-    regression = project(design, result._weights, len(names), trial.roster)
+    regression = project(design, self._weights, len(names), trial.roster)
     scores = regression.scores(effects, len(names))
     if np.abs(regression.residuals(effects)).max() <= trial.outcome.resolution:
         scores = np.zeros_like(scores)
         notes.append(no_spread("The moderators fit the pair effects exactly"))
     params, unit = regression.loadings @ effects, np.eye(len(names))
-    (whole,) = result._parts()
+    (whole,) = self._parts()
     parts = [
         Part(
             name,
@@ -105,12 +93,12 @@ def regress(
         for j, name in enumerate(names)
     ]
     facts: Facts = [
-        ("Pair effects", result._in_brief()),
+        ("Pair effects", self._headline()),
         ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
     ]
     fitted = ModeratorResults(
-        parts, result.use_t, [*trial.notes, *notes], "Moderators of the Pair Effects", facts
+        parts, self.use_t, [*trial.notes, *notes], "Moderators of the Pair Effects", facts
     )
     fitted._regression = regression
-    fitted.df_resid = result.n_pairs - design.shape[1]
-    return fitted
+    fitted.df_resid = self.n_pairs - design.shape[1]
+    return fitted._wrapped()

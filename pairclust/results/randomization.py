@@ -1,21 +1,43 @@
-"""The results of randomization tests."""
+"""The randomization test of one effect, and its confidence set."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import Terms
+from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.report import plots
-from pairclust.results.parts import Flips
+
+
+@tagged("Flips")
+@dataclass(frozen=True)
+class Flips:
+    """A fit's statistic, and how far it supports a null other than zero."""
+
+    statistic: Statistic
+    ratio: bool = False
+    nonlinear: bool = False
+
+    def check_shift(self) -> None:
+        """Refuse, or warn of, a test that shifts the treated outcomes."""
+        if self.ratio:
+            raise ValueError(
+                "On a ratio scale the randomization test takes only null=0, and gives no "
+                "interval: it shifts differences. Fit with scale='difference' for those."
+            )
+        if self.nonlinear:
+            warn(
+                "Under this family the randomization test is exact only for null=0. Other nulls, "
+                "and the interval, shift the calibrated differences and are approximate.",
+                InferenceWarning,
+            )
 
 
 def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:
@@ -172,7 +194,7 @@ class RandomizationTest(PermutationTest):
         return np.array([found.intervals[0][0], found.intervals[-1][1]])
 
 
-def randomization_test(
+def run_test(
     flips: Flips, null: float, alternative: Alternative, exact: bool | None, n_draws: int, rng: Seed
 ) -> RandomizationTest:
     """Run the test of a single effect."""
@@ -206,39 +228,38 @@ def count_of(terms: Terms) -> int:
     return math.prod(terms.options.tolist())
 
 
-@tagged("MaxTTest")
-@dataclass(frozen=True, repr=False)
-class MaxTTest:
-    """Randomization p-values for several effects, adjusted by the step-down max-t method.
+def randomization_test(
+    self: Any,
+    null: float = 0,
+    alternative: Alternative = "two-sided",
+    exact: bool | None = None,
+    n_draws: int = 100_000,
+    rng: Seed = None,
+) -> RandomizationTest:
+    """Test a constant effect by reassigning the treatment within pairs.
 
-    Attributes
+    Parameters
     ----------
-    pvalue : Series
-        Adjusted p-values. Rejecting where they are at most alpha keeps the chance of any false
-        rejection at most alpha.
-    pvalue_unadjusted : Series
-        The p-value of each effect alone.
-    statistic : Series
-        The observed t statistics.
-    exact : bool
-        Whether every assignment was counted.
-    n_assignments : int
-        The assignments counted, or the draws made.
+    null : float
+        The effect on every person under the null hypothesis.
+    alternative : {"two-sided", "greater", "less"}
+        The direction of the test.
+    exact : bool, optional
+        By default, up to 2^40 assignments (40 pairs) are counted; at most 2^46 can be.
+    n_draws : int
+        Draws of a Monte Carlo test.
+    rng : int or numpy.random.Generator, optional
+        The seed of a Monte Carlo test.
+
+    Returns
+    -------
+    RandomizationTest
+        With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
-
-    statistic: pd.Series
-    pvalue: pd.Series
-    pvalue_unadjusted: pd.Series
-    exact: bool
-    n_assignments: int
-
-    def summary_frame(self) -> pd.DataFrame:
-        """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
-        error = np.sqrt(self.pvalue * (1 - self.pvalue) / self.n_assignments) * (not self.exact)
-        columns = {"statistic": self.statistic, "unadjusted": self.pvalue_unadjusted}
-        return pd.DataFrame(columns | {"adjusted": self.pvalue, "mc_error": error})
-
-    def __repr__(self) -> str:
-        table = self.summary_frame().iloc[:, : 3 if self.exact else 4]
-        table = table.to_string(float_format="{:.3g}".format)
-        return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
+    flips = self._flips()
+    if flips is None:
+        raise NotImplementedError(
+            f"{type(self.model).__name__} has no randomization test, since its fitted models "
+            "depend on the assignment. Use that of PairedClusterATE with estimand='cluster'."
+        )
+    return run_test(flips, null, alternative, exact, n_draws, rng)

@@ -20,10 +20,9 @@ from pairclust.estimators.ate import (
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
-from pairclust.report.summary import Facts
+from pairclust.report import facts
 from pairclust.results import cautions
-from pairclust.results.effect import RowModel
-from pairclust.results.moderators import full_rank, project
+from pairclust.results.pair_regression import full_rank, project
 from pairclust.trial import Trial
 from pairclust.trial.rows import Moments
 
@@ -52,15 +51,11 @@ _VARIANCES = {
 @tagged("Weighting")
 @dataclass(frozen=True)
 class Weighting:
-    """The weights, covariates and variance of one fit, which serve any outcome.
-
-    `asked` is the user's own cov_type, so that a refit picks its default afresh.
-    """
+    """The weights, covariates and variance of one fit, which serve any outcome."""
 
     estimand: Estimand
     method: Method
     cov_type: CovType
-    asked: CovType | None
     sets: Sets
     weights: Floats
     covariates: Floats
@@ -98,9 +93,8 @@ class Weighting:
             notes += cautions.uneven_weights(self.weights, "cov_type='CR2'")
         return notes
 
-    def describe(self, effect: str) -> tuple[str, Facts, Facts, list[str]]:
-        """Return the summary's estimand, its short and wide facts, and its notes."""
-        estimand = f"{self.estimand}, {effect} averaged over {AVERAGES_OVER[self.estimand]}"
+    def describe(self, title: str, effect: str) -> facts.Method:
+        """Say what was done."""
         estimator = _METHODS[self.method]
         if self.method == "arithmetic" and self.estimand == "cluster":
             estimator = "mean of pair differences"
@@ -120,75 +114,65 @@ class Weighting:
             notes.append("Horvitz-Thompson changes when a constant is added to the outcome.")
         if self.cov_type == "donner-klar":
             notes.append("The Donner-Klar variance is biased, either way; use it to compare.")
-        return estimand, [("Estimator", estimator), ("Variance", variance)], wide, notes
+        meaning = f"{effect} averaged over {AVERAGES_OVER[self.estimand]}"
+        return facts.Method(title, self.estimand, meaning, estimator, variance, "", wide, notes)
 
 
-class DesignBasedModel(RowModel):
-    """A model that needs only cluster means, so that it can be refitted without the rows."""
+def estimands_of(trial: Trial) -> list[Estimand]:
+    """List the estimands that the data allow."""
+    if trial.population is None:
+        return ["SATE", "UATE", "cluster"]
+    return ["SATE", "CATE", "UATE", "PATE", "cluster"]
 
-    _covariate_means: Floats
 
-    def _take(self, trial: Trial, labelled: bool = True) -> None:
-        super()._take(trial, labelled)
-        self._covariate_means = trial.cluster_means()
-
-    def _estimands(self) -> list[Estimand]:
-        """List the estimands that the data allow."""
-        if self.trial.population is None:
-            return ["SATE", "UATE", "cluster"]
-        return ["SATE", "CATE", "UATE", "PATE", "cluster"]
-
-    def _cluster_weights(self, estimand: Estimand) -> Floats:
-        check_option("estimand", estimand, Estimand)
-        if estimand in ("SATE", "UATE"):
-            return self.trial.size
-        if estimand == "cluster":
-            return np.ones(len(self.trial.size))
-        if self.trial.population is None:
-            raise DesignError(
-                f"estimand={estimand!r} averages over {AVERAGES_OVER[estimand]}, and needs each "
-                "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
-            )
-        return self.trial.population
-
-    def _weighting(
-        self, estimand: Estimand | None, method: Method, cov_type: CovType | None
-    ) -> Weighting:
-        trial, roster = self.trial, self.trial.roster
-        if estimand is None:
-            estimand = "UATE" if trial.population is None else "PATE"
-        check_option("method", method, Method)
-        sets = Sets(roster.pair, roster.treated, self._cluster_weights(estimand))
-        weights = sets.pair_weights(harmonic=method == "harmonic")
-
-        means = self._covariate_means
-        design: Floats = np.ones((sets.m, 1))
-        names: list[str] = []
-        notes: list[str] = []
-        if trial.covariates:
-            gaps = sets.difference(means)
-            gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
-            every = [column.name for column in trial.covariates]
-            kept, design, notes = full_rank(
-                ["effect", *every], np.hstack([design, gaps]), "covariate"
-            )
-            names = kept[1:]
-            means = means[:, np.isin(every, names)]
-        asked = cov_type
-        if cov_type is None:
-            cov_type = "CR2" if names else "design"
-        check_option("cov_type", cov_type, CovType)
-        if method in ("hajek", "horvitz-thompson") and (names or cov_type != "design"):
-            raise ValueError(
-                f"method={method!r} takes no covariates, and only cov_type='design'. Use "
-                "method='arithmetic' for the others."
-            )
-        if names and cov_type != "CR2":
-            raise ValueError(
-                f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
-                "cov_type='CR2', or leave the covariates out."
-            )
-        regression = project(design, weights, 1, roster) if cov_type == "CR2" else None
-        return Weighting(
-            estimand, method, cov_type, asked, sets, weights, means, names, regression, notes
+def _cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
+    check_option("estimand", estimand, Estimand)
+    if estimand in ("SATE", "UATE"):
+        return trial.size
+    if estimand == "cluster":
+        return np.ones(len(trial.size))
+    if trial.population is None:
+        raise DesignError(
+            f"estimand={estimand!r} averages over {AVERAGES_OVER[estimand]}, and needs each "
+            "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
         )
+    return trial.population
+
+
+def weigh(
+    trial: Trial, estimand: Estimand | None, method: Method, cov_type: CovType | None
+) -> Weighting:
+    """Check the options of a fit against a trial, and set the fit up."""
+    roster = trial.roster
+    if estimand is None:
+        estimand = "UATE" if trial.population is None else "PATE"
+    check_option("method", method, Method)
+    sets = Sets(roster.pair, roster.treated, _cluster_weights(trial, estimand))
+    weights = sets.pair_weights(harmonic=method == "harmonic")
+
+    means = trial.means["covariates"]
+    design: Floats = np.ones((sets.m, 1))
+    names: list[str] = []
+    notes: list[str] = []
+    if trial.covariates:
+        gaps = sets.difference(means)
+        gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
+        every = [column.name for column in trial.covariates]
+        kept, design, notes = full_rank(["effect", *every], np.hstack([design, gaps]), "covariate")
+        names = kept[1:]
+        means = means[:, np.isin(every, names)]
+    if cov_type is None:
+        cov_type = "CR2" if names else "design"
+    check_option("cov_type", cov_type, CovType)
+    if method in ("hajek", "horvitz-thompson") and (names or cov_type != "design"):
+        raise ValueError(
+            f"method={method!r} takes no covariates, and only cov_type='design'. Use "
+            "method='arithmetic' for the others."
+        )
+    if names and cov_type != "CR2":
+        raise ValueError(
+            f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
+            "cov_type='CR2', or leave the covariates out."
+        )
+    regression = project(design, weights, 1, roster) if cov_type == "CR2" else None
+    return Weighting(estimand, method, cov_type, sets, weights, means, names, regression, notes)

@@ -14,7 +14,8 @@ from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.formula import Formula, parse_formula
-from pairclust.trial.read import Keywords, read_trial
+from pairclust.trial.keywords import Keywords
+from pairclust.trial.read import read_trial
 from pairclust.trial.trial import Trial
 
 

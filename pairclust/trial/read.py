@@ -1,13 +1,12 @@
 """Read evaluated factors and design columns into a `Trial`. Every way in passes through here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pairclust._options import check_option
 from pairclust._typing import Array, Bools, Floats
 from pairclust.columns.covariates import Column, code_terms, read_variable
 from pairclust.columns.factor import Factor
@@ -17,50 +16,15 @@ from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, note, noting, warn
 from pairclust.trial.arms import read_take_up
+from pairclust.trial.assemble import Enrolment, assemble
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
+from pairclust.trial.keywords import Keywords, Missing
 from pairclust.trial.layout import nest, stray_clusters
 from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import comparable
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
-from pairclust.trial.trial import Incomplete, Names, Trial, Unobserved, assemble
-
-Missing = Literal["drop", "raise"]
-
-
-@dataclass(frozen=True)
-class Keywords:
-    """The keywords that all row-level models share, as the user gave them.
-
-    `count` and `sd` are the further columns of a table with one row for each cluster.
-    """
-
-    pairs: Any
-    clusters: Any = None
-    groups: Any = None
-    population: Any = None
-    weights: Any = None
-    treatment: Any = None
-    subset: Any = None
-    missing: Missing = "drop"
-    incomplete: Incomplete = "drop"
-    control: Any = None
-    unobserved: Unobserved = "none"
-    count: Any = None
-    sd: Any = None
-
-    def __post_init__(self) -> None:
-        check_option("missing", self.missing, Missing)
-        check_option("incomplete", self.incomplete, Incomplete)
-        if self.pairs is None:
-            raise TypeError("pairs is required: the column that gives each row's matched set.")
-        if self.clusters is not None and self.groups is not None:
-            raise TypeError("groups is another name for clusters: pass only one of them.")
-
-    @property
-    def cluster_column(self) -> Any:
-        """The clusters, under either of their names."""
-        return self.groups if self.clusters is None else self.clusters
+from pairclust.trial.trial import Names, Trial
 
 
 def identifiers(source: Source, spec: Any, role: str) -> Labels:
@@ -215,22 +179,11 @@ def _read(
     rows, names, doubts = _read_rows(
         source, formula, {n: factors[n] for n in wanted}, factors, allocation, names, keys, gaps
     )
-    allocated = allocation.rows
+    people = allocation.rows
     if rows.count is not None:
-        placed = rows.cluster >= 0
-        # A cluster of unknown size was still allocated.
-        people = np.maximum(np.nan_to_num(rows.count[placed]), 1e-9)
-        allocated = np.bincount(rows.cluster[placed], people, len(allocated))
-    trial = assemble(
-        names,
-        allocation.roster,
-        rows.take(gaps.keep),
-        allocated,
-        gaps.reasons,
-        unplaced,
-        keys.incomplete,
-        keys.unobserved,
-    )
+        people = rows.take((rows.cluster >= 0) & ~np.isnan(rows.count)).people(len(people))
+    enrolment = Enrolment(allocation.roster, people, gaps.reasons, unplaced)
+    trial = assemble(names, enrolment, rows.take(gaps.keep), keys.incomplete, keys.unobserved)
     for doubt in filter(None, doubts):
         warn(doubt)
     if allocation.note:

@@ -10,6 +10,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.source import Source
+from pairclust.trial.layout import renumber
 
 
 @tagged("Moments")
@@ -69,6 +70,17 @@ class Rows:
         variables = {name: v.take(keep) for name, v in self.variables.items()}
         arrays["inputs"] = {name: values[keep] for name, values in self.inputs.items()}
         return replace(self, source=self.source.select(keep), variables=variables, **arrays)
+
+    def of_clusters(self, keep: Bools) -> "Rows":
+        """Keep the rows of some clusters, and number those from 0."""
+        if keep.all():
+            return self
+        rows = self.take(keep[self.cluster])
+        return replace(rows, cluster=renumber(rows.cluster, keep))
+
+    def people(self, n_clusters: int) -> Floats:
+        """Count the people of each cluster."""
+        return np.bincount(self.cluster, self.count, n_clusters)
 
     def matrix(self, columns: tuple[Column, ...]) -> Floats:
         """Build a design matrix with one row for each column, the layout that is fast to scan."""

@@ -1,6 +1,7 @@
 """Split a trial into the trials of its subgroups."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,23 @@ import numpy as np
 from pairclust.columns.covariates import read_categories
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, crossed
-from pairclust.exceptions import DesignError, about, counted, warn
+from pairclust.exceptions import DesignError, about, counted, noting, warn
+from pairclust.trial.assemble import Enrolment, assemble
 from pairclust.trial.read import read_amounts
+from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
 
 MAX_SUBGROUPS = 50
+
+
+def _restrict(trial: Trial, rows: Rows) -> Trial:
+    """Return the trial of some rows, as if they had been read with ``subset=``."""
+    people = rows.people(len(trial.roster))
+    enrolment = Enrolment(trial.roster.take(people > 0), people[people > 0])
+    rows = rows.of_clusters(people > 0)
+    subgroup = assemble(trial.names, enrolment, rows, trial.incomplete, trial.unobserved)
+    return replace(subgroup, columns=trial.columns)
 
 
 def split(
@@ -53,11 +65,13 @@ def split(
     if sizes is not None and np.isnan(sizes[known]).any():
         raise DesignError("The subgroups' population sizes have missing values. Fill them in.")
 
+    rows = rows if sizes is None else replace(rows, population=sizes)
+
     def trials() -> Iterator[tuple[str, Trial]]:
         for code, level in enumerate(levels):
             label = f"{name}[{level}]"
-            with about(f"Subgroup {label}"):
-                subgroup = trial.restrict(groups.codes == code, sizes)
-            yield label, subgroup
+            with about(f"Subgroup {label}"), noting() as notes:
+                subgroup = _restrict(trial, rows.take(groups.codes == code))
+            yield label, replace(subgroup, notes=tuple(notes))
 
     return name, trials()

@@ -1,0 +1,71 @@
+"""The facts of a fit, and the words for them that summaries and paragraphs share."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pairclust.exceptions import counted
+from pairclust.report.summary import Facts
+from pairclust.trial import Trial
+
+_SET_NAMES = {2: "pair", 3: "triple"}
+
+
+@dataclass(frozen=True)
+class Method:
+    """What a model did.
+
+    `estimand` is its short name, and `meaning` says whom it averages over. `more` holds further
+    lines of the summary.
+    """
+
+    title: str
+    estimand: str
+    meaning: str
+    estimator: str
+    variance: str
+    regression: str = ""
+    more: Facts = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def matched_sets(trial: Trial) -> str:
+    """Count the sets by their size, as in ``18 pairs, 1 triple``."""
+    sizes = Counter(np.bincount(trial.roster.pair).tolist())
+    return ", ".join(
+        counted(n, _SET_NAMES[size]) if size in _SET_NAMES else f"{n} of {size} clusters"
+        for size, n in sorted(sizes.items())
+    )
+
+
+def dropped(trial: Trial) -> str:
+    """Say which rows and pairs were left out; empty if none were."""
+    flow = trial.flow
+    losses = [f"{counted(n, 'row')} with {reason}" for reason, n in flow.reasons.items()]
+    if flow.pairs_dropped:
+        rows = counted(flow.rows_excluded.sum(), "further row")
+        losses.append(f"{counted(flow.pairs_dropped, 'incomplete pair')} ({rows})")
+    return "; ".join(losses)
+
+
+def headline(trial: Trial, method: Method) -> str:
+    """Say in a line what was estimated."""
+    names = trial.names
+    parts = [
+        f"{names.outcome}, {names.treatment} = {names.treated} against {names.control}",
+        method.estimand.replace("CATE", "CATE (cluster average)"),
+        method.estimator,
+        f"variance: {method.variance}",
+    ]
+    return "; ".join(parts + [f"dropped {dropped(trial)}"] * bool(dropped(trial)))
+
+
+def design_facts(trial: Trial) -> Facts:
+    """Return the summary's lines on the sets, the weights and what was left out."""
+    facts = []
+    if (np.bincount(trial.roster.pair) != 2).any():
+        facts.append(("Matched sets", matched_sets(trial)))
+    if trial.names.weights:
+        facts.append(("Weights", trial.names.weights))
+    return [*facts, ("Dropped", dropped(trial) or "nothing")]

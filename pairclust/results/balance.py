@@ -1,0 +1,44 @@
+"""The balance of a fit's covariates between the arms."""
+
+from typing import Any
+
+import pandas as pd
+
+from pairclust.report import balance as tables
+from pairclust.report import plots
+
+
+def balance(self: Any, overall: bool = False) -> pd.DataFrame:
+    """Compare the covariates of the formula between the arms.
+
+    Parameters
+    ----------
+    overall : bool
+        Compare the whole arms, and not each pair.
+
+    Returns
+    -------
+    DataFrame
+        By default one column for each pair: the standardised difference and t statistic of
+        a number, and the odds ratio of a category with 0.5 added to each cell. With
+        `overall`, both means, the standardised difference and a t test on the pairs.
+    """
+    table = tables.overall if overall else tables.by_pair
+    return table(*tables.arrangement(self.model.trial))
+
+
+def plot_balance(self: Any, ax: Any = None) -> Any:
+    """Plot each pair's difference in each covariate, in standard deviations of the trial.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    layout = tables.arrangement(self.model.trial)
+    gaps = tables.standardised_gaps(*layout)
+    return plots.balance(gaps, tables.overall(*layout)["std_diff"], ax)

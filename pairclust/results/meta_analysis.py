@@ -1,0 +1,112 @@
+"""Hand a fit's pair effects to the two-level model."""
+
+from typing import Any, Literal
+
+import pandas as pd
+
+from pairclust._options import check_option
+from pairclust.columns.formula import capture
+from pairclust.exceptions import note, noting, silenced
+from pairclust.report import plots
+from pairclust.results.cautions import dependence_r2
+from pairclust.results.pair_effects import PairEffects, pair_index
+from pairclust.trial.moderators import pair_matrix
+
+Covariance = Literal["full", "diagonal"]
+MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
+
+
+def poolable(result: Any, what: str) -> list[PairEffects]:
+    """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
+    if result.model._meta_model is None:
+        raise NotImplementedError(
+            f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
+            "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
+        )
+    if result.effect_scale != "difference":
+        raise ValueError(f"{what} works on pair differences. Fit with scale='difference'.")
+    return list(result._pair_effects())
+
+
+def two_level_model(
+    result: Any, effects: PairEffects, covariance: Covariance = "full", exog: Any = None
+) -> Any:
+    """Make the two-level model of one kind of pair effects."""
+    trial = result.model.trial
+    with noting() as notes:
+        cov = effects.weighable(trial).cov
+        if effects.kind == "crude" and trial.covariates:
+            note(
+                "The pair effects are not adjusted for the covariates of the formula; "
+                "CalibratedPairedCluster adjusts them."
+            )
+    correlated = covariance == "full" and effects.kind == "calibrated"
+    model = result.model._meta_model(
+        pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
+        cov.dense() if correlated else cov.variances(),
+        exog,
+    )
+    if exog is None:
+        model.data.xnames = list(result.model.exog_names)
+    model.trial, model.kind, model.notes = trial, effects.kind, [*trial.notes, *model.notes, *notes]
+    return model
+
+
+def meta_analysis(
+    self: Any,
+    method: MetaMethod = "ml",
+    knapp_hartung: bool = False,
+    covariance: Covariance = "full",
+    *,
+    moderators: str | None = None,
+    data: Any = None,
+) -> Any:
+    """Pool the pair effects in the two-level model of Thompson, Pyke and Hardy.
+
+    Parameters
+    ----------
+    method : {"ml", "reml", "dl", "fixed", "bayes"}
+        How the between-pair variance is handled; see `PairedClusterMeta.fit`.
+    knapp_hartung : bool
+        Rescale the standard error by the residuals, and use t.
+    covariance : {"full", "diagonal"}
+        Whether calibrated effects keep the covariances that their shared slopes give them.
+    moderators : str, optional
+        A right-hand side of pair-level regressors.
+    data : DataFrame, optional
+        As in `subgroups`.
+
+    Returns
+    -------
+    MetaResults
+    """
+    check_option("covariance", covariance, Covariance)
+    effects, trial = poolable(self, "meta_analysis()")[-1], self.model.trial
+    exog = None
+    with noting() as notes:
+        if moderators is not None:
+            names, design = pair_matrix(trial, moderators, data, capture(None, 1))
+            exog = pd.DataFrame(design, pair_index(trial), names)
+    model = two_level_model(self, effects, covariance, exog)
+    model.notes += notes
+    return model.fit(method, knapp_hartung)
+
+
+def plot_dependence(self: Any, ax: Any = None) -> Any:
+    """Plot each pair's standard error against its effect.
+
+    The two-level model is biased where the two are related.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    with silenced():
+        kinds = [effects.weighable(self.model.trial) for effects in self._pair_effects()]
+    series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
+    return plots.dependence(series, ax)

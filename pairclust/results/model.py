@@ -1,0 +1,128 @@
+"""What a result knows of its model: the names of the effects, and the trial."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from pairclust._tags import tagged
+from pairclust._typing import Floats
+from pairclust.trial import Trial
+
+M = TypeVar("M", bound="RowModel")
+
+
+@tagged("ParameterNames")
+@dataclass
+class ParameterNames:
+    """The part of statsmodels' ``model.data`` that other tools read. It holds no data."""
+
+    ynames: str
+    xnames: list[str]
+    labelled: bool = True
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the effects."""
+        return self.xnames
+
+    cov_names = param_names
+
+    def wrap_output(self, values: Any, how: str = "columns") -> Any:
+        """Attach the names, unless the model was made from plain arrays."""
+        if not self.labelled or values is None:
+            return values
+        if np.ndim(values) == 1:
+            return pd.Series(values, index=self.xnames, copy=True)
+        return pd.DataFrame(values, self.xnames, self.xnames if how == "cov" else None, copy=True)
+
+
+@tagged("PairModel")
+class PairModel(Model):
+    """A model that reports only effects."""
+
+    trial: Trial | None = None
+    k_constant = 0
+
+    def __init__(self, outcome: str, parameters: list[str], labelled: bool = True) -> None:
+        # Model.__init__ would copy the rows and keep the user's frame.
+        self.data = ParameterNames(outcome, parameters, labelled)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: these models estimate effects, and predict no outcomes."""
+        raise NotImplementedError(
+            "pairclust estimates average effects and has no model that predicts outcomes. For the "
+            "arms' means see control_mean, treated_mean and pair_effects."
+        )
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: this model only names the effects of several fits."""
+        raise NotImplementedError("A joint result has no model to refit. Fit its parts again.")
+
+    @classmethod
+    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: this model takes effects, not rows."""
+        raise NotImplementedError(
+            "This model takes effects, not rows. Call PairedClusterMeta(effects, cov, exog), or "
+            "meta_analysis() on a fitted result."
+        )
+
+    def _without_rows(self) -> "PairModel":
+        model = copy.copy(self)
+        if self.trial is not None:
+            model.trial = replace(self.trial, rows=None)
+        return model
+
+
+def is_labelled(*arrays: Any) -> bool:
+    """Tell whether results should carry names, as they do in statsmodels for pandas input."""
+    return any(isinstance(a, pd.Series | pd.DataFrame) for a in arrays)
+
+
+class RowModel(PairModel):
+    """A model of a `Trial`."""
+
+    trial: Trial
+    formula: str | None = None
+    # Whether it works on cluster means of the covariates, and so can be refitted without rows.
+    _on_cluster_means = True
+    # The two-level model of its pair effects, if it has one.
+    _meta_model: Any = None
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        """Adopt a trial."""
+        names = trial.names
+        PairModel.__init__(
+            self, names.outcome, [names.take_up_parameter or names.parameter], labelled
+        )
+        self.trial = trial.with_means() if self._on_cluster_means else trial
+
+    @classmethod
+    def _of(cls: type[M], trial: Trial, formula: str | None = None, **own: Any) -> M:
+        model = cls.__new__(cls)
+        model.__dict__.update(own, formula=formula)
+        model._take(trial)
+        return model
+
+    def _like(self: M, trial: Trial) -> M:
+        """Return the same model of another trial."""
+        model = copy.copy(self)
+        model._take(trial)
+        return model
+
+    @property
+    def endog(self) -> Floats | None:
+        """The outcome of the rows in use; None once they are removed."""
+        return None if self.trial.rows is None else self.trial.rows.outcome
+
+    @property
+    def exog(self) -> Floats | None:
+        """The treatment and the covariates of the rows in use; None once they are removed."""
+        rows = self.trial.rows
+        if rows is None:
+            return None
+        treated = self.trial.roster.treated[rows.cluster]
+        return np.column_stack([treated, rows.matrix(self.trial.covariates).T])

@@ -1,0 +1,63 @@
+"""What a fit hands to a joint result, and how the clusters of several fits are matched up."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pairclust._tags import tagged
+from pairclust._typing import Array, Floats
+from pairclust.exceptions import DesignError
+from pairclust.results.randomization import Flips
+from pairclust.trial.layout import Roster
+
+
+@tagged("Part")
+@dataclass(frozen=True)
+class Part:
+    """One effect, with a score for each pair of its roster."""
+
+    name: str
+    outcome: str
+    estimate: float
+    scores: Floats
+    roster: Roster
+    df: float
+    nobs: int
+    scale: str
+    flips: Flips | None
+
+    @property
+    def pair_keys(self) -> Array:
+        """The pair labels as text, so that results read from different dtypes line up."""
+        return self.roster.pair_labels.astype(str).astype(object)
+
+
+def clusters_of(parts: list[Part], pairs: Array) -> pd.DataFrame:
+    """List every part's clusters, each with its place among `pairs`, its arm and its label."""
+    tables = [
+        pd.DataFrame(
+            {
+                "part": j,
+                "pair": pd.Index(pairs).get_indexer(part.pair_keys)[part.roster.pair],
+                "arm": part.roster.treated.astype(int),
+                "label": "" if part.roster.label is None else part.roster.label.astype(str),
+            }
+        )
+        for j, part in enumerate(parts)
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def identified(clusters: pd.DataFrame) -> pd.DataFrame:
+    """Add the column ``cluster``, which has one number for a cluster in all parts.
+
+    Fits may label their clusters differently, or not at all. So a cluster is known by its pair and
+    its arm, and its label counts only where some fit has several clusters there.
+    """
+    place = [clusters["pair"], clusters["arm"]]
+    alike = clusters.groupby(["part", *place])["label"].transform("size")
+    needs_label = alike.groupby(place).transform("max") > 1
+    if (needs_label & (clusters["label"] == "")).any():
+        raise DesignError("With sets larger than two, give clusters= in every fit.")
+    identity = clusters.groupby([*place, clusters["label"].where(needs_label, "")]).ngroup()
+    return clusters.assign(cluster=identity)

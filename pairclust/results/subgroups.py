@@ -1,0 +1,42 @@
+"""The same fit in each subgroup, stacked so that the effects can be compared."""
+
+from dataclasses import replace
+from typing import Any
+
+from pairclust.exceptions import about, noting
+from pairclust.results.joint import JointResults
+from pairclust.trial.subgroups import split
+
+
+def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -> JointResults:
+    """Refit in each subgroup, and stack the fits so that they can be compared.
+
+    Parameters
+    ----------
+    by : str, list of str, Series or array_like
+        A baseline variable of the row, the cluster or the pair, with at most 50 levels.
+    population : str, Series or array_like, optional
+        For each row, the population of its subgroup in its cluster. Needed where the fit is
+        weighted by population and `by` varies within clusters.
+    data : DataFrame, optional
+        The frame that the model was made from, if names cannot be looked up otherwise: after
+        loading, or for a column added since.
+
+    Returns
+    -------
+    JointResults
+        One effect for each level, named ``by[level]``, and ``test_homogeneity()``.
+    """
+    trial, parts = self.model.trial, []
+    with noting() as notes:
+        name, trials = split(trial, by, population, data, self._by_population)
+    for label, subgroup in trials:
+        with about(f"Subgroup {label}"):
+            fit = self.model._like(subgroup).fit(**self._options)
+        label = label if label[:1].isalpha() else f"effect:{label}"
+        parts.append(replace(fit._parts()[0], name=label))
+        notes += [f"Subgroup {label}: {note}" for note in fit.notes]
+    facts = [("Subgroups", name), ("Each fit", self._headline())]
+    nobs = sum(part.nobs for part in parts)
+    notes = [*trial.notes, *notes]
+    return JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)._wrapped()

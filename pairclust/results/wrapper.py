@@ -1,0 +1,46 @@
+"""The statsmodels wrapper that ``fit`` returns."""
+
+import copy
+from typing import Any
+
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from pairclust.results import encoding, saving
+
+
+class PairResultsWrapper(LikelihoodResultsWrapper):
+    """Attach the names of the effects to a result's arrays, as statsmodels' wrappers do."""
+
+    _wrap_attrs = dict.fromkeys(
+        ["params", "bse", "tvalues", "pvalues", "fe_params", "bse_fe", "bse_lower"], "columns"
+    ) | {"normalized_cov_params": "cov"}
+
+    def conf_int(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the limits of each effect; see the results class for the arguments."""
+        return self.model.data.wrap_output(self._results.conf_int(*args, **kwargs))
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the effects, or of contrasts as in statsmodels."""
+        cov = self._results.cov_params(*args, **kwargs)
+        return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the result; with `remove_data`, leave the individual rows out of the file."""
+        self._results.save(fname, remove_data)
+
+    load = staticmethod(saving.load)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.restore, (saving.FORMAT_VERSION, encoding.encode(self._results))
+
+    def __copy__(self) -> "PairResultsWrapper":
+        return PairResultsWrapper(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PairResultsWrapper":
+        return PairResultsWrapper(copy.deepcopy(self._results, memo))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

@@ -1,0 +1,114 @@
+"""The keywords that all row-level models share. A new one is added here, and read in `read`."""
+
+import difflib
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypeVar
+
+from pairclust._options import check_option
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+Missing = Literal["drop", "raise"]
+Incomplete = Literal["drop", "raise"]
+# Which rows without an outcome stay: none, all, or those of clusters that have no outcome.
+Unobserved = Literal["none", "rows", "clusters"]
+
+
+def _shared(kind: str, text: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"kind": kind, "text": text})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keywords:
+    """The keywords as the user gave them. Those without a description are set by a model."""
+
+    pairs: Any = _shared("column", "The matched set, of 2 to 12 clusters.")
+    clusters: Any = _shared(
+        "column, optional", "The unit of assignment. Without it, each arm of a pair is one cluster."
+    )
+    groups: Any = _shared("column, optional", "MixedLM's name for `clusters`.")
+    population: Any = _shared("column, optional", "The number of people in the whole cluster.")
+    weights: Any = _shared("column, optional", "The sampling weight of the row.")
+    treatment: Any = _shared(
+        "column, optional",
+        "Which term is the treatment. By default the first, or else the only one that can be.",
+    )
+    control: Any = _shared("label, optional", "The control's label.")
+    subset: Any = _shared("array_like, optional", "A boolean mask, or labels of the index.")
+    missing: Missing = _shared(
+        '{"drop", "raise"}', "What to do with rows that lack a value.", "drop"
+    )
+    incomplete: Incomplete = _shared(
+        '{"drop", "raise"}',
+        "What to do with a pair that lost a cluster. Dropping it warns.",
+        "drop",
+    )
+    unobserved: Unobserved = "none"
+    # The further columns of a table with one row for each cluster.
+    count: Any = None
+    sd: Any = None
+
+    def __post_init__(self) -> None:
+        check_option("missing", self.missing, Missing)
+        check_option("incomplete", self.incomplete, Incomplete)
+        if self.pairs is None:
+            raise TypeError("pairs is required: the column that gives each row's matched set.")
+        if self.clusters is not None and self.groups is not None:
+            raise TypeError("groups is another name for clusters: pass only one of them.")
+
+    @classmethod
+    def of(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":
+        """Collect a user's keywords, refusing any that is not shared."""
+        for name in given:
+            if name not in _SHARED:
+                close = difflib.get_close_matches(name, list(_SHARED), n=1)
+                hint = (
+                    f"Did you mean {close[0]!r}?" if close else f"Known are {', '.join(_SHARED)}."
+                )
+                raise TypeError(f"Got an unexpected keyword argument {name!r}. {hint}")
+        return cls(**given | fixed)
+
+    @property
+    def cluster_column(self) -> Any:
+        """The clusters, under either of their names."""
+        return self.groups if self.clusters is None else self.clusters
+
+
+_SHARED = {shared.name: shared for shared in fields(Keywords) if shared.metadata}
+_OF_A_FORMULA = {
+    "data": (
+        "DataFrame or dict",
+        "One row for each person; pandas or polars. It is never changed. A column is given as a "
+        "name, a Series (aligned by index) or an array.",
+    ),
+    "eval_env": (
+        "int or patsy.EvalEnvironment, optional",
+        "Where other names in the formula are looked up, as in statsmodels.",
+    ),
+}
+
+
+def with_shared_keywords(function: F) -> F:
+    """Show the shared keywords in a signature, and in the docstring in place of ``**keywords``."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=shared.default)
+        for name, shared in _SHARED.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+
+    doc = inspect.cleandoc(function.__doc__ or "")
+    entries = {name: entry for name, entry in _OF_A_FORMULA.items() if name in signature.parameters}
+    entries |= {name: (f.metadata["kind"], f.metadata["text"]) for name, f in _SHARED.items()}
+    described = [
+        f"{name} : {kind}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
+        for name, (kind, text) in entries.items()
+        if f"\n{name} : " not in doc
+    ]
+    function.__doc__ = doc.replace("**keywords", "\n".join(described))
+    return function

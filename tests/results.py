@@ -53,7 +53,7 @@ def lost(data):
 
 
 SPECIAL = {
-    "lost clusters": lambda d: tmle(lost(d), "y ~ treat").fit(),
+    "lost clusters": lambda d: tmle(lost(d), "y ~ treat").fit(cov_type="influence curve"),
     "cdf link": lambda d: calibrated(
         d, "event ~ treat + age", family=sm.families.Binomial(sm.families.links.CDFLink(stats.t(5)))
     ).fit(),

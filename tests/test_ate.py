@@ -59,7 +59,7 @@ def test_horvitz_thompson_is_unbiased_with_a_triple():
     close(np.mean(estimates), np.mean(y1 - y0))
 
 
-@pytest.mark.parametrize("cov_type", ["design", "CR2"])
+@pytest.mark.parametrize("cov_type", ["design", "CR2", "jackknife"])
 def test_one_row_per_cluster_is_the_paired_t_test(cov_type):
     differences = np.random.default_rng(1).normal(0.4, size=9)
     result = ate(of_differences(differences)).fit(cov_type=cov_type)
@@ -216,7 +216,7 @@ def test_a_covariate_that_differs_in_one_pair_removes_that_pair(villages):
         ("y ~ treat", {"cov_type": "HC1"}, "'design', 'CR2', 'donner-klar'"),
         ("y ~ treat", {"use_t": "no"}, "True or False"),
         ("y ~ treat + age", {"cov_type": "design"}, "CR2"),
-        ("y ~ treat + age", {"method": "hajek"}, "no covariates"),
+        ("y ~ treat + age", {"method": "hajek", "cov_type": "CR2"}, "jackknife"),
     ],
 )
 def test_options_that_do_not_apply(clinics, formula, options, message):

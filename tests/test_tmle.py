@@ -54,7 +54,7 @@ def test_censoring_and_propensity_equal_a_fit_by_hand(villages):
     s, effects = by_hand(clusters, "baseline", "age", "treat * wealth")
     model = tmle(data, "event ~ treat + baseline", propensity="age", censoring="treat * wealth")
     for target, influence in (("sample", s), ("population", s + effects)):
-        result = model.fit(target)
+        result = model.fit(target, cov_type="influence curve")
         close(result.params, effects.mean(), 1e-7)
         close(result.bse, influence.groupby(clusters["pair"]).mean().sem(), 1e-7)
     assert (result.n_pairs, result.n_clusters) == (16, 32)

@@ -1,17 +1,18 @@
 """The design-based estimators of Imai, King and Nall; equation numbers are theirs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
+from pairclust.estimators.jackknife import jackknife_scores, mean_without_each
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 
 Method = Literal["arithmetic", "harmonic", "horvitz-thompson", "hajek"]
-CovType = Literal["design", "CR2", "donner-klar"]
+CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
 Scale = Literal["difference", "ratio", "odds_ratio"]
 
 
@@ -20,7 +21,8 @@ class Estimate:
     """An effect, one score for each set, and the two arm means that it contrasts.
 
     The variance is the sum of the squared scores. `gain` is how much the scale magnifies an
-    error in an arm mean.
+    error in an arm mean. A jackknife has the `refits` without each set, and marks those that
+    `failed`, for which a linear approximation stands in.
     """
 
     effect: float
@@ -29,6 +31,18 @@ class Estimate:
     control_mean: float
     treated_mean: float
     gain: float = 1.0
+    refits: Floats | None = None
+    failed: Bools | None = None
+
+    def jackknifed(self, refits: Floats, linear: Floats) -> "Estimate":
+        """Take the scores from refits, and from their `linear` approximations where one failed."""
+        failed = ~np.isfinite(refits)
+        refits = np.where(failed, linear, refits)
+        # The jackknife multiplies the rounding of the refits by the number of sets.
+        gain = self.gain * len(refits)
+        return replace(
+            self, scores=jackknife_scores(refits), gain=gain, refits=refits, failed=failed
+        )
 
 
 def on_scale(control: float, treated: float, scale: Scale) -> tuple[float, float, float]:
@@ -50,6 +64,33 @@ def on_scale(control: float, treated: float, scale: Scale) -> tuple[float, float
     return float(np.log(odds)), 1 / (control * (1 - control)), 1 / (treated * (1 - treated))
 
 
+def scaled(arms: Floats, scale: Scale) -> Floats:
+    """Contrast rows of (control, treated) means as `on_scale` does; NaN where it would refuse."""
+    control, treated = arms.T
+    if scale == "difference":
+        return treated - control
+    top = 1 - 1e-12 if scale == "odds_ratio" else np.inf
+    low = 1e-12 * np.maximum(np.abs(control), np.abs(treated))
+    inside = (np.minimum(control, treated) > low) & (np.maximum(control, treated) < top)
+    control, treated = (np.where(inside, arm, np.nan) for arm in (control, treated))
+    odds = (1 - control) / (1 - treated) if scale == "odds_ratio" else 1
+    return np.log(treated / control * odds)
+
+
+def jackknife_of_arms(
+    levels: Floats, left_out: Floats, offset: float, scale: Scale, df: float
+) -> Estimate:
+    """Contrast two arm `levels`, measured from `offset`, with their values without each set."""
+    effect, *slopes = on_scale(levels[0] + offset, levels[1] + offset, scale)
+    shift = 0.0 if scale == "difference" else offset
+    effect = float(levels[1] - levels[0]) if scale == "difference" else effect
+    estimate = Estimate(
+        effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
+    )
+    linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]
+    return estimate.jackknifed(scaled(left_out + shift, scale), linear)
+
+
 def design_scores(terms: Floats) -> Floats:
     """Return the scores of eq. 11 for an estimate that is a sum of one term for each set."""
     m = len(terms)
@@ -65,7 +106,7 @@ def weighted_effect(
     scale: Scale,
     regression: PairRegression | None,
 ) -> Estimate:
-    """Estimate a weighted mean of pair differences (eq. 5); CR2 needs the `regression`."""
+    """Estimate eq. 5; CR2 and jackknife need a `regression`."""
     control, treated = sets.arm_means(centred)
     loadings = weights if regression is None else regression.loadings[0]
     level0, level1 = float(loadings @ control), float(loadings @ treated)
@@ -77,13 +118,20 @@ def weighted_effect(
         contrasts = slope1 * (treated - level1) - slope0 * (control - level0)
 
     df = len(weights) - 1.0
+    means = float(weights @ control) + offset, float(weights @ treated) + offset
+    if regression is not None and cov_type == "jackknife":
+        left_out = np.column_stack(
+            [regression.without_each(arm)[:, 0] for arm in (control, treated)]
+        )
+        df = regression.df(np.ones((1, 1)))
+        estimate = jackknife_of_arms(np.array([level0, level1]), left_out, offset, scale, df)
+        return replace(estimate, control_mean=means[0], treated_mean=means[1])
     if regression is not None:
         scores, df = regression.scores(contrasts, 1)[:, 0], regression.df(np.ones((1, 1)))
     elif cov_type == "donner-klar":  # eq. 15
         scores = np.sqrt(weights * (weights @ weights)) * (contrasts - weights @ contrasts)
     else:
         scores = design_scores(weights * contrasts)
-    means = float(weights @ control) + offset, float(weights @ treated) + offset
     return Estimate(effect, scores, df, *means, max(slope0, slope1))
 
 
@@ -91,8 +139,7 @@ def inverse_probability_effect(
     sets: Sets, centred: Floats, offset: float, hajek: bool, scale: Scale
 ) -> Estimate:
     """Estimate by eq. 8, or with `hajek` by eq. 9."""
-    chance = sets.chance()
-    weight = sets.weight / np.where(sets.treated, chance, 1 - chance)
+    weight = sets.inverse_weight()
     if hajek:
         weight = weight / np.bincount(sets.treated, weight)[sets.treated.astype(int)]
         level0, level1 = np.bincount(sets.treated, weight * centred)
@@ -111,6 +158,30 @@ def inverse_probability_effect(
         float(level1 + offset),
         max(slope0, slope1),
     )
+
+
+def inverse_probability_levels(
+    sets: Sets, values: Floats, hajek: bool, covariates: Floats, slopes: Floats
+) -> Floats:
+    """Return the arm means of eq. 8 or 9: in row 0 of the whole trial, and then without each set.
+
+    `slopes` has the same rows. Each mean is lowered by them times its arm's covariates less those
+    of the whole trial.
+    """
+
+    def averaged(weight: Floats, mass: Floats, columns: Floats) -> Floats:
+        totals = sets.total(weight[:, None] * columns)
+        return np.vstack([totals.sum(axis=0) / mass.sum(), mean_without_each(totals, mass)])
+
+    size, covariates = sets.total(sets.weight), covariates - covariates.mean(axis=0)
+    columns = np.column_stack([values, np.ones(len(values)), covariates])
+    whole = averaged(sets.weight, size, covariates) if covariates.size else 0.0
+    levels = []
+    for arm in (~sets.treated, sets.treated):
+        weight = sets.inverse_weight() * arm
+        means = averaged(weight, sets.total(weight) if hajek else size, columns)
+        levels.append(means[:, 0] - np.sum(slopes * (means[:, 2:] - means[:, 1:2] * whole), axis=1))
+    return np.column_stack(levels)
 
 
 def lower_bound_variance(sets: Sets, variances: Floats, sampled: Floats) -> float:

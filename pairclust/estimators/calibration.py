@@ -319,9 +319,3 @@ def calibrate_glm(
     means = crossing.means(standard, family, fit)
     covariance = solution.covariance(standard, crossing)
     return Calibration(means, fit.slopes, covariance, left_out, unsettled)
-
-
-def jackknife_scores(left_out: Floats) -> Floats:
-    """Return scores whose sum of squares is the jackknife variance."""
-    m = len(left_out)
-    return np.sqrt((m - 1) / m) * (left_out.mean() - left_out)

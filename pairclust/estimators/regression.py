@@ -71,6 +71,19 @@ class PairRegression:
         """Return the residuals of the effects."""
         return effects - self.basis @ (self.projector @ effects)
 
+    def without_each(self, effects: Floats) -> Floats:
+        """Return the coefficients without each pair, with shape (m, q), by downdating."""
+        coefficients = self.loadings @ effects
+        spare = 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+        alone = self.spare <= _NO_RESIDUAL
+        step = self.residuals(effects) / np.where(alone, 1, spare)
+        for k in np.flatnonzero(alone):
+            # This pair alone identifies a slope, which the refit drops: the last that it moves.
+            reach = np.abs(self.loadings[:, k]) / np.abs(self.loadings).max(axis=1)
+            j = np.flatnonzero(reach > 1e-7)[-1]
+            step[k] = coefficients[j] / self.loadings[j, k]
+        return coefficients - (self.loadings * step).T
+
     def scores(self, effects: Floats, n_params: int) -> Floats:
         """Return the CR2 scores of the first coefficients, with shape (m, n_params)."""
         return (self.loadings[:n_params] * (self._inflation() * self.residuals(effects))).T

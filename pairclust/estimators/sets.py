@@ -41,6 +41,11 @@ class Sets:
         """Return the chance that each cluster had of being treated."""
         return (np.bincount(self.pair, self.treated) / np.bincount(self.pair))[self.pair]
 
+    def inverse_weight(self) -> Floats:
+        """Return each cluster's weight over the chance of the arm that it got."""
+        chance = self.chance()
+        return self.weight / np.where(self.treated, chance, 1 - chance)
+
     def arm_totals(self, values: Floats) -> tuple[Floats, Floats]:
         """Sum cluster values over the control and the treated arm of each set."""
         totals = np.bincount(2 * self.pair + self.treated, values, 2 * self.m)

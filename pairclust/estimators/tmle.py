@@ -1,5 +1,10 @@
-"""Targeted estimation on cluster means (Balzer and colleagues, eq. 7 and section 7)."""
+"""Targeted estimation on cluster means (Balzer and colleagues, eq. 7 and section 7).
 
+Cross-validation and the jackknife refit without each set, so every function here fits many folds
+at once: `use` has one row for each fold, and values by arm have shape (folds, 2, clusters).
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,8 +12,9 @@ import numpy as np
 from scipy import optimize, special
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale
-from pairclust.estimators.glm import LINEAR, LOGISTIC, Family, GLMFit, Grouped, fit_glm, predict
+from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale, scaled
+from pairclust.estimators.folds import FoldFits, fit_folds
+from pairclust.estimators.glm import LINEAR, LOGISTIC, predict
 
 Target = Literal["sample", "population"]
 
@@ -41,27 +47,28 @@ class Clusters:
         return ~np.isnan(self.y)
 
     def own(self, by_arm: Floats) -> Floats:
-        """Pick each cluster's own arm from values with shape (2, clusters, ...)."""
-        return by_arm[self.arm, np.arange(len(self.y))]
+        """Pick each cluster's own arm from values with shape (folds, 2, clusters)."""
+        return np.where(self.treated, by_arm[:, 1], by_arm[:, 0])
+
+    def folds(self) -> Iterator[Bools]:
+        """Yield `use` without each set in turn, in batches that fit the cache."""
+        sets = np.arange(int(self.pair[-1]) + 1)
+        for batch in np.array_split(sets, min(len(sets), 1 + len(sets) * len(self.y) // 2**16)):
+            yield self.pair != batch[:, None]
+
+    def take(self, keep: Bools) -> "Clusters":
+        """Keep the clusters of some sets."""
+        pair = np.unique(self.pair[keep], return_inverse=True)[1]
+        kept = self.treated[keep], self.chance[keep], self.y[keep]
+        return Clusters(pair, *kept, self.bounded, self.censoring[:, keep])
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A fitted regression, evaluated for every cluster under each arm: shape (2, clusters)."""
+    """A fitted regression, evaluated for every cluster under each arm."""
 
     values: Floats
-    fit: GLMFit | None = None
-
-
-def _regress(
-    family: Family, y: Floats, x: Floats, group: Ints, weight: Floats, offset: Floats, use: Bools
-) -> tuple[GLMFit, Floats]:
-    """Fit on the clusters in `use`; return the fit and the covariate values that it centred on."""
-    rows = np.flatnonzero(use)[np.argsort(group[use], kind="stable")]
-    centre = x[rows].mean(axis=0)
-    sizes = np.bincount(group[rows])
-    data = Grouped(y[rows], (x[rows] - centre).T, weight[rows], sizes, offset[rows])
-    return fit_glm(data, family), centre
+    fit: FoldFits | None = None
 
 
 def outcome_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
@@ -69,40 +76,37 @@ def outcome_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
     # 1 in a pair. In a larger set it keeps the arms level, as the design-based estimator does.
     weight = 0.5 / np.where(clusters.treated, clusters.chance, 1 - clusters.chance)
     family = LOGISTIC if clusters.bounded else LINEAR
-    fit, centre = _regress(
+    fit = fit_folds(
         family, clusters.y, x, clusters.arm, weight, 0 * weight, use & clusters.observed
     )
-    return Nuisance(fit.intercepts[:, None] + (x - centre) @ fit.slopes, fit)
+    return Nuisance(fit.intercepts[:, :, None] + fit.explained(x)[:, None], fit)
 
 
 def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
     """Return the chance of each arm: known by design, or refitted on covariates."""
-    g, fit = clusters.chance, None
+    g, fit = clusters.chance[None], None
     if x.shape[1]:
-        known, one = special.logit(g), np.ones(len(g))
-        fit, centre = _regress(
-            LOGISTIC, 1.0 * clusters.treated, x, 0 * clusters.arm, one, known, use
-        )
-        g = special.expit(known + fit.intercepts[0] + (x - centre) @ fit.slopes)
-        g = np.clip(g, BOUND, 1 - BOUND)
-    return Nuisance(np.stack([1 - g, g]), fit)
+        known, one = special.logit(clusters.chance), np.ones(len(x))
+        fit = fit_folds(LOGISTIC, 1.0 * clusters.treated, x, np.zeros(len(x), int), one, known, use)
+        g = np.clip(predict(LOGISTIC, known + fit.intercepts + fit.explained(x)), BOUND, 1 - BOUND)
+    return Nuisance(np.stack([1 - g, g], axis=1), fit)
 
 
 def observation_model(clusters: Clusters, use: Bools) -> Nuisance:
     """Fit the chance of having an outcome, with an intercept for each arm."""
     one = np.ones(len(clusters.y))
-    if clusters.observed[use].all():
-        return Nuisance(np.stack([one, one]))
-    x = clusters.own(clusters.censoring)
-    fit, centre = _regress(LOGISTIC, 1.0 * clusters.observed, x, clusters.arm, one, 0 * one, use)
-    eta = fit.intercepts[:, None] + (clusters.censoring - centre) @ fit.slopes
+    if clusters.observed.all():
+        return Nuisance(np.ones((1, 2, len(one))))
+    x = np.where(clusters.treated[:, None], *clusters.censoring[::-1])
+    fit = fit_folds(LOGISTIC, 1.0 * clusters.observed, x, clusters.arm, one, 0 * one, use)
+    eta = fit.intercepts[:, :, None] + np.stack(
+        list(map(fit.explained, clusters.censoring)), axis=1
+    )
     return Nuisance(np.maximum(predict(LOGISTIC, eta), BOUND), fit)
 
 
-def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> float:
-    """Return the step along the clever covariate at which its score is zero."""
-    if not bounded:
-        return float(clever @ (y - eta) / (clever @ clever))
+def _bracketed_step(y: Floats, eta: Floats, clever: Floats) -> float:
+    """Return the logistic step of one fold, however far it is."""
 
     def score(step: float) -> float:
         return float(clever @ (y - special.expit(eta + step * clever)))
@@ -118,47 +122,68 @@ def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> float
     return float(optimize.brentq(score, 0.0, far, xtol=1e-15))
 
 
+@np.errstate(all="ignore")
+def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> Floats:
+    """Return each fold's step along the clever covariate at which its score is zero."""
+
+    def dot(first: Floats, second: Floats) -> Floats:
+        return np.einsum("fg,fg->f", first, second)
+
+    squared = clever**2
+    if not bounded:
+        return dot(clever, y - eta) / squared.sum(axis=1)
+    step, rounding = np.zeros(len(eta)), 1e-12 * np.abs(clever).sum(axis=1)
+    for _ in range(8):
+        mean = LOGISTIC.inverse(eta + step[:, None] * clever)
+        score = dot(clever, y - mean)
+        change = np.where(np.abs(score) <= rounding, 0, score / dot(squared, mean * (1 - mean)))
+        step += change
+        if (settled := np.abs(change) < 1e-7).all():
+            break
+    for fold in np.flatnonzero(~settled & ~np.isnan(eta + clever).any(axis=1)):
+        step[fold] = _bracketed_step(y, eta[fold], clever[fold])
+    return step
+
+
 def target_fit(
     clusters: Clusters, eta: Floats, chance: Floats, per_arm: bool, use: Bools
 ) -> Floats:
     """Update Q along H, or along each arm's part of it; `chance` is of the arm and an outcome."""
     clever = np.array([[-1.0], [1.0]]) / chance
-    own_eta, own_clever = clusters.own(eta), clusters.own(clever)
+    y, own_eta, own_clever = np.nan_to_num(clusters.y), clusters.own(eta), clusters.own(clever)
     use = use & clusters.observed
     parts = [use & ~clusters.treated, use & clusters.treated] if per_arm else [use]
-    steps = [
-        _fluctuation(clusters.y[p], own_eta[p], own_clever[p], clusters.bounded) for p in parts
-    ]
-    updated = eta + np.array(steps)[:, None] * clever
-    return special.expit(updated) if clusters.bounded else updated
+    steps = [_fluctuation(y, own_eta, own_clever * part, clusters.bounded) for part in parts]
+    updated = eta + np.column_stack(steps)[:, :, None] * clever
+    return predict(LOGISTIC, updated) if clusters.bounded else updated
 
 
-def set_terms(
-    clusters: Clusters,
-    fitted: Floats,
-    chance: Floats,
-    target: Target,
-    slopes: Floats,
-    means: Floats,
+def _means(fitted: Floats, use: Bools) -> Floats:
+    return np.einsum("fag,fg->fa", fitted, use / use.sum(axis=1, keepdims=True))
+
+
+def _influence(
+    clusters: Clusters, fitted: Floats, chance: Floats, target: Target, slopes: Floats, use: Bools
 ) -> Floats:
-    """Sum the influence curve over each set; `slopes` are those of the scale at the `means`."""
+    """Return each cluster's part of the influence curve; `slopes` are those of the scale."""
     signed = slopes * [-1, 1]
-    residual = np.nan_to_num(clusters.y - clusters.own(fitted))
+    residual = np.where(clusters.observed, clusters.y - clusters.own(fitted), 0)
     influence = signed[clusters.arm] * residual / clusters.own(chance)
     if target == "population":
-        influence = influence + signed @ (fitted - means[:, None])
-    return np.bincount(clusters.pair, influence) / len(influence)
+        influence = influence + signed @ (fitted - _means(fitted, use)[:, :, None])
+    return influence / len(clusters.y)
 
 
 def estimate(
     clusters: Clusters, eta: Floats, chance: Floats, target: Target, scale: Scale, offset: float
 ) -> Estimate:
-    """Target the initial fit and contrast the two arms."""
-    everyone = np.ones(len(clusters.y), dtype=bool)
+    """Target the initial fit of all clusters, and contrast the two arms."""
+    everyone = np.ones((1, len(clusters.y)), dtype=bool)
     fitted = target_fit(clusters, eta, chance, scale != "difference", everyone)
-    means = fitted.mean(axis=1)
+    means = fitted[0].mean(axis=1)
     effect, *slopes = on_scale(means[0] + offset, means[1] + offset, scale)
-    terms = set_terms(clusters, fitted, chance, target, np.array(slopes), means)
+    influence = _influence(clusters, fitted, chance, target, np.array(slopes), everyone)
+    terms = np.bincount(clusters.pair, influence[0])
     if scale == "difference":
         effect = float(means[1] - means[0])
         # Constant over pairs. With larger sets it makes the variance that of eq. 11.
@@ -167,33 +192,68 @@ def estimate(
     return Estimate(effect, design_scores(terms), len(terms) - 1.0, control, treated, max(slopes))
 
 
-def validated_risks(
+def refits(
+    clusters: Clusters, outcome: Floats, propensity: Floats, scale: Scale, offset: float, use: Bools
+) -> Floats:
+    """Return the effect in each fold, with every model refitted; NaN where there is none."""
+    chance = (
+        treatment_model(clusters, propensity, use).values * observation_model(clusters, use).values
+    )
+    eta = outcome_model(clusters, outcome, use).values
+    means = _means(target_fit(clusters, eta, chance, scale != "difference", use), use)
+    return scaled(means + offset * (scale != "difference"), scale)
+
+
+def _validated_risks(
     clusters: Clusters,
-    candidates: list[tuple[Floats, Floats]],
+    outcomes: list[Floats],
+    propensities: list[Floats],
     target: Target,
     scale: Scale,
     offset: float,
 ) -> Floats:
-    """Return the leave-one-pair-out mean squared pair score of each choice of covariates.
-
-    A candidate gives the covariates of the outcome model and of the treatment model.
-    """
-    m = int(clusters.pair[-1]) + 1
-    seen = clusters.observed
+    """Return the leave-one-pair-out mean squared pair score of each outcome and propensity."""
+    m, seen = int(clusters.pair[-1]) + 1, clusters.observed
     crude = [clusters.y[seen & (clusters.arm == arm)].mean() + offset for arm in (0, 1)]
     # One slope for all candidates and folds, since a fold may leave an arm without events.
     slopes = np.array(on_scale(crude[0], crude[1], scale)[1:])
-    squares = np.zeros(len(candidates))
-    for k in range(m):
-        use = clusters.pair != k
+    squares = np.zeros((len(outcomes), len(propensities)))
+    for use in clusters.folds():
         observing = observation_model(clusters, use).values
-        outcome_fits: dict[int, Floats] = {}
-        for j, (for_outcome, for_treatment) in enumerate(candidates):
-            if id(for_outcome) not in outcome_fits:
-                outcome_fits[id(for_outcome)] = outcome_model(clusters, for_outcome, use).values
-            chance = treatment_model(clusters, for_treatment, use).values * observing
-            eta = outcome_fits[id(for_outcome)]
-            fitted = target_fit(clusters, eta, chance, scale != "difference", use)
-            means = fitted[:, use].mean(axis=1)
-            squares[j] += (m * set_terms(clusters, fitted, chance, target, slopes, means)[k]) ** 2
-    return squares / m
+        chances = [treatment_model(clusters, x, use).values * observing for x in propensities]
+        for i, x in enumerate(outcomes):
+            eta = outcome_model(clusters, x, use).values
+            for j, chance in enumerate(chances):
+                fitted = target_fit(clusters, eta, chance, scale != "difference", use)
+                influence = _influence(clusters, fitted, chance, target, slopes, use)
+                squares[i, j] += np.sum(np.where(use, 0, influence).sum(axis=1) ** 2)
+    return m * squares.ravel()
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The risk of each candidate, and the place of the best."""
+
+    risks: Floats
+    best: int
+
+    @classmethod
+    def among(cls, risks: Floats) -> "Choice":
+        """Within rounding of the least, the earlier and so the simpler candidate wins."""
+        risks = np.where(np.isnan(risks), np.inf, risks)
+        return cls(risks, int(np.argmax(risks <= risks.min() * (1 + 1e-9))))
+
+
+def select(
+    clusters: Clusters,
+    outcomes: list[Floats],
+    propensities: list[Floats],
+    target: Target,
+    scale: Scale,
+    offset: float,
+) -> tuple[Choice, Choice]:
+    """Choose the outcome's covariates, and then the propensity's; each list starts with none."""
+    setting = (target, scale, offset)
+    first = Choice.among(_validated_risks(clusters, outcomes, propensities[:1], *setting))
+    others = _validated_risks(clusters, [outcomes[first.best]], propensities[1:], *setting)
+    return first, Choice.among(np.append(first.risks[first.best], others))

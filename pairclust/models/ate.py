@@ -149,8 +149,10 @@ class PairedClusterATE(RowModel):
         method : {"arithmetic", "harmonic", "horvitz-thompson", "hajek"}
             Weight pair differences by the sum of the cluster sizes or by their harmonic mean,
             or weight clusters by the inverse chance of their arm.
-        cov_type : {"design", "CR2", "donner-klar"}, optional
-            The default is ``"design"`` without covariates, and ``"CR2"`` with them.
+        cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
+            The default is ``"design"`` without covariates. With them it is ``"CR2"``, or for
+            Hajek and Horvitz-Thompson the jackknife. ``method="hajek", cov_type="jackknife"``
+            holds its level also where the effect changes with the size of the clusters.
         scale : {"difference", "ratio", "odds_ratio"}
             How the two arm means are contrasted. A ratio is held as its log.
         use_t : bool

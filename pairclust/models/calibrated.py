@@ -10,9 +10,8 @@ from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
-from pairclust.estimators.ate import Estimate, Scale, on_scale
-from pairclust.estimators.calibration import jackknife_scores
-from pairclust.exceptions import about, show
+from pairclust.estimators.ate import Scale, jackknife_of_arms
+from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.results import cautions
@@ -178,20 +177,10 @@ class CalibratedResults(RowResults):
         sets, fit, offset = calibrated.sets, calibrated.fit, calibrated.offset
         by_size = pair_weights == "size"
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
-        control, treated = (float(weights @ arm) for arm in sets.arm_means(fit.means))
-        effect, *slopes = on_scale(control + offset, treated + offset, scale)
-        arms = fit.left_out[:, int(by_size)]
-        left_out = arms[:, 1] - arms[:, 0]
-        if scale == "difference":
-            effect = treated - control
-        else:
-            for k, label in enumerate(model.trial.roster.pair_labels):
-                with about(f"In the jackknife, without pair {show(label)}"):
-                    left_out[k] = on_scale(arms[k, 0] + offset, arms[k, 1] + offset, scale)[0]
-        scores = jackknife_scores(left_out)
-        # The jackknife multiplies the rounding of the refits by the number of pairs.
-        gain = sets.m * max(slopes)
-        estimate = Estimate(effect, scores, sets.m - 1, control + offset, treated + offset, gain)
+        levels = weights @ np.column_stack(sets.arm_means(fit.means))
+        estimate = jackknife_of_arms(
+            levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1
+        )
         notes = list(calibrated.notes)
         if by_size:
             notes += cautions.uneven_sizes(sets, fit.means, "pair_weights='equal'")

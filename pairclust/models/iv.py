@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust.columns.formula import capture
-from pairclust.estimators.ate import CovType, Estimate
+from pairclust.estimators.ate import CovType, Estimate, Method
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
@@ -85,21 +85,30 @@ class PairedClusterIV(RowModel):
         return cls._of(inputs.from_formula(formula, data, keys, env, instrumented=True), formula)
 
     def fit(
-        self, estimand: Estimand | None = None, cov_type: CovType | None = None, use_t: bool = True
+        self,
+        estimand: Estimand | None = None,
+        cov_type: CovType | None = None,
+        use_t: bool = True,
+        method: Method = "arithmetic",
     ) -> "IVResults":
         """Estimate the effect on the outcome over the effect on take-up.
 
         Parameters
         ----------
-        estimand, cov_type, use_t
+        estimand, cov_type, use_t, method
             As in `PairedClusterATE.fit`; they apply to both effects.
 
         Returns
         -------
         IVResults
         """
-        weighting = weigh(self.trial, estimand, "arithmetic", cov_type)
-        options = {"estimand": weighting.estimand, "cov_type": cov_type, "use_t": use_t}
+        weighting = weigh(self.trial, estimand, method, cov_type)
+        options = {
+            "estimand": weighting.estimand,
+            "cov_type": cov_type,
+            "use_t": use_t,
+            "method": method,
+        }
         return IVResults(self, weighting, options)._wrapped()
 
 
@@ -112,8 +121,10 @@ def _take_up(trial: Trial) -> Moments:
 def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
     take_up = _take_up(trial)
     first = weighting.estimate(take_up)
-    if np.ptp(weighting.sets.difference(take_up.centred)) <= take_up.resolution:
-        # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
+    # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
+    identical = np.ptp(weighting.sets.difference(take_up.centred)) <= take_up.resolution
+    rounding = np.linalg.norm(first.scores) <= take_up.resolution * first.gain
+    if rounding or (identical and weighting.method in ("arithmetic", "harmonic")):
         first = replace(first, scores=np.zeros_like(first.scores))
     return first
 
@@ -124,7 +135,7 @@ class IVResults(RowResults):
 
     Attributes
     ----------
-    estimand, cov_type : str
+    estimand, method, cov_type : str
         The options of the fit.
     first_stage_f : float
         The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
@@ -143,6 +154,7 @@ class IVResults(RowResults):
             )
         effect = itt.effect / first.effect  # eq. 20
         scores = (itt.scores - effect * first.scores) / first.effect  # eq. 21
+        self._linear_scores = scores
         self._first_scores = first.scores / first.effect
         self._sign = float(np.sign(first.effect))
         noise = float(self._first_scores @ self._first_scores)
@@ -162,9 +174,16 @@ class IVResults(RowResults):
             notes.append(warn(text, InferenceWarning))
         notes += weighting.cautions(trial.outcome, residual_scores=noise > 0)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
+        if itt.refits is not None and first.refits is not None:
+            stage = np.where(
+                np.abs(first.refits) > _take_up(trial).resolution, first.refits, np.nan
+            )
+            linear = effect + (itt.refits - effect * first.refits) / first.effect
+            estimate = estimate.jackknifed(itt.refits / stage, linear)
         super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")
+        self.method = weighting.method
         self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
 
     def _flips(self) -> Flips:
@@ -175,7 +194,7 @@ class IVResults(RowResults):
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
         model = PairedClusterATE._of(replace(trial, names=names, take_up=None))
         model.data.labelled = self.model.data.labelled
-        options = {"method": "arithmetic", "scale": "difference"} | self._options
+        options = {"scale": "difference"} | self._options
         return ATEResults(model, estimate, self._weighting, options)._wrapped()
 
     @property
@@ -223,7 +242,7 @@ class IVResults(RowResults):
         ConfidenceSet
             Its ``intervals`` are one interval, two rays or the whole line.
         """
-        own, first = self.scores[:, 0], self._first_scores
+        own, first = self._linear_scores * self.scores.any(), self._first_scores
         bar = float(critical(alpha, self.df_resid, self.use_t))
         moments = (float(own @ own), float(own @ first), float(first @ first))
         return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, bar), alpha)
@@ -264,7 +283,8 @@ class IVResults(RowResults):
         )
         if np.isinf(self.first_stage_f):
             method.notes.append("The first stage is the same in every pair, so it has no test.")
-        return replace(method, estimator="ITT over first stage", more=method.more + wide)
+        estimator = "ITT over first stage" + f", {method.estimator}" * (self.method != "arithmetic")
+        return replace(method, estimator=estimator, more=method.more + wide)
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)

@@ -1,18 +1,18 @@
 """Targeted estimation, which keeps the clusters whose outcome is missing."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from pairclust._options import check_flag, check_option
+from pairclust._progress import with_progress
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import tmle
 from pairclust.estimators.ate import Estimate, Scale
-from pairclust.estimators.glm import NoConvergenceError
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
@@ -24,6 +24,8 @@ from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
+
+CovType = Literal["influence curve", "jackknife"]
 
 _NONE = "(none)"
 
@@ -175,24 +177,52 @@ class PairedClusterTMLE(RowModel):
             notes.append(warn(f"Dropped {dropped} from the {role} model: constant or collinear."))
         return side.take(keep)
 
+    def _candidates(self) -> dict[str, dict[str, Regressors]]:
+        """Return what ``select=True`` chooses among, for the outcome and for the propensity."""
+        given = "propensity" if "propensity" in self.trial.columns else "covariates"
+        return {
+            "outcome": self._side("covariates").singles(),
+            "propensity": self._side(given).singles(),
+        }
+
     def _select(
-        self, clusters: tmle.Clusters, target: Target, scale: Scale, offset: float
+        self, clusters: tmle.Clusters, keep: Bools, *setting: Any
     ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
-        """Choose the outcome's covariate, and then the propensity's, by cross-validation."""
-        outcome = self._side("covariates")
-        propensity = self._side("propensity") if "propensity" in self.trial.columns else outcome
-        chosen = {"outcome": outcome.singles()[_NONE], "propensity": outcome.singles()[_NONE]}
-        record = []
-        for role, side in (("outcome", outcome), ("propensity", propensity)):
-            options = side.singles()
-            trials = [chosen | {role: option} for option in options.values()]
-            candidates = [(t["outcome"].values, t["propensity"].values) for t in trials]
-            risks = tmle.validated_risks(clusters, candidates, target, scale, offset)
-            # Within rounding of the best, the earlier and so the simpler one wins.
-            best = int(np.argmax(risks <= risks.min() * (1 + 1e-9)))
-            chosen = trials[best]
-            record += [(role, n, float(risks[j]), j == best) for j, n in enumerate(options)]
-        return chosen["outcome"], chosen["propensity"], record
+        """Choose by cross-validation on some clusters; return the two choices and the risks."""
+        candidates = self._candidates()
+        outcomes, propensities = (
+            [r.values[keep] for r in side.values()] for side in candidates.values()
+        )
+        choices = tmle.select(clusters.take(keep), outcomes, propensities, *setting)
+        chosen, record = [], []
+        for (role, side), choice in zip(candidates.items(), choices, strict=True):
+            chosen.append(list(side.values())[choice.best])
+            record += [
+                (role, n, float(choice.risks[j]), j == choice.best) for j, n in enumerate(side)
+            ]
+        return chosen[0], chosen[1], record
+
+    def _refits(
+        self, clusters: tmle.Clusters, fixed: tuple[Regressors, Regressors] | None, *setting: Any
+    ) -> Floats:
+        """Refit without each set; unless the covariates are `fixed`, choose them afresh too."""
+        _, scale, offset = setting
+
+        def refit(use: Bools) -> Floats:
+            if fixed is None and len(set(clusters.arm[use[0] & clusters.observed])) < 2:
+                return np.array([np.nan])
+            try:
+                outcome, propensity = fixed or self._select(clusters, use[0], *setting)[:2]
+            except DesignError:
+                return np.array([np.nan])
+            return tmle.refits(clusters, outcome.values, propensity.values, scale, offset, use)
+
+        m = self.trial.roster.n_pairs
+        step = 1 if fixed is None else max(1, 2**16 // len(clusters.y))
+        starts = with_progress(range(0, m, step), "Jackknife")
+        return np.concatenate(
+            [refit(clusters.pair != np.arange(m)[k : k + step, None]) for k in starts]
+        )
 
     def fit(
         self,
@@ -200,6 +230,7 @@ class PairedClusterTMLE(RowModel):
         scale: Scale = "difference",
         select: bool = False,
         use_t: bool = True,
+        cov_type: CovType | None = None,
     ) -> "TMLEResults":
         """Estimate the effect.
 
@@ -216,6 +247,10 @@ class PairedClusterTMLE(RowModel):
             was given, its terms are the candidates for the second choice.
         use_t : bool
             Use the t distribution and not the normal.
+        cov_type : {"influence curve", "jackknife"}, optional
+            The jackknife refits every model, and repeats the choice of `select`, without each
+            pair. It is the default where clusters are lost. For the sample target it is
+            conservative.
 
         Returns
         -------
@@ -229,43 +264,57 @@ class PairedClusterTMLE(RowModel):
         outcome, propensity, record = self._side("covariates"), self._side("propensity"), None
         notes: list[str] = []
         everyone = np.ones(len(roster), dtype=bool)
-        try:
-            if check_flag("select", select):
-                outcome, propensity, record = self._select(clusters, target, scale, offset)
-            outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
-            propensity = self._usable(propensity, "propensity", everyone, everyone, notes)
-            fits = (
-                tmle.outcome_model(clusters, outcome.values, everyone),
-                tmle.treatment_model(clusters, propensity.values, everyone),
-                tmle.observation_model(clusters, everyone),
-            )
-        except NoConvergenceError:
-            raise DesignError(
-                "A logistic regression did not converge: the covariates nearly separate the "
-                "outcome, the arms or the observed clusters. Use fewer covariates."
-            ) from None
+        variance = cov_type or ("influence curve" if clusters.observed.all() else "jackknife")
+        check_option("cov_type", variance, CovType)
+        if check_flag("select", select):
+            outcome, propensity, record = self._select(clusters, everyone, target, scale, offset)
+        outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
+        propensity = self._usable(propensity, "propensity", everyone, everyone, notes)
+        fits = (
+            tmle.outcome_model(clusters, outcome.values, everyone[None]),
+            tmle.treatment_model(clusters, propensity.values, everyone[None]),
+            tmle.observation_model(clusters, everyone[None]),
+        )
         notes += self._check_fits(fits, outcome, propensity)
         chance = fits[1].values * fits[2].values
         estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
+        if variance == "jackknife":
+            refits = self._refits(
+                clusters, None if select else (outcome, propensity), target, scale, offset
+            )
+            estimate = estimate.jackknifed(
+                refits, estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
+            )
         used = {"outcome": outcome.names, "propensity": propensity.names}
-        options = {"target": target, "scale": scale, "select": select, "use_t": use_t}
+        options = {
+            "target": target,
+            "scale": scale,
+            "select": select,
+            "use_t": use_t,
+            "cov_type": cov_type,
+        }
         return TMLEResults(self, estimate, sets, options, notes, used, record)._wrapped()
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
     ) -> list[str]:
         """Refuse a separated outcome or propensity model, and warn of chances at their bound."""
+        if any(np.isnan(nuisance.values).any() for nuisance in fits):
+            raise DesignError(
+                "A logistic regression did not converge: the covariates nearly separate the "
+                "outcome, the arms or the observed clusters. Use fewer covariates."
+            )
         whats = (f"outcome {self.trial.names.outcome!r}", "treatment")
         for nuisance, side, what in zip(fits, (outcome, propensity), whats, strict=False):
             if nuisance.fit is not None and nuisance.fit.runaway.any():
-                culprits = named("covariate", side.take(nuisance.fit.runaway).names)
+                culprits = named("covariate", side.take(nuisance.fit.runaway[0]).names)
                 raise DesignError(
                     f"The {what} is separated by {culprits}: it is predicted perfectly in some "
                     "clusters, so the slope is infinite. Leave the covariate out of that model."
                 )
         notes = []
         for nuisance, what in zip(fits[1:], ("its arm", "an outcome"), strict=True):
-            bounded = (nuisance.values <= tmle.BOUND * (1 + 1e-9)).any(axis=0)
+            bounded = (nuisance.values <= tmle.BOUND * (1 + 1e-9))[0].any(axis=0)
             if bounded.any():
                 text = (
                     f"For {counted(bounded.sum(), 'cluster')} the fitted chance of {what} is held "
@@ -284,13 +333,11 @@ class TMLEResults(RowResults):
 
     Attributes
     ----------
-    target : str
-        The option of the fit.
+    target, cov_type : str
+        The options of the fit.
     adjustment : dict
         The columns in the ``"outcome"`` and the ``"propensity"`` model.
     """
-
-    cov_type = "influence curve"
 
     def __init__(
         self,
@@ -305,6 +352,7 @@ class TMLEResults(RowResults):
         n_slopes = sum(map(len, adjustment.values()))
         notes = notes + cautions.targeted(model.trial, n_slopes, record is not None)
         super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
+        self.cov_type = "influence curve" if estimate.refits is None else "jackknife"
         self.target, self.adjustment, self._record = options["target"], adjustment, record
 
     @property
@@ -342,7 +390,9 @@ class TMLEResults(RowResults):
             estimand=f"{self.target} effect",
             meaning=f"averaged over the {where}, each counting once",
             estimator="TMLE on cluster means",
-            variance="influence curve, by pair",
+            variance="jackknife over pairs"
+            if self.cov_type == "jackknife"
+            else "influence curve, by pair",
             regression="logistic" if trial.outcome.proportion else "linear",
             more=wide,
             notes=[unused] * (trial.population is not None),

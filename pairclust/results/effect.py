@@ -9,6 +9,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
+from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.report import facts
 from pairclust.report.facts import Method
 from pairclust.report.summary import Report, degrees, number
@@ -73,6 +74,13 @@ class RowResults(PairResults):
             notes.append(
                 no_spread(f"The effect on {trial.names.outcome!r} is the same in every pair")
             )
+        if estimate.failed is not None and estimate.failed.any():
+            text = (
+                f"Without {named('pair', trial.roster.pair_labels[estimate.failed])} there is no "
+                "estimate: an arm is left with no events or no outcome, or a regression fails. The "
+                "jackknife uses a linear approximation there, and its interval may be too narrow."
+            )
+            notes.append(warn(text, InferenceWarning))
         cov = np.array([[scores @ scores]])
         super().__init__(
             model,

@@ -65,12 +65,18 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
     "PairedClusterIV": _model,
     "PairedClusterTMLE": _model,
     "ATEResults": lambda s: _design_based(s, method=s["method"], scale=s["effect_scale"]),
-    "IVResults": _design_based,
+    "IVResults": lambda s: _design_based(
+        s | {"method": "arithmetic", "_linear_scores": s["scores"][:, 0]}, method="arithmetic"
+    ),
     "CalibratedResults": lambda s: _fitted(
         s, pair_weights=s["pair_weights"], scale=s["effect_scale"]
     ),
     "TMLEResults": lambda s: _fitted(
-        s, target=s["target"], scale=s["effect_scale"], select=s["_record"] is not None
+        s | {"cov_type": "influence curve"},
+        cov_type="influence curve",
+        target=s["target"],
+        scale=s["effect_scale"],
+        select=s["_record"] is not None,
     ),
 }
 

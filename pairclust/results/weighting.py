@@ -1,6 +1,6 @@
 """The design-based fit that PairedClusterATE and PairedClusterIV share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,8 @@ from pairclust.estimators.ate import (
     Method,
     Scale,
     inverse_probability_effect,
+    inverse_probability_levels,
+    jackknife_of_arms,
     weighted_effect,
 )
 from pairclust.estimators.regression import PairRegression
@@ -35,6 +37,7 @@ AVERAGES_OVER = {
     "PATE": "everyone in the population of clusters",
     "cluster": "clusters, each counting once",
 }
+_INVERSE = ("hajek", "horvitz-thompson")
 _METHODS = {
     "arithmetic": "pairs weighted by size",
     "harmonic": "harmonic pair weights",
@@ -45,6 +48,7 @@ _VARIANCES = {
     "design": "design-based",
     "CR2": "CR2, Satterthwaite df",
     "donner-klar": "Donner-Klar",
+    "jackknife": "jackknife over pairs",
 }
 
 
@@ -71,9 +75,32 @@ class Weighting:
     def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:
         """Estimate the effect on one outcome."""
         values = (self.sets, moments.centred, moments.offset)
-        if self.method in ("hajek", "horvitz-thompson"):
+        if self.method in _INVERSE and self.regression is not None:
+            return self._inverse_jackknife(moments, scale, self.regression)
+        if self.method in _INVERSE:
             return inverse_probability_effect(*values, self.method == "hajek", scale)
         return weighted_effect(*values, self.weights, self.cov_type, scale, self.regression)
+
+    def _inverse_jackknife(
+        self, moments: Moments, scale: Scale, regression: PairRegression
+    ) -> Estimate:
+        sets, hajek = self.sets, self.method == "hajek"
+        # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
+        values, offset = (moments.centred, moments.offset) if hajek else (moments.mean, 0.0)
+        slopes = np.empty((sets.m + 1, 0))
+        if self.covariate_names:
+            effects = sets.difference(moments.centred)
+            slopes = np.vstack([regression.loadings @ effects, regression.without_each(effects)])[
+                :, 1:
+            ]
+        levels = inverse_probability_levels(sets, values, hajek, self.covariates, slopes)
+        estimate = jackknife_of_arms(
+            levels[0], levels[1:], offset, scale, regression.df(np.ones((1, 1)))
+        )
+        if not self.covariate_names:
+            return estimate
+        crude = inverse_probability_effect(sets, values, offset, hajek, "difference")
+        return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
 
     def statistic(self, outcome: Moments, dose: Floats, sign: float = 1.0) -> Statistic:
         """Set up the randomization test of an effect per unit of `dose`."""
@@ -162,17 +189,14 @@ def weigh(
         names = kept[1:]
         means = means[:, np.isin(every, names)]
     if cov_type is None:
-        cov_type = "CR2" if names else "design"
+        cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"
     check_option("cov_type", cov_type, CovType)
-    if method in ("hajek", "horvitz-thompson") and (names or cov_type != "design"):
-        raise ValueError(
-            f"method={method!r} takes no covariates, and only cov_type='design'. Use "
-            "method='arithmetic' for the others."
-        )
-    if names and cov_type != "CR2":
+    if method in _INVERSE and cov_type not in ("design", "jackknife"):
+        raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")
+    if names and cov_type not in ("CR2", "jackknife"):
         raise ValueError(
             f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
-            "cov_type='CR2', or leave the covariates out."
+            "cov_type='jackknife' or 'CR2', or leave the covariates out."
         )
-    regression = project(design, weights, 1, roster) if cov_type == "CR2" else None
+    regression = project(design, weights, 1, roster) if cov_type in ("CR2", "jackknife") else None
     return Weighting(estimand, method, cov_type, sets, weights, means, names, regression, notes)

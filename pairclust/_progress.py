@@ -1,0 +1,22 @@
+"""A progress bar for work that turns out to be slow."""
+
+import importlib.util
+import time
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PATIENCE = 2.0
+
+
+def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
+    """Yield the items; once some seconds have passed, show a bar if tqdm is installed."""
+    start = time.monotonic()
+    for done, item in enumerate(items):
+        if time.monotonic() - start > PATIENCE and importlib.util.find_spec("tqdm"):
+            from tqdm import tqdm
+
+            yield from tqdm(items[done:], description, len(items), leave=False, initial=done)
+            return
+        yield item

@@ -1,0 +1,88 @@
+"""One small regression, fitted on many subsets of its rows at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.glm import LINEAR, Family, Grouped, NoConvergenceError, fit_glm
+
+
+@dataclass(frozen=True)
+class FoldFits:
+    """Coefficients with one row for each fold, NaN where it has no fit.
+
+    The covariates are measured from `centre`. `runaway` marks slopes that separate the outcome.
+    """
+
+    intercepts: Floats
+    slopes: Floats
+    runaway: Bools
+    centre: Floats
+
+    def explained(self, x: Floats) -> Floats:
+        """Return the covariates' part of the predictor, by fold and row."""
+        return self.slopes @ (x - self.centre).T
+
+
+def _newton(
+    family: Family, y: Floats, design: Floats, weight: Floats, offset: Floats, start: Floats
+) -> tuple[Floats, Bools]:
+    """Solve every fold's score equations under a canonical link; mark those that settled."""
+    p = design.shape[1]
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    coefficients, regular = np.tile(start, (len(weight), 1)), np.ones(len(weight), dtype=bool)
+    # All folds start alike, so the first step needs one evaluation.
+    eta = (design @ start + offset)[None]
+    for _ in range(10):
+        mean = family.inverse(eta)
+        information = ((weight * family.variance(mean)) @ products).reshape(-1, p, p)
+        regular &= np.isfinite(information).all(axis=(1, 2))
+        information[~regular] = np.eye(p)
+        spectrum = np.linalg.eigvalsh(information)
+        regular &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]
+        information[~regular] = np.eye(p)
+        score = (weight * (y - mean)) @ design
+        step = np.linalg.solve(information, score[..., None])[..., 0]
+        coefficients += step
+        # The error after a Newton step is about the square of the step.
+        settled = regular & ((np.abs(step).max(axis=1) < 1e-6) | (family is LINEAR))
+        if (settled == regular).all():
+            break
+        eta = coefficients @ design.T + offset
+    return coefficients, settled
+
+
+@np.errstate(all="ignore")
+def fit_folds(
+    family: Family, y: Floats, x: Floats, group: Ints, weight: Floats, offset: Floats, use: Bools
+) -> FoldFits:
+    """Fit slopes, and an intercept for each group, on the rows that each row of `use` marks.
+
+    The folds are solved together, from their common fit. One that is collinear or separated is
+    left to `fit_glm`, which knows what to do there.
+    """
+    some, k = use.any(axis=0), int(group.max()) + 1
+    centre, y = x[some].mean(axis=0), np.where(some, y, 0)
+    spread = x[some].std(axis=0)
+    spread[spread <= 1e-12 * np.abs(centre)] = np.inf
+    design = np.column_stack([group[:, None] == np.arange(k), (x - centre) / spread])
+    coefficients, settled = np.zeros((len(use), design.shape[1])), np.zeros(len(use), dtype=bool)
+    if len(use) > 1 and design.shape[1] <= 40:
+        common, found = _newton(family, y, design, (weight * some)[None], offset, coefficients[0])
+        if found[0]:
+            coefficients, settled = _newton(family, y, design, weight * use, offset, common[0])
+    coefficients[:, k:] /= spread
+    runaway = np.zeros((len(use), x.shape[1]), dtype=bool)
+    for fold in np.flatnonzero(~settled):
+        rows = np.flatnonzero(use[fold])[np.argsort(group[use[fold]], kind="stable")]
+        sizes = np.bincount(group[rows], minlength=k)
+        own = (x[rows] - centre).T
+        coefficients[fold] = np.nan
+        if sizes.all():
+            try:
+                fit = fit_glm(Grouped(y[rows], own, weight[rows], sizes, offset[rows]), family)
+            except NoConvergenceError:
+                continue
+            coefficients[fold], runaway[fold] = np.append(fit.intercepts, fit.slopes), fit.runaway
+    return FoldFits(coefficients[:, :k], coefficients[:, k:], runaway, centre)

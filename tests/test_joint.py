@@ -81,10 +81,15 @@ def test_more_constraints_than_pairs(clinics):
         both.wald_test(np.eye(3))
 
 
-def test_small_groups_of_whole_pairs_warn(villages):
-    groups = ate(villages).fit().subgroups(villages["pair"] <= 3)
-    with pytest.warns(pc.InferenceWarning, match="reject too often.*moderators"):
-        groups.test_homogeneity()
+@pytest.mark.parametrize("spread", [0.01, 100])
+def test_groups_of_whole_pairs_get_the_lesser_of_welchs_and_the_htz_df(spread):
+    differences = np.random.default_rng(0).normal(size=16) * np.repeat([spread, 1], [3, 13])
+    data = of_differences(differences).assign(few=lambda d: d["pair"] < 3)
+    result = ate(data).fit()
+    test = result.subgroups("few").test_homogeneity()
+    welch = stats.ttest_ind(differences[:3], differences[3:], equal_var=False)
+    close(test.fvalue, welch.statistic**2)
+    close(test.df_denom, min(welch.df, result.moderators("few").test_homogeneity().df_denom))
 
 
 def test_names_parse(clinics):

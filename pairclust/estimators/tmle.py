@@ -87,7 +87,7 @@ def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
     g, fit = clusters.chance[None], None
     if x.shape[1]:
         known, one = special.logit(clusters.chance), np.ones(len(x))
-        fit = fit_folds(LOGISTIC, 1.0 * clusters.treated, x, np.zeros(len(x), int), one, known, use)
+        fit = fit_folds(LOGISTIC, 1.0 * clusters.treated, x, 0 * clusters.arm, one, known, use)
         g = np.clip(predict(LOGISTIC, known + fit.intercepts + fit.explained(x)), BOUND, 1 - BOUND)
     return Nuisance(np.stack([1 - g, g], axis=1), fit)
 
@@ -97,7 +97,7 @@ def observation_model(clusters: Clusters, use: Bools) -> Nuisance:
     one = np.ones(len(clusters.y))
     if clusters.observed.all():
         return Nuisance(np.ones((1, 2, len(one))))
-    x = np.where(clusters.treated[:, None], *clusters.censoring[::-1])
+    x = np.where(clusters.treated[:, None], clusters.censoring[1], clusters.censoring[0])
     fit = fit_folds(LOGISTIC, 1.0 * clusters.observed, x, clusters.arm, one, 0 * one, use)
     eta = fit.intercepts[:, :, None] + np.stack(
         list(map(fit.explained, clusters.censoring)), axis=1

@@ -196,7 +196,8 @@ class PairResults(LikelihoodModelResults):
         """Test linear constraints jointly.
 
         The F form has Hotelling's scaling: for q constraints on m pairs, W (m - q) / (q (m - 1))
-        is compared with F(q, m - q). Constraints that follow from earlier ones are not counted.
+        is compared with F(q, m - q). Effects on different pairs get fewer degrees of freedom.
+        Constraints that follow from earlier ones are not counted.
 
         Parameters
         ----------

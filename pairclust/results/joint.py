@@ -10,7 +10,8 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.labels import natural_order
-from pairclust.exceptions import DesignError, InferenceWarning, listing, named, warn
+from pairclust.estimators.hotelling import hotelling_df
+from pairclust.exceptions import DesignError, listing, named
 from pairclust.report import plots
 from pairclust.report.summary import Facts, Report
 from pairclust.results import max_t
@@ -78,18 +79,12 @@ class JointResults(PairResults):
 
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
-        least = float(self._dfs[involved].min())
         if involved.sum() == 1:
-            return least
-        df = self._present[:, involved].any(axis=1).sum() - 1.0
-        if len(contrasts) <= df and least < min(df / 3, 10):
-            warn(
-                f"The test counts {df + 1:.0f} pairs, but one of its effects has only {least:.3g} "
-                "degrees of freedom, so it may reject too often. For groups of whole pairs, "
-                "moderators('C(group)').test_homogeneity() allows for that.",
-                InferenceWarning,
-            )
-        return float(df)
+            return float(self._dfs[involved][0])
+        cov = self.normalized_cov_params[np.ix_(involved, involved)]
+        return hotelling_df(
+            contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
+        )
 
     def test_homogeneity(self) -> Any:
         """Test that all the effects are equal, by `wald_test`.

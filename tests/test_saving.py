@@ -139,6 +139,7 @@ def stored(version, name):
         return pc.load(io.BytesIO(archive.read(name)))
 
 
+@pytest.mark.filterwarnings("ignore:Among the")
 @pytest.mark.parametrize("version", VERSIONS)
 def test_every_released_format_opens_whole(clinics, version):
     for name, loaded in pickle.loads(saved_path(version).read_bytes()).items():

@@ -16,6 +16,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.report.summary import number
+from pairclust.results import cautions
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.randomization import Flips
@@ -171,7 +172,8 @@ class PairedClusterATE(RowModel):
         }
         options |= {"scale": scale, "use_t": use_t}
         estimate = weighting.estimate(self.trial.outcome, scale)
-        return ATEResults(self, estimate, weighting, options)._wrapped()
+        result = ATEResults(self, estimate, weighting, options)
+        return result._wrapped(cautions.design_based(result, scale != "difference"))
 
 
 def refits_by_estimand(result: Any) -> dict[Estimand, Any]:
@@ -205,9 +207,9 @@ class ATEResults(RowResults):
         weighting: Weighting,
         options: dict[str, Any],
     ) -> None:
-        ratio = options["scale"] != "difference"
-        notes = weighting.notes + weighting.cautions(model.trial.outcome, ratio)
-        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
+        super().__init__(
+            model, estimate, weighting.sets, weighting.weights, options, weighting.notes
+        )
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")
         self.estimand, self.method = weighting.estimand, weighting.method

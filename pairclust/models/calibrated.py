@@ -149,7 +149,10 @@ class CalibratedPairedCluster(RowModel):
         if self._calibrated is None:
             self._calibrated = calibrate(self.trial, self.family)
         options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
-        return CalibratedResults(self, self._calibrated, options)._wrapped()
+        result = CalibratedResults(self, self._calibrated, options)
+        if pair_weights == "equal":
+            return result._wrapped()
+        return result._wrapped(cautions.calibrated_by_size(result, self._calibrated.fit.means))
 
 
 @tagged("CalibratedResults")
@@ -181,10 +184,7 @@ class CalibratedResults(RowResults):
         estimate = jackknife_of_arms(
             levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1
         )
-        notes = list(calibrated.notes)
-        if by_size:
-            notes += cautions.uneven_sizes(sets, fit.means, "pair_weights='equal'")
-        super().__init__(model, estimate, sets, weights, options, notes)
+        super().__init__(model, estimate, sets, weights, options, calibrated.notes)
         self._calibrated = calibrated
         self._by_population = model.trial.population is not None
         self.pair_weights = pair_weights

@@ -14,6 +14,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
 from pairclust.report import facts
 from pairclust.report.summary import Report
+from pairclust.results import cautions
 from pairclust.results.effect import RowResults
 from pairclust.results.inference import critical
 from pairclust.results.model import RowModel, is_labelled
@@ -109,7 +110,8 @@ class PairedClusterIV(RowModel):
             "use_t": use_t,
             "method": method,
         }
-        return IVResults(self, weighting, options)._wrapped()
+        result = IVResults(self, weighting, options)
+        return result._wrapped(cautions.design_based(result, np.isfinite(result.first_stage_f)))
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -172,7 +174,6 @@ class IVResults(RowResults):
                 "usual interval may mislead. Report the Anderson-Rubin set, anderson_rubin()."
             )
             notes.append(warn(text, InferenceWarning))
-        notes += weighting.cautions(trial.outcome, residual_scores=noise > 0)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
         if itt.refits is not None and first.refits is not None:
             stage = np.where(
@@ -195,7 +196,9 @@ class IVResults(RowResults):
         model = PairedClusterATE._of(replace(trial, names=names, take_up=None))
         model.data.labelled = self.model.data.labelled
         options = {"scale": "difference"} | self._options
-        return ATEResults(model, estimate, self._weighting, options)._wrapped()
+        result = ATEResults(model, estimate, self._weighting, options)
+        with silenced():
+            return result._wrapped(cautions.design_based(result, False))
 
     @property
     def reduced_form(self) -> ATEResults:

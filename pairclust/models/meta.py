@@ -62,7 +62,9 @@ class PairedClusterMeta(PairModel):
     -0.66
     """
 
-    kind = "given"
+    # A fit that hands over its pair effects says what they are, and how precise their mean is.
+    kind, effect_scale = "given", "difference"
+    mean_se: float | None = None
 
     def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
         read = read_effects(effects, cov, exog)
@@ -104,7 +106,8 @@ class PairedClusterMeta(PairModel):
         check_option("method", method, MetaMethod)
         if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
             raise ValueError("knapp_hartung does not apply to method='bayes'.")
-        return MetaResults(self, method, knapp_hartung)._wrapped()
+        result = MetaResults(self, method, knapp_hartung)
+        return result._wrapped(cautions.two_level(result))
 
 
 @tagged("MetaResults")
@@ -149,9 +152,6 @@ class MetaResults(PairResults):
         self.i2 = max(0.0, 1 - (m - p) / self.q) if self.q > 0 else 0.0
         self.dependence_r2 = cautions.dependence_r2(model.endog, model.variances)
         self.n_pairs = m
-        notes += cautions.two_level(
-            method, knapp_hartung, model.endog, model.variances, model.trial
-        )
         super().__init__(
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )

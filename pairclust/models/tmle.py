@@ -293,7 +293,8 @@ class PairedClusterTMLE(RowModel):
             "use_t": use_t,
             "cov_type": cov_type,
         }
-        return TMLEResults(self, estimate, sets, options, notes, used, record)._wrapped()
+        result = TMLEResults(self, estimate, sets, options, notes, used, record)
+        return result._wrapped(cautions.targeted(result, sum(map(len, used.values()))))
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -349,8 +350,6 @@ class TMLEResults(RowResults):
         adjustment: dict[str, list[str]],
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:
-        n_slopes = sum(map(len, adjustment.values()))
-        notes = notes + cautions.targeted(model.trial, n_slopes, record is not None)
         super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
         self.cov_type = "influence curve" if estimate.refits is None else "jackknife"
         self.target, self.adjustment, self._record = options["target"], adjustment, record

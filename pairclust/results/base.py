@@ -1,6 +1,7 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +58,9 @@ class PairResults(LikelihoodModelResults):
         self.nobs = nobs
         self.notes = tuple(notes)
 
-    def _wrapped(self) -> Any:
+    def _wrapped(self, cautions: Sequence[str] = ()) -> Any:
+        """Finish a result, with the cautions that could be worked out only from the whole."""
+        self.notes += tuple(cautions)
         return PairResultsWrapper(self)
 
     def _to_saved(self) -> dict[str, Any]:

@@ -1,19 +1,28 @@
-"""Notes for the situations in which a 95% interval is known to cover too seldom.
+"""Notice where a 95% interval covers too seldom, and give the one that holds.
 
-The thresholds mark where the simulation study of docs/validity.md finds coverage under 93.5%.
+A caution needs evidence in the data at hand, so that it is rare where nothing is wrong. How often
+each one appears is in docs/validity.md.
 """
+
+import inspect
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pairclust._typing import Floats
+from pairclust.estimators.ate import inverse_probability_effect, weighted_effect
+from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.trial import Trial
 
 MARK = "Caution: "
 
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
 _FEW = 30
+_FEW_LARGE = "the effect changes with size and a few large clusters decide it"
+HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
 
 def _cv(values: Floats) -> float:
@@ -27,10 +36,10 @@ def _r2(first: Floats, second: Floats) -> float:
     return float(np.corrcoef(first, second)[0, 1] ** 2)
 
 
-def related(first: Floats, second: Floats) -> bool:
-    """Tell whether two columns are correlated at the 5% level."""
+def related(first: Floats, second: Floats, level: float = 0.05) -> bool:
+    """Tell whether two columns are correlated, by a test at some level."""
     df = len(first) - 2
-    return df > 0 and bool(special.betainc(df / 2, 0.5, max(0, 1 - _r2(first, second))) < 0.05)
+    return df > 0 and bool(special.betainc(df / 2, 0.5, max(0, 1 - _r2(first, second))) < level)
 
 
 def dependence_r2(effects: Floats, variances: Floats) -> float:
@@ -38,73 +47,184 @@ def dependence_r2(effects: Floats, variances: Floats) -> float:
     return _r2(effects, np.sqrt(variances))
 
 
-def uneven_sizes(sets: Sets, means: Floats, better: str) -> list[str]:
-    """Warn where an effect weighted by size rests on a few large clusters."""
-    cv = _cv(sets.weight)
-    if cv > _VERY_UNEQUAL:
-        why = f"cluster sizes are very unequal (CV {cv:.1f}). If the effect changes with size"
-    elif cv > _UNEQUAL and related(sets.difference(means), np.log(sets.pair_weights())):
-        why = "the pair effects change with the size of the pairs. If that is real"
-    else:
+def figures(estimate: float, limits: Any, scale: str) -> str:
+    """Write an estimate and its 95% interval, a ratio as a ratio."""
+    values, name = np.array([estimate, *limits]), ""
+    if scale != "difference":
+        values, name = np.exp(values), f"the {scale.replace('_', ' ')} "
+    digits = int(np.clip(2 - np.floor(np.log10(values[2] - values[1] or 1)), 0, 12))
+    return name + "{} (95% interval {} to {})".format(*(f"{v:.{digits}f}" for v in values))
+
+
+def _refit(result: Any, **changes: Any) -> Any:
+    """Fit again with other options, in silence; None if that cannot be done."""
+    try:
+        with silenced():
+            return result.model.fit(**result._options | changes)._results
+    except DesignError:
+        return None
+
+
+def _instead(result: Any, other: Any = None, **changes: Any) -> str:
+    """Give the call that holds its level, and what it finds."""
+    options = result._options | changes
+    defaults = inspect.signature(result.model.fit).parameters
+    usual = {"estimand": "UATE" if result.model.trial.population is None else "PATE"}
+    given = {k: v for k, v in options.items() if v != usual.get(k, defaults[k].default)}
+    call = f"fit({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+    other = other or _refit(result, **changes)
+    if other is None:
+        return f"{call} holds its level, but cannot be fitted to these data."
+    found = figures(other.params[0], other.conf_int()[0], other.effect_scale)
+    return f"{call} holds its level, and gives {found}."
+
+
+def _growth(sets: Sets, means: Floats) -> float:
+    """Return the change of the pair effects with log size, or 0 without evidence of one."""
+    cv, df = _cv(sets.weight), sets.m - 3
+    if cv <= _UNEQUAL or df < 2:
+        return 0.0
+    control, treated = sets.arm_means(np.log(sets.weight))
+    # Halfway between equal and inverse-size variances, whose true mix is not known.
+    root = sets.pair_weights(harmonic=True) ** 0.25
+    others = root[:, None] * np.column_stack([np.ones(sets.m), treated - control])
+    both = root[:, None] * np.column_stack([(control + treated) / 2, sets.difference(means)])
+    size, effect = (both - others @ np.linalg.lstsq(others, both, rcond=1e-10)[0]).T
+    if size @ size <= 1e-12 or not effect.any():
+        return 0.0
+    r2 = (size @ effect) ** 2 / (size @ size * (effect @ effect))
+    pvalue = special.betainc(df / 2, 0.5, max(0, 1 - r2))
+    return (
+        float(size @ effect / (size @ size))
+        if pvalue < (0.1 if cv > _VERY_UNEQUAL else 0.05)
+        else 0.0
+    )
+
+
+def _size_problem(sets: Sets, means: Floats, se: float) -> str:
+    """Say why an average over people of pair differences may cover too seldom, if it may."""
+    growth = _growth(sets, means)
+    if not growth:
+        return ""
+    # Eq. 5 gives partners the same weight, and so the larger too little (eq. 6).
+    logs = np.log(sets.weight)
+    mismatch = sets.pair_weights() @ np.mean(sets.arm_means(logs), axis=0)
+    mismatch -= np.average(logs, weights=sets.weight)
+    if abs(growth * mismatch) > 0.35 * se:
+        return (
+            "partners differ in size and the effect changes with size, which biases this estimate"
+        )
+    if _cv(sets.weight) > _VERY_UNEQUAL:
+        return f"{_FEW_LARGE}, so this interval covers too seldom"
+    return ""
+
+
+def design_based(result: Any, residual_scores: bool) -> list[str]:
+    """Caution an ATE or IV fit. Unlike eq. 11, a ratio has `residual_scores`."""
+    sets, means, weights = result._sets, result.model.trial.outcome.centred, result._weights
+    if not result.bse[0] or _cv(sets.weight) <= 0.1 or result.method == "horvitz-thompson":
         return []
-    return [f"{MARK}{why}, this interval covers too seldom. {better} holds its level."]
-
-
-def uneven_weights(weights: Floats, better: str) -> list[str]:
-    """Warn where scores are plain residuals, which the heaviest pairs pull towards zero."""
+    if (result.method, result.cov_type) == tuple(HOLDS.values()):
+        if _cv(sets.weight) <= _VERY_UNEQUAL or not _growth(sets, means):
+            return []
+        return [
+            f"{MARK}{_FEW_LARGE}. No interval "
+            "for an average over people then quite holds its level; this one comes nearest, at "
+            "about 92% or more. For the average over clusters, "
+            f"{_instead(result, estimand='cluster')}"
+        ]
+    why, holding = "", None
+    if result.method == "arithmetic":
+        crude = weighted_effect(sets, means, 0.0, weights, "design", "difference", None)
+        se = float(np.linalg.norm(crude.scores))
+        why = _size_problem(sets, means, se)
+        hajek = inverse_probability_effect(sets, means, 0.0, True, "difference")
+        holding = _refit(result, **HOLDS) if why or abs(hajek.effect - crude.effect) > se else None
+    if holding is not None:
+        gap = abs(holding.params[0] - result.params[0]) / result.bse[0]
+        if gap > (0.5 if why else 2):
+            why = why or "partners differ in size, so the weighting of the clusters matters"
+            text = f"{MARK}{why}. Hajek's estimate is {gap:.1f} standard errors away. "
+            return [warn(text + _instead(result, holding, **HOLDS), InferenceWarning)]
+    # The heaviest pairs pull plain residuals towards zero.
     effective = 1 / float(weights @ weights)
-    if _cv(weights) <= _UNEQUAL or effective >= _FEW:
+    plain = (residual_scores or result.method == "hajek") and result.cov_type == "design"
+    if not why and plain and _cv(weights) > _UNEQUAL and effective < _FEW:
+        why = f"the unequal pairs count as only {effective:.0f}, and this interval is too narrow"
+    return [f"{MARK}{why}. {_instead(result, holding, **HOLDS)}"] if why else []
+
+
+def calibrated_by_size(result: Any, means: Floats) -> list[str]:
+    """Caution a calibrated fit whose pairs are weighted by size."""
+    se = float(result.bse[0]) * (1 if result.effect_scale == "difference" else result.control_mean)
+    why = _size_problem(result._sets, means, se)
+    if not why:
         return []
     return [
-        f"{MARK}with weights this unequal the pairs count as {effective:.0f}, and this interval "
-        f"is too narrow. Use {better}."
+        f"{MARK}{why}. No option of this model holds for an average over people; PairedClusterATE "
+        "with method='hajek' and the same covariates does. For the average over pairs, "
+        + _instead(result, pair_weights="equal")
     ]
 
 
-def two_level(
-    method: str, knapp_hartung: bool, effects: Floats, variances: Floats, trial: Trial | None
-) -> list[str]:
-    """Warn where the two-level model is biased, or its interval too narrow."""
-    notes = []
-    if method == "fixed" and not knapp_hartung:
-        notes.append(
-            f"{MARK}the fixed-effect interval ignores variation between clusters, and is usually "
-            "far too narrow. Use method='reml' with knapp_hartung=True."
-        )
-    elif len(effects) < _FEW and not knapp_hartung and method != "bayes":
-        notes.append(
-            f"{MARK}with fewer than {_FEW} pairs the normal interval is too narrow. Use "
-            "method='reml' with knapp_hartung=True."
-        )
-    why = None
-    if related(effects, np.sqrt(variances)):
-        why = "the effects and their standard errors are related"
-    elif trial is not None:
-        spread = np.sqrt(trial.outcome.variance * trial.count)
-        if trial.outcome.binary or related(trial.outcome.centred, spread):
-            why = "the outcome's variance moves with its mean"
-        elif _cv(trial.size) > _UNEQUAL:
-            why = "cluster sizes differ, and the effect may change with size"
-    if why:
-        notes.append(
-            f"{MARK}{why}, which biases the two-level estimate. Report the plain mean of the pair "
-            "effects (the mean row of compare()), or test with permutation_test()."
-        )
-    return notes
+def targeted(result: Any, n_slopes: int) -> list[str]:
+    """Caution a TMLE fit whose variance ignores what was fitted."""
+    m = result.n_pairs
+    if result.cov_type == "jackknife" or not result.bse[0]:
+        return []
+    if (result.model.trial.count == 0).any() and m <= 2 * _FEW:
+        why = "with clusters missing from so few pairs"
+    elif m < 20 * n_slopes or (result._options["select"] and m < _FEW):
+        why = "the variance ignores that covariates were fitted, so with few pairs"
+    else:
+        return []
+    return [f"{MARK}{why} this interval is too narrow. {_instead(result, cov_type='jackknife')}"]
 
 
-def targeted(trial: Trial, n_slopes: int, selected: bool) -> list[str]:
-    """Warn where TMLE's variance, which ignores what was fitted, is too small."""
-    m = trial.roster.n_pairs
-    if (trial.count == 0).any() and m <= 2 * _FEW:
+def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> str:
+    """Say why weighting the pair effects by their precision biases the estimate, if it does."""
+    errors = np.sqrt(variances)
+    # With a rare outcome the errors rise on both sides of zero, which a line does not show.
+    if related(effects, errors) or related(np.abs(effects), errors, 0.01):
+        return "the effects and their standard errors are related"
+    if trial is None:
+        return ""
+    spread = np.sqrt(trial.outcome.variance * trial.count)
+    if trial.outcome.binary or related(trial.outcome.centred, spread):
+        return "the outcome's variance moves with its mean"
+    if _growth(Sets(trial.roster.pair, trial.roster.treated, trial.size), trial.outcome.centred):
+        return "the effect changes with the size of the clusters"
+    return ""
+
+
+def two_level(result: Any) -> list[str]:
+    """Caution where the two-level model is biased, or its interval too narrow."""
+    model, m = result.model, result.nobs
+    if why := two_level_bias(model.endog, model.variances, model.trial):
+        mean = model.endog.mean()
+        half = critical_value(0.05, m - 1, True) * (
+            model.mean_se or model.endog.std(ddof=1) / m**0.5
+        )
+        call = (
+            "scipy.stats.ttest_1samp on them"
+            if model.trial is None
+            else "the mean row of the fit's compare()"
+        )
         return [
-            f"{MARK}with clusters missing from so few pairs, this interval is too narrow. Report "
-            "the complete pairs of PairedClusterATE with estimand='cluster' beside it."
+            f"{MARK}{why}, which biases the two-level estimate. The plain mean of the pair effects "
+            f"holds its level: {call} gives "
+            f"{figures(mean, [mean - half, mean + half], model.effect_scale)}."
         ]
-    if m < 20 * n_slopes or (selected and m < _FEW):
-        return [
-            f"{MARK}the variance ignores that covariates were fitted, so with few pairs this "
-            "interval is too narrow. PairedClusterATE with estimand='cluster' and the same "
-            "covariates allows for it."
-        ]
-    return []
+    if result.knapp_hartung or result.method == "bayes" or (m >= _FEW and result.method != "fixed"):
+        return []
+    why = f"with fewer than {_FEW} pairs the normal interval is too narrow"
+    if result.method == "fixed":
+        why = "the fixed-effect interval ignores variation between clusters, and is far too narrow"
+    with silenced():
+        other = model.fit("reml", True)._results
+    found = (
+        ""
+        if len(other.params) > 1
+        else f", and gives {figures(other.params[0], other.conf_int()[0], model.effect_scale)}"
+    )
+    return [f"{MARK}{why}. method='reml' with knapp_hartung=True allows for that{found}."]

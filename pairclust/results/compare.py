@@ -11,7 +11,7 @@ from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.results.base import PairResults
-from pairclust.results.cautions import related
+from pairclust.results.cautions import two_level_bias
 from pairclust.results.inference import critical, no_spread, tail
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.pair_effects import PairEffects
@@ -58,10 +58,10 @@ def mean_rows(
 def two_level_rows(model: Any, alpha: float, rng: Seed) -> Rows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
     ml, bayes = model.fit("ml")._results, model.fit("bayes")._results
-    if related(model.endog, np.sqrt(model.variances)):
+    if why := two_level_bias(model.endog, model.variances, model.trial):
         warn(
-            f"The {model.kind} pair effects and their standard errors are related (R-squared "
-            f"{ml.dependence_r2:.2f}), which biases the ml, profile and bayes rows.",
+            f"Among the {model.kind} pair effects, {why}, which biases the ml, profile and bayes "
+            "rows. The mean row holds its level.",
             InferenceWarning,
         )
     lower, upper = ml.conf_int(alpha, method="profile")[0]

@@ -49,6 +49,7 @@ def two_level_model(
     if exog is None:
         model.data.xnames = list(result.model.exog_names)
     model.trial, model.kind, model.notes = trial, effects.kind, [*trial.notes, *model.notes, *notes]
+    model.effect_scale, model.mean_se = result.effect_scale, effects.mean_se
     return model
 
 

@@ -23,7 +23,6 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 from pairclust.report import facts
-from pairclust.results import cautions
 from pairclust.results.pair_regression import full_rank, project
 from pairclust.trial import Trial
 from pairclust.trial.rows import Moments
@@ -108,17 +107,6 @@ class Weighting:
         weights = None if self.method == "harmonic" else self.weights
         statistic = Statistic(self.sets, values, weights, outcome.resolution)
         return statistic.adjusted(self.covariates) if self.covariate_names else statistic
-
-    def cautions(self, outcome: Moments, residual_scores: bool) -> list[str]:
-        """Return the notes on coverage; ratios have `residual_scores`, unlike eq. 11."""
-        notes = []
-        if not self.bounded:
-            notes += cautions.uneven_sizes(self.sets, outcome.centred, "estimand='cluster'")
-        if self.method == "hajek":
-            notes += cautions.uneven_weights(self.weights, "method='arithmetic'")
-        elif residual_scores and self.cov_type == "design":
-            notes += cautions.uneven_weights(self.weights, "cov_type='CR2'")
-        return notes
 
     def describe(self, title: str, effect: str) -> facts.Method:
         """Say what was done."""

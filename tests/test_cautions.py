@@ -1,0 +1,80 @@
+"""A caution gives the call that holds and its figures, and is rare where nothing is wrong."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pairclust as pc
+from tests.helpers import ate, calibrated, close, iv, tmle
+
+MISMATCHED = {"effect": 0.3, "cv": 0.8, "size_correlation": 0, "size_effect": 0.6}
+FIGURES = r"(-?[\d.]+) \(95% interval (-?[\d.]+) to (-?[\d.]+)\)"
+
+
+def cautions(result):
+    return [note for note in result.notes if note.startswith("Caution")]
+
+
+def simulate(*args, **settings):
+    return pc.datasets.simulate_trial(*args, **{"rng": 1} | settings)
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.InferenceWarning")
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: ate(simulate(50, 40, **MISMATCHED)).fit(),
+        lambda: ate(simulate(50, 40, **MISMATCHED), "y ~ treat + x", population="population").fit(),
+        lambda: ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5})).fit(None, "hajek", "jackknife"),
+        lambda: ate(simulate(12, outcome="count", cv=0.7)).fit(scale="ratio"),
+        lambda: ate(simulate(12, cv=0.7)).fit("SATE", "hajek"),
+        lambda: iv(simulate(12, cv=0.7, compliers=0.6)).fit(),
+        lambda: calibrated(simulate(50, 40, **MISMATCHED), "y ~ treat + x").fit("size"),
+        lambda: tmle(simulate(10), "y ~ treat + wealth").fit(select=True),
+        lambda: tmle(simulate(20, lost_clusters=0.2), "y ~ treat").fit(cov_type="influence curve"),
+    ],
+)
+def test_the_call_gives_the_figures(fit):
+    result = fit()
+    (note,) = cautions(result)
+    call, *figures = re.search(
+        rf"(fit\(.*\)) holds its level, and gives .*?{FIGURES}", note
+    ).groups()
+    other = eval(f"model.{call}", {"model": result.model})
+    expected = other.summary_frame().iloc[0][["estimate", "lower", "upper"]].to_numpy()
+    expected = expected if result.effect_scale == "difference" else np.exp(expected)
+    close([float(figure) for figure in figures], expected, 0, 0.005 * np.ptp(expected))
+    assert "No interval" in "".join(cautions(other)) or not cautions(other)
+
+
+def test_the_two_level_model_points_to_the_plain_mean():
+    result = ate(simulate(12, outcome="binary")).fit()
+    (note,) = cautions(result.meta_analysis())
+    effects = result.pair_effects["effect"]
+    expected = [effects.mean(), *stats.ttest_1samp(effects, 0).confidence_interval()]
+    close([float(figure) for figure in re.search(FIGURES, note).groups()], expected, 0, 1e-3)
+
+
+def test_errors_that_rise_on_both_sides_of_zero():
+    effects = np.linspace(-1, 1, 40)
+    model = pc.PairedClusterMeta(effects, (0.1 + np.abs(effects)) ** 2)
+    assert "related" in cautions(model.fit())[0]
+    with pytest.warns(pc.InferenceWarning, match="related, which biases the ml"):
+        model.fit().compare()
+
+
+@pytest.mark.parametrize(("growth", "low", "high"), [(0.6, 0.85, 1), (0, 0, 0.1)])
+def test_how_often_the_default_warns(growth, low, high):
+    warned = 0
+    for seed in range(60):
+        model = ate(simulate(50, 40, **MISMATCHED | {"size_effect": growth}, rng=seed))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.fit()
+        warned += any(
+            w.category is pc.InferenceWarning and "Hajek" in str(w.message) for w in caught
+        )
+    assert low <= warned / 60 <= high

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Ints
-from pairclust.columns.source import tidy
+from pairclust.columns.source import Source, tidy
 from pairclust.exceptions import DesignError, listing, readable, warn
 
 # What astype(str), Stata and spreadsheets leave where an identifier is missing.
@@ -183,3 +183,11 @@ def crossed(columns: list[Labels]) -> Labels:
             raise DesignError(f"The commas in {first.name!r} make two labels read alike.")
         first = Labels(f"{first.name}, {other.name}", codes, np.array(names, dtype=object))
     return first
+
+
+def identifiers(source: Source, spec: Any, role: str) -> Labels:
+    """Read a column of pair or cluster labels."""
+    labels = crossed([read_labels(c, "identifier") for c in source.labels(spec, role)])
+    if not len(labels.levels):
+        raise DesignError(f"{labels.name!r} ({role}) is missing in every row.")
+    return labels

@@ -1,12 +1,13 @@
 """Read a column as numbers, or say why it cannot be."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._typing import Floats
-from pairclust.columns.source import tidy
+from pairclust.columns.source import Source, tidy
 from pairclust.exceptions import DesignError, counted, listing, warn
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
@@ -137,3 +138,17 @@ def warn_of_codes(numbers: Floats, name: str) -> None:
             f"otherwise lies between {low:g} and {high:g}. That is taken as a number. If it is a "
             f"code for a missing value, replace it with NaN: .replace({far}, np.nan)."
         )
+
+
+def read_amounts(source: Source, spec: Any, role: str) -> tuple[Floats | None, str | None]:
+    """Read an optional column that cannot be negative, with its name."""
+    if spec is None:
+        return None, None
+    column = source.column(spec, role)
+    values = read_numbers(column, role)
+    if (values < 0).any():
+        raise DesignError(
+            f"{column.name!r} ({role}) is negative in rows {listing(source.row_names(values < 0))}"
+            f": {listing(values[values < 0])}. Correct the values, or mark them as missing."
+        )
+    return values, str(column.name)

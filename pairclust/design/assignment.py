@@ -10,13 +10,13 @@ import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_option
 from pairclust._typing import Ints
+from pairclust.columns.labels import identifiers
 from pairclust.columns.source import as_names
 from pairclust.design import draws
 from pairclust.exceptions import DesignError, counted, named, warn
 from pairclust.report.markup import to_html
 from pairclust.trial.cluster_list import ClusterList
 from pairclust.trial.layout import MAX_SET
-from pairclust.trial.read import identifiers
 
 Method = Literal["single", "strata", "pairs", "redraw", "minmax"]
 

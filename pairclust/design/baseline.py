@@ -1,4 +1,4 @@
-"""What baseline data say before any effect is estimated: balance, and the ICC."""
+"""What baseline data say before any effect is estimated: balance, the ICC and k."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,8 @@ from scipy import special
 
 from pairclust._options import check_alpha
 from pairclust.columns.factor import Factor
-from pairclust.columns.numbers import read_numbers, warn_of_codes
+from pairclust.columns.labels import identifiers
+from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
 from pairclust.exceptions import DesignError, counted, listing, named, warn
@@ -18,7 +19,7 @@ from pairclust.trial import inputs
 from pairclust.trial.arms import read_arms
 from pairclust.trial.cluster_list import named_variable
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.read import identifiers, read_amounts
+from pairclust.trial.layout import nest
 from pairclust.trial.trial import constant_within
 
 
@@ -193,3 +194,46 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
         "cv": sizes.std(ddof=1) / sizes.mean(),
     }
     return pd.Series(figures, name=column.name)
+
+
+def estimate_k(
+    data: Any, outcome: Any, *, pairs: Any, clusters: Any, trials: Any = None, exposure: Any = None
+) -> float:
+    """Estimate k_m, the coefficient of variation of true cluster values within pairs.
+
+    Its square is the variance of the cluster means within pairs, less what sampling explains,
+    over the mean squared level of a pair. With few pairs or few events it is very uncertain.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Baseline rows of people or of clusters. No treatment is needed.
+    outcome, pairs, clusters, trials, exposure : column
+        As in `PairedClusterATE.from_formula`.
+
+    Returns
+    -------
+    float
+        For ``PairedClusterPower(k=...)``.
+    """
+    source = Source.of(data)
+    cells = nest(identifiers(source, pairs, "pairs"), identifiers(source, clusters, "clusters"))
+    # Any split of each set into arms lets the trial's reader do the checking and the counting.
+    arms = np.append(np.diff(cells.pair, prepend=-1) > 0, False)[cells.codes]
+    keys = Keywords(
+        pairs=pairs, clusters=clusters, treatment=arms, trials=trials, exposure=exposure
+    )
+    trial = inputs.from_columns(source, outcome, [], keys)
+    means, noise, pair = trial.outcome.mean, trial.outcome.variance, trial.roster.pair
+    if np.isnan(noise).any() or means.min() < 0 or not means.any():
+        raise DesignError(
+            "k needs means that are not negative or all zero, and each cluster's sampling "
+            "variance: several rows, trials= or exposure=."
+        )
+    sizes = np.bincount(pair)
+    level = np.bincount(pair, means) / sizes
+    within = np.bincount(pair, (means - level[pair]) ** 2) / (sizes - 1)
+    excess = within.mean() - noise.mean()
+    if excess <= 0:
+        warn("Partners differ no more than sampling would make them, so k is 0. Plan with more.")
+    return float(np.sqrt(max(excess, 0) / np.mean(level**2)))

@@ -56,13 +56,17 @@ LOGISTIC = Family(
 
 @dataclass(frozen=True)
 class Grouped:
-    """Rows sorted by group. `x` has one row for each covariate; no group is empty."""
+    """Rows sorted by group. `x` has one row for each covariate; no group is empty.
+
+    A row stands for `copies` identical people, and its `weight` is the sum of theirs.
+    """
 
     y: Floats
     x: Floats
     weight: Floats
     sizes: Ints
     offset: Floats | float = 0.0
+    copies: Floats | float = 1.0
 
     def total(self, values: Floats) -> Floats:
         """Sum along the last axis by group."""
@@ -83,9 +87,11 @@ class Grouped:
         if groups.all():
             return self
         rows = np.repeat(groups, self.sizes)
-        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+        offset, copies = (
+            v[rows] if isinstance(v, np.ndarray) else v for v in (self.offset, self.copies)
+        )
         x = self.x.compress(rows, axis=1)
-        return Grouped(self.y[rows], x, self.weight[rows], self.sizes[groups], offset)
+        return Grouped(self.y[rows], x, self.weight[rows], self.sizes[groups], offset, copies)
 
     def centre(self, weight: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each group's total weight and mean covariates, and the centred covariates."""

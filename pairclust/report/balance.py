@@ -23,6 +23,7 @@ class Arrangement:
     weight: Floats | None = None
     pair: Ints | None = None
     pair_labels: pd.Index | None = None
+    people: Floats | None = None
 
     @property
     def arm(self) -> Ints:
@@ -42,7 +43,7 @@ def arrangement(trial: Trial) -> tuple[list[Variable], Arrangement]:
     if not rows.variables:
         raise DesignError("A balance table needs covariates: add them to the formula.")
     labels = pd.Index(roster.pair_labels, name=trial.names.pairs)
-    layout = Arrangement(rows.cluster, roster.treated, rows.weight, roster.pair, labels)
+    layout = Arrangement(rows.cluster, roster.treated, rows.weight, roster.pair, labels, rows.count)
     return list(rows.variables.values()), layout
 
 
@@ -60,10 +61,11 @@ def _measures(variables: list[Variable]) -> Iterator[tuple[str, Floats, bool]]:
 
 
 def _describe(
-    values: Floats, cell: Ints, n_cells: int, weight: Floats | None
+    values: Floats, cell: Ints, n_cells: int, layout: Arrangement | None
 ) -> tuple[Floats, Floats, Floats]:
     """Return the rows, mean and sum of squares of cells, as (control, treated) columns."""
-    count = np.bincount(cell, minlength=n_cells).astype(float)
+    weight, people = (None, None) if layout is None else (layout.weight, layout.people)
+    count = np.bincount(cell, people, n_cells).astype(float)
     weight = np.ones(len(cell)) if weight is None else weight
     weight = weight * (count / np.bincount(cell, weight, n_cells))[cell]
     mean = np.bincount(cell, weight * values, n_cells) / count
@@ -92,14 +94,14 @@ def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     arm, cells = layout.arm, layout.cells()
     rows, flat = {}, []
     for name, values, indicator in _measures(variables):
-        count, mean, squares = _describe(values, *cells, layout.weight)
+        count, mean, squares = _describe(values, *cells, layout)
         if indicator:
             odds = (count * mean + 0.5) / (count * (1 - mean) + 0.5)
             rows[name, "odds ratio"] = odds[:, 1] / odds[:, 0]
             continue
         # A covariate of the cluster has no spread inside a pair: use that across the trial.
         if not constant_within(values, layout.cluster, len(layout.treated))[1].any():
-            whole = _describe(values, arm, 2, layout.weight)
+            whole = _describe(values, arm, 2, layout)
             rows[name, "std diff"] = _ratio(_gap(mean), _pooled_sd(whole[0], whole[2]))
             continue
         standardised = _ratio(_gap(mean), _pooled_sd(count, squares))
@@ -124,7 +126,7 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     size = np.bincount(layout.cluster, layout.weight, n_clusters)
     rows = {}
     for name, values, _ in _measures(variables):
-        count, mean, squares = _describe(values, arm, 2, layout.weight)
+        count, mean, squares = _describe(values, arm, 2, layout)
         if layout.pair is None:
             weighted = values if layout.weight is None else values * layout.weight
             means = np.bincount(layout.cluster, weighted) / size
@@ -132,7 +134,7 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
             gap, df = _gap(centre), n_clusters - 2
             se = _pooled_sd(n, spread) * np.sqrt((1 / n).sum())
         else:
-            gaps = _gap(_describe(values, *layout.cells(), layout.weight)[1])
+            gaps = _gap(_describe(values, *layout.cells(), layout)[1])
             gap, df = gaps.mean(keepdims=True), len(gaps) - 1
             se = gaps.std(ddof=1, keepdims=True) / np.sqrt(len(gaps))
         t = float(_ratio(gap, se)[0])
@@ -147,7 +149,7 @@ def standardised_gaps(variables: list[Variable], layout: Arrangement) -> pd.Data
     arm, cells = layout.arm, layout.cells()
     rows = {}
     for name, values, _ in _measures(variables):
-        count, _, squares = _describe(values, arm, 2, layout.weight)
-        mean = _describe(values, *cells, layout.weight)[1]
+        count, _, squares = _describe(values, arm, 2, layout)
+        mean = _describe(values, *cells, layout)[1]
         rows[name] = _ratio(_gap(mean), _pooled_sd(count, squares))
     return pd.DataFrame.from_dict(rows, orient="index", columns=layout.pair_labels)

@@ -66,6 +66,11 @@ def design_facts(trial: Trial) -> Facts:
     facts = []
     if (np.bincount(trial.roster.pair) != 2).any():
         facts.append(("Matched sets", matched_sets(trial)))
-    if trial.names.weights:
-        facts.append(("Weights", trial.names.weights))
+    names = trial.names
+    given = [
+        ("Events among", names.trials),
+        ("Events over", names.exposure),
+        ("Weights", names.weights),
+    ]
+    facts += [(label, name) for label, name in given if name]
     return [*facts, ("Dropped", dropped(trial) or "nothing")]

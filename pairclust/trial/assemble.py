@@ -1,6 +1,6 @@
 """Decide which clusters can be analysed, and reduce their rows to a `Trial`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -118,13 +118,20 @@ def assemble(
     if not len(known):
         raise DesignError(f"The outcome {names.outcome!r} is missing in every usable row.")
     size = count if known.weight is None else np.bincount(known.cluster, known.weight, len(roster))
+    outcome = moments(known, known.outcome, count, size)
+    if names.exposure is not None:
+        # A rate is no proportion, whatever its unit. Unweighted events are taken as Poisson.
+        variance = (
+            outcome.variance if names.weights else outcome.mean / np.where(size > 0, size, np.nan)
+        )
+        outcome = replace(outcome, variance=variance, proportion=False, binary=False)
     return Trial(
         names=names,
         roster=roster,
         count=count,
         size=size,
         population=_population(names, roster, rows),
-        outcome=moments(known, known.outcome, count, size),
+        outcome=outcome,
         take_up=None if known.take_up is None else moments(known, known.take_up, count, size),
         columns={},
         rows=rows,

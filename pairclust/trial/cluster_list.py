@@ -9,10 +9,9 @@ import pandas as pd
 from pairclust._typing import Array, Floats, Ints
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import as_text, read_labels
+from pairclust.columns.labels import as_text, identifiers, read_labels
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
-from pairclust.trial.read import identifiers
 
 
 def named_variable(source: Source, name: str) -> Variable:

@@ -18,11 +18,18 @@ class Formula:
     take_up: str | None = None
     assigned: str | None = None
     extra: dict[str, tuple[Term, ...]] = field(default_factory=dict)
+    failures: str | None = None
 
     def factor_names(self) -> list[str]:
         """List every factor once, in the order written."""
         terms = [*self.terms, *(term for terms in self.extra.values() for term in terms)]
-        names = [self.outcome, self.take_up, self.assigned, *(n for term in terms for n in term)]
+        names = [
+            self.outcome,
+            self.failures,
+            self.take_up,
+            self.assigned,
+            *(n for term in terms for n in term),
+        ]
         return [name for name in dict.fromkeys(names) if name is not None]
 
 
@@ -68,10 +75,11 @@ def parse_formula(text: str, instrumented: bool = False) -> Formula:
             )
         text = rest
     left, right = parse(text)
-    outcome = _single(left)
+    failures = _single(left[1:]) if len(left) == 2 else None
+    outcome = _single(left[:1] if failures else left)
     if outcome is None:
         raise DesignError(
             f"The formula needs one outcome on the left of ~; got {text!r}. For several outcomes, "
             "fit each and stack them with pairclust.joint."
         )
-    return Formula(outcome, tuple(term for term in right if term), take_up, assigned)
+    return Formula(outcome, tuple(term for term in right if term), take_up, assigned, {}, failures)

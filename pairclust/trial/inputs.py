@@ -55,7 +55,18 @@ def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
     source = Source.of(table)
     if keys.treatment is None or keys.count is None or mean is None:
         raise TypeError("from_summary needs the columns treatment=, mean= and size=.")
-    labelled = keys.clusters is not None
+    if keys.trials is not None or keys.freq_weights is not None:
+        raise TypeError(
+            "from_summary takes each cluster's mean and size. For counts of events, use "
+            "from_formula('events ~ treat', table, trials='n', pairs=...)."
+        )
+    totals = source.find("weight") and source.find("missing")
+    if totals and keys.weights is None and keys.exposure is None:
+        warn(
+            "The table's column 'weight' is not used. Pass it as weights=, or if it is time as "
+            "exposure=."
+        )
+    labelled = keys.cluster_column is not None
     if not labelled:
         keys = replace(keys, clusters=pd.Series(np.arange(source.length), source.index, name="row"))
     trial = from_columns(source, mean, [], keys)
@@ -121,6 +132,11 @@ def from_arrays(
     columns = _columns(exog, "x")
     if not columns:
         raise DesignError("The treatment must have two levels, but exog has only constant columns.")
+    failures = None
+    if np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
+        # Events and failures, as statsmodels' Binomial takes them.
+        pair = endog if isinstance(endog, pd.DataFrame) else None
+        endog, failures = np.asarray(endog).T if pair is None else (pair.iloc[:, j] for j in (0, 1))
     outcome = as_series(endog, "endog")
     indexes = [a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)]
     whole = Source(None, len(outcome), indexes[0] if indexes else None)
@@ -134,6 +150,8 @@ def from_arrays(
     name = "y" if outcome.name is None else str(outcome.name)
     formula = Formula(name if name not in columns else "endog", terms)
     columns[formula.outcome] = endog
+    if failures is not None:
+        formula, columns["endog[1]"] = replace(formula, failures="endog[1]"), failures
     if instrument is not None:
         assigned = str(as_series(instrument, "instrument").name or "assigned")
         assigned = assigned if assigned not in columns else "instrument"

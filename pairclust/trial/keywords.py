@@ -46,6 +46,9 @@ class Keywords:
         "What to do with a pair that lost a cluster. Dropping it warns.",
         "drop",
     )
+    trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
+    exposure: Any = _shared("column, optional", "The outcome counts events over so much time.")
+    freq_weights: Any = _shared("column, optional", "The row stands for so many identical people.")
     unobserved: Unobserved = "none"
     # The further columns of a table with one row for each cluster.
     count: Any = None
@@ -58,6 +61,8 @@ class Keywords:
             raise TypeError("pairs is required: the column that gives each row's matched set.")
         if self.clusters is not None and self.groups is not None:
             raise TypeError("groups is another name for clusters: pass only one of them.")
+        if self.trials is not None and self.exposure is not None:
+            raise TypeError("Pass trials= for a risk or exposure= for a rate, and not both.")
 
     @classmethod
     def of(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":

@@ -193,7 +193,7 @@ def assign(
 def stray_clusters(roster: Roster, rows: Ints) -> str:
     """Word a doubt about clusters of a row or two beside a large one, which typos make."""
     in_arm = roster.by_arm(rows)[roster.pair, roster.treated.astype(int)]
-    stray = (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)
+    stray = (rows > 0) & (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)
     if not stray.any():
         return ""
     return (

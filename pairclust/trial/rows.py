@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Bools, Floats, Ints
+from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.source import Source
 from pairclust.trial.layout import renumber
@@ -20,6 +20,7 @@ class Moments:
 
     The means are held as `offset + centred`, so that differences keep their digits where the
     column is large and its spread is small. `resolution` is the rounding error of a mean.
+    `spread` is the mean squared distance of a cluster's people from their mean.
     """
 
     centred: Floats
@@ -28,6 +29,7 @@ class Moments:
     resolution: float
     proportion: bool
     binary: bool
+    spread: Floats | None = None
 
     @property
     def mean(self) -> Floats:
@@ -40,7 +42,8 @@ class Moments:
 class Rows:
     """Columns with one entry for each row. The outcome is NaN in rows kept without it.
 
-    A row stands for a whole cluster where `count` and `variance` (of its mean) are given.
+    A row stands for `count` people, whose weights or times add up to its `weight`. It is a whole
+    cluster where the `variance` of its mean is given.
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     """
 
@@ -58,9 +61,9 @@ class Rows:
     def __len__(self) -> int:
         return len(self.cluster)
 
-    def take(self, keep: Bools) -> "Rows":
-        """Keep some rows."""
-        if keep.all():
+    def take(self, keep: Array) -> "Rows":
+        """Keep some rows, by a mask or by their places."""
+        if keep.dtype == bool and keep.all():
             return self
         arrays: dict[str, Any] = {
             f.name: value[keep]
@@ -132,22 +135,36 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
         offset = math.trunc(offset / step) * step
     pivot, shift, gap = _about_pivot(values, rows.cluster, rows.weight, size)
     spare = np.where(count > 1, count - 1, np.nan)
+    proportion = low >= 0 and high <= 1
     if rows.variance is not None:
         variance = np.bincount(rows.cluster, rows.variance, len(size))
-    elif rows.weight is None:
-        squares = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
-        variance = np.maximum(squares - count * shift**2, 0) / (spare * count)
+        spread = np.where(count > 1, variance * (count - 1), 0)
+        # Only people with 0 or 1 give a mean exactly this spread.
+        binary = (
+            proportion
+            and np.allclose(spread, pivot * (1 - pivot), 1e-9, 1e-12)
+            and bool(spread.any())
+        )
     else:
-        gap -= shift[rows.cluster]
-        gap *= rows.weight
-        squares = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
-        variance = squares * count / (spare * size**2)
-    proportion = low >= 0 and high <= 1
+        binary = proportion and bool(((values == 0) | (values == 1)).all())
+        if rows.weight is None:
+            squares: Floats = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
+            spread = np.maximum(squares / np.where(count > 0, count, np.nan) - shift**2, 0)
+            variance = spread / spare
+        else:
+            gap -= shift[rows.cluster]
+            squares = rows.weight * np.square(gap, out=gap)
+            spread = np.bincount(rows.cluster, squares, len(size)) / np.where(
+                size > 0, size, np.nan
+            )
+            squares = squares * (rows.weight if rows.count is None else rows.weight / rows.count)
+            variance = np.bincount(rows.cluster, squares, len(size)) * count / (spare * size**2)
     return Moments(
         centred=pivot - offset + shift,
         offset=offset,
         variance=variance,
         resolution=float(2 * np.finfo(float).eps * abs(offset) + 1e-14 * (high - low)),
         proportion=proportion,
-        binary=proportion and rows.count is None and bool(((values == 0) | (values == 1)).all()),
+        binary=binary,
+        spread=spread,
     )

@@ -9,9 +9,9 @@ import numpy as np
 from pairclust.columns.covariates import read_categories
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, crossed
+from pairclust.columns.numbers import read_amounts
 from pairclust.exceptions import DesignError, about, counted, noting, warn
 from pairclust.trial.assemble import Enrolment, assemble
-from pairclust.trial.read import read_amounts
 from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within

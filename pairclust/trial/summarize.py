@@ -7,11 +7,12 @@ import pandas as pd
 
 from pairclust._options import require
 from pairclust.columns.factor import Factor
+from pairclust.columns.labels import identifiers
+from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source, as_names, as_series, no_such_column
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.arms import read_arms
 from pairclust.trial.layout import assign, nest, renumber
-from pairclust.trial.read import identifiers, read_amounts
 from pairclust.trial.trial import constant_within
 
 

@@ -31,6 +31,8 @@ class Names:
     take_up: str | None = None
     take_up_parameter: str | None = None
     take_up_labels: tuple[Any, Any] | None = None
+    trials: str | None = None
+    exposure: str | None = None
 
 
 @tagged("Flow")
@@ -59,7 +61,7 @@ class Trial:
     roster : Roster
         The set and arm of each cluster.
     count, size : ndarray
-        The rows with an outcome in each cluster, and the sum of their weights.
+        The people with an outcome in each cluster, and the sum of their weights or their time.
     population : ndarray or None
         The population size of each cluster.
     outcome, take_up : Moments
@@ -93,6 +95,11 @@ class Trial:
         return round(float(self.count.sum()))
 
     @property
+    def counts_events(self) -> bool:
+        """Whether the outcome is events, among people or over time."""
+        return self.outcome.binary or self.names.exposure is not None
+
+    @property
     def covariates(self) -> tuple[Column, ...]:
         """The covariate columns of the formula."""
         return self.columns.get("covariates", ())
@@ -110,6 +117,8 @@ class Trial:
         """Average every right-hand side by cluster, so that a fit needs no rows."""
         if self.means:
             return self
+        if not any(self.columns.values()):
+            return replace(self, means={"covariates": np.empty((len(self.roster), 0))})
         rows, sides = self.require_rows("Averaging covariates"), {"covariates": (), **self.columns}
         means = {
             role: rows.column_means(columns, len(self.roster)) for role, columns in sides.items()

@@ -1,0 +1,215 @@
+"""Read what was measured on each row: the outcome, and whom or what time the row stands for."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.columns.covariates import read_variable
+from pairclust.columns.factor import Factor
+from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
+from pairclust.columns.source import Source
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.arms import read_take_up
+from pairclust.trial.formula import Formula
+from pairclust.trial.keywords import Keywords
+from pairclust.trial.left_out import LeftOut
+from pairclust.trial.rows import Rows
+from pairclust.trial.same_rows import comparable
+from pairclust.trial.trial import Names
+
+_TIME = re.compile(r"year|yrs|month|week|day|time|expos|follow|(^|[\W_])(py|pyar|pt|fu)($|[\W_])")
+_TWO_ON_THE_LEFT = (
+    "'a + b ~' means events and failures. For a sum write I(a + b), and for two outcomes use "
+    "pairclust.joint."
+)
+
+
+def _refuse(source: Source, wrong: Bools, values: Floats, problem: str, remedy: str = "") -> None:
+    if wrong.any():
+        rows = listing(source.row_names(wrong))
+        raise DesignError(f"{problem} in rows {rows}: {listing(values[wrong])}. {remedy}".strip())
+
+
+def _check_counts(source: Source, values: Floats, name: str, remedy: str = "") -> None:
+    wrong = (values < 0) | (values > np.floor(values))
+    _refuse(source, wrong, values, f"{name!r} is a count, but is negative or fractional", remedy)
+
+
+def _amount(
+    source: Source, spec: object, role: str, left_out: LeftOut
+) -> tuple[Floats | None, str | None]:
+    """Read how much a row stands for; a row that stands for nothing is left out."""
+    values, name = read_amounts(source, spec, role)
+    if values is not None:
+        left_out.lacking(str(name), np.isnan(values))
+        left_out.add(f"zero {name}", values == 0)
+    return values, name
+
+
+def _product(*factors: Floats | None) -> Floats | None:
+    given = [factor for factor in factors if factor is not None]
+    return np.prod(given, axis=0) if len(given) > 1 else next(iter(given), None)
+
+
+def _warn_of_a_denominator(rows: Rows, names: Names) -> None:
+    """Warn where a count is weighted by what looks like its own denominator."""
+    y, weight = rows.outcome[:1000], np.asarray(rows.weight)[:1000]
+    if ((y < 0) | (y > np.floor(y))).any():
+        return
+    if _TIME.search(str(names.weights).casefold()):
+        keyword = "exposure"
+    elif (
+        np.fmax.reduce(y) > 1
+        and len(y) < 3 * rows.cluster.max()
+        and not ((y > weight) | (weight % 1 > 0)).any()
+    ):
+        keyword = "trials"
+    else:
+        return
+    warn(
+        f"weights={names.weights!r} averages the count {names.outcome!r}, and does not divide it. "
+        f"For events over {names.weights!r}, pass {keyword}={names.weights!r} in its place."
+    )
+
+
+def _of_a_table(rows: Rows, keys: Keywords, left_out: LeftOut) -> Rows:
+    """Read the size and spread of rows that are whole clusters; their weight is a total."""
+    count, name = _amount(rows.source, keys.count, "size", left_out)
+    if count is not None and (small := left_out.keep & (count < 1)).any():
+        raise DesignError(
+            f"The size {name!r} counts people, but holds {listing(count[small])}. Shares and other "
+            "weights go in weights=."
+        )
+    sd, _ = read_amounts(rows.source, keys.sd, "sd")
+    count = np.asarray(count)
+    variance = (np.nan if sd is None else sd**2) / np.where(count > 1, count, np.nan)
+    return replace(
+        rows, count=count, variance=variance, weight=count if rows.weight is None else rows.weight
+    )
+
+
+def _with_amounts(
+    rows: Rows, names: Names, keys: Keywords, failures: Factor | None, left_out: LeftOut
+) -> tuple[Rows, Names]:
+    """Read the weights and the counts. An outcome that counts events becomes a risk or a rate."""
+    source, events = rows.source, rows.outcome
+    weight, weight_name = _amount(source, keys.weights, "weights", left_out)
+    time, time_name = _amount(source, keys.exposure, "exposure", left_out)
+    names = replace(names, weights=weight_name, exposure=time_name)
+    if keys.count is not None:
+        if weight is not None and time is not None:
+            raise TypeError(
+                "A table of clusters takes its total as weights= or exposure=, not both."
+            )
+        return _of_a_table(replace(rows, weight=_product(weight, time)), keys, left_out), names
+
+    copies, copies_name = _amount(source, keys.freq_weights, "freq_weights", left_out)
+    if copies is not None:
+        _check_counts(source, copies, str(copies_name), "Sampling weights go in weights=.")
+    trials, trials_name = _amount(source, keys.trials, "trials", left_out)
+    if failures is not None:
+        if trials is not None or time is not None:
+            raise DesignError("'events + failures ~' takes neither trials= nor exposure=.")
+        others = read_numbers(failures.series("outcome"), "outcome")
+        _check_counts(source, events, names.outcome, _TWO_ON_THE_LEFT)
+        _check_counts(source, others, failures.name, _TWO_ON_THE_LEFT)
+        trials, trials_name = events + others, f"{names.outcome} + {failures.name}"
+        left_out.lacking(trials_name, np.isnan(trials))
+        left_out.add(f"zero {trials_name}", trials == 0)
+
+    outcome, base = events, _product(trials, time)
+    if base is not None:
+        _check_counts(source, events, names.outcome, "Give the events, not a share or a rate.")
+        if trials is not None:
+            _check_counts(source, trials, str(trials_name), "For person-time, use exposure=.")
+            _refuse(
+                source,
+                events > trials,
+                events,
+                f"{names.outcome!r} exceeds {trials_name!r}",
+                "For a rate, use exposure=.",
+            )
+        _refuse(
+            source,
+            (events > 0) & (base == 0),
+            events,
+            f"{names.outcome!r} has events where {time_name!r} is zero",
+        )
+        outcome = events / np.where(base > 0, base, np.nan)
+    count = _product(trials, copies)
+    inputs = rows.inputs or ({} if base is None else {names.outcome: events})
+    rows = replace(
+        rows, outcome=outcome, count=count, weight=_product(weight, count, time), inputs=inputs
+    )
+    if weight is not None and base is None:
+        _warn_of_a_denominator(rows, names)
+    return rows, replace(names, trials=trials_name)
+
+
+def read_measures(
+    source: Source,
+    cluster: Ints,
+    treated: Bools,
+    formula: Formula,
+    factors: dict[str, Factor],
+    covariates: list[str],
+    names: Names,
+    keys: Keywords,
+    left_out: LeftOut,
+) -> tuple[Rows, Names]:
+    """Read the measured columns, and record in `left_out` the rows that lack one."""
+    measured = factors[formula.outcome]
+    outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
+    if keys.trials is None and keys.exposure is None and formula.failures is None:
+        warn_of_codes(outcome, formula.outcome)
+    unseen = np.isnan(outcome)
+    if keys.unobserved == "none":
+        left_out.lacking(formula.outcome, unseen)
+    variables = {name: read_variable(factors[name]) for name in covariates}
+    for name, variable in variables.items():
+        left_out.lacking(name, variable.missing)
+
+    take_up = None
+    if formula.take_up is not None:
+        take_up, arms = read_take_up(factors[formula.take_up], treated)
+        warn_of_codes(take_up, formula.take_up)
+        left_out.lacking(formula.take_up, np.isnan(take_up))
+        names = replace(names, take_up=formula.take_up, take_up_parameter=formula.take_up)
+        if arms is not None:
+            labels = (arms.control, arms.treated)
+            names = replace(names, take_up_parameter=arms.parameter, take_up_labels=labels)
+            if arms.doubt:
+                warn(arms.doubt)
+
+    population, population_name = read_amounts(source, keys.population, "population")
+    if population is not None:
+        left_out.lacking(str(population_name), np.isnan(population), "population size")
+    behind = [n for n in sorted(measured.columns - {formula.outcome}) if source.find(n)]
+    inputs = {n: v for n in behind if (v := comparable(source.column(n, n))) is not None}
+    rows = Rows(source, cluster, outcome, variables, None, population, take_up, inputs=inputs)
+    failures = None if formula.failures is None else factors[formula.failures]
+    rows, names = _with_amounts(
+        rows, replace(names, population=population_name), keys, failures, left_out
+    )
+    if keys.unobserved != "none":
+        left_out.lacking(formula.outcome, unseen, drop=False)
+    return rows, names
+
+
+def events_apart(rows: Rows) -> Rows:
+    """Make a row of d events in n trials two rows: d people with outcome 1, and n - d with 0.
+
+    Everything after this then needs to know only that a row can stand for several people.
+    """
+    mixed = (rows.outcome > 0) & (rows.outcome < 1)
+    places = np.repeat(np.arange(len(rows)), 1 + mixed)
+    second = np.append(False, places[1:] == places[:-1])
+    rows, mixed = rows.take(places), mixed[places]
+    share = np.where(mixed, np.where(second, 1 - rows.outcome, rows.outcome), 1)
+    count = np.rint(share * rows.count)
+    outcome = np.where(mixed, ~second, rows.outcome)
+    return replace(
+        rows, outcome=outcome, count=count, weight=rows.weight / np.asarray(rows.count) * count
+    )

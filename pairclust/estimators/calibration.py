@@ -44,6 +44,11 @@ class EffectCovariance:
         """Hold the covariance of effects that share nothing."""
         return cls(variances, np.empty((len(variances), 0)), np.empty((len(variances), 0)))
 
+    def contrast(self, sets: Sets, slope: Floats | float = 1.0) -> "EffectCovariance":
+        """Go from the covariance of cluster values to that of differences of `slope` times them."""
+        left, right = (sets.difference((side.T * slope).T) for side in (self.left, self.right))
+        return EffectCovariance(sets.difference_variance(slope**2 * self.diagonal), left, right)
+
     def variances(self) -> Floats:
         """Return the diagonal of the whole."""
         return np.maximum(self.diagonal + 2 * np.einsum("ij,ij->i", self.left, self.right), 0)
@@ -70,6 +75,8 @@ class Calibration:
         The arm means without each set, by weighting (equal, size) and arm (control, treated).
     unsettled : ndarray of bool, shape (m,)
         The sets without which a covariate separates the outcome.
+    covariance, of_means : EffectCovariance
+        Of the pair differences, and of the cluster means; format 1 files lack the second.
     """
 
     means: Floats
@@ -77,6 +84,7 @@ class Calibration:
     covariance: EffectCovariance
     left_out: Floats
     unsettled: Bools
+    of_means: EffectCovariance | None = None
 
 
 @dataclass(frozen=True)
@@ -122,13 +130,13 @@ class Sandwich:
     centred: Floats
     bread: Floats
 
-    def of_effects(self, sets: Sets, *, by_level: Floats, by_slope: Floats) -> EffectCovariance:
-        """Apply the delta method.
+    def of_means(self, *, by_level: Floats, by_slope: Floats) -> EffectCovariance:
+        """Return the covariance of the calibrated cluster means, by the delta method.
 
         `by_level` and `by_slope` are the derivatives of each cluster's calibrated mean by its
         predictor at its own mean covariates, and by the slopes.
         """
-        squares = np.square(self.score)
+        squares = np.square(self.score) / self.data.copies
         of_level = np.zeros(len(self.free))
         of_level[self.free] = self.data.total(squares) / self.mass**2
         between = np.zeros((len(self.free), len(self.bread)))
@@ -136,9 +144,8 @@ class Sandwich:
             self.data.weighted_totals(self.centred, squares) / self.mass
         ).T @ self.bread
         of_slopes = self.bread @ cross_product(self.centred, squares) @ self.bread
-        gradient = sets.difference(by_slope)
-        right = sets.difference(between * by_level[:, None]) + gradient @ of_slopes / 2
-        return EffectCovariance(sets.difference_variance(by_level**2 * of_level), gradient, right)
+        right = between * by_level[:, None] + by_slope @ of_slopes / 2
+        return EffectCovariance(by_level**2 * of_level, by_slope, right)
 
 
 def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]:
@@ -167,7 +174,7 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     y -= slopes @ centred
     y *= data.weight
     sandwich = Sandwich(free=everyone, data=data, score=y, mass=mass, centred=centred, bread=bread)
-    covariance = sandwich.of_effects(sets, by_level=np.ones(len(mass)), by_slope=gap)
+    covariance = sandwich.of_means(by_level=np.ones(len(mass)), by_slope=gap)
 
     refitted = np.empty((sets.m, len(gram)))
     edges = _edges(sets, data.sizes)
@@ -192,7 +199,9 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
             total = a @ levels - a * levels + np.einsum("kp,kp->k", others, refitted)
             left_out[:, j, arm] = total / (1 - a)
     settled = np.zeros(sets.m, dtype=bool)
-    return Calibration(y_means + gap @ slopes, slopes, covariance, left_out, settled)
+    return Calibration(
+        y_means + gap @ slopes, slopes, covariance.contrast(sets), left_out, settled, covariance
+    )
 
 
 def _downdate(
@@ -279,7 +288,7 @@ class _Solution:
         return replace(refit, intercepts=intercepts)
 
     def covariance(self, standard: Standard, crossing: _Crossing) -> EffectCovariance:
-        """Return the covariance of the pair effects."""
+        """Return the covariance of the calibrated means."""
         eta = crossing.predictor(standard, self.fit)
         finite = np.isfinite(eta)
         slope = np.zeros(len(eta))
@@ -296,7 +305,7 @@ class _Solution:
             centred=self.centred,
             bread=self.bread,
         )
-        return sandwich.of_effects(self.sets, by_level=by_level, by_slope=by_slope)
+        return sandwich.of_means(by_level=by_level, by_slope=by_slope)
 
 
 def calibrate_glm(
@@ -318,4 +327,6 @@ def calibrate_glm(
         left_out[k] = rest @ np.column_stack(sets.arm_means(means)) / rest.sum(axis=1)[:, None]
     means = crossing.means(standard, family, fit)
     covariance = solution.covariance(standard, crossing)
-    return Calibration(means, fit.slopes, covariance, left_out, unsettled)
+    return Calibration(
+        means, fit.slopes, covariance.contrast(sets), left_out, unsettled, covariance
+    )

@@ -29,6 +29,8 @@ class ConfidenceSet:
         Disjoint closed intervals in increasing order. An end may be infinite.
     alpha : float
         The level of the test.
+    unit : str
+        Such as "log ratio", if the values are no differences.
 
     Examples
     --------
@@ -37,6 +39,7 @@ class ConfidenceSet:
 
     intervals: list[tuple[float, float]]
     alpha: float
+    unit: str = ""
 
     @property
     def bounded(self) -> bool:
@@ -53,7 +56,8 @@ class ConfidenceSet:
         )
 
     def __repr__(self) -> str:
-        return f"<{100 * (1 - self.alpha):g}% confidence set: {self}>"
+        unit = f" of the {self.unit}" * bool(self.unit)
+        return f"<{100 * (1 - self.alpha):g}% confidence set{unit}: {self}>"
 
 
 def anderson_rubin(

@@ -12,6 +12,7 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
+from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
@@ -116,7 +117,10 @@ class PairedClusterATE(RowModel):
             The mean outcome, and the number of people that it is taken over.
         sd : column, optional
             The standard deviation among them. Only the pairs' own standard errors, the
-            meta-analysis and `bse_lower` need it.
+            meta-analysis and `bse_lower` need it. For counts of events, `from_formula` with
+            ``trials=`` gives those.
+        exposure : column, optional
+            Each cluster's total time, where `mean` is a rate.
         weights : column, optional
             Each cluster's total sampling weight.
         **keywords
@@ -216,8 +220,9 @@ class ATEResults(RowResults):
         self.cov_type = weighting.cov_type
 
     def _flips(self) -> Flips:
-        statistic = self._weighting.statistic(self.model.trial.outcome, 1.0 * self._sets.treated)
-        return Flips(statistic, ratio=self.effect_scale != "difference")
+        outcome = self.model.trial.outcome
+        values = flipped_values(self._sets, outcome.centred, outcome.offset, self.effect_scale)
+        return Flips.of(self._weighting.statistic(values, outcome.resolution), self.effect_scale)
 
     def _covariate_gaps(self) -> Floats:
         return self._sets.difference(self._weighting.covariates)

@@ -11,7 +11,10 @@ from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Scale, jackknife_of_arms
+from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.jackknife import jackknife_scores
+from pairclust.estimators.ratios import flipped_values
+from pairclust.exceptions import silenced
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.results import cautions
@@ -200,29 +203,35 @@ class CalibratedResults(RowResults):
         Returns
         -------
         DataFrame, shape (n_pairs, n_pairs)
-            By the delta method from the HC0 sandwich of the regression.
+            By the delta method from the HC0 sandwich of the regression. On a ratio scale, it is of
+            the logs.
         """
         index = pair_index(self.model.trial)
-        return pd.DataFrame(self._calibrated.fit.covariance.dense(), index, index)
+        return pd.DataFrame(self._pair_effects()[-1].cov.dense(), index, index)
 
     def _flips(self) -> Flips:
-        values = np.column_stack([self._calibrated.fit.means, self._sets.treated])
-        statistic = Statistic(
-            self._sets, values, self._weights, self.model.trial.outcome.resolution
+        calibrated, resolution = self._calibrated, self.model.trial.outcome.resolution
+        values = flipped_values(
+            self._sets, calibrated.fit.means, calibrated.offset, self.effect_scale
         )
-        return Flips(statistic, self.effect_scale != "difference", not self._calibrated.linear)
+        statistic = Statistic(self._sets, values, self._weights, resolution)
+        return Flips.of(statistic, self.effect_scale, nonlinear=not calibrated.linear)
 
     def _pair_effects(self) -> list[PairEffects]:
         trial, fit, sets = self.model.trial, self._calibrated.fit, self._sets
         observed = replace(
             sets, weight=trial.size if trial.population is None else trial.population
         )
-        control, treated = (arm + self._calibrated.offset for arm in sets.arm_means(fit.means))
-        se = float(np.linalg.norm(jackknife_scores(np.diff(fit.left_out[:, 0])[:, 0])))
-        return [
-            PairEffects.crude(observed, trial.outcome),
-            PairEffects("calibrated", sets, fit.means, control, treated, fit.covariance, se),
-        ]
+        scale, offset = self.effect_scale, self._calibrated.offset
+        cov = fit.of_means or EffectCovariance.independent(np.full(len(fit.means), np.nan))
+        if fit.of_means is None and scale != "difference" and trial.rows is not None:
+            with silenced():
+                cov = calibrate(trial, self.model.family).fit.of_means or cov
+        own = PairEffects.of("calibrated", trial, sets, fit.means, offset, cov, scale)
+        if scale == "difference":
+            se = float(np.linalg.norm(jackknife_scores(np.diff(fit.left_out[:, 0])[:, 0])))
+            own = replace(own, cov=fit.covariance, mean_se=se)
+        return [PairEffects.crude(trial, observed, scale), own]
 
     def _method(self) -> facts.Method:
         estimand, meaning = (

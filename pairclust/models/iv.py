@@ -189,7 +189,8 @@ class IVResults(RowResults):
 
     def _flips(self) -> Flips:
         trial = self.model.trial
-        return Flips(self._weighting.statistic(trial.outcome, _take_up(trial).centred, self._sign))
+        values = self._sign * np.column_stack([trial.outcome.centred, _take_up(trial).centred])
+        return Flips(self._weighting.statistic(values, trial.outcome.resolution))
 
     def _effect_of_assignment(self, trial: Trial, estimate: Estimate) -> ATEResults:
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)

@@ -17,7 +17,7 @@ from pairclust.report import plots
 from pairclust.report.summary import Report, number
 from pairclust.results import cautions, compare
 from pairclust.results.base import PairResults
-from pairclust.results.inference import critical, no_spread, tail
+from pairclust.results.inference import critical, log_label, no_spread, tail
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
 from pairclust.results.pair_regression import full_rank
@@ -156,6 +156,10 @@ class MetaResults(PairResults):
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )
 
+    @property
+    def _scales(self) -> list[str]:
+        return [self.model.effect_scale] * len(self.params)
+
     def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
         # The covariance comes from the model and not from pair scores, so there is no scaling.
         return 1 / len(contrasts), float(self.df_resid)
@@ -173,7 +177,8 @@ class MetaResults(PairResults):
     def pair_effects(self) -> pd.DataFrame:
         """Each pair's ``effect`` and ``se``."""
         columns = {"effect": self.model.endog, "se": np.sqrt(self.model.variances)}
-        return pd.DataFrame(columns, index=pd.Index(self.model.labels, name="pair"))
+        table = pd.DataFrame(columns, index=pd.Index(self.model.labels, name="pair"))
+        return table.rename_axis(columns=log_label(self._scales))
 
     @property
     def profile_pvalues(self) -> Floats:
@@ -287,10 +292,10 @@ class MetaResults(PairResults):
         rows = compare.mean_rows(effects, None, statistic, False, alpha, rng)
         rows |= compare.two_level_rows(self.model, alpha, rng)
         if mixedlm:
-            if self.model.trial is None:
-                raise DesignError("compare(mixedlm=True) needs individual rows, not only effects.")
+            if self.model.trial is None or self.model.effect_scale != "difference":
+                raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
             rows["mixedlm"] = compare.mixed_row(self.model.trial, alpha)
-        return compare.table(rows)
+        return compare.table(rows, self.model.effect_scale)
 
     def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the pair effects and, without regressors, the pooled one.
@@ -328,7 +333,7 @@ class MetaResults(PairResults):
         matplotlib.figure.Figure
         """
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
-        return plots.dependence({"pairs": points}, ax)
+        return plots.dependence({"pairs": points}, log_label(self._scales, "Pair effect ({})"), ax)
 
     def _report(self, alpha: float) -> Report:
         model = self.model

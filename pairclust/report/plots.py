@@ -106,7 +106,7 @@ def balance(pair_gaps: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     return ax.figure
 
 
-def dependence(series: dict[str, tuple[Floats, Floats, float]], ax: Any) -> Any:
+def dependence(series: dict[str, tuple[Floats, Floats, float]], xlabel: str | None, ax: Any) -> Any:
     """Draw standard errors against effects; each entry holds both and their R-squared."""
     ax = axes(ax)
     for j, (label, (effects, errors, r2)) in enumerate(series.items(), 1):
@@ -118,7 +118,7 @@ def dependence(series: dict[str, tuple[Floats, Floats, float]], ax: Any) -> Any:
             ends = np.array([gap.min(), gap.max()])
             line = errors.mean() + ends * (gap @ errors) / (gap @ gap)
             ax.plot(ends + effects.mean(), line, color=colour, linewidth=1)
-    ax.set(xlabel="Pair effect", ylabel="Standard error of the pair effect")
+    ax.set(xlabel=xlabel or "Pair effect", ylabel="Standard error of the pair effect")
     _legend_above(ax)
     return ax.figure
 

@@ -73,6 +73,11 @@ class Table(SimpleTable):
         self.cells = [[one_line(cell) for cell in row] for row in cells]
         super().__init__(self.cells)
 
+    @property
+    def place(self) -> int:
+        """Where it is printed: ratios come before their logs, whatever the order of ``tables``."""
+        return 1 if self.cells[0][1:2] in (["ratio"], ["odds ratio"]) else 2
+
     def _lines(self) -> list[str]:
         widths = [max(map(len, column)) for column in zip(*self.cells, strict=True)]
         n = len(widths) - 1
@@ -129,6 +134,8 @@ class Table(SimpleTable):
 class FactTable(Table):
     """Labelled facts, two to a row, and then those that need a row to themselves."""
 
+    place = 0
+
     def __init__(self, report: Report) -> None:
         sides = [[(f"{k}:", v) for k, v in side] for side in (report.left, report.right)]
         rows = [[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))]
@@ -176,6 +183,9 @@ class _Rendering:
         """Ours, and then any that the user has added with statsmodels' methods."""
         raise NotImplementedError
 
+    def _printed(self) -> list[Table]:
+        return sorted(self._tables, key=lambda table: table.place)
+
     def _all_notes(self) -> list[str]:
         added = getattr(self, "extra_txt", None) or []
         extra: Sequence[str] = added.split("\n") if isinstance(added, str) else added
@@ -187,7 +197,7 @@ class _Rendering:
     def as_text(self) -> str:
         """Return the summary as plain text, 80 columns wide."""
         lines = [line.center(WIDTH).rstrip() for line in wrap(self.title, WIDTH)]
-        for table in self._tables:
+        for table in self._printed():
             lines += ["=" * WIDTH, *table._lines()]
         lines.append("=" * WIDTH)
         if notes := self._all_notes():
@@ -200,7 +210,7 @@ class _Rendering:
         return "\n".join(
             [
                 f"<div><p><b>{to_html(self.title)}</b></p>",
-                *(table.as_html() for table in self._tables),
+                *(table.as_html() for table in self._printed()),
                 *(f"<p {style}>{to_html(note)}</p>" for note in self._all_notes()),
                 "</div>",
             ]
@@ -210,7 +220,7 @@ class _Rendering:
         """Return the summary as LaTeX that needs no package, with an optional label."""
         title = rf"\begin{{center}}\textbf{{{to_latex(self.title)}}}\end{{center}}"
         parts = [title + (rf"\label{{{label}}}" if label else "")]
-        parts += [table.as_latex_tabular() for table in self._tables]
+        parts += [table.as_latex_tabular() for table in self._printed()]
         parts += [
             rf"{{\footnotesize\raggedright\noindent {to_latex(n)}\par}}" for n in self._all_notes()
         ]
@@ -218,7 +228,7 @@ class _Rendering:
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
-        rows = [row for table in self._tables for row in table.cells]
+        rows = [row for table in self._printed() for row in table.cells]
         return to_csv([[self.title], *rows, *([note] for note in self._all_notes())])
 
 

@@ -18,7 +18,7 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results import saving
-from pairclust.results.inference import critical, no_spread, studentize, tail
+from pairclust.results.inference import critical, log_label, no_spread, studentize, tail
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.wrapper import PairResultsWrapper
 
@@ -256,13 +256,15 @@ class PairResults(LikelihoodModelResults):
             "Use wald_test, or test_homogeneity() on several effects."
         )
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Return the table of effects as numbers.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        exponentiate : bool
+            Give ratios and their limits in place of logs. ``se`` stays that of the log.
 
         Returns
         -------
@@ -279,19 +281,31 @@ class PairResults(LikelihoodModelResults):
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns, index=self.model.exog_names)
+        table = pd.DataFrame(columns, index=self.model.exog_names)
+        if not check_flag("exponentiate", exponentiate):
+            return table.rename_axis(columns=log_label(self._scales))
+        ratios, shown = np.array(self._scales) != "difference", ["estimate", "lower", "upper"]
+        if not ratios.any():
+            raise ValueError(
+                "exponentiate applies to ratios. Fit with scale='ratio' or 'odds_ratio'."
+            )
+        table.loc[ratios, shown] = np.exp(table.loc[ratios, shown])
+        return table.rename_axis(columns="ratio; se of its log")
 
     def _effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
         """Return the effects as statsmodels heads them, and then any ratios."""
         letter = "t" if self.use_t else "z"
-        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = self.summary_frame(alpha)
-        table.columns = ["coef", "std err", letter, "df", f"P>|{letter}|", *limits]
+        tests = [f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = self.summary_frame(alpha).set_axis(
+            ["coef", "std err", letter, "df", *tests], axis=1
+        )
+        table = table.rename_axis(index=log_label(self._scales))
         tables = [table if df and self.use_t else table.drop(columns="df")]
         for scale in ("ratio", "odds_ratio"):
             chosen = np.array(self._scales) == scale
             if chosen.any():
-                ratios = np.exp(table.loc[chosen, ["coef", *limits]])
+                ratios = table.loc[chosen, ["coef", *tests]].rename_axis(index=None)
+                ratios.iloc[:, [0, 2, 3]] = np.exp(ratios.iloc[:, [0, 2, 3]])
                 tables.append(ratios.rename(columns={"coef": scale.replace("_", " ")}))
         return tables
 

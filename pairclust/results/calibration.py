@@ -35,7 +35,7 @@ class Calibrated:
     notes: list[str]
 
 
-def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
+def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
     """Sort the rows by cluster; also return each cluster's mass and each covariate's size."""
     rows = trial.require_rows("Calibration")
     n_clusters = len(trial.roster)
@@ -54,7 +54,8 @@ def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats
     y = rows.outcome[order] - offset
     weight = np.broadcast_to(1.0, len(y)) if rows.weight is None else rows.weight[order]
     sizes = np.bincount(rows.cluster, minlength=n_clusters)
-    data = glm.Grouped(y, x, weight, sizes)
+    copies = np.broadcast_to(1.0, len(y)) if rows.count is None else rows.count[order]
+    data = glm.Grouped(y, x, weight, sizes, copies=copies)
     mass = data.total(weight)
     standard = Standard(x, weight, sizes)
     if trial.population is not None:
@@ -62,12 +63,15 @@ def _arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats
         mass = trial.population
     seen = ~np.isnan(y)
     if not seen.all():
-        counts = np.rint(trial.count).astype(int)
-        data = glm.Grouped(y[seen], x.compress(seen, axis=1), weight[seen], counts)
+        counts = data.total(seen.astype(int))
+        data = glm.Grouped(
+            y[seen], x.compress(seen, axis=1), weight[seen], counts, copies=copies[seen]
+        )
     return data, standard, mass, magnitude
 
 
-def _check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
+def check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
+    """Refuse an outcome that the family cannot have."""
     outside = (y < family.low) | (y > family.high)
     if outside.any():
         wanted = "between 0 and 1" if family.high == 1 else "at least 0"
@@ -77,7 +81,7 @@ def _check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None
         )
 
 
-def _check_separation(
+def check_separation(
     trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]
 ) -> list[str]:
     """Refuse a separated fit, unless only categories with a constant outcome are to blame."""
@@ -97,6 +101,17 @@ def _check_separation(
     return [warn(text, InferenceWarning)]
 
 
+def _with_poisson(trial: Trial, sets: Sets, fit: Calibration) -> Calibration:
+    """Give a rate its Poisson variance where no residuals of a regression can stand for it."""
+    if trial.names.exposure is None or trial.names.weights or fit.of_means is None:
+        return fit
+    plain = (trial.count == 1) | (len(fit.slopes) == 0)
+    of_means = replace(
+        fit.of_means, diagonal=np.where(plain, trial.outcome.variance, fit.of_means.diagonal)
+    )
+    return replace(fit, of_means=of_means, covariance=of_means.contrast(sets))
+
+
 # What is not finite is refused below, in words that say why.
 @np.errstate(all="ignore")
 def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
@@ -104,9 +119,9 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     family, roster = read_family(statsmodels_family), trial.roster
     linear = family is glm.LINEAR
     offset = trial.outcome.offset if linear else 0.0
-    data, standard, mass, magnitude = _arrange(trial, offset)
+    data, standard, mass, magnitude = arrange(trial, offset)
     sets = Sets(roster.pair, roster.treated, mass)
-    _check_range(trial, data.y, family, describe_family(statsmodels_family))
+    check_range(trial, data.y, family, describe_family(statsmodels_family))
 
     notes = []
     names = np.array([column.name for column in trial.covariates], dtype=object)
@@ -129,12 +144,12 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     if not keep.all():
         data, standard = replace(data, x=data.x[keep]), replace(standard, x=standard.x[keep])
     kept = names[keep].tolist()
-    if kept and len(data.y) - len(roster) <= len(kept):
+    if kept and trial.nobs - len(roster) <= len(kept):
         raise DesignError(
-            f"There are more covariates than the rows can carry: {len(data.y)} rows in "
+            f"There are more covariates than the rows can carry: {trial.nobs} rows in "
             f"{len(roster)} clusters cannot fit {len(kept)} slopes. Use fewer covariates."
         )
-    if (trial.count == 1).any():
+    if (trial.count == 1).any() and np.isnan(trial.outcome.variance).any():
         notes.append(
             f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard error "
             "leaves that cluster out. The jackknife does not depend on it."
@@ -142,10 +157,11 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
 
     # Without covariates every family gives the crude means.
     if linear or not kept:
-        return Calibrated(calibrate_linear(sets, data, standard), sets, offset, kept, True, notes)
+        calibration = _with_poisson(trial, sets, calibrate_linear(sets, data, standard))
+        return Calibrated(calibration, sets, offset, kept, True, notes)
     try:
         fit = glm.fit_glm(data, family)
-        notes += _check_separation(trial, fit, data, kept)
+        notes += check_separation(trial, fit, data, kept)
         calibration = calibrate_glm(sets, data, standard, family, fit)
     except OutOfRangeError:
         better = "Logit" if family.high == 1 else "Log"
@@ -180,4 +196,4 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
             f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
             "calibrated mean is that limit."
         )
-    return Calibrated(calibration, sets, offset, kept, False, notes)
+    return Calibrated(_with_poisson(trial, sets, calibration), sets, offset, kept, False, notes)

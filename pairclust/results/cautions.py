@@ -5,6 +5,7 @@ each one appears is in docs/validity.md.
 """
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from pairclust.estimators.ate import inverse_probability_effect, weighted_effect
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.results.weighting import weigh
 from pairclust.trial import Trial
 
 MARK = "Caution: "
 
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
-_FEW = 30
+_FEW, _FEW_EVENTS = 30, 5
 _FEW_LARGE = "the effect changes with size and a few large clusters decide it"
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
@@ -181,6 +183,60 @@ def targeted(result: Any, n_slopes: int) -> list[str]:
     return [f"{MARK}{why} this interval is too narrow. {_instead(result, cov_type='jackknife')}"]
 
 
+def _on_cluster_means(trial: Trial, scale: Any, adjusted: bool, **options: Any) -> str:
+    """Give the call of PairedClusterATE with some options, and what it finds."""
+    given = options | ({} if scale == "difference" else {"scale": scale})
+    call = f"PairedClusterATE with fit({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+    if not adjusted and trial.covariates:
+        trial = replace(trial, columns={}, means={})
+        call += " and no covariates"
+    try:
+        with silenced():
+            weighting = weigh(
+                trial.with_means(),
+                options.get("estimand"),
+                options.get("method", "arithmetic"),
+                "jackknife",
+            )
+            found = weighting.estimate(trial.outcome, scale)
+    except DesignError:
+        return f"{call} holds its level, given fewer covariates."
+    half = critical_value(0.05, found.df, True) * np.linalg.norm(found.scores)
+    limits = found.effect + half * np.array([-1, 1])
+    return f"{call} holds its level, and gives {figures(found.effect, limits, scale)}."
+
+
+def two_stage(result: Any, of_clusters: Floats) -> list[str]:
+    """Caution where few events, or imbalanced covariates of the cluster, bias a two-stage fit."""
+    trial, sets, scale, notes = result.model.trial, result._sets, result.effect_scale, []
+    events = trial.outcome.mean * (trial.size if trial.names.exposure else trial.count)
+    none = np.mean(events < 1e-9)
+    few = min(np.median(events[arm]) for arm in (sets.treated, ~sets.treated)) < _FEW_EVENTS
+    if scale != "difference" and (none > 0.2 or (few and (trial.counts_events or none))):
+        why = (
+            f"{none:.0%} of the clusters have no events"
+            if none > 0.2
+            else "most clusters of an arm have few events"
+        )
+        marginal = _on_cluster_means(trial, scale, False, method="harmonic", cov_type="jackknife")
+        text = (
+            f"{MARK}{why}, which biases a mean of log ratios. For the marginal ratio "
+            f"(Mantel-Haenszel), {marginal}"
+        )
+        notes.append(warn(text, InferenceWarning) if none > 0.2 else text)
+    if of_clusters.shape[1]:
+        # Stage 1 takes for the covariates' the share of the effect that lies along their imbalance.
+        gaps = sets.difference(of_clusters)
+        share = float(np.mean(gaps @ np.linalg.lstsq(gaps, np.ones(sets.m), rcond=None)[0]))
+        if abs(result.params[0]) * share > 0.35 * (1 - share) * result.bse[0] or share > 0.3:
+            notes.append(
+                f"{MARK}covariates of the cluster differ between the arms, which pulls the "
+                f"estimate about {share:.0%} of the way to no effect. The test of no effect holds. "
+                + _on_cluster_means(trial, scale, True, estimand="cluster", cov_type="jackknife")
+            )
+    return notes
+
+
 def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> str:
     """Say why weighting the pair effects by their precision biases the estimate, if it does."""
     errors = np.sqrt(variances)
@@ -190,7 +246,7 @@ def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> s
     if trial is None:
         return ""
     spread = np.sqrt(trial.outcome.variance * trial.count)
-    if trial.outcome.binary or related(trial.outcome.centred, spread):
+    if trial.counts_events or related(trial.outcome.centred, spread):
         return "the outcome's variance moves with its mean"
     if _growth(Sets(trial.roster.pair, trial.roster.treated, trial.size), trial.outcome.centred):
         return "the effect changes with the size of the clusters"
@@ -201,6 +257,9 @@ def two_level(result: Any) -> list[str]:
     """Caution where the two-level model is biased, or its interval too narrow."""
     model, m = result.model, result.nobs
     if why := two_level_bias(model.endog, model.variances, model.trial):
+        if model.effect_scale != "difference":
+            found = _on_cluster_means(model.trial, model.effect_scale, False, **HOLDS)
+            return [f"{MARK}{why}, which biases the two-level estimate. {found}"]
         mean = model.endog.mean()
         half = critical_value(0.05, m - 1, True) * (
             model.mean_se or model.endog.std(ddof=1) / m**0.5

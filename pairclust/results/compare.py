@@ -9,10 +9,10 @@ import pandas as pd
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
-from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import two_level_bias
-from pairclust.results.inference import critical, no_spread, tail
+from pairclust.results.inference import critical, log_label, no_spread, tail
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.pair_effects import PairEffects
 from pairclust.results.randomization import Flips, run_test
@@ -85,9 +85,11 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
     from statsmodels.regression.mixed_linear_model import MixedLM
 
     rows = trial.require_rows("compare(mixedlm=True)")
-    if rows.count is not None:
-        raise DesignError("compare(mixedlm=True) needs individual rows, not a table of clusters.")
+    if rows.variance is not None or trial.names.exposure is not None:
+        raise DesignError("compare(mixedlm=True) needs individual rows, not a table or rates.")
     rows = rows.take(~np.isnan(rows.outcome))
+    if rows.count is not None:
+        rows = rows.take(np.repeat(np.arange(len(rows)), rows.count.astype(int)))
     x = np.vstack([trial.roster.treated[rows.cluster], rows.matrix(trial.covariates)])
     centred = x - x.mean(axis=1, keepdims=True)
     floor = len(rows) * (1e-12 * np.abs(x).max(axis=1)) ** 2
@@ -103,7 +105,7 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
             row = {"estimate": fit.params[1], "se": fit.bse[1], "lower": lower, "upper": upper}
             row["pvalue"] = fit.pvalues[1]
         if fit.converged and np.isfinite(list(row.values())).all():
-            ignored = "pairs" if rows.weight is None else "pairs and weights"
+            ignored = "pairs" if trial.names.weights is None else "pairs and weights"
             return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
     except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
         failure = f"did not converge ({error})"
@@ -111,12 +113,19 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
     return {"note": failure}
 
 
-def table(rows: dict[Any, dict[str, Any]]) -> pd.DataFrame:
+def table(rows: dict[Any, dict[str, Any]], scale: str) -> pd.DataFrame:
     """Stack rows, with a column of notes if any has one."""
+    if scale != "difference":
+        said = {"note": "averages the pairs' log ratios"}
+        rows = {
+            k: (said if np.ravel(k)[-1] in ("mean", "ml", "bayes") else {}) | row
+            for k, row in rows.items()
+        }
     values = [[row.get(column, np.nan) for column in _COLUMNS] for row in rows.values()]
     frame = pd.DataFrame(values, index=pd.Index(list(rows)), columns=_COLUMNS, dtype=float)
     if any("note" in row for row in rows.values()):
         frame["note"] = [row.get("note", "") for row in rows.values()]
+    frame.columns.name = log_label([scale])
     return frame
 
 
@@ -150,9 +159,14 @@ def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0
         ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
         where a method has no such figure. A calibrated fit has a ``crude`` and a
         ``calibrated`` block. With `mixedlm`, or where a method cannot be used, a ``note``
-        column says what happened.
+        column says what happened. Ratios are shown as logs.
     """
     kinds = poolable(self, "compare()")
+    if mixedlm and self.effect_scale != "difference":
+        raise ValueError("MixedLM estimates a difference. Fit with scale='difference' for mixedlm.")
+    with silenced():
+        for effects in kinds:
+            effects.check_defined(self.model.trial)
     blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
     own, design = kinds[-1].kind, result_row(self, alpha)
     mean = blocks[own]["mean"]
@@ -172,5 +186,6 @@ def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0
             (kind, name) if len(kinds) > 1 else name: row
             for kind, rows in blocks.items()
             for name, row in rows.items()
-        }
+        },
+        self.effect_scale,
     )

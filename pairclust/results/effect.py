@@ -107,7 +107,7 @@ class RowResults(PairResults):
 
     def _pair_effects(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
-        return [PairEffects.crude(self._sets, self.model.trial.outcome)]
+        return [PairEffects.crude(self.model.trial, self._sets, self.effect_scale)]
 
     def _flips(self) -> Flips | None:
         """Return what a randomization test needs, if the model has one."""

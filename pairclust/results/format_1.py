@@ -61,6 +61,7 @@ def _design_based(state: State, **options: Any) -> State:
 # What has changed in each class since, beyond new fields that have a default.
 _UPGRADES: dict[str, Callable[[State], State]] = {
     "Source": _source,
+    "Flips": lambda s: {"null_only": s.pop("ratio"), **s},
     "PairedClusterATE": _model,
     "PairedClusterIV": _model,
     "PairedClusterTMLE": _model,

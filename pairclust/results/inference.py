@@ -33,3 +33,11 @@ def no_spread(what: str) -> str:
         "and p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
         InferenceWarning,
     )
+
+
+def log_label(scales: list[str], template: str = "{}") -> str | None:
+    """Return the words by which a table says that it shows logs; None if it shows none."""
+    ratios = [scale.replace("_", " ") for scale in dict.fromkeys(scales) if scale != "difference"]
+    if not ratios:
+        return None
+    return template.format("ratios as logs" if len(set(scales)) > 1 else f"log {ratios[0]}")

@@ -78,8 +78,8 @@ def _terms(parts: list[Part], pairs: Array, nulls: Floats) -> Terms:
             pair_weights = np.zeros(len(pairs))
             pair_weights[pd.Index(pairs).get_indexer(part.pair_keys)] = own.weights
         terms = Statistic(Sets(pair, treated, weight), values, pair_weights, own.resolution).terms()
-        column = terms.values @ [1, -null]
-        noise = own.resolution / len(pairs) + 1e-13 * abs(null)
+        column = terms.values @ part.flips.mix(null)
+        noise = own.resolution / len(pairs) + 1e-13 * abs(null) + 1e-14 * np.abs(terms.values).max()
         columns.append(column * (np.abs(column).max() > noise))
     stacked = np.column_stack(columns)
     return Terms(np.hstack([stacked, stacked**2]), terms.options)

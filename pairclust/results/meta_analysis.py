@@ -9,6 +9,7 @@ from pairclust.columns.formula import capture
 from pairclust.exceptions import note, noting, silenced
 from pairclust.report import plots
 from pairclust.results.cautions import dependence_r2
+from pairclust.results.inference import log_label
 from pairclust.results.pair_effects import PairEffects, pair_index
 from pairclust.trial.moderators import pair_matrix
 
@@ -23,8 +24,6 @@ def poolable(result: Any, what: str) -> list[PairEffects]:
             f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
             "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
         )
-    if result.effect_scale != "difference":
-        raise ValueError(f"{what} works on pair differences. Fit with scale='difference'.")
     return list(result._pair_effects())
 
 
@@ -110,4 +109,4 @@ def plot_dependence(self: Any, ax: Any = None) -> Any:
     with silenced():
         kinds = [effects.weighable(self.model.trial) for effects in self._pair_effects()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
-    return plots.dependence(series, ax)
+    return plots.dependence(series, log_label([self.effect_scale], "Pair effect ({})"), ax)

@@ -46,7 +46,8 @@ class ModeratorResults(JointResults):
 def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = None) -> JointResults:
     """Regress the pair effects on properties of the pairs.
 
-    The pairs keep their weights, and the fit's adjustment for covariates stays in.
+    The pairs keep their weights, and the fit's adjustment for covariates stays in. On a ratio scale
+    the effects are log ratios, so a slope is the log of a ratio of ratios.
 
     Parameters
     ----------
@@ -61,11 +62,13 @@ def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = Non
     -------
     ModeratorResults
     """
-    effects, trial = poolable(self, "moderators()")[-1].effect, self.model.trial
+    own, trial = poolable(self, "moderators()")[-1], self.model.trial
     with noting() as notes:
+        own.check_defined(trial)
         names, design = pair_matrix(trial, formula, data, capture(eval_env, 1))
     names, design, more = full_rank(names, design, "moderator")
     notes += more
+    effects = own.effect
     controls = self._covariate_gaps()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
@@ -87,7 +90,7 @@ def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = Non
             trial.roster,
             regression.df(unit[[j]]),
             whole.nobs,
-            "difference",
+            self.effect_scale,
             None,
         )
         for j, name in enumerate(names)

@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
+from pairclust.estimators.ate import Scale
 from pairclust.estimators.calibration import EffectCovariance
+from pairclust.estimators.ratios import link, of_counts
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, InferenceWarning, named, warn
+from pairclust.exceptions import DesignError, InferenceWarning, named, note, warn
+from pairclust.results.inference import log_label
 from pairclust.trial import Trial
-from pairclust.trial.rows import Moments
+
+_FOR_ERRORS = (
+    "a cluster needs two rows, or from_summary needs sd=; for a table of events, use "
+    "from_formula('events ~ treat', table, trials='n') or exposure=."
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,8 @@ class PairEffects:
 
     `control` and `treated` are the arms' means in each set. The effects are the differences of the
     cluster `values`. `mean_se` is the standard error of their plain mean, where they share
-    fitted slopes and so their spread does not give it.
+    fitted slopes and so their spread does not give it. On a ratio scale the values are logs, and
+    `corrected` marks the pairs that had 0.5 added for a zero.
     """
 
     kind: str
@@ -30,13 +38,48 @@ class PairEffects:
     treated: Floats
     cov: EffectCovariance
     mean_se: float | None = None
+    corrected: Bools | None = None
 
     @classmethod
-    def crude(cls, sets: Sets, moments: Moments) -> "PairEffects":
+    def crude(cls, trial: Trial, sets: Sets, scale: Scale) -> "PairEffects":
         """Contrast the cluster means as they are."""
-        control, treated = (arm + moments.offset for arm in sets.arm_means(moments.centred))
-        cov = EffectCovariance.independent(sets.difference_variance(moments.variance))
-        return cls("crude", sets, moments.centred, control, treated, cov)
+        outcome = trial.outcome
+        cov = EffectCovariance.independent(outcome.variance)
+        return cls.of("crude", trial, sets, outcome.centred, outcome.offset, cov, scale)
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        trial: Trial,
+        sets: Sets,
+        centred: Floats,
+        offset: float,
+        cov: EffectCovariance,
+        scale: Scale,
+    ) -> "PairEffects":
+        """Contrast cluster means, measured from `offset`, that have the covariance `cov`."""
+        means = np.array(sets.arm_means(centred)) + offset
+        if scale == "difference":
+            return cls(kind, sets, centred, means[0], means[1], cov.contrast(sets))
+        cell = sets.treated.astype(int), sets.pair
+        logs, slopes = link(means, scale)
+        undefined, corrected = np.isnan(logs).any(axis=0), np.zeros(sets.m, dtype=bool)
+        if trial.counts_events and not np.isnan(means).any():
+            # The usual formulas serve unweighted events, and any pair that has no delta method.
+            usual = undefined | (kind == "crude" and trial.names.weights is None)
+            rate = trial.names.exposure is not None
+            people = trial.size if rate else trial.count
+            sizes = 1 / np.array(sets.arm_totals(sets.share() ** 2 / people))
+            counted, variances, zero = of_counts(
+                np.clip(means, 0, None if rate else 1), sizes, scale, rate
+            )
+            cov = cov.contrast(sets, np.where(usual, 0, slopes)[cell])
+            cov = replace(cov, diagonal=np.where(usual, variances, cov.diagonal))
+            logs, corrected = np.where(usual, counted, logs), usual & zero
+        else:
+            cov = cov.contrast(sets, slopes[cell])
+        return cls(kind, sets, logs[cell], means[0], means[1], cov, corrected=corrected)
 
     @property
     def effect(self) -> Floats:
@@ -53,29 +96,56 @@ class PairEffects:
         names = (f"{prefix}{name}" for name in ("mean_control", "mean_treated", "effect", "se"))
         return dict(zip(names, (self.control, self.treated, self.effect, self.se), strict=True))
 
+    def check_defined(self, trial: Trial) -> None:
+        """Refuse pairs without a log ratio, and say what averaging the others means."""
+        if self.corrected is None:
+            return
+        labels, undefined = trial.roster.pair_labels, np.isnan(self.effect)
+        if undefined.any():
+            raise DesignError(
+                f"There is no ratio in {named('pair', labels[undefined])}, where an arm's mean is "
+                "out of range. For counts of events, pass exposure= or trials=; else fit with "
+                "scale='difference'."
+            )
+        if self.kind != "two-stage":
+            note(
+                "This averages the pairs' log ratios, where the fit itself is a ratio of averages."
+            )
+        added = f"For a zero, 0.5 is added to the cells of {named('pair', labels[self.corrected])}."
+        if self.corrected.mean() > 0.2:
+            warn(f"{added} So many zeros bias an average of log ratios.", InferenceWarning)
+        elif self.corrected.any():
+            note(added)
+
     def weighable(self, trial: Trial) -> "PairEffects":
         """Refuse pairs without a variance, or correct theirs if the outcome is binary."""
         outcome, labels = trial.outcome, trial.roster.pair_labels
+        self.check_defined(trial)
         unknown = np.isnan(outcome.variance)
-        if unknown.any():
+        if np.isnan(self.se).any() or (unknown.any() and self.kind != "crude"):
+            where = trial.roster.describe(unknown if unknown.any() else ~unknown)
             raise DesignError(
-                f"A meta-analysis needs each pair's variance, which is unknown in "
-                f"{trial.roster.describe(unknown)}: a cluster needs two rows, or an sd."
+                f"A meta-analysis needs each pair's variance, which is unknown in {where}: "
+                f"{_FOR_ERRORS}"
             )
         zero = self.se <= outcome.resolution
         if not zero.any():
             return self
-        if not outcome.binary:
+        if not trial.counts_events:
             raise DesignError(
                 f"The variance of the effect is zero in {named('pair', labels[zero])}: the outcome "
                 "does not vary inside their clusters, and they would get infinite weight."
             )
+        if trial.names.exposure is None:
+            risk = (outcome.mean * trial.count + 0.5) / (trial.count + 1)
+            variances, rule = risk * (1 - risk) / trial.count, "p = (events + 0.5) / (n + 1)"
+        else:
+            variances, rule = (outcome.mean * trial.size + 0.5) / trial.size**2, "events + 0.5"
         warn(
             f"The outcome does not vary inside the clusters of {named('pair', labels[zero])}. As "
-            "a continuity correction, their variances use p = (events + 0.5) / (n + 1)."
+            f"a continuity correction, their variances use {rule}."
         )
-        risk = (outcome.mean * trial.count + 0.5) / (trial.count + 1)
-        added = zero * self.sets.difference_variance(risk * (1 - risk) / trial.count)
+        added = zero * self.sets.difference_variance(variances)
         return replace(self, cov=replace(self.cov, diagonal=self.cov.diagonal + added))
 
 
@@ -88,7 +158,8 @@ def pair_effects(self: Any) -> pd.DataFrame:
     """The contrast within each pair.
 
     The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``, ``effect``,
-    ``se`` (from the spread inside the clusters) and ``weight``.
+    ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale ``effect`` is the
+    log ratio, with 0.5 added to the cells of a pair that has a zero.
     """
     trial = self.model.trial
     *others, own = self._pair_effects()
@@ -100,12 +171,14 @@ def pair_effects(self: Any) -> pd.DataFrame:
     if trial.take_up is not None:
         columns["take_up_effect"] = own.sets.difference(trial.take_up.centred)
     table = pd.DataFrame(columns, index=pair_index(trial))
+    table.columns.name = log_label([self.effect_scale], "effect: {}")
     gaps = table.isna().any(axis=1)
     if gaps.any():
         warn(
             f"pair_effects holds NaN for {named('pair', table.index[gaps])}: a cluster with one "
-            "row, or without an sd, has no standard error, and one with no outcome has no mean. "
-            "The overall effect does not need them.",
+            "row, or without an sd, has no standard error, and one with no outcome has no mean; a "
+            "mean of zero has no log. The overall effect does not need them. For the errors, "
+            f"{_FOR_ERRORS}",
             InferenceWarning,
         )
     return table

@@ -14,24 +14,38 @@ from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.report import plots
+from pairclust.results.inference import log_label
 
 
 @tagged("Flips")
 @dataclass(frozen=True)
 class Flips:
-    """A fit's statistic, and how far it supports a null other than zero."""
+    """A fit's statistic A - t B, and what t is.
+
+    Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
+    `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
+    """
 
     statistic: Statistic
-    ratio: bool = False
+    scale: str = "difference"
+    multiplicative: bool = False
     nonlinear: bool = False
+    null_only: bool = False
+
+    @classmethod
+    def of(cls, statistic: Statistic, scale: str, nonlinear: bool = False) -> "Flips":
+        """Describe the statistic of a difference, or of a ratio of means."""
+        ratio = scale != "difference"
+        return cls(statistic, scale, ratio, nonlinear and not ratio)
+
+    def mix(self, null: float) -> Floats:
+        """Return the multiples of A and B that make the statistic under an effect."""
+        return np.array([1, -(math.exp(min(null, 700)) if self.multiplicative else null)])
 
     def check_shift(self) -> None:
         """Refuse, or warn of, a test that shifts the treated outcomes."""
-        if self.ratio:
-            raise ValueError(
-                "On a ratio scale the randomization test takes only null=0, and gives no "
-                "interval: it shifts differences. Fit with scale='difference' for those."
-            )
+        if self.null_only:
+            raise ValueError("A joint ratio saved by 0.1 can test only null=0. Fit it again.")
         if self.nonlinear:
             warn(
                 "Under this family the randomization test is exact only for null=0. Other nulls, "
@@ -94,10 +108,13 @@ class PermutationTest:
     def _reassigned(self) -> Floats:
         return np.asarray(self._values)
 
+    def _hypothesis(self) -> str:
+        return f"an effect of {self.null:g}"
+
     def __repr__(self) -> str:
         error = "" if self.exact else f" (standard error {self.mc_error:.2g})"
         return (
-            f"Randomization test of an effect of {self.null:g}, {self.alternative}\n"
+            f"Randomization test of {self._hypothesis()}, {self.alternative}\n"
             f"p = {self.pvalue:.4g}{error}; {how_counted(self.n_assignments, self.exact)}"
         )
 
@@ -136,7 +153,13 @@ class RandomizationTest(PermutationTest):
         if sums is None:
             # Too many to list: a fixed sample draws the same picture.
             sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
-        return sums @ np.array([1, -self.null])
+        return sums @ self._flips.mix(self.null)
+
+    def _hypothesis(self) -> str:
+        if self._flips.scale == "difference":
+            return super()._hypothesis()
+        name = self._flips.scale.replace("_", " ")
+        return f"the {name} {math.exp(self.null):g} (log {name} {self.null:g})"
 
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
         """Return every effect that the test does not reject.
@@ -153,6 +176,8 @@ class RandomizationTest(PermutationTest):
         """
         self._flips.check_shift()
         found = self._distribution.accepted(check_alpha(alpha))
+        if self._flips.multiplicative:
+            found = [(math.log(a) if a > 0 else -math.inf, math.log(b)) for a, b in found if b > 0]
         if not found:
             raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
         if math.isinf(found[0][0]) + math.isinf(found[-1][1]) > (self.alternative != "two-sided"):
@@ -165,25 +190,29 @@ class RandomizationTest(PermutationTest):
                 )
             else:
                 why = (
-                    "even very large effects are not rejected, because the first stage is weak "
-                    "or the covariates nearly reproduce the assignment"
+                    "even very large effects are not rejected, because events are few, the first "
+                    "stage is weak, or the covariates nearly reproduce the assignment"
                 )
             warn(f"The confidence set is unbounded: {why}.", InferenceWarning)
-        return ConfidenceSet(found, alpha)
+        return ConfidenceSet(found, alpha, log_label([self._flips.scale]) or "")
 
-    def conf_int(self, alpha: float = 0.05) -> Floats:
+    def conf_int(self, alpha: float = 0.05, exponentiate: bool = False) -> Floats:
         """Return the lowest and highest effect that the test does not reject.
 
         Parameters
         ----------
         alpha : float
             0.05 gives a 95% interval.
+        exponentiate : bool
+            Give ratios. By default the limits are on the scale of ``params``, and so logs.
 
         Returns
         -------
         ndarray, shape (2,)
             It is the whole line with five pairs or fewer at 5%.
         """
+        if check_flag("exponentiate", exponentiate) and self._flips.scale == "difference":
+            raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)
         if len(found.intervals) > 1:
             warn(
@@ -191,7 +220,8 @@ class RandomizationTest(PermutationTest):
                 "apart.",
                 InferenceWarning,
             )
-        return np.array([found.intervals[0][0], found.intervals[-1][1]])
+        limits = np.array([found.intervals[0][0], found.intervals[-1][1]])
+        return np.exp(limits) if exponentiate else limits
 
 
 def run_test(
@@ -202,17 +232,17 @@ def run_test(
     null, n_draws = check_number("null", null), check_count("n_draws", n_draws)
     if null:
         flips.check_shift()
-    terms = flips.statistic.terms()
+    terms, mix = flips.statistic.terms(), flips.mix(null)
     exact = choose_exact(exact, terms.log2_size, 40, 46)
     draws = None
     if not exact:
         draws = terms.sample(
-            n_draws, np.random.default_rng(rng), terms.values @ [[1, 0], [-null, 1]]
+            n_draws, np.random.default_rng(rng), terms.values @ [[1, 0], [mix[1], 1]]
         )
     distribution = Distribution(terms, flips.statistic.resolution, alternative, draws)
     return RandomizationTest(
-        statistic=float(terms.observed @ [1, -null]),
-        pvalue=distribution.pvalue(null),
+        statistic=float(terms.observed @ mix),
+        pvalue=distribution.pvalue(-mix[1]),
         exact=exact,
         n_assignments=count_of(terms) if exact else n_draws,
         null=null,
@@ -241,7 +271,8 @@ def randomization_test(
     Parameters
     ----------
     null : float
-        The effect on every person under the null hypothesis.
+        The effect on every person under the null hypothesis; for a ratio, its log. The test of a
+        ratio is exact only at no effect.
     alternative : {"two-sided", "greater", "less"}
         The direction of the test.
     exact : bool, optional

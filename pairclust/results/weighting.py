@@ -101,11 +101,10 @@ class Weighting:
         crude = inverse_probability_effect(sets, values, offset, hajek, "difference")
         return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
 
-    def statistic(self, outcome: Moments, dose: Floats, sign: float = 1.0) -> Statistic:
-        """Set up the randomization test of an effect per unit of `dose`."""
-        values = sign * np.column_stack([outcome.centred, dose])
+    def statistic(self, values: Floats, resolution: float) -> Statistic:
+        """Set up the randomization test of two columns of cluster values."""
         weights = None if self.method == "harmonic" else self.weights
-        statistic = Statistic(self.sets, values, weights, outcome.resolution)
+        statistic = Statistic(self.sets, values, weights, resolution)
         return statistic.adjusted(self.covariates) if self.covariate_names else statistic
 
     def describe(self, title: str, effect: str) -> facts.Method:

@@ -1,0 +1,51 @@
+"""Log ratios within pairs."""
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+from pairclust.estimators.ate import Scale
+from pairclust.estimators.sets import Sets
+
+
+def link(means: Floats, scale: Scale) -> tuple[Floats, Floats]:
+    """Return the log or the logit of means, and its slope; NaN where there is none."""
+    top = 1 - 1e-12 if scale == "odds_ratio" else np.inf
+    means = np.where(
+        (means > 1e-12 * np.fmax.reduce(np.abs(means), None)) & (means < top), means, np.nan
+    )
+    rest = 1 - means if scale == "odds_ratio" else 1
+    return np.log(means / rest), 1 / (means * rest)
+
+
+def of_counts(
+    means: Floats, sizes: Floats, scale: Scale, rate: bool
+) -> tuple[Floats, Floats, Bools]:
+    """Return each arm's log risk, odds or rate, the usual variance of each pair, and its zeros.
+
+    The arguments have shape (2, pairs). A pair with an empty cell gets 0.5 in each, as in metafor.
+    """
+    events = means * sizes
+    others = sizes - events
+    zero = ((events < 1e-9) | ((others < 1e-9) & (not rate))).any(axis=0)
+    events, others = events + zero / 2, others + zero / 2
+    if rate:
+        logs, variances = np.log(events / sizes), 1 / events
+    elif scale == "ratio":
+        logs, variances = np.log(events / (events + others)), 1 / events - 1 / (events + others)
+    else:
+        logs, variances = np.log(events / others), 1 / events + 1 / others
+    return logs, variances.sum(axis=0), zero
+
+
+def flipped_values(sets: Sets, centred: Floats, offset: float, scale: Scale) -> Floats:
+    """Return two columns of cluster values, whose set differences are A_k and B_k of A_k - t B_k.
+
+    For a difference t those are T_k - C_k and 1. For a ratio t they are T_k and C_k, and for an
+    odds ratio T_k (1 - C_k) and C_k (1 - T_k). With no effect, all three give T_k - C_k.
+    """
+    if scale == "difference":
+        return np.column_stack([centred, sets.treated])
+    means = centred + offset
+    if scale == "odds_ratio":
+        means = means - np.prod(sets.arm_means(means), axis=0)[sets.pair]
+    return np.column_stack([means * sets.treated, -means * ~sets.treated])

@@ -30,3 +30,27 @@ def guided_care() -> pd.DataFrame:
         "calibrated_se": [2.1, 2.4, 1.5, 2.0, 1.7, 2.2, 1.7],
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(1, 8, name="pair"))
+
+
+def mwanza() -> pd.DataFrame:
+    """Return the HIV infections in the six pairs of communities of the Mwanza trial.
+
+    The trial improved the treatment of sexually transmitted diseases in rural Tanzania (Grosskurth
+    and colleagues, Lancet, 1995). The counts were not copied from its printed table. They agree
+    with the paper's arm totals (48 of 4,149 and 82 of 4,400), and with the twelve risks and the
+    interval (0.42 to 0.76) in a public course's analysis of the trial's file.
+
+    Returns
+    -------
+    DataFrame
+        By community: ``pair``, ``arm``, the new infections as ``events``, and the ``n`` people at
+        risk who were followed up.
+    """
+    return pd.DataFrame(
+        {
+            "pair": [1, 2, 3, 4, 5, 6] * 2,
+            "arm": ["intervention"] * 6 + ["control"] * 6,
+            "events": [5, 4, 17, 13, 4, 5, 10, 7, 20, 23, 12, 10],
+            "n": [568, 766, 650, 734, 732, 699, 702, 833, 630, 760, 782, 693],
+        }
+    )

@@ -1,7 +1,7 @@
 """Before the trial: power, pairing, assignment and the efficiency of designs."""
 
 from pairclust.design.assignment import Assignment, randomize
-from pairclust.design.baseline import Balance, balance, icc
+from pairclust.design.baseline import Balance, balance, estimate_k, icc
 from pairclust.design.comparison import compare_designs
 from pairclust.design.efficiency import design_efficiency, finite_sample_efficiency
 from pairclust.design.flow import consort
@@ -29,6 +29,7 @@ __all__ = [
     "consort",
     "design_effect",
     "design_efficiency",
+    "estimate_k",
     "finite_sample_efficiency",
     "icc",
     "match_pairs",

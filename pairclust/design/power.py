@@ -18,7 +18,7 @@ Alternative = Literal["two-sided", "larger", "smaller"]
 DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
 
 # The assumptions that are one value for each arm, and so no array to broadcast.
-_TWO_ARMS = ("proportions",)
+_TWO_ARMS = ("proportions", "rates")
 # Where each unknown is sought.
 _RANGES = {
     "n_pairs": (2.0, 1e9),
@@ -29,6 +29,8 @@ _RANGES = {
     "match_correlation": (-1.0, 1 - 1e-12),
     "cv": (0.0, 3.0),
     "take_up": (1e-9, 1.0),
+    "person_time": (1e-9, 1e12),
+    "k": (0.0, 10.0),
     "attrition": (0.0, 1 - 1e-9),
 }
 
@@ -68,6 +70,14 @@ class PairedClusterPower:
         The share of people whose outcome will be missing.
     alternative : {"two-sided", "larger", "smaller"}
         The direction of the test.
+    rates : (float, float), optional
+        For events over time, the control and treated rates, given as `proportions` are.
+    person_time : float, optional
+        With `rates`, the mean time at risk in a cluster.
+    k : float, optional
+        With `rates` or `proportions`, and in place of `icc`: Hayes and Bennett's k_m, the
+        coefficient of variation of the true cluster values within pairs. `estimate_k` gives it from
+        baseline data.
 
     Examples
     --------
@@ -90,6 +100,9 @@ class PairedClusterPower:
     take_up: float = 1.0
     attrition: float = 0.0
     alternative: Alternative = "two-sided"
+    rates: tuple[float, float | None] | None = None
+    person_time: float | None = None
+    k: float | None = None
 
     @classmethod
     def from_results(cls, results: Any) -> "PairedClusterPower":
@@ -150,24 +163,60 @@ class PairedClusterPower:
             raise TypeError(f"Unknown keyword {listing(unknown)}; known are {', '.join(names)}.")
         return replace(self, **assumptions)
 
+    @property
+    def _levels(self) -> tuple[float, float | None] | None:
+        """The arms' proportions or rates, whichever were given."""
+        if self.rates is not None:
+            if len(self.rates) != 2 or self.k is None or self.proportions or self.sd is not None:
+                raise ValueError(
+                    "rates takes (control, treated), needs k, and replaces sd and proportions."
+                )
+            check_number("The control rate", self.rates[0], 0)
+        elif self.person_time is not None or (self.k is not None and self.proportions is None):
+            raise ValueError("person_time needs rates, and k needs rates or proportions.")
+        elif self.proportions is not None:
+            if (
+                len(self.proportions) != 2
+                or self.sd is not None
+                or (self.icc is None and self.k is None)
+            ):
+                raise ValueError(
+                    "proportions takes (control, treated), needs icc or k, and replaces sd."
+                )
+            check_number("The control proportion", self.proportions[0], 0, 1)
+        return self.proportions if self.rates is None else self.rates
+
     def _effect(self, effect_size: float | None) -> float | None:
-        if self.proportions is None:
+        if self._levels is None:
             return effect_size
-        if len(self.proportions) != 2 or self.sd is not None or self.icc is None:
-            raise ValueError("proportions takes (control, treated), needs icc, and replaces sd.")
-        control, treated = self.proportions
-        check_number("The control proportion", control, 0, 1)
+        control, treated = self._levels
         if treated is not None and effect_size is not None:
-            raise ValueError("Give the treated proportion or effect_size, and not both.")
+            raise ValueError("Give the treated proportion or rate or effect_size, and not both.")
         return effect_size if treated is None else treated - control
 
     def _variance(self, effect: float) -> PairVariance:
         variance = 1.0 if self.sd is None else check_number("sd", self.sd, 0) ** 2
-        if self.proportions is not None:
-            control = self.proportions[0]
-            check_number("The treated proportion", control + effect, 0, 1, "[]")
-            treated = control + effect * self.take_up
-            variance = (control * (1 - control) + treated * (1 - treated)) / 2
+        cv = check_number("cv", self.cv, 0, 3, "[]")
+        rho = check_number("size_correlation", self.size_correlation, -1, 1, "[]")
+        seen = 1 - check_number("attrition", self.attrition, 0, 1, "[)")
+        if self._levels is not None:
+            control, risks = self._levels[0], self.rates is None
+            name, top = ("proportion", 1) if risks else ("rate", math.inf)
+            check_number(f"The treated {name}", control + effect, 0, top, "[]")
+            levels = np.array([control, control + effect * self.take_up])
+            variance = float(np.mean(levels * (1 - risks * levels)))
+        if self.k is not None:
+            if self.icc is not None or self.match_correlation or self.variance_ratio:
+                raise ValueError("k replaces icc, match_correlation and variance_ratio.")
+            if not risks and self.cluster_size is not None:
+                raise ValueError("With rates, person_time replaces cluster_size.")
+            size = check_number(
+                "cluster_size" if risks else "person_time",
+                self.cluster_size if risks else self.person_time,
+                0,
+            )
+            between = check_number("k", self.k, 0, ends="[)") ** 2 * float(levels @ levels)
+            return PairVariance(between, 2 * variance / (size * seen), cv, rho)
         ratio = check_number("variance_ratio", self.variance_ratio, 0, ends="[)")
         match = check_number("match_correlation", self.match_correlation, -1, 1, "[]")
         if self.icc is None:
@@ -186,13 +235,11 @@ class PairedClusterPower:
             between, within = 2 * variance * icc * (1 - match), 2 * variance * (1 - icc)
         if within:
             size = check_number("cluster_size", self.cluster_size, 1, ends="[)")
-            within /= size * (1 - check_number("attrition", self.attrition, 0, 1, "[)"))
+            within /= size * seen
         if between + within == 0:
             raise ValueError(
                 "With icc=1 and match_correlation=1 the pair effects have no variance."
             )
-        cv = check_number("cv", self.cv, 0, 3, "[]")
-        rho = check_number("size_correlation", self.size_correlation, -1, 1, "[]")
         return PairVariance(between, within, cv, rho)
 
     def power(
@@ -266,7 +313,10 @@ class PairedClusterPower:
             solve = np.vectorize(lambda **one: self.solve_power(**every | one), otypes=[float])
             return solve(**arrays)
         open_ones = [name for name, value in assumptions.items() if value is None]
-        plan = self._with({k: v for k, v in assumptions.items() if v is not None})
+        # An unknown assumption gets a value for now, so that the others can be checked.
+        plan = self._with(
+            {k: _RANGES.get(k, (None,))[0] if v is None else v for k, v in assumptions.items()}
+        )
         known = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha}
         given = known | {"effect_size": plan._effect(effect_size), "power": power}
         open_ones += [name for name, value in given.items() if value is None]
@@ -288,8 +338,9 @@ class PairedClusterPower:
     def _range(self, unknown: str, effect: Any) -> tuple[float, float]:
         if unknown == "effect_size":
             sign = -1.0 if self.alternative == "smaller" else 1.0
-            if self.proportions is not None:
-                return 0.0, (sign > 0) - self.proportions[0]
+            if self._levels is not None:
+                top = 1 if self.rates is None else 1e6 * self.rates[0]
+                return 0.0, top * (sign > 0) - self._levels[0]
             return 0.0, sign * 1e9 * (self.sd or 1.0)
         if unknown == "sd":
             return 1e-9 * (abs(effect) or 1), 1e9 * (abs(effect) or 1)

@@ -7,6 +7,7 @@ from pairclust.models.calibrated import CalibratedPairedCluster
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.tmle import PairedClusterTMLE
+from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.results.joint import joint
 from pairclust.results.saving import load
 from pairclust.trial.summarize import summarize_clusters
@@ -22,6 +23,7 @@ __all__ = [
     "PairedClusterIV",
     "PairedClusterMeta",
     "PairedClusterTMLE",
+    "PairedClusterTwoStage",
     "datasets",
     "design",
     "joint",

@@ -17,6 +17,11 @@ def villages():
     return helpers.villages()
 
 
+@pytest.fixture
+def districts():
+    return helpers.districts()
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

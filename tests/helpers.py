@@ -22,6 +22,10 @@ def villages():
     return pd.read_csv(DATA / "sim_villages.csv")
 
 
+def districts():
+    return pd.read_csv(DATA / "sim_districts.csv")
+
+
 def real(name):
     path = SHARED / "data" / name
     if not path.exists():
@@ -51,6 +55,10 @@ def calibrated(data, formula="y ~ treat + baseline", **keywords):
 
 def tmle(data, formula="y ~ treat + baseline", **keywords):
     return pc.PairedClusterTMLE.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def two_stage(data, formula="y ~ treat + baseline", **keywords):
+    return pc.PairedClusterTwoStage.from_formula(formula, data, **(DESIGN | keywords))
 
 
 def of_differences(differences):

@@ -8,9 +8,10 @@ import zipfile
 import pandas as pd
 import statsmodels.api as sm
 from scipy import stats
+from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from tests.helpers import DATA, ate, calibrated, clinics, iv, tmle
+from tests.helpers import DATA, ate, calibrated, clinics, iv, tmle, two_stage
 
 MAKERS = {
     "ate": lambda d: ate(d, population="population").fit("CATE"),
@@ -27,6 +28,12 @@ MAKERS = {
     "subgroups": lambda d: ate(d).fit().subgroups("female"),
     "moderators": lambda d: ate(d).fit().moderators("pair"),
     "joint": lambda d: pc.joint({"score": ate(d).fit(), "complier": iv(d).fit()}),
+    "jackknife": lambda d: iv(d).fit(method="hajek", cov_type="jackknife"),
+    "rate": lambda d: ate(d, "visits ~ treat", exposure="age").fit(scale="ratio"),
+    "two-stage": lambda d: two_stage(
+        d, "visits ~ treat + baseline + wealth", trials="age", family=sm.families.Binomial()
+    ).fit("ratio"),
+    "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 
 

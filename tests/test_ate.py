@@ -26,6 +26,7 @@ def enumerated():
     return table, sizes.reshape(4, 2), means, models
 
 
+@pytest.mark.filterwarnings("ignore:Caution. partners differ")
 def test_bias_is_equation_6(enumerated):
     table, sizes, means, models = enumerated
     estimates = [model.fit().params.iloc[0] for model in models]
@@ -35,6 +36,7 @@ def test_bias_is_equation_6(enumerated):
     close(np.mean(estimates) - (table["y1"] - table["y0"]).mean(), bias)
 
 
+@pytest.mark.filterwarnings("ignore:Caution. partners differ")
 def test_variance_is_equation_12_and_proposition_1(enumerated):
     _, sizes, means, models = enumerated
     fits = [model.fit("SATE") for model in models]

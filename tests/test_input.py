@@ -41,6 +41,7 @@ KINDS = {
     "calibrated": Kind(pc.CalibratedPairedCluster),
     "logit": Kind(pc.CalibratedPairedCluster, y="event", family=sm.families.Binomial()),
     "tmle": Kind(pc.PairedClusterTMLE),
+    "two-stage": Kind(pc.PairedClusterTwoStage),
 }
 
 

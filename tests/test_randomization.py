@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -150,12 +152,28 @@ def test_identical_effects_give_a_point():
     assert result.randomization_test(0.3).pvalue == 1
 
 
-def test_ratio_scale_tests_only_no_effect(clinics):
-    model = ate(clinics, "visits ~ treat")
-    test = model.fit(scale="ratio").randomization_test()
-    assert test.pvalue == model.fit().randomization_test().pvalue
-    with pytest.raises(ValueError, match="null=0"):
-        test.conf_int()
+@pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
+def test_the_interval_of_a_ratio_inverts_the_test(villages, scale):
+    model = ate(villages.query("pair <= 9"), "event ~ treat")
+    result, signs = model.fit(scale=scale), np.array(list(product((1, -1), repeat=9)))
+    treated, control, weight = result.pair_effects[
+        ["mean_treated", "mean_control", "weight"]
+    ].T.to_numpy()
+    if scale == "odds_ratio":
+        treated, control = treated * (1 - control), control * (1 - treated)
+
+    def pvalue(ratio):
+        sums = np.abs(signs @ (weight * (treated - ratio * control)))
+        return np.mean(sums >= sums[0] - 1e-12)
+
+    test = result.randomization_test()
+    assert test.pvalue == model.fit().randomization_test().pvalue == pvalue(1)
+    assert result.randomization_test(np.log(1.4)).pvalue == pvalue(1.4)
+    lower, upper = test.conf_int(exponentiate=True)
+    close(test.conf_int(), np.log([lower, upper]))
+    assert min(pvalue(lower * 1.0001), pvalue(upper / 1.0001)) > 0.05
+    assert max(pvalue(lower / 1.0001), pvalue(upper * 1.0001)) <= 0.05
+    assert "log" in repr(test.conf_set())
 
 
 def test_large_sets():

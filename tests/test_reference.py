@@ -23,6 +23,7 @@ def check(case, data):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Caution")
 @pytest.mark.parametrize("case", OURS, ids=lambda case: case["name"])
 def test_simulated_trials(case):
     check(case, pd.read_csv(DATA / case["data"]))

@@ -1,0 +1,34 @@
+"""The cluster-level analysis of Hayes and Moulton: residuals of a model without the treatment."""
+
+import numpy as np
+
+from pairclust._typing import Floats
+from pairclust.estimators.ate import Scale
+from pairclust.estimators.glm import Family, GLMFit, Grouped, predict
+
+# Far enough out for a link to be in its limit, where only the covariates' part tells rows apart.
+_FAR = 25.0
+
+
+def fitted_values(data: Grouped, family: Family, fit: GLMFit) -> Floats:
+    """Return each row's fitted mean; in a set with no events, a tiny one in the right ratio."""
+    limit = np.isinf(fit.intercepts)
+    edge = np.where(fit.intercepts > 0, 1 - np.exp(-_FAR), np.exp(-_FAR))
+    explained = fit.slopes @ data.x
+    level = data.total(explained) / data.sizes
+    intercepts = fit.intercepts.copy()
+    if limit.any():
+        intercepts[limit] = family.link(edge[limit]) - level[limit]
+    return predict(family, data.spread(intercepts) + explained)
+
+
+def residuals(
+    observed: Floats, expected: Floats, size: Floats, scale: Scale, added: float
+) -> Floats:
+    """Return c_g from each cluster's observed and expected mean; `added` goes to its events."""
+    if scale == "difference":
+        return observed - expected
+    events = observed * size + added
+    if scale == "ratio":
+        return np.log(events / (expected * size))
+    return np.log(events / (size - observed * size + added) * (1 - expected) / expected)

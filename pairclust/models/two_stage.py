@@ -1,0 +1,271 @@
+"""The cluster-level analysis of Hayes and Moulton."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pairclust._options import check_option
+from pairclust._tags import tagged
+from pairclust._typing import Floats
+from pairclust.columns.formula import capture
+from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale
+from pairclust.estimators.sets import Sets
+from pairclust.estimators.two_stage import residuals
+from pairclust.exceptions import DesignError, counted, noting, warn
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.report import facts
+from pairclust.results import cautions
+from pairclust.results.effect import RowResults
+from pairclust.results.families import (
+    Unsaved,
+    describe_family,
+    pack_family,
+    read_family,
+    unpack_family,
+)
+from pairclust.results.first_stage import FirstStage, check_learner, learn, regress
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.pair_effects import PairEffects
+from pairclust.results.randomization import Flips
+from pairclust.trial import Trial, inputs
+from pairclust.trial.keywords import Keywords, with_shared_keywords
+
+
+@tagged("PairedClusterTwoStage")
+class PairedClusterTwoStage(RowModel):
+    """The paired t test on cluster summaries, adjusted for covariates in a first stage.
+
+    Stage 1 predicts the outcome without the treatment. Stage 2 compares, within pairs, each
+    cluster's observed less expected mean, or the log of their ratio. This is the analysis of Hayes
+    and Moulton, and of Stata's ``clan``. Most users call `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The outcome.
+    exog : array_like, shape (n,) or (n, k)
+        The first column that is not constant is the treatment; the rest are covariates.
+    pairs : array_like, shape (n,)
+        The matched set of each row.
+    family, learner, **keywords
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> model = pc.PairedClusterTwoStage.from_formula(
+    ...     "events ~ arm", pc.datasets.mwanza(), pairs="pair", trials="n"
+    ... )
+    >>> model.fit(scale="ratio").summary_frame(exponentiate=True)["estimate"].round(3).tolist()
+    [0.565]
+    """
+
+    family: Any
+    learner: Any
+    _stage: FirstStage | None
+    _on_cluster_means = False
+    _meta_model = PairedClusterMeta
+
+    @with_shared_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        pairs: Any,
+        family: Any = None,
+        learner: Any = None,
+        **keywords: Any,
+    ) -> None:
+        self.family, self.learner = family, learner
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs))
+        self._take(trial, is_labelled(endog, exog))
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        read_family(self.family)
+        if self.learner is not None:
+            check_learner(self.learner)
+            if self.family is not None:
+                raise TypeError("Pass family= for a regression or learner=, and not both.")
+        self._stage = None
+        super()._take(trial, labelled)
+
+    def _regression(self) -> str:
+        if self.learner is None:
+            return describe_family(self.family)
+        return (
+            self.learner.name if isinstance(self.learner, Unsaved) else type(self.learner).__name__
+        )
+
+    def _to_saved(self) -> dict[str, Any]:
+        learner = None if self.learner is None else self._regression()
+        return self.__dict__ | {"family": pack_family(self.family), "learner": learner}
+
+    def _from_saved(self, state: dict[str, Any]) -> None:
+        learner = state["learner"] and Unsaved(state["learner"])
+        self.__dict__.update(state, family=unpack_family(state["family"]), learner=learner)
+
+    @classmethod
+    @with_shared_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any,
+        family: Any = None,
+        learner: Any = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "PairedClusterTwoStage":
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ treat + covariates"``, with covariates of the person and of the cluster.
+        family : statsmodels family, optional
+            That of stage 1, which has an intercept for each set; linear by default.
+        learner : scikit-learn estimator, optional
+            Stage 1 in place of the regression. Clones of it predict each set from the others. Fix
+            its ``random_state`` to repeat a result. It needs the ``learn`` extra.
+        **keywords
+
+        Returns
+        -------
+        PairedClusterTwoStage
+        """
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
+        trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
+        return cls._of(trial, formula, family=family, learner=learner)
+
+    def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
+        """Return each cluster's summary, c_g."""
+        trial, outcome = self.trial, self.trial.outcome
+        if scale == "difference":
+            return outcome.centred + (outcome.offset - stage.offset) - stage.expected
+        expected, top = stage.expected + stage.offset, 1 if scale == "odds_ratio" else np.inf
+        if not stage.covariates:
+            # It is then the same throughout a set, also in one without events.
+            expected = np.full(len(expected), 0.5)
+        if (wrong := (outcome.mean < 0) | (outcome.mean > top)).any():
+            raise DesignError(
+                f"scale={scale!r} does not suit the mean outcome of "
+                f"{trial.roster.describe(wrong)}. Use scale='difference'."
+            )
+        if (wrong := (expected <= 0) | (expected >= top)).any():
+            raise DesignError(
+                f"Stage 1 expects a mean out of range in {trial.roster.describe(wrong)}, so there "
+                "is no ratio. Use family=sm.families.Binomial() or Poisson(), or a learner that "
+                "cannot."
+            )
+        empty = (outcome.mean <= outcome.resolution) | (outcome.mean >= top - outcome.resolution)
+        if empty.any():
+            only = ", or only events," * (scale == "odds_ratio")
+            warn(
+                f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
+                "the events of every cluster."
+            )
+        # Risks count people, so that the scale of sampling weights does not matter.
+        size = trial.size if trial.names.exposure else trial.count
+        return residuals(outcome.mean, expected, size, scale, 0.5 * empty.any())
+
+    def fit(self, scale: Scale = "difference", use_t: bool = True) -> "TwoStageResults":
+        """Estimate the effect.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "odds_ratio"}
+            A ratio is the geometric mean of the pairs' ratios, and is held as its log.
+        use_t : bool
+            Use the t distribution and not the normal.
+
+        Returns
+        -------
+        TwoStageResults
+        """
+        check_option("scale", scale, Scale)
+        trial, roster = self.trial, self.trial.roster
+        sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
+        control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
+        gain = max(on_scale(control, treated, scale)[1:])
+        if self._stage is None:
+            self._stage = (
+                regress(trial, self.family) if self.learner is None else learn(trial, self.learner)
+            )
+        df = sets.m - 1 - self._stage.of_clusters.shape[1]
+        if df < 1:
+            raise DesignError(
+                f"There are more covariates than the pairs can carry: {sets.m} pairs leave no "
+                f"degrees of freedom for {counted(sets.m - 1 - df, 'column')} of the cluster."
+            )
+        with noting() as notes:
+            values = self._residuals(self._stage, scale)
+        effects = sets.difference(values)
+        estimate = Estimate(
+            float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
+        )
+        options = {"scale": scale, "use_t": use_t}
+        result = TwoStageResults(self, estimate, sets, values, options, self._stage.notes + notes)
+        return result._wrapped(cautions.two_stage(result, self._stage.of_clusters))
+
+
+@tagged("TwoStageResults")
+class TwoStageResults(RowResults):
+    """The fitted two-stage effect.
+
+    `control_mean` and `treated_mean` are crude means of the cluster means. In `pair_effects`,
+    ``effect`` is adjusted and ``se`` is that of the crude contrast.
+    """
+
+    cov_type = "paired t"
+
+    def __init__(
+        self,
+        model: PairedClusterTwoStage,
+        estimate: Estimate,
+        sets: Sets,
+        values: Floats,
+        options: dict[str, Any],
+        notes: list[str],
+    ) -> None:
+        super().__init__(model, estimate, sets, np.full(sets.m, 1 / sets.m), options, notes)
+        self._values = values
+
+    def _pair_effects(self) -> list[PairEffects]:
+        (crude,) = super()._pair_effects()
+        own = replace(crude, kind="two-stage", values=self._values)
+        return [crude, own] if self.model._stage.covariates else [own]
+
+    def _flips(self) -> Flips:
+        values = np.column_stack([self._values, self._sets.treated])
+        statistic = Statistic(
+            self._sets, values, self._weights, self.model.trial.outcome.resolution
+        )
+        return Flips(statistic, self.effect_scale)
+
+    def _method(self) -> facts.Method:
+        model, covariates = self.model, self.model._stage.covariates
+        meaning = "the mean of the pairs' differences"
+        if self.effect_scale != "difference":
+            meaning = f"the geometric mean of the pairs' {self.effect_scale.replace('_', ' ')}s"
+        notes = ["The effect is adjusted for the covariates; the two means are not."] * bool(
+            covariates
+        )
+        if model.learner is not None:
+            notes.append("With a learner, the randomization test is approximate.")
+        if model.trial.population is not None:
+            notes.append("Population sizes are not used: each cluster counts once.")
+        return facts.Method(
+            title="Two-Stage Cluster-Level Analysis",
+            estimand="pair average",
+            meaning=f"{meaning}, each pair counting once",
+            estimator="two-stage, on clusters",
+            variance="paired t test",
+            regression=model._regression() if covariates else "",
+            more=[("Adjusted for", ", ".join(covariates))] * bool(covariates),
+            notes=notes,
+        )

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import cross_val_predict
+from sklearn.tree import DecisionTreeRegressor
+
+import pairclust as pc
+from pairclust import _progress
+from tests.helpers import assignments, ate, close, text, two_stage, with_triples
+
+BINOMIAL = sm.families.Binomial()
+
+
+def test_mwanza():
+    result = two_stage(pc.datasets.mwanza(), "events ~ arm", clusters=None, trials="n").fit("ratio")
+    found = result.summary_frame(exponentiate=True)[["estimate", "lower", "upper", "pvalue"]]
+    close(found, [0.5654, 0.4217, 0.7582, 0.0041], 0, 5e-5)
+    totals = pc.datasets.mwanza().groupby("arm")[["events", "n"]].sum()
+    assert totals.to_numpy().tolist() == [[82, 4400], [48, 4149]]
+
+
+def paired(data, values):
+    means = values.groupby([data["pair"], data["treat"], data["cluster"]]).mean()
+    return means.groupby(level=[0, 1]).mean().unstack()
+
+
+def test_triples_and_weights_by_hand():
+    data = with_triples().assign(
+        w=lambda d: d["age"] / d.groupby("cluster")["age"].transform("mean")
+    )
+    stage = smf.wls("y ~ C(pair) + baseline + wealth", data, weights=data["age"]).fit()
+    arms = paired(data, stage.resid * data["w"])
+    result = two_stage(data, "y ~ treat + baseline + wealth", weights="age").fit()
+    close([result.params.iloc[0], result.bse.iloc[0]], (arms[1] - arms[0]).agg(["mean", "sem"]))
+    assert result.df_resid == 5
+
+
+def test_the_test_of_no_effect_is_exact():
+    data = with_triples().query("pair <= 4")
+
+    def fit(data):
+        return two_stage(data, "event ~ treat + age + wealth", family=BINOMIAL).fit("ratio")
+
+    every = np.abs([fit(data.assign(treat=arm)).params.iloc[0] for arm in assignments(data)])
+    close(
+        fit(data).randomization_test().pvalue,
+        np.mean(every >= abs(fit(data).params.iloc[0]) - 1e-9),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
+def test_with_a_learner_the_mean_over_assignments_is_the_true_effect():
+    table = with_triples().query("pair <= 4").groupby("cluster").head(12)
+    gain = 3 + table["age"] / 10 + table["cluster"]
+    estimates = [
+        two_stage(
+            table.assign(treat=arm, y=table["y"] + arm * gain),
+            "y ~ treat + age + wealth",
+            learner=DecisionTreeRegressor(max_depth=3, random_state=0),
+        )
+        .fit()
+        .params
+        for arm in assignments(table)
+    ]
+    close(
+        np.mean(estimates),
+        gain.groupby([table["pair"], table["cluster"]]).mean().groupby("pair").mean().mean(),
+    )
+
+
+@pytest.mark.parametrize(("n_pairs", "n_folds"), [(20, 20), (21, 10)])
+def test_a_learner_never_sees_the_set_that_it_predicts(n_pairs, n_folds):
+    data = pc.datasets.simulate_trial(n_pairs, 10, rng=0)
+    fold = (data["pair"] - 1) % n_folds
+    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
+    learner = LinearRegression()
+    arms = paired(
+        data, data["y"] - cross_val_predict(learner, data[["x", "wealth"]], data["y"], cv=splits)
+    )
+    result = two_stage(data, "y ~ treat + x + wealth", learner=learner).fit()
+    close(result.pvalues, stats.ttest_rel(arms[1], arms[0]).pvalue)
+    assert not hasattr(learner, "coef_")
+
+
+def test_a_slow_learner_shows_progress(clinics, monkeypatch, capsys):
+    model = two_stage(
+        clinics, "event ~ treat + age", learner=RandomForestClassifier(3, random_state=0)
+    )
+    monkeypatch.setattr(_progress, "PATIENCE", -1)
+    assert "RandomForestClassifier" in text(model.fit("ratio"))
+    assert "Learning" in capsys.readouterr().err
+
+
+def test_learners_that_do_not_fit(clinics):
+    with pytest.raises(TypeError, match="scikit-learn estimator"):
+        two_stage(clinics, learner=LinearRegression)
+    with pytest.raises(TypeError, match="not both"):
+        two_stage(clinics, learner=LinearRegression(), family=BINOMIAL)
+    with pytest.raises(pc.DesignError, match="outcome of 0 and 1"):
+        two_stage(clinics, learner=RandomForestClassifier()).fit()
+
+
+@pytest.mark.parametrize("right", ["arm", "arm + x"])
+def test_clusters_without_events(right):
+    data = pc.datasets.mwanza().assign(x=np.arange(12) % 5)
+    data.loc[[0, 1, 6], "events"] = 0
+    model = two_stage(data, f"events ~ {right}", clusters=None, trials="n", family=BINOMIAL)
+    with pytest.warns(pc.DesignWarning) as caught:
+        result = model.fit("ratio")
+    assert "0.5 is added" in str(caught[0].message)
+    marginal = ate(data, "events ~ arm", clusters=None, trials="n").fit(
+        None, "harmonic", scale="ratio"
+    )
+    assert f"gives the ratio {np.exp(marginal.params.iloc[0]):.3f}" in str(caught[1].message)
+    slope = (
+        smf.glm("events + I(n - events) ~ C(pair) + x", data.query("pair > 1"), family=BINOMIAL)
+        .fit()
+        .params["x"]
+    )
+    first = np.log(702 / 568) - slope * (right != "arm") * (data["x"][0] - data["x"][6])
+    close(result.pair_effects["effect"].iloc[0], first, 1e-6)
+
+
+def test_an_imbalanced_covariate_of_the_cluster_gets_a_caution(villages):
+    data = villages.assign(wealth=villages["wealth"] + 2 * villages["treat"])
+    shown = text(two_stage(data, "y ~ treat + wealth").fit())
+    holding = ate(data, "y ~ treat + wealth").fit("cluster", cov_type="jackknife")
+    assert "pulls the estimate" in shown
+    close(float(shown.partition("gives ")[2].split()[0]), holding.params, 0, 0.05)

@@ -1,6 +1,6 @@
 """Covariate calibration within pairs (Wu, Frangakis, Louis and Scharfstein, section 4)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -8,26 +8,16 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.glm import (
-    Family,
-    GLMFit,
     Grouped,
-    NoConvergenceError,
-    fit_glm,
-    predict,
-    refit_nearby,
-    working,
 )
 from pairclust.estimators.linalg import cross_product, independent_columns, solve_dropping
+from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 
 # A set with less of the leverage than this cannot hold all the information on any slope.
-_REGULAR = 0.99
+REGULAR = 0.99
 MAX_DENSE = 5000
-
-
-class OutOfRangeError(ArithmeticError):
-    """The link takes a prediction for the partner's people out of the family's range."""
 
 
 @tagged("EffectCovariance")
@@ -71,8 +61,9 @@ class Calibration:
 
     Attributes
     ----------
-    left_out : ndarray, shape (m, 2, 2)
-        The arm means without each set, by weighting (equal, size) and arm (control, treated).
+    left_out : ndarray, shape (m, averages, 2)
+        The arm means without each set, by the regression that averages the pairs, and arm (control,
+        treated).
     unsettled : ndarray of bool, shape (m,)
         The sets without which a covariate separates the outcome.
     covariance, of_means : EffectCovariance
@@ -96,11 +87,21 @@ class Standard:
     sizes: Ints
 
 
-def _weightings(sets: Sets) -> Floats:
-    return np.stack([np.full(sets.m, 1 / sets.m), sets.pair_weights()])
+def arms_without_each(
+    sets: Sets, averages: list[PairRegression], features: Floats, coefficients: Floats
+) -> Floats:
+    """Return `left_out`, where the cluster means without set k are features @ coefficients[k]."""
+    left_out = np.empty((sets.m, len(averages), 2))
+    for arm in (0, 1):
+        by_set = sets.total((sets.share() * (sets.treated == arm))[:, None] * features)
+        for j, average in enumerate(averages):
+            left_out[:, j, arm] = np.einsum(
+                "kf,kf->k", average.first_without_each(by_set), coefficients
+            )
+    return left_out
 
 
-def _edges(sets: Sets, sizes: Ints) -> list[int]:
+def set_edges(sets: Sets, sizes: Ints) -> list[int]:
     """Return where each set's rows begin, and where the last ones end."""
     return [0, *np.cumsum(np.bincount(sets.pair, sizes, sets.m).astype(int)).tolist()]
 
@@ -156,7 +157,9 @@ def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]
     return np.diag(gram) > floor, independent_columns(gram, floor)
 
 
-def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibration:
+def calibrate_linear(
+    sets: Sets, data: Grouped, standard: Standard, averages: list[PairRegression]
+) -> Calibration:
     """Calibrate under the linear model, downdating the cross-products for the jackknife."""
     mass, x_means, centred = data.centre(data.weight)
     y_means = data.total(data.weight * data.y) / mass
@@ -177,7 +180,7 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
     covariance = sandwich.of_means(by_level=np.ones(len(mass)), by_slope=gap)
 
     refitted = np.empty((sets.m, len(gram)))
-    edges = _edges(sets, data.sizes)
+    edges = set_edges(sets, data.sizes)
     step = max(1, 2**20 // max(1, gram.size))
     for at in range(0, sets.m, step):
         batch = slice(at, at + step)
@@ -189,15 +192,10 @@ def calibrate_linear(sets: Sets, data: Grouped, standard: Standard) -> Calibrati
         )
         refitted[batch] = _downdate(gram, bread, moment, grams, moments[batch])
 
-    left_out = np.empty((sets.m, 2, 2))
-    share = sets.share()
-    for arm in (0, 1):
-        member = share * (sets.treated == arm)
-        levels, gaps = sets.total(member * y_means), sets.total(member[:, None] * gap)
-        for j, a in enumerate(_weightings(sets)):
-            others = a @ gaps - a[:, None] * gaps
-            total = a @ levels - a * levels + np.einsum("kp,kp->k", others, refitted)
-            left_out[:, j, arm] = total / (1 - a)
+    features = np.column_stack([y_means, gap])
+    left_out = arms_without_each(
+        sets, averages, features, np.column_stack([np.ones(sets.m), refitted])
+    )
     settled = np.zeros(sets.m, dtype=bool)
     return Calibration(
         y_means + gap @ slopes, slopes, covariance.contrast(sets), left_out, settled, covariance
@@ -209,7 +207,7 @@ def _downdate(
 ) -> Floats:
     """Return the slopes without each of some sets."""
     leverage = np.einsum("ij,kij->k", bread, grams)
-    regular = leverage < _REGULAR
+    regular = leverage < REGULAR
     scale = np.sqrt(np.diag(gram))
     slopes = np.empty(moments.shape)
     systems = (gram - grams[regular]) / np.outer(scale, scale)
@@ -218,115 +216,3 @@ def _downdate(
     for k in np.flatnonzero(~regular):
         slopes[k] = solve_dropping(gram - grams[k], moment - moments[k], 1e-11 * scale**2)
     return slopes
-
-
-@dataclass(frozen=True)
-class _Crossing:
-    """Every cluster beside every row of its set, with the row's share of the set's mass."""
-
-    rows: Ints
-    share: Floats
-    sizes: Ints
-
-    @classmethod
-    def of(cls, sets: Sets, standard: Standard) -> "_Crossing":
-        in_set = np.bincount(sets.pair, standard.sizes).astype(int)
-        sizes = in_set[sets.pair]
-        first = (np.cumsum(in_set) - in_set)[sets.pair]
-        rows = np.arange(sizes.sum()) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
-        mass = np.add.reduceat(standard.mass, np.cumsum(in_set) - in_set)
-        return cls(rows, standard.mass[rows] / np.repeat(mass[sets.pair], sizes), sizes)
-
-    def predictor(self, standard: Standard, fit: GLMFit) -> Floats:
-        return np.repeat(fit.intercepts, self.sizes) + (fit.slopes @ standard.x)[self.rows]
-
-    def average(self, values: Floats) -> Floats:
-        return np.add.reduceat(values * self.share, np.cumsum(self.sizes) - self.sizes)
-
-    def means(self, standard: Standard, family: Family, fit: GLMFit) -> Floats:
-        """Return eq. 12 for each cluster."""
-        means = self.average(predict(family, self.predictor(standard, fit)))
-        return np.where(np.isposinf(fit.intercepts), 1.0, means)
-
-
-class _Solution:
-    """The information at a fit, over the clusters whose intercept is finite."""
-
-    def __init__(self, sets: Sets, data: Grouped, family: Family, fit: GLMFit) -> None:
-        self.sets, self.all_data, self.family, self.fit = sets, data, family, fit
-        self.free = np.isfinite(fit.intercepts)
-        self.data = data.take(self.free)
-        self.edges = _edges(sets, data.sizes * self.free)
-        self.eta = self.data.spread(fit.intercepts[self.free]) + fit.slopes @ self.data.x
-        state = working(self.data, family, self.eta)
-        if state is None:
-            raise NoConvergenceError
-        self.weight, self.score = state
-        self.mass, self.x_means, self.centred = self.data.centre(self.weight)
-        self.gram = cross_product(self.centred, self.weight)
-        self.bread = solve_dropping(self.gram, np.eye(len(self.gram)))
-
-    def without(self, k: int) -> GLMFit:
-        """Refit without set k, whose intercepts are then of no meaning."""
-        fit, intercepts = self.fit, self.fit.intercepts.copy()
-        rows = slice(self.edges[k], self.edges[k + 1])
-        own = cross_product(self.centred[:, rows], self.weight[rows])
-        settled = not fit.runaway.any()
-        if settled and np.sum(self.bread * own) < _REGULAR:
-            weight = np.array(self.data.weight)
-            weight[rows] = 0
-            bread = solve_dropping(self.gram - own, np.eye(len(own)))
-            data = replace(self.data, weight=weight)
-            change = refit_nearby(data, self.family, self.eta, self.mass, self.centred, bread)
-            if change is not None:
-                intercepts[self.free] += change[0] - change[1] @ self.x_means
-                return replace(fit, intercepts=intercepts, slopes=fit.slopes + change[1])
-        others = self.sets.pair != k
-        # Afresh, so that a slope which only this set identifies is dropped, and not inherited.
-        refit = fit_glm(self.all_data.take(others), self.family)
-        intercepts[others] = refit.intercepts
-        return replace(refit, intercepts=intercepts)
-
-    def covariance(self, standard: Standard, crossing: _Crossing) -> EffectCovariance:
-        """Return the covariance of the calibrated means."""
-        eta = crossing.predictor(standard, self.fit)
-        finite = np.isfinite(eta)
-        slope = np.zeros(len(eta))
-        with np.errstate(all="ignore"):
-            slope[finite] = np.nan_to_num(self.family.slope(eta[finite]))
-        by_level = crossing.average(slope)
-        by_slope = np.column_stack([crossing.average(slope * x[crossing.rows]) for x in standard.x])
-        by_slope[self.free] -= by_level[self.free, None] * self.x_means.T
-        sandwich = Sandwich(
-            free=self.free,
-            data=self.data,
-            score=self.score,
-            mass=self.mass,
-            centred=self.centred,
-            bread=self.bread,
-        )
-        return sandwich.of_means(by_level=by_level, by_slope=by_slope)
-
-
-def calibrate_glm(
-    sets: Sets, data: Grouped, standard: Standard, family: Family, fit: GLMFit
-) -> Calibration:
-    """Calibrate from a fitted model, and refit it without each set."""
-    crossing, solution = _Crossing.of(sets, standard), _Solution(sets, data, family, fit)
-    predictions = predict(family, crossing.predictor(standard, fit))
-    if not (predictions.min() >= family.low and predictions.max() <= family.high):
-        raise OutOfRangeError
-    left_out = np.empty((sets.m, 2, 2))
-    unsettled = np.zeros(sets.m, dtype=bool)
-    weightings = _weightings(sets)
-    for k in range(sets.m):
-        refit = solution.without(k)
-        unsettled[k] = (refit.runaway & ~fit.runaway).any()
-        means = np.where(sets.pair == k, 0, crossing.means(standard, family, refit))
-        rest = weightings * (np.arange(sets.m) != k)
-        left_out[k] = rest @ np.column_stack(sets.arm_means(means)) / rest.sum(axis=1)[:, None]
-    means = crossing.means(standard, family, fit)
-    covariance = solution.covariance(standard, crossing)
-    return Calibration(
-        means, fit.slopes, covariance.contrast(sets), left_out, unsettled, covariance
-    )

@@ -84,6 +84,12 @@ class PairRegression:
             step[k] = coefficients[j] / self.loadings[j, k]
         return coefficients - (self.loadings * step).T
 
+    def first_without_each(self, values: Floats) -> Floats:
+        """Return the first coefficient without each pair, for each column of `values`."""
+        spare = 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+        pull = np.where(self.spare > _NO_RESIDUAL, self.loadings[0] / np.maximum(spare, 1e-300), 0)
+        return self.loadings[0] @ values - pull[:, None] * self.residuals(values)
+
     def scores(self, effects: Floats, n_params: int) -> Floats:
         """Return the CR2 scores of the first coefficients, with shape (m, n_params)."""
         return (self.loadings[:n_params] * (self._inflation() * self.residuals(effects))).T

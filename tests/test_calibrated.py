@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import pairclust as pc
+from pairclust.estimators import calibration_glm
 from tests.helpers import ate, calibrated, close, same, text, with_triples
 
 families, links = sm.families, sm.families.links
@@ -154,7 +155,7 @@ def test_a_category_in_one_pair_is_dropped_by_the_jackknife(clinics, outcome, fa
 
 def test_collinear_and_cluster_level_covariates(clinics):
     base = calibrated(clinics).fit()
-    with pytest.warns(pc.DesignWarning, match="'wealth'.*PairedClusterATE"):
+    with pytest.warns(pc.DesignWarning, match="'wealth'.*cluster_covariates="):
         same(calibrated(clinics, "y ~ treat + wealth + baseline").fit(), base)
     with pytest.warns(pc.DesignWarning, match="collinear"):
         same(calibrated(clinics, "y ~ treat + baseline + I(baseline / 3 + wealth)").fit(), base)
@@ -248,3 +249,72 @@ def test_family_errors(clinics):
         calibrated(clinics, family="binomial")
     with pytest.raises(pc.DesignError, match="between 0 and 1"):
         calibrated(clinics, family=families.Binomial()).fit()
+
+
+@pytest.mark.parametrize("weights", ["equal", "size"])
+@pytest.mark.parametrize(
+    ("formula", "family", "scale"),
+    [
+        ("y ~ treat + age", None, "difference"),
+        ("event ~ treat + age", sm.families.Binomial(), "ratio"),
+    ],
+)
+def test_covariates_of_the_cluster_are_a_second_stage_in_the_jackknife(
+    formula, family, scale, weights
+):
+    def by_hand(data):
+        pairs = calibrated(data, formula, family=family).fit(weights).pair_effects
+        gap = data.groupby(["pair", "treat"])["wealth"].mean().unstack().diff(axis=1)[1]
+        arms = np.polyfit(
+            gap, pairs[["mean_control", "mean_treated"]], 1, w=pairs["weight"] ** 0.5
+        )[1]
+        return np.diff(arms if scale == "difference" else np.log(arms))[0]
+
+    data = with_triples()
+    result = calibrated(data, formula, family=family, cluster_covariates=["wealth"]).fit(
+        weights, scale
+    )
+    refits = np.array([by_hand(data[data["pair"] != k]) for k in range(1, 8)])
+    close(
+        [result.params.iloc[0], result.bse.iloc[0]],
+        [by_hand(data), np.sqrt(6) * refits.std()],
+        1e-7,
+    )
+
+
+def test_with_covariates_of_the_cluster_alone_it_is_the_ate(villages):
+    result = calibrated(villages, "y ~ treat", cluster_covariates="wealth").fit()
+    plain = ate(villages, "y ~ treat + wealth").fit("cluster", cov_type="jackknife")
+    same(result, plain)
+    close(result.randomization_test().conf_int(), plain.randomization_test().conf_int())
+    same(result.subgroups("female"), plain.subgroups("female"))
+    same(result.moderators("pair"), plain.moderators("pair"))
+    with pytest.warns(pc.DesignWarning, match="cluster_covariates="):
+        calibrated(villages, "y ~ treat + wealth").fit()
+
+
+@pytest.mark.parametrize(("n_pairs", "size", "most"), [(150, 200, 40), (60, 15, 60)])
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("binary", sm.families.Binomial()), ("count", sm.families.Poisson())]
+)
+def test_expanded_refits_are_within_1e_6_of_exact_ones(
+    monkeypatch, outcome, family, n_pairs, size, most
+):
+    data = pc.datasets.simulate_trial(n_pairs, size, outcome=outcome, effect=0.1, cv=0.5, rng=0)
+    exact, without = [], calibration_glm._Solution.without
+    monkeypatch.setattr(
+        calibration_glm._Solution, "without", lambda *a: exact.append(1) or without(*a)
+    )
+
+    def errors():
+        model = calibrated(
+            data, "y ~ treat + x + female", family=family, cluster_covariates="wealth"
+        )
+        return [
+            model.fit(w, scale).bse for w in ("equal", "size") for scale in ("difference", "ratio")
+        ]
+
+    expanded = errors()
+    assert len(exact) <= most
+    monkeypatch.setattr(calibration_glm, "TOLERANCE", 0)
+    close(expanded, errors(), 1e-6)

@@ -36,8 +36,15 @@ def parse(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     return left, right
 
 
-def parse_right_side(text: str, role: str) -> tuple[tuple[Term, ...], bool]:
+def is_names(value: Any) -> bool:
+    """Tell whether a value is a list of column names."""
+    return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+
+
+def parse_right_side(text: Any, role: str) -> tuple[tuple[Term, ...], bool]:
     """Parse a right-hand side into its terms, and whether it has an intercept."""
+    if is_names(text):
+        text = " + ".join(name if name.isidentifier() else f"Q({name!r})" for name in text) or "1"
     if not isinstance(text, str):
         raise TypeError(f"{role} must be the right-hand side of a formula, such as 'a + b'.")
     left, right = parse(text)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._tags import tagged
+from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Scale, jackknife_of_arms
@@ -55,7 +56,7 @@ class CalibratedPairedCluster(RowModel):
         The first column that is not constant is the treatment; the rest are covariates.
     pairs : array_like, shape (n,)
         The matched set of each row.
-    family, missing, **keywords
+    family, missing, cluster_covariates, **keywords
         As in `from_formula`.
     """
 
@@ -73,10 +74,12 @@ class CalibratedPairedCluster(RowModel):
         pairs: Any,
         family: Any = None,
         missing: MissingOutcomes = "drop",
+        cluster_covariates: Any = None,
         **keywords: Any,
     ) -> None:
         self.family = family
-        trial = inputs.from_arrays(endog, exog, _keywords(pairs, missing, keywords))
+        extra = {"cluster_covariates": cluster_covariates}
+        trial = inputs.from_arrays(endog, exog, _keywords(pairs, missing, keywords), extra=extra)
         self._take(trial, is_labelled(endog, exog))
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
@@ -102,6 +105,7 @@ class CalibratedPairedCluster(RowModel):
         family: Any = None,
         missing: MissingOutcomes = "drop",
         eval_env: Any = None,
+        cluster_covariates: str | list[str] | None = None,
         **keywords: Any,
     ) -> "CalibratedPairedCluster":
         """Make the model from a formula and a frame.
@@ -116,6 +120,9 @@ class CalibratedPairedCluster(RowModel):
         missing : {"drop", "raise", "standardize"}
             With ``"standardize"``, rows that lack only the outcome stay among the people that
             predictions are averaged over.
+        cluster_covariates : str or list of str, optional
+            A right-hand side, or names, of covariates of the cluster. The calibrated pair effects
+            are regressed on their differences, and each costs a degree of freedom or more.
         population : column, optional
             The number of people in the whole cluster, by which it counts in the average over its
             pair.
@@ -126,7 +133,8 @@ class CalibratedPairedCluster(RowModel):
         CalibratedPairedCluster
         """
         keys = _keywords(pairs, missing, keywords | {"subset": subset})
-        trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
+        extra = {"cluster_covariates": cluster_covariates}
+        trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1), extra=extra)
         return cls._of(trial, formula, family=family)
 
     def fit(
@@ -187,6 +195,14 @@ class CalibratedResults(RowResults):
         estimate = jackknife_of_arms(
             levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1
         )
+        if calibrated.of_clusters is not None:
+            regression = calibrated.of_clusters.regressions[by_size]
+            levels = regression.loadings[0] @ np.column_stack(sets.arm_means(fit.means))
+            df = regression.df(np.ones((1, 1)))
+            adjusted = jackknife_of_arms(levels, fit.left_out[:, 2 + by_size], offset, scale, df)
+            estimate = replace(
+                adjusted, control_mean=estimate.control_mean, treated_mean=estimate.treated_mean
+            )
         super().__init__(model, estimate, sets, weights, options, calibrated.notes)
         self._calibrated = calibrated
         self._by_population = model.trial.population is not None
@@ -215,7 +231,13 @@ class CalibratedResults(RowResults):
             self._sets, calibrated.fit.means, calibrated.offset, self.effect_scale
         )
         statistic = Statistic(self._sets, values, self._weights, resolution)
+        if calibrated.of_clusters is not None:
+            statistic = statistic.adjusted(calibrated.of_clusters.means)
         return Flips.of(statistic, self.effect_scale, nonlinear=not calibrated.linear)
+
+    def _covariate_gaps(self) -> Floats:
+        second = self._calibrated.of_clusters
+        return super()._covariate_gaps() if second is None else self._sets.difference(second.means)
 
     def _pair_effects(self) -> list[PairEffects]:
         trial, fit, sets = self.model.trial, self._calibrated.fit, self._sets
@@ -248,6 +270,9 @@ class CalibratedResults(RowResults):
             "Rows that lack only the outcome are left out of the regression, and stay among the "
             "people that predictions are averaged over."
         )
+        more = [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
+        if self._calibrated.of_clusters is not None:
+            more.append(("Adjusted for", ", ".join(self._calibrated.of_clusters.names)))
         return facts.Method(
             title="Covariate-Calibrated Matched-Pair Effect",
             estimand=estimand,
@@ -255,6 +280,6 @@ class CalibratedResults(RowResults):
             estimator="calibrated pair differences",
             variance="jackknife over pairs",
             regression=describe_family(self.model.family),
-            more=[("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")],
+            more=more,
             notes=[standardized] * (self.model.trial.unobserved == "rows"),
         )

@@ -10,16 +10,27 @@ from pairclust._typing import Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import (
     Calibration,
-    OutOfRangeError,
     Standard,
-    calibrate_glm,
     calibrate_linear,
     within_cluster_rank,
 )
+from pairclust.estimators.calibration_glm import OutOfRangeError, calibrate_glm
+from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
 from pairclust.results.families import describe_family, read_family
+from pairclust.results.pair_regression import covariate_design, project
 from pairclust.trial import Trial
+
+
+@tagged("Adjustment")
+@dataclass(frozen=True)
+class Adjustment:
+    """Covariates of the cluster, and the regressions on them with equal weights and by size."""
+
+    names: list[str]
+    means: Floats
+    regressions: list[PairRegression]
 
 
 @tagged("Calibrated")
@@ -33,6 +44,7 @@ class Calibrated:
     covariates: list[str]
     linear: bool
     notes: list[str]
+    of_clusters: Adjustment | None = None
 
 
 def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
@@ -123,7 +135,17 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     sets = Sets(roster.pair, roster.treated, mass)
     check_range(trial, data.y, family, describe_family(statsmodels_family))
 
-    notes = []
+    weightings = [np.full(sets.m, 1 / sets.m), sets.pair_weights()]
+    averages = [PairRegression.of(np.ones((sets.m, 1)), weights) for weights in weightings]
+    notes: list[str] = []
+    second = None
+    if columns := trial.columns.get("cluster_covariates"):
+        means = trial.require_rows("Calibration").column_means(columns, len(roster))
+        used, means, design, notes = covariate_design(sets, [c.name for c in columns], means)
+        if used:
+            second = Adjustment(used, means, [project(design, w, 1, roster) for w in weightings])
+            averages += second.regressions
+
     names = np.array([column.name for column in trial.covariates], dtype=object)
     varies, independent = within_cluster_rank(data, magnitude)
     keep = independent.copy()
@@ -133,8 +155,8 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     for dropped, why in (
         (
             ~varies,
-            "constant within clusters, so the cluster intercepts absorb it. PairedClusterATE "
-            "adjusts for covariates of the cluster.",
+            "constant within clusters, so the cluster intercepts absorb it. Pass it as "
+            "cluster_covariates= to adjust for it.",
         ),
         (varies & ~independent, "collinear with the other terms inside clusters."),
         (independent & ~keep, "it varies only in clusters where the outcome does not."),
@@ -157,12 +179,12 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
 
     # Without covariates every family gives the crude means.
     if linear or not kept:
-        calibration = _with_poisson(trial, sets, calibrate_linear(sets, data, standard))
-        return Calibrated(calibration, sets, offset, kept, True, notes)
+        calibration = _with_poisson(trial, sets, calibrate_linear(sets, data, standard, averages))
+        return Calibrated(calibration, sets, offset, kept, True, notes, second)
     try:
         fit = glm.fit_glm(data, family)
         notes += check_separation(trial, fit, data, kept)
-        calibration = calibrate_glm(sets, data, standard, family, fit)
+        calibration = calibrate_glm(sets, data, standard, family, fit, averages)
     except OutOfRangeError:
         better = "Logit" if family.high == 1 else "Log"
         raise DesignError(
@@ -196,4 +218,6 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
             f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
             "calibrated mean is that limit."
         )
-    return Calibrated(_with_poisson(trial, sets, calibration), sets, offset, kept, False, notes)
+    return Calibrated(
+        _with_poisson(trial, sets, calibration), sets, offset, kept, False, notes, second
+    )

@@ -5,6 +5,7 @@ import numpy as np
 from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
+from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing, named, warn
 from pairclust.trial.layout import Roster
 
@@ -28,6 +29,19 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
         why = "constant within pairs or collinear" if what == "covariate" else "collinear"
         notes.append(warn(f"Dropped {named(what, dropped, 20)}: {why} with the other terms."))
     return [name for name in names if name not in dropped], design[:, keep], notes
+
+
+def covariate_design(
+    sets: Sets, names: list[str], means: Floats
+) -> tuple[list[str], Floats, Floats, list[str]]:
+    """Return the usable covariates, their means, the design of their differences, and notes."""
+    design = np.ones((sets.m, 1))
+    if not names:
+        return [], means, design, []
+    gaps = sets.difference(means)
+    gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
+    kept, design, notes = full_rank(["(effect)", *names], np.hstack([design, gaps]), "covariate")
+    return kept[1:], means[:, np.isin(names, kept[1:])], design, notes
 
 
 def project(design: Floats, weights: Floats, n_params: int, roster: Roster) -> PairRegression:

@@ -23,7 +23,7 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 from pairclust.report import facts
-from pairclust.results.pair_regression import full_rank, project
+from pairclust.results.pair_regression import covariate_design, project
 from pairclust.trial import Trial
 from pairclust.trial.rows import Moments
 
@@ -164,17 +164,8 @@ def weigh(
     sets = Sets(roster.pair, roster.treated, _cluster_weights(trial, estimand))
     weights = sets.pair_weights(harmonic=method == "harmonic")
 
-    means = trial.means["covariates"]
-    design: Floats = np.ones((sets.m, 1))
-    names: list[str] = []
-    notes: list[str] = []
-    if trial.covariates:
-        gaps = sets.difference(means)
-        gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
-        every = [column.name for column in trial.covariates]
-        kept, design, notes = full_rank(["effect", *every], np.hstack([design, gaps]), "covariate")
-        names = kept[1:]
-        means = means[:, np.isin(every, names)]
+    every, means = [column.name for column in trial.covariates], trial.means["covariates"]
+    names, means, design, notes = covariate_design(sets, every, means)
     if cov_type is None:
         cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"
     check_option("cov_type", cov_type, CovType)

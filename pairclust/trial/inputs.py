@@ -10,7 +10,7 @@ import patsy
 from pairclust.columns.covariates import MAX_COLUMNS
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.factor import Factor
-from pairclust.columns.formula import parse_right_side
+from pairclust.columns.formula import is_names, parse_right_side
 from pairclust.columns.source import Source, as_series
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.formula import Formula, parse_formula
@@ -160,7 +160,7 @@ def from_arrays(
     elif keys.treatment is None:
         keys = replace(keys, treatment=first)
     for role, side in (extra or {}).items():
-        if isinstance(side, str):
+        if isinstance(side, str) or is_names(side):
             formula.extra[role] = parse_right_side(side, role)[0]
         elif side is not None:
             more = _columns(side, role)

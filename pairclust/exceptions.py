@@ -49,7 +49,7 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> str:
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Start the errors and warnings of a block with what they are about."""
-    token = _subject.set(f"{subject}: ")
+    token = _subject.set(f"{_subject.get()}{subject}: ")
     try:
         yield
     except DesignError as error:

@@ -13,6 +13,16 @@ from sklearn.linear_model import LinearRegression
 import pairclust as pc
 from tests.helpers import DATA, ate, calibrated, clinics, iv, tmle, two_stage
 
+
+def three_arms(data):
+    third = data.query("treat == 0").assign(treat=2, cluster=lambda d: d["cluster"] + 100)
+    return pd.concat([data, third.assign(y=third["y"] + third["age"] / 9)])
+
+
+def two_rounds(data):
+    return pd.concat([data.assign(round=0, y=data["baseline"]), data.assign(round=1)])
+
+
 MAKERS = {
     "ate": lambda d: ate(d, population="population").fit("CATE"),
     "adjusted": lambda d: ate(d, "y ~ treat + C(region)").fit(),
@@ -33,6 +43,9 @@ MAKERS = {
     "two-stage": lambda d: two_stage(
         d, "visits ~ treat + baseline + wealth", trials="age", family=sm.families.Binomial()
     ).fit("ratio"),
+    "arms": lambda d: ate(three_arms(d), control=0).fit(),
+    "rounds": lambda d: ate(two_rounds(d), time="round", before=0).fit(),
+    "both covariates": lambda d: calibrated(d, cluster_covariates="wealth").fit(),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

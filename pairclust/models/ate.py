@@ -1,6 +1,7 @@
 """The design-based average treatment effect."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,25 @@ from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
 from pairclust.estimators.ratios import flipped_values
-from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.report.summary import number
 from pairclust.results import cautions
+from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
+from pairclust.results.inference import critical
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.pair_effects import PairEffects
 from pairclust.results.randomization import Flips
-from pairclust.results.weighting import AVERAGES_OVER, Estimand, Weighting, estimands_of, weigh
+from pairclust.results.weighting import (
+    AVERAGES_OVER,
+    BaselineUse,
+    Estimand,
+    Weighting,
+    estimands_of,
+    weigh,
+)
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -53,6 +64,7 @@ class PairedClusterATE(RowModel):
     """
 
     _meta_model = PairedClusterMeta
+    _baseline_role = None
 
     @with_shared_keywords
     def __init__(self, endog: Any, exog: Any, *, pairs: Any, **keywords: Any) -> None:
@@ -134,6 +146,7 @@ class PairedClusterATE(RowModel):
             inputs.from_summary(table, mean, Keywords.of(keywords, pairs=pairs, **fixed))
         )
 
+    @for_each_arm
     def fit(
         self,
         estimand: Estimand | None = None,
@@ -141,6 +154,7 @@ class PairedClusterATE(RowModel):
         cov_type: CovType | None = None,
         scale: Scale = "difference",
         use_t: bool = True,
+        baseline: BaselineUse | None = None,
     ) -> "ATEResults":
         """Estimate the effect.
 
@@ -162,22 +176,51 @@ class PairedClusterATE(RowModel):
             How the two arm means are contrasted. A ratio is held as its log.
         use_t : bool
             Use the t distribution and not the normal.
+        baseline : {"ancova", "change", "none"}, optional
+            With ``time=``: adjust for each cluster's baseline mean (the default), subtract it, or
+            leave it aside.
 
         Returns
         -------
         ATEResults
         """
         check_option("scale", scale, Scale)
-        weighting = weigh(self.trial, estimand, method, cov_type)
+        weighting = weigh(self.trial, estimand, method, cov_type, baseline)
         options: dict[str, Any] = {
             "estimand": weighting.estimand,
             "method": method,
             "cov_type": cov_type,
         }
-        options |= {"scale": scale, "use_t": use_t}
-        estimate = weighting.estimate(self.trial.outcome, scale)
+        options |= {"scale": scale, "use_t": use_t, "baseline": baseline}
+        estimate = weighting.effect(self.trial, scale)
         result = ATEResults(self, estimate, weighting, options)
-        return result._wrapped(cautions.design_based(result, scale != "difference"))
+        return result._wrapped(
+            cautions.design_based(result, scale != "difference") + _cost_of_covariates(result)
+        )
+
+
+def _cost_of_covariates(result: "ATEResults") -> list[str]:
+    """Note where the formula's covariates make the interval wider than it is without them."""
+    trial, options = result.model.trial, result._options
+    if not trial.covariates or not result._weighting.covariate_names:
+        return []
+    plain = replace(trial, columns={}, means={}).with_means()
+    variance: Any = "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
+    try:
+        with silenced():
+            weighting = weigh(plain, result.estimand, result.method, variance, options["baseline"])
+            crude = weighting.effect(plain, result.effect_scale)
+    except DesignError:
+        return []
+    width = critical(0.05, crude.df, result.use_t) * np.linalg.norm(crude.scores)
+    ratio = critical(0.05, result.df_resid, result.use_t) * result.bse[0] / (width or np.inf)
+    if ratio < 1.005:
+        return []
+    return [
+        f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
+        "without them, since each column takes a degree of freedom from the pairs. "
+        "CalibratedPairedCluster adjusts for covariates of the person at no such cost."
+    ]
 
 
 def refits_by_estimand(result: Any) -> dict[Estimand, Any]:
@@ -220,9 +263,18 @@ class ATEResults(RowResults):
         self.cov_type = weighting.cov_type
 
     def _flips(self) -> Flips:
-        outcome = self.model.trial.outcome
+        outcome = self._weighting.outcome(self.model.trial)
         values = flipped_values(self._sets, outcome.centred, outcome.offset, self.effect_scale)
         return Flips.of(self._weighting.statistic(values, outcome.resolution), self.effect_scale)
+
+    def _pair_effects(self) -> list[PairEffects]:
+        (crude,), trial = super()._pair_effects(), self.model.trial
+        if self._weighting.baseline != "change":
+            return [crude]
+        change = PairEffects.crude(
+            replace(trial, outcome=self._weighting.outcome(trial)), self._sets, "difference"
+        )
+        return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
 
     def _covariate_gaps(self) -> Floats:
         return self._sets.difference(self._weighting.covariates)
@@ -253,7 +305,7 @@ class ATEResults(RowResults):
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
-        outcome = self.model.trial.outcome
+        outcome = self._weighting.outcome(self.model.trial)
         ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
             warn("The pair effects do not vary: no relative efficiency.", InferenceWarning)
@@ -269,8 +321,10 @@ class ATEResults(RowResults):
                 "Pass population= and fit with estimand='CATE'."
             )
         plain = self.method == "arithmetic" and self.effect_scale == "difference"
-        if not plain or weighting.covariate_names:
-            raise DesignError("bse_lower needs the default method and scale, and no covariates.")
+        if not plain or weighting.covariate_names or trial.names.time:
+            raise DesignError(
+                "bse_lower needs the default method and scale, and no covariates or rounds."
+            )
         if np.isnan(trial.outcome.variance).all():
             raise DesignError("bse_lower needs the spread inside clusters: several rows, or sd=.")
         sampled = trial.count / trial.population

@@ -19,6 +19,7 @@ from pairclust.exceptions import silenced
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.results import cautions
+from pairclust.results.arms import for_each_arm
 from pairclust.results.calibration import Calibrated, calibrate
 from pairclust.results.effect import RowResults
 from pairclust.results.families import describe_family, pack_family, read_family, unpack_family
@@ -63,6 +64,7 @@ class CalibratedPairedCluster(RowModel):
     family: Any
     _calibrated: Calibrated | None
     _on_cluster_means = False
+    _baseline_role = "cluster_covariates"
     _meta_model = PairedClusterMeta
 
     @with_shared_keywords
@@ -83,9 +85,9 @@ class CalibratedPairedCluster(RowModel):
         self._take(trial, is_labelled(endog, exog))
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
-        super()._take(trial, labelled)
         read_family(self.family)
         self._calibrated = None
+        super()._take(trial, labelled)
 
     def _to_saved(self) -> dict[str, Any]:
         return self.__dict__ | {"family": pack_family(self.family)}
@@ -137,6 +139,7 @@ class CalibratedPairedCluster(RowModel):
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1), extra=extra)
         return cls._of(trial, formula, family=family)
 
+    @for_each_arm
     def fit(
         self, pair_weights: PairWeights = "equal", scale: Scale = "difference", use_t: bool = True
     ) -> "CalibratedResults":
@@ -233,7 +236,9 @@ class CalibratedResults(RowResults):
         statistic = Statistic(self._sets, values, self._weights, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
-        return Flips.of(statistic, self.effect_scale, nonlinear=not calibrated.linear)
+        return Flips.of(
+            statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
+        )
 
     def _covariate_gaps(self) -> Floats:
         second = self._calibrated.of_clusters

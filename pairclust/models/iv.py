@@ -19,7 +19,7 @@ from pairclust.results.effect import RowResults
 from pairclust.results.inference import critical
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.randomization import Flips
-from pairclust.results.weighting import AVERAGES_OVER, Estimand, Weighting, weigh
+from pairclust.results.weighting import AVERAGES_OVER, BaselineUse, Estimand, Weighting, weigh
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
@@ -47,6 +47,8 @@ class PairedClusterIV(RowModel):
     **keywords
         Those of `PairedClusterATE.from_formula`.
     """
+
+    _baseline_role = None
 
     @with_shared_keywords
     def __init__(
@@ -90,25 +92,28 @@ class PairedClusterIV(RowModel):
         estimand: Estimand | None = None,
         cov_type: CovType | None = None,
         use_t: bool = True,
+        baseline: BaselineUse | None = None,
         method: Method = "arithmetic",
     ) -> "IVResults":
         """Estimate the effect on the outcome over the effect on take-up.
 
         Parameters
         ----------
-        estimand, cov_type, use_t, method
-            As in `PairedClusterATE.fit`; they apply to both effects.
+        estimand, cov_type, use_t, baseline, method
+            As in `PairedClusterATE.fit`; they apply to both effects, but a change is taken of the
+            outcome alone.
 
         Returns
         -------
         IVResults
         """
-        weighting = weigh(self.trial, estimand, method, cov_type)
+        weighting = weigh(self.trial, estimand, method, cov_type, baseline)
         options = {
             "estimand": weighting.estimand,
             "cov_type": cov_type,
             "use_t": use_t,
             "method": method,
+            "baseline": baseline,
         }
         result = IVResults(self, weighting, options)
         return result._wrapped(cautions.design_based(result, np.isfinite(result.first_stage_f)))
@@ -147,7 +152,7 @@ class IVResults(RowResults):
         self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
     ) -> None:
         trial, names = model.trial, model.trial.names
-        itt, first = weighting.estimate(trial.outcome), _first_stage(trial, weighting)
+        itt, first = weighting.effect(trial), _first_stage(trial, weighting)
         if abs(first.effect) <= _take_up(trial).resolution:
             raise DesignError(
                 f"The first stage is exactly zero: {names.treatment!r} does not change "
@@ -189,15 +194,20 @@ class IVResults(RowResults):
 
     def _flips(self) -> Flips:
         trial = self.model.trial
-        values = self._sign * np.column_stack([trial.outcome.centred, _take_up(trial).centred])
+        values = self._sign * np.column_stack(
+            [self._weighting.outcome(trial).centred, _take_up(trial).centred]
+        )
         return Flips(self._weighting.statistic(values, trial.outcome.resolution))
 
     def _effect_of_assignment(self, trial: Trial, estimate: Estimate) -> ATEResults:
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
         model = PairedClusterATE._of(replace(trial, names=names, take_up=None))
         model.data.labelled = self.model.data.labelled
-        options = {"scale": "difference"} | self._options
-        result = ATEResults(model, estimate, self._weighting, options)
+        options = {"scale": "difference", "baseline": None} | self._options
+        weighting = self._weighting
+        if trial.outcome is trial.take_up and weighting.baseline == "change":
+            weighting, options["baseline"] = replace(weighting, baseline="none"), "none"
+        result = ATEResults(model, estimate, weighting, options)
         with silenced():
             return result._wrapped(cautions.design_based(result, False))
 
@@ -205,7 +215,7 @@ class IVResults(RowResults):
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
         return self._effect_of_assignment(
-            self.model.trial, self._weighting.estimate(self.model.trial.outcome)
+            self.model.trial, self._weighting.effect(self.model.trial)
         )
 
     @property

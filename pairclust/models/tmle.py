@@ -20,6 +20,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, counted, listing
 from pairclust.report import facts
 from pairclust.report.summary import Report
 from pairclust.results import cautions
+from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.trial import inputs
@@ -224,6 +225,7 @@ class PairedClusterTMLE(RowModel):
             [refit(clusters.pair != np.arange(m)[k : k + step, None]) for k in starts]
         )
 
+    @for_each_arm
     def fit(
         self,
         target: Target = "sample",

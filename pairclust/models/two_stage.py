@@ -17,6 +17,7 @@ from pairclust.exceptions import DesignError, counted, noting, warn
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.results import cautions
+from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.families import (
     Unsaved,
@@ -173,6 +174,7 @@ class PairedClusterTwoStage(RowModel):
         size = trial.size if trial.names.exposure else trial.count
         return residuals(outcome.mean, expected, size, scale, 0.5 * empty.any())
 
+    @for_each_arm
     def fit(self, scale: Scale = "difference", use_t: bool = True) -> "TwoStageResults":
         """Estimate the effect.
 
@@ -245,7 +247,7 @@ class TwoStageResults(RowResults):
         statistic = Statistic(
             self._sets, values, self._weights, self.model.trial.outcome.resolution
         )
-        return Flips(statistic, self.effect_scale)
+        return Flips(statistic, self.effect_scale, equal=True)
 
     def _method(self) -> facts.Method:
         model, covariates = self.model, self.model._stage.covariates

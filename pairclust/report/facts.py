@@ -67,6 +67,12 @@ def design_facts(trial: Trial) -> Facts:
     if (np.bincount(trial.roster.pair) != 2).any():
         facts.append(("Matched sets", matched_sets(trial)))
     names = trial.names
+    if names.time:
+        after = f"{names.time} = {', '.join(names.after)} ({counted(trial.nobs, 'observation')})"
+        if trial.baseline is not None:
+            n = counted(trial.baseline.count.sum(), "observation")
+            after += f" after treatment; {', '.join(names.before)} ({n}) before"
+        facts.append(("Rounds", after))
     given = [
         ("Events among", names.trials),
         ("Events over", names.exposure),

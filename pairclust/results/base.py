@@ -149,15 +149,23 @@ class PairResults(LikelihoodModelResults):
         half = critical(alpha, self._dfs, self.use_t) * self.bse
         return np.column_stack([self.params - half, self.params + half])
 
+    def _aliases(self) -> list[str]:
+        """Return shorter names by which a constraint may call the effects."""
+        return []
+
     def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
         names = self.model.exog_names
+        # A name that starts with a digit would be read as a number.
+        aliases = {alias: j for j, alias in enumerate(self._aliases()) if alias[:1].isalpha()}
+        given = aliases if isinstance(r_matrix, str) else {}
         try:
-            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+            parsed = patsy.DesignInfo([*names, *given]).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
             raise ValueError(
                 f"The constraint cannot be read; the parameters are {listing(names, 20)}. {error}"
             ) from None
-        return parsed.coefs, parsed.constants[:, 0]
+        meant = np.eye(len(names))[[*range(len(names)), *given.values()]]
+        return parsed.coefs @ meant, parsed.constants[:, 0]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear constraints one by one.

@@ -123,7 +123,11 @@ def _size_problem(sets: Sets, means: Floats, se: float) -> str:
 
 def design_based(result: Any, residual_scores: bool) -> list[str]:
     """Caution an ATE or IV fit. Unlike eq. 11, a ratio has `residual_scores`."""
-    sets, means, weights = result._sets, result.model.trial.outcome.centred, result._weights
+    sets, means, weights = (
+        result._sets,
+        result._weighting.outcome(result.model.trial).centred,
+        result._weights,
+    )
     if not result.bse[0] or _cv(sets.weight) <= 0.1 or result.method == "horvitz-thompson":
         return []
     if (result.method, result.cov_type) == tuple(HOLDS.values()):
@@ -197,6 +201,7 @@ def _on_cluster_means(trial: Trial, scale: Any, adjusted: bool, **options: Any) 
                 options.get("estimand"),
                 options.get("method", "arithmetic"),
                 "jackknife",
+                "none",
             )
             found = weighting.estimate(trial.outcome, scale)
     except DesignError:

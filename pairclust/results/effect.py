@@ -135,6 +135,9 @@ class RowResults(PairResults):
                 nobs=self.nobs,
                 scale=self.effect_scale,
                 flips=self._flips(),
+                labels=tuple(
+                    map(str, (trial.names.treatment, trial.names.control, trial.names.treated))
+                ),
             )
         ]
 

@@ -14,7 +14,7 @@ from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, listing, named
 from pairclust.report import plots
 from pairclust.report.summary import Facts, Report
-from pairclust.results import max_t
+from pairclust.results import max_t, simultaneous
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.stacking import Part, clusters_of
@@ -89,15 +89,22 @@ class JointResults(PairResults):
     def test_homogeneity(self) -> Any:
         """Test that all the effects are equal, by `wald_test`.
 
+        For subgroups of several arms, the test is that each arm's effect is the same in all.
+
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        q = len(self.params)
-        if q < 2 or len(set(self._scales)) > 1:
+        families, unit = np.array([part.family for part in self._members]), np.eye(len(self.params))
+        contrasts = np.vstack(
+            [np.diff(unit[families == f], axis=0) for f in dict.fromkeys(families)]
+        )
+        if not len(contrasts) or len(set(self._scales)) > 1:
             raise ValueError("A test of homogeneity needs two or more effects on one scale.")
-        return self.wald_test(np.diff(np.eye(q), axis=0))
+        return self.wald_test(contrasts)
 
+    conf_int = simultaneous.conf_int
+    pvalues_simultaneous = property(simultaneous.pvalues_simultaneous)
     randomization_test = max_t.randomization_test
 
     def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -136,8 +143,9 @@ class JointResults(PairResults):
             right.append(("No. Observations", f"{self.nobs:,}"))
         left = [("Dep. Variable", self.model.endog_names), ("Effects", str(len(self.params)))]
         note = (
-            "The p-values are not adjusted for testing several effects. randomization_test() "
-            "adjusts them, and wald_test() tests them jointly."
+            "The p-values are not adjusted for testing several effects. pvalues_simultaneous and "
+            "conf_int(simultaneous=True) are, and so is randomization_test(); wald_test() tests "
+            "them jointly."
         )
         adjustable = len(self.params) > 1 and all(part.flips for part in self._members)
         return Report(self._title, left, right, self._facts, tables, [note] * adjustable)
@@ -176,7 +184,9 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
         own = result._parts()
-        parts += [replace(p, name=name if len(own) == 1 else f"{name}:{p.name}") for p in own]
+        parts += [
+            replace(p, name=name if len(own) == 1 else f"{name}:{p.name}", family="") for p in own
+        ]
         notes += [f"{name}: {note}" for note in result.notes]
         facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))
     if len({result.use_t for result in results.values()}) > 1:
@@ -185,7 +195,8 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     stacked = JointResults(parts, use_t, notes, "Joint Matched-Pair Effects", facts)
 
     clusters = clusters_of(parts, stacked._pairs)
-    arms = clusters[clusters["label"] != ""].groupby(["pair", "label"])["arm"].nunique()
+    labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
+    arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
     if (arms > 1).any():
         pairs = stacked._pairs[arms[arms > 1].index.get_level_values("pair").unique()]
         raise DesignError(

@@ -1,5 +1,6 @@
 """The randomization test of several effects, with step-down max-t adjusted p-values."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,10 @@ import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Floats, Seed
+from pairclust._typing import Array, Floats, Ints, Seed
 from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
+from pairclust.estimators.relabelling import Rule, n_orders, orders, set_terms
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing
 from pairclust.results.randomization import choose_exact, count_of, how_counted
@@ -56,33 +58,93 @@ class MaxTTest:
         return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
 
 
-def _terms(parts: list[Part], pairs: Array, nulls: Floats) -> Terms:
-    """Return each effect's terms, and their squares, under the assignments of all clusters."""
-    clusters = identified(clusters_of(parts, pairs))
-    everyone = clusters.drop_duplicates("cluster").sort_values("cluster")
-    pair, treated = everyone["pair"].to_numpy(), everyone["arm"].to_numpy() == 1
-    columns = []
-    for j, (part, null) in enumerate(zip(parts, nulls, strict=True)):
-        if part.flips is None:
+class _Together:
+    """The clusters of all effects, so that one assignment serves them all."""
+
+    def __init__(self, parts: list[Part], pairs: Array) -> None:
+        self.parts, self.pairs, self.flips = parts, pairs, []
+        for part in parts:
+            if part.flips is None:
+                raise DesignError(
+                    f"{part.name!r} has no randomization test: it comes from TMLE or moderators(), "
+                    "or its arms cannot be fitted as one."
+                )
+            self.flips.append(part.flips)
+        self.several = parts[0].among is not None
+        clusters = clusters_of(parts, pairs)
+        self._check_one_assignment(clusters)
+        self.clusters = identified(clusters)
+        everyone = self.clusters.drop_duplicates("cluster").sort_values("cluster")
+        self.pair, self.arm = everyone["pair"].to_numpy(), everyone["arm"].to_numpy()
+        self.members = np.split(np.arange(len(everyone)), np.flatnonzero(np.diff(self.pair)) + 1)
+        self.n_assignments = (
+            math.prod(n_orders(self.arm[g]) for g in self.members) if self.several else None
+        )
+
+    def _check_one_assignment(self, clusters: pd.DataFrame) -> None:
+        """Refuse separate fits of different arms, which cannot be flipped together."""
+        labels = {part.labels for part in self.parts if part.labels}
+        separate = len({both[:2] for both in labels}) < len(labels)
+        if self.several:
+            labelled = clusters[clusters["label"] != ""]
+            separate = (labelled.groupby(["pair", "label"])["arm"].nunique() > 1).any()
+        if separate or len({part.among is None for part in self.parts}) > 1:
             raise DesignError(
-                f"{part.name!r} has no randomization test: it comes from TMLE or moderators()."
+                "These effects are of different arms that share a control, so flipping them "
+                "together is no possible assignment. Fit all arms at once, with control=."
             )
-        if null:
-            part.flips.check_shift()
-        # A cluster that this effect lacks gets a weight of zero.
-        own, where = part.flips.statistic, clusters["cluster"][clusters["part"] == j].to_numpy()
-        weight, values = np.zeros(len(everyone)), np.zeros((len(everyone), 2))
+
+    def _spread(self, j: int) -> tuple[Floats, Floats]:
+        """Return an effect's weights and values for all clusters; one that it lacks weighs zero."""
+        own, where = self.flips[j].statistic, self.clusters["cluster"][self.clusters["part"] == j]
+        weight, values = np.zeros(len(self.arm)), np.zeros((len(self.arm), 2))
         weight[where], values[where] = own.sets.weight, own.values
+        return weight, values
+
+    def _flipped(self, j: int, null: float) -> Terms:
+        own, (weight, values) = self.flips[j].statistic, self._spread(j)
         pair_weights = None
         if own.weights is not None:
-            pair_weights = np.zeros(len(pairs))
-            pair_weights[pd.Index(pairs).get_indexer(part.pair_keys)] = own.weights
-        terms = Statistic(Sets(pair, treated, weight), values, pair_weights, own.resolution).terms()
-        column = terms.values @ part.flips.mix(null)
-        noise = own.resolution / len(pairs) + 1e-13 * abs(null) + 1e-14 * np.abs(terms.values).max()
-        columns.append(column * (np.abs(column).max() > noise))
-    stacked = np.column_stack(columns)
-    return Terms(np.hstack([stacked, stacked**2]), terms.options)
+            pair_weights = np.zeros(len(self.pairs))
+            pair_weights[pd.Index(self.pairs).get_indexer(self.parts[j].pair_keys)] = own.weights
+        sets = Sets(self.pair, self.arm == 1, weight)
+        terms = Statistic(sets, values, pair_weights, own.resolution).terms()
+        column = terms.values @ self.flips[j].mix(null)
+        noise = (
+            own.resolution / len(self.pairs)
+            + 1e-13 * abs(null)
+            + 1e-14 * np.abs(terms.values).max()
+        )
+        return Terms(column * (np.abs(column).max() > noise), terms.options)
+
+    def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
+        flips, (weight, values) = self.flips[j], self._spread(j)
+        rule: Rule = (
+            "equal" if flips.equal else "harmonic" if flips.statistic.weights is None else "size"
+        )
+        values = values @ flips.mix(0)
+        by_set = [
+            set_terms(options, self.parts[j].arm, values[g], weight[g], rule)
+            for options, g in zip(listed, self.members, strict=True)
+        ]
+        varies = np.ptp(values[weight > 0]) > flips.statistic.resolution
+        return Terms(
+            np.concatenate(by_set) * varies, np.array([len(options) for options in listed])
+        )
+
+    def terms(self, nulls: list[float], rng: np.random.Generator | None) -> Terms:
+        """Return each effect's terms, and then their squares; an `rng` may sample large sets."""
+        if self.several and any(nulls):
+            raise ValueError("With several arms the test takes only null=0. Use one arm's result.")
+        if self.several:
+            listed = [orders(self.arm[g], rng) for g in self.members]
+            each = [self._relabelled(j, listed) for j in range(len(self.parts))]
+        else:
+            for flips in (flips for flips, null in zip(self.flips, nulls, strict=True) if null):
+                flips.check_shift()
+            each = [self._flipped(j, null) for j, null in enumerate(nulls)]
+        stacked = np.column_stack([terms.values for terms in each])
+        return Terms(np.hstack([stacked, stacked**2]), each[0].options)
 
 
 def randomization_test(
@@ -94,6 +156,8 @@ def randomization_test(
     rng: Seed = None,
 ) -> MaxTTest:
     """Reassign all effects together, for step-down max-t adjusted p-values.
+
+    With several arms, the arm labels are permuted within each set.
 
     Parameters
     ----------
@@ -119,13 +183,12 @@ def randomization_test(
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    terms = _terms(self._members, self._pairs, np.array(nulls))
+    together, generator = _Together(self._members, self._pairs), np.random.default_rng(rng)
+    if together.n_assignments is not None:
+        exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
+    terms = together.terms(nulls, None if exact else generator)
     exact = choose_exact(exact, terms.log2_size, 20, 26)
-    sums = (
-        terms.enumerate()
-        if exact
-        else iter([terms.sample(n_draws, np.random.default_rng(rng), terms.values)])
-    )
+    sums = terms.enumerate() if exact else iter([terms.sample(n_draws, generator, terms.values)])
     n_sets = self._present.sum(axis=0)
     observed = studentized(terms.observed, n_sets)
     batches = (extreme(studentized(batch, n_sets), alternative) for batch in sums)

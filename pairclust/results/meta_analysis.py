@@ -34,11 +34,13 @@ def two_level_model(
     trial = result.model.trial
     with noting() as notes:
         cov = effects.weighable(trial).cov
-        if effects.kind == "crude" and trial.covariates:
+        if effects.kind in ("crude", "change") and result._covariate_gaps().size:
             note(
-                "The pair effects are not adjusted for the covariates of the formula; "
-                "CalibratedPairedCluster adjusts them."
+                "The pair effects are not adjusted for the fit's covariates; "
+                "CalibratedPairedCluster adjusts them for those of the person."
             )
+        if len(trial.names.after) > 1 or effects.kind == "change":
+            note("The pairs' own errors take the rounds as independent, as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
     model = result.model._meta_model(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),

@@ -1,7 +1,7 @@
 """What a result knows of its model: the names of the effects, and the trial."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +10,10 @@ from statsmodels.base.model import Model
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
+from pairclust.exceptions import about, show
 from pairclust.trial import Trial
+from pairclust.trial.assemble import against_control
+from pairclust.trial.rounds import with_baseline_covariate
 
 M = TypeVar("M", bound="RowModel")
 
@@ -73,7 +76,7 @@ class PairModel(Model):
     def _without_rows(self) -> "PairModel":
         model = copy.copy(self)
         if self.trial is not None:
-            model.trial = replace(self.trial, rows=None)
+            model.trial = self.trial.without_rows()
         return model
 
 
@@ -91,14 +94,36 @@ class RowModel(PairModel):
     _on_cluster_means = True
     # The two-level model of its pair effects, if it has one.
     _meta_model: Any = None
+    # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
+    _baseline_role: str | None = "covariates"
+    # With several arms, the model of each against the control.
+    _arms: dict[Any, Any] | None = None
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
-        names = trial.names
+        if self._baseline_role is not None:
+            trial = with_baseline_covariate(trial, self._baseline_role)
+        self.trial, self._arms = trial.with_means() if self._on_cluster_means else trial, None
+        names, arms = trial.names, {}
+        for code, (label, _) in enumerate(names.arms, 1):
+            # A subgroup may lack an arm altogether.
+            if (trial.require_enrolment("Several arms").roster.arms == code).any():
+                with about(f"Arm {show(label)}"):
+                    arms[label] = self._like(against_control(self.trial, code))
+        parameters = [arm.exog_names[0] for arm in arms.values()]
         PairModel.__init__(
-            self, names.outcome, [names.take_up_parameter or names.parameter], labelled
+            self,
+            names.outcome,
+            parameters or [names.take_up_parameter or names.parameter],
+            labelled,
         )
-        self.trial = trial.with_means() if self._on_cluster_means else trial
+        self._arms = arms or None
+
+    def _without_rows(self) -> "PairModel":
+        model: Any = super()._without_rows()
+        if self._arms:
+            model._arms = {label: arm._without_rows() for label, arm in self._arms.items()}
+        return model
 
     @classmethod
     def _of(cls: type[M], trial: Trial, formula: str | None = None, **own: Any) -> M:
@@ -116,13 +141,15 @@ class RowModel(PairModel):
     @property
     def endog(self) -> Floats | None:
         """The outcome of the rows in use; None once they are removed."""
-        return None if self.trial.rows is None else self.trial.rows.outcome
+        return None if self.trial.rows is None else self.trial.require_rows("endog").outcome
 
     @property
     def exog(self) -> Floats | None:
         """The treatment and the covariates of the rows in use; None once they are removed."""
-        rows = self.trial.rows
-        if rows is None:
+        if self.trial.rows is None:
             return None
-        treated = self.trial.roster.treated[rows.cluster]
+        rows = self.trial.require_rows("exog")
+        treated = self.trial.roster.arms[rows.cluster, None] == 1 + np.arange(
+            len(self.trial.names.arms) or 1
+        )
         return np.column_stack([treated, rows.matrix(self.trial.covariates).T])

@@ -24,6 +24,7 @@ class Flips:
 
     Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
     `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
+    Its pairs count alike if `equal`, or else by the weights of their clusters.
     """
 
     statistic: Statistic
@@ -31,12 +32,15 @@ class Flips:
     multiplicative: bool = False
     nonlinear: bool = False
     null_only: bool = False
+    equal: bool = False
 
     @classmethod
-    def of(cls, statistic: Statistic, scale: str, nonlinear: bool = False) -> "Flips":
+    def of(
+        cls, statistic: Statistic, scale: str, nonlinear: bool = False, equal: bool = False
+    ) -> "Flips":
         """Describe the statistic of a difference, or of a ratio of means."""
         ratio = scale != "difference"
-        return cls(statistic, scale, ratio, nonlinear and not ratio)
+        return cls(statistic, scale, ratio, nonlinear and not ratio, equal=equal)
 
     def mix(self, null: float) -> Floats:
         """Return the multiples of A and B that make the statistic under an effect."""

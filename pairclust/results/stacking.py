@@ -14,7 +14,12 @@ from pairclust.trial.layout import Roster
 @tagged("Part")
 @dataclass(frozen=True)
 class Part:
-    """One effect, with a score for each pair of its roster."""
+    """One effect, with a score for each pair of its roster.
+
+    With several arms, it is that of `arm` `among` the clusters of all arms, to which its `flips`
+    then refer. A test of homogeneity compares the effects of one `family`. `labels` are those of
+    the treatment, the control and the treated arm.
+    """
 
     name: str
     outcome: str
@@ -25,6 +30,10 @@ class Part:
     nobs: int
     scale: str
     flips: Flips | None
+    arm: int = 1
+    among: Roster | None = None
+    family: str = ""
+    labels: tuple[str, ...] = ()
 
     @property
     def pair_keys(self) -> Array:
@@ -34,17 +43,12 @@ class Part:
 
 def clusters_of(parts: list[Part], pairs: Array) -> pd.DataFrame:
     """List every part's clusters, each with its place among `pairs`, its arm and its label."""
-    tables = [
-        pd.DataFrame(
-            {
-                "part": j,
-                "pair": pd.Index(pairs).get_indexer(part.pair_keys)[part.roster.pair],
-                "arm": part.roster.treated.astype(int),
-                "label": "" if part.roster.label is None else part.roster.label.astype(str),
-            }
-        )
-        for j, part in enumerate(parts)
-    ]
+    tables = []
+    for j, part in enumerate(parts):
+        roster = part.roster if part.among is None else part.among
+        pair = pd.Index(pairs).get_indexer(roster.pair_labels.astype(str))[roster.pair]
+        label = "" if roster.label is None else roster.label.astype(str)
+        tables.append(pd.DataFrame({"part": j, "pair": pair, "arm": roster.arms, "label": label}))
     return pd.concat(tables, ignore_index=True)
 
 

@@ -25,18 +25,24 @@ def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -
     Returns
     -------
     JointResults
-        One effect for each level, named ``by[level]``, and ``test_homogeneity()``.
+        One effect for each level, named ``by[level]``, and ``test_homogeneity()``. By the column of
+        rounds, each is set against the whole baseline.
     """
-    trial, parts = self.model.trial, []
+    trial, parts, nobs = self.model.trial, [], 0
     with noting() as notes:
         name, trials = split(trial, by, population, data, self._by_population)
     for label, subgroup in trials:
         with about(f"Subgroup {label}"):
             fit = self.model._like(subgroup).fit(**self._options)
         label = label if label[:1].isalpha() else f"effect:{label}"
-        parts.append(replace(fit._parts()[0], name=label))
+        for part in fit._parts():
+            family = part.name if trial.names.arms else ""
+            parts.append(
+                replace(part, name=f"{family}:{label}" if family else label, family=family)
+            )
+        nobs += fit.nobs
         notes += [f"Subgroup {label}: {note}" for note in fit.notes]
     facts = [("Subgroups", name), ("Each fit", self._headline())]
-    nobs = sum(part.nobs for part in parts)
+    parts.sort(key=lambda part: part.arm)
     notes = [*trial.notes, *notes]
     return JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)._wrapped()

@@ -25,9 +25,11 @@ from pairclust.exceptions import DesignError
 from pairclust.report import facts
 from pairclust.results.pair_regression import covariate_design, project
 from pairclust.trial import Trial
+from pairclust.trial.rounds import baseline_name, baseline_of
 from pairclust.trial.rows import Moments
 
 Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
+BaselineUse = Literal["ancova", "change", "none"]
 
 AVERAGES_OVER = {
     "SATE": "the people in the sample",
@@ -65,6 +67,32 @@ class Weighting:
     covariate_names: list[str]
     regression: PairRegression | None
     notes: list[str]
+    baseline: BaselineUse | None = None
+
+    def outcome(self, trial: Trial) -> Moments:
+        """Return what is compared: the cluster means, or their change from the baseline."""
+        after = trial.outcome
+        if self.baseline != "change":
+            return after
+        before = baseline_of(trial)
+        return Moments(
+            centred=after.centred - before.centred,
+            offset=after.offset - before.offset,
+            variance=after.variance + before.variance,
+            resolution=after.resolution + before.resolution,
+            proportion=False,
+            binary=False,
+        )
+
+    def effect(self, trial: Trial, scale: Scale = "difference") -> Estimate:
+        """Estimate the effect on a trial's outcome."""
+        if self.baseline != "change":
+            return self.estimate(trial.outcome, scale)
+        if scale != "difference":
+            raise ValueError("A change has no ratio. Use baseline='ancova' or scale='difference'.")
+        later = self.estimate(trial.outcome)
+        change = self.estimate(self.outcome(trial))
+        return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)
 
     @property
     def bounded(self) -> bool:
@@ -122,6 +150,15 @@ class Weighting:
             )
         if self.covariate_names:
             notes.append("The effect is adjusted for the covariates; the two means are not.")
+        if self.baseline == "change":
+            wide.append(
+                (
+                    "Baseline",
+                    "subtracted from each cluster's mean; the two means are of the later rounds",
+                )
+            )
+        if self.baseline == "none":
+            wide.append(("Baseline", "not used"))
         if self.method == "harmonic":
             notes.append("Harmonic weights are biased where effects vary; use them to compare.")
         if self.method == "horvitz-thompson":
@@ -154,7 +191,11 @@ def _cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
 
 
 def weigh(
-    trial: Trial, estimand: Estimand | None, method: Method, cov_type: CovType | None
+    trial: Trial,
+    estimand: Estimand | None,
+    method: Method,
+    cov_type: CovType | None,
+    baseline: BaselineUse | None = None,
 ) -> Weighting:
     """Check the options of a fit against a trial, and set the fit up."""
     roster = trial.roster
@@ -165,6 +206,15 @@ def weigh(
     weights = sets.pair_weights(harmonic=method == "harmonic")
 
     every, means = [column.name for column in trial.covariates], trial.means["covariates"]
+    if baseline is None and trial.baseline is not None:
+        baseline = "ancova"
+    if baseline is not None:
+        check_option("baseline", baseline, BaselineUse)
+    if baseline == "ancova":
+        every, means = (
+            [*every, baseline_name(trial)],
+            np.column_stack([means, baseline_of(trial).mean]),
+        )
     names, means, design, notes = covariate_design(sets, every, means)
     if cov_type is None:
         cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"
@@ -177,4 +227,6 @@ def weigh(
             "cov_type='jackknife' or 'CR2', or leave the covariates out."
         )
     regression = project(design, weights, 1, roster) if cov_type in ("CR2", "jackknife") else None
-    return Weighting(estimand, method, cov_type, sets, weights, means, names, regression, notes)
+    return Weighting(
+        estimand, method, cov_type, sets, weights, means, names, regression, notes, baseline
+    )

@@ -12,7 +12,17 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
     """Attach the names of the effects to a result's arrays, as statsmodels' wrappers do."""
 
     _wrap_attrs = dict.fromkeys(
-        ["params", "bse", "tvalues", "pvalues", "fe_params", "bse_fe", "bse_lower"], "columns"
+        [
+            "params",
+            "bse",
+            "tvalues",
+            "pvalues",
+            "fe_params",
+            "bse_fe",
+            "bse_lower",
+            "pvalues_simultaneous",
+        ],
+        "columns",
     ) | {"normalized_cov_params": "cov"}
 
     def conf_int(self, *args: Any, **kwargs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Decide which of a column's two labels is the control."""
+"""Decide which of a column's labels is the control."""
 
 import re
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ _CONTROL = re.compile(
 )
 _HINTS_CONTROL = re.compile(r"usual|standard|wait|sham|none|control|^no |^non|^not ")
 _HINTS_TREATED = re.compile(r"^(treat|interven|program|active|experiment|yes|true)")
+MAX_ARMS = 50
 _SPELLINGS = {"true": "1", "false": "0"}
 _SAY_CONTROL = "Pass control={first} to confirm it, or control={second} if it is the other."
 _SAY_TAKE_UP = "Say which means taking up, as in I({column} == {second})."
@@ -27,7 +28,10 @@ _SAY_TAKE_UP = "Say which means taking up, as in I({column} == {second})."
 
 @dataclass(frozen=True)
 class Arms:
-    """A two-valued column: `codes` is 0 for control, 1 for treated and -1 where missing."""
+    """A column of arms: `codes` is 0 for control, 1 for treated and -1 where missing.
+
+    With `several` arms, it holds the label and the parameter name of codes 1, 2 and so on.
+    """
 
     name: str
     parameter: str
@@ -35,6 +39,7 @@ class Arms:
     control: Any
     treated: Any
     doubt: str = ""
+    several: tuple[tuple[Any, str], ...] = ()
 
 
 def _words(label: Any) -> str:
@@ -112,17 +117,38 @@ def _are_numbers(levels: list[Any]) -> bool:
     return all(re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", str(level)) for level in levels)
 
 
+def _several(factor: Factor, labels: Labels, control: Any) -> Arms:
+    """Read a column of more than two arms."""
+    levels = labels.levels.tolist()
+    zero = _position(control, levels)
+    if zero is None:
+        raise DesignError(
+            f"The call names {control!r} as the control, but the labels of {factor.name!r} are "
+            f"{listing(levels)}."
+        )
+    order = [zero, *(p for p in range(len(levels)) if p != zero)]
+    codes = labels.recode(np.argsort(order), labels.levels).codes
+    several = tuple((levels[p], f"{factor.name}[T.{levels[p]}]") for p in order[1:])
+    treated = " or ".join(str(label) for label, _ in several)
+    return Arms(factor.name, several[0][1], codes, levels[zero], treated, several=several)
+
+
 def read_arms(
     factor: Factor, control: Any = None, role: str = "treatment", if_in_doubt: str = _SAY_CONTROL
 ) -> Arms:
     """Read a column with two values, and name its effect as patsy would."""
     wanted = f"The {role} must have two levels"
-    remedy = "Correct the labels, keep two arms with subset=, or name the term with treatment=."
+    remedy = (
+        "Correct the labels, or name the term with treatment=. If they are several arms, name the "
+        "control with control=, or keep two with subset=."
+    )
     try:
         labels = merged_labels(factor, role)
     except TooManyLevelsError as error:
         raise DesignError(f"{wanted}, but {error}. {remedy}") from None
     levels = labels.levels.tolist()
+    if 2 < len(levels) <= MAX_ARMS and control is not None:
+        return _several(factor, labels, control)
     if len(levels) > 2:
         raise DesignError(
             f"{wanted}, but {factor.name!r} has {len(levels)}: {listing(levels)}. {remedy}"

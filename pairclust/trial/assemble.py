@@ -1,48 +1,16 @@
 """Decide which clusters can be analysed, and reduce their rows to a `Trial`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pairclust._typing import Array, Bools, Floats, Ints
-from pairclust.exceptions import DesignError, counted, listing, named, warn
+from pairclust._typing import Bools, Floats
+from pairclust.exceptions import DesignError, counted, listing, named, noting, warn
+from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
-from pairclust.trial.rows import Rows, moments
-from pairclust.trial.trial import Flow, Names, Trial, constant_within
-
-
-@dataclass(frozen=True)
-class Enrolment:
-    """Every cluster that was assigned, with its people, usable or not.
-
-    `reasons` counts the rows that cannot be used, and `unplaced` those of them that have no pair,
-    cluster or arm, and so are in no cluster here.
-    """
-
-    roster: Roster
-    people: Array
-    reasons: dict[str, int] = field(default_factory=dict)
-    unplaced: int = 0
-
-    def flow(self, measured: Floats, analysed: Bools) -> Flow:
-        """Count by arm, from each cluster's people with an outcome and whether it is analysed."""
-        roster = self.roster
-
-        def by_arm(values: Array) -> Ints:
-            return np.rint(np.bincount(roster.treated, values, 2)).astype(np.int64)
-
-        return Flow(
-            clusters_allocated=by_arm(np.ones(len(roster))),
-            clusters_lost=by_arm(measured == 0),
-            clusters_excluded=by_arm((measured > 0) & ~analysed),
-            rows_allocated=by_arm(self.people),
-            rows_lost=by_arm(self.people - measured),
-            rows_excluded=by_arm(measured * ~analysed),
-            rows_unplaced=self.unplaced,
-            pairs_dropped=int(np.count_nonzero(np.bincount(roster.pair, analysed) == 0)),
-            reasons=self.reasons,
-        )
+from pairclust.trial.rows import Moments, Rows, moments
+from pairclust.trial.trial import Baseline, Names, Trial, constant_within
 
 
 def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
@@ -54,7 +22,7 @@ def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
             f"The population size {names.population!r} varies within {roster.describe(varies)}. "
             "It is one number for each cluster; weights of single rows go in weights=."
         )
-    sample = np.bincount(rows.cluster, rows.count, len(roster))
+    sample = rows.people(len(roster)) / max(1, len(names.after))
     small = population < sample
     if small.any():
         raise DesignError(
@@ -65,10 +33,21 @@ def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
     return population
 
 
-def analysable(names: Names, enrolment: Enrolment, usable: Bools, incomplete: Incomplete) -> Bools:
+def _baseline(rows: Rows, n_clusters: int) -> Baseline:
+    if not len(rows):
+        return Baseline(rows, np.zeros(n_clusters), Moments.unknown(n_clusters))
+    count = rows.people(n_clusters).astype(float)
+    size = count if rows.weight is None else np.bincount(rows.cluster, rows.weight, n_clusters)
+    return Baseline(rows, count, moments(rows, rows.outcome, count, size))
+
+
+def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bools:
     """Mark the usable clusters whose set still has both arms, and report what is lost."""
-    roster = enrolment.roster
+    roster, usable = enrolment.roster, enrolment.usable
     complete = roster.by_arm(usable).min(axis=1) > 0
+    if names.arms and complete.sum() >= 2:
+        # Each arm reports its own losses, when it is set against the control.
+        return usable & complete[roster.pair]
     shrunk = ~usable & complete[roster.pair]
     losses = {}
     if not complete.all():
@@ -97,22 +76,32 @@ def analysable(names: Names, enrolment: Enrolment, usable: Bools, incomplete: In
 
 
 def assemble(
-    names: Names, enrolment: Enrolment, rows: Rows, incomplete: Incomplete, unobserved: Unobserved
+    names: Names,
+    enrolment: Enrolment,
+    rows: Rows,
+    incomplete: Incomplete,
+    unobserved: Unobserved,
+    before: Rows | None = None,
 ) -> Trial:
-    """Drop the pairs that lost a cluster, and reduce the usable `rows` to clusters."""
+    """Drop the pairs that lost a cluster, and reduce the usable `rows` to clusters.
+
+    The rows of any rounds `before` treatment give each cluster a baseline.
+    """
     roster = enrolment.roster
 
     def with_outcome(rows: Rows) -> Rows:
         return rows if unobserved == "none" else rows.take(~np.isnan(rows.outcome))
 
-    nobody_lost = not enrolment.reasons and unobserved == "none"
+    nobody_lost = not enrolment.losses and unobserved == "none"
     measured = enrolment.people if nobody_lost else with_outcome(rows).people(len(roster))
     usable = measured > 0
     if unobserved == "clusters":
         rows = rows.take(~np.isnan(rows.outcome) | ~usable[rows.cluster])
         usable = rows.people(len(roster)) > 0
 
-    analysed = analysable(names, enrolment, usable, incomplete)
+    enrolment = replace(enrolment, measured=measured, usable=usable)
+    analysed = analysable(names, enrolment, incomplete)
+    enrolment = replace(enrolment, analysed=analysed)
     roster, rows = roster.take(analysed), rows.of_clusters(analysed)
     count, known = measured[analysed].astype(float), with_outcome(rows)
     if not len(known):
@@ -135,8 +124,30 @@ def assemble(
         take_up=None if known.take_up is None else moments(known, known.take_up, count, size),
         columns={},
         rows=rows,
-        flow=enrolment.flow(measured, analysed),
+        flow=enrolment.flow(),
+        enrolment=enrolment,
+        baseline=None if before is None else _baseline(before.of_clusters(analysed), len(roster)),
         notes=(),
         incomplete=incomplete,
         unobserved=unobserved,
+    )
+
+
+def against_control(trial: Trial, code: int) -> Trial:
+    """Cut the trial of one arm and the control out of that of several, without reading a row."""
+    label, parameter = trial.names.arms[code - 1]
+    names = replace(trial.names, treated=label, parameter=parameter, arms=())
+    whole = trial.require_enrolment("Several arms")
+    enrolment, theirs = whole.of_arm(code)
+    with noting() as notes:
+        enrolment = replace(enrolment, analysed=analysable(names, enrolment, trial.incomplete))
+    theirs[theirs] = enrolment.analysed
+    part = trial.take(theirs[whole.analysed])
+    return replace(
+        part,
+        names=names,
+        roster=replace(part.roster, arm=None),
+        flow=enrolment.flow(),
+        enrolment=enrolment,
+        notes=(*trial.notes, *notes),
     )

@@ -46,7 +46,7 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     """Find a column of the frame that is one value among the treated, and splits the controls."""
     roster, source = trial.roster, rows.source
     crowded = np.count_nonzero(roster.by_arm(np.ones(len(roster)))[:, 0] > 1)
-    if source.frame is None or crowded < 3:
+    if source.frame is None or crowded < 3 or trial.names.arms:
         return None
     one_each = np.zeros(len(roster), dtype=np.intp)
     one_each[rows.cluster] = np.arange(len(rows))

@@ -36,7 +36,9 @@ class Keywords:
         "column, optional",
         "Which term is the treatment. By default the first, or else the only one that can be.",
     )
-    control: Any = _shared("label, optional", "The control's label.")
+    control: Any = _shared(
+        "label, optional", "The control's label. With it the treatment may have several arms."
+    )
     subset: Any = _shared("array_like, optional", "A boolean mask, or labels of the index.")
     missing: Missing = _shared(
         '{"drop", "raise"}', "What to do with rows that lack a value.", "drop"
@@ -49,6 +51,10 @@ class Keywords:
     trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
     exposure: Any = _shared("column, optional", "The outcome counts events over so much time.")
     freq_weights: Any = _shared("column, optional", "The row stands for so many identical people.")
+    time: Any = _shared("column, optional", "The round of the row, in long data.")
+    before: Any = _shared(
+        "label or list, optional", "The rounds of `time` that came before treatment."
+    )
     unobserved: Unobserved = "none"
     # The further columns of a table with one row for each cluster.
     count: Any = None
@@ -63,6 +69,10 @@ class Keywords:
             raise TypeError("groups is another name for clusters: pass only one of them.")
         if self.trials is not None and self.exposure is not None:
             raise TypeError("Pass trials= for a risk or exposure= for a rate, and not both.")
+        if (self.time is None) != (self.before is None):
+            raise TypeError(
+                "time= and before= go together. With no baseline round, pass before=[]."
+            )
 
     @classmethod
     def of(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":

@@ -20,13 +20,15 @@ MAX_SET = 12
 class Roster:
     """The clusters of a trial, sorted by matched set.
 
-    `label` is None where no cluster column was given, and each arm of a pair is a cluster.
+    `label` is None where no cluster column was given, and each arm of a pair is a cluster. With
+    several arms, `arm` numbers them from 0 for the control, and all the others are `treated`.
     """
 
     pair: Ints
     treated: Bools
     label: Array | None
     pair_labels: Array
+    arm: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.pair)
@@ -35,6 +37,11 @@ class Roster:
     def n_pairs(self) -> int:
         """The number of matched sets."""
         return len(self.pair_labels)
+
+    @property
+    def arms(self) -> Ints:
+        """The number of each cluster's arm, however many there are."""
+        return self.treated.astype(np.intp) if self.arm is None else self.arm
 
     def by_arm(self, values: Array) -> Array:
         """Sum a value of each cluster by set and arm, with the control arm in column 0."""
@@ -64,6 +71,7 @@ class Roster:
             self.treated[keep],
             None if self.label is None else self.label[keep],
             self.pair_labels[present],
+            None if self.arm is None else self.arm[keep],
         )
 
 
@@ -143,11 +151,13 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
 
 
 def arm_counts(cells: Cells, arms: Arms) -> Ints:
-    """Count the control and treated rows of each cell."""
-    key = cells.codes * 3
+    """Count each cell's rows in each arm."""
+    # One more row and column take what is missing.
+    width = 2 + max(1, len(arms.several))
+    key = cells.codes * width
     key += arms.codes
-    key += 4
-    return np.bincount(key, minlength=3 * len(cells.pair) + 3).reshape(-1, 3)[1:, 1:]
+    key += width + 1
+    return np.bincount(key, minlength=width * (len(cells.pair) + 1)).reshape(-1, width)[1:, 1:]
 
 
 def assign(
@@ -160,15 +170,13 @@ def assign(
     counts = arm_counts(cells, arms)
     codes = cells.codes
     if cells.clusters is None or cells.label is None:
-        rows = counts.ravel()
-        everyone = Roster(
-            np.repeat(cells.pair, 2), np.arange(len(rows)) % 2 == 1, None, cells.pairs.levels
-        )
-        codes = np.where(codes < 0, -1, 2 * codes + arms.codes)
+        rows, n_arms = counts.ravel(), counts.shape[1]
+        pair, arm = np.repeat(cells.pair, n_arms), np.arange(len(rows)) % n_arms
+        codes = np.where(codes < 0, -1, n_arms * codes + arms.codes)
     else:
         _check_one_arm_each(cells, cells.clusters, arms, counts)
-        rows = counts.sum(axis=1)
-        everyone = Roster(cells.pair, counts[:, 1] > 0, cells.label, cells.pairs.levels)
+        rows, pair, arm = counts.sum(axis=1), cells.pair, counts.argmax(axis=1)
+    everyone = Roster(pair, arm > 0, cells.label, cells.pairs.levels, arm if arms.several else None)
     if arms.codes.min() < 0:
         codes = np.where(arms.codes < 0, -1, codes)
 
@@ -178,7 +186,8 @@ def assign(
     one_arm = (sizes.min(axis=1) == 0) & (sizes.max(axis=1) > 1)
     # A larger set whose other arm went missing is incomplete, not broken.
     one_arm &= np.bincount(cells.pair, minlength=len(sizes)) == sizes.sum(axis=1)
-    if one_arm.any():
+    # With several arms, any may be absent from a set.
+    if one_arm.any() and not arms.several:
         broken = cells.pairs.levels[one_arm]
         broken = broken[~lost_before(broken)]
         if len(broken):
@@ -192,7 +201,8 @@ def assign(
 
 def stray_clusters(roster: Roster, rows: Ints) -> str:
     """Word a doubt about clusters of a row or two beside a large one, which typos make."""
-    in_arm = roster.by_arm(rows)[roster.pair, roster.treated.astype(int)]
+    cell = roster.pair * (roster.arms.max() + 1) + roster.arms
+    in_arm = np.bincount(cell, rows)[cell]
     stray = (rows > 0) & (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)
     if not stray.any():
         return ""
@@ -203,7 +213,7 @@ def stray_clusters(roster: Roster, rows: Ints) -> str:
 
 
 def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints) -> None:
-    mixed = counts.min(axis=1) > 0
+    mixed = np.count_nonzero(counts, axis=1) > 1
     if not mixed.any():
         return
     where = Roster(cells.pair, mixed, cells.label, cells.pairs.levels).describe(mixed)
@@ -215,7 +225,10 @@ def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints
     else:
         remedy = "A cluster is assigned whole: correct the rows, or check clusters= and treatment=."
         if mixed.mean() > 0.5:
-            remedy += " If this column is take-up, use PairedClusterIV."
+            remedy += (
+                " If this column is take-up, use PairedClusterIV. If it turns on after a baseline, "
+                "give the arm in every round, with time=."
+            )
     raise DesignError(
         f"The treatment {arms.name!r} varies within the cluster ({clusters.name!r}): in {where}. "
         f"{remedy}"
@@ -232,7 +245,7 @@ def _check_spellings(cells: Cells, roster: Roster, known: Bools, sizes: Array) -
         {
             "pair": [fold(label) for label in pairs.levels[roster.pair]],
             "cluster": "" if roster.label is None else [fold(label) for label in roster.label],
-            "treated": roster.treated,
+            "arm": roster.arms,
         }
     )
     split = np.zeros(len(roster), dtype=bool)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pairclust._typing import Bools
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.keywords import Missing
@@ -15,6 +15,19 @@ class LeftOut:
         self.source, self.missing = source, missing
         self.keep = np.ones(len(source), dtype=bool)
         self.rows: dict[str, Bools] = {}
+
+    def by_cluster(
+        self, cluster: Ints, people: Floats | None, n_clusters: int, among: Bools
+    ) -> dict[str, Floats]:
+        """Count each cluster's rows, and the people in them, that are left out for each reason."""
+        losses = {}
+        for reason, rows in self.rows.items():
+            if (rows := rows & among).any():
+                weights = (None, None if people is None else np.nan_to_num(people[rows]))
+                losses[reason] = np.array(
+                    [np.bincount(cluster[rows], w, n_clusters) for w in weights], float
+                )
+        return losses
 
     @property
     def reasons(self) -> dict[str, int]:

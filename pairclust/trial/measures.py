@@ -152,6 +152,7 @@ def read_measures(
     source: Source,
     cluster: Ints,
     treated: Bools,
+    before: Bools | None,
     formula: Formula,
     factors: dict[str, Factor],
     covariates: list[str],
@@ -159,7 +160,14 @@ def read_measures(
     keys: Keywords,
     left_out: LeftOut,
 ) -> tuple[Rows, Names]:
-    """Read the measured columns, and record in `left_out` the rows that lack one."""
+    """Read the measured columns, and record in `left_out` the rows that lack one.
+
+    The rows of the rounds `before` treatment need no covariate, take-up or population size.
+    """
+
+    def needed(lacking: Bools) -> Bools:
+        return lacking if before is None else lacking & ~before
+
     measured = factors[formula.outcome]
     outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
     if keys.trials is None and keys.exposure is None and formula.failures is None:
@@ -169,13 +177,13 @@ def read_measures(
         left_out.lacking(formula.outcome, unseen)
     variables = {name: read_variable(factors[name]) for name in covariates}
     for name, variable in variables.items():
-        left_out.lacking(name, variable.missing)
+        left_out.lacking(name, needed(variable.missing))
 
     take_up = None
     if formula.take_up is not None:
-        take_up, arms = read_take_up(factors[formula.take_up], treated)
+        take_up, arms = read_take_up(factors[formula.take_up], ~needed(~treated))
         warn_of_codes(take_up, formula.take_up)
-        left_out.lacking(formula.take_up, np.isnan(take_up))
+        left_out.lacking(formula.take_up, needed(np.isnan(take_up)))
         names = replace(names, take_up=formula.take_up, take_up_parameter=formula.take_up)
         if arms is not None:
             labels = (arms.control, arms.treated)
@@ -185,7 +193,7 @@ def read_measures(
 
     population, population_name = read_amounts(source, keys.population, "population")
     if population is not None:
-        left_out.lacking(str(population_name), np.isnan(population), "population size")
+        left_out.lacking(str(population_name), needed(np.isnan(population)), "population size")
     behind = [n for n in sorted(measured.columns - {formula.outcome}) if source.find(n)]
     inputs = {n: v for n in behind if (v := comparable(source.column(n, n))) is not None}
     rows = Rows(source, cluster, outcome, variables, None, population, take_up, inputs=inputs)

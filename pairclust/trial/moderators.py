@@ -19,7 +19,7 @@ def pair_matrix(
 ) -> tuple[list[str], Floats]:
     """Evaluate a right-hand side of pair-level variables, with one row for each pair."""
     rows = trial.require_rows("A regression on pair-level variables")
-    source = same_rows(trial, data)
+    source = same_rows(trial, data)(rows)
     terms, intercept = parse_right_side(formula, "The formula of pair-level variables")
     pair, roster = trial.roster.pair[rows.cluster], trial.roster
     variables, contrasts = {}, {}

@@ -1,7 +1,7 @@
 """Read evaluated factors and design columns into a `Trial`. Every way in passes through here."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,16 @@ from pairclust.columns.formula import Term
 from pairclust.columns.labels import identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
-from pairclust.trial.assemble import Enrolment, assemble
+from pairclust.trial.assemble import assemble
+from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.layout import nest, stray_clusters
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
+from pairclust.trial.rounds import read_rounds
+from pairclust.trial.rows import Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Names, Trial
 
@@ -80,6 +83,48 @@ def read_trial(
     return replace(trial, notes=tuple(notes))
 
 
+@dataclass(frozen=True)
+class _Placed:
+    """The rows that have a place in the design, `after` or `before` treatment; and the others."""
+
+    after: Bools
+    before: Bools | None
+    unplaced: dict[str, int]
+
+
+def _reduce(
+    names: Names,
+    allocation: Allocation,
+    rows: Rows,
+    placed: _Placed,
+    left_out: LeftOut,
+    keys: Keywords,
+) -> Trial:
+    """Count who was enrolled and lost, and make a trial of the usable rows."""
+    n_clusters, people = len(allocation.roster), allocation.rows
+    if rows.count is not None or placed.before is not None:
+        counts = placed.after * (1.0 if rows.count is None else np.nan_to_num(rows.count))
+        people = np.bincount(np.maximum(rows.cluster, 0), counts, n_clusters)
+    losses = left_out.by_cluster(rows.cluster, rows.count, n_clusters, placed.after)
+    enrolment = Enrolment(allocation.roster, people, losses, placed.unplaced)
+
+    def usable(which: Bools) -> Rows:
+        kept = rows.take(which & left_out.keep)
+        return kept if names.trials is None else events_apart(kept)
+
+    before = None
+    if placed.before is not None and names.before:
+        before = replace(
+            usable(placed.before & ~np.isnan(rows.outcome)),
+            variables={},
+            take_up=None,
+            population=None,
+        )
+    return assemble(
+        names, enrolment, usable(placed.after), keys.incomplete, keys.unobserved, before
+    )
+
+
 def _read(
     whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
 ) -> Trial:
@@ -112,7 +157,6 @@ def _read(
     if clusters is not None:
         left_out.lacking(clusters.name, clusters.codes < 0, "cluster")
     left_out.lacking(allocation.arms.name, allocation.arms.codes < 0, "treatment")
-    unplaced = sum(left_out.reasons.values())
     names = Names(
         outcome=formula.outcome,
         treatment=allocation.arms.name,
@@ -121,22 +165,30 @@ def _read(
         treated=allocation.arms.treated,
         pairs=pairs.name,
         clusters=None if clusters is None else clusters.name,
+        arms=allocation.arms.several,
+    )
+    if names.arms and formula.take_up is not None:
+        raise DesignError(
+            f"PairedClusterIV takes two arms, and {names.treatment!r} has {len(names.arms) + 1}. "
+            "Keep one arm and the control with subset=."
+        )
+    before = None
+    if keys.time is not None:
+        before, names = read_rounds(source, keys.time, keys.before, names, left_out)
+    placed = _Placed(
+        left_out.keep & ~before if before is not None else left_out.keep.copy(),
+        before,
+        left_out.reasons,
     )
     wanted = list(
         dict.fromkeys(n for terms in sides.values() for t in terms for n in t if n != arm)
     )
     treated = allocation.arms.codes != 0
     rows, names = read_measures(
-        source, allocation.cluster, treated, formula, factors, wanted, names, keys, left_out
+        source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
     )
-    people = allocation.rows
-    if rows.count is not None:
-        people = rows.take((rows.cluster >= 0) & ~np.isnan(rows.count)).people(len(people))
-    enrolment = Enrolment(allocation.roster, people, left_out.reasons, unplaced)
-    rows = rows.take(left_out.keep)
-    if names.trials is not None:
-        rows = events_apart(rows)
-    trial = assemble(names, enrolment, rows, keys.incomplete, keys.unobserved)
+    trial = _reduce(names, allocation, rows, placed, left_out, keys)
+    people = trial.require_enrolment("Reading").people
     for doubt in filter(None, [allocation.arms.doubt, stray_clusters(allocation.roster, people)]):
         warn(doubt)
     if allocation.note:

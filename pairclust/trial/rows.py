@@ -31,6 +31,19 @@ class Moments:
     binary: bool
     spread: Floats | None = None
 
+    @classmethod
+    def unknown(cls, n_clusters: int) -> "Moments":
+        """Return the moments of a column that no cluster has."""
+        nothing = np.full(n_clusters, np.nan)
+        return cls(nothing, 0.0, nothing, 0.0, False, False)
+
+    def take(self, keep: Bools) -> "Moments":
+        """Keep some clusters."""
+        spread = None if self.spread is None else self.spread[keep]
+        return replace(
+            self, centred=self.centred[keep], variance=self.variance[keep], spread=spread
+        )
+
     @property
     def mean(self) -> Floats:
         """The cluster means; NaN for a cluster with no outcome."""
@@ -45,6 +58,7 @@ class Rows:
     A row stands for `count` people, whose weights or times add up to its `weight`. It is a whole
     cluster where the `variance` of its mean is given.
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
+    `only` marks the clusters to keep, where that is put off until the rows are `settled`.
     """
 
     source: Source
@@ -57,6 +71,7 @@ class Rows:
     count: Floats | None = None
     variance: Floats | None = None
     inputs: dict[str, Floats] = field(default_factory=dict)
+    only: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.cluster)
@@ -80,6 +95,13 @@ class Rows:
             return self
         rows = self.take(keep[self.cluster])
         return replace(rows, cluster=renumber(rows.cluster, keep))
+
+    def settled(self) -> "Rows":
+        """Drop the rows of the clusters that are not to be kept."""
+        return self if self.only is None else replace(self, only=None).of_clusters(self.only)
+
+    def _to_saved(self) -> dict[str, Any]:
+        return vars(self.settled())
 
     def people(self, n_clusters: int) -> Floats:
         """Count the people of each cluster."""

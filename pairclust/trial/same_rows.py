@@ -1,6 +1,6 @@
 """Check that a frame given after a fit holds the rows that the fit was made from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -60,18 +60,17 @@ def _check(trial: Trial, rows: Rows, source: Source) -> None:
                 )
 
 
-def same_rows(trial: Trial, data: Any) -> Source:
-    """Return where to look up further columns: the fit's own frame, or `data` if it matches."""
+def same_rows(trial: Trial, data: Any) -> Callable[[Rows], Source]:
+    """Return where some rows' further columns are: in the fit's frame, or in a matching `data`."""
     rows = trial.require_rows("Reading a further column")
     if data is None:
-        return rows.source
-    problems = []
-    for by_index in (True, False):
-        source = rows.source.with_frame(data, by_index)
-        try:
-            _check(trial, rows, source)
-        except DesignError as error:
-            problems.append(error)
-        else:
-            return source
-    raise problems[-1]
+        return lambda some: some.source
+
+    def matched(by_index: bool) -> Callable[[Rows], Source]:
+        _check(trial, rows, rows.source.with_frame(data, by_index))
+        return lambda some: some.source.with_frame(data, by_index)
+
+    try:
+        return matched(True)
+    except DesignError:
+        return matched(False)

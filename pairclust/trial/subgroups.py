@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._typing import Bools
 from pairclust.columns.covariates import read_categories
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import Labels, crossed
+from pairclust.columns.labels import Labels, as_text, crossed
 from pairclust.columns.numbers import read_amounts
+from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, about, counted, noting, warn
-from pairclust.trial.assemble import Enrolment, assemble
+from pairclust.trial.assemble import assemble
+from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
@@ -19,13 +22,47 @@ from pairclust.trial.trial import Trial, constant_within
 MAX_SUBGROUPS = 50
 
 
-def _restrict(trial: Trial, rows: Rows) -> Trial:
+_TOO_MANY = (
+    f"subgroups() takes at most {MAX_SUBGROUPS} levels: group the values with pandas.cut, or use "
+    "moderators() for a property of the pair."
+)
+
+
+def _restrict(trial: Trial, rows: Rows, before: Rows | None) -> Trial:
     """Return the trial of some rows, as if they had been read with ``subset=``."""
     people = rows.people(len(trial.roster))
-    enrolment = Enrolment(trial.roster.take(people > 0), people[people > 0])
-    rows = rows.of_clusters(people > 0)
-    subgroup = assemble(trial.names, enrolment, rows, trial.incomplete, trial.unobserved)
+    present = people > 0
+    enrolment = Enrolment(trial.roster.take(present), people[present])
+    rows, before = (
+        rows.of_clusters(present),
+        None if before is None else before.of_clusters(present),
+    )
+    subgroup = assemble(trial.names, enrolment, rows, trial.incomplete, trial.unobserved, before)
     return replace(subgroup, columns=trial.columns)
+
+
+def _labels(source: Source, by: Any) -> list[Labels]:
+    read = (
+        read_categories(Factor.of(c), MAX_SUBGROUPS, _TOO_MANY)
+        for c in source.labels(by, "subgroup")
+    )
+    return [
+        Labels(variable.name, variable.values, np.asarray(variable.levels)) for variable in read
+    ]
+
+
+def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
+    """Mark the baseline rows of the subgroup that a follow-up row is in.
+
+    A column that has none of its later values at baseline, as the round has not, divides nothing.
+    """
+    own = np.ones(len(before[0].codes), dtype=bool)
+    for later, earlier in zip(after, before, strict=True):
+        texts = [as_text(level) for level in earlier.levels]
+        if set(texts) & {as_text(level) for level in later.levels}:
+            wanted = as_text(later.levels[later.codes[row]])
+            own &= earlier.codes == (texts.index(wanted) if wanted in texts else -2)
+    return own
 
 
 def split(
@@ -33,18 +70,12 @@ def split(
 ) -> tuple[str, Iterator[tuple[str, Trial]]]:
     """Return the name of `by`, and each subgroup's name with its trial."""
     rows = trial.require_rows("subgroups()")
-    source = same_rows(trial, data)
-    advice = (
-        f"subgroups() takes at most {MAX_SUBGROUPS} levels: group the values with pandas.cut, or "
-        "use moderators() for a property of the pair."
-    )
-    each = [
-        read_categories(Factor.of(c), MAX_SUBGROUPS, advice) for c in source.labels(by, "subgroup")
-    ]
-    groups = crossed([Labels(v.name, v.values, np.asarray(v.levels)) for v in each])
+    source_of = same_rows(trial, data)
+    source, each = source_of(rows), _labels(source_of(rows), by)
+    groups = crossed(each)
     name, levels = groups.name, groups.levels.tolist()
     if len(levels) > MAX_SUBGROUPS:
-        raise DesignError(f"{name!r} has {len(levels)} distinct values. {advice}")
+        raise DesignError(f"{name!r} has {len(levels)} distinct values. {_TOO_MANY}")
     if len(levels) < 2:
         raise DesignError(f"{name!r} has {counted(len(levels), 'level')}; subgroups need two.")
 
@@ -52,7 +83,7 @@ def split(
     if not known.all():
         warn(f"{name!r} is missing in {counted((~known).sum(), 'row')}, left out.")
     sizes, _ = read_amounts(source, population, "population")
-    if sizes is None and needs_population:
+    if sizes is None and needs_population and name != trial.names.time:
         _, mixed = constant_within(groups.codes[known], rows.cluster[known], len(trial.roster))
         if mixed.any():
             raise DesignError(
@@ -66,12 +97,22 @@ def split(
         raise DesignError("The subgroups' population sizes have missing values. Fill them in.")
 
     rows = rows if sizes is None else replace(rows, population=sizes)
+    before = None if trial.baseline is None else trial.baseline.rows
+    if before is not None:
+        before = before.settled()
+        earlier = _labels(source_of(before), by)
 
     def trials() -> Iterator[tuple[str, Trial]]:
         for code, level in enumerate(levels):
             label = f"{name}[{level}]"
             with about(f"Subgroup {label}"), noting() as notes:
-                subgroup = _restrict(trial, rows.take(groups.codes == code))
+                member = groups.codes == code
+                own = (
+                    None
+                    if before is None
+                    else before.take(_own_baseline(each, earlier, int(member.argmax())))
+                )
+                subgroup = _restrict(trial, rows.take(member), own)
             yield label, replace(subgroup, notes=tuple(notes))
 
     return name, trials()

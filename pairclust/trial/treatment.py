@@ -55,7 +55,7 @@ def _likeness(factor: Factor, cells: Cells) -> float:
         return 0.0
     rows = pd.DataFrame({"cell": cells.codes, "level": labels.codes})
     rows = rows[(rows["cell"] >= 0) & (rows["level"] >= 0)]
-    if rows.empty or len(labels.levels) > 6:
+    if rows.empty or len(labels.levels) > 12:
         return 0.0
     if cells.clusters is None:
         return 1.0
@@ -164,6 +164,7 @@ def without_treatment(
             raise DesignError(
                 f"{':'.join(term)!r} is an interaction with, or a function of, "
                 f"{treatment.name!r}. Leave it out, and call subgroups() on the result for effects "
-                "by group, or moderators() for effects that vary with a property of the pair."
+                "by group, or moderators() for effects that vary with a property of the pair. For "
+                "before and after, as in treat * post, pass time= and before=."
             )
     return others

@@ -9,6 +9,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column
 from pairclust.exceptions import DesignError
+from pairclust.trial.enrolment import Enrolment, Flow
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
 from pairclust.trial.rows import Moments, Rows
@@ -17,7 +18,11 @@ from pairclust.trial.rows import Moments, Rows
 @tagged("Names")
 @dataclass(frozen=True)
 class Names:
-    """The user's names for the parts of a trial."""
+    """The user's names for the parts of a trial.
+
+    With several `arms` it holds the label and the parameter of each but the control. `before` and
+    `after` are the rounds of `time`.
+    """
 
     outcome: str
     treatment: str
@@ -33,22 +38,24 @@ class Names:
     take_up_labels: tuple[Any, Any] | None = None
     trials: str | None = None
     exposure: str | None = None
+    arms: tuple[tuple[Any, str], ...] = ()
+    time: str | None = None
+    before: tuple[str, ...] = ()
+    after: tuple[str, ...] = ()
 
 
-@tagged("Flow")
+def _later(rows: Rows | None, keep: Bools) -> Rows | None:
+    return None if rows is None else replace(rows.settled(), only=keep)
+
+
+@tagged("Baseline")
 @dataclass(frozen=True)
-class Flow:
-    """Clusters and rows from allocation to analysis, as (control, treated) counts."""
+class Baseline:
+    """The rounds before treatment: their rows, and each cluster's observations and mean."""
 
-    clusters_allocated: Ints
-    clusters_lost: Ints
-    clusters_excluded: Ints
-    rows_allocated: Ints
-    rows_lost: Ints
-    rows_excluded: Ints
-    rows_unplaced: int
-    pairs_dropped: int
-    reasons: dict[str, int]
+    rows: Rows | None
+    count: Floats
+    outcome: Moments
 
 
 @tagged("Trial")
@@ -72,6 +79,8 @@ class Trial:
         None once the data are removed.
     means : dict
         The cluster means of `columns`, for the models that work on those.
+    enrolment : Enrolment or None
+        Also the clusters that are not analysed. Results of format 1 have only its `flow`.
     """
 
     names: Names
@@ -88,6 +97,8 @@ class Trial:
     incomplete: Incomplete
     unobserved: Unobserved
     means: dict[str, Floats] = field(default_factory=dict)
+    enrolment: Enrolment | None = None
+    baseline: Baseline | None = None
 
     @property
     def nobs(self) -> int:
@@ -111,7 +122,35 @@ class Trial:
                 f"{purpose} needs the individual rows, which remove_data has removed from this "
                 "result. Fit the model again on the data."
             )
-        return self.rows
+        return self.rows.settled()
+
+    def require_enrolment(self, purpose: str) -> Enrolment:
+        """Return the enrolment, or say that this result is too old to have it."""
+        if self.enrolment is None:
+            raise DesignError(f"{purpose} needs counts that pairclust 0.1 did not save. Fit again.")
+        return self.enrolment
+
+    def without_rows(self) -> "Trial":
+        """Keep only what is known of whole clusters."""
+        baseline = self.baseline and replace(self.baseline, rows=None)
+        return replace(self, rows=None, baseline=baseline)
+
+    def take(self, keep: Bools) -> "Trial":
+        """Keep some clusters. Their rows are picked out only if they are asked for."""
+        before = self.baseline
+        return replace(
+            self,
+            roster=self.roster.take(keep),
+            count=self.count[keep],
+            size=self.size[keep],
+            population=None if self.population is None else self.population[keep],
+            outcome=self.outcome.take(keep),
+            take_up=self.take_up and self.take_up.take(keep),
+            means={role: means[keep] for role, means in self.means.items()},
+            rows=_later(self.rows, keep),
+            baseline=before
+            and Baseline(_later(before.rows, keep), before.count[keep], before.outcome.take(keep)),
+        )
 
     def with_means(self) -> "Trial":
         """Average every right-hand side by cluster, so that a fit needs no rows."""

@@ -1,0 +1,75 @@
+"""Rounds before and after treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Bools
+from pairclust.columns.covariates import Column, Variable
+from pairclust.columns.labels import as_text, identifiers
+from pairclust.columns.source import Source
+from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.left_out import LeftOut
+from pairclust.trial.rows import Moments
+from pairclust.trial.trial import Names, Trial
+
+
+def read_rounds(
+    source: Source, time: Any, before: Any, names: Names, left_out: LeftOut
+) -> tuple[Bools, Names]:
+    """Mark the rows of the rounds before treatment, and name the rounds."""
+    rounds = identifiers(source, time, "time")
+    left_out.lacking(rounds.name, rounds.codes < 0, "round")
+    labels = [as_text(level) for level in rounds.levels]
+    wanted = [
+        as_text(label) for label in (before if pd.api.types.is_list_like(before) else [before])
+    ]
+    if stray := [label for label in wanted if label not in labels]:
+        raise DesignError(
+            f"before names {listing(stray)}, but the rounds of {rounds.name!r} are "
+            f"{listing(labels, 12)}."
+        )
+    early = np.isin(labels, wanted)
+    if early.all():
+        raise DesignError(f"before names every round of {rounds.name!r}, which leaves no outcome.")
+    if rounds.levels.dtype.kind in "iufM" and (np.diff(early.astype(int)) > 0).any():
+        warn(
+            f"Round {labels[int(np.argmin(early))]} of {rounds.name!r} counts as after treatment, "
+            "though it comes before a baseline round. before= lists all the baseline rounds."
+        )
+    earlier, later = (tuple(np.array(labels)[mask].tolist()) for mask in (early, ~early))
+    return np.append(early, False)[rounds.codes], replace(
+        names, time=rounds.name, before=earlier, after=later
+    )
+
+
+def baseline_name(trial: Trial) -> str:
+    """Name the baseline mean as a covariate."""
+    return f"baseline mean of {trial.names.outcome}"
+
+
+def baseline_of(trial: Trial) -> Moments:
+    """Return the clusters' baseline means, or name those that have none."""
+    if trial.baseline is None:
+        raise DesignError("There is no baseline round. Pass time= and before= to the model.")
+    lacking = trial.baseline.count == 0
+    if lacking.any():
+        raise DesignError(
+            f"There are no baseline rows with an outcome in {trial.roster.describe(lacking)}. "
+            "Leave the pair out with subset=, or do without the baseline: fit(baseline='none') on "
+            "PairedClusterATE, or only the later rounds."
+        )
+    return trial.baseline.outcome
+
+
+def with_baseline_covariate(trial: Trial, role: str) -> Trial:
+    """Add the baseline mean to a right-hand side, as a covariate of the cluster."""
+    if trial.baseline is None or trial.rows is None or trial.rows.only is not None:
+        return trial
+    name, rows = baseline_name(trial), trial.rows
+    variables = rows.variables | {name: Variable(name, baseline_of(trial).mean[rows.cluster])}
+    others = tuple(column for column in trial.columns.get(role, ()) if column.name != name)
+    columns = trial.columns | {role: (*others, Column(name, name, ((name, 0),)))}
+    return replace(trial, rows=replace(rows, variables=variables), columns=columns, means={})

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, calibrated, close, same, with_triples
+from tests.helpers import DESIGN, ate, calibrated, close, iv, same, with_triples
 
 ENGINES = {
     "pandas": lambda d: d,
@@ -19,9 +19,26 @@ ENGINES = {
 COLUMNS = {"treatment": "treat", "mean": "mean", "size": "size"} | DESIGN
 
 
-@pytest.fixture(params=ENGINES)
+@pytest.fixture(scope="module")
+def spark():
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "driver.host": "127.0.0.1",
+        "driver.bindAddress": "127.0.0.1",
+        "ui.enabled": "false",
+    }
+    builder = SparkSession.builder.master("local[2]").config("spark.sql.shuffle.partitions", "2")
+    for name, value in settings.items():
+        builder = builder.config(f"spark.{name}", value)
+    session = builder.getOrCreate()
+    yield lambda d: session.createDataFrame(pa.Table.from_pandas(d, preserve_index=False))
+    session.stop()
+
+
+@pytest.fixture(params=[*ENGINES, pytest.param("spark", marks=pytest.mark.spark)])
 def engine(request):
-    return ENGINES[request.param]
+    return ENGINES.get(request.param) or request.getfixturevalue("spark")
 
 
 def test_equals_the_fit_in_memory(engine):
@@ -60,8 +77,11 @@ def test_the_order_of_levels_survives(engine, request, clinics):
     frame = {
         "polars": lambda: engine(data).cast({"treat": pl.Enum(levels)}),
         "duckdb": lambda: duckdb.from_df(data),
+        "spark": lambda: engine(data.astype({"treat": str})),
     }.get(request.node.callspec.id, lambda: engine(data))()
-    table = pc.summarize_clusters(frame, "y", "treat", **DESIGN)
+    # Spark has no type with an order of levels.
+    control = levels[0] if request.node.callspec.id == "spark" else None
+    table = pc.summarize_clusters(frame, "y", "treat", control=control, **DESIGN)
     same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
     coded = engine(clinics.assign(treat=2 - clinics["treat"]))
     table = pc.summarize_clusters(coded, "y", "treat", control=2, **DESIGN)
@@ -85,6 +105,50 @@ def test_an_outlier_spoils_no_other_cluster(engine, clinics, rows):
     close(table.set_index("cluster").sort_index()[["mean", "sd"]][4:], expected[4:])
 
 
+@pytest.mark.parametrize(
+    ("outcome", "keywords", "passed"),
+    [
+        ("visits", {"trials": "age"}, {"sd": "sd"}),
+        ("y", {"freq_weights": "visits"}, {"sd": "sd"}),
+        ("visits", {"exposure": "baseline"}, {"exposure": "weight"}),
+        ("visits", {"trials": "age", "freq_weights": "female"}, {"sd": "sd"}),
+    ],
+)
+def test_counts(engine, clinics, outcome, keywords, passed):
+    table = pc.summarize_clusters(engine(clinics), outcome, "treat", **keywords, **DESIGN)
+    pushed = pc.PairedClusterATE.from_summary(table, **passed, **COLUMNS).fit(scale="ratio")
+    rows = ate(clinics, f"{outcome} ~ treat", **keywords).fit(scale="ratio")
+    same(pushed, rows)
+    close(pushed.pair_effects, rows.pair_effects)
+
+
+def test_covariates_take_up_and_rounds(engine, villages):
+    first = villages.assign(round=0, y=villages["baseline"], age=np.nan, took_up=np.nan)
+    later = villages.assign(
+        round=1 + villages.index % 2, age=villages["age"].mask(villages.index % 9 == 0)
+    )
+    data, rounds = pd.concat([first, later], ignore_index=True), {"time": "round", "before": 0}
+    columns = {"covariates": ["age", "wealth"], "take_up": "took_up"}
+    table = pc.summarize_clusters(engine(data), "y", "treat", **columns, **rounds, **DESIGN)
+    pushed = pc.PairedClusterIV.from_summary(table, sd="sd", **columns, **rounds, **COLUMNS).fit()
+    rows = iv(data, "y ~ [took_up ~ treat] + age + wealth", **rounds).fit()
+    same(pushed, rows)
+    close(pushed.pair_effects, rows.pair_effects)
+    close(pushed.compliance, rows.compliance)
+    model = pc.PairedClusterATE.from_summary(
+        table, covariates=["age", "wealth"], **rounds, **COLUMNS
+    )
+    same(model.fit().subgroups("round"), rows.reduced_form.subgroups("round"))
+
+
+def test_several_arms(engine, districts):
+    table = pc.summarize_clusters(engine(districts), "y", "arm", control="usual", **DESIGN)
+    pushed = pc.PairedClusterATE.from_summary(
+        table, control="usual", **COLUMNS | {"treatment": "arm"}
+    )
+    same(pushed.fit(), ate(districts, "y ~ arm", control="usual").fit())
+
+
 def test_errors(engine, clinics):
     def summarize(data, outcome="y"):
         return pc.summarize_clusters(engine(data), outcome, "treat", **DESIGN)
@@ -95,6 +159,8 @@ def test_errors(engine, clinics):
         summarize(clinics, "visit")
     with pytest.raises(pc.DesignError, match="cast the column"):
         summarize(clinics, "region")
+    with pytest.raises(pc.DesignError, match="'age' exceeds 'visits' in 487 rows"):
+        pc.summarize_clusters(engine(clinics), "age", "treat", trials="visits", **DESIGN)
     with pytest.raises(pc.DesignError, match="infinite"):
         summarize(clinics.assign(y=clinics["y"].mask(clinics.index == 5, np.inf)))
 

@@ -115,6 +115,7 @@ class PairedClusterATE(RowModel):
         size: Any,
         sd: Any = None,
         population: Any = None,
+        covariates: str | list[str] | None = None,
         **keywords: Any,
     ) -> "PairedClusterATE":
         """Make the model from a table with one row for each cluster.
@@ -133,6 +134,8 @@ class PairedClusterATE(RowModel):
             ``trials=`` gives those.
         exposure : column, optional
             Each cluster's total time, where `mean` is a rate.
+        covariates : str or list of str, optional
+            Columns of cluster means to adjust for.
         weights : column, optional
             Each cluster's total sampling weight.
         **keywords
@@ -143,7 +146,9 @@ class PairedClusterATE(RowModel):
         """
         fixed = {"treatment": treatment, "population": population, "count": size, "sd": sd}
         return cls._of(
-            inputs.from_summary(table, mean, Keywords.of(keywords, pairs=pairs, **fixed))
+            inputs.from_summary(
+                table, mean, covariates, Keywords.of(keywords, pairs=pairs, **fixed)
+            )
         )
 
     @for_each_arm

@@ -87,6 +87,38 @@ class PairedClusterIV(RowModel):
         env = capture(eval_env, 1)
         return cls._of(inputs.from_formula(formula, data, keys, env, instrumented=True), formula)
 
+    @classmethod
+    @with_shared_keywords
+    def from_summary(
+        cls,
+        table: Any,
+        *,
+        pairs: Any,
+        treatment: Any,
+        take_up: str,
+        mean: Any,
+        size: Any,
+        sd: Any = None,
+        covariates: str | list[str] | None = None,
+        **keywords: Any,
+    ) -> "PairedClusterIV":
+        """Make the model from a table with one row for each cluster.
+
+        Parameters
+        ----------
+        take_up : str
+            The column of each cluster's share who took up, or of its mean dose.
+        table, mean, size, sd, covariates
+            As in `PairedClusterATE.from_summary`.
+        **keywords
+
+        Returns
+        -------
+        PairedClusterIV
+        """
+        keys = Keywords.of(keywords, pairs=pairs, treatment=treatment, count=size, sd=sd)
+        return cls._of(inputs.from_summary(table, mean, covariates, keys, take_up))
+
     def fit(
         self,
         estimand: Estimand | None = None,

@@ -11,7 +11,7 @@ from pairclust.columns.covariates import MAX_COLUMNS
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import is_names, parse_right_side
-from pairclust.columns.source import Source, as_series
+from pairclust.columns.source import Source, as_names, as_series
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.formula import Formula, parse_formula
 from pairclust.trial.keywords import Keywords
@@ -37,7 +37,9 @@ def from_formula(
     return read_trial(Source.of(data), formula, lambda n, rows: evaluate(n, rows, env), keys)
 
 
-def from_columns(source: Source, outcome: Any, covariates: list[str], keys: Keywords) -> Trial:
+def from_columns(
+    source: Source, outcome: Any, covariates: list[str], keys: Keywords, take_up: Any = None
+) -> Trial:
     """Read a trial from named columns; with no outcome, only its design and covariates."""
     name = "(no outcome)" if outcome is None else str(source.column(outcome, "mean").name)
 
@@ -47,10 +49,12 @@ def from_columns(source: Source, outcome: Any, covariates: list[str], keys: Keyw
         values = pd.Series(np.zeros(len(rows))) if outcome is None else rows.column(outcome, name)
         return Factor(column, values)
 
-    return read_trial(source, Formula(name, tuple((c,) for c in covariates)), fetch, keys)
+    return read_trial(source, Formula(name, tuple((c,) for c in covariates), take_up), fetch, keys)
 
 
-def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
+def from_summary(
+    table: Any, mean: Any, covariates: Any, keys: Keywords, take_up: str | None = None
+) -> Trial:
     """Read a trial from a table with one row for each cluster."""
     source = Source.of(table)
     if keys.treatment is None or keys.count is None or mean is None:
@@ -67,14 +71,19 @@ def from_summary(table: Any, mean: Any, keys: Keywords) -> Trial:
             "exposure=."
         )
     labelled = keys.cluster_column is not None
-    if not labelled:
+    if not labelled and keys.time is None:
         keys = replace(keys, clusters=pd.Series(np.arange(source.length), source.index, name="row"))
-    trial = from_columns(source, mean, [], keys)
-    repeated = np.bincount(trial.require_rows("from_summary").cluster) > 1
+    trial = from_columns(source, mean, as_names(covariates), keys, take_up)
+    if trial.take_up is not None and trial.take_up.proportion:
+        trial = replace(trial, names=replace(trial.names, take_up_labels=(0, 1)))
+    repeated = np.bincount(trial.require_rows("from_summary").cluster) > max(
+        1, len(trial.names.after)
+    )
     if repeated.any():
         raise DesignError(
             f"The table has several rows for {trial.roster.describe(repeated)}. from_summary takes "
-            "one row for each cluster; for rows of people, use from_formula."
+            "one row for each cluster and round, and with rounds in larger sets clusters=; for "
+            "rows of people, use from_formula."
         )
     return trial if labelled else replace(trial, names=replace(trial.names, clusters=None))
 

@@ -174,7 +174,10 @@ def _read(
         )
     before = None
     if keys.time is not None:
-        before, names = read_rounds(source, keys.time, keys.before, names, left_out)
+        rounds = read_rounds(source, keys.time, keys.before)
+        left_out.lacking(rounds.labels.name, rounds.labels.codes < 0, "round")
+        names = replace(names, time=rounds.labels.name, before=rounds.before, after=rounds.after)
+        before = rounds.early
     placed = _Placed(
         left_out.keep & ~before if before is not None else left_out.keep.copy(),
         before,

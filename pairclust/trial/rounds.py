@@ -1,6 +1,6 @@
 """Rounds before and after treatment."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,26 @@ import pandas as pd
 
 from pairclust._typing import Bools
 from pairclust.columns.covariates import Column, Variable
-from pairclust.columns.labels import as_text, identifiers
+from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
-from pairclust.trial.left_out import LeftOut
 from pairclust.trial.rows import Moments
-from pairclust.trial.trial import Names, Trial
+from pairclust.trial.trial import Trial
 
 
-def read_rounds(
-    source: Source, time: Any, before: Any, names: Names, left_out: LeftOut
-) -> tuple[Bools, Names]:
-    """Mark the rows of the rounds before treatment, and name the rounds."""
+@dataclass(frozen=True)
+class Rounds:
+    """Each row's round, whether that is `early`, and the rounds `before` and `after` treatment."""
+
+    labels: Labels
+    early: Bools
+    before: tuple[str, ...]
+    after: tuple[str, ...]
+
+
+def read_rounds(source: Source, time: Any, before: Any) -> Rounds:
+    """Read the rounds, and mark those before treatment."""
     rounds = identifiers(source, time, "time")
-    left_out.lacking(rounds.name, rounds.codes < 0, "round")
     labels = [as_text(level) for level in rounds.levels]
     wanted = [
         as_text(label) for label in (before if pd.api.types.is_list_like(before) else [before])
@@ -40,9 +46,7 @@ def read_rounds(
             "though it comes before a baseline round. before= lists all the baseline rounds."
         )
     earlier, later = (tuple(np.array(labels)[mask].tolist()) for mask in (early, ~early))
-    return np.append(early, False)[rounds.codes], replace(
-        names, time=rounds.name, before=earlier, after=later
-    )
+    return Rounds(rounds, np.append(early, False)[rounds.codes], earlier, later)
 
 
 def baseline_name(trial: Trial) -> str:

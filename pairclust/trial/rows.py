@@ -56,7 +56,7 @@ class Rows:
     """Columns with one entry for each row. The outcome is NaN in rows kept without it.
 
     A row stands for `count` people, whose weights or times add up to its `weight`. It is a whole
-    cluster where the `variance` of its mean is given.
+    cluster, or a round of one, where the `variance` of its mean is given.
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     `only` marks the clusters to keep, where that is put off until the rows are `settled`.
     """
@@ -159,12 +159,18 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
     spare = np.where(count > 1, count - 1, np.nan)
     proportion = low >= 0 and high <= 1
     if rows.variance is not None:
-        variance = np.bincount(rows.cluster, rows.variance, len(size))
-        spread = np.where(count > 1, variance * (count - 1), 0)
+        people = np.asarray(rows.count)
+        within = (
+            np.where(people > 1, rows.variance * (people - 1), 0) + (gap - shift[rows.cluster]) ** 2
+        )
+        spread = np.bincount(rows.cluster, within * rows.weight, len(size)) / np.where(
+            size > 0, size, np.nan
+        )
+        variance, mean = spread / spare, pivot + shift
         # Only people with 0 or 1 give a mean exactly this spread.
         binary = (
             proportion
-            and np.allclose(spread, pivot * (1 - pivot), 1e-9, 1e-12)
+            and np.allclose(spread, mean * (1 - mean), 1e-9, 1e-12)
             and bool(spread.any())
         )
     else:

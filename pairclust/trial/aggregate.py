@@ -1,0 +1,156 @@
+"""The one aggregation of `summarize_clusters`, run in the table's own engine."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import require
+from pairclust.columns.source import as_series, no_such_column
+from pairclust.exceptions import DesignError, counted
+
+
+def _level_order(frame: Any, name: str, dtype: Any, collected: Any) -> list[Any] | None:
+    """Return the declared order of a column's labels, if its engine has one."""
+    if type(dtype).__name__ == "Enum":
+        return list(dtype.categories)
+    if isinstance(
+        collected.dtype if isinstance(collected, pd.Series) else None, pd.CategoricalDtype
+    ):
+        return list(collected.cat.categories)
+    if type(dtype).__name__ == "Categorical" and type(frame).__module__.startswith("pyarrow"):
+        return list(frame[name].unify_dictionaries().chunk(0).dictionary.to_pylist())
+    return None
+
+
+def _lazy(frame: Any, wanted: list[str]) -> Any:
+    nw = require("narwhals", "scale")
+    if isinstance(frame, pd.DataFrame):
+        frame = frame.reset_index([n for n in frame.index.names if n in wanted and n not in frame])
+    try:
+        lazy = nw.from_native(frame).lazy()
+    except TypeError:
+        raise TypeError(
+            f"frame must be a pandas, polars, PyArrow, DuckDB, Dask or Spark table; got "
+            f"{type(frame).__name__}."
+        ) from None
+    schema = lazy.collect_schema()
+    for name in wanted:
+        if name not in schema:
+            raise no_such_column(name, list(schema), "in summarize_clusters")
+    return lazy
+
+
+def _problems(names: dict[str, str]) -> dict[str, Any]:
+    """Return, for each thing that a row's numbers can get wrong, the test of it."""
+    column = require("narwhals", "scale").col
+    value = {role: column(role).fill_null(0) for role in names}
+    tests = {f"{name!r} is infinite": value[role].abs() == np.inf for role, name in names.items()}
+    amounts = [role for role in ("weights", "trials", "exposure", "freq_weights") if role in names]
+    tests |= {f"{names[role]!r} ({role}) is negative": value[role] < 0 for role in amounts}
+    events = ["y"] * bool({"trials", "exposure"} & set(names))
+    for role in events + [role for role in ("trials", "freq_weights") if role in names]:
+        wrong = (value[role] < 0) | (value[role] != value[role].round(0))
+        tests[f"{names[role]!r} is a count, but is negative or fractional"] = wrong
+    if "trials" in names:
+        tests[f"{names['y']!r} exceeds {names['trials']!r}"] = column("y") > column("trials")
+    if "exposure" in names:
+        no_time = (value["y"] > 0) & (column("exposure") == 0)
+        tests[f"{names['y']!r} has events where {names['exposure']!r} is zero"] = no_time
+    return tests
+
+
+def aggregate(
+    frame: Any, keys: list[str], treatment: str, numbers: dict[str, str], averaged: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Group by the `keys`, and by whether all `averaged` columns are known; return labels and sums.
+
+    `numbers` names the outcome ``y``, and any weights, trials, exposure and freq_weights. The sums
+    are ``people`` and ``rows``; and over those with an outcome, ``size``, ``weight``, the weighted
+    ``total`` of the outcome and ``x0``, ``x1``, ... of the others, and the outcome's ``squares``.
+    """
+    nw, others = require("narwhals", "scale"), {f"x{j}": name for j, name in enumerate(averaged)}
+    names, labels = numbers | others, {f"key{j}": key for j, key in enumerate(keys)}
+    lazy = _lazy(frame, [*names.values(), *keys])
+    schema = lazy.collect_schema()
+    for name in names.values():
+        if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
+            raise DesignError(
+                f"{name!r} has the type {schema[name]}. summarize_clusters needs numbers or "
+                "booleans there: cast the column first, or make indicators of its categories."
+            )
+    lazy = lazy.select(
+        *(nw.col(key).alias(alias) for alias, key in labels.items()),
+        **{role: nw.col(name).cast(nw.Float64).fill_nan(None) for role, name in names.items()},
+    )
+    # Some engines take variances from sums of squares, which lose a small spread at a high level.
+    # So each group's is taken about zero and about a typical value, and the nearer one is kept.
+    y = nw.col("y")
+    first = lazy.select("y").filter(y.is_finite()).head(101).collect()
+    pivot = float(np.median(first["y"].to_numpy())) if len(first) else 0.0
+
+    problems = _problems(names)
+    given = {
+        r: nw.col(r) if r in names else nw.lit(1.0)
+        for r in ("weights", "trials", "exposure", "freq_weights")
+    }
+    known = [~nw.col(role).is_null() for role in others]
+    lazy = lazy.with_columns(
+        people=given["trials"] * given["freq_weights"],
+        complete=nw.all_horizontal(*known, ignore_nulls=False) if known else nw.lit(True),
+        **{
+            f"bad{j}": test.fill_null(False).cast(nw.Int64)
+            for j, test in enumerate(problems.values())
+        },
+    ).with_columns(weight=nw.col("people") * given["weights"] * given["exposure"])
+    usable = y.is_finite().fill_null(False) & (nw.col("weight").fill_null(0) > 0)
+    weight, size, moved = nw.col("weight"), nw.col("size"), nw.col("moved")
+    lazy = lazy.with_columns(
+        y=nw.when(usable).then(y / (given["trials"] * given["exposure"])),
+        weight=nw.when(usable).then(weight),
+        size=nw.when(usable).then(nw.col("people")),
+    ).with_columns(
+        *((weight * nw.col(role)).alias(role) for role in others), total=weight * y, moved=y - pivot
+    )
+    spread = {"about_zero": y.var(), "about_pivot": moved.var()}
+    if "freq_weights" in names:
+        lazy = lazy.with_columns(
+            about_zero=size * y * y, about_pivot=size * moved * moved, moved=size * moved
+        )
+        spread = {name: nw.col(name).sum() for name in ("about_zero", "about_pivot", "moved")}
+    summed = [
+        "people",
+        "size",
+        "weight",
+        "total",
+        *others,
+        *(f"bad{j}" for j in range(len(problems))),
+    ]
+    grouped = (
+        lazy.group_by(*labels, "complete")
+        .agg(nw.col(*summed).sum(), rows=nw.len(), **spread)
+        .collect()
+    )
+
+    table = grouped.to_dict(as_series=False)
+    groups = {key: as_series(table.pop(alias), key) for alias, key in labels.items()}
+    sums = pd.DataFrame(table).astype(float).fillna(0)
+    for j, problem in enumerate(problems):
+        if n := sums.pop(f"bad{j}").sum():
+            raise DesignError(f"{problem} in {counted(n, 'row')}. Correct them.")
+    collected = grouped[f"key{keys.index(treatment)}"].to_native()
+    if (order := _level_order(frame, treatment, schema[treatment], collected)) is not None:
+        groups[treatment] = pd.Series(pd.Categorical(groups[treatment], order))
+    return pd.DataFrame(groups), sums.assign(squares=_squares(sums, pivot, set(names)))
+
+
+def _squares(sums: pd.DataFrame, pivot: float, given: set[str]) -> pd.Series:
+    """Return each group's sum of squares about its mean; it is meant for unweighted people."""
+    size, mean = sums["size"], (sums["total"] / sums["weight"]).fillna(0)
+    if "trials" in given:
+        return size * mean * (1 - mean)
+    nearer = (mean - pivot).abs() < mean.abs()
+    if "freq_weights" not in given:
+        return sums["about_zero"].mask(nearer, sums["about_pivot"]) * (size - 1).clip(lower=0)
+    about_pivot = sums["about_pivot"] - (sums["moved"] ** 2 / size).fillna(0)
+    return (sums["about_zero"] - size * mean**2).mask(nearer, about_pivot).clip(lower=0)

@@ -46,6 +46,10 @@ MAKERS = {
     "arms": lambda d: ate(three_arms(d), control=0).fit(),
     "rounds": lambda d: ate(two_rounds(d), time="round", before=0).fit(),
     "both covariates": lambda d: calibrated(d, cluster_covariates="wealth").fit(),
+    "lost people": lambda d: ate(d.assign(y=d["y"].mask(d["visits"] == 0))).fit(),
+    "pooled": lambda d: pc.pool(
+        [ate(d.assign(y=d["y"] + k * d["female"])).fit() for k in range(3)]
+    ),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

@@ -121,7 +121,8 @@ class PairedClusterPower:
         PairedClusterPower
         """
         trial = trial_of(results, "from_results")
-        seen = trial.roster.by_arm(trial.count == 0).sum(axis=1)[trial.roster.pair] == 0
+        whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
+        seen = whole[trial.roster.pair]
         roster, count = trial.roster.take(seen), trial.count[seen]
         if roster.n_pairs < 3:
             raise DesignError("A pilot needs three complete pairs to estimate its variances.")

@@ -38,8 +38,9 @@ class Sets:
         return np.where(self.treated, 1.0, -1.0) * self.share()
 
     def chance(self) -> Floats:
-        """Return the chance that each cluster had of being treated."""
-        return (np.bincount(self.pair, self.treated) / np.bincount(self.pair))[self.pair]
+        """Return each cluster's chance of being treated; a lost arm counts as one cluster."""
+        control, treated = np.maximum(self.arm_totals(np.ones(len(self.pair))), 1)
+        return (treated / (control + treated))[self.pair]
 
     def inverse_weight(self) -> Floats:
         """Return each cluster's weight over the chance of the arm that it got."""

@@ -20,11 +20,13 @@ from pairclust.report import facts
 from pairclust.report.summary import number
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
+from pairclust.results.bounds import bounds
 from pairclust.results.effect import RowResults
 from pairclust.results.inference import critical
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.pair_effects import PairEffects
 from pairclust.results.randomization import Flips
+from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.results.weighting import (
     AVERAGES_OVER,
     BaselineUse,
@@ -35,6 +37,7 @@ from pairclust.results.weighting import (
 )
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.trial import require_complete
 
 
 @tagged("PairedClusterATE")
@@ -65,10 +68,11 @@ class PairedClusterATE(RowModel):
 
     _meta_model = PairedClusterMeta
     _baseline_role = None
+    _keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(self, endog: Any, exog: Any, *, pairs: Any, **keywords: Any) -> None:
-        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs))
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, everyone=True))
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
@@ -100,7 +104,7 @@ class PairedClusterATE(RowModel):
         DesignError
             If the data are not those of a matched-pair design.
         """
-        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, everyone=True)
         return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
 
     @classmethod
@@ -144,7 +148,13 @@ class PairedClusterATE(RowModel):
         -------
         PairedClusterATE
         """
-        fixed = {"treatment": treatment, "population": population, "count": size, "sd": sd}
+        fixed = {
+            "treatment": treatment,
+            "population": population,
+            "count": size,
+            "sd": sd,
+            "everyone": True,
+        }
         return cls._of(
             inputs.from_summary(
                 table, mean, covariates, Keywords.of(keywords, pairs=pairs, **fixed)
@@ -252,6 +262,10 @@ class ATEResults(RowResults):
         The options of the fit.
     """
 
+    sensitivity = sensitivity
+    tipping_point = tipping_point
+    bounds = bounds
+
     def __init__(
         self,
         model: PairedClusterATE,
@@ -311,6 +325,7 @@ class ATEResults(RowResults):
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
         outcome = self._weighting.outcome(self.model.trial)
+        require_complete(self.model.trial, "relative_efficiency")
         ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
             warn("The pair effects do not vary: no relative efficiency.", InferenceWarning)

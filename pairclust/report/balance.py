@@ -39,6 +39,7 @@ class Arrangement:
 
 def arrangement(trial: Trial) -> tuple[list[Variable], Arrangement]:
     """Take the covariates and the layout of a trial."""
+    trial = trial.take(trial.roster.complete[trial.roster.pair])
     rows, roster = trial.require_rows("A balance table"), trial.roster
     if not rows.variables:
         raise DesignError("A balance table needs covariates: add them to the formula.")

@@ -9,7 +9,7 @@ from pairclust.exceptions import counted
 from pairclust.report.summary import Facts
 from pairclust.trial import Trial
 
-_SET_NAMES = {2: "pair", 3: "triple"}
+_SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
 
 
 @dataclass(frozen=True)

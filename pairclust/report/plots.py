@@ -140,3 +140,37 @@ def randomization(values: Floats, observed: float, beyond: Any, title: str, ax: 
     ax.set(xlabel=f"Statistic under reassignment ({title})", ylabel="Share of assignments")
     _legend_above(ax)
     return ax.figure
+
+
+def tipping(
+    grid: Floats,
+    estimate: Floats,
+    pvalue: Floats,
+    alpha: float,
+    points: list[tuple[float, float]],
+    outcome: str,
+    ax: Any,
+) -> Any:
+    """Draw where, over the shifts of the two arms, the effect is significant and where it is 0."""
+    ax = axes(ax, 6, 5.4)
+    colours = {
+        "significant, below 0": "#f0c9c4",
+        f"p > {alpha:g}": "#f4f4f4",
+        "significant, above 0": "#c5d8ee",
+    }
+    verdict = np.sign(estimate) * (pvalue <= alpha)
+    ax.contourf(grid, grid, verdict, [-1.5, -0.5, 0.5, 1.5], colors=list(colours.values()))
+    for label, colour in colours.items():
+        ax.fill([], [], facecolor=colour, edgecolor=GREY, label=label)
+    if np.nanmin(pvalue) < alpha < np.nanmax(pvalue):
+        ax.contour(grid, grid, pvalue, [alpha], colors="black", linewidths=0.9)
+    if estimate.min() < 0 < estimate.max():
+        ax.contour(grid, grid, estimate, [0], colors=GREY, linewidths=0.9, linestyles="--")
+        ax.plot([], [], "--", color=GREY, label="estimate of 0")
+    ax.plot(0, 0, "+", color="black", ms=11, label="no shift")
+    ax.plot(*np.transpose(points), "o", color=RED, label="tipping point")
+    ax.set(xlim=grid[[0, -1]], ylim=grid[[0, -1]])
+    ax.set_xlabel(literal(f"Missing less observed {outcome}, treated arm"))
+    ax.set_ylabel(literal(f"Missing less observed {outcome}, control arm"))
+    _legend_above(ax)
+    return ax.figure

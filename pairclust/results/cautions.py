@@ -131,7 +131,8 @@ def design_based(result: Any, residual_scores: bool) -> list[str]:
     if not result.bse[0] or _cv(sets.weight) <= 0.1 or result.method == "horvitz-thompson":
         return []
     if (result.method, result.cov_type) == tuple(HOLDS.values()):
-        if _cv(sets.weight) <= _VERY_UNEQUAL or not _growth(sets, means):
+        paired = result.model.trial.roster.complete.all()
+        if _cv(sets.weight) <= _VERY_UNEQUAL or not paired or not _growth(sets, means):
             return []
         return [
             f"{MARK}{_FEW_LARGE}. No interval "

@@ -13,6 +13,7 @@ from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.report import facts
 from pairclust.report.facts import Method
 from pairclust.report.summary import Report, degrees, number
+from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
 from pairclust.results.compare import compare
@@ -49,6 +50,7 @@ class RowResults(PairResults):
     moderators = moderators
     meta_analysis = meta_analysis
     compare = compare
+    attrition = attrition
     balance = balance
     plot_forest = plot_forest
     plot_balance = plot_balance
@@ -122,7 +124,7 @@ class RowResults(PairResults):
         return [self.effect_scale]
 
     def _parts(self) -> list[Part]:
-        trial = self.model.trial
+        trial, method = self.model.trial, self._method()
         return [
             Part(
                 name=self.model.exog_names[0],
@@ -135,6 +137,7 @@ class RowResults(PairResults):
                 nobs=self.nobs,
                 scale=self.effect_scale,
                 flips=self._flips(),
+                method=f"{method.estimand}; {method.estimator}; {method.regression}",
                 labels=tuple(
                     map(str, (trial.names.treatment, trial.names.control, trial.names.treated))
                 ),
@@ -173,5 +176,5 @@ class RowResults(PairResults):
                 *facts.design_facts(trial),
             ],
             tables=self._effect_tables(alpha),
-            notes=list(method.notes),
+            notes=method.notes + attrition_notes(trial),
         )

@@ -77,6 +77,10 @@ class JointResults(PairResults):
     def _scales(self) -> list[str]:
         return [part.scale for part in self._members]
 
+    @property
+    def _families(self) -> list[str]:
+        return [part.family for part in self._members]
+
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
         if involved.sum() == 1:
@@ -86,7 +90,7 @@ class JointResults(PairResults):
             contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
         )
 
-    def test_homogeneity(self) -> Any:
+    def test_homogeneity(self: Any) -> Any:
         """Test that all the effects are equal, by `wald_test`.
 
         For subgroups of several arms, the test is that each arm's effect is the same in all.
@@ -95,7 +99,7 @@ class JointResults(PairResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        families, unit = np.array([part.family for part in self._members]), np.eye(len(self.params))
+        families, unit = np.array(self._families), np.eye(len(self.params))
         contrasts = np.vstack(
             [np.diff(unit[families == f], axis=0) for f in dict.fromkeys(families)]
         )
@@ -107,7 +111,7 @@ class JointResults(PairResults):
     pvalues_simultaneous = property(simultaneous.pvalues_simultaneous)
     randomization_test = max_t.randomization_test
 
-    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_forest(self: Any, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the effects with their intervals.
 
         Parameters
@@ -179,7 +183,8 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         if not hasattr(result, "_parts"):
             raise TypeError(
                 f"{key!r} is a {type(result).__name__} without pair scores. joint takes fitted "
-                "results of the row-level models, and not meta-analyses."
+                "results of the row-level models, and not meta-analyses. With imputations, join "
+                "first and then pool."
             )
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"

@@ -12,6 +12,7 @@ from pairclust.results.cautions import dependence_r2
 from pairclust.results.inference import log_label
 from pairclust.results.pair_effects import PairEffects, pair_index
 from pairclust.trial.moderators import pair_matrix
+from pairclust.trial.trial import require_complete
 
 Covariance = Literal["full", "diagonal"]
 MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
@@ -24,6 +25,7 @@ def poolable(result: Any, what: str) -> list[PairEffects]:
             f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
             "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
         )
+    require_complete(result.model.trial, what)
     return list(result._pair_effects())
 
 
@@ -108,6 +110,7 @@ def plot_dependence(self: Any, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
+    require_complete(self.model.trial, "plot_dependence()")
     with silenced():
         kinds = [effects.weighable(self.model.trial) for effects in self._pair_effects()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}

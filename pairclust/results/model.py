@@ -96,11 +96,18 @@ class RowModel(PairModel):
     _meta_model: Any = None
     # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
     _baseline_role: str | None = "covariates"
+    _keeps_lone_clusters = False
     # With several arms, the model of each against the control.
     _arms: dict[Any, Any] | None = None
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
+        if trial.incomplete == "keep" and not self._keeps_lone_clusters:
+            raise ValueError(
+                f"{type(self).__name__} needs both arms of a set, so it cannot take "
+                "incomplete='keep'. PairedClusterATE with method='hajek' can, and "
+                "PairedClusterTMLE keeps a cluster that has rows but no outcome."
+            )
         if self._baseline_role is not None:
             trial = with_baseline_covariate(trial, self._baseline_role)
         self.trial, self._arms = trial.with_means() if self._on_cluster_means else trial, None

@@ -31,6 +31,10 @@ class ModeratorResults(JointResults):
     def _contrast_df(self, contrasts: Floats) -> float:
         return self._regression.df(contrasts)
 
+    @property
+    def _families(self) -> list[str]:
+        return list(self.model.exog_names)
+
     def test_homogeneity(self) -> object:
         """Test that no moderator matters: every pair has the same expected effect.
 

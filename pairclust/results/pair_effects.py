@@ -60,17 +60,22 @@ class PairEffects:
     ) -> "PairEffects":
         """Contrast cluster means, measured from `offset`, that have the covariance `cov`."""
         means = np.array(sets.arm_means(centred)) + offset
+        if not (complete := trial.roster.complete).all():
+            means[np.array(sets.arm_totals(sets.weight)) == 0] = np.nan
+            centred = np.where(complete[sets.pair], centred, np.nan)
+            cov = replace(cov, diagonal=np.where(complete[sets.pair], cov.diagonal, np.nan))
         if scale == "difference":
             return cls(kind, sets, centred, means[0], means[1], cov.contrast(sets))
         cell = sets.treated.astype(int), sets.pair
         logs, slopes = link(means, scale)
         undefined, corrected = np.isnan(logs).any(axis=0), np.zeros(sets.m, dtype=bool)
-        if trial.counts_events and not np.isnan(means).any():
+        if trial.counts_events:
             # The usual formulas serve unweighted events, and any pair that has no delta method.
             usual = undefined | (kind == "crude" and trial.names.weights is None)
             rate = trial.names.exposure is not None
             people = trial.size if rate else trial.count
-            sizes = 1 / np.array(sets.arm_totals(sets.share() ** 2 / people))
+            with np.errstate(divide="ignore"):
+                sizes = 1 / np.array(sets.arm_totals(sets.share() ** 2 / people))
             counted, variances, zero = of_counts(
                 np.clip(means, 0, None if rate else 1), sizes, scale, rate
             )
@@ -169,7 +174,9 @@ def pair_effects(self: Any) -> pd.DataFrame:
     for other in others:
         columns |= other.columns(f"{other.kind}_")
     if trial.take_up is not None:
-        columns["take_up_effect"] = own.sets.difference(trial.take_up.centred)
+        columns["take_up_effect"] = np.where(
+            trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
+        )
     table = pd.DataFrame(columns, index=pair_index(trial))
     table.columns.name = log_label([self.effect_scale], "effect: {}")
     gaps = table.isna().any(axis=1)

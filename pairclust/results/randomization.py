@@ -297,4 +297,6 @@ def randomization_test(
             f"{type(self.model).__name__} has no randomization test, since its fitted models "
             "depend on the assignment. Use that of PairedClusterATE with estimand='cluster'."
         )
+    if not self.model.trial.roster.complete.all():
+        warn("The randomization test uses only the complete pairs.", InferenceWarning)
     return run_test(flips, null, alternative, exact, n_draws, rng)

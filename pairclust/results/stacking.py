@@ -34,6 +34,7 @@ class Part:
     among: Roster | None = None
     family: str = ""
     labels: tuple[str, ...] = ()
+    method: str = ""
 
     @property
     def pair_keys(self) -> Array:

@@ -68,6 +68,8 @@ class Weighting:
     regression: PairRegression | None
     notes: list[str]
     baseline: BaselineUse | None = None
+    # Where some sets lack an arm, the regression on the others.
+    slopes: PairRegression | None = None
 
     def outcome(self, trial: Trial) -> Moments:
         """Return what is compared: the cluster means, or their change from the baseline."""
@@ -116,10 +118,10 @@ class Weighting:
         values, offset = (moments.centred, moments.offset) if hajek else (moments.mean, 0.0)
         slopes = np.empty((sets.m + 1, 0))
         if self.covariate_names:
-            effects = sets.difference(moments.centred)
-            slopes = np.vstack([regression.loadings @ effects, regression.without_each(effects)])[
-                :, 1:
-            ]
+            complete = np.min(sets.arm_totals(sets.weight), axis=0) > 0
+            effects, paired = sets.difference(moments.centred)[complete], self.slopes or regression
+            slopes = np.tile((paired.loadings @ effects)[1:], (sets.m + 1, 1))
+            slopes[1:][complete] = paired.without_each(effects)[:, 1:]
         levels = inverse_probability_levels(sets, values, hajek, self.covariates, slopes)
         estimate = jackknife_of_arms(
             levels[0], levels[1:], offset, scale, regression.df(np.ones((1, 1)))
@@ -176,7 +178,8 @@ def estimands_of(trial: Trial) -> list[Estimand]:
     return ["SATE", "CATE", "UATE", "PATE", "cluster"]
 
 
-def _cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
+def cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
+    """Return u_g, by which each cluster counts under an estimand."""
     check_option("estimand", estimand, Estimand)
     if estimand in ("SATE", "UATE"):
         return trial.size
@@ -202,7 +205,7 @@ def weigh(
     if estimand is None:
         estimand = "UATE" if trial.population is None else "PATE"
     check_option("method", method, Method)
-    sets = Sets(roster.pair, roster.treated, _cluster_weights(trial, estimand))
+    sets = Sets(roster.pair, roster.treated, cluster_weights(trial, estimand))
     weights = sets.pair_weights(harmonic=method == "harmonic")
 
     every, means = [column.name for column in trial.covariates], trial.means["covariates"]
@@ -215,7 +218,19 @@ def weigh(
             [*every, baseline_name(trial)],
             np.column_stack([means, baseline_of(trial).mean]),
         )
-    names, means, design, notes = covariate_design(sets, every, means)
+    complete = roster.complete
+    if not complete.all() and method != "hajek":
+        raise DesignError(
+            "incomplete='keep' leaves clusters without a partner, which only method='hajek' can "
+            "use. Fit with method='hajek', cov_type='jackknife'."
+        )
+    # Slopes come from the complete sets. The others have no differences to adjust.
+    kept, paired = complete[roster.pair], roster.take(complete[roster.pair])
+    names, _, rows, notes = covariate_design(
+        Sets(paired.pair, paired.treated, sets.weight[kept]), every, means[kept]
+    )
+    design, means = np.eye(1, rows.shape[1]).repeat(sets.m, axis=0), means[:, np.isin(every, names)]
+    design[complete] = rows
     if cov_type is None:
         cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"
     check_option("cov_type", cov_type, CovType)
@@ -227,6 +242,9 @@ def weigh(
             "cov_type='jackknife' or 'CR2', or leave the covariates out."
         )
     regression = project(design, weights, 1, roster) if cov_type in ("CR2", "jackknife") else None
+    slopes = None
+    if names and not complete.all():
+        slopes = project(rows, weights[complete] / weights[complete].sum(), 1, paired)
     return Weighting(
-        estimand, method, cov_type, sets, weights, means, names, regression, notes, baseline
+        estimand, method, cov_type, sets, weights, means, names, regression, notes, baseline, slopes
     )

@@ -21,6 +21,8 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
             "bse_fe",
             "bse_lower",
             "pvalues_simultaneous",
+            "frac_miss_info",
+            "fmi",
         ],
         "columns",
     ) | {"normalized_cov_params": "cov"}

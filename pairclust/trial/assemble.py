@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.exceptions import DesignError, counted, listing, named, noting, warn
+from pairclust.exceptions import DesignError, counted, listing, named, note, noting, silenced, warn
 from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
@@ -45,9 +45,10 @@ def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bo
     """Mark the usable clusters whose set still has both arms, and report what is lost."""
     roster, usable = enrolment.roster, enrolment.usable
     complete = roster.by_arm(usable).min(axis=1) > 0
+    analysed = usable if incomplete == "keep" else usable & complete[roster.pair]
     if names.arms and complete.sum() >= 2:
         # Each arm reports its own losses, when it is set against the control.
-        return usable & complete[roster.pair]
+        return analysed
     shrunk = ~usable & complete[roster.pair]
     losses = {}
     if not complete.all():
@@ -56,6 +57,8 @@ def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bo
             "cluster with usable rows."
         )
         losses[problem] = f"Dropped {counted((~complete).sum(), 'pair')}, partners included."
+        if incomplete == "keep":
+            losses[problem] = "Any partner stays in the mean of its arm."
     if shrunk.any():
         problem = f"There are no usable rows in {roster.describe(shrunk)}."
         losses[problem] = "The rest of the matched set is kept."
@@ -71,8 +74,8 @@ def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bo
             f"subset and the missing values.{left_out}"
         )
     for problem, consequence in losses.items():
-        warn(f"{problem} {consequence}")
-    return usable & complete[roster.pair]
+        (note if incomplete == "keep" else warn)(f"{problem} {consequence}")
+    return analysed
 
 
 def assemble(
@@ -142,7 +145,10 @@ def against_control(trial: Trial, code: int) -> Trial:
     with noting() as notes:
         enrolment = replace(enrolment, analysed=analysable(names, enrolment, trial.incomplete))
     theirs[theirs] = enrolment.analysed
-    part = trial.take(theirs[whole.analysed])
+    part, everyone = trial.take(theirs[whole.analysed]), trial.everyone
+    if everyone is not None:
+        with silenced():
+            everyone = against_control(everyone, code)
     return replace(
         part,
         names=names,
@@ -150,4 +156,5 @@ def against_control(trial: Trial, code: int) -> Trial:
         flow=enrolment.flow(),
         enrolment=enrolment,
         notes=(*trial.notes, *notes),
+        everyone=everyone,
     )

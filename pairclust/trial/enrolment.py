@@ -43,6 +43,8 @@ class Enrolment:
         For each reason, the rows that cannot be used, and the people in them.
     unplaced : dict of int
         The rows that have no pair, cluster, arm or round, and so are in no cluster here.
+    response : ndarray, shape (3, clusters), or None
+        Where any outcome is missing: the people who lack it, their weight, and everyone's weight.
     measured : ndarray
         The people in usable rows who have an outcome.
     usable, analysed : ndarray of bool
@@ -53,6 +55,7 @@ class Enrolment:
     people: Array
     losses: dict[str, Floats] = field(default_factory=dict)
     unplaced: dict[str, int] = field(default_factory=dict)
+    response: Floats | None = None
     measured: Floats = field(default_factory=lambda: np.empty(0))
     usable: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
     analysed: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))

@@ -28,6 +28,15 @@ def from_formula(
     extra: dict[str, Any] | None = None,
 ) -> Trial:
     """Read a trial from a formula and a frame; `extra` holds further right-hand sides."""
+    caller = str(env.namespace.get("__name__"))
+    if caller == "statsmodels.imputation.mice":
+        raise NotImplementedError(
+            "sm.MICE pools with the normal distribution, and a fit on pairs has few degrees of "
+            "freedom. Fit each imputed frame of MICEData, and combine the results with "
+            "pairclust.pool."
+        )
+    if caller.startswith("statsmodels.imputation"):
+        warn("statsmodels pools imputations with the normal distribution. Use pairclust.pool.")
     sides = {
         role: parse_right_side(side, role)[0]
         for role, side in (extra or {}).items()

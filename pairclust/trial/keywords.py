@@ -12,7 +12,7 @@ from pairclust._options import check_option
 F = TypeVar("F", bound=Callable[..., Any])
 
 Missing = Literal["drop", "raise"]
-Incomplete = Literal["drop", "raise"]
+Incomplete = Literal["drop", "raise", "keep"]
 # Which rows without an outcome stay: none, all, or those of clusters that have no outcome.
 Unobserved = Literal["none", "rows", "clusters"]
 
@@ -44,8 +44,9 @@ class Keywords:
         '{"drop", "raise"}', "What to do with rows that lack a value.", "drop"
     )
     incomplete: Incomplete = _shared(
-        '{"drop", "raise"}',
-        "What to do with a pair that lost a cluster. Dropping it warns.",
+        '{"drop", "raise", "keep"}',
+        "What to do with a pair that lost a cluster. Dropping it warns. PairedClusterATE and "
+        "PairedClusterIV can keep its partner, for method='hajek'.",
         "drop",
     )
     trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
@@ -56,6 +57,8 @@ class Keywords:
         "label or list, optional", "The rounds of `time` that came before treatment."
     )
     unobserved: Unobserved = "none"
+    # Whether to reduce the rows without an outcome too, for bounds and shifts.
+    everyone: bool = False
     # The further columns of a table with one row for each cluster.
     count: Any = None
     sd: Any = None

@@ -43,6 +43,11 @@ class Roster:
         """The number of each cluster's arm, however many there are."""
         return self.treated.astype(np.intp) if self.arm is None else self.arm
 
+    @property
+    def complete(self) -> Bools:
+        """Which sets have both a control and a treated cluster."""
+        return np.asarray(self.by_arm(np.ones(len(self))).min(axis=1) > 0)
+
     def by_arm(self, values: Array) -> Array:
         """Sum a value of each cluster by set and arm, with the control arm in column 0."""
         cell = 2 * self.pair + self.treated

@@ -138,6 +138,8 @@ def _with_amounts(
             f"{names.outcome!r} has events where {time_name!r} is zero",
         )
         outcome = events / np.where(base > 0, base, np.nan)
+        # A row that stands for nobody is left out, and has lost no one.
+        outcome[base == 0] = 0
     count = _product(trials, copies)
     inputs = rows.inputs or ({} if base is None else {names.outcome: events})
     rows = replace(

@@ -15,6 +15,7 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
 from pairclust.trial.assemble import assemble
 from pairclust.trial.enrolment import Enrolment
+from pairclust.trial.everyone import everyone, response, with_respondents_only
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.keywords import Keywords
@@ -107,22 +108,36 @@ def _reduce(
         people = np.bincount(np.maximum(rows.cluster, 0), counts, n_clusters)
     losses = left_out.by_cluster(rows.cluster, rows.count, n_clusters, placed.after)
     enrolment = Enrolment(allocation.roster, people, losses, placed.unplaced)
+    unseen = any(np.isnan(rows.outcome[r]).any() for r in left_out.rows.values())
+    if unseen:
+        enrolment = replace(
+            enrolment, response=response(rows.take(placed.after), names, n_clusters)
+        )
 
     def usable(which: Bools) -> Rows:
-        kept = rows.take(which & left_out.keep)
+        kept = rows.take(which)
         return kept if names.trials is None else events_apart(kept)
 
     before = None
     if placed.before is not None and names.before:
         before = replace(
-            usable(placed.before & ~np.isnan(rows.outcome)),
+            usable(placed.before & left_out.keep & ~np.isnan(rows.outcome)),
             variables={},
             take_up=None,
             population=None,
         )
-    return assemble(
-        names, enrolment, usable(placed.after), keys.incomplete, keys.unobserved, before
-    )
+    kept = placed.after & left_out.keep
+    trial = assemble(names, enrolment, usable(kept), keys.incomplete, keys.unobserved, before)
+    if not (unseen and keys.everyone):
+        return trial
+    fillable = placed.after & np.isnan(rows.outcome)
+    for amount in (rows.weight, rows.population):
+        fillable &= True if amount is None else amount > 0
+    try:
+        return replace(trial, everyone=everyone(trial, usable(kept | fillable), before))
+    except DesignError:
+        # A fault in rows that the fit does not use must not stop it. The bounds say what is wrong.
+        return trial
 
 
 def _read(
@@ -198,6 +213,11 @@ def _read(
         note(allocation.note)
     trial = _with_columns(trial, sides, factors, arm)
     warn_of_hidden_arms(trial)
+    if trial.everyone is not None:
+        trial = replace(
+            trial,
+            everyone=with_respondents_only(_with_columns(trial.everyone, sides, factors, arm)),
+        )
     return trial
 
 

@@ -96,7 +96,7 @@ def allocate(
         except DesignError as error:
             errors.append((factor, error))
             continue
-        both = allocation.roster.by_arm(np.ones(len(allocation.roster))).min(axis=1) > 0
+        both = allocation.roster.complete
         if both.sum() < 2:
             errors.append((factor, _not_within_pairs(allocation, cells)))
         else:
@@ -146,7 +146,7 @@ def _warn_of_rivals(first: Allocation, rivals: list[Allocation]) -> None:
 
 def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:
     roster = allocation.roster
-    both = roster.by_arm(np.ones(len(roster))).min(axis=1) > 0
+    both = roster.complete
     lacking = f" An arm is lacking in {listing(roster.pair_labels[~both])}." * (not both.all())
     return DesignError(
         f"At least two usable pairs are needed, each with both arms of {allocation.arms.name!r}; "

@@ -81,6 +81,11 @@ class Trial:
         The cluster means of `columns`, for the models that work on those.
     enrolment : Enrolment or None
         Also the clusters that are not analysed. Results of format 1 have only its `flow`.
+    everyone : Trial or None
+        Where outcomes are missing, the trial of all who have a row. Its sizes and covariates are of
+        all of them, and its outcome and rows of those who were seen.
+    unseen : ndarray or None
+        In that trial, the share of each cluster's weight that has no outcome.
     """
 
     names: Names
@@ -99,6 +104,8 @@ class Trial:
     means: dict[str, Floats] = field(default_factory=dict)
     enrolment: Enrolment | None = None
     baseline: Baseline | None = None
+    everyone: "Trial | None" = None
+    unseen: Floats | None = None
 
     @property
     def nobs(self) -> int:
@@ -125,15 +132,23 @@ class Trial:
         return self.rows.settled()
 
     def require_enrolment(self, purpose: str) -> Enrolment:
-        """Return the enrolment, or say that this result is too old to have it."""
+        """Return the enrolment, or say that this result lacks it."""
         if self.enrolment is None:
-            raise DesignError(f"{purpose} needs counts that pairclust 0.1 did not save. Fit again.")
+            raise DesignError(
+                f"{purpose} needs counts that this result lacks: it was saved by pairclust 0.1, or "
+                "its missing outcomes are filled in. Fit the data again."
+            )
         return self.enrolment
 
     def without_rows(self) -> "Trial":
         """Keep only what is known of whole clusters."""
         baseline = self.baseline and replace(self.baseline, rows=None)
-        return replace(self, rows=None, baseline=baseline)
+        return replace(
+            self,
+            rows=None,
+            baseline=baseline,
+            everyone=self.everyone and self.everyone.without_rows(),
+        )
 
     def take(self, keep: Bools) -> "Trial":
         """Keep some clusters. Their rows are picked out only if they are asked for."""
@@ -148,6 +163,7 @@ class Trial:
             take_up=self.take_up and self.take_up.take(keep),
             means={role: means[keep] for role, means in self.means.items()},
             rows=_later(self.rows, keep),
+            unseen=None if self.unseen is None else self.unseen[keep],
             baseline=before
             and Baseline(_later(before.rows, keep), before.count[keep], before.outcome.take(keep)),
         )
@@ -171,3 +187,9 @@ def constant_within(values: Array, group: Ints, n_groups: int) -> tuple[Array, B
     first[group] = values
     differs = (first[group] != values).reshape(len(group), -1).any(axis=1)
     return first, np.bincount(group[differs], minlength=n_groups) > 0
+
+
+def require_complete(trial: Trial, what: str) -> None:
+    """Refuse a trial in which a cluster is kept without its partner."""
+    if not trial.roster.complete.all():
+        raise DesignError(f"{what} needs both arms in every pair. Fit with incomplete='drop'.")

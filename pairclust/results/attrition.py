@@ -1,0 +1,97 @@
+"""Who was lost, and whether the arms differ in that."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust.estimators.ate import Estimate, weighted_effect
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import InferenceWarning, warn
+from pairclust.results.inference import critical, tail
+from pairclust.trial import Trial
+
+NOBODY_LOST = (
+    "No outcome is missing. If people were lost, give each of them a row with a missing outcome."
+)
+
+
+def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
+    """Return the default estimate of the effect on being lost, its standard error and p-value."""
+    enrolment = trial.enrolment
+    if enrolment is None or enrolment.response is None:
+        return None
+    _, lost, weight = enrolment.response
+    keep = (weight > 0) & (enrolment.roster.by_arm(weight).min(axis=1) > 0)[enrolment.roster.pair]
+    roster = enrolment.roster.take(keep)
+    sets = Sets(roster.pair, roster.treated, weight[keep])
+    found = weighted_effect(
+        sets, lost[keep] / weight[keep], 0.0, sets.pair_weights(), "design", "difference", None
+    )
+    se = float(np.linalg.norm(found.scores))
+    if se <= 1e-14:
+        return found, 0.0, np.nan
+    return found, se, float(tail(np.array(found.effect / se), found.df, True))
+
+
+def attrition_notes(trial: Trial) -> list[str]:
+    """Note where the arms' losses differ at the 5% level."""
+    found = _difference(trial)
+    if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
+        return []
+    estimate, _, pvalue = found
+    test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
+    return [
+        f"The arms' losses differ: {estimate.treated_mean:.1%} of the treated and "
+        f"{estimate.control_mean:.1%} of the controls have no outcome{test}. See attrition(), and "
+        "on PairedClusterATE bounds() and tipping_point()."
+    ]
+
+
+def attrition(self: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """Count the people and clusters without an outcome, and test whether the arms differ.
+
+    Everyone who has a row counts, also in the pairs that the fit dropped.
+
+    Parameters
+    ----------
+    alpha : float
+        0.05 gives a 95% interval.
+
+    Returns
+    -------
+    DataFrame
+        For ``control`` and ``treated``: ``clusters``, ``clusters_lost``, ``people``,
+        ``people_lost`` and their ``share``. The row ``difference`` has the default estimate of
+        `PairedClusterATE` for being lost, which is weighted, with ``se``, ``lower``, ``upper`` and
+        ``pvalue``. The other cells do not apply, and are empty.
+    """
+    trial = self.model.trial
+    enrolment = trial.require_enrolment("attrition()")
+    lost = np.zeros(len(enrolment.roster)) if enrolment.response is None else enrolment.response[0]
+    counts = {
+        "clusters": np.ones(len(lost)),
+        "clusters_lost": lost >= enrolment.people,
+        "people": enrolment.people,
+        "people_lost": lost,
+    }
+    columns = {
+        name: np.bincount(enrolment.roster.treated, v, 2).round() for name, v in counts.items()
+    }
+    table = pd.DataFrame(columns, ["control", "treated"])
+    table["share"] = table["people_lost"] / table["people"]
+    table = table.reindex([*table.index, "difference"]).astype(dict.fromkeys(counts, "Int64"))
+    found, test = _difference(trial), [0.0, 0.0, 0.0, 0.0, np.nan]
+    if found is None or not lost.any():
+        warn(NOBODY_LOST)
+    else:
+        estimate, se, pvalue = found
+        half = critical(alpha, estimate.df, True) * se
+        test = [estimate.effect, se, estimate.effect - half, estimate.effect + half, pvalue]
+        if not se:
+            warn(
+                "The arms' losses differ alike in every pair, so there is no test.",
+                InferenceWarning,
+            )
+    table.loc["difference", ["share", "se", "lower", "upper", "pvalue"]] = test
+    return table

@@ -9,6 +9,7 @@ from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.results.joint import joint
+from pairclust.results.pool import pool
 from pairclust.results.saving import load
 from pairclust.trial.summarize import summarize_clusters
 
@@ -28,6 +29,7 @@ __all__ = [
     "design",
     "joint",
     "load",
+    "pool",
     "summarize_clusters",
 ]
 

@@ -135,7 +135,11 @@ def test_the_summary_notes_covariates_that_cost_more_than_they_gain(villages):
     crude, noted = np.ptp(ate(villages).fit().conf_int().to_numpy()), []
     for seed in range(6):
         noise = np.random.default_rng(seed).normal(size=(len(villages), 3))
-        result = ate(villages, "y ~ treat + noise" + " + baseline + wealth" * (seed % 2), eval_env={"noise": noise}).fit()
+        result = ate(
+            villages,
+            "y ~ treat + noise" + " + baseline + wealth" * (seed % 2),
+            eval_env={"noise": noise},
+        ).fit()
         noted.append("CalibratedPairedCluster" in text(result))
         assert noted[-1] == (np.ptp(result.conf_int().to_numpy()) > 1.005 * crude)
     assert set(noted) == {True, False}

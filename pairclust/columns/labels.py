@@ -153,6 +153,8 @@ def read_labels(
         raise TooManyLevelsError(
             f"{raw.name!r} has {len(raw.levels):,} distinct values ({listing(raw.levels, 3)})"
         )
+    if raw.levels.dtype == np.int64 and (raw.levels[1:] > raw.levels[:-1]).all():
+        return raw
     merged, distinct = pd.factorize(_clean(raw.levels, raw.name, role == "identifier"))
     levels = np.asarray(distinct)
     if levels.dtype == object and len(levels) and not isinstance(levels[0], str):

@@ -3,6 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,14 @@ class Source:
         )
         return cls(frame, len(frame), None if plain else getattr(frame, "index", None))
 
+    @cached_property
+    def _names(self) -> tuple[list[Any], list[Any]]:
+        """The names of the frame's columns, and of the levels of its index."""
+        levels = self.frame.index.names if isinstance(self.frame, pd.DataFrame) else []
+        columns = self.frame.columns
+        columns = columns.tolist() if isinstance(columns, pd.Index) else list(columns)
+        return columns, [name for name in levels if name is not None and name not in columns]
+
     def __len__(self) -> int:
         return self.length if self.positions is None else len(self.positions)
 
@@ -166,8 +175,8 @@ class Source:
         """Return the frame's own spelling of a column name, or None."""
         if self.frame is None:
             return None
-        columns = list(self.frame.columns)
-        if name not in columns and name is not None and name in self._index_names():
+        columns, levels = self._names
+        if name in levels:
             return name
         found = [c for c in columns if c == name]
         if not found and isinstance(name, str):
@@ -176,9 +185,6 @@ class Source:
         if len(found) > 1:
             raise DesignError(f"The data have {len(found)} columns named {name!r}. Rename one.")
         return found[0] if found else None
-
-    def _index_names(self) -> list[Any]:
-        return list(self.frame.index.names) if isinstance(self.frame, pd.DataFrame) else []
 
     def labels(self, spec: Any, role: str) -> list[pd.Series]:
         """Fetch the columns of a label, which a list of names spreads over several."""
@@ -202,7 +208,7 @@ class Source:
             key = self.find(spec)
             if key is None:
                 raise self.absent(spec, role)
-            in_index = key in self._index_names() and key not in self.frame.columns
+            in_index = key in self._names[1]
             column = self.frame.index.get_level_values(key).array if in_index else self.frame[key]
             name, spec = str(spec), pd.Series(column, self.frame.index) if in_index else column
         else:
@@ -217,8 +223,13 @@ class Source:
             values = self._align(values, role)
         else:
             raise DesignError(f"{role} has {len(values):,} values for {self.length:,} rows.")
+        plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+        array = values.to_numpy() if plain else values.array
         return pd.Series(
-            values.array, dtype=values.dtype, name=str(name) if name else role, copy=False
+            array,
+            dtype=None if plain else values.dtype,
+            name=str(name) if name else role,
+            copy=False,
         )
 
     def _align(self, values: pd.Series, role: str) -> pd.Series:

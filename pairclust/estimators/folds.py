@@ -1,11 +1,13 @@
 """One small regression, fitted on many subsets of its rows at once."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.glm import LINEAR, Family, Grouped, NoConvergenceError, fit_glm
+from pairclust.estimators.linalg import independent_columns
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class FoldFits:
 
 
 def _newton(
-    family: Family, y: Floats, design: Floats, weight: Floats, offset: Floats, start: Floats
+    family: Family, y: Floats, design: Floats, offset: Floats, weight: Floats, start: Floats
 ) -> tuple[Floats, Bools]:
     """Solve every fold's score equations under a canonical link; mark those that settled."""
     p = design.shape[1]
@@ -64,14 +66,24 @@ def fit_folds(
     """
     some, k = use.any(axis=0), int(group.max()) + 1
     centre, y = x[some].mean(axis=0), np.where(some, y, 0)
+    # A group with no events, or only events, has an infinite intercept in every fold.
+    level = np.bincount(group, y, k) / np.bincount(group, some, k)
+    limit = np.where(
+        family.zero_at_limit & np.isin(level, (0, 1)), np.sign(level - 0.5) * np.inf, 0
+    )
+    free = some & (limit[group] == 0)
     spread = x[some].std(axis=0)
     spread[spread <= 1e-12 * np.abs(centre)] = np.inf
     design = np.column_stack([group[:, None] == np.arange(k), (x - centre) / spread])
+    needed = independent_columns(design[free].T @ design[free])
     coefficients, settled = np.zeros((len(use), design.shape[1])), np.zeros(len(use), dtype=bool)
-    if len(use) > 1 and design.shape[1] <= 40:
-        common, found = _newton(family, y, design, (weight * some)[None], offset, coefficients[0])
+    if len(use) > 1 and 0 < needed.sum() <= 40:
+        solve = partial(_newton, family, y, design[:, needed], offset)
+        common, found = solve((weight * free)[None], np.zeros(needed.sum()))
         if found[0]:
-            coefficients, settled = _newton(family, y, design, weight * use, offset, common[0])
+            coefficients[:, needed], settled = solve(weight * (use & free), common[0])
+            settled &= (use @ (group[:, None] == np.arange(k))).all(axis=1)
+    coefficients[:, :k] += limit
     coefficients[:, k:] /= spread
     runaway = np.zeros((len(use), x.shape[1]), dtype=bool)
     for fold in np.flatnonzero(~settled):

@@ -28,8 +28,10 @@ def main():
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             done = pool.map(partial(study.figures, n_reps=args.reps, seed=args.seed), cells)
-            records = [record for cell in tqdm(done, total=len(cells)) for record in cell]
-        pd.DataFrame(records).to_csv(args.csv, index=False)
+            records = []
+            for cell in tqdm(done, total=len(cells)):
+                records += cell
+                pd.DataFrame(records).to_csv(args.csv, index=False)
     print(tables.render(pd.read_csv(args.csv, keep_default_na=False, na_values=[""])))
 
 

@@ -8,11 +8,14 @@ from functools import cache
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import special
+from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from pairclust.results.cautions import MARK
+from pairclust.results.cautions import HOLDS, MARK
 
 NAN = np.nan
 DESIGN = {"pairs": "pair", "clusters": "cluster"}
@@ -46,106 +49,184 @@ def model(kind, formula, data, **options):
     return cache(lambda: kind.from_formula(formula, data, **DESIGN, **options))
 
 
-def defaults(data, truth, cell, rng):
-    plain = model(pc.PairedClusterATE, "y ~ treat", data)
-    yield "ATE", lambda: measured(plain().fit(), truth["UATE"])
-    yield "ATE, CR2", lambda: measured(plain().fit(cov_type="CR2"), truth["UATE"])
-    yield "ATE, cluster", lambda: measured(plain().fit("cluster"), truth["cluster"])
-    yield "Meta", lambda: measured(plain().fit().meta_analysis(), truth["cluster"])
+def ratio_truth(truth, cell):
+    return np.log1p(truth / cell.settings()["control_mean"])
+
+
+def people(data, truth, cell, rng):
+    """The average over people: the default, and the recommended call."""
+    plain, unit = model(pc.PairedClusterATE, "y ~ treat", data), truth["UATE"]
+    yield "Default", lambda: measured(plain().fit(), unit)
+    yield "Recommended", lambda: measured(plain().fit(**HOLDS), unit)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    yield "ATE + x", lambda: measured(adjusted().fit(), truth["UATE"])
-    calibrated = model(pc.CalibratedPairedCluster, "y ~ treat + x", data)
-    yield "Calibrated + x", lambda: measured(calibrated().fit(), truth["cluster"])
-    targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
-    yield "TMLE + wealth", lambda: measured(targeted().fit(), truth["sample_cluster"])
+    yield "Recommended + x", lambda: measured(adjusted().fit(**HOLDS), unit)
+    if cell.outcome != "continuous":
+        ratio = ratio_truth(unit, cell)
+        yield "Recommended, ratio", lambda: measured(plain().fit(scale="ratio", **HOLDS), ratio)
 
 
 def large(data, truth, cell, rng):
-    """The default variance beside CR2, where the effect is large."""
-    return islice(defaults(data, truth, cell, rng), 2)
+    """Where the effect is large, the default variance grows with it."""
+    return islice(people(data, truth, cell, rng), 2)
+
+
+def clusters(data, truth, cell, rng):
+    """The defaults of the models that average over clusters or pairs."""
+    plain, cluster = model(pc.PairedClusterATE, "y ~ treat", data), truth["cluster"]
+    yield "ATE, cluster", lambda: measured(plain().fit("cluster"), cluster)
+    yield "Meta", lambda: measured(plain().fit("cluster").meta_analysis(), cluster)
+    calibrated = model(pc.CalibratedPairedCluster, "y ~ treat + x", data)
+    yield "Calibrated + x", lambda: measured(calibrated().fit(), cluster)
+    both = model(pc.CalibratedPairedCluster, "y ~ treat + x", data, cluster_covariates="wealth")
+    yield "Calibrated + x + wealth", lambda: measured(both().fit(), cluster)
+    stages = model(pc.PairedClusterTwoStage, "y ~ treat + x", data)
+    yield "Two-stage + x", lambda: measured(stages().fit(), cluster)
+    targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
+    yield "TMLE + wealth", lambda: measured(targeted().fit(), truth["sample_cluster"])
+    yield (
+        "TMLE + wealth, jackknife",
+        lambda: measured(targeted().fit(cov_type="jackknife"), cluster),
+    )
+
+
+def events(data, truth, cell, rng):
+    """Rates with one ratio in every cluster; `wealth` may lean towards the treated."""
+    data = data.assign(
+        time=1.0, wealth=data["wealth"] + (cell.case == "imbalanced") * data["treat"]
+    )
+    ratio, rate = ratio_truth(truth["UATE"], cell), {"exposure": "time"}
+    poisson = rate | {"family": sm.families.Poisson()}
+    stages = model(pc.PairedClusterTwoStage, "y ~ treat + x + wealth", data, **poisson)
+    yield "Two-stage + x + wealth, ratio", lambda: measured(stages().fit("ratio"), ratio)
+    yield "Two-stage + x + wealth", lambda: measured(stages().fit(), truth["cluster"])
+    if cell.case:
+        return
+    crude = model(pc.PairedClusterTwoStage, "y ~ treat", data, **rate)
+    yield "Two-stage, ratio", lambda: measured(crude().fit("ratio"), ratio)
+    plain = model(pc.PairedClusterATE, "y ~ treat", data, **rate)
+    fit = cache(lambda: plain().fit(scale="ratio"))
+    yield "Default, ratio", lambda: measured(fit(), ratio)
+    mantel = {"method": "harmonic", "cov_type": "jackknife", "scale": "ratio"}
+    yield "Mantel-Haenszel, jackknife", lambda: measured(plain().fit(**mantel), ratio)
+    yield "Randomization, ratio", lambda: inverted(fit(), ratio, rng)
+
+
+def missing(data, truth, cell, rng):
+    """Losses that put the truth at the very end of the bounds; or that depend on x and the arm."""
+    y, treated, effect = data["y"], data["treat"] == 1, truth["UATE"]
+    if cell.case == "imputed":
+        fits = [model(pc.PairedClusterATE, "y ~ treat", d)().fit() for d in imputations(data, rng)]
+        yield "Pooled over 10 imputations", lambda: measured(pc.pool(fits), effect)
+        return
+    if cell.case == "manski":
+        lost = (y != treated) & (rng.random(len(y)) < 0.3)
+    else:
+        share = np.where(treated, 0.28 if "near" in cell.case else 0.15, 0.3)
+        lost = y - effect * treated < special.ndtri(share)
+
+    def bounds():
+        fit = model(pc.PairedClusterATE, "y ~ treat", data.assign(y=y.mask(lost)))().fit()
+        return NAN, *fit.bounds(cell.case.partition(",")[0]).conf_int(), NAN, effect, False
+
+    yield f"Bounds, {cell.case}", bounds
+
+
+def imputations(data, rng):
+    """Draw from the posterior of a regression on x with an intercept for each cluster."""
+    cluster, x, y = (data[name].to_numpy() for name in ("cluster", "x", "y"))
+    cluster, seen = cluster - 1, ~np.isnan(y)
+    n = np.bincount(cluster, seen)
+    # The rare cluster with no outcome borrows the trial's mean, as if from one person.
+    mean_x, mean_y = (
+        np.where(
+            n > 0, np.bincount(cluster, np.where(seen, v, 0)) / np.maximum(n, 1), v[seen].mean()
+        )
+        for v in (x, y)
+    )
+    dx, dy = x - mean_x[cluster], (y - mean_y[cluster])[seen]
+    information = dx[seen] @ dx[seen]
+    slope = dx[seen] @ dy / information
+    for _ in range(10):
+        sd = np.sqrt(np.sum((dy - slope * dx[seen]) ** 2) / rng.chisquare(seen.sum() - len(n) - 1))
+        levels = rng.normal(mean_y, sd / np.sqrt(np.maximum(n, 1)))
+        draw = rng.normal(levels[cluster] + rng.normal(slope, sd / information**0.5) * dx, sd)
+        yield data.assign(y=np.where(seen, y, draw))
+
+
+def groups(data, truth, cell, rng):
+    sizes = list(map(int, cell.case.split()))
+    group = np.repeat(np.arange(len(sizes)), sizes)[data["pair"] - 1]
+    plain = model(pc.PairedClusterATE, "y ~ treat", data)
+    yield "Homogeneity", lambda: only_p(plain().fit().subgroups(group).test_homogeneity().pvalue)
+
+
+def arms(data, truth, cell, rng):
+    """Four arms with no effect, from two trials whose pairs are laid side by side."""
+    other = pc.datasets.simulate_trial(**cell.settings(), rng=rng)
+    both = pd.concat([data, other.assign(cluster=other["cluster"] + 2 * cell.pairs)])
+    labels = rng.permuted(np.tile(np.arange(4), (cell.pairs, 1)), axis=1)
+    place = (both["cluster"] - 1) % 2 + 2 * (both["cluster"] > 2 * cell.pairs)
+    both["treat"] = labels[both["pair"] - 1, place]
+    fit = cache(lambda: model(pc.PairedClusterATE, "y ~ treat", both, control=0)().fit())
+
+    def together():
+        # All intervals cover zero exactly where no adjusted p-value rejects.
+        missed = fit().pvalues_simultaneous.min() <= 0.05
+        return NAN, float(missed), 1.0, NAN, 0.0, False
+
+    yield "Simultaneous intervals", together
+    yield "Max-t", lambda: only_p(fit().randomization_test(n_draws=999, rng=rng).pvalue.min())
 
 
 def options(data, truth, cell, rng):
     unit, cluster, seed = truth["UATE"], truth["cluster"], int(rng.integers(2**31))
     plain = model(pc.PairedClusterATE, "y ~ treat", data)
     fit = cache(lambda: plain().fit())
-    sized = model(pc.PairedClusterATE, "y ~ treat", data, population="population")
     yield "ATE, SATE", lambda: measured(plain().fit("SATE"), truth["SATE"])
-    for name in ("CATE", "PATE"):
-        yield f"ATE, {name}", lambda n=name: measured(sized().fit(n), truth[n])
+    for name in ("CR2", "jackknife"):
+        yield f"ATE, {name}", lambda n=name: measured(plain().fit(cov_type=n), unit)
     for name in ("hajek", "horvitz-thompson"):
         yield f"ATE, {name}", lambda n=name: measured(plain().fit(method=n), unit)
-    older = {"method": "harmonic", "cov_type": "donner-klar"}
-    yield "ATE, harmonic, Donner-Klar", lambda: measured(plain().fit(**older), unit)
     yield "ATE, randomization", lambda: inverted(fit(), truth["SATE"], seed)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    yield "ATE + x, randomization", lambda: inverted(adjusted().fit(), truth["SATE"], seed)
-
+    yield "ATE + x", lambda: measured(adjusted().fit(), unit)
     calibrated = model(pc.CalibratedPairedCluster, "y ~ treat + x", data)
     yield "Calibrated + x, by size", lambda: measured(calibrated().fit("size"), unit)
-    yield "Calibrated + x, randomization", lambda: inverted(calibrated().fit(), cluster, seed)
-    if cell.outcome != "continuous":
-        base = cell.settings()["control_mean"]
-        family = sm.families.Binomial() if cell.outcome == "binary" else sm.families.Poisson()
-        glm = model(pc.CalibratedPairedCluster, "y ~ treat + x", data, family=family)
-        yield "Calibrated + x, logit or log link", lambda: measured(glm().fit(), cluster)
-        by_unit, by_cluster = np.log1p(unit / base), np.log1p(cluster / base)
-        yield "ATE, ratio", lambda: measured(plain().fit(scale="ratio"), by_unit)
-        cr2 = {"scale": "ratio", "cov_type": "CR2"}
-        yield "ATE, ratio, CR2", lambda: measured(plain().fit(**cr2), by_unit)
-        yield "Calibrated + x, ratio", lambda: measured(glm().fit(scale="ratio"), by_cluster)
     if cell.outcome == "binary":
-        odds = by_unit - np.log1p(-unit / (1 - base))
-        yield "ATE, odds ratio", lambda: measured(plain().fit(scale="odds_ratio"), odds)
-
-    meta = cache(lambda: fit().meta_analysis())
-    for name in ("fixed", "dl", "reml", "bayes"):
-        yield f"Meta, {name}", lambda n=name: measured(meta().model.fit(n), cluster)
-    yield "Meta, reml, Knapp-Hartung", lambda: measured(meta().model.fit("reml", True), cluster)
-    yield "Meta, profile", lambda: measured(meta(), cluster, method="profile")
-    flips = {"exact": cell.pairs <= 5, "n_draws": 199, "rng": seed}
-    yield "Meta, permutation", lambda: only_p(meta().permutation_test(**flips).pvalue)
-    yield "Meta of calibrated", lambda: measured(calibrated().fit().meta_analysis(), cluster)
-
-    targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
-    yield "TMLE + wealth, population", lambda: measured(targeted().fit("population"), cluster)
-    if cell.outcome != "continuous":
-        ratio = ("population", "ratio")
-        yield "TMLE + wealth, ratio", lambda: measured(targeted().fit(*ratio), by_cluster)
-    wealth = model(pc.PairedClusterATE, "y ~ treat + wealth", data)
-    yield "ATE + wealth, cluster", lambda: measured(wealth().fit("cluster"), cluster)
-    if cell.pairs <= 25:
-        own = truth["sample_cluster"]
-        yield "TMLE, select", lambda: measured(targeted().fit(select=True), own)
-
-    # Neither variable changes the effect, so the next two hypotheses are true in every cell.
-    groups = cache(lambda: fit().subgroups("female"))
-    yield "Homogeneity of subgroups", lambda: only_p(groups().test_homogeneity().pvalue)
-    noise = data.assign(z=rng.normal(size=cell.pairs)[data["pair"] - 1])
-    yield "Moderator", lambda: only_p(fit().moderators("z", data=noise).pvalues["z"])
-    draws = {"exact": cell.pairs <= 10, "n_draws": 999, "rng": seed}
-    yield "Max-t of subgroups", lambda: only_p(groups().randomization_test(**draws).pvalue.min())
+        odds = {"scale": "odds_ratio"}
+        yield "ATE, odds ratio", lambda: measured(plain().fit(**odds), 0.0)
+        yield "ATE, odds ratio, randomization", lambda: inverted(plain().fit(**odds), 0.0, seed)
+        logit = model(
+            pc.CalibratedPairedCluster, "y ~ treat + x", data, family=sm.families.Binomial()
+        )
+        yield "Calibrated + x, logit, ratio", lambda: measured(logit().fit(scale="ratio"), 0.0)
+    yield "Meta, reml, Knapp-Hartung", lambda: measured(fit().meta_analysis("reml", True), cluster)
+    if cell.pairs == 10:
+        targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
+        chosen = {"select": True, "cov_type": "jackknife"}
+        yield "TMLE, select, jackknife", lambda: measured(targeted().fit(**chosen), cluster)
+        learning = model(
+            pc.PairedClusterTwoStage, "y ~ treat + x + wealth", data, learner=LinearRegression()
+        )
+        yield "Two-stage, learner", lambda: measured(learning().fit(), cluster)
+    halves = cache(lambda: fit().subgroups("female"))
+    yield "Homogeneity of subgroups", lambda: only_p(halves().test_homogeneity().pvalue)
 
 
 def compliers(data, truth, cell, rng):
-    iv = model(pc.PairedClusterIV, "y ~ [took_up ~ treat]", data)
-    fit, effect = cache(lambda: iv().fit()), truth["CACE"]
-    share = cell.settings()["compliers"]
-    yield "IV", lambda: measured(fit(), effect)
-    yield "IV, cluster", lambda: measured(iv().fit("cluster"), truth["cluster"] / share)
-    yield "IV, CR2", lambda: measured(iv().fit(cov_type="CR2"), effect)
-    yield (
-        "IV, Anderson-Rubin",
-        lambda: of_set(fit().anderson_rubin(), fit().reduced_form.pvalues.iloc[0], effect),
-    )
-    yield "IV, randomization", lambda: inverted(fit(), effect, rng)
+    iv, effect = model(pc.PairedClusterIV, "y ~ [took_up ~ treat]", data), truth["CACE"]
+    holding = cache(lambda: iv().fit(**HOLDS))
+    yield "Default IV", lambda: measured(iv().fit(), effect)
+    yield "Recommended IV", lambda: measured(holding(), effect)
+    if cell.case == "weak":
+        yield "Anderson-Rubin", lambda: of_set(holding().anderson_rubin(), NAN, effect)
 
 
 def censored(data, truth, cell, rng):
-    complete = model(pc.PairedClusterATE, "y ~ treat", data)
-    yield "Complete pairs", lambda: measured(complete().fit("cluster"), truth["cluster"])
+    complete, effect = model(pc.PairedClusterATE, "y ~ treat", data), truth["cluster"]
+    yield "Complete pairs", lambda: measured(complete().fit("cluster"), effect)
     targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data, censoring="treat * wealth")
-    yield "TMLE, censoring", lambda: measured(targeted().fit("population"), truth["cluster"])
+    yield "TMLE, lost clusters", lambda: measured(targeted().fit("population"), effect)
 
 
 def peers(data, truth, cell, rng):
@@ -155,6 +236,7 @@ def peers(data, truth, cell, rng):
 
     plain = model(pc.PairedClusterATE, "y ~ treat", data)
     yield "ATE", lambda: measured(plain().fit(), truth["UATE"])
+    yield "Recommended", lambda: measured(plain().fit(**HOLDS), truth["UATE"])
     yield "MixedLM", lambda: peer(smf.mixedlm("y ~ treat", data, groups="cluster").fit())
     dummies = "y ~ treat + C(pair)"
     yield "MixedLM, pair dummies", lambda: peer(smf.mixedlm(dummies, data, groups="cluster").fit())
@@ -162,4 +244,19 @@ def peers(data, truth, cell, rng):
     yield "OLS, pair dummies, cluster errors", lambda: peer(smf.ols(dummies, data).fit(**errors))
 
 
-SUITES = {suite.__name__: suite for suite in (defaults, large, options, compliers, censored, peers)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        people,
+        large,
+        clusters,
+        events,
+        missing,
+        groups,
+        arms,
+        options,
+        compliers,
+        censored,
+        peers,
+    )
+}

@@ -11,64 +11,93 @@ import numpy as np
 import pairclust as pc
 from tests.validity.methods import SUITES
 
-PAIRS = (5, 10, 25, 50)
+PAIRS = (10, 25, 50, 150)
 # The SD of the log sizes is 0, 0.6 and 1.1.
 CV = {"equal": 0.0, "unequal": 0.66, "very unequal": 1.53}
 # The control mean, the constant effect, and its growth with log size.
-OUTCOMES = {"continuous": (0.0, 0.3, 0.3), "binary": (0.05, 0.03, 0.02), "skewed": (1.0, 0.3, 0.2)}
-TAKE_UP = {"full": (1.0, 0.0), "strong": (0.6, 0.1), "weak": (0.05, 0.1)}
+OUTCOMES = {
+    "continuous": (0.0, 0.3, 0.3),
+    "binary": (0.05, 0.03, 0.02),
+    "skewed": (1.0, 0.3, 0.2),
+    "common events": (1.0, -0.3, 0.0),
+    "rare events": (0.05, -0.02, 0.0),
+}
+TAKE_UP = {"strong": (0.6, 0.1), "weak": (0.05, 0.1)}
+# These take many times as long as the others.
+HALVED = ("clusters", "options", "peers", "missing", "arms")
 
 
 @dataclass(frozen=True)
 class Cell:
     suite: str
     pairs: int
-    sizes: str
-    effect: str
-    outcome: str
-    take_up: str = "full"
+    sizes: str = "unequal"
+    matched: float = 0.8
+    effect: str = "constant"
+    outcome: str = "continuous"
+    case: str = ""
 
     def settings(self):
         control, effect, growth = OUTCOMES[self.outcome]
-        compliers, always_takers = TAKE_UP[self.take_up]
+        compliers, always_takers = TAKE_UP.get(self.case, (1.0, 0.0))
         return {
             "n_pairs": self.pairs,
             "cluster_size": 40,
             "cv": CV[self.sizes],
-            "size_correlation": 0.8,
-            "outcome": self.outcome,
+            "size_correlation": self.matched,
+            "outcome": "count" if "events" in self.outcome else self.outcome,
             "control_mean": control,
             "effect": {"null": 0.0, "large": 1.0}.get(self.effect, effect),
             "size_effect": growth if self.effect == "growing" else 0.0,
             "compliers": compliers,
             "always_takers": always_takers,
             "lost_clusters": 0.25 * (self.suite == "censored"),
+            "missing": 0.3 * (self.case == "imputed"),
             "informative": True,
         }
 
 
 def cells():
-    effects = ("null", "constant", "growing")
-    for pairs, sizes, effect, outcome in product(PAIRS, CV, effects, OUTCOMES):
-        if (sizes, effect) != ("equal", "growing"):
-            yield Cell("defaults", pairs, sizes, effect, outcome)
-    for pairs in PAIRS:
-        yield Cell("large", pairs, "unequal", "large", "continuous")
-    scenarios = [
-        ("equal", "null", "continuous"),
-        ("unequal", "constant", "continuous"),
-        ("very unequal", "growing", "continuous"),
-        ("unequal", "null", "binary"),
-        ("unequal", "constant", "skewed"),
+    hard = ("very unequal", 0.0, "growing")
+    layouts = [
+        ("equal", 0.8, "constant"),
+        *product(list(CV)[1:], (0.8, 0.0), ("constant", "growing")),
     ]
-    for pairs, scenario in product(PAIRS, scenarios):
+    for pairs, outcome in product((10, 50), ("common events", "rare events")):
+        for sizes, case in (("equal", ""), ("unequal", ""), ("unequal", "imbalanced")):
+            yield Cell("events", pairs, sizes, outcome=outcome, case=case)
+    for pairs, case in product((10, 50), ("manski", "lee", "lee, near", "imputed")):
+        yield Cell(
+            "missing", pairs, outcome="binary" if case == "manski" else "continuous", case=case
+        )
+    for pairs, layout, outcome in product(PAIRS, (layouts[0], hard), ("continuous", "binary")):
+        yield Cell("censored", pairs, *layout, outcome)
+    for case, sizes in product(
+        ("3 3", "2 8", "4 6", "3 13", "5 25", "3 3 4", "4 4 4 4"), list(CV)[:2]
+    ):
+        yield Cell("groups", sum(map(int, case.split())), sizes, effect="null", case=case)
+    for sizes in CV:
+        yield Cell("arms", 10, sizes, effect="null")
+    for pairs, layout, outcome in product(PAIRS, layouts, list(OUTCOMES)[:3]):
+        if outcome == "continuous" or pairs in (10, 50) or (pairs, layout[1:]) == (150, hard[1:]):
+            yield Cell("people", pairs, *layout, outcome)
+    for pairs, layout in product((10, 50, 150), layouts):
+        yield Cell("compliers", pairs, *layout, case="strong")
+    for pairs in (10, 50):
+        yield Cell("compliers", pairs, case="weak")
+        yield Cell("large", pairs, effect="large")
+    scenarios = [
+        ("equal", 0.8, "null", "continuous"),
+        ("unequal", 0.8, "constant", "continuous"),
+        (*hard, "continuous"),
+        ("unequal", 0.8, "null", "binary"),
+        ("unequal", 0.8, "constant", "skewed"),
+    ]
+    for pairs, scenario in product((5, 10, 50), scenarios):
+        yield Cell("clusters", pairs, *scenario)
+    for pairs, scenario in product((10, 50), scenarios[1:]):
         yield Cell("options", pairs, *scenario)
-    for pairs, scenario, take_up in product(PAIRS, scenarios, ("strong", "weak")):
-        yield Cell("compliers", pairs, *scenario, take_up)
-    for pairs in PAIRS[1:]:
-        yield Cell("censored", pairs, "equal", "constant", "continuous")
-    for pairs, sizes in ((7, "equal"), (7, "unequal"), (25, "unequal")):
-        yield Cell("peers", pairs, sizes, "null", "continuous")
+    yield Cell("peers", 7, effect="null")
 
 
 def replicate(cell, n_reps, seed):
@@ -90,8 +119,7 @@ def replicate(cell, n_reps, seed):
 def figures(cell, n_reps, seed):
     """Return one record for each method of a cell."""
     records = []
-    if cell.suite == "peers":
-        n_reps //= 2  # They take a hundred times as long.
+    n_reps //= 1 + (cell.suite in HALVED)
     for method, rows in replicate(cell, n_reps, seed).items():
         estimate, lower, upper, pvalue, truth, cautioned = np.reshape(rows, (-1, 6)).T
         n, error = len(rows), estimate - truth

@@ -1,6 +1,7 @@
 """Plan and analyse matched-pair cluster-randomized trials, in the style of statsmodels."""
 
 from pairclust import _released, datasets, design
+from pairclust._version import __version__
 from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
@@ -13,8 +14,6 @@ from pairclust.results.pool import pool
 from pairclust.results.saving import load
 from pairclust.trial.summarize import summarize_clusters
 
-__version__ = "0.2.0"
-
 __all__ = [
     "CalibratedPairedCluster",
     "DesignError",
@@ -25,6 +24,7 @@ __all__ = [
     "PairedClusterMeta",
     "PairedClusterTMLE",
     "PairedClusterTwoStage",
+    "__version__",
     "datasets",
     "design",
     "joint",
@@ -33,4 +33,3 @@ __all__ = [
     "summarize_clusters",
 ]
 
-_released.keep_importable()

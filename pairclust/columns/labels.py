@@ -17,6 +17,7 @@ from pairclust.exceptions import DesignError, listing, readable, warn
 # What astype(str), Stata and spreadsheets leave where an identifier is missing.
 _NO_ID = frozenset({"nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "#N/A", "NULL", "."})
 _DIGITS = re.compile(r"\d+")
+_RANGE_WORDS = r"\b(under|below|less|up|to|over|above|more|than|and|or|older)\b|[\W\d_]"
 
 
 class TooManyLevelsError(DesignError):
@@ -74,6 +75,22 @@ def natural_order(levels: Array) -> Ints:
     except ValueError:
         padded = np.array([_DIGITS.sub(lambda m: m[0].zfill(20), t) for t in text.tolist()])
         return np.lexsort((text, padded))
+
+
+def reading_order(labels: list[Any]) -> list[int]:
+    """Sort labels as a reader would: "<40" before "40-59" before "60+", and "9" before "10"."""
+
+    def key(place: int) -> list[tuple[int, float, str]]:
+        text = str(labels[place]).casefold()
+        below = re.search(r"[<≤]|under|below|less|up to", text) is not None
+        numbers = [
+            (0, float(n) - 1e-9 * below, "")
+            for n in re.findall(r"(?<![\d\w])-\d+\.?\d*|\d+\.?\d*", text)
+        ]
+        words = re.sub(_RANGE_WORDS, "", text)
+        return [(0, 0, words), *numbers]
+
+    return sorted(range(len(labels)), key=key)
 
 
 def _factorize(values: pd.Series, identifier: bool) -> Labels:

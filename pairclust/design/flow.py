@@ -12,7 +12,8 @@ def consort(
     assessed_clusters: int | None = None,
     assessed_people: int | None = None,
     reasons: dict[str, int] | None = None,
-    enrolled: tuple[int, int] | None = None,
+    enrolled: tuple[int, ...] | None = None,
+    lost: dict[str, tuple[int, ...]] | None = None,
 ) -> Consort:
     """Count the clusters and people allocated, lost and analysed in each arm.
 
@@ -23,14 +24,16 @@ def consort(
     Parameters
     ----------
     results : results
-        A fitted row-level model.
+        A fitted row-level model, of two arms or several.
     assessed_clusters, assessed_people : int, optional
         Those assessed for eligibility.
     reasons : dict, optional
         The clusters that were not randomized, by reason.
-    enrolled : (int, int), optional
-        The people enrolled in the control and the treated arm. Any beyond the rows in the data
+    enrolled : tuple of int, optional
+        The people enrolled in each arm, the control first. Any beyond the rows in the data
         count as lost.
+    lost : dict, optional
+        By reason, the people lost in each arm. By default the reasons are what their rows lack.
 
     Returns
     -------
@@ -38,4 +41,4 @@ def consort(
         With a ``table``, and ``plot()`` for the diagram.
     """
     trial = trial_of(results, "consort")
-    return flow_of(trial, assessed_clusters, assessed_people, reasons, enrolled)
+    return flow_of(trial, assessed_clusters, assessed_people, reasons, enrolled, lost)

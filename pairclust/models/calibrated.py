@@ -276,8 +276,8 @@ class CalibratedResults(RowResults):
             "people that predictions are averaged over."
         )
         more = [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
-        if self._calibrated.of_clusters is not None:
-            more.append(("Adjusted for", ", ".join(self._calibrated.of_clusters.names)))
+        if (second := self._calibrated.of_clusters) is not None:
+            more.append(("Adjusted for", ", ".join(second.names)))
         return facts.Method(
             title="Covariate-Calibrated Matched-Pair Effect",
             estimand=estimand,
@@ -286,5 +286,13 @@ class CalibratedResults(RowResults):
             variance="jackknife over pairs",
             regression=describe_family(self.model.family),
             more=more,
+            means="calibrated, and weighted as the estimand is",
+            by=(
+                "calibrating each cluster's mean to the people of its whole set (regression: "
+                f"{describe_family(self.model.family)}, with an intercept for each cluster)"
+            )
+            + ", counting those without an outcome" * (self.model.trial.unobserved == "rows"),
+            covariates=self._calibrated.covariates + (second.names if second else []),
+            source="Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
             notes=[standardized] * (self.model.trial.unobserved == "rows"),
         )

@@ -331,7 +331,11 @@ class IVResults(RowResults):
         if np.isinf(self.first_stage_f):
             method.notes.append("The first stage is the same in every pair, so it has no test.")
         estimator = "ITT over first stage" + f", {method.estimator}" * (self.method != "arithmetic")
-        return replace(method, estimator=estimator, more=method.more + wide)
+        by = (
+            f"instrumenting with the assignment, whose effects on {names.outcome} and on "
+            f"{names.take_up} are found by {method.by}"
+        )
+        return replace(method, estimator=estimator, by=by, more=method.more + wide)
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)

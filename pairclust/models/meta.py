@@ -1,5 +1,6 @@
 """The two-level meta-analysis of pair effects."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,9 +15,12 @@ from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
 from pairclust.report import plots
+from pairclust.report.effects import lines_of
+from pairclust.report.forest import Forest, draw
 from pairclust.report.summary import Report, number
 from pairclust.results import cautions, compare
 from pairclust.results.base import PairResults
+from pairclust.results.forest import axis_label, pair_lines
 from pairclust.results.inference import critical, log_label, no_spread, tail
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
@@ -311,14 +315,21 @@ class MetaResults(PairResults):
         -------
         matplotlib.figure.Figure
         """
-        effects = self.model.endog
-        half = critical(alpha, np.inf, False) * np.sqrt(self.model.variances)
-        series = [plots.Points("pair effect", effects, effects - half, effects + half)]
-        pooled = None
-        if (self.model.exog == 1).all():
-            pooled = plots.Points(f"pooled ({self.method})", self.params, *self.conf_int(alpha).T)
-        xlabel = f"{self.model.endog_names}, with {100 * (1 - alpha):g}% interval"
-        return plots.forest(list(self.model.labels), series, pooled, xlabel, "pair", ax)
+        model = self.model
+        lines = pair_lines(
+            model.labels, model.endog, np.sqrt(model.variances), model.effect_scale, alpha
+        )
+        pooled = [replace(lines_of(self, alpha)[0], caption=f"Pooled ({self.method})")]
+        forest = Forest(
+            lines,
+            1 / (model.variances + self.tau2),
+            "pair",
+            axis_label(model.endog_names, self._scales),
+            alpha,
+            series="pair effect",
+            overall=pooled if (model.exog == 1).all() else [],
+        )
+        return draw(forest, ax)
 
     def plot_dependence(self, ax: Any = None) -> Any:
         """Plot each pair's standard error against its effect.

@@ -396,6 +396,14 @@ class TMLEResults(RowResults):
             else "influence curve, by pair",
             regression="logistic" if trial.outcome.proportion else "linear",
             more=wide,
+            means="targeted, with each cluster weighted equally",
+            by="targeted minimum loss estimation on cluster means"
+            + ", with covariates chosen by leaving out one set at a time" * self._options["select"]
+            + f", weighting for {counted(lost, 'cluster')} without an outcome" * bool(lost),
+            covariates=list(
+                dict.fromkeys(self.adjustment["outcome"] + self.adjustment["propensity"])
+            ),
+            source="Balzer and colleagues' Berkeley working paper on pair matching",
             notes=[unused] * (trial.population is not None),
         )
 

@@ -270,4 +270,11 @@ class TwoStageResults(RowResults):
             regression=model._regression() if covariates else "",
             more=[("Adjusted for", ", ".join(covariates))] * bool(covariates),
             notes=notes,
+            means="of the cluster means, weighted equally",
+            by="comparing cluster summaries within matched sets"
+            + f", as residuals from a first stage without the treatment ({model._regression()})"
+            * bool(covariates),
+            covariates=covariates,
+            source="the cluster-level analysis of Hayes and Moulton",
+            marginal=self.effect_scale == "difference",
         )

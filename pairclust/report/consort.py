@@ -8,6 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_count
 from pairclust._tags import tagged
+from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.report.markup import wrap
 from pairclust.report.plots import axes, literal
@@ -30,14 +31,21 @@ class Consort:
     Attributes
     ----------
     table : DataFrame
-        Stages by arm (``control``, ``treated``, ``total``) and unit (``clusters``, ``people``).
-        Counts that do not exist, as by arm before randomization, are ``<NA>``.
+        Stages by arm (``control``, ``treated`` or the labels of several, and ``total``) and unit
+        (``clusters``, ``people``). Counts that do not exist, as by arm before randomization, are
+        ``<NA>``.
+    losses : DataFrame
+        The people lost in each arm, by reason.
+    sizes : DataFrame
+        The mean and SD of the people in a cluster, as allocated and as analysed, by arm.
     """
 
     table: pd.DataFrame
     labels: dict[str, Any]
     reasons: dict[str, int]
     n_pairs: int
+    losses: pd.DataFrame
+    sizes: pd.DataFrame
 
     def __repr__(self) -> str:
         return str(self._shown().to_string())
@@ -52,6 +60,31 @@ class Consort:
         clusters, people = self.table.loc[stage, arm]
         return _amount(clusters, None if pd.isna(people) else people)
 
+    def _size(self, stage: str, arm: str) -> list[str]:
+        mean, sd = (
+            self.sizes[arm].get((stage, "mean"), np.nan),
+            self.sizes[arm].get((stage, "sd"), np.nan),
+        )
+        return [f"Cluster size: mean {mean:,.1f}, SD {sd:,.1f}"] * bool(np.isfinite(mean + sd))
+
+    def _arm_boxes(self, arm: str) -> list[list[str]]:
+        """Return the lines of an arm's boxes: allocated, lost and analysed."""
+        label = self.labels[arm]
+        name = (
+            f"the {arm} arm ({label})"
+            if arm in ("control", "treated") and str(label) != arm
+            else str(label)
+        )
+        lost = [f"Lost: {self._text(_LOST, arm)}"]
+        lost += [f"{reason}: {n:,}" for reason, n in self.losses[arm].items() if n]
+        if self.table.loc[_EXCLUDED, arm].any():
+            lost.append(f"Excluded with their pair: {self._text(_EXCLUDED, arm)}")
+        return [
+            [f"Allocated to {name}", self._text("allocated", arm), *self._size("allocated", arm)],
+            lost,
+            ["Analysed", self._text("analysed", arm), *self._size("analysed", arm)],
+        ]
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the flow diagram.
 
@@ -64,47 +97,112 @@ class Consort:
         -------
         matplotlib.figure.Figure
         """
-        enrolment = "assessed" in self.table.index
-        side = 0.5 + 0.17 * len(self.reasons) if enrolment else 0
-        ax = axes(ax, 7.2, 5.2 + (side + 0.9) * enrolment)
+        arms = list(self.labels)
+        letters, font = (40, 9.0) if len(arms) == 2 else (34, 8.0)
+
+        def wrapped(lines: list[str], width: int = letters) -> list[str]:
+            return [literal(part) for line in lines for part in wrap(line, width)]
+
+        # Each level is a list of boxes, as (x, lines). Heights are counted in lines of text.
+        heading = f"Randomized in {counted(self.n_pairs, 'matched set')}"
+        levels = [[(0.5, wrapped([heading, self._text("allocated", "total")], 40))]]
+        if enrolment := "assessed" in self.table.index:
+            reasons = [f"{reason}: {n:,}" for reason, n in self.reasons.items()]
+            levels[:0] = [
+                [(0.5, wrapped(["Assessed for eligibility", self._text("assessed", "total")], 40))],
+                [
+                    (
+                        0.78,
+                        wrapped(
+                            [f"Not randomized: {self._text('not randomized', 'total')}", *reasons],
+                            38,
+                        ),
+                    )
+                ],
+            ]
+        places = (np.arange(len(arms)) + 0.5) / len(arms)
+        for boxes in zip(*map(self._arm_boxes, arms), strict=True):
+            levels.append([(x, wrapped(lines)) for x, lines in zip(places, boxes, strict=True)])
+        heights = np.array([max(len(lines) for _, lines in level) for level in levels]) + 3.6
+        heights[-4] += 1.5
+        tops = heights - np.cumsum(heights)
+        ax = axes(ax, max(7.2, 2.4 * len(arms)), heights.sum() * font * 1.25 / 72)
         ax.set_axis_off()
 
-        def box(x: float, y: float, *lines: str, above: Any = None) -> Any:
-            text = "\n".join(literal(part) for line in lines for part in wrap(line, 40))
-            style = {"boxstyle": "square,pad=0.6", "facecolor": "#f3f6fa", "edgecolor": "#444444"}
-            drawn = ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=style)
-            if above is not None:
-                link(above, drawn)
-            return drawn
+        style = {"boxstyle": "square,pad=0.6", "facecolor": "#f3f6fa", "edgecolor": "#444444"}
+        drawn = [
+            [
+                ax.text(x, top, "\n".join(lines), ha="center", va="top", fontsize=font, bbox=style)
+                for x, lines in level
+            ]
+            for level, top in zip(levels, tops, strict=True)
+        ]
 
-        def link(start: Any, end: Any) -> None:
-            arrow = {"arrowstyle": "-|>", "color": "#444444", "patchB": end.get_bbox_patch()}
-            origin = start if isinstance(start, tuple) else start.get_position()
-            ax.annotate("", end.get_position(), origin, arrowprops=arrow, zorder=1)
-
-        top = None
-        if enrolment:
-            top = box(0.5, side + 0.9, "Assessed for eligibility", self._text("assessed", "total"))
-            reasons = [f"{reason}: {n:,}" for reason, n in self.reasons.items()]
-            middle = (side + 0.9) / 2
-            text = f"Not randomized: {self._text('not randomized', 'total')}"
-            box(0.79, middle, text, *reasons, above=(0.5, middle))
-        heading = f"Randomized in {counted(self.n_pairs, 'matched set')}"
-        top = box(0.5, 0, heading, self._text("allocated", "total"), above=top)
-        for x, arm in ((0.23, "control"), (0.77, "treated")):
-            heading = f"Allocated to {arm} arm ({self.labels[arm]})"
-            last = box(x, -1.2, heading, self._text("allocated", arm), above=top)
-            last = box(
-                x,
-                -2.5,
-                f"Lost: {self._text(_LOST, arm)}",
-                "Excluded with their pair:",
-                self._text(_EXCLUDED, arm),
-                above=last,
+        def link(
+            start: tuple[float, float], end: Any, side: tuple[float, float] = (0.5, 1)
+        ) -> None:
+            arrow = {"arrowstyle": "-|>", "color": "#444444", "shrinkA": 0, "shrinkB": 0}
+            ax.annotate(
+                "",
+                side,
+                start,
+                xycoords=end.get_bbox_patch(),
+                textcoords="data",
+                arrowprops=arrow,
+                zorder=1,
             )
-            box(x, -3.8, "Analysed", self._text("analysed", arm), above=last)
-        ax.set(xlim=(0, 1), ylim=(-4.3, 0.5 + (side + 0.9) * enrolment))
+
+        if enrolment:
+            link(drawn[0][0].get_position(), drawn[2][0])
+            link((0.5, tops[1] - len(levels[1][0][1]) / 2), drawn[1][0], (0, 0.5))
+        fork = tops[-3] + 2.2
+        ax.plot(
+            [0.5, 0.5, np.nan, places[0], places[-1]],
+            [tops[-4], fork, np.nan, fork, fork],
+            color="#444444",
+            linewidth=1,
+            zorder=1,
+        )
+        for x, first, second, third in zip(places, *drawn[-3:], strict=True):
+            link((x, fork), first)
+            link(first.get_position(), second)
+            link(second.get_position(), third)
+        ax.set(xlim=(0, 1), ylim=(2 - heights.sum(), 1))
         return ax.figure
+
+
+def _by_arm(name: str, counts: Any, arms: list[str]) -> Ints:
+    if np.shape(counts) != (len(arms),):
+        raise ValueError(f"{name} must hold a count for each arm: ({', '.join(arms)}).")
+    return np.array([check_count(name, n, 0) for n in counts])
+
+
+def _losses(
+    trial: Trial, lost: Ints, given: dict[str, Any] | None, arms: list[str]
+) -> pd.DataFrame:
+    """Return the people lost by reason: the team's reasons, or else what the rows lack."""
+    known = trial.flow.people_lost
+    if given is not None:
+        known = {str(reason): _by_arm("lost", counts, arms) for reason, counts in given.items()}
+    rest = lost - sum(known.values())
+    if (rest < 0).any():
+        raise DesignError(
+            f"lost counts more people than were lost, {tuple(lost.tolist())} ({', '.join(arms)})."
+        )
+    known = known | ({"other": rest} if known and rest.any() else {})
+    return pd.DataFrame(list(known.values()), list(known), arms, dtype=int)
+
+
+def _sizes(trial: Trial, arms: list[str], all_have_rows: bool) -> pd.DataFrame:
+    """Return the mean and SD of the cluster sizes at each stage that they are known for."""
+    stages = {"analysed": (trial.count, trial.roster)}
+    if trial.enrolment is not None and all_have_rows:
+        stages = {"allocated": (trial.enrolment.people, trial.enrolment.roster)} | stages
+    tables = {
+        stage: pd.Series(people).where(people > 0).groupby(roster.arms).agg(mean="mean", sd="std").T
+        for stage, (people, roster) in stages.items()
+    }
+    return pd.concat(tables).reindex(columns=range(len(arms))).set_axis(arms, axis=1)
 
 
 def flow_of(
@@ -112,22 +210,24 @@ def flow_of(
     assessed_clusters: int | None,
     assessed_people: int | None,
     reasons: dict[str, int] | None,
-    enrolled: tuple[int, int] | None,
+    enrolled: tuple[int, ...] | None,
+    lost_by_reason: dict[str, Any] | None,
 ) -> Consort:
     """Build the flow from a trial and the counts that only its team knows."""
-    flow = trial.flow
+    flow, names = trial.flow, trial.names
+    others = {str(label): label for label, _ in names.arms} or {"treated": names.treated}
+    labels = {"control": names.control} | others
+    arms = list(labels)
     if flow.rows_unplaced:
         rows_left = counted(flow.rows_unplaced, "row")
         warn(f"The flow leaves out {rows_left} with no pair, cluster or arm.")
     people, lost = flow.rows_allocated, flow.rows_lost
     if enrolled is not None:
-        if len(enrolled) != 2:
-            raise ValueError("enrolled must hold two counts: (control, treated).")
-        people = np.array([check_count("enrolled", n, 0) for n in enrolled])
+        people = _by_arm("enrolled", enrolled, arms)
         if (people < flow.rows_allocated).any():
             raise DesignError(
                 f"enrolled={tuple(enrolled)} is fewer than the rows in the data, "
-                f"{tuple(flow.rows_allocated.tolist())} (control, treated)."
+                f"{tuple(flow.rows_allocated.tolist())} ({', '.join(arms)})."
             )
         lost = lost + people - flow.rows_allocated
     stages = {
@@ -154,12 +254,15 @@ def flow_of(
         if assessed_people is not None:
             left = check_count("assessed_people", assessed_people, everyone) - everyone
         rows = {
-            "assessed": [None] * 4 + [assessed_clusters, assessed_people],
-            "not randomized": [None] * 4 + [excluded, left],
+            "assessed": [None] * 2 * len(arms) + [assessed_clusters, assessed_people],
+            "not randomized": [None] * 2 * len(arms) + [excluded, left],
         } | rows
     elif assessed_people is not None:
         raise ValueError("assessed_people needs assessed_clusters.")
-    columns = pd.MultiIndex.from_product([["control", "treated", "total"], ["clusters", "people"]])
+    columns = pd.MultiIndex.from_product([[*arms, "total"], ["clusters", "people"]])
     table = pd.DataFrame(list(rows.values()), list(rows), columns).astype("Int64")
-    labels = {"control": trial.names.control, "treated": trial.names.treated}
-    return Consort(table, labels, reasons, trial.roster.n_pairs + flow.pairs_dropped)
+    losses, sizes = (
+        _losses(trial, lost, lost_by_reason, arms),
+        _sizes(trial, arms, enrolled is None),
+    )
+    return Consort(table, labels, reasons, trial.roster.n_pairs + flow.pairs_dropped, losses, sizes)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pairclust.exceptions import counted
+from pairclust.report.arm_counts import both_arms
 from pairclust.report.summary import Facts
 from pairclust.trial import Trial
 
@@ -17,7 +18,8 @@ class Method:
     """What a model did.
 
     `estimand` is its short name, and `meaning` says whom it averages over. `more` holds further
-    lines of the summary.
+    lines of the summary. The rest is for a paragraph: what the effect was estimated `by`, the
+    `covariates`, the `source` to cite, and whether the effect is `marginal`.
     """
 
     title: str
@@ -28,6 +30,11 @@ class Method:
     regression: str = ""
     more: Facts = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    means: str = "weighted as the estimand is"
+    by: str = ""
+    covariates: list[str] = field(default_factory=list)
+    source: str = ""
+    marginal: bool = True
 
 
 def matched_sets(trial: Trial) -> str:
@@ -59,6 +66,23 @@ def headline(trial: Trial, method: Method) -> str:
         f"variance: {method.variance}",
     ]
     return "; ".join(parts + [f"dropped {dropped(trial)}"] * bool(dropped(trial)))
+
+
+def by_arm(trial: Trial) -> str:
+    """Give each arm's people, events and clusters."""
+    unit = "observations" if trial.names.time or trial.names.exposure else "people"
+    said = []
+    for name, arm in zip(("treated", "control"), both_arms(trial)[::-1], strict=True):
+        count = f"{arm.people:,.0f} {unit}"
+        if np.isfinite(arm.events):
+            over = (
+                count
+                if np.isnan(arm.time)
+                else f"{arm.time:,.6g} {trial.names.exposure} of {count}"
+            )
+            count = f"{counted(round(arm.events), 'event')} in {over}"
+        said.append(f"{name}: {count}, {counted(arm.clusters, 'cluster')}")
+    return "; ".join(said)
 
 
 def design_facts(trial: Trial) -> Facts:

@@ -22,6 +22,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     '"': r"\texttt{\char34}",
+    "†": r"\dag{}",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "≠": r"$\neq$",
@@ -68,7 +69,8 @@ def to_latex(text: str) -> str:
     """Escape text for LaTeX."""
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
+    escaped = re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
+    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 
 def to_csv(rows: list[list[str]]) -> str:
@@ -84,3 +86,9 @@ def to_csv(rows: list[list[str]]) -> str:
         for row in rows
     )
     return out.getvalue()
+
+
+def to_markdown(text: str) -> str:
+    """Escape text for a cell of a Markdown table."""
+    escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", text)
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")

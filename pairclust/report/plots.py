@@ -1,7 +1,6 @@
 """Plots of results. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,6 @@ from pairclust._options import require
 from pairclust._typing import Floats
 
 BLUE, GREY, RED = "#1f5fa8", "#8a8a8a", "#b5372a"
-
-
-@dataclass(frozen=True)
-class Points:
-    """Estimates with their limits, under one legend entry."""
-
-    label: str
-    estimate: Floats
-    lower: Floats
-    upper: Floats
 
 
 def literal(text: Any) -> str:
@@ -37,58 +26,26 @@ def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
     return ax
 
 
-def _legend_above(ax: Any) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+def legend_above(ax: Any) -> None:
+    """Set the legend in a line above the axes."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        borderaxespad=0.2,
+        fontsize=9,
+        columnspacing=1.2,
+    )
 
 
-def _name_rows(ax: Any, names: Sequence[Any], extra: dict[float, str] | None = None) -> None:
+def name_rows(ax: Any, names: Sequence[Any], extra: dict[float, str] | None = None) -> None:
     """Label as many rows as the height of the axes can hold."""
     inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
-    points = 72 * inches / (len(names) + 2)
+    points = 72 * inches / np.ptp(ax.get_ylim())
     step = int(np.ceil(7 / points))
     ticks = {float(i): literal(names[i]) for i in range(0, len(names), step)} | (extra or {})
     ax.set_yticks(list(ticks), list(ticks.values()), fontsize=float(np.clip(points * step, 7, 10)))
-
-
-def forest(
-    names: Sequence[Any],
-    series: list[Points],
-    pooled: Points | None,
-    xlabel: str,
-    ylabel: str,
-    ax: Any,
-) -> Any:
-    """Draw estimates by row, the last series in colour, and a pooled one as a diamond."""
-    n = len(names)
-    ax = axes(ax, height=float(np.clip(1.6 + (0.34 if n <= 20 else 0.14) * n, 2.4, 15)))
-    ax.axvline(0, color="black", linewidth=0.7)
-    for j, points in enumerate(series):
-        last = j == len(series) - 1
-        y = np.arange(n) + 0.34 * (j - (len(series) - 1) / 2)
-        colour = BLUE if last else GREY
-        ax.hlines(y, points.lower, points.upper, color=colour, linewidth=1.4 if n <= 40 else 0.8)
-        ax.plot(
-            points.estimate,
-            y,
-            "o",
-            color=colour,
-            markerfacecolor=colour if last else "white",
-            markersize=5.5 if n <= 40 else 3,
-            label=points.label,
-        )
-    extra, bottom = {}, n - 0.4
-    if pooled is not None:
-        half = max(0.3, n / 120)
-        at, centre = n - 0.5 + 3 * half, float(pooled.estimate[0])
-        xs = [float(pooled.lower[0]), centre, float(pooled.upper[0]), centre]
-        ax.fill(xs, [at, at - half, at, at + half], color=RED, label=pooled.label, zorder=3)
-        ax.axvline(centre, color=RED, linewidth=0.7, linestyle="--")
-        extra, bottom = {at: "pooled"}, at + 2 * half
-    _name_rows(ax, names, extra)
-    ax.set(ylim=(bottom, -0.7), xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if pooled is not None:
-        _legend_above(ax)
-    return ax.figure
 
 
 def balance(pair_gaps: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
@@ -100,9 +57,9 @@ def balance(pair_gaps: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     size = 4.5 if m <= 30 else 2.5
     ax.plot(pair_gaps.to_numpy().ravel(), y.ravel(), "o", color=GREY, ms=size, label="one pair")
     ax.plot(overall.to_numpy(), np.arange(n), "D", color=RED, ms=6, label="whole trial")
-    _name_rows(ax, list(pair_gaps.index))
     ax.set(ylim=(n - 0.4, -0.6), xlabel="Standardised difference, treated minus control")
-    _legend_above(ax)
+    name_rows(ax, list(pair_gaps.index))
+    legend_above(ax)
     return ax.figure
 
 
@@ -119,7 +76,7 @@ def dependence(series: dict[str, tuple[Floats, Floats, float]], xlabel: str | No
             line = errors.mean() + ends * (gap @ errors) / (gap @ gap)
             ax.plot(ends + effects.mean(), line, color=colour, linewidth=1)
     ax.set(xlabel=xlabel or "Pair effect", ylabel="Standard error of the pair effect")
-    _legend_above(ax)
+    legend_above(ax)
     return ax.figure
 
 
@@ -138,7 +95,9 @@ def randomization(values: Floats, observed: float, beyond: Any, title: str, ax: 
     )
     ax.axvline(observed, color="black", linewidth=1.2, label="observed")
     ax.set(xlabel=f"Statistic under reassignment ({title})", ylabel="Share of assignments")
-    _legend_above(ax)
+    ax.locator_params(axis="x", nbins=5)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useOffset=False)
+    legend_above(ax)
     return ax.figure
 
 
@@ -152,7 +111,7 @@ def tipping(
     ax: Any,
 ) -> Any:
     """Draw where, over the shifts of the two arms, the effect is significant and where it is 0."""
-    ax = axes(ax, 6, 5.4)
+    ax = axes(ax, 6.6, 5.6)
     colours = {
         "significant, below 0": "#f0c9c4",
         f"p > {alpha:g}": "#f4f4f4",
@@ -172,5 +131,5 @@ def tipping(
     ax.set(xlim=grid[[0, -1]], ylim=grid[[0, -1]])
     ax.set_xlabel(literal(f"Missing less observed {outcome}, treated arm"))
     ax.set_ylabel(literal(f"Missing less observed {outcome}, control arm"))
-    _legend_above(ax)
+    legend_above(ax)
     return ax.figure

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, about, show, silenced
 from pairclust.report.facts import design_facts
+from pairclust.results.describe import describe, icc
 from pairclust.results.joint import JointResults
 from pairclust.results.stacking import Part
 from pairclust.results.subgroups import subgroups
@@ -38,6 +39,9 @@ class ArmsResults(JointResults):
     """
 
     subgroups = subgroups
+    _compared = "arms"
+    icc = icc
+    describe = describe
 
     def __init__(self, model: Any, arms: dict[Any, Any]) -> None:
         first, trial = next(iter(arms.values())), model.trial
@@ -47,7 +51,11 @@ class ArmsResults(JointResults):
         for label, fit in arms.items():
             among = pooled.roster if pooled else replace(trial.roster, label=None)
             flips = pooled and pooled.flips
-            parts.append(replace(fit._parts()[0], arm=codes[label], among=among, flips=flips))
+            parts.append(
+                replace(
+                    fit._parts()[0], arm=codes[label], among=among, flips=flips, caption=str(label)
+                )
+            )
             notes += [f"Arm {show(label)}: {note}" for note in fit.notes if note not in trial.notes]
         method = first._method()
         facts = [
@@ -75,6 +83,9 @@ class ArmsResults(JointResults):
                 f"{name} belongs to one arm's result, as in result.arms[{label}].{name}"
             )
         raise AttributeError(f"A result of several arms has no attribute {name!r}.")
+
+    def _method(self) -> Any:
+        return next(iter(self._fits.values()))._method()
 
     def _aliases(self) -> list[str]:
         return [str(label) for label in self._fits]

@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults
 from pairclust._options import check_alpha, check_flag
 from pairclust._tags import tagged
 from pairclust._typing import Floats
+from pairclust._version import __version__
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
 from pairclust.report.summary import Report, Summary, Summary2
@@ -38,6 +39,8 @@ class PairResults(LikelihoodModelResults):
         Rows analysed, or effects in a meta-analysis.
     notes : tuple of str
         What the fit warned of or left out; the summary prints them.
+    version : str
+        The version of pairclust that made the fit.
     """
 
     model: Any
@@ -55,7 +58,7 @@ class PairResults(LikelihoodModelResults):
     ) -> None:
         super().__init__(model, params, cov, use_t=check_flag("use_t", use_t))
         self.df_resid = round(df) if abs(df - round(df)) < 1e-9 else df
-        self.nobs = nobs
+        self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
     def _wrapped(self, cautions: Sequence[str] = ()) -> Any:

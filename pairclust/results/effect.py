@@ -11,12 +11,14 @@ from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.report import facts
+from pairclust.report.arm_counts import both_arms, icc_or_nan
 from pairclust.report.facts import Method
 from pairclust.report.summary import Report, degrees, number
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
 from pairclust.results.compare import compare
+from pairclust.results.describe import describe, icc
 from pairclust.results.forest import plot_forest
 from pairclust.results.inference import no_spread
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
@@ -24,7 +26,7 @@ from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
 from pairclust.results.pair_effects import PairEffects, pair_effects
 from pairclust.results.randomization import Flips, randomization_test
-from pairclust.results.stacking import Part
+from pairclust.results.stacking import Part, Shown
 from pairclust.results.subgroups import subgroups
 
 
@@ -51,6 +53,8 @@ class RowResults(PairResults):
     meta_analysis = meta_analysis
     compare = compare
     attrition = attrition
+    icc = icc
+    describe = describe
     balance = balance
     plot_forest = plot_forest
     plot_balance = plot_balance
@@ -137,6 +141,9 @@ class RowResults(PairResults):
                 nobs=self.nobs,
                 scale=self.effect_scale,
                 flips=self._flips(),
+                shown=Shown(
+                    *both_arms(trial), icc_or_nan(trial), bool(method.covariates), method.estimator
+                ),
                 method=f"{method.estimand}; {method.estimator}; {method.regression}",
                 labels=tuple(
                     map(str, (trial.names.treatment, trial.names.control, trial.names.treated))
@@ -173,6 +180,8 @@ class RowResults(PairResults):
             wide=[
                 ("Estimand", f"{method.estimand}, {method.meaning}"),
                 *method.more,
+                ("By arm", facts.by_arm(trial)),
+                ("Arm means", method.means),
                 *facts.design_facts(trial),
             ],
             tables=self._effect_tables(alpha),

@@ -63,7 +63,7 @@ def with_a_mean(whole: Trial, what: str) -> Trial:
 
 def with_means(whole: Trial, centred: Floats) -> Trial:
     """Return the trial whose clusters have these means, measured from its outcome's offset."""
-    outcome = replace(whole.outcome, centred=centred, proportion=False, binary=False)
+    outcome = replace(whole.outcome, centred=centred, proportion=False, binary=False, events=None)
     if not np.any(whole.unseen):
         outcome = replace(whole.outcome, centred=centred)
     return replace(whole.without_rows(), outcome=outcome, enrolment=None, unseen=None)

@@ -24,7 +24,7 @@ def _results(state: State) -> State:
     state["cov"], state["use_t"] = state.pop("normalized_cov_params"), state.pop("_use_t")
     for name in ("k_constant", "scale", "_data_attr", "_data_in_cache", "_cache"):
         state.pop(name, None)
-    return state
+    return state | {"version": "0.1.0"}
 
 
 def _family(family: Call, real: Callable[[Any], Any]) -> Any:

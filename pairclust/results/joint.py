@@ -12,9 +12,8 @@ from pairclust._typing import Floats
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, listing, named
-from pairclust.report import plots
 from pairclust.report.summary import Facts, Report
-from pairclust.results import max_t, simultaneous
+from pairclust.results import forest, max_t, simultaneous
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.stacking import Part, clusters_of
@@ -33,6 +32,10 @@ class JointResults(PairResults):
     n_pairs : int
         Pairs in at least one effect.
     """
+
+    # What the effects are of, if they are to be compared, and the effects that they divide.
+    _compared = ""
+    _overall: tuple[Part, ...] = ()
 
     def __init__(
         self,
@@ -111,27 +114,7 @@ class JointResults(PairResults):
     pvalues_simultaneous = property(simultaneous.pvalues_simultaneous)
     randomization_test = max_t.randomization_test
 
-    def plot_forest(self: Any, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Plot the effects with their intervals.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-        alpha : float
-            0.05 gives 95% intervals, each for one effect alone.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        points = plots.Points("effect", self.params, *self.conf_int(alpha).T)
-        names = [
-            name if scale == "difference" else f"{name} (log {scale.replace('_', ' ')})"
-            for name, scale in zip(self.model.exog_names, self._scales, strict=True)
-        ]
-        xlabel = f"Effect, with {100 * (1 - alpha):g}% interval"
-        return plots.forest(names, [points], None, xlabel, "", ax)
+    plot_forest = forest.plot_effects
 
     def _report(self, alpha: float) -> Report:
         sizes = pd.DataFrame(
@@ -190,7 +173,14 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         name = name if name[:1].isalpha() else f"effect[{name}]"
         own = result._parts()
         parts += [
-            replace(p, name=name if len(own) == 1 else f"{name}:{p.name}", family="") for p in own
+            replace(
+                p,
+                name=name if len(own) == 1 else f"{name}:{p.name}",
+                family="",
+                place=0,
+                caption=str(key) if len(own) == 1 else f"{key}: {p.caption or p.name}",
+            )
+            for p in own
         ]
         notes += [f"{name}: {note}" for note in result.notes]
         facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))

@@ -1,6 +1,7 @@
 """Combine the fits of several imputations, by Rubin's rules."""
 
 from collections.abc import Iterable
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, warn
+from pairclust.report.arm_counts import ArmCounts
 from pairclust.report.summary import Report
 from pairclust.results import simultaneous
 from pairclust.results.base import PairResults
 from pairclust.results.joint import JointResults
 from pairclust.results.model import PairModel
+from pairclust.results.stacking import Part
 
 
 def _kind(fit: Any) -> dict[str, Any]:
@@ -33,6 +36,20 @@ def _kind(fit: Any) -> dict[str, Any]:
         "options": (options, fit.use_t),
         "pairs": pairs,
     }
+
+
+def _averaged(each: list[list[Part]]) -> list[Part]:
+    """Return the parts for a table, with each arm's figures averaged over the imputations."""
+    parts = []
+    for same in zip(*each, strict=True):
+        shown = [part.shown for part in same if part.shown]
+        if shown:
+            arms = np.mean([[astuple(s.control), astuple(s.treated)] for s in shown], axis=0)
+            control, treated = (ArmCounts(int(arm[0]), *arm[1:].tolist()) for arm in arms)
+            icc = float(np.mean([s.icc for s in shown]))
+            shown = [replace(shown[0], control=control, treated=treated, icc=icc)]
+        parts.append(replace(same[0], flips=None, shown=next(iter(shown), None)))
+    return parts
 
 
 @tagged("PooledResults")
@@ -62,7 +79,14 @@ class PooledResults(PairResults):
             getattr(first, "_families", [""] * draws.shape[1]),
         )
         self._each = first._headline() if hasattr(first, "_headline") else "a two-level model"
-        self.n_pairs = first.n_pairs
+        self.n_pairs, self._compared, self._overall = (
+            first.n_pairs,
+            getattr(first, "_compared", ""),
+            (),
+        )
+        self._members = (
+            _averaged([fit._parts() for fit in fits]) if hasattr(first, "_parts") else []
+        )
         notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
         if cautioned := sum(
             any(n.startswith("Caution") and n not in notes for n in f.notes) for f in fits

@@ -49,17 +49,18 @@ def sensitivity(self: Any, treated: float = 0, control: float = 0) -> Any:
     treated, control = check_number("treated", treated), check_number("control", control)
     with noting() as notes:
         whole = with_a_mean(everyone_of(self, "sensitivity()"), "sensitivity()")
-        note(
+        filled = (
             f"Each missing outcome is taken as its cluster's observed mean, {treated:+g} among the "
             f"treated and {control:+g} among the controls."
         )
+        note(filled)
         outside = _out_of_range(whole, np.where(whole.roster.treated, treated, control))
         if outside.any():
             warn(
                 "The shift takes the binary outcome out of [0, 1] in "
                 f"{whole.roster.describe(outside)}."
             )
-    trial = replace(_shifted(whole, treated, control), notes=tuple(notes))
+    trial = replace(_shifted(whole, treated, control), notes=tuple(notes), filled=filled)
     return self.model._like(trial).fit(**self._options)
 
 

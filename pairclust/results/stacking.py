@@ -7,8 +7,21 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
 from pairclust.exceptions import DesignError
+from pairclust.report.arm_counts import ArmCounts
 from pairclust.results.randomization import Flips
 from pairclust.trial.layout import Roster
+
+
+@tagged("Shown")
+@dataclass(frozen=True)
+class Shown:
+    """What a table or a forest plot shows beside an effect."""
+
+    control: ArmCounts
+    treated: ArmCounts
+    icc: float
+    adjusted: bool
+    estimator: str
 
 
 @tagged("Part")
@@ -18,7 +31,8 @@ class Part:
 
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its `flips`
     then refer. A test of homogeneity compares the effects of one `family`. `labels` are those of
-    the treatment, the control and the treated arm.
+    the treatment, the control and the treated arm. In a table or a plot it has a plain `caption`,
+    and a `place` among its family.
     """
 
     name: str
@@ -35,6 +49,9 @@ class Part:
     family: str = ""
     labels: tuple[str, ...] = ()
     method: str = ""
+    shown: Shown | None = None
+    caption: str = ""
+    place: int = 0
 
     @property
     def pair_keys(self) -> Array:

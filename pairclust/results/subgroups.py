@@ -31,18 +31,28 @@ def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -
     trial, parts, nobs = self.model.trial, [], 0
     with noting() as notes:
         name, trials = split(trial, by, population, data, self._by_population)
-    for label, subgroup in trials:
+    for level, place, subgroup in trials:
+        label = f"{name}[{level}]"
         with about(f"Subgroup {label}"):
             fit = self.model._like(subgroup).fit(**self._options)
         label = label if label[:1].isalpha() else f"effect:{label}"
         for part in fit._parts():
             family = part.name if trial.names.arms else ""
             parts.append(
-                replace(part, name=f"{family}:{label}" if family else label, family=family)
+                replace(
+                    part,
+                    name=f"{family}:{label}" if family else label,
+                    family=family,
+                    caption=f"{part.caption}, {level}" if family else level,
+                    place=place,
+                )
             )
         nobs += fit.nobs
         notes += [f"Subgroup {label}: {note}" for note in fit.notes]
     facts = [("Subgroups", name), ("Each fit", self._headline())]
     parts.sort(key=lambda part: part.arm)
     notes = [*trial.notes, *notes]
-    return JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)._wrapped()
+    stacked = JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)
+    stacked._compared = name
+    stacked._overall = tuple(replace(part, flips=None) for part in self._parts())
+    return stacked._wrapped()

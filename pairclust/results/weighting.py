@@ -45,6 +45,12 @@ _METHODS = {
     "horvitz-thompson": "Horvitz-Thompson",
     "hajek": "Hajek",
 }
+_BY = {
+    "arithmetic": "comparing the arms within matched sets, each weighted by its size",
+    "harmonic": "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
+    "horvitz-thompson": "the Horvitz-Thompson estimator",
+    "hajek": "Hajek's estimator, which weights each cluster by its size over the chance of its arm",
+}
 _VARIANCES = {
     "design": "design-based",
     "CR2": "CR2, Satterthwaite df",
@@ -168,7 +174,24 @@ class Weighting:
         if self.cov_type == "donner-klar":
             notes.append("The Donner-Klar variance is biased, either way; use it to compare.")
         meaning = f"{effect} averaged over {AVERAGES_OVER[self.estimand]}"
-        return facts.Method(title, self.estimand, meaning, estimator, variance, "", wide, notes)
+        by = (
+            _BY[self.method]
+            if estimator in _METHODS.values()
+            else "the mean of the differences within sets"
+        )
+        by += ", of the change from each cluster's baseline mean" * (self.baseline == "change")
+        return facts.Method(
+            title,
+            self.estimand,
+            meaning,
+            estimator,
+            variance,
+            more=wide,
+            notes=notes,
+            by=by,
+            covariates=self.covariate_names,
+            source="Imai, King and Nall (Statistical Science, 2009)",
+        )
 
 
 def estimands_of(trial: Trial) -> list[Estimand]:

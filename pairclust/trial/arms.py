@@ -41,6 +41,11 @@ class Arms:
     doubt: str = ""
     several: tuple[tuple[Any, str], ...] = ()
 
+    @property
+    def labels(self) -> list[Any]:
+        """The label of each code."""
+        return [self.control, *([label for label, _ in self.several] or [self.treated])]
+
 
 def _words(label: Any) -> str:
     return " ".join(re.findall(r"[^\W_]+", str(label).casefold()))
@@ -115,6 +120,16 @@ def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tupl
 
 def _are_numbers(levels: list[Any]) -> bool:
     return all(re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", str(level)) for level in levels)
+
+
+def plain_control(factor: Factor) -> Any:
+    """Return the one label that is zero or plainly means control, if there is one."""
+    try:
+        levels = merged_labels(factor, "treatment").levels.tolist()
+    except TooManyLevelsError:
+        return None
+    plain = [level for level in levels if _key(level) == "0" or _CONTROL.fullmatch(_words(level))]
+    return plain[0] if len(plain) == 1 else None
 
 
 def _several(factor: Factor, labels: Labels, control: Any) -> Arms:

@@ -20,7 +20,8 @@ class Moments:
 
     The means are held as `offset + centred`, so that differences keep their digits where the
     column is large and its spread is small. `resolution` is the rounding error of a mean.
-    `spread` is the mean squared distance of a cluster's people from their mean.
+    `spread` is the mean squared distance of a cluster's people from their mean. `events` counts the
+    ones of a binary column, unweighted.
     """
 
     centred: Floats
@@ -30,6 +31,7 @@ class Moments:
     proportion: bool
     binary: bool
     spread: Floats | None = None
+    events: Floats | None = None
 
     @classmethod
     def unknown(cls, n_clusters: int) -> "Moments":
@@ -39,10 +41,10 @@ class Moments:
 
     def take(self, keep: Bools) -> "Moments":
         """Keep some clusters."""
-        spread = None if self.spread is None else self.spread[keep]
-        return replace(
-            self, centred=self.centred[keep], variance=self.variance[keep], spread=spread
-        )
+        kept: dict[str, Any] = {
+            n: v[keep] for n, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **kept)
 
     @property
     def mean(self) -> Floats:
@@ -187,6 +189,14 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
             )
             squares = squares * (rows.weight if rows.count is None else rows.weight / rows.count)
             variance = np.bincount(rows.cluster, squares, len(size)) * count / (spare * size**2)
+    events = None
+    if binary:
+        people = values if rows.count is None else values * rows.count
+        events = (
+            (pivot + shift) * count
+            if rows.weight is None
+            else np.bincount(rows.cluster, people, len(size))
+        )
     return Moments(
         centred=pivot - offset + shift,
         offset=offset,
@@ -195,4 +205,5 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
         proportion=proportion,
         binary=binary,
         spread=spread,
+        events=events,
     )

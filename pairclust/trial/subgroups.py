@@ -9,7 +9,7 @@ import numpy as np
 from pairclust._typing import Bools
 from pairclust.columns.covariates import read_categories
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import Labels, as_text, crossed
+from pairclust.columns.labels import Labels, as_text, crossed, reading_order
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, about, counted, noting, warn
@@ -67,8 +67,8 @@ def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
 
 def split(
     trial: Trial, by: Any, population: Any, data: Any, needs_population: bool
-) -> tuple[str, Iterator[tuple[str, Trial]]]:
-    """Return the name of `by`, and each subgroup's name with its trial."""
+) -> tuple[str, Iterator[tuple[str, int, Trial]]]:
+    """Return the name of `by`, and each subgroup's level, place in reading order, and trial."""
     rows = trial.require_rows("subgroups()")
     source_of = same_rows(trial, data)
     source, each = source_of(rows), _labels(source_of(rows), by)
@@ -102,7 +102,11 @@ def split(
         before = before.settled()
         earlier = _labels(source_of(before), by)
 
-    def trials() -> Iterator[tuple[str, Trial]]:
+    declared = any(column.dtype == "category" for column in source.labels(by, "subgroup"))
+    plain = declared or groups.levels.dtype != object
+    places = np.arange(len(levels)) if plain else np.argsort(reading_order(levels))
+
+    def trials() -> Iterator[tuple[str, int, Trial]]:
         for code, level in enumerate(levels):
             label = f"{name}[{level}]"
             with about(f"Subgroup {label}"), noting() as notes:
@@ -113,6 +117,6 @@ def split(
                     else before.take(_own_baseline(each, earlier, int(member.argmax())))
                 )
                 subgroup = _restrict(trial, rows.take(member), own)
-            yield label, replace(subgroup, notes=tuple(notes))
+            yield str(level), int(places[code]), replace(subgroup, notes=tuple(notes))
 
     return name, trials()

@@ -23,10 +23,9 @@ _OWN = {"mean", "size", "sd", "missing", "weight"}
 
 def _arm_column(arms: Arms, roster: Roster) -> Any:
     """Write the clusters' arms so that the same label is read as the control again."""
-    labels = [arms.control, *([label for label, _ in arms.several] or [arms.treated])]
-    column = np.array(labels)[roster.arms]
+    column = np.array(arms.labels)[roster.arms]
     ordered = isinstance(arms.control, str) or (arms.control != 0 and not arms.doubt)
-    return pd.Categorical(column, labels) if ordered else column
+    return pd.Categorical(column, arms.labels) if ordered else column
 
 
 def _pooled(

@@ -86,6 +86,8 @@ class Trial:
         all of them, and its outcome and rows of those who were seen.
     unseen : ndarray or None
         In that trial, the share of each cluster's weight that has no outcome.
+    filled : str
+        How missing outcomes were filled in, if they were.
     """
 
     names: Names
@@ -106,6 +108,7 @@ class Trial:
     baseline: Baseline | None = None
     everyone: "Trial | None" = None
     unseen: Floats | None = None
+    filled: str = ""
 
     @property
     def nobs(self) -> int:

@@ -1,0 +1,3 @@
+"""The version, apart so that any file may read it."""
+
+__version__ = "0.2.0"

@@ -1,0 +1,56 @@
+"""Place rows in their clusters and arms, with no outcome, and drop no pair."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pairclust._typing import Floats, Ints
+from pairclust.columns.factor import Factor
+from pairclust.columns.labels import identifiers
+from pairclust.columns.numbers import read_amounts
+from pairclust.columns.source import Source
+from pairclust.exceptions import counted, warn
+from pairclust.trial.arms import plain_control, read_arms
+from pairclust.trial.layout import Roster, assign, nest, renumber
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The rows that have a place, each with its cluster; `labels` names the arms, control first."""
+
+    source: Source
+    roster: Roster
+    cluster: Ints
+    weight: Floats | None
+    treatment: str
+    labels: list[Any]
+
+
+def place(
+    source: Source, treatment: Any, pairs: Any, clusters: Any, control: Any, weights: Any
+) -> Placement:
+    """Check the design, and leave out the rows that it cannot place."""
+    cells = nest(
+        identifiers(source, pairs, "pairs"),
+        None if clusters is None else identifiers(source, clusters, "clusters"),
+    )
+    factor = Factor.of(source.column(treatment, "treatment"))
+    arms = read_arms(factor, plain_control(factor) if control is None else control)
+    if arms.doubt:
+        warn(arms.doubt)
+    roster, cluster, _ = assign(cells, arms, lambda labels: np.zeros(len(labels), dtype=bool))
+    weight, _ = read_amounts(source, weights, "weights")
+    keep = (cluster >= 0) & (True if weight is None else weight > 0)
+    if lost := int(np.sum(~keep & ~source.blank(~keep))):
+        warn(f"Left out {counted(lost, 'row')} without a pair, cluster, arm or weight.")
+    present = np.bincount(cluster[keep], minlength=len(roster)) > 0
+    weight = None if weight is None else weight[keep]
+    return Placement(
+        source.select(keep),
+        roster.take(present),
+        renumber(cluster[keep], present),
+        weight,
+        arms.name,
+        arms.labels,
+    )

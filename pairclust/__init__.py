@@ -9,6 +9,8 @@ from pairclust.models.iv import PairedClusterIV
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
+from pairclust.report.baseline_table import baseline_table
+from pairclust.report.outcomes_table import outcomes_table
 from pairclust.results.joint import joint
 from pairclust.results.pool import pool
 from pairclust.results.saving import load
@@ -25,11 +27,14 @@ __all__ = [
     "PairedClusterTMLE",
     "PairedClusterTwoStage",
     "__version__",
+    "baseline_table",
     "datasets",
     "design",
     "joint",
     "load",
+    "outcomes_table",
     "pool",
     "summarize_clusters",
 ]
 
+_released.keep_importable()

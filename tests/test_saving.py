@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import joblib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -146,6 +147,12 @@ def test_every_released_format_opens_whole(clinics, version):
         fresh = MAKERS[name](clinics)
         close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
         assert "coef" in text(loaded)
+        assert loaded.plot_forest().axes[0].texts
+        plt.close("all")
+        close(pc.outcomes_table({name: loaded}).frame["pvalue"], fresh.pvalues, 1e-6)
+        if name in ("ate", "ratio", "calibrated", "tmle"):
+            close(loaded.icc(), fresh.icc())
+            assert f"pairclust 0.{version}.0" in loaded.describe()
         for member in ("pair_effects", "scores"):
             if hasattr(fresh, member):
                 close(getattr(loaded, member), getattr(fresh, member), 1e-7)

@@ -22,6 +22,8 @@ from pairclust.trial.keywords import Keywords
 from pairclust.trial.layout import nest
 from pairclust.trial.trial import constant_within
 
+_OWN_ROWS = "pairclust.baseline_table describes each variable on all the rows that have it."
+
 
 @dataclass(frozen=True, repr=False)
 class Balance:
@@ -49,14 +51,14 @@ class Balance:
         return "\n".join(shown)
 
 
-def _complete(columns: dict[str, Any]) -> Any:
+def _complete(columns: dict[str, Any], advice: str = "") -> Any:
     """Mark the rows that lack nothing, and warn of the others."""
     missing = np.any(list(columns.values()), axis=0)
     if missing.all():
         raise DesignError(f"No row has all of {listing(columns)}.")
     if missing.any():
         names = listing(name for name, gaps in columns.items() if gaps.any())
-        warn(f"Left out {counted(missing.sum(), 'row')} that lack one of {names}.")
+        warn(f"Left out {counted(missing.sum(), 'row')} that lack one of {names}. {advice}".strip())
     return ~missing
 
 
@@ -76,7 +78,7 @@ def _unpaired(
     gaps = {arms.name: arms.codes < 0, "clusters": cluster < 0} | {
         v.name: v.missing for v in variables
     }
-    keep = _complete(gaps | ({} if weight is None else {"weights": ~(weight > 0)}))
+    keep = _complete(gaps | ({} if weight is None else {"weights": ~(weight > 0)}), _OWN_ROWS)
     cluster, present = pd.factorize(cluster[keep])
     treated, varies = constant_within(arms.codes[keep] == 1, cluster, cluster.max() + 1)
     if varies.any():
@@ -136,7 +138,7 @@ def balance(
         warn(
             "Left out "
             + "; ".join(f"{counted(n, 'row')} with {why}" for why, n in trial.flow.reasons.items())
-            + "."
+            + f". {_OWN_ROWS}"
         )
     layout = tables.arrangement(trial)
     return Balance(tables.overall(*layout), tables.by_pair(*layout))

@@ -24,16 +24,17 @@ def test_importing_loads_no_optional_library():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert not {"matplotlib", "rustworkx", "tqdm"} & set(loaded.stdout.split())
+    assert not {"matplotlib", "rustworkx", "tqdm", "sklearn", "docx"} & set(loaded.stdout.split())
 
 
-def test_a_missing_extra_names_its_command(clinics, monkeypatch):
-    for name in ("matplotlib.pyplot", "rustworkx", "narwhals"):
+def test_a_missing_extra_names_its_command(clinics, monkeypatch, tmp_path):
+    for name in ("matplotlib.pyplot", "rustworkx", "narwhals", "docx"):
         monkeypatch.setitem(sys.modules, name, None)
     calls = {
         "plot": ate(clinics).fit().plot_forest,
         "design": lambda: pc.design.match_pairs(clinics[["age"]][:4], "age"),
         "scale": lambda: pc.summarize_clusters(clinics, "y", "treat", pairs="pair"),
+        "report": lambda: pc.outcomes_table({"y": ate(clinics).fit()}).save(tmp_path / "t.docx"),
     }
     for extra, call in calls.items():
         with pytest.raises(ImportError, match=re.escape(f'pip install "pairclust[{extra}]"')):

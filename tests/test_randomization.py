@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from pairclust.estimators import randomization
+from pairclust.estimators import randomization, tails
+from pairclust.estimators.assignments import Terms
 from tests.helpers import (
     assignments,
     ate,
@@ -136,6 +137,29 @@ def test_searching_finds_the_limits_that_listing_does(villages, monkeypatch, for
     listed = test.conf_int()
     monkeypatch.setattr(randomization.Distribution, "sums", lambda self: None)
     close(test.conf_int(), listed, 1e-7)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
+@pytest.mark.parametrize("kind", ["pairs", "triples", "compliers", "lattice"])
+def test_limits_with_many_sets_are_where_the_exact_pvalue_crosses(monkeypatch, kind, alternative):
+    rng = np.random.default_rng(5)
+    m, size = (18, 3) if kind == "triples" else (28, 2)
+    a = rng.integers(-2, 4, (m, size)) if kind == "lattice" else rng.normal(0.3, 1, (m, size))
+    b = np.eye(size)[0] + (kind == "compliers") * rng.normal(0, 0.6, (m, size))
+    values = np.stack([a, b], axis=2)
+    values = (values - values.mean(axis=1, keepdims=True)).reshape(-1, 2)
+    terms = Terms(values, np.full(m, size))
+    distribution = randomization.Distribution(terms, 0.0, alternative)
+
+    windows, listing = [], tails.Window.of
+    monkeypatch.setattr(tails.Window, "of", lambda *a: windows.append(listing(*a)) or windows[-1])
+    (quick,) = distribution.accepted(0.05)
+    assert any(windows) or kind == "lattice"
+    for end, outward in zip(quick, (-1e-9, 1e-9), strict=True):
+        if np.isfinite(end):
+            assert distribution.pvalue(end + outward) <= 0.05 < distribution.pvalue(end - outward)
+    monkeypatch.setattr(randomization, "smooth_tail", lambda *_: np.full(2, np.nan))
+    close(quick, distribution.accepted(0.05)[0], 1e-8)
 
 
 def test_five_pairs_give_the_whole_line_and_say_why():

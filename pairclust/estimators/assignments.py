@@ -53,15 +53,20 @@ class Terms:
         """Split the values by set."""
         return np.split(self.values, self.starts[1:])
 
-    def halves(self) -> tuple[Floats, Floats]:
-        """Enumerate the sums of two groups of sets with about as many assignments."""
+    def groups(self) -> tuple[list[Floats], list[Floats]]:
+        """Split the sets into two groups with about as many assignments."""
         groups: tuple[list[Floats], list[Floats]] = ([], [])
         sizes = [1, 1]
         for part in sorted(self.by_set(), key=len, reverse=True):
             side = int(sizes[1] < sizes[0])
             groups[side].append(part)
             sizes[side] *= len(part)
-        return all_sums(groups[0]), all_sums(groups[1])
+        return groups
+
+    def halves(self) -> tuple[Floats, Floats]:
+        """Enumerate the sums of each group."""
+        first, second = self.groups()
+        return all_sums(first), all_sums(second)
 
     def enumerate(self) -> Iterator[Floats]:
         """Yield the sum under every assignment, in batches."""

@@ -1,7 +1,8 @@
 """Randomization p-values, and the confidence sets that invert them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -11,8 +12,11 @@ from scipy import optimize
 
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Terms, all_sums
+from pairclust.estimators.tails import Window, exact_tail, smooth_tail
 
 Alternative = Literal["two-sided", "greater", "less"]
+
+Tail = Callable[[Terms, Floats, Floats], Floats]
 
 _TIE = 1e-12
 # Up to here every assignment's crossing points are listed; beyond, the p-value is searched.
@@ -41,29 +45,29 @@ class Distribution:
     def _tolerance(self, a: float, b: float) -> float:
         return float(_TIE * (self.terms.magnitude @ np.abs([a, b])) + abs(a) * self.resolution)
 
-    def _share(self, a: float, b: float) -> float:
-        """Return the p-value of the statistic a A + b B."""
-        mix = np.array([a, b])
-        bar = float(extreme(self.terms.observed @ mix, self.alternative)) - self._tolerance(a, b)
+    def _bars(self, mix: Floats) -> tuple[Floats, Floats]:
+        """Turn the mix so that larger is more extreme, and give the bars that bound the tails."""
+        bar = float(extreme(self.terms.observed @ mix, self.alternative)) - self._tolerance(*mix)
+        if self.alternative == "two-sided" and not self.symmetric:
+            return mix, np.array([bar, np.nextafter(-bar, np.inf)])
+        return -mix if self.alternative == "less" else mix, np.array([bar])
+
+    def _share(self, mix: Floats, tail: Tail = exact_tail) -> float:
+        """Return the p-value of the statistic that mixes A and B."""
+        turned, bars = self._bars(mix)
         if self.draws is not None:
-            hits = np.count_nonzero(extreme(self.draws @ mix, self.alternative) >= bar)
+            hits = np.count_nonzero(extreme(self.draws @ mix, self.alternative) >= bars[0])
             return (1 + int(hits)) / (1 + len(self.draws))
-        if self.alternative == "two-sided" and bar <= 0:
+        if self.alternative != "two-sided":
+            return float(tail(self.terms, turned, bars)[0])
+        if bars[0] <= 0:
             return 1.0
-        sign = -1.0 if self.alternative == "less" else 1.0
-        mixed = Terms((sign * self.terms.values @ mix)[:, None], self.terms.options)
-        first, second = (np.sort(half[:, 0]) for half in mixed.halves())
-        second = second[::-1]
-        total = len(first) * len(second)
-        count = total - int(np.searchsorted(first, bar - second).sum())
-        if self.alternative == "two-sided":
-            below = count if self.symmetric else np.searchsorted(first, -bar - second, "right")
-            count += int(np.sum(below))
-        return count / total
+        shares = tail(self.terms, turned, bars)
+        return float(2 * shares[0] if self.symmetric else shares[0] + (1 - shares[1]))
 
     def pvalue(self, null: float) -> float:
         """Return the share of assignments at least as extreme as the observed one."""
-        return self._share(1.0, -null)
+        return self._share(np.array([1.0, -null]))
 
     def sums(self, limit: int = _LISTED) -> Floats | None:
         """Return A and B under the draws, or under all assignments if they are few enough."""
@@ -83,7 +87,7 @@ class Distribution:
             found = self._search(alpha, centre, spread)
         else:
             found = [(centre + a, centre + b) for a, b in self._sweep(alpha, sums @ shift, centre)]
-        if self.pvalue(centre) > alpha:
+        if not any(a < centre < b for a, b in found) and self.pvalue(centre) > alpha:
             found.append((centre, centre))
         return _merged(found, 1e-9 * spread, centre)
 
@@ -129,19 +133,44 @@ class Distribution:
         """Find where the p-value crosses alpha, along an angle that reaches both infinities."""
         spread = spread or 1e-300
 
-        def excess(angle: float) -> float:
-            cos, sin = (0.0, np.sign(angle)) if abs(angle) == 1 else (1 - abs(angle), angle)
-            p = self._share(cos, -(centre * cos + spread * sin))
-            return math.log(p / alpha) or -1e-300
+        def mix(angle: float) -> Floats:
+            return np.array([1 - abs(angle), -(centre * (1 - abs(angle)) + spread * angle)])
+
+        def excess(angle: float, tail: Tail = exact_tail) -> float:
+            return self._share(mix(angle), tail) - alpha or -1e-300
+
+        def accepts(angle: float) -> bool:
+            rough = excess(angle, smooth_tail)
+            return (rough if abs(rough) > 0.01 else excess(angle)) > 0
+
+        def crossing(left: float, right: float, tail: Tail) -> float:
+            return optimize.brentq(excess, left, right, (tail,), xtol=1e-11, maxiter=200)
+
+        def limit(left: float, right: float) -> float:
+            # A smooth guess is so close that the assignments which could decide the limit can be
+            # listed once. Where it fails, as with many ties, every step counts them all.
+            with suppress(ValueError):
+                guess = crossing(left, right, smooth_tail)
+                width = 0.05 * 2 ** (-self.terms.log2_size / 2)
+                turned, bars = self._bars(mix(guess))
+                # Neither a sum nor the bar moves further than this within the window.
+                slope = np.abs(self.terms.values @ [1, -centre]) + spread * np.abs(
+                    self.terms.values[:, 1]
+                )
+                margin = 2 * width * np.maximum.reduceat(slope, self.terms.starts).sum()
+                margin += 2 * self._tolerance(*turned)
+                if window := Window.of(self.terms, turned, bars, margin):
+                    return crossing(guess - width, guess + width, window.tail)
+            return crossing(left, right, exact_tail)
 
         # If no assignment has a larger B than the observed one, p falls away from the estimate.
         falls = self.terms.magnitude[1] <= abs(self.terms.observed[1]) * (1 + 1e-12)
         grid = [-1, -0.7, -0.5, 0, 0.5, 0.7, 1] if falls else np.linspace(-1, 1, 41).tolist()
-        inside = [excess(angle) > 0 for angle in grid]
+        inside = [accepts(angle) for angle in grid]
         ends = [-math.inf] * inside[0]
         for (left, was), (right, now) in pairwise(zip(grid, inside, strict=True)):
             if was != now:
-                angle = optimize.brentq(excess, left, right, xtol=1e-11, maxiter=200)
+                angle = limit(left, right)
                 ends.append(centre + spread * angle / max(1 - abs(angle), 1e-300))
         ends += [math.inf] * inside[-1]
         return list(zip(ends[0::2], ends[1::2], strict=True))

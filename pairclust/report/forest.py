@@ -158,7 +158,7 @@ def draw(forest: Forest, ax: Any) -> Any:
         y,
         np.maximum(sizes, 6 if listed else 6 * hollow),
         fills,
-        "s",
+        marker="s",
         edgecolors=BLUE,
         linewidths=0.7,
         zorder=3,

@@ -256,6 +256,7 @@ def simulate_rates(rng, n_pairs, rates, time, k):
     return pd.DataFrame(columns | {"events": rng.poisson(true * time)})
 
 
+@pytest.mark.slow
 def test_power_for_rates_by_simulation():
     plan = pc.design.PairedClusterPower(rates=(0.02, 0.013), person_time=1500, k=0.25)
     simulated = pc.design.simulate_power(

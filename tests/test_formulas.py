@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import scipy
 from scipy import stats
 
 import pairclust as pc
@@ -137,6 +138,8 @@ def test_rows_and_column_space_are_patsys(data, ours, theirs):
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
 def test_nullable_dtypes_and_a_repeated_index_change_nothing(data, term, backend):
     other = data.drop(columns="hb").convert_dtypes(dtype_backend=backend).set_axis(data.index % 9)
+    if "zscore" in term and backend == "pyarrow" and scipy.__version__.startswith("1.13."):
+        pytest.skip("This SciPy cannot take an Arrow column, inside a formula or out.")
     same(*(calibrated(d, f"y ~ treat + {term}", eval_env=NAMES).fit() for d in (other, data)))
 
 

@@ -145,6 +145,7 @@ def test_step_down_equals_brute_force():
     close(both.randomization_test(exact=False, rng=0).pvalue, test.pvalue, 0, 0.006)
 
 
+@pytest.mark.slow
 def test_homogeneity_and_max_t_hold_their_level_with_ten_pairs():
     rng, n = np.random.default_rng(0), 1000
     rejections = np.zeros(2)

@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
-from statsmodels.stats.power import TTestIndPower, TTestPower
+from scipy import integrate, optimize, special, stats
+from statsmodels.stats.power import TTestIndPower
 
 import pairclust as pc
 from pairclust import design
@@ -26,13 +26,20 @@ def test_published_figures():
 
 @pytest.mark.parametrize("alternative", ["two-sided", "larger", "smaller"])
 def test_equations_17_and_18_are_one_sample_power(alternative):
-    plan, reference = PairedClusterPower(alternative=alternative), TTestPower().power
-    close(
-        plan.power([-0.3, 0.6], 12.5, 0.1),
-        reference(np.array([-0.3, 0.6]), 12.5, 0.1, alternative=alternative),
-    )
-    eq18 = plan.power(0.5, 20, variance_ratio=30, cluster_size=10)
-    close(eq18, reference(0.25, 20, 0.05, alternative=alternative))
+    # By quadrature, since statsmodels' power has only six digits on SciPy 1.13.
+    def reference(effect, n, alpha):
+        signs = {"two-sided": [1, -1], "larger": [1], "smaller": [-1]}[alternative]
+        bar = optimize.brentq(lambda t: stats.t.sf(t, n - 1) - alpha / len(signs), 0, 9, xtol=1e-14)
+
+        def rejects(s):
+            tails = special.ndtr(np.multiply(signs, effect * n**0.5) - bar * s / (n - 1) ** 0.5)
+            return tails.sum() * stats.chi.pdf(s, n - 1)
+
+        return integrate.quad(rejects, 0, 20, epsabs=0, epsrel=1e-11)[0]
+
+    plan = PairedClusterPower(alternative=alternative)
+    close(plan.power([-0.3, 0.6], 12.5, 0.1), [reference(d, 12.5, 0.1) for d in (-0.3, 0.6)])
+    close(plan.power(0.5, 20, variance_ratio=30, cluster_size=10), reference(0.25, 20, 0.05))
 
 
 @pytest.mark.parametrize("cv", [0, 0.6])
@@ -106,6 +113,7 @@ def test_proportions():
 @pytest.mark.parametrize(
     "sizes", [{}, {"cv": 0.5}, {"cv": 1.0}, {"cv": 0.8, "size_correlation": 0.0}], ids=str
 )
+@pytest.mark.slow
 def test_analytic_power_is_within_monte_carlo_error_of_simulation(sizes):
     simulated = design.simulate_power(
         lambda rng: pc.datasets.simulate_trial(

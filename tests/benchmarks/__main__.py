@@ -58,8 +58,8 @@ def megabytes(work):
     return peak / 1e6
 
 
-def ate(data, formula="y ~ treat"):
-    return lambda: pc.PairedClusterATE.from_formula(formula, data, **DESIGN).fit()
+def ate(data, formula="y ~ treat", **options):
+    return lambda: pc.PairedClusterATE.from_formula(formula, data, **DESIGN).fit(**options)
 
 
 def calibrated(data, formula, **options):
@@ -81,6 +81,32 @@ def floor(data):
     return work
 
 
+def large_trial():
+    """The models that refit, on 300 pairs of 500 people a cluster and four covariates."""
+    data, tenth, x = trial(300_000, 300, 4), trial(30_000, 30, 4), "x0 + x1 + x2 + x3"
+    formula, logit = f"event ~ treat + {x}", sm.families.Binomial()
+    feglm = ("one pyfixest.feglm fit", lambda: pf.feglm(f"event ~ {x} | cluster", data, "logit"), 1)
+    fepois = ("one pyfixest.fepois fit", lambda: pf.fepois(f"event ~ {x} | cluster", data), 1)
+    for name, family, peer in (("logit", logit, feglm), ("Poisson", sm.families.Poisson(), fepois)):
+        yield (
+            f"Calibrated, {name}, 300,000 rows, 300 pairs, whole jackknife",
+            calibrated(data, formula, family=family),
+            [peer, ("ours on 30 pairs", calibrated(tenth, formula, family=family), 1 / 15)],
+        )
+    yield (
+        "Two-stage, logit, 300,000 rows, 300 pairs",
+        lambda: pc.PairedClusterTwoStage.from_formula(formula, data, **DESIGN, family=logit).fit(),
+        [feglm],
+    )
+
+    def targeted(**options):
+        model = pc.PairedClusterTMLE.from_formula
+        return lambda: model(formula, data, **DESIGN).fit(select=True, **options)
+
+    yield "TMLE, `select=True`, 300,000 rows, 300 pairs", targeted(), [feglm]
+    yield "The same TMLE with its jackknife", targeted(cov_type="jackknife"), [(*feglm[:2], None)]
+
+
 def contests():
     """Yield the work, our call, and each peer with the speed-up aimed for."""
     small, large = trial(32_000, 50), trial(1_000_000, 500)
@@ -89,7 +115,7 @@ def contests():
         "ATE, 32,000 rows, 50 pairs",
         ate(small),
         [
-            ("MixedLM", mixedlm(small), 30),
+            ("MixedLM", mixedlm(small), 100),
             ("pyfixest, pair effects", fixest, 5),
         ],
     )
@@ -98,9 +124,22 @@ def contests():
         ate(large),
         [
             ("MixedLM", mixedlm(large), None),
-            ("floor: factorize and bincount", floor(large), 1 / 2.5),
+            ("floor: factorize and bincount", floor(large), 1 / 1.5),
         ],
     )
+
+    yield (
+        "Hajek jackknife, 32,000 rows, 50 pairs",
+        ate(small, method="hajek", cov_type="jackknife"),
+        [("our default fit", ate(small), 1 / 1.2)],
+    )
+    arms = large.assign(pair=large["cluster"] // 7, treat=large["cluster"] % 7).query("pair < 142")
+    yield (
+        "Seven arms, 994,000 rows, 142 sets",
+        lambda: pc.PairedClusterATE.from_formula("y ~ treat", arms, **DESIGN, control=0).fit(),
+        [("our fit of two arms, 1,000,000 rows", ate(large), None)],
+    )
+    yield from large_trial()
 
     wide = trial(1_000_000, 500, 10)
     yield (
@@ -129,6 +168,11 @@ def contests():
     for m, aim in ((18, 500), (40, 1)):
         peers = [("scipy permutation_test, 18 pairs", scipy_test, aim)]
         yield f"Exact p-value from a fit, {m} pairs", fits[m].randomization_test, peers
+    yield (
+        "Exact interval from a fit, 40 pairs",
+        lambda: fits[40].randomization_test().conf_int(),
+        [("our exact p-value", fits[40].randomization_test, 1 / 12)],
+    )
 
     sites = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)), columns=list("abcd"))
 
@@ -150,10 +194,10 @@ def run_contests(only):
         for peer, work, aim in peers:
             theirs = seconds(work)
             ratio = float(f"{theirs / own:.3g}")
-            verdict = "" if aim is None else f"{aim:g}" + " (missed)" * (theirs / own < aim)
+            verdict = "" if aim is None else f"{aim:.3g}" + " (missed)" * (theirs / own < aim)
             print(
                 f"| {name} | {1000 * own:,.1f} ms | {memory:,.1f} MB | {peer} | "
-                f"{1000 * theirs:,.0f} ms | {megabytes(work):,.0f} MB | {ratio:,g} | "
+                f"{1000 * theirs:,.1f} ms | {megabytes(work):,.0f} MB | {ratio:,g} | "
                 f"{verdict} |",
                 flush=True,
             )

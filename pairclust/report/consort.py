@@ -138,23 +138,16 @@ class Consort:
             for level, top in zip(levels, tops, strict=True)
         ]
 
-        def link(
-            start: tuple[float, float], end: Any, side: tuple[float, float] = (0.5, 1)
-        ) -> None:
-            arrow = {"arrowstyle": "-|>", "color": "#444444", "shrinkA": 0, "shrinkB": 0}
-            ax.annotate(
-                "",
-                side,
-                start,
-                xycoords=end.get_bbox_patch(),
-                textcoords="data",
-                arrowprops=arrow,
-                zorder=1,
-            )
+        # An arrow aims at a box's text, and stops short by the padding.
+        arrow = {"arrowstyle": "-|>", "color": "#444444", "shrinkA": 0, "shrinkB": 0.6 * font}
+
+        def link(start: tuple[float, float], end: Any) -> None:
+            ax.annotate("", end.get_position(), start, arrowprops=arrow, zorder=1)
 
         if enrolment:
             link(drawn[0][0].get_position(), drawn[2][0])
-            link((0.5, tops[1] - len(levels[1][0][1]) / 2), drawn[1][0], (0, 0.5))
+            side = drawn[1][0]
+            ax.annotate("", (0, 0.5), (0.5, 0.5), side, ("data", side), arrowprops=arrow)
         fork = tops[-3] + 2.2
         ax.plot(
             [0.5, 0.5, np.nan, places[0], places[-1]],

@@ -42,6 +42,7 @@ def people(districts):
 
 def test_every_cell_of_the_baseline_table(people):
     names = ["age", "wealth", "female", "income", "band"]
+    order = ["cash", "food", "usual"]
     table = pc.baseline_table(
         people, names, treatment="arm", control="usual", digits=2, tests=True, **DESIGN
     )
@@ -68,17 +69,17 @@ def test_every_cell_of_the_baseline_table(people):
         ]
         return [
             label,
-            *map(shown, by_arm),
+            *(shown(by_arm[j]) for j in (1, 2, 0)),
             *(f"{g:.2f}".replace("-0.00", "0.00") for g in gaps),
             *(f"{p:.{2 + (p < 0.1)}f}" for p in tests),
         ]
 
     def counts(label, data, marked=True):
-        return [label, *(str(((data["arm"] == arm) & marked).sum()) for arm in ARMS), *[""] * 4]
+        return [label, *(str(((data["arm"] == arm) & marked).sum()) for arm in order), *[""] * 4]
 
     band = people["band"]
     assert cells(table) == [
-        ["", *ARMS, "Std. diff., cash", "Std. diff., food", "p, cash", "p, food"],
+        ["", *order, "Std. diff., cash", "Std. diff., food", "p, cash", "p, food"],
         counts("Clusters", clusters),
         row("People per cluster, mean (SD)", clusters, clusters["size"], "mean"),
         row("wealth, mean (SD)", clusters, clusters["wealth"], "mean"),
@@ -119,7 +120,7 @@ def test_weights_kinds_and_labels(clinics):
         table.frame.loc[("People", "old", ""), ["count", "percent"]].T,
         [data.groupby("treat")["old"].sum(), 100 * copies["old"].mean()],
     )
-    assert cells(table)[0] == ["", "treat = 0", "Aid", "Std. diff."]
+    assert cells(table)[0] == ["", "Aid", "treat = 0", "Std. diff."]
     assert "Score, mean (SD)" in repr(table)
     assert ("People", "visits", "3", 1) in table.frame.index
     assert "pvalue" not in table.frame

@@ -126,13 +126,16 @@ def _columns(variable: Variable, kind: Kind, declared: bool) -> Iterator[tuple[s
         yield str(levels[code]), np.where(variable.missing, np.nan, variable.values == code)
 
 
+def _control_last(cells: list[str]) -> list[str]:
+    return [*cells[1:], cells[0]]
+
+
 def _cells(table: pd.DataFrame, kind: Kind, places: int | None, tests: bool) -> list[str]:
     if places is None:
-        places = (
-            1
-            if kind == "categories"
-            else decimals(float(table["sd"].max()), 3 - (kind == "median"))
-        )
+        # The SD of a skewed variable is mostly that of its tail.
+        spread = (table["q3"] - table["q1"]).max() if kind == "median" else 0
+        digits = 2 if spread else 3
+        places = 1 if kind == "categories" else decimals(float(spread or table["sd"].max()), digits)
     shapes = {
         "mean": "{mean} ({sd})",
         "median": "{median} ({q1} to {q3})",
@@ -144,7 +147,7 @@ def _cells(table: pd.DataFrame, kind: Kind, places: int | None, tests: bool) -> 
             name: fixed(value, 0 if name == "count" else places) for name, value in figures.items()
         }
         cells.append(shapes[kind].format(**texts).removesuffix(" ()") if figures["n"] else "")
-    cells += [fixed(value, 2) for value in table["std_diff"][1:]]
+    cells = _control_last(cells) + [fixed(value, 2) for value in table["std_diff"][1:]]
     return cells + [p_value(value) for value in table["pvalue"][1:] if tests]
 
 
@@ -239,7 +242,12 @@ def baseline_table(
         _Units("Clusters", roster.arms, roster.pair, None),
         _Units("People", roster.arms[placed.cluster], roster.pair[placed.cluster], placed.weight),
     )[: 1 + int(sizes.max() > 1)]:
-        rows.append(Row([units.name, *(f"{n:,}" for n in np.bincount(units.arm))], heading=True))
+        rows.append(
+            Row(
+                [units.name, *_control_last([f"{n:,}" for n in np.bincount(units.arm)])],
+                heading=True,
+            )
+        )
         for variable in blocks[units.name]:
             name = variable.name
             kind: Kind = kinds.get(name) or (_kind(variable) if name in columns else "mean")
@@ -265,7 +273,9 @@ def baseline_table(
                 )
             if variable.missing.any():
                 lacking = np.bincount(units.arm, variable.missing, len(arms))
-                rows.append(Row(["Missing", *(f"{n:,.0f}" for n in lacking)], under=True))
+                rows.append(
+                    Row(["Missing", *_control_last([f"{n:,.0f}" for n in lacking])], under=True)
+                )
 
     named = [
         said(arm) if arm in labels or isinstance(arm, str) else f"{said(placed.treatment)} = {arm}"
@@ -274,7 +284,7 @@ def baseline_table(
     against = [f", {name}" * (len(arms) > 2) for name in named[1:]]
     header = [
         "",
-        *named,
+        *_control_last(named),
         *(f"Std. diff.{a}" for a in against),
         *(f"p{a}" for a in against if tests),
     ]

@@ -239,7 +239,9 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
         ) from None
     name = _plain_name(tree)
     if name is not None and source.find(name) is not None:
-        return Factor(code, source.column(name, "in the formula").rename(code), frozenset([name]))
+        column = source.column(name, "in the formula")
+        column.name = code
+        return Factor(code, column, frozenset([name]))
     if name is not None and not hasattr(env.namespace.get(name), "__len__"):
         raise source.absent(name, "in the formula")
 

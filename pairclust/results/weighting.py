@@ -252,7 +252,8 @@ def weigh(
     names, _, rows, notes = covariate_design(
         Sets(paired.pair, paired.treated, sets.weight[kept]), every, means[kept]
     )
-    design, means = np.eye(1, rows.shape[1]).repeat(sets.m, axis=0), means[:, np.isin(every, names)]
+    design = np.eye(1, rows.shape[1]).repeat(sets.m, axis=0)
+    means = means[:, [name in names for name in every]]
     design[complete] = rows
     if cov_type is None:
         cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"

@@ -184,3 +184,53 @@ def test_one_effect_twice_needs_no_adjustment(clinics):
     both = pc.joint(dict.fromkeys("ab", ate(clinics).fit()))
     close(both.conf_int(simultaneous=True), both.conf_int())
     close(both.pvalues_simultaneous, both.pvalues)
+
+
+def test_randomize_shares_each_set_among_the_arms():
+    sites = pd.DataFrame({"site": range(12), "pair": np.repeat(["a", "b", "c"], 4)})
+    labels = ["usual", "usual", "food", "cash"]
+
+    def drawn(seed, frame=sites):
+        return pc.design.randomize(frame, id="site", seed=seed, arms=labels)
+
+    first = drawn(2026)
+    assert first.data["treat"].cat.codes.tolist() == [0, 2, 1, 0, 0, 1, 2, 0, 0, 0, 2, 1]
+    assert "6 to usual, 3 to food and 3 to cash, within 3 matched sets." in first.report
+    assert drawn(2026, sites[::-1]).data.sort_index().equals(first.data)
+    codes = np.array([drawn(seed).data["treat"].cat.codes for seed in range(200)]).reshape(-1, 4)
+    assert (np.sort(codes) == [0, 0, 1, 2]).all()
+    counts = np.unique(codes, axis=0, return_counts=True)[1]
+    assert len(counts) == 12
+    assert stats.chisquare(counts).pvalue > 0.01
+
+    with pytest.raises(pc.DesignError, match="sets of 4 clusters.*set 'a'"):
+        drawn(1, sites[1:])
+    for wrong in ("usual", 3, ["usual", "usual"], {"a", "b"}):
+        with pytest.raises(ValueError, match="list of two labels"):
+            pc.design.randomize(sites, id="site", arms=wrong)
+    with pytest.raises(ValueError, match="within matched sets only"):
+        pc.design.randomize(sites, "single", id="site", arms=labels)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "binary", "count", "skewed"])
+def test_the_simulator_makes_arms_and_rounds(outcome):
+    effects = [0.1, -0.15, 0.2]
+    data = pc.datasets.simulate_trial(
+        600, 20, outcome=outcome, effect=effects, n_arms=4, baselines=1, follow_ups=2, rng=0
+    )
+    truth = data.attrs["true_effects"]
+    close(list(truth["UATE"].values()), effects)
+    close(list(truth["SATE"].values()), effects, 0.1)
+    later = ate(data, control=0, time="round", before=0).fit()
+    assert (np.abs(later.params - effects) < 3 * later.bse).all()
+    earlier = ate(data.query("round == 0"), control=0).fit()
+    assert (np.abs(earlier.tvalues) < 3).all()
+
+
+def test_the_simulators_rounds_have_their_autocorrelation():
+    settings = {"effect": 0, "icc": 0.99, "autocorrelation": 0.7, "missing": 0.1}
+    data = pc.datasets.simulate_trial(2000, 5, baselines=2, **settings, rng=0)
+    means = data.pivot_table("y", "cluster", "round")
+    assert list(means) == [-1, 0, 1]
+    close(means.corr().to_numpy()[np.triu_indices(3, 1)], [0.7] * 3, 0.04)
+    assert set(data.loc[data["y"].isna(), "round"]) == {1}

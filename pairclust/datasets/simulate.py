@@ -1,5 +1,6 @@
 """Simulate a matched-pair cluster-randomized trial whose true effects are known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pairclust._options import check_count, check_number, check_option
-from pairclust._typing import Floats, Seed
+from pairclust._typing import Floats, Ints, Seed
 
 Outcome = Literal["continuous", "binary", "count", "skewed"]
 
@@ -43,11 +44,31 @@ class _Response:
         return mean * np.exp(s * score + s**2 * (spread - 1) / 2)
 
 
+def _arms(n_sets: int, n_arms: int, random: np.random.Generator) -> Ints:
+    """Give each set one cluster of every arm. Pairs flip a coin, as released seeds need."""
+    ordered = np.tile(np.arange(n_arms), (n_sets, 1))
+    if n_arms == 2:
+        return ((ordered + random.integers(2, size=n_sets)[:, None]) % 2).ravel()
+    return random.permuted(ordered, axis=1).ravel()
+
+
+def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> tuple[Any, Any]:
+    """Draw counts with these means that share events, so that no effect means none on anyone."""
+    first, *others = treated
+    shared = random.poisson(np.minimum(untreated, first))
+    extra = random.poisson(np.abs(first - untreated))
+    control, arms = shared + extra * (untreated > first), [shared + extra * (first > untreated)]
+    for mean in others:
+        kept = random.binomial(control, np.minimum(mean / untreated, 1))
+        arms.append(kept + random.poisson(np.maximum(mean - untreated, 0)))
+    return control, np.array(arms)
+
+
 def simulate_trial(
     n_pairs: int = 20,
     cluster_size: float = 50,
     *,
-    effect: float = 0.2,
+    effect: float | Sequence[float] = 0.2,
     outcome: Outcome = "continuous",
     control_mean: float | None = None,
     sd: float = 1.0,
@@ -64,6 +85,10 @@ def simulate_trial(
     lost_clusters: float = 0.0,
     informative: bool = False,
     rng: Seed = None,
+    n_arms: int = 2,
+    baselines: int = 0,
+    follow_ups: int = 1,
+    autocorrelation: float = 0.5,
 ) -> pd.DataFrame:
     """Simulate a trial, with one row for each person.
 
@@ -77,8 +102,9 @@ def simulate_trial(
         The number of pairs.
     cluster_size : float
         The mean number of people sampled in a cluster; each has at least two.
-    effect : float
-        What taking up the treatment adds to the mean outcome, in a cluster of mean size.
+    effect : float or list of float
+        What taking up the treatment adds to the mean outcome, in a cluster of mean size. A list
+        has one for each arm but the control.
     outcome : {"continuous", "binary", "count", "skewed"}
         The kind of outcome; a skewed one is log-normal.
     control_mean : float, optional
@@ -109,6 +135,13 @@ def simulate_trial(
         and the reverse among controls. The two chances then hold at average values.
     rng : int or numpy.random.Generator, optional
         The seed.
+    n_arms : int
+        The arms, coded 0 for the control, 1, 2 and so on. Each set has one cluster of each.
+    baselines, follow_ups : int
+        The rounds before and after treatment, each with a new sample of people. Several rounds
+        give a column ``round``, which is 0 or less before treatment. No one is lost in those.
+    autocorrelation : float
+        The correlation of a cluster's true means in two rounds.
 
     Returns
     -------
@@ -118,7 +151,7 @@ def simulate_trial(
         ``attrs["true_effects"]`` holds the effect of assignment under each estimand (``SATE``;
         ``CATE``, the cluster average effect; ``UATE``; ``PATE``; ``cluster``; and
         ``sample_cluster``, the sample target of TMLE), and the complier effect ``CACE``,
-        weighted as the UATE is.
+        weighted as the UATE is. With several arms, each is a dict by arm.
     """
     n_pairs = check_count("n_pairs", n_pairs, 2)
     check_option("outcome", outcome, Outcome)
@@ -126,7 +159,19 @@ def simulate_trial(
     check_number("cv", cv, 0, ends="[)")
     check_number("sd", sd, 0)
     check_number("size_effect", size_effect)
+    n_arms = check_count("n_arms", n_arms, 2)
+    rounds = np.arange(
+        1 - check_count("baselines", baselines, 0), 1 + check_count("follow_ups", follow_ups)
+    )
+    if np.shape(effect) not in ((), (n_arms - 1,)):
+        raise ValueError(f"With n_arms={n_arms}, effect is a number or a list of {n_arms - 1}.")
+    if always_takers and n_arms > 2:
+        raise ValueError(
+            "always_takers needs two arms: with more, whose treatment would they take?"
+        )
+    effects = [check_number("effect", e) for e in np.broadcast_to(effect, n_arms - 1).tolist()]
     shares = {
+        "autocorrelation": autocorrelation,
         "icc": icc,
         "match_correlation": match_correlation,
         "size_correlation": size_correlation,
@@ -143,59 +188,63 @@ def simulate_trial(
     control = _CONTROL_MEAN[outcome] if control_mean is None else control_mean
     limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
     check_number("control_mean", control, *limits)
-    check_number("control_mean + effect", control + check_number("effect", effect), *limits)
+    for gain in effects:
+        check_number("control_mean + effect", control + gain, *limits)
     response = _Response(outcome, control, sd)
     random = np.random.default_rng(rng)
-    normal, n_clusters = random.standard_normal, 2 * n_pairs
+    normal, n_clusters = random.standard_normal, n_arms * n_pairs
 
     def within_pairs(correlation: float, own: Floats) -> Floats:
-        return np.sqrt(correlation) * np.repeat(normal(n_pairs), 2) + np.sqrt(1 - correlation) * own
+        shared = np.repeat(normal(n_pairs), n_arms)
+        return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
 
     def sizes_and_means(z: Floats) -> tuple[Any, Floats]:
         s = np.sqrt(np.log1p(cv**2))
         size = np.maximum(np.rint(cluster_size * np.exp(s * z - s**2 / 2)), 2).astype(int)
-        return size, response.treated(effect + size_effect * np.log(size / cluster_size))
+        growth = size_effect * np.log(size / cluster_size)
+        return size, response.treated(np.add.outer(effects, growth))
 
-    size, treated_mean = sizes_and_means(within_pairs(size_correlation, normal(n_clusters)))
-    population = size * np.repeat(random.integers(2, 9, n_pairs), 2)
-    treat = (np.arange(n_clusters) + np.repeat(random.integers(2, size=n_pairs), 2)) % 2
+    size, treated_means = sizes_and_means(within_pairs(size_correlation, normal(n_clusters)))
+    population = size * np.repeat(random.integers(2, 9, n_pairs), n_arms)
+    treat = _arms(n_pairs, n_arms, random)
     slope = np.sqrt(covariate_r2 * (1 - icc))
     mix = np.sqrt(imbalance if slope else 0) * normal(n_clusters)
     own = mix + np.sqrt(1 - imbalance if slope else 1) * normal(n_clusters)
-    level = within_pairs(match_correlation, own)
-    wealth = 0.8 * level + 0.6 * normal(n_clusters)
+    lasting = within_pairs(match_correlation, own)
+    wealth = 0.8 * lasting + 0.6 * normal(n_clusters)
+    level = lasting[None]
+    if len(rounds) > 1:
+        passing = np.array([within_pairs(match_correlation, normal(n_clusters)) for _ in rounds])
+        level = np.sqrt(autocorrelation) * lasting + np.sqrt(1 - autocorrelation) * passing
+        mix *= np.sqrt(autocorrelation)
     level = np.sqrt(icc) * level
 
-    cluster = np.repeat(np.arange(n_clusters), size)
-    n, arm = len(cluster), treat[cluster]
+    cluster = np.tile(np.repeat(np.arange(n_clusters), size), len(rounds))
+    when = np.repeat(np.arange(len(rounds)), size.sum())
+    n, arm, after = len(cluster), treat[cluster], rounds[when] > 0
     x = normal(n)
-    score = level[cluster] + slope * x + np.sqrt((1 - covariate_r2) * (1 - icc)) * normal(n)
+    score = level[when, cluster] + slope * x + np.sqrt((1 - covariate_r2) * (1 - icc)) * normal(n)
     x += (mix * np.sqrt(icc * (1 - match_correlation)) / (slope or 1))[cluster]
     kind = random.random(n)
     complier, always = kind < compliers, kind >= 1 - always_takers
     score += np.where(complier, 0, np.where(always, 0.3, -0.3))
-    untreated, treated = (response.expected(m, score) for m in (control, treated_mean[cluster]))
+    untreated, treated = (response.expected(m, score) for m in (control, treated_means[:, cluster]))
     if outcome == "count":
-        # One shared draw, so that no effect means no effect on anyone.
-        shared = random.poisson(np.minimum(untreated, treated))
-        extra = random.poisson(np.abs(treated - untreated))
-        untreated, treated = (
-            shared + extra * (untreated > treated),
-            shared + extra * (treated > untreated),
-        )
-    took_up = always | (complier & (arm == 1))
-    y = np.where(took_up, treated, untreated).astype(float)
+        untreated, treated = _counts(untreated, treated, random)
+    took_up = (always | (complier & (arm > 0))) & after
+    y = np.where(took_up, treated[np.maximum(arm - 1, 0), np.arange(n)], untreated).astype(float)
 
     def gone(chance: float, covariate: Floats, arms: Any) -> Any:
-        tilt = informative * covariate * (1 - 2 * arms)
+        tilt = informative * covariate * (1 - 2 * (arms > 0))
         return random.random(len(arms)) < special.expit(special.logit(chance) + tilt)
 
-    y[gone(missing, x, arm) | gone(lost_clusters, wealth, treat)[cluster]] = np.nan
+    y[(gone(missing, x, arm) | gone(lost_clusters, wealth, treat)[cluster]) & after] = np.nan
     data = pd.DataFrame(
         {
-            "pair": cluster // 2 + 1,
+            "pair": cluster // n_arms + 1,
             "cluster": cluster + 1,
             "treat": arm,
+            **({"round": rounds[when]} if len(rounds) > 1 else {}),
             "population": population[cluster],
             "wealth": wealth[cluster],
             "x": x,
@@ -205,19 +254,26 @@ def simulate_trial(
         }
     )
 
-    own_effect = complier * (treated - untreated)
-    gains = [response.expected(m, level, 1 - icc) for m in (treated_mean, control)]
     z = np.linspace(-8, 8, 4001)
     every_size, every_mean = sizes_and_means(z)
     chance = np.exp(-(z**2) / 2)
-    by_person = float(np.average(every_mean - control, weights=chance * every_size))
-    data.attrs["true_effects"] = {
-        "SATE": float(own_effect.mean()),
-        "CATE": compliers * float(np.average(gains[0] - gains[1], weights=population)),
-        "UATE": compliers * by_person,
-        "PATE": compliers * by_person,
-        "cluster": compliers * float(np.average(every_mean - control, weights=chance)),
-        "sample_cluster": float(np.mean(np.bincount(cluster, own_effect) / size)),
-        "CACE": by_person,
-    }
+
+    def truths(j: int) -> dict[str, float]:
+        own_effect = (complier * (treated[j] - untreated))[after]
+        means = (treated_means[j], control)
+        high, low = (response.expected(m, level[rounds > 0], 1 - icc).mean(axis=0) for m in means)
+        by_person = float(np.average(every_mean[j] - control, weights=chance * every_size))
+        by_cluster = np.bincount(cluster[after], own_effect) / (size * follow_ups)
+        return {
+            "SATE": float(own_effect.mean()),
+            "CATE": compliers * float(np.average(high - low, weights=population)),
+            "UATE": compliers * by_person,
+            "PATE": compliers * by_person,
+            "cluster": compliers * float(np.average(every_mean[j] - control, weights=chance)),
+            "sample_cluster": float(by_cluster.mean()),
+            "CACE": by_person,
+        }
+
+    by_arm = {j + 1: truths(j) for j in range(n_arms - 1)}
+    data.attrs["true_effects"] = by_arm[1] if n_arms == 2 else pd.DataFrame(by_arm).T.to_dict()
     return data

@@ -2,6 +2,7 @@
 
 import secrets
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -28,8 +29,8 @@ class Assignment:
     Attributes
     ----------
     data : DataFrame
-        The clusters in their own order, with ``treat``: 1, 0, or missing for a cluster without
-        a pair. The models take it as it is, or merged into the rows of people.
+        The clusters in their own order, with ``treat``: 1 or 0, or one of ``arms``, or missing for
+        a cluster without a pair. The models take it as it is, or merged into the rows of people.
     method : str
         The method used.
     seed : int
@@ -60,7 +61,7 @@ def _and(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(map(str, names[:-1])), str(names[-1])]))
 
 
-def _matched_sets(listed: ClusterList, pairs: str) -> Ints:
+def _matched_sets(listed: ClusterList, pairs: str, multiple: int) -> Ints:
     labels = identifiers(listed.source, pairs, "pairs")
     sizes = labels.counts()
     wrong = (sizes < 2) | (sizes > MAX_SET)
@@ -70,14 +71,26 @@ def _matched_sets(listed: ClusterList, pairs: str) -> Ints:
             f"{named('pair', labels.levels[wrong])} of {labels.name!r}. Correct the pairs, or use "
             "method='strata'."
         )
+    if (sizes % multiple).any():
+        raise DesignError(
+            f"arms needs sets of {multiple} clusters, or a multiple of that, unlike "
+            f"{named('set', labels.levels[sizes % multiple > 0])} of {labels.name!r}."
+        )
     if labels.codes.min() < 0:
         unpaired = named("cluster", listed.labels[labels.codes < 0])
         warn(f"Not assigned, for lack of a pair: {unpaired}.")
     return labels.codes
 
 
-def _how_split(method: Method, sizes: Ints, strata: list[str], on: list[str]) -> str:
-    odd = int((sizes % 2).sum())
+def _places(arms: Any) -> pd.Categorical:
+    """Check the labels of the arms, whose order the categories keep."""
+    labels = pd.Series(list(arms) if pd.api.types.is_list_like(arms, allow_sets=False) else [])
+    if labels.nunique() < 2 or labels.isna().any():
+        raise ValueError(f"arms must be a list of two labels or more; got {arms!r}.")
+    return pd.Categorical(labels, labels.unique())
+
+
+def _how_split(method: Method, sizes: Ints, odd: int, strata: list[str], on: list[str]) -> str:
     if method == "pairs":
         text = (
             f"within {counted(len(sizes), 'matched pair' if sizes.max() == 2 else 'matched set')}"
@@ -105,8 +118,9 @@ def randomize(
     on: str | list[str] | None = None,
     alpha: float = 0.05,
     n_draws: int = 1000,
+    arms: Sequence[Any] | None = None,
 ) -> Assignment:
-    """Assign half of the clusters to treatment.
+    """Assign half of the clusters to treatment, or share each matched set among several arms.
 
     The assignment depends only on the seed, the labels and the variables used: not on the order
     of the rows, the dtype of the labels, or the version of pairclust or NumPy.
@@ -134,6 +148,9 @@ def randomize(
         The cut-off of ``"redraw"``, for two-sample t tests.
     n_draws : int
         The draws that ``"minmax"`` compares, and the most that ``"redraw"`` tries.
+    arms : list, optional
+        With ``"pairs"``, the labels to share out in each set, the control first. Repeat one to
+        give it more clusters. Each set needs as many clusters as labels, or a multiple of that.
 
     Returns
     -------
@@ -150,9 +167,16 @@ def randomize(
         raise ValueError(f"method={method!r} takes no strata.")
     if variables and method in ("single", "strata"):
         raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
+    if arms is not None and method != "pairs":
+        raise ValueError("arms are assigned within matched sets only: use method='pairs'.")
+    places = None if arms is None else _places(arms)
     listed = ClusterList.of(clusters, id)
     frame = listed.frame(["treat"])
-    stratum = _matched_sets(listed, pairs) if method == "pairs" else listed.strata(layers)[0]
+    stratum = (
+        _matched_sets(listed, pairs, 1 if places is None else len(places))
+        if method == "pairs"
+        else listed.strata(layers)[0]
+    )
     rows = np.argsort(listed.rank)
     rows = rows[stratum[rows] >= 0]
     # Numbered by their first cluster, so that renaming a pair or stratum changes nothing.
@@ -181,19 +205,26 @@ def randomize(
     else:
         for name in variables:
             listed.source.column(name, "on")
-        treated = draws.draw(stream, stratum, 1)[0]
+        if places is None:
+            treated = draws.draw(stream, stratum, 1)[0]
 
-    arms = pd.array([None] * len(frame), dtype="Int64")
-    arms[rows] = treated.astype(int)
-    left = len(frame) - len(rows)
+    sizes, left = np.bincount(stratum), len(frame) - len(rows)
+    codes, odd = np.full(len(frame), -1), 0
+    if places is None:
+        codes[rows], odd = treated, int((sizes % 2).sum())
+        column = pd.arrays.IntegerArray(codes, codes < 0) if left else codes
+        shares = [f"{treated.sum():,} to treatment", f"{(~treated).sum():,} to control"]
+    else:
+        codes[rows] = places.codes[draws.deal(stream, stratum, len(places))]
+        column = pd.Categorical.from_codes(codes, places.categories)
+        shares = [f"{n:,} to {label}" for label, n in column.value_counts().items()]
     report = (
-        f"{len(rows):,} clusters were randomized, {treated.sum():,} to treatment and "
-        f"{(~treated).sum():,} to control, "
-        f"{_how_split(method, np.bincount(stratum), layers, variables)}.{rule}"
+        f"{len(rows):,} clusters were randomized, {_and(shares)}, "
+        f"{_how_split(method, sizes, odd, layers, variables)}.{rule}"
         + f" Left out for lack of a partner: {counted(left, 'cluster')}."
         * bool(left)
         + " The assignment was drawn by computer, with pairclust's PCG64 generator and the seed "
         f"{seed}, on the clusters sorted by {id}."
     )
-    data = frame.assign(treat=arms if left else arms.astype(int))
+    data = frame.assign(treat=column)
     return Assignment(data, method, seed, id, pairs if method == "pairs" else None, report)

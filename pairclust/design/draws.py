@@ -80,3 +80,11 @@ def minmax(stream: np.random.PCG64, stratum: Ints, x: Floats, n_draws: int) -> C
         if largest[i] < best.largest_t:
             best = Chosen(treated[i], done + i + 1, float(largest[i]))
     return best
+
+
+def deal(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
+    """Shuffle each stratum, and deal its clusters to the places 0, 1, 2 and so on in turn."""
+    order = np.lexsort((stream.random_raw(len(stratum)), stratum))
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order)) % n_places
+    return place

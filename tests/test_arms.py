@@ -234,3 +234,11 @@ def test_the_simulators_rounds_have_their_autocorrelation():
     assert list(means) == [-1, 0, 1]
     close(means.corr().to_numpy()[np.triu_indices(3, 1)], [0.7] * 3, 0.04)
     assert set(data.loc[data["y"].isna(), "round"]) == {1}
+
+
+@pytest.mark.parametrize("pairs", ["pair", None])
+def test_the_balance_of_two_arms_never_pools_a_third(later, pairs):
+    with pytest.raises(pc.DesignError, match="'arm' has more.*baseline_table"):
+        pc.design.balance(
+            later, "y", treatment="arm", control="usual", pairs=pairs, clusters="cluster"
+        )

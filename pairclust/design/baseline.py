@@ -62,11 +62,20 @@ def _complete(columns: dict[str, Any], advice: str = "") -> Any:
     return ~missing
 
 
+def _refuse_several(name: str) -> None:
+    raise DesignError(
+        f"balance compares two arms, and {name!r} has more. pairclust.baseline_table takes any "
+        "number."
+    )
+
+
 def _unpaired(
     source: Source, on: list[str], treatment: Any, clusters: Any, weights: Any, control: Any
 ) -> Balance:
     column = source.column(treatment, "treatment")
     arms = read_arms(Factor.of(column), control)
+    if arms.several:
+        _refuse_several(arms.name)
     if arms.doubt:
         warn(arms.doubt)
     variables = [named_variable(source, name) for name in on]
@@ -134,6 +143,8 @@ def balance(
         pairs=pairs, clusters=clusters, weights=weights, treatment=treatment, control=control
     )
     trial = inputs.from_columns(Source.of(data), None, names, keys)
+    if trial.names.arms:
+        _refuse_several(trial.names.treatment)
     if trial.flow.reasons:
         warn(
             "Left out "

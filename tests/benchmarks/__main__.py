@@ -99,12 +99,11 @@ def large_trial():
         [feglm],
     )
 
-    def targeted(**options):
-        model = pc.PairedClusterTMLE.from_formula
-        return lambda: model(formula, data, **DESIGN).fit(select=True, **options)
-
-    yield "TMLE, `select=True`, 300,000 rows, 300 pairs", targeted(), [feglm]
-    yield "The same TMLE with its jackknife", targeted(cov_type="jackknife"), [(*feglm[:2], None)]
+    yield (
+        "TMLE, `select=True`, 300,000 rows, 300 pairs",
+        lambda: pc.PairedClusterTMLE.from_formula(formula, data, **DESIGN).fit(select=True),
+        [feglm],
+    )
 
 
 def contests():
@@ -123,7 +122,6 @@ def contests():
         "ATE, 1,000,000 rows, 500 pairs",
         ate(large),
         [
-            ("MixedLM", mixedlm(large), None),
             ("floor: factorize and bincount", floor(large), 1 / 1.5),
         ],
     )
@@ -240,6 +238,16 @@ def run_growth(only):
             )
 
 
+def run_once(only):
+    name = "TMLE with `select=True` and its jackknife, 300 pairs, 4 covariates"
+    if only in name:
+        formula, data = "event ~ treat + x0 + x1 + x2 + x3", trial(300_000, 300, 4)
+        start = time.perf_counter()
+        model = pc.PairedClusterTMLE.from_formula(formula, data, **DESIGN)
+        model.fit(select=True, cov_type="jackknife")
+        print(f"\n{name}, timed once: {time.perf_counter() - start:.0f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="?", default="", help="run the rows whose name has this text")
@@ -251,6 +259,7 @@ def main():
     print(f"{versions}\n")
     run_contests(only)
     run_growth(only)
+    run_once(only)
 
 
 if __name__ == "__main__":

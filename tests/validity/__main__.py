@@ -1,6 +1,7 @@
 """Measure bias, coverage, size and width by simulation: ``python -m tests.validity``.
 
-It writes every cell's figures to a CSV file, and prints the tables of docs/validity.md.
+It writes every cell's figures to a CSV file, and makes the tables and the figure of
+docs/validity.md.
 """
 
 import argparse
@@ -21,6 +22,7 @@ def main():
     parser.add_argument("--reps", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--csv", default="validity.csv")
+    parser.add_argument("--figure", default="coverage.png")
     parser.add_argument("--read", action="store_true", help="print the tables of an earlier run")
     args = parser.parse_args()
     if not args.read:
@@ -32,7 +34,12 @@ def main():
             for cell in tqdm(done, total=len(cells)):
                 records += cell
                 pd.DataFrame(records).to_csv(args.csv, index=False)
-    print(tables.render(pd.read_csv(args.csv, keep_default_na=False, na_values=[""])))
+    frame = pd.read_csv(args.csv, keep_default_na=False, na_values=[""])
+    if set(frame["suite"]) != set(study.SUITES):
+        print(frame.to_string())
+        return
+    print(tables.render(frame))
+    tables.figure(frame).savefig(args.figure, dpi=100)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,28 @@
-"""Condense the cells into the tables of docs/validity.md."""
+"""Condense the cells into the tables and the figure of docs/validity.md."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 BAR = 0.935
-DEFAULTS = ["ATE", "ATE + x", "Calibrated + x", "TMLE + wealth", "Meta", "IV", "TMLE, censoring"]
-SCENARIO = ["sizes", "effect", "outcome"]
+PANELS = {
+    "Difference": ("Default", "Recommended"),
+    "With a covariate; as a ratio": (None, "Recommended + x", "Recommended, ratio"),
+    "Complier effect": ("Default IV", "Recommended IV"),
+    "Clusters lost": ("Complete pairs", "TMLE, lost clusters"),
+}
 
 
-def percent(values):
-    """Write one share, or the range of several."""
-    low, high = (f"{100 * value:.1f}" for value in (np.min(values), np.max(values)))
+def span(values, scale=100, digits=1):
+    """Write one figure, or the range of several."""
+    low, high = (f"{scale * value:.{digits}f}" for value in (np.min(values), np.max(values)))
     return low if low == high else f"{low}\u2013{high}"
 
 
 def grid(frame, rows, cell, columns="pairs", unit=" pairs"):
     """Return a Markdown table with `cell` of each group of `frame`."""
-    labels = list(frame[columns].unique())
+    labels = sorted(frame[columns].unique())
     lines = [
-        [*(name.replace("_", "-").capitalize() for name in rows), *(f"{c}{unit}" for c in labels)],
+        [*(name.capitalize() for name in rows), *(f"{label}{unit}" for label in labels)],
         ["---"] * len(rows) + ["---:"] * len(labels),
     ]
     for key, group in frame.groupby(rows, sort=False):
@@ -27,88 +32,86 @@ def grid(frame, rows, cell, columns="pairs", unit=" pairs"):
 
 
 def coverage(cells):
-    return percent(cells["coverage"])
-
-
-def rejection(cells):
-    return percent(cells["rejection"])
-
-
-def with_caution(cells):
-    low = cells[cells["coverage"] < BAR]
-    return f"{percent(low['coverage'])} ({percent(low['cautioned'])})" if len(low) else ""
+    return span(cells["coverage"])
 
 
 def sections(frame):
-    defaults = frame[frame["suite"] == "defaults"]
-    options, compliers = (frame[frame["suite"] == name] for name in ("options", "compliers"))
-    steady = defaults[defaults["effect"] != "growing"]
-    yield "Coverage with null and constant effects", grid(steady, ["method"], coverage)
-    growing = defaults[defaults["effect"] == "growing"]
-    yield "Coverage with growing effects", grid(growing, ["method", "sizes"], coverage)
-    yield "Complier effects", grid(compliers, ["method", "take_up"], coverage)
+    growing, very = frame["effect"] == "growing", frame["sizes"] == "very unequal"
+    kinds = ["constant", "growing", "growing, very unequal"]
+    frame = frame.assign(trials=np.choose(growing * (1 + very), kinds))
 
-    lost = frame[
-        frame["method"].isin(DEFAULTS) & (frame["pairs"] >= 10) & (frame["coverage"] < BAR)
+    def suite(*names):
+        return frame[frame["suite"].isin(names)]
+
+    people = suite("people", "compliers").query("case != 'weak'")
+    yield "People", grid(people, ["method"], coverage, "trials", "")
+
+    widths = suite("people", "large").query("outcome == 'continuous' and trials == 'constant'")
+    widths = widths.query("matched > 0 and method in ('Default', 'Recommended')")
+    widths = widths.assign(effect=widths["effect"].map({"constant": "0.3 SD", "large": "1 SD"}))
+
+    def relative(cells):
+        default, recommended = cells["median_width"]
+        return f"{recommended / default:.2f}"
+
+    yield "Width", grid(widths, ["sizes", "effect"], relative)
+    yield "Clusters", grid(suite("clusters"), ["method"], coverage)
+    events = suite("events").assign(method=lambda f: f["method"] + ", " + f["case"].fillna(""))
+    events["method"] = events["method"].str.removesuffix(", ")
+    yield "Events", grid(events, ["method"], coverage, "outcome", "")
+
+    tests = frame.query("effect == 'null' and (suite == 'peers' or coverage != coverage)")
+    tests = tests.assign(
+        method=tests["method"].mask(tests["suite"] == "peers", tests["method"] + ", 7 pairs"),
+        column="Rejects",
+    )
+    yield "Tests", grid(tests, ["method"], lambda c: span(c["rejection"]), "column", "")
+
+    defaults = ["Default", "Recommended", "Default IV", "Recommended IV", "Default, ratio"]
+    cautions = frame[
+        frame["method"].isin(defaults) | frame["method"].str.match("Two-stage|TMLE . wealth$|Meta$")
     ]
-    by_method = lost[lost["method"] != "Meta"].sort_values(["method", "sizes", "effect", "pairs"])
-    yield "Defaults under the bar", grid(by_method, ["method", *SCENARIO], with_caution)
-    yield (
-        "Two-level default under the bar",
-        grid(lost[lost["method"] == "Meta"], ["outcome"], with_caution),
+    cautions = cautions.query("pairs >= 10").assign(
+        method=lambda f: f["method"].str.replace("Two-stage.*", "Two-stage", regex=True),
+        cells=lambda f: np.where(f["coverage"] >= BAR, "Cells that cover", "Cells that do not"),
     )
 
-    nulls = frame[
-        (frame["effect"] == "null") & frame["suite"].isin(["defaults", "compliers", "options"])
-    ]
-    tests = nulls[(nulls["suite"] != "options") | nulls["coverage"].isna()]
-    yield "Size", grid(tests, ["method"], rejection)
+    def cautioned(cells):
+        return f"{100 * cells['cautioned'].mean():.0f} (of {len(cells)})"
 
-    def standardised(cells):
-        return f"{(cells['bias'].abs() / cells['sd']).max():.2f}"
-
-    yield "Largest bias, in SDs of the estimate", grid(defaults, ["method"], standardised)
-    usual = defaults.query(
-        "sizes == 'unequal' and effect == 'constant' and outcome == 'continuous'"
-    )
-    yield (
-        "Width (power)",
-        grid(usual, ["method"], lambda c: f"{c['median_width'].item():.2f} ({rejection(c)})"),
-    )
-
-    large = frame[frame["suite"] == "large"]
-    yield (
-        "Width (coverage) at 1 SD",
-        grid(large, ["method"], lambda c: f"{c['median_width'].item():.2f} ({coverage(c)})"),
-    )
-
-    intervals = options[options["coverage"].notna()]
-    hard = intervals["effect"] == "growing"
-    intervals = intervals.assign(
-        cells=np.where(
-            hard, "growing, 10 to 50", np.where(intervals["pairs"] == 5, "5", "10 to 50")
-        )
-    )
-    yield (
-        "Other options",
-        grid(intervals[~hard | (intervals["pairs"] > 5)], ["method"], coverage, "cells"),
-    )
-
-    censored = frame[frame["suite"] == "censored"]
-    yield (
-        "Lost clusters: bias (coverage)",
-        grid(censored, ["method"], lambda c: f"{c['bias'].item():.3f} ({coverage(c)})"),
-    )
-    peers = frame[frame["suite"] == "peers"]
-    peers = peers.assign(trial=peers["pairs"].astype(str) + " pairs, " + peers["sizes"])
-    yield "Peers: size", grid(peers, ["method"], rejection, "trial", "")
-    refused = frame[frame["refused"] > 0].sort_values("pairs", kind="stable")
-    yield (
-        "Most trials refused in a cell",
-        grid(refused, ["method"], lambda c: str(c["refused"].max())),
-    )
+    yield "Cautions", grid(cautions[::-1], ["method"], cautioned, "cells", "")
+    rest = frame[frame["suite"].isin(["missing", "censored", "arms", "options"])]
+    rest = frame.loc[rest.index.union(frame.index[frame["case"] == "weak"])]
+    yield "The rest", grid(rest[rest["coverage"].notna()], ["method"], coverage, "trials", "")
+    refused = frame[frame["refused"] > 0]
+    yield "Most trials refused", grid(refused, ["method"], lambda c: str(c["refused"].max()))
 
 
 def render(frame):
     """Return every table under its heading."""
     return "\n\n".join(f"## {title}\n\n{table}" for title, table in sections(frame))
+
+
+def figure(frame):
+    """Draw the coverage of every cell, the plain call beside the recommended one."""
+    frame = frame[frame["suite"].isin(["people", "compliers", "censored"])].query("case != 'weak'")
+    pairs = sorted(frame["pairs"].unique())
+    fig, axes = plt.subplots(1, 4, figsize=(11, 3.6), sharey=True, layout="constrained")
+    for ax, (title, (plain, *holding)) in zip(axes, PANELS.items(), strict=True):
+        ax.axhspan(100 * BAR, 100, color="#eef3ea")
+        ax.axhline(95, color="black", linewidth=0.6)
+        for methods, shift, colour, label in (
+            ([plain], -0.17, "#b5372a", "plain fit()"),
+            (holding, 0.17, "#1f5fa8", "recommended"),
+        ):
+            cells = frame[frame["method"].isin(methods)]
+            x = np.searchsorted(pairs, cells["pairs"]) + shift
+            x = x + np.random.default_rng(0).uniform(-0.1, 0.1, len(x))
+            y = 100 * cells["coverage"]
+            ax.plot(x, y.where(y >= 70), "o", ms=3.5, alpha=0.7, color=colour, label=label)
+            ax.plot(x[y < 70], np.full((y < 70).sum(), 69), "v", ms=5, color=colour)
+        ax.set_xticks(range(len(pairs)), pairs)
+        ax.set(title=title, xlabel="Pairs", ylim=(68, 100))
+    axes[0].set_ylabel("Coverage of the 95% interval")
+    axes[1].legend(loc="lower center", frameon=False)
+    return fig

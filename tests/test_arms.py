@@ -242,3 +242,14 @@ def test_the_balance_of_two_arms_never_pools_a_third(later, pairs):
         pc.design.balance(
             later, "y", treatment="arm", control="usual", pairs=pairs, clusters="cluster"
         )
+
+
+def test_a_plan_takes_one_arm_and_a_flow_one_round():
+    data = pc.datasets.simulate_trial(12, 30, n_arms=3, baselines=1, follow_ups=2, rng=1)
+    result = ate(data, control=0, time="round", before=0).fit()
+    with pytest.raises(pc.DesignError, match="one arm's result"):
+        pc.design.PairedClusterPower.from_results(result)
+    with pytest.warns(pc.DesignWarning, match="adds up 2 rounds of 'round'"):
+        pc.design.consort(result)
+    last = ate(data, control=0, time="round", before=0, subset=data["round"] != 1).fit()
+    assert pc.design.consort(last).table.loc["analysed", ("total", "people")] == 12 * 3 * 30

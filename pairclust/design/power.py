@@ -121,6 +121,8 @@ class PairedClusterPower:
         PairedClusterPower
         """
         trial = trial_of(results, "from_results")
+        if trial.names.arms:
+            raise DesignError("A plan compares two arms. Pass one arm's result, from result.arms.")
         whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
         seen = whole[trial.roster.pair]
         roster, count = trial.roster.take(seen), trial.count[seen]

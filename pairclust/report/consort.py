@@ -214,6 +214,11 @@ def flow_of(
     if flow.rows_unplaced:
         rows_left = counted(flow.rows_unplaced, "row")
         warn(f"The flow leaves out {rows_left} with no pair, cluster or arm.")
+    if names.time is not None and len(names.after) > 1:
+        warn(
+            f"The flow adds up {len(names.after)} rounds of {names.time!r}, so a person counts "
+            "once in each. For a flow of people, fit one follow-up round with subset=."
+        )
     people, lost = flow.rows_allocated, flow.rows_lost
     if enrolled is not None:
         people = _by_arm("enrolled", enrolled, arms)

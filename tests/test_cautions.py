@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, tmle
+from tests.helpers import ate, calibrated, close, iv, text, tmle
 
 MISMATCHED = {"effect": 0.3, "cv": 0.8, "size_correlation": 0, "size_effect": 0.6}
 FIGURES = r"(-?[\d.]+) \(95% interval (-?[\d.]+) to (-?[\d.]+)\)"
@@ -78,3 +78,12 @@ def test_how_often_the_default_warns(growth, low, high):
             w.category is pc.InferenceWarning and "Hajek" in str(w.message) for w in caught
         )
     assert low <= warned / 60 <= high
+
+
+def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
+    data = pc.datasets.simulate_trial(50, 40, cv=1.5, size_correlation=0.8, size_effect=0.5, rng=1)
+    model = ate(data, "y ~ treat + x")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pc.InferenceWarning)
+        assert "comes nearest to its level" in text(model.fit())
+    assert "about 90% or more" in text(model.fit(method="hajek", cov_type="jackknife"))

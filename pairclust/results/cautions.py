@@ -67,7 +67,7 @@ def _refit(result: Any, **changes: Any) -> Any:
         return None
 
 
-def _instead(result: Any, other: Any = None, **changes: Any) -> str:
+def _instead(result: Any, other: Any = None, does: str = "holds its level", **changes: Any) -> str:
     """Give the call that holds its level, and what it finds."""
     options = result._options | changes
     defaults = inspect.signature(result.model.fit).parameters
@@ -76,9 +76,9 @@ def _instead(result: Any, other: Any = None, **changes: Any) -> str:
     call = f"fit({', '.join(f'{name}={value!r}' for name, value in given.items())})"
     other = other or _refit(result, **changes)
     if other is None:
-        return f"{call} holds its level, but cannot be fitted to these data."
+        return f"{call} {does}, but cannot be fitted to these data."
     found = figures(other.params[0], other.conf_int()[0], other.effect_scale)
-    return f"{call} holds its level, and gives {found}."
+    return f"{call} {does}, and gives {found}."
 
 
 def _growth(sets: Sets, means: Floats) -> float:
@@ -137,7 +137,8 @@ def design_based(result: Any, residual_scores: bool) -> list[str]:
         return [
             f"{MARK}{_FEW_LARGE}. No interval "
             "for an average over people then quite holds its level; this one comes nearest, at "
-            "about 92% or more. For the average over clusters, "
+            f"about {90 if result.model.trial.covariates else 92}% or more. "
+            "For the average over clusters, "
             f"{_instead(result, estimand='cluster')}"
         ]
     why, holding = "", None
@@ -147,18 +148,20 @@ def design_based(result: Any, residual_scores: bool) -> list[str]:
         why = _size_problem(sets, means, se)
         hajek = inverse_probability_effect(sets, means, 0.0, True, "difference")
         holding = _refit(result, **HOLDS) if why or abs(hajek.effect - crude.effect) > se else None
+    hard = why and result.model.trial.covariates and _cv(sets.weight) > _VERY_UNEQUAL
+    does = "comes nearest to its level" if hard else "holds its level"
     if holding is not None:
         gap = abs(holding.params[0] - result.params[0]) / result.bse[0]
         if gap > (0.5 if why else 2):
             why = why or "partners differ in size, so the weighting of the clusters matters"
             text = f"{MARK}{why}. Hajek's estimate is {gap:.1f} standard errors away. "
-            return [warn(text + _instead(result, holding, **HOLDS), InferenceWarning)]
+            return [warn(text + _instead(result, holding, does, **HOLDS), InferenceWarning)]
     # The heaviest pairs pull plain residuals towards zero.
     effective = 1 / float(weights @ weights)
     plain = (residual_scores or result.method == "hajek") and result.cov_type == "design"
     if not why and plain and _cv(weights) > _UNEQUAL and effective < _FEW:
         why = f"the unequal pairs count as only {effective:.0f}, and this interval is too narrow"
-    return [f"{MARK}{why}. {_instead(result, holding, **HOLDS)}"] if why else []
+    return [f"{MARK}{why}. {_instead(result, holding, does, **HOLDS)}"] if why else []
 
 
 def calibrated_by_size(result: Any, means: Floats) -> list[str]:
@@ -169,7 +172,7 @@ def calibrated_by_size(result: Any, means: Floats) -> list[str]:
         return []
     return [
         f"{MARK}{why}. No option of this model holds for an average over people; PairedClusterATE "
-        "with method='hajek' and the same covariates does. For the average over pairs, "
+        "with method='hajek' and the same covariates comes nearest. For the average over pairs, "
         + _instead(result, pair_weights="equal")
     ]
 

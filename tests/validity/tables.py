@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 BAR = 0.935
 PANELS = {
@@ -73,15 +74,19 @@ def sections(frame):
     ]
     cautions = cautions.query("pairs >= 10").assign(
         method=lambda f: f["method"].str.replace("Two-stage.*", "Two-stage", regex=True),
-        cells=lambda f: np.where(f["coverage"] >= BAR, "Cells that cover", "Cells that do not"),
+        cells=lambda f: np.select(
+            [f["coverage"] < BAR, f["effect"] == "growing"],
+            ["Under 93.5", "Covers, growing"],
+            "Covers, constant",
+        ),
     )
 
     def cautioned(cells):
         return f"{100 * cells['cautioned'].mean():.0f} (of {len(cells)})"
 
     yield "Cautions", grid(cautions[::-1], ["method"], cautioned, "cells", "")
-    rest = frame[frame["suite"].isin(["missing", "censored", "arms", "options"])]
-    rest = frame.loc[rest.index.union(frame.index[frame["case"] == "weak"])]
+    weak = frame.query("case == 'weak'").assign(method=lambda f: f["method"] + ", weak take-up")
+    rest = pd.concat([suite("missing", "censored", "arms", "options"), weak])
     yield "The rest", grid(rest[rest["coverage"].notna()], ["method"], coverage, "trials", "")
     refused = frame[frame["refused"] > 0]
     yield "Most trials refused", grid(refused, ["method"], lambda c: str(c["refused"].max()))
@@ -111,7 +116,7 @@ def figure(frame):
             ax.plot(x, y.where(y >= 70), "o", ms=3.5, alpha=0.7, color=colour, label=label)
             ax.plot(x[y < 70], np.full((y < 70).sum(), 69), "v", ms=5, color=colour)
         ax.set_xticks(range(len(pairs)), pairs)
-        ax.set(title=title, xlabel="Pairs", ylim=(68, 100))
+        ax.set(title=title, xlabel="Pairs", xlim=(-0.5, len(pairs) - 0.5), ylim=(68, 100))
     axes[0].set_ylabel("Coverage of the 95% interval")
     axes[1].legend(loc="lower center", frameon=False)
     return fig

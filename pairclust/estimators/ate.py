@@ -173,14 +173,16 @@ def inverse_probability_levels(
         totals = sets.total(weight[:, None] * columns)
         return np.vstack([totals.sum(axis=0) / mass.sum(), mean_without_each(totals, mass)])
 
-    size, covariates = sets.total(sets.weight), covariates - covariates.mean(axis=0)
-    columns = np.column_stack([values, np.ones(len(values)), covariates])
-    whole = averaged(sets.weight, size, covariates) if covariates.size else 0.0
-    levels = []
-    for arm in (~sets.treated, sets.treated):
-        weight = sets.inverse_weight() * arm
+    size, columns, whole = sets.total(sets.weight), values[:, None], None
+    if covariates.size:
+        covariates = covariates - covariates.mean(axis=0)
+        columns = np.column_stack([values, np.ones(len(values)), covariates])
+        whole = averaged(sets.weight, size, covariates)
+    levels, inverse = [], sets.inverse_weight()
+    for weight in (inverse * ~sets.treated, inverse * sets.treated):
         means = averaged(weight, sets.total(weight) if hajek else size, columns)
-        levels.append(means[:, 0] - np.sum(slopes * (means[:, 2:] - means[:, 1:2] * whole), axis=1))
+        lift = 0 if whole is None else np.sum(slopes * (means[:, 2:] - means[:, 1:2] * whole), 1)
+        levels.append(means[:, 0] - lift)
     return np.column_stack(levels)
 
 

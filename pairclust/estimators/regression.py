@@ -108,6 +108,7 @@ class PairRegression:
         Pustejovsky and Tipton for several.
         """
         rows = contrasts @ self.loadings[: contrasts.shape[1]]
-        c = np.linalg.qr(rows.T)[0].T * self._inflation()
+        unit = rows / np.linalg.norm(rows) if len(rows) == 1 else np.linalg.qr(rows.T)[0].T
+        c = unit * self._inflation()
         q = len(c)
         return q * (q + 1) / (2 * sum(self._sum_of_squares(s * t) for s in c for t in c))

@@ -11,6 +11,14 @@ _NO_RESIDUAL = 1e-14
 _HIGH_LEVERAGE = 0.05
 
 
+def _basis(columns: Floats) -> tuple[Floats, Floats]:
+    """Return the QR decomposition; for one column, LAPACK's overhead would be all of the cost."""
+    if columns.shape[1] > 1:
+        return np.linalg.qr(columns)
+    length = np.sqrt(columns.T @ columns)
+    return columns / length, length
+
+
 @tagged("PairRegression")
 @dataclass(frozen=True)
 class PairRegression:
@@ -44,9 +52,11 @@ class PairRegression:
         """Decompose a design of full column rank."""
         root = np.sqrt(weights)[:, None]
         scale = np.abs(design).max(axis=0)
-        q, r = np.linalg.qr(root * design / scale)
+        q, r = _basis(root * design / scale)
         basis, projector = q / root, (q * root).T
-        loadings = np.linalg.solve(r, projector) / scale[:, None]
+        loadings = (projector / r if len(r) == 1 else np.linalg.solve(r, projector)) / scale[
+            :, None
+        ]
         left = np.hstack([basis, projector.T])
         right = np.hstack([basis @ (projector @ projector.T) - projector.T, -basis])
         spare = 1 + np.einsum("ij,ij->i", left, right)
@@ -108,7 +118,6 @@ class PairRegression:
         Pustejovsky and Tipton for several.
         """
         rows = contrasts @ self.loadings[: contrasts.shape[1]]
-        unit = rows / np.linalg.norm(rows) if len(rows) == 1 else np.linalg.qr(rows.T)[0].T
-        c = unit * self._inflation()
+        c = _basis(rows.T)[0].T * self._inflation()
         q = len(c)
         return q * (q + 1) / (2 * sum(self._sum_of_squares(s * t) for s in c for t in c))

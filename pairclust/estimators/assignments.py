@@ -49,6 +49,10 @@ class Terms:
         """The largest that a sum could be, which sets the scale of its rounding."""
         return np.maximum.reduceat(np.abs(self.values), self.starts).sum(axis=0)
 
+    def mixed(self, mix: Floats) -> "Terms":
+        """Return the terms of the one statistic that weights the columns by `mix`."""
+        return Terms((self.values @ mix)[:, None], self.options)
+
     def by_set(self) -> list[Floats]:
         """Split the values by set."""
         return np.split(self.values, self.starts[1:])

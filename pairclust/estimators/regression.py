@@ -54,9 +54,8 @@ class PairRegression:
         scale = np.abs(design).max(axis=0)
         q, r = _basis(root * design / scale)
         basis, projector = q / root, (q * root).T
-        loadings = (projector / r if len(r) == 1 else np.linalg.solve(r, projector)) / scale[
-            :, None
-        ]
+        loadings = projector / r if len(r) == 1 else np.linalg.solve(r, projector)
+        loadings = loadings / scale[:, None]
         left = np.hstack([basis, projector.T])
         right = np.hstack([basis @ (projector @ projector.T) - projector.T, -basis])
         spare = 1 + np.einsum("ij,ij->i", left, right)
@@ -81,10 +80,13 @@ class PairRegression:
         """Return the residuals of the effects."""
         return effects - self.basis @ (self.projector @ effects)
 
+    def _one_less_leverage(self) -> Floats:
+        return 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+
     def without_each(self, effects: Floats) -> Floats:
         """Return the coefficients without each pair, with shape (m, q), by downdating."""
         coefficients = self.loadings @ effects
-        spare = 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+        spare = self._one_less_leverage()
         alone = self.spare <= _NO_RESIDUAL
         step = self.residuals(effects) / np.where(alone, 1, spare)
         for k in np.flatnonzero(alone):
@@ -96,7 +98,7 @@ class PairRegression:
 
     def first_without_each(self, values: Floats) -> Floats:
         """Return the first coefficient without each pair, for each column of `values`."""
-        spare = 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+        spare = self._one_less_leverage()
         pull = np.where(self.spare > _NO_RESIDUAL, self.loadings[0] / np.maximum(spare, 1e-300), 0)
         return self.loadings[0] @ values - pull[:, None] * self.residuals(values)
 

@@ -12,8 +12,7 @@ _NODES = np.arange(400) + 0.5
 
 def exact_tail(terms: Terms, mix: Floats, bars: Floats) -> Floats:
     """Return the share of sums of ``terms.values @ mix`` at or above each bar."""
-    mixed = Terms((terms.values @ mix)[:, None], terms.options)
-    first, second = (np.sort(half[:, 0]) for half in mixed.halves())
+    first, second = (np.sort(half[:, 0]) for half in terms.mixed(mix).halves())
     below = np.array([np.searchsorted(first, bar - second[::-1]).sum() for bar in bars])
     total = len(first) * len(second)
     return (total - below) / total
@@ -24,9 +23,9 @@ def smooth_tail(terms: Terms, mix: Floats, bars: Floats) -> Floats:
 
     The result is NaN where the sums lie on a lattice, or are otherwise too lumpy for it.
     """
-    reach = np.maximum.reduceat(np.abs(terms.values @ mix), terms.starts).sum()
-    u = _NODES * np.pi / (max(reach, np.abs(bars).max()) or 1.0) / 1.01
-    waves = np.exp(1j * np.outer(terms.values @ mix, u))
+    mixed = terms.mixed(mix)
+    u = _NODES * np.pi / (max(mixed.magnitude[0], np.abs(bars).max()) or 1.0) / 1.01
+    waves = np.exp(1j * np.outer(mixed.values, u))
     function = (np.add.reduceat(waves, terms.starts) / terms.options[:, None]).prod(axis=0)
     if np.abs(function[len(u) // 8 :]).max() > 0.02:
         return np.full(len(bars), np.nan)
@@ -62,10 +61,7 @@ class Window:
     @classmethod
     def of(cls, terms: Terms, mix: Floats, bars: Floats, margin: float) -> "Window | None":
         """List the sums within `margin` of each bar; None if there are too many."""
-        first, second = (
-            _sorted_with_positions(half[:, 0])
-            for half in Terms((terms.values @ mix)[:, None], terms.options).halves()
-        )
+        first, second = (_sorted_with_positions(half[:, 0]) for half in terms.mixed(mix).halves())
         margin += (
             8
             * max(len(first), len(second))

@@ -41,13 +41,13 @@ def test_the_call_gives_the_figures(fit):
     result = fit()
     (note,) = cautions(result)
     call, *figures = re.search(
-        rf"(fit\(.*\)) holds its level, and gives .*?{FIGURES}", note
+        rf"(fit\(.*\)) (?:holds|comes nearest to) its level, and gives .*?{FIGURES}", note
     ).groups()
     other = eval(f"model.{call}", {"model": result.model})
     expected = other.summary_frame().iloc[0][["estimate", "lower", "upper"]].to_numpy()
     expected = expected if result.effect_scale == "difference" else np.exp(expected)
     close([float(figure) for figure in figures], expected, 0, 0.005 * np.ptp(expected))
-    assert "No interval" in "".join(cautions(other)) or not cautions(other)
+    assert ("comes nearest to" in note) == bool(cautions(other))
 
 
 def test_the_two_level_model_points_to_the_plain_mean():
@@ -86,4 +86,4 @@ def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pc.InferenceWarning)
         assert "comes nearest to its level" in text(model.fit())
-    assert "about 90% or more" in text(model.fit(method="hajek", cov_type="jackknife"))
+    assert "at about 93%" in text(model.fit(method="hajek", cov_type="jackknife"))

@@ -34,6 +34,10 @@ class Estimate:
     refits: Floats | None = None
     failed: Bools | None = None
 
+    def is_exact(self, resolution: float) -> bool:
+        """Tell whether the scores are only the rounding of an outcome with this resolution."""
+        return bool(np.linalg.norm(self.scores) <= resolution * self.gain / len(self.scores) ** 0.5)
+
     def jackknifed(self, refits: Floats, linear: Floats) -> "Estimate":
         """Take the scores from refits, and from their `linear` approximations where one failed."""
         failed = ~np.isfinite(refits)

@@ -219,6 +219,7 @@ class IVResults(RowResults):
             )
             linear = effect + (itt.refits - effect * first.refits) / first.effect
             estimate = estimate.jackknifed(itt.refits / stage, linear)
+            estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
         super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
         self._weighting = weighting
         self._by_population = weighting.estimand in ("CATE", "PATE")

@@ -20,7 +20,9 @@ def _and(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def paragraph(trial: Trial, method: Method, scale: str, dfs: list[str] | None, version: str) -> str:
+def paragraph(
+    trial: Trial, method: Method, scale: str, dfs: list[str] | None, skewed: bool, version: str
+) -> str:
     """Describe a fit; `dfs` is None for a normal interval, and has one entry for each arm."""
     names = trial.names
     unit = "observations" if names.time else "people" if not names.exposure else "records"
@@ -60,6 +62,7 @@ def paragraph(trial: Trial, method: Method, scale: str, dfs: list[str] | None, v
         reference = (
             f"the t distribution on {_and(list(dict.fromkeys(dfs)))}{kind} degrees of freedom"
         )
+        reference += " (lowered for skewness where the effect changes with size)" * skewed
     said.append(
         f"Standard errors{' of the log' * (scale != 'difference')} come from {variance}"
         f"{', which is an upper bound for this estimand' * ('upper bound' in method.variance)}; "

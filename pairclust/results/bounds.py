@@ -30,7 +30,7 @@ class Bounds:
     bse : tuple of float
         Their standard errors.
     df : float
-        Their degrees of freedom; infinite for a fit with ``use_t=False``.
+        The smaller of their degrees of freedom; infinite for a fit with ``use_t=False``.
     notes : tuple of str
         The assumption, and anything that was left out.
     """
@@ -163,7 +163,7 @@ def bounds(self: Any, method: BoundsMethod, limits: tuple[float, float] | None =
         lower=float(low.params[0]),
         upper=float(high.params[0]),
         bse=(float(low.bse[0]), float(high.bse[0])),
-        df=float(low.df_resid) if self.use_t else np.inf,
+        df=float(min(low.df_resid, high.df_resid)) if self.use_t else np.inf,
         effect_scale=self.effect_scale,
         outcome=whole.names.outcome,
         notes=tuple(notes),

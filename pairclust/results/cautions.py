@@ -16,10 +16,12 @@ from pairclust.estimators.ate import inverse_probability_effect, weighted_effect
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.report.summary import degrees
 from pairclust.results.weighting import weigh
 from pairclust.trial import Trial
 
 MARK = "Caution: "
+SKEWED = "The effect changes with the size of the pairs, which skews the estimate."
 
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
 _FEW, _FEW_EVENTS = 30, 5
@@ -67,7 +69,7 @@ def _refit(result: Any, **changes: Any) -> Any:
         return None
 
 
-def _instead(result: Any, other: Any = None, does: str = "holds its level", **changes: Any) -> str:
+def _instead(result: Any, other: Any = None, **changes: Any) -> str:
     """Give the call that holds its level, and what it finds."""
     options = result._options | changes
     defaults = inspect.signature(result.model.fit).parameters
@@ -76,9 +78,10 @@ def _instead(result: Any, other: Any = None, does: str = "holds its level", **ch
     call = f"fit({', '.join(f'{name}={value!r}' for name, value in given.items())})"
     other = other or _refit(result, **changes)
     if other is None:
-        return f"{call} {does}, but cannot be fitted to these data."
+        return f"{call} holds its level, but cannot be fitted to these data."
     found = figures(other.params[0], other.conf_int()[0], other.effect_scale)
-    return f"{call} {does}, and gives {found}."
+    doubted = any(note.startswith(MARK) for note in other.notes)
+    return f"{call} {'comes nearest to' if doubted else 'holds'} its level, and gives {found}."
 
 
 def _growth(sets: Sets, means: Floats) -> float:
@@ -121,6 +124,25 @@ def _size_problem(sets: Sets, means: Floats, se: float) -> str:
     return ""
 
 
+def _skewed(result: Any, means: Floats) -> list[str]:
+    """Say where the recommended fit gave up degrees of freedom, and where that may not do."""
+    sets, notes = result._sets, []
+    design = result._weighting.degrees.design
+    if result.use_t and design - result.df_resid > 0.01:
+        notes.append(
+            f"{SKEWED} To allow for that, the degrees of freedom are {degrees(result.df_resid)} in "
+            f"place of {degrees(design)}."
+        )
+    paired = result.model.trial.roster.complete.all()
+    if _cv(sets.weight) > _VERY_UNEQUAL and paired and _growth(sets, means):
+        notes.append(
+            f"{MARK}{_FEW_LARGE}. No interval for an average over people then quite holds its "
+            "level; this one comes nearest, at about 93%. For the average over clusters, "
+            f"{_instead(result, estimand='cluster')}"
+        )
+    return notes
+
+
 def design_based(result: Any, residual_scores: bool) -> list[str]:
     """Caution an ATE or IV fit. Unlike eq. 11, a ratio has `residual_scores`."""
     sets, means, weights = (
@@ -128,19 +150,12 @@ def design_based(result: Any, residual_scores: bool) -> list[str]:
         result._weighting.outcome(result.model.trial).centred,
         result._weights,
     )
-    if not result.bse[0] or _cv(sets.weight) <= 0.1 or result.method == "horvitz-thompson":
+    if not result.bse[0] or result.method == "horvitz-thompson":
         return []
     if (result.method, result.cov_type) == tuple(HOLDS.values()):
-        paired = result.model.trial.roster.complete.all()
-        if _cv(sets.weight) <= _VERY_UNEQUAL or not paired or not _growth(sets, means):
-            return []
-        return [
-            f"{MARK}{_FEW_LARGE}. No interval "
-            "for an average over people then quite holds its level; this one comes nearest, at "
-            f"about {90 if result.model.trial.covariates else 92}% or more. "
-            "For the average over clusters, "
-            f"{_instead(result, estimand='cluster')}"
-        ]
+        return _skewed(result, means)
+    if _cv(sets.weight) <= 0.1:
+        return []
     why, holding = "", None
     if result.method == "arithmetic":
         crude = weighted_effect(sets, means, 0.0, weights, "design", "difference", None)
@@ -148,20 +163,18 @@ def design_based(result: Any, residual_scores: bool) -> list[str]:
         why = _size_problem(sets, means, se)
         hajek = inverse_probability_effect(sets, means, 0.0, True, "difference")
         holding = _refit(result, **HOLDS) if why or abs(hajek.effect - crude.effect) > se else None
-    hard = why and result.model.trial.covariates and _cv(sets.weight) > _VERY_UNEQUAL
-    does = "comes nearest to its level" if hard else "holds its level"
     if holding is not None:
         gap = abs(holding.params[0] - result.params[0]) / result.bse[0]
         if gap > (0.5 if why else 2):
             why = why or "partners differ in size, so the weighting of the clusters matters"
             text = f"{MARK}{why}. Hajek's estimate is {gap:.1f} standard errors away. "
-            return [warn(text + _instead(result, holding, does, **HOLDS), InferenceWarning)]
+            return [warn(text + _instead(result, holding, **HOLDS), InferenceWarning)]
     # The heaviest pairs pull plain residuals towards zero.
     effective = 1 / float(weights @ weights)
     plain = (residual_scores or result.method == "hajek") and result.cov_type == "design"
     if not why and plain and _cv(weights) > _UNEQUAL and effective < _FEW:
         why = f"the unequal pairs count as only {effective:.0f}, and this interval is too narrow"
-    return [f"{MARK}{why}. {_instead(result, holding, does, **HOLDS)}"] if why else []
+    return [f"{MARK}{why}. {_instead(result, holding, **HOLDS)}"] if why else []
 
 
 def calibrated_by_size(result: Any, means: Floats) -> list[str]:

@@ -8,6 +8,7 @@ from pairclust._options import check_alpha
 from pairclust.report.arm_counts import intracluster
 from pairclust.report.paragraph import paragraph
 from pairclust.report.summary import degrees
+from pairclust.results.cautions import SKEWED
 
 
 def icc(self: Any, alpha: float = 0.05) -> pd.Series:
@@ -42,4 +43,5 @@ def describe(self: Any) -> str:
         left out, the version that made the fit, and the source to cite.
     """
     dfs = [degrees(df) for df in self._dfs] if self.use_t else None
-    return paragraph(self.model.trial, self._method(), self._scales[0], dfs, self.version)
+    skewed = any(SKEWED in note for note in self.notes)
+    return paragraph(self.model.trial, self._method(), self._scales[0], dfs, skewed, self.version)

@@ -75,7 +75,7 @@ class RowResults(PairResults):
         trial = model.trial
         scores = estimate.scores
         notes = [*trial.notes, *notes]
-        if np.linalg.norm(scores) <= trial.outcome.resolution * estimate.gain / np.sqrt(sets.m):
+        if estimate.is_exact(trial.outcome.resolution):
             scores = np.zeros_like(scores)
             notes.append(
                 no_spread(f"The effect on {trial.names.outcome!r} is the same in every pair")

@@ -1,13 +1,16 @@
 """How far the missing outcomes must lie from the observed ones to change the conclusion."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
+from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import counted, note, noting, silenced, warn
 from pairclust.report import plots
 from pairclust.report.markup import to_html, wrap
@@ -84,7 +87,7 @@ class TippingPoint:
     alpha: float
     _effects: Floats
     _scores: Floats
-    _df: float
+    _degrees: DegreesOfFreedom
     _use_t: bool
     _trial: Trial
     _notes: tuple[str, ...]
@@ -93,42 +96,62 @@ class TippingPoint:
         """Return the estimate under some shifts, which may be arrays."""
         return self._effects[0] + treated * self._effects[1] + control * self._effects[2]
 
-    def pvalue(self, treated: Any = 0, control: Any = 0) -> Any:
-        """Return the p-value under some shifts, which may be arrays."""
+    def _spread(self, treated: Any, control: Any) -> tuple[Any, Any]:
+        """Return the standard error and its degrees of freedom under some shifts."""
         mix = np.stack(np.broadcast_arrays(1.0, treated, control), axis=-1)
         variance = np.einsum("...i,ij,...j->...", mix, self._scores @ self._scores.T, mix)
-        t = studentize(self.estimate(treated, control), np.sqrt(np.maximum(variance, 0)))
-        return tail(t, self._df, self._use_t)[()]
+        se = np.sqrt(np.maximum(variance, 0))
+        if self._degrees.weights is None:
+            return se, self._degrees.design
+        # In pieces, since a plot's grid times the pairs may not fit in memory.
+        pieces = np.array_split(mix.reshape(-1, 3), 1 + se.size * self._scores.size // 2**18)
+        df = np.concatenate([self._degrees(piece @ self._scores) for piece in pieces])
+        return se, df.reshape(se.shape)
+
+    def pvalue(self, treated: Any = 0, control: Any = 0) -> Any:
+        """Return the p-value under some shifts, which may be arrays."""
+        se, df = self._spread(treated, control)
+        return tail(studentize(self.estimate(treated, control), se), df, self._use_t)[()]
 
     def _shifts(self, arm: int) -> tuple[float, float]:
-        """Solve (e + s e1)^2 = t^2 |S + s S1|^2 for the nearest shift s, and e + s e1 = 0."""
-        effects, scores = self._effects[[arm, 0]], self._scores[[arm, 0]]
-        if not effects[0]:
+        """Find the nearest shift at which a limit is 0, and the one at which the estimate is."""
+        effects, scores = self._effects[[0, arm]], self._scores[[0, arm]]
+        if not effects[1]:
             return np.nan, np.nan
-        form = (
-            np.outer(effects, effects)
-            - critical(self.alpha, self._df, self._use_t) ** 2 * scores @ scores.T
-        )
-        roots = np.roots([form[0, 0], 2 * form[0, 1], form[1, 1]])
-        real = roots[np.isreal(roots)].real
-        return float(min(real, key=abs, default=np.nan)), float(-effects[1] / effects[0])
+
+        def margin(shift: Any) -> Any:
+            se, df = self._spread(shift * (arm == 1), shift * (arm == 2))
+            bar = critical(self.alpha, df, self._use_t)
+            return np.abs(effects[0] + shift * effects[1]) - bar * se
+
+        # With the shifts at which |t| is least and greatest, the scan misses no narrow stretch.
+        sign = float(-effects[0] / effects[1])
+        peak = np.linalg.lstsq(scores @ scores.T, effects, rcond=None)[0]
+        unit = np.hypot(effects[0], np.linalg.norm(scores[0])) / abs(effects[1])
+        away = unit * np.geomspace(1e-4, 1e8, 600)
+        scan = np.unique([*-away, 0, *away, sign, peak[1] / (peak[0] or np.inf)])
+        crossings = np.flatnonzero(np.diff(margin(scan) >= 0))
+        roots = [optimize.brentq(margin, *scan[[k, k + 1]], xtol=1e-15 * unit) for k in crossings]
+        return float(min(roots, key=abs, default=np.nan)), sign
+
+    @cached_property
+    def _tips(self) -> list[tuple[float, float]]:
+        return [self._shifts(1), self._shifts(2)]
 
     @property
     def frame(self) -> pd.DataFrame:
         """The shifts that change the significance and the sign, by arm."""
-        return pd.DataFrame(
-            [self._shifts(1), self._shifts(2)], list(_ARMS), ["significance", "sign"]
-        )
+        return pd.DataFrame(self._tips, list(_ARMS), ["significance", "sign"])
 
     @property
     def treated(self) -> float:
         """The shift among the treated at which the p-value is alpha."""
-        return self._shifts(1)[0]
+        return self._tips[0][0]
 
     @property
     def control(self) -> float:
         """The shift among the controls at which the p-value is alpha."""
-        return self._shifts(2)[0]
+        return self._tips[1][0]
 
     def _sentences(self) -> list[str]:
         trial, significant = self._trial, self.pvalue() <= self.alpha
@@ -224,7 +247,7 @@ def tipping_point(self: Any, alpha: float = 0.05) -> TippingPoint:
         np.array([f.scores[:, 0] for f in fits]),
     )
     effects[1:], scores[1:] = (effects[1:] - effects[0]) / unit, (scores[1:] - scores[0]) / unit
-    df = float(fits[0].df_resid)
+    degrees = fits[0]._weighting.degrees
     return TippingPoint(
-        check_alpha(alpha), effects, scores, df, self.use_t, whole.without_rows(), tuple(notes)
+        check_alpha(alpha), effects, scores, degrees, self.use_t, whole.without_rows(), tuple(notes)
     )

@@ -1,6 +1,7 @@
 """The design-based fit that PairedClusterATE and PairedClusterIV share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -21,6 +22,7 @@ from pairclust.estimators.ate import (
 )
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
+from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import DesignError
 from pairclust.report import facts
 from pairclust.results.pair_regression import covariate_design, project
@@ -107,6 +109,23 @@ class Weighting:
         """Whether the standard error is only an upper bound."""
         return self.estimand in ("SATE", "CATE")
 
+    @cached_property
+    def degrees(self) -> DegreesOfFreedom:
+        """The degrees of freedom, which for Hajek's jackknife depend on the scores."""
+        if self.regression is None:
+            return DegreesOfFreedom(self.sets.m - 1.0)
+        df = self.regression.df(np.ones((1, 1)))
+        if self.method == "hajek":
+            return DegreesOfFreedom.of(df, self.weights)
+        return DegreesOfFreedom(df)
+
+    def allowing_for_skewness(self, estimate: Estimate, resolution: float) -> Estimate:
+        """Give an estimate the degrees of freedom that its own scores call for."""
+        if self.degrees.weights is None:
+            return estimate
+        scores = estimate.scores * (not estimate.is_exact(resolution))
+        return replace(estimate, df=float(self.degrees(scores)))
+
     def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:
         """Estimate the effect on one outcome."""
         values = (self.sets, moments.centred, moments.offset)
@@ -129,9 +148,8 @@ class Weighting:
             slopes = np.tile((paired.loadings @ effects)[1:], (sets.m + 1, 1))
             slopes[1:][complete] = paired.without_each(effects)[:, 1:]
         levels = inverse_probability_levels(sets, values, hajek, self.covariates, slopes)
-        estimate = jackknife_of_arms(
-            levels[0], levels[1:], offset, scale, regression.df(np.ones((1, 1)))
-        )
+        estimate = jackknife_of_arms(levels[0], levels[1:], offset, scale, self.degrees.design)
+        estimate = self.allowing_for_skewness(estimate, moments.resolution)
         if not self.covariate_names:
             return estimate
         crude = inverse_probability_effect(sets, values, offset, hajek, "difference")

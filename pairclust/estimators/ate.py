@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.estimators.jackknife import jackknife_scores, mean_without_each
+from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
@@ -172,22 +172,16 @@ def inverse_probability_levels(
     `slopes` has the same rows. Each mean is lowered by them times its arm's covariates less those
     of the whole trial.
     """
-
-    def averaged(weight: Floats, mass: Floats, columns: Floats) -> Floats:
-        totals = sets.total(weight[:, None] * columns)
-        return np.vstack([totals.sum(axis=0) / mass.sum(), mean_without_each(totals, mass)])
-
-    size, columns, whole = sets.total(sets.weight), values[:, None], None
-    if covariates.size:
-        covariates = covariates - covariates.mean(axis=0)
-        columns = np.column_stack([values, np.ones(len(values)), covariates])
-        whole = averaged(sets.weight, size, covariates)
-    levels, inverse = [], sets.inverse_weight()
-    for weight in (inverse * ~sets.treated, inverse * sets.treated):
-        means = averaged(weight, sets.total(weight) if hajek else size, columns)
-        lift = 0 if whole is None else np.sum(slopes * (means[:, 2:] - means[:, 1:2] * whole), 1)
-        levels.append(means[:, 0] - lift)
-    return np.column_stack(levels)
+    inverse = sets.inverse_weight()
+    columns = np.column_stack([np.ones(len(values)), values, covariates - covariates.mean(axis=0)])
+    # Along the second axis lie the control arm, the treated arm and the whole trial.
+    weights = np.column_stack([inverse * ~sets.treated, inverse * sets.treated, sets.weight])
+    totals = sets.total(weights[:, :, None] * columns[:, None])
+    sums = totals.sum(axis=0) - np.concatenate([np.zeros_like(totals[:1]), totals])
+    mass = sums[:, :, :1] if hajek else sums[:, 2:, :1]
+    means = sums / np.where(mass > 1e-12 * mass[0], mass, np.nan)
+    gaps = means[:, :2, 2:] - means[:, :2, :1] * means[:, 2:, 2:]
+    return means[:, :2, 1] - np.einsum("kj,kaj->ka", slopes, gaps)
 
 
 def lower_bound_variance(sets: Sets, variances: Floats, sampled: Floats) -> float:

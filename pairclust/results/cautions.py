@@ -30,7 +30,8 @@ HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
 
 def _cv(values: Floats) -> float:
-    return float(values.std(ddof=1) / values.mean())
+    gaps = values * (len(values) / values.sum()) - 1
+    return float(gaps @ gaps / (len(values) - 1)) ** 0.5
 
 
 def _r2(first: Floats, second: Floats) -> float:
@@ -133,8 +134,8 @@ def _skewed(result: Any, means: Floats) -> list[str]:
             f"{SKEWED} To allow for that, the degrees of freedom are {degrees(result.df_resid)} in "
             f"place of {degrees(design)}."
         )
-    paired = result.model.trial.roster.complete.all()
-    if _cv(sets.weight) > _VERY_UNEQUAL and paired and _growth(sets, means):
+    roster = result.model.trial.roster
+    if _cv(sets.weight) > _VERY_UNEQUAL and roster.complete.all() and _growth(sets, means):
         notes.append(
             f"{MARK}{_FEW_LARGE}. No interval for an average over people then quite holds its "
             "level; this one comes nearest, at about 93%. For the average over clusters, "

@@ -87,3 +87,13 @@ def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
         warnings.simplefilter("ignore", pc.InferenceWarning)
         assert "comes nearest to its level" in text(model.fit())
     assert "at about 93%" in text(model.fit(method="hajek", cov_type="jackknife"))
+
+
+def test_tmle_is_cautioned_only_where_its_jackknife_is_wider():
+    wider = []
+    for seed in range(20):
+        model = tmle(simulate(10, rng=seed), "y ~ treat + wealth")
+        result = model.fit()
+        wider.append(model.fit(cov_type="jackknife").bse.iloc[0] > 1.1 * result.bse.iloc[0])
+        assert bool(cautions(result)) == wider[-1]
+    assert 0 < np.mean(wider) < 0.5

@@ -25,6 +25,8 @@ SKEWED = "The effect changes with the size of the pairs, which skews the estimat
 
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
 _FEW, _FEW_EVENTS = 30, 5
+# A standard error this near to one that holds is not in doubt.
+_ALIKE = 1.1
 _FEW_LARGE = "the effect changes with size and a few large clusters decide it"
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
@@ -196,13 +198,17 @@ def targeted(result: Any, n_slopes: int) -> list[str]:
     m = result.n_pairs
     if result.cov_type == "jackknife" or not result.bse[0]:
         return []
-    if (result.model.trial.count == 0).any() and m <= 2 * _FEW:
-        why = "with clusters missing from so few pairs"
-    elif m < 20 * n_slopes or (result._options["select"] and m < _FEW):
-        why = "the variance ignores that covariates were fitted, so with few pairs"
-    else:
+    lost = (result.model.trial.count == 0).any() and m <= 2 * _FEW
+    certain = lost or (result._options["select"] and m < _FEW)
+    if not certain and m >= 20 * n_slopes:
         return []
-    return [f"{MARK}{why} this interval is too narrow. {_instead(result, cov_type='jackknife')}"]
+    other = _refit(result, cov_type="jackknife")
+    if not certain and other is not None and other.bse[0] <= _ALIKE * result.bse[0]:
+        return []
+    why = "the variance ignores that covariates were fitted, so with few pairs"
+    why = "with clusters missing from so few pairs" if lost else why
+    instead = _instead(result, other, cov_type="jackknife")
+    return [f"{MARK}{why} this interval is too narrow. {instead}"]
 
 
 def _on_cluster_means(trial: Trial, scale: Any, adjusted: bool, **options: Any) -> str:

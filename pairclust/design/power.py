@@ -5,17 +5,16 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy import optimize
 
 from pairclust._options import check_alpha, check_number, check_option
-from pairclust.design.checks import check_power, trial_of
+from pairclust.design.checks import check_power
+from pairclust.design.pilot import assumptions_of
+from pairclust.design.power_plot import plot_power
+from pairclust.design.solver import solve_for
 from pairclust.estimators.power import PairVariance
-from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, listing, warn
-from pairclust.report.plots import BLUE, axes
+from pairclust.exceptions import listing
 
 Alternative = Literal["two-sided", "larger", "smaller"]
-DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
 
 # The assumptions that are one value for each arm, and so no array to broadcast.
 _TWO_ARMS = ("proportions", "rates")
@@ -120,45 +119,7 @@ class PairedClusterPower:
         -------
         PairedClusterPower
         """
-        trial = trial_of(results, "from_results")
-        if trial.names.arms:
-            raise DesignError("A plan compares two arms. Pass one arm's result, from result.arms.")
-        whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
-        seen = whole[trial.roster.pair]
-        roster, count = trial.roster.take(seen), trial.count[seen]
-        if roster.n_pairs < 3:
-            raise DesignError("A pilot needs three complete pairs to estimate its variances.")
-        means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
-        known = ~np.isnan(noise)
-        spare = count[known] - 1
-        within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
-        sets = Sets(roster.pair, roster.treated, count)
-        sampling = sets.difference_variance(within / count).mean()
-        between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
-        by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])
-        between = max(float(by_arm - sampling / 2), between_pairs / 4)
-        if between + within == 0 or between_pairs + within == 0:
-            raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
-        if between_pairs == 0:
-            warn(
-                "The pilot's pair effects vary no more than sampling alone would make them, so "
-                "the match looks perfect. Plan with a lower match_correlation too."
-            )
-        logs = np.log(sets.arm_means(count))
-        size_match = np.corrcoef(logs)[0, 1] if np.ptp(logs, axis=1).all() else 1.0
-        take_up = 1.0
-        if trial.take_up is not None and trial.names.take_up_labels is not None:
-            first_stage = sets.pair_weights() @ sets.difference(trial.take_up.centred[seen])
-            take_up = min(1.0, abs(float(first_stage)))
-        return cls(
-            sd=math.sqrt(between + within),
-            icc=float(between / (between + within)),
-            match_correlation=float(1 - between_pairs / (2 * between)) if between else 0.0,
-            cluster_size=float(count.mean()),
-            cv=float(count.std(ddof=1) / count.mean()),
-            size_correlation=float(np.clip(size_match, -1, 1)),
-            take_up=float(take_up),
-        )
+        return cls(**assumptions_of(results))
 
     def _with(self, assumptions: dict[str, Any]) -> "PairedClusterPower":
         names = [field.name for field in fields(self)]
@@ -336,7 +297,7 @@ class PairedClusterPower:
         def power_at(value: float) -> float:
             return float(plan.power(**(arguments | {unknown: value})))
 
-        return _solve(power_at, goal, unknown, start, end)
+        return solve_for(power_at, goal, unknown, start, end)
 
     def _range(self, unknown: str, effect: Any) -> tuple[float, float]:
         if unknown == "effect_size":
@@ -351,105 +312,4 @@ class PairedClusterPower:
             raise ValueError(f"{unknown} cannot be solved for; {', '.join(_RANGES)} and sd can.")
         return _RANGES[unknown]
 
-    def plot_power(
-        self,
-        dep_var: DepVar = "n_pairs",
-        n_pairs: Any = None,
-        effect_size: Any = None,
-        cluster_size: Any = None,
-        alpha: float = 0.05,
-        power: float = 0.8,
-        ax: Any = None,
-        title: str | None = None,
-        **assumptions: Any,
-    ) -> Any:
-        """Plot power curves, or the contours of the detectable effect.
-
-        Parameters
-        ----------
-        dep_var : {"n_pairs", "effect_size", "cluster_size", "contour"}
-            What runs along the horizontal axis. ``"contour"`` draws the smallest effect that
-            has `power`, by pairs and cluster size.
-        n_pairs, effect_size, cluster_size : float or array_like
-            The values along the axis; of the others, each value gets a curve.
-        alpha, power : float
-            The level of the test, and the power to mark or to solve for.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-        title : str, optional
-            The title.
-        **assumptions
-            Any parameter of the class.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        check_option("dep_var", dep_var, DepVar)
-        plan = self._with(assumptions)
-        given = {"n_pairs": n_pairs, "effect_size": effect_size, "cluster_size": cluster_size}
-        values = {k: np.atleast_1d(v).tolist() for k, v in given.items() if v is not None}
-        for name in ("n_pairs", "cluster_size") if dep_var == "contour" else (dep_var,):
-            if len(values.get(name, ())) < 2:
-                raise ValueError(f"dep_var={dep_var!r} needs several values of {name}.")
-        labels = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
-        if dep_var == "contour":
-            pairs, sizes = values["n_pairs"], values["cluster_size"]
-            effects = [
-                [plan.solve_power(None, m, alpha, power, cluster_size=n) for m in pairs]
-                for n in sizes
-            ]
-            ax = axes(ax)
-            size = np.abs(effects)
-            levels = np.unique(
-                [float(f"{v:.2g}") for v in np.quantile(size, np.linspace(0.05, 0.95, 9))]
-            )
-            ax.clabel(ax.contour(pairs, sizes, size, levels, colors=BLUE, linewidths=1), fmt="%g")
-            title = title or f"Smallest effect detectable with {power:.0%} power"
-            ax.set(xlabel=labels["n_pairs"], ylabel=labels["cluster_size"], title=title)
-            return ax.figure
-        along = values.pop(dep_var)
-        curves: list[dict[str, Any]] = [{}]
-        for name, options in values.items():
-            curves = [curve | {name: option} for curve in curves for option in options]
-        lines = [[plan.power(alpha=alpha, **c, **{dep_var: x}) for x in along] for c in curves]
-        ax = axes(ax)
-        for curve, line in zip(curves, lines, strict=True):
-            ax.plot(
-                along, line, label=", ".join(f"{labels[k].lower()} {v:g}" for k, v in curve.items())
-            )
-        ax.axhline(power, color="black", linewidth=0.7, linestyle="--")
-        ax.set(xlabel=labels[dep_var], ylabel="Power", ylim=(0, 1.02), title=title or "")
-        if values:
-            ax.legend(frameon=False)
-        return ax.figure
-
-
-def _solve(power_at: Any, goal: float, name: str, start: float, end: float) -> float:
-    """Find where a power that is monotone between two ends meets the goal."""
-    first, last = power_at(start), power_at(end)
-    if min(first, last) > goal:
-        if name not in ("n_pairs", "cluster_size"):
-            raise DesignError(
-                f"The power exceeds {goal:g} for every {name} from {start:g} to {end:g} (it is at "
-                f"least {min(first, last):.4f}), so there is no {name} to solve for."
-            )
-        warn(f"The power is already {first:.4f} with {name}={start:g}, the smallest possible.")
-        return start
-    if max(first, last) < goal:
-        remedy = "Add pairs, or plan for a larger effect."
-        if name == "n_pairs":
-            remedy = "The effect is zero, tiny, or on the other side of a one-sided test."
-        elif name == "effect_size":
-            remedy = "Add pairs: with few, or with unequal sizes, even a huge effect can be missed."
-        raise DesignError(
-            f"No {name} gives a power of {goal:g}: the most is {max(first, last):.4f}, at "
-            f"{name}={end if last > first else start:g}. {remedy}"
-        )
-    # On a log-like scale, so that the search is as precise near the start as far from it.
-    span, bend = end - start, 35.0
-
-    def value(u: float) -> float:
-        return end if u >= 1 else start + span * math.expm1(bend * u) / math.expm1(bend)
-
-    return value(optimize.brentq(lambda u: power_at(value(u)) - goal, 0, 1, xtol=1e-13))
+    plot_power = plot_power

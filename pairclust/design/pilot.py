@@ -1,0 +1,53 @@
+"""The assumptions of a plan, estimated from a pilot."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pairclust.design.checks import trial_of
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, warn
+
+
+def assumptions_of(results: Any) -> dict[str, Any]:
+    """Return keywords of `PairedClusterPower`, by moments from the crude cluster means."""
+    trial = trial_of(results, "from_results")
+    if trial.names.arms:
+        raise DesignError("A plan compares two arms. Pass one arm's result, from result.arms.")
+    whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
+    seen = whole[trial.roster.pair]
+    roster, count = trial.roster.take(seen), trial.count[seen]
+    if roster.n_pairs < 3:
+        raise DesignError("A pilot needs three complete pairs to estimate its variances.")
+    means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
+    known = ~np.isnan(noise)
+    spare = count[known] - 1
+    within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
+    sets = Sets(roster.pair, roster.treated, count)
+    sampling = sets.difference_variance(within / count).mean()
+    between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
+    by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])
+    between = max(float(by_arm - sampling / 2), between_pairs / 4)
+    if between + within == 0 or between_pairs + within == 0:
+        raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
+    if between_pairs == 0:
+        warn(
+            "The pilot's pair effects vary no more than sampling alone would make them, so "
+            "the match looks perfect. Plan with a lower match_correlation too."
+        )
+    logs = np.log(sets.arm_means(count))
+    size_match = np.corrcoef(logs)[0, 1] if np.ptp(logs, axis=1).all() else 1.0
+    take_up = 1.0
+    if trial.take_up is not None and trial.names.take_up_labels is not None:
+        first_stage = sets.pair_weights() @ sets.difference(trial.take_up.centred[seen])
+        take_up = min(1.0, abs(float(first_stage)))
+    return {
+        "sd": math.sqrt(between + within),
+        "icc": float(between / (between + within)),
+        "match_correlation": float(1 - between_pairs / (2 * between)) if between else 0.0,
+        "cluster_size": float(count.mean()),
+        "cv": float(count.std(ddof=1) / count.mean()),
+        "size_correlation": float(np.clip(size_match, -1, 1)),
+        "take_up": float(take_up),
+    }

@@ -1,0 +1,83 @@
+"""Power curves, and the contours of the detectable effect."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from pairclust._options import check_option
+from pairclust.report.plots import BLUE, axes
+
+DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
+
+
+def plot_power(
+    self: Any,
+    dep_var: DepVar = "n_pairs",
+    n_pairs: Any = None,
+    effect_size: Any = None,
+    cluster_size: Any = None,
+    alpha: float = 0.05,
+    power: float = 0.8,
+    ax: Any = None,
+    title: str | None = None,
+    **assumptions: Any,
+) -> Any:
+    """Plot power curves, or the contours of the detectable effect.
+
+    Parameters
+    ----------
+    dep_var : {"n_pairs", "effect_size", "cluster_size", "contour"}
+        What runs along the horizontal axis. ``"contour"`` draws the smallest effect that
+        has `power`, by pairs and cluster size.
+    n_pairs, effect_size, cluster_size : float or array_like
+        The values along the axis; of the others, each value gets a curve.
+    alpha, power : float
+        The level of the test, and the power to mark or to solve for.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    title : str, optional
+        The title.
+    **assumptions
+        Any parameter of the class.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_option("dep_var", dep_var, DepVar)
+    plan = self._with(assumptions)
+    given = {"n_pairs": n_pairs, "effect_size": effect_size, "cluster_size": cluster_size}
+    values = {k: np.atleast_1d(v).tolist() for k, v in given.items() if v is not None}
+    for name in ("n_pairs", "cluster_size") if dep_var == "contour" else (dep_var,):
+        if len(values.get(name, ())) < 2:
+            raise ValueError(f"dep_var={dep_var!r} needs several values of {name}.")
+    labels = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
+    if dep_var == "contour":
+        pairs, sizes = values["n_pairs"], values["cluster_size"]
+        effects = [
+            [plan.solve_power(None, m, alpha, power, cluster_size=n) for m in pairs] for n in sizes
+        ]
+        ax = axes(ax)
+        size = np.abs(effects)
+        levels = np.unique(
+            [float(f"{v:.2g}") for v in np.quantile(size, np.linspace(0.05, 0.95, 9))]
+        )
+        ax.clabel(ax.contour(pairs, sizes, size, levels, colors=BLUE, linewidths=1), fmt="%g")
+        title = title or f"Smallest effect detectable with {power:.0%} power"
+        ax.set(xlabel=labels["n_pairs"], ylabel=labels["cluster_size"], title=title)
+        return ax.figure
+    along = values.pop(dep_var)
+    curves: list[dict[str, Any]] = [{}]
+    for name, options in values.items():
+        curves = [curve | {name: option} for curve in curves for option in options]
+    lines = [[plan.power(alpha=alpha, **c, **{dep_var: x}) for x in along] for c in curves]
+    ax = axes(ax)
+    for curve, line in zip(curves, lines, strict=True):
+        ax.plot(
+            along, line, label=", ".join(f"{labels[k].lower()} {v:g}" for k, v in curve.items())
+        )
+    ax.axhline(power, color="black", linewidth=0.7, linestyle="--")
+    ax.set(xlabel=labels[dep_var], ylabel="Power", ylim=(0, 1.02), title=title or "")
+    if values:
+        ax.legend(frameon=False)
+    return ax.figure

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, about, show, silenced
 from pairclust.report.facts import design_facts
-from pairclust.results.describe import describe, icc
+from pairclust.results.describe import describe
+from pairclust.results.icc import icc
 from pairclust.results.joint import JointResults
 from pairclust.results.stacking import Part
 from pairclust.results.subgroups import subgroups

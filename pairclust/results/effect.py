@@ -11,15 +11,16 @@ from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.report import facts
-from pairclust.report.arm_counts import both_arms, icc_or_nan
+from pairclust.report.arm_counts import both_arms
 from pairclust.report.facts import Method
 from pairclust.report.summary import Report, degrees, number
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
 from pairclust.results.compare import compare
-from pairclust.results.describe import describe, icc
+from pairclust.results.describe import describe
 from pairclust.results.forest import plot_forest
+from pairclust.results.icc import icc, icc_or_nan
 from pairclust.results.inference import no_spread
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
 from pairclust.results.model import RowModel

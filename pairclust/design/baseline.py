@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pairclust._options import check_alpha
 from pairclust.columns.factor import Factor
@@ -13,6 +12,7 @@ from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
+from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError, counted, listing, named, warn
 from pairclust.report import balance as tables
 from pairclust.trial import inputs
@@ -194,9 +194,7 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
     between = sizes @ (means - y.mean()) ** 2 / (k - 1)
     within = np.sum((y - means[cluster]) ** 2) / (n - k)
     typical = (n - sizes @ sizes / n) / (k - 1)
-    quantiles = special.fdtri(k - 1, n - k, [1 - alpha / 2, alpha / 2])
-    scaled = between / np.append(1, quantiles)
-    estimate, lower, upper = (scaled - within) / (scaled + (typical - 1) * within)
+    estimate, lower, upper = icc_with_limits(between, within, typical, (k - 1, n - k), alpha)
     figures = {
         "icc": estimate,
         "lower": lower,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pairclust._options import check_alpha
 from pairclust._typing import Floats
+from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError
 from pairclust.report.arm_counts import spread_of
 from pairclust.trial import Trial
@@ -25,7 +25,7 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
             "trials= or sd=. For a rate, see pairclust.design.estimate_k."
         )
 
-    def correlation(block: Floats, bars: Floats) -> Floats:
+    def correlation(block: Floats) -> Floats:
         """Take out the arms and the blocks by weighted least squares; E[MS] = MSW + n0 s^2."""
         mass = np.bincount(block, n)
         columns = np.column_stack([means, roster.arms[:, None] == np.unique(roster.arms)[1:]])
@@ -35,20 +35,12 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
         basis = basis[:, values > 1e-9 * values[0]]
         df = len(n) - len(mass) - basis.shape[1]
         if df < 1:
-            return np.full(1 + len(bars), np.nan)
+            return np.full(3, np.nan)
         typical = n @ (1 - n / mass[block] - np.square(basis).sum(axis=1)) / df
-        between = (
-            np.sum((y - basis @ (basis.T @ y)) ** 2)
-            / df
-            / np.append(1, special.fdtri(df, inside, bars))
-        )
-        with np.errstate(invalid="ignore"):
-            return (between - within) / (between + (typical - 1) * within)
+        between = np.sum((y - basis @ (basis.T @ y)) ** 2) / df
+        return icc_with_limits(between, within, typical, (df, inside), alpha)
 
-    figures = [
-        *correlation(0 * roster.pair, np.array([1 - alpha / 2, alpha / 2])),
-        *correlation(roster.pair, np.empty(0)),
-    ]
+    figures = [*correlation(0 * roster.pair), correlation(roster.pair)[0]]
     return dict(zip(("icc", "lower", "upper", "within_pairs"), map(float, figures), strict=True))
 
 

@@ -1,0 +1,15 @@
+"""The intracluster correlation from the mean squares of an analysis of variance."""
+
+import numpy as np
+from scipy import special
+
+from pairclust._typing import Floats
+
+
+def icc_with_limits(
+    between: float, within: float, typical: float, dfs: tuple[float, float], alpha: float
+) -> Floats:
+    """Return the ICC and its F interval, where E[between] = within + `typical` times a variance."""
+    scaled = between / np.append(1, special.fdtri(*dfs, [1 - alpha / 2, alpha / 2]))
+    with np.errstate(invalid="ignore"):
+        return (scaled - within) / (scaled + (typical - 1) * within)

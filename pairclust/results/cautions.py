@@ -140,7 +140,7 @@ def _skewed(result: Any, means: Floats) -> list[str]:
     if _cv(sets.weight) > _VERY_UNEQUAL and roster.complete.all() and _growth(sets, means):
         notes.append(
             f"{MARK}{_FEW_LARGE}. No interval for an average over people then quite holds its "
-            "level; this one comes nearest, at about 93%. For the average over clusters, "
+            "level; this one comes nearest, at 90% to 94%. For the average over clusters, "
             f"{_instead(result, estimand='cluster')}"
         )
     return notes

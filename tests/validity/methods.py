@@ -28,6 +28,13 @@ def measured(result, truth, **interval):
     return raw.params[0], *raw.conf_int(**interval)[0], pvalue, truth, cautioned
 
 
+def on_design_df(result, truth):
+    """The interval as it would be on CR2's df, with no allowance for skewness."""
+    raw = result._results
+    half = special.stdtrit(raw._weighting.degrees.design, 0.975) * raw.bse[0]
+    return raw.params[0], raw.params[0] - half, raw.params[0] + half, NAN, truth, False
+
+
 def of_set(found, pvalue, truth):
     """A set in pieces has infinite width, and covers only if one piece does."""
     (lower, _), (_, upper) = found.intervals[0], found.intervals[-1]
@@ -59,10 +66,19 @@ def people(data, truth, cell, rng):
     yield "Default", lambda: measured(plain().fit(), unit)
     yield "Recommended", lambda: measured(plain().fit(**HOLDS), unit)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    yield "Recommended + x", lambda: measured(adjusted().fit(**HOLDS), unit)
+    holding = cache(lambda: adjusted().fit(**HOLDS))
+    yield "Recommended + x", lambda: measured(holding(), unit)
+    yield "Recommended + x, df not lowered", lambda: on_design_df(holding(), unit)
     if cell.outcome != "continuous":
         ratio = ratio_truth(unit, cell)
         yield "Recommended, ratio", lambda: measured(plain().fit(scale="ratio", **HOLDS), ratio)
+        both = HOLDS | {"scale": "ratio"}
+        yield "Recommended + x, ratio", lambda: measured(adjusted().fit(**both), ratio)
+
+
+def steep(data, truth, cell, rng):
+    """Beyond the grid: very unequal sizes, and an effect that grows twice as fast."""
+    return people(data, truth, cell, rng)
 
 
 def large(data, truth, cell, rng):
@@ -218,6 +234,9 @@ def compliers(data, truth, cell, rng):
     holding = cache(lambda: iv().fit(**HOLDS))
     yield "Default IV", lambda: measured(iv().fit(), effect)
     yield "Recommended IV", lambda: measured(holding(), effect)
+    if cell.case == "strong":
+        adjusted = model(pc.PairedClusterIV, "y ~ [took_up ~ treat] + x", data)
+        yield "Recommended IV + x", lambda: measured(adjusted().fit(**HOLDS), effect)
     if cell.case == "weak":
         yield "Anderson-Rubin", lambda: of_set(holding().anderson_rubin(), NAN, effect)
 
@@ -248,6 +267,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         people,
+        steep,
         large,
         clusters,
         events,

@@ -48,7 +48,7 @@ class Cell:
             "outcome": "count" if "events" in self.outcome else self.outcome,
             "control_mean": control,
             "effect": {"null": 0.0, "large": 1.0}.get(self.effect, effect),
-            "size_effect": growth if self.effect == "growing" else 0.0,
+            "size_effect": growth * {"growing": 1, "steep": 2}.get(self.effect, 0),
             "compliers": compliers,
             "always_takers": always_takers,
             "lost_clusters": 0.25 * (self.suite == "censored"),
@@ -81,6 +81,8 @@ def cells():
     for pairs, layout, outcome in product(PAIRS, layouts, list(OUTCOMES)[:3]):
         if outcome == "continuous" or pairs in (10, 50) or (pairs, layout[1:]) == (150, hard[1:]):
             yield Cell("people", pairs, *layout, outcome)
+    for pairs in PAIRS:
+        yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):
         yield Cell("compliers", pairs, *layout, case="strong")
     for pairs in (10, 50):

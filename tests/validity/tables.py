@@ -7,8 +7,13 @@ import pandas as pd
 BAR = 0.935
 PANELS = {
     "Difference": ("Default", "Recommended"),
-    "With a covariate; as a ratio": (None, "Recommended + x", "Recommended, ratio"),
-    "Complier effect": ("Default IV", "Recommended IV"),
+    "With a covariate; as a ratio": (
+        None,
+        "Recommended + x",
+        "Recommended, ratio",
+        "Recommended + x, ratio",
+    ),
+    "Complier effect": ("Default IV", "Recommended IV", "Recommended IV + x"),
     "Clusters lost": ("Complete pairs", "TMLE, lost clusters"),
 }
 
@@ -47,6 +52,15 @@ def sections(frame):
     people = suite("people", "compliers").query("case != 'weak'")
     yield "People", grid(people, ["method"], coverage, "trials", "")
 
+    skewed = suite("people", "steep").query("sizes == 'very unequal' and matched > 0")
+    skewed = skewed.query("outcome == 'continuous' and method.str.startswith('Recommended + x')")
+
+    def lowered(cells):
+        (after, before), widths = cells["coverage"], cells["median_width"].to_numpy()
+        return f"{100 * before:.1f} to {100 * after:.1f} ({widths[0] / widths[1]:.2f})"
+
+    yield "Lowering the df", grid(skewed, ["effect"], lowered)
+
     widths = suite("people", "large").query("outcome == 'continuous' and trials == 'constant'")
     widths = widths.query("matched > 0 and method in ('Default', 'Recommended')")
     widths = widths.assign(effect=widths["effect"].map({"constant": "0.3 SD", "large": "1 SD"}))
@@ -72,7 +86,7 @@ def sections(frame):
     cautions = frame[
         frame["method"].isin(defaults) | frame["method"].str.match("Two-stage|TMLE . wealth$|Meta$")
     ]
-    cautions = cautions.query("pairs >= 10").assign(
+    cautions = cautions.query("pairs >= 10 and suite != 'steep'").assign(
         method=lambda f: f["method"].str.replace("Two-stage.*", "Two-stage", regex=True),
         cells=lambda f: np.select(
             [f["coverage"] < BAR, f["effect"] == "growing"],

@@ -89,6 +89,13 @@ def test_at_a_tipping_point_p_is_alpha(data, name):
     close(drawn["tipping point"], [found.treated, 0, 0, found.control])
 
 
+@pytest.mark.filterwarnings("ignore::pairclust.InferenceWarning")
+def test_any_shift_tips_an_outcome_that_is_constant(data):
+    result = ate(data.assign(y=0 * data["y"])).fit()
+    assert result.sensitivity(treated=1e-3).pvalues.iloc[0] < 0.05
+    assert (result.tipping_point().frame == 0).all(axis=None)
+
+
 @pytest.mark.parametrize("name", FITS)
 def test_with_nothing_missing_everything_is_the_fit(name):
     result = FITS[name](with_triples(), "event")

@@ -127,10 +127,10 @@ class TippingPoint:
         # With the shifts at which |t| is least and greatest, the scan misses no narrow stretch.
         sign = float(-effects[0] / effects[1])
         peak = np.linalg.lstsq(scores @ scores.T, effects, rcond=None)[0]
-        unit = np.hypot(effects[0], np.linalg.norm(scores[0])) / abs(effects[1])
+        unit = np.hypot(effects[0], np.linalg.norm(scores[0])) / abs(effects[1]) or 1.0
         away = unit * np.geomspace(1e-4, 1e8, 600)
         scan = np.unique([*-away, 0, *away, sign, peak[1] / (peak[0] or np.inf)])
-        crossings = np.flatnonzero(np.diff(margin(scan) >= 0))
+        crossings = np.flatnonzero(np.diff(margin(scan) > 0))
         roots = [optimize.brentq(margin, *scan[[k, k + 1]], xtol=1e-15 * unit) for k in crossings]
         return float(min(roots, key=abs, default=np.nan)), sign
 

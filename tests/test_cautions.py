@@ -86,7 +86,7 @@ def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pc.InferenceWarning)
         assert "comes nearest to its level" in text(model.fit())
-    assert "at 90% to 94%" in text(model.fit(method="hajek", cov_type="jackknife"))
+    assert "as little as 91%" in text(model.fit(method="hajek", cov_type="jackknife"))
 
 
 def test_tmle_is_cautioned_only_where_its_jackknife_is_wider():

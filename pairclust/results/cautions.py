@@ -139,9 +139,9 @@ def _skewed(result: Any, means: Floats) -> list[str]:
     roster = result.model.trial.roster
     if _cv(sets.weight) > _VERY_UNEQUAL and roster.complete.all() and _growth(sets, means):
         notes.append(
-            f"{MARK}{_FEW_LARGE}. No interval for an average over people then quite holds its "
-            "level; this one comes nearest, at 90% to 94%. For the average over clusters, "
-            f"{_instead(result, estimand='cluster')}"
+            f"{MARK}{_FEW_LARGE}. No interval for an average over people is then sure to hold "
+            "its level; this one comes nearest, and can cover as little as 91%. For the average "
+            f"over clusters, {_instead(result, estimand='cluster')}"
         )
     return notes
 

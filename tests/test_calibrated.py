@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import optimize, stats
 
 import pairclust as pc
 from pairclust.estimators import calibration_glm
@@ -223,6 +223,29 @@ def test_compare_with_mixedlm(clinics, monkeypatch):
         failed = result.compare(mixedlm=True)
     assert "did not converge" in failed["note"].iloc[-1]
     pd.testing.assert_frame_equal(failed.iloc[:-1], table.iloc[:-1])
+
+
+def reml_effect(data):
+    """Maximize the restricted likelihood of a random intercept over the ratio of the variances."""
+    clusters = data.groupby("cluster").agg(y=("y", "mean"), n=("y", "size"), t=("treat", "first"))
+    within = np.sum((data["y"] - data["cluster"].map(clusters["y"])) ** 2)
+
+    def gls(ratio):
+        weights = 1 / (ratio + 1 / clusters["n"])
+        fit = sm.WLS(clusters["y"], sm.add_constant(clusters["t"]), weights).fit()
+        deviance = (len(data) - 2) * np.log(within + fit.ssr) - np.log(weights).sum()
+        return deviance - np.linalg.slogdet(fit.normalized_cov_params)[1], fit.params["t"]
+
+    best = optimize.minimize_scalar(lambda r: gls(r)[0], bounds=(0, 10), options={"xatol": 1e-10})
+    return gls(best.x)[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mixedlm_reaches_its_maximum_in_any_row_order(villages, seed):
+    # On these rows the default optimizers stop at 1.7806, and may or may not say so.
+    data = villages.assign(y=villages["y"].round(-1)).sample(frac=1, random_state=seed)
+    found = ate(data).fit().compare(mixedlm=True).loc["mixedlm", "estimate"]
+    close(found, reml_effect(data), 1e-5)
 
 
 def test_balance_is_table_3(clinics):

@@ -81,7 +81,7 @@ def unavailable(error: DesignError) -> Rows:
 
 
 def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
-    """Fit MixedLM with a random intercept for each cluster, as its users would."""
+    """Fit MixedLM with a random intercept for each cluster, by REML."""
     from statsmodels.regression.mixed_linear_model import MixedLM
 
     rows = trial.require_rows("compare(mixedlm=True)")
@@ -96,19 +96,24 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
     exog = np.column_stack(
         [np.ones(len(rows)), x[independent_columns(centred @ centred.T, floor)].T]
     )
-    failure = "did not converge"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            fit = MixedLM(rows.outcome, exog, rows.cluster).fit()
-            lower, upper = fit.conf_int(alpha)[1]
-            row = {"estimate": fit.params[1], "se": fit.bse[1], "lower": lower, "upper": upper}
-            row["pvalue"] = fit.pvalues[1]
-        if fit.converged and np.isfinite(list(row.values())).all():
-            ignored = "pairs" if trial.names.weights is None else "pairs and weights"
-            return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
-    except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
-        failure = f"did not converge ({error})"
+    failure, best, highest = "did not converge", None, -np.inf
+    # The default optimizers can stall short of the maximum, and even call that convergence.
+    for method in (None, "powell"):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fit = MixedLM(rows.outcome, exog, rows.cluster).fit(method=method)
+                found = [fit.params[1], fit.bse[1], *fit.conf_int(alpha)[1], fit.pvalues[1]]
+                usable = fit.converged and np.isfinite([*found, fit.llf]).all()
+        except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
+            failure = f"did not converge ({error})"
+            continue
+        if usable and fit.llf > highest + 1e-6:
+            best, highest = found, fit.llf
+    if best is not None:
+        ignored = "pairs" if trial.names.weights is None else "pairs and weights"
+        row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
+        return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
     warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
     return {"note": failure}
 
@@ -147,7 +152,8 @@ def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0
     Parameters
     ----------
     mixedlm : bool
-        Add statsmodels' MixedLM with a random intercept for each cluster.
+        Add statsmodels' MixedLM with a random intercept for each cluster. Powell's method
+        replaces its default optimizers where they fail or stop at a lower likelihood.
     alpha : float
         0.05 gives 95% intervals.
     rng : int or numpy.random.Generator

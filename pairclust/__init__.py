@@ -1,6 +1,6 @@
 """Plan and analyse matched-pair cluster-randomized trials, in the style of statsmodels."""
 
-from pairclust import _released, datasets, design
+from pairclust import datasets, design
 from pairclust._version import __version__
 from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
 from pairclust.models.ate import PairedClusterATE
@@ -13,7 +13,8 @@ from pairclust.report.baseline_table import baseline_table
 from pairclust.report.outcomes_table import outcomes_table
 from pairclust.results.joint import joint
 from pairclust.results.pool import pool
-from pairclust.results.saving import load
+from pairclust.saving.files import load
+from pairclust.saving.released import keep_importable
 from pairclust.trial.summarize import summarize_clusters
 
 __all__ = [
@@ -37,4 +38,4 @@ __all__ = [
     "summarize_clusters",
 ]
 
-_released.keep_importable()
+keep_importable()

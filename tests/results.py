@@ -118,7 +118,7 @@ def files(data):
 
 
 if __name__ == "__main__":
-    from pairclust.results.saving import FORMAT_VERSION, PROTOCOL
+    from pairclust.saving.files import FORMAT_VERSION, PROTOCOL
 
     warnings.simplefilter("ignore")
     with zipfile.ZipFile(saved_path(FORMAT_VERSION, "zip"), "x", zipfile.ZIP_DEFLATED) as archive:

@@ -60,8 +60,10 @@ LAYERS = {
     "estimators": "",
     "datasets": "pandas",
     "report": "columns trial pandas statsmodels",
-    "results": "columns trial estimators report _released pandas patsy statsmodels",
-    "models": "columns trial estimators report results pandas",
+    "fitting": "columns trial estimators report pandas statsmodels",
+    "saving": "columns trial estimators fitting pandas",
+    "results": "columns trial estimators fitting report saving pandas patsy statsmodels",
+    "models": "columns trial estimators fitting report results pandas",
     "design": "columns trial estimators report pandas",
 }
 

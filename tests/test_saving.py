@@ -16,7 +16,7 @@ import pytest
 import statsmodels.api as sm
 
 import pairclust as pc
-from pairclust.results import saving
+from pairclust.saving import files
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
 from tests.results import INDEXES, MAKERS, SPECIAL, saved, saved_path
 
@@ -127,12 +127,12 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
     content = saved(ate(clinics).fit())
     with pytest.raises(ValueError, match="cut short"):
         pc.load(io.BytesIO(content[:200]))
-    monkeypatch.setattr(saving, "FORMAT_VERSION", 0)
+    monkeypatch.setattr(files, "FORMAT_VERSION", 0)
     with pytest.raises(ValueError, match="Upgrade pairclust"):
         pc.load(io.BytesIO(content))
 
 
-VERSIONS = range(1, saving.FORMAT_VERSION + 1)
+VERSIONS = range(1, files.FORMAT_VERSION + 1)
 
 
 def stored(version, name):
@@ -228,7 +228,7 @@ class Asks:
 
 def test_load_calls_nothing_that_a_file_names(tmp_path):
     touch = Asks(os.mkdir, (str(tmp_path / "made"),))
-    for content in (touch, Asks(saving.restore, (1, pickle.dumps([touch])))):
+    for content in (touch, Asks(files.restore, (1, pickle.dumps([touch])))):
         with pytest.raises(ValueError, match="asks to call .*mkdir"):
             pc.load(io.BytesIO(pickle.dumps(content)))
     assert not list(tmp_path.iterdir())

@@ -15,19 +15,10 @@ from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.models.meta import PairedClusterMeta
-from pairclust.report import facts
-from pairclust.report.summary import number
-from pairclust.results import cautions
-from pairclust.results.arms import for_each_arm
-from pairclust.results.bounds import bounds
-from pairclust.results.effect import RowResults
-from pairclust.results.inference import critical
-from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.pair_effects import PairEffects
-from pairclust.results.randomization import Flips
-from pairclust.results.sensitivity import sensitivity, tipping_point
-from pairclust.results.weighting import (
+from pairclust.fitting import cautions
+from pairclust.fitting.inference import critical
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.weighting import (
     AVERAGES_OVER,
     BaselineUse,
     Estimand,
@@ -35,6 +26,15 @@ from pairclust.results.weighting import (
     estimands_of,
     weigh,
 )
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.report import facts
+from pairclust.report.summary import number
+from pairclust.results.arms import for_each_arm
+from pairclust.results.bounds import bounds
+from pairclust.results.effect import RowResults
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.randomization import Flips
+from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.trial import require_complete

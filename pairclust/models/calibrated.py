@@ -16,15 +16,15 @@ from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import silenced
+from pairclust.fitting import cautions
+from pairclust.fitting.calibration import Calibrated, calibrate
+from pairclust.fitting.families import describe_family, pack_family, read_family, unpack_family
+from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
-from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
-from pairclust.results.calibration import Calibrated, calibrate
 from pairclust.results.effect import RowResults
-from pairclust.results.families import describe_family, pack_family, read_family, unpack_family
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.pair_effects import PairEffects, pair_index
 from pairclust.results.randomization import Flips
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords

@@ -11,15 +11,15 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, Method
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.fitting import cautions
+from pairclust.fitting.inference import critical
+from pairclust.fitting.weighting import AVERAGES_OVER, BaselineUse, Estimand, Weighting, weigh
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
 from pairclust.report import facts
 from pairclust.report.summary import Report
-from pairclust.results import cautions
 from pairclust.results.effect import RowResults
-from pairclust.results.inference import critical
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.randomization import Flips
-from pairclust.results.weighting import AVERAGES_OVER, BaselineUse, Estimand, Weighting, weigh
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments

@@ -14,17 +14,18 @@ from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
+from pairclust.fitting import cautions
+from pairclust.fitting.inference import critical, log_label, no_spread, tail
+from pairclust.fitting.pair_regression import full_rank
 from pairclust.report import plots
 from pairclust.report.effects import lines_of
 from pairclust.report.forest import Forest, draw
 from pairclust.report.summary import Report, number
-from pairclust.results import cautions, compare
+from pairclust.results import compare
 from pairclust.results.base import PairResults
 from pairclust.results.forest import axis_label, pair_lines
-from pairclust.results.inference import critical, log_label, no_spread, tail
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
-from pairclust.results.pair_regression import full_rank
 from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.trial.effects import read_effects
 

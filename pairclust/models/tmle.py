@@ -17,9 +17,9 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.fitting import cautions
 from pairclust.report import facts
 from pairclust.report.summary import Report
-from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled

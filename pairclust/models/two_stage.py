@@ -14,21 +14,21 @@ from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.two_stage import residuals
 from pairclust.exceptions import DesignError, counted, noting, warn
-from pairclust.models.meta import PairedClusterMeta
-from pairclust.report import facts
-from pairclust.results import cautions
-from pairclust.results.arms import for_each_arm
-from pairclust.results.effect import RowResults
-from pairclust.results.families import (
+from pairclust.fitting import cautions
+from pairclust.fitting.families import (
     Unsaved,
     describe_family,
     pack_family,
     read_family,
     unpack_family,
 )
-from pairclust.results.first_stage import FirstStage, check_learner, learn, regress
+from pairclust.fitting.first_stage import FirstStage, check_learner, learn, regress
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.report import facts
+from pairclust.results.arms import for_each_arm
+from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.pair_effects import PairEffects
 from pairclust.results.randomization import Flips
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords

@@ -8,7 +8,7 @@ import pandas as pd
 from pairclust.estimators.ate import Estimate, weighted_effect
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, warn
-from pairclust.results.inference import critical, tail
+from pairclust.fitting.inference import critical, tail
 from pairclust.trial import Trial
 
 NOBODY_LOST = (

@@ -17,11 +17,11 @@ from pairclust._typing import Floats
 from pairclust._version import __version__
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, counted, listing
+from pairclust.fitting.inference import critical, log_label, no_spread, studentize, tail
 from pairclust.report.summary import Report, Summary, Summary2
-from pairclust.results import saving
-from pairclust.results.inference import critical, log_label, no_spread, studentize, tail
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.wrapper import PairResultsWrapper
+from pairclust.saving import files
 
 
 @tagged("PairResults")
@@ -391,6 +391,6 @@ class PairResults(LikelihoodModelResults):
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):
             result.remove_data()
-        saving.write(result._wrapped(), fname)
+        files.write(result._wrapped(), fname)
 
-    load = staticmethod(saving.load)
+    load = staticmethod(files.load)

@@ -10,10 +10,10 @@ from pairclust._typing import Floats
 from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, note, noting, silenced
+from pairclust.fitting.cautions import HOLDS
+from pairclust.fitting.weighting import cluster_weights
 from pairclust.report.markup import to_html, wrap
-from pairclust.results.cautions import HOLDS
 from pairclust.results.filling import everyone_of, with_means
-from pairclust.results.weighting import cluster_weights
 from pairclust.trial import Trial
 
 BoundsMethod = Literal["manski", "lee"]

@@ -10,11 +10,11 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.fitting.cautions import two_level_bias
+from pairclust.fitting.inference import critical, log_label, no_spread, tail
+from pairclust.fitting.pair_effects import PairEffects
 from pairclust.results.base import PairResults
-from pairclust.results.cautions import two_level_bias
-from pairclust.results.inference import critical, log_label, no_spread, tail
 from pairclust.results.meta_analysis import poolable, two_level_model
-from pairclust.results.pair_effects import PairEffects
 from pairclust.results.randomization import Flips, run_test
 from pairclust.trial import Trial
 

@@ -10,6 +10,8 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, named, warn
+from pairclust.fitting.inference import no_spread
+from pairclust.fitting.pair_effects import PairEffects, pair_effects
 from pairclust.report import facts
 from pairclust.report.arm_counts import both_arms
 from pairclust.report.facts import Method
@@ -21,11 +23,9 @@ from pairclust.results.compare import compare
 from pairclust.results.describe import describe
 from pairclust.results.forest import plot_forest
 from pairclust.results.icc import icc, icc_or_nan
-from pairclust.results.inference import no_spread
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
 from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
-from pairclust.results.pair_effects import PairEffects, pair_effects
 from pairclust.results.randomization import Flips, randomization_test
 from pairclust.results.stacking import Part, Shown
 from pairclust.results.subgroups import subgroups

@@ -8,10 +8,10 @@ import numpy as np
 
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, readable, silenced
+from pairclust.fitting.inference import critical
 from pairclust.report.arm_counts import counts_of
 from pairclust.report.effects import Line, interaction, line_of, lines_of
 from pairclust.report.forest import MOST_LISTED, Forest, draw
-from pairclust.results.inference import critical
 
 
 def pair_lines(labels: Any, effects: Floats, se: Floats, scale: str, alpha: float) -> list[Line]:

@@ -7,10 +7,10 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust.columns.formula import capture
 from pairclust.exceptions import note, noting, silenced
+from pairclust.fitting.cautions import dependence_r2
+from pairclust.fitting.inference import log_label
+from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
-from pairclust.results.cautions import dependence_r2
-from pairclust.results.inference import log_label
-from pairclust.results.pair_effects import PairEffects, pair_index
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 

@@ -9,11 +9,11 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.regression import PairRegression
 from pairclust.exceptions import noting
+from pairclust.fitting.inference import no_spread
+from pairclust.fitting.pair_regression import full_rank, project
 from pairclust.report.summary import Facts
-from pairclust.results.inference import no_spread
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
-from pairclust.results.pair_regression import full_rank, project
 from pairclust.results.stacking import Part
 from pairclust.trial.moderators import pair_matrix
 

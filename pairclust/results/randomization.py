@@ -13,8 +13,8 @@ from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.fitting.inference import log_label
 from pairclust.report import plots
-from pairclust.results.inference import log_label
 
 
 @tagged("Flips")

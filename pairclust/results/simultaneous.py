@@ -7,7 +7,7 @@ import numpy as np
 from pairclust._options import check_alpha, check_flag
 from pairclust._typing import Floats
 from pairclust.estimators.simultaneous import LargestT
-from pairclust.results.inference import critical
+from pairclust.fitting.inference import critical
 
 
 def _largest(result: Any) -> LargestT:

@@ -5,7 +5,7 @@ from typing import Any
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from pairclust.results import encoding, saving
+from pairclust.saving import encoding, files
 
 
 class PairResultsWrapper(LikelihoodResultsWrapper):
@@ -40,10 +40,10 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
         """Save the result; with `remove_data`, leave the individual rows out of the file."""
         self._results.save(fname, remove_data)
 
-    load = staticmethod(saving.load)
+    load = staticmethod(files.load)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saving.restore, (saving.FORMAT_VERSION, encoding.encode(self._results))
+        return files.restore, (files.FORMAT_VERSION, encoding.encode(self._results))
 
     def __copy__(self) -> "PairResultsWrapper":
         return PairResultsWrapper(copy.copy(self._results))

@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from pairclust.results.cautions import HOLDS, MARK
+from pairclust.fitting.cautions import HOLDS, MARK
 
 NAN = np.nan
 DESIGN = {"pairs": "pair", "clusters": "cluster"}

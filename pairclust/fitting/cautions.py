@@ -16,8 +16,8 @@ from pairclust.estimators.ate import inverse_probability_effect, weighted_effect
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.fitting.weighting import weigh
 from pairclust.report.summary import degrees
-from pairclust.results.weighting import weigh
 from pairclust.trial import Trial
 
 MARK = "Caution: "

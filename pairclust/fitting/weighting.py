@@ -24,8 +24,8 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import DesignError
+from pairclust.fitting.pair_regression import covariate_design, project
 from pairclust.report import facts
-from pairclust.results.pair_regression import covariate_design, project
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_name, baseline_of
 from pairclust.trial.rows import Moments

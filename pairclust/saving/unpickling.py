@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust.results.encoding import object_array
+from pairclust.saving.encoding import object_array
 
 
 class Call:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from pairclust._released import PATHS
-from pairclust.results.encoding import build
-from pairclust.results.families import ARGUMENTS
-from pairclust.results.unpickling import Call, RefusedError, realise, record
+from pairclust.fitting.families import ARGUMENTS
+from pairclust.saving.encoding import build
+from pairclust.saving.released import PATHS
+from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
 State = dict[str, Any]
 

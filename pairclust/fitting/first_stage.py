@@ -13,8 +13,8 @@ from pairclust.estimators import glm
 from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.two_stage import fitted_values
 from pairclust.exceptions import DesignError, named, note, noting, warn
-from pairclust.results.calibration import arrange, check_range, check_separation
-from pairclust.results.families import Unsaved, describe_family, read_family
+from pairclust.fitting.calibration import arrange, check_range, check_separation
+from pairclust.fitting.families import Unsaved, describe_family, read_family
 from pairclust.trial import Trial
 
 _SINGLE_FOLDS, _FOLDS = 20, 10

@@ -12,7 +12,7 @@ from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.ratios import link, of_counts
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, named, note, warn
-from pairclust.results.inference import log_label
+from pairclust.fitting.inference import log_label
 from pairclust.trial import Trial
 
 _FOR_ERRORS = (

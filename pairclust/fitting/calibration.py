@@ -18,8 +18,8 @@ from pairclust.estimators.calibration_glm import OutOfRangeError, calibrate_glm
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
-from pairclust.results.families import describe_family, read_family
-from pairclust.results.pair_regression import covariate_design, project
+from pairclust.fitting.families import describe_family, read_family
+from pairclust.fitting.pair_regression import covariate_design, project
 from pairclust.trial import Trial
 
 

@@ -12,8 +12,8 @@ import uuid
 from typing import Any
 
 from pairclust._tags import tagged
-from pairclust.results import encoding, format_1
-from pairclust.results.unpickling import Call, RefusedError, realise, record
+from pairclust.saving import encoding, format_1
+from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
 FORMAT_VERSION = 2
 _DECODERS = {1: format_1.decode, 2: encoding.decode}

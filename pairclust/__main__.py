@@ -9,8 +9,10 @@ def main() -> None:
     """Analyse a simulated trial, and then the published Guided Care pairs."""
     data = pc.datasets.simulate_trial(n_pairs=12, cluster_size=40, effect=0.3, cv=0.3, rng=1)
     print(f"A simulated trial, whose true effect is {data.attrs['true_effects']['UATE']:.2f}.\n")
-    model = pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair", clusters="cluster")
-    result = model.fit()
+    model = pc.PairedClusterATE.from_formula(
+        "y ~ treat + x", data, pairs="pair", clusters="cluster"
+    )
+    result = model.fit(method="aipw")
     print(result.summary())
     test = result.randomization_test()
     lower, upper = test.conf_int()

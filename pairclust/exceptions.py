@@ -8,14 +8,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import datetime, timedelta
 from types import FrameType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+NoteKind = Literal["remark", "warning", "caution"]
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
-_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_notes: ContextVar["list[Note] | None"] = ContextVar("notes", default=None)
 
 
 class DesignError(ValueError):
@@ -30,8 +31,32 @@ class InferenceWarning(DesignWarning):
     """A standard error, interval or p-value is undefined or should not be trusted."""
 
 
-def warn(message: str, category: type[DesignWarning] = DesignWarning) -> str:
+class Note(str):
+    """A sentence of a summary, which knows its kind.
+
+    A remark is in no doubt, a warning was also raised as one, and a caution says that the interval
+    may cover too seldom. A caution's `alternative` holds the options of the fit that it points to.
+    """
+
+    kind: NoteKind
+    alternative: dict[str, Any] | None
+
+    def __new__(
+        cls, text: str = "", kind: NoteKind = "remark", alternative: dict[str, Any] | None = None
+    ) -> "Note":
+        """Make the text, with its kind."""
+        made = super().__new__(cls, text)
+        made.kind, made.alternative = kind, alternative
+        return made
+
+    def about(self, subject: str) -> "Note":
+        """Say first what the note is about."""
+        return Note(f"{subject}: {self}", self.kind, self.alternative)
+
+
+def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
     """Warn at the user's own line, and return the message for the summary's notes."""
+    message = message if isinstance(message, Note) else Note(message, "warning")
     if (notes := _notes.get()) is not None:
         notes.append(message)
     if not _silent.get():
@@ -61,13 +86,13 @@ def about(subject: str) -> Iterator[None]:
 def note(message: str) -> None:
     """Record something for the summary that is in no doubt, and so needs no warning."""
     if (notes := _notes.get()) is not None:
-        notes.append(message)
+        notes.append(Note(message))
 
 
 @contextmanager
-def noting() -> Iterator[list[str]]:
+def noting() -> Iterator[list[Note]]:
     """Collect the warnings and notes of a block, apart from those of any block around it."""
-    notes: list[str] = []
+    notes: list[Note] = []
     token = _notes.set(notes)
     try:
         yield notes

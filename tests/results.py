@@ -50,6 +50,13 @@ MAKERS = {
     "pooled": lambda d: pc.pool(
         [ate(d.assign(y=d["y"] + k * d["female"])).fit() for k in range(3)]
     ),
+    "aipw": lambda d: ate(d, "y ~ treat + baseline + C(region)").fit(method="aipw"),
+    "aipw complier": lambda d: iv(
+        d.assign(age=d["age"].mask(d["visits"] == 0)),
+        "y ~ [took_up ~ treat] + age",
+        learner=LinearRegression(),
+        missing_covariates="indicator",
+    ).fit(method="aipw"),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import wraps
 
 import numpy as np
 import pytest
@@ -29,10 +30,6 @@ def simulate(*args, **settings):
         lambda: ate(simulate(50, 40, **MISMATCHED)).fit(),
         lambda: ate(simulate(50, 40, **MISMATCHED), "y ~ treat + x", population="population").fit(),
         lambda: ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5})).fit(None, "hajek", "jackknife"),
-        lambda: ate(simulate(12, outcome="count", cv=0.7)).fit(scale="ratio"),
-        lambda: ate(simulate(12, cv=0.7)).fit("SATE", "hajek"),
-        lambda: iv(simulate(12, cv=0.7, compliers=0.6)).fit(),
-        lambda: calibrated(simulate(50, 40, **MISMATCHED), "y ~ treat + x").fit("size"),
         lambda: tmle(simulate(10), "y ~ treat + wealth").fit(select=True),
         lambda: tmle(simulate(20, lost_clusters=0.2), "y ~ treat").fit(cov_type="influence curve"),
     ],
@@ -81,12 +78,55 @@ def test_how_often_the_default_warns(growth, low, high):
 
 
 def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
-    data = pc.datasets.simulate_trial(50, 40, cv=1.5, size_correlation=0.8, size_effect=0.5, rng=1)
-    model = ate(data, "y ~ treat + x")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pc.InferenceWarning)
-        assert "comes nearest to its level" in text(model.fit())
-    assert "as little as 91%" in text(model.fit(method="hajek", cov_type="jackknife"))
+    model = ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5}), "y ~ treat + x")
+    with pytest.warns(pc.InferenceWarning, match="comes nearest to its level"):
+        model.fit()
+    assert "as little as 91%" in text(model.fit(method="aipw"))
+
+
+PUBLISHED = {
+    "default": lambda: ate(simulate(12, cv=0.3), "y ~ treat + x").fit(),
+    "ratio": lambda: ate(simulate(12, outcome="count", cv=0.7)).fit(scale="ratio", use_t=False),
+    "hajek": lambda: ate(simulate(12, cv=0.7)).fit("SATE", "hajek"),
+    "change": lambda: ate(simulate(12, cv=0.7, baselines=1), time="round", before=0).fit(
+        baseline="change", cov_type="CR2"
+    ),
+    "iv": lambda: iv(simulate(12, cv=0.7, compliers=0.6)).fit(),
+}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_a_published_estimator_shows_the_recommended_interval(name):
+    result = PUBLISHED[name]()
+    pattern = rf"Recommended: (fit\(method='aipw'.*?\)) gives .*?{FIGURES}".replace("95", "90")
+    shown = " ".join(str(result.summary(alpha=0.1)).split())
+    call, *figures = re.search(pattern, shown).groups()
+    assert "use_t" not in call
+    other = eval(f"model.{call}", {"model": result.model})
+    expected = other.summary_frame(0.1, name == "ratio").iloc[0][["estimate", "lower", "upper"]]
+    close([float(figure) for figure in figures], expected, 0, 0.005 * np.ptp(expected))
+    assert "Recommended" not in text(other)
+
+
+def test_the_recommended_line_is_computed_when_printed_and_only_where_sizes_differ(monkeypatch):
+    assert "Recommended" not in text(ate(simulate(12)).fit())
+    assert "Recommended" not in text(ate(simulate(12, cv=0.5)).fit("cluster"))
+    model, fitted = ate(simulate(12, cv=0.5)), []
+    result, fit = model.fit(), model.fit
+    monkeypatch.setattr(model, "fit", wraps(fit)(lambda **k: fitted.append(k) or fit(**k)))
+    assert not fitted
+    assert "Recommended" in text(result)
+    assert fitted == [{"method": "aipw"}]
+
+
+def test_calibration_by_size_shows_the_recommended_interval():
+    data = simulate(20, 40, **MISMATCHED)
+    data["y"] = data["y"].mask(data.index % 7 == 0)
+    model = calibrated(data, "y ~ treat + x", cluster_covariates="wealth", missing="standardize")
+    figures = re.search(rf"Recommended: PairedClusterATE.*?{FIGURES}", text(model.fit("size")))
+    other = ate(data, "y ~ treat + x + wealth").fit(method="aipw")
+    close(np.float64(figures.groups()), [*other.params, *other.conf_int().iloc[0]], 0, 0.005)
+    assert "Recommended" not in text(model.fit())
 
 
 def test_tmle_is_cautioned_only_where_its_jackknife_is_wider():

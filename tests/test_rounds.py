@@ -140,6 +140,6 @@ def test_the_summary_notes_covariates_that_cost_more_than_they_gain(villages):
             "y ~ treat + noise" + " + baseline + wealth" * (seed % 2),
             eval_env={"noise": noise},
         ).fit()
-        noted.append("CalibratedPairedCluster" in text(result))
-        assert noted[-1] == (np.ptp(result.conf_int().to_numpy()) > 1.005 * crude)
+        noted.append("cost more than they gain" in text(result))
+        assert noted[-1] == (np.ptp(result.conf_int().to_numpy()) > 1.5 * crude)
     assert set(noted) == {True, False}

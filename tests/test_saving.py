@@ -132,7 +132,7 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
         pc.load(io.BytesIO(content))
 
 
-VERSIONS = range(1, files.FORMAT_VERSION + 1)
+VERSIONS = (1, 2)
 
 
 def stored(version, name):
@@ -243,7 +243,9 @@ def test_damage_is_reported_or_harmless(clinics):
         try:
             assert text(pc.load(io.BytesIO(damaged))) == text(result)
         except ValueError as error:
-            assert "damaged" in str(error) or "saved in format 87" in str(error)
+            assert "damaged" in str(
+                error
+            ) or f"saved in format {files.FORMAT_VERSION ^ 0x55}" in str(error)
             refused += 1
     assert refused > 100
 

@@ -78,6 +78,11 @@ class Column:
     parts: tuple[tuple[str, int | Floats], ...]
     by_arm: bool = False
 
+    @classmethod
+    def of(cls, name: str) -> "Column":
+        """Return the column that is a number as it stands."""
+        return cls(name, name, ((name, 0),))
+
     def values(self, variables: dict[str, Variable], n: int) -> Floats:
         """Work out the column for `n` rows."""
         result = None

@@ -49,6 +49,7 @@ def _logistic_slope(eta: Floats) -> Floats:
 
 
 LINEAR = Family(np.positive, np.positive, np.ones_like, np.ones_like)
+POISSON = Family(np.log, np.exp, np.exp, np.positive, 0, zero_at_limit=True, canonical=True)
 LOGISTIC = Family(
     special.logit, _logistic, _logistic_slope, lambda mu: mu * (1 - mu), 0, 1, True, True, True
 )

@@ -17,7 +17,7 @@ from pairclust.estimators.calibration import (
 from pairclust.estimators.calibration_glm import OutOfRangeError, calibrate_glm
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
+from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_regression import covariate_design, project
 from pairclust.trial import Trial
@@ -43,7 +43,7 @@ class Calibrated:
     offset: float
     covariates: list[str]
     linear: bool
-    notes: list[str]
+    notes: list[Note]
     of_clusters: Adjustment | None = None
 
 
@@ -53,8 +53,7 @@ def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats,
     n_clusters = len(trial.roster)
     order: Any = slice(None)
     if (np.diff(rows.cluster) < 0).any():
-        # Narrow integers get NumPy's radix sort.
-        order = np.argsort(rows.cluster.astype(np.min_scalar_type(n_clusters)), kind="stable")
+        order = rows.order(n_clusters)
     x = np.empty((len(trial.covariates), len(rows)))
     magnitude = np.empty(len(x))
     for j, column in enumerate(trial.covariates):
@@ -95,7 +94,7 @@ def check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
 
 def check_separation(
     trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]
-) -> list[str]:
+) -> list[Note]:
     """Refuse a separated fit, unless only categories with a constant outcome are to blame."""
     if not fit.runaway.any():
         return []
@@ -137,7 +136,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
 
     weightings = [np.full(sets.m, 1 / sets.m), sets.pair_weights()]
     averages = [PairRegression.of(np.ones((sets.m, 1)), weights) for weights in weightings]
-    notes: list[str] = []
+    notes: list[Note] = []
     second = None
     if columns := trial.columns.get("cluster_covariates"):
         means = trial.require_rows("Calibration").column_means(columns, len(roster))
@@ -173,8 +172,10 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         )
     if (trial.count == 1).any() and np.isnan(trial.outcome.variance).any():
         notes.append(
-            f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard error "
-            "leaves that cluster out. The jackknife does not depend on it."
+            Note(
+                f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard "
+                "error leaves that cluster out. The jackknife does not depend on it."
+            )
         )
 
     # Without covariates every family gives the crude means.
@@ -215,8 +216,10 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         notes.append(warn(text, InferenceWarning))
     if not free.all():
         notes.append(
-            f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
-            "calibrated mean is that limit."
+            Note(
+                f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
+                "calibrated mean is that limit."
+            )
         )
     return Calibrated(
         _with_poisson(trial, sets, calibration), sets, offset, kept, False, notes, second

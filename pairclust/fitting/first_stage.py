@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._options import require
-from pairclust._progress import with_progress
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.two_stage import fitted_values
-from pairclust.exceptions import DesignError, named, note, noting, warn
+from pairclust.exceptions import DesignError, Note, named, noting, warn
 from pairclust.fitting.calibration import arrange, check_range, check_separation
-from pairclust.fitting.families import Unsaved, describe_family, read_family
+from pairclust.fitting.families import describe_family, read_family
+from pairclust.fitting.learners import cross_fit
 from pairclust.trial import Trial
-
-_SINGLE_FOLDS, _FOLDS = 20, 10
 
 
 @tagged("FirstStage")
@@ -32,7 +29,7 @@ class FirstStage:
     offset: float
     covariates: list[str]
     of_clusters: Floats
-    notes: list[str]
+    notes: list[Note]
 
 
 @np.errstate(all="ignore")
@@ -67,55 +64,11 @@ def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     return FirstStage(expected, offset, names[keep].tolist(), of_clusters, notes)
 
 
-def check_learner(learner: Any) -> None:
-    """Refuse anything but a scikit-learn estimator."""
-    if isinstance(learner, Unsaved):
-        raise learner.needed("learner")
-    require("sklearn", "learn")
-    if isinstance(learner, type) or not all(hasattr(learner, n) for n in ("fit", "get_params")):
-        raise TypeError(
-            "learner must be a scikit-learn estimator, such as RandomForestRegressor(); got "
-            f"{learner!r}."
-        )
-
-
 def learn(trial: Trial, learner: Any) -> FirstStage:
     """Predict each set with a clone of the learner that has not seen it."""
-    base, validation = (require(f"sklearn.{n}", "learn") for n in ("base", "utils.validation"))
-    rows, roster = trial.require_rows("A learner"), trial.roster
-    classifier = base.is_classifier(learner)
-    if not trial.covariates:
-        raise DesignError("A learner needs covariates: add them to the formula.")
-    if classifier and not (trial.outcome.binary and hasattr(learner, "predict_proba")):
-        raise DesignError(
-            "A classifier needs predict_proba and an outcome of 0 and 1. Use a regressor."
-        )
-    weighs = validation.has_fit_parameter(learner, "sample_weight")
-    x, y = rows.matrix(trial.covariates).T, rows.outcome
-    n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
-    fold, predicted = (roster.pair % n_folds)[rows.cluster], np.empty(len(rows))
-    for k in with_progress(range(n_folds), "Learning"):
-        train, held = np.flatnonzero(fold != k), fold == k
-        options = (
-            {"sample_weight": rows.weight[train]} if weighs and rows.weight is not None else {}
-        )
-        if not weighs and rows.count is not None:
-            train = np.repeat(train, rows.count[train].astype(int))
-        if not np.ptp(y[train]):
-            predicted[held] = y[train[0]]
-            continue
-        fitted = base.clone(learner).fit(x[train], y[train], **options)
-        predicted[held] = (
-            fitted.predict_proba(x[held])[:, 1] if classifier else np.ravel(fitted.predict(x[held]))
-        )
-    if not np.isfinite(predicted).all():
-        raise DesignError("The learner predicts values that are missing or infinite.")
+    rows = trial.require_rows("A learner")
     with noting() as notes:
-        if not weighs and (trial.names.weights or trial.names.exposure):
-            note(
-                "The learner takes no sample_weight, so it is fitted unweighted; the means are "
-                "weighted."
-            )
+        predicted = cross_fit(trial, learner)
     totals = np.bincount(rows.cluster, predicted * (1 if rows.weight is None else rows.weight))
     names = [column.name for column in trial.covariates]
-    return FirstStage(totals / trial.size, 0.0, names, np.empty((len(roster), 0)), notes)
+    return FirstStage(totals / trial.size, 0.0, names, np.empty((len(trial.roster), 0)), notes)

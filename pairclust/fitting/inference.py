@@ -8,7 +8,7 @@ from scipy import special
 from pairclust._options import check_alpha
 from pairclust._typing import Floats
 from pairclust.estimators.intervals import critical_value
-from pairclust.exceptions import InferenceWarning, warn
+from pairclust.exceptions import InferenceWarning, Note, warn
 
 
 def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
@@ -26,7 +26,7 @@ def studentize(effect: Floats, se: Floats) -> Floats:
     return effect / np.where(se > 0, se, np.nan)
 
 
-def no_spread(what: str) -> str:
+def no_spread(what: str) -> Note:
     """Warn that a standard error is zero, and return the note."""
     return warn(
         f"{what}, so the standard error is 0, the interval is a point, and the test statistic "

@@ -6,11 +6,11 @@ from pairclust._typing import Floats
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, listing, named, warn
+from pairclust.exceptions import DesignError, Note, listing, named, warn
 from pairclust.trial.layout import Roster
 
 
-def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], Floats, list[str]]:
+def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], Floats, list[Note]]:
     """Drop the columns of a pair-level design that earlier ones explain, with a warning."""
     shifted = design.copy()
     if (design[:, 0] == 1).all():
@@ -33,7 +33,7 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
 
 def covariate_design(
     sets: Sets, names: list[str], means: Floats
-) -> tuple[list[str], Floats, Floats, list[str]]:
+) -> tuple[list[str], Floats, Floats, list[Note]]:
     """Return the usable covariates, their means, the design of their differences, and notes."""
     design = np.ones((sets.m, 1))
     if not names:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,11 +20,15 @@ from pairclust.estimators.ate import (
     jackknife_of_arms,
     weighted_effect,
 )
+from pairclust.estimators.ratios import flipped_values
 from pairclust.estimators.regression import PairRegression
+from pairclust.estimators.row_slopes import RowSlopes
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import DesignError, Note, noting
+from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_regression import covariate_design, project
+from pairclust.fitting.row_adjustment import adjust_on_rows
 from pairclust.report import facts
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_name, baseline_of
@@ -40,18 +44,21 @@ AVERAGES_OVER = {
     "PATE": "everyone in the population of clusters",
     "cluster": "clusters, each counting once",
 }
-_INVERSE = ("hajek", "horvitz-thompson")
+_INVERSE = ("hajek", "horvitz-thompson", "aipw")
+_HAJEK = ("hajek", "aipw")
 _METHODS = {
     "arithmetic": "pairs weighted by size",
     "harmonic": "harmonic pair weights",
     "horvitz-thompson": "Horvitz-Thompson",
     "hajek": "Hajek",
+    "aipw": "AIPW",
 }
 _BY = {
     "arithmetic": "comparing the arms within matched sets, each weighted by its size",
     "harmonic": "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
     "horvitz-thompson": "the Horvitz-Thompson estimator",
     "hajek": "Hajek's estimator, which weights each cluster by its size over the chance of its arm",
+    "aipw": "augmented inverse probability weighting",
 }
 _VARIANCES = {
     "design": "design-based",
@@ -59,6 +66,22 @@ _VARIANCES = {
     "donner-klar": "Donner-Klar",
     "jackknife": "jackknife over pairs",
 }
+
+
+def compared(trial: Trial, baseline: BaselineUse | None) -> Moments:
+    """Return the cluster means of the outcome, or their change from the baseline."""
+    after = trial.outcome
+    if baseline != "change":
+        return after
+    before = baseline_of(trial)
+    return Moments(
+        centred=after.centred - before.centred,
+        offset=after.offset - before.offset,
+        variance=after.variance + before.variance,
+        resolution=after.resolution + before.resolution,
+        proportion=False,
+        binary=False,
+    )
 
 
 @tagged("Weighting")
@@ -74,25 +97,22 @@ class Weighting:
     covariates: Floats
     covariate_names: list[str]
     regression: PairRegression | None
-    notes: list[str]
+    notes: list[Note]
     baseline: BaselineUse | None = None
     # Where some sets lack an arm, the regression on the others.
     slopes: PairRegression | None = None
+    # For "aipw": the slopes of the outcome and of any take-up, and the df that they cost.
+    on_rows: tuple[RowSlopes, ...] = ()
+    cost: float = 0.0
+
+    def of_take_up(self) -> "Weighting":
+        """Return the same fit with take-up as its outcome, of which no change is taken."""
+        baseline = "none" if self.baseline == "change" else self.baseline
+        return replace(self, baseline=baseline, on_rows=self.on_rows[1:])
 
     def outcome(self, trial: Trial) -> Moments:
         """Return what is compared: the cluster means, or their change from the baseline."""
-        after = trial.outcome
-        if self.baseline != "change":
-            return after
-        before = baseline_of(trial)
-        return Moments(
-            centred=after.centred - before.centred,
-            offset=after.offset - before.offset,
-            variance=after.variance + before.variance,
-            resolution=after.resolution + before.resolution,
-            proportion=False,
-            binary=False,
-        )
+        return compared(trial, self.baseline)
 
     def effect(self, trial: Trial, scale: Scale = "difference") -> Estimate:
         """Estimate the effect on a trial's outcome."""
@@ -105,6 +125,13 @@ class Weighting:
         return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)
 
     @property
+    def is_recommended(self) -> bool:
+        """Whether this is "aipw", or Hajek's jackknife without covariates, which equals it."""
+        if self.method == "hajek":
+            return self.cov_type == "jackknife" and not self.covariate_names
+        return self.method == "aipw"
+
+    @property
     def bounded(self) -> bool:
         """Whether the standard error is only an upper bound."""
         return self.estimand in ("SATE", "CATE")
@@ -115,7 +142,8 @@ class Weighting:
         if self.regression is None:
             return DegreesOfFreedom(self.sets.m - 1.0)
         df = self.regression.df(np.ones((1, 1)))
-        if self.method == "hajek":
+        df *= 1 - self.cost / (self.sets.m - 1)
+        if self.method in _HAJEK:
             return DegreesOfFreedom.of(df, self.weights)
         return DegreesOfFreedom(df)
 
@@ -130,36 +158,86 @@ class Weighting:
         """Estimate the effect on one outcome."""
         values = (self.sets, moments.centred, moments.offset)
         if self.method in _INVERSE and self.regression is not None:
-            return self._inverse_jackknife(moments, scale, self.regression)
+            return self._inverse_jackknife(moments, scale)
         if self.method in _INVERSE:
             return inverse_probability_effect(*values, self.method == "hajek", scale)
         return weighted_effect(*values, self.weights, self.cov_type, scale, self.regression)
 
-    def _inverse_jackknife(
-        self, moments: Moments, scale: Scale, regression: PairRegression
-    ) -> Estimate:
-        sets, hajek = self.sets, self.method == "hajek"
+    def _slopes(self, moments: Moments) -> Floats:
+        """Return the covariates' slopes in the whole trial, and then without each set."""
+        sets, paired = self.sets, self.slopes or self.regression
+        if self.on_rows:
+            return self.on_rows[0].slopes
+        if not self.covariate_names or paired is None:
+            return np.empty((sets.m + 1, 0))
+        complete = np.min(sets.arm_totals(sets.weight), axis=0) > 0
+        effects = sets.difference(moments.centred)[complete]
+        slopes = np.tile((paired.loadings @ effects)[1:], (sets.m + 1, 1))
+        slopes[1:][complete] = paired.without_each(effects)[:, 1:]
+        return slopes
+
+    def _levels(self, moments: Moments) -> tuple[Floats, float]:
+        """Return the adjusted arm means, whole and without each set, and what they are less."""
+        hajek = self.method in _HAJEK
         # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
         values, offset = (moments.centred, moments.offset) if hajek else (moments.mean, 0.0)
-        slopes = np.empty((sets.m + 1, 0))
-        if self.covariate_names:
-            complete = np.min(sets.arm_totals(sets.weight), axis=0) > 0
-            effects, paired = sets.difference(moments.centred)[complete], self.slopes or regression
-            slopes = np.tile((paired.loadings @ effects)[1:], (sets.m + 1, 1))
-            slopes[1:][complete] = paired.without_each(effects)[:, 1:]
-        levels = inverse_probability_levels(sets, values, hajek, self.covariates, slopes)
+        slopes = self._slopes(moments)
+        return inverse_probability_levels(self.sets, values, hajek, self.covariates, slopes), offset
+
+    def _inverse_jackknife(self, moments: Moments, scale: Scale) -> Estimate:
+        levels, offset = self._levels(moments)
         estimate = jackknife_of_arms(levels[0], levels[1:], offset, scale, self.degrees.design)
         estimate = self.allowing_for_skewness(estimate, moments.resolution)
         if not self.covariate_names:
             return estimate
-        crude = inverse_probability_effect(sets, values, offset, hajek, "difference")
+        crude = inverse_probability_effect(
+            self.sets, moments.centred, moments.offset, self.method in _HAJEK, "difference"
+        )
         return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
 
-    def statistic(self, values: Floats, resolution: float) -> Statistic:
-        """Set up the randomization test of two columns of cluster values."""
+    def check_risks(self, trial: Trial) -> None:
+        """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
+        if not self.on_rows or not trial.counts_events or self.baseline == "change":
+            return
+        levels, offset = self._levels(trial.outcome)
+        kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)
+        for treated, arm in enumerate(("control", "treated")):
+            level = levels[0, treated] + offset
+            means = trial.outcome.mean[self.sets.treated == treated]
+            # An arm with no events, as under one-sided take-up, leaves a difference sound.
+            at_limit = (means == 0).all() or (means == top).all()
+            if not at_limit and not -1e-12 <= level <= top + 1e-12:
+                raise DesignError(
+                    f"The adjusted {kind} of the {arm} arm is {level:.3g}, which no {kind} can be: "
+                    "the linear adjustment extrapolates. Use fewer covariates, or "
+                    "CalibratedPairedCluster with family=sm.families."
+                    f"{'Poisson' if trial.names.exposure else 'Binomial'}(), which stays in range."
+                )
+
+    def statistic(self, trial: Trial, scale: Scale, sign: float = 1.0) -> Statistic:
+        """Set up the randomization test of the effect on the outcome, or of the complier effect."""
+        outcome = self.outcome(trial)
+        if trial.take_up is None:
+            values = flipped_values(self.sets, outcome.centred, outcome.offset, scale)
+        else:
+            values = np.column_stack([outcome.centred, trial.take_up.centred])
+        if self.on_rows:
+            # Inside clusters, the two columns vary as these mixes of the responses do.
+            control, treated = self.on_rows[0].inside.T
+            if trial.take_up is not None:
+                inside = [control + treated, self.on_rows[1].inside.sum(axis=1)]
+            elif scale == "difference":
+                inside = [control + treated, 0 * control]
+            else:
+                inside = [treated, -control]
+            values = self.on_rows[0].residuals(
+                self.sets, self.covariates, values, np.column_stack(inside)
+            )
         weights = None if self.method == "harmonic" else self.weights
-        statistic = Statistic(self.sets, values, weights, resolution)
-        return statistic.adjusted(self.covariates) if self.covariate_names else statistic
+        statistic = Statistic(self.sets, sign * values, weights, outcome.resolution)
+        if self.covariate_names and not self.on_rows:
+            return statistic.adjusted(self.covariates)
+        return statistic
 
     def describe(self, title: str, effect: str) -> facts.Method:
         """Say what was done."""
@@ -234,18 +312,40 @@ def cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
     return trial.population
 
 
+def _on_rows(crude: Weighting, trial: Trial, names: list[str]) -> Weighting:
+    """Add slopes that are fitted to the rows."""
+    responses = [crude.outcome(trial)]
+    if trial.take_up is not None:
+        responses.append(trial.take_up)
+    with noting() as notes:
+        found = adjust_on_rows(trial, crude.sets, names, crude.covariates, responses)
+    return replace(
+        crude,
+        covariates=found.means,
+        covariate_names=found.names,
+        notes=notes,
+        on_rows=tuple(found.slopes) if found.names else (),
+        cost=found.cost,
+    )
+
+
 def weigh(
     trial: Trial,
     estimand: Estimand | None,
     method: Method,
     cov_type: CovType | None,
     baseline: BaselineUse | None = None,
+    learner: Any = None,
 ) -> Weighting:
     """Check the options of a fit against a trial, and set the fit up."""
     roster = trial.roster
     if estimand is None:
         estimand = "UATE" if trial.population is None else "PATE"
     check_option("method", method, Method)
+    if learner is not None and method != "aipw":
+        raise ValueError("A learner adjusts on the rows. Fit with method='aipw'.")
+    notes_before = len(trial.notes)
+    trial = with_prediction(trial, learner)
     sets = Sets(roster.pair, roster.treated, cluster_weights(trial, estimand))
     weights = sets.pair_weights(harmonic=method == "harmonic")
 
@@ -259,11 +359,23 @@ def weigh(
             [*every, baseline_name(trial)],
             np.column_stack([means, baseline_of(trial).mean]),
         )
+    if method == "aipw":
+        if cov_type not in (None, "jackknife"):
+            raise ValueError("method='aipw' always uses the jackknife. Leave cov_type out.")
+        mean = project(np.ones((sets.m, 1)), weights, 1, roster)
+        crude = Weighting(
+            estimand, method, "jackknife", sets, weights, means, [], mean, [], baseline
+        )
+        if not every:
+            return crude
+        adjusted = _on_rows(crude, trial, every)
+        return replace(adjusted, notes=[*trial.notes[notes_before:], *adjusted.notes])
+
     complete = roster.complete
     if not complete.all() and method != "hajek":
         raise DesignError(
-            "incomplete='keep' leaves clusters without a partner, which only method='hajek' can "
-            "use. Fit with method='hajek', cov_type='jackknife'."
+            "incomplete='keep' leaves clusters without a partner, which only method='aipw' "
+            "and method='hajek' can use. Fit with method='aipw'."
         )
     # Slopes come from the complete sets. The others have no differences to adjust.
     kept, paired = complete[roster.pair], roster.take(complete[roster.pair])

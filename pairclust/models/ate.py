@@ -13,10 +13,7 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, Method, Scale
-from pairclust.estimators.ratios import flipped_values
-from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.fitting import cautions
-from pairclust.fitting.inference import critical
+from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.weighting import (
     AVERAGES_OVER,
@@ -29,14 +26,16 @@ from pairclust.fitting.weighting import (
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
 from pairclust.report.summary import number
+from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.randomization import Flips
 from pairclust.results.sensitivity import sensitivity, tipping_point
-from pairclust.trial import inputs
+from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.rounds import baseline_name
 from pairclust.trial.trial import require_complete
 
 
@@ -55,7 +54,7 @@ class PairedClusterATE(RowModel):
         The first column that is not constant is the treatment; the rest are covariates.
     pairs : array_like, shape (n,)
         The matched set of each row.
-    **keywords
+    learner, **keywords
         ``clusters``, ``population``, ``weights`` and the others of `from_formula`.
 
     Examples
@@ -71,7 +70,10 @@ class PairedClusterATE(RowModel):
     _keeps_lone_clusters = True
 
     @with_shared_keywords
-    def __init__(self, endog: Any, exog: Any, *, pairs: Any, **keywords: Any) -> None:
+    def __init__(
+        self, endog: Any, exog: Any, *, pairs: Any, learner: Any = None, **keywords: Any
+    ) -> None:
+        self.learner = learner
         trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, everyone=True))
         self._take(trial, is_labelled(endog, exog))
 
@@ -85,6 +87,7 @@ class PairedClusterATE(RowModel):
         *,
         pairs: Any,
         eval_env: Any = None,
+        learner: Any = None,
         **keywords: Any,
     ) -> "PairedClusterATE":
         """Make the model from a formula and a frame.
@@ -93,6 +96,9 @@ class PairedClusterATE(RowModel):
         ----------
         formula : str
             ``"y ~ treat + covariates"``, in patsy's language. It is run as code.
+        learner : scikit-learn estimator, optional
+            For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
+            others, is one more covariate. Fix its ``random_state`` to repeat a result.
         **keywords
 
         Returns
@@ -105,7 +111,8 @@ class PairedClusterATE(RowModel):
             If the data are not those of a matched-pair design.
         """
         keys = Keywords.of(keywords, pairs=pairs, subset=subset, everyone=True)
-        return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
+        trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
+        return cls._of(trial, formula, learner=learner)
 
     @classmethod
     @with_shared_keywords
@@ -180,13 +187,15 @@ class PairedClusterATE(RowModel):
             is the cluster average effect, not a conditional one); the people who would be
             sampled in the population of clusters; everyone in that population; or clusters. The
             default is PATE with population sizes, and else UATE.
-        method : {"arithmetic", "harmonic", "horvitz-thompson", "hajek"}
-            Weight pair differences by the sum of the cluster sizes or by their harmonic mean,
-            or weight clusters by the inverse chance of their arm.
+        method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}
+            ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
+            inverse chance of their arm, fits slopes to the rows, and uses the jackknife. The
+            others are published estimators, whose slopes come from the pairs. They weight pair
+            differences by the sum of the cluster sizes (the default) or by their harmonic mean, or
+            weight clusters by the inverse chance of their arm.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
-            The default is ``"design"`` without covariates. With them it is ``"CR2"``, or for
-            Hajek and Horvitz-Thompson the jackknife. ``method="hajek", cov_type="jackknife"``
-            holds its level also where the effect changes with the size of the clusters.
+            For the published estimators. The default is ``"design"`` without covariates. With
+            them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.
         scale : {"difference", "ratio", "odds_ratio"}
             How the two arm means are contrasted. A ratio is held as its log.
         use_t : bool
@@ -200,7 +209,8 @@ class PairedClusterATE(RowModel):
         ATEResults
         """
         check_option("scale", scale, Scale)
-        weighting = weigh(self.trial, estimand, method, cov_type, baseline)
+        weighting = weigh(self.trial, estimand, method, cov_type, baseline, self.learner)
+        weighting.check_risks(self.trial)
         options: dict[str, Any] = {
             "estimand": weighting.estimand,
             "method": method,
@@ -209,33 +219,20 @@ class PairedClusterATE(RowModel):
         options |= {"scale": scale, "use_t": use_t, "baseline": baseline}
         estimate = weighting.effect(self.trial, scale)
         result = ATEResults(self, estimate, weighting, options)
-        return result._wrapped(
-            cautions.design_based(result, scale != "difference") + _cost_of_covariates(result)
-        )
+        return result._wrapped(cautions.design_based(result))
 
+    @classmethod
+    def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
+        """Make the model of a trial that another model has read, for advice to quote its fit."""
+        columns = trial.covariates + trial.columns.get("cluster_covariates", ())
+        columns = tuple(c for c in columns if adjusted and c.name != baseline_name(trial))
+        if trial.rows is not None and trial.unobserved != "none":
+            rows = trial.require_rows("A refit")
+            trial = replace(trial, rows=rows.take(~np.isnan(rows.outcome)), unobserved="none")
+        return cls._of(replace(trial, columns={"covariates": columns}, means={}))
 
-def _cost_of_covariates(result: "ATEResults") -> list[str]:
-    """Note where the formula's covariates make the interval wider than it is without them."""
-    trial, options = result.model.trial, result._options
-    if not trial.covariates or not result._weighting.covariate_names:
-        return []
-    plain = replace(trial, columns={}, means={}).with_means()
-    variance: Any = "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
-    try:
-        with silenced():
-            weighting = weigh(plain, result.estimand, result.method, variance, options["baseline"])
-            crude = weighting.effect(plain, result.effect_scale)
-    except DesignError:
-        return []
-    width = critical(0.05, crude.df, result.use_t) * np.linalg.norm(crude.scores)
-    ratio = critical(0.05, result.df_resid, result.use_t) * result.bse[0] / (width or np.inf)
-    if ratio < 1.005:
-        return []
-    return [
-        f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
-        "without them, since each column takes a degree of freedom from the pairs. "
-        "CalibratedPairedCluster adjusts for covariates of the person at no such cost."
-    ]
+    def _design_based(self, adjusted: bool = True) -> "PairedClusterATE":
+        return self
 
 
 def refits_by_estimand(result: Any) -> dict[Estimand, Any]:
@@ -282,9 +279,9 @@ class ATEResults(RowResults):
         self.cov_type = weighting.cov_type
 
     def _flips(self) -> Flips:
-        outcome = self._weighting.outcome(self.model.trial)
-        values = flipped_values(self._sets, outcome.centred, outcome.offset, self.effect_scale)
-        return Flips.of(self._weighting.statistic(values, outcome.resolution), self.effect_scale)
+        return Flips.of(
+            self._weighting.statistic(self.model.trial, self.effect_scale), self.effect_scale
+        )
 
     def _pair_effects(self) -> list[PairEffects]:
         (crude,), trial = super()._pair_effects(), self.model.trial
@@ -294,6 +291,9 @@ class ATEResults(RowResults):
             replace(trial, outcome=self._weighting.outcome(trial)), self._sets, "difference"
         )
         return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
+
+    def _has_recommended(self) -> bool:
+        return cautions.differs_from_recommended(self)
 
     def _covariate_gaps(self) -> Floats:
         return self._sets.difference(self._weighting.covariates)

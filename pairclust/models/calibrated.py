@@ -16,12 +16,13 @@ from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import silenced
-from pairclust.fitting import cautions
 from pairclust.fitting.calibration import Calibrated, calibrate
-from pairclust.fitting.families import describe_family, pack_family, read_family, unpack_family
+from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_effects import PairEffects, pair_index
+from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
+from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
@@ -89,11 +90,8 @@ class CalibratedPairedCluster(RowModel):
         self._calibrated = None
         super()._take(trial, labelled)
 
-    def _to_saved(self) -> dict[str, Any]:
-        return self.__dict__ | {"family": pack_family(self.family)}
-
-    def _from_saved(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, family=unpack_family(state["family"]))
+    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+        return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
     @with_shared_keywords
@@ -163,10 +161,7 @@ class CalibratedPairedCluster(RowModel):
         if self._calibrated is None:
             self._calibrated = calibrate(self.trial, self.family)
         options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
-        result = CalibratedResults(self, self._calibrated, options)
-        if pair_weights == "equal":
-            return result._wrapped()
-        return result._wrapped(cautions.calibrated_by_size(result, self._calibrated.fit.means))
+        return CalibratedResults(self, self._calibrated, options)._wrapped()
 
 
 @tagged("CalibratedResults")
@@ -239,6 +234,9 @@ class CalibratedResults(RowResults):
         return Flips.of(
             statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
         )
+
+    def _has_recommended(self) -> bool:
+        return self.pair_weights == "size" and cautions.sizes_differ(self._sets)
 
     def _covariate_gaps(self) -> Floats:
         second = self._calibrated.of_clusters

@@ -11,12 +11,12 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, Method
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.fitting import cautions
 from pairclust.fitting.inference import critical
 from pairclust.fitting.weighting import AVERAGES_OVER, BaselineUse, Estimand, Weighting, weigh
 from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
 from pairclust.report import facts
 from pairclust.report.summary import Report
+from pairclust.results import cautions
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.randomization import Flips
@@ -44,7 +44,7 @@ class PairedClusterIV(RowModel):
         The assignment.
     pairs : array_like, shape (n,)
         The matched set of each row.
-    **keywords
+    learner, **keywords
         Those of `PairedClusterATE.from_formula`.
     """
 
@@ -53,8 +53,16 @@ class PairedClusterIV(RowModel):
 
     @with_shared_keywords
     def __init__(
-        self, endog: Any, exog: Any, instrument: Any, *, pairs: Any, **keywords: Any
+        self,
+        endog: Any,
+        exog: Any,
+        instrument: Any,
+        *,
+        pairs: Any,
+        learner: Any = None,
+        **keywords: Any,
     ) -> None:
+        self.learner = learner
         if instrument is None:
             raise TypeError("instrument is required: the arm that each row was assigned to.")
         trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs), instrument)
@@ -70,6 +78,7 @@ class PairedClusterIV(RowModel):
         *,
         pairs: Any,
         eval_env: Any = None,
+        learner: Any = None,
         **keywords: Any,
     ) -> "PairedClusterIV":
         """Make the model from a formula and a frame.
@@ -78,6 +87,9 @@ class PairedClusterIV(RowModel):
         ----------
         formula : str
             ``"y ~ [took_up ~ assigned] + covariates"``. Take-up has two values, or is a dose.
+        learner : scikit-learn estimator, optional
+            For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
+            others, is one more covariate. Fix its ``random_state`` to repeat a result.
         **keywords
 
         Returns
@@ -86,7 +98,11 @@ class PairedClusterIV(RowModel):
         """
         keys = Keywords.of(keywords, pairs=pairs, subset=subset)
         env = capture(eval_env, 1)
-        return cls._of(inputs.from_formula(formula, data, keys, env, instrumented=True), formula)
+        trial = inputs.from_formula(formula, data, keys, env, instrumented=True)
+        return cls._of(trial, formula, learner=learner)
+
+    def _design_based(self, adjusted: bool = True) -> "PairedClusterIV":
+        return self
 
     @classmethod
     @with_shared_keywords
@@ -140,7 +156,7 @@ class PairedClusterIV(RowModel):
         -------
         IVResults
         """
-        weighting = weigh(self.trial, estimand, method, cov_type, baseline)
+        weighting = weigh(self.trial, estimand, method, cov_type, baseline, self.learner)
         options = {
             "estimand": weighting.estimand,
             "cov_type": cov_type,
@@ -149,7 +165,7 @@ class PairedClusterIV(RowModel):
             "baseline": baseline,
         }
         result = IVResults(self, weighting, options)
-        return result._wrapped(cautions.design_based(result, np.isfinite(result.first_stage_f)))
+        return result._wrapped(cautions.design_based(result))
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -160,7 +176,7 @@ def _take_up(trial: Trial) -> Moments:
 
 def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
     take_up = _take_up(trial)
-    first = weighting.estimate(take_up)
+    first = weighting.of_take_up().estimate(take_up)
     # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
     identical = np.ptp(weighting.sets.difference(take_up.centred)) <= take_up.resolution
     rounding = np.linalg.norm(first.scores) <= take_up.resolution * first.gain
@@ -227,30 +243,28 @@ class IVResults(RowResults):
         self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
 
     def _flips(self) -> Flips:
-        trial = self.model.trial
-        values = self._sign * np.column_stack(
-            [self._weighting.outcome(trial).centred, _take_up(trial).centred]
-        )
-        return Flips(self._weighting.statistic(values, trial.outcome.resolution))
+        return Flips(self._weighting.statistic(self.model.trial, "difference", self._sign))
 
-    def _effect_of_assignment(self, trial: Trial, estimate: Estimate) -> ATEResults:
+    def _has_recommended(self) -> bool:
+        return cautions.differs_from_recommended(self)
+
+    def _effect_of_assignment(
+        self, trial: Trial, weighting: Weighting, estimate: Estimate
+    ) -> ATEResults:
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
-        model = PairedClusterATE._of(replace(trial, names=names, take_up=None))
+        trial = replace(trial, names=names, take_up=None)
+        model = PairedClusterATE._of(trial, learner=self.model.learner)
         model.data.labelled = self.model.data.labelled
         options = {"scale": "difference", "baseline": None} | self._options
-        weighting = self._weighting
-        if trial.outcome is trial.take_up and weighting.baseline == "change":
-            weighting, options["baseline"] = replace(weighting, baseline="none"), "none"
-        result = ATEResults(model, estimate, weighting, options)
-        with silenced():
-            return result._wrapped(cautions.design_based(result, False))
+        if weighting.baseline == "none":
+            options["baseline"] = "none"
+        return ATEResults(model, estimate, weighting, options)._wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
-        return self._effect_of_assignment(
-            self.model.trial, self._weighting.effect(self.model.trial)
-        )
+        trial, weighting = self.model.trial, self._weighting
+        return self._effect_of_assignment(trial, weighting, weighting.effect(trial))
 
     @property
     def first_stage(self) -> ATEResults:
@@ -260,7 +274,8 @@ class IVResults(RowResults):
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))
         on_take_up = replace(trial, names=names, outcome=_take_up(trial), rows=rows)
-        return self._effect_of_assignment(on_take_up, _first_stage(trial, self._weighting))
+        first = _first_stage(trial, self._weighting)
+        return self._effect_of_assignment(on_take_up, self._weighting.of_take_up(), first)
 
     @property
     def compliance(self) -> pd.Series:

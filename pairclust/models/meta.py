@@ -13,15 +13,16 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, warn
-from pairclust.fitting import cautions
+from pairclust.exceptions import DesignError, Note, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
+from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.report import plots
 from pairclust.report.effects import lines_of
 from pairclust.report.forest import Forest, draw
 from pairclust.report.summary import Report, number
-from pairclust.results import compare
+from pairclust.results import cautions, compare
+from pairclust.results.advice import Alternative
 from pairclust.results.base import PairResults
 from pairclust.results.forest import axis_label, pair_lines
 from pairclust.results.meta_analysis import MetaMethod
@@ -70,12 +71,14 @@ class PairedClusterMeta(PairModel):
     # A fit that hands over its pair effects says what they are, and how precise their mean is.
     kind, effect_scale = "given", "difference"
     mean_se: float | None = None
+    # For ratios, the design-based fit that a caution points to.
+    marginal: Alternative | None = None
 
     def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
         read = read_effects(effects, cov, exog)
         self.endog, self.cov, self.labels = read.values, read.cov, read.labels
         self.exog: Floats = np.ones((len(read.values), 1))
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         names = ["effect"]
         if read.regressors:
             design = np.column_stack(list(read.regressors.values()))
@@ -270,7 +273,9 @@ class MetaResults(PairResults):
         shown = np.concatenate([values, -values])
         return PermutationTest(float(values[0]), pvalue, exact, count, 0.0, "two-sided", shown)
 
-    def compare(self, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+    def compare(
+        self, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0, regression: bool = False
+    ) -> pd.DataFrame:
         """Set the plain mean of the effects beside the two-level answers.
 
         Parameters
@@ -281,6 +286,8 @@ class MetaResults(PairResults):
             0.05 gives 95% intervals. That of the mean is normal.
         rng : int or numpy.random.Generator
             The seed of the permutation tests, where there are too many pairs to be exact.
+        regression : bool
+            Add the regression with pair dummies, which needs those rows too.
 
         Returns
         -------
@@ -299,7 +306,14 @@ class MetaResults(PairResults):
         if mixedlm:
             if self.model.trial is None or self.model.effect_scale != "difference":
                 raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
-            rows["mixedlm"] = compare.mixed_row(self.model.trial, alpha)
+            rows["mixedlm"] = mixed_row(self.model.trial, alpha)
+        if check_flag("regression", regression):
+            if self.model.trial is None:
+                raise DesignError("compare(regression=True) needs individual rows.")
+            baseline = "change" if self.model.kind == "change" else None
+            rows = compare.with_verdicts(rows)
+            rows["mean"]["note"] = "holds its level only with many pairs"
+            rows |= regression_rows(self.model.trial, self.model.effect_scale, baseline, alpha)
         return compare.table(rows, self.model.effect_scale)
 
     def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:

@@ -16,10 +16,10 @@ from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
-from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
-from pairclust.fitting import cautions
+from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
 from pairclust.report import facts
 from pairclust.report.summary import Report
+from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
@@ -162,7 +162,7 @@ class PairedClusterTMLE(RowModel):
         return clusters, offset
 
     def _usable(
-        self, side: Regressors, role: str, groups: Bools, use: Bools, notes: list[str]
+        self, side: Regressors, role: str, groups: Bools, use: Bools, notes: list[Note]
     ) -> Regressors:
         """Drop collinear columns with a warning, and refuse more than the pairs can carry."""
         keep = side.independent(groups, use)
@@ -264,7 +264,7 @@ class PairedClusterTMLE(RowModel):
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         clusters, offset = self._clusters(sets)
         outcome, propensity, record = self._side("covariates"), self._side("propensity"), None
-        notes: list[str] = []
+        notes: list[Note] = []
         everyone = np.ones(len(roster), dtype=bool)
         variance = cov_type or ("influence curve" if clusters.observed.all() else "jackknife")
         check_option("cov_type", variance, CovType)
@@ -300,7 +300,7 @@ class PairedClusterTMLE(RowModel):
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
-    ) -> list[str]:
+    ) -> list[Note]:
         """Refuse a separated outcome or propensity model, and warn of chances at their bound."""
         if any(np.isnan(nuisance.values).any() for nuisance in fits):
             raise DesignError(
@@ -348,7 +348,7 @@ class TMLEResults(RowResults):
         estimate: Estimate,
         sets: Sets,
         options: dict[str, Any],
-        notes: list[str],
+        notes: list[Note],
         adjustment: dict[str, list[str]],
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:

@@ -13,19 +13,18 @@ from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.two_stage import residuals
-from pairclust.exceptions import DesignError, counted, noting, warn
-from pairclust.fitting import cautions
+from pairclust.exceptions import DesignError, Note, counted, noting, warn
 from pairclust.fitting.families import (
-    Unsaved,
     describe_family,
-    pack_family,
     read_family,
-    unpack_family,
 )
-from pairclust.fitting.first_stage import FirstStage, check_learner, learn, regress
+from pairclust.fitting.first_stage import FirstStage, learn, regress
+from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.pair_effects import PairEffects
+from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report import facts
+from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
@@ -93,20 +92,11 @@ class PairedClusterTwoStage(RowModel):
         self._stage = None
         super()._take(trial, labelled)
 
+    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+        return PairedClusterATE._of_same_rows(self.trial, adjusted)
+
     def _regression(self) -> str:
-        if self.learner is None:
-            return describe_family(self.family)
-        return (
-            self.learner.name if isinstance(self.learner, Unsaved) else type(self.learner).__name__
-        )
-
-    def _to_saved(self) -> dict[str, Any]:
-        learner = None if self.learner is None else self._regression()
-        return self.__dict__ | {"family": pack_family(self.family), "learner": learner}
-
-    def _from_saved(self, state: dict[str, Any]) -> None:
-        learner = state["learner"] and Unsaved(state["learner"])
-        self.__dict__.update(state, family=unpack_family(state["family"]), learner=learner)
+        return learner_name(self.learner) or describe_family(self.family)
 
     @classmethod
     @with_shared_keywords
@@ -212,7 +202,9 @@ class PairedClusterTwoStage(RowModel):
         )
         options = {"scale": scale, "use_t": use_t}
         result = TwoStageResults(self, estimate, sets, values, options, self._stage.notes + notes)
-        return result._wrapped(cautions.two_stage(result, self._stage.of_clusters))
+        return result._wrapped(
+            cautions.few_events(result) + cautions.imbalanced(result, self._stage.of_clusters)
+        )
 
 
 @tagged("TwoStageResults")
@@ -232,7 +224,7 @@ class TwoStageResults(RowResults):
         sets: Sets,
         values: Floats,
         options: dict[str, Any],
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         super().__init__(model, estimate, sets, np.full(sets.m, 1 / sets.m), options, notes)
         self._values = values

@@ -218,7 +218,7 @@ def baseline_table(
         raise ValueError("on must name at least one variable.")
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
     places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
-    with noting() as notes:
+    with noting() as warned:
         placed = place(Source.of(data), treatment, pairs, clusters, control, weights)
         columns = {name: placed.source.column(name, "in on") for name in names}
         variables = {
@@ -288,6 +288,7 @@ def baseline_table(
         *(f"Std. diff.{a}" for a in against),
         *(f"p{a}" for a in against if tests),
     ]
+    notes: list[str] = list(warned)
     notes.insert(
         0,
         f"Std. diff.: the mean less that of {named[0]}, over the root mean of the two variances."

@@ -129,7 +129,10 @@ def outcomes_table(
         above: list[str] = []
         for (caption, result, lines), key in zip(fits, plain, strict=True):
             analysis = str(caption or _analysis(lines[0], plain.count(key) > 1))
-            differ, caution = interaction(result), any("Caution: " in note for note in result.notes)
+            differ, caution = (
+                interaction(result),
+                any(note.kind == "caution" for note in result.notes),
+            )
             cautioned.append(caution)
             if lines[0].caption:
                 by = {"": "", "arms": ", by arm"}.get(key[1], f", by {said(key[1])}")

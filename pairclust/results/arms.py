@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, about, show, silenced
 from pairclust.report.facts import design_facts
+from pairclust.report.summary import Report
 from pairclust.results.describe import describe
 from pairclust.results.icc import icc
 from pairclust.results.joint import JointResults
@@ -57,7 +58,9 @@ class ArmsResults(JointResults):
                     fit._parts()[0], arm=codes[label], among=among, flips=flips, caption=str(label)
                 )
             )
-            notes += [f"Arm {show(label)}: {note}" for note in fit.notes if note not in trial.notes]
+            notes += [
+                note.about(f"Arm {show(label)}") for note in fit.notes if note not in trial.notes
+            ]
         method = first._method()
         facts = [
             ("Control", f"{trial.names.treatment} = {trial.names.control}"),
@@ -95,11 +98,21 @@ class ArmsResults(JointResults):
         names = self.model.trial.names
         return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
 
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
+        lines = [
+            (label, f"for {arm}, {text}")
+            for arm, fit in self._fits.items()
+            for label, text in fit._recommended_line(alpha)
+        ]
+        return replace(report, wide=report.wide + lines)
+
     def remove_data(self) -> None:
         """Drop the individual rows from this result and from those of its arms."""
         super().remove_data()
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
         for label, fit in self._fits.items():
+            fit.remove_data()
             fit.model = self.model._arms[label]
 
 

@@ -16,7 +16,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust._version import __version__
 from pairclust.estimators.linalg import independent_columns
-from pairclust.exceptions import DesignError, counted, listing
+from pairclust.exceptions import DesignError, Note, counted, listing
 from pairclust.fitting.inference import critical, log_label, no_spread, studentize, tail
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results.model import PairModel, ParameterNames
@@ -54,14 +54,14 @@ class PairResults(LikelihoodModelResults):
         df: float,
         nobs: int,
         use_t: bool,
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         super().__init__(model, params, cov, use_t=check_flag("use_t", use_t))
         self.df_resid = round(df) if abs(df - round(df)) < 1e-9 else df
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
-    def _wrapped(self, cautions: Sequence[str] = ()) -> Any:
+    def _wrapped(self, cautions: Sequence[Note] = ()) -> Any:
         """Finish a result, with the cautions that could be worked out only from the whole."""
         self.notes += tuple(cautions)
         return PairResultsWrapper(self)

@@ -9,8 +9,7 @@ from pairclust._options import check_alpha, check_number, check_option
 from pairclust._typing import Floats
 from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, note, noting, silenced
-from pairclust.fitting.cautions import HOLDS
+from pairclust.exceptions import DesignError, Note, note, noting, silenced
 from pairclust.fitting.weighting import cluster_weights
 from pairclust.report.markup import to_html, wrap
 from pairclust.results.filling import everyone_of, with_means
@@ -42,7 +41,7 @@ class Bounds:
     df: float
     effect_scale: str
     outcome: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return Imbens and Manski's interval for the effect.
@@ -154,7 +153,9 @@ def bounds(self: Any, method: BoundsMethod, limits: tuple[float, float] | None =
         whole = everyone_of(self, "bounds()")
         means = _manski(whole, limits) if method == "manski" else _lee(self, whole)
     # Trimming is of whole arms, which is how Hajek weights them. With no one lost there is none.
-    options = self._options | (HOLDS if method == "lee" and np.any(whole.unseen) else {})
+    options = self._options
+    if method == "lee" and np.any(whole.unseen) and self.method != "aipw":
+        options = options | {"method": "hajek", "cov_type": "jackknife"}
     with silenced():
         fits = [self.model._like(with_means(whole, m)).fit(**options)._results for m in means]
     low, high = sorted(fits, key=lambda fit: fit.params[0])

@@ -1,25 +1,34 @@
 """A fit beside the other ways to pool its pair effects."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pairclust._options import check_flag
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
-from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.fitting.cautions import two_level_bias
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.results.base import PairResults
+from pairclust.results.cautions import two_level_bias
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import Flips, run_test
-from pairclust.trial import Trial
 
 Rows = dict[str, dict[str, Any]]
 
+_TWO_LEVEL = "does not hold its level with few pairs, or where effects and variances are related"
+_VERDICTS = {
+    "mean": "holds its level for the average pair",
+    "mean permutation": "holds its level",
+    "ml": _TWO_LEVEL,
+    "profile": _TWO_LEVEL,
+    "bayes": "does not hold its level where effects and variances are related",
+    "ml permutation": "holds its level",
+    "mixedlm": "may not hold its level with few clusters",
+}
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
 
@@ -80,58 +89,36 @@ def unavailable(error: DesignError) -> Rows:
     return {name: {"note": str(error)} for name in ("ml", "profile", "bayes", "ml permutation")}
 
 
-def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
-    """Fit MixedLM with a random intercept for each cluster, by REML."""
-    from statsmodels.regression.mixed_linear_model import MixedLM
-
-    rows = trial.require_rows("compare(mixedlm=True)")
-    if rows.variance is not None or trial.names.exposure is not None:
-        raise DesignError("compare(mixedlm=True) needs individual rows, not a table or rates.")
-    rows = rows.take(~np.isnan(rows.outcome))
-    if rows.count is not None:
-        rows = rows.take(np.repeat(np.arange(len(rows)), rows.count.astype(int)))
-    x = np.vstack([trial.roster.treated[rows.cluster], rows.matrix(trial.covariates)])
-    centred = x - x.mean(axis=1, keepdims=True)
-    floor = len(rows) * (1e-12 * np.abs(x).max(axis=1)) ** 2
-    exog = np.column_stack(
-        [np.ones(len(rows)), x[independent_columns(centred @ centred.T, floor)].T]
-    )
-    failure, best, highest = "did not converge", None, -np.inf
-    # The default optimizers can stall short of the maximum, and even call that convergence.
-    for method in (None, "powell"):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                fit = MixedLM(rows.outcome, exog, rows.cluster).fit(method=method)
-                found = [fit.params[1], fit.bse[1], *fit.conf_int(alpha)[1], fit.pvalues[1]]
-                usable = fit.converged and np.isfinite([*found, fit.llf]).all()
-        except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
-            failure = f"did not converge ({error})"
-            continue
-        if usable and fit.llf > highest + 1e-6:
-            best, highest = found, fit.llf
-    if best is not None:
-        ignored = "pairs" if trial.names.weights is None else "pairs and weights"
-        row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
-        return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
-    warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
-    return {"note": failure}
-
-
 def table(rows: dict[Any, dict[str, Any]], scale: str) -> pd.DataFrame:
     """Stack rows, with a column of notes if any has one."""
     if scale != "difference":
-        said = {"note": "averages the pairs' log ratios"}
-        rows = {
-            k: (said if np.ravel(k)[-1] in ("mean", "ml", "bayes") else {}) | row
-            for k, row in rows.items()
-        }
+        for key, row in rows.items():
+            if np.ravel(key)[-1] in ("mean", "ml", "bayes") and "pvalue" in row:
+                parts = ["averages the pairs' log ratios", row.get("note")]
+                row["note"] = "; ".join(filter(None, parts))
     values = [[row.get(column, np.nan) for column in _COLUMNS] for row in rows.values()]
     frame = pd.DataFrame(values, index=pd.Index(list(rows)), columns=_COLUMNS, dtype=float)
     if any("note" in row for row in rows.values()):
         frame["note"] = [row.get("note", "") for row in rows.values()]
     frame.columns.name = log_label([scale])
     return frame
+
+
+def with_verdicts(rows: Rows) -> Rows:
+    """Add to each row's note whether it holds its level."""
+    judged = {}
+    for name, row in rows.items():
+        parts = [row.get("note"), _VERDICTS.get(name) if "pvalue" in row else None]
+        judged[name] = row | {"note": "; ".join(filter(None, parts))}
+    return judged
+
+
+def _verdict(result: Any) -> str:
+    if any(note.kind == "caution" for note in result.notes):
+        return "may not hold its level: see the summary's caution"
+    if result._has_recommended():
+        return "may not hold its level where sizes differ, as method='aipw' does"
+    return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 
 def _block(result: Any, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
@@ -146,7 +133,9 @@ def _block(result: Any, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
         return rows | unavailable(error)
 
 
-def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+def compare(
+    self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0, regression: bool = False
+) -> pd.DataFrame:
     """Set this fit beside the plain mean of the pair effects and the two-level answers.
 
     Parameters
@@ -158,6 +147,10 @@ def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0
         0.05 gives 95% intervals.
     rng : int or numpy.random.Generator
         The seed of the permutation tests, where there are too many pairs to be exact.
+    regression : bool
+        Add the regression on the treatment, the same covariates and a dummy for each pair, with
+        statsmodels' errors clustered by cluster and by pair. It is Poisson for a ratio, and
+        logistic for an odds ratio. Each row's note then says whether it holds its level.
 
     Returns
     -------
@@ -187,6 +180,12 @@ def compare(self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0
         blocks[own] = {"design": design} | blocks[own]
     if mixedlm:
         blocks["mixedlm"] = {"mixedlm": mixed_row(self.model.trial, alpha)}
+    if check_flag("regression", regression):
+        if "design" in blocks[own]:
+            design["note"] = _verdict(self)
+        blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
+        baseline = self._options.get("baseline")
+        blocks["regression"] = regression_rows(self.model.trial, self.effect_scale, baseline, alpha)
     return table(
         {
             (kind, name) if len(kinds) > 1 else name: row

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pairclust.fitting.cautions import SKEWED
 from pairclust.report.paragraph import paragraph
 from pairclust.report.summary import degrees
+from pairclust.results.cautions import SKEWED
 
 
 def describe(self: Any) -> str:

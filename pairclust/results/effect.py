@@ -1,6 +1,7 @@
 """The result of one effect fitted to a trial, and where each of its methods lives."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import InferenceWarning, named, warn
+from pairclust.exceptions import InferenceWarning, Note, named, warn
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.pair_effects import PairEffects, pair_effects
 from pairclust.report import facts
 from pairclust.report.arm_counts import both_arms
 from pairclust.report.facts import Method
 from pairclust.report.summary import Report, degrees, number
+from pairclust.results.advice import Alternative, recommended
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
@@ -70,7 +72,7 @@ class RowResults(PairResults):
         sets: Sets,
         weights: Floats,
         options: dict[str, Any],
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         """`options` are the arguments of ``fit``, with which a subgroup is fitted alike."""
         trial = model.trial
@@ -119,6 +121,28 @@ class RowResults(PairResults):
     def _flips(self) -> Flips | None:
         """Return what a randomization test needs, if the model has one."""
         return None
+
+    def _has_recommended(self) -> bool:
+        """Tell whether the summary shows the recommended interval beside this one."""
+        return False
+
+    @cached_property
+    def _recommended(self) -> Alternative:
+        return recommended(self.model, self._options)
+
+    def _recommended_line(self, alpha: float) -> list[tuple[str, str]]:
+        if not self._has_recommended() or np.isnan(self._recommended.estimate):
+            return []
+        return [("Recommended", f"{self._recommended.call} gives {self._recommended.found(alpha)}")]
+
+    def remove_data(self) -> None:
+        """Drop the individual rows from this result, and keep the table of clusters.
+
+        The model that it was fitted from, and other results of that model, keep theirs.
+        """
+        # The line may need the rows, so it is worked out while they are here.
+        self._recommended_line(0.05)
+        super().remove_data()
 
     def _covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
@@ -184,6 +208,7 @@ class RowResults(PairResults):
                 ("By arm", facts.by_arm(trial)),
                 ("Arm means", method.means),
                 *facts.design_facts(trial),
+                *self._recommended_line(alpha),
             ],
             tables=self._effect_tables(alpha),
             notes=method.notes + attrition_notes(trial),

@@ -11,7 +11,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
-from pairclust.exceptions import DesignError, listing, named
+from pairclust.exceptions import DesignError, Note, listing, named
 from pairclust.report.summary import Facts, Report
 from pairclust.results import forest, max_t, simultaneous
 from pairclust.results.base import PairResults
@@ -41,7 +41,7 @@ class JointResults(PairResults):
         self,
         parts: list[Part],
         use_t: bool,
-        notes: list[str],
+        notes: list[Note],
         title: str,
         facts: Facts,
         nobs: int | None = None,
@@ -160,7 +160,7 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     if not isinstance(results, Mapping) or not results:
         raise TypeError("joint takes a dict of fitted results, such as {'income': res1, ...}.")
     parts: list[Part] = []
-    notes: list[str] = []
+    notes: list[Note] = []
     facts: Facts = []
     for key, result in results.items():
         if not hasattr(result, "_parts"):
@@ -182,7 +182,7 @@ def joint(results: Mapping[str, Any]) -> JointResults:
             )
             for p in own
         ]
-        notes += [f"{name}: {note}" for note in result.notes]
+        notes += [note.about(name) for note in result.notes]
         facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")

@@ -7,10 +7,11 @@ import pandas as pd
 from pairclust._options import check_option
 from pairclust.columns.formula import capture
 from pairclust.exceptions import note, noting, silenced
-from pairclust.fitting.cautions import dependence_r2
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
+from pairclust.results.advice import recommended
+from pairclust.results.cautions import dependence_r2
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
@@ -93,6 +94,8 @@ def meta_analysis(
             exog = pd.DataFrame(design, pair_index(trial), names)
     model = two_level_model(self, effects, covariance, exog)
     model.notes += notes
+    if self.effect_scale != "difference":
+        model.marginal = recommended(self.model, self._options)
     return model.fit(method, knapp_hartung)
 
 

@@ -11,6 +11,8 @@ from statsmodels.base.model import Model
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import about, show
+from pairclust.fitting.families import Unsaved, pack_family, unpack_family
+from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.trial import Trial
 from pairclust.trial.assemble import against_control
 from pairclust.trial.rounds import with_baseline_covariate
@@ -99,15 +101,27 @@ class RowModel(PairModel):
     _keeps_lone_clusters = False
     # With several arms, the model of each against the control.
     _arms: dict[Any, Any] | None = None
+    family: Any = None
+    learner: Any = None
+
+    def _to_saved(self) -> dict[str, Any]:
+        code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
+        return self.__dict__ | code
+
+    def _from_saved(self, state: dict[str, Any]) -> None:
+        learner = Unsaved(state["learner"]) if state.get("learner") else None
+        self.__dict__.update(state, family=unpack_family(state.get("family")), learner=learner)
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
         if trial.incomplete == "keep" and not self._keeps_lone_clusters:
             raise ValueError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
-                "incomplete='keep'. PairedClusterATE with method='hajek' can, and "
+                "incomplete='keep'. PairedClusterATE with method='aipw' can, and "
                 "PairedClusterTMLE keeps a cluster that has rows but no outcome."
             )
+        if self.learner is not None and not isinstance(self.learner, Unsaved):
+            check_learner(self.learner)
         if self._baseline_role is not None:
             trial = with_baseline_covariate(trial, self._baseline_role)
         self.trial, self._arms = trial.with_means() if self._on_cluster_means else trial, None
@@ -144,6 +158,10 @@ class RowModel(PairModel):
         model = copy.copy(self)
         model._take(trial)
         return model
+
+    def _design_based(self, adjusted: bool = True) -> "RowModel":
+        """Return the model of the same rows whose ``fit`` takes ``method="aipw"``."""
+        raise NotImplementedError
 
     @property
     def endog(self) -> Floats | None:

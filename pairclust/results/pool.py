@@ -88,12 +88,12 @@ class PooledResults(PairResults):
             _averaged([fit._parts() for fit in fits]) if hasattr(first, "_parts") else []
         )
         notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
-        if cautioned := sum(
-            any(n.startswith("Caution") and n not in notes for n in f.notes) for f in fits
-        ):
-            notes.append(
-                f"Caution: {cautioned} of the fits have a caution about coverage; see their notes."
-            )
+        cautions = [
+            [n for n in fit.notes if n.kind == "caution" and n not in notes] for fit in fits
+        ]
+        if cautioned := sum(map(bool, cautions)):
+            text = f"Caution: {cautioned} of the fits have a caution about coverage. One is this"
+            notes.append(next(filter(None, cautions))[0].about(text))
         if not np.ptp(draws, axis=0).any():
             notes.append(
                 warn("The fits are identical. Check that each is of its own imputed frame.")

@@ -11,7 +11,7 @@ from scipy import optimize
 from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
-from pairclust.exceptions import counted, note, noting, silenced, warn
+from pairclust.exceptions import Note, counted, note, noting, silenced, warn
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
 from pairclust.report.markup import to_html, wrap
@@ -90,7 +90,7 @@ class TippingPoint:
     _degrees: DegreesOfFreedom
     _use_t: bool
     _trial: Trial
-    _notes: tuple[str, ...]
+    _notes: tuple[Note, ...]
 
     def estimate(self, treated: Any = 0, control: Any = 0) -> Any:
         """Return the estimate under some shifts, which may be arrays."""

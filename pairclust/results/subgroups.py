@@ -29,6 +29,9 @@ def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -
         rounds, each is set against the whole baseline.
     """
     trial, parts, nobs = self.model.trial, [], 0
+    if self._options.get("method") == "aipw":
+        # Whole arms are compared, so a cluster needs no partner in its subgroup.
+        trial = replace(trial, incomplete="keep")
     with noting() as notes:
         name, trials = split(trial, by, population, data, self._by_population)
     for level, place, subgroup in trials:
@@ -48,7 +51,7 @@ def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -
                 )
             )
         nobs += fit.nobs
-        notes += [f"Subgroup {label}: {note}" for note in fit.notes]
+        notes += [note.about(f"Subgroup {label}") for note in fit.notes]
     facts = [("Subgroups", name), ("Each fit", self._headline())]
     parts.sort(key=lambda part: part.arm)
     notes = [*trial.notes, *notes]

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._tags import TAGGED
+from pairclust.exceptions import Note
 
 _DOCUMENT = "result.json"
 
@@ -36,6 +37,7 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
 
 # For containers and the labels of an index: the type, its parts, and the way back from them.
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
+    "note": (Note, lambda v: [str(v), v.kind, v.alternative], Note),
     "float": (float, lambda v: [str(v)], float),
     "tuple": (tuple, list, lambda *items: items),
     "dict": (dict, lambda v: [list(item) for item in v.items()], lambda *items: dict(items)),
@@ -60,9 +62,17 @@ def object_array(items: list[Any]) -> Any:
     return np.fromiter(items, dtype=object, count=len(items))
 
 
+def _as_note(text: str) -> Note:
+    if isinstance(text, Note):
+        return text
+    return Note(text, "caution" if "Caution: " in text else "remark")
+
+
 def build(tag: str, state: dict[str, Any]) -> Any:
     """Make an object of ours from its saved attributes."""
     cls = TAGGED[tag]
+    if "notes" in state:
+        state["notes"] = type(state["notes"])(map(_as_note, state["notes"]))
     if dataclasses.is_dataclass(cls) and not hasattr(cls, "_from_saved"):
         return TAGGED[tag](**state)
     made = object.__new__(TAGGED[tag])
@@ -80,7 +90,7 @@ class _Writer:
     def node(self, value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
             value = value.item()
-        if value is None or isinstance(value, str | int):
+        if value is None or (isinstance(value, str | int) and not isinstance(value, Note)):
             return value
         if isinstance(value, float) and math.isfinite(value):
             return value

@@ -15,8 +15,8 @@ from pairclust._tags import tagged
 from pairclust.saving import encoding, format_1
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
-FORMAT_VERSION = 2
-_DECODERS = {1: format_1.decode, 2: encoding.decode}
+FORMAT_VERSION = 3
+_DECODERS = {1: format_1.decode, 2: encoding.decode, 3: encoding.decode}
 PROTOCOL = 4
 
 

@@ -41,7 +41,9 @@ def _baseline(rows: Rows, n_clusters: int) -> Baseline:
     return Baseline(rows, count, moments(rows, rows.outcome, count, size))
 
 
-def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bools:
+def analysable(
+    names: Names, enrolment: Enrolment, incomplete: Incomplete, remedy: str = ""
+) -> Bools:
     """Mark the usable clusters whose set still has both arms, and report what is lost."""
     roster, usable = enrolment.roster, enrolment.usable
     complete = roster.by_arm(usable).min(axis=1) > 0
@@ -56,7 +58,9 @@ def analysable(names: Names, enrolment: Enrolment, incomplete: Incomplete) -> Bo
             f"In {named('pair', roster.pair_labels[~complete])} of {names.pairs!r}, an arm has no "
             "cluster with usable rows."
         )
-        losses[problem] = f"Dropped {counted((~complete).sum(), 'pair')}, partners included."
+        losses[problem] = (
+            f"Dropped {counted((~complete).sum(), 'pair')}, partners included.{remedy}"
+        )
         if incomplete == "keep":
             losses[problem] = "Any partner stays in the mean of its arm."
     if shrunk.any():
@@ -85,6 +89,7 @@ def assemble(
     incomplete: Incomplete,
     unobserved: Unobserved,
     before: Rows | None = None,
+    remedy: str = "",
 ) -> Trial:
     """Drop the pairs that lost a cluster, and reduce the usable `rows` to clusters.
 
@@ -103,7 +108,7 @@ def assemble(
         usable = rows.people(len(roster)) > 0
 
     enrolment = replace(enrolment, measured=measured, usable=usable)
-    analysed = analysable(names, enrolment, incomplete)
+    analysed = analysable(names, enrolment, incomplete, remedy)
     enrolment = replace(enrolment, analysed=analysed)
     roster, rows = roster.take(analysed), rows.of_clusters(analysed)
     count, known = measured[analysed].astype(float), with_outcome(rows)
@@ -141,7 +146,7 @@ def against_control(trial: Trial, code: int) -> Trial:
     label, parameter = trial.names.arms[code - 1]
     names = replace(trial.names, treated=label, parameter=parameter, arms=())
     whole = trial.require_enrolment("Several arms")
-    enrolment, theirs = whole.of_arm(code)
+    enrolment, theirs = whole.of_arm(code, trial.incomplete == "keep")
     with noting() as notes:
         enrolment = replace(enrolment, analysed=analysable(names, enrolment, trial.incomplete))
     theirs[theirs] = enrolment.analysed

@@ -66,10 +66,12 @@ class Enrolment:
         placed = {reason: round(lost[0].sum()) for reason, lost in self.losses.items()}
         return self.unplaced | {reason: n for reason, n in placed.items() if n}
 
-    def of_arm(self, code: int) -> tuple["Enrolment", Bools]:
+    def of_arm(self, code: int, every_control: bool) -> tuple["Enrolment", Bools]:
         """Keep one arm and the control, in the sets that have that arm; mark their clusters."""
         arms, pair = self.roster.arms, self.roster.pair
-        keep = np.isin(arms, (0, code)) & (np.bincount(pair, arms == code) > 0)[pair]
+        keep = np.isin(arms, (0, code))
+        if not every_control:
+            keep &= (np.bincount(pair, arms == code) > 0)[pair]
         arrays: dict[str, Any] = {
             n: v[..., keep] for n, v in vars(self).items() if isinstance(v, np.ndarray)
         }

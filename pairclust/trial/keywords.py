@@ -12,6 +12,7 @@ from pairclust._options import check_option
 F = TypeVar("F", bound=Callable[..., Any])
 
 Missing = Literal["drop", "raise"]
+MissingCovariates = Literal["drop", "indicator"]
 Incomplete = Literal["drop", "raise", "keep"]
 # Which rows without an outcome stay: none, all, or those of clusters that have no outcome.
 Unobserved = Literal["none", "rows", "clusters"]
@@ -46,7 +47,7 @@ class Keywords:
     incomplete: Incomplete = _shared(
         '{"drop", "raise", "keep"}',
         "What to do with a pair that lost a cluster. Dropping it warns. PairedClusterATE and "
-        "PairedClusterIV can keep its partner, for method='hajek'.",
+        "PairedClusterIV can keep its partner, for method='aipw' or 'hajek'.",
         "drop",
     )
     trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
@@ -55,6 +56,12 @@ class Keywords:
     time: Any = _shared("column, optional", "The round of the row, in long data.")
     before: Any = _shared(
         "label or list, optional", "The rounds of `time` that came before treatment."
+    )
+    missing_covariates: MissingCovariates = _shared(
+        '{"drop", "indicator"}',
+        "With 'indicator', a row that lacks a covariate stays in, and a further covariate marks "
+        "the gap. That is valid where the gap arose before treatment.",
+        "drop",
     )
     unobserved: Unobserved = "none"
     # Whether to reduce the rows without an outcome too, for bounds and shifts.
@@ -66,6 +73,7 @@ class Keywords:
     def __post_init__(self) -> None:
         check_option("missing", self.missing, Missing)
         check_option("incomplete", self.incomplete, Incomplete)
+        check_option("missing_covariates", self.missing_covariates, MissingCovariates)
         if self.pairs is None:
             raise TypeError("pairs is required: the column that gives each row's matched set.")
         if self.clusters is not None and self.groups is not None:

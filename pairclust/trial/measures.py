@@ -10,7 +10,7 @@ from pairclust.columns.covariates import read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, listing, warn
+from pairclust.exceptions import DesignError, counted, listing, note, warn
 from pairclust.trial.arms import read_take_up
 from pairclust.trial.formula import Formula
 from pairclust.trial.keywords import Keywords
@@ -19,6 +19,7 @@ from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import comparable
 from pairclust.trial.trial import Names
 
+_FEW_PERCENT = 0.03
 _TIME = re.compile(r"year|yrs|month|week|day|time|expos|follow|(^|[\W_])(py|pyar|pt|fu)($|[\W_])")
 _TWO_ON_THE_LEFT = (
     "'a + b ~' means events and failures. For a sum write I(a + b), and for two outcomes use "
@@ -150,6 +151,14 @@ def _with_amounts(
     return rows, replace(names, trials=trials_name)
 
 
+def _note_lost_to_covariates(before: int, after: int) -> None:
+    if after < (1 - _FEW_PERCENT) * before:
+        note(
+            f"Missing covariates cost {before - after:,} of {counted(before, 'row')} "
+            f"({1 - after / before:.1%}). missing_covariates='indicator' keeps them."
+        )
+
+
 def read_measures(
     source: Source,
     cluster: Ints,
@@ -178,8 +187,11 @@ def read_measures(
     if keys.unobserved == "none":
         left_out.lacking(formula.outcome, unseen)
     variables = {name: read_variable(factors[name]) for name in covariates}
-    for name, variable in variables.items():
-        left_out.lacking(name, needed(variable.missing))
+    if variables and keys.missing_covariates == "drop":
+        usable = int(needed(left_out.keep).sum())
+        for name, variable in variables.items():
+            left_out.lacking(name, needed(variable.missing))
+        _note_lost_to_covariates(usable, int(needed(left_out.keep).sum()))
 
     take_up = None
     if formula.take_up is not None:

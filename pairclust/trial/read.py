@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools
-from pairclust.columns.covariates import Column, code_terms
 from pairclust.columns.factor import Factor
-from pairclust.columns.formula import Term
 from pairclust.columns.labels import identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
 from pairclust.trial.assemble import assemble
+from pairclust.trial.covariates import Sides
 from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.everyone import everyone, response, with_respondents_only
 from pairclust.trial.formula import Formula
@@ -46,10 +45,8 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
     return lost
 
 
-def _right_sides(
-    formula: Formula, factors: dict[str, Factor], allocation: Allocation
-) -> tuple[dict[str, tuple[Term, ...]], str | None]:
-    """Return each right-hand side without the treatment, and its name in the censoring model."""
+def _right_sides(formula: Formula, factors: dict[str, Factor], allocation: Allocation) -> Sides:
+    """Return each right-hand side without the treatment."""
     sides = {"covariates": formula.terms, **formula.extra}
     treatment, arm = allocation.factor, None
     for role, terms in sides.items():
@@ -72,7 +69,8 @@ def _right_sides(
             sides[role] = without_treatment(sides[role], factors, factors[formula.take_up])
     if any(formula.outcome in term for terms in sides.values() for term in terms):
         raise DesignError(f"The outcome {formula.outcome!r} is on both sides of the formula.")
-    return sides, arm
+    contrasts = {name: f.contrast for name, f in factors.items() if f.contrast is not None}
+    return Sides(sides, contrasts, arm)
 
 
 def read_trial(
@@ -165,7 +163,7 @@ def _read(
         chosen = named
     cells, lost_before = nest(pairs, clusters), _lost_before(whole, source, keys)
     allocation = allocate(chosen, keys.control, formula.terms, factors, cells, lost_before)
-    sides, arm = _right_sides(formula, factors, allocation)
+    sides = _right_sides(formula, factors, allocation)
 
     left_out = LeftOut(source, keys.missing)
     left_out.lacking(pairs.name, pairs.codes < 0, "pair")
@@ -198,9 +196,7 @@ def _read(
         before,
         left_out.reasons,
     )
-    wanted = list(
-        dict.fromkeys(n for terms in sides.values() for t in terms for n in t if n != arm)
-    )
+    wanted = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
     treated = allocation.arms.codes != 0
     rows, names = read_measures(
         source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
@@ -211,25 +207,18 @@ def _read(
         warn(doubt)
     if allocation.note:
         note(allocation.note)
-    trial = _with_columns(trial, sides, factors, arm)
+    trial = _with_columns(trial, sides, keys)
     warn_of_hidden_arms(trial)
     if trial.everyone is not None:
         trial = replace(
             trial,
-            everyone=with_respondents_only(_with_columns(trial.everyone, sides, factors, arm)),
+            everyone=with_respondents_only(_with_columns(trial.everyone, sides, keys)),
         )
     return trial
 
 
-def _with_columns(
-    trial: Trial, sides: dict[str, tuple[Term, ...]], factors: dict[str, Factor], arm: str | None
-) -> Trial:
+def _with_columns(trial: Trial, sides: Sides, keys: Keywords) -> Trial:
     """Code the covariates last, so that levels seen only in dropped rows make no column."""
     rows = trial.require_rows("Coding covariates")
-    variables = {name: variable.used() for name, variable in rows.variables.items()}
-    contrasts = {n: factors[n].contrast for n in variables if factors[n].contrast is not None}
-    columns: dict[str, tuple[Column, ...]] = {
-        role: code_terms(terms, variables, contrasts, arm=arm if role == "censoring" else None)
-        for role, terms in sides.items()
-    }
-    return replace(trial, rows=replace(rows, variables=variables), columns=columns)
+    rows, columns = sides.coded(rows, keys.missing_covariates == "indicator")
+    return replace(trial, rows=rows, columns=columns)

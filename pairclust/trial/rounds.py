@@ -1,13 +1,13 @@
 """Rounds before and after treatment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._typing import Bools
-from pairclust.columns.covariates import Column, Variable
+from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
@@ -72,8 +72,5 @@ def with_baseline_covariate(trial: Trial, role: str) -> Trial:
     """Add the baseline mean to a right-hand side, as a covariate of the cluster."""
     if trial.baseline is None or trial.rows is None or trial.rows.only is not None:
         return trial
-    name, rows = baseline_name(trial), trial.rows
-    variables = rows.variables | {name: Variable(name, baseline_of(trial).mean[rows.cluster])}
-    others = tuple(column for column in trial.columns.get(role, ()) if column.name != name)
-    columns = trial.columns | {role: (*others, Column(name, name, ((name, 0),)))}
-    return replace(trial, rows=replace(rows, variables=variables), columns=columns, means={})
+    means = baseline_of(trial).mean[trial.rows.cluster]
+    return trial.with_covariates([Variable(baseline_name(trial), means)], role)

@@ -109,6 +109,11 @@ class Rows:
         """Count the people of each cluster."""
         return np.bincount(self.cluster, self.count, n_clusters)
 
+    def order(self, n_clusters: int) -> Ints:
+        """Return the places of the rows, sorted by cluster."""
+        # Narrow integers get NumPy's radix sort.
+        return np.argsort(self.cluster.astype(np.min_scalar_type(n_clusters)), kind="stable")
+
     def matrix(self, columns: tuple[Column, ...]) -> Floats:
         """Build a design matrix with one row for each column, the layout that is fast to scan."""
         matrix = np.empty((len(columns), len(self)))

@@ -20,6 +20,7 @@ from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
 
 MAX_SUBGROUPS = 50
+_KEPT = " The subgroups of fit(method='aipw'), on PairedClusterATE or IV, keep such partners."
 
 
 _TOO_MANY = (
@@ -37,7 +38,9 @@ def _restrict(trial: Trial, rows: Rows, before: Rows | None) -> Trial:
         rows.of_clusters(present),
         None if before is None else before.of_clusters(present),
     )
-    subgroup = assemble(trial.names, enrolment, rows, trial.incomplete, trial.unobserved, before)
+    subgroup = assemble(
+        trial.names, enrolment, rows, trial.incomplete, trial.unobserved, before, _KEPT
+    )
     return replace(subgroup, columns=trial.columns)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
-from pairclust.columns.covariates import Column
-from pairclust.exceptions import DesignError
+from pairclust.columns.covariates import Column, Variable
+from pairclust.exceptions import DesignError, Note
 from pairclust.trial.enrolment import Enrolment, Flow
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
@@ -100,7 +100,7 @@ class Trial:
     columns: dict[str, tuple[Column, ...]]
     rows: Rows | None
     flow: Flow
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     incomplete: Incomplete
     unobserved: Unobserved
     means: dict[str, Floats] = field(default_factory=dict)
@@ -182,6 +182,14 @@ class Trial:
             role: rows.column_means(columns, len(self.roster)) for role, columns in sides.items()
         }
         return replace(self, means=means)
+
+    def with_covariates(self, variables: list[Variable], role: str = "covariates") -> "Trial":
+        """Add numbers of the rows to a right-hand side, in place of any of the same name."""
+        rows, added = self.require_rows("Adding a covariate"), {v.name: v for v in variables}
+        others = [column for column in self.columns.get(role, ()) if column.name not in added]
+        columns = self.columns | {role: (*others, *map(Column.of, added))}
+        rows = replace(rows, variables=rows.variables | added)
+        return replace(self, rows=rows, columns=columns, means={})
 
 
 def constant_within(values: Array, group: Ints, n_groups: int) -> tuple[Array, Bools]:

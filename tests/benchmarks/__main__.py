@@ -106,6 +106,16 @@ def large_trial():
     )
 
 
+def adjusted(data):
+    formula = f"y ~ treat + {COVARIATES}"
+    fixest = lambda: pf.feols(f"{formula} | pair", data, vcov={"CRV1": "cluster"})  # noqa: E731
+    yield (
+        f"AIPW, {len(data):,} rows, 10 covariates, whole jackknife",
+        ate(data, formula, method="aipw"),
+        [("one pyfixest fit", fixest, 3), ("our calibrated fit", calibrated(data, formula), None)],
+    )
+
+
 def contests():
     """Yield the work, our call, and each peer with the speed-up aimed for."""
     small, large = trial(32_000, 50), trial(1_000_000, 500)
@@ -145,6 +155,8 @@ def contests():
         calibrated(wide, f"y ~ treat + {COVARIATES}"),
         [("one pyfixest fit", lambda: pf.feols(f"y ~ {COVARIATES} | cluster", wide), 2)],
     )
+    yield from adjusted(trial(300_000, 300, 10))
+    yield from adjusted(wide)
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()
     glm = lambda: smf.glm(f"event ~ C(cluster) + {COVARIATES}", binary, family=family).fit()  # noqa: E731
     yield (
@@ -215,6 +227,10 @@ def growth():
     data = trial(10**6, 50_000, 2).drop(columns="event")
     yield "ATE, 50,000 pairs, 2 covariates, CR2", data, ate(data, "y ~ treat + x0 + x1")
     yield "Calibrated, 50,000 pairs, 2 covariates", data, calibrated(data, "y ~ treat + x0 + x1")
+    for n_rows, n_pairs in ((300_000, 500), (3 * 10**6, 500), (10**6, 5_000), (10**6, 50_000)):
+        data = trial(n_rows, n_pairs, 10).drop(columns="event")
+        work = ate(data, f"y ~ treat + {COVARIATES}", method="aipw")
+        yield f"AIPW, {n_pairs:,} pairs, 10 covariates", data, work
     data = trial(5 * 10**6, 500)
     data["g"] = np.random.default_rng(1).integers(10, size=len(data))
     yield "ATE, 500 pairs, `C(g)` with 10 levels", data, ate(data, "y ~ treat + C(g)")

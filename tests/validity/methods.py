@@ -13,17 +13,18 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
-from pairclust.fitting.cautions import HOLDS, MARK
 
 NAN = np.nan
+HOLDS = {"method": "aipw"}
 DESIGN = {"pairs": "pair", "clusters": "cluster"}
 
 
 def measured(result, truth, **interval):
     raw = result._results
-    cautioned = any(note.startswith(MARK) for note in raw.notes)
+    cautioned = any(note.kind == "caution" for note in raw.notes)
     pvalue = raw.profile_pvalues[0] if interval else raw.pvalues[0]
     return raw.params[0], *raw.conf_int(**interval)[0], pvalue, truth, cautioned
 
@@ -74,6 +75,30 @@ def people(data, truth, cell, rng):
         yield "Recommended, ratio", lambda: measured(plain().fit(scale="ratio", **HOLDS), ratio)
         both = HOLDS | {"scale": "ratio"}
         yield "Recommended + x, ratio", lambda: measured(adjusted().fit(**both), ratio)
+
+
+def adjusted(data, truth, cell, rng):
+    """The recommended call with covariates of the person, of the cluster and of pure noise."""
+    noise = {f"z{j}": rng.normal(size=len(data)) for j in range(10)}
+    data, unit = data.assign(**noise), truth["UATE"]
+    options, kind, start = HOLDS, pc.PairedClusterATE, "y ~ treat"
+    if cell.outcome == "binary":
+        options, unit = HOLDS | {"scale": "ratio"}, ratio_truth(unit, cell)
+    if cell.case == "strong":
+        kind, start, unit = pc.PairedClusterIV, "y ~ [took_up ~ treat]", truth["CACE"]
+    sides = {"crude": "", "x": " + x", "x, wealth": " + x + wealth"}
+    sides["x, wealth, 10 of noise"] = " + ".join(["", "x", "wealth", *noise])
+    if cell.case == "learner":
+        tree = DecisionTreeRegressor(max_depth=3, min_samples_leaf=20, random_state=0)
+        learning = model(kind, f"{start} + x + z0", data, learner=tree)
+        yield "x, noise, a tree", lambda: measured(learning().fit(**options), unit)
+        sides = {"crude": ""}
+    for name, side in sides.items():
+        made = model(kind, start + side, data)
+        yield name, lambda made=made: measured(made().fit(**options), unit)
+        if name == "x, wealth":
+            hajek = options | {"method": "hajek"}
+            yield "Hajek: x, wealth", lambda m=made, o=hajek: measured(m().fit(**o), unit)
 
 
 def steep(data, truth, cell, rng):
@@ -261,12 +286,15 @@ def peers(data, truth, cell, rng):
     yield "MixedLM, pair dummies", lambda: peer(smf.mixedlm(dummies, data, groups="cluster").fit())
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": data["cluster"]}}
     yield "OLS, pair dummies, cluster errors", lambda: peer(smf.ols(dummies, data).fit(**errors))
+    by_pair = errors | {"cov_kwds": {"groups": data["pair"]}}
+    yield "OLS, pair dummies, pair errors", lambda: peer(smf.ols(dummies, data).fit(**by_pair))
 
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         people,
+        adjusted,
         steep,
         large,
         clusters,

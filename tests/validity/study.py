@@ -81,6 +81,19 @@ def cells():
     for pairs, layout, outcome in product(PAIRS, layouts, list(OUTCOMES)[:3]):
         if outcome == "continuous" or pairs in (10, 50) or (pairs, layout[1:]) == (150, hard[1:]):
             yield Cell("people", pairs, *layout, outcome)
+    adjusting = [
+        ("equal", 0.8, "constant"),
+        ("unequal", 0.8, "growing"),
+        ("very unequal", 0.8, "growing"),
+        ("unequal", 0.0, "steep"),
+    ]
+    for pairs, layout in product((5, 10, 25, 50), adjusting):
+        yield Cell("adjusted", pairs, *layout)
+    for pairs, layout in product((5, 10, 50), adjusting[:2]):
+        yield Cell("adjusted", pairs, *layout, "binary")
+        yield Cell("adjusted", pairs, *layout, case="strong")
+    for pairs in (5, 10, 25):
+        yield Cell("adjusted", pairs, *adjusting[1], case="learner")
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):

@@ -1,0 +1,91 @@
+"""Least squares on the rows with an intercept for each set, and its refits without each set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust._typing import Floats
+from pairclust.estimators.linalg import COLLINEAR, solve_dropping
+from pairclust.estimators.sets import Sets
+
+
+def about_set_means(sets: Sets, values: Floats) -> Floats:
+    """Measure columns of cluster values from the weighted mean of their set."""
+    share = sets.weight / sets.total(sets.weight)[sets.pair]
+    return values - sets.total(values * share[:, None])[sets.pair]
+
+
+def between_clusters(sets: Sets, values: Floats) -> Floats:
+    """Return each set's weighted cross-products of cluster values, about the set's mean."""
+    gaps = about_set_means(sets, values) * np.sqrt(sets.weight)[:, None]
+    sizes = np.bincount(sets.pair)
+    place = np.arange(len(gaps)) - (np.cumsum(sizes) - sizes)[sets.pair]
+    by_set = np.zeros((sets.m, sizes.max(), values.shape[1]))
+    by_set[sets.pair, place] = gaps
+    return by_set.transpose(0, 2, 1) @ by_set
+
+
+def solve_without_each(products: Floats, n_regressors: int) -> Floats:
+    """Solve the normal equations of the whole trial, and then without each set.
+
+    Parameters
+    ----------
+    products : ndarray, shape (m, k, k)
+        Each set's cross-products. The first `n_regressors` columns are independent in the whole
+        trial, and the others are responses.
+
+    Returns
+    -------
+    ndarray, shape (1 + m, n_regressors, responses)
+        A slope that only the omitted set identifies is zero.
+    """
+    p, total = n_regressors, products.sum(axis=0)
+    scale = np.append(np.sqrt(np.diag(total)[:p]), np.ones(len(total) - p))
+    systems = np.concatenate([total[None, :p], total[:p] - products[:, :p]])
+    systems /= np.outer(scale[:p], scale)
+    grams, rights = systems[:, :, :p], systems[:, :, p:]
+    # The ridge lets a singular system be factored, and its small pivot then gives it away.
+    pivots = np.linalg.cholesky(grams + COLLINEAR * np.eye(p)).diagonal(axis1=1, axis2=2) ** 2
+    regular = pivots.min(axis=1) > 1e-6
+    slopes = np.empty(rights.shape)
+    slopes[regular] = np.linalg.solve(grams[regular], rights[regular])
+    for k in np.flatnonzero(~regular):
+        slopes[k] = solve_dropping(grams[k], rights[k], COLLINEAR)
+    return slopes / scale[:p, None]
+
+
+def solve_scaled(gram: Floats, right: Floats) -> Floats:
+    """Solve normal equations of full rank, whatever the units of their columns."""
+    scale = np.sqrt(np.diag(gram))[:, None]
+    return np.linalg.solve(gram / (scale * scale.T), right / scale) / scale
+
+
+@tagged("RowSlopes")
+@dataclass(frozen=True)
+class RowSlopes:
+    """What the rows say about the slopes of one response on the covariates.
+
+    Attributes
+    ----------
+    slopes : ndarray, shape (1 + m, p)
+        With the treatment in the regression: in the whole trial, and then without each set.
+    gram : ndarray, shape (p, p)
+        The covariates' cross-products about the means of their sets.
+    inside : ndarray, shape (p, 2)
+        Their cross-products with the response inside the control and the treated clusters.
+    """
+
+    slopes: Floats
+    gram: Floats
+    inside: Floats
+
+    def residuals(self, sets: Sets, covariates: Floats, values: Floats, inside: Floats) -> Floats:
+        """Return cluster means of residuals on the covariates and the sets, without the treatment.
+
+        `values` are the cluster means of some columns, and `inside` their cross-products with the
+        covariates inside clusters.
+        """
+        gaps = about_set_means(sets, covariates)
+        between = (gaps.T * sets.weight) @ about_set_means(sets, values)
+        return values - gaps @ solve_scaled(self.gram, inside + between)

@@ -1,0 +1,96 @@
+"""Predict each row's outcome with a scikit-learn estimator that has not seen its set."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import require
+from pairclust._progress import with_progress
+from pairclust._typing import Floats
+from pairclust.columns.covariates import Variable
+from pairclust.exceptions import DesignError, note, noting
+from pairclust.fitting.families import Unsaved
+from pairclust.trial import Trial
+
+_SINGLE_FOLDS, _FOLDS = 20, 10
+PREDICTION = "the learner's prediction"
+
+
+def check_learner(learner: Any) -> None:
+    """Refuse anything but a scikit-learn estimator."""
+    if isinstance(learner, Unsaved):
+        raise learner.needed("learner")
+    require("sklearn", "learn")
+    if isinstance(learner, type) or not all(hasattr(learner, n) for n in ("fit", "get_params")):
+        raise TypeError(
+            "learner must be a scikit-learn estimator, such as RandomForestRegressor(); got "
+            f"{learner!r}."
+        )
+
+
+def learner_name(learner: Any) -> str:
+    """Name a learner, also one that was loaded from a file; empty if there is none."""
+    if learner is None:
+        return ""
+    return learner.name if isinstance(learner, Unsaved) else type(learner).__name__
+
+
+def cross_fit(trial: Trial, learner: Any) -> Floats:
+    """Predict the rows of each set with a clone of the learner that was fitted to the others.
+
+    A row that stands for several people is repeated, since a learner may count rows, as a tree
+    does for the size of its leaves. What is left of the weights is scaled to a mean of 1.
+    """
+    check_learner(learner)
+    base, validation = (require(f"sklearn.{n}", "learn") for n in ("base", "utils.validation"))
+    rows, roster = trial.require_rows("A learner"), trial.roster
+    classifier = base.is_classifier(learner)
+    if not trial.covariates:
+        raise DesignError("A learner needs covariates: add them to the formula.")
+    if classifier and not (trial.outcome.binary and hasattr(learner, "predict_proba")):
+        raise DesignError(
+            "A classifier needs predict_proba and an outcome of 0 and 1. Use a regressor."
+        )
+    x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=[c.name for c in trial.covariates])
+    copies = np.ones(len(rows), dtype=int)
+    if rows.count is not None and rows.variance is None:
+        copies = rows.count.astype(int)
+    weight = None if rows.weight is None else rows.weight / copies
+    if weight is not None and np.ptp(weight) <= 1e-12 * weight.max():
+        weight = None
+    if weight is not None and not validation.has_fit_parameter(learner, "sample_weight"):
+        weight = None
+        note(
+            "The learner takes no sample_weight, so it is fitted unweighted; the means are "
+            "weighted."
+        )
+
+    n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
+    fold, predicted = (roster.pair % n_folds)[rows.cluster], np.empty(len(rows))
+    for k in with_progress(range(n_folds), "Learning"):
+        held = fold == k
+        train = np.repeat(np.arange(len(rows)), copies * (~held & ~np.isnan(rows.outcome)))
+        y = rows.outcome[train]
+        if not np.ptp(y):
+            predicted[held] = y[0]
+            continue
+        options = {} if weight is None else {"sample_weight": weight[train] / weight[train].mean()}
+        fitted = base.clone(learner).fit(x.iloc[train], y, **options)
+        if classifier:
+            predicted[held] = fitted.predict_proba(x[held])[:, 1]
+        else:
+            predicted[held] = np.ravel(fitted.predict(x[held]))
+    if not np.isfinite(predicted).all():
+        raise DesignError("The learner predicts values that are missing or infinite.")
+    return predicted
+
+
+def with_prediction(trial: Trial, learner: Any) -> Trial:
+    """Add a learner's prediction to the covariates, unless there is none or it is there."""
+    if learner is None or any(column.name == PREDICTION for column in trial.covariates):
+        return trial
+    with noting() as notes:
+        variable = Variable(PREDICTION, cross_fit(trial, learner))
+    return replace(trial.with_covariates([variable]), notes=(*trial.notes, *notes)).with_means()

@@ -1,0 +1,116 @@
+"""The models that users ran before, fitted to the rows of a trial for ``compare()``."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pairclust.estimators import glm
+from pairclust.estimators.calibration import within_cluster_rank
+from pairclust.estimators.linalg import independent_columns
+from pairclust.estimators.pair_dummies import clustered_errors
+from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.fitting.calibration import arrange
+from pairclust.fitting.inference import critical, studentize, tail
+from pairclust.trial import Trial
+from pairclust.trial.rounds import baseline_of, with_baseline_covariate
+
+_FAMILIES = {"difference": glm.LINEAR, "ratio": glm.POISSON, "odds_ratio": glm.LOGISTIC}
+_NAMES = {"difference": "least squares", "ratio": "Poisson", "odds_ratio": "logistic"}
+
+
+def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
+    """Fit MixedLM with a random intercept for each cluster, by REML."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    rows = trial.require_rows("compare(mixedlm=True)")
+    if rows.variance is not None or trial.names.exposure is not None:
+        raise DesignError("compare(mixedlm=True) needs individual rows, not a table or rates.")
+    rows = rows.take(~np.isnan(rows.outcome))
+    if rows.count is not None:
+        rows = rows.take(np.repeat(np.arange(len(rows)), rows.count.astype(int)))
+    x = np.vstack([trial.roster.treated[rows.cluster], rows.matrix(trial.covariates)])
+    centred = x - x.mean(axis=1, keepdims=True)
+    floor = len(rows) * (1e-12 * np.abs(x).max(axis=1)) ** 2
+    exog = np.column_stack(
+        [np.ones(len(rows)), x[independent_columns(centred @ centred.T, floor)].T]
+    )
+    failure, best, highest = "did not converge", None, -np.inf
+    # The default optimizers can stall short of the maximum, and even call that convergence.
+    for method in (None, "powell"):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fit = MixedLM(rows.outcome, exog, rows.cluster).fit(method=method)
+                found = [fit.params[1], fit.bse[1], *fit.conf_int(alpha)[1], fit.pvalues[1]]
+                usable = fit.converged and np.isfinite([*found, fit.llf]).all()
+        except (np.linalg.LinAlgError, ValueError, ArithmeticError) as error:
+            failure = f"did not converge ({error})"
+            continue
+        if usable and fit.llf > highest + 1e-6:
+            best, highest = found, fit.llf
+    if best is not None:
+        ignored = "pairs" if trial.names.weights is None else "pairs and weights"
+        row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
+        return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
+    warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
+    return {"note": failure}
+
+
+def _as_regressed(trial: Trial, baseline: str | None) -> Trial:
+    """Return the trial with all its covariates on one side, and its outcome as it is compared."""
+    rows = trial.require_rows("compare(regression=True)")
+    if rows.variance is not None:
+        raise DesignError("compare(regression=True) needs individual rows, not a table of means.")
+    rows = rows.take(~np.isnan(rows.outcome))
+    if baseline == "change":
+        rows = replace(rows, outcome=rows.outcome - baseline_of(trial).mean[rows.cluster])
+    columns = trial.covariates + trial.columns.get("cluster_covariates", ())
+    trial = replace(trial, rows=rows, columns={"covariates": columns})
+    if baseline in (None, "ancova"):
+        return with_baseline_covariate(trial, "covariates")
+    return trial
+
+
+def regression_rows(
+    trial: Trial, scale: str, baseline: str | None, alpha: float
+) -> dict[str, dict[str, Any]]:
+    """Regress on the treatment, the covariates and pair dummies, with two kinds of errors."""
+    trial, family, roster = _as_regressed(trial, baseline), _FAMILIES[scale], trial.roster
+    clusters, _, _, magnitude = arrange(trial, 0.0)
+    cluster = clusters.spread(np.arange(len(roster)))
+    sizes = np.bincount(roster.pair, clusters.sizes).astype(int)
+    x = np.vstack([roster.treated[cluster], clusters.x])
+    data = glm.Grouped(clusters.y, x, clusters.weight, sizes)
+    data = replace(data, x=x[within_cluster_rank(data, np.append(1, magnitude))[1]])
+    names = ["regression, errors by cluster", "regression, errors by pair"]
+    try:
+        with np.errstate(all="ignore"):
+            fit = glm.fit_glm(data, family)
+        if fit.runaway[0] or not family.low <= data.y.min() <= data.y.max() <= family.high:
+            raise glm.NoConvergenceError
+        errors = clustered_errors(data, family, fit, [cluster, roster.pair[cluster]], trial.nobs)
+    except (glm.NoConvergenceError, np.linalg.LinAlgError, ZeroDivisionError):
+        warn(
+            "The regression has no finite fit, so its rows of compare() are NaN.", InferenceWarning
+        )
+        return {name: {"note": "has no finite fit"} for name in names}
+
+    by_pair = "holds its level only with many pairs, and weights them harmonically"
+    # With one row for each cluster, the correction for the dummies undoes the bias.
+    by_cluster = "does not hold its level: it rejects too often"
+    if trial.nobs == len(roster):
+        by_cluster = by_pair
+    rows, estimate = {}, fit.slopes[0]
+    for name, se, verdict in zip(names, errors, (by_cluster, by_pair), strict=True):
+        half = critical(alpha, np.inf, False) * se
+        rows[name] = {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - half,
+            "upper": estimate + half,
+            "pvalue": float(tail(studentize(estimate, se), np.inf, False)),
+            "note": f"{_NAMES[scale]} with pair dummies; {verdict}",
+        }
+    return rows

@@ -1,0 +1,125 @@
+"""Fit the slopes of ``method="aipw"`` to a trial's rows, and word what makes that impossible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._typing import Floats
+from pairclust.estimators.linalg import independent_columns
+from pairclust.estimators.row_slopes import (
+    RowSlopes,
+    between_clusters,
+    solve_scaled,
+    solve_without_each,
+)
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, listing, named, warn
+from pairclust.trial import Trial
+from pairclust.trial.rows import Moments
+
+# Rows are gathered about so many values at a time, so that no design matrix is ever whole.
+_BLOCK = 2**18
+
+
+@dataclass(frozen=True)
+class RowAdjustment:
+    """The covariates that can be used, their cluster means, and the slopes of each response.
+
+    `cost` is the degrees of freedom that they take from the sets.
+    """
+
+    names: list[str]
+    means: Floats
+    slopes: list[RowSlopes]
+    cost: float
+
+
+def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
+    """Return cross-products of the rows about their clusters' means.
+
+    The first result has each set's, of the covariates, the outcome and any take-up. The second has
+    the sum over treated clusters of those of the covariates with the responses.
+    """
+    rows, columns = trial.require_rows("method='aipw' with covariates"), trial.covariates
+    responses, means = [rows.outcome], [trial.means["covariates"], trial.outcome.mean]
+    if trial.take_up is not None and rows.take_up is not None:
+        responses.append(rows.take_up)
+        means.append(trial.take_up.mean)
+    centres, p = np.column_stack(means).T, len(columns)
+    order, sizes = rows.order(len(sets.pair)), np.bincount(rows.cluster)
+    ends = np.append(0, np.cumsum(np.bincount(sets.pair, sizes))).astype(int)
+    scale = sets.weight / trial.size
+    products = np.empty((sets.m, len(centres), len(centres)))
+    treated = np.zeros((p, len(responses)))
+    firsts = np.flatnonzero(np.diff(ends[:-1] * len(centres) // _BLOCK, prepend=-1))
+    for first, last in zip(firsts, [*firsts[1:], sets.m], strict=True):
+        places = order[ends[first] : ends[last]]
+        own = slice(*np.searchsorted(sets.pair, np.array([first, last])))
+        variables = {name: variable.take(places) for name, variable in rows.variables.items()}
+        block = np.array(
+            [column.values(variables, len(places)) for column in columns]
+            + [response[places] for response in responses]
+        )
+        block -= np.repeat(centres[:, own], sizes[own], axis=1)
+        weight = np.repeat(scale[own], sizes[own])
+        if rows.weight is not None:
+            weight *= rows.weight[places]
+        block *= np.sqrt(weight)
+        treated += block[:p] @ (block[p:] * np.repeat(sets.treated[own], sizes[own])).T
+        for k in range(first, last):
+            part = block[:, ends[k] - ends[first] : ends[k + 1] - ends[first]]
+            products[k] = part @ part.T
+    return products, treated
+
+
+def _check_room(trial: Trial, names: list[str], cost: float) -> None:
+    m = trial.roster.n_pairs
+    if m - 1 - cost < 1 - 1e-9:
+        raise DesignError(
+            f"There are more covariates than the pairs can carry: {m} pairs have {m - 1} degrees "
+            f"of freedom, and {listing(names)} take {cost:.3g} of them. A covariate of the "
+            "cluster takes one, and a covariate of the person less. Use fewer covariates."
+        )
+
+
+def adjust_on_rows(
+    trial: Trial, sets: Sets, names: list[str], means: Floats, responses: list[Moments]
+) -> RowAdjustment:
+    """Regress each response on the treatment, the covariates and an intercept for each set.
+
+    `names` and `means` start with the trial's own covariates; any others are of the cluster.
+    `responses` are the outcome, or its change, and any take-up.
+    """
+    p = len(names)
+    # The columns are the treatment, the covariates and the responses.
+    of_clusters = np.column_stack([sets.treated, means, *(r.centred for r in responses)])
+    products = between_clusters(sets, of_clusters)
+    between = products.sum(axis=0)
+    inside = np.zeros((p, len(responses), 2))
+    if own := len(trial.covariates):
+        within, treated = _inside_clusters(trial, sets)
+        places = np.r_[1 : 1 + own, 1 + p : len(between)]
+        products[:, places[:, None], places] += within
+        inside[:own] = np.stack([within[:, :own, own:].sum(axis=0) - treated, treated], axis=2)
+    total = products.sum(axis=0)
+
+    floor = sets.weight.sum() * (1e-12 * np.abs(of_clusters[:, : 1 + p]).max(axis=0)) ** 2
+    keep = independent_columns(total[: 1 + p, : 1 + p], floor)[1:]
+    kept = [name for name, usable in zip(names, keep, strict=True) if usable]
+    if trial.nobs > len(sets.pair) and trial.nobs - sets.m - 1 <= len(kept):
+        raise DesignError(
+            f"There are more covariates than the rows can carry: {trial.nobs} rows in {sets.m} "
+            f"pairs cannot fit {p} slopes. Use fewer covariates."
+        )
+    used = 1 + np.flatnonzero(keep)
+    gram = total[np.ix_(used, used)]
+    cost = float(np.trace(solve_scaled(gram, between[np.ix_(used, used)])))
+    _check_room(trial, names, cost)
+    if not keep.all():
+        dropped = named("covariate", [name for name in names if name not in kept], 20)
+        warn(f"Dropped {dropped}: constant within pairs or collinear with the other terms.")
+        places = np.r_[0, used, 1 + p : len(total)]
+        products = products[:, places[:, None], places]
+    slopes = solve_without_each(products, 1 + len(kept))[:, 1:]
+    each = [RowSlopes(slopes[:, :, j], gram, inside[keep, j]) for j in range(len(responses))]
+    return RowAdjustment(kept, means[:, keep], each, cost)

@@ -1,0 +1,97 @@
+"""Quote another fit: its call, and the figures that the call really gives."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust.estimators.intervals import critical_value
+from pairclust.exceptions import DesignError, Note, noting, silenced
+from pairclust.results.model import RowModel
+
+Options = dict[str, Any]
+
+
+def figures(estimate: float, limits: Any, scale: str, alpha: float = 0.05) -> str:
+    """Write an estimate and its interval, a ratio as a ratio."""
+    values, name = np.array([estimate, *limits]), ""
+    if scale != "difference":
+        values, name = np.exp(values), f"the {scale.replace('_', ' ')} "
+    digits = int(np.clip(2 - np.floor(np.log10(values[2] - values[1] or 1)), 0, 12))
+    shown, lower, upper = (f"{value:.{digits}f}" for value in values)
+    return f"{name}{shown} ({100 * (1 - alpha):g}% interval {lower} to {upper})"
+
+
+@tagged("Alternative")
+@dataclass(frozen=True)
+class Alternative:
+    """A fit that advice points to. It has no estimate if the data refuse it.
+
+    `model` names its class, if that is another than the one advised. It is `doubted` if it has a
+    caution of its own.
+    """
+
+    options: Options
+    model: str = ""
+    estimate: float = np.nan
+    se: float = np.nan
+    df: float = np.nan
+    doubted: bool = False
+
+    @property
+    def call(self) -> str:
+        """The call as the user would type it."""
+        call = f"fit({', '.join(f'{name}={value!r}' for name, value in self.options.items())})"
+        return f"{self.model} with {call}" if self.model else call
+
+    def found(self, alpha: float = 0.05) -> str:
+        """Write what it gives."""
+        half = critical_value(alpha, self.df, True) * self.se
+        limits = [self.estimate - half, self.estimate + half]
+        return figures(self.estimate, limits, self.options.get("scale", "difference"), alpha)
+
+    def caution(self, problem: str) -> Note:
+        """Follow a problem with this fit, if the data allow it."""
+        text = f"Caution: {problem}."
+        if np.isnan(self.estimate):
+            return Note(text, "caution")
+        verdict = "comes nearest to" if self.doubted else "holds"
+        text = f"{text} {self.call} {verdict} its level, and gives {self.found()}."
+        return Note(text, "caution", self.options)
+
+
+def alternative(model: RowModel, options: Options, name: str = "") -> Alternative:
+    """Run a model's own ``fit`` in silence, on the t distribution."""
+    parameters = inspect.signature(model.fit).parameters
+    usual = {key: parameter.default for key, parameter in parameters.items()}
+    usual["estimand"] = "UATE" if model.trial.population is None else "PATE"
+    options = {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
+    try:
+        with silenced(), noting():
+            fit = model.fit(**options)._results
+    except DesignError:
+        return Alternative(options, name)
+    doubted = any(note.kind == "caution" for note in fit.notes)
+    return Alternative(options, name, fit.params[0], fit.bse[0], fit.df_resid, doubted)
+
+
+def by_design(model: RowModel, options: Options, adjusted: bool = True) -> Alternative:
+    """Run the design-based model of the same rows; unless `adjusted`, without covariates."""
+    try:
+        other = model._design_based(adjusted)
+    except DesignError:
+        return Alternative(options)
+    if other is model:
+        return alternative(model, options)
+    name = type(other).__name__
+    if model.trial.covariates:
+        name += ", given the same covariates," if adjusted else ", given no covariates,"
+    return alternative(other, options, name)
+
+
+def recommended(model: RowModel, options: Options) -> Alternative:
+    """Run the recommended call, for the estimand, the scale and the baseline of a fit."""
+    kept = {key: options[key] for key in ("estimand", "scale", "baseline") if key in options}
+    return by_design(model, {"method": "aipw"} | kept)

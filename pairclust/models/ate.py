@@ -31,7 +31,7 @@ from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Flips
+from pairclust.results.randomization import Reassignment
 from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -278,8 +278,8 @@ class ATEResults(RowResults):
         self.estimand, self.method = weighting.estimand, weighting.method
         self.cov_type = weighting.cov_type
 
-    def _flips(self) -> Flips:
-        return Flips.of(
+    def _reassignment(self) -> Reassignment:
+        return Reassignment.of(
             self._weighting.statistic(self.model.trial, self.effect_scale), self.effect_scale
         )
 

@@ -26,7 +26,7 @@ from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Flips
+from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -223,7 +223,7 @@ class CalibratedResults(RowResults):
         index = pair_index(self.model.trial)
         return pd.DataFrame(self._pair_effects()[-1].cov.dense(), index, index)
 
-    def _flips(self) -> Flips:
+    def _reassignment(self) -> Reassignment:
         calibrated, resolution = self._calibrated, self.model.trial.outcome.resolution
         values = flipped_values(
             self._sets, calibrated.fit.means, calibrated.offset, self.effect_scale
@@ -231,7 +231,7 @@ class CalibratedResults(RowResults):
         statistic = Statistic(self._sets, values, self._weights, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
-        return Flips.of(
+        return Reassignment.of(
             statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
         )
 

@@ -19,7 +19,7 @@ from pairclust.report.summary import Report
 from pairclust.results import cautions
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Flips
+from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
@@ -242,8 +242,8 @@ class IVResults(RowResults):
         self.method = weighting.method
         self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
 
-    def _flips(self) -> Flips:
-        return Flips(self._weighting.statistic(self.model.trial, "difference", self._sign))
+    def _reassignment(self) -> Reassignment:
+        return Reassignment(self._weighting.statistic(self.model.trial, "difference", self._sign))
 
     def _has_recommended(self) -> bool:
         return cautions.differs_from_recommended(self)

@@ -28,7 +28,7 @@ from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Flips
+from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -234,12 +234,12 @@ class TwoStageResults(RowResults):
         own = replace(crude, kind="two-stage", values=self._values)
         return [crude, own] if self.model._stage.covariates else [own]
 
-    def _flips(self) -> Flips:
+    def _reassignment(self) -> Reassignment:
         values = np.column_stack([self._values, self._sets.treated])
         statistic = Statistic(
             self._sets, values, self._weights, self.model.trial.outcome.resolution
         )
-        return Flips(statistic, self.effect_scale, equal=True)
+        return Reassignment(statistic, self.effect_scale, equal=True)
 
     def _method(self) -> facts.Method:
         model, covariates = self.model, self.model._stage.covariates

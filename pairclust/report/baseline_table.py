@@ -17,7 +17,7 @@ from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import noting
 from pairclust.report.digits import decimals, fixed, for_each, p_value
 from pairclust.report.table import ReportTable, Row
-from pairclust.trial.placement import Placement, place
+from pairclust.trial.assigned import AssignedRows, read_assigned
 from pairclust.trial.trial import constant_within
 
 Kind = Literal["mean", "median", "categories"]
@@ -151,7 +151,7 @@ def _cells(table: pd.DataFrame, kind: Kind, places: int | None, tests: bool) -> 
     return cells + [p_value(value) for value in table["pvalue"][1:] if tests]
 
 
-def _of_clusters(variable: Variable, placed: Placement) -> Variable | None:
+def _of_clusters(variable: Variable, placed: AssignedRows) -> Variable | None:
     """Return one value for each cluster, if no cluster has two."""
     known, n = ~variable.missing, len(placed.roster)
     if not known.any():
@@ -219,7 +219,7 @@ def baseline_table(
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
     places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
     with noting() as warned:
-        placed = place(Source.of(data), treatment, pairs, clusters, control, weights)
+        placed = read_assigned(Source.of(data), treatment, pairs, clusters, control, weights)
         columns = {name: placed.source.column(name, "in on") for name in names}
         variables = {
             name: read_variable(Factor(name, column, categorical=kinds[name] == "categories"))

@@ -47,7 +47,7 @@ class ArmsResults(JointResults):
 
     def __init__(self, model: Any, arms: dict[Any, Any]) -> None:
         first, trial = next(iter(arms.values())), model.trial
-        pooled = _as_one_arm(model, first._options) if first._flips() else None
+        pooled = _as_one_arm(model, first._options) if first._reassignment() else None
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         parts, notes = [], list(trial.notes)
         for label, fit in arms.items():

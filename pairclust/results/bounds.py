@@ -10,9 +10,9 @@ from pairclust._typing import Floats
 from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
+from pairclust.fitting.imputation import everyone_of, with_means
 from pairclust.fitting.weighting import cluster_weights
 from pairclust.report.markup import to_html, wrap
-from pairclust.results.filling import everyone_of, with_means
 from pairclust.trial import Trial
 
 BoundsMethod = Literal["manski", "lee"]

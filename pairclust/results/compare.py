@@ -15,7 +15,7 @@ from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.meta_analysis import poolable, two_level_model
-from pairclust.results.randomization import Flips, run_test
+from pairclust.results.randomization import Reassignment, run_test
 
 Rows = dict[str, dict[str, Any]]
 
@@ -56,7 +56,7 @@ def mean_rows(
         no_spread("The pair effects are identical")
     half = critical(alpha, m - 1, use_t) * se
     pvalue = tail(np.array(mean / (se or np.nan)), m - 1, use_t)
-    test = run_test(Flips(statistic), 0, "two-sided", None, 100_000, rng)
+    test = run_test(Reassignment(statistic), 0, "two-sided", None, 100_000, rng)
     limits = {"lower": mean - half, "upper": mean + half}
     return {
         "mean": {"estimate": mean, "se": se, **limits, "pvalue": float(pvalue)},

@@ -28,7 +28,7 @@ from pairclust.results.icc import icc, icc_or_nan
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
 from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
-from pairclust.results.randomization import Flips, randomization_test
+from pairclust.results.randomization import Reassignment, randomization_test
 from pairclust.results.stacking import Part, Shown
 from pairclust.results.subgroups import subgroups
 
@@ -118,7 +118,7 @@ class RowResults(PairResults):
         """Return the crude pair effects, and after them any that the model has adjusted."""
         return [PairEffects.crude(self.model.trial, self._sets, self.effect_scale)]
 
-    def _flips(self) -> Flips | None:
+    def _reassignment(self) -> Reassignment | None:
         """Return what a randomization test needs, if the model has one."""
         return None
 
@@ -165,7 +165,7 @@ class RowResults(PairResults):
                 df=float(self.df_resid),
                 nobs=self.nobs,
                 scale=self.effect_scale,
-                flips=self._flips(),
+                flips=self._reassignment(),
                 shown=Shown(
                     *both_arms(trial), icc_or_nan(trial), bool(method.covariates), method.estimator
                 ),

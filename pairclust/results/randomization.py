@@ -19,7 +19,7 @@ from pairclust.report import plots
 
 @tagged("Flips")
 @dataclass(frozen=True)
-class Flips:
+class Reassignment:
     """A fit's statistic A - t B, and what t is.
 
     Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
@@ -150,19 +150,19 @@ class RandomizationTest(PermutationTest):
     """
 
     _distribution: Distribution
-    _flips: Flips
+    _reassignment: Reassignment
 
     def _reassigned(self) -> Floats:
         sums, terms = self._distribution.sums(), self._distribution.terms
         if sums is None:
             # Too many to list: a fixed sample draws the same picture.
             sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
-        return sums @ self._flips.mix(self.null)
+        return sums @ self._reassignment.mix(self.null)
 
     def _hypothesis(self) -> str:
-        if self._flips.scale == "difference":
+        if self._reassignment.scale == "difference":
             return super()._hypothesis()
-        name = self._flips.scale.replace("_", " ")
+        name = self._reassignment.scale.replace("_", " ")
         return f"the {name} {math.exp(self.null):g} (log {name} {self.null:g})"
 
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
@@ -178,9 +178,9 @@ class RandomizationTest(PermutationTest):
         ConfidenceSet
             With a weak first stage, or covariates and few pairs, it may have several pieces.
         """
-        self._flips.check_shift()
+        self._reassignment.check_shift()
         found = self._distribution.accepted(check_alpha(alpha))
-        if self._flips.multiplicative:
+        if self._reassignment.multiplicative:
             found = [(math.log(a) if a > 0 else -math.inf, math.log(b)) for a, b in found if b > 0]
         if not found:
             raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
@@ -198,7 +198,7 @@ class RandomizationTest(PermutationTest):
                     "stage is weak, or the covariates nearly reproduce the assignment"
                 )
             warn(f"The confidence set is unbounded: {why}.", InferenceWarning)
-        return ConfidenceSet(found, alpha, log_label([self._flips.scale]) or "")
+        return ConfidenceSet(found, alpha, log_label([self._reassignment.scale]) or "")
 
     def conf_int(self, alpha: float = 0.05, exponentiate: bool = False) -> Floats:
         """Return the lowest and highest effect that the test does not reject.
@@ -215,7 +215,7 @@ class RandomizationTest(PermutationTest):
         ndarray, shape (2,)
             It is the whole line with five pairs or fewer at 5%.
         """
-        if check_flag("exponentiate", exponentiate) and self._flips.scale == "difference":
+        if check_flag("exponentiate", exponentiate) and self._reassignment.scale == "difference":
             raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)
         if len(found.intervals) > 1:
@@ -229,7 +229,12 @@ class RandomizationTest(PermutationTest):
 
 
 def run_test(
-    flips: Flips, null: float, alternative: Alternative, exact: bool | None, n_draws: int, rng: Seed
+    flips: Reassignment,
+    null: float,
+    alternative: Alternative,
+    exact: bool | None,
+    n_draws: int,
+    rng: Seed,
 ) -> RandomizationTest:
     """Run the test of a single effect."""
     check_option("alternative", alternative, Alternative)
@@ -253,7 +258,7 @@ def run_test(
         alternative=alternative,
         _values=None,
         _distribution=distribution,
-        _flips=flips,
+        _reassignment=flips,
     )
 
 
@@ -291,7 +296,7 @@ def randomization_test(
     RandomizationTest
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
-    flips = self._flips()
+    flips = self._reassignment()
     if flips is None:
         raise NotImplementedError(
             f"{type(self.model).__name__} has no randomization test, since its fitted models "

@@ -12,10 +12,10 @@ from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import Note, counted, note, noting, silenced, warn
+from pairclust.fitting.imputation import everyone_of, with_a_mean, with_means
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
 from pairclust.report.markup import to_html, wrap
-from pairclust.results.filling import everyone_of, with_a_mean, with_means
 from pairclust.trial import Trial
 
 _ARMS = ("treated", "control")

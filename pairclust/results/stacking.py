@@ -8,7 +8,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
 from pairclust.exceptions import DesignError
 from pairclust.report.arm_counts import ArmCounts
-from pairclust.results.randomization import Flips
+from pairclust.results.randomization import Reassignment
 from pairclust.trial.layout import Roster
 
 
@@ -43,7 +43,7 @@ class Part:
     df: float
     nobs: int
     scale: str
-    flips: Flips | None
+    flips: Reassignment | None
     arm: int = 1
     among: Roster | None = None
     family: str = ""

@@ -6,9 +6,9 @@ import numpy as np
 
 from pairclust._typing import Bools, Floats
 from pairclust.exceptions import DesignError, counted, listing, named, note, noting, silenced, warn
-from pairclust.trial.enrolment import Enrolment
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
+from pairclust.trial.ledger import Enrolment
 from pairclust.trial.rows import Moments, Rows, moments
 from pairclust.trial.trial import Baseline, Names, Trial, constant_within
 

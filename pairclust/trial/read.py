@@ -13,12 +13,12 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import Sides
-from pairclust.trial.enrolment import Enrolment
-from pairclust.trial.everyone import everyone, response, with_respondents_only
+from pairclust.trial.follow_up import everyone, response, with_respondents_only
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.layout import nest, stray_clusters
+from pairclust.trial.ledger import Enrolment
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
 from pairclust.trial.rounds import read_rounds

@@ -14,7 +14,7 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, about, counted, noting, warn
 from pairclust.trial.assemble import assemble
-from pairclust.trial.enrolment import Enrolment
+from pairclust.trial.ledger import Enrolment
 from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within

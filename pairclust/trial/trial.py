@@ -9,9 +9,9 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, Note
-from pairclust.trial.enrolment import Enrolment, Flow
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
+from pairclust.trial.ledger import Enrolment, Flow
 from pairclust.trial.rows import Moments, Rows
 
 

@@ -16,7 +16,7 @@ from pairclust.trial.layout import Roster, assign, nest, renumber
 
 
 @dataclass(frozen=True)
-class Placement:
+class AssignedRows:
     """The rows that have a place, each with its cluster; `labels` names the arms, control first."""
 
     source: Source
@@ -27,9 +27,9 @@ class Placement:
     labels: list[Any]
 
 
-def place(
+def read_assigned(
     source: Source, treatment: Any, pairs: Any, clusters: Any, control: Any, weights: Any
-) -> Placement:
+) -> AssignedRows:
     """Check the design, and leave out the rows that it cannot place."""
     cells = nest(
         identifiers(source, pairs, "pairs"),
@@ -46,7 +46,7 @@ def place(
         warn(f"Left out {counted(lost, 'row')} without a pair, cluster, arm or weight.")
     present = np.bincount(cluster[keep], minlength=len(roster)) > 0
     weight = None if weight is None else weight[keep]
-    return Placement(
+    return AssignedRows(
         source.select(keep),
         roster.take(present),
         renumber(cluster[keep], present),

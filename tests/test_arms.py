@@ -17,6 +17,7 @@ ARMS = {"cash": "Nutrition + WSH", "food": "2 (meals), a-b", "usual": "usual"}
 FITS = {
     "ate": lambda d, **k: ate(d, "y ~ arm", **k).fit(),
     "adjusted": lambda d, **k: ate(d, "y ~ age + arm", weights="years", **k).fit(method="hajek"),
+    "aipw": lambda d, **k: ate(d, "y ~ arm + age + wealth", **k).fit(method="aipw"),
     "rate": lambda d, **k: ate(d, "cases ~ arm", exposure="years", **k).fit(scale="ratio"),
     "logit": lambda d, **k: calibrated(
         d, "event ~ arm + age", family=sm.families.Binomial(), **k
@@ -59,7 +60,7 @@ def test_each_arm_is_its_own_fit(uneven, name, rounds):
         keep = uneven["arm"].isin([arm, "usual"]) & uneven["pair"].isin(
             uneven.query("arm == @arm")["pair"]
         )
-        alone, parameter = FITS[name](uneven, subset=keep, **keywords), f"arm[T.{arm}]"
+        alone, parameter = FITS[name](uneven[keep], **keywords), f"arm[T.{arm}]"
         close(result.summary_frame().loc[parameter], alone.summary_frame(), 1e-7)
         assert text(own) == text(alone)
         close(groups.bse.filter(like=parameter), alone.subgroups("female").bse, 1e-7)
@@ -144,7 +145,9 @@ def test_max_t_is_exact_by_enumeration(uneven, options):
 @pytest.mark.parametrize("name", ["adjusted", "rate", "logit", "two-stage"])
 def test_adjusted_fits_permute_values_that_no_relabelling_changes(later, name):
     rotated = later.replace({"arm": {"usual": "cash", "cash": "food", "food": "usual"}})
-    flips = [FITS[name](data, control="usual")._members[0].flips for data in (later, rotated)]
+    flips = [
+        FITS[name](data, control="usual").members()[0].reassignment for data in (later, rotated)
+    ]
     close(*(f.statistic.values @ f.mix(0) for f in flips), 1e-7, 1e-10)
     assert (
         FITS[name](later, control="usual")

@@ -35,6 +35,7 @@ FITS = {
         d, f"{y} ~ treat + baseline + wealth", population="population"
     ).fit(),
     "hajek": lambda d, y="y": ate(d, f"{y} ~ treat + baseline").fit(**HOLDS),
+    "aipw": lambda d, y="y": ate(d, f"{y} ~ treat + baseline + wealth").fit(method="aipw"),
     "rounds": lambda d, y="y": ate(two_rounds(d.assign(y=d[y])), time="round", before=0).fit(),
 }
 
@@ -55,7 +56,7 @@ def observed_mean(data, weights):
 
 @pytest.mark.parametrize("name", FITS)
 def test_shifts_and_worst_cases_are_filled_fits(data, name):
-    result = pickle.loads(saved(FITS[name](data), remove_data=True))
+    result = pickle.loads(saved(FITS[name](data), remove_data=name != "aipw"))
     shift = np.where(data["treat"] == 1, -4, 1.5)
     filled = data["y"].fillna(observed_mean(data, "age" * (name == "weighted")) + shift)
     same(result.sensitivity(-4, 1.5), FITS[name](data.assign(y=filled)))
@@ -153,7 +154,7 @@ def test_what_is_refused_or_doubted(data):
         result.bounds("manski", (0, 50))
     with pytest.warns(pc.DesignWarning, match=r"out of \[0, 1\]"):
         FITS["plain"](data, "event").sensitivity(0.9)
-    with pytest.warns(pc.DesignWarning, match=f"leaves out {data['y'].isna().sum()} rows"):
+    with pytest.raises(pc.DesignError, match=f"{data['y'].isna().sum()} rows have a weight"):
         ate(data, weights=data["age"].where(data["y"].notna())).fit().sensitivity(1)
     with pytest.raises(ValueError, match="scale='difference'"):
         ate(data).fit(scale="ratio").tipping_point()

@@ -59,11 +59,11 @@ LAYERS = {
     "trial": "columns pandas patsy",
     "estimators": "",
     "datasets": "pandas",
-    "report": "columns trial pandas statsmodels",
-    "fitting": "columns trial estimators report pandas statsmodels",
-    "saving": "columns trial estimators fitting pandas",
-    "results": "columns trial estimators fitting report saving pandas patsy statsmodels",
-    "models": "columns trial estimators fitting report results pandas",
+    "report": "columns trial records pandas statsmodels",
+    "fitting": "columns trial estimators records pandas statsmodels",
+    "saving": "columns trial estimators records fitting report pandas",
+    "results": "columns trial estimators records fitting report saving pandas patsy statsmodels",
+    "models": "columns trial estimators records fitting report results pandas",
     "design": "columns trial estimators report pandas",
 }
 

@@ -145,10 +145,12 @@ def balance(
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.names.arms:
         _refuse_several(trial.names.treatment)
-    if trial.flow.reasons:
+    if trial.flow.rows_left_out:
         warn(
             "Left out "
-            + "; ".join(f"{counted(n, 'row')} with {why}" for why, n in trial.flow.reasons.items())
+            + "; ".join(
+                f"{counted(n, 'row')} with {why}" for why, n in trial.flow.rows_left_out.items()
+            )
             + f". {_OWN_ROWS}"
         )
     layout = tables.arrangement(trial)

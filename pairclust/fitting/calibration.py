@@ -19,7 +19,7 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
 from pairclust.fitting.families import describe_family, read_family
-from pairclust.fitting.pair_regression import covariate_design, project
+from pairclust.fitting.pair_regression import check_variances, covariate_design
 from pairclust.trial import Trial
 
 
@@ -142,7 +142,11 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         means = trial.require_rows("Calibration").column_means(columns, len(roster))
         used, means, design, notes = covariate_design(sets, [c.name for c in columns], means)
         if used:
-            second = Adjustment(used, means, [project(design, w, 1, roster) for w in weightings])
+            second = Adjustment(
+                used,
+                means,
+                [check_variances(PairRegression.of(design, w), 1, roster) for w in weightings],
+            )
             averages += second.regressions
 
     names = np.array([column.name for column in trial.covariates], dtype=object)

@@ -1,69 +1,155 @@
-"""Fit again with values in place of the missing outcomes."""
+"""The trial of all who have a row, with values in place of the missing outcomes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pairclust._typing import Floats
-from pairclust.exceptions import DesignError, counted, named, warn
-from pairclust.results.attrition import NOBODY_LOST
+from pairclust._typing import Bools, Floats
+from pairclust.columns.covariates import Column, Variable
+from pairclust.exceptions import DesignError, counted, noting, silenced, warn
+from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
+from pairclust.trial.assemble import assemble
+from pairclust.trial.follow_up import FollowUp, ratio
+from pairclust.trial.ledger import Ledger
+from pairclust.trial.rows import Rows, moments
 
 
-def everyone_of(result: Any, what: str) -> Trial:
-    """Return the trial of all who have a row; with nothing missing, that of the fit."""
-    trial = result.model.trial
-    response = trial.require_enrolment(what).response
-    if response is None or not response[0].any():
-        warn(NOBODY_LOST)
-        return replace(trial, unseen=np.zeros(len(trial.roster)), everyone=None)
-    whole = trial.everyone
-    if whole is None:
-        raise DesignError(
-            f"{what} needs a fit of PairedClusterATE made from the data, in which the rows without "
-            "an outcome have the population size of their cluster."
+def warn_nobody_lost(trial: Trial) -> None:
+    """Say that the data show no loss, and what would."""
+    if trial.names.summarized:
+        warn("Who was lost is not known from a table of clusters. Fit the rows of people.")
+    else:
+        warn(
+            "No outcome is missing. If people were lost, give each of them a row with a missing "
+            "outcome."
         )
-    unknown = np.isnan(whole.means["covariates"]).any(axis=1)
+
+
+@dataclass(frozen=True)
+class FullSample:
+    """All who have a row. `observed` is their outcome, with NaN for the lost."""
+
+    trial: Trial
+    rows: Rows
+    observed: Floats
+
+    @property
+    def lost(self) -> Bools:
+        """Which rows have no outcome."""
+        return np.isnan(self.observed)
+
+    def cluster_means(self, values: Floats) -> Floats:
+        """Average values of the rows by cluster."""
+        weighted = values if self.rows.weight is None else values * self.rows.weight
+        return np.bincount(self.rows.cluster, weighted) / self.trial.size
+
+    def with_outcomes(self, values: Floats, shifts: tuple[float, float]) -> Trial:
+        """Return the trial in which the rows have these outcomes."""
+        rows = replace(self.rows, outcome=values)
+        outcome = moments(rows, values, self.trial.count, self.trial.size)
+        if self.lost.any() or self.trial.names.exposure:
+            outcome = replace(outcome, proportion=False, binary=False, events=None)
+        return replace(self.trial, rows=rows, outcome=outcome, shifts=shifts)
+
+    def shifted(self, treated: float, control: float) -> Trial:
+        """Put each missing outcome at its cluster's observed mean plus its arm's shift."""
+        shift = np.where(self.trial.roster.treated, treated, control)[self.rows.cluster]
+        return self.with_outcomes(self.rows.outcome + shift * self.lost, (treated, control))
+
+
+def nothing_left_out(trial: Trial, what: str) -> bool:
+    """Tell, with a warning, whether the fit itself is already of all the rows."""
+    if trial.require_ledger(what).losses:
+        return False
+    warn_nobody_lost(trial)
+    return True
+
+
+def _follow_up(trial: Trial, what: str) -> tuple[Ledger, FollowUp]:
+    """Return all the rows, or say why they cannot be used together."""
+    ledger = trial.require_ledger(what)
+    if not ledger.lost.any():
+        warn_nobody_lost(trial)
+    if ledger.follow_up is None:
+        raise DesignError(f"{what} needs a fit of PairedClusterATE that was made from the data.")
+    if n := ledger.follow_up.unweighted:
+        raise DesignError(
+            f"{what} must count everyone, but {counted(n, 'row')} have a weight, time or "
+            "population size that is missing, or is zero because they were lost. Give them the "
+            "weight or time that they would have had, or fit without it."
+        )
+    return ledger, ledger.follow_up
+
+
+def _without_empty_clusters(
+    ledger: Ledger, rows: Rows, empty: Bools, what: str
+) -> tuple[Rows, Ledger]:
+    """Leave out the clusters that have no outcome to shift."""
+    roster = ledger.roster
+    warn(
+        f"There is no outcome to shift in {roster.describe(empty)}. {what} leaves it out as the "
+        "fit does, and bounds() keeps it."
+    )
+    losses = np.array([np.bincount(rows.cluster, None, len(roster)), ledger.people]) * empty
+    ledger = replace(
+        ledger,
+        lost=ledger.people * empty,
+        measured=ledger.people * ~empty,
+        losses={"no outcome in their cluster": losses},
+    )
+    return rows.take(~empty[rows.cluster]), ledger
+
+
+def full_sample(
+    trial: Trial, what: str, options: dict[str, Any], learner: Any, keep_empty: bool
+) -> FullSample:
+    """Reduce every row, with each missing outcome at its cluster's observed mean.
+
+    A cluster with no outcome at all is left out, unless `keep_empty`. A learner's prediction is
+    made once, from the respondents, so that every fit is linear in what is filled in.
+    """
+    ledger, follow_up = _follow_up(trial, what)
+    if options["method"] == "aipw" and trial.covariates:
+        trial.require_rows(f"{what} with method='aipw' and covariates")
+    rows, roster, n = follow_up.rows.settled(), ledger.roster, follow_up.n_clusters
+    means, matrix = follow_up.covariates()
+    names = [column.name for column in follow_up.columns]
+    variables = [Variable(name, values) for name, values in zip(names, matrix, strict=True)]
+    seen, people = rows.with_outcome(), rows.people(n)
+    weight = np.ones(len(seen)) if seen.weight is None else seen.weight
+    observed = ratio(*(np.bincount(seen.cluster, w, n) for w in (weight * seen.outcome, weight)))
+    empty = np.isnan(observed)
+    observed[empty] = np.nanmean(observed)
+    rows = replace(
+        rows,
+        outcome=np.where(np.isnan(rows.outcome), observed[rows.cluster], rows.outcome),
+        variables={variable.name: variable for variable in variables},
+        inputs={"observed": rows.outcome},
+    )
+
+    ledger = Ledger(roster, people, np.zeros(n), people, set_aside=ledger.set_aside)
+    if empty.any() and not keep_empty:
+        rows, ledger = _without_empty_clusters(ledger, rows, empty, what)
+    incomplete = trial.incomplete if trial.incomplete == "keep" else "drop"
+    with silenced(), noting():
+        whole = assemble(trial.names, ledger, rows, incomplete, "none", follow_up.baseline)
+    unknown = np.isnan(means).any(axis=1) & whole.require_ledger(what).analysed
     if unknown.any():
         raise DesignError(
-            f"{what} needs the covariates of {whole.roster.describe(unknown)}, where no row has "
-            "them. Fill them in, or fit without covariates."
+            f"{what} needs the covariates of {roster.describe(unknown)}, where no row has them. "
+            "Pass missing_covariates='indicator', or fit without covariates."
         )
-    placed = whole.require_enrolment(what).people - trial.require_enrolment(what).measured
-    if (left := round(response[0].sum() - placed.sum())) > 0:
-        warn(
-            f"{what} leaves out {counted(left, 'row')} without an outcome whose weight, time or "
-            "population size is missing or zero."
-        )
-    return whole
 
-
-def with_a_mean(whole: Trial, what: str) -> Trial:
-    """Leave out the clusters that have no outcome to shift, as the fit does."""
-    roster, usable = whole.roster, ~np.isnan(whole.outcome.centred)
-    if usable.all():
-        return whole
-    complete = roster.by_arm(usable).min(axis=1) > 0
-    keep = usable if whole.incomplete == "keep" else usable & complete[roster.pair]
-    gone = np.bincount(roster.pair, keep) == 0
-    pairs = f", and so is {named('pair', roster.pair_labels[gone])}" * bool(gone.any())
-    warn(
-        f"There is no outcome to shift in {roster.describe(~usable)}. In {what} that is left "
-        f"out{pairs}; bounds() keeps it."
+    rows = whole.require_rows(what)
+    outcomes, columns = rows.inputs["observed"], tuple(map(Column.of, names))
+    respondents = replace(
+        whole,
+        rows=replace(rows, outcome=outcomes, inputs={}),
+        columns={"covariates": columns},
+        outcome=replace(whole.outcome, binary=trial.outcome.binary),
     )
-    flow = replace(
-        whole.flow,
-        pairs_dropped=whole.flow.pairs_dropped + int(gone.sum()),
-        rows_excluded=whole.flow.rows_excluded
-        + np.bincount(roster.treated, whole.count * ~keep, 2).astype(int),
-    )
-    return replace(whole.take(keep), flow=flow)
-
-
-def with_means(whole: Trial, centred: Floats) -> Trial:
-    """Return the trial whose clusters have these means, measured from its outcome's offset."""
-    outcome = replace(whole.outcome, centred=centred, proportion=False, binary=False, events=None)
-    if not np.any(whole.unseen):
-        outcome = replace(whole.outcome, centred=centred)
-    return replace(whole.without_rows(), outcome=outcome, enrolment=None, unseen=None)
+    whole = with_prediction(respondents, learner).with_means()
+    rows = replace(whole.require_rows(what), outcome=rows.outcome)
+    return FullSample(whole, rows, outcomes)

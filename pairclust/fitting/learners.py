@@ -1,6 +1,5 @@
 """Predict each row's outcome with a scikit-learn estimator that has not seen its set."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust._typing import Floats
 from pairclust.columns.covariates import Variable
-from pairclust.exceptions import DesignError, note, noting
+from pairclust.exceptions import DesignError, note
 from pairclust.fitting.families import Unsaved
 from pairclust.trial import Trial
 
@@ -91,6 +90,4 @@ def with_prediction(trial: Trial, learner: Any) -> Trial:
     """Add a learner's prediction to the covariates, unless there is none or it is there."""
     if learner is None or any(column.name == PREDICTION for column in trial.covariates):
         return trial
-    with noting() as notes:
-        variable = Variable(PREDICTION, cross_fit(trial, learner))
-    return replace(trial.with_covariates([variable]), notes=(*trial.notes, *notes)).with_means()
+    return trial.with_covariates([Variable(PREDICTION, cross_fit(trial, learner))]).with_means()

@@ -1,7 +1,6 @@
 """The contrast within each pair, with its own standard error."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,9 @@ from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.ratios import link, of_counts
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, named, note, warn
-from pairclust.fitting.inference import log_label
 from pairclust.trial import Trial
 
-_FOR_ERRORS = (
+FOR_ERRORS = (
     "a cluster needs two rows, or from_summary needs sd=; for a table of events, use "
     "from_formula('events ~ treat', table, trials='n') or exposure=."
 )
@@ -131,7 +129,7 @@ class PairEffects:
             where = trial.roster.describe(unknown if unknown.any() else ~unknown)
             raise DesignError(
                 f"A meta-analysis needs each pair's variance, which is unknown in {where}: "
-                f"{_FOR_ERRORS}"
+                f"{FOR_ERRORS}"
             )
         zero = self.se <= outcome.resolution
         if not zero.any():
@@ -157,35 +155,3 @@ class PairEffects:
 def pair_index(trial: Trial) -> pd.Index:
     """Return the labels of the pairs."""
     return pd.Index(trial.roster.pair_labels, name=trial.names.pairs)
-
-
-def pair_effects(self: Any) -> pd.DataFrame:
-    """The contrast within each pair.
-
-    The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``, ``effect``,
-    ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale ``effect`` is the
-    log ratio, with 0.5 added to the cells of a pair that has a zero.
-    """
-    trial = self.model.trial
-    *others, own = self._pair_effects()
-    control, treated = np.rint(trial.roster.by_arm(trial.count)).astype(int).T
-    columns = {"n_control": control, "n_treated": treated} | own.columns()
-    columns["weight"] = self._weights
-    for other in others:
-        columns |= other.columns(f"{other.kind}_")
-    if trial.take_up is not None:
-        columns["take_up_effect"] = np.where(
-            trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
-        )
-    table = pd.DataFrame(columns, index=pair_index(trial))
-    table.columns.name = log_label([self.effect_scale], "effect: {}")
-    gaps = table.isna().any(axis=1)
-    if gaps.any():
-        warn(
-            f"pair_effects holds NaN for {named('pair', table.index[gaps])}: a cluster with one "
-            "row, or without an sd, has no standard error, and one with no outcome has no mean; a "
-            "mean of zero has no log. The overall effect does not need them. For the errors, "
-            f"{_FOR_ERRORS}",
-            InferenceWarning,
-        )
-    return table

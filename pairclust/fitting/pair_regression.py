@@ -31,6 +31,13 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
     return [name for name in names if name not in dropped], design[:, keep], notes
 
 
+def gaps_of(sets: Sets, means: Floats) -> Floats:
+    """Return the differences of cluster means within sets, with rounding errors as zeros."""
+    gaps = sets.difference(means)
+    gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
+    return gaps
+
+
 def covariate_design(
     sets: Sets, names: list[str], means: Floats
 ) -> tuple[list[str], Floats, Floats, list[Note]]:
@@ -38,15 +45,13 @@ def covariate_design(
     design = np.ones((sets.m, 1))
     if not names:
         return [], means, design, []
-    gaps = sets.difference(means)
-    gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
-    kept, design, notes = full_rank(["(effect)", *names], np.hstack([design, gaps]), "covariate")
+    design = np.hstack([design, gaps_of(sets, means)])
+    kept, design, notes = full_rank(["(effect)", *names], design, "covariate")
     return kept[1:], means[:, np.isin(names, kept[1:])], design, notes
 
 
-def project(design: Floats, weights: Floats, n_params: int, roster: Roster) -> PairRegression:
-    """Set up a regression of pair effects whose first coefficients all have a variance."""
-    regression = PairRegression.of(design, weights)
+def check_variances(regression: PairRegression, n_params: int, roster: Roster) -> PairRegression:
+    """Refuse a regression of pair effects unless its first coefficients all have a variance."""
     alone = regression.unchecked(n_params)
     if alone.any():
         raise DesignError(

@@ -27,7 +27,7 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
     rows = trial.require_rows("compare(mixedlm=True)")
     if rows.variance is not None or trial.names.exposure is not None:
         raise DesignError("compare(mixedlm=True) needs individual rows, not a table or rates.")
-    rows = rows.take(~np.isnan(rows.outcome))
+    rows = rows.with_outcome()
     if rows.count is not None:
         rows = rows.take(np.repeat(np.arange(len(rows)), rows.count.astype(int)))
     x = np.vstack([trial.roster.treated[rows.cluster], rows.matrix(trial.covariates)])
@@ -63,7 +63,7 @@ def _as_regressed(trial: Trial, baseline: str | None) -> Trial:
     rows = trial.require_rows("compare(regression=True)")
     if rows.variance is not None:
         raise DesignError("compare(regression=True) needs individual rows, not a table of means.")
-    rows = rows.take(~np.isnan(rows.outcome))
+    rows = rows.with_outcome()
     if baseline == "change":
         rows = replace(rows, outcome=rows.outcome - baseline_of(trial).mean[rows.cluster])
     columns = trial.covariates + trial.columns.get("cluster_covariates", ())

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import (
     CovType,
@@ -27,9 +27,8 @@ from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import DesignError, Note, noting
 from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.pair_regression import covariate_design, project
+from pairclust.fitting.pair_regression import check_variances, covariate_design, gaps_of
 from pairclust.fitting.row_adjustment import adjust_on_rows
-from pairclust.report import facts
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_name, baseline_of
 from pairclust.trial.rows import Moments
@@ -37,35 +36,8 @@ from pairclust.trial.rows import Moments
 Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
 BaselineUse = Literal["ancova", "change", "none"]
 
-AVERAGES_OVER = {
-    "SATE": "the people in the sample",
-    "CATE": "everyone in the trial's clusters (a cluster average, not a conditional effect)",
-    "UATE": "the people who would be sampled in the population of clusters",
-    "PATE": "everyone in the population of clusters",
-    "cluster": "clusters, each counting once",
-}
 _INVERSE = ("hajek", "horvitz-thompson", "aipw")
 _HAJEK = ("hajek", "aipw")
-_METHODS = {
-    "arithmetic": "pairs weighted by size",
-    "harmonic": "harmonic pair weights",
-    "horvitz-thompson": "Horvitz-Thompson",
-    "hajek": "Hajek",
-    "aipw": "AIPW",
-}
-_BY = {
-    "arithmetic": "comparing the arms within matched sets, each weighted by its size",
-    "harmonic": "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
-    "horvitz-thompson": "the Horvitz-Thompson estimator",
-    "hajek": "Hajek's estimator, which weights each cluster by its size over the chance of its arm",
-    "aipw": "augmented inverse probability weighting",
-}
-_VARIANCES = {
-    "design": "design-based",
-    "CR2": "CR2, Satterthwaite df",
-    "donner-klar": "Donner-Klar",
-    "jackknife": "jackknife over pairs",
-}
 
 
 def compared(trial: Trial, baseline: BaselineUse | None) -> Moments:
@@ -96,11 +68,8 @@ class Weighting:
     weights: Floats
     covariates: Floats
     covariate_names: list[str]
-    regression: PairRegression | None
     notes: list[Note]
     baseline: BaselineUse | None = None
-    # Where some sets lack an arm, the regression on the others.
-    slopes: PairRegression | None = None
     # For "aipw": the slopes of the outcome and of any take-up, and the df that they cost.
     on_rows: tuple[RowSlopes, ...] = ()
     cost: float = 0.0
@@ -131,10 +100,29 @@ class Weighting:
             return self.cov_type == "jackknife" and not self.covariate_names
         return self.method == "aipw"
 
-    @property
-    def bounded(self) -> bool:
-        """Whether the standard error is only an upper bound."""
-        return self.estimand in ("SATE", "CATE")
+    @cached_property
+    def complete(self) -> Bools:
+        """Which sets have both arms."""
+        return np.min(self.sets.arm_totals(self.sets.weight), axis=0) > 0
+
+    def _design(self) -> Floats:
+        """Return a constant and the differences of covariates, which only complete sets have."""
+        design = np.ones((self.sets.m, 1))
+        if not self.covariate_names or self.method == "aipw":
+            return design
+        return np.hstack([design, gaps_of(self.sets, self.covariates) * self.complete[:, None]])
+
+    @cached_property
+    def regression(self) -> PairRegression | None:
+        """The regression of the pair differences, for the variances that need it."""
+        if self.cov_type not in ("CR2", "jackknife"):
+            return None
+        return PairRegression.of(self._design(), self.weights)
+
+    @cached_property
+    def of_complete_sets(self) -> PairRegression:
+        """The same regression on the sets that have both arms, which gives the slopes."""
+        return PairRegression.of(self._design()[self.complete], self.weights[self.complete])
 
     @cached_property
     def degrees(self) -> DegreesOfFreedom:
@@ -165,15 +153,16 @@ class Weighting:
 
     def _slopes(self, moments: Moments) -> Floats:
         """Return the covariates' slopes in the whole trial, and then without each set."""
-        sets, paired = self.sets, self.slopes or self.regression
         if self.on_rows:
             return self.on_rows[0].slopes
-        if not self.covariate_names or paired is None:
-            return np.empty((sets.m + 1, 0))
-        complete = np.min(sets.arm_totals(sets.weight), axis=0) > 0
-        effects = sets.difference(moments.centred)[complete]
-        slopes = np.tile((paired.loadings @ effects)[1:], (sets.m + 1, 1))
-        slopes[1:][complete] = paired.without_each(effects)[:, 1:]
+        if not self.covariate_names:
+            return np.empty((self.sets.m + 1, 0))
+        effects, paired = (
+            self.sets.difference(moments.centred)[self.complete],
+            self.of_complete_sets,
+        )
+        slopes = np.tile((paired.loadings @ effects)[1:], (self.sets.m + 1, 1))
+        slopes[1:][self.complete] = paired.without_each(effects)[:, 1:]
         return slopes
 
     def _levels(self, moments: Moments) -> tuple[Floats, float]:
@@ -239,56 +228,6 @@ class Weighting:
             return statistic.adjusted(self.covariates)
         return statistic
 
-    def describe(self, title: str, effect: str) -> facts.Method:
-        """Say what was done."""
-        estimator = _METHODS[self.method]
-        if self.method == "arithmetic" and self.estimand == "cluster":
-            estimator = "mean of pair differences"
-        variance = _VARIANCES[self.cov_type] + " (upper bound)" * self.bounded
-        wide = [("Adjusted for", ", ".join(self.covariate_names))] * bool(self.covariate_names)
-        notes = []
-        if self.bounded:
-            notes.append(
-                f"The variance of the {self.estimand} cannot be identified. The standard error is "
-                "an upper bound, so the test and the interval are conservative."
-            )
-        if self.covariate_names:
-            notes.append("The effect is adjusted for the covariates; the two means are not.")
-        if self.baseline == "change":
-            wide.append(
-                (
-                    "Baseline",
-                    "subtracted from each cluster's mean; the two means are of the later rounds",
-                )
-            )
-        if self.baseline == "none":
-            wide.append(("Baseline", "not used"))
-        if self.method == "harmonic":
-            notes.append("Harmonic weights are biased where effects vary; use them to compare.")
-        if self.method == "horvitz-thompson":
-            notes.append("Horvitz-Thompson changes when a constant is added to the outcome.")
-        if self.cov_type == "donner-klar":
-            notes.append("The Donner-Klar variance is biased, either way; use it to compare.")
-        meaning = f"{effect} averaged over {AVERAGES_OVER[self.estimand]}"
-        by = (
-            _BY[self.method]
-            if estimator in _METHODS.values()
-            else "the mean of the differences within sets"
-        )
-        by += ", of the change from each cluster's baseline mean" * (self.baseline == "change")
-        return facts.Method(
-            title,
-            self.estimand,
-            meaning,
-            estimator,
-            variance,
-            more=wide,
-            notes=notes,
-            by=by,
-            covariates=self.covariate_names,
-            source="Imai, King and Nall (Statistical Science, 2009)",
-        )
-
 
 def estimands_of(trial: Trial) -> list[Estimand]:
     """List the estimands that the data allow."""
@@ -306,27 +245,65 @@ def cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
         return np.ones(len(trial.size))
     if trial.population is None:
         raise DesignError(
-            f"estimand={estimand!r} averages over {AVERAGES_OVER[estimand]}, and needs each "
+            f"estimand={estimand!r} averages over whole populations, and needs each "
             "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
         )
     return trial.population
 
 
-def _on_rows(crude: Weighting, trial: Trial, names: list[str]) -> Weighting:
+def _on_rows(
+    crude: Weighting, trial: Trial, names: list[str], cov_type: CovType | None
+) -> Weighting:
     """Add slopes that are fitted to the rows."""
+    if cov_type not in (None, "jackknife"):
+        raise ValueError("method='aipw' always uses the jackknife. Leave cov_type out.")
+    if not names:
+        return crude
     responses = [crude.outcome(trial)]
     if trial.take_up is not None:
         responses.append(trial.take_up)
-    with noting() as notes:
-        found = adjust_on_rows(trial, crude.sets, names, crude.covariates, responses)
+    found = adjust_on_rows(trial, crude.sets, names, crude.covariates, responses)
     return replace(
         crude,
         covariates=found.means,
         covariate_names=found.names,
-        notes=notes,
         on_rows=tuple(found.slopes) if found.names else (),
         cost=found.cost,
     )
+
+
+def _on_pairs(
+    crude: Weighting, trial: Trial, every: list[str], cov_type: CovType | None
+) -> Weighting:
+    """Add slopes that are fitted to the differences in the complete sets, and choose a variance."""
+    roster, method, means = trial.roster, crude.method, crude.covariates
+    complete = roster.complete[roster.pair]
+    if not complete.all() and method != "hajek":
+        raise DesignError(
+            "incomplete='keep' leaves clusters without a partner, which only method='aipw' "
+            "and method='hajek' can use. Fit with method='aipw'."
+        )
+    names: list[str] = []
+    if every:
+        paired = roster.take(complete)
+        sets = Sets(paired.pair, paired.treated, crude.sets.weight[complete])
+        names = covariate_design(sets, every, means[complete])[0]
+    if cov_type is None and names:
+        cov_type = "jackknife" if method in _INVERSE else "CR2"
+    cov_type = "design" if cov_type is None else cov_type
+    check_option("cov_type", cov_type, CovType)
+    if method in _INVERSE and cov_type not in ("design", "jackknife"):
+        raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")
+    if names and cov_type not in ("CR2", "jackknife"):
+        raise ValueError(
+            f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
+            "cov_type='jackknife' or 'CR2', or leave the covariates out."
+        )
+    means = means[:, [name in names for name in every]]
+    weighting = replace(crude, cov_type=cov_type, covariates=means, covariate_names=names)
+    if names:
+        check_variances(weighting.of_complete_sets, 1, paired)
+    return weighting
 
 
 def weigh(
@@ -338,67 +315,24 @@ def weigh(
     learner: Any = None,
 ) -> Weighting:
     """Check the options of a fit against a trial, and set the fit up."""
-    roster = trial.roster
-    if estimand is None:
-        estimand = "UATE" if trial.population is None else "PATE"
     check_option("method", method, Method)
     if learner is not None and method != "aipw":
         raise ValueError("A learner adjusts on the rows. Fit with method='aipw'.")
-    notes_before = len(trial.notes)
-    trial = with_prediction(trial, learner)
-    sets = Sets(roster.pair, roster.treated, cluster_weights(trial, estimand))
-    weights = sets.pair_weights(harmonic=method == "harmonic")
-
-    every, means = [column.name for column in trial.covariates], trial.means["covariates"]
+    if estimand is None:
+        estimand = "UATE" if trial.population is None else "PATE"
     if baseline is None and trial.baseline is not None:
         baseline = "ancova"
     if baseline is not None:
         check_option("baseline", baseline, BaselineUse)
-    if baseline == "ancova":
-        every, means = (
-            [*every, baseline_name(trial)],
-            np.column_stack([means, baseline_of(trial).mean]),
-        )
-    if method == "aipw":
-        if cov_type not in (None, "jackknife"):
-            raise ValueError("method='aipw' always uses the jackknife. Leave cov_type out.")
-        mean = project(np.ones((sets.m, 1)), weights, 1, roster)
-        crude = Weighting(
-            estimand, method, "jackknife", sets, weights, means, [], mean, [], baseline
-        )
-        if not every:
-            return crude
-        adjusted = _on_rows(crude, trial, every)
-        return replace(adjusted, notes=[*trial.notes[notes_before:], *adjusted.notes])
-
-    complete = roster.complete
-    if not complete.all() and method != "hajek":
-        raise DesignError(
-            "incomplete='keep' leaves clusters without a partner, which only method='aipw' "
-            "and method='hajek' can use. Fit with method='aipw'."
-        )
-    # Slopes come from the complete sets. The others have no differences to adjust.
-    kept, paired = complete[roster.pair], roster.take(complete[roster.pair])
-    names, _, rows, notes = covariate_design(
-        Sets(paired.pair, paired.treated, sets.weight[kept]), every, means[kept]
-    )
-    design = np.eye(1, rows.shape[1]).repeat(sets.m, axis=0)
-    means = means[:, [name in names for name in every]]
-    design[complete] = rows
-    if cov_type is None:
-        cov_type = "design" if not names else "jackknife" if method in _INVERSE else "CR2"
-    check_option("cov_type", cov_type, CovType)
-    if method in _INVERSE and cov_type not in ("design", "jackknife"):
-        raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")
-    if names and cov_type not in ("CR2", "jackknife"):
-        raise ValueError(
-            f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
-            "cov_type='jackknife' or 'CR2', or leave the covariates out."
-        )
-    regression = project(design, weights, 1, roster) if cov_type in ("CR2", "jackknife") else None
-    slopes = None
-    if names and not complete.all():
-        slopes = project(rows, weights[complete] / weights[complete].sum(), 1, paired)
-    return Weighting(
-        estimand, method, cov_type, sets, weights, means, names, regression, notes, baseline, slopes
-    )
+    sets = Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
+    weights = sets.pair_weights(harmonic=method == "harmonic")
+    with noting() as notes:
+        trial = with_prediction(trial, learner)
+        names, means = [column.name for column in trial.covariates], trial.means["covariates"]
+        if baseline == "ancova":
+            names.append(baseline_name(trial))
+            means = np.column_stack([means, baseline_of(trial).mean])
+        # The list of notes is shared, and fills as the covariates are checked.
+        crude = Weighting(estimand, method, "jackknife", sets, weights, means, [], notes, baseline)
+        adjust = _on_rows if method == "aipw" else _on_pairs
+        return adjust(crude, trial, names, cov_type)

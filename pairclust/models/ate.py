@@ -12,26 +12,22 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
-from pairclust.estimators.ate import CovType, Estimate, Method, Scale
+from pairclust.estimators.ate import CovType, Method, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.weighting import (
-    AVERAGES_OVER,
     BaselineUse,
     Estimand,
-    Weighting,
-    estimands_of,
     weigh,
 )
 from pairclust.models.meta import PairedClusterMeta
-from pairclust.report import facts
-from pairclust.report.summary import number
-from pairclust.results import cautions
+from pairclust.report.digits import number
+from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
-from pairclust.results.effect import RowResults
+from pairclust.results.design_based import DesignBased, estimand_table
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Reassignment
 from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -65,7 +61,7 @@ class PairedClusterATE(RowModel):
     11
     """
 
-    _meta_model = PairedClusterMeta
+    meta_model = PairedClusterMeta
     _baseline_role = None
     _keeps_lone_clusters = True
 
@@ -74,7 +70,7 @@ class PairedClusterATE(RowModel):
         self, endog: Any, exog: Any, *, pairs: Any, learner: Any = None, **keywords: Any
     ) -> None:
         self.learner = learner
-        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, everyone=True))
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, for_bounds=True))
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
@@ -110,7 +106,7 @@ class PairedClusterATE(RowModel):
         DesignError
             If the data are not those of a matched-pair design.
         """
-        keys = Keywords.of(keywords, pairs=pairs, subset=subset, everyone=True)
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, for_bounds=True)
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, learner=learner)
 
@@ -160,7 +156,7 @@ class PairedClusterATE(RowModel):
             "population": population,
             "count": size,
             "sd": sd,
-            "everyone": True,
+            "for_bounds": True,
         }
         return cls._of(
             inputs.from_summary(
@@ -218,8 +214,7 @@ class PairedClusterATE(RowModel):
         }
         options |= {"scale": scale, "use_t": use_t, "baseline": baseline}
         estimate = weighting.effect(self.trial, scale)
-        result = ATEResults(self, estimate, weighting, options)
-        return result._wrapped(cautions.design_based(result))
+        return ATEResults(self, estimate, weighting, options, weighting.notes).with_advice()
 
     @classmethod
     def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
@@ -228,75 +223,39 @@ class PairedClusterATE(RowModel):
         columns = tuple(c for c in columns if adjusted and c.name != baseline_name(trial))
         if trial.rows is not None and trial.unobserved != "none":
             rows = trial.require_rows("A refit")
-            trial = replace(trial, rows=rows.take(~np.isnan(rows.outcome)), unobserved="none")
+            trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
         return cls._of(replace(trial, columns={"covariates": columns}, means={}))
 
-    def _design_based(self, adjusted: bool = True) -> "PairedClusterATE":
+    def design_based(self, adjusted: bool = True) -> "PairedClusterATE":
+        """Return the model whose recommended fit advice can quote."""
         return self
 
 
-def refits_by_estimand(result: Any) -> dict[Estimand, Any]:
-    """Fit again under every estimand that the data allow."""
-    model, options = result.model, result._options
-    return {name: model.fit(**options | {"estimand": name}) for name in estimands_of(model.trial)}
-
-
-def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
-    """Tabulate fits by estimand."""
-    table = pd.concat([fit.summary_frame(alpha) for fit in fits.values()])
-    table.index = pd.Index(list(fits), name="estimand")
-    table = table[["estimate", "se", "lower", "upper", "pvalue"]]
-    return table.assign(se_is_bound=[fit._weighting.bounded for fit in fits.values()])
-
-
 @tagged("ATEResults")
-class ATEResults(RowResults):
-    """The fitted average treatment effect.
+class ATEResults(DesignBased):
+    """The fitted average treatment effect."""
 
-    Attributes
-    ----------
-    estimand, method, cov_type : str
-        The options of the fit.
-    """
+    _title = "Matched-Pair Average Treatment Effect"
 
     sensitivity = sensitivity
     tipping_point = tipping_point
     bounds = bounds
 
-    def __init__(
-        self,
-        model: PairedClusterATE,
-        estimate: Estimate,
-        weighting: Weighting,
-        options: dict[str, Any],
-    ) -> None:
-        super().__init__(
-            model, estimate, weighting.sets, weighting.weights, options, weighting.notes
-        )
-        self._weighting = weighting
-        self._by_population = weighting.estimand in ("CATE", "PATE")
-        self.estimand, self.method = weighting.estimand, weighting.method
-        self.cov_type = weighting.cov_type
-
-    def _reassignment(self) -> Reassignment:
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
         return Reassignment.of(
-            self._weighting.statistic(self.model.trial, self.effect_scale), self.effect_scale
+            self.weighting.statistic(self.model.trial, self.effect_scale), self.effect_scale
         )
 
-    def _pair_effects(self) -> list[PairEffects]:
-        (crude,), trial = super()._pair_effects(), self.model.trial
-        if self._weighting.baseline != "change":
+    def pair_contrasts(self) -> list[PairEffects]:
+        """Return the pair effects, with those of this model last."""
+        (crude,), trial = super().pair_contrasts(), self.model.trial
+        if self.weighting.baseline != "change":
             return [crude]
         change = PairEffects.crude(
-            replace(trial, outcome=self._weighting.outcome(trial)), self._sets, "difference"
+            replace(trial, outcome=self.weighting.outcome(trial)), self.sets, "difference"
         )
         return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
-
-    def _has_recommended(self) -> bool:
-        return cautions.differs_from_recommended(self)
-
-    def _covariate_gaps(self) -> Floats:
-        return self._sets.difference(self._weighting.covariates)
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow.
@@ -313,7 +272,7 @@ class ATEResults(RowResults):
             standard error is only an upper bound, and whom the effect is averaged over. CATE
             (the cluster average effect) and PATE need population sizes.
         """
-        fits = refits_by_estimand(self)
+        fits = self._by_estimand()
         return estimand_table(fits, alpha).assign(averages_over=[AVERAGES_OVER[n] for n in fits])
 
     @property
@@ -324,9 +283,9 @@ class ATEResults(RowResults):
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
-        outcome = self._weighting.outcome(self.model.trial)
+        outcome = self.weighting.outcome(self.model.trial)
         require_complete(self.model.trial, "relative_efficiency")
-        ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
+        ratio = ate.relative_efficiency(self.sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
             warn("The pair effects do not vary: no relative efficiency.", InferenceWarning)
         return ratio
@@ -334,8 +293,8 @@ class ATEResults(RowResults):
     @property
     def bse_lower(self) -> Floats:
         """The lower bound on the standard error of the CATE (the cluster average effect)."""
-        trial, weighting = self.model.trial, self._weighting
-        if trial.population is None or not self._by_population:
+        trial, weighting = self.model.trial, self.weighting
+        if trial.population is None or not self.by_population:
             raise DesignError(
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "
                 "Pass population= and fit with estimand='CATE'."
@@ -348,11 +307,12 @@ class ATEResults(RowResults):
         if np.isnan(trial.outcome.variance).all():
             raise DesignError("bse_lower needs the spread inside clusters: several rows, or sd=.")
         sampled = trial.count / trial.population
-        return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
+        return np.sqrt([ate.lower_bound_variance(self.sets, trial.outcome.variance, sampled)])
 
-    def _method(self) -> facts.Method:
-        method = self._weighting.describe("Matched-Pair Average Treatment Effect", "the effect")
+    def own_notes(self) -> list[str]:
+        """Give the CATE's lower bound too."""
+        notes = super().own_notes()
         if self.estimand == "CATE":
             with suppress(DesignError):
-                method.notes[0] += f" Its lower bound is {number(float(self.bse_lower[0]))}."
-        return method
+                notes[0] += f" Its lower bound is {number(float(self.bse_lower[0]))}."
+        return notes

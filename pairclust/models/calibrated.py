@@ -19,14 +19,15 @@ from pairclust.exceptions import silenced
 from pairclust.fitting.calibration import Calibrated, calibrate
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_effects import PairEffects, pair_index
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
-from pairclust.report import facts
+from pairclust.records import Effect
+from pairclust.report.words import Facts
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -66,7 +67,7 @@ class CalibratedPairedCluster(RowModel):
     _calibrated: Calibrated | None
     _on_cluster_means = False
     _baseline_role = "cluster_covariates"
-    _meta_model = PairedClusterMeta
+    meta_model = PairedClusterMeta
 
     @with_shared_keywords
     def __init__(
@@ -90,7 +91,8 @@ class CalibratedPairedCluster(RowModel):
         self._calibrated = None
         super()._take(trial, labelled)
 
-    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def design_based(self, adjusted: bool = True) -> PairedClusterATE:
+        """Return the model whose recommended fit advice can quote."""
         return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
@@ -161,7 +163,7 @@ class CalibratedPairedCluster(RowModel):
         if self._calibrated is None:
             self._calibrated = calibrate(self.trial, self.family)
         options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
-        return CalibratedResults(self, self._calibrated, options)._wrapped()
+        return CalibratedResults(self, self._calibrated, options).wrapped()
 
 
 @tagged("CalibratedResults")
@@ -178,6 +180,8 @@ class CalibratedResults(RowResults):
     """
 
     cov_type = "jackknife"
+    _title = "Covariate-Calibrated Matched-Pair Effect"
+    _means = "calibrated, and weighted as the estimand is"
 
     def __init__(
         self,
@@ -203,7 +207,7 @@ class CalibratedResults(RowResults):
             )
         super().__init__(model, estimate, sets, weights, options, calibrated.notes)
         self._calibrated = calibrated
-        self._by_population = model.trial.population is not None
+        self.by_population = model.trial.population is not None
         self.pair_weights = pair_weights
 
     @property
@@ -221,29 +225,33 @@ class CalibratedResults(RowResults):
             the logs.
         """
         index = pair_index(self.model.trial)
-        return pd.DataFrame(self._pair_effects()[-1].cov.dense(), index, index)
+        return pd.DataFrame(self.pair_contrasts()[-1].cov.dense(), index, index)
 
-    def _reassignment(self) -> Reassignment:
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
         calibrated, resolution = self._calibrated, self.model.trial.outcome.resolution
         values = flipped_values(
-            self._sets, calibrated.fit.means, calibrated.offset, self.effect_scale
+            self.sets, calibrated.fit.means, calibrated.offset, self.effect_scale
         )
-        statistic = Statistic(self._sets, values, self._weights, resolution)
+        statistic = Statistic(self.sets, values, self.set_weights, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
         return Reassignment.of(
             statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
         )
 
-    def _has_recommended(self) -> bool:
-        return self.pair_weights == "size" and cautions.sizes_differ(self._sets)
+    def shows_recommended(self) -> bool:
+        """Tell whether this averages over people, in clusters that differ in size."""
+        return self.pair_weights == "size" and cautions.sizes_differ(self.sets)
 
-    def _covariate_gaps(self) -> Floats:
+    def covariate_gaps(self) -> Floats:
+        """Return the differences within pairs that the estimate is adjusted for."""
         second = self._calibrated.of_clusters
-        return super()._covariate_gaps() if second is None else self._sets.difference(second.means)
+        return super().covariate_gaps() if second is None else self.sets.difference(second.means)
 
-    def _pair_effects(self) -> list[PairEffects]:
-        trial, fit, sets = self.model.trial, self._calibrated.fit, self._sets
+    def pair_contrasts(self) -> list[PairEffects]:
+        """Return the pair effects, with those of this model last."""
+        trial, fit, sets = self.model.trial, self._calibrated.fit, self.sets
         observed = replace(
             sets, weight=trial.size if trial.population is None else trial.population
         )
@@ -258,39 +266,26 @@ class CalibratedResults(RowResults):
             own = replace(own, cov=fit.covariance, mean_se=se)
         return [PairEffects.crude(trial, observed, scale), own]
 
-    def _method(self) -> facts.Method:
-        estimand, meaning = (
-            "pair average",
-            "the effect on a pair's people with each pair counting once",
+    def _method(self, effect: Effect) -> Effect:
+        second = self._calibrated.of_clusters
+        return replace(
+            effect,
+            estimand="person average" if self.pair_weights == "size" else "pair average",
+            estimator="calibrated",
+            variance="jackknife",
+            covariates=(*self._calibrated.covariates, *(second.names if second else ())),
+            regression=describe_family(self.model.family),
         )
-        if self.pair_weights == "size":
-            people = "population" if self._by_population else "sample"
-            estimand, meaning = (
-                "person average",
-                f"the effect with pairs weighted by their {people} size",
-            )
-        standardized = (
+
+    def own_facts(self, alpha: float) -> Facts:
+        """Say which covariates are of the person."""
+        return [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
+
+    def own_notes(self) -> list[str]:
+        """Say what became of the rows without an outcome."""
+        if not self.record.counts_the_lost:
+            return []
+        return [
             "Rows that lack only the outcome are left out of the regression, and stay among the "
             "people that predictions are averaged over."
-        )
-        more = [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
-        if (second := self._calibrated.of_clusters) is not None:
-            more.append(("Adjusted for", ", ".join(second.names)))
-        return facts.Method(
-            title="Covariate-Calibrated Matched-Pair Effect",
-            estimand=estimand,
-            meaning=meaning,
-            estimator="calibrated pair differences",
-            variance="jackknife over pairs",
-            regression=describe_family(self.model.family),
-            more=more,
-            means="calibrated, and weighted as the estimand is",
-            by=(
-                "calibrating each cluster's mean to the people of its whole set (regression: "
-                f"{describe_family(self.model.family)}, with an intercept for each cluster)"
-            )
-            + ", counting those without an outcome" * (self.model.trial.unobserved == "rows"),
-            covariates=self._calibrated.covariates + (second.names if second else []),
-            source="Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
-            notes=[standardized] * (self.model.trial.unobserved == "rows"),
-        )
+        ]

@@ -12,14 +12,13 @@ from pairclust.estimators.ate import CovType, Estimate, Method
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical
-from pairclust.fitting.weighting import AVERAGES_OVER, BaselineUse, Estimand, Weighting, weigh
-from pairclust.models.ate import ATEResults, PairedClusterATE, estimand_table, refits_by_estimand
-from pairclust.report import facts
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.weighting import BaselineUse, Estimand, Weighting, weigh
+from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.report.summary import Report
-from pairclust.results import cautions
-from pairclust.results.effect import RowResults
+from pairclust.report.words import AVERAGES_OVER, Facts
+from pairclust.results.design_based import DesignBased, estimand_table
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
@@ -101,7 +100,8 @@ class PairedClusterIV(RowModel):
         trial = inputs.from_formula(formula, data, keys, env, instrumented=True)
         return cls._of(trial, formula, learner=learner)
 
-    def _design_based(self, adjusted: bool = True) -> "PairedClusterIV":
+    def design_based(self, adjusted: bool = True) -> "PairedClusterIV":
+        """Return the model whose recommended fit advice can quote."""
         return self
 
     @classmethod
@@ -164,8 +164,7 @@ class PairedClusterIV(RowModel):
             "method": method,
             "baseline": baseline,
         }
-        result = IVResults(self, weighting, options)
-        return result._wrapped(cautions.design_based(result))
+        return IVResults(self, weighting, options).with_advice()
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -186,16 +185,16 @@ def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
 
 
 @tagged("IVResults")
-class IVResults(RowResults):
+class IVResults(DesignBased):
     """The fitted complier average effect.
 
     Attributes
     ----------
-    estimand, method, cov_type : str
-        The options of the fit.
     first_stage_f : float
         The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
     """
+
+    _title = "Matched-Pair Complier Average Effect"
 
     def __init__(
         self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
@@ -236,17 +235,11 @@ class IVResults(RowResults):
             linear = effect + (itt.refits - effect * first.refits) / first.effect
             estimate = estimate.jackknifed(itt.refits / stage, linear)
             estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
-        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
-        self._weighting = weighting
-        self._by_population = weighting.estimand in ("CATE", "PATE")
-        self.method = weighting.method
-        self.estimand, self.cov_type = weighting.estimand, weighting.cov_type
+        super().__init__(model, estimate, weighting, options, notes)
 
-    def _reassignment(self) -> Reassignment:
-        return Reassignment(self._weighting.statistic(self.model.trial, "difference", self._sign))
-
-    def _has_recommended(self) -> bool:
-        return cautions.differs_from_recommended(self)
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
+        return Reassignment(self.weighting.statistic(self.model.trial, "difference", self._sign))
 
     def _effect_of_assignment(
         self, trial: Trial, weighting: Weighting, estimate: Estimate
@@ -255,15 +248,15 @@ class IVResults(RowResults):
         trial = replace(trial, names=names, take_up=None)
         model = PairedClusterATE._of(trial, learner=self.model.learner)
         model.data.labelled = self.model.data.labelled
-        options = {"scale": "difference", "baseline": None} | self._options
+        options = {"scale": "difference", "baseline": None} | self.options
         if weighting.baseline == "none":
             options["baseline"] = "none"
-        return ATEResults(model, estimate, weighting, options)._wrapped()
+        return ATEResults(model, estimate, weighting, options, weighting.notes).wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
-        trial, weighting = self.model.trial, self._weighting
+        trial, weighting = self.model.trial, self.weighting
         return self._effect_of_assignment(trial, weighting, weighting.effect(trial))
 
     @property
@@ -274,8 +267,8 @@ class IVResults(RowResults):
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))
         on_take_up = replace(trial, names=names, outcome=_take_up(trial), rows=rows)
-        first = _first_stage(trial, self._weighting)
-        return self._effect_of_assignment(on_take_up, self._weighting.of_take_up(), first)
+        first = _first_stage(trial, self.weighting)
+        return self._effect_of_assignment(on_take_up, self.weighting.of_take_up(), first)
 
     @property
     def compliance(self) -> pd.Series:
@@ -286,7 +279,7 @@ class IVResults(RowResults):
         """
         if self.model.trial.names.take_up_labels is None:
             return pd.Series(dtype=float, name="share")
-        first = _first_stage(self.model.trial, self._weighting)
+        first = _first_stage(self.model.trial, self.weighting)
         others = np.maximum([first.control_mean, 1 - first.treated_mean], 0)
         others *= (1 - first.effect) / (others.sum() or 1)
         index = ["compliers", "always_takers", "never_takers"]
@@ -323,7 +316,7 @@ class IVResults(RowResults):
         DataFrame
             By estimand, the columns of `ATEResults.estimands` under ``ITT`` and ``CACE``.
         """
-        fits = refits_by_estimand(self)
+        fits = self._by_estimand()
         itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
         table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
         table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]
@@ -333,30 +326,23 @@ class IVResults(RowResults):
         """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""
         return self.reduced_form.plot_forest(ax, alpha)
 
-    def _method(self) -> facts.Method:
-        names, wide = self.model.trial.names, []
-        if names.take_up_labels is None:
-            wide.append(("Take-up", f"{names.take_up}, a dose; the effect is per unit"))
-        else:
+    def own_facts(self, alpha: float) -> Facts:
+        """Describe take-up and the first stage."""
+        names = self.model.trial.names
+        take_up = f"{names.take_up}, a dose; the effect is per unit"
+        if names.take_up_labels is not None:
             shares = ", ".join(f"{v:.1%} {k.replace('_', '-')}" for k, v in self.compliance.items())
-            wide.append(("Take-up", f"{names.take_up} = {names.take_up_labels[1]}; {shares}"))
-        wide.append(("First-stage F", f"{self.first_stage_f:.4g}"))
-        method = self._weighting.describe(
-            "Matched-Pair Complier Average Effect", "the complier effect"
-        )
-        if np.isinf(self.first_stage_f):
-            method.notes.append("The first stage is the same in every pair, so it has no test.")
-        estimator = "ITT over first stage" + f", {method.estimator}" * (self.method != "arithmetic")
-        by = (
-            f"instrumenting with the assignment, whose effects on {names.outcome} and on "
-            f"{names.take_up} are found by {method.by}"
-        )
-        return replace(method, estimator=estimator, by=by, more=method.more + wide)
+            take_up = f"{names.take_up} = {names.take_up_labels[1]}; {shares}"
+        return [
+            ("Take-up", take_up),
+            ("First-stage F", f"{self.first_stage_f:.4g}"),
+            ("Anderson-Rubin", f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"),
+        ]
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        robust = f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"
-        report.wide.insert(1 + len(self._method().more), ("Anderson-Rubin", robust))
+        if np.isinf(self.first_stage_f):
+            report.notes.append("The first stage is the same in every pair, so it has no test.")
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
         table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])

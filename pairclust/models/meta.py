@@ -1,6 +1,7 @@
 """The two-level meta-analysis of pair effects."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,20 +12,21 @@ from pairclust._options import check_alpha, check_count, check_flag, check_optio
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.meta import Posterior, TwoLevel
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, Note, warn
+from pairclust.exceptions import DesignError, Note, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
 from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.report import plots
-from pairclust.report.effects import lines_of
-from pairclust.report.forest import Forest, draw
-from pairclust.report.summary import Report, number
+from pairclust.report.digits import number
+from pairclust.report.forest import Forest, axis_label, draw
+from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
-from pairclust.results.advice import Alternative
+from pairclust.results.advice import Alternative, figures
 from pairclust.results.base import PairResults
-from pairclust.results.forest import axis_label, pair_lines
+from pairclust.results.forest import pair_lines
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
 from pairclust.results.randomization import PermutationTest, choose_exact
@@ -88,7 +90,10 @@ class PairedClusterMeta(PairModel):
                 text = "exog has no constant, so the fit passes through zero; see sm.add_constant."
                 self.notes.append(warn(text))
         super().__init__(read.name, names, is_labelled(effects, cov, exog))
-        self._two_level = TwoLevel.of(self.endog, self.cov, self.exog)
+
+    @cached_property
+    def _two_level(self) -> TwoLevel:
+        return TwoLevel.of(self.endog, self.cov, self.exog)
 
     @property
     def variances(self) -> Floats:
@@ -115,7 +120,7 @@ class PairedClusterMeta(PairModel):
         if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
             raise ValueError("knapp_hartung does not apply to method='bayes'.")
         result = MetaResults(self, method, knapp_hartung)
-        return result._wrapped(cautions.two_level(result))
+        return result.wrapped(_cautions(result))
 
 
 @tagged("MetaResults")
@@ -137,10 +142,9 @@ class MetaResults(PairResults):
     def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
         core, notes = model._two_level, list(model.notes)
         m, p = model.exog.shape
-        self._posterior: Posterior | None = None
         if method == "bayes":
-            self._posterior = core.posterior()
-            params, cov, tau2 = self._posterior.mean, self._posterior.cov, self._posterior.tau2
+            posterior = self._posterior = core.posterior()
+            params, cov, tau2 = posterior.mean, posterior.cov, posterior.tau2
         else:
             if method in ("ml", "reml"):
                 tau2 = float(core.maxima(restricted=method == "reml")[0])
@@ -164,8 +168,13 @@ class MetaResults(PairResults):
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )
 
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return self.model._two_level.posterior()
+
     @property
-    def _scales(self) -> list[str]:
+    def scales(self) -> list[str]:
+        """The scale of each coefficient."""
         return [self.model.effect_scale] * len(self.params)
 
     def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
@@ -186,7 +195,7 @@ class MetaResults(PairResults):
         """Each pair's ``effect`` and ``se``."""
         columns = {"effect": self.model.endog, "se": np.sqrt(self.model.variances)}
         table = pd.DataFrame(columns, index=pd.Index(self.model.labels, name="pair"))
-        return table.rename_axis(columns=log_label(self._scales))
+        return table.rename_axis(columns=log_label(self.scales))
 
     @property
     def profile_pvalues(self) -> Floats:
@@ -221,7 +230,7 @@ class MetaResults(PairResults):
                 half = z * np.sqrt(np.diag(core.curve(0.0).cov[0])) * core.unit
                 return np.column_stack([self.params - half, self.params + half])
             return np.array([core.profile_limits(j, z**2) for j in columns]) * core.unit
-        if method == "default" and self._posterior is not None:
+        if method == "default" and self.method == "bayes":
             levels = (check_alpha(alpha) / 2, 1 - alpha / 2)
             limits = [[self._posterior.quantile(j, level) for level in levels] for j in columns]
             return np.array(limits) * core.unit
@@ -331,15 +340,14 @@ class MetaResults(PairResults):
         matplotlib.figure.Figure
         """
         model = self.model
-        lines = pair_lines(
-            model.labels, model.endog, np.sqrt(model.variances), model.effect_scale, alpha
-        )
-        pooled = [replace(lines_of(self, alpha)[0], caption=f"Pooled ({self.method})")]
+        whole = self.records(alpha)[0]
+        lines = pair_lines(whole, model.labels, model.endog, np.sqrt(model.variances), alpha)
+        pooled = [replace(whole, key=f"Pooled ({self.method})")]
         forest = Forest(
             lines,
             1 / (model.variances + self.tau2),
             "pair",
-            axis_label(model.endog_names, self._scales),
+            axis_label([whole]),
             alpha,
             series="pair effect",
             overall=pooled if (model.exog == 1).all() else [],
@@ -359,7 +367,7 @@ class MetaResults(PairResults):
         matplotlib.figure.Figure
         """
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
-        return plots.dependence({"pairs": points}, log_label(self._scales, "Pair effect ({})"), ax)
+        return plots.dependence({"pairs": points}, log_label(self.scales, "Pair effect ({})"), ax)
 
     def _report(self, alpha: float) -> Report:
         model = self.model
@@ -389,3 +397,37 @@ class MetaResults(PairResults):
         return Report(
             "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self._effect_tables(alpha)
         )
+
+
+def _cautions(result: MetaResults) -> list[Note]:
+    """Caution where the two-level model is biased, or its interval too narrow."""
+    model, m = result.model, result.nobs
+    if why := cautions.two_level_bias(model.endog, model.variances, model.trial):
+        problem = f"{why}, which biases the two-level estimate"
+        if model.marginal is not None:
+            return [model.marginal.caution(problem)]
+        mean = model.endog.mean()
+        se = model.mean_se or model.endog.std(ddof=1) / m**0.5
+        half = critical_value(0.05, m - 1, True) * se
+        call = "the mean row of the fit's compare()"
+        if model.trial is None:
+            call = "scipy.stats.ttest_1samp on them"
+        found = figures(mean, [mean - half, mean + half], model.effect_scale)
+        holds = f"The plain mean of the pair effects holds its level: {call} gives {found}."
+        return [Note(f"Caution: {problem}. {holds}", "caution")]
+    if (
+        result.knapp_hartung
+        or result.method == "bayes"
+        or (m >= cautions.FEW_PAIRS and result.method != "fixed")
+    ):
+        return []
+    why = f"with fewer than {cautions.FEW_PAIRS} pairs the normal interval is too narrow"
+    if result.method == "fixed":
+        why = "the fixed-effect interval ignores variation between clusters, and is far too narrow"
+    options: dict[str, Any] = {"method": "reml", "knapp_hartung": True}
+    text = f"Caution: {why}. method='reml' with knapp_hartung=True allows for that"
+    if len(result.params) == 1:
+        with silenced():
+            other = model.fit(**options)._results
+        text += f", and gives {figures(other.params[0], other.conf_int()[0], model.effect_scale)}"
+    return [Note(f"{text}.", "caution", options)]

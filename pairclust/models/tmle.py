@@ -1,6 +1,6 @@
 """Targeted estimation, which keeps the clusters whose outcome is missing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,8 +17,9 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
-from pairclust.report import facts
+from pairclust.records import Effect
 from pairclust.report.summary import Report
+from pairclust.report.words import Facts
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
@@ -296,7 +297,7 @@ class PairedClusterTMLE(RowModel):
             "cov_type": cov_type,
         }
         result = TMLEResults(self, estimate, sets, options, notes, used, record)
-        return result._wrapped(cautions.targeted(result, sum(map(len, used.values()))))
+        return result.wrapped(cautions.targeted(result, sum(map(len, used.values()))))
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -342,6 +343,9 @@ class TMLEResults(RowResults):
         The columns in the ``"outcome"`` and the ``"propensity"`` model.
     """
 
+    _title = "Matched-Pair Targeted Effect"
+    _means = "targeted, with each cluster weighted equally"
+
     def __init__(
         self,
         model: PairedClusterTMLE,
@@ -354,7 +358,7 @@ class TMLEResults(RowResults):
     ) -> None:
         super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
         self.cov_type = "influence curve" if estimate.refits is None else "jackknife"
-        self.target, self.adjustment, self._record = options["target"], adjustment, record
+        self.target, self.adjustment, self._risks = options["target"], adjustment, record
 
     @property
     def selection(self) -> pd.DataFrame | None:
@@ -362,55 +366,49 @@ class TMLEResults(RowResults):
 
         None unless the fit had ``select=True``.
         """
-        if self._record is None:
+        if self._risks is None:
             return None
-        table = pd.DataFrame(self._record, columns=["model", "candidate", "risk", "chosen"])
+        table = pd.DataFrame(self._risks, columns=["model", "candidate", "risk", "chosen"])
         return table.set_index(["model", "candidate"])
 
-    def _method(self) -> facts.Method:
-        trial = self.model.trial
-        where = "trial's clusters" if self.target == "sample" else "population of clusters"
-        wide = [
-            ("Adjusted for", ", ".join(self.adjustment["outcome"]) or "nothing"),
-            ("Propensity", ", ".join(self.adjustment["propensity"]) or "known from the design"),
-        ]
-        lost = int((trial.count == 0).sum())
-        if lost:
-            terms = ", ".join(
-                dict.fromkeys([trial.names.treatment, *self.model._side("censoring").terms])
-            )
-            wide.append(
-                (
-                    "Censoring",
-                    f"{counted(lost, 'cluster')} kept without an outcome; modelled on {terms}",
-                )
-            )
-        unused = "Population sizes are not used: each cluster counts once."
-        return facts.Method(
-            title="Matched-Pair Targeted Effect",
+    def _method(self, effect: Effect) -> Effect:
+        return replace(
+            effect,
             estimand=f"{self.target} effect",
-            meaning=f"averaged over the {where}, each counting once",
-            estimator="TMLE on cluster means",
-            variance="jackknife over pairs"
-            if self.cov_type == "jackknife"
-            else "influence curve, by pair",
-            regression="logistic" if trial.outcome.proportion else "linear",
-            more=wide,
-            means="targeted, with each cluster weighted equally",
-            by="targeted minimum loss estimation on cluster means"
-            + ", with covariates chosen by leaving out one set at a time" * self._options["select"]
-            + f", weighting for {counted(lost, 'cluster')} without an outcome" * bool(lost),
-            covariates=list(
+            estimator="tmle",
+            variance=self.cov_type,
+            covariates=tuple(
                 dict.fromkeys(self.adjustment["outcome"] + self.adjustment["propensity"])
             ),
-            source="Balzer and colleagues' Berkeley working paper on pair matching",
-            notes=[unused] * (trial.population is not None),
+            regression="logistic" if self.model.trial.outcome.proportion else "linear",
+            selected=self.options["select"],
         )
+
+    def own_facts(self, alpha: float) -> Facts:
+        """Describe the models of the arm and of being observed."""
+        trial = self.model.trial
+        facts = [
+            ("Propensity", ", ".join(self.adjustment["propensity"]) or "known from the design")
+        ]
+        if lost := int((trial.count == 0).sum()):
+            terms = [trial.names.treatment, *(c.term for c in trial.columns.get("censoring", ()))]
+            kept = f"{counted(lost, 'cluster')} kept without an outcome"
+            facts.append(("Censoring", f"{kept}; modelled on {', '.join(dict.fromkeys(terms))}"))
+        return facts
+
+    def own_notes(self) -> list[str]:
+        """Say that population sizes are not used."""
+        if self.model.trial.population is None:
+            return []
+        return ["Population sizes are not used: each cluster counts once."]
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        if self._record is not None:
-            names = [f"{role}: {name}{' (chosen)' * best}" for role, name, _, best in self._record]
-            risks = pd.DataFrame({"risk": [row[2] for row in self._record]}, index=names)
+        if self._risks is not None:
+            names = [
+                f"{role}: {name}{' (chosen)' if best else ''}"
+                for role, name, _, best in self._risks
+            ]
+            risks = pd.DataFrame({"risk": [row[2] for row in self._risks]}, index=names)
             report.tables.append(risks.rename_axis("cross-validated choice"))
         return report

@@ -21,14 +21,14 @@ from pairclust.fitting.families import (
 from pairclust.fitting.first_stage import FirstStage, learn, regress
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
-from pairclust.report import facts
+from pairclust.records import Effect
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.randomization import Reassignment
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -66,7 +66,7 @@ class PairedClusterTwoStage(RowModel):
     learner: Any
     _stage: FirstStage | None
     _on_cluster_means = False
-    _meta_model = PairedClusterMeta
+    meta_model = PairedClusterMeta
 
     @with_shared_keywords
     def __init__(
@@ -92,11 +92,9 @@ class PairedClusterTwoStage(RowModel):
         self._stage = None
         super()._take(trial, labelled)
 
-    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def design_based(self, adjusted: bool = True) -> PairedClusterATE:
+        """Return the model whose recommended fit advice can quote."""
         return PairedClusterATE._of_same_rows(self.trial, adjusted)
-
-    def _regression(self) -> str:
-        return learner_name(self.learner) or describe_family(self.family)
 
     @classmethod
     @with_shared_keywords
@@ -155,7 +153,7 @@ class PairedClusterTwoStage(RowModel):
             )
         empty = (outcome.mean <= outcome.resolution) | (outcome.mean >= top - outcome.resolution)
         if empty.any():
-            only = ", or only events," * (scale == "odds_ratio")
+            only = ", or only events," if scale == "odds_ratio" else ""
             warn(
                 f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
                 "the events of every cluster."
@@ -201,8 +199,10 @@ class PairedClusterTwoStage(RowModel):
             float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
         )
         options = {"scale": scale, "use_t": use_t}
-        result = TwoStageResults(self, estimate, sets, values, options, self._stage.notes + notes)
-        return result._wrapped(
+        result = TwoStageResults(
+            self, estimate, sets, values, self._stage.covariates, options, self._stage.notes + notes
+        )
+        return result.wrapped(
             cautions.few_events(result) + cautions.imbalanced(result, self._stage.of_clusters)
         )
 
@@ -216,6 +216,8 @@ class TwoStageResults(RowResults):
     """
 
     cov_type = "paired t"
+    _title = "Two-Stage Cluster-Level Analysis"
+    _means = "of the cluster means, weighted equally"
 
     def __init__(
         self,
@@ -223,50 +225,43 @@ class TwoStageResults(RowResults):
         estimate: Estimate,
         sets: Sets,
         values: Floats,
+        covariates: list[str],
         options: dict[str, Any],
         notes: list[Note],
     ) -> None:
         super().__init__(model, estimate, sets, np.full(sets.m, 1 / sets.m), options, notes)
-        self._values = values
+        self._values, self._covariates = values, covariates
+        self._regression = learner_name(model.learner) or describe_family(model.family)
 
-    def _pair_effects(self) -> list[PairEffects]:
-        (crude,) = super()._pair_effects()
+    def pair_contrasts(self) -> list[PairEffects]:
+        """Return the pair effects, with those of this model last."""
+        (crude,) = super().pair_contrasts()
         own = replace(crude, kind="two-stage", values=self._values)
-        return [crude, own] if self.model._stage.covariates else [own]
+        return [crude, own] if self._covariates else [own]
 
-    def _reassignment(self) -> Reassignment:
-        values = np.column_stack([self._values, self._sets.treated])
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
+        values = np.column_stack([self._values, self.sets.treated])
         statistic = Statistic(
-            self._sets, values, self._weights, self.model.trial.outcome.resolution
+            self.sets, values, self.set_weights, self.model.trial.outcome.resolution
         )
         return Reassignment(statistic, self.effect_scale, equal=True)
 
-    def _method(self) -> facts.Method:
-        model, covariates = self.model, self.model._stage.covariates
-        meaning = "the mean of the pairs' differences"
-        if self.effect_scale != "difference":
-            meaning = f"the geometric mean of the pairs' {self.effect_scale.replace('_', ' ')}s"
-        notes = ["The effect is adjusted for the covariates; the two means are not."] * bool(
-            covariates
-        )
-        if model.learner is not None:
-            notes.append("With a learner, the randomization test is approximate.")
-        if model.trial.population is not None:
-            notes.append("Population sizes are not used: each cluster counts once.")
-        return facts.Method(
-            title="Two-Stage Cluster-Level Analysis",
+    def _method(self, effect: Effect) -> Effect:
+        return replace(
+            effect,
             estimand="pair average",
-            meaning=f"{meaning}, each pair counting once",
-            estimator="two-stage, on clusters",
-            variance="paired t test",
-            regression=model._regression() if covariates else "",
-            more=[("Adjusted for", ", ".join(covariates))] * bool(covariates),
-            notes=notes,
-            means="of the cluster means, weighted equally",
-            by="comparing cluster summaries within matched sets"
-            + f", as residuals from a first stage without the treatment ({model._regression()})"
-            * bool(covariates),
-            covariates=covariates,
-            source="the cluster-level analysis of Hayes and Moulton",
-            marginal=self.effect_scale == "difference",
+            estimator="two-stage",
+            variance="paired t",
+            covariates=tuple(self._covariates),
+            regression=self._regression if self._covariates else "",
         )
+
+    def own_notes(self) -> list[str]:
+        """Say what a learner changes, and that population sizes do not."""
+        notes = super().own_notes()
+        if self.model.learner is not None:
+            notes.append("With a learner, the randomization test is approximate.")
+        if self.model.trial.population is not None:
+            notes.append("Population sizes are not used: each cluster counts once.")
+        return notes

@@ -16,7 +16,8 @@ from pairclust.columns.labels import reading_order
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import noting
 from pairclust.report.digits import decimals, fixed, for_each, p_value
-from pairclust.report.table import ReportTable, Row
+from pairclust.report.grid import Row
+from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
 from pairclust.trial.trial import constant_within
 

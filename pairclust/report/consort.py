@@ -15,6 +15,7 @@ from pairclust.report.plots import axes, literal
 from pairclust.trial import Trial
 
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
+_UNUSABLE = "excluded for another missing value"
 
 
 def _amount(clusters: int, people: int | None) -> str:
@@ -76,6 +77,8 @@ class Consort:
             else str(label)
         )
         lost = [f"Lost: {self._text(_LOST, arm)}"]
+        if _UNUSABLE in self.table.index:
+            lost.append(f"Seen, but not usable: {self._text(_UNUSABLE, arm)}")
         lost += [f"{reason}: {n:,}" for reason, n in self.losses[arm].items() if n]
         if self.table.loc[_EXCLUDED, arm].any():
             lost.append(f"Excluded with their pair: {self._text(_EXCLUDED, arm)}")
@@ -174,7 +177,7 @@ def _losses(
     trial: Trial, lost: Ints, given: dict[str, Any] | None, arms: list[str]
 ) -> pd.DataFrame:
     """Return the people lost by reason: the team's reasons, or else what the rows lack."""
-    known = trial.flow.people_lost
+    known = trial.flow.people_left_out
     if given is not None:
         known = {str(reason): _by_arm("lost", counts, arms) for reason, counts in given.items()}
     rest = lost - sum(known.values())
@@ -189,8 +192,8 @@ def _losses(
 def _sizes(trial: Trial, arms: list[str], all_have_rows: bool) -> pd.DataFrame:
     """Return the mean and SD of the cluster sizes at each stage that they are known for."""
     stages = {"analysed": (trial.count, trial.roster)}
-    if trial.enrolment is not None and all_have_rows:
-        stages = {"allocated": (trial.enrolment.people, trial.enrolment.roster)} | stages
+    if trial.ledger is not None and all_have_rows:
+        stages = {"allocated": (trial.ledger.people, trial.ledger.roster)} | stages
     tables = {
         stage: pd.Series(people).where(people > 0).groupby(roster.arms).agg(mean="mean", sd="std").T
         for stage, (people, roster) in stages.items()
@@ -219,21 +222,19 @@ def flow_of(
             f"The flow adds up {len(names.after)} rounds of {names.time!r}, so a person counts "
             "once in each. For a flow of people, fit one follow-up round with subset=."
         )
-    people, lost = flow.rows_allocated, flow.rows_lost
+    unseen = np.zeros_like(flow.lost)
     if enrolled is not None:
-        people = _by_arm("enrolled", enrolled, arms)
-        if (people < flow.rows_allocated).any():
+        unseen[1] = _by_arm("enrolled", enrolled, arms) - flow.allocated[1]
+        if (unseen < 0).any():
             raise DesignError(
                 f"enrolled={tuple(enrolled)} is fewer than the rows in the data, "
-                f"{tuple(flow.rows_allocated.tolist())} ({', '.join(arms)})."
+                f"{tuple(flow.allocated[1].tolist())} ({', '.join(arms)})."
             )
-        lost = lost + people - flow.rows_allocated
-    stages = {
-        "allocated": np.array([flow.clusters_allocated, people]),
-        _LOST: np.array([flow.clusters_lost, lost]),
-        _EXCLUDED: np.array([flow.clusters_excluded, flow.rows_excluded]),
-    }
-    stages["analysed"] = stages["allocated"] - stages[_LOST] - stages[_EXCLUDED]
+    stages: dict[str, Ints] = {"allocated": flow.allocated + unseen, _LOST: flow.lost + unseen}
+    if flow.unusable.any():
+        stages[_UNUSABLE] = flow.unusable
+    stages |= {_EXCLUDED: flow.excluded, "analysed": flow.analysed}
+    lost = (flow.lost + unseen + flow.unusable)[1]
     rows: dict[str, list[Any]] = {
         stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()
     }

@@ -1,11 +1,13 @@
 """Write numbers for a paper."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from typing import Any
 
 from pairclust._options import check_count
 from pairclust.exceptions import listing
+from pairclust.records import Effect
 
 
 def decimals(spread: float, figures: int = 2) -> int:
@@ -28,8 +30,9 @@ def p_value(value: float) -> str:
 
 def interval(estimate: float, lower: float, upper: float, places: int) -> str:
     """Write an estimate with its limits."""
-    limits = f" ({fixed(lower, places)} to {fixed(upper, places)})" * (not math.isnan(lower))
-    return fixed(estimate, places) + limits
+    if math.isnan(lower):
+        return fixed(estimate, places)
+    return f"{fixed(estimate, places)} ({fixed(lower, places)} to {fixed(upper, places)})"
 
 
 def for_each(value: Any, names: list[Any], what: str) -> dict[Any, Any]:
@@ -40,3 +43,30 @@ def for_each(value: Any, names: list[Any], what: str) -> dict[Any, Any]:
     if what == "digits":
         given = {k: v if v is None else check_count("digits", v, 0) for k, v in given.items()}
     return {name: given.get(name) for name in names}
+
+
+def number(value: float, spread: float | None = None) -> str:
+    """Write a number to the digits that its `spread`, a standard error, makes worth reading."""
+    if not math.isfinite(value):
+        return str(float(value))
+    size = spread if spread and math.isfinite(spread) else abs(value) or 1.0
+    decimals = max(0, 4 - math.floor(math.log10(size) + 1e-9))
+    text = f"{value:.{decimals}f}"
+    if len(text.lstrip("-")) > 10:
+        return f"{value:.4e}"
+    return text.lstrip("-") if float(text) == 0 else text
+
+
+def degrees(df: float) -> str:
+    """Write degrees of freedom, with decimals only where they are fractional."""
+    return f"{df:.0f}" if abs(df - round(df)) < 1e-6 else f"{df:.2f}"
+
+
+def places_for(effects: list[Effect], given: int | None = None) -> int:
+    """Return the decimals that some effects share: those that their typical interval deserves."""
+    if given is not None:
+        return given
+    limits = [effect.figures[1:] for effect in effects]
+    halves = [(upper - lower) / 2 for lower, upper in limits if upper > lower]
+    places = decimals(statistics.median(halves)) if halves else 2
+    return places if effects[0].scale == "difference" else max(2, places - 1)

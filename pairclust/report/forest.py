@@ -1,14 +1,15 @@
 """The forest plot."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pairclust._options import require
-from pairclust.report.digits import interval, p_value
-from pairclust.report.effects import Line, places_for
+from pairclust.records import Effect
+from pairclust.report.digits import interval, p_value, places_for
 from pairclust.report.plots import BLUE, GREY, RED, axes, literal, name_rows
+from pairclust.report.words import caption, fraction, in_reading_order, scale_name
 
 # Beyond this many rows there is no room for text, so they are sorted by their effect.
 MOST_LISTED = 40
@@ -17,22 +18,53 @@ _FONT, _CHARACTER = 8.5, 5.3
 
 @dataclass(frozen=True)
 class Forest:
-    """What a forest plot shows.
+    """What a forest plot shows. Each line is named by its `key`.
 
     Markers are sized by `weights`. `rough` marks the lines whose interval rests on a correction
     for zeros. `behind` is a second series on the same rows, such as the crude effects.
     """
 
-    lines: list[Line]
+    lines: list[Effect]
     weights: Any
     rows_are: str
     xlabel: str
     alpha: float
     series: str = "effect"
-    overall: list[Line] = field(default_factory=list)
-    behind: list[Line] = field(default_factory=list)
+    overall: list[Effect] = field(default_factory=list)
+    behind: list[Effect] = field(default_factory=list)
     rough: Any = False
     interaction: float = np.nan
+
+
+def axis_label(effects: list[Effect]) -> str:
+    """Say what the horizontal axis shows."""
+    outcome = ", ".join(dict.fromkeys(effect.outcome for effect in effects))
+    outcome = outcome if len(outcome) < 30 else "Effect"
+    scales = list(dict.fromkeys(effect.scale for effect in effects))
+    if scales == ["difference"]:
+        return f"{outcome}: treated minus control"
+    label = f"{outcome}: {' or '.join(map(scale_name, scales))}, treated to control"
+    return label if "difference" in scales else f"{label} (log scale)"
+
+
+def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float) -> Forest:
+    """Set out subgroups, arms or outcomes, above any overall effects."""
+    lines, first = [], effects[0]
+    for effect in in_reading_order(effects):
+        line = replace(effect, key=caption(effect) or effect.name)
+        if line.scale != "difference" and any(e.scale == "difference" for e in effects):
+            # Differences need a linear axis, on which ratios can stand only as logs.
+            line = replace(
+                line, key=f"{line.key} (log {scale_name(line.scale)})", scale="difference"
+            )
+        lines.append(line)
+    # Effects on different outcomes have no common precision to be sized by.
+    weights = np.array([line.se**-2 if first.compared and line.se else 1.0 for line in lines])
+    overall = [replace(e, key=f"{e.arm}, overall" if e.arm else "Overall") for e in overall]
+    label = axis_label(effects)
+    return Forest(
+        lines, weights, first.compared, label, alpha, overall=overall, interaction=first.interaction
+    )
 
 
 def _ratio_axis(ax: Any) -> None:
@@ -54,7 +86,7 @@ def _ratio_axis(ax: Any) -> None:
     ax.minorticks_off()
 
 
-def _text_columns(forest: Forest, lines: list[Line], ratio: bool) -> dict[str, list[str]]:
+def _text_columns(forest: Forest, lines: list[Effect], ratio: bool) -> dict[str, list[str]]:
     """Return the columns beside the plot, by their headings."""
     columns = {}
     if any(line.treated for line in lines):
@@ -67,7 +99,7 @@ def _text_columns(forest: Forest, lines: list[Line], ratio: bool) -> dict[str, l
         unit = "events/time" if rate else "n/N" if events else "N"
         for name in ("treated", "control"):
             arms = [getattr(line, name) for line in lines]
-            columns[f"{name.title()}\n{unit}"] = [arm.fraction() if arm else "" for arm in arms]
+            columns[f"{name.title()}\n{unit}"] = [fraction(arm) if arm else "" for arm in arms]
     # Effects of one outcome share their decimals.
     cells = [
         interval(*line.figures, places_for(lines if forest.rows_are else [line])) for line in lines
@@ -132,7 +164,7 @@ def draw(forest: Forest, ax: Any) -> Any:
     below = n - 1 + gap * (1.3 + np.arange(len(forest.overall)))
     columns = _text_columns(forest, forest.lines + forest.overall, ratio) if listed else {}
     if ax is None:
-        names = max(len(line.caption) for line in forest.lines + forest.overall)
+        names = max(len(line.key) for line in forest.lines + forest.overall)
         width = (4 if listed else 6) + (sum(_widths(columns)) + _CHARACTER * min(names, 50)) / 72
         ax = axes(None, width, min(9.0, 1.7 + (0.3 if forest.behind else 0.24) * (n + len(below))))
     ax = axes(ax)
@@ -181,8 +213,8 @@ def draw(forest: Forest, ax: Any) -> Any:
     ax.set_ylim(max([n - 1, *below]) + 0.7 * gap, -0.7 * gap)
     name_rows(
         ax,
-        [forest.lines[i].caption for i in order],
-        {at: literal(line.caption) for line, at in zip(forest.overall, below, strict=True)},
+        [forest.lines[i].key for i in order],
+        {at: literal(line.key) for line, at in zip(forest.overall, below, strict=True)},
     )
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -199,7 +231,7 @@ def draw(forest: Forest, ax: Any) -> Any:
     remarks = [
         f"p for {test}: {pvalue}" * bool(pvalue),
         *(
-            f"{line.caption}: {interval(*line.figures, places_for([line]))}"
+            f"{line.key}: {interval(*line.figures, places_for([line]))}"
             for line in forest.overall
             if not columns
         ),

@@ -6,7 +6,6 @@ import io
 import re
 import textwrap
 import unicodedata
-from itertools import zip_longest
 
 WIDTH = 80
 
@@ -48,18 +47,6 @@ def wrap(text: str, width: int, indent: str = "") -> list[str]:
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
-def text_row(cells: list[str], widths: list[int], align: str) -> list[str]:
-    """Lay out one row, wrapping the cells that are too wide. `align` has an l or r for each."""
-    wrapped = [wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
-    return [
-        " ".join(
-            part.ljust(width) if side == "l" else part.rjust(width)
-            for part, width, side in zip(line, widths, align, strict=True)
-        ).rstrip()
-        for line in zip_longest(*wrapped, fillvalue="")
-    ]
-
-
 def to_html(text: str) -> str:
     """Escape text for HTML. The span around a dollar keeps a notebook's MathJax away."""
     return html.escape(text).replace("$", "<span>$</span>")
@@ -92,3 +79,16 @@ def to_markdown(text: str) -> str:
     """Escape text for a cell of a Markdown table."""
     escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", text)
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+class Sentences:
+    """Something that prints, and shows in a notebook, as a few sentences."""
+
+    def _sentences(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(line for text in self._sentences() for line in wrap(text, WIDTH, "  "))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(f"<p>{to_html(text)}</p>" for text in self._sentences())

@@ -1,71 +1,140 @@
 """The table of outcomes and effects."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._options import check_alpha
-from pairclust.report.arm_counts import ArmCounts
-from pairclust.report.digits import decimals, fixed, for_each, interval, p_value
-from pairclust.report.effects import Line, interaction, lines_of, places_for
-from pairclust.report.table import ReportTable, Row
-
-_ARMS = ("treated", "control")
-
-
-def _fits(name: Any, given: Any) -> Iterator[tuple[str | None, Any]]:
-    """Yield an outcome's results, each with the name that the user gave it, if any."""
-    listed = given if isinstance(given, list | tuple) else [given]
-    for caption, result in (
-        given.items() if isinstance(given, Mapping) else ((None, r) for r in listed)
-    ):
-        if not hasattr(result, "_scales"):
-            raise TypeError(f"{name!r} holds a {type(result).__name__}, and not a fitted result.")
-        yield caption, result
+from pairclust.records import ArmCounts, Effect, HasRecords
+from pairclust.report import words
+from pairclust.report.digits import decimals, fixed, for_each, interval, p_value, places_for
+from pairclust.report.grid import Row
+from pairclust.report.labels import Labels
+from pairclust.report.table import ReportTable
 
 
-def _analysis(line: Line, with_estimator: bool) -> str:
+@dataclass(frozen=True)
+class Entry:
+    """One row of effects: its outcome as the user named it, its analysis and its group."""
+
+    outcome: Any
+    analysis: str
+    group: str
+    effect: Effect
+
+
+def _analysis(effect: Effect, with_estimator: bool = False) -> str:
     """Name a fit by its adjustment and its scale."""
-    shown, kind = getattr(line.part, "shown", None), line.scale.replace("_", " ")
-    if shown is None:
+    kind = words.scale_name(effect.scale)
+    if effect.control is None:
         return kind.capitalize()
-    if np.isfinite(shown.control.events) and line.scale != "odds_ratio":
-        kind = f"{'risk' if np.isnan(shown.control.time) else 'rate'} {kind}"
-    if "first stage" in shown.estimator:
+    if effect.quantity != "mean" and effect.scale != "odds_ratio":
+        kind = f"{effect.quantity} {kind}"
+    if effect.among_compliers:
         kind += " in compliers"
-    return (
-        f"{'Adjusted' if shown.adjusted else 'Crude'} {kind}"
-        + f" ({shown.estimator})" * with_estimator
+    name = f"{'Adjusted' if effect.covariates else 'Crude'} {kind}"
+    return f"{name} ({words.estimator(effect)})" if with_estimator else name
+
+
+def entries_of(outcome: Any, given: Any, alpha: float) -> list[list[Entry]]:
+    """Return the rows of each of an outcome's results."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    named = given.items() if isinstance(given, Mapping) else [(None, result) for result in listed]
+    fits = []
+    for name, result in named:
+        if not isinstance(getattr(result, "_results", result), HasRecords):
+            raise TypeError(
+                f"{outcome!r} holds a {type(result).__name__}, and not a fitted result."
+            )
+        fits.append((name, words.in_reading_order(result.records(alpha))))
+    plain = [(_analysis(effects[0]), effects[0].compared) for _, effects in fits]
+    entries = []
+    for (name, effects), key in zip(fits, plain, strict=True):
+        own = []
+        for effect in effects:
+            group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
+            analysis = str(name or _analysis(effect, plain.count(key) > 1))
+            own.append(Entry(outcome, analysis, group, effect))
+        entries.append(own)
+    return entries
+
+
+def frame_of(entries: list[Entry]) -> pd.DataFrame:
+    """Return the numbers of a table."""
+    records = []
+    for effect in (entry.effect for entry in entries):
+        record: dict[str, Any] = {"scale": effect.scale}
+        for name, arm in (("treated", effect.treated), ("control", effect.control)):
+            for key, value in vars(arm).items() if arm else ():
+                record[f"{key.replace('people', 'n')}_{name}"] = value
+        record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
+        records.append(record | {n: getattr(effect, n) for n in ("pvalue", "icc", "interaction")})
+    index = [(entry.outcome, entry.analysis, entry.group) for entry in entries]
+    frame = pd.DataFrame(
+        records, pd.MultiIndex.from_tuples(index, names=["outcome", "analysis", "group"])
     )
+    return frame if frame["interaction"].notna().any() else frame.drop(columns="interaction")
 
 
-def _arm_cell(arm: ArmCounts | None, spread: float, places: int | None) -> str:
-    if arm is None:
-        return ""
+def _arm_cell(arm: ArmCounts, spread: float, places: int | None) -> str:
     if np.isfinite(arm.time):
         places = decimals(arm.mean, 3) if places is None else places
-        return f"{arm.fraction()} ({fixed(arm.mean, places)})"
+        return f"{words.fraction(arm)} ({fixed(arm.mean, places)})"
     if np.isfinite(arm.events):
-        return f"{arm.fraction()} ({fixed(100 * arm.mean, 1)}%)"
+        return f"{words.fraction(arm)} ({fixed(100 * arm.mean, 1)}%)"
     places = decimals(spread, 3) if places is None else places
-    return (
-        f"{fixed(arm.mean, places)} ({fixed(arm.sd, places)})".removesuffix(" ()")
-        + f", n={arm.fraction()}"
-    )
+    mean = f"{fixed(arm.mean, places)} ({fixed(arm.sd, places)})".removesuffix(" ()")
+    return f"{mean}, n={words.fraction(arm)}"
 
 
-def _record(line: Line) -> dict[str, Any]:
-    record: dict[str, Any] = {"scale": line.scale}
-    for name, arm in zip(_ARMS, (line.treated, line.control), strict=True):
-        if arm is not None:
-            record |= {
-                f"{key.replace('people', 'n')}_{name}": value for key, value in vars(arm).items()
-            }
-    record |= dict(zip(("estimate", "lower", "upper"), line.figures, strict=True))
-    shown = getattr(line.part, "shown", None)
-    return record | {"pvalue": line.pvalue, "icc": shown.icc if shown else np.nan}
+def _arm_cells(effect: Effect, places: int | None) -> list[str]:
+    """Return both arms, their clusters, and the ICC."""
+    treated, control = effect.treated, effect.control
+    if treated is None or control is None:
+        return [""] * 4
+    arms = [_arm_cell(arm, np.fmax(treated.sd, control.sd), places) for arm in (treated, control)]
+    return [*arms, f"{treated.clusters} + {control.clusters}", fixed(effect.icc, 3)]
+
+
+def _subheading(entry: Entry, labels: Labels) -> tuple[str, str, str]:
+    """Return what stands above a group of rows: its name, and any test with its p-value."""
+    effect, name, test = entry.effect, entry.analysis, "interaction"
+    if effect.compared == "arms":
+        name, test = f"{name}, by arm", "equal effects"
+    elif effect.compared:
+        name += f", by {labels.column(effect.compared)}"
+    return name, test if np.isfinite(effect.interaction) else "", p_value(effect.interaction)
+
+
+def _rows(fits: list[list[Entry]], places: int | None, labels: Labels) -> list[Row]:
+    """Lay out one outcome. Arms that repeat the row above are left blank."""
+    every, rows, above = [entry.effect for fit in fits for entry in fit], [], None
+    for fit in fits:
+        heading = ("", "", "")
+        for entry in fit:
+            effect, cells = entry.effect, _arm_cells(entry.effect, places)
+            if entry.group and heading != (heading := _subheading(entry, labels)):
+                rows.append(Row([heading[0], "", "", "", *heading[1:]]))
+            *arms, icc = [""] * 4 if cells == above and not entry.group else cells
+            name = labels.column(entry.group) or entry.analysis
+            if effect.cautioned:
+                name += "†"
+            shared = places_for([other for other in every if other.scale == effect.scale], places)
+            figures = [interval(*effect.figures, shared), p_value(effect.pvalue)]
+            rows.append(Row([name, *arms, *figures, icc], under=bool(entry.group)))
+            above = cells
+    return rows
+
+
+def _arm_heading(effects: list[Effect], role: str, labels: Labels) -> str:
+    """Name an arm by its label, if all effects share one that is a word or has been given one."""
+    found = {str(getattr(effect.names, role)) for effect in effects if effect.names}
+    label = found.pop() if len(found) == 1 else ""
+    is_word = any(map(str.isalpha, label)) and label not in ("True", "False")
+    return labels.column(label) if is_word or labels.column(label) != label else role.title()
 
 
 def outcomes_table(
@@ -106,86 +175,19 @@ def outcomes_table(
             "outcomes_table takes a dict of fitted results, such as {'HIV': [crude, adjusted]}."
         )
     places, alpha = for_each(digits, list(results), "digits"), check_alpha(alpha)
-    names = {str(key): str(label) for key, label in (labels or {}).items()}
-
-    def said(label: Any) -> str:
-        return names.get(str(label), str(label))
-
-    rows, index, records, contrasts, cautioned = [], [], [], set(), []
+    names, rows, entries = Labels(labels), [], []
     for outcome, given in results.items():
-        rows.append(Row([said(outcome)], heading=True))
-        fits = [
-            (caption, result, lines_of(result, alpha)) for caption, result in _fits(outcome, given)
-        ]
-        plain = [
-            (_analysis(lines[0], False), getattr(result, "_compared", ""))
-            for _, result, lines in fits
-        ]
-        every = [line for _, _, lines in fits for line in lines]
-        shared = {
-            line.scale: places_for([o for o in every if o.scale == line.scale], places[outcome])
-            for line in every
-        }
-        above: list[str] = []
-        for (caption, result, lines), key in zip(fits, plain, strict=True):
-            analysis = str(caption or _analysis(lines[0], plain.count(key) > 1))
-            differ, caution = (
-                interaction(result),
-                any(note.kind == "caution" for note in result.notes),
-            )
-            cautioned.append(caution)
-            if lines[0].caption:
-                by = {"": "", "arms": ", by arm"}.get(key[1], f", by {said(key[1])}")
-                test = ("equal effects" if key[1] == "arms" else "interaction") * bool(
-                    np.isfinite(differ)
-                )
-                rows.append(Row([analysis + by + "†" * caution, "", "", "", test, p_value(differ)]))
-            for line in lines:
-                record, arms = _record(line) | {"interaction": differ}, (line.treated, line.control)
-                spread = np.fmax.reduce([np.nan, *(arm.sd for arm in arms if arm)])
-                cells = [_arm_cell(arm, spread, places[outcome]) for arm in arms]
-                cells += [
-                    " + ".join(str(arm.clusters) for arm in arms if arm),
-                    fixed(record["icc"], 3),
-                ]
-                shown = [""] * 4 if cells == above and not line.caption else cells
-                effect = interval(*line.figures, shared[line.scale])
-                first = said(line.caption) or analysis + "†" * caution
-                rows.append(
-                    Row(
-                        [first, *shown[:3], effect, p_value(line.pvalue), shown[3]],
-                        under=bool(line.caption),
-                    )
-                )
-                above = cells
-                index.append((outcome, analysis, line.caption))
-                records.append(record)
-                contrasts.add(getattr(line.part, "labels", ())[1:])
-
-    frame = pd.DataFrame(
-        records, pd.MultiIndex.from_tuples(index, names=["outcome", "analysis", "group"])
-    )
-    heads = []
-    for j, default in ((1, "Treated"), (0, "Control")):
-        found = {contrast[j] for contrast in contrasts if contrast}
-        label = found.pop() if len(found) == 1 else ""
-        worded = label in names or (any(map(str.isalpha, label)) and label not in ("True", "False"))
-        heads.append(said(label) if worded else default)
-    compared = frame["interaction"].notna().any()
-    header = [
-        "",
-        *heads,
-        "Clusters",
-        f"Effect ({100 * (1 - alpha):g}% CI)",
-        "p",
-        "ICC",
-    ]
+        fits = entries_of(outcome, given, alpha)
+        rows += [Row([names.column(outcome)], heading=True), *_rows(fits, places[outcome], names)]
+        entries += [entry for fit in fits for entry in fit]
+    effects = [entry.effect for entry in entries]
+    treated, control = (_arm_heading(effects, role, names) for role in ("treated", "control"))
+    header = ["", treated, control, "Clusters", f"Effect ({100 * (1 - alpha):g}% CI)", "p", "ICC"]
     notes = [
-        f"Arms show events/people (%), events/time (rate), or mean (SD). Clusters: {heads[0]} + "
-        f"{heads[1]}. Effects allow for clustering and matching; a risk difference is a "
+        f"Arms show events/people (%), events/time (rate), or mean (SD). Clusters: {treated} + "
+        f"{control}. Effects allow for clustering and matching; a risk difference is a "
         "proportion. ICC: intracluster correlation within arms."
     ]
-    notes += ["† The summary of this fit has a caution about its interval."] * any(cautioned)
-    return ReportTable(
-        frame if compared else frame.drop(columns="interaction"), title, header, rows, notes
-    )
+    if any(effect.cautioned for effect in effects):
+        notes.append("† The summary of this fit has a caution about its interval.")
+    return ReportTable(frame_of(entries), title, header, rows, notes)

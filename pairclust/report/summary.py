@@ -1,8 +1,7 @@
 """The summary of a result, in the classes that statsmodels' users know."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -10,9 +9,10 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from pairclust.report.markup import WIDTH, one_line, text_row, to_csv, to_html, to_latex, wrap
-
-Facts = list[tuple[str, str]]
+from pairclust.report.digits import degrees, number
+from pairclust.report.grid import Grid, Row, html_page, latex_page
+from pairclust.report.markup import WIDTH, one_line, to_csv, wrap
+from pairclust.report.words import Facts
 
 
 @dataclass
@@ -29,23 +29,6 @@ class Report:
     wide: Facts = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-
-def number(value: float, spread: float | None = None) -> str:
-    """Write a number to the digits that its `spread`, a standard error, makes worth reading."""
-    if not math.isfinite(value):
-        return str(float(value))
-    size = spread if spread and math.isfinite(spread) else abs(value) or 1.0
-    decimals = max(0, 4 - math.floor(math.log10(size) + 1e-9))
-    text = f"{value:.{decimals}f}"
-    if len(text.lstrip("-")) > 10:
-        return f"{value:.4e}"
-    return text.lstrip("-") if float(text) == 0 else text
-
-
-def degrees(df: float) -> str:
-    """Write degrees of freedom, with decimals only where they are fractional."""
-    return f"{df:.0f}" if abs(df - round(df)) < 1e-6 else f"{df:.2f}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -67,107 +50,59 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
 
 class Table(SimpleTable):
-    """A table of numbers under a header, whose text is escaped in every format."""
+    """One of a summary's tables, whose text is escaped in every format.
 
-    def __init__(self, cells: list[list[str]]) -> None:
-        self.cells = [[one_line(cell) for cell in row] for row in cells]
-        super().__init__(self.cells)
+    `place` is where it is printed, whatever the order of ``tables``.
+    """
 
-    @property
-    def place(self) -> int:
-        """Where it is printed: ratios come before their logs, whatever the order of ``tables``."""
-        return 1 if self.cells[0][1:2] in (["ratio"], ["odds ratio"]) else 2
+    def __init__(self, grid: Grid, widths: list[int], place: int) -> None:
+        self.grid, self.widths, self.place = grid, widths, place
+        super().__init__(grid.padded())
 
-    def _lines(self) -> list[str]:
-        widths = [max(map(len, column)) for column in zip(*self.cells, strict=True)]
+    @classmethod
+    def of_numbers(cls, cells: list[list[str]], place: int = 2) -> "Table":
+        """Fill the width with a header and its rows."""
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         n = len(widths) - 1
         pad = max(0, min(4, (WIDTH - sum(widths)) // max(n, 1) - 1))
         widths[1:] = [width + pad for width in widths[1:]]
         widths[0] = max(1, WIDTH - sum(widths[1:]) - n)
-        lines: list[str] = []
-        for name, *values in self.cells:
-            if len(name) > widths[0]:
-                # A long name stands whole above its numbers.
-                lines, name = lines + wrap(name, WIDTH), ""
-            lines += text_row([name, *values], widths, "l" + "r" * n)
-            if len(self.cells) > 1 and values == self.cells[0][1:]:
-                lines.append("-" * WIDTH)
-        return lines
+        return cls(Grid.of(cells[0], [Row(row) for row in cells[1:]]), widths, place)
 
-    def _html_rows(self) -> list[str]:
-        return [
-            "".join(
-                f'<th style="text-align:{"right" if j else "left"}">{to_html(cell)}</th>'
-                if i == 0 or j == 0
-                else f'<td style="text-align:right">{to_html(cell)}</td>'
-                for j, cell in enumerate(row)
-            )
-            for i, row in enumerate(self.cells)
-        ]
+    @classmethod
+    def of_facts(cls, report: Report) -> "Table":
+        """Set short facts two to a row, and then those that need a row to themselves."""
+        sides = [[(f"{k}:", v) for k, v in side] for side in (report.left, report.right)]
+        rows = [Row([*left, *right]) for left, right in zip_longest(*sides, fillvalue=("", ""))]
+        rows += [Row([f"{label}:", value], wide=True) for label, value in report.wide]
+        label = max(len(row.cells[0]) for row in rows) + 1
+        return cls(Grid(rows, "lllr", headed=False), [label, 43 - label, 18, 16], 0)
 
-    def _latex_rows(self) -> tuple[str, list[str]]:
-        rows = [" & ".join(map(to_latex, row)) + r" \\" for row in self.cells]
-        long = max(len(row[0]) for row in self.cells) > 16
-        first = r"p{0.2\linewidth}" if long else "l"
-        return first + "r" * (len(self.cells[0]) - 1), [rows[0], r"\hline", *rows[1:]]
+    def lines(self) -> list[str]:
+        """Lay the table out, with a name that is too long standing whole above its numbers."""
+        rows = self.grid.rows[:1]
+        for row in self.grid.rows[1:]:
+            if len(row.cells[0]) > self.widths[0]:
+                rows += [Row(row.cells[:1]), Row(["", *row.cells[1:]])]
+            else:
+                rows.append(row)
+        return replace(self.grid, rows=rows).lines(self.widths)
 
     def as_text(self, **_: Any) -> str:
         """Return the table as plain text."""
-        return "\n".join(["=" * WIDTH, *self._lines(), "=" * WIDTH])
+        return "\n".join(["=" * WIDTH, *self.lines(), "=" * WIDTH])
 
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
-        rows = "\n".join(f"<tr>{row}</tr>" for row in self._html_rows())
-        return f'<table class="simpletable" style="margin:0 0 1em">\n{rows}\n</table>'
+        return self.grid.html()
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        """Return the table as a LaTeX tabular."""
-        columns, rows = self._latex_rows()
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}\small", *lines, r"\end{center}"] if center else lines)
+        """Return the table as a LaTeX tabular, which fills the width of the text."""
+        return self.grid.latex(self.widths)
 
     def as_csv(self, **_: Any) -> str:
         """Return the table as CSV."""
-        return to_csv(self.cells)
-
-
-class FactTable(Table):
-    """Labelled facts, two to a row, and then those that need a row to themselves."""
-
-    place = 0
-
-    def __init__(self, report: Report) -> None:
-        sides = [[(f"{k}:", v) for k, v in side] for side in (report.left, report.right)]
-        rows = [[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))]
-        self.n_short = len(rows)
-        super().__init__(rows + [[f"{label}:", value, "", ""] for label, value in report.wide])
-
-    def _lines(self) -> list[str]:
-        label = max(len(row[0]) for row in self.cells) + 1
-        lines = []
-        for row in self.cells[: self.n_short]:
-            widths = [label, 43 - label, 1, 18, 14]
-            lines += text_row([*row[:2], "", *row[2:]], widths, "llllr")
-        for row in self.cells[self.n_short :]:
-            lines += text_row(row[:2], [label, WIDTH - label - 1], "ll")
-        return lines
-
-    def _html_rows(self) -> list[str]:
-        def fact(label: str, value: str, span: str = "") -> str:
-            head = f'<th style="text-align:left;white-space:nowrap">{to_html(label)}</th>'
-            return f'{head}<td style="text-align:left;max-width:42em"{span}>{to_html(value)}</td>'
-
-        short = [fact(*row[:2]) + fact(*row[2:]) for row in self.cells[: self.n_short]]
-        return short + [fact(row[0], row[1], ' colspan="3"') for row in self.cells[self.n_short :]]
-
-    def _latex_rows(self) -> tuple[str, list[str]]:
-        rows = [" & ".join(map(to_latex, row)) + r" \\" for row in self.cells[: self.n_short]]
-        wide = r"\multicolumn{3}{p{0.72\linewidth}}"
-        rows += [
-            rf"{to_latex(row[0])} & {wide}{{\raggedright {to_latex(row[1])}}} \\"
-            for row in self.cells[self.n_short :]
-        ]
-        return r"lp{0.32\linewidth}lr", rows
+        return to_csv(self.grid.padded())
 
 
 class _Rendering:
@@ -176,7 +111,11 @@ class _Rendering:
     def _fill(self, report: Report) -> None:
         self.title = one_line(report.title)
         self.notes = [one_line(note) for note in dict.fromkeys(report.notes)]
-        self._own: list[Table] = [FactTable(report), *(Table(_cells(t)) for t in report.tables)]
+        self._own = [Table.of_facts(report)]
+        for table in report.tables:
+            # Ratios come before their logs.
+            place = 1 if table.columns[0] in ("ratio", "odds ratio") else 2
+            self._own.append(Table.of_numbers(_cells(table), place))
 
     @property
     def _tables(self) -> list[Table]:
@@ -198,7 +137,7 @@ class _Rendering:
         """Return the summary as plain text, 80 columns wide."""
         lines = [line.center(WIDTH).rstrip() for line in wrap(self.title, WIDTH)]
         for table in self._printed():
-            lines += ["=" * WIDTH, *table._lines()]
+            lines += ["=" * WIDTH, *table.lines()]
         lines.append("=" * WIDTH)
         if notes := self._all_notes():
             lines += ["Notes:", *(line for note in notes for line in wrap(note, WIDTH, "    "))]
@@ -206,29 +145,16 @@ class _Rendering:
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        style = 'style="max-width:52em;margin:0.3em 0"'
-        return "\n".join(
-            [
-                f"<div><p><b>{to_html(self.title)}</b></p>",
-                *(table.as_html() for table in self._printed()),
-                *(f"<p {style}>{to_html(note)}</p>" for note in self._all_notes()),
-                "</div>",
-            ]
-        )
+        return html_page(self.title, [table.grid for table in self._printed()], self._all_notes())
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX that needs no package, with an optional label."""
-        title = rf"\begin{{center}}\textbf{{{to_latex(self.title)}}}\end{{center}}"
-        parts = [title + (rf"\label{{{label}}}" if label else "")]
-        parts += [table.as_latex_tabular() for table in self._printed()]
-        parts += [
-            rf"{{\footnotesize\raggedright\noindent {to_latex(n)}\par}}" for n in self._all_notes()
-        ]
-        return "\n".join(parts)
+        tabulars = [table.as_latex_tabular() for table in self._printed()]
+        return latex_page(self.title, tabulars, self._all_notes(), label)
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
-        rows = [row for table in self._printed() for row in table.cells]
+        rows = [row for table in self._printed() for row in table.grid.padded()]
         return to_csv([[self.title], *rows, *([note] for note in self._all_notes())])
 
 
@@ -243,7 +169,9 @@ class Summary(_Rendering, summary.Summary):
     @property
     def _tables(self) -> list[Table]:
         return [
-            table if isinstance(table, Table) else Table([list(map(str, row)) for row in table])
+            table
+            if isinstance(table, Table)
+            else Table.of_numbers([list(map(str, row)) for row in table])
             for table in self.tables
         ]
 
@@ -260,14 +188,16 @@ class Summary2(_Rendering, summary2.Summary):
     def __init__(self, report: Report) -> None:
         summary2.Summary.__init__(self)
         self._fill(report)
-        self.add_array(self._own[0].cells)
+        self.add_array(self._own[0].grid.padded())
         for table in report.tables:
             self.add_df(table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}))
 
     @property
     def _tables(self) -> list[Table]:
         added = list(zip(self.tables, self.settings, strict=True))[len(self._own) :]
-        return self._own + [Table(_added_cells(table, settings)) for table, settings in added]
+        return self._own + [
+            Table.of_numbers(_added_cells(table, settings)) for table, settings in added
+        ]
 
     def add_base(self, *args: Any, **kwargs: Any) -> None:
         """Refuse: the summary has its facts and effects already."""
@@ -276,8 +206,11 @@ class Summary2(_Rendering, summary2.Summary):
 
 def _added_cells(table: pd.DataFrame, settings: dict[str, Any]) -> list[list[str]]:
     """Write a frame that the user added as statsmodels' settings ask."""
-    rows = [["", *table.columns]] * settings["header"] + list(table.itertuples(name=None))
-    rows = [row[not settings["index"] :] for row in rows]
+    rows = list(table.itertuples(name=None))
+    if settings["header"]:
+        rows.insert(0, ("", *table.columns))
+    if not settings["index"]:
+        rows = [row[1:] for row in rows]
     return [
         [settings["float_format"] % c if isinstance(c, float) else str(c) for c in row]
         for row in rows

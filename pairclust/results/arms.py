@@ -8,24 +8,26 @@ from typing import Any, TypeVar, cast
 
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, about, show, silenced
-from pairclust.report.facts import design_facts
+from pairclust.fitting.record import record_of
+from pairclust.records import Effect
+from pairclust.report import words
 from pairclust.report.summary import Report
-from pairclust.results.describe import describe
-from pairclust.results.icc import icc
+from pairclust.results.describe import describe, icc
+from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
-from pairclust.results.stacking import Part
+from pairclust.results.model import RowModel
+from pairclust.results.stacking import Member
 from pairclust.results.subgroups import subgroups
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _as_one_arm(model: Any, options: dict[str, Any]) -> Part | None:
+def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
     """Fit all arms as one, for values of the clusters that no relabelling of arms changes."""
-    trial = model.trial
+    trial = replace(model.trial, names=replace(model.trial.names, arms=()))
     try:
         with silenced():
-            pooled = model._like(replace(trial, names=replace(trial.names, arms=())))
-            return pooled.fit(**options)._parts()[0]
+            return model.of_trial(trial).fit(**options).members()[0]
     except DesignError:
         return None
 
@@ -41,43 +43,35 @@ class ArmsResults(JointResults):
     """
 
     subgroups = subgroups
-    _compared = "arms"
     icc = icc
     describe = describe
 
-    def __init__(self, model: Any, arms: dict[Any, Any]) -> None:
-        first, trial = next(iter(arms.values())), model.trial
-        pooled = _as_one_arm(model, first._options) if first._reassignment() else None
+    def __init__(self, model: RowModel, fits: dict[Any, RowResults]) -> None:
+        first, trial = next(iter(fits.values())), model.trial
+        pooled = _as_one_arm(model, first.options) if first.reassignment() else None
+        among = pooled.roster if pooled else replace(trial.roster, label=None)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
-        parts, notes = [], list(trial.notes)
-        for label, fit in arms.items():
-            among = pooled.roster if pooled else replace(trial.roster, label=None)
-            flips = pooled and pooled.flips
-            parts.append(
-                replace(
-                    fit._parts()[0], arm=codes[label], among=among, flips=flips, caption=str(label)
-                )
-            )
-            notes += [
-                note.about(f"Arm {show(label)}") for note in fit.notes if note not in trial.notes
-            ]
-        method = first._method()
-        facts = [
-            ("Control", f"{trial.names.treatment} = {trial.names.control}"),
-            ("Estimand", f"{method.estimand}, {method.meaning}"),
-            ("Each arm", f"{method.estimator}; variance: {method.variance}"),
-            *method.more,
-            *design_facts(trial),
-        ]
-        super().__init__(parts, first.use_t, notes, "Effects of Several Arms", facts, trial.nobs)
-        self.model, self._fits = model, {label: fit._results for label, fit in arms.items()}
-        self._options, self._by_population = first._options, first._by_population
-        self.n_clusters = len(trial.roster)
+        members, notes = [], list(trial.notes)
+        for label, fit in fits.items():
+            member = fit.members()[0].renamed(arm=str(label))
+            test = pooled.reassignment if pooled else None
+            members.append(replace(member, arm=codes[label], among=among, reassignment=test))
+            notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
+        super().__init__(members, first.use_t, notes, "Effects of Several Arms", [], trial.nobs)
+        self.model, self._fits, self.n_clusters = model, fits, len(trial.roster)
+        self.options, self.by_population = first.options, first.by_population
+
+    @property
+    def record(self) -> Effect:
+        """The facts of all arms together, with the method that they share."""
+        own = next(iter(self._fits.values())).record
+        method = {name: getattr(own, name) for name in ("scale", "estimand", "estimator")}
+        return replace(record_of(self.model.trial), **method)
 
     @property
     def arms(self) -> dict[Any, Any]:
         """Each arm's own result, by its label."""
-        return {label: fit._wrapped() for label, fit in self._fits.items()}
+        return {label: fit.wrapped() for label, fit in self._fits.items()}
 
     def __getattr__(self, name: str) -> Any:
         fits = self.__dict__.get("_fits")
@@ -88,45 +82,57 @@ class ArmsResults(JointResults):
             )
         raise AttributeError(f"A result of several arms has no attribute {name!r}.")
 
-    def _method(self) -> Any:
-        return next(iter(self._fits.values()))._method()
-
     def _aliases(self) -> list[str]:
         return [str(label) for label in self._fits]
 
-    def _headline(self) -> str:
+    def headline(self) -> str:
+        """Say in a line what was estimated."""
         names = self.model.trial.names
         return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
 
     def _report(self, alpha: float) -> Report:
-        report = super()._report(alpha)
-        lines = [
-            (label, f"for {arm}, {text}")
-            for arm, fit in self._fits.items()
-            for label, text in fit._recommended_line(alpha)
-        ]
-        return replace(report, wide=report.wide + lines)
+        """State once what holds of every arm, and else state it of each."""
+        trial, by_arm = self.model.trial, {}
+        for label, fit in self._fits.items():
+            method = f"{words.estimator(fit.record)}; variance: {words.variance(fit.record)}"
+            by_arm[label] = [
+                *words.method_facts(fit.record),
+                ("Each arm", method),
+                *fit.own_facts(alpha),
+                *fit.recommended_facts(alpha),
+            ]
+        facts = [("Control", f"{trial.names.treatment} = {trial.names.control}")]
+        for fact in dict.fromkeys(fact for own in by_arm.values() for fact in own):
+            arms = [str(label) for label, own in by_arm.items() if fact in own]
+            if len(arms) < len(by_arm):
+                fact = (
+                    fact[0].replace("Each arm", "Method"),
+                    f"for {words.and_list(arms)}: {fact[1]}",
+                )
+            facts.append(fact)
+        facts += words.design_facts(self.record, trial.nobs_before)
+        return replace(super()._report(alpha), wide=facts)
 
     def remove_data(self) -> None:
         """Drop the individual rows from this result and from those of its arms."""
         super().remove_data()
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
         for label, fit in self._fits.items():
-            fit.remove_data()
-            fit.model = self.model._arms[label]
+            fit.recommended_facts(0.05)
+            fit.model = self.model.arms[label]
 
 
 def for_each_arm(fit: F) -> F:
     """Make a model's ``fit`` give a joint result where the treatment has several arms."""
 
     @functools.wraps(fit)
-    def each(model: Any, *args: Any, **options: Any) -> Any:
-        if not model._arms:
+    def each(model: RowModel, *args: Any, **options: Any) -> Any:
+        if not model.arms:
             return fit(model, *args, **options)
         arms = {}
-        for label, own in model._arms.items():
+        for label, own in model.arms.items():
             with about(f"Arm {show(label)}"):
-                arms[label] = fit(own, *args, **options)
-        return ArmsResults(model, arms)._wrapped()
+                arms[label] = fit(own, *args, **options)._results
+        return ArmsResults(model, arms).wrapped()
 
     return cast(F, each)

@@ -1,29 +1,25 @@
 """Who was lost, and whether the arms differ in that."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pairclust.estimators.ate import Estimate, weighted_effect
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, warn
+from pairclust.fitting.imputation import warn_nobody_lost
 from pairclust.fitting.inference import critical, tail
+from pairclust.results.fitted import Fitted
 from pairclust.trial import Trial
-
-NOBODY_LOST = (
-    "No outcome is missing. If people were lost, give each of them a row with a missing outcome."
-)
 
 
 def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
     """Return the default estimate of the effect on being lost, its standard error and p-value."""
-    enrolment = trial.enrolment
-    if enrolment is None or enrolment.response is None:
+    ledger = trial.ledger
+    if ledger is None or not ledger.lost.any():
         return None
-    _, lost, weight = enrolment.response
-    keep = (weight > 0) & (enrolment.roster.by_arm(weight).min(axis=1) > 0)[enrolment.roster.pair]
-    roster = enrolment.roster.take(keep)
+    lost, weight = (ledger.lost, ledger.people) if ledger.weights is None else ledger.weights
+    keep = (weight > 0) & (ledger.roster.by_arm(weight).min(axis=1) > 0)[ledger.roster.pair]
+    roster = ledger.roster.take(keep)
     sets = Sets(roster.pair, roster.treated, weight[keep])
     found = weighted_effect(
         sets, lost[keep] / weight[keep], 0.0, sets.pair_weights(), "design", "difference", None
@@ -39,16 +35,16 @@ def attrition_notes(trial: Trial) -> list[str]:
     found = _difference(trial)
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
         return []
-    estimate, _, pvalue = found
+    pvalue, (control, treated) = found[2], trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
     return [
-        f"The arms' losses differ: {estimate.treated_mean:.1%} of the treated and "
-        f"{estimate.control_mean:.1%} of the controls have no outcome{test}. See attrition(), and "
+        f"The arms' losses differ: {treated:.1%} of the treated and "
+        f"{control:.1%} of the controls have no outcome{test}. See attrition(), and "
         "on PairedClusterATE bounds() and tipping_point()."
     ]
 
 
-def attrition(self: Any, alpha: float = 0.05) -> pd.DataFrame:
+def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     """Count the people and clusters without an outcome, and test whether the arms differ.
 
     Everyone who has a row counts, also in the pairs that the fit dropped.
@@ -67,23 +63,19 @@ def attrition(self: Any, alpha: float = 0.05) -> pd.DataFrame:
         ``pvalue``. The other cells do not apply, and are empty.
     """
     trial = self.model.trial
-    enrolment = trial.require_enrolment("attrition()")
-    lost = np.zeros(len(enrolment.roster)) if enrolment.response is None else enrolment.response[0]
+    trial.require_ledger("attrition()")
+    flow = trial.flow
     counts = {
-        "clusters": np.ones(len(lost)),
-        "clusters_lost": lost >= enrolment.people,
-        "people": enrolment.people,
-        "people_lost": lost,
+        "clusters": flow.allocated[0],
+        "clusters_lost": flow.lost[0],
+        "people": flow.allocated[1],
+        "people_lost": flow.lost[1],
     }
-    columns = {
-        name: np.bincount(enrolment.roster.treated, v, 2).round() for name, v in counts.items()
-    }
-    table = pd.DataFrame(columns, ["control", "treated"])
-    table["share"] = table["people_lost"] / table["people"]
+    table = pd.DataFrame(counts | {"share": flow.share_lost}, ["control", "treated"])
     table = table.reindex([*table.index, "difference"]).astype(dict.fromkeys(counts, "Int64"))
     found, test = _difference(trial), [0.0, 0.0, 0.0, 0.0, np.nan]
-    if found is None or not lost.any():
-        warn(NOBODY_LOST)
+    if found is None:
+        warn_nobody_lost(trial)
     else:
         estimate, se, pvalue = found
         half = critical(alpha, estimate.df, True) * se

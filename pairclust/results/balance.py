@@ -6,9 +6,10 @@ import pandas as pd
 
 from pairclust.report import balance as tables
 from pairclust.report import plots
+from pairclust.results.fitted import Fitted
 
 
-def balance(self: Any, overall: bool = False) -> pd.DataFrame:
+def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
     """Compare the covariates of the formula between the arms.
 
     Parameters
@@ -27,7 +28,7 @@ def balance(self: Any, overall: bool = False) -> pd.DataFrame:
     return table(*tables.arrangement(self.model.trial))
 
 
-def plot_balance(self: Any, ax: Any = None) -> Any:
+def plot_balance(self: Fitted, ax: Any = None) -> Any:
     """Plot each pair's difference in each covariate, in standard deviations of the trial.
 
     Parameters

@@ -18,10 +18,12 @@ from pairclust._version import __version__
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, Note, counted, listing
 from pairclust.fitting.inference import critical, log_label, no_spread, studentize, tail
+from pairclust.records import Effect
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.wrapper import PairResultsWrapper
 from pairclust.saving import files
+from pairclust.saving.encoding import attributes
 
 
 @tagged("PairResults")
@@ -61,14 +63,14 @@ class PairResults(LikelihoodModelResults):
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
-    def _wrapped(self, cautions: Sequence[Note] = ()) -> Any:
+    def wrapped(self, cautions: Sequence[Note] = ()) -> Any:
         """Finish a result, with the cautions that could be worked out only from the whole."""
         self.notes += tuple(cautions)
         return PairResultsWrapper(self)
 
     def _to_saved(self) -> dict[str, Any]:
         inherited = vars(LikelihoodModelResults(self.model, self.params))
-        own = {name: value for name, value in vars(self).items() if name not in inherited}
+        own = {name: value for name, value in attributes(self).items() if name not in inherited}
         shared = {"model": self.model, "params": self.params, "cov": self.normalized_cov_params}
         return own | shared | {"use_t": self.use_t}
 
@@ -78,13 +80,45 @@ class PairResults(LikelihoodModelResults):
         self.__dict__.update(state)
 
     @property
-    def _dfs(self) -> Floats:
+    def dfs(self) -> Floats:
         """The degrees of freedom of each effect."""
         return np.full(len(self.params), float(self.df_resid))
 
     @property
-    def _scales(self) -> list[str]:
+    def scales(self) -> list[str]:
+        """The scale of each effect."""
         return ["difference"] * len(self.params)
+
+    def _records(self) -> list[Effect]:
+        """Return what is known of each effect besides its figures."""
+        named = zip(self.model.exog_names, self.scales, strict=True)
+        return [
+            Effect(name, self.model.endog_names, scale, notes=self.notes) for name, scale in named
+        ]
+
+    def records(self, alpha: float = 0.05) -> list[Effect]:
+        """Return the facts of each effect, from which every table, plot and paragraph is made.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        list of Effect
+        """
+        dfs = self.dfs if self.use_t else np.full(len(self.params), np.inf)
+        columns = np.column_stack([self.params, self.bse, dfs, self.conf_int(alpha), self.pvalues])
+        fields = ("estimate", "se", "df", "lower", "upper", "pvalue")
+        return [
+            replace(effect, **dict(zip(fields, row, strict=True)))
+            for effect, row in zip(self._records(), columns.tolist(), strict=True)
+        ]
+
+    def headline(self) -> str:
+        """Say in a line what was estimated."""
+        return "a two-level model"
 
     def _contrast_df(self, contrasts: Floats) -> float:
         """Return the degrees of freedom of the covariance of some contrasts."""
@@ -113,7 +147,7 @@ class PairResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values for no effect."""
-        return tail(self.tvalues, self._dfs, self.use_t)
+        return tail(self.tvalues, self.dfs, self.use_t)
 
     @property
     def fe_params(self) -> Floats:
@@ -149,7 +183,7 @@ class PairResults(LikelihoodModelResults):
         DataFrame
             The lower and upper limit of each effect, in columns 0 and 1.
         """
-        half = critical(alpha, self._dfs, self.use_t) * self.bse
+        half = critical(alpha, self.dfs, self.use_t) * self.bse
         return np.column_stack([self.params - half, self.params + half])
 
     def _aliases(self) -> list[str]:
@@ -287,15 +321,15 @@ class PairResults(LikelihoodModelResults):
             "estimate": self.params,
             "se": self.bse,
             "statistic": self.tvalues,
-            "df": self._dfs if self.use_t else np.inf,
+            "df": self.dfs if self.use_t else np.inf,
             "pvalue": self.pvalues,
             "lower": lower,
             "upper": upper,
         }
         table = pd.DataFrame(columns, index=self.model.exog_names)
         if not check_flag("exponentiate", exponentiate):
-            return table.rename_axis(columns=log_label(self._scales))
-        ratios, shown = np.array(self._scales) != "difference", ["estimate", "lower", "upper"]
+            return table.rename_axis(columns=log_label(self.scales))
+        ratios, shown = np.array(self.scales) != "difference", ["estimate", "lower", "upper"]
         if not ratios.any():
             raise ValueError(
                 "exponentiate applies to ratios. Fit with scale='ratio' or 'odds_ratio'."
@@ -310,10 +344,10 @@ class PairResults(LikelihoodModelResults):
         table = self.summary_frame(alpha).set_axis(
             ["coef", "std err", letter, "df", *tests], axis=1
         )
-        table = table.rename_axis(index=log_label(self._scales))
+        table = table.rename_axis(index=log_label(self.scales))
         tables = [table if df and self.use_t else table.drop(columns="df")]
         for scale in ("ratio", "odds_ratio"):
-            chosen = np.array(self._scales) == scale
+            chosen = np.array(self.scales) == scale
             if chosen.any():
                 ratios = table.loc[chosen, ["coef", *tests]].rename_axis(index=None)
                 ratios.iloc[:, [0, 2, 3]] = np.exp(ratios.iloc[:, [0, 2, 3]])
@@ -333,7 +367,7 @@ class PairResults(LikelihoodModelResults):
             result.model = copy.copy(self.model)
             result.model.data = ParameterNames(str(yname or self.model.endog_names), names)
         report = result._report(check_alpha(alpha))
-        if set(self._scales) != {"difference"}:
+        if set(self.scales) != {"difference"}:
             report.notes.append("For a ratio, coef and its standard error are on the log scale.")
         report.notes += self.notes
         return report if title is None else replace(report, title=str(title))
@@ -376,7 +410,7 @@ class PairResults(LikelihoodModelResults):
 
         The model that it was fitted from, and other results of that model, keep theirs.
         """
-        self.model = self.model._without_rows()
+        self.model = self.model.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the result. If that fails, a file already there is left as it was.
@@ -391,6 +425,6 @@ class PairResults(LikelihoodModelResults):
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):
             result.remove_data()
-        files.write(result._wrapped(), fname)
+        files.write(result.wrapped(), fname)
 
     load = staticmethod(files.load)

@@ -10,16 +10,17 @@ from pairclust._typing import Floats
 from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
-from pairclust.fitting.imputation import everyone_of, with_means
+from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.weighting import cluster_weights
-from pairclust.report.markup import to_html, wrap
+from pairclust.report.markup import Sentences
+from pairclust.results.fitted import Fitted
 from pairclust.trial import Trial
 
 BoundsMethod = Literal["manski", "lee"]
 
 
 @dataclass(frozen=True, repr=False)
-class Bounds:
+class Bounds(Sentences):
     """The lowest and the highest effect that the missing outcomes allow.
 
     Attributes
@@ -67,16 +68,10 @@ class Bounds:
             *self.notes,
         ]
 
-    def __repr__(self) -> str:
-        return "\n".join(line for text in self._sentences() for line in wrap(text, 80, "  "))
 
-    def _repr_html_(self) -> str:
-        return "\n".join(f"<p>{to_html(text)}</p>" for text in self._sentences())
-
-
-def _manski(whole: Trial, limits: Any) -> list[Floats]:
-    """Return the cluster means with the worst and the best values filled in."""
-    outcome, name = whole.outcome, whole.names.outcome
+def _limits(trial: Trial, seen: Floats, limits: Any) -> tuple[float, float]:
+    """Return the range of the outcome, which must hold what was `seen`."""
+    outcome, name = trial.outcome, trial.names.outcome
     if limits is None and not outcome.binary:
         raise ValueError(
             f"bounds('manski') needs the range of {name!r}, as limits=(lowest, highest)."
@@ -84,11 +79,7 @@ def _manski(whole: Trial, limits: Any) -> list[Floats]:
     if limits is not None and np.shape(limits) != (2,):
         raise ValueError(f"limits must be (lowest, highest); got {limits!r}.")
     low, high = (0, 1) if limits is None else (check_number("limits", end) for end in limits)
-    seen = outcome.mean if whole.rows is None else whole.require_rows("Bounds").outcome
-    if (
-        not low <= np.nanmin(seen) + outcome.resolution
-        or not np.nanmax(seen) - outcome.resolution <= high
-    ):
+    if np.nanmin(seen) < low - outcome.resolution or np.nanmax(seen) > high + outcome.resolution:
         raise DesignError(
             f"limits=({low:g}, {high:g}) must hold every value of {name!r}, which runs from "
             f"{np.nanmin(seen):g} to {np.nanmax(seen):g}."
@@ -97,40 +88,72 @@ def _manski(whole: Trial, limits: Any) -> list[Floats]:
         f"They assume only that each missing outcome lies between {low:g} and {high:g}, and hold "
         "for everyone who has a row."
     )
-    unseen = np.asarray(whole.unseen)
-    observed = np.nan_to_num(outcome.centred) * (1 - unseen)
-    fills = (np.where(whole.roster.treated, *ends) for ends in ((low, high), (high, low)))
-    return [observed + unseen * (fill - outcome.offset) for fill in fills]
+    return low, high
 
 
-def _lee(result: Any, whole: Trial) -> list[Floats]:
-    """Return cluster values whose contrast is each of the trimming bounds."""
-    if result.effect_scale != "difference" or whole.names.exposure:
-        raise ValueError("bounds('lee') is for a difference in means, and not for ratios or rates.")
-    rows, treated = whole.require_rows("bounds('lee')"), whole.roster.treated
-    if rows.variance is not None:
-        raise DesignError("bounds('lee') needs the individual rows, not a table of clusters.")
-    weight = Sets(
-        whole.roster.pair, treated, cluster_weights(whole, result.estimand)
-    ).inverse_weight()
+def _manski(sample: FullSample, low: float, high: float) -> list[Floats]:
+    """Return the outcomes with the worst and the best values filled in."""
+    treated = sample.trial.roster.treated[sample.rows.cluster]
+    fills = np.where(treated, low, high), np.where(treated, high, low)
+    return [np.where(sample.lost, fill, sample.observed) for fill in fills]
+
+
+def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
+    """Return outcomes whose cluster means give each of the trimming bounds."""
+    whole, seen, rows = sample.trial, ~sample.lost, sample.rows
+    treated, weights = whole.roster.treated, cluster_weights(whole, result.options["estimand"])
+    weight = Sets(whole.roster.pair, treated, weights).inverse_weight()
     in_arm = weight / np.bincount(treated, weight)[treated.astype(int)]
     share = (1.0 if rows.weight is None else rows.weight) / whole.size[rows.cluster]
-    control, others = np.bincount(treated, in_arm * (1 - np.asarray(whole.unseen)))
+    rates = np.bincount(treated, in_arm * (1 - sample.cluster_means(1.0 * sample.lost)))
+    control, others = result.model.trial.flow.share_lost
     note(
         "They assume that treatment moves response only one way, and hold for those who would "
         f"respond in either arm. {others:.1%} of the treated and {control:.1%} of the controls "
-        f"responded, so {1 - min(control, others) / max(control, others):.1%} of the "
-        f"{'treated' if others >= control else 'control'} outcomes are trimmed."
+        f"were lost. With the fit's weights, {1 - rates.min() / rates.max():.1%} of the "
+        f"{'treated' if rates[1] >= rates[0] else 'control'} outcomes are trimmed."
     )
-    y = rows.outcome - whole.outcome.offset
-    return [trimmed_contrast(y, share, rows.cluster, treated, in_arm, top) for top in (False, True)]
+    y, inside = (
+        rows.outcome[seen] - whole.outcome.offset,
+        rows.outcome - whole.outcome.mean[rows.cluster],
+    )
+    ends = [
+        trimmed_contrast(y, share[seen], rows.cluster[seen], treated, in_arm, top)
+        for top in (False, True)
+    ]
+    return [inside + (means + whole.outcome.offset)[rows.cluster] for means in ends]
 
 
-def bounds(self: Any, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:
+def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
+    """Fit the two extreme cases."""
+    trial, options = result.model.trial, result.options
+    if method == "lee":
+        if result.effect_scale != "difference" or trial.names.exposure:
+            raise ValueError("bounds('lee') is for a difference in means, not for ratios or rates.")
+        if trial.require_rows("bounds('lee')").variance is not None:
+            raise DesignError("bounds('lee') needs the individual rows, not a table of clusters.")
+    if nothing_left_out(trial, "bounds()"):
+        if method == "manski":
+            _limits(trial, trial.outcome.mean, limits)
+        return [result, result]
+    sample = full_sample(trial, "bounds()", options, result.model.learner, keep_empty=True)
+    if method == "manski":
+        outcomes = _manski(sample, *_limits(trial, sample.observed, limits))
+    else:
+        outcomes = _lee(sample, result)
+        if options["method"] != "aipw":
+            # Trimming is of whole arms, which is how Hajek weights them.
+            options = options | {"method": "hajek", "cov_type": "jackknife"}
+    with silenced():
+        trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]
+        return [result.model.of_trial(trial).fit(**options)._results for trial in trials]
+
+
+def bounds(self: Fitted, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:
     """Bound the effect, whatever the missing outcomes are.
 
     Everyone who has a row counts, also in a cluster with no outcome at all. The fit's estimand
-    and covariates are kept. Lee's bounds compare whole arms, as ``method="hajek"`` does, with the
+    and covariates are kept. Lee's bounds compare whole arms, as ``method="aipw"`` does, with the
     jackknife.
 
     Parameters
@@ -150,14 +173,7 @@ def bounds(self: Any, method: BoundsMethod, limits: tuple[float, float] | None =
     if method == "lee" and limits is not None:
         raise ValueError("limits applies only to method='manski'.")
     with noting() as notes:
-        whole = everyone_of(self, "bounds()")
-        means = _manski(whole, limits) if method == "manski" else _lee(self, whole)
-    # Trimming is of whole arms, which is how Hajek weights them. With no one lost there is none.
-    options = self._options
-    if method == "lee" and np.any(whole.unseen) and self.method != "aipw":
-        options = options | {"method": "hajek", "cov_type": "jackknife"}
-    with silenced():
-        fits = [self.model._like(with_means(whole, m)).fit(**options)._results for m in means]
+        fits = _fits(self, method, limits)
     low, high = sorted(fits, key=lambda fit: fit.params[0])
     return Bounds(
         method=method,
@@ -166,6 +182,6 @@ def bounds(self: Any, method: BoundsMethod, limits: tuple[float, float] | None =
         bse=(float(low.bse[0]), float(high.bse[0])),
         df=float(min(low.df_resid, high.df_resid)) if self.use_t else np.inf,
         effect_scale=self.effect_scale,
-        outcome=whole.names.outcome,
+        outcome=self.model.trial.names.outcome,
         notes=tuple(notes),
     )

@@ -14,6 +14,7 @@ from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import two_level_bias
+from pairclust.results.fitted import Fitted
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import Reassignment, run_test
 
@@ -113,15 +114,15 @@ def with_verdicts(rows: Rows) -> Rows:
     return judged
 
 
-def _verdict(result: Any) -> str:
+def _verdict(result: Fitted) -> str:
     if any(note.kind == "caution" for note in result.notes):
         return "may not hold its level: see the summary's caution"
-    if result._has_recommended():
+    if result.shows_recommended():
         return "may not hold its level where sizes differ, as method='aipw' does"
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 
-def _block(result: Any, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
+def _block(result: Fitted, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
     """Compare the ways of pooling one kind of pair effects."""
     sets, resolution = effects.sets, result.model.trial.outcome.resolution
     both = np.column_stack([effects.values, sets.treated])
@@ -134,7 +135,11 @@ def _block(result: Any, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
 
 
 def compare(
-    self: Any, mixedlm: bool = False, alpha: float = 0.05, rng: Seed = 0, regression: bool = False
+    self: Fitted,
+    mixedlm: bool = False,
+    alpha: float = 0.05,
+    rng: Seed = 0,
+    regression: bool = False,
 ) -> pd.DataFrame:
     """Set this fit beside the plain mean of the pair effects and the two-level answers.
 
@@ -172,7 +177,7 @@ def compare(
     # Where there are two blocks, the fit is often the mean row of the second already.
     if (
         len(kinds) == 1
-        or self._options.get("pair_weights") == "size"
+        or self.options.get("pair_weights") == "size"
         or not np.allclose(
             [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
         )
@@ -184,7 +189,7 @@ def compare(
         if "design" in blocks[own]:
             design["note"] = _verdict(self)
         blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
-        baseline = self._options.get("baseline")
+        baseline = self.options.get("baseline")
         blocks["regression"] = regression_rows(self.model.trial, self.effect_scale, baseline, alpha)
     return table(
         {

@@ -1,13 +1,31 @@
-"""The paragraph for a methods section."""
+"""What a paper says of a fit in words, and its intracluster correlation."""
 
-from typing import Any
+from typing import Protocol
 
+import pandas as pd
+
+from pairclust._options import check_alpha
+from pairclust.fitting.icc import intracluster
+from pairclust.records import Effect
 from pairclust.report.paragraph import paragraph
-from pairclust.report.summary import degrees
-from pairclust.results.cautions import SKEWED
+from pairclust.results.model import RowModel
 
 
-def describe(self: Any) -> str:
+class OfTrial(Protocol):
+    """A fit of one trial, of two arms or several."""
+
+    model: RowModel
+    version: str
+
+    @property
+    def record(self) -> Effect:
+        """The facts of the whole trial and of the method."""
+
+    def records(self, alpha: float = 0.05) -> list[Effect]:
+        """Return the record of each arm's effect."""
+
+
+def describe(self: OfTrial) -> str:
     """Write a paragraph for a methods section.
 
     Returns
@@ -16,6 +34,26 @@ def describe(self: Any) -> str:
         The design, the estimand, the adjustment, the variance and its degrees of freedom, what was
         left out, the version that made the fit, and the source to cite.
     """
-    dfs = [degrees(df) for df in self._dfs] if self.use_t else None
-    skewed = any(SKEWED in note for note in self.notes)
-    return paragraph(self.model.trial, self._method(), self._scales[0], dfs, skewed, self.version)
+    return paragraph(self.record, self.records(), self.version)
+
+
+def icc(self: OfTrial, alpha: float = 0.05) -> pd.Series:
+    """Estimate the outcome's intracluster correlation, by analysis of variance within arms.
+
+    It is not adjusted for covariates, and can be negative.
+
+    Parameters
+    ----------
+    alpha : float
+        0.05 gives a 95% interval, from the F distribution. It is exact for normal outcomes in
+        equal, unmatched clusters, and otherwise approximate.
+
+    Returns
+    -------
+    Series
+        ``icc``, which includes the variation between pairs, with ``lower`` and ``upper``; and
+        ``within_pairs``, the same after the pairs' levels are taken out.
+    """
+    return pd.Series(
+        intracluster(self.model.trial, check_alpha(alpha)), name=self.model.endog_names
+    )

@@ -1,124 +1,110 @@
 """Several effects on the same pairs: outcomes, subgroups and moderators."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Array, Bools, Floats
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named
-from pairclust.report.summary import Facts, Report
-from pairclust.results import forest, max_t, simultaneous
-from pairclust.results.base import PairResults
+from pairclust.records import Effect
+from pairclust.report.summary import Report
+from pairclust.report.words import Facts
+from pairclust.results import max_t
 from pairclust.results.model import PairModel
-from pairclust.results.stacking import Part, clusters_of
+from pairclust.results.several import SeveralEffects
+from pairclust.results.stacking import Member, Stackable, clusters_of
 
 
 @tagged("JointResults")
-class JointResults(PairResults):
+class JointResults(SeveralEffects):
     """Several effects, with their covariance from the pairs that they share.
 
     Each standard error, p-value and interval is that of the effect's own fit.
 
     Attributes
     ----------
-    scores : ndarray, shape (n_pairs, number of effects)
-        Zero where an effect lacks the pair. The covariance is ``scores.T @ scores``.
     n_pairs : int
         Pairs in at least one effect.
     """
 
-    # What the effects are of, if they are to be compared, and the effects that they divide.
-    _compared = ""
-    _overall: tuple[Part, ...] = ()
-
     def __init__(
         self,
-        parts: list[Part],
+        members: list[Member],
         use_t: bool,
         notes: list[Note],
         title: str,
         facts: Facts,
         nobs: int | None = None,
     ) -> None:
-        names = [part.name for part in parts]
+        effects = [member.effect for member in members]
+        names = [effect.name for effect in effects]
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
-        labels = pd.unique(np.concatenate([part.pair_keys for part in parts]))
-        self._pairs = labels[natural_order(labels)]
-        index = pd.Index(self._pairs)
-        self.n_pairs = len(index)
-        self.scores = np.zeros((len(index), len(parts)))
-        self._present = np.zeros(self.scores.shape, dtype=bool)
-        for j, part in enumerate(parts):
-            where = index.get_indexer(part.pair_keys)
-            self.scores[where, j], self._present[where, j] = part.scores, True
-        self._members, self._title, self._facts = parts, title, facts
-        model = PairModel(", ".join(dict.fromkeys(part.outcome for part in parts)), names)
-        params = np.array([part.estimate for part in parts])
-        nobs = nobs or max(part.nobs for part in parts)
-        super().__init__(
-            model, params, self.scores.T @ self.scores, len(index) - 1, nobs, use_t, notes
-        )
+        self._members, self._title, self._facts = members, title, facts
+        self.n_pairs = len(self.pair_keys)
+        model = PairModel(", ".join(dict.fromkeys(effect.outcome for effect in effects)), names)
+        params = np.array([effect.estimate for effect in effects])
+        nobs = nobs or max(effect.nobs for effect in effects)
+        cov = self.scores.T @ self.scores
+        super().__init__(model, params, cov, self.n_pairs - 1, nobs, use_t, notes)
 
-    def _parts(self) -> list[Part]:
+    @cached_property
+    def pair_keys(self) -> Array:
+        """The labels of the pairs, as text."""
+        labels = pd.unique(np.concatenate([member.pair_keys for member in self._members]))
+        return labels[natural_order(labels)]
+
+    @cached_property
+    def _by_pair(self) -> Floats:
+        columns = [pd.Series(member.scores, member.pair_keys) for member in self._members]
+        return np.column_stack([column.reindex(self.pair_keys) for column in columns])
+
+    @property
+    def scores(self) -> Floats:
+        """Each pair's score for each effect, or zero. The covariance is ``scores.T @ scores``."""
+        return np.nan_to_num(self._by_pair)
+
+    @property
+    def present(self) -> Bools:
+        """Which pairs each effect has."""
+        return ~np.isnan(self._by_pair)
+
+    def members(self) -> list[Member]:
+        """Return the effects with their scores."""
         return self._members
 
-    def _headline(self) -> str:
+    def _records(self) -> list[Effect]:
+        return [member.effect for member in self._members]
+
+    def headline(self) -> str:
+        """Say in a line what was estimated."""
         return f"{self._title.lower()} on {self.model.endog_names}"
 
     @property
-    def _dfs(self) -> Floats:
-        return np.array([part.df for part in self._members])
-
-    @property
-    def _scales(self) -> list[str]:
-        return [part.scale for part in self._members]
-
-    @property
-    def _families(self) -> list[str]:
-        return [part.family for part in self._members]
+    def dfs(self) -> Floats:
+        """The degrees of freedom of each effect."""
+        return np.array([effect.df for effect in self._records()])
 
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
         if involved.sum() == 1:
-            return float(self._dfs[involved][0])
+            return float(self.dfs[involved][0])
         cov = self.normalized_cov_params[np.ix_(involved, involved)]
         return hotelling_df(
-            contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
+            contrasts[:, involved], cov, self.present[:, involved], self.dfs[involved]
         )
 
-    def test_homogeneity(self: Any) -> Any:
-        """Test that all the effects are equal, by `wald_test`.
-
-        For subgroups of several arms, the test is that each arm's effect is the same in all.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        families, unit = np.array(self._families), np.eye(len(self.params))
-        contrasts = np.vstack(
-            [np.diff(unit[families == f], axis=0) for f in dict.fromkeys(families)]
-        )
-        if not len(contrasts) or len(set(self._scales)) > 1:
-            raise ValueError("A test of homogeneity needs two or more effects on one scale.")
-        return self.wald_test(contrasts)
-
-    conf_int = simultaneous.conf_int
-    pvalues_simultaneous = property(simultaneous.pvalues_simultaneous)
     randomization_test = max_t.randomization_test
-
-    plot_forest = forest.plot_effects
 
     def _report(self, alpha: float) -> Report:
         sizes = pd.DataFrame(
-            [[p.roster.n_pairs, len(p.roster), p.nobs] for p in self._members],
+            [[p.roster.n_pairs, len(p.roster), p.effect.nobs] for p in self._members],
             index=self.model.exog_names,
             columns=["pairs", "clusters", "rows"],
         )
@@ -134,8 +120,17 @@ class JointResults(PairResults):
             "conf_int(simultaneous=True) are, and so is randomization_test(); wald_test() tests "
             "them jointly."
         )
-        adjustable = len(self.params) > 1 and all(part.flips for part in self._members)
-        return Report(self._title, left, right, self._facts, tables, [note] * adjustable)
+        report = Report(self._title, left, right, list(self._facts), tables)
+        if len(self.params) > 1 and all(member.reassignment for member in self._members):
+            report.notes.append(note)
+        return report
+
+
+def _key(key: Any, effect: Effect, n_effects: int) -> str:
+    """Name an effect for the result that it came from, and if need be for itself."""
+    if n_effects == 1 or effect.compared:
+        return str(key)
+    return f"{key}: {effect.key or effect.name}"
 
 
 def joint(results: Mapping[str, Any]) -> JointResults:
@@ -159,11 +154,11 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("joint takes a dict of fitted results, such as {'income': res1, ...}.")
-    parts: list[Part] = []
+    members: list[Member] = []
     notes: list[Note] = []
     facts: Facts = []
     for key, result in results.items():
-        if not hasattr(result, "_parts"):
+        if not isinstance(getattr(result, "_results", result), Stackable):
             raise TypeError(
                 f"{key!r} is a {type(result).__name__} without pair scores. joint takes fitted "
                 "results of the row-level models, and not meta-analyses. With imputations, join "
@@ -171,31 +166,26 @@ def joint(results: Mapping[str, Any]) -> JointResults:
             )
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
-        own = result._parts()
-        parts += [
-            replace(
-                p,
-                name=name if len(own) == 1 else f"{name}:{p.name}",
-                family="",
-                place=0,
-                caption=str(key) if len(own) == 1 else f"{key}: {p.caption or p.name}",
+        own = result.members()
+        for member in own:
+            full = name if len(own) == 1 else f"{name}:{member.effect.name}"
+            members.append(
+                member.renamed(name=full, key=_key(key, member.effect, len(own)), family="")
             )
-            for p in own
-        ]
         notes += [note.about(name) for note in result.notes]
-        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))
+        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result.headline()))
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")
     use_t = next(iter(results.values())).use_t
-    stacked = JointResults(parts, use_t, notes, "Joint Matched-Pair Effects", facts)
+    stacked = JointResults(members, use_t, notes, "Joint Matched-Pair Effects", facts)
 
-    clusters = clusters_of(parts, stacked._pairs)
+    clusters = clusters_of(members, stacked.pair_keys)
     labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
     arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
     if (arms > 1).any():
-        pairs = stacked._pairs[arms[arms > 1].index.get_level_values("pair").unique()]
+        pairs = stacked.pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
         raise DesignError(
             f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
             "needs results from one assignment, with the same arm as the control."
         )
-    return stacked._wrapped()
+    return stacked.wrapped()

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Floats, Ints, Seed
+from pairclust._typing import Array, Bools, Floats, Ints, Seed
 from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
 from pairclust.estimators.relabelling import Rule, n_orders, orders, set_terms
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing
 from pairclust.results.randomization import choose_exact, count_of, how_counted
-from pairclust.results.stacking import Part, clusters_of, identified
+from pairclust.results.stacking import Member, clusters_of, identified
 
 
 @tagged("MaxTTest")
@@ -58,18 +58,28 @@ class MaxTTest:
         return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
 
 
+class Stacked(Protocol):
+    """A joint result: its pairs, and which of its effects are `present` in each."""
+
+    pair_keys: Array
+    present: Bools
+
+    def members(self) -> list[Member]:
+        """Return its effects with their scores."""
+
+
 class _Together:
     """The clusters of all effects, so that one assignment serves them all."""
 
-    def __init__(self, parts: list[Part], pairs: Array) -> None:
-        self.parts, self.pairs, self.flips = parts, pairs, []
+    def __init__(self, parts: list[Member], pairs: Array) -> None:
+        self.parts, self.pairs, self.reassignments = parts, pairs, []
         for part in parts:
-            if part.flips is None:
+            if part.reassignment is None:
                 raise DesignError(
-                    f"{part.name!r} has no randomization test: it comes from TMLE or moderators(), "
-                    "or its arms cannot be fitted as one."
+                    f"{part.effect.name!r} has no randomization test: it comes from TMLE or "
+                    "moderators(), or its arms cannot be fitted as one."
                 )
-            self.flips.append(part.flips)
+            self.reassignments.append(part.reassignment)
         self.several = parts[0].among is not None
         clusters = clusters_of(parts, pairs)
         self._check_one_assignment(clusters)
@@ -77,13 +87,14 @@ class _Together:
         everyone = self.clusters.drop_duplicates("cluster").sort_values("cluster")
         self.pair, self.arm = everyone["pair"].to_numpy(), everyone["arm"].to_numpy()
         self.members = np.split(np.arange(len(everyone)), np.flatnonzero(np.diff(self.pair)) + 1)
-        self.n_assignments = (
-            math.prod(n_orders(self.arm[g]) for g in self.members) if self.several else None
-        )
+        self.n_assignments = None
+        if self.several:
+            self.n_assignments = math.prod(n_orders(self.arm[g]) for g in self.members)
 
     def _check_one_assignment(self, clusters: pd.DataFrame) -> None:
         """Refuse separate fits of different arms, which cannot be flipped together."""
-        labels = {part.labels for part in self.parts if part.labels}
+        every = [part.effect.names for part in self.parts if part.effect.names]
+        labels = {(names.treatment, str(names.control), str(names.treated)) for names in every}
         separate = len({both[:2] for both in labels}) < len(labels)
         if self.several:
             labelled = clusters[clusters["label"] != ""]
@@ -96,20 +107,23 @@ class _Together:
 
     def _spread(self, j: int) -> tuple[Floats, Floats]:
         """Return an effect's weights and values for all clusters; one that it lacks weighs zero."""
-        own, where = self.flips[j].statistic, self.clusters["cluster"][self.clusters["part"] == j]
+        own, where = (
+            self.reassignments[j].statistic,
+            self.clusters["cluster"][self.clusters["part"] == j],
+        )
         weight, values = np.zeros(len(self.arm)), np.zeros((len(self.arm), 2))
         weight[where], values[where] = own.sets.weight, own.values
         return weight, values
 
     def _flipped(self, j: int, null: float) -> Terms:
-        own, (weight, values) = self.flips[j].statistic, self._spread(j)
+        own, (weight, values) = self.reassignments[j].statistic, self._spread(j)
         pair_weights = None
         if own.weights is not None:
             pair_weights = np.zeros(len(self.pairs))
             pair_weights[pd.Index(self.pairs).get_indexer(self.parts[j].pair_keys)] = own.weights
         sets = Sets(self.pair, self.arm == 1, weight)
         terms = Statistic(sets, values, pair_weights, own.resolution).terms()
-        column = terms.values @ self.flips[j].mix(null)
+        column = terms.values @ self.reassignments[j].mix(null)
         noise = (
             own.resolution / len(self.pairs)
             + 1e-13 * abs(null)
@@ -118,16 +132,16 @@ class _Together:
         return Terms(column * (np.abs(column).max() > noise), terms.options)
 
     def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
-        flips, (weight, values) = self.flips[j], self._spread(j)
-        rule: Rule = (
-            "equal" if flips.equal else "harmonic" if flips.statistic.weights is None else "size"
-        )
-        values = values @ flips.mix(0)
+        test, (weight, values) = self.reassignments[j], self._spread(j)
+        rule: Rule = "harmonic" if test.statistic.weights is None else "size"
+        if test.equal:
+            rule = "equal"
+        values = values @ test.mix(0)
         by_set = [
             set_terms(options, self.parts[j].arm, values[g], weight[g], rule)
             for options, g in zip(listed, self.members, strict=True)
         ]
-        varies = np.ptp(values[weight > 0]) > flips.statistic.resolution
+        varies = np.ptp(values[weight > 0]) > test.statistic.resolution
         return Terms(
             np.concatenate(by_set) * varies, np.array([len(options) for options in listed])
         )
@@ -140,15 +154,17 @@ class _Together:
             listed = [orders(self.arm[g], rng) for g in self.members]
             each = [self._relabelled(j, listed) for j in range(len(self.parts))]
         else:
-            for flips in (flips for flips, null in zip(self.flips, nulls, strict=True) if null):
-                flips.check_shift()
+            for test in (
+                test for test, null in zip(self.reassignments, nulls, strict=True) if null
+            ):
+                test.check_shift()
             each = [self._flipped(j, null) for j, null in enumerate(nulls)]
         stacked = np.column_stack([terms.values for terms in each])
         return Terms(np.hstack([stacked, stacked**2]), each[0].options)
 
 
 def randomization_test(
-    self: Any,
+    self: Stacked,
     null: Any = 0,
     alternative: Alternative = "two-sided",
     exact: bool | None = None,
@@ -177,19 +193,19 @@ def randomization_test(
     MaxTTest
     """
     check_option("alternative", alternative, Alternative)
-    n_draws, names = check_count("n_draws", n_draws), self.model.exog_names
+    n_draws, names = check_count("n_draws", n_draws), [m.effect.name for m in self.members()]
     if isinstance(null, pd.Series | Mapping):
         null = [null[name] for name in names]
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    together, generator = _Together(self._members, self._pairs), np.random.default_rng(rng)
+    together, generator = _Together(self.members(), self.pair_keys), np.random.default_rng(rng)
     if together.n_assignments is not None:
         exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
     terms = together.terms(nulls, None if exact else generator)
     exact = choose_exact(exact, terms.log2_size, 20, 26)
     sums = terms.enumerate() if exact else iter([terms.sample(n_draws, generator, terms.values)])
-    n_sets = self._present.sum(axis=0)
+    n_sets = self.present.sum(axis=0)
     observed = studentized(terms.observed, n_sets)
     batches = (extreme(studentized(batch, n_sets), alternative) for batch in sums)
     single, adjusted = step_down(extreme(observed, alternative), batches, not exact)

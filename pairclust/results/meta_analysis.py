@@ -12,6 +12,7 @@ from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
+from pairclust.results.fitted import Fitted
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
@@ -19,25 +20,25 @@ Covariance = Literal["full", "diagonal"]
 MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
 
 
-def poolable(result: Any, what: str) -> list[PairEffects]:
+def poolable(result: Fitted, what: str) -> list[PairEffects]:
     """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
-    if result.model._meta_model is None:
+    if result.model.meta_model is None:
         raise NotImplementedError(
             f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
             "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
         )
     require_complete(result.model.trial, what)
-    return list(result._pair_effects())
+    return list(result.pair_contrasts())
 
 
 def two_level_model(
-    result: Any, effects: PairEffects, covariance: Covariance = "full", exog: Any = None
+    result: Fitted, effects: PairEffects, covariance: Covariance = "full", exog: Any = None
 ) -> Any:
     """Make the two-level model of one kind of pair effects."""
     trial = result.model.trial
     with noting() as notes:
         cov = effects.weighable(trial).cov
-        if effects.kind in ("crude", "change") and result._covariate_gaps().size:
+        if effects.kind in ("crude", "change") and result.covariate_gaps().size:
             note(
                 "The pair effects are not adjusted for the fit's covariates; "
                 "CalibratedPairedCluster adjusts them for those of the person."
@@ -45,7 +46,7 @@ def two_level_model(
         if len(trial.names.after) > 1 or effects.kind == "change":
             note("The pairs' own errors take the rounds as independent, as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
-    model = result.model._meta_model(
+    model = result.model.meta_model(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
         cov.dense() if correlated else cov.variances(),
         exog,
@@ -58,7 +59,7 @@ def two_level_model(
 
 
 def meta_analysis(
-    self: Any,
+    self: Fitted,
     method: MetaMethod = "ml",
     knapp_hartung: bool = False,
     covariance: Covariance = "full",
@@ -95,11 +96,11 @@ def meta_analysis(
     model = two_level_model(self, effects, covariance, exog)
     model.notes += notes
     if self.effect_scale != "difference":
-        model.marginal = recommended(self.model, self._options)
+        model.marginal = recommended(self.model, self.options)
     return model.fit(method, knapp_hartung)
 
 
-def plot_dependence(self: Any, ax: Any = None) -> Any:
+def plot_dependence(self: Fitted, ax: Any = None) -> Any:
     """Plot each pair's standard error against its effect.
 
     The two-level model is biased where the two are related.
@@ -115,6 +116,6 @@ def plot_dependence(self: Any, ax: Any = None) -> Any:
     """
     require_complete(self.model.trial, "plot_dependence()")
     with silenced():
-        kinds = [effects.weighable(self.model.trial) for effects in self._pair_effects()]
+        kinds = [effects.weighable(self.model.trial) for effects in self.pair_contrasts()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
     return plots.dependence(series, log_label([self.effect_scale], "Pair effect ({})"), ax)

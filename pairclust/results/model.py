@@ -75,7 +75,8 @@ class PairModel(Model):
             "meta_analysis() on a fitted result."
         )
 
-    def _without_rows(self) -> "PairModel":
+    def without_rows(self) -> "PairModel":
+        """Return a copy that holds only what is known of whole clusters."""
         model = copy.copy(self)
         if self.trial is not None:
             model.trial = self.trial.without_rows()
@@ -95,18 +96,18 @@ class RowModel(PairModel):
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _on_cluster_means = True
     # The two-level model of its pair effects, if it has one.
-    _meta_model: Any = None
+    meta_model: Any = None
     # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
     _baseline_role: str | None = "covariates"
     _keeps_lone_clusters = False
     # With several arms, the model of each against the control.
-    _arms: dict[Any, Any] | None = None
+    arms: dict[Any, Any] | None = None
     family: Any = None
     learner: Any = None
 
     def _to_saved(self) -> dict[str, Any]:
         code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
-        return self.__dict__ | code
+        return vars(self) | code
 
     def _from_saved(self, state: dict[str, Any]) -> None:
         learner = Unsaved(state["learner"]) if state.get("learner") else None
@@ -124,13 +125,13 @@ class RowModel(PairModel):
             check_learner(self.learner)
         if self._baseline_role is not None:
             trial = with_baseline_covariate(trial, self._baseline_role)
-        self.trial, self._arms = trial.with_means() if self._on_cluster_means else trial, None
+        self.trial, self.arms = trial.with_means() if self._on_cluster_means else trial, None
         names, arms = trial.names, {}
         for code, (label, _) in enumerate(names.arms, 1):
             # A subgroup may lack an arm altogether.
-            if (trial.require_enrolment("Several arms").roster.arms == code).any():
+            if (trial.require_ledger("Several arms").roster.arms == code).any():
                 with about(f"Arm {show(label)}"):
-                    arms[label] = self._like(against_control(self.trial, code))
+                    arms[label] = self.of_trial(against_control(self.trial, code))
         parameters = [arm.exog_names[0] for arm in arms.values()]
         PairModel.__init__(
             self,
@@ -138,12 +139,13 @@ class RowModel(PairModel):
             parameters or [names.take_up_parameter or names.parameter],
             labelled,
         )
-        self._arms = arms or None
+        self.arms = arms or None
 
-    def _without_rows(self) -> "PairModel":
-        model: Any = super()._without_rows()
-        if self._arms:
-            model._arms = {label: arm._without_rows() for label, arm in self._arms.items()}
+    def without_rows(self) -> "PairModel":
+        """Return a copy that holds only what is known of whole clusters."""
+        model: Any = super().without_rows()
+        if self.arms:
+            model.arms = {label: arm.without_rows() for label, arm in self.arms.items()}
         return model
 
     @classmethod
@@ -153,13 +155,13 @@ class RowModel(PairModel):
         model._take(trial)
         return model
 
-    def _like(self: M, trial: Trial) -> M:
+    def of_trial(self: M, trial: Trial) -> M:
         """Return the same model of another trial."""
         model = copy.copy(self)
         model._take(trial)
         return model
 
-    def _design_based(self, adjusted: bool = True) -> "RowModel":
+    def design_based(self, adjusted: bool = True) -> "RowModel":
         """Return the model of the same rows whose ``fit`` takes ``method="aipw"``."""
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """Pair effects regressed on properties of the pairs."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.regression import PairRegression
 from pairclust.exceptions import noting
 from pairclust.fitting.inference import no_spread
-from pairclust.fitting.pair_regression import full_rank, project
-from pairclust.report.summary import Facts
+from pairclust.fitting.pair_regression import check_variances, full_rank
+from pairclust.records import Effect
+from pairclust.report.words import Facts
+from pairclust.results.fitted import Fitted
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
-from pairclust.results.stacking import Part
+from pairclust.results.stacking import Member
 from pairclust.trial.moderators import pair_matrix
 
 
@@ -31,10 +34,6 @@ class ModeratorResults(JointResults):
     def _contrast_df(self, contrasts: Floats) -> float:
         return self._regression.df(contrasts)
 
-    @property
-    def _families(self) -> list[str]:
-        return list(self.model.exog_names)
-
     def test_homogeneity(self) -> object:
         """Test that no moderator matters: every pair has the same expected effect.
 
@@ -47,7 +46,9 @@ class ModeratorResults(JointResults):
         return self.wald_test(np.eye(len(self.params))[1:])
 
 
-def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = None) -> JointResults:
+def moderators(
+    self: Fitted, formula: str, *, data: Any = None, eval_env: Any = None
+) -> JointResults:
     """Regress the pair effects on properties of the pairs.
 
     The pairs keep their weights, and the fit's adjustment for covariates stays in. On a ratio scale
@@ -73,39 +74,32 @@ def moderators(self: Any, formula: str, *, data: Any = None, eval_env: Any = Non
     names, design, more = full_rank(names, design, "moderator")
     notes += more
     effects = own.effect
-    controls = self._covariate_gaps()
+    controls = self.covariate_gaps()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
         _, design, more = full_rank(labels, np.hstack([design, controls]), "covariate")
         notes += more
-    regression = project(design, self._weights, len(names), trial.roster)
+    regression = check_variances(
+        PairRegression.of(design, self.set_weights), len(names), trial.roster
+    )
     scores = regression.scores(effects, len(names))
     if np.abs(regression.residuals(effects)).max() <= trial.outcome.resolution:
         scores = np.zeros_like(scores)
         notes.append(no_spread("The moderators fit the pair effects exactly"))
     params, unit = regression.loadings @ effects, np.eye(len(names))
-    (whole,) = self._parts()
-    parts = [
-        Part(
-            name,
-            whole.outcome,
-            float(params[j]),
-            scores[:, j],
-            trial.roster,
-            regression.df(unit[[j]]),
-            whole.nobs,
-            self.effect_scale,
-            None,
-        )
-        for j, name in enumerate(names)
-    ]
+    members = []
+    for j, name in enumerate(names):
+        df = regression.df(unit[[j]])
+        effect = Effect(name, trial.names.outcome, self.effect_scale, nobs=self.nobs, family=name)
+        effect = replace(effect, estimate=float(params[j]), df=df)
+        members.append(Member(effect, scores[:, j], trial.roster, None))
     facts: Facts = [
-        ("Pair effects", self._headline()),
+        ("Pair effects", self.headline()),
         ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
     ]
     fitted = ModeratorResults(
-        parts, self.use_t, [*trial.notes, *notes], "Moderators of the Pair Effects", facts
+        members, self.use_t, [*trial.notes, *notes], "Moderators of the Pair Effects", facts
     )
     fitted._regression = regression
     fitted.df_resid = self.n_pairs - design.shape[1]
-    return fitted._wrapped()
+    return fitted.wrapped()

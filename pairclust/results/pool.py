@@ -9,51 +9,48 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, warn
-from pairclust.report.arm_counts import ArmCounts
+from pairclust.records import ArmCounts, Effect
 from pairclust.report.summary import Report
-from pairclust.results import simultaneous
 from pairclust.results.base import PairResults
-from pairclust.results.joint import JointResults
 from pairclust.results.model import PairModel
-from pairclust.results.stacking import Part
+from pairclust.results.several import SeveralEffects
+from pairclust.results.stacking import Stackable
 
 
-def _kind(fit: Any) -> dict[str, Any]:
+def _kind(fit: PairResults) -> dict[str, Any]:
     """Return what the fits of one analysis have in common, by what it would be called if not."""
-    trial, parts = fit.model.trial, fit._parts() if hasattr(fit, "_parts") else []
-    options = {
-        k: v for k, v in getattr(fit, "_options", {}).items() if v is not None and k != "cov_type"
-    }
-    pairs = [list(part.pair_keys) for part in parts] or [list(map(str, fit.model.labels))]
+    effects, trial = fit.records(), fit.model.trial
+    options = dict(getattr(fit, "options", {}), cov_type=None)
+    if isinstance(fit, Stackable):
+        pairs = [list(member.pair_keys) for member in fit.members()]
+    else:
+        pairs = [list(map(str, fit.model.labels))]
     return {
         "models": (type(fit), type(fit.model), getattr(fit, "method", None)),
-        "scales": fit._scales,
+        "scales": fit.scales,
         "outcomes": fit.model.endog_names,
-        "effects": (fit.model.exog_names, [part.labels for part in parts]),
-        "estimators": [part.method for part in parts],
+        "effects": [(e.name, e.names and (e.names.control, e.names.treated)) for e in effects],
+        "estimators": [(e.estimand, e.estimator, e.regression) for e in effects],
         "covariates": trial
         and {role: {c.term for c in columns} for role, columns in trial.columns.items()},
-        "options": (options, fit.use_t),
+        "options": ({k: v for k, v in options.items() if v is not None}, fit.use_t),
         "pairs": pairs,
     }
 
 
-def _averaged(each: list[list[Part]]) -> list[Part]:
-    """Return the parts for a table, with each arm's figures averaged over the imputations."""
-    parts = []
-    for same in zip(*each, strict=True):
-        shown = [part.shown for part in same if part.shown]
-        if shown:
-            arms = np.mean([[astuple(s.control), astuple(s.treated)] for s in shown], axis=0)
-            control, treated = (ArmCounts(int(arm[0]), *arm[1:].tolist()) for arm in arms)
-            icc = float(np.mean([s.icc for s in shown]))
-            shown = [replace(shown[0], control=control, treated=treated, icc=icc)]
-        parts.append(replace(same[0], flips=None, shown=next(iter(shown), None)))
-    return parts
+def _averaged(same: tuple[Effect, ...]) -> Effect:
+    """Return an effect's record, with each arm's figures averaged over the imputations."""
+    notes = tuple(dict.fromkeys(note for effect in same for note in effect.notes))
+    arms = [[astuple(e.control), astuple(e.treated)] for e in same if e.control and e.treated]
+    if not arms:
+        return replace(same[0], notes=notes)
+    control, treated = (ArmCounts(int(arm[0]), *arm[1:]) for arm in np.mean(arms, axis=0).tolist())
+    icc = float(np.mean([effect.icc for effect in same]))
+    return replace(same[0], control=control, treated=treated, icc=icc, notes=notes)
 
 
 @tagged("PooledResults")
-class PooledResults(PairResults):
+class PooledResults(SeveralEffects):
     """Effects pooled over imputations, with the degrees of freedom of Barnard and Rubin.
 
     Attributes
@@ -64,29 +61,14 @@ class PooledResults(PairResults):
         The fraction of missing information on each effect, as R's mice gives it; also ``fmi``.
     """
 
-    conf_int = simultaneous.conf_int
-    pvalues_simultaneous = property(simultaneous.pvalues_simultaneous)
-    test_homogeneity = JointResults.test_homogeneity
-    plot_forest = JointResults.plot_forest
-
-    def __init__(self, fits: list[Any]) -> None:
+    def __init__(self, fits: list[PairResults]) -> None:
         first, self.n_imputations = fits[0], len(fits)
         draws = np.array([fit.params for fit in fits])
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(draws, rowvar=False))
-        self._complete = np.mean([fit._dfs for fit in fits], axis=0)
-        self._own_scales, self._families = (
-            first._scales,
-            getattr(first, "_families", [""] * draws.shape[1]),
-        )
-        self._each = first._headline() if hasattr(first, "_headline") else "a two-level model"
-        self.n_pairs, self._compared, self._overall = (
-            first.n_pairs,
-            getattr(first, "_compared", ""),
-            (),
-        )
-        self._members = (
-            _averaged([fit._parts() for fit in fits]) if hasattr(first, "_parts") else []
-        )
+        self._complete = np.mean([fit.dfs for fit in fits], axis=0)
+        self._each, self.n_pairs = first.headline(), first.n_pairs
+        each = zip(*(fit.records() for fit in fits), strict=True)
+        self._effects = [_averaged(same) for same in each]
         notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
         cautions = [
             [n for n in fit.notes if n.kind == "caution" and n not in notes] for fit in fits
@@ -103,7 +85,7 @@ class PooledResults(PairResults):
         )
         cov = np.mean([fit.normalized_cov_params for fit in fits], axis=0) + self._between
         super().__init__(model, draws.mean(axis=0), cov, 1, first.nobs, first.use_t, notes)
-        self.df_resid = float(self._dfs.min())
+        self.df_resid = float(self.dfs.min())
 
     def _missing_share(self, contrasts: Floats) -> float:
         """Return lambda, the share of the contrasts' variance that is between imputations."""
@@ -118,18 +100,18 @@ class PooledResults(PairResults):
         return float(1 / (share**2 / (len(contrasts) * (self.n_imputations - 1)) + 1 / observed))
 
     @property
-    def _dfs(self) -> Floats:
+    def dfs(self) -> Floats:
+        """The degrees of freedom of each effect."""
         return np.array([self._contrast_df(row[None]) for row in np.eye(len(self.params))])
 
-    @property
-    def _scales(self) -> list[str]:
-        return list(self._own_scales)
+    def _records(self) -> list[Effect]:
+        return self._effects
 
     @property
     def frac_miss_info(self) -> Floats:
         """The fraction of missing information on each effect."""
         share = np.array([self._missing_share(row[None]) for row in np.eye(len(self.params))])
-        return share + (1 - share) * 2 / (self._dfs + 3)
+        return share + (1 - share) * 2 / (self.dfs + 3)
 
     fmi = frac_miss_info
 
@@ -180,4 +162,4 @@ def pool(results: Iterable[Any]) -> PooledResults:
                     f"Fits 1 and {number} are of different {what}. pool combines one analysis of "
                     "several imputed data sets; pairclust.joint stacks different ones."
                 )
-    return PooledResults(fits)._wrapped()
+    return PooledResults(fits).wrapped()

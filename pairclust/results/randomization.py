@@ -9,53 +9,14 @@ import numpy as np
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import Statistic, Terms
+from pairclust.estimators.assignments import Terms
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.inference import log_label
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.report import plots
-
-
-@tagged("Flips")
-@dataclass(frozen=True)
-class Reassignment:
-    """A fit's statistic A - t B, and what t is.
-
-    Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
-    `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
-    Its pairs count alike if `equal`, or else by the weights of their clusters.
-    """
-
-    statistic: Statistic
-    scale: str = "difference"
-    multiplicative: bool = False
-    nonlinear: bool = False
-    null_only: bool = False
-    equal: bool = False
-
-    @classmethod
-    def of(
-        cls, statistic: Statistic, scale: str, nonlinear: bool = False, equal: bool = False
-    ) -> "Flips":
-        """Describe the statistic of a difference, or of a ratio of means."""
-        ratio = scale != "difference"
-        return cls(statistic, scale, ratio, nonlinear and not ratio, equal=equal)
-
-    def mix(self, null: float) -> Floats:
-        """Return the multiples of A and B that make the statistic under an effect."""
-        return np.array([1, -(math.exp(min(null, 700)) if self.multiplicative else null)])
-
-    def check_shift(self) -> None:
-        """Refuse, or warn of, a test that shifts the treated outcomes."""
-        if self.null_only:
-            raise ValueError("A joint ratio saved by 0.1 can test only null=0. Fit it again.")
-        if self.nonlinear:
-            warn(
-                "Under this family the randomization test is exact only for null=0. Other nulls, "
-                "and the interval, shift the calibrated differences and are approximate.",
-                InferenceWarning,
-            )
+from pairclust.results.fitted import Fitted
 
 
 def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:
@@ -150,19 +111,19 @@ class RandomizationTest(PermutationTest):
     """
 
     _distribution: Distribution
-    _reassignment: Reassignment
+    reassignment: Reassignment
 
     def _reassigned(self) -> Floats:
         sums, terms = self._distribution.sums(), self._distribution.terms
         if sums is None:
             # Too many to list: a fixed sample draws the same picture.
             sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
-        return sums @ self._reassignment.mix(self.null)
+        return sums @ self.reassignment.mix(self.null)
 
     def _hypothesis(self) -> str:
-        if self._reassignment.scale == "difference":
+        if self.reassignment.scale == "difference":
             return super()._hypothesis()
-        name = self._reassignment.scale.replace("_", " ")
+        name = self.reassignment.scale.replace("_", " ")
         return f"the {name} {math.exp(self.null):g} (log {name} {self.null:g})"
 
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
@@ -178,9 +139,9 @@ class RandomizationTest(PermutationTest):
         ConfidenceSet
             With a weak first stage, or covariates and few pairs, it may have several pieces.
         """
-        self._reassignment.check_shift()
+        self.reassignment.check_shift()
         found = self._distribution.accepted(check_alpha(alpha))
-        if self._reassignment.multiplicative:
+        if self.reassignment.multiplicative:
             found = [(math.log(a) if a > 0 else -math.inf, math.log(b)) for a, b in found if b > 0]
         if not found:
             raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
@@ -198,7 +159,7 @@ class RandomizationTest(PermutationTest):
                     "stage is weak, or the covariates nearly reproduce the assignment"
                 )
             warn(f"The confidence set is unbounded: {why}.", InferenceWarning)
-        return ConfidenceSet(found, alpha, log_label([self._reassignment.scale]) or "")
+        return ConfidenceSet(found, alpha, log_label([self.reassignment.scale]) or "")
 
     def conf_int(self, alpha: float = 0.05, exponentiate: bool = False) -> Floats:
         """Return the lowest and highest effect that the test does not reject.
@@ -215,7 +176,7 @@ class RandomizationTest(PermutationTest):
         ndarray, shape (2,)
             It is the whole line with five pairs or fewer at 5%.
         """
-        if check_flag("exponentiate", exponentiate) and self._reassignment.scale == "difference":
+        if check_flag("exponentiate", exponentiate) and self.reassignment.scale == "difference":
             raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)
         if len(found.intervals) > 1:
@@ -229,7 +190,7 @@ class RandomizationTest(PermutationTest):
 
 
 def run_test(
-    flips: Reassignment,
+    reassignment: Reassignment,
     null: float,
     alternative: Alternative,
     exact: bool | None,
@@ -240,15 +201,15 @@ def run_test(
     check_option("alternative", alternative, Alternative)
     null, n_draws = check_number("null", null), check_count("n_draws", n_draws)
     if null:
-        flips.check_shift()
-    terms, mix = flips.statistic.terms(), flips.mix(null)
+        reassignment.check_shift()
+    terms, mix = reassignment.statistic.terms(), reassignment.mix(null)
     exact = choose_exact(exact, terms.log2_size, 40, 46)
     draws = None
     if not exact:
         draws = terms.sample(
             n_draws, np.random.default_rng(rng), terms.values @ [[1, 0], [mix[1], 1]]
         )
-    distribution = Distribution(terms, flips.statistic.resolution, alternative, draws)
+    distribution = Distribution(terms, reassignment.statistic.resolution, alternative, draws)
     return RandomizationTest(
         statistic=float(terms.observed @ mix),
         pvalue=distribution.pvalue(-mix[1]),
@@ -258,7 +219,7 @@ def run_test(
         alternative=alternative,
         _values=None,
         _distribution=distribution,
-        _reassignment=flips,
+        reassignment=reassignment,
     )
 
 
@@ -268,7 +229,7 @@ def count_of(terms: Terms) -> int:
 
 
 def randomization_test(
-    self: Any,
+    self: Fitted,
     null: float = 0,
     alternative: Alternative = "two-sided",
     exact: bool | None = None,
@@ -296,12 +257,12 @@ def randomization_test(
     RandomizationTest
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
-    flips = self._reassignment()
-    if flips is None:
+    reassignment = self.reassignment()
+    if reassignment is None:
         raise NotImplementedError(
             f"{type(self.model).__name__} has no randomization test, since its fitted models "
             "depend on the assignment. Use that of PairedClusterATE with estimand='cluster'."
         )
     if not self.model.trial.roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(flips, null, alternative, exact, n_draws, rng)
+    return run_test(reassignment, null, alternative, exact, n_draws, rng)

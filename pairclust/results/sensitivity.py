@@ -1,5 +1,6 @@
 """How far the missing outcomes must lie from the observed ones to change the conclusion."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,29 +13,38 @@ from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import Note, counted, note, noting, silenced, warn
-from pairclust.fitting.imputation import everyone_of, with_a_mean, with_means
+from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
-from pairclust.report.markup import to_html, wrap
-from pairclust.trial import Trial
+from pairclust.report.markup import Sentences
+from pairclust.report.words import filled_in
+from pairclust.results.design_based import DesignBased
+from pairclust.results.fitted import Fitted
 
 _ARMS = ("treated", "control")
 
 
-def _shifted(whole: Trial, treated: float, control: float) -> Trial:
-    shift = np.where(whole.roster.treated, treated, control)
-    return with_means(whole, whole.outcome.centred + shift * whole.unseen)
+def _out_of_range(risks: Floats, shift: Any) -> Bools:
+    """Mark the clusters in which a shift takes the risk of the lost outside 0 and 1."""
+    return np.abs(risks + shift - 0.5) > 0.5 + 1e-12
 
 
-def _out_of_range(whole: Trial, shift: Any) -> Bools:
-    """Mark the clusters in which a shift gives a binary outcome a mean outside 0 and 1."""
-    filled = whole.outcome.mean + shift
-    return (
-        whole.outcome.binary & (np.asarray(whole.unseen) > 0) & (np.abs(filled - 0.5) > 0.5 + 1e-12)
+def _risks(result: Fitted, sample: FullSample) -> Floats:
+    """Return the observed risk of each cluster that lost someone; NaN unless it is binary."""
+    lost_someone = sample.cluster_means(1.0 * sample.lost) > 0
+    return np.where(
+        lost_someone & result.model.trial.outcome.binary, sample.trial.outcome.mean, np.nan
     )
 
 
-def sensitivity(self: Any, treated: float = 0, control: float = 0) -> Any:
+def _sample(result: Fitted, what: str) -> FullSample | None:
+    trial = result.model.trial
+    if nothing_left_out(trial, what):
+        return None
+    return full_sample(trial, what, result.options, result.model.learner, keep_empty=False)
+
+
+def sensitivity(self: Fitted, treated: float = 0, control: float = 0) -> Any:
     """Fit again, with each missing outcome at its cluster's observed mean plus a shift.
 
     Everyone who has a row then counts in the weights, so that even with no shift the estimate can
@@ -51,24 +61,22 @@ def sensitivity(self: Any, treated: float = 0, control: float = 0) -> Any:
     """
     treated, control = check_number("treated", treated), check_number("control", control)
     with noting() as notes:
-        whole = with_a_mean(everyone_of(self, "sensitivity()"), "sensitivity()")
-        filled = (
-            f"Each missing outcome is taken as its cluster's observed mean, {treated:+g} among the "
-            f"treated and {control:+g} among the controls."
-        )
-        note(filled)
-        outside = _out_of_range(whole, np.where(whole.roster.treated, treated, control))
+        if (sample := _sample(self, "sensitivity()")) is None:
+            return copy.copy(self).wrapped(notes)
+        note(filled_in((treated, control)))
+        roster = sample.trial.roster
+        outside = _out_of_range(_risks(self, sample), np.where(roster.treated, treated, control))
         if outside.any():
-            warn(
-                "The shift takes the binary outcome out of [0, 1] in "
-                f"{whole.roster.describe(outside)}."
-            )
-    trial = replace(_shifted(whole, treated, control), notes=tuple(notes), filled=filled)
-    return self.model._like(trial).fit(**self._options)
+            warn(f"The shift takes the binary outcome out of [0, 1] in {roster.describe(outside)}.")
+    trial = replace(sample.shifted(treated, control), notes=tuple(notes))
+    result = self.model.of_trial(trial).fit(**self.options)
+    # Its rows are no longer those of the user's frame.
+    result.remove_data()
+    return result
 
 
 @dataclass(frozen=True, repr=False)
-class TippingPoint:
+class TippingPoint(Sentences):
     """The shifts of the missing outcomes at which the conclusion changes.
 
     Each is for one arm, with the other's missing outcomes at their cluster's mean. NaN means that
@@ -89,7 +97,8 @@ class TippingPoint:
     _scores: Floats
     _degrees: DegreesOfFreedom
     _use_t: bool
-    _trial: Trial
+    _outcome: str
+    _risks: dict[str, Floats]
     _notes: tuple[Note, ...]
 
     def estimate(self, treated: Any = 0, control: Any = 0) -> Any:
@@ -153,37 +162,29 @@ class TippingPoint:
         """The shift among the controls at which the p-value is alpha."""
         return self._tips[1][0]
 
+    def _in_words(self, arm: str, shift: float) -> str:
+        text = f"{abs(shift):.3g} {'higher' if shift > 0 else 'lower'}"
+        if n := int(_out_of_range(self._risks[arm], shift).sum()):
+            text += f" (out of [0, 1] in {counted(n, 'cluster')})"
+        return text
+
     def _sentences(self) -> list[str]:
-        trial, significant = self._trial, self.pvalue() <= self.alpha
         lines = [
-            f"With each missing {trial.names.outcome} at its cluster's observed mean, the effect "
+            f"With each missing {self._outcome} at its cluster's observed mean, the effect "
             f"is {self.estimate():.4g} (p = {self.pvalue():.2g})."
         ]
-        for arm, (tips, sign) in self.frame.iterrows():
-            own = trial.roster.treated == (arm == "treated")
+        change = "lost" if self.pvalue() <= self.alpha else "gained"
+        for arm, (tips, sign) in zip(_ARMS, self._tips, strict=True):
             if np.isnan(sign):
                 lines.append(f"No {arm} outcome is missing.")
                 continue
-
-            def words(shift: float, own: Bools = own) -> str:
-                n = int(np.sum(own & _out_of_range(trial, shift)))
-                outside = f" (out of [0, 1] in {counted(n, 'cluster')})" * bool(n)
-                return f"{abs(shift):.3g} {'higher' if shift > 0 else 'lower'}{outside}"
-
-            change = f"significance at {self.alpha:g} is {'lost' if significant else 'gained'}"
             first = f"no shift changes the significance at {self.alpha:g}"
             if np.isfinite(tips):
-                first = f"{change} if they are {words(tips)}"
-            lines.append(
-                f"For the missing {arm} outcomes, {first}; the sign turns at {words(sign)}."
-            )
+                first = f"significance at {self.alpha:g} is {change} if they are "
+                first += self._in_words(arm, tips)
+            turns = self._in_words(arm, sign)
+            lines.append(f"For the missing {arm} outcomes, {first}; the sign turns at {turns}.")
         return lines + list(self._notes)
-
-    def __repr__(self) -> str:
-        return "\n".join(line for text in self._sentences() for line in wrap(text, 80, "  "))
-
-    def _repr_html_(self) -> str:
-        return "\n".join(f"<p>{to_html(text)}</p>" for text in self._sentences())
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the conclusion over both shifts.
@@ -213,12 +214,12 @@ class TippingPoint:
             self.pvalue(*shifts),
             self.alpha,
             points,
-            self._trial.names.outcome,
+            self._outcome,
             ax,
         )
 
 
-def tipping_point(self: Any, alpha: float = 0.05) -> TippingPoint:
+def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
     """Find the shifts of `sensitivity` at which significance, or the sign, changes.
 
     Parameters
@@ -234,20 +235,32 @@ def tipping_point(self: Any, alpha: float = 0.05) -> TippingPoint:
     if self.effect_scale != "difference":
         raise ValueError("tipping_point() needs scale='difference'. sensitivity() takes a ratio.")
     with noting() as notes:
-        whole = with_a_mean(everyone_of(self, "tipping_point()"), "tipping_point()")
-    unit = float(np.ptp(whole.outcome.centred)) or 1.0
-    with silenced():
-        fits = [
-            self.model._like(_shifted(whole, *shifts)).fit(**self._options)._results
-            for shifts in ((0, 0), (unit, 0), (0, unit))
-        ]
+        sample = _sample(self, "tipping_point()")
+    fits, unit, risks = [self] * 3, 1.0, {}
+    if sample is not None:
+        unit, treated = (
+            float(np.ptp(sample.trial.outcome.centred)) or 1.0,
+            sample.trial.roster.treated,
+        )
+        risks = {
+            "treated": _risks(self, sample)[treated],
+            "control": _risks(self, sample)[~treated],
+        }
+        trials = [sample.shifted(*shifts) for shifts in ((0, 0), (unit, 0), (0, unit))]
+        with silenced():
+            fits = [self.model.of_trial(trial).fit(**self.options)._results for trial in trials]
     # Both are linear in the shifts: a value at no shift, and a slope for each arm.
-    effects, scores = (
-        np.array([f.params[0] for f in fits]),
-        np.array([f.scores[:, 0] for f in fits]),
-    )
-    effects[1:], scores[1:] = (effects[1:] - effects[0]) / unit, (scores[1:] - scores[0]) / unit
-    degrees = fits[0]._weighting.degrees
+    both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
+    both[1:] = (both[1:] - both[0]) / unit
+    both[1:][np.abs(both[1:, 0]) < 1e-12] = 0
+    degrees, outcome = fits[0].weighting.degrees, self.model.trial.names.outcome
     return TippingPoint(
-        check_alpha(alpha), effects, scores, degrees, self.use_t, whole.without_rows(), tuple(notes)
+        check_alpha(alpha),
+        both[:, 0],
+        both[:, 1:],
+        degrees,
+        self.use_t,
+        outcome,
+        risks,
+        tuple(notes),
     )

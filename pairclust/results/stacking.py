@@ -1,65 +1,59 @@
 """What a fit hands to a joint result, and how the clusters of several fits are matched up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
-from pairclust.exceptions import DesignError
-from pairclust.report.arm_counts import ArmCounts
-from pairclust.results.randomization import Reassignment
+from pairclust.exceptions import DesignError, Note
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.records import Effect
 from pairclust.trial.layout import Roster
 
 
-@tagged("Shown")
+@tagged("Member", "Part")
 @dataclass(frozen=True)
-class Shown:
-    """What a table or a forest plot shows beside an effect."""
+class Member:
+    """An effect of a joint result, with a score for each pair of its roster.
 
-    control: ArmCounts
-    treated: ArmCounts
-    icc: float
-    adjusted: bool
-    estimator: str
-
-
-@tagged("Part")
-@dataclass(frozen=True)
-class Part:
-    """One effect, with a score for each pair of its roster.
-
-    With several arms, it is that of `arm` `among` the clusters of all arms, to which its `flips`
-    then refer. A test of homogeneity compares the effects of one `family`. `labels` are those of
-    the treatment, the control and the treated arm. In a table or a plot it has a plain `caption`,
-    and a `place` among its family.
+    With several arms, it is that of `arm` `among` the clusters of all arms, to which its
+    `reassignment` then refers.
     """
 
-    name: str
-    outcome: str
-    estimate: float
+    effect: Effect
     scores: Floats
     roster: Roster
-    df: float
-    nobs: int
-    scale: str
-    flips: Reassignment | None
+    reassignment: Reassignment | None
     arm: int = 1
     among: Roster | None = None
-    family: str = ""
-    labels: tuple[str, ...] = ()
-    method: str = ""
-    shown: Shown | None = None
-    caption: str = ""
-    place: int = 0
 
     @property
     def pair_keys(self) -> Array:
         """The pair labels as text, so that results read from different dtypes line up."""
         return self.roster.pair_labels.astype(str).astype(object)
 
+    def renamed(self, **facts: Any) -> "Member":
+        """Return it with some facts of its record changed."""
+        return replace(self, effect=replace(self.effect, **facts))
 
-def clusters_of(parts: list[Part], pairs: Array) -> pd.DataFrame:
+
+@runtime_checkable
+class Stackable(Protocol):
+    """A result whose effects have scores by pair."""
+
+    use_t: bool
+    notes: tuple[Note, ...]
+
+    def members(self) -> list[Member]:
+        """Return its effects with their scores."""
+
+    def headline(self) -> str:
+        """Say in a line what was estimated."""
+
+
+def clusters_of(parts: list[Member], pairs: Array) -> pd.DataFrame:
     """List every part's clusters, each with its place among `pairs`, its arm and its label."""
     tables = []
     for j, part in enumerate(parts):

@@ -1,14 +1,25 @@
 """The same fit in each subgroup, stacked so that the effects can be compared."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from pairclust.exceptions import about, noting
 from pairclust.results.joint import JointResults
+from pairclust.results.model import RowModel
+from pairclust.results.stacking import Stackable
 from pairclust.trial.subgroups import split
 
 
-def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -> JointResults:
+class Refittable(Stackable, Protocol):
+    """A fit that can be repeated on other rows."""
+
+    model: RowModel
+    options: dict[str, Any]
+    by_population: bool
+
+
+def subgroups(
+    self: Refittable, by: Any, *, population: Any = None, data: Any = None
+) -> JointResults:
     """Refit in each subgroup, and stack the fits so that they can be compared.
 
     Parameters
@@ -28,34 +39,26 @@ def subgroups(self: Any, by: Any, *, population: Any = None, data: Any = None) -
         One effect for each level, named ``by[level]``, and ``test_homogeneity()``. By the column of
         rounds, each is set against the whole baseline.
     """
-    trial, parts, nobs = self.model.trial, [], 0
-    if self._options.get("method") == "aipw":
-        # Whole arms are compared, so a cluster needs no partner in its subgroup.
-        trial = replace(trial, incomplete="keep")
+    trial, members, nobs = self.model.trial, [], 0
+    # Where whole arms are compared, a cluster needs no partner in its subgroup.
+    keep_partners = self.options.get("method") == "aipw"
     with noting() as notes:
-        name, trials = split(trial, by, population, data, self._by_population)
-    for level, place, subgroup in trials:
-        label = f"{name}[{level}]"
-        with about(f"Subgroup {label}"):
-            fit = self.model._like(subgroup).fit(**self._options)
-        label = label if label[:1].isalpha() else f"effect:{label}"
-        for part in fit._parts():
-            family = part.name if trial.names.arms else ""
-            parts.append(
-                replace(
-                    part,
-                    name=f"{family}:{label}" if family else label,
-                    family=family,
-                    caption=f"{part.caption}, {level}" if family else level,
-                    place=place,
-                )
+        name, groups = split(trial, by, population, data, self.by_population, keep_partners)
+    for group in groups:
+        with about(f"Subgroup {group.label}"):
+            fit = self.model.of_trial(group.trial).fit(**self.options)
+        label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
+        for member in fit.members():
+            family = member.effect.name if trial.names.arms else ""
+            full = f"{family}:{label}" if family else label
+            members.append(
+                member.renamed(name=full, family=family, subgroup=group.levels, place=group.place)
             )
         nobs += fit.nobs
         notes += [note.about(f"Subgroup {label}") for note in fit.notes]
-    facts = [("Subgroups", name), ("Each fit", self._headline())]
-    parts.sort(key=lambda part: part.arm)
+    facts = [("Subgroups", name), ("Each fit", self.headline())]
+    members.sort(key=lambda member: member.arm)
     notes = [*trial.notes, *notes]
-    stacked = JointResults(parts, self.use_t, notes, "Subgroup Effects", facts, nobs)
-    stacked._compared = name
-    stacked._overall = tuple(replace(part, flips=None) for part in self._parts())
-    return stacked._wrapped()
+    stacked = JointResults(members, self.use_t, notes, "Subgroup Effects", facts, nobs)
+    stacked.overall = tuple(member.effect for member in self.members())
+    return stacked.wrapped()

@@ -1,8 +1,9 @@
-"""Format 2: a result as plain data, in a zip archive of one JSON document and .npy arrays.
+"""Formats 2 and 3: a result as plain data, in a zip archive of one JSON document and .npy arrays.
 
 In the document a list, text, number, boolean or null stands for itself. Anything else is
 ``{"tag": ..., "value": ...}``, and ``{"same": n}`` repeats the n-th of those to be finished. An
-object of ours is its attributes, unless it has ``_to_saved`` and ``_from_saved``.
+object of ours is its attributes, unless it has ``_to_saved`` and ``_from_saved``. What a
+``cached_property`` can work out again is never saved, and so is free to change.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ import uuid
 import zipfile
 from collections.abc import Callable
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,20 +64,22 @@ def object_array(items: list[Any]) -> Any:
     return np.fromiter(items, dtype=object, count=len(items))
 
 
-def _as_note(text: str) -> Note:
-    if isinstance(text, Note):
-        return text
-    return Note(text, "caution" if "Caution: " in text else "remark")
+def attributes(value: Any) -> dict[str, Any]:
+    """Return an object's attributes, without those that it works out when they are asked for."""
+    return {
+        name: held
+        for name, held in vars(value).items()
+        if not isinstance(getattr(type(value), name, None), cached_property)
+    }
 
 
 def build(tag: str, state: dict[str, Any]) -> Any:
-    """Make an object of ours from its saved attributes."""
+    """Make an object of ours from its saved attributes; a dataclass ignores those that it lacks."""
     cls = TAGGED[tag]
-    if "notes" in state:
-        state["notes"] = type(state["notes"])(map(_as_note, state["notes"]))
-    if dataclasses.is_dataclass(cls) and not hasattr(cls, "_from_saved"):
-        return TAGGED[tag](**state)
-    made = object.__new__(TAGGED[tag])
+    if dataclasses.is_dataclass(cls):
+        known = {field.name for field in dataclasses.fields(cls)}
+        return TAGGED[tag](**{name: value for name, value in state.items() if name in known})
+    made = object.__new__(cls)
     getattr(made, "_from_saved", vars(made).update)(state)
     return made
 
@@ -111,12 +115,7 @@ class _Writer:
                 np.save(file, value, allow_pickle=False)
             return "array", name
         if type(value) in self.tags:
-            if hasattr(value, "_to_saved"):
-                state = value._to_saved()
-            elif dataclasses.is_dataclass(value):
-                state = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-            else:
-                state = vars(value)
+            state = value._to_saved() if hasattr(value, "_to_saved") else attributes(value)
             return self.tags[type(value)], {name: self.node(v) for name, v in state.items()}
         for tag, (kind, parts, _) in _VALUES.items():
             if isinstance(value, kind):
@@ -141,7 +140,7 @@ def encode(result: Any) -> bytes:
     return content.getvalue()
 
 
-def decode(payload: bytes) -> Any:
+def decode(payload: bytes, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
     """Read an archive; its checksums show any damage."""
     archive = zipfile.ZipFile(io.BytesIO(payload))
     done: list[Any] = []
@@ -161,7 +160,7 @@ def decode(payload: bytes) -> Any:
         elif tag in _VALUES:
             value = _VALUES[tag][2](*read(content))
         else:
-            value = build(tag, {name: read(item) for name, item in content.items()})
+            value = make(tag, {name: read(item) for name, item in content.items()})
         done.append(value)
         return value
 

@@ -12,11 +12,11 @@ import uuid
 from typing import Any
 
 from pairclust._tags import tagged
-from pairclust.saving import encoding, format_1
+from pairclust.saving import encoding, format_1, format_2
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
 FORMAT_VERSION = 3
-_DECODERS = {1: format_1.decode, 2: encoding.decode, 3: encoding.decode}
+_DECODERS = {1: format_1.decode, 2: format_2.decode, 3: encoding.decode}
 PROTOCOL = 4
 
 
@@ -29,7 +29,7 @@ def restore(version: int, payload: bytes) -> Any:
             f"{FORMAT_VERSION}. Upgrade pairclust to open it."
         )
     try:
-        return _DECODERS[version](payload)._wrapped()
+        return _DECODERS[version](payload).wrapped()
     except Exception as error:
         raise ValueError(f"This saved result is damaged, and cannot be opened: {error}.") from error
 

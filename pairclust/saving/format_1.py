@@ -1,4 +1,4 @@
-"""Open format 1, which pickled the objects of 0.1.0, and bring them up to date."""
+"""Open format 1, which pickled the objects of 0.1.0, and bring them up to format 2."""
 
 import io
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pairclust.fitting.families import ARGUMENTS
-from pairclust.saving.encoding import build
+from pairclust.saving.format_2 import upgraded
 from pairclust.saving.released import PATHS
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
@@ -92,10 +92,10 @@ def _make(call: Call, real: Callable[[Any], Any]) -> Any:
     if call.name == "Weighting":
         # The cov_type that was asked for now belongs to the result.
         asked = state.pop("asked")
-        return build(call.name, state), asked
+        return upgraded(call.name, state), asked
     if call.name.endswith("Results"):
         state = _results(state)
-    return build(call.name, _UPGRADES.get(call.name, dict)(state))
+    return upgraded(call.name, _UPGRADES.get(call.name, dict)(state))
 
 
 def decode(payload: bytes) -> Any:

@@ -24,7 +24,7 @@ PATHS = {
     "pairclust.models.joint": "JointResults",
     "pairclust.models.meta": "MetaResults PairedClusterMeta",
     "pairclust.models.moderators": "ModeratorResults",
-    "pairclust.models.parts": "Reassignment Part",
+    "pairclust.models.parts": "Flips Part",
     "pairclust.models.randomization": "MaxTTest PermutationTest RandomizationTest",
     "pairclust.models.rowlevel": "RowResults",
     "pairclust.models.saving": "restore",

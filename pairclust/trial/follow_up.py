@@ -1,61 +1,103 @@
-"""Everyone who has a row, with an outcome or without."""
+"""Every row after treatment, with an outcome or without, for bounds and shifts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pairclust._typing import Floats
+from pairclust._tags import tagged
+from pairclust._typing import Bools, Floats
+from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.source import Source
-from pairclust.exceptions import noting, silenced
-from pairclust.trial.assemble import assemble
-from pairclust.trial.rows import Rows, moments
-from pairclust.trial.trial import Names, Trial
+from pairclust.trial.rows import Baseline, Rows, moments
 
 
-def response(rows: Rows, names: Names, n_clusters: int) -> Floats:
-    """Return each cluster's people without an outcome, their weight, and everyone's weight."""
-    people = np.ones(len(rows)) if rows.count is None else np.nan_to_num(rows.count)
-    # Time is no weight of a person, and the weights of lost people may be lost with them.
-    weighted = names.weights and not names.exposure and not np.isnan(np.asarray(rows.weight)).any()
-    weight, lost = np.asarray(rows.weight) if weighted else people, np.isnan(rows.outcome)
-    return np.array(
-        [np.bincount(rows.cluster, w, n_clusters) for w in (people * lost, weight * lost, weight)]
-    )
+def ratio(totals: Floats, sizes: Floats) -> Floats:
+    """Divide, with NaN where the size is zero."""
+    return totals / np.where(sizes > 0, sizes, np.nan)
 
 
-def everyone(trial: Trial, rows: Rows, before: Rows | None) -> Trial:
-    """Reduce the usable rows together with those that lack the outcome; `rows` holds both."""
-    enrolment = trial.require_enrolment("Reading")
-    enrolment = replace(
-        enrolment, people=rows.people(len(enrolment.roster)), losses={}, unplaced={}
-    )
-    lacking = replace(rows, outcome=1.0 * np.isnan(rows.outcome), inputs={"outcome": rows.outcome})
-    with silenced(), noting():
-        whole = assemble(
-            trial.names,
-            enrolment,
-            lacking,
-            "keep" if trial.incomplete == "keep" else "drop",
-            "none",
-            before,
+@tagged("FollowUp")
+@dataclass(frozen=True)
+class FollowUp:
+    """The rows of a ledger's clusters. Their outcomes and covariates may have gaps.
+
+    `unweighted` counts the further rows that lack a weight, a time or a population size, and so
+    cannot be averaged with these.
+    """
+
+    rows: Rows
+    n_clusters: int
+    columns: tuple[Column, ...]
+    baseline: Baseline | None
+    unweighted: int = 0
+
+    @classmethod
+    def of(cls, rows: Rows, n_clusters: int, baseline: Baseline | None) -> "FollowUp":
+        """Keep the rows that stand for someone, with the population size of their cluster."""
+        unweighted, weightless = np.zeros((2, len(rows)), dtype=bool)
+        if rows.weight is not None:
+            weightless = rows.weight == 0
+            unweighted = np.isnan(rows.weight) | (weightless & np.isnan(rows.outcome))
+        if rows.population is not None:
+            known = np.full(n_clusters, np.nan)
+            np.fmax.at(known, rows.cluster, rows.population)
+            rows = replace(rows, population=known[rows.cluster])
+            unweighted |= np.isnan(known)[rows.cluster]
+        if rows.count is not None:
+            unweighted &= rows.count != 0
+        rows = rows.take(~unweighted & ~weightless)
+        rows = replace(rows, source=Source(None, len(rows), None), inputs={})
+        return cls(rows, n_clusters, (), baseline, int(unweighted.sum()))
+
+    def take(self, keep: Bools) -> "FollowUp":
+        """Keep some clusters."""
+        return replace(
+            self,
+            rows=self.rows.later_of_clusters(keep),
+            n_clusters=int(keep.sum()),
+            baseline=self.baseline and self.baseline.take(keep),
         )
-    rows = whole.require_rows("Reading")
-    rows = replace(rows, outcome=rows.inputs["outcome"], inputs={})
-    seen, n = rows.take(~np.isnan(rows.outcome)), len(whole.roster)
-    count = seen.people(n).astype(float)
-    size = count if seen.weight is None else np.bincount(seen.cluster, seen.weight, n)
-    outcome = replace(moments(seen, seen.outcome, count, size), binary=trial.outcome.binary)
-    return replace(whole, outcome=outcome, unseen=np.clip(whole.outcome.mean, 0, 1), rows=rows)
 
+    def covariates(self) -> tuple[Floats, Floats]:
+        """Return the columns' cluster means over the rows that have them all, and their values.
 
-def with_respondents_only(whole: Trial) -> Trial:
-    """Average the covariates over those who have them, and keep only the rows with an outcome."""
-    rows = whole.require_rows("Reading")
-    known = ~np.any(
-        [np.zeros(len(rows), dtype=bool), *(v.missing for v in rows.variables.values())], axis=0
-    )
-    with np.errstate(invalid="ignore"):
-        means = replace(whole, rows=rows.take(known)).with_means().means
-    seen = rows.take(~np.isnan(rows.outcome))
-    seen = replace(seen, source=Source(None, len(seen), None), variables={}, population=None)
-    return replace(whole, means=means, rows=seen, baseline=whole.without_rows().baseline)
+        A row that lacks one gets its cluster's means.
+        """
+        rows = self.rows.settled()
+        known = np.ones(len(rows), dtype=bool)
+        for variable in rows.variables.values():
+            known &= ~variable.missing
+        with np.errstate(invalid="ignore"):
+            means = rows.take(known).column_means(self.columns, self.n_clusters)
+        return means, np.where(known, rows.matrix(self.columns), means[rows.cluster].T)
+
+    def without_rows(self) -> "FollowUp":
+        """Reduce each cluster to two rows: one for its respondents, and one for the lost."""
+        rows, n = self.rows.settled(), self.n_clusters
+        lost = np.isnan(rows.outcome)
+        cell = rows.cluster + n * lost
+        count = np.bincount(cell, rows.count, 2 * n).astype(float)
+        weight = count if rows.weight is None else np.bincount(cell, rows.weight, 2 * n)
+        seen = moments(rows.take(~lost), rows.outcome[~lost], count[:n], weight[:n])
+        cluster, population = np.tile(np.arange(n), 2), None
+        if rows.population is not None:
+            population = np.zeros(n)
+            population[rows.cluster] = rows.population
+        names = [column.name for column in self.columns]
+        means = self.covariates()[0][cluster]
+        reduced = Rows(
+            Source(None, 2 * n, None),
+            cluster,
+            outcome=np.append(seen.mean, np.full(n, np.nan)),
+            variables={name: Variable(name, means[:, j]) for j, name in enumerate(names)},
+            weight=weight,
+            population=None if population is None else population[cluster],
+            count=count,
+            variance=np.append(ratio(np.asarray(seen.spread), count[:n] - 1), np.zeros(n)),
+        )
+        return replace(
+            self,
+            rows=reduced.take(count > 0),
+            columns=tuple(map(Column.of, names)),
+            baseline=self.baseline and replace(self.baseline, rows=None),
+        )

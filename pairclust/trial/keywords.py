@@ -64,8 +64,8 @@ class Keywords:
         "drop",
     )
     unobserved: Unobserved = "none"
-    # Whether to reduce the rows without an outcome too, for bounds and shifts.
-    everyone: bool = False
+    # Whether to keep the rows that are left out, for bounds and shifts.
+    for_bounds: bool = False
     # The further columns of a table with one row for each cluster.
     count: Any = None
     sd: Any = None

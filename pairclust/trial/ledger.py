@@ -1,4 +1,8 @@
-"""Every cluster that was assigned, and what became of its people."""
+"""The one account of what became of every cluster, row and person.
+
+It is made once, in reading. The summary, attrition, CONSORT, the paragraph and the bounds all count
+from it.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,94 +11,133 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
+from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.layout import Roster
 
 
 @tagged("Flow")
 @dataclass(frozen=True)
 class Flow:
-    """Clusters and rows from allocation to analysis, counted by arm, the control first.
+    """The ledger's totals by arm, the control first.
 
-    `reasons` counts the rows left out, and `people_lost` the people in them.
+    Attributes
+    ----------
+    allocated, lost, unusable, excluded : ndarray, shape (2, arms)
+        Clusters in row 0 and people in row 1. The lost have no outcome. The unusable have one, but
+        lack something else. The excluded went out with their set.
+    rows_left_out : dict of int
+        The rows by their reason, among them the `rows_unplaced`, which are in no arm.
+    people_left_out : dict of ndarray
+        The people of each arm by their reason.
+    set_aside : dict of int
+        The rows that are no part of these counts, such as those outside ``subset=``.
     """
 
-    clusters_allocated: Ints
-    clusters_lost: Ints
-    clusters_excluded: Ints
-    rows_allocated: Ints
-    rows_lost: Ints
-    rows_excluded: Ints
-    rows_unplaced: int
+    allocated: Ints
+    lost: Ints
+    unusable: Ints
+    excluded: Ints
     pairs_dropped: int
-    reasons: dict[str, int]
-    people_lost: dict[str, Ints] = field(default_factory=dict)
+    rows_unplaced: int
+    rows_left_out: dict[str, int]
+    people_left_out: dict[str, Ints] = field(default_factory=dict)
+    set_aside: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def analysed(self) -> Ints:
+        """The clusters and the people whose outcomes are analysed."""
+        return self.allocated - self.lost - self.unusable - self.excluded
+
+    @property
+    def share_lost(self) -> Floats:
+        """The share of each arm's people who have no outcome."""
+        return self.lost[1] / np.maximum(self.allocated[1], 1)
 
 
-@tagged("Enrolment")
+@tagged("Ledger")
 @dataclass(frozen=True)
-class Enrolment:
+class Ledger:
     """The clusters that were assigned, usable or not, with one entry for each.
 
     Attributes
     ----------
-    people : ndarray
-        Those who have a row.
+    people, lost, measured : ndarray
+        Those who have a row after treatment; those of them with no outcome; and those with an
+        outcome in a usable row.
     losses : dict of ndarray, shape (2, clusters)
-        For each reason, the rows that cannot be used, and the people in them.
+        For each reason, the rows that cannot be used, and the people who are lost with them.
     unplaced : dict of int
         The rows that have no pair, cluster, arm or round, and so are in no cluster here.
-    response : ndarray, shape (3, clusters), or None
-        Where any outcome is missing: the people who lack it, their weight, and everyone's weight.
-    measured : ndarray
-        The people in usable rows who have an outcome.
+    weights : ndarray, shape (2, clusters), or None
+        The sampling weight of the lost and of all, where every one of them has a weight.
     usable, analysed : ndarray of bool
         Whether a cluster could be analysed, and whether its set lets it be.
+    compared : ndarray of bool, shape (arms - 1, clusters), or None
+        With several arms, the clusters that belong to each arm's comparison with the control.
+    follow_up : FollowUp or None
+        Where rows are left out of a model that has bounds, all the rows.
     """
 
     roster: Roster
     people: Array
+    lost: Array
+    measured: Array
     losses: dict[str, Floats] = field(default_factory=dict)
     unplaced: dict[str, int] = field(default_factory=dict)
-    response: Floats | None = None
-    measured: Floats = field(default_factory=lambda: np.empty(0))
+    set_aside: dict[str, int] = field(default_factory=dict)
+    weights: Floats | None = None
     usable: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
     analysed: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
+    compared: Bools | None = None
+    follow_up: FollowUp | None = None
 
     @property
-    def reasons(self) -> dict[str, int]:
+    def rows_left_out(self) -> dict[str, int]:
         """The number of rows left out for each reason."""
         placed = {reason: round(lost[0].sum()) for reason, lost in self.losses.items()}
         return self.unplaced | {reason: n for reason, n in placed.items() if n}
 
-    def of_arm(self, code: int, every_control: bool) -> tuple["Enrolment", Bools]:
-        """Keep one arm and the control, in the sets that have that arm; mark their clusters."""
-        arms, pair = self.roster.arms, self.roster.pair
-        keep = np.isin(arms, (0, code))
-        if not every_control:
-            keep &= (np.bincount(pair, arms == code) > 0)[pair]
+    def of_two_arms(self, keep: Bools) -> "Ledger":
+        """Keep the clusters of one arm and the control."""
         arrays: dict[str, Any] = {
-            n: v[..., keep] for n, v in vars(self).items() if isinstance(v, np.ndarray)
+            name: value[..., keep]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
         }
-        losses = {reason: lost[:, keep] for reason, lost in self.losses.items()}
-        roster = replace(self.roster.take(keep), arm=None)
-        return replace(self, roster=roster, losses=losses, **arrays), keep
+        arrays["compared"] = None
+        return replace(
+            self,
+            roster=replace(self.roster.take(keep), arm=None),
+            losses={reason: lost[:, keep] for reason, lost in self.losses.items()},
+            follow_up=self.follow_up and self.follow_up.take(keep),
+            **arrays,
+        )
 
     def flow(self) -> Flow:
         """Count by arm."""
-        roster, measured, analysed = self.roster, self.measured, self.analysed
+        arms, responded = self.roster.arms, self.people - self.lost
+        has_data = self.measured > 0
 
-        def by_arm(values: Array) -> Ints:
-            return np.rint(np.bincount(roster.arms, values, 2)).astype(np.int64)
+        def by_arm(*each: Array) -> Ints:
+            return np.rint([np.bincount(arms, values, 2) for values in each]).astype(np.int64)
 
         return Flow(
-            clusters_allocated=by_arm(np.ones(len(roster))),
-            clusters_lost=by_arm(measured == 0),
-            clusters_excluded=by_arm((measured > 0) & ~analysed),
-            rows_allocated=by_arm(self.people),
-            rows_lost=by_arm(self.people - measured),
-            rows_excluded=by_arm(measured * ~analysed),
+            allocated=by_arm(np.ones(len(arms)), self.people),
+            lost=by_arm(responded == 0, self.lost),
+            unusable=by_arm((responded > 0) & ~has_data, responded - self.measured),
+            excluded=by_arm(has_data & ~self.analysed, self.measured * ~self.analysed),
+            pairs_dropped=int(np.count_nonzero(np.bincount(self.roster.pair, self.analysed) == 0)),
             rows_unplaced=sum(self.unplaced.values()),
-            pairs_dropped=int(np.count_nonzero(np.bincount(roster.pair, analysed) == 0)),
-            reasons=self.reasons,
-            people_lost={reason: by_arm(lost[1]) for reason, lost in self.losses.items()},
+            rows_left_out=self.rows_left_out,
+            people_left_out={reason: by_arm(lost[1])[0] for reason, lost in self.losses.items()},
+            set_aside=self.set_aside,
         )
+
+
+def comparisons(roster: Roster, n_arms: int, every_control: bool) -> Bools | None:
+    """Mark, for each of several arms, its clusters and the controls that it is compared with."""
+    if roster.arm is None:
+        return None
+    own = roster.arm == np.arange(1, n_arms + 1)[:, None]
+    shares_a_set = np.array([np.bincount(roster.pair, arm) > 0 for arm in own])[:, roster.pair]
+    return own | ((roster.arm == 0) & (shares_a_set | every_control))

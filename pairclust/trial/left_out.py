@@ -6,6 +6,10 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.keywords import Missing
+from pairclust.trial.layout import Roster
+from pairclust.trial.ledger import Ledger
+from pairclust.trial.rows import Rows
+from pairclust.trial.trial import Names
 
 
 class LeftOut:
@@ -14,20 +18,35 @@ class LeftOut:
     def __init__(self, source: Source, missing: Missing) -> None:
         self.source, self.missing = source, missing
         self.keep = np.ones(len(source), dtype=bool)
+        self.unexplained = self.keep.copy()
         self.rows: dict[str, Bools] = {}
 
-    def by_cluster(
-        self, cluster: Ints, people: Floats | None, n_clusters: int, among: Bools
-    ) -> dict[str, Floats]:
-        """Count each cluster's rows, and the people in them, that are left out for each reason."""
+    def ledger(
+        self, roster: Roster, rows: Rows, names: Names, after: Bools, counts: Ints
+    ) -> Ledger:
+        """Count the rows `after` treatment by cluster. `counts` has all rows of each cluster."""
+        n = len(roster)
+
+        def total(which: Bools, weights: Floats | None = None) -> Floats:
+            chosen = None if weights is None else np.nan_to_num(weights[which])
+            return np.bincount(rows.cluster[which], chosen, n).astype(float)
+
+        people = counts
+        if rows.count is not None or names.time is not None:
+            people = total(after, rows.count)
         losses = {}
-        for reason, rows in self.rows.items():
-            if (rows := rows & among).any():
-                weights = (None, None if people is None else np.nan_to_num(people[rows]))
-                losses[reason] = np.array(
-                    [np.bincount(cluster[rows], w, n_clusters) for w in weights], float
-                )
-        return losses
+        for reason, marked in self.rows.items():
+            if (own := marked & after).any():
+                losses[reason] = np.array([total(own), total(own, rows.count)])
+        if not losses:
+            return Ledger(roster, people, np.zeros(n), people)
+
+        lost, weights = after & np.isnan(rows.outcome), None
+        # Time is no weight of a person, and the weights of lost people may be lost with them.
+        if names.weights and not names.exposure and (np.asarray(rows.weight)[lost] > 0).all():
+            weights = np.array([total(lost, rows.weight), total(after, rows.weight)])
+        measured = total(after & self.unexplained, rows.count)
+        return Ledger(roster, people, total(lost, rows.count), measured, losses, weights=weights)
 
     @property
     def reasons(self) -> dict[str, int]:
@@ -36,12 +55,13 @@ class LeftOut:
 
     def add(self, reason: str, rows: Bools, drop: bool = True) -> int:
         """Record some rows, and return how many had no reason yet."""
-        rows = rows & self.keep
-        if rows.any():
-            self.rows[reason] = self.rows.get(reason, False) | rows
-            if drop:
-                self.keep &= ~rows
-        return int(np.count_nonzero(rows))
+        new = rows & self.unexplained
+        if new.any():
+            self.rows[reason] = self.rows.get(reason, False) | new
+            self.unexplained &= ~new
+        if drop:
+            self.keep &= ~rows
+        return int(np.count_nonzero(new))
 
     def lacking(self, name: str, rows: Bools, role: str = "", drop: bool = True) -> None:
         """Record the rows that lack a value; one that has a `role` in the design warns."""

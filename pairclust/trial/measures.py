@@ -104,7 +104,9 @@ def _with_amounts(
             raise TypeError(
                 "A table of clusters takes its total as weights= or exposure=, not both."
             )
-        return _of_a_table(replace(rows, weight=_product(weight, time)), keys, left_out), names
+        return _of_a_table(replace(rows, weight=_product(weight, time)), keys, left_out), replace(
+            names, summarized=True
+        )
 
     copies, copies_name = _amount(source, keys.freq_weights, "freq_weights", left_out)
     if copies is not None:
@@ -139,8 +141,8 @@ def _with_amounts(
             f"{names.outcome!r} has events where {time_name!r} is zero",
         )
         outcome = events / np.where(base > 0, base, np.nan)
-        # A row that stands for nobody is left out, and has lost no one.
-        outcome[base == 0] = 0
+        # A row of no people or no time is left out, and is lost only if its count is missing.
+        outcome[np.isnan(outcome) & ~np.isnan(events)] = 0
     count = _product(trials, copies)
     inputs = rows.inputs or ({} if base is None else {names.outcome: events})
     rows = replace(
@@ -183,15 +185,14 @@ def read_measures(
     outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
     if keys.trials is None and keys.exposure is None and formula.failures is None:
         warn_of_codes(outcome, formula.outcome)
-    unseen = np.isnan(outcome)
-    if keys.unobserved == "none":
-        left_out.lacking(formula.outcome, unseen)
+    # This reason comes first, so that whoever has no outcome is lost, whatever else they lack.
+    left_out.lacking(formula.outcome, np.isnan(outcome), drop=keys.unobserved == "none")
     variables = {name: read_variable(factors[name]) for name in covariates}
     if variables and keys.missing_covariates == "drop":
-        usable = int(needed(left_out.keep).sum())
+        usable = int(needed(left_out.unexplained).sum())
         for name, variable in variables.items():
             left_out.lacking(name, needed(variable.missing))
-        _note_lost_to_covariates(usable, int(needed(left_out.keep).sum()))
+        _note_lost_to_covariates(usable, int(needed(left_out.unexplained).sum()))
 
     take_up = None
     if formula.take_up is not None:
@@ -215,8 +216,6 @@ def read_measures(
     rows, names = _with_amounts(
         rows, replace(names, population=population_name), keys, failures, left_out
     )
-    if keys.unobserved != "none":
-        left_out.lacking(formula.outcome, unseen, drop=False)
     return rows, names
 
 

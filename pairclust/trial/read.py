@@ -1,7 +1,7 @@
 """Read evaluated factors and design columns into a `Trial`. Every way in passes through here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,19 @@ from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
+from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import Sides
-from pairclust.trial.follow_up import everyone, response, with_respondents_only
+from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import nest, stray_clusters
-from pairclust.trial.ledger import Enrolment
+from pairclust.trial.layout import Cells, nest, stray_clusters
+from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
 from pairclust.trial.rounds import read_rounds
-from pairclust.trial.rows import Rows
+from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Names, Trial
 
@@ -82,143 +83,124 @@ def read_trial(
     return replace(trial, notes=tuple(notes))
 
 
-@dataclass(frozen=True)
-class _Placed:
-    """The rows that have a place in the design, `after` or `before` treatment; and the others."""
+def _treatment(
+    formula: Formula, factors: dict[str, Factor], source: Source, keys: Keywords
+) -> Factor | None:
+    """Return the treatment, if the brackets or ``treatment=`` say which it is."""
+    assigned = None if formula.assigned is None else factors[formula.assigned]
+    if keys.treatment is None:
+        return assigned
+    on_right = {n: f for n, f in factors.items() if n not in (formula.outcome, formula.failures)}
+    named = named_treatment(keys.treatment, on_right, source)
+    if assigned is not None and named.name != assigned.name:
+        raise DesignError(
+            f"treatment={named.name!r} contradicts the assignment {assigned.name!r} in brackets."
+        )
+    return named
 
-    after: Bools
-    before: Bools | None
-    unplaced: dict[str, int]
+
+def _names(formula: Formula, cells: Cells, arms: Arms, left_out: LeftOut) -> Names:
+    """Name the parts of the design, and leave out the rows that have no place in it."""
+    left_out.lacking(cells.pairs.name, cells.pairs.codes < 0, "pair")
+    if cells.clusters is not None:
+        left_out.lacking(cells.clusters.name, cells.clusters.codes < 0, "cluster")
+    left_out.lacking(arms.name, arms.codes < 0, "treatment")
+    if arms.several and formula.take_up is not None:
+        raise DesignError(
+            f"PairedClusterIV takes two arms, and {arms.name!r} has {len(arms.labels)}. "
+            "Keep one arm and the control with subset=."
+        )
+    return Names(
+        outcome=formula.outcome,
+        treatment=arms.name,
+        parameter=arms.parameter,
+        control=arms.control,
+        treated=arms.treated,
+        pairs=cells.pairs.name,
+        clusters=None if cells.clusters is None else cells.clusters.name,
+        arms=arms.several,
+    )
 
 
 def _reduce(
     names: Names,
-    allocation: Allocation,
+    ledger: Ledger,
     rows: Rows,
-    placed: _Placed,
-    left_out: LeftOut,
+    after: Bools,
+    before: Bools | None,
+    keep: Bools,
+    sides: Sides,
     keys: Keywords,
 ) -> Trial:
-    """Count who was enrolled and lost, and make a trial of the usable rows."""
-    n_clusters, people = len(allocation.roster), allocation.rows
-    if rows.count is not None or placed.before is not None:
-        counts = placed.after * (1.0 if rows.count is None else np.nan_to_num(rows.count))
-        people = np.bincount(np.maximum(rows.cluster, 0), counts, n_clusters)
-    losses = left_out.by_cluster(rows.cluster, rows.count, n_clusters, placed.after)
-    enrolment = Enrolment(allocation.roster, people, losses, placed.unplaced)
-    unseen = any(np.isnan(rows.outcome[r]).any() for r in left_out.rows.values())
-    if unseen:
-        enrolment = replace(
-            enrolment, response=response(rows.take(placed.after), names, n_clusters)
-        )
+    """Make a trial of the rows to `keep`. Those `before` treatment give the baseline."""
+    n, indicators = len(ledger.roster), keys.missing_covariates == "indicator"
 
-    def usable(which: Bools) -> Rows:
-        kept = rows.take(which)
-        return kept if names.trials is None else events_apart(kept)
+    def people(rows: Rows) -> Rows:
+        return rows if names.trials is None else events_apart(rows)
 
-    before = None
-    if placed.before is not None and names.before:
-        before = replace(
-            usable(placed.before & left_out.keep & ~np.isnan(rows.outcome)),
-            variables={},
-            take_up=None,
-            population=None,
-        )
-    kept = placed.after & left_out.keep
-    trial = assemble(names, enrolment, usable(kept), keys.incomplete, keys.unobserved, before)
-    if not (unseen and keys.everyone):
+    baseline = None
+    if before is not None and names.before:
+        early = people(rows.take(before & keep).with_outcome())
+        baseline = Baseline.of(replace(early, variables={}, take_up=None, population=None), n)
+    usable = people(rows.take(after & keep))
+    trial = assemble(names, ledger, usable, keys.incomplete, keys.unobserved, baseline)
+    # Coded last, so that levels seen only in dropped rows make no column.
+    coded, columns = sides.coded(trial.require_rows("Coding covariates"), indicators)
+    trial = replace(trial, rows=coded, columns=columns)
+    if not (keys.for_bounds and ledger.losses):
         return trial
-    fillable = placed.after & np.isnan(rows.outcome)
-    for amount in (rows.weight, rows.population):
-        fillable &= True if amount is None else amount > 0
-    try:
-        return replace(trial, everyone=everyone(trial, usable(kept | fillable), before))
-    except DesignError:
-        # A fault in rows that the fit does not use must not stop it. The bounds say what is wrong.
-        return trial
+    follow_up = FollowUp.of(rows.take(after), n, baseline)
+    coded, columns = sides.coded(people(follow_up.rows), indicators)
+    follow_up = replace(follow_up, rows=coded, columns=columns["covariates"])
+    return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
 
 
 def _read(
     whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
 ) -> Trial:
     source = whole.subset(keys.subset)
+    set_aside = {"outside the subset": len(whole) - len(source)}
     pairs = identifiers(source, keys.pairs, "pairs")
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
         source, pairs = source.select(~blank), replace(pairs, codes=pairs.codes[~blank])
     clusters = None
     if keys.cluster_column is not None:
         clusters = identifiers(source, keys.cluster_column, "clusters")
+
     factors = {name: evaluate(name, source) for name in formula.factor_names()}
-
-    chosen = None if formula.assigned is None else factors[formula.assigned]
-    if keys.treatment is not None:
-        on_right = {
-            n: f for n, f in factors.items() if n not in (formula.outcome, formula.failures)
-        }
-        named = named_treatment(keys.treatment, on_right, source)
-        if chosen is not None and named.name != chosen.name:
-            raise DesignError(
-                f"treatment={named.name!r} contradicts the assignment {chosen.name!r} in brackets."
-            )
-        chosen = named
+    treatment = _treatment(formula, factors, source, keys)
     cells, lost_before = nest(pairs, clusters), _lost_before(whole, source, keys)
-    allocation = allocate(chosen, keys.control, formula.terms, factors, cells, lost_before)
-    sides = _right_sides(formula, factors, allocation)
-
-    left_out = LeftOut(source, keys.missing)
-    left_out.lacking(pairs.name, pairs.codes < 0, "pair")
-    if clusters is not None:
-        left_out.lacking(clusters.name, clusters.codes < 0, "cluster")
-    left_out.lacking(allocation.arms.name, allocation.arms.codes < 0, "treatment")
-    names = Names(
-        outcome=formula.outcome,
-        treatment=allocation.arms.name,
-        parameter=allocation.arms.parameter,
-        control=allocation.arms.control,
-        treated=allocation.arms.treated,
-        pairs=pairs.name,
-        clusters=None if clusters is None else clusters.name,
-        arms=allocation.arms.several,
-    )
-    if names.arms and formula.take_up is not None:
-        raise DesignError(
-            f"PairedClusterIV takes two arms, and {names.treatment!r} has {len(names.arms) + 1}. "
-            "Keep one arm and the control with subset=."
-        )
-    before = None
+    allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
+    sides, left_out = _right_sides(formula, factors, allocation), LeftOut(source, keys.missing)
+    names, before = _names(formula, cells, allocation.arms, left_out), None
     if keys.time is not None:
         rounds = read_rounds(source, keys.time, keys.before)
         left_out.lacking(rounds.labels.name, rounds.labels.codes < 0, "round")
         names = replace(names, time=rounds.labels.name, before=rounds.before, after=rounds.after)
-        before = rounds.early
-    placed = _Placed(
-        left_out.keep & ~before if before is not None else left_out.keep.copy(),
-        before,
-        left_out.reasons,
-    )
+        before = rounds.early & left_out.keep
+    after = left_out.keep.copy() if before is None else left_out.keep & ~before
+    unplaced = left_out.reasons
+
     wanted = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
     treated = allocation.arms.codes != 0
     rows, names = read_measures(
         source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
     )
-    trial = _reduce(names, allocation, rows, placed, left_out, keys)
-    people = trial.require_enrolment("Reading").people
-    for doubt in filter(None, [allocation.arms.doubt, stray_clusters(allocation.roster, people)]):
-        warn(doubt)
+    if before is not None:
+        set_aside["of the baseline, with a missing value"] = int(
+            (before & ~left_out.unexplained).sum()
+        )
+    ledger = replace(
+        left_out.ledger(allocation.roster, rows, names, after, allocation.rows),
+        unplaced=unplaced,
+        set_aside={reason: n for reason, n in set_aside.items() if n},
+        compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
+    )
+    trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
+    for doubt in (allocation.arms.doubt, stray_clusters(allocation.roster, ledger.people)):
+        if doubt:
+            warn(doubt)
     if allocation.note:
         note(allocation.note)
-    trial = _with_columns(trial, sides, keys)
     warn_of_hidden_arms(trial)
-    if trial.everyone is not None:
-        trial = replace(
-            trial,
-            everyone=with_respondents_only(_with_columns(trial.everyone, sides, keys)),
-        )
     return trial
-
-
-def _with_columns(trial: Trial, sides: Sides, keys: Keywords) -> Trial:
-    """Code the covariates last, so that levels seen only in dropped rows make no column."""
-    rows = trial.require_rows("Coding covariates")
-    rows, columns = sides.coded(rows, keys.missing_covariates == "indicator")
-    return replace(trial, rows=rows, columns=columns)

@@ -98,6 +98,18 @@ class Rows:
         rows = self.take(keep[self.cluster])
         return replace(rows, cluster=renumber(rows.cluster, keep))
 
+    def later_of_clusters(self, keep: Bools) -> "Rows":
+        """Keep the rows of some clusters, but pick them out only once they are `settled`."""
+        return self if keep.all() else replace(self.settled(), only=keep)
+
+    def with_outcome(self) -> "Rows":
+        """Keep the rows that have an outcome."""
+        return self.take(~np.isnan(self.outcome))
+
+    def size(self, count: Floats) -> Floats:
+        """Return each cluster's total weight, which without weights is its `count` of people."""
+        return count if self.weight is None else np.bincount(self.cluster, self.weight, len(count))
+
     def settled(self) -> "Rows":
         """Drop the rows of the clusters that are not to be kept."""
         return self if self.only is None else replace(self, only=None).of_clusters(self.only)
@@ -212,3 +224,26 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
         spread=spread,
         events=events,
     )
+
+
+@tagged("Baseline")
+@dataclass(frozen=True)
+class Baseline:
+    """The rounds before treatment: their rows, and each cluster's observations and mean."""
+
+    rows: Rows | None
+    count: Floats
+    outcome: Moments
+
+    @classmethod
+    def of(cls, rows: Rows, n_clusters: int) -> "Baseline":
+        """Reduce rows that all have an outcome."""
+        count = rows.people(n_clusters).astype(float)
+        if not len(rows):
+            return cls(rows, count, Moments.unknown(n_clusters))
+        return cls(rows, count, moments(rows, rows.outcome, count, rows.size(count)))
+
+    def take(self, keep: Bools) -> "Baseline":
+        """Keep some clusters."""
+        rows = None if self.rows is None else self.rows.later_of_clusters(keep)
+        return Baseline(rows, self.count[keep], self.outcome.take(keep))

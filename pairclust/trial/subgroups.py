@@ -1,7 +1,7 @@
 """Split a trial into the trials of its subgroups."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, about, counted, noting, warn
 from pairclust.trial.assemble import assemble
-from pairclust.trial.ledger import Enrolment
-from pairclust.trial.rows import Rows
+from pairclust.trial.ledger import Ledger, comparisons
+from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
 
@@ -29,17 +29,42 @@ _TOO_MANY = (
 )
 
 
-def _restrict(trial: Trial, rows: Rows, before: Rows | None) -> Trial:
+@dataclass(frozen=True)
+class Subgroup:
+    """A subgroup's label, each column with its level, its place in reading order, and its trial."""
+
+    label: str
+    levels: tuple[tuple[str, str], ...]
+    place: int
+    trial: Trial
+
+
+def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     """Return the trial of some rows, as if they had been read with ``subset=``."""
-    people = rows.people(len(trial.roster))
+    n = len(trial.roster)
+    people, measured = rows.people(n), rows.with_outcome().people(n)
     present = people > 0
-    enrolment = Enrolment(trial.roster.take(present), people[present])
-    rows, before = (
-        rows.of_clusters(present),
-        None if before is None else before.of_clusters(present),
+    compared = comparisons(trial.roster, len(trial.names.arms), trial.incomplete == "keep")
+    if compared is not None and not keep_partners:
+        compared = comparisons(
+            trial.roster.take(present), len(compared), trial.incomplete == "keep"
+        )
+    elif compared is not None:
+        compared = compared[:, present]
+    people, measured = people[present], measured[present]
+    ledger = Ledger(
+        trial.roster.take(present), people, people - measured, measured, compared=compared
     )
+    baseline = None if before is None else Baseline.of(before, n).take(present)
+    incomplete = "keep" if keep_partners else trial.incomplete
     subgroup = assemble(
-        trial.names, enrolment, rows, trial.incomplete, trial.unobserved, before, _KEPT
+        trial.names,
+        ledger,
+        rows.of_clusters(present),
+        incomplete,
+        trial.unobserved,
+        baseline,
+        _KEPT,
     )
     return replace(subgroup, columns=trial.columns)
 
@@ -69,9 +94,9 @@ def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
 
 
 def split(
-    trial: Trial, by: Any, population: Any, data: Any, needs_population: bool
-) -> tuple[str, Iterator[tuple[str, int, Trial]]]:
-    """Return the name of `by`, and each subgroup's level, place in reading order, and trial."""
+    trial: Trial, by: Any, population: Any, data: Any, needs_population: bool, keep_partners: bool
+) -> tuple[str, Iterator[Subgroup]]:
+    """Return the name of `by`, and its subgroups."""
     rows = trial.require_rows("subgroups()")
     source_of = same_rows(trial, data)
     source, each = source_of(rows), _labels(source_of(rows), by)
@@ -109,17 +134,16 @@ def split(
     plain = declared or groups.levels.dtype != object
     places = np.arange(len(levels)) if plain else np.argsort(reading_order(levels))
 
-    def trials() -> Iterator[tuple[str, int, Trial]]:
+    def trials() -> Iterator[Subgroup]:
         for code, level in enumerate(levels):
             label = f"{name}[{level}]"
             with about(f"Subgroup {label}"), noting() as notes:
                 member = groups.codes == code
-                own = (
-                    None
-                    if before is None
-                    else before.take(_own_baseline(each, earlier, int(member.argmax())))
-                )
-                subgroup = _restrict(trial, rows.take(member), own)
-            yield str(level), int(places[code]), replace(subgroup, notes=tuple(notes))
+                row, own = int(member.argmax()), None
+                if before is not None:
+                    own = before.take(_own_baseline(each, earlier, row))
+                subgroup = _restrict(trial, rows.take(member), own, keep_partners)
+            named = tuple((column.name, str(column.levels[column.codes[row]])) for column in each)
+            yield Subgroup(label, named, int(places[code]), replace(subgroup, notes=tuple(notes)))
 
     return name, trials()

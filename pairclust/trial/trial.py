@@ -11,8 +11,8 @@ from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, Note
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
-from pairclust.trial.ledger import Enrolment, Flow
-from pairclust.trial.rows import Moments, Rows
+from pairclust.trial.ledger import Flow, Ledger
+from pairclust.trial.rows import Baseline, Moments, Rows
 
 
 @tagged("Names")
@@ -42,20 +42,8 @@ class Names:
     time: str | None = None
     before: tuple[str, ...] = ()
     after: tuple[str, ...] = ()
-
-
-def _later(rows: Rows | None, keep: Bools) -> Rows | None:
-    return None if rows is None else replace(rows.settled(), only=keep)
-
-
-@tagged("Baseline")
-@dataclass(frozen=True)
-class Baseline:
-    """The rounds before treatment: their rows, and each cluster's observations and mean."""
-
-    rows: Rows | None
-    count: Floats
-    outcome: Moments
+    # Whether a row is the summary of a cluster, which does not tell who was lost.
+    summarized: bool = False
 
 
 @tagged("Trial")
@@ -79,15 +67,11 @@ class Trial:
         None once the data are removed.
     means : dict
         The cluster means of `columns`, for the models that work on those.
-    enrolment : Enrolment or None
+    ledger : Ledger or None
         Also the clusters that are not analysed. Results of format 1 have only its `flow`.
-    everyone : Trial or None
-        Where outcomes are missing, the trial of all who have a row. Its sizes and covariates are of
-        all of them, and its outcome and rows of those who were seen.
-    unseen : ndarray or None
-        In that trial, the share of each cluster's weight that has no outcome.
-    filled : str
-        How missing outcomes were filled in, if they were.
+    shifts : (float, float) or None
+        Where missing outcomes are filled in: what the treated and the controls lie above their
+        cluster's mean. They are NaN in a fit for bounds.
     """
 
     names: Names
@@ -104,16 +88,19 @@ class Trial:
     incomplete: Incomplete
     unobserved: Unobserved
     means: dict[str, Floats] = field(default_factory=dict)
-    enrolment: Enrolment | None = None
+    ledger: Ledger | None = None
     baseline: Baseline | None = None
-    everyone: "Trial | None" = None
-    unseen: Floats | None = None
-    filled: str = ""
+    shifts: tuple[float, float] | None = None
 
     @property
     def nobs(self) -> int:
         """The number of rows with an outcome."""
         return round(float(self.count.sum()))
+
+    @property
+    def nobs_before(self) -> int | None:
+        """The number of baseline rows with an outcome, if there is a baseline."""
+        return None if self.baseline is None else round(float(self.baseline.count.sum()))
 
     @property
     def counts_events(self) -> bool:
@@ -134,28 +121,24 @@ class Trial:
             )
         return self.rows.settled()
 
-    def require_enrolment(self, purpose: str) -> Enrolment:
-        """Return the enrolment, or say that this result lacks it."""
-        if self.enrolment is None:
+    def require_ledger(self, purpose: str) -> Ledger:
+        """Return the ledger, or say that this result lacks it."""
+        if self.ledger is None or self.shifts is not None:
             raise DesignError(
                 f"{purpose} needs counts that this result lacks: it was saved by pairclust 0.1, or "
                 "its missing outcomes are filled in. Fit the data again."
             )
-        return self.enrolment
+        return self.ledger
 
     def without_rows(self) -> "Trial":
         """Keep only what is known of whole clusters."""
-        baseline = self.baseline and replace(self.baseline, rows=None)
-        return replace(
-            self,
-            rows=None,
-            baseline=baseline,
-            everyone=self.everyone and self.everyone.without_rows(),
-        )
+        baseline, ledger = self.baseline and replace(self.baseline, rows=None), self.ledger
+        if ledger is not None and ledger.follow_up is not None and self.rows is not None:
+            ledger = replace(ledger, follow_up=ledger.follow_up.without_rows())
+        return replace(self, rows=None, baseline=baseline, ledger=ledger)
 
     def take(self, keep: Bools) -> "Trial":
         """Keep some clusters. Their rows are picked out only if they are asked for."""
-        before = self.baseline
         return replace(
             self,
             roster=self.roster.take(keep),
@@ -165,10 +148,8 @@ class Trial:
             outcome=self.outcome.take(keep),
             take_up=self.take_up and self.take_up.take(keep),
             means={role: means[keep] for role, means in self.means.items()},
-            rows=_later(self.rows, keep),
-            unseen=None if self.unseen is None else self.unseen[keep],
-            baseline=before
-            and Baseline(_later(before.rows, keep), before.count[keep], before.outcome.take(keep)),
+            rows=None if self.rows is None else self.rows.later_of_clusters(keep),
+            baseline=self.baseline and self.baseline.take(keep),
         )
 
     def with_means(self) -> "Trial":

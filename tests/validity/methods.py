@@ -32,7 +32,7 @@ def measured(result, truth, **interval):
 def on_design_df(result, truth):
     """The interval as it would be on CR2's df, with no allowance for skewness."""
     raw = result._results
-    half = special.stdtrit(raw._weighting.degrees.design, 0.975) * raw.bse[0]
+    half = special.stdtrit(raw.weighting.degrees.design, 0.975) * raw.bse[0]
     return raw.params[0], raw.params[0] - half, raw.params[0] + half, NAN, truth, False
 
 

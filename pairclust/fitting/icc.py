@@ -1,15 +1,11 @@
 """The intracluster correlation of a trial's outcome."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from pairclust._options import check_alpha
 from pairclust._typing import Floats
 from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError
-from pairclust.report.arm_counts import spread_of
+from pairclust.fitting.arm_counts import spread_of
 from pairclust.trial import Trial
 
 
@@ -19,7 +15,7 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
     n, means, roster = trial.count[seen], trial.outcome.centred[seen], trial.roster.take(seen)
     inside = n.sum() - len(n)
     within = float(n @ spread_of(trial)[seen] / inside) if inside else np.nan
-    if trial.names.exposure or trial.filled or not (within > 0 or (within == 0 and np.ptp(means))):
+    if trial.names.exposure or trial.shifts or not (within > 0 or (within == 0 and np.ptp(means))):
         raise DesignError(
             "The ICC needs an outcome that varies, and its spread inside clusters: several rows, "
             "trials= or sd=. For a rate, see pairclust.design.estimate_k."
@@ -42,33 +38,3 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
 
     figures = [*correlation(0 * roster.pair), correlation(roster.pair)[0]]
     return dict(zip(("icc", "lower", "upper", "within_pairs"), map(float, figures), strict=True))
-
-
-def icc_or_nan(trial: Trial) -> float:
-    """Return the ICC for a table, whose cell stays empty where there is none."""
-    try:
-        return intracluster(trial)["icc"]
-    except DesignError:
-        return np.nan
-
-
-def icc(self: Any, alpha: float = 0.05) -> pd.Series:
-    """Estimate the outcome's intracluster correlation, by analysis of variance within arms.
-
-    It is not adjusted for covariates, and can be negative.
-
-    Parameters
-    ----------
-    alpha : float
-        0.05 gives a 95% interval, from the F distribution. It is exact for normal outcomes in
-        equal, unmatched clusters, and otherwise approximate.
-
-    Returns
-    -------
-    Series
-        ``icc``, which includes the variation between pairs, with ``lower`` and ``upper``; and
-        ``within_pairs``, the same after the pairs' levels are taken out.
-    """
-    return pd.Series(
-        intracluster(self.model.trial, check_alpha(alpha)), name=self.model.endog_names
-    )

@@ -1,35 +1,10 @@
 """The people, events and spread of each arm."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
+from pairclust.records import ArmCounts
 from pairclust.trial import Trial
-
-
-@tagged("ArmCounts")
-@dataclass(frozen=True)
-class ArmCounts:
-    """One arm of an analysis. The mean and SD use any sampling weights; the counts do not.
-
-    `events` is NaN unless the outcome is events, and `time` unless it is a rate.
-    """
-
-    clusters: int
-    people: float
-    events: float
-    time: float
-    mean: float
-    sd: float
-
-    def fraction(self) -> str:
-        """Write the events over the people or the time, or else the people."""
-        if np.isnan(self.events):
-            return f"{self.people:,.0f}"
-        time = f"{self.time:,.0f}" if self.time >= 100 else f"{self.time:.3g}"
-        return f"{self.events:,.0f}/{f'{self.people:,.0f}' if np.isnan(self.time) else time}"
 
 
 def spread_of(trial: Trial) -> Floats:
@@ -41,7 +16,7 @@ def spread_of(trial: Trial) -> Floats:
 
 
 def _events(trial: Trial) -> Floats:
-    if trial.counts_events and trial.names.weights is None:
+    if trial.counts_events and trial.names.weights is None and trial.shifts is None:
         return np.rint(trial.outcome.mean * trial.size)
     known = trial.outcome.binary and trial.outcome.events is not None
     return np.asarray(trial.outcome.events) if known else np.full(len(trial.roster), np.nan)
@@ -61,13 +36,8 @@ def counts_of(trial: Trial, clusters: Bools | Floats) -> ArmCounts:
     mean, events = np.average(means, weights=size), _events(trial)[chosen].sum()
     squares = np.average(spread_of(trial)[chosen] + (means - mean) ** 2, weights=size)
     rate = trial.names.exposure is not None
-    sd = np.nan if rate or people < 2 or trial.filled else np.sqrt(squares * people / (people - 1))
+    sd = np.nan if rate or people < 2 or trial.shifts else np.sqrt(squares * people / (people - 1))
     time = size.sum() if rate and np.isfinite(events) else np.nan
     return ArmCounts(
         len(chosen), *map(float, (people, events, time, mean + trial.outcome.offset, sd))
     )
-
-
-def both_arms(trial: Trial) -> tuple[ArmCounts, ArmCounts]:
-    """Describe the control and the treated arm."""
-    return counts_of(trial, ~trial.roster.treated), counts_of(trial, trial.roster.treated)

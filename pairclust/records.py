@@ -1,0 +1,145 @@
+"""The facts of an effect. Summaries, tables, plots and paragraphs are functions of these."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol, runtime_checkable
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust.exceptions import Note
+from pairclust.trial.ledger import Flow
+from pairclust.trial.trial import Names
+
+Quantity = Literal["mean", "risk", "rate"]
+
+
+@tagged("ArmCounts")
+@dataclass(frozen=True)
+class ArmCounts:
+    """One arm of an analysis. The mean and SD use any sampling weights; the counts do not.
+
+    `events` is NaN unless the outcome is events, and `time` unless it is a rate.
+    """
+
+    clusters: int
+    people: float
+    events: float
+    time: float
+    mean: float
+    sd: float
+
+
+@tagged("Effect")
+@dataclass(frozen=True)
+class Effect:
+    """One effect: what it is, how it was estimated, from whom, and what was found.
+
+    Attributes
+    ----------
+    name, outcome, scale : str
+        The parameter, the outcome, and "difference" or the ratio whose log is estimated.
+    estimate, se, df, lower, upper, pvalue : float
+        On the scale of ``params``. The df are infinite for the normal distribution.
+    estimand, estimator, variance : str
+        Keys, for which ``report/words.py`` has the words. Empty where they do not apply.
+    design_df : float
+        The df before they were lowered for skewness, if they were.
+    covariates, regression, selected
+        What it is adjusted for, the family or learner that did so, and whether the data chose.
+    baseline : {"ancova", "change", "none"} or None
+        How a baseline round is used.
+    names, flow, set_sizes
+        The trial's columns, what became of its people, and how many sets have each size.
+    control, treated : ArmCounts or None
+        The two arms as analysed.
+    counts_the_lost : bool
+        Whether those without an outcome stay in the average, through their covariates.
+    shifts : (float, float) or None
+        How missing outcomes were filled in, as in `Trial`.
+    key, arm, subgroup
+        Among several effects: its name in a joint result, its arm among several, and each column
+        and level of its subgroup.
+    family, place, interaction
+        The effects that it is compared with, its place among them, and the p-value that they are
+        all equal.
+    """
+
+    name: str
+    outcome: str
+    scale: str = "difference"
+    quantity: Quantity = "mean"
+    estimate: float = np.nan
+    se: float = np.nan
+    df: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    pvalue: float = np.nan
+    estimand: str = ""
+    estimator: str = ""
+    variance: str = ""
+    design_df: float = np.nan
+    covariates: tuple[str, ...] = ()
+    regression: str = ""
+    selected: bool = False
+    baseline: str | None = None
+    names: Names | None = None
+    flow: Flow | None = None
+    set_sizes: tuple[tuple[int, int], ...] = ()
+    nobs: int = 0
+    control: ArmCounts | None = None
+    treated: ArmCounts | None = None
+    icc: float = np.nan
+    counts_the_lost: bool = False
+    shifts: tuple[float, float] | None = None
+    notes: tuple[Note, ...] = ()
+    key: str = ""
+    arm: str = ""
+    subgroup: tuple[tuple[str, str], ...] = ()
+    family: str = ""
+    place: int = 0
+    interaction: float = np.nan
+
+    @property
+    def figures(self) -> tuple[float, float, float]:
+        """The estimate and its limits, a ratio as a ratio."""
+        values = np.array([self.estimate, self.lower, self.upper])
+        estimate, lower, upper = values if self.scale == "difference" else np.exp(values)
+        return float(estimate), float(lower), float(upper)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the standard error is only an upper bound."""
+        return self.estimand in ("SATE", "CATE")
+
+    @property
+    def cautioned(self) -> bool:
+        """Whether a note doubts the interval."""
+        return any(note.kind == "caution" for note in self.notes)
+
+    @property
+    def among_compliers(self) -> bool:
+        """Whether it is the effect of taking up, and not of assignment."""
+        return self.names is not None and self.names.take_up is not None
+
+    @property
+    def compared(self) -> str:
+        """What it is one of, for comparison: the column of its subgroup, "arms", or nothing."""
+        if self.key:
+            return ""
+        if self.subgroup:
+            return ", ".join(column for column, _ in self.subgroup)
+        return "arms" if self.arm else ""
+
+    def require_names(self) -> Names:
+        """Return the names of a trial, which every fit of rows has."""
+        if self.names is None:
+            raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
+        return self.names
+
+
+@runtime_checkable
+class HasRecords(Protocol):
+    """Any result, as a table sees it."""
+
+    def records(self, alpha: float = 0.05) -> list[Effect]:
+        """Return the record of each effect."""

@@ -1,0 +1,252 @@
+"""The words for a record's facts, which summaries, tables and paragraphs share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pairclust.exceptions import counted
+from pairclust.records import ArmCounts, Effect
+
+Facts = list[tuple[str, str]]
+
+
+class Estimator(NamedTuple):
+    """An estimator's short name, what the effect is estimated `by`, and the source to cite."""
+
+    short: str
+    by: str
+    source: str = "Imai, King and Nall (Statistical Science, 2009)"
+
+
+ESTIMATORS = {
+    "arithmetic": Estimator(
+        "pairs weighted by size",
+        "comparing the arms within matched sets, each weighted by its size",
+    ),
+    "pair mean": Estimator("mean of pair differences", "the mean of the differences within sets"),
+    "harmonic": Estimator(
+        "harmonic pair weights",
+        "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
+    ),
+    "horvitz-thompson": Estimator("Horvitz-Thompson", "the Horvitz-Thompson estimator"),
+    "hajek": Estimator(
+        "Hajek", "Hajek's estimator, which weights each cluster by the inverse chance of its arm"
+    ),
+    "aipw": Estimator(
+        "AIPW, slopes from rows",
+        "augmented inverse probability weighting, which weights each cluster by the inverse chance "
+        "of its arm and takes any slopes from a regression with an intercept for each set",
+        "",
+    ),
+    "calibrated": Estimator(
+        "calibrated pair differences",
+        "calibrating each cluster's mean to the people of its whole set, through a regression with "
+        "an intercept for each cluster",
+        "Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
+    ),
+    "two-stage": Estimator(
+        "two-stage, on clusters",
+        "comparing cluster summaries within matched sets",
+        "the cluster-level analysis of Hayes and Moulton",
+    ),
+    "tmle": Estimator(
+        "TMLE on cluster means",
+        "targeted minimum loss estimation on cluster means",
+        "Balzer and colleagues' Berkeley working paper on pair matching",
+    ),
+}
+AVERAGES_OVER = {
+    "SATE": "the people in the sample",
+    "CATE": "everyone in the trial's clusters (a cluster average, not a conditional effect)",
+    "UATE": "the people who would be sampled in the population of clusters",
+    "PATE": "everyone in the population of clusters",
+    "cluster": "clusters, each counting once",
+    "pair average": "pairs, each counting once",
+    "person average": "pairs, each weighted by its number of people",
+    "sample effect": "the trial's clusters, each counting once",
+    "population effect": "the population of clusters, each counting once",
+}
+# For a summary, and for a paragraph.
+VARIANCES = {
+    "design": (
+        "design-based",
+        "the design-based variance, from the variation between matched sets",
+    ),
+    "CR2": ("CR2, Satterthwaite df", "the bias-reduced CR2 variance over matched sets"),
+    "donner-klar": ("Donner-Klar", "the variance of Donner and Klar"),
+    "jackknife": ("jackknife over pairs", "a jackknife that leaves out one matched set at a time"),
+    "influence curve": (
+        "influence curve, by pair",
+        "the influence curve, summed within matched sets",
+    ),
+    "paired t": ("paired t test", "the paired t test of the cluster summaries"),
+}
+_SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
+_BASELINES = {
+    "change": "subtracted from each cluster's mean; the two means are of the later rounds",
+    "none": "not used",
+}
+_FOR_COMPARISON = {
+    "harmonic": "Harmonic weights are biased where effects vary; use them to compare.",
+    "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
+    "donner-klar": "The Donner-Klar variance is biased, either way; use it to compare.",
+}
+
+
+def and_list(items: list[str] | tuple[str, ...]) -> str:
+    """Join words as a sentence does."""
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def scale_name(scale: str) -> str:
+    """Write a scale as words."""
+    return scale.replace("_", " ")
+
+
+def estimator(effect: Effect) -> str:
+    """Name the estimator shortly."""
+    short = ESTIMATORS[effect.estimator].short
+    if not effect.among_compliers:
+        return short
+    if effect.estimator in ("arithmetic", "pair mean"):
+        return "ITT over first stage"
+    return f"ITT over first stage, {short}"
+
+
+def variance(effect: Effect) -> str:
+    """Name the variance shortly."""
+    short = VARIANCES[effect.variance][0]
+    return f"{short} (upper bound)" if effect.bounded else short
+
+
+def meaning(effect: Effect) -> str:
+    """Say whom the effect is averaged over."""
+    if effect.estimator == "two-stage" and effect.scale != "difference":
+        return f"the geometric mean of the pairs' {scale_name(effect.scale)}s, each counting once"
+    what = "the complier effect" if effect.among_compliers else "the effect"
+    return f"{what} averaged over {AVERAGES_OVER[effect.estimand]}"
+
+
+def matched_sets(effect: Effect) -> str:
+    """Count the sets by their size, as in ``18 pairs, 1 triple``."""
+    return ", ".join(
+        counted(n, _SET_NAMES[size]) if size in _SET_NAMES else f"{n} of {size} clusters"
+        for size, n in effect.set_sizes
+    )
+
+
+def left_out(effect: Effect) -> list[str]:
+    """List the rows and pairs that were left out."""
+    flow = effect.flow
+    if flow is None:
+        return []
+    losses = [f"{counted(n, 'row')} {reason}" for reason, n in flow.set_aside.items()]
+    losses += [f"{counted(n, 'row')} with {reason}" for reason, n in flow.rows_left_out.items()]
+    if flow.pairs_dropped:
+        rows = counted(flow.excluded[1].sum(), "further row")
+        losses.append(f"{counted(flow.pairs_dropped, 'incomplete pair')} ({rows})")
+    return losses
+
+
+def filled_in(shifts: tuple[float, float]) -> str:
+    """Say how missing outcomes were filled in."""
+    return (
+        f"Each missing outcome is taken as its cluster's observed mean, {shifts[0]:+g} among the "
+        f"treated and {shifts[1]:+g} among the controls."
+    )
+
+
+def headline(effect: Effect) -> str:
+    """Say in a line what was estimated."""
+    names = effect.require_names()
+    parts = [
+        f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
+        effect.estimand.replace("CATE", "CATE (cluster average)"),
+        estimator(effect),
+        f"variance: {variance(effect)}",
+    ]
+    if losses := left_out(effect):
+        parts.append(f"dropped {'; '.join(losses)}")
+    return "; ".join(parts)
+
+
+def fraction(arm: ArmCounts) -> str:
+    """Write the events over the people or the time, or else the people."""
+    if np.isnan(arm.events):
+        return f"{arm.people:,.0f}"
+    if np.isnan(arm.time):
+        return f"{arm.events:,.0f}/{arm.people:,.0f}"
+    time = f"{arm.time:,.0f}" if arm.time >= 100 else f"{arm.time:.3g}"
+    return f"{arm.events:,.0f}/{time}"
+
+
+def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
+    """Give an arm's people, events and clusters."""
+    if arm is None:
+        return ""
+    names = effect.require_names()
+    count = f"{arm.people:,.0f} {'observations' if names.time or names.exposure else 'people'}"
+    if np.isfinite(arm.time):
+        count = f"{arm.time:,.6g} {names.exposure} of {count}"
+    if np.isfinite(arm.events):
+        count = f"{counted(round(arm.events), 'event')} in {count}"
+    return f"{count}, {counted(arm.clusters, 'cluster')}"
+
+
+def method_facts(effect: Effect) -> Facts:
+    """Return the summary's lines on the estimand and the adjustment."""
+    facts = [("Estimand", f"{effect.estimand}, {meaning(effect)}")]
+    if effect.covariates:
+        facts.append(("Adjusted for", ", ".join(effect.covariates)))
+    if effect.baseline in _BASELINES:
+        facts.append(("Baseline", _BASELINES[effect.baseline]))
+    return facts
+
+
+def method_notes(effect: Effect) -> list[str]:
+    """Return what a reader of the summary must know of the method."""
+    notes = [
+        text for key, text in _FOR_COMPARISON.items() if key in (effect.estimator, effect.variance)
+    ]
+    if effect.covariates and effect.estimator not in ("calibrated", "tmle"):
+        notes.insert(0, "The effect is adjusted for the covariates; the two means are not.")
+    if effect.bounded:
+        notes.insert(
+            0,
+            f"The variance of the {effect.estimand} cannot be identified. The standard error is "
+            "an upper bound, so the test and the interval are conservative.",
+        )
+    return notes
+
+
+def design_facts(effect: Effect, n_before: int | None) -> Facts:
+    """Return the summary's lines on the sets, the rounds, the weights and what was left out."""
+    names, facts = effect.require_names(), []
+    if any(size != 2 for size, _ in effect.set_sizes):
+        facts.append(("Matched sets", matched_sets(effect)))
+    if names.time:
+        rounds = f"{names.time} = {', '.join(names.after)} ({counted(effect.nobs, 'observation')})"
+        if n_before is not None:
+            before = f"{', '.join(names.before)} ({counted(n_before, 'observation')})"
+            rounds += f" after treatment; {before} before"
+        facts.append(("Rounds", rounds))
+    given = {"Events among": names.trials, "Events over": names.exposure, "Weights": names.weights}
+    facts += [(label, name) for label, name in given.items() if name]
+    nothing = "not known from a table of clusters" if names.summarized else "nothing"
+    return [*facts, ("Dropped", "; ".join(left_out(effect)) or nothing)]
+
+
+def caption(effect: Effect) -> str:
+    """Name an effect among several, by its result, its arm and its subgroup."""
+    own = ", ".join(filter(None, [effect.arm, *(level for _, level in effect.subgroup)]))
+    return ": ".join(filter(None, [effect.key, own]))
+
+
+def in_reading_order(effects: list[Effect]) -> list[Effect]:
+    """Sort subgroups as a reader would, within their arms."""
+    if not effects[0].compared:
+        return effects
+    families = list(dict.fromkeys(effect.family for effect in effects))
+    return sorted(effects, key=lambda effect: (families.index(effect.family), effect.place))

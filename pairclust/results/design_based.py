@@ -1,0 +1,166 @@
+"""What the results of PairedClusterATE and PairedClusterIV share, and the advice that they give."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Floats
+from pairclust.estimators.ate import Estimate
+from pairclust.estimators.intervals import critical_value
+from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
+from pairclust.fitting.learners import learner_name
+from pairclust.fitting.weighting import Estimand, Weighting, estimands_of, weigh
+from pairclust.records import Effect
+from pairclust.report.digits import degrees
+from pairclust.results.advice import alternative
+from pairclust.results.cautions import changes_with_size, sizes_differ, very_unequal
+from pairclust.results.effect import RowResults
+from pairclust.results.model import RowModel
+
+# In standard errors: the gap to the recommended estimate that matters, and one that is too large
+# for chance, whatever the effect does with size.
+_APART, _FAR_APART = 0.5, 2.0
+# Covariates that widen an interval so many times are worth a note.
+_LARGE_LOSS = 1.5
+
+
+class DesignBased(RowResults):
+    """A fit by one of the methods of `PairedClusterATE.fit`.
+
+    Attributes
+    ----------
+    estimand, method, cov_type : str
+        The options of the fit.
+    """
+
+    def __init__(
+        self,
+        model: RowModel,
+        estimate: Estimate,
+        weighting: Weighting,
+        options: dict[str, Any],
+        notes: list[Note],
+    ) -> None:
+        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
+        self.weighting = weighting
+        self.by_population = weighting.estimand in ("CATE", "PATE")
+        self.estimand, self.method = weighting.estimand, weighting.method
+        self.cov_type = weighting.cov_type
+
+    def _method(self, effect: Effect) -> Effect:
+        plain = self.method == "arithmetic" and self.estimand == "cluster"
+        design_df = self.weighting.degrees.design
+        return replace(
+            effect,
+            estimand=self.estimand,
+            estimator="pair mean" if plain else self.method,
+            variance=self.cov_type,
+            design_df=design_df if design_df - self.df_resid > 0.01 else np.nan,
+            covariates=tuple(self.weighting.covariate_names),
+            regression=learner_name(self.model.learner),
+            baseline=self.weighting.baseline,
+        )
+
+    def shows_recommended(self) -> bool:
+        """Tell whether this is a published estimator, on clusters that differ in size."""
+        return not self.weighting.is_recommended and sizes_differ(self.sets)
+
+    def covariate_gaps(self) -> Floats:
+        """Return the differences within pairs that the estimate is adjusted for."""
+        return self.sets.difference(self.weighting.covariates)
+
+    def _by_estimand(self) -> dict[Estimand, Any]:
+        """Fit again under every estimand that the data allow."""
+        names = estimands_of(self.model.trial)
+        return {name: self.model.fit(**self.options | {"estimand": name}) for name in names}
+
+    def with_advice(self) -> Any:
+        """Finish the result."""
+        return self.wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
+
+
+def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
+    """Tabulate fits by estimand."""
+    table = pd.concat([fit.summary_frame(alpha) for fit in fits.values()])
+    table.index = pd.Index(list(fits), name="estimand")
+    table = table[["estimate", "se", "lower", "upper", "pvalue"]]
+    return table.assign(se_is_bound=[fit.record.bounded for fit in fits.values()])
+
+
+def _skewed(result: DesignBased) -> list[Note]:
+    """Say where the jackknife gave up degrees of freedom, and where that may not do."""
+    design = result.weighting.degrees.design
+    if not result.use_t or design - result.df_resid <= 0.01:
+        return []
+    notes = [
+        Note(
+            "The effect changes with the size of the pairs, which skews the estimate. To allow for "
+            f"that, the degrees of freedom are {degrees(result.df_resid)} in place of "
+            f"{degrees(design)}."
+        )
+    ]
+    if very_unequal(result.sets):
+        problem = (
+            "the effect changes with size and a few large clusters decide it. No interval for the "
+            "average person is then sure to hold its level, and this one can cover as little as "
+            "91%. The average cluster is free of that problem"
+        )
+        other = alternative(result.model, result.options | {"estimand": "cluster"})
+        notes.append(other.caution(problem))
+    return notes
+
+
+def _far_apart(result: DesignBased) -> list[Note]:
+    """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
+    sets, se = result.sets, result.bse[0]
+    if result.method != "arithmetic" or not se or not sizes_differ(sets):
+        return []
+    # The recommended fit is run only if the crude estimates already differ.
+    means = result.weighting.outcome(result.model.trial).centred
+    effects, weight = sets.difference(means), sets.inverse_weight()
+    control, treated = np.bincount(sets.treated, weight * means) / np.bincount(sets.treated, weight)
+    terms = result.set_weights * effects
+    crude_gap, crude_se = abs(treated - control - terms.sum()), terms.std() * sets.m**0.5
+    if crude_gap <= _APART / 2 * crude_se:
+        return []
+    limit = _APART if changes_with_size(sets, effects) else _FAR_APART
+    if crude_gap <= limit / 2 * crude_se:
+        return []
+    other = result.recommended
+    gap = abs(other.estimate - result.params[0]) / se
+    if not gap > limit:
+        return []
+    problem = (
+        "partners differ in size, so the weighting of the clusters matters. With Hajek's "
+        f"weights, which the recommended fit uses, the estimate is {gap:.1f} standard errors away"
+    )
+    return [warn(other.caution(problem), InferenceWarning)]
+
+
+def _cost_of_covariates(result: DesignBased) -> list[Note]:
+    """Note where slopes that are fitted to the pairs make the interval far wider."""
+    trial, options = result.model.trial, result.options
+    adjusted = trial.covariates and result.weighting.covariate_names
+    if not adjusted or result.method == "aipw" or trial.take_up is not None:
+        return []
+    plain = replace(trial, columns={}, means={}).with_means()
+    variance: Any = "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
+    try:
+        with silenced(), noting():
+            weighting = weigh(plain, result.estimand, result.method, variance, options["baseline"])
+            crude = weighting.effect(plain, result.effect_scale)
+    except DesignError:
+        return []
+    width = critical_value(0.05, crude.df, True) * np.linalg.norm(crude.scores)
+    ratio = critical_value(0.05, result.df_resid, True) * result.bse[0] / (width or np.inf)
+    if ratio < _LARGE_LOSS or np.isnan(result.recommended.estimate):
+        return []
+    text = (
+        f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
+        "without them, since each column takes a degree of freedom from the pairs. "
+        f"{result.recommended.call} fits their slopes to the rows, and gives "
+        f"{result.recommended.found()}."
+    )
+    return [Note(text, alternative=result.recommended.options)]

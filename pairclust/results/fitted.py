@@ -1,0 +1,150 @@
+"""One effect fitted to a trial: what each model supplies, and what every follow-up may ask for."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pairclust._typing import Floats
+from pairclust.estimators.ate import Estimate, Scale
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import InferenceWarning, Note, named, warn
+from pairclust.fitting.inference import no_spread
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.record import record_of
+from pairclust.records import Effect
+from pairclust.report import words
+from pairclust.results.advice import Alternative, recommended
+from pairclust.results.base import PairResults
+from pairclust.results.model import RowModel
+from pairclust.results.stacking import Member
+
+
+class Fitted(PairResults):
+    """The estimate of one effect, with the `sets` and `set_weights` that it averages over.
+
+    `options` are the arguments of ``fit``, with which a subgroup is fitted alike.
+    """
+
+    model: RowModel
+    effect_scale: Scale
+    by_population = False
+    _recommended: Alternative | None = None
+
+    def __init__(
+        self,
+        model: RowModel,
+        estimate: Estimate,
+        sets: Sets,
+        weights: Floats,
+        options: dict[str, Any],
+        notes: list[Note],
+    ) -> None:
+        trial = model.trial
+        scores = estimate.scores
+        notes = [*trial.notes, *notes]
+        if estimate.is_exact(trial.outcome.resolution):
+            scores = np.zeros_like(scores)
+            notes.append(
+                no_spread(f"The effect on {trial.names.outcome!r} is the same in every pair")
+            )
+        if estimate.failed is not None and estimate.failed.any():
+            text = (
+                f"Without {named('pair', trial.roster.pair_labels[estimate.failed])} there is no "
+                "estimate: an arm is left with no events or no outcome, or a regression fails. The "
+                "jackknife uses a linear approximation there, and its interval may be too narrow."
+            )
+            notes.append(warn(text, InferenceWarning))
+        cov = np.array([[scores @ scores]])
+        super().__init__(
+            model,
+            np.array([estimate.effect]),
+            cov,
+            estimate.df,
+            trial.nobs,
+            options["use_t"],
+            notes,
+        )
+        self.scores = scores[:, None]
+        self.effect_scale = options.get("scale", "difference")
+        self.control_mean = float(estimate.control_mean)
+        self.treated_mean = float(estimate.treated_mean)
+        self.n_pairs = trial.roster.n_pairs
+        self.n_clusters = len(trial.roster)
+        self.sets = sets
+        self.set_weights = weights
+        self.options = options
+
+    def _method(self, effect: Effect) -> Effect:
+        """Add to the record what the model did. Every model writes this."""
+        raise NotImplementedError
+
+    @cached_property
+    def record(self) -> Effect:
+        """The facts of the effect, without its interval."""
+        return self._method(
+            replace(
+                record_of(self.model.trial),
+                scale=self.effect_scale,
+                estimate=float(self.params[0]),
+                se=float(self.bse[0]),
+                df=float(self.df_resid),
+            )
+        )
+
+    def _records(self) -> list[Effect]:
+        return [replace(self.record, notes=self.notes)]
+
+    @property
+    def scales(self) -> list[str]:
+        """The scale of the effect."""
+        return [self.effect_scale]
+
+    def headline(self) -> str:
+        """Say in a line what was estimated."""
+        return words.headline(self.record)
+
+    def pair_contrasts(self) -> list[PairEffects]:
+        """Return the crude pair effects, and after them any that the model has adjusted."""
+        return [PairEffects.crude(self.model.trial, self.sets, self.effect_scale)]
+
+    def reassignment(self) -> Reassignment | None:
+        """Return what a randomization test needs, if the model has one."""
+        return None
+
+    def covariate_gaps(self) -> Floats:
+        """Return the differences within pairs that the estimate is adjusted for."""
+        return np.empty((self.n_pairs, 0))
+
+    def members(self) -> list[Member]:
+        """Return the effect with its scores, for a joint result."""
+        roster = self.model.trial.roster
+        if not self.model.trial.names.clusters:
+            # Row numbers of a table of clusters would not line up with other fits.
+            roster = replace(roster, label=None)
+        return [Member(self._records()[0], self.scores[:, 0], roster, self.reassignment())]
+
+    def shows_recommended(self) -> bool:
+        """Tell whether the summary shows the recommended interval beside this one."""
+        return False
+
+    @property
+    def recommended(self) -> Alternative:
+        """The recommended fit of the same rows, made when it is first asked for."""
+        if self._recommended is None:
+            self._recommended = recommended(self.model, self.options)
+        return self._recommended
+
+    def recommended_facts(self, alpha: float) -> words.Facts:
+        """Return the summary's line on the recommended fit, if it has one."""
+        if not self.shows_recommended() or np.isnan(self.recommended.estimate):
+            return []
+        return [("Recommended", f"{self.recommended.call} gives {self.recommended.found(alpha)}")]
+
+    def remove_data(self) -> None:
+        """Drop the individual rows from this result, and keep the table of clusters."""
+        # The line may need the rows, so it is worked out while they are here.
+        self.recommended_facts(0.05)
+        super().remove_data()

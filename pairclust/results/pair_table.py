@@ -1,0 +1,41 @@
+"""The table of a fit's pair effects."""
+
+import numpy as np
+import pandas as pd
+
+from pairclust.exceptions import InferenceWarning, named, warn
+from pairclust.fitting.inference import log_label
+from pairclust.fitting.pair_effects import FOR_ERRORS, pair_index
+from pairclust.results.fitted import Fitted
+
+
+def pair_effects(self: Fitted) -> pd.DataFrame:
+    """The contrast within each pair.
+
+    The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``, ``effect``,
+    ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale ``effect`` is the
+    log ratio, with 0.5 added to the cells of a pair that has a zero.
+    """
+    trial = self.model.trial
+    *others, own = self.pair_contrasts()
+    control, treated = np.rint(trial.roster.by_arm(trial.count)).astype(int).T
+    columns = {"n_control": control, "n_treated": treated} | own.columns()
+    columns["weight"] = self.set_weights
+    for other in others:
+        columns |= other.columns(f"{other.kind}_")
+    if trial.take_up is not None:
+        columns["take_up_effect"] = np.where(
+            trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
+        )
+    table = pd.DataFrame(columns, index=pair_index(trial))
+    table.columns.name = log_label([self.effect_scale], "effect: {}")
+    gaps = table.isna().any(axis=1)
+    if gaps.any():
+        warn(
+            f"pair_effects holds NaN for {named('pair', table.index[gaps])}: a cluster with one "
+            "row, or without an sd, has no standard error, and one with no outcome has no mean; a "
+            "mean of zero has no log. The overall effect does not need them. For the errors, "
+            f"{FOR_ERRORS}",
+            InferenceWarning,
+        )
+    return table

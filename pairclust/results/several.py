@@ -1,0 +1,117 @@
+"""What results of several effects share: simultaneous intervals, and tests that effects differ."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pairclust._options import check_alpha, check_flag
+from pairclust._typing import Floats
+from pairclust.estimators.simultaneous import LargestT
+from pairclust.exceptions import silenced
+from pairclust.fitting.inference import critical
+from pairclust.records import Effect
+from pairclust.report.forest import draw, forest_of_effects
+from pairclust.results.base import PairResults
+
+
+class SeveralEffects(PairResults):
+    """Effects with a covariance. `overall` holds the effects that subgroups divide."""
+
+    overall: tuple[Effect, ...] = ()
+
+    @property
+    def scales(self) -> list[str]:
+        """The scale of each effect."""
+        return [effect.scale for effect in self._records()]
+
+    def _differences(self, family: str) -> Floats:
+        own = [effect.family == family for effect in self._records()]
+        return np.diff(np.eye(len(own))[own], axis=0)
+
+    def test_homogeneity(self) -> Any:
+        """Test that all the effects are equal, by `wald_test`.
+
+        For subgroups of several arms, the test is that each arm's effect is the same in all.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        families = dict.fromkeys(effect.family for effect in self._records())
+        contrasts = np.vstack([self._differences(family) for family in families])
+        if not len(contrasts) or len(set(self.scales)) > 1:
+            raise ValueError("A test of homogeneity needs two or more effects on one scale.")
+        return self.wald_test(contrasts)
+
+    def _interaction(self, family: str) -> float:
+        if not len(contrasts := self._differences(family)):
+            return np.nan
+        try:
+            with silenced():
+                return float(self.wald_test(contrasts).pvalue)
+        except ValueError:
+            return np.nan
+
+    def records(self, alpha: float = 0.05) -> list[Effect]:
+        """Return each effect's facts; those of subgroups or arms have the test that they differ."""
+        effects = super().records(alpha)
+        families = {effect.family for effect in effects if effect.compared}
+        tests = {family: self._interaction(family) for family in families}
+        return [replace(e, interaction=tests[e.family]) if e.compared else e for e in effects]
+
+    def _largest(self) -> LargestT:
+        varies = self.bse > 0
+        se = self.bse[varies]
+        correlation = self.normalized_cov_params[np.ix_(varies, varies)] / np.outer(se, se)
+        df = float(self.dfs.min()) if self.use_t else np.inf
+        return LargestT.of(correlation if varies.any() else np.ones((1, 1)), df)
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Floats:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        simultaneous : bool
+            Make all of them cover together, by the multivariate t with the effects' correlations
+            and their smallest degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limit of each effect, in columns 0 and 1.
+        """
+        bar = critical(alpha, self.dfs, self.use_t)
+        if check_flag("simultaneous", simultaneous):
+            bar = np.maximum(bar, self._largest().quantile(check_alpha(alpha)))
+        return np.column_stack([self.params - bar * self.bse, self.params + bar * self.bse])
+
+    @property
+    def pvalues_simultaneous(self) -> Floats:
+        """P-values adjusted for all the effects, which agree with the simultaneous intervals."""
+        largest = self._largest()
+        return np.maximum([largest.tail(abs(t)) for t in self.tvalues], self.pvalues)
+
+    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Plot the effects with their counts; subgroups also get the overall effect and their test.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. In narrow axes the columns of text are left out.
+        alpha : float
+            0.05 gives 95% intervals, each for one effect alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        overall = []
+        for effect in self.overall:
+            half = critical(alpha, effect.df, self.use_t) * effect.se
+            overall.append(
+                replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
+            )
+        return draw(forest_of_effects(self.records(alpha), overall, alpha), ax)

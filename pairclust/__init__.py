@@ -2,6 +2,7 @@
 
 from pairclust import datasets, design
 from pairclust._version import __version__
+from pairclust.design.baseline_table import baseline_table
 from pairclust.exceptions import DesignError, DesignWarning, InferenceWarning
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
@@ -9,7 +10,6 @@ from pairclust.models.iv import PairedClusterIV
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
-from pairclust.report.baseline_table import baseline_table
 from pairclust.report.outcomes_table import outcomes_table
 from pairclust.results.joint import joint
 from pairclust.results.pool import pool

@@ -135,9 +135,12 @@ def listing(values: Iterable[Any], limit: int = 5, quote: bool = True) -> str:
     return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"
 
 
-def counted(n: int, noun: str) -> str:
+def counted(n: float, noun: str) -> str:
     """Write a count with its noun, as in ``1 pair`` or ``1,200 rows``."""
-    return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+    if n == 1:
+        return f"1 {noun}"
+    plural = noun.replace("person", "people") if noun.endswith("person") else f"{noun}s"
+    return f"{round(n):,} {plural}"
 
 
 def named(noun: str, values: Iterable[Any], limit: int = 5) -> str:

@@ -18,15 +18,17 @@ Quantity = Literal["mean", "risk", "rate"]
 class ArmCounts:
     """One arm of an analysis. The mean and SD use any sampling weights; the counts do not.
 
-    `events` is NaN unless the outcome is events, and `time` unless it is a rate.
+    `n` counts the observations. `events` is NaN unless the outcome is events, `time` unless it is
+    a rate, and `people` unless the model has ``person=``.
     """
 
     clusters: int
-    people: float
+    n: float
     events: float
     time: float
     mean: float
     sd: float
+    people: float = np.nan
 
 
 @tagged("Effect")
@@ -44,8 +46,9 @@ class Effect:
         Keys, for which ``report/words.py`` has the words. Empty where they do not apply.
     design_df : float
         The df before they were lowered for skewness, if they were.
-    covariates, regression, selected
-        What it is adjusted for, the family or learner that did so, and whether the data chose.
+    covariates, terms, regression, selected
+        The columns that it is adjusted for and their terms, the family or learner that did so, and
+        whether the data chose.
     baseline : {"ancova", "change", "none"} or None
         How a baseline round is used.
     names, flow, set_sizes
@@ -79,6 +82,7 @@ class Effect:
     variance: str = ""
     design_df: float = np.nan
     covariates: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()
     regression: str = ""
     selected: bool = False
     baseline: str | None = None
@@ -124,11 +128,19 @@ class Effect:
     @property
     def compared(self) -> str:
         """What it is one of, for comparison: the column of its subgroup, "arms", or nothing."""
-        if self.key:
-            return ""
         if self.subgroup:
             return ", ".join(column for column, _ in self.subgroup)
         return "arms" if self.arm else ""
+
+    @property
+    def block(self) -> tuple[str, str]:
+        """What it shares with the effects that it is compared with."""
+        return self.key, self.family
+
+    @property
+    def unit(self) -> tuple[str, str]:
+        """What its figures measure. Effects in one unit share their decimals."""
+        return self.quantity, self.scale
 
     def require_names(self) -> Names:
         """Return the names of a trial, which every fit of rows has."""

@@ -107,7 +107,8 @@ def test_weights_kinds_and_labels(clinics):
         treatment="treat",
         weights="w",
         kinds={"visits": "categories"},
-        labels={"y": "Score", 1: "Aid"},
+        labels={"y": "Score"},
+        value_labels={"treat": {1: "Aid"}},
         **DESIGN,
     )
     copies = data.loc[data.index.repeat(data["w"])].groupby("treat")
@@ -221,7 +222,7 @@ def test_every_cell_of_the_outcomes_table(districts):
             f"{anova_icc(data, 'event', 'arm')[0]:.3f}",
         ],
         ["Crude risk ratio", "", "", "", *effect(fits["Ill"][1]), ""],
-        ["Adjusted risk ratio", "", "", "", *effect(fits["Ill"][2]), ""],
+        ["Adjusted risk ratio, average cluster", "", "", "", *effect(fits["Ill"][2]), ""],
         ["Visits", *[""] * 6],
         ["Main", *rates, *effect(fits["Visits"]["Main"]), ""],
         ["Score", *[""] * 6],
@@ -320,7 +321,7 @@ def test_the_summary_counts_each_arm(clinics):
         clinics.groupby("treat")["event"].agg(["sum", "size"]).to_numpy(),
         strict=True,
     ):
-        assert f"{name}: {events} events in {n} people, 7 clusters" in shown
+        assert f"{name}: {events} events in {n} observations, 7 clusters" in shown
     assert "Arm means: weighted" in shown
 
 
@@ -330,21 +331,21 @@ def test_the_summary_counts_each_arm(clinics):
         (
             "ate",
             [
-                "487 people in 14 clusters (7 pairs)",
+                "487 observations in 14 clusters (7 pairs)",
                 "not a conditional effect",
                 "upper bound",
                 "on 6 degrees",
                 "Imai",
             ],
         ),
-        ("adjusted", ["adjusted for C(region)[T.rural] and", "CR2", "Satterthwaite"]),
+        ("adjusted", ["adjusted for region.", "CR2", "Satterthwaite"]),
         ("probit", ["marginal difference of risks", "probit link", "jackknife", "Wu,"]),
         ("jackknife", ["took_up among compliers", "Hajek", "jackknife"]),
         ("tmle", ["covariates chosen", "influence curve", "each counting once"]),
         ("two-stage", ["not marginal", "geometric mean", "of the log", "on 5 degrees", "Hayes"]),
         ("rate", ["ratio of rates", "no adjustment", "No rows or clusters were left out"]),
-        ("rounds", ["observations", "baseline mean of y", "round 0 is the baseline"]),
-        ("arms", ["treat = 1 and 2, each with treat = 0", "21 clusters"]),
+        ("rounds", ["observations", "the cluster's mean at baseline", "round 0 is the baseline"]),
+        ("arms", ["arm 1 and arm 2, each with the control arm", "21 clusters"]),
         ("lost people", ["rows with missing y"]),
     ],
 )

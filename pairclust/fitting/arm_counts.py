@@ -16,28 +16,35 @@ def spread_of(trial: Trial) -> Floats:
 
 
 def _events(trial: Trial) -> Floats:
-    if trial.counts_events and trial.names.weights is None and trial.shifts is None:
-        return np.rint(trial.outcome.mean * trial.size)
-    known = trial.outcome.binary and trial.outcome.events is not None
-    return np.asarray(trial.outcome.events) if known else np.full(len(trial.roster), np.nan)
+    """Return each cluster's events; NaN where they are weighted, filled in or not known."""
+    outcome, unknown = trial.outcome, np.full(len(trial.roster), np.nan)
+    if not trial.counts_events or trial.shifts is not None:
+        return unknown
+    if trial.names.weights is None:
+        events = outcome.mean * trial.size
+    elif outcome.events is None or trial.names.summarized or trial.names.exposure:
+        return unknown
+    else:
+        events = outcome.events
+    # A table of rounded rates does not give its events back.
+    whole = np.rint(events)
+    return np.where(np.abs(events - whole) <= 1e-6 * (1 + whole), whole, np.nan)
 
 
-def counts_of(trial: Trial, clusters: Bools | Floats) -> ArmCounts:
-    """Describe the people with an outcome in some clusters, marked or given by their places."""
-    chosen = np.arange(len(trial.roster))[clusters]
-    chosen = chosen[trial.count[chosen] > 0]
-    people, size, means = (
-        trial.count[chosen].sum(),
-        trial.size[chosen],
-        trial.outcome.centred[chosen],
-    )
-    if not people:
-        return ArmCounts(0, 0, *[np.nan] * 4)
+def counts_of(trial: Trial, clusters: Bools) -> ArmCounts:
+    """Describe the observations with an outcome in some clusters."""
+    chosen = clusters & (trial.count > 0)
+    n, size, means = trial.count[chosen].sum(), trial.size[chosen], trial.outcome.centred[chosen]
+    if not n:
+        return ArmCounts(0, 0, np.nan, np.nan, np.nan, np.nan)
     mean, events = np.average(means, weights=size), _events(trial)[chosen].sum()
-    squares = np.average(spread_of(trial)[chosen] + (means - mean) ** 2, weights=size)
-    rate = trial.names.exposure is not None
-    sd = np.nan if rate or people < 2 or trial.shifts else np.sqrt(squares * people / (people - 1))
-    time = size.sum() if rate and np.isfinite(events) else np.nan
-    return ArmCounts(
-        len(chosen), *map(float, (people, events, time, mean + trial.outcome.offset, sd))
-    )
+    time = sd = people = np.nan
+    if trial.names.exposure and np.isfinite(events):
+        time = size.sum()
+    if not trial.names.exposure and n > 1 and trial.shifts is None:
+        squares = np.average(spread_of(trial)[chosen] + (means - mean) ** 2, weights=size)
+        sd = np.sqrt(squares * n / (n - 1))
+    if trial.names.person:
+        people = trial.people[chosen].sum()
+    figures = (n, events, time, mean + trial.outcome.offset, sd, people)
+    return ArmCounts(int(chosen.sum()), *map(float, figures))

@@ -9,17 +9,28 @@ from pairclust.fitting.arm_counts import spread_of
 from pairclust.trial import Trial
 
 
+def _sizes(trial: Trial) -> Floats:
+    """Return the clusters' sizes; with weights, those that would give their means' precision."""
+    if trial.names.weights is None:
+        return trial.count
+    if trial.outcome.effective is not None:
+        return trial.outcome.effective
+    return trial.require_rows("A weighted ICC").with_outcome().effective(len(trial.roster))
+
+
 def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
     """Return the ICC within arms with its F interval, and that within arms and pairs."""
     seen = trial.count > 0
-    n, means, roster = trial.count[seen], trial.outcome.centred[seen], trial.roster.take(seen)
-    inside = n.sum() - len(n)
-    within = float(n @ spread_of(trial)[seen] / inside) if inside else np.nan
-    if trial.names.exposure or trial.shifts or not (within > 0 or (within == 0 and np.ptp(means))):
+    n, means, roster = _sizes(trial)[seen], trial.outcome.centred[seen], trial.roster.take(seen)
+    inside, squares = n.sum() - len(n), n @ spread_of(trial)[seen]
+    # With one row for each cluster and round, the spread is that of the rounds.
+    one_row_each = trial.count.max() <= max(1, len(trial.names.after))
+    if trial.names.exposure or trial.shifts or one_row_each or not squares > 0:
         raise DesignError(
-            "The ICC needs an outcome that varies, and its spread inside clusters: several rows, "
-            "trials= or sd=. For a rate, see pairclust.design.estimate_k."
+            "The ICC needs an outcome that varies inside clusters, and its spread there: rows of "
+            "people, trials= or sd=. For a rate, see pairclust.design.estimate_k."
         )
+    within = float(squares / inside)
 
     def correlation(block: Floats) -> Floats:
         """Take out the arms and the blocks by weighted least squares; E[MS] = MSW + n0 s^2."""

@@ -13,13 +13,20 @@ from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
 from pairclust.trial.follow_up import FollowUp, ratio
 from pairclust.trial.ledger import Ledger
+from pairclust.trial.rounds import has_own_baselines
 from pairclust.trial.rows import Rows, moments
+
+
+def _misses_visits(trial: Trial) -> bool:
+    return f"missing {trial.names.outcome}" in trial.flow.rows_left_out
 
 
 def warn_nobody_lost(trial: Trial) -> None:
     """Say that the data show no loss, and what would."""
     if trial.names.summarized:
         warn("Who was lost is not known from a table of clusters. Fit the rows of people.")
+    elif _misses_visits(trial):
+        warn("Everyone has an outcome in at least one row, so no one counts as lost.")
     else:
         warn(
             "No outcome is missing. If people were lost, give each of them a row with a missing "
@@ -70,7 +77,7 @@ def nothing_left_out(trial: Trial, what: str) -> bool:
 def _follow_up(trial: Trial, what: str) -> tuple[Ledger, FollowUp]:
     """Return all the rows, or say why they cannot be used together."""
     ledger = trial.require_ledger(what)
-    if not ledger.lost.any():
+    if not ledger.lost.any() and not _misses_visits(trial):
         warn_nobody_lost(trial)
     if ledger.follow_up is None:
         raise DesignError(f"{what} needs a fit of PairedClusterATE that was made from the data.")
@@ -111,13 +118,13 @@ def full_sample(
     made once, from the respondents, so that every fit is linear in what is filled in.
     """
     ledger, follow_up = _follow_up(trial, what)
-    if options["method"] == "aipw" and trial.covariates:
+    if options["method"] == "aipw" and (trial.covariates or has_own_baselines(trial)):
         trial.require_rows(f"{what} with method='aipw' and covariates")
     rows, roster, n = follow_up.rows.settled(), ledger.roster, follow_up.n_clusters
     means, matrix = follow_up.covariates()
     names = [column.name for column in follow_up.columns]
     variables = [Variable(name, values) for name, values in zip(names, matrix, strict=True)]
-    seen, people = rows.with_outcome(), rows.people(n)
+    seen = rows.with_outcome()
     weight = np.ones(len(seen)) if seen.weight is None else seen.weight
     observed = ratio(*(np.bincount(seen.cluster, w, n) for w in (weight * seen.outcome, weight)))
     empty = np.isnan(observed)
@@ -129,7 +136,7 @@ def full_sample(
         inputs={"observed": rows.outcome},
     )
 
-    ledger = Ledger(roster, people, np.zeros(n), people, set_aside=ledger.set_aside)
+    ledger = replace(Ledger.of_rows(roster, rows), set_aside=ledger.set_aside)
     if empty.any() and not keep_empty:
         rows, ledger = _without_empty_clusters(ledger, rows, empty, what)
     incomplete = trial.incomplete if trial.incomplete == "keep" else "drop"

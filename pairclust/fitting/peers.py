@@ -14,7 +14,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.calibration import arrange
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.trial import Trial
-from pairclust.trial.rounds import baseline_of, with_baseline_covariate
+from pairclust.trial.rounds import baseline_of, with_baseline_covariate, with_own_baselines
 
 _FAMILIES = {"difference": glm.LINEAR, "ratio": glm.POISSON, "odds_ratio": glm.LOGISTIC}
 _NAMES = {"difference": "least squares", "ratio": "Poisson", "odds_ratio": "logistic"}
@@ -69,7 +69,7 @@ def _as_regressed(trial: Trial, baseline: str | None) -> Trial:
     columns = trial.covariates + trial.columns.get("cluster_covariates", ())
     trial = replace(trial, rows=rows, columns={"covariates": columns})
     if baseline in (None, "ancova"):
-        return with_baseline_covariate(trial, "covariates")
+        return with_baseline_covariate(with_own_baselines(trial), "covariates")
     return trial
 
 

@@ -10,6 +10,7 @@ from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.icc import intracluster
 from pairclust.records import Effect, Quantity
 from pairclust.trial import Trial
+from pairclust.trial.rounds import OWN_BASELINE, baseline_name
 
 
 def record_of(trial: Trial) -> Effect:
@@ -34,3 +35,11 @@ def record_of(trial: Trial) -> Effect:
     with suppress(DesignError):
         return replace(effect, icc=intracluster(trial)["icc"])
     return effect
+
+
+def terms_of(trial: Trial, covariates: tuple[str, ...]) -> tuple[str, ...]:
+    """Name once each term that some columns come from."""
+    terms = {column.name: column.term for side in trial.columns.values() for column in side}
+    terms[baseline_name(trial)] = "the cluster's mean at baseline"
+    terms[OWN_BASELINE] = terms[f"{OWN_BASELINE} missing"] = "the person's own baseline"
+    return tuple(dict.fromkeys(terms.get(name, name) for name in covariates))

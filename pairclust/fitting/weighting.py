@@ -30,7 +30,7 @@ from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_regression import check_variances, covariate_design, gaps_of
 from pairclust.fitting.row_adjustment import adjust_on_rows
 from pairclust.trial import Trial
-from pairclust.trial.rounds import baseline_name, baseline_of
+from pairclust.trial.rounds import baseline_name, baseline_of, with_own_baselines
 from pairclust.trial.rows import Moments
 
 Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
@@ -328,6 +328,8 @@ def weigh(
     weights = sets.pair_weights(harmonic=method == "harmonic")
     with noting() as notes:
         trial = with_prediction(trial, learner)
+        if baseline == "ancova" and method == "aipw":
+            trial = with_own_baselines(trial)
         names, means = [column.name for column in trial.covariates], trial.means["covariates"]
         if baseline == "ancova":
             names.append(baseline_name(trial))

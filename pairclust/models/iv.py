@@ -15,6 +15,8 @@ from pairclust.fitting.inference import critical
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.weighting import BaselineUse, Estimand, Weighting, weigh
 from pairclust.models.ate import ATEResults, PairedClusterATE
+from pairclust.report.digits import percent
+from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.report.words import AVERAGES_OVER, Facts
 from pairclust.results.design_based import DesignBased, estimand_table
@@ -322,16 +324,26 @@ class IVResults(DesignBased):
         table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]
         return table
 
-    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_forest(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
         """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""
-        return self.reduced_form.plot_forest(ax, alpha)
+        return self.reduced_form.plot_forest(ax, alpha, labels=labels, value_labels=value_labels)
 
     def own_facts(self, alpha: float) -> Facts:
         """Describe take-up and the first stage."""
         names = self.model.trial.names
         take_up = f"{names.take_up}, a dose; the effect is per unit"
         if names.take_up_labels is not None:
-            shares = ", ".join(f"{v:.1%} {k.replace('_', '-')}" for k, v in self.compliance.items())
+            shares = ", ".join(
+                f"{percent(share)} {kind.replace('_', '-')}"
+                for kind, share in self.compliance.items()
+            )
             take_up = f"{names.take_up} = {names.take_up_labels[1]}; {shares}"
         return [
             ("Take-up", take_up),

@@ -21,7 +21,9 @@ from pairclust.fitting.pair_regression import full_rank
 from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.report import plots
 from pairclust.report.digits import number
-from pairclust.report.forest import Forest, axis_label, draw
+from pairclust.report.forest import draw
+from pairclust.report.forest_rows import PAIRS_REMARK, Forest, axis_label
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
 from pairclust.results.advice import Alternative, figures
@@ -325,7 +327,14 @@ class MetaResults(PairResults):
             rows |= regression_rows(self.model.trial, self.model.effect_scale, baseline, alpha)
         return compare.table(rows, self.model.effect_scale)
 
-    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_forest(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
         """Plot the pair effects and, without regressors, the pooled one.
 
         Parameters
@@ -334,40 +343,50 @@ class MetaResults(PairResults):
             Where to draw.
         alpha : float
             0.05 gives 95% intervals.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        model = self.model
-        whole = self.records(alpha)[0]
-        lines = pair_lines(whole, model.labels, model.endog, np.sqrt(model.variances), alpha)
+        model, names = self.model, Labels(labels, value_labels)
+        whole = names.effects(self.records(alpha))[0]
+        pairs = "pair" if model.trial is None else model.trial.names.pairs
+        keys = [names.declared(pairs, label) or label for label in model.labels]
+        lines = pair_lines(whole, keys, model.endog, np.sqrt(model.variances), alpha)
         pooled = [replace(whole, key=f"Pooled ({self.method})")]
         forest = Forest(
             lines,
             1 / (model.variances + self.tau2),
-            "pair",
+            names.column(pairs),
             axis_label([whole]),
             alpha,
             series="pair effect",
             overall=pooled if (model.exog == 1).all() else [],
+            remarks=[PAIRS_REMARK],
         )
         return draw(forest, ax)
 
-    def plot_dependence(self, ax: Any = None) -> Any:
+    def plot_dependence(
+        self, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    ) -> Any:
         """Plot each pair's standard error against its effect.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
-        return plots.dependence({"pairs": points}, log_label(self.scales, "Pair effect ({})"), ax)
+        outcome = Labels(labels, value_labels).column(self.model.endog_names)
+        return plots.dependence({"pairs": points}, outcome, log_label(self.scales), ax)
 
     def _report(self, alpha: float) -> Report:
         model = self.model

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import special
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
+from pairclust.report.labels import Labels
 from pairclust.trial import Trial
 from pairclust.trial.trial import constant_within
 
@@ -48,17 +50,37 @@ def arrangement(trial: Trial) -> tuple[list[Variable], Arrangement]:
     return list(rows.variables.values()), layout
 
 
+def _shown_levels(variable: Variable) -> list[tuple[int, Any]]:
+    """List the code and the label of each category, but of two only the second."""
+    levels = list(enumerate(np.asarray(variable.levels).tolist()))
+    return levels[1:] if len(levels) == 2 else levels
+
+
 def _measures(variables: list[Variable]) -> Iterator[tuple[str, Floats, bool]]:
     """Yield each number and each category, with whether it is an indicator."""
     for variable in variables:
         if variable.levels is not None:
-            first = int(variable.width == 2)
-            for code, level in list(enumerate(variable.levels.tolist()))[first:]:
+            for code, level in _shown_levels(variable):
                 yield f"{variable.name}[{level}]", (variable.values == code).astype(float), True
             continue
         for j, values in enumerate(variable.values.reshape(len(variable.values), -1).T):
             name = variable.name if variable.width == 1 else f"{variable.name}[{j}]"
             yield name, values, bool(np.isin(values, (0, 1)).all())
+
+
+def row_labels(variables: list[Variable], labels: Labels) -> list[str]:
+    """Return what to print for each row of a balance table."""
+    rows = []
+    for variable in variables:
+        name = labels.column(variable.name)
+        if variable.levels is not None:
+            levels = (labels.value(variable.name, level) for _, level in _shown_levels(variable))
+            rows += [f"{name}: {level}" for level in levels]
+        elif variable.width > 1:
+            rows += [f"{name}[{j}]" for j in range(variable.width)]
+        else:
+            rows.append(name)
+    return rows
 
 
 def _describe(
@@ -90,6 +112,16 @@ def _pooled_sd(count: Floats, squares: Floats) -> Floats:
     return np.sqrt(squares.sum(axis=1) / np.maximum(count.sum(axis=1) - 2, 1))
 
 
+def standardized(gap: Floats, variances: Floats) -> Floats:
+    """Divide differences by the root mean of two variances, which lie along the last axis."""
+    return _ratio(gap, np.sqrt(variances.mean(axis=-1)))
+
+
+def _variances(count: Floats, squares: Floats, indicator: bool) -> Floats:
+    """Return each arm's variance; that of an indicator is p (1 - p)."""
+    return squares / (count if indicator else np.maximum(count - 1, 1))
+
+
 def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     """Tabulate standardised differences, t statistics and odds ratios within each pair."""
     arm, cells = layout.arm, layout.cells()
@@ -103,12 +135,12 @@ def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
         # A covariate of the cluster has no spread inside a pair: use that across the trial.
         if not constant_within(values, layout.cluster, len(layout.treated))[1].any():
             whole = _describe(values, arm, 2, layout)
-            rows[name, "std diff"] = _ratio(_gap(mean), _pooled_sd(whole[0], whole[2]))
+            rows[name, "std diff"] = standardized(_gap(mean), _variances(whole[0], whole[2], False))
             continue
-        standardised = _ratio(_gap(mean), _pooled_sd(count, squares))
-        rows[name, "std diff"] = standardised
-        rows[name, "t"] = standardised / np.sqrt((1 / count).sum(axis=1))
-        if np.isinf(standardised).any():
+        # Inside a pair the SD is pooled, as in Table 3 of Wu and colleagues.
+        rows[name, "std diff"] = _ratio(_gap(mean), _pooled_sd(count, squares))
+        rows[name, "t"] = rows[name, "std diff"] / np.sqrt((1 / count).sum(axis=1))
+        if np.isinf(rows[name, "t"]).any():
             flat.append(name)
     if flat:
         warn(
@@ -126,7 +158,7 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     n_clusters = len(layout.treated)
     size = np.bincount(layout.cluster, layout.weight, n_clusters)
     rows = {}
-    for name, values, _ in _measures(variables):
+    for name, values, indicator in _measures(variables):
         count, mean, squares = _describe(values, arm, 2, layout)
         if layout.pair is None:
             weighted = values if layout.weight is None else values * layout.weight
@@ -139,8 +171,8 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
             gap, df = gaps.mean(keepdims=True), len(gaps) - 1
             se = gaps.std(ddof=1, keepdims=True) / np.sqrt(len(gaps))
         t = float(_ratio(gap, se)[0])
-        standardised = _ratio(_gap(mean), _pooled_sd(count, squares))[0]
-        rows[name] = [*mean[0], standardised, t, 2 * special.stdtr(df, -abs(t))]
+        difference = standardized(_gap(mean), _variances(count, squares, indicator))[0]
+        rows[name] = [*mean[0], difference, t, 2 * special.stdtr(df, -abs(t))]
     columns = ["mean_control", "mean_treated", "std_diff", "t", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("covariate")
 
@@ -149,8 +181,8 @@ def standardised_gaps(variables: list[Variable], layout: Arrangement) -> pd.Data
     """Return each pair's difference in means over the trial's SD, one scale for every row."""
     arm, cells = layout.arm, layout.cells()
     rows = {}
-    for name, values, _ in _measures(variables):
+    for name, values, indicator in _measures(variables):
         count, _, squares = _describe(values, arm, 2, layout)
         mean = _describe(values, *cells, layout)[1]
-        rows[name] = _ratio(_gap(mean), _pooled_sd(count, squares))
+        rows[name] = standardized(_gap(mean), _variances(count, squares, indicator))
     return pd.DataFrame.from_dict(rows, orient="index", columns=layout.pair_labels)

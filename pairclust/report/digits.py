@@ -28,11 +28,29 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else fixed(value, 3 if value < 0.1 else 2)
 
 
-def interval(estimate: float, lower: float, upper: float, places: int) -> str:
-    """Write an estimate with its limits."""
+def apart_from(value: float, places: int, *marks: float) -> str:
+    """Write a number with more decimals where it would else be rounded onto one of the `marks`."""
+    for mark in marks:
+        while 1e-12 < abs(value - mark) <= 0.5 * 10**-places:
+            places += 1
+    return fixed(value, places)
+
+
+def percent(share: float, places: int = 1) -> str:
+    """Write a share as a percentage, which is 0 or 100 only if the share is."""
+    if 1e-12 < share < 10 ** -(places + 2):
+        places = decimals(100 * share)
+    return f"{apart_from(100 * share, places, 0, 100)}%"
+
+
+def interval(effect: Effect, places: int) -> str:
+    """Write an estimate with its limits, each of which shows its side of no effect."""
+    estimate, lower, upper = effect.figures
     if math.isnan(lower):
         return fixed(estimate, places)
-    return f"{fixed(estimate, places)} ({fixed(lower, places)} to {fixed(upper, places)})"
+    null = 0 if effect.scale == "difference" else 1
+    limits = (apart_from(limit, places, null, 0) for limit in (lower, upper))
+    return f"{fixed(estimate, places)} ({' to '.join(limits)})"
 
 
 def for_each(value: Any, names: list[Any], what: str) -> dict[Any, Any]:
@@ -54,7 +72,8 @@ def number(value: float, spread: float | None = None) -> str:
     text = f"{value:.{decimals}f}"
     if len(text.lstrip("-")) > 10:
         return f"{value:.4e}"
-    return text.lstrip("-") if float(text) == 0 else text
+    # Only rounding error loses its sign.
+    return text.lstrip("-") if abs(value) < 1e-9 * size else text
 
 
 def degrees(df: float) -> str:

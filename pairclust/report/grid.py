@@ -5,6 +5,8 @@ from itertools import zip_longest
 
 from pairclust.report.markup import one_line, to_html, to_latex, wrap
 
+# The letters that fit a landscape page.
+LANDSCAPE = 132
 # Each size of type, with the characters that fit a line of the article class.
 _SIZES = [(r"\small", 72), (r"\footnotesize", 80), (r"\scriptsize", 90)]
 
@@ -26,6 +28,14 @@ def _merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[
     """Return the sizes of a row's cells, of which the last takes the columns that are left."""
     rest = sizes[n_cells - 1 :]
     return [*sizes[: n_cells - 1], sum(rest) + gap * (len(rest) - 1)]
+
+
+def _wrapped(cell: str, width: int) -> list[str]:
+    """Break a cell that is too wide, before its bracket if that is enough."""
+    halves = cell.replace(" (", "\n(", 1).split("\n")
+    if max(map(len, halves)) <= width < len(cell) and cell[-1] == ")":
+        return halves
+    return wrap(cell, width)
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,10 @@ class Grid:
                 widths[j] = max(widths[j], size)
         return widths
 
+    def too_wide(self, letters: int) -> bool:
+        """Tell whether a line of so many letters cannot hold a row with each cell unbroken."""
+        return sum(self.widths()) + 2 * len(self.align) > letters
+
     def lines(self, widths: list[int]) -> list[str]:
         """Lay the rows out as plain text, wrapping the cells that are too wide."""
         lines = []
@@ -81,7 +95,7 @@ class Grid:
             if row.under:
                 cells[0] = f"  {cells[0]}"
             sizes = list(map(int, _merged(widths, len(cells), gap=1)))
-            wrapped = [wrap(cell, size) for cell, size in zip(cells, sizes, strict=True)]
+            wrapped = [_wrapped(cell, size) for cell, size in zip(cells, sizes, strict=True)]
             for line in zip_longest(*wrapped, fillvalue=""):
                 parts = zip(line, sizes, self.align, strict=False)
                 laid = [t.ljust(size) if side == "l" else t.rjust(size) for t, size, side in parts]
@@ -122,7 +136,7 @@ class Grid:
 
     def latex(self, widths: list[int] | None = None) -> str:
         """Return a tabular that needs no package, scaled to the width of the text."""
-        split = widths is None and sum(self.widths()) + 2 * len(self.align) > _SIZES[-1][1]
+        split = widths is None and self.too_wide(_SIZES[-1][1])
         widths = widths or self.widths(split)
         needed = sum(widths) + 2 * len(widths)
         size, fits = next((size for size in _SIZES if needed <= size[1]), _SIZES[-1])

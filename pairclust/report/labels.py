@@ -1,15 +1,132 @@
 """What to print for the user's columns and their values."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+from pairclust.columns.labels import as_text
+from pairclust.exceptions import warn
+from pairclust.records import Effect
+
+ColumnLabels = Mapping[Any, str] | None
+ValueLabels = Mapping[str, Mapping[Any, str]] | None
+
+_WRAPPED = re.compile(r"""C\(\s*(\w+)\s*(?:,.*)?\)|(?:C\()?Q\(["'](.*)["']\)(?:,.*)?\)?""")
+_CODE = re.compile(r"[-+]?[\d.]+|True|False")
+
+
+def _key(value: Any) -> str:
+    """Give 1, 1.0, "1" and True one key."""
+    text = as_text(value)
+    return {"True": "1", "False": "0"}.get(text, text)
+
+
+def bare(term: Any) -> str:
+    """Return the column inside ``C()`` or ``Q()``, and any other term as it is."""
+    found = _WRAPPED.fullmatch(str(term))
+    return str(term) if found is None else found[1] or found[2]
+
+
+def is_code(label: Any) -> bool:
+    """Tell whether a label is a number or a boolean, which means nothing to a reader."""
+    return _CODE.fullmatch(str(label)) is not None
 
 
 class Labels:
-    """The user's labels, by the text of their keys."""
+    """The user's `labels` of columns, and `value_labels` of each column's values.
 
-    def __init__(self, labels: Mapping[Any, str] | None = None) -> None:
-        self.flat = {str(key): str(label) for key, label in (labels or {}).items()}
+    A key of `labels` may also be a value. It then belongs to the arms, if it is one of theirs.
+    """
+
+    def __init__(self, labels: ColumnLabels = None, value_labels: ValueLabels = None) -> None:
+        labels, value_labels = dict({} if labels is None else labels), dict(value_labels or {})
+        if not all(isinstance(own, Mapping) for own in value_labels.values()):
+            raise TypeError(
+                "value_labels takes a dict for each column, as in "
+                "{'female': {0: 'Men', 1: 'Women'}}."
+            )
+        if any(isinstance(label, Mapping) for label in labels.values()):
+            raise TypeError("labels takes a text for each column. Pass dicts as value_labels=.")
+        self._flat = {_key(key): str(label) for key, label in labels.items()}
+        self._values = {
+            bare(column): {_key(value): str(label) for value, label in own.items()}
+            for column, own in value_labels.items()
+        }
+        self._arms: set[str] = set()
+        self._columns_of: dict[str, list[str]] = {}
 
     def column(self, name: Any) -> str:
-        """Return what to print for a name."""
-        return self.flat.get(str(name), str(name))
+        """Return what to print for a column or a term."""
+        return self._flat.get(_key(name), self._flat.get(bare(name), bare(name)))
+
+    def reason(self, reason: str) -> str:
+        """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
+        kind, _, name = reason.partition(" ")
+        return f"{kind} {self.column(name)}" if kind in ("missing", "zero") else reason
+
+    def declared(self, column: str, value: Any) -> str | None:
+        """Return a value's entry in `value_labels`, if it has one."""
+        return self._values.get(bare(column), {}).get(_key(value))
+
+    def arm(self, treatment: str, label: Any) -> str:
+        """Return what to print for an arm. Ask for the arms before any other value."""
+        if (declared := self.declared(treatment, label)) is not None:
+            return declared
+        self._arms.add(_key(label))
+        return self._flat.get(_key(label), str(label))
+
+    def value(self, column: str, value: Any) -> str:
+        """Return what to print for a category or a subgroup."""
+        key = _key(value)
+        if (declared := self.declared(column, value)) is not None:
+            return declared
+        if key not in self._flat or self._flat[key].casefold() == key.casefold():
+            return self._flat.get(key, str(value))
+        columns = self._columns_of.setdefault(key, [])
+        if column not in columns:
+            columns.append(column)
+            remedy = f"Give each column its own, as in value_labels={{{column!r}: {{...}}}}."
+            if key in self._arms:
+                warn(f"The key {key} of labels names an arm, and not that {column!r}. {remedy}")
+            elif len(columns) > 1:
+                warn(f"The key {key} of labels names values of several columns. {remedy}")
+        return str(value) if key in self._arms else self._flat[key]
+
+    def _with_names(self, effect: Effect) -> Effect:
+        effect = replace(effect, outcome=self.column(effect.outcome))
+        if (names := effect.names) is None:
+            return effect
+        columns: dict[str, Any] = {
+            role: self.column(name)
+            for role in ("treatment", "take_up", "weights", "exposure", "time", "pairs")
+            if (name := getattr(names, role))
+        }
+        relabelled = replace(
+            names,
+            control=self.arm(names.treatment, names.control),
+            treated=self.arm(names.treatment, names.treated),
+            arms=tuple((self.arm(names.treatment, arm), name) for arm, name in names.arms),
+            **columns,
+        )
+        if (flow := effect.flow) is not None:
+            left_out = {self.reason(reason): n for reason, n in flow.rows_left_out.items()}
+            effect = replace(effect, flow=replace(flow, rows_left_out=left_out))
+        return replace(
+            effect,
+            names=relabelled,
+            arm=effect.arm and self.arm(names.treatment, effect.arm),
+            terms=tuple(map(self.column, effect.terms)),
+        )
+
+    def effects(self, effects: list[Effect]) -> list[Effect]:
+        """Return records that hold what to print in place of the names in the data."""
+        named = [self._with_names(effect) for effect in effects]
+        return [
+            replace(
+                effect,
+                key=effect.key and self.column(effect.key),
+                subgroup=tuple((self.column(c), self.value(c, v)) for c, v in effect.subgroup),
+            )
+            for effect in named
+        ]

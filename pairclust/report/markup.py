@@ -34,12 +34,13 @@ _GREEK = (
 for _name in _GREEK.split():
     _letter = unicodedata.lookup(f"GREEK SMALL LETTER {_name.replace('lambda', 'lamda')}")
     _LATEX[_letter] = f"$\\{_name}$"
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+")
 _NUMBER = re.compile(r"[-+]?(inf|[\d,.]+(e[-+]?\d+)?)")
 
 
 def one_line(text: str) -> str:
-    """Replace line breaks and other control characters with a space."""
-    return re.sub(r"[\x00-\x1f\x7f]+", " ", text)
+    """Replace line breaks, and whatever else XML or UTF-8 cannot hold, with a space."""
+    return _UNPRINTABLE.sub(" ", text)
 
 
 def wrap(text: str, width: int, indent: str = "") -> list[str]:
@@ -49,7 +50,7 @@ def wrap(text: str, width: int, indent: str = "") -> list[str]:
 
 def to_html(text: str) -> str:
     """Escape text for HTML. The span around a dollar keeps a notebook's MathJax away."""
-    return html.escape(text).replace("$", "<span>$</span>")
+    return html.escape(one_line(text)).replace("$", "<span>$</span>")
 
 
 def to_latex(text: str) -> str:

@@ -6,22 +6,52 @@ from pairclust.exceptions import counted
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import degrees
+from pairclust.report.labels import is_code
 from pairclust.report.words import and_list
+from pairclust.trial.trial import Names
+
+
+def _arm_names(names: Names) -> tuple[str, str]:
+    """Name the treated arms and the control, by their labels where those are words."""
+    control = "the control arm" if is_code(names.control) else str(names.control)
+    if names.arms:
+        return and_list([_arm_name(label) for label, _ in names.arms]) + ", each", control
+    return "the treated arm" if is_code(names.treated) else str(names.treated), control
+
+
+def _arm_name(label: object) -> str:
+    return f"arm {label}" if is_code(label) else str(label)
+
+
+def _sample(effect: Effect) -> str:
+    """Count the observations, the people if they are known, and the clusters."""
+    people = sum(arm.people for arm in (effect.control, effect.treated) if arm)
+    sample = words.sample(effect.require_names(), effect.nobs, people)
+    return f"{sample} in {counted(sum(size * n for size, n in effect.set_sizes), 'cluster')}"
 
 
 def _design(whole: Effect) -> str:
-    names = whole.require_names()
-    unit = "observations" if names.time or names.exposure else "people"
-    n_clusters = sum(size * n for size, n in whole.set_sizes)
-    sets, arms = words.matched_sets(whole), str(names.treated)
+    names, sets = whole.require_names(), words.matched_sets(whole)
     if names.arms:
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
-        arms = and_list([str(label) for label, _ in names.arms]) + ", each"
+    treated, control = _arm_names(names)
     return (
-        f"Clusters were randomized within matched sets. The analysis of {whole.outcome} has "
-        f"{whole.nobs:,} {unit} in {n_clusters:,} clusters ({sets}), and compares "
-        f"{names.treatment} = {arms} with {names.treatment} = {names.control}."
+        f"Clusters were randomized within matched {'pairs' if words.all_pairs(whole) else 'sets'}. "
+        f"The analysis of {whole.outcome} has {_sample(whole)} ({sets}), and compares {treated} "
+        f"with {control}."
     )
+
+
+def _comparisons(whole: Effect, effects: list[Effect]) -> str:
+    """Say what each of several arms is compared on, where one lacks a set."""
+    n_sets = [sum(n for _, n in effect.set_sizes) for effect in [whole, *effects]]
+    if len(set(n_sets)) == 1:
+        return ""
+    each = [
+        f"{_arm_name(effect.arm)} in {counted(n, 'set')} ({_sample(effect)})"
+        for effect, n in zip(effects, n_sets[1:], strict=True)
+    ]
+    return f"Each arm is compared in the sets that can be used for it: {and_list(each)}."
 
 
 def _estimand(effect: Effect) -> str:
@@ -34,7 +64,12 @@ def _estimand(effect: Effect) -> str:
         contrast = f"within-pair (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
-    return f"The estimand is the {contrast}: {words.meaning(effect)} ({effect.estimand})."
+    whom = "cluster" if effect.estimand in words.OVER_CLUSTERS else "person"
+    acronym = f" ({effect.estimand})" if effect.estimand.isupper() else ""
+    return (
+        f"The estimand is the {contrast} for the average {whom}, that is, "
+        f"{words.meaning(effect)}{acronym}."
+    )
 
 
 def _estimation(effect: Effect) -> str:
@@ -51,7 +86,7 @@ def _estimation(effect: Effect) -> str:
     if effect.selected:
         by += ", with covariates chosen by leaving out one set at a time"
     if effect.covariates:
-        return f"It was estimated by {by}, and adjusted for {and_list(effect.covariates)}."
+        return f"It was estimated by {by}, and adjusted for {and_list(effect.terms)}."
     return f"It was estimated by {by}, with no adjustment for covariates."
 
 
@@ -73,19 +108,19 @@ def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
     for effect, sentence in zip(effects, sentences, strict=True):
-        arms.setdefault(sentence, []).append(effect.arm)
+        arms.setdefault(sentence, []).append(_arm_name(effect.arm))
     if len(arms) == 1:
         return sentences[0]
     return " ".join(f"For {and_list(own)}, {s[0].lower()}{s[1:]}" for s, own in arms.items() if s)
 
 
-def _losses(whole: Effect) -> list[str]:
+def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
     sentences = []
     if whole.shifts is not None:
         sentences.append(words.filled_in(whole.shifts))
     if losses := words.left_out(whole):
         sentences.append(f"Left out were {and_list(losses)}.")
-    elif not whole.require_names().summarized:
+    elif not whole.require_names().summarized and not any(map(words.left_out, effects)):
         sentences.append("No rows or clusters were left out.")
     if whole.counts_the_lost and whole.flow is not None:
         clusters, people = whole.flow.lost.sum(axis=1)
@@ -94,7 +129,7 @@ def _losses(whole: Effect) -> list[str]:
             sentences.append(f"The estimate is weighted to allow for {lost} without an outcome.")
         elif whole.estimator == "calibrated" and people:
             sentences.append("Those without an outcome still count, through their covariates.")
-    if any(size == 1 for size, _ in whole.set_sizes):
+    if any(size == 1 for effect in effects for size, _ in effect.set_sizes):
         sentences.append("Clusters whose partner was lost were kept.")
     return sentences
 
@@ -104,6 +139,7 @@ def paragraph(whole: Effect, effects: list[Effect], version: str) -> str:
     names = whole.require_names()
     sentences = [
         _design(whole),
+        _comparisons(whole, effects),
         _estimand(whole),
         _by_arm(effects, list(map(_estimation, effects))),
     ]
@@ -114,9 +150,11 @@ def paragraph(whole: Effect, effects: list[Effect], version: str) -> str:
         sentences.append(f"{rounds}.")
     if names.weights:
         sentences.append(f"Rows are weighted by {names.weights}.")
-    sentences += [_by_arm(effects, list(map(_inference, effects))), *_losses(whole)]
-    if source := words.ESTIMATORS[whole.estimator].source:
-        return " ".join(
-            [*sentences, f"The analysis used pairclust {version}, and follows {source}."]
-        )
-    return " ".join([*sentences, f"The analysis used pairclust {version}."])
+    sentences += [_by_arm(effects, list(map(_inference, effects))), *_losses(whole, effects)]
+    source = words.ESTIMATORS[whole.estimator].source
+    # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
+    if source and (whole.estimator != "two-stage" or all(map(words.all_pairs, effects))):
+        sentences.append(f"The analysis used pairclust {version}, and follows {source}.")
+    else:
+        sentences.append(f"The analysis used pairclust {version}.")
+    return " ".join(filter(None, sentences))

@@ -8,13 +8,14 @@ import pandas as pd
 
 from pairclust._options import require
 from pairclust._typing import Floats
+from pairclust.report.markup import one_line
 
 BLUE, GREY, RED = "#1f5fa8", "#8a8a8a", "#b5372a"
 
 
 def literal(text: Any) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    return one_line(str(text)).replace("$", r"\$")
 
 
 def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
@@ -63,7 +64,9 @@ def balance(pair_gaps: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     return ax.figure
 
 
-def dependence(series: dict[str, tuple[Floats, Floats, float]], xlabel: str | None, ax: Any) -> Any:
+def dependence(
+    series: dict[str, tuple[Floats, Floats, float]], outcome: str, logs: str | None, ax: Any
+) -> Any:
     """Draw standard errors against effects; each entry holds both and their R-squared."""
     ax = axes(ax)
     for j, (label, (effects, errors, r2)) in enumerate(series.items(), 1):
@@ -75,7 +78,8 @@ def dependence(series: dict[str, tuple[Floats, Floats, float]], xlabel: str | No
             ends = np.array([gap.min(), gap.max()])
             line = errors.mean() + ends * (gap @ errors) / (gap @ gap)
             ax.plot(ends + effects.mean(), line, color=colour, linewidth=1)
-    ax.set(xlabel=xlabel or "Pair effect", ylabel="Standard error of the pair effect")
+    xlabel = f"Pair effect ({logs})" if logs else "Pair effect"
+    ax.set(xlabel=literal(f"{xlabel} on {outcome}"), ylabel="Standard error of the pair effect")
     legend_above(ax)
     return ax.figure
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pairclust.report import word
-from pairclust.report.grid import Grid, Row, html_page, latex_page
+from pairclust.report.grid import LANDSCAPE, Grid, Row, html_page, latex_page
 from pairclust.report.markup import one_line, to_csv, to_markdown, wrap
 
 
@@ -39,7 +39,7 @@ class ReportTable:
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        first, *others = self.grid.widths()
+        first, *others = self.grid.widths(self.grid.too_wide(LANDSCAPE))
         widths = [first, *(width + 1 for width in others)]
         total = sum(widths) + len(widths) - 1
         notes = [line for note in self.notes for line in wrap(one_line(note), total)]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pairclust._options import require
-from pairclust.report.grid import Grid
+from pairclust.report.grid import LANDSCAPE, Grid
 from pairclust.report.markup import one_line
 
 # Word measures in English Metric Units.
@@ -11,7 +11,7 @@ POINT, INCH = 12_700, 914_400
 
 
 def _letters(grid: Grid) -> list[int]:
-    return [width + 3 for width in grid.widths()]
+    return [width + 3 for width in grid.widths(grid.too_wide(LANDSCAPE))]
 
 
 def is_wide(grid: Grid) -> bool:
@@ -45,12 +45,14 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
     widths = [int(room * width / max(sum(letters), 90)) for width in letters]
     document.add_paragraph().add_run(one_line(title)).bold = True
     table = document.add_table(len(grid.rows), len(widths))
-    table.autofit = False
+    table.autofit, split = False, grid.too_wide(LANDSCAPE)
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
     for i, (line, cells, row) in enumerate(zip(table.rows, grid.padded(), grid.rows, strict=True)):
         for j, (cell, text) in enumerate(zip(line.cells, cells, strict=True)):
             cell.width, paragraph = widths[j], cell.paragraphs[0]
+            if split and i and j:
+                text = text.replace(" (", "\n(", 1)
             run = paragraph.add_run(text)
             run.bold, run.font.size = row.heading, size
             paragraph.alignment = 0 if j == 0 else 2

@@ -6,6 +6,8 @@ import numpy as np
 
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
+from pairclust.report.labels import is_code
+from pairclust.trial.trial import Names
 
 Facts = list[tuple[str, str]]
 
@@ -66,6 +68,7 @@ AVERAGES_OVER = {
     "sample effect": "the trial's clusters, each counting once",
     "population effect": "the population of clusters, each counting once",
 }
+OVER_CLUSTERS = ("cluster", "pair average", "sample effect", "population effect")
 # For a summary, and for a paragraph.
 VARIANCES = {
     "design": (
@@ -105,6 +108,11 @@ def scale_name(scale: str) -> str:
     return scale.replace("_", " ")
 
 
+def contrast(effect: Effect) -> str:
+    """Name the contrast of the arms shortly."""
+    return scale_name(effect.scale)
+
+
 def estimator(effect: Effect) -> str:
     """Name the estimator shortly."""
     short = ESTIMATORS[effect.estimator].short
@@ -137,6 +145,11 @@ def matched_sets(effect: Effect) -> str:
     )
 
 
+def all_pairs(effect: Effect) -> bool:
+    """Tell whether no set has more than two clusters."""
+    return all(size <= 2 for size, _ in effect.set_sizes)
+
+
 def left_out(effect: Effect) -> list[str]:
     """List the rows and pairs that were left out."""
     flow = effect.flow
@@ -145,7 +158,7 @@ def left_out(effect: Effect) -> list[str]:
     losses = [f"{counted(n, 'row')} {reason}" for reason, n in flow.set_aside.items()]
     losses += [f"{counted(n, 'row')} with {reason}" for reason, n in flow.rows_left_out.items()]
     if flow.pairs_dropped:
-        rows = counted(flow.excluded[1].sum(), "further row")
+        rows = counted(flow.excluded[1].sum(), f"further {effect.require_names().unit}")
         losses.append(f"{counted(flow.pairs_dropped, 'incomplete pair')} ({rows})")
     return losses
 
@@ -175,11 +188,18 @@ def headline(effect: Effect) -> str:
 def fraction(arm: ArmCounts) -> str:
     """Write the events over the people or the time, or else the people."""
     if np.isnan(arm.events):
-        return f"{arm.people:,.0f}"
+        return f"{arm.n:,.0f}"
     if np.isnan(arm.time):
-        return f"{arm.events:,.0f}/{arm.people:,.0f}"
+        return f"{arm.events:,.0f}/{arm.n:,.0f}"
     time = f"{arm.time:,.0f}" if arm.time >= 100 else f"{arm.time:.3g}"
     return f"{arm.events:,.0f}/{time}"
+
+
+def sample(names: Names, n: float, people: float) -> str:
+    """Count `n` observations, as people where they are known to be."""
+    if names.person and people < n:
+        return f"{counted(n, 'observation')} of {counted(people, 'person')}"
+    return counted(n, names.unit)
 
 
 def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
@@ -187,11 +207,11 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
     if arm is None:
         return ""
     names = effect.require_names()
-    count = f"{arm.people:,.0f} {'observations' if names.time or names.exposure else 'people'}"
+    count = sample(names, arm.n, arm.people)
     if np.isfinite(arm.time):
         count = f"{arm.time:,.6g} {names.exposure} of {count}"
     if np.isfinite(arm.events):
-        count = f"{counted(round(arm.events), 'event')} in {count}"
+        count = f"{counted(arm.events, 'event')} in {count}"
     return f"{count}, {counted(arm.clusters, 'cluster')}"
 
 
@@ -210,8 +230,6 @@ def method_notes(effect: Effect) -> list[str]:
     notes = [
         text for key, text in _FOR_COMPARISON.items() if key in (effect.estimator, effect.variance)
     ]
-    if effect.covariates and effect.estimator not in ("calibrated", "tmle"):
-        notes.insert(0, "The effect is adjusted for the covariates; the two means are not.")
     if effect.bounded:
         notes.insert(
             0,
@@ -238,15 +256,30 @@ def design_facts(effect: Effect, n_before: int | None) -> Facts:
     return [*facts, ("Dropped", "; ".join(left_out(effect)) or nothing)]
 
 
+def own_caption(effect: Effect) -> str:
+    """Name an effect among those of its result, by its arm and its subgroup."""
+    return ", ".join(filter(None, [effect.arm, *(level for _, level in effect.subgroup)]))
+
+
 def caption(effect: Effect) -> str:
     """Name an effect among several, by its result, its arm and its subgroup."""
-    own = ", ".join(filter(None, [effect.arm, *(level for _, level in effect.subgroup)]))
-    return ": ".join(filter(None, [effect.key, own]))
+    return ": ".join(filter(None, [effect.key, own_caption(effect)]))
+
+
+def test_name(effect: Effect) -> str:
+    """Name the test that the effects of a block differ."""
+    return "interaction" if effect.subgroup else "equal effects"
+
+
+def arm_heading(effects: list[Effect], role: str) -> str:
+    """Name the treated or the control arm by its label, if all effects share one in words."""
+    found = {str(getattr(effect.names, role)) for effect in effects if effect.names}
+    if len(found) == 1 and not is_code(label := found.pop()):
+        return label
+    return role.title()
 
 
 def in_reading_order(effects: list[Effect]) -> list[Effect]:
-    """Sort subgroups as a reader would, within their arms."""
-    if not effects[0].compared:
-        return effects
-    families = list(dict.fromkeys(effect.family for effect in effects))
-    return sorted(effects, key=lambda effect: (families.index(effect.family), effect.place))
+    """Sort subgroups as a reader would, within their results and arms."""
+    blocks = list(dict.fromkeys(effect.block for effect in effects))
+    return sorted(effects, key=lambda effect: (blocks.index(effect.block), effect.place))

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from pairclust._tags import tagged
-from pairclust.exceptions import DesignError, about, show, silenced
+from pairclust.exceptions import DesignError, about, counted, show, silenced
 from pairclust.fitting.record import record_of
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.summary import Report
+from pairclust.results.attrition import attrition_notes
 from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
@@ -30,6 +31,17 @@ def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
             return model.of_trial(trial).fit(**options).members()[0]
     except DesignError:
         return None
+
+
+def _shared(by_arm: dict[Any, words.Facts]) -> words.Facts:
+    """Give each fact once, and say of which arms it is unless it is of all."""
+    facts = []
+    for label, text in dict.fromkeys(fact for own in by_arm.values() for fact in own):
+        arms = [str(arm) for arm, own in by_arm.items() if (label, text) in own]
+        if len(arms) < len(by_arm):
+            label, text = label.replace("Each arm", "Method"), f"for {words.and_list(arms)}: {text}"
+        facts.append((label, text))
+    return facts
 
 
 @tagged("ArmsResults")
@@ -92,26 +104,31 @@ class ArmsResults(JointResults):
 
     def _report(self, alpha: float) -> Report:
         """State once what holds of every arm, and else state it of each."""
-        trial, by_arm = self.model.trial, {}
+        trial, facts, notes = self.model.trial, {}, {}
         for label, fit in self._fits.items():
-            method = f"{words.estimator(fit.record)}; variance: {words.variance(fit.record)}"
-            by_arm[label] = [
-                *words.method_facts(fit.record),
-                ("Each arm", method),
+            effect = fit.record
+            facts[label] = [
+                *words.method_facts(effect),
+                ("Each arm", f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
                 *fit.own_facts(alpha),
                 *fit.recommended_facts(alpha),
+                ("Controls", words.arm_counts(effect, effect.control)),
             ]
-        facts = [("Control", f"{trial.names.treatment} = {trial.names.control}")]
-        for fact in dict.fromkeys(fact for own in by_arm.values() for fact in own):
-            arms = [str(label) for label, own in by_arm.items() if fact in own]
-            if len(arms) < len(by_arm):
-                fact = (
-                    fact[0].replace("Each arm", "Method"),
-                    f"for {words.and_list(arms)}: {fact[1]}",
-                )
-            facts.append(fact)
-        facts += words.design_facts(self.record, trial.nobs_before)
-        return replace(super()._report(alpha), wide=facts)
+            notes[label] = [
+                ("", text) for text in fit.own_notes() + attrition_notes(fit.model.trial)
+            ]
+        wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
+        for label, fit in self._fits.items():
+            wide.append(("By arm", f"{label}: {words.arm_counts(fit.record, fit.record.treated)}"))
+        wide += words.design_facts(self.record, trial.nobs_before)
+        for label, fit in self._fits.items():
+            if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
+                if wide[-1] == ("Dropped", "nothing"):
+                    wide.pop()
+                wide.append(("Dropped", f"for {label}: {counted(lost, 'incomplete pair')}"))
+        report = super()._report(alpha)
+        own = [text[0].upper() + text[1:] for _, text in _shared(notes)]
+        return replace(report, wide=wide, notes=own + report.notes)
 
     def remove_data(self) -> None:
         """Drop the individual rows from this result and from those of its arms."""
@@ -131,6 +148,7 @@ def for_each_arm(fit: F) -> F:
             return fit(model, *args, **options)
         arms = {}
         for label, own in model.arms.items():
+            own.family, own.learner = model.family, model.learner
             with about(f"Arm {show(label)}"):
                 arms[label] = fit(own, *args, **options)._results
         return ArmsResults(model, arms).wrapped()

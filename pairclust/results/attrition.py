@@ -8,8 +8,10 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.imputation import warn_nobody_lost
 from pairclust.fitting.inference import critical, tail
+from pairclust.report.digits import percent
 from pairclust.results.fitted import Fitted
 from pairclust.trial import Trial
+from pairclust.trial.persons import doubt_about_rows
 
 
 def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
@@ -38,8 +40,8 @@ def attrition_notes(trial: Trial) -> list[str]:
     pvalue, (control, treated) = found[2], trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
     return [
-        f"The arms' losses differ: {treated:.1%} of the treated and "
-        f"{control:.1%} of the controls have no outcome{test}. See attrition(), and "
+        f"The arms' losses differ: {percent(treated)} of the treated and "
+        f"{percent(control)} of the controls have no outcome{test}. See attrition(), and "
         "on PairedClusterATE bounds() and tipping_point()."
     ]
 
@@ -47,7 +49,8 @@ def attrition_notes(trial: Trial) -> list[str]:
 def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     """Count the people and clusters without an outcome, and test whether the arms differ.
 
-    Everyone who has a row counts, also in the pairs that the fit dropped.
+    Everyone who has a row counts, also in the pairs that the fit dropped. With ``person=``, a
+    person is lost who has no outcome in any row; without it, each row counts as a person.
 
     Parameters
     ----------
@@ -65,6 +68,8 @@ def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     trial = self.model.trial
     trial.require_ledger("attrition()")
     flow = trial.flow
+    if doubt := doubt_about_rows(trial):
+        warn(f"attrition() {doubt}.")
     counts = {
         "clusters": flow.allocated[0],
         "clusters_lost": flow.lost[0],

@@ -6,6 +6,7 @@ import pandas as pd
 
 from pairclust.report import balance as tables
 from pairclust.report import plots
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.fitted import Fitted
 
 
@@ -28,18 +29,26 @@ def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
     return table(*tables.arrangement(self.model.trial))
 
 
-def plot_balance(self: Fitted, ax: Any = None) -> Any:
+def plot_balance(
+    self: Fitted, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+) -> Any:
     """Plot each pair's difference in each covariate, in standard deviations of the trial.
 
     Parameters
     ----------
     ax : matplotlib.axes.Axes, optional
         Where to draw.
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     layout = tables.arrangement(self.model.trial)
-    gaps = tables.standardised_gaps(*layout)
+    names, gaps = Labels(labels, value_labels), tables.standardised_gaps(*layout)
+    design = self.model.trial.names
+    for arm in (design.control, design.treated):
+        names.arm(design.treatment, arm)
+    gaps.index = pd.Index(tables.row_labels(layout[0], names))
     return plots.balance(gaps, tables.overall(*layout)["std_diff"], ax)

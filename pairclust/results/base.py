@@ -47,6 +47,7 @@ class PairResults(LikelihoodModelResults):
 
     model: Any
     converged = True
+    overall: tuple[Effect, ...] = ()
 
     def __init__(
         self,

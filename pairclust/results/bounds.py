@@ -12,6 +12,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.weighting import cluster_weights
+from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
 from pairclust.results.fitted import Fitted
 from pairclust.trial import Trial
@@ -109,8 +110,9 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
     control, others = result.model.trial.flow.share_lost
     note(
         "They assume that treatment moves response only one way, and hold for those who would "
-        f"respond in either arm. {others:.1%} of the treated and {control:.1%} of the controls "
-        f"were lost. With the fit's weights, {1 - rates.min() / rates.max():.1%} of the "
+        f"respond in either arm. {percent(others)} of the treated and {percent(control)} of the "
+        "controls were lost. With the fit's weights, "
+        f"{percent(1 - rates.min() / rates.max())} of the "
         f"{'treated' if rates[1] >= rates[0] else 'control'} outcomes are trimmed."
     )
     y, inside = (

@@ -7,6 +7,7 @@ import pandas as pd
 from pairclust._options import check_alpha
 from pairclust.fitting.icc import intracluster
 from pairclust.records import Effect
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.paragraph import paragraph
 from pairclust.results.model import RowModel
 
@@ -25,8 +26,15 @@ class OfTrial(Protocol):
         """Return the record of each arm's effect."""
 
 
-def describe(self: OfTrial) -> str:
+def describe(
+    self: OfTrial, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+) -> str:
     """Write a paragraph for a methods section.
+
+    Parameters
+    ----------
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
 
     Returns
     -------
@@ -34,7 +42,8 @@ def describe(self: OfTrial) -> str:
         The design, the estimand, the adjustment, the variance and its degrees of freedom, what was
         left out, the version that made the fit, and the source to cite.
     """
-    return paragraph(self.record, self.records(), self.version)
+    whole, *effects = Labels(labels, value_labels).effects([self.record, *self.records()])
+    return paragraph(whole, effects, self.version)
 
 
 def icc(self: OfTrial, alpha: float = 0.05) -> pd.Series:

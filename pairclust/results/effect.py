@@ -71,6 +71,9 @@ class RowResults(Fitted):
             "Model": effect.regression,
             "Variance": words.variance(effect),
         }
+        notes = self.own_notes()
+        if effect.covariates and effect.estimator not in ("calibrated", "tmle"):
+            notes.append("The effect is adjusted for the covariates; the two means are not.")
         treated, control = (words.arm_counts(effect, a) for a in (effect.treated, effect.control))
         return Report(
             self._title,
@@ -92,5 +95,5 @@ class RowResults(Fitted):
                 *self.recommended_facts(alpha),
             ],
             tables=self._effect_tables(alpha),
-            notes=self.own_notes() + attrition_notes(trial),
+            notes=notes + attrition_notes(trial),
         )

@@ -13,7 +13,7 @@ from pairclust.exceptions import InferenceWarning, Note, named, warn
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.record import record_of
+from pairclust.fitting.record import record_of, terms_of
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.results.advice import Alternative, recommended
@@ -84,15 +84,10 @@ class Fitted(PairResults):
     @cached_property
     def record(self) -> Effect:
         """The facts of the effect, without its interval."""
-        return self._method(
-            replace(
-                record_of(self.model.trial),
-                scale=self.effect_scale,
-                estimate=float(self.params[0]),
-                se=float(self.bse[0]),
-                df=float(self.df_resid),
-            )
-        )
+        figures = float(self.params[0]), float(self.bse[0]), float(self.df_resid)
+        effect = replace(record_of(self.model.trial), scale=self.effect_scale)
+        effect = self._method(replace(effect, estimate=figures[0], se=figures[1], df=figures[2]))
+        return replace(effect, terms=terms_of(self.model.trial, effect.covariates))
 
     def _records(self) -> list[Effect]:
         return [replace(self.record, notes=self.notes)]

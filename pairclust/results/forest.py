@@ -11,7 +11,9 @@ from pairclust.exceptions import DesignError, readable, silenced
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.inference import critical
 from pairclust.records import Effect
-from pairclust.report.forest import MOST_LISTED, Forest, axis_label, draw
+from pairclust.report.forest import draw
+from pairclust.report.forest_rows import MOST_LISTED, PAIRS_REMARK, Forest, axis_label
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.fitted import Fitted
 
 
@@ -27,7 +29,14 @@ def pair_lines(
     ]
 
 
-def plot_forest(self: Fitted, ax: Any = None, alpha: float = 0.05) -> Any:
+def plot_forest(
+    self: Fitted,
+    ax: Any = None,
+    alpha: float = 0.05,
+    *,
+    labels: ColumnLabels = None,
+    value_labels: ValueLabels = None,
+) -> Any:
     """Plot the pair effects, sized by their weight, with their counts and the overall effect.
 
     Past 40 pairs they are sorted by effect, and the text is left out.
@@ -38,25 +47,25 @@ def plot_forest(self: Fitted, ax: Any = None, alpha: float = 0.05) -> Any:
         Where to draw. In narrow axes the columns of text are left out.
     alpha : float
         0.05 gives 95% intervals.
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    (whole,) = self.records(alpha)
+    names = Labels(labels, value_labels)
+    (whole,) = names.effects(self.records(alpha))
     trial, roster, series = self.model.trial, self.model.trial.roster, []
+    keys = [names.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
     for effects in self.pair_contrasts():
-        rough = (
-            effects.se <= trial.outcome.resolution
-            if effects.corrected is None
-            else effects.corrected
-        )
-        se = effects.se
-        if effects.corrected is None and rough.any():
+        se, rough = effects.se, effects.corrected
+        if rough is None:
+            rough = se <= trial.outcome.resolution
             se = np.where(rough, 0, se)
             with silenced(), suppress(DesignError):
                 se = effects.weighable(trial).se
-        series.append(pair_lines(whole, roster.pair_labels, effects.effect, se, alpha))
+        series.append(pair_lines(whole, keys, effects.effect, se, alpha))
     *behind, lines = series
     for k in range(roster.n_pairs if roster.n_pairs <= MOST_LISTED else 0):
         control, treated = (
@@ -66,12 +75,13 @@ def plot_forest(self: Fitted, ax: Any = None, alpha: float = 0.05) -> Any:
     forest = Forest(
         lines,
         self.set_weights,
-        trial.names.pairs,
+        names.column(trial.names.pairs),
         axis_label([whole]),
         alpha,
         series=effects.kind if behind else "pair effect",
         overall=[replace(whole, key="Overall")],
         behind=behind[0] if behind else [],
         rough=rough,
+        remarks=[PAIRS_REMARK],
     )
     return draw(forest, ax)

@@ -128,9 +128,15 @@ class JointResults(SeveralEffects):
 
 def _key(key: Any, effect: Effect, n_effects: int) -> str:
     """Name an effect for the result that it came from, and if need be for itself."""
-    if n_effects == 1 or effect.compared:
+    if n_effects == 1 or (effect.compared and not effect.key):
         return str(key)
     return f"{key}: {effect.key or effect.name}"
+
+
+def _overall(results: Mapping[str, Any]) -> tuple[Effect, ...]:
+    """Return, once each, the effects that the subgroups among some results divide."""
+    every = [effect for result in results.values() for effect in result.overall]
+    return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
 
 
 def joint(results: Mapping[str, Any]) -> JointResults:
@@ -169,15 +175,14 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         own = result.members()
         for member in own:
             full = name if len(own) == 1 else f"{name}:{member.effect.name}"
-            members.append(
-                member.renamed(name=full, key=_key(key, member.effect, len(own)), family="")
-            )
+            members.append(member.renamed(name=full, key=_key(key, member.effect, len(own))))
         notes += [note.about(name) for note in result.notes]
         facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result.headline()))
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")
     use_t = next(iter(results.values())).use_t
     stacked = JointResults(members, use_t, notes, "Joint Matched-Pair Effects", facts)
+    stacked.overall = _overall(results)
 
     clusters = clusters_of(members, stacked.pair_keys)
     labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]

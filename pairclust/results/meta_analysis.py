@@ -10,6 +10,7 @@ from pairclust.exceptions import note, noting, silenced
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
 from pairclust.results.fitted import Fitted
@@ -45,6 +46,8 @@ def two_level_model(
             )
         if len(trial.names.after) > 1 or effects.kind == "change":
             note("The pairs' own errors take the rounds as independent, as if of different people.")
+        elif (trial.people < trial.count).any():
+            note("The pairs' own errors take a person's rows as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
     model = result.model.meta_model(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
@@ -100,7 +103,9 @@ def meta_analysis(
     return model.fit(method, knapp_hartung)
 
 
-def plot_dependence(self: Fitted, ax: Any = None) -> Any:
+def plot_dependence(
+    self: Fitted, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+) -> Any:
     """Plot each pair's standard error against its effect.
 
     The two-level model is biased where the two are related.
@@ -109,6 +114,8 @@ def plot_dependence(self: Fitted, ax: Any = None) -> Any:
     ----------
     ax : matplotlib.axes.Axes, optional
         Where to draw.
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
 
     Returns
     -------
@@ -118,4 +125,5 @@ def plot_dependence(self: Fitted, ax: Any = None) -> Any:
     with silenced():
         kinds = [effects.weighable(self.model.trial) for effects in self.pair_contrasts()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
-    return plots.dependence(series, log_label([self.effect_scale], "Pair effect ({})"), ax)
+    outcome = Labels(labels, value_labels).column(self.model.endog_names)
+    return plots.dependence(series, outcome, log_label([self.effect_scale]), ax)

@@ -16,6 +16,7 @@ from pairclust.exceptions import Note, counted, note, noting, silenced, warn
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.markup import Sentences
 from pairclust.report.words import filled_in
 from pairclust.results.design_based import DesignBased
@@ -186,13 +187,17 @@ class TippingPoint(Sentences):
             lines.append(f"For the missing {arm} outcomes, {first}; the sign turns at {turns}.")
         return lines + list(self._notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    ) -> Any:
         """Plot the conclusion over both shifts.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
 
         Returns
         -------
@@ -214,7 +219,7 @@ class TippingPoint(Sentences):
             self.pvalue(*shifts),
             self.alpha,
             points,
-            self._outcome,
+            Labels(labels, value_labels).column(self._outcome),
             ax,
         )
 

@@ -11,22 +11,21 @@ from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
 from pairclust.fitting.inference import critical
 from pairclust.records import Effect
-from pairclust.report.forest import draw, forest_of_effects
+from pairclust.report.forest import draw
+from pairclust.report.forest_rows import forest_of_effects
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.base import PairResults
 
 
 class SeveralEffects(PairResults):
     """Effects with a covariance. `overall` holds the effects that subgroups divide."""
 
-    overall: tuple[Effect, ...] = ()
-
     @property
     def scales(self) -> list[str]:
         """The scale of each effect."""
         return [effect.scale for effect in self._records()]
 
-    def _differences(self, family: str) -> Floats:
-        own = [effect.family == family for effect in self._records()]
+    def _differences(self, own: list[bool]) -> Floats:
         return np.diff(np.eye(len(own))[own], axis=0)
 
     def test_homogeneity(self) -> Any:
@@ -38,14 +37,17 @@ class SeveralEffects(PairResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        families = dict.fromkeys(effect.family for effect in self._records())
-        contrasts = np.vstack([self._differences(family) for family in families])
+        families = ["" if effect.key else effect.family for effect in self._records()]
+        contrasts = np.vstack(
+            [self._differences([own == f for own in families]) for f in dict.fromkeys(families)]
+        )
         if not len(contrasts) or len(set(self.scales)) > 1:
             raise ValueError("A test of homogeneity needs two or more effects on one scale.")
         return self.wald_test(contrasts)
 
-    def _interaction(self, family: str) -> float:
-        if not len(contrasts := self._differences(family)):
+    def _interaction(self, block: tuple[str, str]) -> float:
+        contrasts = self._differences([effect.block == block for effect in self._records()])
+        if not len(contrasts):
             return np.nan
         try:
             with silenced():
@@ -56,9 +58,9 @@ class SeveralEffects(PairResults):
     def records(self, alpha: float = 0.05) -> list[Effect]:
         """Return each effect's facts; those of subgroups or arms have the test that they differ."""
         effects = super().records(alpha)
-        families = {effect.family for effect in effects if effect.compared}
-        tests = {family: self._interaction(family) for family in families}
-        return [replace(e, interaction=tests[e.family]) if e.compared else e for e in effects]
+        blocks = {effect.block for effect in effects if effect.compared}
+        tests = {block: self._interaction(block) for block in blocks}
+        return [replace(e, interaction=tests.get(e.block, np.nan)) for e in effects]
 
     def _largest(self) -> LargestT:
         varies = self.bse > 0
@@ -94,7 +96,14 @@ class SeveralEffects(PairResults):
         largest = self._largest()
         return np.maximum([largest.tail(abs(t)) for t in self.tvalues], self.pvalues)
 
-    def plot_forest(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_forest(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
         """Plot the effects with their counts; subgroups also get the overall effect and their test.
 
         Parameters
@@ -103,6 +112,8 @@ class SeveralEffects(PairResults):
             Where to draw. In narrow axes the columns of text are left out.
         alpha : float
             0.05 gives 95% intervals, each for one effect alone.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
 
         Returns
         -------
@@ -114,4 +125,6 @@ class SeveralEffects(PairResults):
             overall.append(
                 replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
             )
-        return draw(forest_of_effects(self.records(alpha), overall, alpha), ax)
+        names = Labels(labels, value_labels)
+        effects = names.effects(self.records(alpha))
+        return draw(forest_of_effects(effects, names.effects(overall), alpha), ax)

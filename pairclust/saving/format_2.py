@@ -176,6 +176,7 @@ def _two_stage(state: State) -> State:
 
 _MAKERS: dict[str, Callable[[State], Any]] = {
     "Flow": lambda state: build("Flow", _flow(state)),
+    "ArmCounts": lambda state: build("ArmCounts", {"n": state.pop("people"), **state}),
     "Enrolment": _ledger,
     "Trial": _trial,
     "Shown": lambda state: SimpleNamespace(**state),

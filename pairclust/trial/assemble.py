@@ -23,7 +23,9 @@ def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
             f"The population size {names.population!r} varies within {roster.describe(varies)}. "
             "It is one number for each cluster; weights of single rows go in weights=."
         )
-    sample = rows.people(len(roster)) / max(1, len(names.after))
+    sample = rows.observations(len(roster)) / max(1, len(names.after))
+    if names.person:
+        sample = np.minimum(sample, rows.people(len(roster)))
     small = population < sample
     if small.any():
         raise DesignError(
@@ -83,7 +85,7 @@ def assemble(
     roster, usable = ledger.roster, ledger.measured > 0
     if unobserved == "clusters":
         rows = rows.take(~np.isnan(rows.outcome) | ~usable[rows.cluster])
-        usable = rows.people(len(roster)) > 0
+        usable = rows.observations(len(roster)) > 0
     ledger = replace(ledger, usable=usable)
     analysed = analysable(names, ledger, incomplete, remedy)
     ledger = replace(ledger, analysed=analysed)
@@ -93,6 +95,8 @@ def assemble(
     if not len(known):
         raise DesignError(f"The outcome {names.outcome!r} is missing in every usable row.")
     count = ledger.measured[analysed].astype(float)
+    if names.person:
+        count = known.observations(len(roster)).astype(float)
     size = known.size(count)
     outcome = moments(known, known.outcome, count, size)
     if names.exposure is not None:

@@ -12,6 +12,7 @@ from pairclust.exceptions import DesignError
 from pairclust.trial.rows import Rows
 
 Columns = dict[str, tuple[Column, ...]]
+_INDICATORS = "indicators of missing values"
 
 
 def filled(variable: Variable, people: Floats | None) -> Variable:
@@ -61,5 +62,5 @@ class Sides:
                 for name in patterns.values():
                     marker = f"{name} missing"
                     variables[marker] = Variable(marker, gaps[name].astype(float))
-                    columns[role] += (Column.of(marker),)
+                    columns[role] += (replace(Column.of(marker), term=_INDICATORS),)
         return replace(rows, variables=variables), columns

@@ -57,6 +57,11 @@ class Keywords:
     before: Any = _shared(
         "label or list, optional", "The rounds of `time` that came before treatment."
     )
+    person: Any = _shared(
+        "column, optional",
+        "Who the row is of. Reports then count people, and with rounds method='aipw' adjusts for "
+        "each person's own baseline. Labels may restart in every cluster.",
+    )
     missing_covariates: MissingCovariates = _shared(
         '{"drop", "indicator"}',
         "With 'indicator', a row that lacks a covariate stays in, and a further covariate marks "

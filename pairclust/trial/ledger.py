@@ -13,6 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.layout import Roster
+from pairclust.trial.rows import Rows
 
 
 @tagged("Flow")
@@ -63,7 +64,7 @@ class Ledger:
     ----------
     people, lost, measured : ndarray
         Those who have a row after treatment; those of them with no outcome; and those with an
-        outcome in a usable row.
+        outcome in a usable row. Without ``person=``, each observation counts as one.
     losses : dict of ndarray, shape (2, clusters)
         For each reason, the rows that cannot be used, and the people who are lost with them.
     unplaced : dict of int
@@ -90,6 +91,12 @@ class Ledger:
     analysed: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
     compared: Bools | None = None
     follow_up: FollowUp | None = None
+
+    @classmethod
+    def of_rows(cls, roster: Roster, rows: Rows) -> "Ledger":
+        """Count rows that lack nothing, unless it is the outcome."""
+        people, measured = rows.people(len(roster)), rows.with_outcome().people(len(roster))
+        return cls(roster, people, people - measured, measured)
 
     @property
     def rows_left_out(self) -> dict[str, int]:

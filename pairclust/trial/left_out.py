@@ -8,6 +8,7 @@ from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.keywords import Missing
 from pairclust.trial.layout import Roster
 from pairclust.trial.ledger import Ledger
+from pairclust.trial.persons import one_row_each
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
 
@@ -25,27 +26,32 @@ class LeftOut:
         self, roster: Roster, rows: Rows, names: Names, after: Bools, counts: Ints
     ) -> Ledger:
         """Count the rows `after` treatment by cluster. `counts` has all rows of each cluster."""
-        n = len(roster)
+        n, no_outcome = len(roster), np.isnan(rows.outcome)
 
         def total(which: Bools, weights: Floats | None = None) -> Floats:
             chosen = None if weights is None else np.nan_to_num(weights[which])
             return np.bincount(rows.cluster[which], chosen, n).astype(float)
 
+        # A person is counted by their best row: one that is usable, or else has an outcome.
+        heads = after
+        if rows.person is not None:
+            heads = one_row_each(rows.person, after, 2 * no_outcome + ~self.unexplained)
         people = counts
-        if rows.count is not None or names.time is not None:
-            people = total(after, rows.count)
-        losses = {}
-        for reason, marked in self.rows.items():
-            if (own := marked & after).any():
-                losses[reason] = np.array([total(own), total(own, rows.count)])
+        if rows.count is not None or names.time or names.person:
+            people = total(heads, rows.count)
+        losses = {
+            reason: np.array([total(marked & after), total(marked & heads, rows.count)])
+            for reason, marked in self.rows.items()
+            if (marked & after).any()
+        }
         if not losses:
             return Ledger(roster, people, np.zeros(n), people)
 
-        lost, weights = after & np.isnan(rows.outcome), None
+        lost, weights = heads & no_outcome, None
         # Time is no weight of a person, and the weights of lost people may be lost with them.
         if names.weights and not names.exposure and (np.asarray(rows.weight)[lost] > 0).all():
-            weights = np.array([total(lost, rows.weight), total(after, rows.weight)])
-        measured = total(after & self.unexplained, rows.count)
+            weights = np.array([total(lost, rows.weight), total(heads, rows.weight)])
+        measured = total(heads & self.unexplained, rows.count)
         return Ledger(roster, people, total(lost, rows.count), measured, losses, weights=weights)
 
     @property

@@ -104,9 +104,11 @@ def _with_amounts(
             raise TypeError(
                 "A table of clusters takes its total as weights= or exposure=, not both."
             )
-        return _of_a_table(replace(rows, weight=_product(weight, time)), keys, left_out), replace(
-            names, summarized=True
-        )
+        if time is not None and source.find("weighted") and source.find("missing"):
+            # The mark of summarize_clusters on time that has sampling weights in it.
+            names = replace(names, weights="sampling weights")
+        rows = _of_a_table(replace(rows, weight=_product(weight, time)), keys, left_out)
+        return rows, replace(names, summarized=True)
 
     copies, copies_name = _amount(source, keys.freq_weights, "freq_weights", left_out)
     if copies is not None:

@@ -22,6 +22,7 @@ from pairclust.trial.layout import Cells, nest, stray_clusters
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
+from pairclust.trial.persons import read_persons, with_own_baseline
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
@@ -186,7 +187,12 @@ def _read(
     rows, names = read_measures(
         source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
     )
-    if before is not None:
+    if keys.person is not None:
+        rows, names = read_persons(rows, names, keys)
+    elif rows.count is not None and not names.exposure and len(names.after) <= 1:
+        names = replace(names, unit="person")
+    if before is not None and names.before:
+        rows = with_own_baseline(rows, before & left_out.keep, after)
         set_aside["of the baseline, with a missing value"] = int(
             (before & ~left_out.unexplained).sum()
         )

@@ -14,6 +14,8 @@ from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.rows import Moments
 from pairclust.trial.trial import Trial
 
+OWN_BASELINE = "own baseline"
+
 
 @dataclass(frozen=True)
 class Rounds:
@@ -74,3 +76,22 @@ def with_baseline_covariate(trial: Trial, role: str) -> Trial:
         return trial
     means = baseline_of(trial).mean[trial.rows.cluster]
     return trial.with_covariates([Variable(baseline_name(trial), means)], role)
+
+
+def has_own_baselines(trial: Trial) -> bool:
+    """Tell whether the rows say whose baseline is whose."""
+    return bool(trial.names.person and trial.names.before)
+
+
+def with_own_baselines(trial: Trial) -> Trial:
+    """Add each person's own baseline to the covariates, with an indicator where there is none."""
+    if not has_own_baselines(trial):
+        return trial
+    own = trial.require_rows("Adjusting for each person's baseline").own_baseline
+    if own is None or np.isnan(own).all():
+        return trial
+    lacking = np.isnan(own)
+    added = [Variable(OWN_BASELINE, np.where(lacking, np.nanmean(own), own))]
+    if lacking.any():
+        added.append(Variable(f"{OWN_BASELINE} missing", lacking.astype(float)))
+    return trial.with_covariates(added).with_means()

@@ -21,7 +21,7 @@ class Moments:
     The means are held as `offset + centred`, so that differences keep their digits where the
     column is large and its spread is small. `resolution` is the rounding error of a mean.
     `spread` is the mean squared distance of a cluster's people from their mean. `events` counts the
-    ones of a binary column, unweighted.
+    ones of a binary column, unweighted. With weights, `effective` is each cluster's effective size.
     """
 
     centred: Floats
@@ -32,6 +32,7 @@ class Moments:
     binary: bool
     spread: Floats | None = None
     events: Floats | None = None
+    effective: Floats | None = None
 
     @classmethod
     def unknown(cls, n_clusters: int) -> "Moments":
@@ -61,6 +62,7 @@ class Rows:
     cluster, or a round of one, where the `variance` of its mean is given.
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     `only` marks the clusters to keep, where that is put off until the rows are `settled`.
+    `person` numbers the people, and `own_baseline` is their mean before treatment, or NaN.
     """
 
     source: Source
@@ -74,6 +76,8 @@ class Rows:
     variance: Floats | None = None
     inputs: dict[str, Floats] = field(default_factory=dict)
     only: Bools | None = None
+    person: Ints | None = None
+    own_baseline: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.cluster)
@@ -117,9 +121,23 @@ class Rows:
     def _to_saved(self) -> dict[str, Any]:
         return vars(self.settled())
 
-    def people(self, n_clusters: int) -> Floats:
-        """Count the people of each cluster."""
+    def observations(self, n_clusters: int) -> Floats:
+        """Count the observations of each cluster: its rows, or all that they stand for."""
         return np.bincount(self.cluster, self.count, n_clusters)
+
+    def people(self, n_clusters: int) -> Floats:
+        """Count the people of each cluster, or its observations if people are not told apart."""
+        if self.person is None:
+            return self.observations(n_clusters)
+        firsts = np.unique(self.person, return_index=True)[1]
+        return np.bincount(self.cluster[firsts], minlength=n_clusters).astype(float)
+
+    def effective(self, n_clusters: int) -> Floats:
+        """Return the number of unweighted observations that would give each mean its precision."""
+        weight = np.ones(len(self)) if self.weight is None else self.weight
+        squares = weight**2 if self.count is None else weight**2 / self.count
+        total = np.bincount(self.cluster, squares, n_clusters)
+        return np.bincount(self.cluster, weight, n_clusters) ** 2 / np.where(total > 0, total, 1)
 
     def order(self, n_clusters: int) -> Ints:
         """Return the places of the rows, sorted by cluster."""
@@ -223,6 +241,7 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
         binary=binary,
         spread=spread,
         events=events,
+        effective=None if rows.weight is None else rows.effective(len(size)),
     )
 
 
@@ -238,7 +257,7 @@ class Baseline:
     @classmethod
     def of(cls, rows: Rows, n_clusters: int) -> "Baseline":
         """Reduce rows that all have an outcome."""
-        count = rows.people(n_clusters).astype(float)
+        count = rows.observations(n_clusters).astype(float)
         if not len(rows):
             return cls(rows, count, Moments.unknown(n_clusters))
         return cls(rows, count, moments(rows, rows.outcome, count, rows.size(count)))

@@ -41,31 +41,17 @@ class Subgroup:
 
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     """Return the trial of some rows, as if they had been read with ``subset=``."""
-    n = len(trial.roster)
-    people, measured = rows.people(n), rows.with_outcome().people(n)
-    present = people > 0
-    compared = comparisons(trial.roster, len(trial.names.arms), trial.incomplete == "keep")
-    if compared is not None and not keep_partners:
-        compared = comparisons(
-            trial.roster.take(present), len(compared), trial.incomplete == "keep"
-        )
-    elif compared is not None:
+    n, n_arms = len(trial.roster), len(trial.names.arms)
+    present = rows.observations(n) > 0
+    roster, rows = trial.roster.take(present), rows.of_clusters(present)
+    compared = comparisons(roster, n_arms, trial.incomplete == "keep")
+    if n_arms and keep_partners:
+        compared = np.asarray(comparisons(trial.roster, n_arms, trial.incomplete == "keep"))
         compared = compared[:, present]
-    people, measured = people[present], measured[present]
-    ledger = Ledger(
-        trial.roster.take(present), people, people - measured, measured, compared=compared
-    )
+    ledger = replace(Ledger.of_rows(roster, rows), compared=compared)
     baseline = None if before is None else Baseline.of(before, n).take(present)
     incomplete = "keep" if keep_partners else trial.incomplete
-    subgroup = assemble(
-        trial.names,
-        ledger,
-        rows.of_clusters(present),
-        incomplete,
-        trial.unobserved,
-        baseline,
-        _KEPT,
-    )
+    subgroup = assemble(trial.names, ledger, rows, incomplete, trial.unobserved, baseline, _KEPT)
     return replace(subgroup, columns=trial.columns)
 
 

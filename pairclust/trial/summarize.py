@@ -18,7 +18,7 @@ from pairclust.trial.layout import Roster, assign, nest
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.trial import constant_within
 
-_OWN = {"mean", "size", "sd", "missing", "weight"}
+_OWN = {"mean", "size", "sd", "missing", "weight", "weighted"}
 
 
 def _arm_column(arms: Arms, roster: Roster) -> Any:
@@ -101,6 +101,7 @@ def summarize_clusters(
         The labels, the population and the averaged columns under their own names, and ``mean``,
         ``size``, ``sd`` and ``missing`` (the people left out). With `weights` or `exposure` there
         is ``weight`` in place of ``sd``: their sum, to pass on as ``weights=`` or ``exposure=``.
+        With both, a column ``weighted`` tells ``from_summary`` that the events are no counts.
 
     Examples
     --------
@@ -163,6 +164,7 @@ def summarize_clusters(
             )
         table[population] = sizes[cluster[heads]]
     counts = ((sums["complete"] > 0) | early).to_numpy()[rows]
-    return pd.DataFrame(
-        table | _pooled(sums[keep], cell, counts, averaged, bool(weights or exposure))
-    )
+    table |= _pooled(sums[keep], cell, counts, averaged, bool(weights or exposure))
+    if weights and exposure:
+        table["weighted"] = np.ones(len(heads), dtype=bool)
+    return pd.DataFrame(table)

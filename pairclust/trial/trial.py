@@ -1,7 +1,7 @@
 """A validated trial: the table of clusters, the rows behind it, and what was left out."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class Names:
     after: tuple[str, ...] = ()
     # Whether a row is the summary of a cluster, which does not tell who was lost.
     summarized: bool = False
+    person: str | None = None
+    # What is counted. A row is known to be no more than an observation, unless the call says so.
+    unit: Literal["person", "observation"] = "observation"
 
 
 @tagged("Trial")
@@ -56,7 +59,7 @@ class Trial:
     roster : Roster
         The set and arm of each cluster.
     count, size : ndarray
-        The people with an outcome in each cluster, and the sum of their weights or their time.
+        The observations with an outcome in each cluster, and the sum of their weights or time.
     population : ndarray or None
         The population size of each cluster.
     outcome, take_up : Moments
@@ -91,6 +94,13 @@ class Trial:
     ledger: Ledger | None = None
     baseline: Baseline | None = None
     shifts: tuple[float, float] | None = None
+
+    @property
+    def people(self) -> Floats:
+        """Each cluster's people with an outcome; without ``person=``, its observations."""
+        if self.ledger is None or not self.names.person:
+            return self.count
+        return self.ledger.measured[self.ledger.analysed]
 
     @property
     def nobs(self) -> int:

@@ -1,0 +1,181 @@
+"""The table of baseline characteristics by arm."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_flag, check_option
+from pairclust._typing import Ints
+from pairclust.columns.covariates import Variable, read_variable
+from pairclust.columns.factor import Factor
+from pairclust.columns.labels import identifiers
+from pairclust.columns.numbers import is_text
+from pairclust.columns.source import Source, as_names
+from pairclust.design.characteristics import Units, by_arm, columns_of, kind_of
+from pairclust.exceptions import noting
+from pairclust.report.baseline_rows import Block, Described, Kind, frame_of, layout
+from pairclust.report.digits import for_each
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.table import ReportTable
+from pairclust.trial.assigned import AssignedRows, read_assigned
+from pairclust.trial.persons import number_people, one_row_each
+from pairclust.trial.trial import constant_within
+
+_SIZE = "People per cluster"
+# A band of numbers, such as "3+", "<5", "5-9" or "10 or more".
+_BAND = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(\+|or \w+|and \w+)|[\d.]+ ?(-|\u2013|to) ?[\d.]+")
+_FEW_BANDS = 20
+
+
+def _read(name: str, column: pd.Series, kind: Kind | None) -> Variable:
+    """Read a variable. A few numbers among which there is a band are categories."""
+    if kind is not None:
+        check_option("kinds", kind, Kind)
+    if kind is None and is_text(column) and len(values := column.dropna().unique()) <= _FEW_BANDS:
+        banded = any(_BAND.fullmatch(str(value).strip()) for value in values)
+        kind = "categories" if banded else None
+    variable = read_variable(Factor(name, column, categorical=kind == "categories"))
+    if variable.levels is not None and kind not in (None, "categories"):
+        raise ValueError(f"{name!r} holds categories, which have no {kind}.")
+    return variable
+
+
+def _first_rows(person: Ints, lacking: Any) -> Ints:
+    """Return, for each person in turn, their first row that is not `lacking`, or else any."""
+    everywhere = np.ones(len(person), dtype=bool)
+    rows = np.flatnonzero(one_row_each(person, everywhere, everywhere * lacking))
+    return rows[np.argsort(person[rows])]
+
+
+def _once_each(
+    placed: AssignedRows, variables: list[Variable], spec: Any
+) -> tuple[AssignedRows, list[Variable]]:
+    """Reduce rows to people."""
+    person = number_people(identifiers(placed.source, spec, "person"), placed.cluster)
+    rows = _first_rows(person, False)
+    weight = None if placed.weight is None else placed.weight[rows]
+    variables = [variable.take(_first_rows(person, variable.missing)) for variable in variables]
+    return replace(placed, cluster=placed.cluster[rows], weight=weight), variables
+
+
+def _of_clusters(variable: Variable, placed: AssignedRows) -> Variable | None:
+    """Return one value for each cluster, if clusters differ and none has two."""
+    known, n = ~variable.missing, len(placed.roster)
+    # What nobody has, such as a past stroke, is no property of clusters.
+    if len(variable.values) > n and (not known.any() or not np.ptp(variable.values[known])):
+        return None
+    values, varies = constant_within(variable.values[known], placed.cluster[known], n)
+    if varies.any():
+        return None
+    seen = np.bincount(placed.cluster[known], minlength=n) > 0
+    nothing = np.nan if variable.levels is None else -1
+    return Variable(variable.name, np.where(seen, values, nothing), variable.levels)
+
+
+def _by_units(
+    placed: AssignedRows, variables: list[Variable]
+) -> list[tuple[Units, list[Variable]]]:
+    """Sort the variables into those of clusters and those of people."""
+    roster, sizes = placed.roster, np.bincount(placed.cluster).astype(float)
+    of_clusters, of_people = [], []
+    for variable in variables:
+        if (whole := _of_clusters(variable, placed)) is None:
+            of_people.append(variable)
+        else:
+            of_clusters.append(whole)
+    clusters = Units("Clusters", roster.arms, roster.pair, None)
+    if sizes.max() == 1:
+        return [(clusters, of_clusters)]
+    people = Units(
+        "People", roster.arms[placed.cluster], roster.pair[placed.cluster], placed.weight
+    )
+    return [(clusters, [Variable(_SIZE, sizes), *of_clusters]), (people, of_people)]
+
+
+def baseline_table(
+    data: Any,
+    on: str | list[str],
+    *,
+    treatment: Any,
+    pairs: Any,
+    clusters: Any = None,
+    control: Any = None,
+    weights: Any = None,
+    person: Any = None,
+    tests: bool = False,
+    kinds: Mapping[str, Kind] | None = None,
+    labels: ColumnLabels = None,
+    value_labels: ValueLabels = None,
+    digits: int | Mapping[str, int] | None = None,
+    title: str = "Baseline characteristics",
+) -> ReportTable:
+    """Describe the clusters and the people of each arm.
+
+    A variable that is constant within clusters is described over clusters, and any other over
+    people. Each uses all the rows that have it, and its missing count is shown.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each person, or for each cluster.
+    on : str or list of str
+        The variables.
+    treatment, pairs, clusters, control, weights
+        As in `PairedClusterATE.from_formula`; there may be several arms. Weights apply to the
+        means, percentages and quartiles of people, and not to counts.
+    person : column, optional
+        Who the row is of. Each person then counts once, with the first value that they have.
+    tests : bool
+        Add the p-value of a paired t test on the sets' differences. Randomized arms differ only
+        by chance, so CONSORT advises against it.
+    kinds : dict, optional
+        ``"mean"``, ``"median"`` or ``"categories"`` for some variables. By default a number gets
+        its mean (SD), or its median (IQR) if its skewness passes 1.
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
+    digits : int or dict, optional
+        Decimals, for all variables or for some.
+    title : str
+        The title.
+
+    Returns
+    -------
+    ReportTable
+        Its ``frame`` has a row for each block, variable, category and arm.
+    """
+    names, tests = as_names(on), check_flag("tests", tests)
+    if not names:
+        raise ValueError("on must name at least one variable.")
+    kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
+    places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
+    with noting() as warned:
+        placed = read_assigned(Source.of(data), treatment, pairs, clusters, control, weights)
+        columns = {name: placed.source.column(name, "in on") for name in names}
+        variables = [_read(name, column, kinds[name]) for name, column in columns.items()]
+        if person is not None:
+            placed, variables = _once_each(placed, variables, person)
+
+    blocks, n_arms = [], len(placed.labels)
+    for units, own in _by_units(placed, variables):
+        described = []
+        for variable in own:
+            name = variable.name
+            kind: Kind = kinds.get(name) or (kind_of(variable) if name in columns else "mean")
+            declared = name in columns and columns[name].dtype == "category"
+            figures = {
+                level: by_arm(values, units, n_arms, kind == "categories", tests)
+                for level, values in columns_of(variable, kind, declared)
+            }
+            missing = np.bincount(units.arm, variable.missing, n_arms)
+            described.append(Described(name, kind, places[name], figures, missing))
+        blocks.append(Block(units.name, np.bincount(units.arm, minlength=n_arms), described))
+
+    frame = frame_of(blocks, placed.labels)
+    header, rows, notes = layout(blocks, placed, Labels(labels, value_labels), tests)
+    if not tests:
+        frame = frame.drop(columns="pvalue")
+    return ReportTable(frame, title, header, rows, [*notes, *warned])

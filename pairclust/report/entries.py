@@ -1,0 +1,143 @@
+"""The rows of an outcomes table, each named for its own fit, and the frame of their numbers."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust.records import Effect, HasRecords
+from pairclust.report import words
+
+# What tells two fits apart that would have the same name, in the order that it is tried.
+_DETAILS: list[Callable[[Effect], str]] = [
+    words.estimator,
+    lambda effect: effect.estimand,
+    lambda effect: f"for {words.and_list(effect.terms or effect.covariates)}",
+    lambda effect: effect.regression,
+    words.variance,
+]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row of effects: its outcome as the user named it, its analysis and its group.
+
+    `fit` numbers the results of the outcome, and `named` says whether the user named this one.
+    """
+
+    outcome: Any
+    analysis: str
+    group: str
+    effect: Effect
+    fit: int
+    named: bool
+
+    @property
+    def title(self) -> str:
+        """The analysis as it is printed, with an average that is not over people named."""
+        if not self.named and self.effect.estimand in words.OVER_CLUSTERS:
+            return f"{self.analysis}, average cluster"
+        return self.analysis
+
+    @property
+    def heading(self) -> str:
+        """What stands above it and the others of its block."""
+        effect, title = self.effect, self.title
+        if not effect.compared:
+            return title
+        if effect.key:
+            title = f"{effect.key}: {title}"
+        return f"{title}, by {effect.compared if effect.subgroup else 'arm'}"
+
+    @property
+    def name(self) -> str:
+        """The first cell of its row, with a dagger for a caution."""
+        name = self.title
+        if self.effect.compared:
+            name = words.own_caption(self.effect)
+        elif self.group:
+            name = self.effect.key or self.group
+        return f"{name}†" if self.effect.cautioned else name
+
+
+def _analysis(effect: Effect) -> str:
+    """Name a fit by its adjustment, its scale, its use of the baseline and its weights."""
+    kind = words.scale_name(effect.scale)
+    if effect.names is None:
+        return kind.capitalize()
+    if effect.baseline == "change":
+        kind += " in change from baseline"
+    elif effect.quantity != "mean" and effect.scale != "odds_ratio":
+        kind = f"{effect.quantity} {kind}"
+    if effect.among_compliers:
+        kind += " in compliers"
+    if effect.names.weights:
+        kind += ", weighted"
+    return f"{'Adjusted' if effect.covariates else 'Crude'} {kind}"
+
+
+def _told_apart(effects: list[Effect]) -> list[str]:
+    """Name one effect of each fit, adding what differs where two would read alike."""
+    names = [_analysis(effect) for effect in effects]
+    for name, compared in {(n, e.compared) for n, e in zip(names, effects, strict=True)}:
+        same = [j for j, e in enumerate(effects) if (_analysis(e), e.compared) == (name, compared)]
+        if len(same) == 1:
+            continue
+        details: dict[int, list[str]] = {j: [] for j in same}
+        for detail in _DETAILS if all(effects[j].estimator for j in same) else []:
+            texts = {j: detail(effects[j]) for j in same}
+            tried = {(*details[j], texts[j]) for j in same}
+            if len(tried) > len(set(map(tuple, details.values()))):
+                details = {j: [*details[j], texts[j]] for j in same}
+        times = Counter(map(tuple, details.values()))
+        for j in same:
+            if times[tuple(details[j])] > 1:
+                details[j].append(f"fit {j + 1}")
+            names[j] = f"{name} ({', '.join(filter(None, details[j]))})"
+    return names
+
+
+def entries_of(outcome: Any, given: Any, alpha: float) -> list[Entry]:
+    """Return the rows of an outcome's results."""
+    if isinstance(given, Mapping):
+        names, results = [str(name) for name in given], list(given.values())
+    else:
+        names, results = [], list(given) if isinstance(given, list | tuple) else [given]
+    for result in results:
+        if not isinstance(getattr(result, "_results", result), HasRecords):
+            raise TypeError(
+                f"{outcome!r} holds a {type(result).__name__}, and not a fitted result."
+            )
+    fits = [words.in_reading_order(result.records(alpha)) for result in results]
+    distinct, entries = _told_apart([effects[0] for effects in fits]), []
+    for j, effects in enumerate(fits):
+        for effect in effects:
+            analysis = _analysis(effect)
+            if names:
+                analysis = names[j]
+            elif analysis == _analysis(effects[0]):
+                analysis = distinct[j]
+            group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
+            entries.append(Entry(outcome, analysis, group, effect, j, bool(names)))
+    return entries
+
+
+def frame_of(entries: list[Entry]) -> pd.DataFrame:
+    """Return the numbers of a table."""
+    records = []
+    for effect in (entry.effect for entry in entries):
+        record: dict[str, Any] = {"scale": effect.scale}
+        for name, arm in (("treated", effect.treated), ("control", effect.control)):
+            for key, value in vars(arm).items() if arm else ():
+                if key != "people" or np.isfinite(value):
+                    record[f"{key}_{name}"] = value
+        record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
+        records.append(record | {n: getattr(effect, n) for n in ("pvalue", "icc", "interaction")})
+    index = [(entry.outcome, entry.analysis, entry.group) for entry in entries]
+    frame = pd.DataFrame(
+        records, pd.MultiIndex.from_tuples(index, names=["outcome", "analysis", "group"])
+    )
+    return frame if frame["interaction"].notna().any() else frame.drop(columns="interaction")

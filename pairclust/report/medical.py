@@ -1,0 +1,102 @@
+"""The outcomes table as medical journals print it: both arms, and the effect with its interval."""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from pairclust.records import ArmCounts, Effect
+from pairclust.report import words
+from pairclust.report.digits import (
+    apart_from,
+    decimals,
+    fixed,
+    interval,
+    p_value,
+    percent,
+    places_for,
+)
+from pairclust.report.entries import Entry
+from pairclust.report.grid import Row
+from pairclust.report.labels import Labels
+
+
+def _arm_cell(arm: ArmCounts, spread: float, places: int | None) -> str:
+    if np.isfinite(arm.time):
+        places = decimals(arm.mean, 3) if places is None else places
+        return f"{words.fraction(arm)} ({apart_from(arm.mean, places, 0)})"
+    if np.isfinite(arm.events):
+        return f"{words.fraction(arm)} ({percent(arm.mean)})"
+    if places is None:
+        places = decimals(spread if np.isfinite(spread) else abs(arm.mean), 3)
+    mean = f"{fixed(arm.mean, places)} ({fixed(arm.sd, places)})".removesuffix(" ()")
+    return f"{mean}, n={words.fraction(arm)}"
+
+
+def _arm_cells(effect: Effect, places: int | None) -> list[str]:
+    """Return both arms, their clusters, and the ICC."""
+    treated, control = effect.treated, effect.control
+    if treated is None or control is None:
+        return [""] * 4
+    arms = [_arm_cell(arm, np.fmax(treated.sd, control.sd), places) for arm in (treated, control)]
+    return [*arms, f"{treated.clusters} + {control.clusters}", fixed(effect.icc, 3)]
+
+
+def _rows(entries: list[Entry], places: int | None) -> list[Row]:
+    """Lay out one outcome. Arms that repeat the row above are left blank."""
+    rows, above, heading = [], None, None
+    for entry in entries:
+        effect, cells = entry.effect, _arm_cells(entry.effect, places)
+        block = (entry.fit, entry.heading, effect.block if effect.compared else None)
+        if entry.group and block != heading:
+            test = words.test_name(effect) if np.isfinite(effect.interaction) else ""
+            rows.append(Row([entry.heading, "", "", "", test, p_value(effect.interaction)]))
+        *arms, icc = [""] * 4 if cells == above and not entry.group else cells
+        alike = [other.effect for other in entries if other.effect.unit == effect.unit]
+        figures = [interval(effect, places_for(alike, places)), p_value(effect.pvalue)]
+        rows.append(Row([entry.name, *arms, *figures, icc], under=bool(entry.group)))
+        above, heading = cells, block
+    return rows
+
+
+def _note(effects: list[Effect], treated: str, control: str) -> str:
+    """Explain the cells that the table has, and no others."""
+    kinds, weighted = [], any(effect.names and effect.names.weights for effect in effects)
+    for effect in effects:
+        if effect.control is None or effect.names is None:
+            continue
+        if np.isfinite(effect.control.time):
+            kinds.append("events/time (rate)")
+        elif np.isfinite(effect.control.events):
+            people = effect.names.unit == "person" and not effect.control.people < effect.control.n
+            kinds.append(f"events/{'people' if people else 'observations'} (%)")
+        else:
+            kinds.append("mean (SD), with the number of observations")
+    sentences = []
+    if kinds:
+        sentences.append(f"Arms show {' or '.join(dict.fromkeys(kinds))}.")
+        sentences.append(f"Clusters: {treated} + {control}.")
+    if weighted:
+        sentences.append(
+            "In a weighted row the means and percentages are weighted, and no count is."
+        )
+    sentences.append("Effects allow for clustering and matching.")
+    if any(effect.unit == ("risk", "difference") for effect in effects):
+        sentences.append("A risk difference is a proportion.")
+    if any(np.isfinite(effect.icc) for effect in effects):
+        sentences.append("ICC: intracluster correlation within arms.")
+    return " ".join(sentences)
+
+
+def layout(
+    entries: list[Entry], places: dict[Any, int | None], labels: Labels, alpha: float
+) -> tuple[list[str], list[Row], list[str]]:
+    """Return the header, the rows and the notes."""
+    rows, effects = [], [entry.effect for entry in entries]
+    for outcome, own in groupby(entries, lambda entry: entry.outcome):
+        rows += [Row([labels.column(outcome)], heading=True), *_rows(list(own), places[outcome])]
+    treated, control = (words.arm_heading(effects, role) for role in ("treated", "control"))
+    header = ["", treated, control, "Clusters", f"Effect ({100 * (1 - alpha):g}% CI)", "p"]
+    if any(np.isfinite(effect.icc) for effect in effects):
+        header.append("ICC")
+    return header, rows, [_note(effects, treated, control)]

@@ -1,0 +1,90 @@
+"""Which rows are of one person, and whether a row can be taken for a person at all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.columns.labels import Labels, identifiers
+from pairclust.exceptions import DesignError, counted, listing, note, warn
+from pairclust.trial.follow_up import ratio
+from pairclust.trial.keywords import Keywords
+from pairclust.trial.rows import Rows
+from pairclust.trial.trial import Names, Trial
+
+
+def number_people(labels: Labels, cluster: Ints) -> Ints:
+    """Number the people, each known by a cluster and a label."""
+    key = (cluster.astype(np.int64) + 1) * len(labels.levels) + labels.codes
+    unknown = (labels.codes < 0) & (cluster >= 0)
+    if n := int(unknown.sum()):
+        warn(
+            f"The person {labels.name!r} is missing in {counted(n, 'row')}. Each stays in, and "
+            "counts as a person of its own."
+        )
+        key[unknown] = -2 - np.arange(n)
+    return np.unique(key, return_inverse=True)[1]
+
+
+def read_persons(rows: Rows, names: Names, keys: Keywords) -> tuple[Rows, Names]:
+    """Read ``person=``."""
+    if rows.count is not None:
+        raise TypeError(
+            "person= is for rows of one person each. It does not go with trials=, freq_weights= "
+            "or a table of clusters."
+        )
+    labels = identifiers(rows.source, keys.person, "person")
+    if keys.missing == "raise" and (labels.codes < 0).any():
+        raise DesignError(
+            f"{labels.name!r} is missing in rows {listing(rows.source.row_names(labels.codes < 0))}"
+            ". Fill them in, or pass missing='drop'."
+        )
+    person = number_people(labels, rows.cluster)
+    return replace(rows, person=person), replace(names, person=labels.name, unit="person")
+
+
+def one_row_each(person: Ints, among: Bools, rank: Ints) -> Bools:
+    """Mark, `among` some rows, the one of each person that has the lowest `rank`."""
+    places = np.flatnonzero(among)
+    places = places[np.lexsort((rank[places], person[places]))]
+    marked = np.zeros(len(person), dtype=bool)
+    marked[places[np.diff(person[places], prepend=-1) > 0]] = True
+    return marked
+
+
+def with_own_baseline(rows: Rows, before: Bools, after: Bools) -> Rows:
+    """Give each row its person's mean outcome in the rows `before` treatment, if there is one."""
+    if rows.person is None:
+        return rows
+    n, known = int(rows.person.max()) + 1, before & ~np.isnan(rows.outcome)
+    weight: Floats = np.ones(known.sum()) if rows.weight is None else rows.weight[known]
+    totals = np.bincount(rows.person[known], weight * rows.outcome[known], n)
+    means = ratio(totals, np.bincount(rows.person[known], weight, n))
+    followed = np.bincount(rows.person[after], minlength=n) > 0
+    if not (followed & ~np.isnan(means)).any():
+        note("Nobody has rows both before and after treatment, so no one has their own baseline.")
+        return rows
+    if gone := int(np.sum(~followed & ~np.isnan(means))):
+        note(
+            f"There are only baseline rows of {counted(gone, 'person')}, who are not counted as "
+            "lost. If they were lost, give each a later row with a missing outcome."
+        )
+    return replace(rows, own_baseline=means[rows.person])
+
+
+def doubt_about_rows(trial: Trial) -> str:
+    """Say why a count of rows may be no count of people; nothing if there is no such sign."""
+    names = trial.names
+    if names.person:
+        return ""
+    if len(names.after) > 1:
+        return (
+            f"adds up {len(names.after)} rounds of {names.time!r}, so a person counts once in "
+            "each. To count people, pass person= or fit one follow-up round with subset="
+        )
+    if names.exposure:
+        return (
+            f"counts rows, and a row of time at risk ({names.exposure!r}) may be a total or one "
+            "of a person's several. If the rows are of single people, pass person="
+        )
+    return ""

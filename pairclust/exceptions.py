@@ -23,6 +23,10 @@ class DesignError(ValueError):
     """The data or the design cannot support the analysis that was asked for."""
 
 
+class PopulationError(DesignError):
+    """The population sizes are wrong, which no smaller analysis would mend."""
+
+
 class DesignWarning(UserWarning):
     """Rows, pairs or covariates were left out, or the data were read in a doubtful way."""
 
@@ -78,7 +82,7 @@ def about(subject: str) -> Iterator[None]:
     try:
         yield
     except DesignError as error:
-        raise DesignError(f"{subject}: {error}") from None
+        raise type(error)(f"{subject}: {error}") from None
     finally:
         _subject.reset(token)
 

@@ -228,9 +228,11 @@ class Asks:
 
 def test_load_calls_nothing_that_a_file_names(tmp_path):
     touch = Asks(os.mkdir, (str(tmp_path / "made"),))
-    for content in (touch, Asks(files.restore, (1, pickle.dumps([touch])))):
+    with pytest.raises(ValueError, match="does not start as a saved result"):
+        pc.load(io.BytesIO(pickle.dumps(touch)))
+    for arguments in ((1, pickle.dumps([touch])), (3, touch)):
         with pytest.raises(ValueError, match="asks to call .*mkdir"):
-            pc.load(io.BytesIO(pickle.dumps(content)))
+            pc.load(io.BytesIO(pickle.dumps(Asks(files.restore, arguments))))
     assert not list(tmp_path.iterdir())
 
 

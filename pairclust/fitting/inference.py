@@ -8,7 +8,8 @@ from scipy import special
 from pairclust._options import check_alpha
 from pairclust._typing import Floats
 from pairclust.estimators.intervals import critical_value
-from pairclust.exceptions import InferenceWarning, Note, warn
+from pairclust.exceptions import InferenceWarning, Note, counted, warn
+from pairclust.trial.layout import Roster
 
 
 def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:
@@ -41,3 +42,17 @@ def log_label(scales: list[str], template: str = "{}") -> str | None:
     if not ratios:
         return None
     return template.format("ratios as logs" if len(set(scales)) > 1 else f"log {ratios[0]}")
+
+
+def few_large_sets(roster: Roster) -> list[Note]:
+    """Say where the design is one of a few strata, whose degrees of freedom are very few."""
+    m, n = roster.n_pairs, len(roster)
+    if m > 10 or n < 4 * m:
+        return []
+    text = (
+        f"The {n} clusters lie in only {m} matched sets, so the variance has at most "
+        f"{counted(m - 1, 'degree')} of freedom and the interval is wide. The randomization test "
+        "reassigns all the clusters. It is exact, and its interval for a constant effect can be "
+        "far narrower: see randomization_test() on PairedClusterATE."
+    )
+    return [Note(text)]

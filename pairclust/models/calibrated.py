@@ -160,8 +160,9 @@ class CalibratedPairedCluster(RowModel):
         """
         check_option("pair_weights", pair_weights, PairWeights)
         check_option("scale", scale, Scale)
-        if self._calibrated is None:
+        if self._calibrated is None or self._has_changed():
             self._calibrated = calibrate(self.trial, self.family)
+            self._fitted_with = self._settings()
         options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
         return CalibratedResults(self, self._calibrated, options).wrapped()
 
@@ -208,7 +209,7 @@ class CalibratedResults(RowResults):
         super().__init__(model, estimate, sets, weights, options, calibrated.notes)
         self._calibrated = calibrated
         self.by_population = model.trial.population is not None
-        self.pair_weights = pair_weights
+        self.pair_weights, self._regression = pair_weights, describe_family(model.family)
 
     @property
     def slopes(self) -> pd.Series:
@@ -274,7 +275,7 @@ class CalibratedResults(RowResults):
             estimator="calibrated",
             variance="jackknife",
             covariates=(*self._calibrated.covariates, *(second.names if second else ())),
-            regression=describe_family(self.model.family),
+            regression=self._regression or describe_family(self.model.family),
         )
 
     def own_facts(self, alpha: float) -> Facts:

@@ -19,7 +19,7 @@ from pairclust.fitting.families import (
     read_family,
 )
 from pairclust.fitting.first_stage import FirstStage, learn, regress
-from pairclust.fitting.learners import check_learner, learner_name
+from pairclust.fitting.learners import check_learner
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.models.ate import PairedClusterATE
@@ -131,6 +131,16 @@ class PairedClusterTwoStage(RowModel):
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, family=family, learner=learner)
 
+    def _first_stage(self) -> FirstStage:
+        """Fit stage 1, unless it has been fitted with this very family or learner."""
+        if self._stage is None or self._has_changed():
+            if self.learner is None:
+                self._stage = regress(self.trial, self.family)
+            else:
+                self._stage = learn(self.trial, self.learner)
+            self._fitted_with = self._settings()
+        return self._stage
+
     def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
         """Return each cluster's summary, c_g."""
         trial, outcome = self.trial, self.trial.outcome
@@ -182,28 +192,25 @@ class PairedClusterTwoStage(RowModel):
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
         gain = max(on_scale(control, treated, scale)[1:])
-        if self._stage is None:
-            self._stage = (
-                regress(trial, self.family) if self.learner is None else learn(trial, self.learner)
-            )
-        df = sets.m - 1 - self._stage.of_clusters.shape[1]
+        stage = self._first_stage()
+        df = sets.m - 1 - stage.of_clusters.shape[1]
         if df < 1:
             raise DesignError(
                 f"There are more covariates than the pairs can carry: {sets.m} pairs leave no "
                 f"degrees of freedom for {counted(sets.m - 1 - df, 'column')} of the cluster."
             )
         with noting() as notes:
-            values = self._residuals(self._stage, scale)
+            values = self._residuals(stage, scale)
         effects = sets.difference(values)
         estimate = Estimate(
             float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
         )
         options = {"scale": scale, "use_t": use_t}
         result = TwoStageResults(
-            self, estimate, sets, values, self._stage.covariates, options, self._stage.notes + notes
+            self, estimate, sets, values, stage.covariates, options, stage.notes + notes
         )
         return result.wrapped(
-            cautions.few_events(result) + cautions.imbalanced(result, self._stage.of_clusters)
+            cautions.few_events(result) + cautions.imbalanced(result, stage.of_clusters)
         )
 
 
@@ -231,7 +238,7 @@ class TwoStageResults(RowResults):
     ) -> None:
         super().__init__(model, estimate, sets, np.full(sets.m, 1 / sets.m), options, notes)
         self._values, self._covariates = values, covariates
-        self._regression = learner_name(model.learner) or describe_family(model.family)
+        self._regression = self._regression or describe_family(model.family)
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""

@@ -50,5 +50,5 @@ def plot_balance(
     design = self.model.trial.names
     for arm in (design.control, design.treated):
         names.arm(design.treatment, arm)
-    gaps.index = pd.Index(tables.row_labels(layout[0], names))
+    gaps.index = pd.Index(tables.row_labels(layout[0], names), dtype=object)
     return plots.balance(gaps, tables.overall(*layout)["std_diff"], ax)

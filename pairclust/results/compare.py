@@ -71,7 +71,7 @@ def two_level_rows(model: Any, alpha: float, rng: Seed) -> Rows:
     if why := two_level_bias(model.endog, model.variances, model.trial):
         warn(
             f"Among the {model.kind} pair effects, {why}, which biases the ml, profile and bayes "
-            "rows. The mean row holds its level.",
+            "rows. The mean row, which is for the average pair, is free of that bias.",
             InferenceWarning,
         )
     lower, upper = ml.conf_int(alpha, method="profile")[0]

@@ -10,7 +10,6 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
-from pairclust.fitting.learners import learner_name
 from pairclust.fitting.weighting import Estimand, Weighting, estimands_of, weigh
 from pairclust.records import Effect
 from pairclust.report.digits import degrees
@@ -59,7 +58,7 @@ class DesignBased(RowResults):
             variance=self.cov_type,
             design_df=design_df if design_df - self.df_resid > 0.01 else np.nan,
             covariates=tuple(self.weighting.covariate_names),
-            regression=learner_name(self.model.learner),
+            regression=self._regression,
             baseline=self.weighting.baseline,
         )
 

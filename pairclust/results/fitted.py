@@ -10,7 +10,8 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate, Scale
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, named, warn
-from pairclust.fitting.inference import no_spread
+from pairclust.fitting.inference import few_large_sets, no_spread
+from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.record import record_of, terms_of
@@ -32,6 +33,8 @@ class Fitted(PairResults):
     effect_scale: Scale
     by_population = False
     _recommended: Alternative | None = None
+    # The learner or the family as it was at the fit. The model's may be changed afterwards.
+    _regression = ""
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class Fitted(PairResults):
     ) -> None:
         trial = model.trial
         scores = estimate.scores
-        notes = [*trial.notes, *notes]
+        notes = [*trial.notes, *notes, *few_large_sets(trial.roster)]
         if estimate.is_exact(trial.outcome.resolution):
             scores = np.zeros_like(scores)
             notes.append(
@@ -76,6 +79,7 @@ class Fitted(PairResults):
         self.sets = sets
         self.set_weights = weights
         self.options = options
+        self._regression = learner_name(model.learner)
 
     def _method(self, effect: Effect) -> Effect:
         """Add to the record what the model did. Every model writes this."""

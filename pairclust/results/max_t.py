@@ -84,9 +84,9 @@ class _Together:
         clusters = clusters_of(parts, pairs)
         self._check_one_assignment(clusters)
         self.clusters = identified(clusters)
-        everyone = self.clusters.drop_duplicates("cluster").sort_values("cluster")
-        self.pair, self.arm = everyone["pair"].to_numpy(), everyone["arm"].to_numpy()
-        self.members = np.split(np.arange(len(everyone)), np.flatnonzero(np.diff(self.pair)) + 1)
+        distinct = self.clusters.drop_duplicates("cluster").sort_values("cluster")
+        self.pair, self.arm = distinct["pair"].to_numpy(), distinct["arm"].to_numpy()
+        self.members = np.split(np.arange(len(distinct)), np.flatnonzero(np.diff(self.pair)) + 1)
         self.n_assignments = None
         if self.several:
             self.n_assignments = math.prod(n_orders(self.arm[g]) for g in self.members)

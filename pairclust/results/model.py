@@ -1,6 +1,7 @@
 """What a result knows of its model: the names of the effects, and the trial."""
 
 import copy
+import hashlib
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -104,6 +105,8 @@ class RowModel(PairModel):
     arms: dict[Any, Any] | None = None
     family: Any = None
     learner: Any = None
+    # What the family and the learner were when a first stage was last fitted.
+    _fitted_with: str | None = None
 
     def _to_saved(self) -> dict[str, Any]:
         code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
@@ -140,6 +143,20 @@ class RowModel(PairModel):
             labelled,
         )
         self.arms = arms or None
+
+    def _has_changed(self) -> bool:
+        """Tell whether the family or the learner is another than a stage was last fitted with."""
+        if isinstance(self.family, Unsaved) or isinstance(self.learner, Unsaved):
+            return False
+        if self._fitted_with is None:
+            # An older file does not say, and without its rows nothing else can be fitted.
+            return self.trial.rows is not None
+        return self._fitted_with != self._settings()
+
+    def _settings(self) -> str:
+        learner = None if self.learner is None else self.learner.get_params(deep=True)
+        settings = repr((pack_family(self.family), type(self.learner).__name__, learner))
+        return hashlib.sha256(settings.encode()).hexdigest()
 
     def without_rows(self) -> "PairModel":
         """Return a copy that holds only what is known of whole clusters."""

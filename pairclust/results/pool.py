@@ -49,6 +49,13 @@ def _averaged(same: tuple[Effect, ...]) -> Effect:
     return replace(same[0], control=control, treated=treated, icc=icc, notes=notes)
 
 
+def _sizes(fit: PairResults) -> list[float]:
+    """Count a fit's observations. Those of a subgroup may rightly vary with the imputation."""
+    if fit.model.trial is not None:
+        return list(fit.model.trial.count)
+    return [fit.nobs, *(effect.nobs for effect in fit.records() if not effect.subgroup)]
+
+
 @tagged("PooledResults")
 class PooledResults(SeveralEffects):
     """Effects pooled over imputations, with the degrees of freedom of Barnard and Rubin.
@@ -76,6 +83,13 @@ class PooledResults(SeveralEffects):
         if cautioned := sum(map(bool, cautions)):
             text = f"Caution: {cautioned} of the fits have a caution about coverage. One is this"
             notes.append(next(filter(None, cautions))[0].about(text))
+        if others := [j for j, fit in enumerate(fits, 1) if _sizes(fit) != _sizes(first)]:
+            text = (
+                f"Fits 1 and {others[0]} are of different rows ({first.nobs:,} and "
+                f"{fits[others[0] - 1].nobs:,} observations). Check that no frame is the "
+                "unimputed one, or has gaps left."
+            )
+            notes.append(warn(text))
         if not np.ptp(draws, axis=0).any():
             notes.append(
                 warn("The fits are identical. Check that each is of its own imputed frame.")

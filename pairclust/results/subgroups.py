@@ -1,12 +1,14 @@
 """The same fit in each subgroup, stacked so that the effects can be compared."""
 
+from collections.abc import Iterable
 from typing import Any, Protocol
 
-from pairclust.exceptions import about, noting
+from pairclust.exceptions import DesignError, PopulationError, about, noting, warn
+from pairclust.records import Effect
 from pairclust.results.joint import JointResults
 from pairclust.results.model import RowModel
 from pairclust.results.stacking import Stackable
-from pairclust.trial.subgroups import split
+from pairclust.trial.subgroups import Subgroup, split
 
 
 class Refittable(Stackable, Protocol):
@@ -15,6 +17,31 @@ class Refittable(Stackable, Protocol):
     model: RowModel
     options: dict[str, Any]
     by_population: bool
+
+    @property
+    def record(self) -> Effect:
+        """The facts of the fit."""
+
+
+def _fits(
+    result: Refittable, groups: Iterable[Subgroup]
+) -> tuple[list[tuple[Subgroup, Any]], list[DesignError]]:
+    """Fit the subgroups that can be fitted, and return the errors of the others."""
+    model, fits, failures = result.model, [], []
+    # Where whole arms are compared, a cluster needs no partner in its subgroup.
+    keep_partners = result.record.estimator in ("aipw", "survival")
+    for group in groups:
+        try:
+            with about(f"Subgroup {group.label}"):
+                own = model.of_trial(group.trial(model.trial, keep_partners))
+                fits.append((group, own.fit(**result.options)))
+        except DesignError as error:
+            if model.trial.incomplete == "raise" or isinstance(error, PopulationError):
+                raise
+            failures.append(error)
+    if not fits:
+        raise failures[0]
+    return fits, failures
 
 
 def subgroups(
@@ -36,17 +63,16 @@ def subgroups(
     Returns
     -------
     JointResults
-        One effect for each level, named ``by[level]``, and ``test_homogeneity()``. By the column of
-        rounds, each is set against the whole baseline.
+        One effect for each level, named ``by[level]``, and ``test_homogeneity()``. A level that
+        cannot be fitted is left out, with a warning. By the column of rounds, each is set against
+        the whole baseline.
     """
     trial, members, nobs = self.model.trial, [], 0
-    # Where whole arms are compared, a cluster needs no partner in its subgroup.
-    keep_partners = self.options.get("method") == "aipw"
     with noting() as notes:
-        name, groups = split(trial, by, population, data, self.by_population, keep_partners)
-    for group in groups:
-        with about(f"Subgroup {group.label}"):
-            fit = self.model.of_trial(group.trial).fit(**self.options)
+        name, groups = split(trial, by, population, data, self.by_population)
+    fits, failures = _fits(self, groups)
+    notes += [warn(f"{error} This subgroup is left out.") for error in failures]
+    for group, fit in fits:
         label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
         for member in fit.members():
             family = member.effect.name if trial.names.arms else ""
@@ -55,10 +81,12 @@ def subgroups(
                 member.renamed(name=full, family=family, subgroup=group.levels, place=group.place)
             )
         nobs += fit.nobs
-        notes += [note.about(f"Subgroup {label}") for note in fit.notes]
+        for note in fit.notes:
+            of_all = note.kind == "remark" and note in self.notes
+            notes.append(note if of_all else note.about(f"Subgroup {label}"))
     facts = [("Subgroups", name), ("Each fit", self.headline())]
     members.sort(key=lambda member: member.arm)
-    notes = [*trial.notes, *notes]
+    notes = list(dict.fromkeys([*trial.notes, *notes]))
     stacked = JointResults(members, self.use_t, notes, "Subgroup Effects", facts, nobs)
     stacked.overall = tuple(member.effect for member in self.members())
     return stacked.wrapped()

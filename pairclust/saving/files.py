@@ -18,6 +18,8 @@ from pairclust.saving.unpickling import Call, RefusedError, realise, record
 FORMAT_VERSION = 3
 _DECODERS = {1: format_1.decode, 2: format_2.decode, 3: encoding.decode}
 PROTOCOL = 4
+# Under every protocol, the name of `restore` lies within so many bytes of the start.
+_HEAD = 48
 
 
 @tagged("restore")
@@ -81,24 +83,36 @@ def load(fname: Any) -> Any:
         If the file is damaged, or is not a saved result.
     """
     if hasattr(fname, "read"):
-        file = fname
-    else:
-        with open(os.path.expanduser(fname), "rb") as opened:
-            file = io.BytesIO(opened.read())
+        return restore(*_version_and_payload(fname, fname))
+    with open(os.path.expanduser(fname), "rb") as file:
+        return restore(*_version_and_payload(file, fname))
 
-    def refuse(call: Call, _: Any) -> None:
-        raise RefusedError(call)
 
+def _refuse(call: Call, _: Any) -> None:
+    raise RefusedError(call)
+
+
+def _checked(file: Any) -> Any:
+    """Refuse a file by its first bytes: read as a pickle, any text can ask for gigabytes."""
+    head = file.read(_HEAD)
+    if restore.__module__.encode() not in head:
+        raise ValueError("it does not start as a saved result does")
+    if not getattr(file, "seekable", bool)():
+        return io.BytesIO(head + file.read())
+    file.seek(-len(head), io.SEEK_CUR)
+    return file
+
+
+def _version_and_payload(file: Any, fname: Any) -> tuple[int, bytes]:
     try:
-        call = record(file)
+        call = record(_checked(file))
         if not isinstance(call, Call):
             raise ValueError(f"it holds a {type(call).__name__}")
         if (call.module, call.name) != (restore.__module__, "restore"):
             raise RefusedError(call)
-        version, payload = realise(call.args, refuse)
-        version = int(version)
+        version, payload = realise(call.args, _refuse)
+        return int(version), payload
     except Exception as error:
         raise ValueError(
             f"{fname!r} is not a pairclust result, or is damaged or cut short: {error}."
         ) from None
-    return restore(version, payload)

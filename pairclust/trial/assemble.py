@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.exceptions import DesignError, counted, listing, named, note, noting, warn
+from pairclust.exceptions import (
+    DesignError,
+    PopulationError,
+    counted,
+    listing,
+    named,
+    note,
+    noting,
+    warn,
+)
 from pairclust.trial.follow_up import ratio
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
@@ -19,7 +28,7 @@ def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
         return None
     population, varies = constant_within(rows.population, rows.cluster, len(roster))
     if varies.any():
-        raise DesignError(
+        raise PopulationError(
             f"The population size {names.population!r} varies within {roster.describe(varies)}. "
             "It is one number for each cluster; weights of single rows go in weights=."
         )
@@ -28,7 +37,7 @@ def _population(names: Names, roster: Roster, rows: Rows) -> Floats | None:
         sample = np.minimum(sample, rows.people(len(roster)))
     small = population < sample
     if small.any():
-        raise DesignError(
+        raise PopulationError(
             f"The population size {names.population!r} is smaller than the sample in "
             f"{roster.describe(small)} ({population[small][0]:g} against {sample[small][0]:g} "
             "rows). Give the number of people in the whole cluster."

@@ -6,6 +6,7 @@ import pandas as pd
 from pairclust._typing import Array, Bools
 from pairclust.exceptions import DesignError, warn
 from pairclust.trial.rows import Rows
+from pairclust.trial.treatment import sounds_assigned
 from pairclust.trial.trial import Trial, constant_within
 
 # By chance, a covariate falls in the same arm of this many sets once in 64 trials.
@@ -55,6 +56,9 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
         try:
             codes = pd.factorize(heads.column(name, "data"))[0]
             if _varies(codes[roster.treated]) or codes.max() > 12:
+                continue
+            # Any flag can split the controls. An assignment has its name, or three values.
+            if not sounds_assigned(str(name)) and (codes.max() < 2 or codes.min() < 0):
                 continue
             splits = any(_splits_controls(trial, codes == code) for code in np.unique(codes))
             every = pd.factorize(source.column(name, "data"))[0] if splits else None

@@ -108,13 +108,21 @@ def _case_hint(*columns: Labels) -> str:
 
 def _check_set_sizes(pairs: Labels, clusters: Labels, sizes: Ints) -> None:
     crowded = np.flatnonzero(sizes > MAX_SET)
-    if len(crowded):
+    if not len(crowded):
+        return
+    problem = (
+        f"{pairs.name!r} puts up to {sizes.max():,} clusters of {clusters.name!r} in "
+        f"{named('matched set', pairs.levels[crowded])}, and at most {MAX_SET} are allowed"
+    )
+    if 2 * len(crowded) < np.count_nonzero(sizes):
         raise DesignError(
-            f"{pairs.name!r} puts up to {sizes.max():,} clusters of {clusters.name!r} in "
-            f"{named('matched set', pairs.levels[crowded])}, and at most {MAX_SET} are allowed: "
-            "this is not a paired design. Check that pairs= names the matched sets and clusters= "
-            "the units that were assigned, not the people."
+            f"{problem}. If that is a stratum of clusters that were not matched, leave it out with "
+            "subset=, or give its clusters the smaller sets that they were randomized in."
         )
+    raise DesignError(
+        f"{problem}: this is not a paired design. Check that pairs= names the matched sets and "
+        "clusters= the units that were assigned, not the people."
+    )
 
 
 def nest(pairs: Labels, clusters: Labels | None) -> Cells:
@@ -181,16 +189,19 @@ def assign(
     else:
         _check_one_arm_each(cells, cells.clusters, arms, counts)
         rows, pair, arm = counts.sum(axis=1), cells.pair, counts.argmax(axis=1)
-    everyone = Roster(pair, arm > 0, cells.label, cells.pairs.levels, arm if arms.several else None)
+    roster = Roster(pair, arm > 0, cells.label, cells.pairs.levels, arm if arms.several else None)
     if arms.codes.min() < 0:
         codes = np.where(arms.codes < 0, -1, codes)
 
     known = rows > 0
-    sizes = everyone.by_arm(known)
-    _check_spellings(cells, everyone, known, sizes)
+    sizes = roster.by_arm(known)
+    _check_spellings(cells, roster, known, sizes)
     one_arm = (sizes.min(axis=1) == 0) & (sizes.max(axis=1) > 1)
     # A larger set whose other arm went missing is incomplete, not broken.
     one_arm &= np.bincount(cells.pair, minlength=len(sizes)) == sizes.sum(axis=1)
+    # So is one that is smaller than most: in a trial of triples, two clusters have lost a third.
+    if one_arm.any():
+        one_arm &= sizes.sum(axis=1) >= np.median(sizes.sum(axis=1))
     # With several arms, any may be absent from a set.
     if one_arm.any() and not arms.several:
         broken = cells.pairs.levels[one_arm]
@@ -199,9 +210,10 @@ def assign(
             raise DesignError(
                 f"All clusters of {named('pair', broken)} of {cells.pairs.name!r} are in one arm "
                 f"of {arms.name!r}. Each pair needs a treated and a control cluster: correct the "
-                "assignment, or leave the pair out with subset=."
+                "assignment, or leave the pair out with subset=. If it is a larger set that lost "
+                "an arm, incomplete='keep' keeps what is left."
             )
-    return everyone.take(known), renumber(codes, known), rows[known]
+    return roster.take(known), renumber(codes, known), rows[known]
 
 
 def stray_clusters(roster: Roster, rows: Ints) -> str:

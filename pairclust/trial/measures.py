@@ -121,6 +121,12 @@ def _with_amounts(
         _check_counts(source, events, names.outcome, _TWO_ON_THE_LEFT)
         _check_counts(source, others, failures.name, _TWO_ON_THE_LEFT)
         trials, trials_name = events + others, f"{names.outcome} + {failures.name}"
+        if max(np.fmax.reduce(events), np.fmax.reduce(others)) <= 1 and (abs(trials - 1) > 0).any():
+            raise DesignError(
+                f"{names.outcome!r} and {failures.name!r} are each 0 or 1, and do not add up to 1: "
+                f"they look like two outcomes. {_TWO_ON_THE_LEFT} If they are such counts, pass "
+                "their sum as trials=."
+            )
         left_out.lacking(trials_name, np.isnan(trials))
         left_out.add(f"zero {trials_name}", trials == 0)
 

@@ -30,7 +30,7 @@ from pairclust.trial.trial import Names, Trial
 
 
 def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Array], Bools]:
-    """Make the test of whether the subset took a cluster from each of some pairs."""
+    """Make the test of whether some sets lost a cluster: to the subset, or on the user's word."""
 
     def clusters_in(rows: Source, wanted: Array) -> Array:
         pairs = identifiers(rows, keys.pairs, "pairs")
@@ -40,8 +40,8 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
         return pd.Series(clusters.codes[known]).groupby(names).nunique()[wanted].to_numpy()
 
     def lost(pairs: Array) -> Bools:
-        if keys.subset is None:
-            return np.zeros(len(pairs), dtype=bool)
+        if keys.subset is None or keys.incomplete == "keep":
+            return np.full(len(pairs), keys.incomplete == "keep")
         return clusters_in(whole, pairs.astype(str)) > clusters_in(source, pairs.astype(str))
 
     return lost

@@ -12,7 +12,7 @@ from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, as_text, crossed, reading_order
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, about, counted, noting, warn
+from pairclust.exceptions import DesignError, counted, noting, warn
 from pairclust.trial.assemble import assemble
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.rows import Baseline, Rows
@@ -31,16 +31,22 @@ _TOO_MANY = (
 
 @dataclass(frozen=True)
 class Subgroup:
-    """A subgroup's label, each column with its level, its place in reading order, and its trial."""
+    """A subgroup's label, each column with its level, its place in reading order, and its rows."""
 
     label: str
     levels: tuple[tuple[str, str], ...]
     place: int
-    trial: Trial
+    rows: Rows
+    before: Rows | None
+
+    def trial(self, whole: Trial, keep_partners: bool) -> Trial:
+        """Return its trial, as if its rows had been read with ``subset=``."""
+        with noting() as notes:
+            trial = _restrict(whole, self.rows, self.before, keep_partners)
+        return replace(trial, notes=tuple(notes))
 
 
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
-    """Return the trial of some rows, as if they had been read with ``subset=``."""
     n, n_arms = len(trial.roster), len(trial.names.arms)
     present = rows.observations(n) > 0
     roster, rows = trial.roster.take(present), rows.of_clusters(present)
@@ -80,7 +86,7 @@ def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
 
 
 def split(
-    trial: Trial, by: Any, population: Any, data: Any, needs_population: bool, keep_partners: bool
+    trial: Trial, by: Any, population: Any, data: Any, needs_population: bool
 ) -> tuple[str, Iterator[Subgroup]]:
     """Return the name of `by`, and its subgroups."""
     rows = trial.require_rows("subgroups()")
@@ -120,16 +126,13 @@ def split(
     plain = declared or groups.levels.dtype != object
     places = np.arange(len(levels)) if plain else np.argsort(reading_order(levels))
 
-    def trials() -> Iterator[Subgroup]:
+    def subgroups() -> Iterator[Subgroup]:
         for code, level in enumerate(levels):
-            label = f"{name}[{level}]"
-            with about(f"Subgroup {label}"), noting() as notes:
-                member = groups.codes == code
-                row, own = int(member.argmax()), None
-                if before is not None:
-                    own = before.take(_own_baseline(each, earlier, row))
-                subgroup = _restrict(trial, rows.take(member), own, keep_partners)
+            member = groups.codes == code
+            row, own = int(member.argmax()), None
+            if before is not None:
+                own = before.take(_own_baseline(each, earlier, row))
             named = tuple((column.name, str(column.levels[column.codes[row]])) for column in each)
-            yield Subgroup(label, named, int(places[code]), replace(subgroup, notes=tuple(notes)))
+            yield Subgroup(f"{name}[{level}]", named, int(places[code]), rows.take(member), own)
 
-    return name, trials()
+    return name, subgroups()

@@ -119,8 +119,13 @@ def allocate(
     return possible[0]
 
 
+def sounds_assigned(name: str) -> bool:
+    """Tell whether a column's name is one that assignments have."""
+    return _ASSIGNED.search(name.casefold()) is not None
+
+
 def _sounds_assigned(factor: Factor) -> bool:
-    return any(_ASSIGNED.search(name.casefold()) for name in factor.columns)
+    return any(map(sounds_assigned, factor.columns))
 
 
 def _runs(allocation: Allocation) -> int:
@@ -147,7 +152,7 @@ def _warn_of_rivals(first: Allocation, rivals: list[Allocation]) -> None:
 def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:
     roster = allocation.roster
     both = roster.complete
-    lacking = f" An arm is lacking in {listing(roster.pair_labels[~both])}." * (not both.all())
+    lacking = "" if both.all() else f" An arm is lacking in {listing(roster.pair_labels[~both])}."
     return DesignError(
         f"At least two usable pairs are needed, each with both arms of {allocation.arms.name!r}; "
         f"{cells.pairs.name!r} gives {both.sum()}.{lacking} Check pairs= and the subset."

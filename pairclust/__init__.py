@@ -8,6 +8,7 @@ from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.meta import PairedClusterMeta
+from pairclust.models.survival import PairedClusterSurvival
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.report.outcomes_table import outcomes_table
@@ -25,6 +26,7 @@ __all__ = [
     "PairedClusterATE",
     "PairedClusterIV",
     "PairedClusterMeta",
+    "PairedClusterSurvival",
     "PairedClusterTMLE",
     "PairedClusterTwoStage",
     "__version__",

@@ -8,9 +8,9 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust.exceptions import Note
 from pairclust.trial.ledger import Flow
-from pairclust.trial.trial import Names
+from pairclust.trial.trial import Endpoint, Names
 
-Quantity = Literal["mean", "risk", "rate"]
+Quantity = Literal["mean", "risk", "rate", "hazard", "restricted mean"]
 
 
 @tagged("ArmCounts")
@@ -40,6 +40,8 @@ class Effect:
     ----------
     name, outcome, scale : str
         The parameter, the outcome, and "difference" or the ratio whose log is estimated.
+    quantity, at
+        What is contrasted, and for a time to an event the time up to which it is taken.
     estimate, se, df, lower, upper, pvalue : float
         On the scale of ``params``. The df are infinite for the normal distribution.
     estimand, estimator, variance : str
@@ -71,6 +73,7 @@ class Effect:
     outcome: str
     scale: str = "difference"
     quantity: Quantity = "mean"
+    at: float = np.nan
     estimate: float = np.nan
     se: float = np.nan
     df: float = np.nan
@@ -147,6 +150,17 @@ class Effect:
         if self.names is None:
             raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
         return self.names
+
+    @property
+    def endpoint(self) -> Endpoint | None:
+        """The event, if the outcome is the time to one."""
+        return None if self.names is None else self.names.endpoint
+
+    def require_endpoint(self) -> Endpoint:
+        """Return the event, which every survival fit has."""
+        if self.endpoint is None:
+            raise TypeError(f"{self.name!r} is not an effect on the time to an event.")
+        return self.endpoint
 
 
 @runtime_checkable

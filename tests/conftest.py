@@ -22,6 +22,11 @@ def districts():
     return helpers.districts()
 
 
+@pytest.fixture
+def cohort():
+    return helpers.cohort()
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -26,6 +26,10 @@ def districts():
     return pd.read_csv(DATA / "sim_districts.csv")
 
 
+def cohort():
+    return pd.read_csv(DATA / "sim_cohort.csv")
+
+
 def real(name):
     path = SHARED / "data" / name
     if not path.exists():
@@ -59,6 +63,11 @@ def tmle(data, formula="y ~ treat + baseline", **keywords):
 
 def two_stage(data, formula="y ~ treat + baseline", **keywords):
     return pc.PairedClusterTwoStage.from_formula(formula, data, **(DESIGN | keywords))
+
+
+def survival(data, formula="months ~ treat", **keywords):
+    keywords = DESIGN | {"status": "ill"} | keywords
+    return pc.PairedClusterSurvival.from_formula(formula, data, **keywords)
 
 
 def of_differences(differences):

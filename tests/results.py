@@ -5,13 +5,14 @@ import pickle
 import warnings
 import zipfile
 
+import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from tests.helpers import DATA, ate, calibrated, clinics, iv, tmle, two_stage
+from tests.helpers import DATA, ate, calibrated, clinics, iv, survival, tmle, two_stage
 
 
 def three_arms(data):
@@ -57,6 +58,17 @@ MAKERS = {
         learner=LinearRegression(),
         missing_covariates="indicator",
     ).fit(method="aipw"),
+    "own baseline": lambda d: ate(
+        two_rounds(d.assign(id=d.index)), time="round", before=0, person="id"
+    ).fit(method="aipw"),
+    "hazard": lambda d: survival(d, "age ~ treat + baseline", status="event").fit(),
+    "risks of arms": lambda d: survival(
+        three_arms(d).assign(cause=lambda t: np.where(t["y"] > t["baseline"], t["event"], 2)),
+        "age ~ treat",
+        status="cause",
+        event=1,
+        control=0,
+    ).fit("risk", 60),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

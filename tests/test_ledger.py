@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, text, tmle, two_stage
+from tests.helpers import ate, calibrated, close, iv, survival, text, tmle, two_stage
 
 NOTHING = "No rows or clusters were left out"
 MODELS = {
@@ -17,6 +17,7 @@ MODELS = {
     "iv": lambda d, **k: iv(d, "y ~ [took_up ~ treat] + x", **k).fit(method="aipw"),
     "calibrated": lambda d, **k: calibrated(d, "y ~ treat + x", **k).fit(),
     "two-stage": lambda d, **k: two_stage(d, "y ~ treat + x", **k).fit(),
+    "survival": lambda d, **k: survival(d, "stay ~ treat + x", status="y", **k).fit(),
     "tmle": lambda d, **k: tmle(d, "y ~ treat + x", **k).fit(),
 }
 
@@ -33,7 +34,8 @@ def damaged(rng, name):
         return rng.random(len(data)) < share
 
     data = data.assign(id=data.groupby("cluster").cumcount(), w=1.0, n=1, kept=True)
-    if coin():
+    data["stay"] = 1 + data["id"]
+    if name != "survival" and coin():
         keywords["person"], data["id"] = "id", data["id"] // 2
     elif coin():
         keywords["freq_weights"], data["n"] = "n", rng.integers(1, 4, len(data))
@@ -45,7 +47,7 @@ def damaged(rng, name):
         keywords["subset"] = data["kept"]
     if coin():
         keywords["missing_covariates"] = "indicator"
-    if name in ("aipw", "iv") and coin():
+    if name in ("aipw", "iv", "survival") and coin():
         keywords["incomplete"] = "keep"
     if name == "iv":
         data["took_up"] = data["took_up"].mask(some())

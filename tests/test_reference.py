@@ -30,7 +30,13 @@ def test_simulated_trials(case):
 
 
 @pytest.mark.parametrize(
-    "name", ["achievement_awards_2001.csv", "morocco_microcredit.csv", "electric_company.csv"]
+    "name",
+    [
+        "achievement_awards_2001.csv",
+        "morocco_microcredit.csv",
+        "electric_company.csv",
+        "retinopathy.csv",
+    ],
 )
 def test_real_trials(name):
     data = real(name)

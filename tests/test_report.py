@@ -249,6 +249,8 @@ def test_every_cell_of_the_outcomes_table(districts):
 def test_every_kind_of_result_makes_a_table_and_a_forest(clinics, name):
     result = MAKERS[name](clinics)
     close(np.sort(pc.outcomes_table({"outcome": result}).frame["pvalue"]), np.sort(result.pvalues))
+    if name == "hazard":
+        result = result.subgroups("female")
     figure = result.plot_forest()
     figure.canvas.draw()
     assert any(" to " in note.get_text() for note in figure.axes[0].texts)

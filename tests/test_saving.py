@@ -147,14 +147,14 @@ def test_every_released_format_opens_whole(clinics, version):
         fresh = MAKERS[name](clinics)
         close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
         assert "coef" in text(loaded)
-        assert loaded.plot_forest().axes[0].texts
+        assert (loaded.plot_survival if name == "hazard" else loaded.plot_forest)().axes[0].texts
         plt.close("all")
         close(pc.outcomes_table({name: loaded}).frame["pvalue"], fresh.pvalues, 1e-6)
         if name in ("ate", "ratio", "calibrated", "tmle"):
             close(loaded.icc(), fresh.icc())
             assert f"pairclust 0.{version}.0" in loaded.describe()
         for member in ("pair_effects", "scores"):
-            if hasattr(fresh, member):
+            if name != "hazard" and hasattr(fresh, member):
                 close(getattr(loaded, member), getattr(fresh, member), 1e-7)
         if name in ("ate", "adjusted", "calibrated", "probit", "meta"):
             close(loaded.compare(), fresh.compare(), 1e-6)

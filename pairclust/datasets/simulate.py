@@ -10,25 +10,41 @@ from scipy import special
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._typing import Floats, Ints, Seed
+from pairclust.datasets import survival
 
-Outcome = Literal["continuous", "binary", "count", "skewed"]
+Outcome = Literal["continuous", "binary", "count", "skewed", "survival"]
 
-_CONTROL_MEAN = {"continuous": 0.0, "binary": 0.3, "count": 2.0, "skewed": 1.0}
+_CONTROL_MEAN = {"continuous": 0.0, "binary": 0.3, "count": 2.0, "skewed": 1.0, "survival": 0.3}
 # The SD of the log of a person's expected count, and of the log of a skewed outcome.
 _LOG_SD = {"count": 0.5, "skewed": 1.0}
 
 
 @dataclass(frozen=True)
 class _Response:
-    """Turn a standard normal score into an outcome with a given mean."""
+    """Turn a standard normal score into an outcome with a given mean, or log hazard."""
 
     outcome: Outcome
     control: float
     sd: float
 
+    @classmethod
+    def of(
+        cls, outcome: Outcome, control: float | None, effects: list[float], sd: float
+    ) -> "_Response":
+        """Check that every arm's mean is one that the outcome can have."""
+        control = _CONTROL_MEAN[outcome] if control is None else control
+        if outcome == "survival":
+            risk = check_number("control_mean", control, 0, 1)
+            return cls(outcome, float(np.log(-np.log1p(-risk))), sd)
+        limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
+        check_number("control_mean", control, *limits)
+        for gain in effects:
+            check_number("control_mean + effect", control + gain, *limits)
+        return cls(outcome, control, sd)
+
     def treated(self, effect: Floats) -> Floats:
         """Return the treated mean, held inside the range of the outcome."""
-        if self.outcome == "continuous":
+        if self.outcome in ("continuous", "survival"):
             return self.control + effect
         top = 1 - 1e-3 * (1 - self.control) if self.outcome == "binary" else np.inf
         return np.clip(self.control + effect, 1e-3 * self.control, top)
@@ -37,6 +53,8 @@ class _Response:
         """Return the mean outcome of people whose scores have this mean and variance."""
         if self.outcome == "continuous":
             return mean + self.sd * score
+        if self.outcome == "survival":
+            return survival.event_times(score, mean)
         if self.outcome == "binary":
             edge = special.ndtri(mean) + score
             return special.ndtr(edge / np.sqrt(spread)) if spread else 1.0 * (edge > 0)
@@ -89,6 +107,8 @@ def simulate_trial(
     baselines: int = 0,
     follow_ups: int = 1,
     autocorrelation: float = 0.5,
+    censoring: float = 0.0,
+    hazard_shape: float = 1.0,
 ) -> pd.DataFrame:
     """Simulate a trial, with one row for each person.
 
@@ -104,11 +124,13 @@ def simulate_trial(
         The mean number of people sampled in a cluster; each has at least two.
     effect : float or list of float
         What taking up the treatment adds to the mean outcome, in a cluster of mean size. A list
-        has one for each arm but the control.
-    outcome : {"continuous", "binary", "count", "skewed"}
-        The kind of outcome; a skewed one is log-normal.
+        has one for each arm but the control. For survival it is the log hazard ratio.
+    outcome : {"continuous", "binary", "count", "skewed", "survival"}
+        The kind of outcome; a skewed one is log-normal. For survival, ``y`` is a time and
+        ``status`` says whether it ended in the event. Follow-up ends at time 1.
     control_mean : float, optional
-        The mean without treatment: by default 0, 0.3, 2 and 1 for the four kinds.
+        The mean without treatment: by default 0, 0.3, 2 and 1 for the first four kinds. For
+        survival it is the risk by time 1, by default 0.3.
     sd : float
         The standard deviation of a continuous outcome.
     icc : float
@@ -142,6 +164,11 @@ def simulate_trial(
         give a column ``round``, which is 0 or less before treatment. No one is lost in those.
     autocorrelation : float
         The correlation of a cluster's true means in two rounds.
+    censoring : float
+        For survival, the chance of dropping out before time 1.
+    hazard_shape : float
+        For survival, the treated cumulative hazard grows as this power of time. Other than at 1,
+        the hazards are not proportional, and they cross where the effect is small.
 
     Returns
     -------
@@ -151,7 +178,10 @@ def simulate_trial(
         ``attrs["true_effects"]`` holds the effect of assignment under each estimand (``SATE``;
         ``CATE``, the cluster average effect; ``UATE``; ``PATE``; ``cluster``; and
         ``sample_cluster``, the sample target of TMLE), and the complier effect ``CACE``,
-        weighted as the UATE is. With several arms, each is a dict by arm.
+        weighted as the UATE is. For survival it holds, for the average person, the
+        ``hazard`` ratio's log (also as ``UATE``) and the differences in ``risk`` and ``rmst`` at
+        time 1; and those of the average cluster as ``cluster``, ``cluster_risk`` and
+        ``cluster_rmst``. With several arms, each is a dict by arm.
     """
     n_pairs = check_count("n_pairs", n_pairs, 2)
     check_option("outcome", outcome, Outcome)
@@ -185,12 +215,14 @@ def simulate_trial(
     }
     for name, share in shares.items():
         check_number(name, share, 0, 1, "[]")
-    control = _CONTROL_MEAN[outcome] if control_mean is None else control_mean
-    limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
-    check_number("control_mean", control, *limits)
-    for gain in effects:
-        check_number("control_mean + effect", control + gain, *limits)
-    response = _Response(outcome, control, sd)
+    check_number("censoring", censoring, 0, 1, "[)")
+    check_number("hazard_shape", hazard_shape, 0)
+    if outcome == "survival" and (compliers < 1 or len(rounds) > 1):
+        raise ValueError("outcome='survival' has full compliance and no rounds.")
+    if outcome != "survival" and (censoring or hazard_shape != 1):
+        raise ValueError("censoring and hazard_shape apply to outcome='survival'.")
+    response = _Response.of(outcome, control_mean, effects, sd)
+    control = response.control
     random = np.random.default_rng(rng)
     normal, n_clusters = random.standard_normal, n_arms * n_pairs
 
@@ -231,6 +263,8 @@ def simulate_trial(
     untreated, treated = (response.expected(m, score) for m in (control, treated_means[:, cluster]))
     if outcome == "count":
         untreated, treated = _counts(untreated, treated, random)
+    if outcome == "survival":
+        treated **= 1 / hazard_shape
     took_up = (always | (complier & (arm > 0))) & after
     y = np.where(took_up, treated[np.maximum(arm - 1, 0), np.arange(n)], untreated).astype(float)
 
@@ -254,11 +288,29 @@ def simulate_trial(
         }
     )
 
+    if outcome == "survival":
+        end = survival.censoring_times(n, censoring, random)
+        data["y"], data["status"] = np.minimum(y, end), np.where(np.isnan(y), np.nan, y <= end)
+
     z = np.linspace(-8, 8, 4001)
     every_size, every_mean = sizes_and_means(z)
     chance = np.exp(-(z**2) / 2)
 
+    def survival_truths(j: int) -> dict[str, float]:
+        person, cluster = (
+            survival.true_effects(control, every_mean[j], shares, hazard_shape, censoring)
+            for shares in (chance * every_size, chance)
+        )
+        logs = {
+            "UATE": person["hazard"],
+            "PATE": person["hazard"],
+            "cluster": cluster.pop("hazard"),
+        }
+        return person | logs | {f"cluster_{name}": value for name, value in cluster.items()}
+
     def truths(j: int) -> dict[str, float]:
+        if outcome == "survival":
+            return survival_truths(j)
         own_effect = (complier * (treated[j] - untreated))[after]
         means = (treated_means[j], control)
         high, low = (response.expected(m, level[rounds > 0], 1 - icc).mean(axis=0) for m in means)

@@ -15,6 +15,11 @@ def assumptions_of(results: Any) -> dict[str, Any]:
     trial = trial_of(results, "from_results")
     if trial.names.arms:
         raise DesignError("A plan compares two arms. Pass one arm's result, from result.arms.")
+    if trial.names.endpoint is not None:
+        raise DesignError(
+            "The power formulas are not for a time to an event. Use simulate_power, with "
+            "simulate_trial(outcome='survival')."
+        )
     whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
     seen = whole[trial.roster.pair]
     roster, count = trial.roster.take(seen), trial.count[seen]

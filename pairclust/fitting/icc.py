@@ -20,6 +20,11 @@ def _sizes(trial: Trial) -> Floats:
 
 def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
     """Return the ICC within arms with its F interval, and that within arms and pairs."""
+    if trial.names.endpoint is not None:
+        raise DesignError(
+            "A censored time has no ICC. For that of an event by a time that everyone reached, fit "
+            "PairedClusterATE."
+        )
     seen = trial.count > 0
     n, means, roster = _sizes(trial)[seen], trial.outcome.centred[seen], trial.roster.take(seen)
     inside, squares = n.sum() - len(n), n @ spread_of(trial)[seen]

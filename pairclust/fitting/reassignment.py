@@ -27,6 +27,7 @@ class Reassignment:
     nonlinear: bool = False
     null_only: bool = False
     equal: bool = False
+    log_rank: bool = False
 
     @classmethod
     def of(
@@ -42,6 +43,11 @@ class Reassignment:
 
     def check_shift(self) -> None:
         """Refuse, or warn of, a test that shifts the treated outcomes."""
+        if self.log_rank:
+            raise ValueError(
+                "The log-rank test is of no effect, and has no other null and no interval. Use the "
+                "fit's conf_int() or t_test()."
+            )
         if self.null_only:
             raise ValueError("A joint ratio saved by 0.1 can test only null=0. Fit it again.")
         if self.nonlinear:

@@ -251,6 +251,13 @@ def cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
     return trial.population
 
 
+def weighted_sets(trial: Trial, estimand: Estimand | None) -> tuple[Estimand, Sets]:
+    """Return the estimand, by default that of all the people known of, and its sets."""
+    if estimand is None:
+        estimand = "UATE" if trial.population is None else "PATE"
+    return estimand, Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
+
+
 def _on_rows(
     crude: Weighting, trial: Trial, names: list[str], cov_type: CovType | None
 ) -> Weighting:
@@ -318,13 +325,11 @@ def weigh(
     check_option("method", method, Method)
     if learner is not None and method != "aipw":
         raise ValueError("A learner adjusts on the rows. Fit with method='aipw'.")
-    if estimand is None:
-        estimand = "UATE" if trial.population is None else "PATE"
     if baseline is None and trial.baseline is not None:
         baseline = "ancova"
     if baseline is not None:
         check_option("baseline", baseline, BaselineUse)
-    sets = Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
+    estimand, sets = weighted_sets(trial, estimand)
     weights = sets.pair_weights(harmonic=method == "harmonic")
     with noting() as notes:
         trial = with_prediction(trial, learner)

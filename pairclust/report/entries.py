@@ -68,7 +68,9 @@ def _analysis(effect: Effect) -> str:
     kind = words.scale_name(effect.scale)
     if effect.names is None:
         return kind.capitalize()
-    if effect.baseline == "change":
+    if effect.endpoint:
+        kind = words.contrast(effect)
+    elif effect.baseline == "change":
         kind += " in change from baseline"
     elif effect.quantity != "mean" and effect.scale != "odds_ratio":
         kind = f"{effect.quantity} {kind}"

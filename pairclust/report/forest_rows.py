@@ -61,7 +61,8 @@ def axis_label(effects: list[Effect]) -> str:
     outcome = outcome if len(outcome) < 30 else "Effect"
     scales = list(dict.fromkeys(words.contrast(effect) for effect in effects))
     if all(effect.scale == "difference" for effect in effects):
-        return f"{outcome}: treated minus control"
+        measure = f"{scales[0]}, " if effects[0].endpoint and len(scales) == 1 else ""
+        return f"{outcome}: {measure}treated minus control"
     label = f"{outcome}: {' or '.join(scales)}, treated to control"
     return label if any(e.scale == "difference" for e in effects) else f"{label} (log scale)"
 

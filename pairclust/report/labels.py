@@ -102,6 +102,12 @@ class Labels:
             for role in ("treatment", "take_up", "weights", "exposure", "time", "pairs")
             if (name := getattr(names, role))
         }
+        if (endpoint := names.endpoint) is not None:
+            values: dict[str, Any] = {
+                role: tuple(self.declared(endpoint.status, v) or v for v in getattr(endpoint, role))
+                for role in ("event", "censored", "competing")
+            }
+            columns["endpoint"] = replace(endpoint, status=self.column(endpoint.status), **values)
         relabelled = replace(
             names,
             control=self.arm(names.treatment, names.control),

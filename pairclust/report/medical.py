@@ -33,12 +33,23 @@ def _arm_cell(arm: ArmCounts, spread: float, places: int | None) -> str:
     return f"{mean}, n={words.fraction(arm)}"
 
 
+def _survival_cell(arm: ArmCounts, effect: Effect, places: int | None) -> str:
+    cell = f"{arm.events:,.0f}/{arm.n:,.0f} ({words.amount(arm.time)})"
+    if effect.quantity == "risk":
+        return f"{cell}, {percent(arm.mean)}"
+    if effect.quantity == "restricted mean":
+        return f"{cell}, {fixed(arm.mean, decimals(effect.at, 3) if places is None else places)}"
+    return cell
+
+
 def _arm_cells(effect: Effect, places: int | None) -> list[str]:
     """Return both arms, their clusters, and the ICC."""
     treated, control = effect.treated, effect.control
     if treated is None or control is None:
         return [""] * 4
     arms = [_arm_cell(arm, np.fmax(treated.sd, control.sd), places) for arm in (treated, control)]
+    if effect.endpoint:
+        arms = [_survival_cell(arm, effect, places) for arm in (treated, control)]
     return [*arms, f"{treated.clusters} + {control.clusters}", fixed(effect.icc, 3)]
 
 
@@ -65,16 +76,23 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
     for effect in effects:
         if effect.control is None or effect.names is None:
             continue
-        if np.isfinite(effect.control.time):
+        people = effect.names.unit == "person" and not effect.control.people < effect.control.n
+        among = f"events/{'people' if people else 'observations'}"
+        if effect.endpoint:
+            kinds.append(f"{among} (time at risk)")
+        elif np.isfinite(effect.control.time):
             kinds.append("events/time (rate)")
         elif np.isfinite(effect.control.events):
-            people = effect.names.unit == "person" and not effect.control.people < effect.control.n
-            kinds.append(f"events/{'people' if people else 'observations'} (%)")
+            kinds.append(f"{among} (%)")
         else:
             kinds.append("mean (SD), with the number of observations")
     sentences = []
     if kinds:
-        sentences.append(f"Arms show {' or '.join(dict.fromkeys(kinds))}.")
+        sentences.append(f"Arms show {'; or '.join(dict.fromkeys(kinds))}.")
+        if levels := {e.quantity for e in effects if e.endpoint} - {"hazard"}:
+            sentences.append(
+                f"After the time at risk stands the {' or the '.join(sorted(levels))}."
+            )
         sentences.append(f"Clusters: {treated} + {control}.")
     if weighted:
         sentences.append(

@@ -1,6 +1,7 @@
 """A paragraph for the methods section of a paper."""
 
 import math
+from dataclasses import replace
 
 from pairclust.exceptions import counted
 from pairclust.records import Effect
@@ -35,9 +36,10 @@ def _design(whole: Effect) -> str:
     if names.arms:
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
     treated, control = _arm_names(names)
+    outcome = f"the time to {words.event_name(names.endpoint)}" if names.endpoint else whole.outcome
     return (
         f"Clusters were randomized within matched {'pairs' if words.all_pairs(whole) else 'sets'}. "
-        f"The analysis of {whole.outcome} has {_sample(whole)} ({sets}), and compares {treated} "
+        f"The analysis of {outcome} has {_sample(whole)} ({sets}), and compares {treated} "
         f"with {control}."
     )
 
@@ -56,7 +58,9 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
 
 def _estimand(effect: Effect) -> str:
     contrast = words.scale_name(effect.scale)
-    if effect.scale != "odds_ratio":
+    if effect.endpoint:
+        contrast = words.contrast(effect)
+    elif effect.scale != "odds_ratio":
         contrast += f" of {effect.quantity}s"
     if effect.among_compliers:
         contrast = f"effect of {effect.require_names().take_up} among compliers"
@@ -70,6 +74,20 @@ def _estimand(effect: Effect) -> str:
         f"The estimand is the {contrast} for the average {whom}, that is, "
         f"{words.meaning(effect)}{acronym}."
     )
+
+
+def _follow_up(effect: Effect) -> str:
+    """Say what starts and ends the time at risk."""
+    if (endpoint := effect.endpoint) is None:
+        return ""
+    sentences = []
+    if endpoint.competing:
+        others = words.event_name(replace(endpoint, event=endpoint.competing))
+        how = "censored" if effect.quantity == "hazard" else "allowed for"
+        sentences.append(f"Competing events ({others}) were {how}.")
+    if endpoint.entry:
+        sentences.append("People were at risk from their time of entry.")
+    return " ".join([*sentences, "Censoring is assumed to be unrelated to the risk within an arm."])
 
 
 def _estimation(effect: Effect) -> str:
@@ -140,6 +158,7 @@ def paragraph(whole: Effect, effects: list[Effect], version: str) -> str:
     sentences = [
         _design(whole),
         _comparisons(whole, effects),
+        _follow_up(whole),
         _estimand(whole),
         _by_arm(effects, list(map(_estimation, effects))),
     ]

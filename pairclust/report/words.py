@@ -7,7 +7,7 @@ import numpy as np
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
-from pairclust.trial.trial import Names
+from pairclust.trial.trial import Endpoint, Names
 
 Facts = list[tuple[str, str]]
 
@@ -38,6 +38,18 @@ ESTIMATORS = {
         "AIPW, slopes from rows",
         "augmented inverse probability weighting, which weights each cluster by the inverse chance "
         "of its arm and takes any slopes from a regression with an intercept for each set",
+        "",
+    ),
+    "cox": Estimator(
+        "Cox, unstratified",
+        "an unstratified Cox model of the treatment, with Breslow's method for ties and each "
+        "cluster weighted by the inverse chance of its arm",
+        "",
+    ),
+    "aalen-johansen": Estimator(
+        "weighted survival curves",
+        "each arm's Aalen-Johansen curve (without competing events, that of Kaplan and Meier), "
+        "with each cluster weighted by the inverse chance of its arm",
         "",
     ),
     "calibrated": Estimator(
@@ -109,8 +121,50 @@ def scale_name(scale: str) -> str:
 
 
 def contrast(effect: Effect) -> str:
-    """Name the contrast of the arms shortly."""
-    return scale_name(effect.scale)
+    """Name the contrast of the arms shortly; for a time to an event, with its measure."""
+    name = scale_name(effect.scale)
+    if effect.endpoint is None:
+        return name
+    if effect.scale != "odds_ratio":
+        name = f"{effect.quantity} {name}"
+    if effect.quantity == "hazard" and effect.endpoint.competing:
+        name = f"cause-specific {name}"
+    return name + up_to(effect)
+
+
+def up_to(effect: Effect) -> str:
+    """Say up to what time an effect is taken, after a space; nothing if it has no such time."""
+    if np.isnan(effect.at):
+        return ""
+    unit = " days" if effect.require_endpoint().in_days else ""
+    return f" {'by' if effect.quantity == 'risk' else 'up to'} {effect.at:,g}{unit}"
+
+
+def event_name(endpoint: Endpoint) -> str:
+    """Name the event by its value if that is a word, and else by its column."""
+    values = " or ".join(endpoint.event)
+    if values.casefold() not in ("yes", "y", "") and not any(map(is_code, endpoint.event)):
+        return values
+    if endpoint.competing or values.casefold() not in ("1", "true", "yes", "y", ""):
+        return f"{endpoint.status} = {values}"
+    return "the event" if endpoint.status.casefold() in ("status", "event") else endpoint.status
+
+
+def endpoint_facts(effect: Effect) -> Facts:
+    """Return the summary's lines on a time to an event."""
+    endpoint = effect.require_endpoint()
+    values = {
+        "Event": endpoint.event,
+        "Censored": endpoint.censored,
+        "Competing": endpoint.competing,
+    }
+    facts = [("Measure", contrast(effect))]
+    facts += [(k, f"{endpoint.status} = {', '.join(own)}") for k, own in values.items() if own]
+    if endpoint.entry:
+        facts.append(("Late entry", endpoint.entry))
+    if endpoint.in_days:
+        facts.append(("Time", "in days"))
+    return facts
 
 
 def estimator(effect: Effect) -> str:
@@ -180,9 +234,16 @@ def headline(effect: Effect) -> str:
         estimator(effect),
         f"variance: {variance(effect)}",
     ]
+    if effect.endpoint:
+        parts.insert(1, contrast(effect))
     if losses := left_out(effect):
         parts.append(f"dropped {'; '.join(losses)}")
     return "; ".join(parts)
+
+
+def amount(time: float) -> str:
+    """Write an amount of time at risk."""
+    return f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
 
 
 def fraction(arm: ArmCounts) -> str:
@@ -191,8 +252,7 @@ def fraction(arm: ArmCounts) -> str:
         return f"{arm.n:,.0f}"
     if np.isnan(arm.time):
         return f"{arm.events:,.0f}/{arm.n:,.0f}"
-    time = f"{arm.time:,.0f}" if arm.time >= 100 else f"{arm.time:.3g}"
-    return f"{arm.events:,.0f}/{time}"
+    return f"{arm.events:,.0f}/{amount(arm.time)}"
 
 
 def sample(names: Names, n: float, people: float) -> str:
@@ -208,7 +268,9 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
         return ""
     names = effect.require_names()
     count = sample(names, arm.n, arm.people)
-    if np.isfinite(arm.time):
+    if names.endpoint:
+        count += f" (time at risk {amount(arm.time)})"
+    elif np.isfinite(arm.time):
         count = f"{arm.time:,.6g} {names.exposure} of {count}"
     if np.isfinite(arm.events):
         count = f"{counted(arm.events, 'event')} in {count}"

@@ -77,7 +77,8 @@ class ArmsResults(JointResults):
     def record(self) -> Effect:
         """The facts of all arms together, with the method that they share."""
         own = next(iter(self._fits.values())).record
-        method = {name: getattr(own, name) for name in ("scale", "estimand", "estimator")}
+        shared = ("scale", "quantity", "at", "estimand", "estimator")
+        method = {name: getattr(own, name) for name in shared}
         return replace(record_of(self.model.trial), **method)
 
     @property
@@ -151,6 +152,6 @@ def for_each_arm(fit: F) -> F:
             own.family, own.learner = model.family, model.learner
             with about(f"Arm {show(label)}"):
                 arms[label] = fit(own, *args, **options)._results
-        return ArmsResults(model, arms).wrapped()
+        return (model.arms_results or ArmsResults)(model, arms).wrapped()
 
     return cast(F, each)

@@ -58,6 +58,10 @@ class RowResults(Fitted):
         """Return the summary's notes on the method."""
         return words.method_notes(self.record)
 
+    def means_are(self) -> str:
+        """Say what the two means of the summary are."""
+        return self._means
+
     def _report(self, alpha: float) -> Report:
         effect, trial = self.record, self.model.trial
         names, spread = trial.names, None
@@ -90,7 +94,7 @@ class RowResults(Fitted):
                 *words.method_facts(effect),
                 *self.own_facts(alpha),
                 ("By arm", f"treated: {treated}; control: {control}"),
-                ("Arm means", self._means),
+                ("Arm means", self.means_are()),
                 *words.design_facts(effect, trial.nobs_before),
                 *self.recommended_facts(alpha),
             ],

@@ -103,6 +103,8 @@ class RowModel(PairModel):
     _keeps_lone_clusters = False
     # With several arms, the model of each against the control.
     arms: dict[Any, Any] | None = None
+    # The class of their joint result, if it offers more than the usual one.
+    arms_results: Any = None
     family: Any = None
     learner: Any = None
     # What the family and the learner were when a first stage was last fitted.

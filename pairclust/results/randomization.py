@@ -121,6 +121,8 @@ class RandomizationTest(PermutationTest):
         return sums @ self.reassignment.mix(self.null)
 
     def _hypothesis(self) -> str:
+        if self.reassignment.log_rank:
+            return "no effect on events or censoring, by log-rank scores"
         if self.reassignment.scale == "difference":
             return super()._hypothesis()
         name = self.reassignment.scale.replace("_", " ")
@@ -176,6 +178,8 @@ class RandomizationTest(PermutationTest):
         ndarray, shape (2,)
             It is the whole line with five pairs or fewer at 5%.
         """
+        if self.reassignment.log_rank:
+            self.reassignment.check_shift()
         if check_flag("exponentiate", exponentiate) and self.reassignment.scale == "difference":
             raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)

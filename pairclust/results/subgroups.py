@@ -29,7 +29,7 @@ def _fits(
     """Fit the subgroups that can be fitted, and return the errors of the others."""
     model, fits, failures = result.model, [], []
     # Where whole arms are compared, a cluster needs no partner in its subgroup.
-    keep_partners = result.record.estimator in ("aipw", "survival")
+    keep_partners = result.record.estimator in ("aipw", "cox", "aalen-johansen")
     for group in groups:
         try:
             with about(f"Subgroup {group.label}"):

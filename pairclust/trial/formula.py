@@ -1,5 +1,6 @@
 """Split a model's formula into its outcome, its terms, and take-up and assignment."""
 
+import re
 from dataclasses import dataclass, field
 
 from pairclust.columns.dialects import without_quotes
@@ -54,10 +55,30 @@ def _single(terms: tuple[Term, ...]) -> str | None:
     return found[0][0] if len(found) == 1 and len(found[0]) == 1 else None
 
 
+def _refuse_surv(text: str) -> None:
+    """Answer R's ``Surv(time, status)`` with our call."""
+    if (found := re.match(r"\s*Surv\((.*)\)\s*~(.*)", text, re.S)) is None:
+        return
+    parts = [re.sub(r"^\w+ *=(?!=)", "", part.strip()).strip() for part in found[1].split(",")]
+    time, status = parts[-2:] if len(parts) > 1 else (parts[0], "status")
+    status, _, event = (part.strip() for part in status.partition("=="))
+    keywords = f"status={status!r}"
+    if event:
+        keywords += f", event={event}"
+    if len(parts) > 2:
+        keywords += f", entry={parts[0]!r}"
+    formula = f"{time} ~ {found[2].strip()}"
+    raise DesignError(
+        f"Surv() is R's. Here the call is PairedClusterSurvival.from_formula({formula!r}, data, "
+        f"{keywords}, pairs=..., clusters=...)."
+    )
+
+
 def parse_formula(text: str, instrumented: bool = False) -> Formula:
     """Split a model's formula into outcome, terms and, in brackets, take-up and assignment."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ treat'; got {type(text).__name__}.")
+    _refuse_surv(text)
     block = _brackets(text)
     take_up = assigned = None
     if block and not instrumented:

@@ -74,6 +74,11 @@ class Keywords:
     # The further columns of a table with one row for each cluster.
     count: Any = None
     sd: Any = None
+    # Those of a time to an event.
+    status: Any = None
+    entry: Any = None
+    event: Any = None
+    censored: Any = None
 
     def __post_init__(self) -> None:
         check_option("missing", self.missing, Missing)

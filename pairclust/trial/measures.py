@@ -17,6 +17,7 @@ from pairclust.trial.keywords import Keywords
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.rows import Rows
 from pairclust.trial.same_rows import comparable
+from pairclust.trial.survival import read_times
 from pairclust.trial.trial import Names
 
 _FEW_PERCENT = 0.03
@@ -115,6 +116,8 @@ def _with_amounts(
         _check_counts(source, copies, str(copies_name), "Sampling weights go in weights=.")
     trials, trials_name = _amount(source, keys.trials, "trials", left_out)
     if failures is not None:
+        if names.endpoint is not None:
+            raise DesignError("Put the time alone on the left of ~, and the event in status=.")
         if trials is not None or time is not None:
             raise DesignError("'events + failures ~' takes neither trials= nor exposure=.")
         others = read_numbers(failures.series("outcome"), "outcome")
@@ -156,7 +159,7 @@ def _with_amounts(
     rows = replace(
         rows, outcome=outcome, count=count, weight=_product(weight, count, time), inputs=inputs
     )
-    if weight is not None and base is None:
+    if weight is not None and base is None and names.endpoint is None:
         _warn_of_a_denominator(rows, names)
     return rows, replace(names, trials=trials_name)
 
@@ -167,6 +170,21 @@ def _note_lost_to_covariates(before: int, after: int) -> None:
             f"Missing covariates cost {before - after:,} of {counted(before, 'row')} "
             f"({1 - after / before:.1%}). missing_covariates='indicator' keeps them."
         )
+
+
+def _read_outcome(
+    rows: Rows, names: Names, measured: Factor, counts: bool, keys: Keywords, left_out: LeftOut
+) -> tuple[Rows, Names]:
+    """Read the outcome. Its reason comes first, so that whoever has none is lost."""
+    if keys.status is not None:
+        time = measured.series("time").rename(measured.name)
+        rows, endpoint = read_times(rows, time, keys, left_out)
+        return rows, replace(names, endpoint=endpoint)
+    outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
+    if not counts:
+        warn_of_codes(outcome, measured.name)
+    left_out.lacking(measured.name, np.isnan(outcome), drop=keys.unobserved == "none")
+    return replace(rows, outcome=outcome), names
 
 
 def read_measures(
@@ -190,11 +208,9 @@ def read_measures(
         return lacking if before is None else lacking & ~before
 
     measured = factors[formula.outcome]
-    outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
-    if keys.trials is None and keys.exposure is None and formula.failures is None:
-        warn_of_codes(outcome, formula.outcome)
-    # This reason comes first, so that whoever has no outcome is lost, whatever else they lack.
-    left_out.lacking(formula.outcome, np.isnan(outcome), drop=keys.unobserved == "none")
+    counts = any(given is not None for given in (keys.trials, keys.exposure, formula.failures))
+    rows = Rows(source, cluster, np.empty(0), {})
+    rows, names = _read_outcome(rows, names, measured, counts, keys, left_out)
     variables = {name: read_variable(factors[name]) for name in covariates}
     if variables and keys.missing_covariates == "drop":
         usable = int(needed(left_out.unexplained).sum())
@@ -219,7 +235,7 @@ def read_measures(
         left_out.lacking(str(population_name), needed(np.isnan(population)), "population size")
     behind = [n for n in sorted(measured.columns - {formula.outcome}) if source.find(n)]
     inputs = {n: v for n in behind if (v := comparable(source.column(n, n))) is not None}
-    rows = Rows(source, cluster, outcome, variables, None, population, take_up, inputs=inputs)
+    rows = replace(rows, variables=variables, population=population, take_up=take_up, inputs=inputs)
     failures = None if formula.failures is None else factors[formula.failures]
     rows, names = _with_amounts(
         rows, replace(names, population=population_name), keys, failures, left_out

@@ -63,6 +63,7 @@ class Rows:
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     `only` marks the clusters to keep, where that is put off until the rows are `settled`.
     `person` numbers the people, and `own_baseline` is their mean before treatment, or NaN.
+    For a time to an event, the outcome is whether the `exit` is by that event.
     """
 
     source: Source
@@ -78,6 +79,9 @@ class Rows:
     only: Bools | None = None
     person: Ints | None = None
     own_baseline: Floats | None = None
+    entry: Floats | None = None
+    exit: Floats | None = None
+    competing: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.cluster)

@@ -38,7 +38,7 @@ def _differences(trial: Trial, rows: Rows, source: Source) -> Iterator[tuple[str
         if source.find(name) is not None:
             given = read_labels(source.column(name, "data"), "identifier").codes
             yield name, _pattern(given) != _pattern(codes)
-    outcomes = rows.inputs or {names.outcome: rows.outcome}
+    outcomes = rows.inputs or {names.outcome: rows.outcome if rows.exit is None else rows.exit}
     covariates = {n: v.values for n, v in rows.variables.items() if v.levels is None}
     for name, values in (covariates | outcomes).items():
         found = None if source.find(name) is None else comparable(source.column(name, "data"))

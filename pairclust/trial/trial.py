@@ -15,6 +15,22 @@ from pairclust.trial.ledger import Flow, Ledger
 from pairclust.trial.rows import Baseline, Moments, Rows
 
 
+@tagged("Endpoint")
+@dataclass(frozen=True)
+class Endpoint:
+    """The `status` column of a time to an event, and which of its values mean what.
+
+    Times are `in_days` if they were given as durations.
+    """
+
+    status: str
+    event: tuple[str, ...]
+    censored: tuple[str, ...]
+    competing: tuple[str, ...]
+    entry: str | None = None
+    in_days: bool = False
+
+
 @tagged("Names")
 @dataclass(frozen=True)
 class Names:
@@ -47,6 +63,7 @@ class Names:
     person: str | None = None
     # What is counted. A row is known to be no more than an observation, unless the call says so.
     unit: Literal["person", "observation"] = "observation"
+    endpoint: Endpoint | None = None
 
 
 @tagged("Trial")

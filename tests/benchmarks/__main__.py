@@ -12,6 +12,7 @@ import tracemalloc
 import warnings
 from importlib.metadata import version
 
+import lifelines
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -116,6 +117,26 @@ def adjusted(data):
     )
 
 
+def cohort(n_rows, n_pairs, decimals=0):
+    """Three years of follow-up, in days."""
+    data, rng = trial(n_rows, n_pairs), np.random.default_rng(1)
+    days = np.round(2000 * np.exp(data["y"]), decimals)
+    end = np.minimum(np.round(rng.exponential(3000, n_rows), decimals), 1095)
+    return data.assign(y=np.minimum(days, end), status=1 * (days <= end))
+
+
+def hazard(data):
+    model = pc.PairedClusterSurvival
+    return lambda: model.from_formula("y ~ treat", data, status="status", **DESIGN).fit()
+
+
+def survival():
+    data = cohort(300_000, 300)
+    cox = lambda: lifelines.CoxPHFitter().fit(data[["y", "status", "treat"]], "y", "status")  # noqa: E731
+    name = "Hazard ratio, 300,000 people, 300 pairs, whole jackknife"
+    yield name, hazard(data), [("one lifelines Cox fit", cox, 10)]
+
+
 def contests():
     """Yield the work, our call, and each peer with the speed-up aimed for."""
     small, large = trial(32_000, 50), trial(1_000_000, 500)
@@ -157,6 +178,7 @@ def contests():
     )
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
+    yield from survival()
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()
     glm = lambda: smf.glm(f"event ~ C(cluster) + {COVARIATES}", binary, family=family).fit()  # noqa: E731
     yield (
@@ -231,6 +253,10 @@ def growth():
         data = trial(n_rows, n_pairs, 10).drop(columns="event")
         work = ate(data, f"y ~ treat + {COVARIATES}", method="aipw")
         yield f"AIPW, {n_pairs:,} pairs, 10 covariates", data, work
+    for n_pairs, decimals in ((300, 0), (3000, 0), (300, 6), (3000, 6)):
+        data = cohort(300_000, n_pairs, decimals)
+        times = data["y"][data["status"] == 1].nunique()
+        yield f"Hazard ratio, {n_pairs:,} pairs, {times:,} event times", data, hazard(data)
     data = trial(5 * 10**6, 500)
     data["g"] = np.random.default_rng(1).integers(10, size=len(data))
     yield "ATE, 500 pairs, `C(g)` with 10 levels", data, ate(data, "y ~ treat + C(g)")
@@ -269,7 +295,16 @@ def main():
     parser.add_argument("only", nargs="?", default="", help="run the rows whose name has this text")
     only = parser.parse_args().only
     warnings.simplefilter("ignore")
-    names = ("numpy", "pandas", "scipy", "statsmodels", "pyfixest", "networkx", "rustworkx")
+    names = (
+        "numpy",
+        "pandas",
+        "scipy",
+        "statsmodels",
+        "pyfixest",
+        "lifelines",
+        "networkx",
+        "rustworkx",
+    )
     versions = ", ".join(f"{name} {version(name)}" for name in names)
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     print(f"{versions}\n")

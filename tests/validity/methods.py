@@ -101,6 +101,27 @@ def adjusted(data, truth, cell, rng):
             yield "Hajek: x, wealth", lambda m=made, o=hajek: measured(m().fit(**o), unit)
 
 
+def survival(data, truth, cell, rng):
+    """The three measures, crude and adjusted; and in one cell, what is run in their place."""
+    for name, side in (("crude", ""), ("x, wealth", " + x + wealth")):
+        made = model(pc.PairedClusterSurvival, f"y ~ treat{side}", data, status="status")
+        for measure in ("hazard", "risk", "rmst"):
+            yield f"{measure}, {name}", lambda m=made, k=measure: measured(m().fit(k, 1), truth[k])
+    if cell.effect != "null":
+        return
+
+    def stratified(**errors):
+        fit = sm.PHReg(data["y"], data[["treat"]], data["status"], strata=data["pair"]).fit(
+            **errors
+        )
+        return fit.params[0], *fit.conf_int()[0], fit.pvalues[0], 0.0, False
+
+    yield "Cox stratified by pair", stratified
+    yield "Cox stratified by pair, cluster errors", lambda: stratified(groups=data["cluster"])
+    crude = model(pc.PairedClusterSurvival, "y ~ treat", data, status="status")
+    yield "Log-rank randomization", lambda: only_p(crude().fit().randomization_test().pvalue)
+
+
 def steep(data, truth, cell, rng):
     """Beyond the grid: very unequal sizes, and an effect that grows twice as fast."""
     return people(data, truth, cell, rng)
@@ -295,6 +316,7 @@ SUITES = {
     for suite in (
         people,
         adjusted,
+        survival,
         steep,
         large,
         clusters,

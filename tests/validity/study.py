@@ -21,6 +21,13 @@ OUTCOMES = {
     "skewed": (1.0, 0.3, 0.2),
     "common events": (1.0, -0.3, 0.0),
     "rare events": (0.05, -0.02, 0.0),
+    "survival": (0.3, -0.3, -0.3),
+}
+FOLLOW_UP = {
+    "common": {"censoring": 0.2},
+    "rare": {"censoring": 0.2, "control_mean": 0.05},
+    "heavy censoring": {"censoring": 0.8},
+    "crossing hazards": {"censoring": 0.2, "hazard_shape": 2, "effect": 0.1},
 }
 TAKE_UP = {"strong": (0.6, 0.1), "weak": (0.05, 0.1)}
 # These take many times as long as the others.
@@ -54,7 +61,7 @@ class Cell:
             "lost_clusters": 0.25 * (self.suite == "censored"),
             "missing": 0.3 * (self.case == "imputed"),
             "informative": True,
-        }
+        } | FOLLOW_UP.get(self.case, {})
 
 
 def cells():
@@ -94,6 +101,11 @@ def cells():
         yield Cell("adjusted", pairs, *layout, case="strong")
     for pairs in (5, 10, 25):
         yield Cell("adjusted", pairs, *adjusting[1], case="learner")
+    for pairs in (5, 10, 25, 50):
+        for case in FOLLOW_UP:
+            yield Cell("survival", pairs, outcome="survival", case=case)
+        yield Cell("survival", pairs, effect="growing", outcome="survival", case="common")
+    yield Cell("survival", 15, effect="null", outcome="survival", case="common")
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):

@@ -41,6 +41,34 @@ def coverage(cells):
     return span(cells["coverage"])
 
 
+def adjusted_sections(frame):
+    keys = ["pairs", "sizes", "matched", "effect", "outcome", "case"]
+    frame = frame.fillna({"case": ""})
+    crude = frame["median_width"].where(frame["method"] == "crude")
+    frame = frame.assign(
+        width=frame["median_width"] / crude.groupby([frame[k] for k in keys]).transform("max")
+    )
+    layouts = frame["sizes"] + ", " + frame["effect"]
+    kinds = frame["case"].map({"strong": "IV", "learner": "a learner"})
+    frame["trials"] = kinds.fillna(layouts.mask(frame["outcome"] == "binary", "rare binary, ratio"))
+    yield "Covariates", grid(frame[~frame["method"].str.match("Hajek")], ["trials"], coverage)
+    plain = frame.query("outcome == 'continuous' and case != 'strong' and method != 'crude'")
+    plain = plain.assign(covariates=plain["method"])
+    yield "Width over the crude", grid(plain, ["covariates"], lambda c: span(c["width"], 1, 2))
+
+
+def survival_sections(frame):
+    cells = frame.query("effect != 'null'")
+    cells = cells.assign(trials=cells["case"].mask(cells["effect"] == "growing", "growing effect"))
+    yield "Survival", grid(cells, ["trials"], coverage)
+    yield "Survival, by measure", grid(cells, ["method"], coverage)
+    null = frame.query("effect == 'null'").assign(column="Rejects")
+    yield (
+        "Survival, no effect",
+        grid(null, ["method"], lambda c: span(c["rejection"]), "column", ""),
+    )
+
+
 def sections(frame):
     growing, very = frame["effect"] == "growing", frame["sizes"] == "very unequal"
     kinds = ["constant", "growing", "growing, very unequal"]
@@ -70,12 +98,15 @@ def sections(frame):
         return f"{recommended / default:.2f}"
 
     yield "Width", grid(widths, ["sizes", "effect"], relative)
+    yield from adjusted_sections(suite("adjusted"))
+    yield from survival_sections(suite("survival"))
     yield "Clusters", grid(suite("clusters"), ["method"], coverage)
     events = suite("events").assign(method=lambda f: f["method"] + ", " + f["case"].fillna(""))
     events["method"] = events["method"].str.removesuffix(", ")
     yield "Events", grid(events, ["method"], coverage, "outcome", "")
 
     tests = frame.query("effect == 'null' and (suite == 'peers' or coverage != coverage)")
+    tests = tests.query("suite != 'survival'")
     tests = tests.assign(
         method=tests["method"].mask(tests["suite"] == "peers", tests["method"] + ", 7 pairs"),
         column="Rejects",

@@ -1,0 +1,229 @@
+"""From a trial of times to an event to an estimate, its log-rank test and its arms' counts."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from pairclust._options import check_number
+from pairclust._typing import Floats
+from pairclust.estimators import survival
+from pairclust.estimators.ate import Estimate, Scale, inverse_probability_levels, jackknife_of_arms
+from pairclust.estimators.sets import Sets
+from pairclust.estimators.survival import Measure, Spells
+from pairclust.exceptions import DesignError, InferenceWarning, note, noting, silenced, warn
+from pairclust.fitting.arm_counts import counts_of
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.weighting import Estimand, Weighting, weigh, weighted_sets
+from pairclust.records import ArmCounts
+from pairclust.trial import Trial
+from pairclust.trial.rows import Rows, moments
+from pairclust.trial.survival import in_days
+
+_ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class SurvivalFit:
+    """An estimate with its weighting, its log-rank test, and the control's and treated counts."""
+
+    estimate: Estimate
+    weighting: Weighting
+    reassignment: Reassignment
+    arms: list[ArmCounts]
+
+
+def read_at(trial: Trial, at: Any) -> float:
+    """Return the time up to which the arms are compared, if both are followed that long."""
+    rows, endpoint = trial.require_rows("A survival fit"), trial.names.endpoint
+    if isinstance(at, timedelta | np.timedelta64):
+        if endpoint is None or not endpoint.in_days:
+            raise ValueError(f"{trial.names.outcome!r} holds numbers, so at must be a number too.")
+        at = in_days(at)
+    at, treated = check_number("at", at, 0), trial.roster.treated[rows.cluster]
+    ends = [float(np.asarray(rows.exit)[treated == arm].max()) for arm in (0, 1)]
+    if at > min(ends):
+        raise DesignError(
+            f"at={at:g} lies beyond the follow-up of the {_ARMS[int(np.argmin(ends))]} arm. The "
+            f"latest usable time is {min(ends)!r}."
+        )
+    for arm, name in enumerate(_ARMS):
+        if rows.entry is not None and (first := rows.entry[treated == arm].min()) >= at:
+            raise DesignError(
+                f"No one in the {name} arm is at risk by {at:g}: entry is at {first:g}."
+            )
+    return at
+
+
+def spells_of(trial: Trial, by_cluster: Floats, at: float, competing: bool) -> Spells:
+    """Censor the rows at a time, and scale their weights to sum to `by_cluster`.
+
+    Without `competing`, those events are censored too.
+    """
+    rows, roster = trial.require_rows("A survival fit"), trial.roster
+    exit, weight = np.asarray(rows.exit), (by_cluster / trial.size)[rows.cluster]
+    if rows.weight is not None:
+        weight = weight * rows.weight
+    # Whoever is there from the start is at risk at time 0.
+    entry = None if rows.entry is None else np.where(rows.entry > 0, rows.entry, -1.0)
+    others = np.asarray(rows.competing) & (exit <= at) & competing
+    event, treated = (rows.outcome == 1) & (exit <= at), roster.treated[rows.cluster]
+    return Spells.of(entry, exit, event, others, treated, roster.pair[rows.cluster], weight)
+
+
+def _with_outcome(trial: Trial, values: Floats) -> Trial:
+    rows = replace(trial.require_rows("A survival fit"), outcome=values)
+    return replace(trial, rows=rows, outcome=moments(rows, values, trial.count, trial.size))
+
+
+def _influence(spells: Spells, measure: Measure, at: float, beta: float) -> Floats:
+    """Return what each row adds to its arm's level, on the scale of a mean."""
+    if measure == "hazard":
+        derivatives = survival.hazard_derivatives(spells, beta) * (2 * spells.treated - 1)
+    else:
+        derivatives = survival.level_derivatives(spells, measure, at)
+    return derivatives * np.bincount(spells.treated, spells.weight)[spells.treated.astype(np.intp)]
+
+
+def _hazard_levels(spells: Spells) -> tuple[Floats, Any]:
+    """Return 0 and the log hazard ratio, whole and without each set, and which refits fail."""
+    if not survival.has_hazard_ratio(spells.table):
+        raise DesignError(
+            "There is no hazard ratio: each arm needs an event while the other has someone at "
+            "risk. fit(measure='risk', at=...) gives a risk difference."
+        )
+    beta = float(survival.log_hazard_ratio(spells.table))
+    refits, finite = [np.array([beta])], []
+    for table in spells.without_each_set():
+        refits.append(survival.log_hazard_ratio(table, beta))
+        finite.append(survival.has_hazard_ratio(table))
+    return np.outer(np.concatenate(refits), [0, 1]), ~np.concatenate(finite)
+
+
+def _curve_levels(spells: Spells, measure: Measure, at: float) -> Floats:
+    """Return the arms' risks or restricted means, whole and without each set."""
+    rows = [survival.levels(spells.table, spells.times, measure, at)[None]]
+    rows += [survival.levels(t, spells.times, measure, at) for t in spells.without_each_set()]
+    return np.concatenate(rows)
+
+
+def _check_events(spells: Spells, measure: Measure, scale: Scale) -> None:
+    """Say where an arm has no events."""
+    none = [arm for arm, events in zip(_ARMS, spells.table.events, strict=True) if not events.any()]
+    if not none:
+        return
+    problem = f"There are no events in the {' or the '.join(none)} arm, so there is"
+    if measure == "hazard" or (measure == "risk" and scale != "difference"):
+        raise DesignError(
+            f"{problem} no ratio. fit(measure='risk', at=...) gives a risk difference."
+        )
+    note(f"{problem} no ratio of risks or hazards. The interval takes that risk to be exactly 0.")
+
+
+def _check_entry(rows: Rows, spells: Spells) -> None:
+    """Say what late entry does to a curve."""
+    if rows.entry is None:
+        return
+    if (first := rows.entry.min()) > 0:
+        note(f"No one is at risk until {first:g}, so the curves are of those event-free by then.")
+    if ((spells.table.event_free < 1e-12) & (spells.table.at_risk > 0)).any():
+        warn(
+            "Everyone at risk in an arm has an event before others enter, so its curve ends there "
+            "and ignores them. Start the clock where more people are at risk.",
+            InferenceWarning,
+        )
+
+
+def _check_range(crude: Floats, adjusted: Floats, measure: Measure, at: float) -> None:
+    top, what = (1.0, "risk") if measure == "risk" else (at, "restricted mean")
+    for arm, before, after in zip(_ARMS, crude, adjusted, strict=True):
+        if 1e-12 < before / top < 1 - 1e-12 and not 0 <= after <= top:
+            raise DesignError(
+                f"The adjusted {what} of the {arm} arm is {after:.3g}, which no {what} can be: the "
+                "linear adjustment extrapolates. Use fewer covariates."
+            )
+
+
+def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
+    """Count each arm's events and time at risk up to `at`; its mean is the weighted rate."""
+    rows, arms = trial.require_rows("A survival fit"), []
+    time = np.minimum(np.asarray(rows.exit), at)
+    if rows.entry is not None:
+        time = np.maximum(time - rows.entry, 0)
+    count = 1.0 if rows.count is None else rows.count
+    events, times, weighted, exposed = (
+        np.bincount(spells.treated, weight * values)
+        for weight in (count, spells.weight)
+        for values in (spells.event, time)
+    )
+    for arm in (0, 1):
+        rate = weighted[arm] / exposed[arm] if exposed[arm] else np.nan
+
+        counts = counts_of(trial, trial.roster.treated == arm)
+        arms.append(
+            replace(
+                counts,
+                events=float(events[arm]),
+                time=float(times[arm]),
+                mean=float(rate),
+                sd=np.nan,
+            )
+        )
+    return arms
+
+
+def _log_rank(trial: Trial, estimand: Estimand, sets: Sets, at: float, sign: int) -> Reassignment:
+    # These weights leave out the chance of the arm, so that no score depends on the assignment.
+    scores = survival.log_rank_scores(spells_of(trial, sets.weight, at, competing=False))
+    scored = _with_outcome(trial, sign * scores)
+    with silenced():
+        statistic = weigh(scored, estimand, "aipw", None).statistic(scored, "difference")
+    return Reassignment(statistic, log_rank=True)
+
+
+def fit_survival(
+    trial: Trial, measure: Measure, at: float, scale: Scale, estimand: Estimand | None
+) -> SurvivalFit:
+    """Compare the arms up to `at`, which is infinite for the hazards of the whole follow-up."""
+    estimand, sets = weighted_sets(trial, estimand)
+    spells = spells_of(trial, sets.inverse_weight(), at, competing=measure != "hazard")
+    arms = _arm_counts(trial, spells, at)
+    with noting() as notes:
+        _check_events(spells, measure, scale)
+        if measure == "hazard":
+            levels, failed = _hazard_levels(spells)
+        else:
+            _check_entry(trial.require_rows("A survival fit"), spells)
+            levels = _curve_levels(spells, measure, at)
+            arms = [replace(arm, mean=float(x)) for arm, x in zip(arms, levels[0], strict=True)]
+
+    adjusted = trial
+    if trial.covariates:
+        adjusted = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
+    weighting = weigh(adjusted, estimand, "aipw", None)
+    crude = levels[0]
+    if weighting.on_rows:
+        # The jackknife refits the slopes, and holds the rows' influence values fixed.
+        slopes, nothing = weighting.on_rows[0].slopes, np.zeros(len(sets.pair))
+        levels = levels + inverse_probability_levels(
+            sets, nothing, True, weighting.covariates, slopes
+        )
+
+    df = weighting.degrees.design
+    if measure == "hazard":
+        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, "difference", df)
+        estimate = replace(estimate, failed=failed | estimate.failed)
+    else:
+        _check_range(crude, levels[0], measure, at)
+        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, scale, df)
+    if measure == "rmst":
+        estimate = replace(estimate, gain=estimate.gain * at)
+    estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
+    return SurvivalFit(
+        replace(estimate, control_mean=arms[0].mean, treated_mean=arms[1].mean),
+        replace(weighting, notes=notes + weighting.notes),
+        # More events mean a shorter restricted mean, and the test points as the effect does.
+        _log_rank(trial, estimand, sets, at, -1 if measure == "rmst" else 1),
+        arms,
+    )

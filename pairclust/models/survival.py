@@ -1,0 +1,277 @@
+"""The time to an event."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_option
+from pairclust._tags import tagged
+from pairclust._typing import Floats
+from pairclust.columns.formula import capture
+from pairclust.estimators.ate import Scale
+from pairclust.estimators.survival import Measure
+from pairclust.exceptions import DesignError
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.survival import SurvivalFit, fit_survival, read_at
+from pairclust.fitting.weighting import Estimand
+from pairclust.records import Effect, Quantity
+from pairclust.report import words
+from pairclust.results.arms import ArmsResults, for_each_arm
+from pairclust.results.curves import curves, plot_survival
+from pairclust.results.design_based import DesignBased, estimand_table
+from pairclust.results.model import RowModel, is_labelled
+from pairclust.trial import Trial, inputs
+from pairclust.trial.formula import parse_formula
+from pairclust.trial.keywords import Keywords, with_shared_keywords
+
+_SCALES = {
+    "hazard": ("ratio",),
+    "risk": ("difference", "ratio", "odds_ratio"),
+    "rmst": ("difference", "ratio"),
+}
+_QUANTITIES: dict[str, Quantity] = {"hazard": "hazard", "risk": "risk", "rmst": "restricted mean"}
+
+
+def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
+    if own["status"] is None:
+        raise TypeError(
+            "status is required: the column that says whether each time ended in the event. If "
+            "every one did, pass a column of ones."
+        )
+    for name in ("trials", "exposure", "time", "before"):
+        if given.get(name) is not None:
+            raise TypeError(
+                f"PairedClusterSurvival takes no {name}=: each row is a person's time, which "
+                "stands on the left of the formula. For rates and rounds, use PairedClusterATE."
+            )
+    return Keywords.of(given, **own)
+
+
+@tagged("SurvivalArmsResults")
+class SurvivalArmsResults(ArmsResults):
+    """The effect of each arm on the time to an event, with the curves of all arms."""
+
+    curves = property(curves)
+    plot_survival = plot_survival
+
+    def comparisons(self) -> list[Any]:
+        """Return the fit of each arm against the control."""
+        return list(self._fits.values())
+
+
+@tagged("PairedClusterSurvival")
+class PairedClusterSurvival(RowModel):
+    """The effect on the time to an event: a hazard ratio, a risk, or a restricted mean.
+
+    Whole arms are compared, so the effect is marginal, and the jackknife leaves out one matched
+    set at a time. Censoring must be unrelated to the risk within an arm. Most users call
+    `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The time of the event or of censoring.
+    exog : array_like, shape (n,) or (n, k)
+        The first column that is not constant is the treatment; the rest are covariates.
+    pairs : array_like, shape (n,)
+        The matched set of each row.
+    status, entry, event, censored, **keywords
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> data = pc.datasets.simulate_trial(12, outcome="survival", rng=1)
+    >>> model = pc.PairedClusterSurvival.from_formula(
+    ...     "y ~ treat", data, status="status", pairs="pair"
+    ... )
+    >>> model.fit(measure="risk", at=1).df_resid
+    11
+    """
+
+    arms_results = SurvivalArmsResults
+    _baseline_role = None
+    _keeps_lone_clusters = True
+
+    @with_shared_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        entry: Any = None,
+        *,
+        pairs: Any,
+        event: Any = None,
+        censored: Any = None,
+        **keywords: Any,
+    ) -> None:
+        own = {"status": status, "entry": entry, "event": event, "censored": censored}
+        trial = inputs.from_arrays(endog, exog, _keywords(keywords, pairs=pairs, **own))
+        self._take(trial, is_labelled(endog, exog))
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        if (repeated := trial.people < trial.count).any():
+            raise DesignError(
+                f"A {trial.names.person!r} has several rows in {trial.roster.describe(repeated)}. "
+                "Give one row for each person, with the time to their first event."
+            )
+        super()._take(trial, labelled)
+
+    @classmethod
+    @with_shared_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any,
+        status: Any = None,
+        entry: Any = None,
+        event: Any = None,
+        censored: Any = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "PairedClusterSurvival":
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"time ~ treat + covariates"``. The time is a number, or a duration, which is taken in
+            days. Baseline covariates narrow the interval, and leave the estimand alone.
+        status : column
+            How the time ended. As 0 and 1, booleans or yes and no, it needs no `event`.
+        entry : column, optional
+            When a person came under observation, on the same clock. They are at risk after it.
+        event : label or list, optional
+            The value of `status` that is the event.
+        censored : label or list, optional
+            With several causes, the values that mean censoring; all others are competing events.
+            By default it is 0 or a word such as "censored". Any other choice warns.
+        trials, exposure, time, before : None
+            They do not apply.
+        **keywords
+
+        Returns
+        -------
+        PairedClusterSurvival
+        """
+        # A formula in R's style is answered before status= is found to be lacking.
+        parse_formula(formula)
+        own = {"status": status, "entry": entry, "event": event, "censored": censored}
+        keys = _keywords(keywords, pairs=pairs, subset=subset, **own)
+        return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
+
+    @property
+    def endog(self) -> Floats | None:
+        """The times of the rows in use; None once they are removed."""
+        return None if self.trial.rows is None else self.trial.require_rows("endog").exit
+
+    @for_each_arm
+    def fit(
+        self,
+        measure: Measure = "hazard",
+        at: Any = None,
+        scale: Scale | None = None,
+        estimand: Estimand | None = None,
+        use_t: bool = True,
+    ) -> "SurvivalResults":
+        """Estimate the effect.
+
+        Parameters
+        ----------
+        measure : {"hazard", "risk", "rmst"}
+            The hazard ratio of an unstratified Cox model, with Breslow's ties and competing events
+            censored; the risk of the event by `at`; or the restricted mean, which is the time up to
+            `at` that is spent without the event.
+        at : float or duration, optional
+            Needed for a risk or a restricted mean. For the hazard, later times are censored.
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            The default is a ratio of hazards, and else a difference. A ratio is held as its log.
+        estimand, use_t
+            As in `PairedClusterATE.fit`.
+
+        Returns
+        -------
+        SurvivalResults
+        """
+        check_option("measure", measure, Measure)
+        if scale is not None and scale not in _SCALES[measure]:
+            scales = " or ".join(map(repr, _SCALES[measure]))
+            raise ValueError(f"With measure={measure!r}, scale must be {scales}; got {scale!r}.")
+        if at is None and measure != "hazard":
+            raise ValueError(f"measure={measure!r} needs at=, the time up to which it is taken.")
+        end = np.inf if at is None else read_at(self.trial, at)
+        options: dict[str, Any] = {"measure": measure, "scale": scale or _SCALES[measure][0]}
+        fit = fit_survival(self.trial, measure, end, options["scale"], estimand)
+        options |= {"at": None if at is None else end, "estimand": fit.weighting.estimand}
+        return SurvivalResults(self, fit, options | {"use_t": use_t}).with_advice()
+
+
+@tagged("SurvivalResults")
+class SurvivalResults(DesignBased):
+    """The fitted effect on the time to an event.
+
+    `control_mean` and `treated_mean` are the arms' crude risks or restricted means, and for the
+    hazard their rates of events. `randomization_test` is the exact log-rank test.
+
+    Attributes
+    ----------
+    measure, at
+        The options of the fit.
+    """
+
+    _title = "Matched-Pair Time to an Event"
+
+    curves = property(curves)
+    plot_survival = plot_survival
+
+    def __init__(
+        self, model: PairedClusterSurvival, fit: SurvivalFit, options: dict[str, Any]
+    ) -> None:
+        super().__init__(model, fit.estimate, fit.weighting, options, fit.weighting.notes)
+        self.measure, self.at = options["measure"], options["at"]
+        self._reassignment, self._counts = fit.reassignment, fit.arms
+
+    def _method(self, effect: Effect) -> Effect:
+        return replace(
+            super()._method(effect),
+            estimator="cox" if self.measure == "hazard" else "aalen-johansen",
+            quantity=_QUANTITIES[self.measure],
+            at=np.nan if self.at is None else self.at,
+            control=self._counts[0],
+            treated=self._counts[1],
+        )
+
+    def comparisons(self) -> list[DesignBased]:
+        """Return the fit of each arm against the control."""
+        return [self]
+
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
+        return self._reassignment
+
+    def pair_contrasts(self) -> list[PairEffects]:
+        """Refuse: whole arms are compared."""
+        raise NotImplementedError(
+            "A survival fit compares whole arms, and has no effect for each pair. See curves and "
+            "plot_survival(). For each pair's rate ratio, fit PairedClusterATE with exposure=."
+        )
+
+    def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""
+        return estimand_table(self._by_estimand(), alpha)
+
+    def own_facts(self, alpha: float) -> words.Facts:
+        """Say what is measured, and which values of the status mean what."""
+        return words.endpoint_facts(self.record)
+
+    def means_are(self) -> str:
+        """Say what the two means of the summary are."""
+        what = "rates of events" if self.measure == "hazard" else f"{self.record.quantity}s"
+        return f"{what}, weighted as the estimand is"

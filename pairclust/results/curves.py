@@ -1,0 +1,91 @@
+"""The survival curves of a fit, as a frame and as a plot."""
+
+from functools import partial
+from typing import Any, Literal, Protocol
+
+import pandas as pd
+
+from pairclust._options import check_option
+from pairclust.fitting.curves import curves_of, numbers_at_risk
+from pairclust.fitting.inference import critical
+from pairclust.report import survival_plot, words
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels, is_code
+from pairclust.report.survival_plot import Curve
+from pairclust.results.design_based import DesignBased
+
+Kind = Literal["survival", "risk"]
+
+
+class HasCurves(Protocol):
+    """A fit of times to an event, of two arms or several."""
+
+    def comparisons(self) -> list[DesignBased]:
+        """Return the fit of each arm against the control."""
+
+
+def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
+    """Return the control's curve, from the comparison that has the most sets, and each arm's."""
+    controls, treated = [], []
+    for fit in fits:
+        trial, df = fit.model.trial, fit.weighting.degrees.design
+        # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
+        df /= 1 - fit.weighting.cost / (fit.n_pairs - 1)
+        frames = curves_of(trial, fit.sets, critical(alpha, df, fit.use_t))
+        controls.append(Curve("Control", frames[0], partial(numbers_at_risk, trial, False)))
+        treated.append(Curve("Treated", frames[1], partial(numbers_at_risk, trial, True)))
+    return [controls[max(range(len(fits)), key=lambda j: fits[j].n_pairs)], *treated]
+
+
+def curves(self: HasCurves) -> pd.DataFrame:
+    """Each arm's curve, weighted as the estimand is and not adjusted for covariates.
+
+    There is a row for time 0, for each time of an event, and for the end of follow-up. The columns
+    are ``arm``, ``time``, the counts ``at_risk`` and ``events``, the ``risk`` by that time with its
+    jackknife ``se`` and pointwise 95% ``lower`` and ``upper``, and ``survival``, 1 less the risk.
+    """
+    frames = [curve.frame for curve in _curves(self.comparisons(), 0.05)]
+    return pd.concat(frames, ignore_index=True)
+
+
+def plot_survival(
+    self: HasCurves,
+    ax: Any = None,
+    kind: Kind | None = None,
+    alpha: float = 0.05,
+    *,
+    labels: ColumnLabels = None,
+    value_labels: ValueLabels = None,
+) -> Any:
+    """Plot each arm's curve with its pointwise band, above the numbers at risk.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    kind : {"survival", "risk"}, optional
+        The share without the event, or the cumulative risk. The default is survival, and with
+        competing events the risk.
+    alpha : float
+        0.05 gives 95% bands.
+    labels, value_labels : dict, optional
+        What to print for columns and for their values, as in `outcomes_table`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits = self.comparisons()
+    effects = Labels(labels, value_labels).effects([fit.record for fit in fits])
+    names, endpoint = effects[0].require_names(), effects[0].require_endpoint()
+    if kind is None:
+        kind = "risk" if endpoint.competing else "survival"
+    check_option("kind", kind, Kind)
+    arms, named = [names.control, *(effect.require_names().treated for effect in effects)], []
+    for j, (curve, arm) in enumerate(zip(_curves(fits, alpha), arms, strict=True)):
+        if is_code(arm):
+            arm = f"Arm {arm}" if j and len(fits) > 1 else curve.name
+        named.append(Curve(arm, curve.frame, curve.at_risk))
+    xlabel = f"{effects[0].outcome} (days)" if endpoint.in_days else effects[0].outcome
+    event = words.event_name(endpoint)
+    ylabel = f"Cumulative risk of {event}" if kind == "risk" else f"Without {event}"
+    return survival_plot.draw(named, kind == "risk", xlabel, ylabel, ax)

@@ -11,8 +11,8 @@ from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
-from pairclust.report.outcomes_table import outcomes_table
 from pairclust.results.joint import joint
+from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
 from pairclust.saving.files import load
 from pairclust.saving.released import keep_importable

@@ -16,6 +16,7 @@ from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
 from pairclust.saving.files import load
 from pairclust.saving.released import keep_importable
+from pairclust.trial.outcome_index import outcome_index
 from pairclust.trial.summarize import summarize_clusters
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "design",
     "joint",
     "load",
+    "outcome_index",
     "outcomes_table",
     "pool",
     "summarize_clusters",

@@ -1,6 +1,7 @@
 """A progress bar for work that turns out to be slow."""
 
 import importlib.util
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
@@ -11,12 +12,15 @@ PATIENCE = 2.0
 
 
 def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
-    """Yield the items; once some seconds have passed, show a bar if tqdm is installed."""
-    start = time.monotonic()
+    """Yield the items; once some seconds have passed, show a bar, or without tqdm a count."""
+    shown = time.monotonic()
     for done, item in enumerate(items):
-        if time.monotonic() - start > PATIENCE and importlib.util.find_spec("tqdm"):
-            from tqdm import tqdm
+        if time.monotonic() - shown > PATIENCE:
+            if importlib.util.find_spec("tqdm"):
+                from tqdm import tqdm
 
-            yield from tqdm(items[done:], description, len(items), leave=False, initial=done)
-            return
+                yield from tqdm(items[done:], description, len(items), leave=False, initial=done)
+                return
+            print(f"{description}: {done} of {len(items)} done", file=sys.stderr)
+            shown = time.monotonic()
         yield item

@@ -1,7 +1,7 @@
 """The facts of an effect. Summaries, tables, plots and paragraphs are functions of these."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol, runtime_checkable
+from typing import Literal
 
 import numpy as np
 
@@ -61,9 +61,9 @@ class Effect:
         Whether those without an outcome stay in the average, through their covariates.
     shifts : (float, float) or None
         How missing outcomes were filled in, as in `Trial`.
-    key, arm, subgroup
-        Among several effects: its name in a joint result, its arm among several, and each column
-        and level of its subgroup.
+    key, arm, against, subgroup
+        Among several effects: its name in a joint result, its arm among several, any other arm
+        that takes the control's place, and each column and level of its subgroup.
     family, place, interaction
         The effects that it is compared with, its place among them, and the p-value that they are
         all equal.
@@ -101,6 +101,7 @@ class Effect:
     notes: tuple[Note, ...] = ()
     key: str = ""
     arm: str = ""
+    against: str = ""
     subgroup: tuple[tuple[str, str], ...] = ()
     family: str = ""
     place: int = 0
@@ -161,11 +162,3 @@ class Effect:
         if self.endpoint is None:
             raise TypeError(f"{self.name!r} is not an effect on the time to an event.")
         return self.endpoint
-
-
-@runtime_checkable
-class HasRecords(Protocol):
-    """Any result, as a table sees it."""
-
-    def records(self, alpha: float = 0.05) -> list[Effect]:
-        """Return the record of each effect."""

@@ -181,8 +181,7 @@ def test_each_arm_is_described_where_they_differ(arms):
         assert phrase in text(result)
     for phrase in (
         "arm 2 in 9 sets (216 observations",
-        "For arm 1, standard errors",
-        "on 8 degrees",
+        "on 9 (arm 1) and 8 (arm 2) degrees",
     ):
         assert phrase in result.describe()
 
@@ -250,4 +249,4 @@ def test_seven_arms_fit_a_landscape_page():
     )
     assert max(map(len, str(table).splitlines())) <= 150
     gaps = table.frame.loc[("People", "x", ""), "std_diff"]
-    assert table.rows[-2].cells[-1] == f"{gaps[gaps.abs().idxmax()]:.2f}"
+    assert table.rows[-3].cells[-1] == f"{gaps[gaps.abs().idxmax()]:.2f}"

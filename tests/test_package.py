@@ -53,7 +53,7 @@ def test_docstring_examples():
 
 
 ROOT = Path(inspect.getfile(pc)).parent
-ANYWHERE = {"exceptions", "_options", "_progress", "_tags", "_typing", "_version"}
+ANYWHERE = {"exceptions", "_files", "_options", "_progress", "_tags", "_typing", "_version"}
 LAYERS = {
     "columns": "pandas patsy",
     "trial": "columns pandas patsy",

@@ -2,7 +2,9 @@
 
 import difflib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +14,18 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
 from pairclust.exceptions import DesignError, listing
+
+_anonymous: ContextVar[bool] = ContextVar("anonymous", default=False)
+
+
+@contextmanager
+def anonymous() -> Iterator[None]:
+    """Keep a frame's own index out of messages that will be passed on: it may name people."""
+    token = _anonymous.set(True)
+    try:
+        yield
+    finally:
+        _anonymous.reset(token)
 
 
 def tidy(text: str) -> str:
@@ -159,6 +173,14 @@ class Source:
         index = None if self.index is None else self.index[places]
         return Source(self.frame, self.length, index, positions)
 
+    def as_pandas(self) -> pd.DataFrame:
+        """Return the whole frame in pandas, as a copy to which columns can be added."""
+        if isinstance(self.frame, pd.DataFrame):
+            return self.frame.copy(deep=False)
+        return pd.DataFrame(
+            {name: as_series(self.frame[name], name) for name in self.frame.columns}
+        )
+
     def with_frame(self, data: Any, by_index: bool) -> "Source":
         """Look names up in another frame, whose rows are matched by index or by position."""
         other = Source.of(data)
@@ -303,4 +325,6 @@ class Source:
 
     def row_names(self, mask: Bools) -> pd.Index:
         """Return the index labels of some rows, for a message."""
+        if _anonymous.get() and not isinstance(getattr(self.frame, "index", None), pd.RangeIndex):
+            return pd.Index(["withheld"])
         return self.row_index[mask]

@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_flag, check_option
-from pairclust._typing import Ints
+from pairclust._typing import Floats, Ints, Seed
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import is_text
 from pairclust.columns.source import Source, as_names
 from pairclust.design.characteristics import Units, by_arm, columns_of, kind_of
-from pairclust.exceptions import noting
+from pairclust.estimators.omnibus import omnibus
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import Note, noting
 from pairclust.report.baseline_rows import Block, Described, Kind, frame_of, layout
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
+from pairclust.trial.follow_up import ratio
 from pairclust.trial.persons import number_people, one_row_each
 from pairclust.trial.trial import constant_within
 
@@ -96,6 +99,44 @@ def _by_units(
     return [(clusters, [Variable(_SIZE, sizes), *of_clusters]), (people, of_people)]
 
 
+def _cluster_means(
+    placed: AssignedRows, variables: list[Variable], kinds: dict[str, Kind]
+) -> Floats:
+    """Average each number and category by cluster, over the rows that have it."""
+    weight = np.ones(len(placed.cluster)) if placed.weight is None else placed.weight
+    means = []
+    for variable in variables:
+        for _, values in columns_of(variable, kinds[variable.name], declared=True):
+            known = weight * ~np.isnan(values)
+            totals = np.bincount(placed.cluster, known * np.nan_to_num(values))
+            means.append(ratio(totals, np.bincount(placed.cluster, known)))
+    return np.reshape(means, (-1, len(placed.roster))).T
+
+
+def _all_at_once(placed: AssignedRows, means: Floats, rng: Seed) -> tuple[list[float], str]:
+    """Test each arm against the control, in the sets that have both; also return a note."""
+    roster, size = placed.roster, np.bincount(placed.cluster, placed.weight).astype(float)
+    pvalues, counts = [], []
+    for arm in range(1, len(placed.labels)):
+        keep = np.isin(roster.arms, (0, arm))
+        keep &= (roster.by_arm(keep).min(axis=1) > 0)[roster.pair]
+        if not keep.any() or not means.size:
+            pvalues.append(np.nan)
+            continue
+        own = roster.take(keep)
+        test = omnibus(
+            Sets(own.pair, own.treated, size[keep]), means[keep], np.random.default_rng(rng)
+        )
+        pvalues.append(test.pvalue)
+        counts.append(
+            f"{'all' if test.exact else 'a sample of'} {test.n_assignments:,} assignments"
+        )
+    note = f"All at once: the test of Hansen and Bowers, over {' or '.join(dict.fromkeys(counts))}."
+    if np.isnan(pvalues).any():
+        note += " It is blank where the sets are too few for so many columns, or nothing differs."
+    return pvalues, note
+
+
 def baseline_table(
     data: Any,
     on: str | list[str],
@@ -112,6 +153,7 @@ def baseline_table(
     value_labels: ValueLabels = None,
     digits: int | Mapping[str, int] | None = None,
     title: str = "Baseline characteristics",
+    rng: Seed = 0,
 ) -> ReportTable:
     """Describe the clusters and the people of each arm.
 
@@ -130,8 +172,8 @@ def baseline_table(
     person : column, optional
         Who the row is of. Each person then counts once, with the first value that they have.
     tests : bool
-        Add the p-value of a paired t test on the sets' differences. Randomized arms differ only
-        by chance, so CONSORT advises against it.
+        Add a paired t test of each variable, and a randomization test of all at once. Randomized
+        arms differ only by chance, so CONSORT advises against both.
     kinds : dict, optional
         ``"mean"``, ``"median"`` or ``"categories"`` for some variables. By default a number gets
         its mean (SD), or its median (IQR) if its skewness passes 1.
@@ -141,6 +183,8 @@ def baseline_table(
         Decimals, for all variables or for some.
     title : str
         The title.
+    rng : int or numpy.random.Generator
+        The seed of the randomization test, where there are too many assignments to count.
 
     Returns
     -------
@@ -165,6 +209,7 @@ def baseline_table(
         for variable in own:
             name = variable.name
             kind: Kind = kinds.get(name) or (kind_of(variable) if name in columns else "mean")
+            kinds[name] = kind
             declared = name in columns and columns[name].dtype == "category"
             figures = {
                 level: by_arm(values, units, n_arms, kind == "categories", tests)
@@ -174,8 +219,11 @@ def baseline_table(
             described.append(Described(name, kind, places[name], figures, missing))
         blocks.append(Block(units.name, np.bincount(units.arm, minlength=n_arms), described))
 
-    frame = frame_of(blocks, placed.labels)
-    header, rows, notes = layout(blocks, placed, Labels(labels, value_labels), tests)
-    if not tests:
-        frame = frame.drop(columns="pvalue")
-    return ReportTable(frame, title, header, rows, [*notes, *warned])
+    overall = None
+    if tests:
+        overall, note = _all_at_once(placed, _cluster_means(placed, variables, kinds), rng)
+        warned.insert(0, Note(note))
+    header, rows, notes = layout(blocks, placed, Labels(labels, value_labels), overall)
+    return ReportTable(
+        frame_of(blocks, placed.labels, overall), title, header, rows, [*notes, *warned]
+    )

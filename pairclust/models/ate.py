@@ -63,7 +63,7 @@ class PairedClusterATE(RowModel):
 
     meta_model = PairedClusterMeta
     _baseline_role = None
-    _keeps_lone_clusters = True
+    keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(

@@ -50,7 +50,7 @@ class PairedClusterIV(RowModel):
     """
 
     _baseline_role = None
-    _keeps_lone_clusters = True
+    keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(

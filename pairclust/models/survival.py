@@ -1,12 +1,13 @@
 """The time to an event."""
 
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pairclust._options import check_option
+from pairclust._options import check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
@@ -48,6 +49,18 @@ def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
                 "stands on the left of the formula. For rates and rounds, use PairedClusterATE."
             )
     return Keywords.of(given, **own)
+
+
+def check_measure(measure: Measure, at: Any, scale: Scale | None) -> None:
+    """Refuse a scale that a measure does not have, or a measure that lacks its time."""
+    check_option("measure", measure, Measure)
+    if scale is not None and scale not in _SCALES[measure]:
+        scales = " or ".join(map(repr, _SCALES[measure]))
+        raise ValueError(f"With measure={measure!r}, scale must be {scales}; got {scale!r}.")
+    if at is None and measure != "hazard":
+        raise ValueError(f"measure={measure!r} needs at=, the time up to which it is taken.")
+    if at is not None and not isinstance(at, timedelta | np.timedelta64):
+        check_number("at", at, 0)
 
 
 @tagged("SurvivalArmsResults")
@@ -94,7 +107,7 @@ class PairedClusterSurvival(RowModel):
 
     arms_results = SurvivalArmsResults
     _baseline_role = None
-    _keeps_lone_clusters = True
+    keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(
@@ -200,12 +213,7 @@ class PairedClusterSurvival(RowModel):
         -------
         SurvivalResults
         """
-        check_option("measure", measure, Measure)
-        if scale is not None and scale not in _SCALES[measure]:
-            scales = " or ".join(map(repr, _SCALES[measure]))
-            raise ValueError(f"With measure={measure!r}, scale must be {scales}; got {scale!r}.")
-        if at is None and measure != "hazard":
-            raise ValueError(f"measure={measure!r} needs at=, the time up to which it is taken.")
+        check_measure(measure, at, scale)
         end = np.inf if at is None else read_at(self.trial, at)
         options: dict[str, Any] = {"measure": measure, "scale": scale or _SCALES[measure][0]}
         fit = fit_survival(self.trial, measure, end, options["scale"], estimand)

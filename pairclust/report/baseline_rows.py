@@ -17,6 +17,7 @@ Kind = Literal["mean", "median", "categories"]
 _CAPTIONS = {"mean": "mean (SD)", "median": "median (IQR)", "categories": "n (%)"}
 # With more arms than this, a column of differences for each would not fit a page.
 _FEW_ARMS = 3
+_AT_ONCE = "All variables at once"
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,24 @@ class Block:
     variables: list[Described]
 
 
-def frame_of(blocks: list[Block], arms: list[Any]) -> pd.DataFrame:
-    """Return the numbers of the table."""
+def frame_of(blocks: list[Block], arms: list[Any], overall: list[float] | None) -> pd.DataFrame:
+    """Return the numbers of the table. With the `overall` p-values, it has tests."""
     frames = {
         (block.name, variable.name, level): table.set_axis(pd.Index(arms, dtype=object))
         for block in blocks
         for variable in block.variables
         for level, table in variable.figures.items()
     }
+    if overall is not None:
+        index = pd.Index(arms, dtype=object)
+        frames["All", _AT_ONCE, ""] = pd.DataFrame({"pvalue": [np.nan, *overall]}, index)
     frame = pd.concat(frames, names=["block", "variable", "category", "arm"])
     # Levels in order of appearance let pandas look rows up without sorting them.
     codes, levels = zip(
         *(frame.index.get_level_values(j).factorize() for j in range(4)), strict=True
     )
     frame.index = pd.MultiIndex(levels, codes, names=frame.index.names)
-    return frame
+    return frame.drop(columns="pvalue") if overall is None else frame
 
 
 def _control_last(cells: list[str]) -> list[str]:
@@ -125,15 +129,22 @@ def _header(arms: list[str], tests: bool) -> list[str]:
 
 
 def layout(
-    blocks: list[Block], placed: AssignedRows, labels: Labels, tests: bool
+    blocks: list[Block], placed: AssignedRows, labels: Labels, overall: list[float] | None
 ) -> tuple[list[str], list[Row], list[str]]:
-    """Return the header, the rows and the notes."""
+    """Return the header, the rows and the notes. With the `overall` p-values, there are tests."""
+    tests = overall is not None
     arms = [labels.arm(placed.treatment, arm) for arm in placed.labels]
     arms = [f"{labels.column(placed.treatment)} = {arm}" if is_code(arm) else arm for arm in arms]
     rows = []
     for block in blocks:
         rows.append(_counts(block.name, block.counts, heading=True))
         rows += [row for variable in block.variables for row in _rows(variable, labels, tests)]
+    if overall is not None:
+        pvalues = list(map(p_value, overall))
+        if len(arms) > _FEW_ARMS:
+            rows.append(Row([f"{_AT_ONCE}, p", *pvalues]))
+        else:
+            rows.append(Row([_AT_ONCE, *[""] * (2 * len(arms) - 1), *pvalues]))
     note = f"Std. diff.: the mean less that of {arms[0]}, over the root mean of the two variances."
     if tests:
         note += " p: paired t test on the matched sets."

@@ -1,15 +1,16 @@
 """The rows of an outcomes table, each named for its own fit, and the frame of their numbers."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pairclust.records import Effect, HasRecords
+from pairclust.records import Effect
 from pairclust.report import words
+from pairclust.report.digits import p_value, places_for
 
 # What tells two fits apart that would have the same name, in the order that it is tried.
 _DETAILS: list[Callable[[Effect], str]] = [
@@ -34,6 +35,9 @@ class Entry:
     effect: Effect
     fit: int
     named: bool
+    effect_size: float = np.nan
+    pvalue_randomization: float = np.nan
+    pvalue_adjusted: float = np.nan
 
     @property
     def title(self) -> str:
@@ -61,6 +65,37 @@ class Entry:
         elif self.group:
             name = self.effect.key or self.group
         return f"{name}†" if self.effect.cautioned else name
+
+
+@dataclass(frozen=True)
+class Section:
+    """One outcome: what it is called, its rows, and why any analysis is lacking.
+
+    The first outcome of a group has the group's `heading`.
+    """
+
+    name: str
+    entries: list[Entry]
+    failures: list[str]
+    places: int | None
+    heading: str = ""
+
+    def places_of(self, effect: Effect) -> int:
+        """Return the decimals of an effect, which those in its unit share."""
+        alike = [entry.effect for entry in self.entries if entry.effect.unit == effect.unit]
+        return places_for(alike, self.places)
+
+    def block_row(self, j: int) -> tuple[str, str, str] | None:
+        """Return the heading, test and p-value above an entry, if a block of rows starts there."""
+        blocks = [
+            (entry.fit, entry.heading, entry.effect.compared and entry.effect.block)
+            for entry in self.entries
+        ]
+        entry, pvalue = self.entries[j], self.entries[j].effect.interaction
+        if not entry.group or (j and blocks[j] == blocks[j - 1]):
+            return None
+        test = words.test_name(entry.effect) if np.isfinite(pvalue) else ""
+        return entry.heading, test, p_value(pvalue)
 
 
 def _analysis(effect: Effect) -> str:
@@ -102,21 +137,11 @@ def _told_apart(effects: list[Effect]) -> list[str]:
     return names
 
 
-def entries_of(outcome: Any, given: Any, alpha: float) -> list[Entry]:
-    """Return the rows of an outcome's results."""
-    if isinstance(given, Mapping):
-        names, results = [str(name) for name in given], list(given.values())
-    else:
-        names, results = [], list(given) if isinstance(given, list | tuple) else [given]
-    for result in results:
-        if not isinstance(getattr(result, "_results", result), HasRecords):
-            raise TypeError(
-                f"{outcome!r} holds a {type(result).__name__}, and not a fitted result."
-            )
-    fits = [words.in_reading_order(result.records(alpha)) for result in results]
+def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list[Entry]:
+    """Return the rows of an outcome's fits, under any `names` that the user gave those."""
     distinct, entries = _told_apart([effects[0] for effects in fits]), []
     for j, effects in enumerate(fits):
-        for effect in effects:
+        for effect in words.in_reading_order(effects):
             analysis = _analysis(effect)
             if names:
                 analysis = names[j]
@@ -127,19 +152,23 @@ def entries_of(outcome: Any, given: Any, alpha: float) -> list[Entry]:
     return entries
 
 
-def frame_of(entries: list[Entry]) -> pd.DataFrame:
-    """Return the numbers of a table."""
+def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
+    """Return the numbers of a table, with some `further` figures of its entries."""
     records = []
-    for effect in (entry.effect for entry in entries):
+    for entry in entries:
+        effect = entry.effect
         record: dict[str, Any] = {"scale": effect.scale}
         for name, arm in (("treated", effect.treated), ("control", effect.control)):
             for key, value in vars(arm).items() if arm else ():
                 if key != "people" or np.isfinite(value):
                     record[f"{key}_{name}"] = value
         record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
-        records.append(record | {n: getattr(effect, n) for n in ("pvalue", "icc", "interaction")})
-    index = [(entry.outcome, entry.analysis, entry.group) for entry in entries]
-    frame = pd.DataFrame(
-        records, pd.MultiIndex.from_tuples(index, names=["outcome", "analysis", "group"])
-    )
-    return frame if frame["interaction"].notna().any() else frame.drop(columns="interaction")
+        record |= {"pvalue": effect.pvalue, "icc": effect.icc, "interaction": effect.interaction}
+        figures = vars(entry) | {"se": effect.se, "nobs": effect.nobs}
+        records.append(record | {name: figures[name] for name in further})
+    keys = [(entry.outcome, entry.analysis, entry.group) for entry in entries]
+    index = pd.MultiIndex.from_tuples(keys, names=["outcome", "analysis", "group"])
+    frame = pd.DataFrame(records, index)
+    if entries and frame["interaction"].isna().all():
+        return frame.drop(columns="interaction")
+    return frame

@@ -15,13 +15,15 @@ _SIZES = [(r"\small", 72), (r"\footnotesize", 80), (r"\scriptsize", 90)]
 class Row:
     """Cells of text. A `heading` is bold, and a row `under` the one above is indented.
 
-    In a `wide` row the last cell takes all the columns that are left.
+    In a `wide` row the last cell takes all the columns that are left. A `panel` starts a
+    group of rows, under a rule.
     """
 
     cells: list[str]
     heading: bool = False
     under: bool = False
     wide: bool = False
+    panel: bool = False
 
 
 def _merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[float]:
@@ -94,6 +96,8 @@ class Grid:
             cells = self.cells(row)
             if row.under:
                 cells[0] = f"  {cells[0]}"
+            if row.panel and i > 1:
+                lines.append("-" * (sum(widths) + len(widths) - 1))
             sizes = list(map(int, _merged(widths, len(cells), gap=1)))
             wrapped = [_wrapped(cell, size) for cell, size in zip(cells, sizes, strict=True)]
             for line in zip_longest(*wrapped, fillvalue=""):
@@ -116,7 +120,9 @@ class Grid:
             }
             if is_header or i == len(self.rows) - 1:
                 style["border-bottom"] = "1px solid"
-            if not is_header and len(cell) < 40:
+            if row.panel:
+                style |= {"border-top": "1px solid", "font-style": "italic"}
+            if not is_header and len(cell) < (40 if j else 20):
                 style["white-space"] = "nowrap"
             attributes = 'style="{}"'.format(";".join(map(":".join, style.items())))
             if j == len(cells) - 1 and len(cells) < len(self.align):
@@ -148,6 +154,8 @@ class Grid:
         lines = [rf"{{{size}\noindent\begin{{tabular}}{{{columns}@{{}}}}", r"\hline"]
         for i, row in enumerate(self.rows):
             texts = []
+            if row.panel and i > 1:
+                lines.append(r"\hline")
             for j, cell in enumerate(self.cells(row)):
                 text = to_latex(cell)
                 if row.heading:

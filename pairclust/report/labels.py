@@ -122,6 +122,7 @@ class Labels:
             effect,
             names=relabelled,
             arm=effect.arm and self.arm(names.treatment, effect.arm),
+            against=effect.against and self.arm(names.treatment, effect.against),
             terms=tuple(map(self.column, effect.terms)),
         )
 

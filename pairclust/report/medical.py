@@ -1,8 +1,5 @@
 """The outcomes table as medical journals print it: both arms, and the effect with its interval."""
 
-from itertools import groupby
-from typing import Any
-
 import numpy as np
 
 from pairclust.records import ArmCounts, Effect
@@ -14,11 +11,9 @@ from pairclust.report.digits import (
     interval,
     p_value,
     percent,
-    places_for,
 )
-from pairclust.report.entries import Entry
+from pairclust.report.entries import Section
 from pairclust.report.grid import Row
-from pairclust.report.labels import Labels
 
 
 def _arm_cell(arm: ArmCounts, spread: float, places: int | None) -> str:
@@ -53,20 +48,19 @@ def _arm_cells(effect: Effect, places: int | None) -> list[str]:
     return [*arms, f"{treated.clusters} + {control.clusters}", fixed(effect.icc, 3)]
 
 
-def _rows(entries: list[Entry], places: int | None) -> list[Row]:
+def _rows(section: Section, adjusted: bool) -> list[Row]:
     """Lay out one outcome. Arms that repeat the row above are left blank."""
-    rows, above, heading = [], None, None
-    for entry in entries:
-        effect, cells = entry.effect, _arm_cells(entry.effect, places)
-        block = (entry.fit, entry.heading, effect.block if effect.compared else None)
-        if entry.group and block != heading:
-            test = words.test_name(effect) if np.isfinite(effect.interaction) else ""
-            rows.append(Row([entry.heading, "", "", "", test, p_value(effect.interaction)]))
+    rows, above = [Row([section.name], heading=True)], None
+    for j, entry in enumerate(section.entries):
+        effect, cells = entry.effect, _arm_cells(entry.effect, section.places)
+        if (block := section.block_row(j)) is not None:
+            rows.append(Row([block[0], "", "", "", *block[1:]]))
         *arms, icc = [""] * 4 if cells == above and not entry.group else cells
-        alike = [other.effect for other in entries if other.effect.unit == effect.unit]
-        figures = [interval(effect, places_for(alike, places)), p_value(effect.pvalue)]
+        figures = [interval(effect, section.places_of(effect)), p_value(effect.pvalue)]
+        if adjusted:
+            figures.append(p_value(entry.pvalue_adjusted))
         rows.append(Row([entry.name, *arms, *figures, icc], under=bool(entry.group)))
-        above, heading = cells, block
+        above = cells
     return rows
 
 
@@ -107,14 +101,14 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
 
 
 def layout(
-    entries: list[Entry], places: dict[Any, int | None], labels: Labels, alpha: float
-) -> tuple[list[str], list[Row], list[str]]:
-    """Return the header, the rows and the notes."""
-    rows, effects = [], [entry.effect for entry in entries]
-    for outcome, own in groupby(entries, lambda entry: entry.outcome):
-        rows += [Row([labels.column(outcome)], heading=True), *_rows(list(own), places[outcome])]
+    sections: list[Section], alpha: float, adjusted: bool
+) -> tuple[list[str], list[list[Row]], str]:
+    """Return the header, the rows of each outcome, and a note."""
+    effects = [entry.effect for section in sections for entry in section.entries]
     treated, control = (words.arm_heading(effects, role) for role in ("treated", "control"))
     header = ["", treated, control, "Clusters", f"Effect ({100 * (1 - alpha):g}% CI)", "p"]
+    if adjusted:
+        header.append("Adjusted p")
     if any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
-    return header, rows, [_note(effects, treated, control)]
+    return header, [_rows(s, adjusted) for s in sections], _note(effects, treated, control)

@@ -16,12 +16,8 @@ def _arm_names(names: Names) -> tuple[str, str]:
     """Name the treated arms and the control, by their labels where those are words."""
     control = "the control arm" if is_code(names.control) else str(names.control)
     if names.arms:
-        return and_list([_arm_name(label) for label, _ in names.arms]) + ", each", control
+        return and_list([words.arm_name(label) for label, _ in names.arms]) + ", each", control
     return "the treated arm" if is_code(names.treated) else str(names.treated), control
-
-
-def _arm_name(label: object) -> str:
-    return f"arm {label}" if is_code(label) else str(label)
 
 
 def _sample(effect: Effect) -> str:
@@ -38,7 +34,6 @@ def _design(whole: Effect) -> str:
     treated, control = _arm_names(names)
     outcome = f"the time to {words.event_name(names.endpoint)}" if names.endpoint else whole.outcome
     return (
-        f"Clusters were randomized within matched {'pairs' if words.all_pairs(whole) else 'sets'}. "
         f"The analysis of {outcome} has {_sample(whole)} ({sets}), and compares {treated} "
         f"with {control}."
     )
@@ -50,7 +45,7 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     if len(set(n_sets)) == 1:
         return ""
     each = [
-        f"{_arm_name(effect.arm)} in {counted(n, 'set')} ({_sample(effect)})"
+        f"{words.arm_name(effect.arm)} in {counted(n, 'set')} ({_sample(effect)})"
         for effect, n in zip(effects, n_sets[1:], strict=True)
     ]
     return f"Each arm is compared in the sets that can be used for it: {and_list(each)}."
@@ -68,10 +63,9 @@ def _estimand(effect: Effect) -> str:
         contrast = f"within-pair (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
-    whom = "cluster" if effect.estimand in words.OVER_CLUSTERS else "person"
     acronym = f" ({effect.estimand})" if effect.estimand.isupper() else ""
     return (
-        f"The estimand is the {contrast} for the average {whom}, that is, "
+        f"The estimand is the {contrast} for {words.whom(effect.estimand)}, that is, "
         f"{words.meaning(effect)}{acronym}."
     )
 
@@ -104,29 +98,40 @@ def _estimation(effect: Effect) -> str:
     if effect.selected:
         by += ", with covariates chosen by leaving out one set at a time"
     if effect.covariates:
-        return f"It was estimated by {by}, and adjusted for {and_list(effect.terms)}."
-    return f"It was estimated by {by}, with no adjustment for covariates."
+        return f"The effect was estimated by {by}, and adjusted for {and_list(effect.terms)}."
+    return f"The effect was estimated by {by}, with no adjustment for covariates."
 
 
-def _inference(effect: Effect) -> str:
-    errors = "Standard errors" if effect.scale == "difference" else "Standard errors of the log"
+def _variance(effect: Effect) -> str:
     variance = words.VARIANCES[effect.variance][1]
     if effect.bounded:
         variance += ", which is an upper bound for this estimand"
-    reference = "the normal distribution"
-    if math.isfinite(effect.df):
-        kind = "" if abs(effect.df - round(effect.df)) < 1e-6 else " Satterthwaite"
-        reference = f"the t distribution on {degrees(effect.df)}{kind} degrees of freedom"
-    if effect.design_df > effect.df:
+    return f"Standard errors come from {variance}."
+
+
+def _reference(effects: list[Effect]) -> str:
+    """Name the distribution of the tests, with each arm's degrees of freedom if they differ."""
+    tests = "Intervals and two-sided tests"
+    if effects[0].scale != "difference":
+        tests += ", on the scale of the log,"
+    if not math.isfinite(effects[0].df):
+        return f"{tests} use the normal distribution."
+    each = [degrees(effect.df) for effect in effects]
+    if len(set(each)) > 1:
+        each = [f"{df} ({words.arm_name(e.arm)})" for df, e in zip(each, effects, strict=True)]
+    whole = all(abs(effect.df - round(effect.df)) < 1e-6 for effect in effects)
+    reference = f"{and_list(list(dict.fromkeys(each)))}{'' if whole else ' Satterthwaite'} degrees"
+    reference += " of freedom"
+    if any(effect.design_df > effect.df for effect in effects):
         reference += " (lowered for skewness where the effect changes with size)"
-    return f"{errors} come from {variance}; intervals and two-sided tests use {reference}."
+    return f"{tests} use the t distribution on {reference}."
 
 
 def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
     for effect, sentence in zip(effects, sentences, strict=True):
-        arms.setdefault(sentence, []).append(_arm_name(effect.arm))
+        arms.setdefault(sentence, []).append(words.arm_name(effect.arm))
     if len(arms) == 1:
         return sentences[0]
     return " ".join(f"For {and_list(own)}, {s[0].lower()}{s[1:]}" for s, own in arms.items() if s)
@@ -152,10 +157,11 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
     return sentences
 
 
-def paragraph(whole: Effect, effects: list[Effect], version: str) -> str:
+def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str]:
     """Describe the `effects` of one fit, one for each arm; `whole` is of all arms together."""
     names = whole.require_names()
     sentences = [
+        f"Clusters were randomized within matched {'pairs' if words.all_pairs(whole) else 'sets'}.",
         _design(whole),
         _comparisons(whole, effects),
         _follow_up(whole),
@@ -169,11 +175,12 @@ def paragraph(whole: Effect, effects: list[Effect], version: str) -> str:
         sentences.append(f"{rounds}.")
     if names.weights:
         sentences.append(f"Rows are weighted by {names.weights}.")
-    sentences += [_by_arm(effects, list(map(_inference, effects))), *_losses(whole, effects)]
+    sentences += [_by_arm(effects, list(map(_variance, effects))), _reference(effects)]
+    sentences += _losses(whole, effects)
     source = words.ESTIMATORS[whole.estimator].source
     # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
     if source and (whole.estimator != "two-stage" or all(map(words.all_pairs, effects))):
         sentences.append(f"The analysis used pairclust {version}, and follows {source}.")
     else:
         sentences.append(f"The analysis used pairclust {version}.")
-    return " ".join(filter(None, sentences))
+    return list(filter(None, sentences))

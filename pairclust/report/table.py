@@ -1,12 +1,12 @@
 """A table for a paper, in every format."""
 
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pairclust import _files
 from pairclust.report import word
 from pairclust.report.grid import LANDSCAPE, Grid, Row, html_page, latex_page
 from pairclust.report.markup import one_line, to_csv, to_markdown, wrap
@@ -81,7 +81,7 @@ class ReportTable:
         """
         document = word.new_document(landscape=word.is_wide(self.grid))
         word.add_table(document, self.title, self.grid, self.notes)
-        document.save(fname if hasattr(fname, "write") else os.path.expanduser(fname))
+        _files.write(word.content_of(document), fname)
 
     def save(self, fname: Any) -> None:
         """Write the table to a file, in the format of its ending.
@@ -102,7 +102,8 @@ class ReportTable:
                 f"The name must end in {', '.join(formats)} or .docx; got {path.name!r}."
             )
         # The mark tells spreadsheets and browsers that the text is UTF-8.
-        path.write_text(formats[ending](), "utf-8-sig" if ending in (".csv", ".html") else "utf-8")
+        encoding = "utf-8-sig" if ending in (".csv", ".html") else "utf-8"
+        _files.write(formats[ending]().encode(encoding), path)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,32 +1,55 @@
 """Write tables into a Word document. python-docx is imported only when one is made."""
 
+import io
 from typing import Any
 
 from pairclust._options import require
-from pairclust.report.grid import LANDSCAPE, Grid
+from pairclust.report.grid import Grid, Row
 from pairclust.report.markup import one_line
 
 # Word measures in English Metric Units.
 POINT, INCH = 12_700, 914_400
+# A table of no more rows than this is kept on one page.
+_UNBROKEN = 16
+# The letters that fit a landscape page in small type.
+_LETTERS = 165
 
 
 def _letters(grid: Grid) -> list[int]:
-    return [width + 3 for width in grid.widths(grid.too_wide(LANDSCAPE))]
+    return [width + 4 for width in grid.widths(grid.too_wide(_LETTERS))]
 
 
 def is_wide(grid: Grid) -> bool:
     """Tell whether a table needs a landscape page."""
-    return sum(_letters(grid)) > 100
+    return sum(_letters(grid)) > 110
+
+
+def turn(document: Any, landscape: bool) -> None:
+    """Go on in one orientation, on a new page if the present one has the other."""
+    page = document.sections[-1]
+    if (page.page_width > page.page_height) == landscape:
+        return
+    if document.paragraphs:
+        page = document.add_section()
+    page.orientation = int(landscape)
+    page.page_width, page.page_height = page.page_height, page.page_width
 
 
 def new_document(landscape: bool) -> Any:
     """Start a document with narrow margins."""
     document = require("docx", "report").Document()
     page = document.sections[0]
-    page.left_margin = page.right_margin = int(0.8 * INCH)
-    if landscape:
-        page.orientation, page.page_width, page.page_height = 1, page.page_height, page.page_width
+    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = int(0.8 * INCH)
+    document.core_properties.author = document.core_properties.comments = ""
+    document.styles["Normal"].font.name = "Times New Roman"
+    turn(document, landscape)
     return document
+
+
+def content_of(document: Any) -> bytes:
+    """Return the bytes of a document's file."""
+    document.save(file := io.BytesIO())
+    return file.getvalue()
 
 
 def _rule(cell: Any, sides: list[str]) -> None:
@@ -37,31 +60,75 @@ def _rule(cell: Any, sides: list[str]) -> None:
     cell._tc.get_or_add_tcPr().append(oxml.parse_xml(xml))
 
 
+def _mark(line: Any, *properties: str) -> None:
+    """Set properties of a table's row, for which python-docx has no method."""
+    oxml = require("docx", "report").oxml
+    for name in properties:
+        line._tr.get_or_add_trPr().append(oxml.OxmlElement(f"w:{name}"))
+
+
+def _fill(line: Any, row: Row, texts: list[str], size: int, keep_with_next: bool) -> None:
+    """Write a row's cells. A text that stands alone takes the whole row."""
+    cells = line.cells
+    if len(texts) == 1:
+        cells[0].merge(cells[-1])
+    for j, text in enumerate(texts):
+        paragraph = cells[j].paragraphs[0]
+        run = paragraph.add_run(text)
+        run.bold, run.italic, run.font.size = row.heading, row.panel, size
+        paragraph.alignment = 0 if j == 0 else 2
+        paragraph.paragraph_format.space_after = 2 * POINT
+        paragraph.paragraph_format.keep_with_next = keep_with_next
+        if row.under and j == 0:
+            paragraph.paragraph_format.left_indent = 10 * POINT
+
+
+def add_caption(document: Any, text: str) -> None:
+    """Add the title of a table or a figure, on the same page as what follows."""
+    paragraph = document.add_paragraph()
+    paragraph.add_run(one_line(text)).bold = True
+    paragraph.paragraph_format.keep_with_next = True
+    paragraph.paragraph_format.space_before = 12 * POINT
+
+
+def add_notes(document: Any, notes: list[str]) -> None:
+    """Add footnotes in small type."""
+    for note in notes:
+        paragraph = document.add_paragraph()
+        paragraph.add_run(one_line(note)).font.size = 8 * POINT
+        paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = 2 * POINT
+
+
 def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
     """Add a table under its title and above its notes, in type that lets it fit the page."""
     page, letters = document.sections[-1], _letters(grid)
     room = page.page_width - 2 * page.left_margin
     size = POINT * max(6, min(10, int(2 * room / POINT / sum(letters))))
     widths = [int(room * width / max(sum(letters), 90)) for width in letters]
-    document.add_paragraph().add_run(one_line(title)).bold = True
-    table = document.add_table(len(grid.rows), len(widths))
-    table.autofit, split = False, grid.too_wide(LANDSCAPE)
+    add_caption(document, title)
+    table = document.add_table(0, len(widths))
+    table.autofit, split = False, grid.too_wide(_LETTERS)
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
-    for i, (line, cells, row) in enumerate(zip(table.rows, grid.padded(), grid.rows, strict=True)):
-        for j, (cell, text) in enumerate(zip(line.cells, cells, strict=True)):
-            cell.width, paragraph = widths[j], cell.paragraphs[0]
-            if split and i and j:
-                text = text.replace(" (", "\n(", 1)
-            run = paragraph.add_run(text)
-            run.bold, run.font.size = row.heading, size
-            paragraph.alignment = 0 if j == 0 else 2
-            paragraph.paragraph_format.space_after = POINT
-            if row.under and j == 0:
-                paragraph.paragraph_format.left_indent = 10 * POINT
-            if i == 0:
-                _rule(cell, ["top", "bottom"])
-            elif i == len(grid.rows) - 1:
-                _rule(cell, ["bottom"])
-    for note in notes:
-        document.add_paragraph().add_run(one_line(note)).font.size = 8 * POINT
+    for i, row in enumerate(grid.rows):
+        line, texts = table.add_row(), grid.cells(row)
+        if split and i:
+            texts[1:] = [text.replace(" (", "\n(", 1) for text in texts[1:]]
+        _fill(line, row, texts, size, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
+        _mark(line, *(["cantSplit", "tblHeader"] if i == 0 else ["cantSplit"]))
+        sides = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}
+        for cell in line.cells[: len(texts)] if any(sides.values()) else ():
+            _rule(cell, [side for side, ruled in sides.items() if ruled])
+    add_notes(document, notes)
+
+
+def add_picture(document: Any, png: bytes, inches: tuple[float, float], description: str) -> None:
+    """Add a picture at its own size, or smaller if the page needs that."""
+    page = document.sections[-1]
+    room = (
+        page.page_width - 2 * page.left_margin,
+        page.page_height - 2 * page.top_margin - 1.5 * INCH,
+    )
+    scale = min(INCH, room[0] / inches[0], room[1] / inches[1])
+    picture = document.add_picture(io.BytesIO(png), width=int(scale * inches[0]))
+    picture._inline.docPr.set("descr", one_line(description))

@@ -36,8 +36,8 @@ ESTIMATORS = {
     ),
     "aipw": Estimator(
         "AIPW, slopes from rows",
-        "augmented inverse probability weighting, which weights each cluster by the inverse chance "
-        "of its arm and takes any slopes from a regression with an intercept for each set",
+        "augmented inverse probability weighting (each cluster is weighted by the inverse chance "
+        "of its arm, and any slopes come from a regression with an intercept for each set)",
         "",
     ),
     "cox": Estimator(
@@ -72,13 +72,13 @@ ESTIMATORS = {
 AVERAGES_OVER = {
     "SATE": "the people in the sample",
     "CATE": "everyone in the trial's clusters (a cluster average, not a conditional effect)",
-    "UATE": "the people who would be sampled in the population of clusters",
-    "PATE": "everyone in the population of clusters",
+    "UATE": "people like those sampled, in clusters like those of the trial",
+    "PATE": "everyone in clusters like those of the trial",
     "cluster": "clusters, each counting once",
     "pair average": "pairs, each counting once",
     "person average": "pairs, each weighted by its number of people",
     "sample effect": "the trial's clusters, each counting once",
-    "population effect": "the population of clusters, each counting once",
+    "population effect": "clusters like those of the trial, each counting once",
 }
 OVER_CLUSTERS = ("cluster", "pair average", "sample effect", "population effect")
 # For a summary, and for a paragraph.
@@ -183,6 +183,16 @@ def variance(effect: Effect) -> str:
     return f"{short} (upper bound)" if effect.bounded else short
 
 
+def whom(estimand: str) -> str:
+    """Say whose effect an estimand is."""
+    return "the average cluster" if estimand in OVER_CLUSTERS else "the average person"
+
+
+def arm_name(label: object) -> str:
+    """Name one of several arms in a sentence."""
+    return f"arm {label}" if is_code(label) else str(label)
+
+
 def meaning(effect: Effect) -> str:
     """Say whom the effect is averaged over."""
     if effect.estimator == "two-stage" and effect.scale != "difference":
@@ -279,7 +289,7 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
 
 def method_facts(effect: Effect) -> Facts:
     """Return the summary's lines on the estimand and the adjustment."""
-    facts = [("Estimand", f"{effect.estimand}, {meaning(effect)}")]
+    facts = [("Estimand", f"{whom(effect.estimand)} ({effect.estimand}): {meaning(effect)}")]
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
     if effect.baseline in _BASELINES:
@@ -320,7 +330,8 @@ def design_facts(effect: Effect, n_before: int | None) -> Facts:
 
 def own_caption(effect: Effect) -> str:
     """Name an effect among those of its result, by its arm and its subgroup."""
-    return ", ".join(filter(None, [effect.arm, *(level for _, level in effect.subgroup)]))
+    arm = f"{effect.arm} vs {effect.against}" if effect.against else effect.arm
+    return ", ".join(filter(None, [arm, *(level for _, level in effect.subgroup)]))
 
 
 def caption(effect: Effect) -> str:

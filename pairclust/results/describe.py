@@ -8,7 +8,7 @@ from pairclust._options import check_alpha
 from pairclust.fitting.icc import intracluster
 from pairclust.records import Effect
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
-from pairclust.report.paragraph import paragraph
+from pairclust.report.paragraph import sentences_of
 from pairclust.results.model import RowModel
 
 
@@ -43,7 +43,7 @@ def describe(
         left out, the version that made the fit, and the source to cite.
     """
     whole, *effects = Labels(labels, value_labels).effects([self.record, *self.records()])
-    return paragraph(whole, effects, self.version)
+    return " ".join(sentences_of(whole, effects, self.version))
 
 
 def icc(self: OfTrial, alpha: float = 0.05) -> pd.Series:

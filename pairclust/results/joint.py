@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
-from pairclust._typing import Array, Bools, Floats
+from pairclust._typing import Array, Bools, Floats, Seed
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named
@@ -102,6 +102,9 @@ class JointResults(SeveralEffects):
 
     randomization_test = max_t.randomization_test
 
+    def _max_t(self, n_draws: int, rng: Seed) -> Floats:
+        return self.randomization_test(n_draws=n_draws, rng=rng).pvalue.to_numpy()
+
     def _report(self, alpha: float) -> Report:
         sizes = pd.DataFrame(
             [[p.roster.n_pairs, len(p.roster), p.effect.nobs] for p in self._members],
@@ -116,9 +119,8 @@ class JointResults(SeveralEffects):
             right.append(("No. Observations", f"{self.nobs:,}"))
         left = [("Dep. Variable", self.model.endog_names), ("Effects", str(len(self.params)))]
         note = (
-            "The p-values are not adjusted for testing several effects. pvalues_simultaneous and "
-            "conf_int(simultaneous=True) are, and so is randomization_test(); wald_test() tests "
-            "them jointly."
+            "The p-values are not adjusted for testing several effects. For that, see "
+            "adjusted_pvalues() and conf_int(simultaneous=True). wald_test() tests them jointly."
         )
         report = Report(self._title, left, right, list(self._facts), tables)
         if len(self.params) > 1 and all(member.reassignment for member in self._members):

@@ -100,7 +100,7 @@ class RowModel(PairModel):
     meta_model: Any = None
     # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
     _baseline_role: str | None = "covariates"
-    _keeps_lone_clusters = False
+    keeps_lone_clusters = False
     # With several arms, the model of each against the control.
     arms: dict[Any, Any] | None = None
     # The class of their joint result, if it offers more than the usual one.
@@ -120,7 +120,7 @@ class RowModel(PairModel):
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
-        if trial.incomplete == "keep" and not self._keeps_lone_clusters:
+        if trial.incomplete == "keep" and not self.keeps_lone_clusters:
             raise ValueError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
                 "incomplete='keep'. PairedClusterATE with method='aipw' can, and "

@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pairclust._options import check_alpha, check_flag
-from pairclust._typing import Floats
+from pairclust._typing import Floats, Seed
 from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
 from pairclust.fitting.inference import critical
+from pairclust.fitting.multiplicity import adjusted
 from pairclust.records import Effect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import forest_of_effects
@@ -95,6 +97,32 @@ class SeveralEffects(PairResults):
         """P-values adjusted for all the effects, which agree with the simultaneous intervals."""
         largest = self._largest()
         return np.maximum([largest.tail(abs(t)) for t in self.tvalues], self.pvalues)
+
+    def _max_t(self, n_draws: int, rng: Seed) -> Floats:
+        raise NotImplementedError(
+            "Pooled imputations have no randomization test. Use another method, such as 'holm'."
+        )
+
+    def adjusted_pvalues(
+        self, method: str = "holm", *, n_draws: int = 100_000, rng: Seed = 0
+    ) -> pd.Series:
+        """Adjust the p-values for testing all these effects.
+
+        Parameters
+        ----------
+        method : str
+            ``"max-t"`` is the step-down randomization test, which gains from correlation. Any
+            other name goes to statsmodels' ``multipletests``: ``"holm"``, ``"bonferroni"``,
+            ``"fdr_bh"`` and so on.
+        n_draws, rng
+            For ``"max-t"``, where there are too many assignments to count.
+
+        Returns
+        -------
+        Series
+        """
+        pvalues = self._max_t(n_draws, rng) if method == "max-t" else adjusted(self.pvalues, method)
+        return pd.Series(pvalues, self.model.exog_names, name=method)
 
     def plot_forest(
         self,

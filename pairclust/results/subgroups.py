@@ -33,8 +33,10 @@ def _fits(
     for group in groups:
         try:
             with about(f"Subgroup {group.label}"):
-                own = model.of_trial(group.trial(model.trial, keep_partners))
-                fits.append((group, own.fit(**result.options)))
+                trial = group.trial(model.trial, keep_partners)
+                if keep_partners and model.learner is None:
+                    trial = group.without_own_column(trial)
+                fits.append((group, model.of_trial(trial).fit(**result.options)))
         except DesignError as error:
             if model.trial.incomplete == "raise" or isinstance(error, PopulationError):
                 raise

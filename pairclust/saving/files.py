@@ -7,10 +7,9 @@ A saved result is a pickle of one call, to `restore`, with a format version and 
 import io
 import os
 import pickle
-import shutil
-import uuid
 from typing import Any
 
+from pairclust import _files
 from pairclust._tags import tagged
 from pairclust.saving import encoding, format_1, format_2
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
@@ -41,26 +40,8 @@ restore.__module__ = "pairclust.models.saving"
 
 
 def write(result: Any, fname: Any) -> None:
-    """Write to an open file, or replace the file at a path only once the new one is whole."""
-    content = pickle.dumps(result, PROTOCOL)
-    if hasattr(fname, "write"):
-        fname.write(content)
-        return
-    path = os.path.realpath(os.path.expanduser(fname))
-    if not os.path.isdir(os.path.dirname(path)):
-        raise FileNotFoundError(f"Cannot save to {os.fspath(fname)!r}: its folder does not exist.")
-    draft = f"{path}.{uuid.uuid4().hex[:8]}.tmp"
-    try:
-        with open(draft, "xb") as file:
-            if os.path.exists(path):
-                shutil.copymode(path, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        if os.path.exists(draft):
-            os.remove(draft)
+    """Save a result."""
+    _files.write(pickle.dumps(result, PROTOCOL), fname)
 
 
 def load(fname: Any) -> Any:

@@ -28,9 +28,15 @@ class AssignedRows:
 
 
 def read_assigned(
-    source: Source, treatment: Any, pairs: Any, clusters: Any, control: Any, weights: Any
+    source: Source,
+    treatment: Any,
+    pairs: Any,
+    clusters: Any,
+    control: Any,
+    weights: Any,
+    one_armed: bool = False,
 ) -> AssignedRows:
-    """Check the design, and leave out the rows that it cannot place."""
+    """Check the design, and leave out the rows that it cannot place. Sets may be `one_armed`."""
     cells = nest(
         identifiers(source, pairs, "pairs"),
         None if clusters is None else identifiers(source, clusters, "clusters"),
@@ -39,7 +45,7 @@ def read_assigned(
     arms = read_arms(factor, plain_control(factor) if control is None else control)
     if arms.doubt:
         warn(arms.doubt)
-    roster, cluster, _ = assign(cells, arms, lambda labels: np.zeros(len(labels), dtype=bool))
+    roster, cluster, _ = assign(cells, arms, lambda labels: np.full(len(labels), one_armed))
     weight, _ = read_amounts(source, weights, "weights")
     keep = (cluster >= 0) & (True if weight is None else weight > 0)
     if lost := int(np.sum(~keep & ~source.blank(~keep))):

@@ -10,7 +10,7 @@ from pairclust._typing import Array, Floats, Ints
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import as_text, identifiers, read_labels
-from pairclust.columns.source import Source, as_series
+from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, warn
 
 
@@ -51,9 +51,7 @@ class ClusterList:
         frame = self.source.frame
         if taken := [name for name in new if name in frame.columns]:
             raise DesignError(f"The clusters already have {listing(taken)}. Drop or rename it.")
-        if isinstance(frame, pd.DataFrame):
-            return frame.copy()
-        return pd.DataFrame({name: as_series(frame[name], name) for name in frame.columns})
+        return self.source.as_pandas().copy()
 
     def places(self, labels: Any) -> Ints:
         """Find clusters by their labels, in any dtype; -1 for one that is not there."""

@@ -99,11 +99,9 @@ class Keywords:
     def of(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":
         """Collect a user's keywords, refusing any that is not shared."""
         for name in given:
-            if name not in _SHARED:
-                close = difflib.get_close_matches(name, list(_SHARED), n=1)
-                hint = (
-                    f"Did you mean {close[0]!r}?" if close else f"Known are {', '.join(_SHARED)}."
-                )
+            if name not in SHARED:
+                close = difflib.get_close_matches(name, list(SHARED), n=1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"Known are {', '.join(SHARED)}."
                 raise TypeError(f"Got an unexpected keyword argument {name!r}. {hint}")
         return cls(**given | fixed)
 
@@ -113,7 +111,7 @@ class Keywords:
         return self.groups if self.clusters is None else self.clusters
 
 
-_SHARED = {shared.name: shared for shared in fields(Keywords) if shared.metadata}
+SHARED = {shared.name: shared for shared in fields(Keywords) if shared.metadata}
 _OF_A_FORMULA = {
     "data": (
         "DataFrame or dict",
@@ -133,14 +131,14 @@ def with_shared_keywords(function: F) -> F:
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=shared.default)
-        for name, shared in _SHARED.items()
+        for name, shared in SHARED.items()
         if name not in signature.parameters
     ]
     function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
 
     doc = inspect.cleandoc(function.__doc__ or "")
     entries = {name: entry for name, entry in _OF_A_FORMULA.items() if name in signature.parameters}
-    entries |= {name: (f.metadata["kind"], f.metadata["text"]) for name, f in _SHARED.items()}
+    entries |= {name: (f.metadata["kind"], f.metadata["text"]) for name, f in SHARED.items()}
     described = [
         f"{name} : {kind}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
         for name, (kind, text) in entries.items()

@@ -45,6 +45,16 @@ class Subgroup:
             trial = _restrict(whole, self.rows, self.before, keep_partners)
         return replace(trial, notes=tuple(notes))
 
+    def without_own_column(self, trial: Trial) -> Trial:
+        """Drop any covariate that the subgroup is a level of, about which there is no doubt."""
+        own = {form.format(name) for name, _ in self.levels for form in ("{}", "C({})")}
+        kept = tuple(
+            column
+            for column in trial.covariates
+            if column.term not in own or np.ptp(column.values(self.rows.variables, len(self.rows)))
+        )
+        return replace(trial, columns=trial.columns | {"covariates": kept})
+
 
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     n, n_arms = len(trial.roster), len(trial.names.arms)

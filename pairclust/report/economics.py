@@ -1,0 +1,81 @@
+"""The outcomes table as economics journals print it: one line for an effect, with its tests."""
+
+import numpy as np
+
+from pairclust.records import Effect
+from pairclust.report import words
+from pairclust.report.digits import apart_from, decimals, fixed, p_value
+from pairclust.report.entries import Entry, Section
+from pairclust.report.grid import Row
+
+
+def _control(effect: Effect, places: int | None) -> str:
+    arm = effect.control
+    if arm is None:
+        return ""
+    if places is None:
+        places = decimals(arm.sd if np.isfinite(arm.sd) else abs(arm.mean), 3)
+    return f"{apart_from(arm.mean, places, 0)} ({fixed(arm.sd, places)})".removesuffix(" ()")
+
+
+def _cells(entry: Entry, section: Section, adjusted: bool) -> list[str]:
+    effect, places = entry.effect, section.places
+    if places is None:
+        alike = [other.effect.se for other in section.entries if other.effect.unit == effect.unit]
+        places = decimals(min(alike))
+    tests = [effect.pvalue, entry.pvalue_randomization]
+    if adjusted:
+        tests.append(entry.pvalue_adjusted)
+    return [
+        _control(effect, section.places),
+        f"{fixed(effect.figures[0], places)} ({apart_from(effect.se, places, 0)})",
+        fixed(entry.effect_size, 2),
+        *map(p_value, tests),
+        f"{effect.nobs:,}" if effect.nobs else "",
+    ]
+
+
+def _rows(section: Section, adjusted: bool, shared: bool) -> list[Row]:
+    """Lay out one outcome: on one line if it has one effect, named unless all share that name."""
+    if len(section.entries) == 1 and not section.failures:
+        (entry,) = section.entries
+        name = section.name if shared else f"{section.name}: {entry.title}"
+        if entry.effect.cautioned:
+            name += "†"
+        return [Row([name, *_cells(entry, section, adjusted)])]
+    rows = [Row([section.name], heading=True)]
+    for j, entry in enumerate(section.entries):
+        if (block := section.block_row(j)) is not None:
+            rows.append(Row([block[0], "", block[1], "", block[2]]))
+        rows.append(Row([entry.name, *_cells(entry, section, adjusted)], under=bool(entry.group)))
+    return rows
+
+
+def _kind(entry: Entry) -> str:
+    """Name an analysis; to an economist a difference in risks is one in means."""
+    return (
+        entry.title
+        if entry.effect.endpoint
+        else entry.title.replace("risk difference", "difference")
+    )
+
+
+def layout(
+    sections: list[Section], alpha: float, adjusted: bool
+) -> tuple[list[str], list[list[Row]], str]:
+    """Return the header, the rows of each outcome, and a note."""
+    entries = [entry for section in sections for entry in section.entries]
+    effects, kinds = [entry.effect for entry in entries], set(map(_kind, entries))
+    control = words.arm_heading(effects, "control")
+    header = ["", f"{control} mean (SD)", "Effect (SE)", "Effect in SDs", "p", "Randomization p"]
+    header += ["Adjusted p", "N"] if adjusted else ["N"]
+    sentences = [f"Effect: {kind.lower()}." for kind in kinds if len(kinds) == 1]
+    sentences.append("Standard errors allow for clustering and matching.")
+    if any(effect.scale != "difference" for effect in effects):
+        sentences.append("That of a ratio is of its log.")
+    sentences.append("Effect in SDs: a difference over the control's SD. N: observations.")
+    if any(effect.quantity in ("rate", "hazard") for effect in effects):
+        sentences.append("For a rate or a hazard, the mean is events over time at risk.")
+    if any(np.isnan(entry.pvalue_randomization) for entry in entries):
+        sentences.append("Where there is no randomization test, its cell is blank.")
+    return header, [_rows(s, adjusted, len(kinds) == 1) for s in sections], " ".join(sentences)

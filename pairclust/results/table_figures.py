@@ -1,0 +1,76 @@
+"""The figures that an outcomes table adds to those of its fits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pairclust._typing import Floats, Seed
+from pairclust.columns.labels import as_text
+from pairclust.exceptions import DesignError
+from pairclust.fitting.multiplicity import adjusted
+from pairclust.records import Effect
+from pairclust.results.arms import ArmsResults
+from pairclust.results.base import PairResults
+from pairclust.results.effect import RowResults
+from pairclust.results.joint import JointResults, joint
+
+
+def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:
+    """Contrast two treated arms, in each part of a result that has both."""
+    effects, found = result.records(alpha), []
+    places = {(e.key, e.subgroup, as_text(e.arm)): j for j, e in enumerate(effects)}
+    for (key, subgroup, arm), j in places.items():
+        k = places.get((key, subgroup, as_text(second)))
+        if arm != as_text(first) or k is None:
+            continue
+        own, other, unit = effects[j], effects[k], np.eye(len(effects))
+        test = result.t_test(unit[[j]] - unit[[k]])
+        figures = np.column_stack([test.effect, test.sd, test.conf_int(alpha), test.pvalue])[0]
+        fields = dict(
+            zip(("estimate", "se", "lower", "upper", "pvalue"), figures.tolist(), strict=True)
+        )
+        # The arms' own rows have their counts, and here neither of them is the control.
+        contrast = replace(own, against=other.arm, treated=None, control=None, icc=np.nan, **fields)
+        nobs = sum(effect.treated.n for effect in (own, other) if effect.treated)
+        contrast = replace(contrast, nobs=round(nobs), notes=own.notes + other.notes)
+        if subgroup:
+            contrast = replace(contrast, family=f"{arm} vs {other.arm}", interaction=np.nan)
+        else:
+            contrast = replace(contrast, place=len(effects))
+        found.append(contrast)
+    return found
+
+
+def effect_size(effect: Effect, others: list[Effect]) -> float:
+    """Divide a difference by the control's SD, which a contrast of arms finds among `others`."""
+    arm = next(e for e in others if e.name == effect.name and not e.against).control
+    if effect.scale != "difference" or arm is None or not arm.sd > 0:
+        return np.nan
+    return effect.estimate / arm.sd
+
+
+def randomization_pvalues(result: PairResults, rng: Seed) -> Floats:
+    """Return each effect's own randomization p-value; NaN where it has none."""
+    if isinstance(result, ArmsResults):
+        return np.concatenate(
+            [randomization_pvalues(a._results, rng) for a in result.arms.values()]
+        )
+    if isinstance(result, RowResults) and result.reassignment() is not None:
+        return np.array([result.randomization_test(rng=rng).pvalue])
+    if isinstance(result, JointResults):
+        try:
+            return result.randomization_test(rng=rng).pvalue_unadjusted.to_numpy()
+        except DesignError:
+            pass
+    return np.full(len(result.params), np.nan)
+
+
+def adjusted_pvalues(family: list[PairResults], method: str, rng: Seed) -> list[Floats]:
+    """Adjust for all the effects of some results; return the p-values of each result."""
+    if method == "max-t":
+        stacked = joint({f"outcome {j + 1}": result for j, result in enumerate(family)})
+        pvalues = stacked.adjusted_pvalues(method, rng=rng).to_numpy()
+    else:
+        pvalues = adjusted(np.concatenate([result.pvalues for result in family]), method)
+    return np.split(pvalues, np.cumsum([len(result.params) for result in family])[:-1])

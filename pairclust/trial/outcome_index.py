@@ -1,0 +1,119 @@
+"""One index of a family of outcomes."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pairclust._options import check_option
+from pairclust._typing import Bools, Floats
+from pairclust.columns.factor import Factor
+from pairclust.columns.numbers import read_numbers, warn_of_codes
+from pairclust.columns.source import Source, as_names
+from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.trial.arms import plain_control, read_arms
+
+IndexMethod = Literal["mean", "inverse-covariance"]
+
+
+def check_index(columns: Any, reverse: Any, method: Any) -> tuple[list[str], list[str]]:
+    """Return the columns of an index, and those to be reversed."""
+    check_option("method", method, IndexMethod)
+    names, reverse = as_names(columns), as_names(reverse)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"An index needs the names of its columns; got {columns!r}.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"An index takes each column once; got {listing(names, 20)}.")
+    if stray := [name for name in reverse if name not in names]:
+        raise ValueError(f"reverse names {listing(stray)}, which the index does not have.")
+    return names, reverse
+
+
+def _standardized(values: Floats, control: Bools, name: str) -> Floats:
+    known = values[control & ~np.isnan(values)]
+    if len(known) < 2 or np.ptp(known) <= 1e-12 * np.abs(known).max():
+        raise DesignError(
+            f"{name} does not vary in the control arm, so it cannot be standardized. Leave it out."
+        )
+    return (values - known.mean()) / known.std(ddof=1)
+
+
+def _inverse_covariance_weights(scores: pd.DataFrame) -> Floats:
+    cov = scores.cov().to_numpy()
+    if np.isnan(cov).any() or np.linalg.eigvalsh(cov)[0] <= 1e-10 * np.trace(cov):
+        raise DesignError(
+            f"The covariance of {listing(scores.columns)} has no usable inverse: a column repeats "
+            "others, or two are seldom known together. Leave one out, or use method='mean'."
+        )
+    weights = np.linalg.solve(cov, np.ones(len(cov)))
+    if (weights < 0).any():
+        warn(
+            f"The weight of {listing(scores.columns[weights < 0])} is negative, so a gain there "
+            "lowers the index. method='mean' has no such weights."
+        )
+    return weights
+
+
+def outcome_index(
+    data: Any,
+    columns: list[str],
+    *,
+    treatment: Any,
+    control: Any = None,
+    reverse: Any = (),
+    method: IndexMethod = "mean",
+) -> pd.Series:
+    """Combine several outcomes into one index, in standard deviations of the control arm.
+
+    Each column is standardized by the control arm's mean and SD. A row's index is the average of
+    the columns that it has, and is standardized in the same way.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each person. It is never changed.
+    columns : list of str
+        The outcomes: numbers, booleans or yes/no.
+    treatment, control
+        As in `PairedClusterATE.from_formula`; there may be several arms.
+    reverse : list of str, optional
+        The columns in which less is better.
+    method : {"mean", "inverse-covariance"}
+        Weight the columns equally, as Kling, Liebman and Katz do; or as Anderson does, by the row
+        sums of the inverse of their covariance, so that columns that are alike count for less.
+
+    Returns
+    -------
+    Series
+        With the index of `data`. It is missing in a row that has none of the columns.
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> data = pc.datasets.simulate_trial(rng=1)
+    >>> index = pc.outcome_index(data, ["y", "x"], treatment="treat", reverse=["x"])
+    >>> round(float(index[data["treat"] == 0].std()), 6)
+    1.0
+    """
+    (names, reverse), source = check_index(columns, reverse, method), Source.of(data)
+    factor = Factor.of(source.column(treatment, "treatment"))
+    arms = read_arms(factor, plain_control(factor) if control is None else control)
+    if arms.doubt:
+        warn(arms.doubt)
+    scores = pd.DataFrame()
+    for name in names:
+        values = read_numbers(source.column(name, "in the index"), "outcome", yes_no=True)
+        warn_of_codes(values, name)
+        scores[name] = _standardized(
+            -values if name in reverse else values, arms.codes == 0, repr(name)
+        )
+
+    weights = np.ones(len(names)) if method == "mean" else _inverse_covariance_weights(scores)
+    known = scores.notna().to_numpy()
+    totals = known @ weights
+    if n := int(np.sum((totals <= 0) & known.any(axis=1))):
+        warn(f"The index is missing in {counted(n, 'row')} whose columns have no positive weight.")
+    index = scores.fillna(0).to_numpy() @ weights / np.where(totals > 0, totals, np.nan)
+    return pd.Series(
+        _standardized(index, arms.codes == 0, "The index"), source.row_index, name="index"
+    )

@@ -11,6 +11,8 @@ from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
+from pairclust.plan.outcome import Outcome
+from pairclust.plan.plan import AnalysisPlan
 from pairclust.results.joint import joint
 from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
@@ -20,10 +22,12 @@ from pairclust.trial.outcome_index import outcome_index
 from pairclust.trial.summarize import summarize_clusters
 
 __all__ = [
+    "AnalysisPlan",
     "CalibratedPairedCluster",
     "DesignError",
     "DesignWarning",
     "InferenceWarning",
+    "Outcome",
     "PairedClusterATE",
     "PairedClusterIV",
     "PairedClusterMeta",

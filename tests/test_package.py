@@ -64,6 +64,7 @@ LAYERS = {
     "saving": "columns trial estimators records fitting report pandas",
     "results": "columns trial estimators records fitting report saving pandas patsy statsmodels",
     "models": "columns trial estimators records fitting report results pandas",
+    "plan": "columns trial records fitting report results models design pandas patsy",
     "design": "columns trial estimators report pandas",
 }
 

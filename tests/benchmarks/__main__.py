@@ -137,6 +137,27 @@ def survival():
     yield name, hazard(data), [("one lifelines Cox fit", cox, 10)]
 
 
+def ten_outcomes():
+    data, rng = trial(300_000, 300, 10), np.random.default_rng(2)
+    names = [f"y{j}" for j in range(10)]
+    data = data.assign(**{name: data["y"] + rng.normal(size=len(data)) for name in names})
+    formulas = {name: [f"{name} ~ treat", f"{name} ~ treat + {COVARIATES}"] for name in names}
+
+    def table():
+        fits = {n: [ate(data, f, method="aipw")() for f in own] for n, own in formulas.items()}
+        return pc.outcomes_table(fits, adjust="holm").as_html()
+
+    def fixest():
+        for formula in (formula for own in formulas.values() for formula in own):
+            pf.feols(f"{formula} | pair", data, vcov={"CRV1": "cluster"})
+
+    plan = pc.AnalysisPlan(treatment="treat", **DESIGN, outcomes=names, covariates=COVARIATES)
+    peer = "the same 20 pyfixest fits"
+    yield "Outcomes table, 10 outcomes crude and adjusted, 300,000 rows", table, [(peer, fixest, 5)]
+    report = lambda: plan.run(data, progress=False).as_html()  # noqa: E731
+    yield "Their whole report, from a plan", report, [(peer, fixest, None)]
+
+
 def contests():
     """Yield the work, our call, and each peer with the speed-up aimed for."""
     small, large = trial(32_000, 50), trial(1_000_000, 500)
@@ -179,6 +200,7 @@ def contests():
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
     yield from survival()
+    yield from ten_outcomes()
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()
     glm = lambda: smf.glm(f"event ~ C(cluster) + {COVARIATES}", binary, family=family).fit()  # noqa: E731
     yield (

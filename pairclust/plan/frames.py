@@ -1,0 +1,169 @@
+"""Check the frames of a plan before anything is fitted, and blind them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from pairclust.columns.covariates import read_variable
+from pairclust.columns.expressions import evaluate
+from pairclust.columns.formula import parse, parse_right_side
+from pairclust.columns.numbers import read_amounts, read_numbers
+from pairclust.columns.source import Source, as_names
+from pairclust.design.blinding import arm_key, clusters_of, redrawn
+from pairclust.exceptions import DesignError, counted, listing, named, silenced
+from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
+from pairclust.plan.specification import Specification
+from pairclust.trial.assigned import AssignedRows, read_assigned
+
+Frames = dict[str, pd.DataFrame]
+
+_AMOUNTS = ("population", "weights", "trials", "exposure", "freq_weights")
+
+
+def frames_of(data: Any) -> Frames:
+    """Take one frame, or several by name. A dict of columns is one frame."""
+    if isinstance(data, Mapping) and data and all(np.ndim(v) != 1 for v in data.values()):
+        return {name: Source.of(frame).as_pandas() for name, frame in data.items()}
+    return {"": Source.of(data).as_pandas()}
+
+
+def name_of(analysis: Analysis, frames: Frames) -> str:
+    """Return the name of an outcome's frame."""
+    return analysis.outcome.data or next(iter(frames))
+
+
+def factors_of(side: Any) -> list[str]:
+    """List the factors of a right-hand side."""
+    return [factor for term in parse_right_side(side or "1", "covariates")[0] for factor in term]
+
+
+def baseline_frame(plan: Specification, frames: Frames) -> str:
+    """Return the name of the first frame that has the most of the baseline table's columns."""
+    wanted = plan.baseline_table or ()
+    return max(frames, key=lambda name: sum(map(bool, map(Source.of(frames[name]).find, wanted))))
+
+
+def _placed(plan: Specification, frame: pd.DataFrame, one_armed: bool) -> AssignedRows:
+    return read_assigned(Source.of(frame), **plan.design, weights=None, one_armed=one_armed)
+
+
+def _column_checks(
+    analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment
+) -> Iterator[tuple[Any, Callable[[], Any]]]:
+    """Yield each check of an outcome's columns, under a key by which none is made twice."""
+    outcome, keywords, whole = analysis.outcome, analysis.keywords, Source.of(frame)
+    subset = keywords.get("subset")
+
+    def read(role: str, name: str) -> Any:
+        if role == "subset":
+            return whole.subset(name)
+        source = whole.subset(subset) if subset and whole.find(subset) else whole
+        if role in _AMOUNTS:
+            return read_amounts(source, name, role)
+        if role == "covariate":
+            return read_variable(evaluate(name, source, env))
+        if role == "outcome":
+            factors = [evaluate(term[0], source, env) for term in parse(f"{name} ~ 1")[0]]
+            numbers = [] if "status" in keywords else factors
+            return [read_numbers(factor.series(role), role, yes_no=True) for factor in numbers]
+        return evaluate(name, source, env) if role == "take-up" else source.column(name, role)
+
+    measured = outcome.parts["columns"] if outcome.parts else [outcome.column]
+    wanted = [("outcome", as_term(name, frame)) for name in measured]
+    wanted += [("take-up", as_term(name, frame)) for name in as_names(outcome.take_up)]
+    wanted += [(role, name) for role in COLUMNS for name in as_names(keywords.get(role))]
+    wanted += [("subgroup", name) for name in analysis.subgroups]
+    for side in (analysis.covariates, *(keywords.get(role) for role in SIDES)):
+        wanted += [("covariate", factor) for factor in factors_of(side)]
+    for role, name in wanted:
+        yield (role, name, subset), partial(read, role, name)
+
+
+def _disagreements(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    """Word where two frames put a cluster in different pairs or arms."""
+    restart = any(table["cluster"].duplicated().any() for table in tables.values())
+    identity = ["pair", "cluster"] if restart else ["cluster"]
+    for (first, one), (second, other) in combinations(tables.items(), 2):
+        both = one.merge(other, on=identity)
+        for what in ("arm",) if restart else ("pair", "arm"):
+            if len(differing := both[both[f"{what}_x"] != both[f"{what}_y"]]):
+                where = named("cluster", differing[identity].agg(", ".join, axis=1))
+                yield f"The frames {first!r} and {second!r} disagree on the {what} of {where}."
+
+
+def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment) -> None:
+    """Raise one error that lists all that is wrong with the columns and the design."""
+    problems: list[str] = []
+
+    @contextmanager
+    def noted(name: str) -> Iterator[None]:
+        try:
+            with silenced():
+                yield
+        except DesignError as error:
+            problems.append(f"In {name!r}: {error}" if name else str(error))
+
+    checks: dict[tuple[str, Any], Callable[[], Any]] = {}
+    for analysis in plan.analyses:
+        if (name := name_of(analysis, frames)) in frames:
+            checks |= {(name, k): check for k, check in _column_checks(analysis, frames[name], env)}
+        else:
+            given = "one frame" if "" in frames else f"the frames {listing(frames, 20)}"
+            problems.append(
+                f"{analysis.outcome.key!r} needs the frame {name!r}, and run has {given}."
+            )
+    name = baseline_frame(plan, frames)
+    for column in plan.baseline_table or ():
+        checks[name, column] = partial(Source.of(frames[name]).column, column, "baseline table")
+
+    # A set with one arm is an error only if no outcome could leave it out or keep it.
+    one_armed = any(
+        "subset" in a.keywords or a.keywords.get("incomplete") == "keep" for a in plan.analyses
+    )
+    tables = {}
+    for name, frame in frames.items():
+        before = len(problems)
+        for role in ("treatment", "pairs", "clusters"):
+            for column in as_names(plan.design[role]):
+                with noted(name):
+                    Source.of(frame).column(column, role)
+        if len(problems) == before:
+            with noted(name):
+                placed = _placed(plan, frame, one_armed)
+                if plan.clusters is not None:
+                    tables[name] = clusters_of(placed)
+    for (name, _), check in checks.items():
+        with noted(name):
+            check()
+    problems += _disagreements(tables)
+    if problems := list(dict.fromkeys(problems)):
+        lines = "".join(f"\n- {problem}" for problem in problems)
+        raise DesignError(
+            f"The plan cannot run on these data: {counted(len(problems), 'problem')}.{lines}"
+        )
+
+
+def blinded(plan: Specification, frames: Frames, seed: int) -> Frames:
+    """Return the frames with one new assignment in place of the true one."""
+    with silenced():
+        placed = {name: _placed(plan, frame, one_armed=True) for name, frame in frames.items()}
+    tables = {name: clusters_of(own) for name, own in placed.items()}
+    arms, result = redrawn(pd.concat(tables.values()), seed), {}
+    spellings = {arm_key(label): label for own in placed.values() for label in own.labels}
+    for name, own in placed.items():
+        drawn = arms[pd.MultiIndex.from_frame(tables[name][["pair", "cluster"]])]
+        labels = pd.Series([spellings[arm] for arm in drawn]).take(own.cluster)
+        column = labels.set_axis(own.source.positions).reindex(range(len(frames[name])))
+        source = Source.of(frames[name])
+        if source.column(plan.treatment, "treatment").dtype == "category":
+            # The order of the categories may be what names the control.
+            order = dict.fromkeys([*own.labels, *spellings.values()])
+            column = column.astype(pd.CategoricalDtype(list(order)))
+        result[name] = frames[name].assign(**{source.find(plan.treatment): column.array})
+    return result

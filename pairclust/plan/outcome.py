@@ -1,0 +1,200 @@
+"""One outcome of a plan."""
+
+import difflib
+import inspect
+from collections.abc import Mapping
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from pairclust._options import check_flag, check_option
+from pairclust.columns.formula import parse_right_side
+from pairclust.models.ate import PairedClusterATE
+from pairclust.models.iv import PairedClusterIV
+from pairclust.models.survival import PairedClusterSurvival, check_measure
+from pairclust.plan.values import Value, call, without_defaults
+from pairclust.report.words import and_list
+from pairclust.results.model import RowModel
+from pairclust.trial.outcome_index import IndexMethod, check_index
+
+# These are the same for every outcome, or are no part of a plan.
+_OF_THE_PLAN = ("pairs", "clusters", "groups", "treatment", "control")
+_NEVER = ("self", "formula", "data", "eval_env")
+
+
+def check_text(name: str, value: Any, optional: bool = True) -> None:
+    """Refuse anything but some text."""
+    if not (isinstance(value, str) and value.strip()) and not (optional and value is None):
+        raise TypeError(f"{name} must be a name or a text; got {value!r}.")
+
+
+def right_side(covariates: Any) -> str:
+    """Return covariates, given as a formula's terms or as names, as terms."""
+    if not covariates:
+        return ""
+    terms = parse_right_side(covariates, "covariates")[0]
+    return " + ".join(":".join(term) for term in terms)
+
+
+def _check_options(function: Any, options: Mapping[str, Any]) -> None:
+    """Check each option whose annotation lists its values, or makes it a flag."""
+    hints = get_type_hints(inspect.unwrap(function))
+    for name, value in options.items():
+        kinds = [hints.get(name), *get_args(hints.get(name))]
+        listed = [kind for kind in kinds if get_origin(kind) is Literal]
+        if listed and not (value is None and type(None) in kinds):
+            check_option(name, value, listed[0])
+        elif kinds[0] is bool:
+            check_flag(name, value)
+
+
+class Outcome(Value):
+    """One outcome of an `AnalysisPlan`, and how it is analysed.
+
+    Parameters
+    ----------
+    column : str
+        A column, or an expression as on the left of a formula. With ``status=``, it is the time.
+    label : str, optional
+        What to call it. It is the key in ``report.fits``; without it, the column is.
+    group : str, optional
+        A heading such as "Primary". P-values are adjusted within a group.
+    data : str, optional
+        The name of its frame, if that is not the first.
+    covariates : str or list of str, optional
+        In place of the plan's; an empty list for none.
+    take_up : str, optional
+        The column of take-up. The effect is then that among compliers.
+    model : class, optional
+        By default `PairedClusterATE` with ``method="aipw"``; with `take_up`, `PairedClusterIV`;
+        and with ``status=``, `PairedClusterSurvival`.
+    subgroups : list of str, optional
+        In place of the plan's; an empty list for none.
+    **keywords
+        Those of the model's ``from_formula`` and of its ``fit``, such as ``scale="ratio"``. They
+        take the place of the plan's.
+    """
+
+    column: str
+    label: str | None
+    group: str | None
+    data: str | None
+    covariates: str | tuple[str, ...] | None
+    take_up: str | None
+    model: Any
+    subgroups: tuple[str, ...] | None
+    keywords: Mapping[str, Any]
+    # The arguments of `outcome_index`, if it is an index.
+    parts: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        column: str,
+        *,
+        label: str | None = None,
+        group: str | None = None,
+        data: str | None = None,
+        covariates: str | list[str] | None = None,
+        take_up: str | None = None,
+        model: Any = None,
+        subgroups: list[str] | None = None,
+        **keywords: Any,
+    ) -> None:
+        texts = {"label": label, "group": group, "data": data, "take_up": take_up}
+        subgroups = [subgroups] if isinstance(subgroups, str) else subgroups
+        self._set(column=column, **texts, covariates=covariates, model=model, subgroups=subgroups)
+        self._set_keywords(keywords)
+        for name in (column, *(subgroups or ())):
+            check_text("A column", name, optional=False)
+        for name, text in texts.items():
+            check_text(name, text)
+        right_side(covariates)
+        self._check_model()
+        self._check_keywords()
+
+    @classmethod
+    def index(
+        cls, columns: list[str], *, reverse: Any = (), method: IndexMethod = "mean", **keywords: Any
+    ) -> "Outcome":
+        """Make an outcome that is an index of several columns.
+
+        Parameters
+        ----------
+        columns, reverse, method
+            As in `outcome_index`.
+        **keywords
+            Those of `Outcome`.
+
+        Returns
+        -------
+        Outcome
+        """
+        columns, reverse = check_index(columns, reverse, method)
+        outcome = cls(f"Index of {and_list(columns)}", **keywords)
+        outcome._set(parts={"columns": columns, "reverse": reverse, "method": method})
+        return outcome
+
+    @property
+    def key(self) -> str:
+        """Its name in ``report.fits``."""
+        return self.label or self.column
+
+    @property
+    def model_class(self) -> Any:
+        """The model that is fitted."""
+        if self.model is not None:
+            return self.model
+        if "status" in self.keywords:
+            return PairedClusterSurvival
+        return PairedClusterATE if self.take_up is None else PairedClusterIV
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        """The arguments of ``fit``, with the recommended method unless another is named."""
+        names = inspect.signature(self.model_class.fit).parameters
+        given = {name: value for name, value in self.keywords.items() if name in names}
+        return {"method": "aipw"} | given if "method" in names else given
+
+    def _check_model(self) -> None:
+        model = self.model_class
+        if not (isinstance(model, type) and issubclass(model, RowModel)):
+            raise TypeError(
+                f"model must be a model of rows, such as PairedClusterATE; got {model!r}."
+            )
+        if issubclass(model, PairedClusterIV) != (self.take_up is not None):
+            raise ValueError(f"{self.key!r}: take_up= and PairedClusterIV go together.")
+        if issubclass(model, PairedClusterSurvival):
+            check_text("status", self.keywords.get("status"), optional=False)
+            options = self.fit_options
+            check_measure(options.get("measure", "hazard"), options.get("at"), options.get("scale"))
+
+    def _check_keywords(self) -> None:
+        model, options = self.model_class, self.fit_options
+        known = [
+            n for f in (model.from_formula, model.fit) for n in inspect.signature(f).parameters
+        ]
+        for name in self.keywords:
+            if name in _OF_THE_PLAN:
+                raise TypeError(
+                    f"{self.key!r}: {name}= is the same for all, so give it to the plan."
+                )
+            if name not in known or name in _NEVER:
+                close = difflib.get_close_matches(name, known, n=1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise TypeError(f"{self.key!r}: {model.__name__} takes no {name}=.{hint}")
+        _check_options(model.fit, options)
+        if options.get("method") == "aipw" and options.get("cov_type") not in (None, "jackknife"):
+            raise ValueError(f"{self.key!r}: method='aipw' always uses the jackknife.")
+        if self.keywords.get("learner") is not None and options.get("method", "aipw") != "aipw":
+            raise ValueError(f"{self.key!r}: a learner needs method='aipw'.")
+        if (
+            options.get("baseline") == "change"
+            and options.get("scale", "difference") != "difference"
+        ):
+            raise ValueError(f"{self.key!r}: a change from baseline has no ratio.")
+
+    def __repr__(self) -> str:
+        given = {k: v for k, v in vars(self).items() if k not in ("column", "keywords", "parts")}
+        keywords = without_defaults(Outcome, given) | dict(self.keywords)
+        if self.parts is None:
+            return call("Outcome", [self.column], keywords)
+        parts = without_defaults(Outcome.index, self.parts)
+        return call("Outcome.index", [parts.pop("columns")], parts | keywords)

@@ -1,0 +1,109 @@
+"""The plan that users write, print and run."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pairclust._options import check_count, check_flag
+from pairclust.columns.formula import capture
+from pairclust.plan import frames, running, sections, tables, wording
+from pairclust.plan.report import TrialReport
+from pairclust.plan.specification import Specification
+from pairclust.report.document import Document
+from pairclust.report.table import ReportTable
+
+
+class AnalysisPlan(Specification):
+    """A whole analysis, written down before the data and run in one call.
+
+    A plan cannot be changed and holds no data, so every column is given by its name. Printed, it is
+    the statistical section of a pre-registration. Its repr is the call that makes it.
+
+    Parameters
+    ----------
+    treatment, pairs, clusters, control
+        As in `PairedClusterATE.from_formula`; there may be several arms.
+    outcomes : list of Outcome or str
+        A name alone is analysed by `PairedClusterATE` with ``method="aipw"``.
+    covariates : str or list of str, optional
+        Terms of a formula, or names. Each outcome then gets an adjusted fit, which is the main one,
+        beside the crude.
+    subgroups : list of str, optional
+        The variables by which each main fit is repeated.
+    baseline_table : list of str, optional
+        The variables to describe. By default those of the covariates and the subgroups.
+    adjust, contrasts, labels, value_labels, style
+        As in `outcomes_table`.
+    seed : int
+        The seed of the randomization tests.
+    title : str
+        The title of the report.
+    **keywords
+        Other keywords of `PairedClusterATE.from_formula`, such as ``person`` or ``weights``, for
+        every outcome that does not give its own.
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> plan = pc.AnalysisPlan(
+    ...     treatment="treat", pairs="pair", clusters="cluster", outcomes=["y"], covariates="x"
+    ... )
+    >>> report = plan.run(pc.datasets.simulate_trial(rng=1), progress=False)
+    >>> list(report.fits["y"])
+    ['crude', 'adjusted']
+    """
+
+    def __str__(self) -> str:
+        return Document("Statistical analysis plan", [*wording.paragraphs(self)]).as_text()
+
+    def run(self, data: Any, *, blind: int | None = None, progress: bool = True) -> TrialReport:
+        """Check the data, make every fit, and put the report together.
+
+        If one analysis fails, the others are kept, and the report says why in its place.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of DataFrame
+            One frame, or several by name, of which the first is the default. None is changed.
+        blind : int, optional
+            A seed. The report is then a rehearsal, on arms that are drawn afresh within each set.
+            It needs ``clusters=``. Analyses that use a column of take-up are left out.
+        progress : bool
+            Show progress once the run has taken some seconds.
+
+        Returns
+        -------
+        TrialReport
+
+        Raises
+        ------
+        DesignError
+            Before any fit, with a list of all that is wrong with the columns or the design.
+        """
+        progress = check_flag("progress", progress)
+        if blind is not None:
+            blind = check_count("blind", blind, 0)
+            if self.clusters is None:
+                raise ValueError(
+                    "blind= needs clusters= in the plan. Without it, only the true arms tell the "
+                    "clusters of a pair apart."
+                )
+        env, given = capture(None, 1).with_outer_namespace({"np": np}), frames.frames_of(data)
+        frames.check_frames(self, given, env)
+        if blind is not None:
+            given = frames.blinded(self, given, blind)
+        run, hidden = running.run_analyses(self, given, env, blind, progress)
+        outcomes, baseline = tables.outcomes_of(run), tables.baseline_of(run, given, env, hidden)
+        document = sections.document_of(run, outcomes, baseline, progress)
+        report = TrialReport(
+            run.fits,
+            run.failures,
+            outcomes,
+            baseline if isinstance(baseline, ReportTable) else None,
+            run.warned,
+            document,
+        )
+        for text, category in run.to_raise():
+            warnings.warn(text, category, stacklevel=2)
+        return report

@@ -1,0 +1,122 @@
+"""What a plan says, checked when it is made."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from pairclust._options import check_count, check_option
+from pairclust.exceptions import listing
+from pairclust.models.tmle import PairedClusterTMLE
+from pairclust.plan.analyses import Analysis
+from pairclust.plan.outcome import Outcome, check_text
+from pairclust.plan.values import Value, thawed, without_defaults, written
+from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.results.outcomes_table import Style, adjustment_of, check_contrasts
+from pairclust.trial.keywords import Keywords
+
+
+def _listed(names: Any) -> Any:
+    return [names] if isinstance(names, str | Outcome) else names
+
+
+class Specification(Value):
+    """The arguments of `AnalysisPlan`, which describes them."""
+
+    treatment: str
+    pairs: Any
+    clusters: Any
+    control: Any
+    outcomes: tuple[Outcome, ...]
+    covariates: str | tuple[str, ...] | None
+    subgroups: tuple[str, ...]
+    baseline_table: tuple[str, ...] | None
+    adjust: str | None
+    contrasts: tuple[tuple[Any, Any], ...]
+    labels: ColumnLabels
+    value_labels: ValueLabels
+    style: Style
+    seed: int
+    title: str
+    keywords: Mapping[str, Any]
+
+    def __init__(
+        self,
+        *,
+        treatment: str,
+        pairs: str | list[str],
+        outcomes: list[Outcome | str],
+        clusters: str | list[str] | None = None,
+        control: Any = None,
+        covariates: str | list[str] | None = None,
+        subgroups: Any = (),
+        baseline_table: list[str] | None = None,
+        adjust: str | None = None,
+        contrasts: Any = (),
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+        style: Style = "medical",
+        seed: int = 0,
+        title: str = "Trial report",
+        **keywords: Any,
+    ) -> None:
+        clusters = Keywords.of(keywords, pairs=pairs, clusters=clusters).cluster_column
+        keywords.pop("groups", None)
+        self._set(treatment=treatment, pairs=pairs, clusters=clusters, control=control)
+        self._set(outcomes=[o if isinstance(o, Outcome) else Outcome(o) for o in _listed(outcomes)])
+        self._set(covariates=covariates, subgroups=_listed(subgroups or ()))
+        self._set(baseline_table=_listed(baseline_table), adjust=adjust)
+        self._set(contrasts=check_contrasts(contrasts), labels=labels, value_labels=value_labels)
+        self._set(style=style, seed=check_count("seed", seed, 0), title=title)
+        self._set_keywords(keywords)
+        self._check()
+
+    def _check(self) -> None:
+        for name in (self.treatment, self.title, *self.subgroups, *(self.baseline_table or ())):
+            check_text("The treatment, the title and each column", name, optional=False)
+        check_option("style", self.style, Style)
+        Labels(self.labels, self.value_labels)
+        if not self.analyses:
+            raise ValueError("A plan needs at least one outcome.")
+        if repeated := [k for k, n in Counter(o.key for o in self.outcomes).items() if n > 1]:
+            raise ValueError(
+                f"Several outcomes are called {listing(repeated)}. Give each a label=."
+            )
+        if self.contrasts and any(self.control in (None, *pair) for pair in self.contrasts):
+            raise ValueError(
+                "contrasts are of two treated arms, and need control= to name the third."
+            )
+        tmle = [o.key for o in self.outcomes if issubclass(o.model_class, PairedClusterTMLE)]
+        if self.adjustment == "max-t" and tmle:
+            raise ValueError(f"adjust='max-t' needs a randomization test, which {tmle[0]!r} lacks.")
+
+    @property
+    def analyses(self) -> list[Analysis]:
+        """Each outcome, with the plan's settings filled in."""
+        shared = self.design | dict(self.keywords)
+        return [Analysis.of(o, shared, self.covariates, self.subgroups) for o in self.outcomes]
+
+    @property
+    def design(self) -> dict[str, Any]:
+        """The keywords that place a row in its cluster and arm."""
+        return {n: thawed(vars(self)[n]) for n in ("treatment", "pairs", "clusters", "control")}
+
+    @property
+    def adjustment(self) -> str | None:
+        """The method by which p-values are adjusted, if they are."""
+        return adjustment_of(self.style, self.adjust)
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The keys of the outcomes of each group that has a name."""
+        named = dict.fromkeys(outcome.group for outcome in self.outcomes if outcome.group)
+        return {name: [o.key for o in self.outcomes if o.group == name] for name in named}
+
+    def __repr__(self) -> str:
+        given = {name: value for name, value in vars(self).items() if name != "keywords"}
+        lines = []
+        for name, value in (without_defaults(Specification, given) | dict(self.keywords)).items():
+            if name == "outcomes":
+                lines += ["outcomes=[", *(f"    {outcome!r}," for outcome in value), "],"]
+            else:
+                lines.append(f"{name}={written(value)},")
+        return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"

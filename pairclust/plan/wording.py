@@ -1,0 +1,245 @@
+"""A plan in words, as the statistical section of a pre-registration."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pairclust.columns.formula import parse_right_side
+from pairclust.columns.source import as_names
+from pairclust.fitting.multiplicity import adjustment_name
+from pairclust.models.calibrated import CalibratedPairedCluster
+from pairclust.models.survival import PairedClusterSurvival
+from pairclust.models.tmle import PairedClusterTMLE
+from pairclust.models.two_stage import PairedClusterTwoStage
+from pairclust.plan.analyses import Analysis
+from pairclust.plan.specification import Specification
+from pairclust.plan.values import written
+from pairclust.report import words
+from pairclust.report.document import Text
+from pairclust.report.labels import Labels, is_code
+from pairclust.report.words import and_list
+
+# The estimator and the usual variance of the models that have no ``method``.
+_METHODS = {
+    CalibratedPairedCluster: ("calibrated", "jackknife"),
+    PairedClusterTwoStage: ("two-stage", "paired t"),
+    PairedClusterTMLE: ("tmle", "influence curve"),
+}
+_MEASURES = {"hazard": "hazards", "risk": "risks", "rmst": "restricted mean times"}
+_COLUMNS = {
+    "weights": "Rows are weighted by {}.",
+    "freq_weights": "A row stands for {} people.",
+    "population": "The population of a cluster is {}.",
+    "person": "People are identified by {}.",
+    "subset": "Only the rows where {} is true are used.",
+    "entry": "People are at risk from {}.",
+}
+# What the sentences below cover. Any other keyword is quoted as it stands.
+_WORDED = {"treatment", "pairs", "clusters", "control", "trials", "exposure", "time", "before"}
+_WORDED |= {"status", "event", "measure", "at", "scale", "estimand", "method", "cov_type", "use_t"}
+_WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", *_COLUMNS}
+
+
+def _columns(names: Any, labels: Labels) -> str:
+    return and_list([labels.column(name) for name in as_names(names)])
+
+
+def _design(plan: Specification, labels: Labels) -> str:
+    clusters = f"Clusters ({_columns(plan.clusters, labels)})" if plan.clusters else "Clusters"
+    control = "the control"
+    if plan.control is not None:
+        name = labels.arm(plan.treatment, plan.control)
+        control += f" (coded {name})" if is_code(name) else f" ({name})"
+    text = (
+        f"{clusters} are randomized within matched sets ({_columns(plan.pairs, labels)}). Each "
+        f"treated arm is compared with {control}, by the arm that was assigned "
+        f"({labels.column(plan.treatment)})."
+    )
+    for pair in plan.contrasts:
+        first, second = (words.arm_name(labels.arm(plan.treatment, arm)) for arm in pair)
+        text += f" We will also compare {first} with {second}."
+    return f"{text} The mean of an outcome of 0 and 1 is a risk."
+
+
+def _measured(analysis: Analysis, labels: Labels) -> str:
+    """Say what an outcome is made of, and how the arms are contrasted."""
+    outcome, keywords, options = analysis.outcome, analysis.keywords, analysis.outcome.fit_options
+    what, levels, scale = f"the column {outcome.column}", "means", "difference"
+    if (parts := outcome.parts) is not None:
+        weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
+        what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
+        what += f" arm and weighted {weights}"
+        if parts["reverse"]:
+            what += f", with {_columns(parts['reverse'], labels)} reversed"
+    if "trials" in keywords:
+        what, levels = f"{what}, as events among {keywords['trials']}", "risks"
+    if "exposure" in keywords:
+        what, levels = f"{what}, as events over {keywords['exposure']}", "rates"
+    if "status" in keywords:
+        event = f" is {written(keywords['event'])}" if "event" in keywords else ""
+        what = f"the time ({outcome.column}) until {keywords['status']}{event}"
+        levels = _MEASURES[options.get("measure", "hazard")]
+        scale = "ratio" if levels == "hazards" else scale
+        if options.get("at") is not None:
+            levels += f" up to {options['at']}"
+    if outcome.data:
+        what += f", in the data called {outcome.data}"
+    scale = options.get("scale") or scale
+    effect = "odds ratio" if scale == "odds_ratio" else f"{scale} of {levels}"
+    if outcome.take_up:
+        effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
+    return f"This is {what}. The effect is the {effect}."
+
+
+def _method(analysis: Analysis) -> tuple[str, str]:
+    """Return the keys of the estimator and of the main fit's variance."""
+    model, options = analysis.outcome.model_class, analysis.outcome.fit_options
+    if issubclass(model, PairedClusterSurvival):
+        return "cox" if options.get(
+            "measure", "hazard"
+        ) == "hazard" else "aalen-johansen", "jackknife"
+    for kind, (estimator, variance) in _METHODS.items():
+        if issubclass(model, kind):
+            return estimator, options.get("cov_type") or variance
+    method, adjusted = options["method"], "adjusted" in analysis.kinds
+    variance = "design"
+    if method == "aipw" or (adjusted and method in ("hajek", "horvitz-thompson")):
+        variance = "jackknife"
+    elif adjusted:
+        variance = "CR2"
+    return method, options.get("cov_type") or variance
+
+
+def _estimation(analysis: Analysis, labels: Labels) -> str:
+    options, (estimator, variance) = analysis.outcome.fit_options, _method(analysis)
+    estimand = options.get("estimand") or ("PATE" if "population" in analysis.keywords else "UATE")
+    if estimator in ("calibrated", "two-stage", "tmle"):
+        estimand = "person average" if options.get("pair_weights") == "size" else "pair average"
+    if estimator == "tmle":
+        estimand = f"{options.get('target', 'sample')} effect"
+    errors = words.VARIANCES[variance][1]
+    if estimator == "tmle" and not options.get("cov_type"):
+        errors += ", or from the jackknife if clusters are lost"
+    return (
+        f"The effect is that for {words.whom(estimand)}: it is averaged over "
+        f"{words.AVERAGES_OVER[estimand]}. "
+        f"It will be estimated by {words.ESTIMATORS[estimator].by}. "
+        f"Standard errors will come from {errors}, and 95% intervals and two-sided tests from the "
+        f"{'t' if options.get('use_t', True) else 'normal'} distribution."
+    )
+
+
+def _adjustment(analysis: Analysis, labels: Labels) -> str:
+    terms = parse_right_side(analysis.covariates or "1", "covariates")[0]
+    names = [" by ".join(map(labels.column, term)) for term in terms]
+    if analysis.baseline_use == "ancova":
+        names.append("the outcome at baseline")
+    change = "The change from baseline is compared. " if analysis.baseline_use == "change" else ""
+    if not names and "adjusted" in analysis.kinds:
+        names.append("the covariates among the further options")
+    if not names:
+        return f"{change}There are no covariates."
+    crude = " The crude effect will be shown beside it." if "adjusted" in analysis.kinds else ""
+    return f"{change}The main analysis is adjusted for {and_list(names)}.{crude}"
+
+
+def _rows(analysis: Analysis, labels: Labels) -> str:
+    keywords = analysis.keywords
+    sentences = [
+        s.format(_columns(keywords[n], labels)) for n, s in _COLUMNS.items() if n in keywords
+    ]
+    if "time" in keywords:
+        rounds = (
+            keywords["before"] if isinstance(keywords["before"], list) else [keywords["before"]]
+        )
+        before = and_list(list(map(str, rounds))) or "none"
+        sentences.append(f"Rounds are given by {keywords['time']}; before treatment: {before}.")
+    return " ".join(sentences)
+
+
+def _further(analysis: Analysis, labels: Labels) -> str:
+    rest = (analysis.keywords | analysis.outcome.fit_options).items()
+    further = [f"{name}={written(value, name)}" for name, value in rest if name not in _WORDED]
+    return f"The model is given {and_list(further)}." if further else ""
+
+
+def _missing(analysis: Analysis, labels: Labels) -> str:
+    keywords = analysis.keywords
+    outcomes = {
+        "drop": "Rows without the outcome are left out, and are counted by arm.",
+        "raise": "A missing value stops the analysis.",
+        "standardize": "Rows without the outcome still count, through their covariates.",
+    }
+    sets = {
+        "drop": "A matched set that has lost an arm is left out.",
+        "raise": "A matched set that has lost an arm stops the analysis.",
+        "keep": "A cluster whose partner is lost stays in.",
+    }
+    sentences = [
+        outcomes[keywords.get("missing", "drop")],
+        sets[keywords.get("incomplete", "drop")],
+    ]
+    if _method(analysis)[0] == "tmle":
+        sentences.append("A cluster that has rows but no outcome is allowed for by weighting.")
+    if analysis.covariates and keywords.get("missing_covariates") == "indicator":
+        sentences.append("A missing covariate is marked by an indicator, and its row stays in.")
+    elif analysis.covariates and keywords.get("missing") != "raise":
+        sentences.append("Rows that lack a covariate are left out of the adjusted analysis.")
+    return " ".join(sentences)
+
+
+def _subgroups(analysis: Analysis, labels: Labels) -> str:
+    if not analysis.subgroups:
+        return "No subgroup analysis is planned."
+    return (
+        f"The main analysis will be repeated by {_columns(analysis.subgroups, labels)}, with a "
+        "test of interaction that is not adjusted for multiplicity."
+    )
+
+
+def _multiplicity(plan: Specification) -> str:
+    if plan.adjustment is None:
+        return "P-values will not be adjusted for the number of outcomes."
+    within = "within each group of outcomes" if plan.groups else "over all outcomes"
+    return (
+        "The p-values of the main analyses will be adjusted by "
+        f"{adjustment_name(plan.adjustment)}, {within}. Each treated arm counts as a test."
+    )
+
+
+def _of_each(
+    lead: str, say: Callable[[Analysis, Labels], str], analyses: list[Analysis], labels: Labels
+) -> list[Text]:
+    """Say a thing once if it holds of every outcome, and else for those that it holds of."""
+    outcomes: dict[str, list[str]] = {}
+    for analysis in analyses:
+        outcomes.setdefault(say(analysis, labels), []).append(labels.column(analysis.outcome.key))
+    if len(outcomes) == 1:
+        return [Text(text, f"{lead}.") for text in outcomes if text]
+    return [Text(text, f"{lead}, for {and_list(own)}.") for text, own in outcomes.items() if text]
+
+
+def paragraphs(plan: Specification) -> list[Text]:
+    """Return the plan in words."""
+    labels, analyses = Labels(plan.labels, plan.value_labels), plan.analyses
+    texts = [Text(_design(plan, labels), "Design.")]
+    for number, analysis in enumerate(analyses, 1):
+        outcome = analysis.outcome
+        group = f" ({outcome.group})" if outcome.group else ""
+        lead = f"Outcome {number}{group}: {labels.column(outcome.key)}."
+        texts.append(Text(_measured(analysis, labels), lead))
+    topics = {"Estimation": _estimation, "Covariates": _adjustment, "Further options": _further}
+    topics |= {"Rows": _rows, "Missing data": _missing, "Subgroups": _subgroups}
+    for lead, say in topics.items():
+        texts += _of_each(lead, say, analyses, labels)
+    tests = _multiplicity(plan)
+    if plan.style == "economics" or plan.adjustment == "max-t":
+        tests += (
+            f" Randomization tests that cannot count every assignment use the seed {plan.seed}."
+        )
+    texts.append(Text(tests, "Multiple tests."))
+    if plan.baseline_table != ():
+        described = _columns(plan.baseline_table, labels) or "any covariates and subgroups"
+        texts.append(
+            Text(f"The arms will be described by {described}, without tests.", "Baseline.")
+        )
+    return texts

@@ -200,10 +200,9 @@ def code_terms(
     stand_ins = {name: _lookup(v, contrasts.get(name)) for name, v in used.items()}
     wanted = [patsy.Term([stand_ins[name][0] for name in term]) for term in terms]
     data = {name + _MARK: row for name, (_, row) in stand_ins.items()}
+    every = [patsy.INTERCEPT, *wanted] if intercept else wanted
     try:
-        (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT] * intercept + wanted], lambda: iter([data]), eval_env=0
-        )
+        (info,) = patsy.design_matrix_builders([every], lambda: iter([data]), eval_env=0)
     except patsy.PatsyError as error:
         raise DesignError(f"{listing(contrasts)} cannot be coded: {error.message}") from None
     _check_width(

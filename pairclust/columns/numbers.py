@@ -108,9 +108,9 @@ def read_numbers(values: pd.Series, role: str, yes_no: bool = False) -> Floats:
                 f" Say what {listing(others)} means: to mark it as missing, use "
                 f"data[{values.name!r}].mask(data[{values.name!r}].isin({others[:5]!r}))."
             )
+        wanted = "numbers, booleans or yes/no" if yes_no else "numbers"
         raise DesignError(
-            f"The {role} {values.name!r} must be numbers{', booleans or yes/no' * yes_no}; "
-            f"it holds {listing(found)}.{how}"
+            f"The {role} {values.name!r} must be {wanted}; it holds {listing(found)}.{how}"
         )
     return numbers
 

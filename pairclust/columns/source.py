@@ -70,7 +70,9 @@ def as_series(values: Any, role: str) -> pd.Series:
 
 def as_names(names: Any) -> list[str]:
     """Take one column name, several, or None."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
 def _as_frame(data: Any) -> Any:

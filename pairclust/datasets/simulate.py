@@ -1,85 +1,55 @@
 """Simulate a matched-pair cluster-randomized trial whose true effects are known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from pairclust._options import check_count, check_number, check_option
-from pairclust._typing import Floats, Ints, Seed
+from pairclust._typing import Floats, Seed
 from pairclust.datasets import survival
-
-Outcome = Literal["continuous", "binary", "count", "skewed", "survival"]
-
-_CONTROL_MEAN = {"continuous": 0.0, "binary": 0.3, "count": 2.0, "skewed": 1.0, "survival": 0.3}
-# The SD of the log of a person's expected count, and of the log of a skewed outcome.
-_LOG_SD = {"count": 0.5, "skewed": 1.0}
+from pairclust.datasets.draws import Clusters, draw_clusters, draw_people
+from pairclust.datasets.settings import Outcome, Settings
 
 
-@dataclass(frozen=True)
-class _Response:
-    """Turn a standard normal score into an outcome with a given mean, or log hazard."""
-
-    outcome: Outcome
-    control: float
-    sd: float
-
-    @classmethod
-    def of(
-        cls, outcome: Outcome, control: float | None, effects: list[float], sd: float
-    ) -> "_Response":
-        """Check that every arm's mean is one that the outcome can have."""
-        control = _CONTROL_MEAN[outcome] if control is None else control
-        if outcome == "survival":
-            risk = check_number("control_mean", control, 0, 1)
-            return cls(outcome, float(np.log(-np.log1p(-risk))), sd)
-        limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
-        check_number("control_mean", control, *limits)
-        for gain in effects:
-            check_number("control_mean + effect", control + gain, *limits)
-        return cls(outcome, control, sd)
-
-    def treated(self, effect: Floats) -> Floats:
-        """Return the treated mean, held inside the range of the outcome."""
-        if self.outcome in ("continuous", "survival"):
-            return self.control + effect
-        top = 1 - 1e-3 * (1 - self.control) if self.outcome == "binary" else np.inf
-        return np.clip(self.control + effect, 1e-3 * self.control, top)
-
-    def expected(self, mean: Any, score: Floats, spread: float = 0.0) -> Floats:
-        """Return the mean outcome of people whose scores have this mean and variance."""
-        if self.outcome == "continuous":
-            return mean + self.sd * score
-        if self.outcome == "survival":
-            return survival.event_times(score, mean)
-        if self.outcome == "binary":
-            edge = special.ndtri(mean) + score
-            return special.ndtr(edge / np.sqrt(spread)) if spread else 1.0 * (edge > 0)
-        s = _LOG_SD[self.outcome]
-        return mean * np.exp(s * score + s**2 * (spread - 1) / 2)
+def _population(settings: Settings, arm: int) -> tuple[Floats, Floats, Floats]:
+    """Return an arm's treated mean over a grid of sizes, and each size's people and clusters."""
+    z = np.linspace(-8, 8, 4001)
+    (size, means), chance = settings.sizes_and_means(z), np.exp(-(z**2) / 2)
+    return means[arm], chance * size, chance
 
 
-def _arms(n_sets: int, n_arms: int, random: np.random.Generator) -> Ints:
-    """Give each set one cluster of every arm. Pairs flip a coin, as released seeds need."""
-    ordered = np.tile(np.arange(n_arms), (n_sets, 1))
-    if n_arms == 2:
-        return ((ordered + random.integers(2, size=n_sets)[:, None]) % 2).ravel()
-    return random.permuted(ordered, axis=1).ravel()
+def _survival_truths(settings: Settings, arm: int) -> dict[str, float]:
+    means, *shares = _population(settings, arm)
+    control, shape = settings.response.control, settings.hazard_shape
+    person, cluster = (
+        survival.true_effects(control, means, s, shape, settings.censoring) for s in shares
+    )
+    logs = {"UATE": person["hazard"], "PATE": person["hazard"], "cluster": cluster.pop("hazard")}
+    return person | logs | {f"cluster_{name}": value for name, value in cluster.items()}
 
 
-def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> tuple[Any, Any]:
-    """Draw counts with these means that share events, so that no effect means none on anyone."""
-    first, *others = treated
-    shared = random.poisson(np.minimum(untreated, first))
-    extra = random.poisson(np.abs(first - untreated))
-    control, arms = shared + extra * (untreated > first), [shared + extra * (first > untreated)]
-    for mean in others:
-        kept = random.binomial(control, np.minimum(mean / untreated, 1))
-        arms.append(kept + random.poisson(np.maximum(mean - untreated, 0)))
-    return control, np.array(arms)
+def _truths(settings: Settings, clusters: Clusters, gains: Floats, arm: int) -> dict[str, float]:
+    """Return an arm's true effects; `gains` are those of the rows after treatment."""
+    if settings.outcome == "survival":
+        return _survival_truths(settings, arm)
+    response, compliers = settings.response, settings.compliers
+    means, people, chance = _population(settings, arm)
+    high, low = (
+        response.expected(mean, clusters.level[settings.rounds > 0], 1 - settings.icc).mean(axis=0)
+        for mean in (clusters.treated_means[arm], response.control)
+    )
+    by_person = float(np.average(means - response.control, weights=people))
+    cluster = np.tile(np.repeat(np.arange(len(clusters.size)), clusters.size), settings.follow_ups)
+    by_cluster = np.bincount(cluster, gains) / (clusters.size * settings.follow_ups)
+    return {
+        "SATE": float(gains.mean()),
+        "CATE": compliers * float(np.average(high - low, weights=clusters.population)),
+        "UATE": compliers * by_person,
+        "PATE": compliers * by_person,
+        "cluster": compliers * float(np.average(means - response.control, weights=chance)),
+        "sample_cluster": float(by_cluster.mean()),
+        "CACE": by_person,
+    }
 
 
 def simulate_trial(
@@ -183,149 +153,10 @@ def simulate_trial(
         time 1; and those of the average cluster as ``cluster``, ``cluster_risk`` and
         ``cluster_rmst``. With several arms, each is a dict by arm.
     """
-    n_pairs = check_count("n_pairs", n_pairs, 2)
-    check_option("outcome", outcome, Outcome)
-    check_number("cluster_size", cluster_size, 2, ends="[)")
-    check_number("cv", cv, 0, ends="[)")
-    check_number("sd", sd, 0)
-    check_number("size_effect", size_effect)
-    n_arms = check_count("n_arms", n_arms, 2)
-    rounds = np.arange(
-        1 - check_count("baselines", baselines, 0), 1 + check_count("follow_ups", follow_ups)
-    )
-    if np.shape(effect) not in ((), (n_arms - 1,)):
-        raise ValueError(f"With n_arms={n_arms}, effect is a number or a list of {n_arms - 1}.")
-    if always_takers and n_arms > 2:
-        raise ValueError(
-            "always_takers needs two arms: with more, whose treatment would they take?"
-        )
-    effects = [check_number("effect", e) for e in np.broadcast_to(effect, n_arms - 1).tolist()]
-    shares = {
-        "autocorrelation": autocorrelation,
-        "icc": icc,
-        "match_correlation": match_correlation,
-        "size_correlation": size_correlation,
-        "covariate_r2": covariate_r2,
-        "imbalance": imbalance,
-        "compliers": compliers,
-        "always_takers": always_takers,
-        "compliers + always_takers": compliers + always_takers,
-        "missing": missing,
-        "lost_clusters": lost_clusters,
-    }
-    for name, share in shares.items():
-        check_number(name, share, 0, 1, "[]")
-    check_number("censoring", censoring, 0, 1, "[)")
-    check_number("hazard_shape", hazard_shape, 0)
-    if outcome == "survival" and (compliers < 1 or len(rounds) > 1):
-        raise ValueError("outcome='survival' has full compliance and no rounds.")
-    if outcome != "survival" and (censoring or hazard_shape != 1):
-        raise ValueError("censoring and hazard_shape apply to outcome='survival'.")
-    response = _Response.of(outcome, control_mean, effects, sd)
-    control = response.control
+    settings = Settings(**{name: value for name, value in locals().items() if name != "rng"})
     random = np.random.default_rng(rng)
-    normal, n_clusters = random.standard_normal, n_arms * n_pairs
-
-    def within_pairs(correlation: float, own: Floats) -> Floats:
-        shared = np.repeat(normal(n_pairs), n_arms)
-        return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
-
-    def sizes_and_means(z: Floats) -> tuple[Any, Floats]:
-        s = np.sqrt(np.log1p(cv**2))
-        size = np.maximum(np.rint(cluster_size * np.exp(s * z - s**2 / 2)), 2).astype(int)
-        growth = size_effect * np.log(size / cluster_size)
-        return size, response.treated(np.add.outer(effects, growth))
-
-    size, treated_means = sizes_and_means(within_pairs(size_correlation, normal(n_clusters)))
-    population = size * np.repeat(random.integers(2, 9, n_pairs), n_arms)
-    treat = _arms(n_pairs, n_arms, random)
-    slope = np.sqrt(covariate_r2 * (1 - icc))
-    mix = np.sqrt(imbalance if slope else 0) * normal(n_clusters)
-    own = mix + np.sqrt(1 - imbalance if slope else 1) * normal(n_clusters)
-    lasting = within_pairs(match_correlation, own)
-    wealth = 0.8 * lasting + 0.6 * normal(n_clusters)
-    level = lasting[None]
-    if len(rounds) > 1:
-        passing = np.array([within_pairs(match_correlation, normal(n_clusters)) for _ in rounds])
-        level = np.sqrt(autocorrelation) * lasting + np.sqrt(1 - autocorrelation) * passing
-        mix *= np.sqrt(autocorrelation)
-    level = np.sqrt(icc) * level
-
-    cluster = np.tile(np.repeat(np.arange(n_clusters), size), len(rounds))
-    when = np.repeat(np.arange(len(rounds)), size.sum())
-    n, arm, after = len(cluster), treat[cluster], rounds[when] > 0
-    x = normal(n)
-    score = level[when, cluster] + slope * x + np.sqrt((1 - covariate_r2) * (1 - icc)) * normal(n)
-    x += (mix * np.sqrt(icc * (1 - match_correlation)) / (slope or 1))[cluster]
-    kind = random.random(n)
-    complier, always = kind < compliers, kind >= 1 - always_takers
-    score += np.where(complier, 0, np.where(always, 0.3, -0.3))
-    untreated, treated = (response.expected(m, score) for m in (control, treated_means[:, cluster]))
-    if outcome == "count":
-        untreated, treated = _counts(untreated, treated, random)
-    if outcome == "survival":
-        treated **= 1 / hazard_shape
-    took_up = (always | (complier & (arm > 0))) & after
-    y = np.where(took_up, treated[np.maximum(arm - 1, 0), np.arange(n)], untreated).astype(float)
-
-    def gone(chance: float, covariate: Floats, arms: Any) -> Any:
-        tilt = informative * covariate * (1 - 2 * (arms > 0))
-        return random.random(len(arms)) < special.expit(special.logit(chance) + tilt)
-
-    y[(gone(missing, x, arm) | gone(lost_clusters, wealth, treat)[cluster]) & after] = np.nan
-    data = pd.DataFrame(
-        {
-            "pair": cluster // n_arms + 1,
-            "cluster": cluster + 1,
-            "treat": arm,
-            **({"round": rounds[when]} if len(rounds) > 1 else {}),
-            "population": population[cluster],
-            "wealth": wealth[cluster],
-            "x": x,
-            "female": random.integers(2, size=n),
-            "took_up": took_up.astype(int),
-            "y": y,
-        }
-    )
-
-    if outcome == "survival":
-        end = survival.censoring_times(n, censoring, random)
-        data["y"], data["status"] = np.minimum(y, end), np.where(np.isnan(y), np.nan, y <= end)
-
-    z = np.linspace(-8, 8, 4001)
-    every_size, every_mean = sizes_and_means(z)
-    chance = np.exp(-(z**2) / 2)
-
-    def survival_truths(j: int) -> dict[str, float]:
-        person, cluster = (
-            survival.true_effects(control, every_mean[j], shares, hazard_shape, censoring)
-            for shares in (chance * every_size, chance)
-        )
-        logs = {
-            "UATE": person["hazard"],
-            "PATE": person["hazard"],
-            "cluster": cluster.pop("hazard"),
-        }
-        return person | logs | {f"cluster_{name}": value for name, value in cluster.items()}
-
-    def truths(j: int) -> dict[str, float]:
-        if outcome == "survival":
-            return survival_truths(j)
-        own_effect = (complier * (treated[j] - untreated))[after]
-        means = (treated_means[j], control)
-        high, low = (response.expected(m, level[rounds > 0], 1 - icc).mean(axis=0) for m in means)
-        by_person = float(np.average(every_mean[j] - control, weights=chance * every_size))
-        by_cluster = np.bincount(cluster[after], own_effect) / (size * follow_ups)
-        return {
-            "SATE": float(own_effect.mean()),
-            "CATE": compliers * float(np.average(high - low, weights=population)),
-            "UATE": compliers * by_person,
-            "PATE": compliers * by_person,
-            "cluster": compliers * float(np.average(every_mean[j] - control, weights=chance)),
-            "sample_cluster": float(by_cluster.mean()),
-            "CACE": by_person,
-        }
-
-    by_arm = {j + 1: truths(j) for j in range(n_arms - 1)}
+    clusters = draw_clusters(settings, random)
+    data, gains = draw_people(settings, clusters, random)
+    by_arm = {j + 1: _truths(settings, clusters, own, j) for j, own in enumerate(gains)}
     data.attrs["true_effects"] = by_arm[1] if n_arms == 2 else pd.DataFrame(by_arm).T.to_dict()
     return data

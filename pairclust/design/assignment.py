@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_option
-from pairclust._typing import Ints
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import identifiers
 from pairclust.columns.source import as_names
 from pairclust.design import draws
@@ -107,6 +107,38 @@ def _how_split(method: Method, sizes: Ints, odd: int, strata: list[str], on: lis
     return text
 
 
+def _check_arguments(method: Method, strata: list[str], on: list[str], arms: Any) -> None:
+    check_option("method", method, Method)
+    if method == "strata" and not strata:
+        raise ValueError("method='strata' needs strata=.")
+    if strata and method in ("single", "pairs"):
+        raise ValueError(f"method={method!r} takes no strata.")
+    if on and method in ("single", "strata"):
+        raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
+    if arms is not None and method != "pairs":
+        raise ValueError("arms are assigned within matched sets only: use method='pairs'.")
+
+
+def _rerandomized(
+    method: Method, stream: Any, stratum: Ints, x: Floats, on: list[str], alpha: float, n_draws: int
+) -> tuple[Bools, str]:
+    """Draw until the variables are balanced; also return a sentence on the rule."""
+    n_draws = check_count("n_draws", n_draws)
+    if len(x) < 4:
+        raise DesignError(f"method={method!r} needs at least four clusters for its t tests.")
+    if method == "redraw":
+        chosen = draws.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
+        return chosen.treated, (
+            f" The draw was repeated until no two-sample t test of {_and(on)} had p at or below "
+            f"{alpha:g}; draw {chosen.number:,} was the first such."
+        )
+    chosen = draws.minmax(stream, stratum, x, n_draws)
+    return chosen.treated, (
+        f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
+        f"over {_and(on)} ({chosen.largest_t:.2f} in absolute value)."
+    )
+
+
 def randomize(
     clusters: Any,
     method: Method = "pairs",
@@ -156,19 +188,11 @@ def randomize(
     -------
     Assignment
     """
-    check_option("method", method, Method)
     if id is None:
         raise TypeError("id is required: the labels are what ties the draw to the clusters.")
     seed = secrets.randbelow(10**9) if seed is None else check_count("seed", seed, 0)
     layers, variables = as_names(strata), as_names(on)
-    if method == "strata" and not layers:
-        raise ValueError("method='strata' needs strata=.")
-    if layers and method in ("single", "pairs"):
-        raise ValueError(f"method={method!r} takes no strata.")
-    if variables and method in ("single", "strata"):
-        raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
-    if arms is not None and method != "pairs":
-        raise ValueError("arms are assigned within matched sets only: use method='pairs'.")
+    _check_arguments(method, layers, variables, arms)
     places = None if arms is None else _places(arms)
     listed = ClusterList.of(clusters, id)
     frame = listed.frame(["treat"])
@@ -183,25 +207,8 @@ def randomize(
     stratum = pd.factorize(stratum[rows])[0]
     stream, rule = np.random.PCG64(seed), ""
     if method in ("redraw", "minmax"):
-        x, n_draws = (
-            listed.matrix(variables, every_level=True)[0][rows],
-            check_count("n_draws", n_draws),
-        )
-        if len(rows) < 4:
-            raise DesignError(f"method={method!r} needs at least four clusters for its t tests.")
-        if method == "redraw":
-            chosen = draws.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
-            rule = (
-                f" The draw was repeated until no two-sample t test of {_and(variables)} had p at "
-                f"or below {alpha:g}; draw {chosen.number:,} was the first such."
-            )
-        else:
-            chosen = draws.minmax(stream, stratum, x, n_draws)
-            rule = (
-                f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t "
-                f"statistic over {_and(variables)} ({chosen.largest_t:.2f} in absolute value)."
-            )
-        treated = chosen.treated
+        x = listed.matrix(variables, every_level=True)[0][rows]
+        treated, rule = _rerandomized(method, stream, stratum, x, variables, alpha, n_draws)
     else:
         for name in variables:
             listed.source.column(name, "on")
@@ -218,13 +225,13 @@ def randomize(
         codes[rows] = places.codes[draws.deal(stream, stratum, len(places))]
         column = pd.Categorical.from_codes(codes, places.categories)
         shares = [f"{n:,} to {label}" for label, n in column.value_counts().items()]
+    if left:
+        rule += f" Left out for lack of a partner: {counted(left, 'cluster')}."
     report = (
         f"{len(rows):,} clusters were randomized, {_and(shares)}, "
-        f"{_how_split(method, sizes, odd, layers, variables)}.{rule}"
-        + f" Left out for lack of a partner: {counted(left, 'cluster')}."
-        * bool(left)
-        + " The assignment was drawn by computer, with pairclust's PCG64 generator and the seed "
-        f"{seed}, on the clusters sorted by {id}."
+        f"{_how_split(method, sizes, odd, layers, variables)}.{rule} The assignment was drawn by "
+        f"computer, with pairclust's PCG64 generator and the seed {seed}, on the clusters sorted "
+        f"by {id}."
     )
     data = frame.assign(treat=column)
     return Assignment(data, method, seed, id, pairs if method == "pairs" else None, report)

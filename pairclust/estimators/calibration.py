@@ -173,10 +173,12 @@ def calibrate_linear(
     pooled = sets.total(target.weighted_totals(standard.x, standard.mass).T)
     pooled /= sets.total(target.total(standard.mass))[:, None]
     gap = pooled[sets.pair] - x_means.T
-    everyone = np.ones(len(mass), dtype=bool)
+    every_cluster = np.ones(len(mass), dtype=bool)
     y -= slopes @ centred
     y *= data.weight
-    sandwich = Sandwich(free=everyone, data=data, score=y, mass=mass, centred=centred, bread=bread)
+    sandwich = Sandwich(
+        free=every_cluster, data=data, score=y, mass=mass, centred=centred, bread=bread
+    )
     covariance = sandwich.of_means(by_level=np.ones(len(mass)), by_slope=gap)
 
     refitted = np.empty((sets.m, len(gram)))

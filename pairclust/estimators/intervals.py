@@ -56,7 +56,7 @@ class ConfidenceSet:
         )
 
     def __repr__(self) -> str:
-        unit = f" of the {self.unit}" * bool(self.unit)
+        unit = f" of the {self.unit}" if self.unit else ""
         return f"<{100 * (1 - self.alpha):g}% confidence set{unit}: {self}>"
 
 

@@ -107,7 +107,9 @@ class Distribution:
         """
         b0 = self.terms.observed[1]
         level = np.where(np.abs(sums[:, 0]) <= self._tolerance(1, centre), 0, sums[:, 0])
-        slopes = [sums[:, 1] - b0] + [sums[:, 1] + b0] * (self.alternative == "two-sided")
+        slopes = [sums[:, 1] - b0]
+        if self.alternative == "two-sided":
+            slopes.append(sums[:, 1] + b0)
         far_left = np.full(len(sums), -1.0 if self.alternative == "less" else 1.0)
         roots = np.full((len(sums), 2), np.inf)
         for j, slope in enumerate(slopes):
@@ -167,12 +169,13 @@ class Distribution:
         falls = self.terms.magnitude[1] <= abs(self.terms.observed[1]) * (1 + 1e-12)
         grid = [-1, -0.7, -0.5, 0, 0.5, 0.7, 1] if falls else np.linspace(-1, 1, 41).tolist()
         inside = [accepts(angle) for angle in grid]
-        ends = [-math.inf] * inside[0]
+        ends = [-math.inf] if inside[0] else []
         for (left, was), (right, now) in pairwise(zip(grid, inside, strict=True)):
             if was != now:
                 angle = limit(left, right)
                 ends.append(centre + spread * angle / max(1 - abs(angle), 1e-300))
-        ends += [math.inf] * inside[-1]
+        if inside[-1]:
+            ends.append(math.inf)
         return list(zip(ends[0::2], ends[1::2], strict=True))
 
 

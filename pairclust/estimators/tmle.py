@@ -178,11 +178,11 @@ def estimate(
     clusters: Clusters, eta: Floats, chance: Floats, target: Target, scale: Scale, offset: float
 ) -> Estimate:
     """Target the initial fit of all clusters, and contrast the two arms."""
-    everyone = np.ones((1, len(clusters.y)), dtype=bool)
-    fitted = target_fit(clusters, eta, chance, scale != "difference", everyone)
+    every_cluster = np.ones((1, len(clusters.y)), dtype=bool)
+    fitted = target_fit(clusters, eta, chance, scale != "difference", every_cluster)
     means = fitted[0].mean(axis=1)
     effect, *slopes = on_scale(means[0] + offset, means[1] + offset, scale)
-    influence = _influence(clusters, fitted, chance, target, np.array(slopes), everyone)
+    influence = _influence(clusters, fitted, chance, target, np.array(slopes), every_cluster)
     terms = np.bincount(clusters.pair, influence[0])
     if scale == "difference":
         effect = float(means[1] - means[0])

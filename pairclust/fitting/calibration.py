@@ -1,12 +1,14 @@
 """Take a trial and a statsmodels family to the calibration, and word what can go wrong."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import (
     Calibration,
@@ -17,7 +19,17 @@ from pairclust.estimators.calibration import (
 from pairclust.estimators.calibration_glm import OutOfRangeError, calibrate_glm
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
+from pairclust.exceptions import (
+    DesignError,
+    InferenceWarning,
+    Note,
+    counted,
+    listing,
+    named,
+    note,
+    noting,
+    warn,
+)
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_regression import check_variances, covariate_design
 from pairclust.trial import Trial
@@ -92,12 +104,10 @@ def check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
         )
 
 
-def check_separation(
-    trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]
-) -> list[Note]:
+def check_separation(trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]) -> None:
     """Refuse a separated fit, unless only categories with a constant outcome are to blame."""
     if not fit.runaway.any():
-        return []
+        return
     culprits = named("covariate", np.array(names)[fit.runaway])
     if fit.perfect or not np.isin(data.x[fit.runaway], (0, 1)).all():
         raise DesignError(
@@ -109,7 +119,7 @@ def check_separation(
         f"The outcome is separated by {culprits}: a category has no events, or only events. Its "
         "predictions are at that limit; consider merging it with another."
     )
-    return [warn(text, InferenceWarning)]
+    warn(text, InferenceWarning)
 
 
 def _with_poisson(trial: Trial, sets: Sets, fit: Calibration) -> Calibration:
@@ -123,32 +133,20 @@ def _with_poisson(trial: Trial, sets: Sets, fit: Calibration) -> Calibration:
     return replace(fit, of_means=of_means, covariance=of_means.contrast(sets))
 
 
-# What is not finite is refused below, in words that say why.
-@np.errstate(all="ignore")
-def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
-    """Fit the regression, standardise within pairs, and run the jackknife."""
-    family, roster = read_family(statsmodels_family), trial.roster
-    linear = family is glm.LINEAR
-    offset = trial.outcome.offset if linear else 0.0
-    data, standard, mass, magnitude = arrange(trial, offset)
-    sets = Sets(roster.pair, roster.treated, mass)
-    check_range(trial, data.y, family, describe_family(statsmodels_family))
+def _of_clusters(trial: Trial, sets: Sets, weightings: list[Floats]) -> Adjustment | None:
+    """Set up the regressions on covariates of the cluster, if any can be used."""
+    if not (columns := trial.columns.get("cluster_covariates")):
+        return None
+    means = trial.require_rows("Calibration").column_means(columns, len(trial.roster))
+    used, means, design, _ = covariate_design(sets, [column.name for column in columns], means)
+    if not used:
+        return None
+    regressions = [PairRegression.of(design, weights) for weights in weightings]
+    return Adjustment(used, means, [check_variances(r, 1, trial.roster) for r in regressions])
 
-    weightings = [np.full(sets.m, 1 / sets.m), sets.pair_weights()]
-    averages = [PairRegression.of(np.ones((sets.m, 1)), weights) for weights in weightings]
-    notes: list[Note] = []
-    second = None
-    if columns := trial.columns.get("cluster_covariates"):
-        means = trial.require_rows("Calibration").column_means(columns, len(roster))
-        used, means, design, notes = covariate_design(sets, [c.name for c in columns], means)
-        if used:
-            second = Adjustment(
-                used,
-                means,
-                [check_variances(PairRegression.of(design, w), 1, roster) for w in weightings],
-            )
-            averages += second.regressions
 
+def _usable(trial: Trial, data: glm.Grouped, magnitude: Floats, family: glm.Family) -> Bools:
+    """Mark the covariates that have a slope inside clusters, and warn of the others."""
     names = np.array([column.name for column in trial.covariates], dtype=object)
     varies, independent = within_cluster_rank(data, magnitude)
     keep = independent.copy()
@@ -165,31 +163,39 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         (independent & ~keep, "it varies only in clusters where the outcome does not."),
     ):
         if dropped.any():
-            notes.append(warn(f"Dropped {named('covariate', names[dropped], 20)}: {why}"))
-    if not keep.all():
-        data, standard = replace(data, x=data.x[keep]), replace(standard, x=standard.x[keep])
-    kept = names[keep].tolist()
-    if kept and trial.nobs - len(roster) <= len(kept):
+            warn(f"Dropped {named('covariate', names[dropped], 20)}: {why}")
+    if keep.any() and trial.nobs - len(trial.roster) <= keep.sum():
         raise DesignError(
             f"There are more covariates than the rows can carry: {trial.nobs} rows in "
-            f"{len(roster)} clusters cannot fit {len(kept)} slopes. Use fewer covariates."
+            f"{len(trial.roster)} clusters cannot fit {keep.sum()} slopes. Use fewer covariates."
         )
-    if (trial.count == 1).any() and np.isnan(trial.outcome.variance).any():
-        notes.append(
-            Note(
-                f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard "
-                "error leaves that cluster out. The jackknife does not depend on it."
-            )
+    return keep
+
+
+def _check_refits(trial: Trial, calibration: Calibration, largest: float, kept: list[str]) -> None:
+    """Refuse refits that run away, and warn of those that are taken at their limit."""
+    labels = trial.roster.pair_labels
+    wild = ~(np.abs(calibration.left_out) <= 100 * largest).all(axis=(1, 2))
+    if wild.any():
+        raise DesignError(
+            f"Without {named('pair', labels[wild])}, calibrated means run far past every outcome "
+            "seen: a covariate separates the outcome, or is extrapolated from one cluster to its "
+            f"partner. Use fewer of {listing(kept)}, or the linear model."
+        )
+    if calibration.unsettled.any():
+        warn(
+            f"Without {named('pair', labels[calibration.unsettled])}, a covariate separates the "
+            "outcome, and the jackknife uses the limit of the predictions. There are few events "
+            "for this many covariates.",
+            InferenceWarning,
         )
 
-    # Without covariates every family gives the crude means.
-    if linear or not kept:
-        calibration = _with_poisson(trial, sets, calibrate_linear(sets, data, standard, averages))
-        return Calibrated(calibration, sets, offset, kept, True, notes, second)
+
+@contextmanager
+def _worded(statsmodels_family: Any, family: glm.Family) -> Iterator[None]:
+    """Say what to do where a regression with a link fails."""
     try:
-        fit = glm.fit_glm(data, family)
-        notes += check_separation(trial, fit, data, kept)
-        calibration = calibrate_glm(sets, data, standard, family, fit, averages)
+        yield
     except OutOfRangeError:
         better = "Logit" if family.high == 1 else "Log"
         raise DesignError(
@@ -203,28 +209,46 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
             "lets the fitted means leave the range of the family, or covariates separate the "
             "outcome. Use a log or logit link, fewer covariates, or the linear model."
         ) from None
-    ceiling = 100 * np.abs(data.y).max()
-    wild = ~(np.abs(calibration.left_out) <= ceiling).all(axis=(1, 2))
-    if wild.any():
-        raise DesignError(
-            f"Without {named('pair', roster.pair_labels[wild])}, calibrated means run far past "
-            "every outcome seen: a covariate separates the outcome, or is extrapolated from one "
-            f"cluster to its partner. Use fewer of {listing(kept)}, or the linear model."
-        )
-    if calibration.unsettled.any():
-        text = (
-            f"Without {named('pair', roster.pair_labels[calibration.unsettled])}, a covariate "
-            "separates the outcome, and the jackknife uses the limit of the predictions. There "
-            "are few events for this many covariates."
-        )
-        notes.append(warn(text, InferenceWarning))
-    if not free.all():
-        notes.append(
-            Note(
-                f"In {counted((~free).sum(), 'cluster')} with no events, or only events, the "
-                "calibrated mean is that limit."
+
+
+# What is not finite is refused below, in words that say why.
+@np.errstate(all="ignore")
+def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
+    """Fit the regression, standardise within pairs, and run the jackknife."""
+    family, roster = read_family(statsmodels_family), trial.roster
+    offset = trial.outcome.offset if family is glm.LINEAR else 0.0
+    data, standard, mass, magnitude = arrange(trial, offset)
+    sets = Sets(roster.pair, roster.treated, mass)
+    check_range(trial, data.y, family, describe_family(statsmodels_family))
+
+    weightings = [np.full(sets.m, 1 / sets.m), sets.pair_weights()]
+    averages = [PairRegression.of(np.ones((sets.m, 1)), weights) for weights in weightings]
+    with noting() as notes:
+        if (second := _of_clusters(trial, sets, weightings)) is not None:
+            averages += second.regressions
+        keep = _usable(trial, data, magnitude, family)
+        if not keep.all():
+            data, standard = replace(data, x=data.x[keep]), replace(standard, x=standard.x[keep])
+        kept = [column.name for column, used in zip(trial.covariates, keep, strict=True) if used]
+        if (trial.count == 1).any() and np.isnan(trial.outcome.variance).any():
+            note(
+                f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard "
+                "error leaves that cluster out. The jackknife does not depend on it."
             )
-        )
-    return Calibrated(
-        _with_poisson(trial, sets, calibration), sets, offset, kept, False, notes, second
-    )
+        # Without covariates every family gives the crude means.
+        linear = family is glm.LINEAR or not kept
+        if linear:
+            calibration = calibrate_linear(sets, data, standard, averages)
+        else:
+            with _worded(statsmodels_family, family):
+                fit = glm.fit_glm(data, family)
+                check_separation(trial, fit, data, kept)
+                calibration = calibrate_glm(sets, data, standard, family, fit, averages)
+            _check_refits(trial, calibration, np.abs(data.y).max(), kept)
+            if n := np.count_nonzero(data.at_limit(family)):
+                note(
+                    f"In {counted(int(n), 'cluster')} with no events, or only events, the "
+                    "calibrated mean is that limit."
+                )
+    calibration = _with_poisson(trial, sets, calibration)
+    return Calibrated(calibration, sets, offset, kept, linear, notes, second)

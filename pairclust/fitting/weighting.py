@@ -139,7 +139,7 @@ class Weighting:
         """Give an estimate the degrees of freedom that its own scores call for."""
         if self.degrees.weights is None:
             return estimate
-        scores = estimate.scores * (not estimate.is_exact(resolution))
+        scores = 0 * estimate.scores if estimate.is_exact(resolution) else estimate.scores
         return replace(estimate, df=float(self.degrees(scores)))
 
     def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:

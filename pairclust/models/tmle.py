@@ -266,17 +266,19 @@ class PairedClusterTMLE(RowModel):
         clusters, offset = self._clusters(sets)
         outcome, propensity, record = self._side("covariates"), self._side("propensity"), None
         notes: list[Note] = []
-        everyone = np.ones(len(roster), dtype=bool)
+        every_cluster = np.ones(len(roster), dtype=bool)
         variance = cov_type or ("influence curve" if clusters.observed.all() else "jackknife")
         check_option("cov_type", variance, CovType)
         if check_flag("select", select):
-            outcome, propensity, record = self._select(clusters, everyone, target, scale, offset)
+            outcome, propensity, record = self._select(
+                clusters, every_cluster, target, scale, offset
+            )
         outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
-        propensity = self._usable(propensity, "propensity", everyone, everyone, notes)
+        propensity = self._usable(propensity, "propensity", every_cluster, every_cluster, notes)
         fits = (
-            tmle.outcome_model(clusters, outcome.values, everyone[None]),
-            tmle.treatment_model(clusters, propensity.values, everyone[None]),
-            tmle.observation_model(clusters, everyone[None]),
+            tmle.outcome_model(clusters, outcome.values, every_cluster[None]),
+            tmle.treatment_model(clusters, propensity.values, every_cluster[None]),
+            tmle.observation_model(clusters, every_cluster[None]),
         )
         notes += self._check_fits(fits, outcome, propensity)
         chance = fits[1].values * fits[2].values

@@ -139,12 +139,12 @@ def _losses(run: Run, fitted: list[Analysis]) -> list[Part]:
         rows.append(Row([_name(run, key)], heading=True))
         tests = getattr(fit, "arms", None) or {flow.labels["treated"]: fit}
         for arm, label in flow.labels.items():
-            everyone, lost, used = people.loc[["allocated", "lost to follow-up", "analysed"], arm]
+            allocated, lost, used = people.loc[["allocated", "lost to follow-up", "analysed"], arm]
             pvalue = ""
             if label in tests and tests[label].records()[0].flow.lost.any():
                 pvalue = p_value(run.attempt(key, tests[label].attrition)["pvalue"].iloc[-1])
-            share = f"{lost:,} ({percent(lost / max(everyone, 1))})"
-            cells = [f"{everyone:,}", share, f"{everyone - lost - used:,}", f"{used:,}", pvalue]
+            share = f"{lost:,} ({percent(lost / max(allocated, 1))})"
+            cells = [f"{allocated:,}", share, f"{allocated - lost - used:,}", f"{used:,}", pvalue]
             rows.append(Row([_arm_name(run, arm, label), *cells], under=True))
     header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed", "p"]
     note = (

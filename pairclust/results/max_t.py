@@ -48,7 +48,7 @@ class MaxTTest:
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
-        error = np.sqrt(self.pvalue * (1 - self.pvalue) / self.n_assignments) * (not self.exact)
+        error = 0.0 if self.exact else np.sqrt(self.pvalue * (1 - self.pvalue) / self.n_assignments)
         columns = {"statistic": self.statistic, "unadjusted": self.pvalue_unadjusted}
         return pd.DataFrame(columns | {"adjusted": self.pvalue, "mc_error": error})
 
@@ -154,10 +154,9 @@ class _Together:
             listed = [orders(self.arm[g], rng) for g in self.members]
             each = [self._relabelled(j, listed) for j in range(len(self.parts))]
         else:
-            for test in (
-                test for test, null in zip(self.reassignments, nulls, strict=True) if null
-            ):
-                test.check_shift()
+            for test, null in zip(self.reassignments, nulls, strict=True):
+                if null:
+                    test.check_shift()
             each = [self._flipped(j, null) for j, null in enumerate(nulls)]
         stacked = np.column_stack([terms.values for terms in each])
         return Terms(np.hstack([stacked, stacked**2]), each[0].options)

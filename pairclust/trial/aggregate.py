@@ -48,7 +48,7 @@ def _problems(names: dict[str, str]) -> dict[str, Any]:
     tests = {f"{name!r} is infinite": value[role].abs() == np.inf for role, name in names.items()}
     amounts = [role for role in ("weights", "trials", "exposure", "freq_weights") if role in names]
     tests |= {f"{names[role]!r} ({role}) is negative": value[role] < 0 for role in amounts}
-    events = ["y"] * bool({"trials", "exposure"} & set(names))
+    events = ["y"] if "trials" in names or "exposure" in names else []
     for role in events + [role for role in ("trials", "freq_weights") if role in names]:
         wrong = (value[role] < 0) | (value[role] != value[role].round(0))
         tests[f"{names[role]!r} is a count, but is negative or fractional"] = wrong

@@ -92,6 +92,43 @@ def _of_a_table(rows: Rows, keys: Keywords, left_out: LeftOut) -> Rows:
     )
 
 
+def _sum_on_the_left(
+    rows: Rows, names: Names, failures: Factor, left_out: LeftOut
+) -> tuple[Floats, str]:
+    """Return the trials of ``events + failures ~``, with their name."""
+    if names.endpoint is not None:
+        raise DesignError("Put the time alone on the left of ~, and the event in status=.")
+    events, others = rows.outcome, read_numbers(failures.series("outcome"), "outcome")
+    _check_counts(rows.source, events, names.outcome, _TWO_ON_THE_LEFT)
+    _check_counts(rows.source, others, failures.name, _TWO_ON_THE_LEFT)
+    trials, name = events + others, f"{names.outcome} + {failures.name}"
+    if np.fmax.reduce(np.fmax(events, others)) <= 1 and (abs(trials - 1) > 0).any():
+        raise DesignError(
+            f"{names.outcome!r} and {failures.name!r} are each 0 or 1, and do not add up to 1: "
+            f"they look like two outcomes. {_TWO_ON_THE_LEFT} If they are such counts, pass "
+            "their sum as trials=."
+        )
+    left_out.lacking(name, np.isnan(trials))
+    left_out.add(f"zero {name}", trials == 0)
+    return trials, name
+
+
+def _risk_or_rate(rows: Rows, names: Names, base: Floats) -> Floats:
+    """Divide the events by their trials or their time."""
+    source, events = rows.source, rows.outcome
+    _check_counts(source, events, names.outcome, "Give the events, not a share or a rate.")
+    if names.trials is not None:
+        _check_counts(source, base, names.trials, "For person-time, use exposure=.")
+        problem = f"{names.outcome!r} exceeds {names.trials!r}"
+        _refuse(source, events > base, events, problem, "For a rate, use exposure=.")
+    problem = f"{names.outcome!r} has events where {names.exposure!r} is zero"
+    _refuse(source, (events > 0) & (base == 0), events, problem)
+    outcome = events / np.where(base > 0, base, np.nan)
+    # A row of no people or no time is left out, and is lost only if its count is missing.
+    outcome[np.isnan(outcome) & ~np.isnan(events)] = 0
+    return outcome
+
+
 def _with_amounts(
     rows: Rows, names: Names, keys: Keywords, failures: Factor | None, left_out: LeftOut
 ) -> tuple[Rows, Names]:
@@ -116,44 +153,11 @@ def _with_amounts(
         _check_counts(source, copies, str(copies_name), "Sampling weights go in weights=.")
     trials, trials_name = _amount(source, keys.trials, "trials", left_out)
     if failures is not None:
-        if names.endpoint is not None:
-            raise DesignError("Put the time alone on the left of ~, and the event in status=.")
         if trials is not None or time is not None:
             raise DesignError("'events + failures ~' takes neither trials= nor exposure=.")
-        others = read_numbers(failures.series("outcome"), "outcome")
-        _check_counts(source, events, names.outcome, _TWO_ON_THE_LEFT)
-        _check_counts(source, others, failures.name, _TWO_ON_THE_LEFT)
-        trials, trials_name = events + others, f"{names.outcome} + {failures.name}"
-        if max(np.fmax.reduce(events), np.fmax.reduce(others)) <= 1 and (abs(trials - 1) > 0).any():
-            raise DesignError(
-                f"{names.outcome!r} and {failures.name!r} are each 0 or 1, and do not add up to 1: "
-                f"they look like two outcomes. {_TWO_ON_THE_LEFT} If they are such counts, pass "
-                "their sum as trials=."
-            )
-        left_out.lacking(trials_name, np.isnan(trials))
-        left_out.add(f"zero {trials_name}", trials == 0)
-
-    outcome, base = events, _product(trials, time)
-    if base is not None:
-        _check_counts(source, events, names.outcome, "Give the events, not a share or a rate.")
-        if trials is not None:
-            _check_counts(source, trials, str(trials_name), "For person-time, use exposure=.")
-            _refuse(
-                source,
-                events > trials,
-                events,
-                f"{names.outcome!r} exceeds {trials_name!r}",
-                "For a rate, use exposure=.",
-            )
-        _refuse(
-            source,
-            (events > 0) & (base == 0),
-            events,
-            f"{names.outcome!r} has events where {time_name!r} is zero",
-        )
-        outcome = events / np.where(base > 0, base, np.nan)
-        # A row of no people or no time is left out, and is lost only if its count is missing.
-        outcome[np.isnan(outcome) & ~np.isnan(events)] = 0
+        trials, trials_name = _sum_on_the_left(rows, names, failures, left_out)
+    names, base = replace(names, trials=trials_name), _product(trials, time)
+    outcome = events if base is None else _risk_or_rate(rows, names, base)
     count = _product(trials, copies)
     inputs = rows.inputs or ({} if base is None else {names.outcome: events})
     rows = replace(
@@ -161,7 +165,7 @@ def _with_amounts(
     )
     if weight is not None and base is None and names.endpoint is None:
         _warn_of_a_denominator(rows, names)
-    return rows, replace(names, trials=trials_name)
+    return rows, names
 
 
 def _note_lost_to_covariates(before: int, after: int) -> None:

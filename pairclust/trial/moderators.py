@@ -43,8 +43,10 @@ def pair_matrix(
         variables[name] = type(variable)(name, values, variable.levels)
         contrasts[name] = factor.contrast
     columns = code_terms(terms, variables, contrasts, intercept)
-    names = ["Intercept"] * intercept + [column.name for column in columns]
+    names = [column.name for column in columns]
+    coded = [column.values(variables, roster.n_pairs) for column in columns]
+    if intercept:
+        names, coded = ["Intercept", *names], [np.ones(roster.n_pairs), *coded]
     if not names:
         raise DesignError("The formula of pair-level variables has no terms.")
-    coded = [column.values(variables, roster.n_pairs) for column in columns]
-    return names, np.column_stack([np.ones(roster.n_pairs)] * intercept + coded)
+    return names, np.column_stack(coded)

@@ -23,7 +23,7 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
-from pairclust.report.words import Facts
+from pairclust.report.facts import Facts
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults

@@ -16,9 +16,10 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.weighting import BaselineUse, Estimand, Weighting, weigh
 from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.report.digits import percent
+from pairclust.report.facts import Facts
 from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.summary import Report
-from pairclust.report.words import AVERAGES_OVER, Facts
+from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.design_based import DesignBased, estimand_table
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.trial import Trial, inputs

@@ -19,7 +19,7 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.survival import SurvivalFit, fit_survival, read_at
 from pairclust.fitting.weighting import Estimand
 from pairclust.records import Effect, Quantity
-from pairclust.report import words
+from pairclust.report.facts import Facts, endpoint_facts
 from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.curves import curves, plot_survival
 from pairclust.results.design_based import DesignBased, estimand_table
@@ -275,9 +275,9 @@ class SurvivalResults(DesignBased):
         """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""
         return estimand_table(self._by_estimand(), alpha)
 
-    def own_facts(self, alpha: float) -> words.Facts:
+    def own_facts(self, alpha: float) -> Facts:
         """Say what is measured, and which values of the status mean what."""
-        return words.endpoint_facts(self.record)
+        return endpoint_facts(self.record)
 
     def means_are(self) -> str:
         """Say what the two means of the summary are."""

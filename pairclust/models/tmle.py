@@ -18,8 +18,8 @@ from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
 from pairclust.records import Effect
+from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
-from pairclust.report.words import Facts
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults

@@ -10,9 +10,9 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from pairclust.report.digits import degrees, number
+from pairclust.report.facts import Facts
 from pairclust.report.grid import Grid, Row, html_page, latex_page
 from pairclust.report.markup import WIDTH, one_line, to_csv, wrap
-from pairclust.report.words import Facts
 
 
 @dataclass

@@ -9,8 +9,6 @@ from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.trial.trial import Endpoint, Names
 
-Facts = list[tuple[str, str]]
-
 
 class Estimator(NamedTuple):
     """An estimator's short name, what the effect is estimated `by`, and the source to cite."""
@@ -97,15 +95,6 @@ VARIANCES = {
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
-_BASELINES = {
-    "change": "subtracted from each cluster's mean; the two means are of the later rounds",
-    "none": "not used",
-}
-_FOR_COMPARISON = {
-    "harmonic": "Harmonic weights are biased where effects vary; use them to compare.",
-    "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
-    "donner-klar": "The Donner-Klar variance is biased, either way; use it to compare.",
-}
 
 
 def and_list(items: list[str] | tuple[str, ...]) -> str:
@@ -148,23 +137,6 @@ def event_name(endpoint: Endpoint) -> str:
     if endpoint.competing or values.casefold() not in ("1", "true", "yes", "y", ""):
         return f"{endpoint.status} = {values}"
     return "the event" if endpoint.status.casefold() in ("status", "event") else endpoint.status
-
-
-def endpoint_facts(effect: Effect) -> Facts:
-    """Return the summary's lines on a time to an event."""
-    endpoint = effect.require_endpoint()
-    values = {
-        "Event": endpoint.event,
-        "Censored": endpoint.censored,
-        "Competing": endpoint.competing,
-    }
-    facts = [("Measure", contrast(effect))]
-    facts += [(k, f"{endpoint.status} = {', '.join(own)}") for k, own in values.items() if own]
-    if endpoint.entry:
-        facts.append(("Late entry", endpoint.entry))
-    if endpoint.in_days:
-        facts.append(("Time", "in days"))
-    return facts
 
 
 def estimator(effect: Effect) -> str:
@@ -235,22 +207,6 @@ def filled_in(shifts: tuple[float, float]) -> str:
     )
 
 
-def headline(effect: Effect) -> str:
-    """Say in a line what was estimated."""
-    names = effect.require_names()
-    parts = [
-        f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
-        effect.estimand.replace("CATE", "CATE (cluster average)"),
-        estimator(effect),
-        f"variance: {variance(effect)}",
-    ]
-    if effect.endpoint:
-        parts.insert(1, contrast(effect))
-    if losses := left_out(effect):
-        parts.append(f"dropped {'; '.join(losses)}")
-    return "; ".join(parts)
-
-
 def amount(time: float) -> str:
     """Write an amount of time at risk."""
     return f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
@@ -270,62 +226,6 @@ def sample(names: Names, n: float, people: float) -> str:
     if names.person and people < n:
         return f"{counted(n, 'observation')} of {counted(people, 'person')}"
     return counted(n, names.unit)
-
-
-def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
-    """Give an arm's people, events and clusters."""
-    if arm is None:
-        return ""
-    names = effect.require_names()
-    count = sample(names, arm.n, arm.people)
-    if names.endpoint:
-        count += f" (time at risk {amount(arm.time)})"
-    elif np.isfinite(arm.time):
-        count = f"{arm.time:,.6g} {names.exposure} of {count}"
-    if np.isfinite(arm.events):
-        count = f"{counted(arm.events, 'event')} in {count}"
-    return f"{count}, {counted(arm.clusters, 'cluster')}"
-
-
-def method_facts(effect: Effect) -> Facts:
-    """Return the summary's lines on the estimand and the adjustment."""
-    facts = [("Estimand", f"{whom(effect.estimand)} ({effect.estimand}): {meaning(effect)}")]
-    if effect.covariates:
-        facts.append(("Adjusted for", ", ".join(effect.covariates)))
-    if effect.baseline in _BASELINES:
-        facts.append(("Baseline", _BASELINES[effect.baseline]))
-    return facts
-
-
-def method_notes(effect: Effect) -> list[str]:
-    """Return what a reader of the summary must know of the method."""
-    notes = [
-        text for key, text in _FOR_COMPARISON.items() if key in (effect.estimator, effect.variance)
-    ]
-    if effect.bounded:
-        notes.insert(
-            0,
-            f"The variance of the {effect.estimand} cannot be identified. The standard error is "
-            "an upper bound, so the test and the interval are conservative.",
-        )
-    return notes
-
-
-def design_facts(effect: Effect, n_before: int | None) -> Facts:
-    """Return the summary's lines on the sets, the rounds, the weights and what was left out."""
-    names, facts = effect.require_names(), []
-    if any(size != 2 for size, _ in effect.set_sizes):
-        facts.append(("Matched sets", matched_sets(effect)))
-    if names.time:
-        rounds = f"{names.time} = {', '.join(names.after)} ({counted(effect.nobs, 'observation')})"
-        if n_before is not None:
-            before = f"{', '.join(names.before)} ({counted(n_before, 'observation')})"
-            rounds += f" after treatment; {before} before"
-        facts.append(("Rounds", rounds))
-    given = {"Events among": names.trials, "Events over": names.exposure, "Weights": names.weights}
-    facts += [(label, name) for label, name in given.items() if name]
-    nothing = "not known from a table of clusters" if names.summarized else "nothing"
-    return [*facts, ("Dropped", "; ".join(left_out(effect)) or nothing)]
 
 
 def own_caption(effect: Effect) -> str:

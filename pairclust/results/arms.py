@@ -11,6 +11,7 @@ from pairclust.exceptions import DesignError, about, counted, show, silenced
 from pairclust.fitting.record import record_of
 from pairclust.records import Effect
 from pairclust.report import words
+from pairclust.report.facts import Facts, arm_counts, design_facts, method_facts
 from pairclust.report.summary import Report
 from pairclust.results.attrition import attrition_notes
 from pairclust.results.describe import describe, icc
@@ -33,7 +34,7 @@ def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
         return None
 
 
-def _shared(by_arm: dict[Any, words.Facts]) -> words.Facts:
+def _shared(by_arm: dict[Any, Facts]) -> Facts:
     """Give each fact once, and say of which arms it is unless it is of all."""
     facts = []
     for label, text in dict.fromkeys(fact for own in by_arm.values() for fact in own):
@@ -109,19 +110,19 @@ class ArmsResults(JointResults):
         for label, fit in self._fits.items():
             effect = fit.record
             facts[label] = [
-                *words.method_facts(effect),
+                *method_facts(effect),
                 ("Each arm", f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
                 *fit.own_facts(alpha),
                 *fit.recommended_facts(alpha),
-                ("Controls", words.arm_counts(effect, effect.control)),
+                ("Controls", arm_counts(effect, effect.control)),
             ]
             notes[label] = [
                 ("", text) for text in fit.own_notes() + attrition_notes(fit.model.trial)
             ]
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():
-            wide.append(("By arm", f"{label}: {words.arm_counts(fit.record, fit.record.treated)}"))
-        wide += words.design_facts(self.record, trial.nobs_before)
+            wide.append(("By arm", f"{label}: {arm_counts(fit.record, fit.record.treated)}"))
+        wide += design_facts(self.record, trial.nobs_before)
         for label, fit in self._fits.items():
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
                 if wide[-1] == ("Dropped", "nothing"):

@@ -3,6 +3,7 @@
 from pairclust._tags import tagged
 from pairclust.report import words
 from pairclust.report.digits import degrees, number
+from pairclust.report.facts import Facts, arm_counts, design_facts, method_facts, method_notes
 from pairclust.report.summary import Report
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
@@ -50,13 +51,13 @@ class RowResults(Fitted):
     _title = ""
     _means = "weighted as the estimand is"
 
-    def own_facts(self, alpha: float) -> words.Facts:
+    def own_facts(self, alpha: float) -> Facts:
         """Return the summary's lines that only this model has."""
         return []
 
     def own_notes(self) -> list[str]:
         """Return the summary's notes on the method."""
-        return words.method_notes(self.record)
+        return method_notes(self.record)
 
     def means_are(self) -> str:
         """Say what the two means of the summary are."""
@@ -78,7 +79,7 @@ class RowResults(Fitted):
         notes = self.own_notes()
         if effect.covariates and effect.estimator not in ("calibrated", "tmle"):
             notes.append("The effect is adjusted for the covariates; the two means are not.")
-        treated, control = (words.arm_counts(effect, a) for a in (effect.treated, effect.control))
+        treated, control = (arm_counts(effect, a) for a in (effect.treated, effect.control))
         return Report(
             self._title,
             left=[(label, text) for label, text in left.items() if text],
@@ -91,11 +92,11 @@ class RowResults(Fitted):
                 ("Df", degrees(self.df_resid) if self.use_t else "normal"),
             ],
             wide=[
-                *words.method_facts(effect),
+                *method_facts(effect),
                 *self.own_facts(alpha),
                 ("By arm", f"treated: {treated}; control: {control}"),
                 ("Arm means", self.means_are()),
-                *words.design_facts(effect, trial.nobs_before),
+                *design_facts(effect, trial.nobs_before),
                 *self.recommended_facts(alpha),
             ],
             tables=self._effect_tables(alpha),

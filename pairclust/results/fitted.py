@@ -16,7 +16,7 @@ from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.record import record_of, terms_of
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report.facts import Facts, headline
 from pairclust.results.advice import Alternative, recommended
 from pairclust.results.base import PairResults
 from pairclust.results.model import RowModel
@@ -103,7 +103,7 @@ class Fitted(PairResults):
 
     def headline(self) -> str:
         """Say in a line what was estimated."""
-        return words.headline(self.record)
+        return headline(self.record)
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
@@ -136,7 +136,7 @@ class Fitted(PairResults):
             self._recommended = recommended(self.model, self.options)
         return self._recommended
 
-    def recommended_facts(self, alpha: float) -> words.Facts:
+    def recommended_facts(self, alpha: float) -> Facts:
         """Return the summary's line on the recommended fit, if it has one."""
         if not self.shows_recommended() or np.isnan(self.recommended.estimate):
             return []

@@ -13,8 +13,8 @@ from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named
 from pairclust.records import Effect
+from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
-from pairclust.report.words import Facts
 from pairclust.results import max_t
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects

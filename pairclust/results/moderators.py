@@ -13,7 +13,7 @@ from pairclust.exceptions import noting
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.pair_regression import check_variances, full_rank
 from pairclust.records import Effect
-from pairclust.report.words import Facts
+from pairclust.report.facts import Facts
 from pairclust.results.fitted import Fitted
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable

@@ -280,6 +280,8 @@ def test_all_that_is_wrong_is_listed_at_once():
         "the arm of clusters",
     ):
         assert phrase in str(caught.value)
+    with pytest.raises(pc.DesignError, match="'months' is negative"):
+        PLAN.run({name: frame.assign(months=-1) for name, frame in frames().items()})
     with pytest.raises(pc.DesignError, match="'height z' needs the frame 'growth'"):
         PLAN.run(frames()["visits"])
 

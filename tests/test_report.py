@@ -293,10 +293,7 @@ def test_text_stays_text(tables, tmp_path):
         )
         table.save(tmp_path / "table.docx")
         written = docx.Document(tmp_path / "table.docx").tables[0]
-        for row, expected in zip(written.rows, cells(table), strict=True):
-            # A name that stands alone is one merged cell.
-            merged = expected if any(expected[1:]) else expected[:1] * len(expected)
-            assert [cell.text for cell in row.cells] == merged
+        assert [[cell.text for cell in row.cells] for row in written.rows] == cells(table)
         assert AWKWARD[1] in cells(table)[0]
         table.save(tmp_path / "table.md")
         assert (tmp_path / "table.md").read_text("utf-8") == table.as_markdown()

@@ -153,6 +153,8 @@ def test_every_released_format_opens_whole(clinics, version):
         if name in ("ate", "ratio", "calibrated", "tmle"):
             close(loaded.icc(), fresh.icc())
             assert f"pairclust 0.{version}.0" in loaded.describe()
+        if name in ("ate", "adjusted", "arms", "rounds", "lost people"):
+            assert loaded.describe() == fresh.describe().replace(pc.__version__, f"0.{version}.0")
         for member in ("pair_effects", "scores"):
             if name != "hazard" and hasattr(fresh, member):
                 close(getattr(loaded, member), getattr(fresh, member), 1e-7)

@@ -157,6 +157,7 @@ def test_times_and_status_as_people_have_them(cohort):
     days = cohort.assign(**{n: pd.to_timedelta(cohort[n], "D") for n in ("months", "entry")})
     for at in (24, pd.Timedelta(days=24), np.timedelta64(24, "D")):
         same(result := survival(days, entry="entry").fit("risk", at), expected)
+    same(survival(days.astype({"months": str}), entry="entry").fit("risk", 24), expected)
     assert "risk difference by 24 days" in result.describe()
     for values in ([False, True], ["No", "yes"], ["0", "1"], [0.0, 1.0]):
         data = cohort.assign(ill=np.array(values)[cohort["ill"]])
@@ -202,6 +203,7 @@ BROKEN = {
     "holds dates": (lambda d: d.assign(months=pd.Timestamp("2026-01-01")), {}, {}),
     "both be durations": (lambda d: d.assign(entry=pd.Timedelta(0)), {"entry": "entry"}, {}),
     "takes no exposure=": (None, {"exposure": "age"}, {}),
+    "is no covariate": (None, {"formula": "months ~ treat + C(ill)"}, {}),
     "status is required": (None, {"status": None}, {}),
     "one row for each person": (None, {"person": "age"}, {}),
     "'months ~ treat', data, status='cause', event=1, entry='entry'": (

@@ -20,6 +20,10 @@ from pairclust.exceptions import DesignError, counted, listing, named, silenced
 from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
 from pairclust.plan.specification import Specification
 from pairclust.trial.assigned import AssignedRows, read_assigned
+from pairclust.trial.keywords import Keywords
+from pairclust.trial.left_out import LeftOut
+from pairclust.trial.rows import Rows
+from pairclust.trial.survival import read_times
 
 Frames = dict[str, pd.DataFrame]
 
@@ -68,21 +72,30 @@ def _column_checks(
             return read_amounts(source, name, role)
         if role == "covariate":
             return read_variable(evaluate(name, source, env))
+        if role == "time to an event":
+            own: dict[str, Any] = {
+                k: keywords.get(k) for k in ("status", "entry", "event", "censored", "pairs")
+            }
+            rows, time = (
+                Rows(source, np.empty(0, int), np.empty(0), {}),
+                evaluate(name, source, env),
+            )
+            return read_times(rows, time.series("time"), Keywords(**own), LeftOut(source, "drop"))
         if role == "outcome":
             factors = [evaluate(term[0], source, env) for term in parse(f"{name} ~ 1")[0]]
-            numbers = [] if "status" in keywords else factors
-            return [read_numbers(factor.series(role), role, yes_no=True) for factor in numbers]
+            return [read_numbers(factor.series(role), role, yes_no=True) for factor in factors]
         return evaluate(name, source, env) if role == "take-up" else source.column(name, role)
 
     measured = outcome.parts["columns"] if outcome.parts else [outcome.column]
-    wanted = [("outcome", as_term(name, frame)) for name in measured]
+    kind = "time to an event" if "status" in keywords else "outcome"
+    wanted = [(kind, as_term(name, frame)) for name in measured]
     wanted += [("take-up", as_term(name, frame)) for name in as_names(outcome.take_up)]
     wanted += [(role, name) for role in COLUMNS for name in as_names(keywords.get(role))]
     wanted += [("subgroup", name) for name in analysis.subgroups]
     for side in (analysis.covariates, *(keywords.get(role) for role in SIDES)):
         wanted += [("covariate", factor) for factor in factors_of(side)]
     for role, name in wanted:
-        yield (role, name, subset), partial(read, role, name)
+        yield (role, name, subset, outcome.key if role == kind else ""), partial(read, role, name)
 
 
 def _disagreements(tables: dict[str, pd.DataFrame]) -> Iterator[str]:

@@ -52,12 +52,13 @@ def content_of(document: Any) -> bytes:
     return file.getvalue()
 
 
-def _rule(cell: Any, sides: list[str]) -> None:
-    """Draw lines on some sides of a cell, for which python-docx has no method."""
+def _rule(line: Any, sides: list[str]) -> None:
+    """Draw lines on some sides of a table's row, for which python-docx has no method."""
     oxml = require("docx", "report").oxml
     lines = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
     xml = f"<w:tcBorders {oxml.ns.nsdecls('w')}>{lines}</w:tcBorders>"
-    cell._tc.get_or_add_tcPr().append(oxml.parse_xml(xml))
+    for cell in line._tr.tc_lst:
+        cell.get_or_add_tcPr().append(oxml.parse_xml(xml))
 
 
 def _mark(line: Any, *properties: str) -> None:
@@ -68,9 +69,9 @@ def _mark(line: Any, *properties: str) -> None:
 
 
 def _fill(line: Any, row: Row, texts: list[str], size: int, keep_with_next: bool) -> None:
-    """Write a row's cells. A text that stands alone takes the whole row."""
+    """Write a row's cells. A long text that stands alone takes the whole row."""
     cells = line.cells
-    if len(texts) == 1:
+    if len(texts) == 1 and len(texts[0]) > 30:
         cells[0].merge(cells[-1])
     for j, text in enumerate(texts):
         paragraph = cells[j].paragraphs[0]
@@ -116,9 +117,9 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
             texts[1:] = [text.replace(" (", "\n(", 1) for text in texts[1:]]
         _fill(line, row, texts, size, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
         _mark(line, *(["cantSplit", "tblHeader"] if i == 0 else ["cantSplit"]))
-        sides = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}
-        for cell in line.cells[: len(texts)] if any(sides.values()) else ():
-            _rule(cell, [side for side, ruled in sides.items() if ruled])
+        ruled = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}
+        if any(ruled.values()):
+            _rule(line, [side for side in ruled if ruled[side]])
     add_notes(document, notes)
 
 

@@ -155,6 +155,12 @@ def _several(tag: str, state: State) -> State:
         state.pop(name, None)
     if tag == "ModeratorResults":
         members = [member.renamed(family=member.effect.name) for member in members]
+    if tag == "ArmsResults":
+        # The arms' own results are there, and know more than the parts did.
+        members = [
+            replace(member, effect=replace(fit.record, notes=fit.notes, arm=str(label)))
+            for member, (label, fit) in zip(members, state["_fits"].items(), strict=True)
+        ]
     if tag != "PooledResults":
         return state | {"_members": members}
     model, named = (

@@ -213,6 +213,10 @@ def read_measures(
 
     measured = factors[formula.outcome]
     counts = any(given is not None for given in (keys.trials, keys.exposure, formula.failures))
+    if isinstance(keys.status, str) and any(keys.status in factors[n].columns for n in covariates):
+        raise DesignError(
+            f"The status {keys.status!r} is part of the outcome, and is no covariate."
+        )
     rows = Rows(source, cluster, np.empty(0), {})
     rows, names = _read_outcome(rows, names, measured, counts, keys, left_out)
     variables = {name: read_variable(factors[name]) for name in covariates}

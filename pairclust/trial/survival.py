@@ -18,6 +18,7 @@ from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Endpoint
 
 _DAY = pd.Timedelta(days=1)
+_DURATION = r"-?\d+ days?( \+?[\d:.]+)?"
 _SPELLINGS = dict.fromkeys(("true", "yes", "y", "1.0"), "1")
 _SPELLINGS |= dict.fromkeys(("false", "no", "n", "0.0"), "0")
 _CENSORED = re.compile(r"0|.*censor.*")
@@ -37,7 +38,9 @@ def _times(column: pd.Series, role: str, source: Source) -> tuple[Floats, bool]:
             f"The {role} {column.name!r} holds dates. Give the time since randomization, as in "
             "data['last_seen'] - data['randomized']."
         )
-    durations = column.dtype.kind == "m" or kind == "timedelta"
+    # A CSV file holds a duration as text, such as "12 days 12:00:00".
+    written = kind == "string" and column.dropna().str.fullmatch(_DURATION).all()
+    durations = bool(column.dtype.kind == "m" or kind == "timedelta" or written)
     if durations:
         times = (pd.to_timedelta(column) / _DAY).to_numpy(dtype=float, na_value=np.nan)
     else:

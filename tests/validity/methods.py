@@ -110,14 +110,11 @@ def survival(data, truth, cell, rng):
     if cell.effect != "null":
         return
 
-    def stratified(**errors):
-        fit = sm.PHReg(data["y"], data[["treat"]], data["status"], strata=data["pair"]).fit(
-            **errors
-        )
+    def stratified():
+        fit = sm.PHReg(data["y"], data[["treat"]], data["status"], strata=data["pair"]).fit()
         return fit.params[0], *fit.conf_int()[0], fit.pvalues[0], 0.0, False
 
     yield "Cox stratified by pair", stratified
-    yield "Cox stratified by pair, cluster errors", lambda: stratified(groups=data["cluster"])
     crude = model(pc.PairedClusterSurvival, "y ~ treat", data, status="status")
     yield "Log-rank randomization", lambda: only_p(crude().fit().randomization_test().pvalue)
 

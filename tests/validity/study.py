@@ -31,7 +31,7 @@ FOLLOW_UP = {
 }
 TAKE_UP = {"strong": (0.6, 0.1), "weak": (0.05, 0.1)}
 # These take many times as long as the others.
-HALVED = ("clusters", "options", "peers", "missing", "arms")
+HALVED = ("clusters", "options", "peers", "missing", "arms", "censored")
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ def test_every_plot_takes_labels_and_any_text(clinics, name):
 
 def test_the_paragraph_and_the_baseline_table_take_labels(clinics):
     paragraph = ate(clinics, "y ~ treat + age + C(female)").fit(method="aipw").describe(**NAMES)
-    for phrase in ("analysis of Score", "compares Coached with Usual", "for Age and Sex."):
+    for phrase in ("analysis of Score", "compares Coached with Usual", "for Age and Sex,"):
         assert phrase in paragraph
     assert "treat =" not in ate(clinics).fit().describe()
     table = pc.baseline_table(clinics, ["age", "female"], treatment="treat", **DESIGN, **NAMES)
@@ -95,7 +95,7 @@ def test_each_row_is_named_for_its_own_fit(clinics):
     }
     table = pc.outcomes_table({"y": list(fits.values())})
     assert list(table.frame.index.get_level_values("analysis")) == list(fits)
-    assert "percentages are weighted, and no count is" in table.notes[0]
+    assert "percentages are weighted, but counts are not" in table.notes[0]
     both = pc.joint(
         {"a": ate(clinics, "event ~ treat").fit(scale="ratio"), "b": calibrated(clinics).fit()}
     )

@@ -248,5 +248,8 @@ def estimate_k(
     within = np.bincount(pair, (means - level[pair]) ** 2) / (sizes - 1)
     excess = within.mean() - noise.mean()
     if excess <= 0:
-        warn("Partners differ no more than sampling would make them, so k is 0. Plan with more.")
+        warn(
+            "Partners differ no more than sampling would make them, so k is 0. Plan with a "
+            "larger k."
+        )
     return float(np.sqrt(max(excess, 0) / np.mean(level**2)))

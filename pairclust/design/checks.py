@@ -11,7 +11,9 @@ def check_power(power: Any, alpha: float) -> float:
     """Refuse a power outside (0, 1), or one that a test has without any effect."""
     goal = check_number("power", power, 0, 1)
     if goal <= check_alpha(alpha):
-        raise DesignError(f"power={goal:g} is no more than alpha, which a test has anyway.")
+        raise DesignError(
+            f"power={goal:g} is no more than alpha, and a test has that much power with no effect."
+        )
     return goal
 
 

@@ -24,7 +24,7 @@ def solve_for(power_at: Any, goal: float, name: str, start: float, end: float) -
         if name == "n_pairs":
             remedy = "The effect is zero, tiny, or on the other side of a one-sided test."
         elif name == "effect_size":
-            remedy = "Add pairs: with few, or with unequal sizes, even a huge effect can be missed."
+            remedy = "Add pairs. With few pairs or unequal sizes, even a huge effect can be missed."
         raise DesignError(
             f"No {name} gives a power of {goal:g}: the most is {max(first, last):.4f}, at "
             f"{name}={end if last > first else start:g}. {remedy}"

@@ -248,7 +248,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
             if n := np.count_nonzero(data.at_limit(family)):
                 note(
                     f"In {counted(int(n), 'cluster')} with no events, or only events, the "
-                    "calibrated mean is that limit."
+                    "calibrated mean is taken as 0, or as 1."
                 )
     calibration = _with_poisson(trial, sets, calibration)
     return Calibrated(calibration, sets, offset, kept, linear, notes, second)

@@ -97,7 +97,7 @@ def regression_rows(
         )
         return {name: {"note": "has no finite fit"} for name in names}
 
-    by_pair = "holds its level only with many pairs, and weights them harmonically"
+    by_pair = "holds its level only with many pairs; gives the pairs harmonic weights"
     # With one row for each cluster, the correction for the dummies undoes the bias.
     by_cluster = "does not hold its level: it rejects too often"
     if trial.nobs == len(roster):

@@ -126,7 +126,10 @@ def _check_entry(rows: Rows, spells: Spells) -> None:
     if rows.entry is None:
         return
     if (first := rows.entry.min()) > 0:
-        note(f"No one is at risk until {first:g}, so the curves are of those event-free by then.")
+        note(
+            f"No one is at risk until {first:g}, so the curves describe the people who had no "
+            "event by then."
+        )
     if ((spells.table.event_free < 1e-12) & (spells.table.at_risk > 0)).any():
         warn(
             "Everyone at risk in an arm has an event before others enter, so its curve ends there "

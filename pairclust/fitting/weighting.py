@@ -88,7 +88,9 @@ class Weighting:
         if self.baseline != "change":
             return self.estimate(trial.outcome, scale)
         if scale != "difference":
-            raise ValueError("A change has no ratio. Use baseline='ancova' or scale='difference'.")
+            raise ValueError(
+                "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
+            )
         later = self.estimate(trial.outcome)
         change = self.estimate(self.outcome(trial))
         return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)

@@ -179,10 +179,11 @@ class PairedClusterATE(RowModel):
         Parameters
         ----------
         estimand : {"SATE", "CATE", "UATE", "PATE", "cluster"}, optional
-            Whom the effect is averaged over: the sample; everyone in the trial's clusters (CATE
-            is the cluster average effect, not a conditional one); the people who would be
-            sampled in the population of clusters; everyone in that population; or clusters. The
-            default is PATE with population sizes, and else UATE.
+            Whose effect it is. The default is the effect on the average person, and
+            ``"cluster"`` gives that on the average cluster. The acronyms say which people are
+            meant: those in the sample (SATE); everyone in the trial's clusters (CATE, which is
+            not a conditional effect); people like those sampled, in clusters like these (UATE,
+            the default); or everyone in such clusters (PATE, the default with population sizes).
         method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}
             ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
             inverse chance of their arm, fits slopes to the rows, and uses the jackknife. The
@@ -287,7 +288,10 @@ class ATEResults(DesignBased):
         require_complete(self.model.trial, "relative_efficiency")
         ratio = ate.relative_efficiency(self.sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
-            warn("The pair effects do not vary: no relative efficiency.", InferenceWarning)
+            warn(
+                "The pair effects do not vary, so the relative efficiency is undefined.",
+                InferenceWarning,
+            )
         return ratio
 
     @property

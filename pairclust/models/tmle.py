@@ -324,7 +324,8 @@ class PairedClusterTMLE(RowModel):
             if bounded.any():
                 text = (
                     f"For {counted(bounded.sum(), 'cluster')} the fitted chance of {what} is held "
-                    f"at {tmle.BOUND}, so the estimate extrapolates. Use fewer covariates there."
+                    f"at {tmle.BOUND}, so the estimate extrapolates. Use fewer covariates in that "
+                    "model."
                 )
                 notes.append(warn(text, InferenceWarning))
         return notes

@@ -148,9 +148,9 @@ def _losses(run: Run, fitted: list[Analysis]) -> list[Part]:
             rows.append(Row([_arm_name(run, arm, label), *cells], under=True))
     header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed", "p"]
     note = (
-        "The counts are of the main analysis, and of rows unless people are identified. Otherwise "
-        "left out: those who lack another value, or whose matched set lost an arm. p: a test that "
-        "the share with no outcome is the control's."
+        "These counts are for the main analysis. They count rows, unless the plan identifies "
+        "people. Those otherwise left out lack another value, or are in a matched set that lost an "
+        "arm. The p-value compares the share that has no outcome with that in the control arm."
     )
     if all(frame.loc["allocated"].equals(frame.loc["analysed"]) for frame in frames.values()):
         return [Text("Every row of the data that is in an arm has each outcome, and is analysed.")]

@@ -145,7 +145,10 @@ def layout(
             rows.append(Row([f"{_AT_ONCE}, p", *pvalues]))
         else:
             rows.append(Row([_AT_ONCE, *[""] * (2 * len(arms) - 1), *pvalues]))
-    note = f"Std. diff.: the mean less that of {arms[0]}, over the root mean of the two variances."
+    note = (
+        f"Std. diff.: the arm's mean minus that of {arms[0]}, divided by the square root of their "
+        "average variance."
+    )
     if tests:
         note += " p: paired t test on the matched sets."
     if placed.weight is not None:

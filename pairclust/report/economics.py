@@ -72,8 +72,9 @@ def layout(
     sentences = [f"Effect: {kind.lower()}." for kind in kinds if len(kinds) == 1]
     sentences.append("Standard errors allow for clustering and matching.")
     if any(effect.scale != "difference" for effect in effects):
-        sentences.append("That of a ratio is of its log.")
-    sentences.append("Effect in SDs: a difference over the control's SD. N: observations.")
+        sentences.append("For a ratio, the standard error is that of its log.")
+    sentences.append("The effect in SDs is the difference divided by the control arm's SD.")
+    sentences.append("N is the number of observations.")
     if any(effect.quantity in ("rate", "hazard") for effect in effects):
         sentences.append("For a rate or a hazard, the mean is events over time at risk.")
     if any(np.isnan(entry.pvalue_randomization) for entry in entries):

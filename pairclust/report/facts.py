@@ -23,9 +23,9 @@ _BASELINES = {
     "none": "not used",
 }
 _FOR_COMPARISON = {
-    "harmonic": "Harmonic weights are biased where effects vary; use them to compare.",
+    "harmonic": "Harmonic weights bias the estimate where the effect differs between pairs.",
     "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
-    "donner-klar": "The Donner-Klar variance is biased, either way; use it to compare.",
+    "donner-klar": "The Donner-Klar variance is biased, and can be too large or too small.",
 }
 
 
@@ -49,9 +49,10 @@ def endpoint_facts(effect: Effect) -> Facts:
 def headline(effect: Effect) -> str:
     """Say in a line what was estimated."""
     names = effect.require_names()
+    acronym = f" ({effect.estimand})" if effect.estimand.isupper() else ""
     parts = [
         f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
-        effect.estimand.replace("CATE", "CATE (cluster average)"),
+        whom(effect.estimand) + acronym,
         estimator(effect),
         f"variance: {variance(effect)}",
     ]

@@ -120,7 +120,7 @@ def _remarks(forest: Forest, has_columns: bool) -> list[str]:
     if forest.behind and forest.listed:
         remarks.append(f"Grey: crude. Blue: {forest.series}.")
     if forest.hollow.any():
-        remarks.append("Open: corrected for a zero, or no interval.")
+        remarks.append("An open marker is corrected for a zero, or has no interval.")
     return remarks
 
 

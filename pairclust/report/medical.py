@@ -85,12 +85,12 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
         sentences.append(f"Arms show {'; or '.join(dict.fromkeys(kinds))}.")
         if levels := {e.quantity for e in effects if e.endpoint} - {"hazard"}:
             sentences.append(
-                f"After the time at risk stands the {' or the '.join(sorted(levels))}."
+                f"The figure after the time at risk is the {' or the '.join(sorted(levels))}."
             )
-        sentences.append(f"Clusters: {treated} + {control}.")
+        sentences.append(f"Clusters are counted as {treated} + {control}.")
     if weighted:
         sentences.append(
-            "In a weighted row the means and percentages are weighted, and no count is."
+            "In a weighted row, means and percentages are weighted, but counts are not."
         )
     sentences.append("Effects allow for clustering and matching.")
     if any(effect.unit == ("risk", "difference") for effect in effects):

@@ -98,8 +98,8 @@ def _estimation(effect: Effect) -> str:
     if effect.selected:
         by += ", with covariates chosen by leaving out one set at a time"
     if effect.covariates:
-        return f"The effect was estimated by {by}, and adjusted for {and_list(effect.terms)}."
-    return f"The effect was estimated by {by}, with no adjustment for covariates."
+        return f"The effect was adjusted for {and_list(effect.terms)}, and estimated by {by}."
+    return f"The effect was not adjusted for covariates, and was estimated by {by}."
 
 
 def _variance(effect: Effect) -> str:
@@ -113,7 +113,7 @@ def _reference(effects: list[Effect]) -> str:
     """Name the distribution of the tests, with each arm's degrees of freedom if they differ."""
     tests = "Intervals and two-sided tests"
     if effects[0].scale != "difference":
-        tests += ", on the scale of the log,"
+        tests += ", on the log scale,"
     if not math.isfinite(effects[0].df):
         return f"{tests} use the normal distribution."
     each = [degrees(effect.df) for effect in effects]
@@ -142,7 +142,7 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
     if whole.shifts is not None:
         sentences.append(words.filled_in(whole.shifts))
     if losses := words.left_out(whole):
-        sentences.append(f"Left out were {and_list(losses)}.")
+        sentences.append(f"The analysis left out {and_list(losses)}.")
     elif not whole.require_names().summarized and not any(map(words.left_out, effects)):
         sentences.append("No rows or clusters were left out.")
     if whole.counts_the_lost and whole.flow is not None:
@@ -169,9 +169,9 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         _by_arm(effects, list(map(_estimation, effects))),
     ]
     if names.time:
-        rounds = f"The outcome is that of round {and_list(names.after)} of {names.time}"
+        rounds = f"The outcome was measured at {names.time} {and_list(names.after)}"
         if names.before:
-            rounds += f", and round {and_list(names.before)} is the baseline"
+            rounds += f", and the baseline at {names.time} {and_list(names.before)}"
         sentences.append(f"{rounds}.")
     if names.weights:
         sentences.append(f"Rows are weighted by {names.weights}.")

@@ -30,24 +30,27 @@ ESTIMATORS = {
     ),
     "horvitz-thompson": Estimator("Horvitz-Thompson", "the Horvitz-Thompson estimator"),
     "hajek": Estimator(
-        "Hajek", "Hajek's estimator, which weights each cluster by the inverse chance of its arm"
+        "Hajek",
+        "Hajek's estimator, which weights each cluster by the inverse of its probability of "
+        "assignment",
     ),
     "aipw": Estimator(
         "AIPW, slopes from rows",
-        "augmented inverse probability weighting (each cluster is weighted by the inverse chance "
-        "of its arm, and any slopes come from a regression with an intercept for each set)",
+        "augmented inverse probability weighting, which weights each cluster by the inverse of "
+        "its probability of assignment and allows for any covariates through a linear regression "
+        "with an intercept for each matched set",
         "",
     ),
     "cox": Estimator(
         "Cox, unstratified",
         "an unstratified Cox model of the treatment, with Breslow's method for ties and each "
-        "cluster weighted by the inverse chance of its arm",
+        "cluster weighted by the inverse of its probability of assignment",
         "",
     ),
     "aalen-johansen": Estimator(
         "weighted survival curves",
         "each arm's Aalen-Johansen curve (without competing events, that of Kaplan and Meier), "
-        "with each cluster weighted by the inverse chance of its arm",
+        "with each cluster weighted by the inverse of its probability of assignment",
         "",
     ),
     "calibrated": Estimator(

@@ -87,7 +87,7 @@ def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
         test = [estimate.effect, se, estimate.effect - half, estimate.effect + half, pvalue]
         if not se:
             warn(
-                "The arms' losses differ alike in every pair, so there is no test.",
+                "The arms' losses differ by the same amount in every pair, so there is no test.",
                 InferenceWarning,
             )
     table.loc["difference", ["share", "se", "lower", "upper", "pvalue"]] = test

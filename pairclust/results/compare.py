@@ -118,7 +118,7 @@ def _verdict(result: Fitted) -> str:
     if any(note.kind == "caution" for note in result.notes):
         return "may not hold its level: see the summary's caution"
     if result.shows_recommended():
-        return "may not hold its level where sizes differ, as method='aipw' does"
+        return "may not hold its level where sizes differ; method='aipw' is recommended"
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 

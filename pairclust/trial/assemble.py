@@ -58,7 +58,7 @@ def analysable(names: Names, ledger: Ledger, incomplete: Incomplete, remedy: str
         pairs = named("pair", roster.pair_labels[~complete])
         consequence = f"Dropped {counted((~complete).sum(), 'pair')}, partners included.{remedy}"
         if incomplete == "keep":
-            consequence = "Any partner stays in the mean of its arm."
+            consequence = "A cluster whose partner is lost still counts in its own arm."
         losses[f"In {pairs} of {names.pairs!r}, an arm has no cluster with usable rows."] = (
             consequence
         )

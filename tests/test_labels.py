@@ -250,3 +250,13 @@ def test_seven_arms_fit_a_landscape_page():
     assert max(map(len, str(table).splitlines())) <= 150
     gaps = table.frame.loc[("People", "x", ""), "std_diff"]
     assert table.rows[-3].cells[-1] == f"{gaps[gaps.abs().idxmax()]:.2f}"
+
+
+def test_an_outcomes_means_share_their_decimals():
+    data = pc.datasets.simulate_trial(8, n_arms=3, rng=1)
+    # One arm's SD lies above 1 and the others' below it.
+    data["y"] *= data["treat"].map({0: 0.8, 1: 0.8, 2: 1.3})
+    fit = pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair", control=0).fit()
+    control = data.loc[data["treat"] == 0, "y"]
+    cell = f"{control.mean():.2f} ({control.std():.2f}), n={len(control)}"
+    assert pc.outcomes_table({"y": fit}).as_csv().count(cell) == 2

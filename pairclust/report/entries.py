@@ -85,6 +85,13 @@ class Section:
         alike = [entry.effect for entry in self.entries if entry.effect.unit == effect.unit]
         return places_for(alike, self.places)
 
+    def spread_of(self, effect: Effect) -> float:
+        """Return the typical SD of an effect's outcome, so that its means share their decimals."""
+        alike = [entry.effect for entry in self.entries if entry.effect.outcome == effect.outcome]
+        spreads = [np.fmax(e.treated.sd, e.control.sd) for e in alike if e.treated and e.control]
+        known = [spread for spread in spreads if np.isfinite(spread)]
+        return float(np.median(known)) if known else np.nan
+
     def block_row(self, j: int) -> tuple[str, str, str] | None:
         """Return the heading, test and p-value above an entry, if a block of rows starts there."""
         blocks = [

@@ -37,14 +37,16 @@ def _survival_cell(arm: ArmCounts, effect: Effect, places: int | None) -> str:
     return cell
 
 
-def _arm_cells(effect: Effect, places: int | None) -> list[str]:
+def _arm_cells(effect: Effect, section: Section) -> list[str]:
     """Return both arms, their clusters, and the ICC."""
     treated, control = effect.treated, effect.control
     if treated is None or control is None:
         return [""] * 4
-    arms = [_arm_cell(arm, np.fmax(treated.sd, control.sd), places) for arm in (treated, control)]
     if effect.endpoint:
-        arms = [_survival_cell(arm, effect, places) for arm in (treated, control)]
+        arms = [_survival_cell(arm, effect, section.places) for arm in (treated, control)]
+    else:
+        spread = section.spread_of(effect)
+        arms = [_arm_cell(arm, spread, section.places) for arm in (treated, control)]
     return [*arms, f"{treated.clusters} + {control.clusters}", fixed(effect.icc, 3)]
 
 
@@ -52,7 +54,7 @@ def _rows(section: Section, adjusted: bool) -> list[Row]:
     """Lay out one outcome. Arms that repeat the row above are left blank."""
     rows, above = [Row([section.name], heading=True)], None
     for j, entry in enumerate(section.entries):
-        effect, cells = entry.effect, _arm_cells(entry.effect, section.places)
+        effect, cells = entry.effect, _arm_cells(entry.effect, section)
         if (block := section.block_row(j)) is not None:
             rows.append(Row([block[0], "", "", "", *block[1:]]))
         *arms, icc = [""] * 4 if cells == above and not entry.group else cells

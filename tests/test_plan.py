@@ -150,6 +150,8 @@ def test_the_word_file(report, tmp_path):
     assert (len(document.tables), len(document.inline_shapes)) == (3, 3)
     assert [cell.text for cell in document.tables[1].rows[0].cells] == report.outcomes.header
     assert any(AWKWARD[1] in paragraph.text for paragraph in document.paragraphs)
+    cells = [cell for row in document.tables[1].rows for cell in row.cells]
+    assert len({cell.paragraphs[0].style.font.size.pt for cell in cells}) == 1
 
 
 def test_a_failed_save_leaves_the_file(report, tmp_path, monkeypatch):

@@ -110,7 +110,7 @@ def _add_to_word(document: Any, part: Part) -> None:
         word.add_table(document, part.title, part.grid, part.notes)
     elif isinstance(part, Picture):
         word.add_caption(document, part.title)
-        word.add_picture(document, part.png, part.inches, part.title)
+        word.add_picture(document, part.png, part.inches, part.title, bool(part.notes))
         word.add_notes(document, part.notes)
     else:
         paragraph = document.add_paragraph()

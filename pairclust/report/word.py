@@ -13,6 +13,8 @@ POINT, INCH = 12_700, 914_400
 _UNBROKEN = 16
 # The letters that fit a landscape page in small type.
 _LETTERS = 165
+# The value of WD_STYLE_TYPE.PARAGRAPH; python-docx is imported only when it is used.
+_PARAGRAPH_STYLE = 1
 
 
 def _letters(grid: Grid) -> list[int]:
@@ -68,17 +70,28 @@ def _mark(line: Any, *properties: str) -> None:
         line._tr.get_or_add_trPr().append(oxml.OxmlElement(f"w:{name}"))
 
 
-def _fill(line: Any, row: Row, texts: list[str], size: int, keep_with_next: bool) -> None:
+def _cell_style(document: Any, size: int) -> Any:
+    """Return the style of cells in a size of type. Unlike a run's size, it reaches blank cells."""
+    name = f"Table text {size // POINT}"
+    if name not in document.styles:
+        style = document.styles.add_style(name, _PARAGRAPH_STYLE)
+        style.base_style = document.styles["Normal"]
+        style.font.size = size
+        style.paragraph_format.space_after = 2 * POINT
+    return document.styles[name]
+
+
+def _fill(line: Any, row: Row, texts: list[str], style: Any, keep_with_next: bool) -> None:
     """Write a row's cells. A long text that stands alone takes the whole row."""
     cells = line.cells
     if len(texts) == 1 and len(texts[0]) > 30:
-        cells[0].merge(cells[-1])
-    for j, text in enumerate(texts):
-        paragraph = cells[j].paragraphs[0]
-        run = paragraph.add_run(text)
-        run.bold, run.italic, run.font.size = row.heading, row.panel, size
+        cells = [cells[0].merge(cells[-1])]
+    for j, cell in enumerate(cells):
+        paragraph = cell.paragraphs[0]
+        paragraph.style = style
+        run = paragraph.add_run(texts[j] if j < len(texts) else "")
+        run.bold, run.italic = row.heading, row.panel
         paragraph.alignment = 0 if j == 0 else 2
-        paragraph.paragraph_format.space_after = 2 * POINT
         paragraph.paragraph_format.keep_with_next = keep_with_next
         if row.under and j == 0:
             paragraph.paragraph_format.left_indent = 10 * POINT
@@ -106,6 +119,7 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
     room = page.page_width - 2 * page.left_margin
     size = POINT * max(6, min(10, int(2 * room / POINT / sum(letters))))
     widths = [int(room * width / max(sum(letters), 90)) for width in letters]
+    style = _cell_style(document, size)
     add_caption(document, title)
     table = document.add_table(0, len(widths))
     table.autofit, split = False, grid.too_wide(_LETTERS)
@@ -115,7 +129,7 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
         line, texts = table.add_row(), grid.cells(row)
         if split and i:
             texts[1:] = [text.replace(" (", "\n(", 1) for text in texts[1:]]
-        _fill(line, row, texts, size, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
+        _fill(line, row, texts, style, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
         _mark(line, *(["cantSplit", "tblHeader"] if i == 0 else ["cantSplit"]))
         ruled = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}
         if any(ruled.values()):
@@ -123,7 +137,9 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
     add_notes(document, notes)
 
 
-def add_picture(document: Any, png: bytes, inches: tuple[float, float], description: str) -> None:
+def add_picture(
+    document: Any, png: bytes, inches: tuple[float, float], description: str, has_notes: bool
+) -> None:
     """Add a picture at its own size, or smaller if the page needs that."""
     page = document.sections[-1]
     room = (
@@ -133,3 +149,5 @@ def add_picture(document: Any, png: bytes, inches: tuple[float, float], descript
     scale = min(INCH, room[0] / inches[0], room[1] / inches[1])
     picture = document.add_picture(io.BytesIO(png), width=int(scale * inches[0]))
     picture._inline.docPr.set("descr", one_line(description))
+    # Its notes follow it, on the same page.
+    document.paragraphs[-1].paragraph_format.keep_with_next = has_notes

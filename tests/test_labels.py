@@ -201,6 +201,12 @@ def test_each_arm_has_its_interaction_test(arms):
     assert written(groups.plot_forest()).count("p for interaction") == 2
 
 
+def test_a_forest_of_one_subgroup_variable_names_it_once(villages):
+    alone = pc.joint({"female": ate(villages).fit(method="aipw").subgroups("female")})
+    rows = alone.plot_forest(**NAMES).axes[0].get_yticklabels()
+    assert [label.get_text() for label in rows] == ["Men", "Women", "Overall"]
+
+
 def test_a_forest_of_several_subgroup_variables(villages):
     result = ate(villages).fit(method="aipw")
     groups = {name: result.subgroups(name) for name in ("female", "region")}

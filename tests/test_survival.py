@@ -293,6 +293,7 @@ def test_several_arms_and_their_plot():
     counts = [str((data.query("treat == 2")["y"] >= tick).sum()) for tick in ax.get_xticks()]
     assert [note.get_text() for note in ax.texts][-len(counts) - 1 :] == ["b", *counts]
     assert len(ax.get_legend().get_texts()) == 3
+    assert ax.get_ylabel() == "Cumulative risk"
     assert ax.texts[-1].get_window_extent().y0 > 0
 
 

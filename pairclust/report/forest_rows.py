@@ -103,6 +103,9 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
             lines.append(Effect("", "", "difference" if linear else first.scale, key=heading))
             weights.append(np.nan)
             names = [", ".join(level for _, level in e.subgroup) or e.arm for e in block]
+        elif first.subgroup and first.key == first.compared:
+            # The column's name already stands above the rows.
+            names = [words.own_caption(effect) for effect in block]
         lines += [_line(effect, name, linear) for effect, name in zip(block, names, strict=True)]
         # Effects on different outcomes have no common precision to be sized by.
         alike = all(e.compared and e.se and e.outcome == first.outcome for e in effects)

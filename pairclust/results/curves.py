@@ -86,6 +86,8 @@ def plot_survival(
             arm = f"Arm {arm}" if j and len(fits) > 1 else curve.name
         named.append(Curve(arm, curve.frame, curve.at_risk))
     xlabel = f"{effects[0].outcome} (days)" if endpoint.in_days else effects[0].outcome
-    event = words.event_name(endpoint)
-    ylabel = f"Cumulative risk of {event}" if kind == "risk" else f"Without {event}"
+    ylabel = "Cumulative risk" if kind == "risk" else "Event-free"
+    # A column such as "died" is no noun, so it stands in brackets.
+    if (event := words.event_name(endpoint)) != "the event":
+        ylabel += f" ({event})"
     return survival_plot.draw(named, kind == "risk", xlabel, ylabel, ax)

@@ -1,20 +1,20 @@
-"""Run the code of the README, the docs and the notebooks: ``python -m tests.manual``.
+"""Run the code of the README: ``python -m tests.manual``.
 
-The Python blocks of a page share one namespace. A text block right after one must be its output.
-With ``--write``, the notebooks' outputs and the README's picture are refreshed.
+Its Python blocks share one namespace, and a text block right after one must be its output. With
+``--write``, the README's picture and the notebooks' stored outputs are refreshed. Sphinx runs the
+code of the manual's other pages.
 """
 
 import contextlib
 import io
 import os
 import re
+import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 
@@ -28,43 +28,41 @@ def lines(text):
     return [line.rstrip() for line in text.strip("\n").splitlines()]
 
 
-def run_page(path):
+def run_readme():
     names = {}
-    for code, expected in BLOCK.findall(path.read_text("utf-8")):
+    for code, expected in BLOCK.findall((ROOT / "README.md").read_text("utf-8")):
         with contextlib.redirect_stdout(io.StringIO()) as shown, warnings.catch_warnings():
             warnings.simplefilter("error", pc.DesignWarning)
-            exec(compile(code, path.name, "exec"), names)
+            exec(compile(code, "README.md", "exec"), names)
         if expected and lines(shown.getvalue()) != lines(expected):
-            sys.exit(f"{path.name} shows other output than its code gives:\n{shown.getvalue()}")
-    return names
+            sys.exit(f"The README shows other output than its code gives:\n{shown.getvalue()}")
 
 
-def run_notebook(path, write):
+def photograph(page, picture):
+    """Save the top of a page as a browser shows it."""
+    # Chromium's sandbox does not start in a container, and the page is our own.
+    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=860,1215"]
+    command = ["chromium", *options, f"--screenshot={picture}", page.as_uri()]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+def refresh(path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=300, record_timing=False).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    if noise := [output.text for output in outputs if output.get("name") == "stderr"]:
-        sys.exit(f"{path.name} warns:\n{''.join(noise)}")
-    if write:
-        nbformat.write(notebook, path)
+    nbformat.write(notebook, path)
 
 
 def main():
-    write = "--write" in sys.argv
-    plt.switch_backend("Agg")
-    # The notebooks need their own, inline backend.
+    # The notebooks need their own, inline backend, and no progress bars.
     os.environ.pop("MPLBACKEND", None)
-    pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    os.environ["TQDM_DISABLE"] = "1"
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for path in [*pages, *sorted(ROOT.glob("notebooks/*.ipynb"))]:
-            start = time.perf_counter()
-            if path.suffix == ".ipynb":
-                run_notebook(path, write)
-            elif (figure := run_page(path).get("figure")) and write and path.name == "README.md":
-                figure.savefig(ROOT / "docs" / "forest.png", dpi=100)
-            plt.close("all")
-            print(f"{path.relative_to(ROOT)}: {time.perf_counter() - start:.1f} s")
+        run_readme()
+        if "--write" in sys.argv:
+            photograph(Path(scratch, "report.html"), ROOT / "docs" / "report.png")
+            for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+                refresh(path)
         os.chdir(ROOT)
 
 

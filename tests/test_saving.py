@@ -49,6 +49,7 @@ def test_round_trip(clinics, name, remove_data):
         )
 
 
+@pytest.mark.slow
 def test_a_new_process_shows_the_same_summary(clinics, tmp_path):
     def decades(age):
         return age // 10
@@ -132,7 +133,7 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
         pc.load(io.BytesIO(content))
 
 
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 
 
 def stored(version, name):
@@ -272,6 +273,7 @@ def test_a_copy_keeps_the_frame(clinics, duplicate):
     same(twin.subgroups("female"), expected)
 
 
+@pytest.mark.slow
 def test_a_class_can_move_to_another_module(tmp_path):
     package = shutil.copytree(Path(pc.__file__).parent, tmp_path / "pairclust")
     (package / "estimators" / "sets.py").rename(package / "estimators" / "elsewhere.py")

@@ -1,10 +1,20 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+from threadpoolctl import threadpool_limits
 
 from tests import helpers
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # The imported libraries stay to the end, so no collection of garbage need walk through them.
+    gc.freeze()
+    # The matrices are small, and threads would only get in the way of the other test process.
+    threadpool_limits(1)
 
 
 @pytest.fixture

@@ -30,6 +30,11 @@ def cohort():
     return pd.read_csv(DATA / "sim_cohort.csv")
 
 
+def slow(*values):
+    """Mark a case that repeats a quicker one, so that only ``-m slow`` runs it."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def real(name):
     path = SHARED / "data" / name
     if not path.exists():

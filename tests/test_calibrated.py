@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import pairclust as pc
 from pairclust.estimators import calibration_glm
-from tests.helpers import ate, calibrated, close, same, text, with_triples
+from tests.helpers import ate, calibrated, close, same, slow, text, with_triples
 
 families, links = sm.families, sm.families.links
 COVARIATES = ["baseline", "female"]
@@ -240,7 +240,7 @@ def reml_effect(data):
     return gls(best.x)[1]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_mixedlm_reaches_its_maximum_in_any_row_order(villages, seed):
     # On these rows the default optimizers stop at 1.7806, and may or may not say so.
     data = villages.assign(y=villages["y"].round(-1)).sample(frac=1, random_state=seed)

@@ -18,6 +18,7 @@ from tests.helpers import (
     close,
     iv,
     same,
+    slow,
     text,
     tmle,
     two_stage,
@@ -54,7 +55,7 @@ KEYS = ["pair", "cluster", "treat", "population", "region", "female", "took_up",
 
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("form", ["trials", "failures", "freq_weights"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [slow(n) if n == "pipeline" else n for n in MODELS])
 def test_counts_equal_the_expanded_rows(name, form, weights):
     people = with_triples().assign(half=lambda d: d.index % 2)
     keys = KEYS + ["event"] * (form == "freq_weights")
@@ -81,6 +82,7 @@ def test_counts_equal_the_expanded_rows(name, form, weights):
         close(counted.compare(), expanded.compare(), 1e-6, 1e-12)
 
 
+@pytest.mark.slow
 def test_mixedlm_gets_the_people(villages):
     people = villages.assign(y=villages["y"].round(-1))
     table = people.groupby(["pair", "cluster", "treat", "y"]).size().reset_index(name="n")

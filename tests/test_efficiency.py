@@ -64,6 +64,7 @@ def test_a_linear_risk_has_a_closed_form():
         design_efficiency(risk=lambda a, w: w)
 
 
+@pytest.mark.slow
 def test_finite_samples():
     table = finite_sample_efficiency(20, interaction=-0.75, n_sims=600, rng=0)
     # The unadjusted estimator's variance is the asymptotic one at any size.

@@ -11,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 
 import pairclust as pc
+from tests import helpers
 from tests.helpers import DESIGN, ate, close, same, text, with_triples
 
 
@@ -472,11 +473,18 @@ def test_changing_the_frame_afterwards_changes_nothing(fit, villages):
     same(model.fit(**fit.options), expected)
 
 
-def test_files_as_people_save_them(fit, villages, tmp_path):
+@pytest.fixture(scope="module")
+def from_excel():
+    file = io.BytesIO()
+    untidy = with_blank_rows(labelled(helpers.villages(), "Control ", " Treated"))
+    untidy.to_excel(file, index=False)
+    return pd.read_excel(file)
+
+
+def test_files_as_people_save_them(fit, villages, from_excel, tmp_path):
     base = fit(villages)
     untidy = with_blank_rows(labelled(villages, "Control ", " Treated"))
-    untidy.to_excel(tmp_path / "trial.xlsx", index=False)
-    same(fit(pd.read_excel(tmp_path / "trial.xlsx")), base)
+    same(fit(from_excel), base)
     labels = {
         "treat": {0: "Usual care", 1: "Programme"},
         "event": {0: "No", 1: "Yes"},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, same, text, tmle, with_triples
+from tests.helpers import ate, calibrated, close, iv, same, slow, text, tmle, with_triples
 
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
@@ -76,7 +76,7 @@ def test_complier_effects(villages, method, more):
 
 @pytest.mark.filterwarnings("ignore::pairclust.InferenceWarning")
 @pytest.mark.parametrize("outcome", ["y", "event"])
-@pytest.mark.parametrize("options", [{}, {"scale": "ratio"}, {"select": True}])
+@pytest.mark.parametrize("options", [{}, {"scale": "ratio"}, slow({"select": True})])
 def test_tmle_refits_every_model_and_is_the_default_with_lost_clusters(villages, outcome, options):
     lost = villages["cluster"].isin([1, 2, 7, 12, 17, 22, 25, 30])
     data = villages.assign(**{outcome: villages[outcome].mask(lost)})

@@ -16,7 +16,7 @@ import statsmodels.api as sm
 from sklearn.linear_model import Ridge
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, close, iv, real, same, survival, text
+from tests.helpers import DESIGN, ate, close, iv, real, same, slow, survival, text
 from tests.results import two_rounds
 from tests.test_statsmodels import AWKWARD
 
@@ -332,7 +332,7 @@ def test_rounds_take_up_and_other_frames(clinics, no_plots):
     )
 
 
-@pytest.mark.parametrize("dtype", [str, "category"])
+@pytest.mark.parametrize("dtype", [slow(str), "category"])
 def test_a_rehearsal_does_not_depend_on_the_true_arms(no_plots, dtype):
     rotated = {"usual": "cash", "cash": "food", "food": "usual"}
     true, other = frames(), {}

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, calibrated, close, iv, same, with_triples
+from tests.helpers import DESIGN, ate, calibrated, close, iv, same, slow, with_triples
 
 ENGINES = {
     "pandas": lambda d: d,
@@ -36,7 +36,12 @@ def spark():
     session.stop()
 
 
-@pytest.fixture(params=[*ENGINES, pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.fixture(
+    params=[
+        *(slow(name) if name == "dask" else name for name in ENGINES),
+        pytest.param("spark", marks=pytest.mark.spark),
+    ]
+)
 def engine(request):
     return ENGINES.get(request.param) or request.getfixturevalue("spark")
 

@@ -86,12 +86,17 @@ def test_changing_a_returned_series_changes_nothing(result):
     assert text(result) == before
 
 
-def test_tables_beside_ols_and_mixedlm(result, clinics):
-    fits = [
-        smf.ols("y ~ treat", clinics).fit(),
-        smf.mixedlm("y ~ treat", clinics, groups="cluster").fit(),
-        result,
+@pytest.fixture(scope="module")
+def peers():
+    data = helpers.clinics()
+    return [
+        smf.ols("y ~ treat", data).fit(),
+        smf.mixedlm("y ~ treat", data, groups="cluster").fit(),
     ]
+
+
+def test_tables_beside_ols_and_mixedlm(result, peers):
+    fits = [*peers, result]
     assert f"({result.bse.iloc[0]:.4f})" in str(summary_col(fits, stars=True))
     for rendered in (Stargazer(fits).render_html(), Stargazer(fits).render_latex()):
         assert f"({result.bse.iloc[0]:.3f})" in rendered

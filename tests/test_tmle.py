@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import pairclust as pc
-from tests.helpers import ate, close, same, text, tmle, with_triples
+from tests.helpers import ate, close, same, slow, text, tmle, with_triples
 
 BINOMIAL = sm.families.Binomial()
 
@@ -84,6 +84,7 @@ def test_selection_risks_equal_cross_validation_by_hand(clinics):
     assert "(chosen)" in text(result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
 def test_tmle_removes_the_bias_of_complete_pairs():
     """The effect grows with wealth, and poor treated clusters are the ones that go missing."""
@@ -120,7 +121,7 @@ def test_separation_is_named(clinics):
 
 
 @pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
-@pytest.mark.parametrize("options", [{}, {"scale": "ratio"}, {"select": True}])
+@pytest.mark.parametrize("options", [{}, {"scale": "ratio"}, slow({"select": True})])
 def test_rare_outcomes_give_an_answer_or_a_reason(options):
     answered = 0
     for seed in range(30):

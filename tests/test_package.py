@@ -134,7 +134,8 @@ def test_shared_keywords_show_in_each_signature_and_docstring(name):
     for call in (model, model.from_formula):
         assert {"clusters", "control", "incomplete"} <= set(inspect.signature(call).parameters)
     for parameter in inspect.signature(model.from_formula).parameters:
-        assert re.search(rf"^(\w+, )*{parameter}(, \w+)* : ", model.from_formula.__doc__, re.M)
+        entry = rf"^(\w+, )*{parameter}(, \w+)* : "
+        assert len(re.findall(entry, model.from_formula.__doc__, re.M)) == 1
 
 
 @pytest.mark.parametrize("outcome", ["continuous", "binary", "count", "skewed"])

@@ -39,8 +39,9 @@ from pairclust.trial.trial import require_complete
 class PairedClusterATE(RowModel):
     """The average treatment effect in a matched-pair cluster-randomized trial.
 
-    The estimate is a weighted mean of the differences within pairs, and its variance comes from
-    how those differences vary (Imai, King and Nall 2009). Most users call `from_formula`.
+    The variance comes from how much the differences within pairs vary. Most users call
+    `from_formula`, and then ``fit(method="aipw")``. A bare ``fit()`` gives the estimator of Imai,
+    King and Nall (2009).
 
     Parameters
     ----------
@@ -51,14 +52,15 @@ class PairedClusterATE(RowModel):
     pairs : array_like, shape (n,)
         The matched set of each row.
     learner, **keywords
-        ``clusters``, ``population``, ``weights`` and the others of `from_formula`.
+        As in `from_formula`.
 
     Examples
     --------
     >>> import pairclust as pc
     >>> data = pc.datasets.simulate_trial(n_pairs=12, rng=1)
-    >>> pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair").fit().df_resid
-    11
+    >>> model = pc.PairedClusterATE.from_formula("y ~ treat + x", data, pairs="pair")
+    >>> model.fit(method="aipw").n_pairs
+    12
     """
 
     meta_model = PairedClusterMeta
@@ -133,8 +135,10 @@ class PairedClusterATE(RowModel):
             From a publication, or from `summarize_clusters`.
         treatment : column
             The arm of each cluster.
-        mean, size : column
-            The mean outcome, and the number of people that it is taken over.
+        mean : column
+            The mean outcome.
+        size : column
+            The number of people that the mean is taken over.
         sd : column, optional
             The standard deviation among them. Only the pairs' own standard errors, the
             meta-analysis and `bse_lower` need it. For counts of events, `from_formula` with
@@ -145,6 +149,8 @@ class PairedClusterATE(RowModel):
             Columns of cluster means to adjust for.
         weights : column, optional
             Each cluster's total sampling weight.
+        trials, freq_weights : None
+            They do not apply.
         **keywords
 
         Returns

@@ -128,7 +128,7 @@ class PairedClusterIV(RowModel):
         ----------
         take_up : str
             The column of each cluster's share who took up, or of its mean dose.
-        table, mean, size, sd, covariates
+        table, treatment, mean, size, sd, covariates, exposure, weights, trials, freq_weights
             As in `PairedClusterATE.from_summary`.
         **keywords
 

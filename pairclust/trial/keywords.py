@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -139,10 +140,13 @@ def with_shared_keywords(function: F) -> F:
     doc = inspect.cleandoc(function.__doc__ or "")
     entries = {name: entry for name, entry in _OF_A_FORMULA.items() if name in signature.parameters}
     entries |= {name: (f.metadata["kind"], f.metadata["text"]) for name, f in SHARED.items()}
+    # An entry of the function's own may name several parameters.
+    headings = re.findall(r"^([\w, ]+)(?: : .*)?\n {4}", doc, flags=re.MULTILINE)
+    documented = {name for heading in headings for name in heading.split(", ")}
     described = [
         f"{name} : {kind}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
         for name, (kind, text) in entries.items()
-        if f"\n{name} : " not in doc
+        if name not in documented
     ]
     function.__doc__ = doc.replace("**keywords", "\n".join(described))
     return function

@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
+from pairclust.fitting import row_adjustment
 from tests.helpers import (
     DESIGN,
     assignments,
@@ -89,6 +90,15 @@ def test_shift_scale_order_and_swapped_arms(villages):
     other = aipw(moved)
     close([*other.params / 3, *other.bse / 3], [*result.params, *result.bse], 1e-8)
     close(other.df_resid, result.df_resid, 1e-8)
+
+
+@pytest.mark.parametrize("block", [1, 2000])
+def test_sorting_the_rows_in_blocks_changes_nothing(villages, monkeypatch, block):
+    data = villages.sample(frac=1, random_state=0).assign(w=lambda d: 1 + d["age"] % 3)
+    formula = "y ~ [took_up ~ treat] + baseline * C(female) + wealth"
+    whole = iv(data, formula, weights="w").fit(method="aipw")
+    monkeypatch.setattr(row_adjustment, "_BLOCK", block)
+    same(iv(data, formula, weights="w").fit(method="aipw"), whole)
 
 
 def test_counts_rates_and_tables_equal_their_rows(villages):

@@ -1,10 +1,12 @@
 """Fit the slopes of ``method="aipw"`` to a trial's rows, and word what makes that impossible."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
+from pairclust.columns.covariates import Column
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.row_slopes import (
     RowSlopes,
@@ -15,10 +17,10 @@ from pairclust.estimators.row_slopes import (
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing, named, warn
 from pairclust.trial import Trial
-from pairclust.trial.rows import Moments
+from pairclust.trial.rows import Moments, Rows
 
-# Rows are gathered about so many values at a time, so that no design matrix is ever whole.
-_BLOCK = 2**18
+# Rows are sorted about so many values at a time, so that a large design matrix is never whole.
+_BLOCK = 2**24
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,20 @@ class RowAdjustment:
     means: Floats
     slopes: list[RowSlopes]
     cost: float
+
+
+def _each_column(
+    rows: Rows, columns: tuple[Column, ...], responses: list[Floats], keep: Bools
+) -> Iterator[Floats]:
+    """Yield each covariate and each response of some rows, in the rows' own order."""
+    variables, n = rows.variables, int(keep.sum())
+    if n < len(rows):
+        places = np.flatnonzero(keep)
+        variables = {name: variable.take(places) for name, variable in variables.items()}
+        responses = [response[places] for response in responses]
+    for column in columns:
+        yield column.values(variables, n)
+    yield from responses
 
 
 def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
@@ -52,19 +68,22 @@ def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
     products = np.empty((sets.m, len(centres), len(centres)))
     treated = np.zeros((p, len(responses)))
     firsts = np.flatnonzero(np.diff(ends[:-1] * len(centres) // _BLOCK, prepend=-1))
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(rows))
     for first, last in zip(firsts, [*firsts[1:], sets.m], strict=True):
-        places = order[ends[first] : ends[last]]
         own = slice(*np.searchsorted(sets.pair, np.array([first, last])))
-        variables = {name: variable.take(places) for name, variable in rows.variables.items()}
-        block = np.array(
-            [column.values(variables, len(places)) for column in columns]
-            + [response[places] for response in responses]
-        )
-        block -= np.repeat(centres[:, own], sizes[own], axis=1)
         weight = np.repeat(scale[own], sizes[own])
         if rows.weight is not None:
-            weight *= rows.weight[places]
-        block *= np.sqrt(weight)
+            weight *= rows.weight[order[ends[first] : ends[last]]]
+        root = np.sqrt(weight, out=weight)
+        keep = (rank >= ends[first]) & (rank < ends[last])
+        places = rank[keep] - ends[first]
+        block = np.empty((len(centres), len(places)))
+        # Reading in order and writing to the sorted place is several times as fast as the reverse.
+        for j, values in enumerate(_each_column(rows, columns, responses, keep)):
+            block[j][places] = values
+            block[j] -= np.repeat(centres[j, own], sizes[own])
+            block[j] *= root
         treated += block[:p] @ (block[p:] * np.repeat(sets.treated[own], sizes[own])).T
         for k in range(first, last):
             part = block[:, ends[k] - ends[first] : ends[k + 1] - ends[first]]

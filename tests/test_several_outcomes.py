@@ -6,6 +6,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 import pairclust as pc
+from pairclust.fitting import multiplicity
 from tests.helpers import DESIGN, assignments, ate, close, tmle, with_triples
 from tests.test_report import cells
 
@@ -67,6 +68,12 @@ def test_adjusted_pvalues(fits):
     assert list(both.adjusted_pvalues().index) == COLUMNS
     with pytest.raises(ValueError, match="one of 'max-t', 'bonferroni'"):
         both.adjusted_pvalues("romano")
+
+
+def test_holm_equals_statsmodels_with_ties_and_large_pvalues():
+    pvalues = np.array([0.04, 0.001, 0.6, 0.04, 0.011, 0.01, 0.9, 0.0])
+    close(multiplicity.adjusted(pvalues, "holm"), multipletests(pvalues, method="holm")[1])
+    close(multiplicity.adjusted(np.array([0.01, np.nan]), "holm")[0], 0.02)
 
 
 @pytest.mark.parametrize("triples", [False, True])

@@ -36,8 +36,20 @@ def adjustment_name(method: Any) -> str:
     return f"statsmodels' method {method!r}"
 
 
+def _holm(pvalues: Floats) -> Floats:
+    # statsmodels' own collects all garbage at each call, which takes longer than a large fit.
+    order = np.argsort(pvalues)
+    found = np.empty(len(pvalues))
+    found[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(found, 1.0)
+
+
 def adjusted(pvalues: Floats, method: str) -> Floats:
     """Adjust by one of statsmodels' methods. An undefined test counts as one that fails."""
     adjustment_name(method)
-    found = multitest.multipletests(np.nan_to_num(pvalues, nan=1.0), method=method)[1]
+    defined = np.nan_to_num(pvalues, nan=1.0)
+    if method == "holm":
+        found = _holm(defined)
+    else:
+        found = multitest.multipletests(defined, method=method)[1]
     return np.where(np.isnan(pvalues), np.nan, found)

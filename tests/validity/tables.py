@@ -78,6 +78,7 @@ def sections(frame):
         return frame[frame["suite"].isin(names)]
 
     people = suite("people", "compliers").query("case != 'weak'")
+    people = people[~people["method"].str.endswith("df not lowered")]
     yield "People", grid(people, ["method"], coverage, "trials", "")
 
     skewed = suite("people", "steep").query("sizes == 'very unequal' and matched > 0")

@@ -81,7 +81,7 @@ def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
     model = ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5}), "y ~ treat + x")
     with pytest.warns(pc.InferenceWarning, match="comes nearest to its level"):
         model.fit()
-    assert "as little as 91%" in text(model.fit(method="aipw"))
+    assert "as little as 90%" in text(model.fit(method="aipw"))
 
 
 PUBLISHED = {

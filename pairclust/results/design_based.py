@@ -104,7 +104,7 @@ def _skewed(result: DesignBased) -> list[Note]:
         problem = (
             "the effect changes with size and a few large clusters decide it. No interval for the "
             "average person is then sure to hold its level, and this one can cover as little as "
-            "91%. The average cluster is free of that problem"
+            "90%. The average cluster is free of that problem"
         )
         other = alternative(result.model, result.options | {"estimand": "cluster"})
         notes.append(other.caution(problem))

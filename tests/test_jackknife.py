@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pairclust as pc
+from pairclust.estimators.regression import df_of_mean
 from tests.helpers import ate, calibrated, close, iv, same, slow, text, tmle, with_triples
 
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
@@ -125,3 +126,13 @@ def test_subgroups_and_joint_tests_follow(villages):
         {name: ate(villages, f"{name} ~ treat").fit(**HOLDS) for name in ("y", "visits")}
     )
     close(both.t_test("y - visits = 0").sd, ate(villages, "I(y - visits) ~ treat").fit(**HOLDS).bse)
+
+
+@pytest.mark.parametrize("largest", [1, 30, 150, 1e4])
+def test_the_df_of_a_weighted_mean_are_those_of_the_dense_formula(largest):
+    weights = np.append(np.random.default_rng(0).lognormal(size=11), largest)
+    weights /= weights.sum()
+    residual_maker = np.eye(12) - weights
+    cov = residual_maker @ residual_maker.T
+    form = np.diag(weights**2 / np.diag(cov)) @ cov
+    close(df_of_mean(weights), np.trace(form) ** 2 / np.trace(form @ form), 1e-9)

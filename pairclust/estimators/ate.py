@@ -109,6 +109,7 @@ def weighted_effect(
     cov_type: CovType,
     scale: Scale,
     regression: PairRegression | None,
+    df: float,
 ) -> Estimate:
     """Estimate eq. 5; CR2 and jackknife need a `regression`."""
     control, treated = sets.arm_means(centred)
@@ -121,17 +122,15 @@ def weighted_effect(
     else:
         contrasts = slope1 * (treated - level1) - slope0 * (control - level0)
 
-    df = len(weights) - 1.0
     means = float(weights @ control) + offset, float(weights @ treated) + offset
     if regression is not None and cov_type == "jackknife":
         left_out = np.column_stack(
             [regression.without_each(arm)[:, 0] for arm in (control, treated)]
         )
-        df = regression.df(np.ones((1, 1)))
         estimate = jackknife_of_arms(np.array([level0, level1]), left_out, offset, scale, df)
         return replace(estimate, control_mean=means[0], treated_mean=means[1])
     if regression is not None:
-        scores, df = regression.scores(contrasts, 1)[:, 0], regression.df(np.ones((1, 1)))
+        scores = regression.scores(contrasts, 1)[:, 0]
     elif cov_type == "donner-klar":  # eq. 15
         scores = np.sqrt(weights * (weights @ weights)) * (contrasts - weights @ contrasts)
     else:

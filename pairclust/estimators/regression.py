@@ -123,3 +123,21 @@ class PairRegression:
         c = _basis(rows.T)[0].T * self._inflation()
         q = len(c)
         return q * (q + 1) / (2 * sum(self._sum_of_squares(s * t) for s in c for t in c))
+
+
+def df_of_mean(weights: Floats) -> float:
+    """Return `PairRegression.df` for a mean whose `weights` sum to 1, without a decomposition.
+
+    There G is the identity plus a_j + a_k, where a is half the sum of the squared weights less
+    each weight.
+    """
+    squares = weights @ weights
+    a = squares / 2 - weights
+    spare = 1 + 2 * a
+    if spare.min() < _HIGH_LEVERAGE:
+        # One pair has nearly all the weight, and the sums below would lose their digits.
+        return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))
+    u = weights**2 / spare
+    return float(
+        squares**2 / (u**2 @ (2 * spare - 1) + 2 * u.sum() * (u @ a**2) + 2 * (u @ a) ** 2)
+    )

@@ -21,7 +21,7 @@ from pairclust.estimators.ate import (
     weighted_effect,
 )
 from pairclust.estimators.ratios import flipped_values
-from pairclust.estimators.regression import PairRegression
+from pairclust.estimators.regression import PairRegression, df_of_mean
 from pairclust.estimators.row_slopes import RowSlopes
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
@@ -38,6 +38,7 @@ BaselineUse = Literal["ancova", "change", "none"]
 
 _INVERSE = ("hajek", "horvitz-thompson", "aipw")
 _HAJEK = ("hajek", "aipw")
+_ALLOW_FOR_SLOPES = ("CR2", "jackknife")
 
 
 def compared(trial: Trial, baseline: BaselineUse | None) -> Moments:
@@ -107,18 +108,21 @@ class Weighting:
         """Which sets have both arms."""
         return np.min(self.sets.arm_totals(self.sets.weight), axis=0) > 0
 
+    @property
+    def _regresses_pairs(self) -> bool:
+        """Whether slopes are fitted to the differences within sets."""
+        return bool(self.covariate_names) and self.method != "aipw"
+
     def _design(self) -> Floats:
         """Return a constant and the differences of covariates, which only complete sets have."""
         design = np.ones((self.sets.m, 1))
-        if not self.covariate_names or self.method == "aipw":
+        if not self._regresses_pairs:
             return design
         return np.hstack([design, gaps_of(self.sets, self.covariates) * self.complete[:, None]])
 
     @cached_property
-    def regression(self) -> PairRegression | None:
-        """The regression of the pair differences, for the variances that need it."""
-        if self.cov_type not in ("CR2", "jackknife"):
-            return None
+    def regression(self) -> PairRegression:
+        """The regression of the pair differences, which CR2 and the jackknife use."""
         return PairRegression.of(self._design(), self.weights)
 
     @cached_property
@@ -129,9 +133,12 @@ class Weighting:
     @cached_property
     def degrees(self) -> DegreesOfFreedom:
         """The degrees of freedom, which for Hajek's jackknife depend on the scores."""
-        if self.regression is None:
+        if self.cov_type not in _ALLOW_FOR_SLOPES:
             return DegreesOfFreedom(self.sets.m - 1.0)
-        df = self.regression.df(np.ones((1, 1)))
+        if self._regresses_pairs:
+            df = self.regression.df(np.ones((1, 1)))
+        else:
+            df = df_of_mean(self.weights)
         df *= 1 - self.cost / (self.sets.m - 1)
         if self.method in _HAJEK:
             return DegreesOfFreedom.of(df, self.weights)
@@ -147,11 +154,13 @@ class Weighting:
     def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:
         """Estimate the effect on one outcome."""
         values = (self.sets, moments.centred, moments.offset)
-        if self.method in _INVERSE and self.regression is not None:
+        if self.method in _INVERSE and self.cov_type == "jackknife":
             return self._inverse_jackknife(moments, scale)
         if self.method in _INVERSE:
             return inverse_probability_effect(*values, self.method == "hajek", scale)
-        return weighted_effect(*values, self.weights, self.cov_type, scale, self.regression)
+        regression = self.regression if self.cov_type in _ALLOW_FOR_SLOPES else None
+        df = self.degrees.design
+        return weighted_effect(*values, self.weights, self.cov_type, scale, regression, df)
 
     def _slopes(self, moments: Moments) -> Floats:
         """Return the covariates' slopes in the whole trial, and then without each set."""
@@ -303,7 +312,7 @@ def _on_pairs(
     check_option("cov_type", cov_type, CovType)
     if method in _INVERSE and cov_type not in ("design", "jackknife"):
         raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")
-    if names and cov_type not in ("CR2", "jackknife"):
+    if names and cov_type not in _ALLOW_FOR_SLOPES:
         raise ValueError(
             f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
             "cov_type='jackknife' or 'CR2', or leave the covariates out."

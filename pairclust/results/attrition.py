@@ -23,8 +23,9 @@ def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
     keep = (weight > 0) & (ledger.roster.by_arm(weight).min(axis=1) > 0)[ledger.roster.pair]
     roster = ledger.roster.take(keep)
     sets = Sets(roster.pair, roster.treated, weight[keep])
+    shares, df = lost[keep] / weight[keep], sets.m - 1.0
     found = weighted_effect(
-        sets, lost[keep] / weight[keep], 0.0, sets.pair_weights(), "design", "difference", None
+        sets, shares, 0.0, sets.pair_weights(), "design", "difference", None, df
     )
     se = float(np.linalg.norm(found.scores))
     if se <= 1e-14:

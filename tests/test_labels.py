@@ -266,3 +266,18 @@ def test_an_outcomes_means_share_their_decimals():
     control = data.loc[data["treat"] == 0, "y"]
     cell = f"{control.mean():.2f} ({control.std():.2f}), n={len(control)}"
     assert pc.outcomes_table({"y": fit}).as_csv().count(cell) == 2
+
+
+@pytest.mark.parametrize("name", ["ITT, as in the SAP", "risk difference"])
+def test_an_analysis_keeps_the_name_that_its_user_gave_it(clinics, name):
+    fit = ate(clinics, "event ~ treat").fit()
+    table = pc.outcomes_table({"Fell": {name: fit}}, style="economics")
+    assert table.notes[0].startswith(f"Effect: {name}. ")
+
+
+def test_only_our_own_reasons_for_losses_have_their_column_labelled(clinics):
+    fit = ate(clinics.assign(y=clinics["y"].mask(clinics["visits"] == 0))).fit()
+    ours = pc.design.consort(fit).plot(labels={"y": "Score"})
+    assert "missing Score:" in written(ours)
+    theirs = pc.design.consort(fit, lost={"missing school": (1, 1)})
+    assert "missing school: 1" in written(theirs.plot(labels={"school": "School number"}))

@@ -292,3 +292,10 @@ def test_a_class_can_move_to_another_module(tmp_path):
     expected = pickle.loads((DATA / "results_format_1.pickle").read_bytes())["ate"]
     line = f"pairclust.estimators.elsewhere {expected.randomization_test().pvalue}"
     assert shown.stdout.splitlines() == [line] * len(VERSIONS)
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_a_saved_reason_for_losses_still_knows_its_column(version):
+    loaded = stored(version, "without rows/lost people")
+    for result in (loaded, copy.deepcopy(loaded), pc.load(io.BytesIO(saved(loaded)))):
+        assert "rows with missing Score" in result.describe(labels={"y": "Score"})

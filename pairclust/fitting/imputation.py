@@ -12,13 +12,13 @@ from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
 from pairclust.trial.follow_up import FollowUp, ratio
-from pairclust.trial.ledger import Ledger
+from pairclust.trial.ledger import Lack, Ledger
 from pairclust.trial.rounds import has_own_baselines
 from pairclust.trial.rows import Rows, moments
 
 
 def _misses_visits(trial: Trial) -> bool:
-    return f"missing {trial.names.outcome}" in trial.flow.rows_left_out
+    return Lack("missing", trial.names.outcome) in trial.flow.rows_left_out
 
 
 def warn_nobody_lost(trial: Trial) -> None:

@@ -127,8 +127,11 @@ def _losses(
         raise DesignError(
             f"lost counts more people than were lost, {tuple(lost.tolist())} ({', '.join(arms)})."
         )
-    known = known | ({"other": rest} if known and rest.any() else {})
-    return pd.DataFrame(list(known.values()), list(known), arms, dtype=int)
+    if known and rest.any():
+        known = known | {"other": rest}
+    # As objects, the reasons still know their columns, which the diagram labels.
+    reasons = pd.Index(list(known), dtype=object)
+    return pd.DataFrame(list(known.values()), reasons, arms, dtype=int)
 
 
 def _sizes(trial: Trial, arms: list[str], all_have_rows: bool) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """The outcomes table as economics journals print it: one line for an effect, with its tests."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import apart_from, decimals, fixed, p_value
-from pairclust.report.entries import Entry, Section
+from pairclust.report.entries import Entry, Section, analysis_name
 from pairclust.report.grid import Row
 
 
@@ -52,12 +54,14 @@ def _rows(section: Section, adjusted: bool, shared: bool) -> list[Row]:
 
 
 def _kind(entry: Entry) -> str:
-    """Name an analysis; to an economist a difference in risks is one in means."""
-    return (
-        entry.title
-        if entry.effect.endpoint
-        else entry.title.replace("risk difference", "difference")
-    )
+    """Name an analysis inside a sentence. A name that has the user's own text stays as it is."""
+    effect = entry.effect
+    if entry.named or entry.analysis != analysis_name(effect):
+        return entry.title
+    if effect.unit == ("risk", "difference") and not effect.endpoint:
+        # To an economist, a difference in risks is one in means.
+        effect = replace(effect, quantity="mean")
+    return replace(entry, analysis=analysis_name(effect)).title.lower()
 
 
 def layout(
@@ -66,10 +70,10 @@ def layout(
     """Return the header, the rows of each outcome, and a note."""
     entries = [entry for section in sections for entry in section.entries]
     effects, kinds = [entry.effect for entry in entries], set(map(_kind, entries))
-    control = words.arm_heading(effects, "control")
+    _, control = words.arm_headings(effects)
     header = ["", f"{control} mean (SD)", "Effect (SE)", "Effect in SDs", "p", "Randomization p"]
     header += ["Adjusted p", "N"] if adjusted else ["N"]
-    sentences = [f"Effect: {kind.lower()}." for kind in kinds if len(kinds) == 1]
+    sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
     sentences.append("Standard errors allow for clustering and matching.")
     if any(effect.scale != "difference" for effect in effects):
         sentences.append("For a ratio, the standard error is that of its log.")

@@ -105,7 +105,7 @@ class Section:
         return entry.heading, test, p_value(pvalue)
 
 
-def _analysis(effect: Effect) -> str:
+def analysis_name(effect: Effect) -> str:
     """Name a fit by its adjustment, its scale, its use of the baseline and its weights."""
     kind = words.scale_name(effect.scale)
     if effect.names is None:
@@ -125,9 +125,11 @@ def _analysis(effect: Effect) -> str:
 
 def _told_apart(effects: list[Effect]) -> list[str]:
     """Name one effect of each fit, adding what differs where two would read alike."""
-    names = [_analysis(effect) for effect in effects]
+    names = [analysis_name(effect) for effect in effects]
     for name, compared in {(n, e.compared) for n, e in zip(names, effects, strict=True)}:
-        same = [j for j, e in enumerate(effects) if (_analysis(e), e.compared) == (name, compared)]
+        same = [
+            j for j, e in enumerate(effects) if (analysis_name(e), e.compared) == (name, compared)
+        ]
         if len(same) == 1:
             continue
         details: dict[int, list[str]] = {j: [] for j in same}
@@ -149,10 +151,10 @@ def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list
     distinct, entries = _told_apart([effects[0] for effects in fits]), []
     for j, effects in enumerate(fits):
         for effect in words.in_reading_order(effects):
-            analysis = _analysis(effect)
+            analysis = analysis_name(effect)
             if names:
                 analysis = names[j]
-            elif analysis == _analysis(effects[0]):
+            elif analysis == analysis_name(effects[0]):
                 analysis = distinct[j]
             group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
             entries.append(Entry(outcome, analysis, group, effect, j, bool(names)))

@@ -1,10 +1,13 @@
 """The lines and the notes of a summary, from an effect's record."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.words import (
+    acronym,
     amount,
     contrast,
     estimator,
@@ -49,10 +52,9 @@ def endpoint_facts(effect: Effect) -> Facts:
 def headline(effect: Effect) -> str:
     """Say in a line what was estimated."""
     names = effect.require_names()
-    acronym = f" ({effect.estimand})" if effect.estimand.isupper() else ""
     parts = [
         f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
-        whom(effect.estimand) + acronym,
+        whom(effect.estimand) + acronym(effect),
         estimator(effect),
         f"variance: {variance(effect)}",
     ]
@@ -103,7 +105,7 @@ def method_notes(effect: Effect) -> list[str]:
 
 
 def design_facts(effect: Effect, n_before: int | None) -> Facts:
-    """Return the summary's lines on the sets, the rounds, the weights and what was left out."""
+    """Return the summary's lines on the sets, the rounds and the weights."""
     names, facts = effect.require_names(), []
     if any(size != 2 for size, _ in effect.set_sizes):
         facts.append(("Matched sets", matched_sets(effect)))
@@ -114,6 +116,14 @@ def design_facts(effect: Effect, n_before: int | None) -> Facts:
             rounds += f" after treatment; {before} before"
         facts.append(("Rounds", rounds))
     given = {"Events among": names.trials, "Events over": names.exposure, "Weights": names.weights}
-    facts += [(label, name) for label, name in given.items() if name]
-    nothing = "not known from a table of clusters" if names.summarized else "nothing"
-    return [*facts, ("Dropped", "; ".join(left_out(effect)) or nothing)]
+    return facts + [(label, name) for label, name in given.items() if name]
+
+
+def dropped_facts(effect: Effect, of_single_arms: Sequence[str] = ()) -> Facts:
+    """Return the summary's lines on what was left out, of the whole trial and of single arms."""
+    lines = list(of_single_arms)
+    if losses := left_out(effect):
+        lines.insert(0, "; ".join(losses))
+    elif effect.require_names().summarized:
+        lines.insert(0, "not known from a table of clusters")
+    return [("Dropped", line) for line in lines or ["nothing"]]

@@ -134,9 +134,9 @@ def _count_columns(lines: list[Effect]) -> dict[str, list[str]]:
     elif all(np.isfinite(arm.events) for arm in arms):
         unit = "n/N"
     columns = {}
-    for role in ("treated", "control"):
-        heading = "\n".join([*wrap(words.arm_heading(lines, role), 14)[:3], unit])
-        counts = [getattr(line, role) for line in lines]
+    both = [line.treated for line in lines], [line.control for line in lines]
+    for name, counts in zip(words.arm_headings(lines), both, strict=True):
+        heading = "\n".join([*wrap(name, 14)[:3], unit])
         columns[heading] = [words.fraction(arm) if arm else "" for arm in counts]
     return columns
 

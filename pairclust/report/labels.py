@@ -8,6 +8,8 @@ from typing import Any
 from pairclust.columns.labels import as_text
 from pairclust.exceptions import warn
 from pairclust.records import Effect
+from pairclust.trial.ledger import Lack
+from pairclust.trial.trial import Endpoint
 
 ColumnLabels = Mapping[Any, str] | None
 ValueLabels = Mapping[str, Mapping[Any, str]] | None
@@ -62,8 +64,9 @@ class Labels:
 
     def reason(self, reason: str) -> str:
         """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
-        kind, _, name = reason.partition(" ")
-        return f"{kind} {self.column(name)}" if kind in ("missing", "zero") else reason
+        if isinstance(reason, Lack):
+            return f"{reason.problem} {self.column(reason.column)}"
+        return reason
 
     def declared(self, column: str, value: Any) -> str | None:
         """Return a value's entry in `value_labels`, if it has one."""
@@ -93,27 +96,34 @@ class Labels:
                 warn(f"The key {key} of labels names values of several columns. {remedy}")
         return str(value) if key in self._arms else self._flat[key]
 
+    def _endpoint(self, endpoint: Endpoint) -> Endpoint:
+        def labelled(values: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(self.declared(endpoint.status, value) or value for value in values)
+
+        return replace(
+            endpoint,
+            status=self.column(endpoint.status),
+            event=labelled(endpoint.event),
+            censored=labelled(endpoint.censored),
+            competing=labelled(endpoint.competing),
+        )
+
     def _with_names(self, effect: Effect) -> Effect:
         effect = replace(effect, outcome=self.column(effect.outcome))
         if (names := effect.names) is None:
             return effect
-        columns: dict[str, Any] = {
-            role: self.column(name)
-            for role in ("treatment", "take_up", "weights", "exposure", "time", "pairs")
-            if (name := getattr(names, role))
-        }
-        if (endpoint := names.endpoint) is not None:
-            values: dict[str, Any] = {
-                role: tuple(self.declared(endpoint.status, v) or v for v in getattr(endpoint, role))
-                for role in ("event", "censored", "competing")
-            }
-            columns["endpoint"] = replace(endpoint, status=self.column(endpoint.status), **values)
         relabelled = replace(
             names,
             control=self.arm(names.treatment, names.control),
             treated=self.arm(names.treatment, names.treated),
             arms=tuple((self.arm(names.treatment, arm), name) for arm, name in names.arms),
-            **columns,
+            treatment=self.column(names.treatment),
+            pairs=names.pairs and self.column(names.pairs),
+            take_up=names.take_up and self.column(names.take_up),
+            weights=names.weights and self.column(names.weights),
+            exposure=names.exposure and self.column(names.exposure),
+            time=names.time and self.column(names.time),
+            endpoint=names.endpoint and self._endpoint(names.endpoint),
         )
         if (flow := effect.flow) is not None:
             left_out = {self.reason(reason): n for reason, n in flow.rows_left_out.items()}

@@ -107,7 +107,7 @@ def layout(
 ) -> tuple[list[str], list[list[Row]], str]:
     """Return the header, the rows of each outcome, and a note."""
     effects = [entry.effect for section in sections for entry in section.entries]
-    treated, control = (words.arm_heading(effects, role) for role in ("treated", "control"))
+    treated, control = words.arm_headings(effects)
     header = ["", treated, control, "Clusters", f"Effect ({100 * (1 - alpha):g}% CI)", "p"]
     if adjusted:
         header.append("Adjusted p")

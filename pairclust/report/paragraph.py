@@ -63,10 +63,9 @@ def _estimand(effect: Effect) -> str:
         contrast = f"within-pair (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
-    acronym = f" ({effect.estimand})" if effect.estimand.isupper() else ""
     return (
         f"The estimand is the {contrast} for {words.whom(effect.estimand)}, that is, "
-        f"{words.meaning(effect)}{acronym}."
+        f"{words.meaning(effect)}{words.acronym(effect)}."
     )
 
 

@@ -132,14 +132,14 @@ def up_to(effect: Effect) -> str:
     return f" {'by' if effect.quantity == 'risk' else 'up to'} {effect.at:,g}{unit}"
 
 
-def event_name(endpoint: Endpoint) -> str:
-    """Name the event by its value if that is a word, and else by its column."""
+def event_name(endpoint: Endpoint, nameless: str = "the event") -> str:
+    """Name the event by its value if that is a word, or else by its column if that says more."""
     values = " or ".join(endpoint.event)
     if values.casefold() not in ("yes", "y", "") and not any(map(is_code, endpoint.event)):
         return values
     if endpoint.competing or values.casefold() not in ("1", "true", "yes", "y", ""):
         return f"{endpoint.status} = {values}"
-    return "the event" if endpoint.status.casefold() in ("status", "event") else endpoint.status
+    return nameless if endpoint.status.casefold() in ("status", "event") else endpoint.status
 
 
 def estimator(effect: Effect) -> str:
@@ -161,6 +161,11 @@ def variance(effect: Effect) -> str:
 def whom(estimand: str) -> str:
     """Say whose effect an estimand is."""
     return "the average cluster" if estimand in OVER_CLUSTERS else "the average person"
+
+
+def acronym(effect: Effect) -> str:
+    """Give the estimand's acronym in brackets, after a space; nothing if it has none."""
+    return f" ({effect.estimand})" if effect.estimand in ("SATE", "CATE", "UATE", "PATE") else ""
 
 
 def arm_name(label: object) -> str:
@@ -247,12 +252,19 @@ def test_name(effect: Effect) -> str:
     return "interaction" if effect.subgroup else "equal effects"
 
 
-def arm_heading(effects: list[Effect], role: str) -> str:
-    """Name the treated or the control arm by its label, if all effects share one in words."""
-    found = {str(getattr(effect.names, role)) for effect in effects if effect.names}
-    if len(found) == 1 and not is_code(label := found.pop()):
-        return label
-    return role.title()
+def arm_headings(effects: list[Effect]) -> tuple[str, str]:
+    """Name the treated and the control arm by their labels, if all effects share them in words."""
+
+    def heading(labels: set[str], otherwise: str) -> str:
+        if len(labels) == 1 and not any(map(is_code, labels)):
+            return labels.pop()
+        return otherwise
+
+    every = [effect.names for effect in effects if effect.names]
+    return (
+        heading({str(names.treated) for names in every}, "Treated"),
+        heading({str(names.control) for names in every}, "Control"),
+    )
 
 
 def in_reading_order(effects: list[Effect]) -> list[Effect]:

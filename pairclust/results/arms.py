@@ -11,7 +11,7 @@ from pairclust.exceptions import DesignError, about, counted, show, silenced
 from pairclust.fitting.record import record_of
 from pairclust.records import Effect
 from pairclust.report import words
-from pairclust.report.facts import Facts, arm_counts, design_facts, method_facts
+from pairclust.report.facts import Facts, arm_counts, design_facts, dropped_facts, method_facts
 from pairclust.report.summary import Report
 from pairclust.results.attrition import attrition_notes
 from pairclust.results.describe import describe, icc
@@ -22,6 +22,8 @@ from pairclust.results.stacking import Member
 from pairclust.results.subgroups import subgroups
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_EACH_ARM = "Each arm"
 
 
 def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
@@ -40,7 +42,9 @@ def _shared(by_arm: dict[Any, Facts]) -> Facts:
     for label, text in dict.fromkeys(fact for own in by_arm.values() for fact in own):
         arms = [str(arm) for arm, own in by_arm.items() if (label, text) in own]
         if len(arms) < len(by_arm):
-            label, text = label.replace("Each arm", "Method"), f"for {words.and_list(arms)}: {text}"
+            text = f"for {words.and_list(arms)}: {text}"
+            if label == _EACH_ARM:
+                label = "Method"
         facts.append((label, text))
     return facts
 
@@ -111,7 +115,7 @@ class ArmsResults(JointResults):
             effect = fit.record
             facts[label] = [
                 *method_facts(effect),
-                ("Each arm", f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
+                (_EACH_ARM, f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
                 *fit.own_facts(alpha),
                 *fit.recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
@@ -122,12 +126,13 @@ class ArmsResults(JointResults):
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():
             wide.append(("By arm", f"{label}: {arm_counts(fit.record, fit.record.treated)}"))
-        wide += design_facts(self.record, trial.nobs_before)
+        incomplete = []
         for label, fit in self._fits.items():
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
-                if wide[-1] == ("Dropped", "nothing"):
-                    wide.pop()
-                wide.append(("Dropped", f"for {label}: {counted(lost, 'incomplete pair')}"))
+                incomplete.append(f"for {label}: {counted(lost, 'incomplete pair')}")
+        wide += design_facts(self.record, trial.nobs_before) + dropped_facts(
+            self.record, incomplete
+        )
         report = super()._report(alpha)
         own = [text[0].upper() + text[1:] for _, text in _shared(notes)]
         return replace(report, wide=wide, notes=own + report.notes)

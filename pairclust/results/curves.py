@@ -88,6 +88,6 @@ def plot_survival(
     xlabel = f"{effects[0].outcome} (days)" if endpoint.in_days else effects[0].outcome
     ylabel = "Cumulative risk" if kind == "risk" else "Event-free"
     # A column such as "died" is no noun, so it stands in brackets.
-    if (event := words.event_name(endpoint)) != "the event":
+    if event := words.event_name(endpoint, nameless=""):
         ylabel += f" ({event})"
     return survival_plot.draw(named, kind == "risk", xlabel, ylabel, ax)

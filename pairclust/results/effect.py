@@ -3,7 +3,14 @@
 from pairclust._tags import tagged
 from pairclust.report import words
 from pairclust.report.digits import degrees, number
-from pairclust.report.facts import Facts, arm_counts, design_facts, method_facts, method_notes
+from pairclust.report.facts import (
+    Facts,
+    arm_counts,
+    design_facts,
+    dropped_facts,
+    method_facts,
+    method_notes,
+)
 from pairclust.report.summary import Report
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
@@ -97,6 +104,7 @@ class RowResults(Fitted):
                 ("By arm", f"treated: {treated}; control: {control}"),
                 ("Arm means", self.means_are()),
                 *design_facts(effect, trial.nobs_before),
+                *dropped_facts(effect),
                 *self.recommended_facts(alpha),
             ],
             tables=self._effect_tables(alpha),

@@ -24,6 +24,7 @@ import pandas as pd
 
 from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
+from pairclust.trial.ledger import Lack
 
 _DOCUMENT = "result.json"
 
@@ -40,6 +41,7 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
 # For containers and the labels of an index: the type, its parts, and the way back from them.
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "note": (Note, lambda v: [str(v), v.kind, v.alternative], Note),
+    "lack": (Lack, lambda v: [v.problem, v.column], Lack),
     "float": (float, lambda v: [str(v)], float),
     "tuple": (tuple, list, lambda *items: items),
     "dict": (dict, lambda v: [list(item) for item in v.items()], lambda *items: dict(items)),
@@ -94,7 +96,7 @@ class _Writer:
     def node(self, value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
             value = value.item()
-        if value is None or (isinstance(value, str | int) and not isinstance(value, Note)):
+        if value is None or (isinstance(value, str | int) and not isinstance(value, Note | Lack)):
             return value
         if isinstance(value, float) and math.isfinite(value):
             return value

@@ -21,7 +21,7 @@ from pairclust.report.words import ESTIMATORS
 from pairclust.saving import encoding
 from pairclust.saving.encoding import build
 from pairclust.trial.follow_up import FollowUp
-from pairclust.trial.ledger import Ledger, comparisons
+from pairclust.trial.ledger import Lack, Ledger, comparisons
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
 
@@ -35,6 +35,13 @@ _RENAMED = {
     "_arms": "arms",
     "_record": "_risks",
 }
+
+
+def _reason(text: str) -> str:
+    for problem in ("missing", "zero"):
+        if text.startswith(f"{problem} "):
+            return Lack(problem, text.removeprefix(f"{problem} "))
+    return text
 
 
 def _flow(state: State) -> State:
@@ -199,6 +206,8 @@ def upgraded(tag: str, saved: State) -> Any:
             Note(text, "caution" if "Caution: " in text else "remark") for text in state["notes"]
         )
         state["notes"] = type(state["notes"])(notes)
+    for name in {"reasons", "people_lost", "losses", "unplaced"} & set(state):
+        state[name] = {_reason(text): counts for text, counts in state[name].items()}
     if "_members" in state:
         state = _several(tag, state)
     if tag in _MAKERS:

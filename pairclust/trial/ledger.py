@@ -5,7 +5,7 @@ from it.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,22 @@ from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.layout import Roster
 from pairclust.trial.rows import Rows
+
+
+class Lack(str):
+    """A reason to leave rows out, such as "missing y", which knows its `column`."""
+
+    problem: Literal["missing", "zero"]
+    column: str
+
+    def __new__(cls, problem: Literal["missing", "zero"], column: str) -> "Lack":
+        """Make the text from its parts."""
+        made = super().__new__(cls, f"{problem} {column}")
+        made.problem, made.column = problem, column
+        return made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lack, (self.problem, self.column)
 
 
 @tagged("Flow")

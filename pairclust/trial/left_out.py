@@ -7,7 +7,7 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.keywords import Missing
 from pairclust.trial.layout import Roster
-from pairclust.trial.ledger import Ledger
+from pairclust.trial.ledger import Lack, Ledger
 from pairclust.trial.persons import one_row_each
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
@@ -69,6 +69,11 @@ class LeftOut:
             self.keep &= ~rows
         return int(np.count_nonzero(new))
 
+    def amounts(self, name: str, values: Floats) -> None:
+        """Record the rows whose weight, time or count is missing, or stands for nothing."""
+        self.lacking(name, np.isnan(values))
+        self.add(Lack("zero", name), values == 0)
+
     def lacking(self, name: str, rows: Bools, role: str = "", drop: bool = True) -> None:
         """Record the rows that lack a value; one that has a `role` in the design warns."""
         if not rows.any():
@@ -79,6 +84,6 @@ class LeftOut:
                 f"{name!r} is missing in {counted(rows.sum(), 'row')} ({where}). Fill them in, or "
                 "pass missing='drop'."
             )
-        n = self.add(f"missing {name}", rows, drop)
+        n = self.add(Lack("missing", name), rows, drop)
         if n and role:
             warn(f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing (index {where}).")

@@ -45,8 +45,7 @@ def _amount(
     """Read how much a row stands for; a row that stands for nothing is left out."""
     values, name = read_amounts(source, spec, role)
     if values is not None:
-        left_out.lacking(str(name), np.isnan(values))
-        left_out.add(f"zero {name}", values == 0)
+        left_out.amounts(str(name), values)
     return values, name
 
 
@@ -108,8 +107,7 @@ def _sum_on_the_left(
             f"they look like two outcomes. {_TWO_ON_THE_LEFT} If they are such counts, pass "
             "their sum as trials=."
         )
-    left_out.lacking(name, np.isnan(trials))
-    left_out.add(f"zero {name}", trials == 0)
+    left_out.amounts(name, trials)
     return trials, name
 
 

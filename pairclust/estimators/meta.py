@@ -1,12 +1,13 @@
 """The two-level model: effects ~ Normal(X beta, S + tau2 I)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Floats, Ints
 
 _NODES = 160
 
@@ -217,3 +218,27 @@ class TwoLevel:
             low, left = np.where(up, middle, low), np.where(up, gradient, left)
             high, right = np.where(up, high, middle), np.where(up, right, gradient)
         return mean
+
+
+def _batches(total: int, m: int) -> Iterator[Ints]:
+    step = max(1, 2**16 // m)
+    for start in range(0, total, step):
+        yield np.arange(start, min(start + step, total))
+
+
+def every_flip(m: int) -> Iterator[Floats]:
+    """Yield the signs of `m` effects in batches of rows, the observed ones first.
+
+    A flip and its mirror image give the same size of estimate, so the last sign stays.
+    """
+    for codes in _batches(2 ** (m - 1), m):
+        yield 1.0 - 2 * ((codes[:, None] >> np.arange(m)) & 1)
+
+
+def random_flips(effects: Floats, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Yield the observed signs and then random ones, which do not depend on the pairs' order."""
+    rank = np.argsort(np.argsort(np.abs(effects), kind="stable"))
+    for numbers in _batches(1 + n_draws, len(effects)):
+        flipped = rng.integers(2, size=(len(numbers), len(effects)))[:, rank]
+        flipped[numbers == 0] = 0
+        yield 1.0 - 2 * flipped

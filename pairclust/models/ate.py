@@ -224,7 +224,7 @@ class PairedClusterATE(RowModel):
         return ATEResults(self, estimate, weighting, options, weighting.notes).with_advice()
 
     @classmethod
-    def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
+    def of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
         """Make the model of a trial that another model has read, for advice to quote its fit."""
         columns = trial.covariates + trial.columns.get("cluster_covariates", ())
         columns = tuple(c for c in columns if adjusted and c.name != baseline_name(trial))

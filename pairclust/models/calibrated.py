@@ -65,7 +65,7 @@ class CalibratedPairedCluster(RowModel):
 
     family: Any
     _calibrated: Calibrated | None
-    _on_cluster_means = False
+    _averages_covariates = False
     _baseline_role = "cluster_covariates"
     meta_model = PairedClusterMeta
 
@@ -93,7 +93,7 @@ class CalibratedPairedCluster(RowModel):
 
     def design_based(self, adjusted: bool = True) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE._of_same_rows(self.trial, adjusted)
+        return PairedClusterATE.of_same_rows(self.trial, adjusted)
 
     @classmethod
     @with_shared_keywords

@@ -13,7 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.intervals import critical_value
-from pairclust.estimators.meta import Posterior, TwoLevel
+from pairclust.estimators.meta import Posterior, TwoLevel, every_flip, random_flips
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
@@ -94,7 +94,8 @@ class PairedClusterMeta(PairModel):
         super().__init__(read.name, names, is_labelled(effects, cov, exog))
 
     @cached_property
-    def _two_level(self) -> TwoLevel:
+    def two_level(self) -> TwoLevel:
+        """The model in the units that the mathematics works in."""
         return TwoLevel.of(self.endog, self.cov, self.exog)
 
     @property
@@ -142,7 +143,7 @@ class MetaResults(PairResults):
     """
 
     def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
-        core, notes = model._two_level, list(model.notes)
+        core, notes = model.two_level, list(model.notes)
         m, p = model.exog.shape
         if method == "bayes":
             posterior = self._posterior = core.posterior()
@@ -172,7 +173,7 @@ class MetaResults(PairResults):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return self.model._two_level.posterior()
+        return self.model.two_level.posterior()
 
     @property
     def scales(self) -> list[str]:
@@ -188,7 +189,7 @@ class MetaResults(PairResults):
         """The unrestricted log-likelihood at the estimates."""
         if self.method == "bayes":
             raise NotImplementedError("A Bayes fit maximises no likelihood; use method='ml'.")
-        core = self.model._two_level
+        core = self.model.two_level
         constant = self.nobs * (np.log(2 * np.pi) / 2 + np.log(core.unit))
         return float(core.curve(self.tau2 / core.unit**2).loglike[0] - constant)
 
@@ -203,9 +204,9 @@ class MetaResults(PairResults):
     def profile_pvalues(self) -> Floats:
         """Likelihood-ratio p-values for no effect, which agree with the profile intervals."""
         if self.method == "fixed":
-            sd = np.sqrt(np.diag(self.model._two_level.curve(0.0).cov[0]))
-            return tail(self.params / (sd * self.model._two_level.unit), np.inf, False)
-        deviances = [self.model._two_level.deviance_at_zero(j) for j in range(len(self.params))]
+            sd = np.sqrt(np.diag(self.model.two_level.curve(0.0).cov[0]))
+            return tail(self.params / (sd * self.model.two_level.unit), np.inf, False)
+        deviances = [self.model.two_level.deviance_at_zero(j) for j in range(len(self.params))]
         return special.chdtrc(1, deviances)
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "default") -> Floats:
@@ -225,7 +226,7 @@ class MetaResults(PairResults):
             The lower and upper limit of each effect, in columns 0 and 1.
         """
         check_option("method", method, Interval)
-        core, columns = self.model._two_level, range(len(self.params))
+        core, columns = self.model.two_level, range(len(self.params))
         if method == "profile":
             z = critical(alpha, np.inf, False)
             if self.method == "fixed":
@@ -263,24 +264,16 @@ class MetaResults(PairResults):
         PermutationTest
         """
         self._require_mean_only("permutation_test()")
-        core, m = self.model._two_level, self.nobs
+        core, m = self.model.two_level, self.nobs
         exact = choose_exact(exact, m, 14, 20)
-        # A flip and its mirror image give the same size of estimate, so the last sign stays.
-        total = 2 ** (m - 1) if exact else 1 + check_count("n_draws", n_draws)
-        generator = np.random.default_rng(rng)
-        rank = np.argsort(np.argsort(np.abs(self.model.endog), kind="stable"))
-        estimates, step = [], max(1, 2**16 // m)
-        for start in range(0, total, step):
-            codes = np.arange(start, min(start + step, total))[:, None]
-            if exact:
-                flips = (codes >> np.arange(m)) & 1
-            else:
-                flips = generator.integers(2, size=(len(codes), m))[:, rank] * (codes > 0)
-            estimates.append(core.flipped_estimates(1.0 - 2 * flips))
-        values = np.concatenate(estimates) * core.unit
+        if exact:
+            count, flips = 2**m, every_flip(m)
+        else:
+            count = check_count("n_draws", n_draws)
+            flips = random_flips(self.model.endog, count, np.random.default_rng(rng))
+        values = np.concatenate([core.flipped_estimates(signs) for signs in flips]) * core.unit
         bar = abs(values[0]) - 1e-8 * np.abs(values).max()
         pvalue = float(np.mean(np.abs(values) >= bar))
-        count = 2**m if exact else total - 1
         shown = np.concatenate([values, -values])
         return PermutationTest(float(values[0]), pvalue, exact, count, 0.0, "two-sided", shown)
 

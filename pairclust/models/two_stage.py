@@ -65,7 +65,7 @@ class PairedClusterTwoStage(RowModel):
     family: Any
     learner: Any
     _stage: FirstStage | None
-    _on_cluster_means = False
+    _averages_covariates = False
     meta_model = PairedClusterMeta
 
     @with_shared_keywords
@@ -94,7 +94,7 @@ class PairedClusterTwoStage(RowModel):
 
     def design_based(self, adjusted: bool = True) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE._of_same_rows(self.trial, adjusted)
+        return PairedClusterATE.of_same_rows(self.trial, adjusted)
 
     @classmethod
     @with_shared_keywords

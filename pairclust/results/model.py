@@ -95,7 +95,7 @@ class RowModel(PairModel):
     trial: Trial
     formula: str | None = None
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
-    _on_cluster_means = True
+    _averages_covariates = True
     # The two-level model of its pair effects, if it has one.
     meta_model: Any = None
     # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
@@ -130,7 +130,7 @@ class RowModel(PairModel):
             check_learner(self.learner)
         if self._baseline_role is not None:
             trial = with_baseline_covariate(trial, self._baseline_role)
-        self.trial, self.arms = trial.with_means() if self._on_cluster_means else trial, None
+        self.trial, self.arms = trial.with_means() if self._averages_covariates else trial, None
         names, arms = trial.names, {}
         for code, (label, _) in enumerate(names.arms, 1):
             # A subgroup may lack an arm altogether.

@@ -62,6 +62,7 @@ def _design_based(state: State, **options: Any) -> State:
 _UPGRADES: dict[str, Callable[[State], State]] = {
     "Source": _source,
     "Flips": lambda s: {"null_only": s.pop("ratio"), **s},
+    "PairedClusterMeta": lambda s: {name: s[name] for name in s if name != "_two_level"},
     "PairedClusterATE": _model,
     "PairedClusterIV": _model,
     "PairedClusterTMLE": _model,

@@ -11,11 +11,11 @@ T = TypeVar("T")
 PATIENCE = 2.0
 
 
-def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
+def with_progress(items: Sequence[T], description: str, wanted: bool = True) -> Iterator[T]:
     """Yield the items; once some seconds have passed, show a bar, or without tqdm a count."""
     shown = time.monotonic()
     for done, item in enumerate(items):
-        if time.monotonic() - shown > PATIENCE:
+        if wanted and time.monotonic() - shown > PATIENCE:
             if importlib.util.find_spec("tqdm"):
                 from tqdm import tqdm
 

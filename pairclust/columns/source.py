@@ -75,6 +75,11 @@ def as_names(names: Any) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
+def as_list(values: Any) -> list[Any]:
+    """Take one value or several."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
 def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame):
         # Shallow, so that sorting or dropping in place later does not move our rows.

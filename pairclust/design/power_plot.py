@@ -1,17 +1,42 @@
 """Power curves, and the contours of the detectable effect."""
 
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from pairclust._options import check_option
+from pairclust._typing import Floats
 from pairclust.report.plots import BLUE, axes
 
 DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
 
 
+_AXES = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
+
+
+class Solver(Protocol):
+    """What a plot needs of `PairedClusterPower`."""
+
+    def assuming(self, assumptions: dict[str, Any]) -> "Solver":
+        """Return the plan with some assumptions changed."""
+
+    def power(self, *, alpha: float, **assumptions: Any) -> float:
+        """Return the power."""
+
+    def solve_power(self, *, n_pairs: float, alpha: float, power: float, **given: Any) -> float:
+        """Return the detectable effect."""
+
+
+def _contours(ax: Any, pairs: list[float], sizes: list[float], effects: Floats) -> None:
+    levels = [float(f"{v:.2g}") for v in np.quantile(effects, np.linspace(0.05, 0.95, 9))]
+    lines = ax.contour(pairs, sizes, effects, np.unique(levels), colors=BLUE, linewidths=1)
+    ax.clabel(lines, fmt="%g")
+    ax.set(xlabel=_AXES["n_pairs"], ylabel=_AXES["cluster_size"])
+
+
 def plot_power(
-    self: Any,
+    self: Solver,
     dep_var: DepVar = "n_pairs",
     n_pairs: Any = None,
     effect_size: Any = None,
@@ -45,39 +70,31 @@ def plot_power(
     matplotlib.figure.Figure
     """
     check_option("dep_var", dep_var, DepVar)
-    plan = self._with(assumptions)
+    plan = self.assuming(assumptions)
     given = {"n_pairs": n_pairs, "effect_size": effect_size, "cluster_size": cluster_size}
     values = {k: np.atleast_1d(v).tolist() for k, v in given.items() if v is not None}
-    for name in ("n_pairs", "cluster_size") if dep_var == "contour" else (dep_var,):
+    varied = ["n_pairs", "cluster_size"] if dep_var == "contour" else [dep_var]
+    for name in varied:
         if len(values.get(name, ())) < 2:
             raise ValueError(f"dep_var={dep_var!r} needs several values of {name}.")
-    labels = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
     if dep_var == "contour":
         pairs, sizes = values["n_pairs"], values["cluster_size"]
-        effects = [
-            [plan.solve_power(None, m, alpha, power, cluster_size=n) for m in pairs] for n in sizes
-        ]
+        solve = partial(plan.solve_power, alpha=alpha, power=power)
+        effects = np.abs([[solve(n_pairs=m, cluster_size=n) for m in pairs] for n in sizes])
         ax = axes(ax)
-        size = np.abs(effects)
-        levels = np.unique(
-            [float(f"{v:.2g}") for v in np.quantile(size, np.linspace(0.05, 0.95, 9))]
-        )
-        ax.clabel(ax.contour(pairs, sizes, size, levels, colors=BLUE, linewidths=1), fmt="%g")
-        title = title or f"Smallest effect detectable with {power:.0%} power"
-        ax.set(xlabel=labels["n_pairs"], ylabel=labels["cluster_size"], title=title)
+        _contours(ax, pairs, sizes, effects)
+        ax.set_title(title or f"Smallest effect detectable with {power:.0%} power")
         return ax.figure
     along = values.pop(dep_var)
     curves: list[dict[str, Any]] = [{}]
     for name, options in values.items():
         curves = [curve | {name: option} for curve in curves for option in options]
-    lines = [[plan.power(alpha=alpha, **c, **{dep_var: x}) for x in along] for c in curves]
+    lines = [[plan.power(alpha=alpha, **curve, **{dep_var: x}) for x in along] for curve in curves]
     ax = axes(ax)
     for curve, line in zip(curves, lines, strict=True):
-        ax.plot(
-            along, line, label=", ".join(f"{labels[k].lower()} {v:g}" for k, v in curve.items())
-        )
+        ax.plot(along, line, label=", ".join(f"{_AXES[k].lower()} {v:g}" for k, v in curve.items()))
     ax.axhline(power, color="black", linewidth=0.7, linestyle="--")
-    ax.set(xlabel=labels[dep_var], ylabel="Power", ylim=(0, 1.02), title=title or "")
+    ax.set(xlabel=_AXES[dep_var], ylabel="Power", ylim=(0, 1.02), title=title or "")
     if values:
         ax.legend(frameon=False)
     return ax.figure

@@ -1,14 +1,16 @@
 """Solve a power for one unknown, or say why no value will do."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 from scipy import optimize
 
 from pairclust.exceptions import DesignError, warn
 
 
-def solve_for(power_at: Any, goal: float, name: str, start: float, end: float) -> float:
+def solve_for(
+    power_at: Callable[[float], float], goal: float, name: str, start: float, end: float
+) -> float:
     """Find where a power that is monotone between two ends meets the goal."""
     first, last = power_at(start), power_at(end)
     if min(first, last) > goal:

@@ -269,6 +269,13 @@ def weighted_sets(trial: Trial, estimand: Estimand | None) -> tuple[Estimand, Se
     return estimand, Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
 
 
+def usual_cov_type(method: Method, adjusted: bool) -> CovType:
+    """Return the variance of a fit that names none."""
+    if method != "aipw" and not adjusted:
+        return "design"
+    return "jackknife" if method in _INVERSE else "CR2"
+
+
 def _on_rows(
     crude: Weighting, trial: Trial, names: list[str], cov_type: CovType | None
 ) -> Weighting:
@@ -306,9 +313,8 @@ def _on_pairs(
         paired = roster.take(complete)
         sets = Sets(paired.pair, paired.treated, crude.sets.weight[complete])
         names = covariate_design(sets, every, means[complete])[0]
-    if cov_type is None and names:
-        cov_type = "jackknife" if method in _INVERSE else "CR2"
-    cov_type = "design" if cov_type is None else cov_type
+    if cov_type is None:
+        cov_type = usual_cov_type(method, adjusted=bool(names))
     check_option("cov_type", cov_type, CovType)
     if method in _INVERSE and cov_type not in ("design", "jackknife"):
         raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")

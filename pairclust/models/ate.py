@@ -63,7 +63,6 @@ class PairedClusterATE(RowModel):
     12
     """
 
-    meta_model = PairedClusterMeta
     _baseline_role = None
     keeps_lone_clusters = True
 
@@ -233,6 +232,14 @@ class PairedClusterATE(RowModel):
             trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
         return cls._of(replace(trial, columns={"covariates": columns}, means={}))
 
+    @classmethod
+    def of_assignment(cls, trial: Trial, complier_model: RowModel) -> "PairedClusterATE":
+        """Make the model of the effect of assignment that lies behind a complier effect."""
+        names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
+        model = cls._of(replace(trial, names=names, take_up=None), learner=complier_model.learner)
+        model.data.labelled = complier_model.data.labelled
+        return model
+
     def design_based(self, adjusted: bool = True) -> "PairedClusterATE":
         """Return the model whose recommended fit advice can quote."""
         return self
@@ -243,6 +250,7 @@ class ATEResults(DesignBased):
     """The fitted average treatment effect."""
 
     _title = "Matched-Pair Average Treatment Effect"
+    meta_model = PairedClusterMeta
 
     sensitivity = sensitivity
     tipping_point = tipping_point

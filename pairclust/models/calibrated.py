@@ -67,7 +67,6 @@ class CalibratedPairedCluster(RowModel):
     _calibrated: Calibrated | None
     _averages_covariates = False
     _baseline_role = "cluster_covariates"
-    meta_model = PairedClusterMeta
 
     @with_shared_keywords
     def __init__(
@@ -180,6 +179,8 @@ class CalibratedResults(RowResults):
         The option of the fit.
     """
 
+    model: CalibratedPairedCluster
+    meta_model = PairedClusterMeta
     cov_type = "jackknife"
     _title = "Covariate-Calibrated Matched-Pair Effect"
     _means = "calibrated, and weighted as the estimand is"

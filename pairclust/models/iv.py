@@ -247,10 +247,7 @@ class IVResults(DesignBased):
     def _effect_of_assignment(
         self, trial: Trial, weighting: Weighting, estimate: Estimate
     ) -> ATEResults:
-        names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
-        trial = replace(trial, names=names, take_up=None)
-        model = PairedClusterATE._of(trial, learner=self.model.learner)
-        model.data.labelled = self.model.data.labelled
+        model = PairedClusterATE.of_assignment(trial, self.model)
         options = {"scale": "difference", "baseline": None} | self.options
         if weighting.baseline == "none":
             options["baseline"] = "none"
@@ -358,7 +355,7 @@ class IVResults(DesignBased):
             report.notes.append("The first stage is the same in every pair, so it has no test.")
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
-        table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])
+        table = pd.concat([stage.effect_tables(alpha)[0] for stage in stages.values()])
         report.tables.append(table.set_axis(list(stages)).rename_axis("assignment"))
         report.tables[0] = report.tables[0].rename_axis("complier effect")
         return report

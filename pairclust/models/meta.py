@@ -1,5 +1,6 @@
 """The two-level meta-analysis of pair effects."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -29,9 +30,10 @@ from pairclust.results import cautions, compare
 from pairclust.results.advice import Alternative, figures
 from pairclust.results.base import PairResults
 from pairclust.results.forest import pair_lines
-from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
 from pairclust.results.randomization import PermutationTest, choose_exact
+from pairclust.results.two_level import MetaMethod
+from pairclust.results.wrapper import unwrapped
 from pairclust.trial.effects import read_effects
 
 Interval = Literal["default", "wald", "profile"]
@@ -142,6 +144,8 @@ class MetaResults(PairResults):
         The R-squared of the standard errors on the effects, which the model takes to be 0.
     """
 
+    model: PairedClusterMeta
+
     def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
         core, notes = model.two_level, list(model.notes)
         m, p = model.exog.shape
@@ -170,6 +174,11 @@ class MetaResults(PairResults):
         super().__init__(
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )
+
+    @cached_property
+    def options(self) -> Mapping[str, Any]:  # type: ignore[override]
+        """The arguments of ``fit``."""
+        return {"method": self.method, "knapp_hartung": self.knapp_hartung}
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -407,7 +416,7 @@ class MetaResults(PairResults):
         ]
         wide = [("Estimand", "mean of the true pair effects, with pairs weighted by precision")]
         return Report(
-            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self._effect_tables(alpha)
+            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self.effect_tables(alpha)
         )
 
 
@@ -440,6 +449,6 @@ def _cautions(result: MetaResults) -> list[Note]:
     text = f"Caution: {why}. method='reml' with knapp_hartung=True allows for that"
     if len(result.params) == 1:
         with silenced():
-            other = model.fit(**options)._results
+            other = unwrapped(model.fit(**options))
         text += f", and gives {figures(other.params[0], other.conf_int()[0], model.effect_scale)}"
     return [Note(f"{text}.", "caution", options)]

@@ -51,6 +51,11 @@ def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
     return Keywords.of(given, **own)
 
 
+def estimator_of(measure: Measure) -> str:
+    """Return the key of a measure's estimator."""
+    return "cox" if measure == "hazard" else "aalen-johansen"
+
+
 def check_measure(measure: Measure, at: Any, scale: Scale | None) -> None:
     """Refuse a scale that a measure does not have, or a measure that lacks its time."""
     check_option("measure", measure, Measure)
@@ -249,7 +254,7 @@ class SurvivalResults(DesignBased):
     def _method(self, effect: Effect) -> Effect:
         return replace(
             super()._method(effect),
-            estimator="cox" if self.measure == "hazard" else "aalen-johansen",
+            estimator=estimator_of(self.measure),
             quantity=_QUANTITIES[self.measure],
             at=np.nan if self.at is None else self.at,
             control=self._counts[0],

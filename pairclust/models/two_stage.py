@@ -66,7 +66,6 @@ class PairedClusterTwoStage(RowModel):
     learner: Any
     _stage: FirstStage | None
     _averages_covariates = False
-    meta_model = PairedClusterMeta
 
     @with_shared_keywords
     def __init__(
@@ -222,6 +221,7 @@ class TwoStageResults(RowResults):
     ``effect`` is adjusted and ``se`` is that of the crude contrast.
     """
 
+    meta_model = PairedClusterMeta
     cov_type = "paired t"
     _title = "Two-Stage Cluster-Level Analysis"
     _means = "of the cluster means, weighted equally"

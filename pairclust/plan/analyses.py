@@ -14,7 +14,11 @@ from pairclust.models.calibrated import CalibratedPairedCluster
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.plan.outcome import Outcome, check_text, right_side
 from pairclust.plan.values import thawed
+from pairclust.results.arms import ArmsResults
+from pairclust.results.effect import RowResults
 from pairclust.trial.keywords import SHARED, Keywords
+
+Fit = RowResults | ArmsResults
 
 # Keywords that name columns, and those that are further right-hand sides.
 COLUMNS = (
@@ -77,26 +81,22 @@ class Analysis:
             del shared["missing"]
         Keywords.of(shared)
         for role in (*COLUMNS, "pairs", "clusters"):
-            for name in (
-                keywords[role] if isinstance(keywords.get(role), list) else [keywords.get(role)]
-            ):
+            given = keywords.get(role)
+            names = given if isinstance(given, list) else [given]
+            for name in names:
                 check_text(role, name)
         for role in SIDES:
             parse_right_side(keywords.get(role, "1"), role)
         if taken := {"crude", "adjusted"} & set(self.subgroups):
             raise ValueError(f"A subgroup cannot be called {taken.pop()!r}, which names a fit.")
-        if (
-            self.outcome.fit_options.get("baseline") in ("ancova", "change")
-            and not self.has_baseline
-        ):
+        if self.baseline_use != "none" and not self.has_baseline:
             raise ValueError(f"{key!r}: baseline= needs time= and before=.")
         if "learner" in keywords and not self.covariates:
             raise ValueError(f"{key!r}: a learner needs covariates.")
         if keywords.get("incomplete") == "keep" and not model.keeps_lone_clusters:
             raise ValueError(f"{key!r}: {model.__name__} cannot take incomplete='keep'.")
-        if issubclass(model, PairedClusterSurvival) and {"trials", "exposure", "time"} & set(
-            keywords
-        ):
+        counts_or_rounds = {"trials", "exposure", "time"} & set(keywords)
+        if issubclass(model, PairedClusterSurvival) and counts_or_rounds:
             raise TypeError(f"{key!r}: a time to an event takes no trials=, exposure= or time=.")
 
     @property
@@ -107,9 +107,8 @@ class Analysis:
     @property
     def baseline_use(self) -> str:
         """How a baseline round is used: "ancova", "change" or "none"."""
-        return self.outcome.fit_options.get("baseline") or (
-            "ancova" if self.has_baseline else "none"
-        )
+        usual = "ancova" if self.has_baseline else "none"
+        return self.outcome.fit_options.get("baseline") or usual
 
     @property
     def kinds(self) -> list[str]:
@@ -118,7 +117,7 @@ class Analysis:
         optional = self.baseline_use == "ancova" and "method" in self.outcome.fit_options
         return ["crude", "adjusted"] if self.covariates or sides or optional else ["crude"]
 
-    def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Any:
+    def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Fit:
         """Make the crude or the adjusted fit, as a user would."""
         outcome, keywords, options = self.outcome, dict(self.keywords), self.outcome.fit_options
         terms = [as_term(keywords.pop("treatment"), frame)]
@@ -126,9 +125,9 @@ class Analysis:
             keywords["treatment"] = terms[0]
         else:
             terms = [f"[{as_term(outcome.take_up, frame)} ~ {terms[0]}]"]
-        if kind == "adjusted":
-            terms += filter(None, [self.covariates])
-        else:
+        if kind == "adjusted" and self.covariates:
+            terms.append(self.covariates)
+        if kind == "crude":
             keywords = {name: value for name, value in keywords.items() if name not in _ADJUSTING}
             options = {name: value for name, value in options.items() if name not in _ADJUSTING}
             if self.baseline_use == "ancova" and "method" in options:

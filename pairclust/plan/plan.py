@@ -93,11 +93,11 @@ class AnalysisPlan(Specification):
         frames.check_frames(self, given, env)
         if blind is not None:
             given = frames.blinded(self, given, blind)
-        run, hidden = running.run_analyses(self, given, env, blind, progress)
-        outcomes, baseline = tables.outcomes_of(run), tables.baseline_of(run, given, env, hidden)
+        run = running.run_analyses(self, given, env, blind, progress)
+        outcomes, baseline = tables.outcomes_of(run), tables.baseline_of(run, given, env)
         document = sections.document_of(run, outcomes, baseline, progress)
         report = TrialReport(
-            run.fits,
+            {key: {**fits, **run.subgroups[key]} for key, fits in run.fits.items()},
             run.failures,
             outcomes,
             baseline if isinstance(baseline, ReportTable) else None,

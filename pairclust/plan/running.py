@@ -1,10 +1,11 @@
 """Make the fits of a plan, keeping what each one says."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import patsy
@@ -13,11 +14,16 @@ from pairclust._progress import with_progress
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.source import Source, anonymous, as_names
 from pairclust.exceptions import DesignError, DesignWarning, Note, silenced
-from pairclust.plan.analyses import Analysis, as_term
+from pairclust.plan.analyses import Analysis, Fit, as_term
 from pairclust.plan.frames import Frames, factors_of, name_of
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
+from pairclust.results.base import PairResults
+from pairclust.results.joint import JointResults
 from pairclust.trial.outcome_index import outcome_index
+
+T = TypeVar("T")
+P = TypeVar("P", bound=PairResults)
 
 REHEARSAL = "Rehearsal, on arms drawn at random"
 _TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms."
@@ -25,11 +31,16 @@ _TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms.
 
 @dataclass
 class Run:
-    """The fits of each outcome, why any is lacking, and each warning with what it is about."""
+    """The fits of each outcome, why any is lacking, and each warning with what it is about.
+
+    `hidden` holds the columns that a rehearsal must not show.
+    """
 
     plan: Specification
     blind: int | None
-    fits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    hidden: set[str]
+    fits: dict[str, dict[str, Fit]] = field(default_factory=dict)
+    subgroups: dict[str, dict[str, JointResults]] = field(default_factory=dict)
     failures: dict[str, dict[str, str]] = field(default_factory=dict)
     warned: dict[str, list[str]] = field(default_factory=dict)
     categories: dict[str, type[Warning]] = field(default_factory=dict)
@@ -39,38 +50,44 @@ class Run:
         if subject not in self.warned.setdefault(text, []):
             self.warned[text].append(subject)
 
-    def attempt(self, subject: str, work: Callable[[], Any]) -> Any:
-        """Return what some work gives, or else its error; keep its warnings."""
+    @contextmanager
+    def listening(self, subject: str) -> Iterator[None]:
+        """Keep the warnings of a block."""
         with warnings.catch_warnings(record=True) as caught, anonymous():
             warnings.simplefilter("always")
             try:
-                made = work()
-            # A user's learner can raise anything, and the other analyses must survive it.
-            except Exception as error:
-                made = error
-        for warning in caught:
-            if not issubclass(warning.category, DeprecationWarning | PendingDeprecationWarning):
-                self.heard(str(warning.message), subject)
-                self.categories[str(warning.message)] = warning.category
-        return made
+                yield
+            finally:
+                for warning in caught:
+                    category = warning.category
+                    if not issubclass(category, DeprecationWarning | PendingDeprecationWarning):
+                        self.heard(str(warning.message), subject)
+                        self.categories[str(warning.message)] = category
 
-    def keep(self, key: str, kind: str, work: Callable[[], Any]) -> None:
+    def attempt(self, subject: str, work: Callable[[], T]) -> T | Exception:
+        """Return what some work gives, or else its error; keep its warnings."""
+        try:
+            with self.listening(subject):
+                return work()
+        # A user's learner can raise anything, and the other analyses must survive it.
+        except Exception as error:
+            return error
+
+    def keep(self, key: str, name: str, work: Callable[[], P], into: dict[str, P]) -> None:
         """Make one fit of an outcome, or keep the reason why there is none."""
         made = self.attempt(key, work)
         if isinstance(made, Exception):
-            what = (
-                f"The {kind} analysis"
-                if kind in ("crude", "adjusted")
-                else f"The analysis by {kind}"
-            )
-            self.failures.setdefault(key, {})[kind] = f"{what} failed. {reason_of(made)}"
+            what = f"The analysis by {name}"
+            if name in ("crude", "adjusted"):
+                what = f"The {name} analysis"
+            self.failures.setdefault(key, {})[name] = f"{what} failed. {reason_of(made)}"
             return
         for note in made.notes:
             if note.kind == "caution":
                 self.heard(note, key)
-        self.fits[key][kind] = made if self.blind is None else made.wrapped([Note(f"{REHEARSAL}.")])
+        into[name] = made if self.blind is None else made.wrapped([Note(f"{REHEARSAL}.")])
 
-    def main(self, analysis: Analysis) -> Any:
+    def main(self, analysis: Analysis) -> Fit | None:
         """Return an outcome's main fit, if there is one."""
         return self.fits[analysis.outcome.key].get(analysis.kinds[-1])
 
@@ -129,10 +146,10 @@ def _uses(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -
     return {*columns_in(factors_of(side), frame, env), *as_names(analysis.keywords.get("subset"))}
 
 
-def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: Any, hidden: set[str]) -> None:
+def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
     outcome, key = analysis.outcome, analysis.outcome.key
-    run.fits[key] = {}
-    if hidden and hidden & _uses(analysis, frame, env):
+    run.fits[key], run.subgroups[key] = {}, {}
+    if run.hidden and run.hidden & _uses(analysis, frame, env):
         run.failures[key] = {analysis.kinds[-1]: _TAKE_UP}
         return
     if outcome.parts is not None:
@@ -143,20 +160,26 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: Any, hidden
             return
         frame = frame.assign(**{outcome.column: index.to_numpy()})
     for kind in analysis.kinds:
-        run.keep(key, kind, partial(analysis.fit, kind, frame, env))
-    for name in analysis.subgroups if run.main(analysis) is not None else ():
-        if name in hidden:
+        run.keep(key, kind, partial(analysis.fit, kind, frame, env), run.fits[key])
+    if (main := run.main(analysis)) is None:
+        return
+    for name in analysis.subgroups:
+        if name in run.hidden:
             run.failures.setdefault(key, {})[name] = _TAKE_UP
         else:
-            run.keep(key, name, partial(run.main(analysis).subgroups, name))
+            run.keep(key, name, partial(main.subgroups, name), run.subgroups[key])
 
 
 def run_analyses(
-    plan: Specification, frames: Frames, env: Any, blind: int | None, progress: bool
-) -> tuple[Run, set[str]]:
-    """Make every fit; also return the columns that a rehearsal must not show."""
-    run, analyses = Run(plan, blind), plan.analyses
+    plan: Specification,
+    frames: Frames,
+    env: patsy.EvalEnvironment,
+    blind: int | None,
+    progress: bool,
+) -> Run:
+    """Make every fit."""
     hidden = set() if blind is None else _take_up_columns(plan, frames, env)
-    for analysis in with_progress(analyses, "Analysing") if progress else analyses:
-        _analyse(run, analysis, frames[name_of(analysis, frames)], env, hidden)
-    return run, hidden
+    run = Run(plan, blind, hidden)
+    for analysis in with_progress(plan.analyses, "Analysing", progress):
+        _analyse(run, analysis, frames[name_of(analysis, frames)], env)
+    return run

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -13,8 +13,9 @@ from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust._version import __version__
 from pairclust.design.flow import consort
-from pairclust.plan.analyses import Analysis
+from pairclust.plan.analyses import Analysis, Fit
 from pairclust.plan.running import REHEARSAL, Run, reason_of
+from pairclust.report.consort import Consort
 from pairclust.report.digits import p_value, percent
 from pairclust.report.document import Document, Heading, Part, Picture, Text
 from pairclust.report.grid import Row
@@ -22,13 +23,18 @@ from pairclust.report.labels import Labels, is_code
 from pairclust.report.paragraph import sentences_of
 from pairclust.report.table import ReportTable
 from pairclust.report.words import and_list
+from pairclust.results.arms import ArmsResults
+from pairclust.results.curves import HasCurves, plot_survival
+from pairclust.results.effect import RowResults
 from pairclust.results.joint import joint
 from pairclust.results.outcomes_table import outcomes_table
+from pairclust.results.wrapper import unwrapped
 
 _NO_FIGURES = (
     "The figures are lacking, because matplotlib is not installed. Run: pip install "
     '"pairclust[plot]". Tables stand in for the flow diagram and the forest plots.'
 )
+_LOSSES = "Losses, by outcome and arm"
 _CURVES = "The bands are pointwise 95% intervals that allow for clustering and matching."
 
 
@@ -57,9 +63,9 @@ def _labels(run: Run, analysis: Analysis, on_axis: bool = False) -> dict[str, An
 def _made(run: Run, title: str, work: Callable[[], Part]) -> Part:
     """Return a table or a figure, or else say in its place why there is none."""
     made = run.attempt(title, work)
-    return (
-        Text(reason_of(made), f"{title} cannot be shown.") if isinstance(made, Exception) else made
-    )
+    if isinstance(made, Exception):
+        return Text(reason_of(made), f"{title} cannot be shown.")
+    return made
 
 
 def _figure(run: Run, title: str, plot: Callable[[], Any], notes: list[str]) -> Part:
@@ -74,32 +80,25 @@ def _arm_name(run: Run, arm: str, label: Any) -> str:
     return name
 
 
-def _flow(run: Run, fitted: list[Analysis]) -> list[Part]:
-    """Return the flow of the first outcome's main analysis."""
-    analysis = fitted[0]
+def _flow(run: Run, analysis: Analysis, fit: Fit) -> Part:
+    """Return the flow of one outcome's main analysis."""
     title = f"Flow of clusters and people, for {_name(run, analysis.outcome.key)}"
-    flow = run.attempt(analysis.outcome.key, partial(consort, run.main(analysis)))
+    with run.listening(analysis.outcome.key):
+        flow = consort(fit)
     if can_plot():
-        return [_figure(run, title, lambda: flow.plot(**_labels(run, analysis)), [])]
+        return _figure(run, title, lambda: flow.plot(**_labels(run, analysis)), [])
     header = ["", *(_arm_name(run, arm, label) for arm, label in flow.labels.items())]
     rows = [
         Row([stage.capitalize(), *("{:,} ({:,})".format(*counts[arm]) for arm in flow.labels)])
         for stage, counts in flow.table.iterrows()
     ]
-    return [
-        ReportTable(
-            flow.table,
-            run.titled(title),
-            header,
-            rows,
-            ["Each cell has the clusters, and in brackets the people or observations."],
-        )
-    ]
+    note = "Each cell has the clusters, and in brackets the people or observations."
+    return ReportTable(flow.table, run.titled(title), header, rows, [note])
 
 
 def _subgroups(run: Run, analysis: Analysis) -> list[Part]:
     key = analysis.outcome.key
-    groups = {name: run.fits[key][name] for name in analysis.subgroups if name in run.fits[key]}
+    groups = run.subgroups[key]
     title, failures = f"{_name(run, key)}, by subgroup", run.failures.get(key, {})
     parts: list[Part] = [
         Text(failures[name], f"{_name(run, key)}.")
@@ -109,11 +108,9 @@ def _subgroups(run: Run, analysis: Analysis) -> list[Part]:
     if not groups:
         return parts
     if not can_plot():
-        options = {"title": run.titled(title), **run.labels}
-        return [
-            _made(run, title, lambda: outcomes_table({key: [*groups.values()]}, **options)),
-            *parts,
-        ]
+        results = {key: list(groups.values())}
+        table = partial(outcomes_table, results, title=run.titled(title), **run.labels)
+        return [_made(run, title, table), *parts]
     labels = _labels(run, analysis, on_axis=True)
     notes = [
         f"The {analysis.kinds[-1]} analysis. No test of interaction is adjusted for the others."
@@ -126,26 +123,44 @@ def _curves(run: Run, analysis: Analysis) -> list[Part]:
     if fit is None or "status" not in analysis.keywords or not can_plot():
         return []
     title = f"{_name(run, analysis.outcome.key)}, over time"
-    return [_figure(run, title, partial(fit.plot_survival, **_labels(run, analysis)), [_CURVES])]
+    plot = partial(plot_survival, cast(HasCurves, fit), **_labels(run, analysis))
+    return [_figure(run, title, plot, [_CURVES])]
 
 
-def _losses(run: Run, fitted: list[Analysis]) -> list[Part]:
+def _against_control(fit: Fit) -> dict[Any, RowResults]:
+    """Return the fit of each treated arm, by its label."""
+    own = unwrapped(fit)
+    if isinstance(own, ArmsResults):
+        return own.arms
+    return {own.model.trial.names.treated: own}
+
+
+def _loss_rows(run: Run, fit: Fit, flow: Consort) -> list[Row]:
+    """Count each arm's losses, and test those of a treated arm against the control's."""
+    pvalues = {
+        label: p_value(arm.attrition()["pvalue"].iloc[-1])
+        for label, arm in _against_control(fit).items()
+        if arm.model.trial.flow.lost.any()
+    }
+    rows = []
+    for arm, label in flow.labels.items():
+        stages = ["allocated", "lost to follow-up", "analysed"]
+        allocated, lost, used = flow.table.loc[stages, (arm, "people")]
+        share = f"{lost:,} ({percent(lost / max(allocated, 1))})"
+        cells = [f"{allocated:,}", share, f"{allocated - lost - used:,}", f"{used:,}"]
+        rows.append(Row([_arm_name(run, arm, label), *cells, pvalues.get(label, "")], under=True))
+    return rows
+
+
+def _losses(run: Run, fitted: list[tuple[Analysis, Fit]]) -> Part:
     """Tabulate, for each outcome and arm, who has no outcome and who is analysed."""
     rows, frames = [], {}
-    for analysis in fitted:
-        key, fit = analysis.outcome.key, run.main(analysis)
-        flow = run.attempt(key, partial(consort, fit))
-        frames[key] = people = flow.table.xs("people", axis=1, level=1)
-        rows.append(Row([_name(run, key)], heading=True))
-        tests = getattr(fit, "arms", None) or {flow.labels["treated"]: fit}
-        for arm, label in flow.labels.items():
-            allocated, lost, used = people.loc[["allocated", "lost to follow-up", "analysed"], arm]
-            pvalue = ""
-            if label in tests and tests[label].records()[0].flow.lost.any():
-                pvalue = p_value(run.attempt(key, tests[label].attrition)["pvalue"].iloc[-1])
-            share = f"{lost:,} ({percent(lost / max(allocated, 1))})"
-            cells = [f"{allocated:,}", share, f"{allocated - lost - used:,}", f"{used:,}", pvalue]
-            rows.append(Row([_arm_name(run, arm, label), *cells], under=True))
+    for analysis, fit in fitted:
+        key = analysis.outcome.key
+        with run.listening(key):
+            flow = consort(fit)
+            rows += [Row([_name(run, key)], heading=True), *_loss_rows(run, fit, flow)]
+        frames[key] = flow.table.xs("people", axis=1, level=1)
     header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed", "p"]
     note = (
         "These counts are for the main analysis. They count rows, unless the plan identifies "
@@ -153,19 +168,15 @@ def _losses(run: Run, fitted: list[Analysis]) -> list[Part]:
         "arm. The p-value compares the share that has no outcome with that in the control arm."
     )
     if all(frame.loc["allocated"].equals(frame.loc["analysed"]) for frame in frames.values()):
-        return [Text("Every row of the data that is in an arm has each outcome, and is analysed.")]
-    return [
-        ReportTable(
-            pd.concat(frames), run.titled("Losses, by outcome and arm"), header, rows, [note]
-        )
-    ]
+        return Text("Every row of the data that is in an arm has each outcome, and is analysed.")
+    return ReportTable(pd.concat(frames), run.titled(_LOSSES), header, rows, [note])
 
 
-def _methods(run: Run, fitted: list[Analysis]) -> list[Part]:
+def _methods(run: Run, fitted: list[tuple[Analysis, Fit]]) -> list[Part]:
     """Describe the main fits, with each sentence once, under the outcomes that it holds of."""
     each = {}
-    for analysis in fitted:
-        fit, labels = run.main(analysis), Labels(**_labels(run, analysis))
+    for analysis, fit in fitted:
+        labels = Labels(**_labels(run, analysis))
         whole, *effects = labels.effects([fit.record, *fit.records()])
         each[analysis.outcome.key] = sentences_of(whole, effects, fit.version)
     shared: dict[tuple[str, ...], list[str]] = {}
@@ -218,35 +229,39 @@ def _alerts(run: Run) -> list[Part]:
         alerts.append(Text(text, "This is a rehearsal.", alert=True))
     if run.failures:
         names = and_list([_name(run, key) for key in run.failures])
-        alerts.append(
-            Text(
-                f"Some analyses are lacking ({names}). The reason stands in their place.",
-                alert=True,
-            )
-        )
+        text = f"Some analyses are lacking ({names}). The reason stands in their place."
+        alerts.append(Text(text, alert=True))
     if not can_plot():
         alerts.append(Text(_NO_FIGURES, alert=True))
     return alerts
 
 
-def document_of(run: Run, outcomes: ReportTable, baseline: Any, progress: bool) -> Document:
+def document_of(
+    run: Run, outcomes: ReportTable, baseline: ReportTable | Exception | None, progress: bool
+) -> Document:
     """Put the report together. A section with nothing in it is left out."""
     analyses = run.plan.analyses
-    fitted = [analysis for analysis in analyses if run.main(analysis) is not None]
+    fitted = []
+    for analysis in analyses:
+        if (fit := run.main(analysis)) is not None:
+            fitted.append((analysis, fit))
+    described: list[Part] = []
     if isinstance(baseline, Exception):
-        baseline = Text(reason_of(baseline), "The baseline table cannot be shown.")
+        described.append(Text(reason_of(baseline), "The baseline table cannot be shown."))
+    elif baseline is not None:
+        described.append(baseline)
     subgroups, curves = [], []
-    for analysis in with_progress(analyses, "Drawing") if progress else analyses:
+    for analysis in with_progress(analyses, "Drawing", progress):
         subgroups += _subgroups(run, analysis)
         curves += _curves(run, analysis)
     sections: dict[str, list[Part]] = {
-        "Participants": _flow(run, fitted) if fitted else [],
-        "Baseline": [] if baseline is None else [baseline],
+        "Participants": [_flow(run, *fitted[0])] if fitted else [],
+        "Baseline": described,
         "Outcomes": [outcomes],
         "Subgroups": subgroups,
         "Time to an event": curves,
-        "Losses": _losses(run, fitted) if fitted else [],
-        "Methods": _methods(run, fitted) if fitted else [],
+        "Losses": [_made(run, _LOSSES, partial(_losses, run, fitted))] if fitted else [],
+        "Methods": _methods(run, fitted),
         "Warnings": _warnings(run),
         "Versions": _versions(run),
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from pairclust.columns.source import Source, as_names
 from pairclust.design.baseline_table import baseline_table
@@ -36,8 +37,8 @@ def outcomes_of(run: Run) -> ReportTable:
         made = run.attempt("The outcomes table", partial(table, **tried))
         if not isinstance(made, Exception):
             return replace(made, notes=[*made.notes, reason]) if reason else made
-        reason = f"Some planned tests are lacking. {made}"
-    raise made
+        reason, error = f"Some planned tests are lacking. {made}", made
+    raise error
 
 
 def _baseline_rows(plan: Specification, frame: pd.DataFrame) -> pd.DataFrame:
@@ -62,13 +63,16 @@ def _with_arm_names(run: Run) -> dict[str, Any]:
     given, fits = run.labels, [fit for own in run.fits.values() for fit in own.values()]
     if not fits or (effect := fits[0].records()[0]).arm:
         return given
-    arms = {effect.names.control: "Control", effect.names.treated: "Treated"}
+    names = effect.require_names()
+    arms = {names.control: "Control", names.treated: "Treated"}
     if not all(is_code(Labels(**given).arm(run.plan.treatment, arm)) for arm in arms):
         return given
     return given | {"value_labels": (given["value_labels"] or {}) | {run.plan.treatment: arms}}
 
 
-def baseline_of(run: Run, frames: Frames, env: Any, hidden: set[str]) -> Any:
+def baseline_of(
+    run: Run, frames: Frames, env: patsy.EvalEnvironment
+) -> ReportTable | Exception | None:
     """Return the baseline table, the error that prevents it, or None if it has no variables."""
     plan, frame = run.plan, frames[baseline_frame(run.plan, frames)]
     own = [analysis for analysis in plan.analyses if frames[name_of(analysis, frames)] is frame]
@@ -77,16 +81,16 @@ def baseline_of(run: Run, frames: Frames, env: Any, hidden: set[str]) -> Any:
     names = plan.baseline_table
     if names is None:
         names = tuple(dict.fromkeys([*columns_in(factors, frame, env), *subgroups]))
-    if not (shown := [name for name in names if name not in hidden]):
+    if not (shown := [name for name in names if name not in run.hidden]):
         return None
-    options = {role: thawed(plan.keywords.get(role)) for role in ("weights", "person")}
-    options = {
-        k: v for k, v in options.items() if v and all(map(Source.of(frame).find, as_names(v)))
-    }
+    options: dict[str, Any] = {}
+    for role in ("weights", "person"):
+        columns = thawed(plan.keywords.get(role))
+        if columns and all(map(Source.of(frame).find, as_names(columns))):
+            options[role] = columns
     options["kinds"] = {n: "categories" for n in shown if f"C({n})" in factors or n in subgroups}
-    options |= (
-        plan.design | _with_arm_names(run) | {"title": run.titled("Baseline characteristics")}
-    )
+    options["title"] = run.titled("Baseline characteristics")
+    options |= plan.design | _with_arm_names(run)
     return run.attempt(
         "The baseline table", lambda: baseline_table(_baseline_rows(plan, frame), shown, **options)
     )

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from pairclust.columns.formula import parse_right_side
-from pairclust.columns.source import as_names
+from pairclust.columns.source import as_list, as_names
 from pairclust.fitting.multiplicity import adjustment_name
+from pairclust.fitting.weighting import usual_cov_type
 from pairclust.models.calibrated import CalibratedPairedCluster
-from pairclust.models.survival import PairedClusterSurvival
+from pairclust.models.survival import PairedClusterSurvival, estimator_of
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.plan.analyses import Analysis
@@ -94,19 +95,12 @@ def _method(analysis: Analysis) -> tuple[str, str]:
     """Return the keys of the estimator and of the main fit's variance."""
     model, options = analysis.outcome.model_class, analysis.outcome.fit_options
     if issubclass(model, PairedClusterSurvival):
-        return "cox" if options.get(
-            "measure", "hazard"
-        ) == "hazard" else "aalen-johansen", "jackknife"
+        return estimator_of(options.get("measure", "hazard")), "jackknife"
     for kind, (estimator, variance) in _METHODS.items():
         if issubclass(model, kind):
             return estimator, options.get("cov_type") or variance
     method, adjusted = options["method"], "adjusted" in analysis.kinds
-    variance = "design"
-    if method == "aipw" or (adjusted and method in ("hajek", "horvitz-thompson")):
-        variance = "jackknife"
-    elif adjusted:
-        variance = "CR2"
-    return method, options.get("cov_type") or variance
+    return method, options.get("cov_type") or usual_cov_type(method, adjusted)
 
 
 def _estimation(analysis: Analysis, labels: Labels) -> str:
@@ -148,10 +142,7 @@ def _rows(analysis: Analysis, labels: Labels) -> str:
         s.format(_columns(keywords[n], labels)) for n, s in _COLUMNS.items() if n in keywords
     ]
     if "time" in keywords:
-        rounds = (
-            keywords["before"] if isinstance(keywords["before"], list) else [keywords["before"]]
-        )
-        before = and_list(list(map(str, rounds))) or "none"
+        before = and_list(list(map(str, as_list(keywords["before"])))) or "none"
         sentences.append(f"Rounds are given by {keywords['time']}; before treatment: {before}.")
     return " ".join(sentences)
 

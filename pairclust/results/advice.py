@@ -9,7 +9,9 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, Note, noting, silenced
+from pairclust.results.base import PairResults
 from pairclust.results.model import RowModel
+from pairclust.results.wrapper import unwrapped
 
 Options = dict[str, Any]
 
@@ -70,7 +72,7 @@ def alternative(model: RowModel, options: Options, name: str = "") -> Alternativ
     options = {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
     try:
         with silenced(), noting():
-            fit = model.fit(**options)._results
+            fit: PairResults = unwrapped(model.fit(**options))
     except DesignError:
         return Alternative(options, name)
     doubted = any(note.kind == "caution" for note in fit.notes)

@@ -20,6 +20,7 @@ from pairclust.results.joint import JointResults
 from pairclust.results.model import RowModel
 from pairclust.results.stacking import Member
 from pairclust.results.subgroups import subgroups
+from pairclust.results.wrapper import unwrapped
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -59,6 +60,9 @@ class ArmsResults(JointResults):
         Each arm's own result by its label, as a fit of that arm and the control would give it.
     """
 
+    model: RowModel
+    options: dict[str, Any]
+
     subgroups = subgroups
     icc = icc
     describe = describe
@@ -87,7 +91,7 @@ class ArmsResults(JointResults):
         return replace(record_of(self.model.trial), **method)
 
     @property
-    def arms(self) -> dict[Any, Any]:
+    def arms(self) -> dict[Any, RowResults]:
         """Each arm's own result, by its label."""
         return {label: fit.wrapped() for label, fit in self._fits.items()}
 
@@ -141,9 +145,9 @@ class ArmsResults(JointResults):
         """Drop the individual rows from this result and from those of its arms."""
         super().remove_data()
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
-        for label, fit in self._fits.items():
-            fit.recommended_facts(0.05)
-            fit.model = self.model.arms[label]
+        for label, model in (self.model.arms or {}).items():
+            self._fits[label].recommended_facts(0.05)
+            self._fits[label].model = model
 
 
 def for_each_arm(fit: F) -> F:
@@ -157,7 +161,7 @@ def for_each_arm(fit: F) -> F:
         for label, own in model.arms.items():
             own.family, own.learner = model.family, model.learner
             with about(f"Arm {show(label)}"):
-                arms[label] = fit(own, *args, **options)._results
+                arms[label] = unwrapped(fit(own, *args, **options))
         return (model.arms_results or ArmsResults)(model, arms).wrapped()
 
     return cast(F, each)

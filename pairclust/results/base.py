@@ -1,9 +1,10 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from types import MappingProxyType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from pairclust.results.wrapper import PairResultsWrapper
 from pairclust.saving import files
 from pairclust.saving.encoding import attributes
 
+P = TypeVar("P", bound="PairResults")
+
 
 @tagged("PairResults")
 class PairResults(LikelihoodModelResults):
@@ -45,7 +48,10 @@ class PairResults(LikelihoodModelResults):
         The version of pairclust that made the fit.
     """
 
-    model: Any
+    model: PairModel
+    n_pairs: int
+    # The arguments of ``fit``, where there was one such call.
+    options: Mapping[str, Any] = MappingProxyType({})
     converged = True
     overall: tuple[Effect, ...] = ()
 
@@ -64,10 +70,11 @@ class PairResults(LikelihoodModelResults):
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
-    def wrapped(self, cautions: Sequence[Note] = ()) -> Any:
+    def wrapped(self: P, cautions: Sequence[Note] = ()) -> P:
         """Finish a result, with the cautions that could be worked out only from the whole."""
         self.notes += tuple(cautions)
-        return PairResultsWrapper(self)
+        # The wrapper passes every member on, so to its callers it is the result.
+        return cast(P, PairResultsWrapper(self))
 
     def _to_saved(self) -> dict[str, Any]:
         inherited = vars(LikelihoodModelResults(self.model, self.params))
@@ -338,7 +345,7 @@ class PairResults(LikelihoodModelResults):
         table.loc[ratios, shown] = np.exp(table.loc[ratios, shown])
         return table.rename_axis(columns="ratio; se of its log")
 
-    def _effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
+    def effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
         """Return the effects as statsmodels heads them, and then any ratios."""
         letter = "t" if self.use_t else "z"
         tests = [f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

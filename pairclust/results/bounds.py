@@ -129,6 +129,7 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
 def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
     """Fit the two extreme cases."""
     trial, options = result.model.trial, result.options
+    changed = {}
     if method == "lee":
         if result.effect_scale != "difference" or trial.names.exposure:
             raise ValueError("bounds('lee') is for a difference in means, not for ratios or rates.")
@@ -145,10 +146,10 @@ def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
         outcomes = _lee(sample, result)
         if options["method"] != "aipw":
             # Trimming is of whole arms, which is how Hajek weights them.
-            options = options | {"method": "hajek", "cov_type": "jackknife"}
+            changed = {"method": "hajek", "cov_type": "jackknife"}
     with silenced():
         trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]
-        return [result.model.of_trial(trial).fit(**options)._results for trial in trials]
+        return [result.refitted(trial, **changed) for trial in trials]
 
 
 def bounds(self: Fitted, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:

@@ -12,11 +12,13 @@ from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.peers import mixed_row, regression_rows
-from pairclust.results.base import PairResults
+from pairclust.records import Effect
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.fitted import Fitted
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import Reassignment, run_test
+from pairclust.results.two_level import TwoLevelModel
+from pairclust.results.wrapper import unwrapped
 
 Rows = dict[str, dict[str, Any]]
 
@@ -33,16 +35,13 @@ _VERDICTS = {
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
 
-def result_row(result: PairResults, alpha: float) -> dict[str, Any]:
-    """Return the row of a fitted result."""
-    lower, upper = result.conf_int(alpha)[0]
+def _row(effect: Effect) -> dict[str, Any]:
     return {
-        "estimate": result.params[0],
-        "se": result.bse[0],
-        "lower": lower,
-        "upper": upper,
-        "tau2": getattr(result, "tau2", np.nan),
-        "pvalue": result.pvalues[0],
+        "estimate": effect.estimate,
+        "se": effect.se,
+        "lower": effect.lower,
+        "upper": effect.upper,
+        "pvalue": effect.pvalue,
     }
 
 
@@ -65,9 +64,9 @@ def mean_rows(
     }
 
 
-def two_level_rows(model: Any, alpha: float, rng: Seed) -> Rows:
+def two_level_rows(model: TwoLevelModel, alpha: float, rng: Seed) -> Rows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
-    ml, bayes = model.fit("ml")._results, model.fit("bayes")._results
+    ml, bayes = unwrapped(model.fit("ml")), unwrapped(model.fit("bayes"))
     if why := two_level_bias(model.endog, model.variances, model.trial):
         warn(
             f"Among the {model.kind} pair effects, {why}, which biases the ml, profile and bayes "
@@ -75,11 +74,12 @@ def two_level_rows(model: Any, alpha: float, rng: Seed) -> Rows:
             InferenceWarning,
         )
     lower, upper = ml.conf_int(alpha, method="profile")[0]
-    profile = {"lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
+    wald = _row(ml.records(alpha)[0]) | {"tau2": ml.tau2}
+    profile = {"se": np.nan, "lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
     return {
-        "ml": result_row(ml, alpha),
-        "profile": {"estimate": ml.params[0], "tau2": ml.tau2, **profile},
-        "bayes": result_row(bayes, alpha),
+        "ml": wald,
+        "profile": wald | profile,
+        "bayes": _row(bayes.records(alpha)[0]) | {"tau2": bayes.tau2},
         "ml permutation": {"pvalue": ml.permutation_test(rng=rng).pvalue},
     }
 
@@ -172,7 +172,7 @@ def compare(
         for effects in kinds:
             effects.check_defined(self.model.trial)
     blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
-    own, design = kinds[-1].kind, result_row(self, alpha)
+    own, design = kinds[-1].kind, _row(self.records(alpha)[0])
     mean = blocks[own]["mean"]
     # Where there are two blocks, the fit is often the mean row of the second already.
     if (

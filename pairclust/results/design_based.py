@@ -1,13 +1,14 @@
 """What the results of PairedClusterATE and PairedClusterIV share, and the advice that they give."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pairclust._typing import Floats
-from pairclust.estimators.ate import Estimate
+from pairclust.estimators.ate import CovType, Estimate
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.weighting import Estimand, Weighting, estimands_of, weigh
@@ -16,7 +17,10 @@ from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
 from pairclust.results.cautions import changes_with_size, sizes_differ, very_unequal
 from pairclust.results.effect import RowResults
+from pairclust.results.fitted import Fitted
 from pairclust.results.model import RowModel
+
+D = TypeVar("D", bound="DesignBased")
 
 # In standard errors: the gap to the recommended estimate that matters, and one that is too large
 # for chance, whatever the effect does with size.
@@ -70,17 +74,17 @@ class DesignBased(RowResults):
         """Return the differences within pairs that the estimate is adjusted for."""
         return self.sets.difference(self.weighting.covariates)
 
-    def _by_estimand(self) -> dict[Estimand, Any]:
+    def _by_estimand(self: D) -> dict[Estimand, D]:
         """Fit again under every estimand that the data allow."""
         names = estimands_of(self.model.trial)
         return {name: self.model.fit(**self.options | {"estimand": name}) for name in names}
 
-    def with_advice(self) -> Any:
+    def with_advice(self: D) -> D:
         """Finish the result."""
         return self.wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
 
 
-def estimand_table(fits: dict[Estimand, Any], alpha: float) -> pd.DataFrame:
+def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFrame:
     """Tabulate fits by estimand."""
     table = pd.concat([fit.summary_frame(alpha) for fit in fits.values()])
     table.index = pd.Index(list(fits), name="estimand")
@@ -145,7 +149,9 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
     if not adjusted or result.method == "aipw" or trial.take_up is not None:
         return []
     plain = replace(trial, columns={}, means={}).with_means()
-    variance: Any = "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
+    variance: CovType | None = (
+        "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
+    )
     try:
         with silenced(), noting():
             weighting = weigh(plain, result.estimand, result.method, variance, options["baseline"])

@@ -107,6 +107,6 @@ class RowResults(Fitted):
                 *dropped_facts(effect),
                 *self.recommended_facts(alpha),
             ],
-            tables=self._effect_tables(alpha),
+            tables=self.effect_tables(alpha),
             notes=notes + attrition_notes(trial),
         )

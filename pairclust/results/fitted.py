@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,11 @@ from pairclust.results.advice import Alternative, recommended
 from pairclust.results.base import PairResults
 from pairclust.results.model import RowModel
 from pairclust.results.stacking import Member
+from pairclust.results.two_level import TwoLevelMaker
+from pairclust.results.wrapper import unwrapped
+from pairclust.trial import Trial
+
+F = TypeVar("F", bound="Fitted")
 
 
 class Fitted(PairResults):
@@ -31,7 +36,10 @@ class Fitted(PairResults):
 
     model: RowModel
     effect_scale: Scale
+    options: dict[str, Any]
     by_population = False
+    # The two-level model of its pair effects, if its estimate is an average of them.
+    meta_model: TwoLevelMaker | None = None
     _recommended: Alternative | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
@@ -81,6 +89,10 @@ class Fitted(PairResults):
         self.options = options
         self._regression = learner_name(model.learner)
 
+    def refitted(self: F, trial: Trial, **changed: Any) -> F:
+        """Fit another trial alike, but for any `changed` options."""
+        return unwrapped(self.model.of_trial(trial).fit(**self.options | changed))
+
     def _method(self, effect: Effect) -> Effect:
         """Add to the record what the model did. Every model writes this."""
         raise NotImplementedError
@@ -88,9 +100,14 @@ class Fitted(PairResults):
     @cached_property
     def record(self) -> Effect:
         """The facts of the effect, without its interval."""
-        figures = float(self.params[0]), float(self.bse[0]), float(self.df_resid)
-        effect = replace(record_of(self.model.trial), scale=self.effect_scale)
-        effect = self._method(replace(effect, estimate=figures[0], se=figures[1], df=figures[2]))
+        effect = replace(
+            record_of(self.model.trial),
+            scale=self.effect_scale,
+            estimate=float(self.params[0]),
+            se=float(self.bse[0]),
+            df=float(self.df_resid),
+        )
+        effect = self._method(effect)
         return replace(effect, terms=terms_of(self.model.trial, effect.covariates))
 
     def _records(self) -> list[Effect]:

@@ -16,9 +16,11 @@ from pairclust.records import Effect
 from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
 from pairclust.results import max_t
+from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
 from pairclust.results.stacking import Member, Stackable, clusters_of
+from pairclust.results.wrapper import unwrapped
 
 
 @tagged("JointResults")
@@ -111,7 +113,7 @@ class JointResults(SeveralEffects):
             index=self.model.exog_names,
             columns=["pairs", "clusters", "rows"],
         )
-        tables = self._effect_tables(alpha, df=True)
+        tables = self.effect_tables(alpha, df=True)
         right = [("No. Pairs", f"{self.n_pairs:,}")]
         if len(sizes.drop_duplicates()) > 1:
             tables.append(sizes)
@@ -135,7 +137,7 @@ def _key(key: Any, effect: Effect, n_effects: int) -> str:
     return f"{key}: {effect.key or effect.name}"
 
 
-def _overall(results: Mapping[str, Any]) -> tuple[Effect, ...]:
+def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
     """Return, once each, the effects that the subgroups among some results divide."""
     every = [effect for result in results.values() for effect in result.overall]
     return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
@@ -166,7 +168,7 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     notes: list[Note] = []
     facts: Facts = []
     for key, result in results.items():
-        if not isinstance(getattr(result, "_results", result), Stackable):
+        if not isinstance(unwrapped(result), Stackable):
             raise TypeError(
                 f"{key!r} is a {type(result).__name__} without pair scores. joint takes fitted "
                 "results of the row-level models, and not meta-analyses. With imputations, join "

@@ -14,27 +14,35 @@ from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
 from pairclust.results.fitted import Fitted
+from pairclust.results.two_level import MetaMethod, TwoLevelFit, TwoLevelMaker, TwoLevelModel
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
 Covariance = Literal["full", "diagonal"]
-MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
 
 
-def poolable(result: Fitted, what: str) -> list[PairEffects]:
-    """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
-    if result.model.meta_model is None:
+def _maker(result: Fitted, what: str) -> TwoLevelMaker:
+    if result.meta_model is None:
         raise NotImplementedError(
             f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
             "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
         )
+    return result.meta_model
+
+
+def poolable(result: Fitted, what: str) -> list[PairEffects]:
+    """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
+    _maker(result, what)
     require_complete(result.model.trial, what)
     return list(result.pair_contrasts())
 
 
 def two_level_model(
-    result: Fitted, effects: PairEffects, covariance: Covariance = "full", exog: Any = None
-) -> Any:
+    result: Fitted,
+    effects: PairEffects,
+    covariance: Covariance = "full",
+    exog: pd.DataFrame | None = None,
+) -> TwoLevelModel:
     """Make the two-level model of one kind of pair effects."""
     trial = result.model.trial
     with noting() as notes:
@@ -49,7 +57,7 @@ def two_level_model(
         elif (trial.people < trial.count).any():
             note("The pairs' own errors take a person's rows as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
-    model = result.model.meta_model(
+    model = _maker(result, "A two-level model")(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
         cov.dense() if correlated else cov.variances(),
         exog,
@@ -69,7 +77,7 @@ def meta_analysis(
     *,
     moderators: str | None = None,
     data: Any = None,
-) -> Any:
+) -> TwoLevelFit:
     """Pool the pair effects in the two-level model of Thompson, Pyke and Hardy.
 
     Parameters

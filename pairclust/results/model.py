@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Array, Floats
 from pairclust.exceptions import about, show
 from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
@@ -18,7 +18,8 @@ from pairclust.trial import Trial
 from pairclust.trial.assemble import against_control
 from pairclust.trial.rounds import with_baseline_covariate
 
-M = TypeVar("M", bound="RowModel")
+M = TypeVar("M", bound="PairModel")
+R = TypeVar("R", bound="RowModel")
 
 
 @tagged("ParameterNames")
@@ -51,6 +52,8 @@ class PairModel(Model):
     """A model that reports only effects."""
 
     trial: Trial | None = None
+    # The pairs, where it takes their effects in place of a trial.
+    labels: Array
     k_constant = 0
 
     def __init__(self, outcome: str, parameters: list[str], labelled: bool = True) -> None:
@@ -76,7 +79,7 @@ class PairModel(Model):
             "meta_analysis() on a fitted result."
         )
 
-    def without_rows(self) -> "PairModel":
+    def without_rows(self: M) -> M:
         """Return a copy that holds only what is known of whole clusters."""
         model = copy.copy(self)
         if self.trial is not None:
@@ -96,13 +99,11 @@ class RowModel(PairModel):
     formula: str | None = None
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _averages_covariates = True
-    # The two-level model of its pair effects, if it has one.
-    meta_model: Any = None
     # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
     _baseline_role: str | None = "covariates"
     keeps_lone_clusters = False
     # With several arms, the model of each against the control.
-    arms: dict[Any, Any] | None = None
+    arms: dict[Any, "RowModel"] | None = None
     # The class of their joint result, if it offers more than the usual one.
     arms_results: Any = None
     family: Any = None
@@ -130,7 +131,10 @@ class RowModel(PairModel):
             check_learner(self.learner)
         if self._baseline_role is not None:
             trial = with_baseline_covariate(trial, self._baseline_role)
-        self.trial, self.arms = trial.with_means() if self._averages_covariates else trial, None
+        if self._averages_covariates:
+            trial = trial.with_means()
+        self.trial = trial
+        self.arms = None
         names, arms = trial.names, {}
         for code, (label, _) in enumerate(names.arms, 1):
             # A subgroup may lack an arm altogether.
@@ -138,12 +142,9 @@ class RowModel(PairModel):
                 with about(f"Arm {show(label)}"):
                     arms[label] = self.of_trial(against_control(self.trial, code))
         parameters = [arm.exog_names[0] for arm in arms.values()]
-        PairModel.__init__(
-            self,
-            names.outcome,
-            parameters or [names.take_up_parameter or names.parameter],
-            labelled,
-        )
+        if not arms:
+            parameters = [names.take_up_parameter or names.parameter]
+        PairModel.__init__(self, names.outcome, parameters, labelled)
         self.arms = arms or None
 
     def _has_changed(self) -> bool:
@@ -160,21 +161,21 @@ class RowModel(PairModel):
         settings = repr((pack_family(self.family), type(self.learner).__name__, learner))
         return hashlib.sha256(settings.encode()).hexdigest()
 
-    def without_rows(self) -> "PairModel":
+    def without_rows(self: R) -> R:
         """Return a copy that holds only what is known of whole clusters."""
-        model: Any = super().without_rows()
+        model = super().without_rows()
         if self.arms:
             model.arms = {label: arm.without_rows() for label, arm in self.arms.items()}
         return model
 
     @classmethod
-    def _of(cls: type[M], trial: Trial, formula: str | None = None, **own: Any) -> M:
+    def _of(cls: type[R], trial: Trial, formula: str | None = None, **own: Any) -> R:
         model = cls.__new__(cls)
         model.__dict__.update(own, formula=formula)
         model._take(trial)
         return model
 
-    def of_trial(self: M, trial: Trial) -> M:
+    def of_trial(self: R, trial: Trial) -> R:
         """Return the same model of another trial."""
         model = copy.copy(self)
         model._take(trial)

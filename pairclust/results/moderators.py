@@ -9,11 +9,10 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.regression import PairRegression
-from pairclust.exceptions import noting
+from pairclust.exceptions import Note, noting
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.pair_regression import check_variances, full_rank
 from pairclust.records import Effect
-from pairclust.report.facts import Facts
 from pairclust.results.fitted import Fitted
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
@@ -29,7 +28,16 @@ class ModeratorResults(JointResults):
     several uses the approximate Hotelling test (clubSandwich's HTZ).
     """
 
-    _regression: PairRegression
+    def __init__(
+        self, members: list[Member], regression: PairRegression, of: Fitted, notes: list[Note]
+    ) -> None:
+        facts = [
+            ("Pair effects", of.headline()),
+            ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
+        ]
+        super().__init__(members, of.use_t, notes, "Moderators of the Pair Effects", facts)
+        self._regression = regression
+        self.df_resid = of.n_pairs - len(regression.loadings)
 
     def _contrast_df(self, contrasts: Floats) -> float:
         return self._regression.df(contrasts)
@@ -93,13 +101,4 @@ def moderators(
         effect = Effect(name, trial.names.outcome, self.effect_scale, nobs=self.nobs, family=name)
         effect = replace(effect, estimate=float(params[j]), df=df)
         members.append(Member(effect, scores[:, j], trial.roster, None))
-    facts: Facts = [
-        ("Pair effects", self.headline()),
-        ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
-    ]
-    fitted = ModeratorResults(
-        members, self.use_t, [*trial.notes, *notes], "Moderators of the Pair Effects", facts
-    )
-    fitted._regression = regression
-    fitted.df_resid = self.n_pairs - design.shape[1]
-    return fitted.wrapped()
+    return ModeratorResults(members, regression, self, [*trial.notes, *notes]).wrapped()

@@ -18,6 +18,7 @@ from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.results import table_figures
 from pairclust.results.base import PairResults
+from pairclust.results.wrapper import unwrapped
 
 Style = Literal["medical", "economics"]
 
@@ -45,7 +46,7 @@ def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome
     results: list[PairResults] = []
     fits, names, failures, main = [], [], [], None
     for j, wrapped in enumerate(given.values() if keys else listed):
-        result = getattr(wrapped, "_results", wrapped)
+        result = unwrapped(wrapped)
         if isinstance(result, Exception):
             failures.append(str(result))
             main = None

@@ -15,25 +15,29 @@ from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
 from pairclust.results.stacking import Stackable
+from pairclust.results.wrapper import unwrapped
 
 
 def _kind(fit: PairResults) -> dict[str, Any]:
     """Return what the fits of one analysis have in common, by what it would be called if not."""
     effects, trial = fit.records(), fit.model.trial
-    options = dict(getattr(fit, "options", {}), cov_type=None)
+    # A default variance may rightly differ between imputations.
+    options = {k: v for k, v in fit.options.items() if v is not None and k != "cov_type"}
+    terms = None
+    if trial is not None:
+        terms = {role: {c.term for c in columns} for role, columns in trial.columns.items()}
     if isinstance(fit, Stackable):
         pairs = [list(member.pair_keys) for member in fit.members()]
     else:
         pairs = [list(map(str, fit.model.labels))]
     return {
-        "models": (type(fit), type(fit.model), getattr(fit, "method", None)),
+        "models": (type(fit), type(fit.model), options.get("method")),
         "scales": fit.scales,
         "outcomes": fit.model.endog_names,
         "effects": [(e.name, e.names and (e.names.control, e.names.treated)) for e in effects],
         "estimators": [(e.estimand, e.estimator, e.regression) for e in effects],
-        "covariates": trial
-        and {role: {c.term for c in columns} for role, columns in trial.columns.items()},
-        "options": ({k: v for k, v in options.items() if v is not None}, fit.use_t),
+        "covariates": terms,
+        "options": (options, fit.use_t),
         "pairs": pairs,
     }
 
@@ -143,7 +147,7 @@ class PooledResults(SeveralEffects):
                 ("Variance", "Rubin's rules, Barnard-Rubin df"),
                 ("Missing info", shares),
             ],
-            tables=self._effect_tables(alpha, df=True),
+            tables=self.effect_tables(alpha, df=True),
         )
 
 
@@ -163,7 +167,7 @@ def pool(results: Iterable[Any]) -> PooledResults:
     PooledResults
         A ratio is pooled as its log.
     """
-    fits = [getattr(result, "_results", result) for result in results]
+    fits = [unwrapped(result) for result in results]
     if any(not isinstance(fit, PairResults) or isinstance(fit, PooledResults) for fit in fits):
         raise TypeError("pool takes a list of fitted pairclust results, one for each imputation.")
     if len(fits) < 2:

@@ -45,7 +45,7 @@ def _sample(result: Fitted, what: str) -> FullSample | None:
     return full_sample(trial, what, result.options, result.model.learner, keep_empty=False)
 
 
-def sensitivity(self: Fitted, treated: float = 0, control: float = 0) -> Any:
+def sensitivity(self: DesignBased, treated: float = 0, control: float = 0) -> DesignBased:
     """Fit again, with each missing outcome at its cluster's observed mean plus a shift.
 
     Everyone who has a row then counts in the weights, so that even with no shift the estimate can
@@ -70,10 +70,10 @@ def sensitivity(self: Fitted, treated: float = 0, control: float = 0) -> Any:
         if outside.any():
             warn(f"The shift takes the binary outcome out of [0, 1] in {roster.describe(outside)}.")
     trial = replace(sample.shifted(treated, control), notes=tuple(notes))
-    result = self.model.of_trial(trial).fit(**self.options)
+    result = self.refitted(trial)
     # Its rows are no longer those of the user's frame.
     result.remove_data()
-    return result
+    return result.wrapped()
 
 
 @dataclass(frozen=True, repr=False)
@@ -253,7 +253,7 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
         }
         trials = [sample.shifted(*shifts) for shifts in ((0, 0), (unit, 0), (0, unit))]
         with silenced():
-            fits = [self.model.of_trial(trial).fit(**self.options)._results for trial in trials]
+            fits = [self.refitted(trial) for trial in trials]
     # Both are linear in the shifts: a value at no shift, and a slope for each arm.
     both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
     both[1:] = (both[1:] - both[0]) / unit

@@ -17,6 +17,7 @@ class Refittable(Stackable, Protocol):
     model: RowModel
     options: dict[str, Any]
     by_population: bool
+    nobs: int
 
     @property
     def record(self) -> Effect:
@@ -25,7 +26,7 @@ class Refittable(Stackable, Protocol):
 
 def _fits(
     result: Refittable, groups: Iterable[Subgroup]
-) -> tuple[list[tuple[Subgroup, Any]], list[DesignError]]:
+) -> tuple[list[tuple[Subgroup, Refittable]], list[DesignError]]:
     """Fit the subgroups that can be fitted, and return the errors of the others."""
     model, fits, failures = result.model, [], []
     # Where whole arms are compared, a cluster needs no partner in its subgroup.

@@ -14,6 +14,7 @@ from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults, joint
+from pairclust.results.wrapper import unwrapped
 
 
 def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:
@@ -54,7 +55,7 @@ def randomization_pvalues(result: PairResults, rng: Seed) -> Floats:
     """Return each effect's own randomization p-value; NaN where it has none."""
     if isinstance(result, ArmsResults):
         return np.concatenate(
-            [randomization_pvalues(a._results, rng) for a in result.arms.values()]
+            [randomization_pvalues(unwrapped(arm), rng) for arm in result.arms.values()]
         )
     if isinstance(result, RowResults) and result.reassignment() is not None:
         return np.array([result.randomization_test(rng=rng).pvalue])

@@ -1,11 +1,13 @@
 """The statsmodels wrapper that ``fit`` returns."""
 
 import copy
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from pairclust.saving import encoding, files
+
+T = TypeVar("T")
 
 
 class PairResultsWrapper(LikelihoodResultsWrapper):
@@ -56,3 +58,10 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+
+def unwrapped(result: T) -> T:
+    """Return a result with plain arrays for its figures, and anything else as it is."""
+    if isinstance(result, PairResultsWrapper):
+        return cast(T, result._results)
+    return result

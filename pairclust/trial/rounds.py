@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pairclust._typing import Bools
 from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
-from pairclust.columns.source import Source
+from pairclust.columns.source import Source, as_list
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.rows import Moments
 from pairclust.trial.trial import Trial
@@ -31,9 +30,7 @@ def read_rounds(source: Source, time: Any, before: Any) -> Rounds:
     """Read the rounds, and mark those before treatment."""
     rounds = identifiers(source, time, "time")
     labels = [as_text(level) for level in rounds.levels]
-    wanted = [
-        as_text(label) for label in (before if pd.api.types.is_list_like(before) else [before])
-    ]
+    wanted = [as_text(label) for label in as_list(before)]
     if stray := [label for label in wanted if label not in labels]:
         raise DesignError(
             f"before names {listing(stray)}, but the rounds of {rounds.name!r} are "

@@ -10,7 +10,7 @@ import pandas as pd
 from pairclust._typing import Bools, Floats
 from pairclust.columns.labels import Labels, TooManyLevelsError, as_text, read_labels
 from pairclust.columns.numbers import read_numbers, warn_of_codes
-from pairclust.columns.source import Source
+from pairclust.columns.source import Source, as_list
 from pairclust.exceptions import DesignError, counted, listing, show, warn
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.left_out import LeftOut
@@ -63,7 +63,7 @@ def _key(value: Any) -> str:
 def _marked(status: Labels, values: Any, role: str) -> Bools:
     """Mark the levels that the user has named."""
     keys = [_key(level) for level in status.levels]
-    wanted = list(values) if pd.api.types.is_list_like(values) else [values]
+    wanted = as_list(values)
     known = {*keys, "0", "1"} if set(keys) <= {"0", "1"} else set(keys)
     if stray := [value for value in wanted if _key(value) not in known]:
         raise DesignError(

@@ -55,6 +55,12 @@ def fold(label: Any) -> str:
     return " ".join(str(label).casefold().split()).removesuffix(".0")
 
 
+def arm_key(label: Any) -> str:
+    """Return the key shared by all spellings of an arm, among them True and 1."""
+    key = fold(label)
+    return {"true": "1", "false": "0"}.get(key, key)
+
+
 def twins(levels: Array) -> list[list[int]]:
     """Group the positions of text labels that differ only in case or spacing."""
     if levels.dtype != object or len({fold(level) for level in levels}) == len(levels):

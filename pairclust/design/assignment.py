@@ -16,6 +16,7 @@ from pairclust.columns.source import as_names
 from pairclust.design import draws
 from pairclust.exceptions import DesignError, counted, named, warn
 from pairclust.report.markup import to_html
+from pairclust.report.words import and_list
 from pairclust.trial.cluster_list import ClusterList
 from pairclust.trial.layout import MAX_SET
 
@@ -57,10 +58,6 @@ class Assignment:
         return f"<p>{to_html(self.report)}</p>"
 
 
-def _and(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(map(str, names[:-1])), str(names[-1])]))
-
-
 def _matched_sets(listed: ClusterList, pairs: str, multiple: int) -> Ints:
     labels = identifiers(listed.source, pairs, "pairs")
     sizes = labels.counts()
@@ -92,14 +89,13 @@ def _places(arms: Any) -> pd.Categorical:
 
 def _how_split(method: Method, sizes: Ints, odd: int, strata: list[str], on: list[str]) -> str:
     if method == "pairs":
-        text = (
-            f"within {counted(len(sizes), 'matched pair' if sizes.max() == 2 else 'matched set')}"
-        )
-        text += f", formed on {_and(on)}" if on else ""
+        noun = "matched pair" if sizes.max() == 2 else "matched set"
+        text = f"within {counted(len(sizes), noun)}"
+        if on:
+            text += f", formed on {and_list(on)}"
     elif strata:
-        text = (
-            f"within {len(sizes):,} {'stratum' if len(sizes) == 1 else 'strata'} of {_and(strata)}"
-        )
+        noun = "stratum" if len(sizes) == 1 else "strata"
+        text = f"within {len(sizes):,} {noun} of {and_list(strata)}"
     else:
         return "by a single draw without strata" if method == "single" else "without strata"
     if odd:
@@ -129,13 +125,13 @@ def _rerandomized(
     if method == "redraw":
         chosen = draws.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
         return chosen.treated, (
-            f" The draw was repeated until no two-sample t test of {_and(on)} had p at or below "
-            f"{alpha:g}; draw {chosen.number:,} was the first such."
+            f" The draw was repeated until no two-sample t test of {and_list(on)} had p at or "
+            f"below {alpha:g}; draw {chosen.number:,} was the first such."
         )
     chosen = draws.minmax(stream, stratum, x, n_draws)
     return chosen.treated, (
         f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
-        f"over {_and(on)} ({chosen.largest_t:.2f} in absolute value)."
+        f"over {and_list(on)} ({chosen.largest_t:.2f} in absolute value)."
     )
 
 
@@ -228,7 +224,7 @@ def randomize(
     if left:
         rule += f" Left out for lack of a partner: {counted(left, 'cluster')}."
     report = (
-        f"{len(rows):,} clusters were randomized, {_and(shares)}, "
+        f"{len(rows):,} clusters were randomized, {and_list(shares)}, "
         f"{_how_split(method, sizes, odd, layers, variables)}.{rule} The assignment was drawn by "
         f"computer, with pairclust's PCG64 generator and the seed {seed}, on the clusters sorted "
         f"by {id}."

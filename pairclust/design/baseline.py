@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_alpha
-from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
@@ -16,7 +15,7 @@ from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError, counted, listing, named, warn
 from pairclust.report import balance as tables
 from pairclust.trial import inputs
-from pairclust.trial.arms import read_arms
+from pairclust.trial.arms import arms_in
 from pairclust.trial.cluster_list import named_variable
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.layout import nest
@@ -72,22 +71,20 @@ def _refuse_several(name: str) -> None:
 def _unpaired(
     source: Source, on: list[str], treatment: Any, clusters: Any, weights: Any, control: Any
 ) -> Balance:
-    column = source.column(treatment, "treatment")
-    arms = read_arms(Factor.of(column), control)
+    arms = arms_in(source, treatment, control)
     if arms.several:
         _refuse_several(arms.name)
-    if arms.doubt:
-        warn(arms.doubt)
     variables = [named_variable(source, name) for name in on]
-    labels = identifiers(
-        source, np.arange(len(source)) if clusters is None else clusters, "clusters"
-    )
+    if clusters is None:
+        clusters = np.arange(len(source))
+    labels = identifiers(source, clusters, "clusters")
     cluster = labels.codes
     weight, _ = read_amounts(source, weights, "weights")
-    gaps = {arms.name: arms.codes < 0, "clusters": cluster < 0} | {
-        v.name: v.missing for v in variables
-    }
-    keep = _complete(gaps | ({} if weight is None else {"weights": ~(weight > 0)}), _OWN_ROWS)
+    gaps = {arms.name: arms.codes < 0, "clusters": cluster < 0}
+    gaps |= {variable.name: variable.missing for variable in variables}
+    if weight is not None:
+        gaps["weights"] = ~(weight > 0)
+    keep = _complete(gaps, _OWN_ROWS)
     cluster, present = pd.factorize(cluster[keep])
     treated, varies = constant_within(arms.codes[keep] == 1, cluster, cluster.max() + 1)
     if varies.any():
@@ -145,14 +142,9 @@ def balance(
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.names.arms:
         _refuse_several(trial.names.treatment)
-    if trial.flow.rows_left_out:
-        warn(
-            "Left out "
-            + "; ".join(
-                f"{counted(n, 'row')} with {why}" for why, n in trial.flow.rows_left_out.items()
-            )
-            + f". {_OWN_ROWS}"
-        )
+    if left_out := trial.flow.rows_left_out:
+        losses = "; ".join(f"{counted(n, 'row')} with {why}" for why, n in left_out.items())
+        warn(f"Left out {losses}. {_OWN_ROWS}")
     layout = tables.arrangement(trial)
     return Balance(tables.overall(*layout), tables.by_pair(*layout))
 

@@ -24,8 +24,8 @@ from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
-from pairclust.trial.follow_up import ratio
 from pairclust.trial.persons import number_people, one_row_each
+from pairclust.trial.rows import ratio
 from pairclust.trial.trial import constant_within
 
 _SIZE = "People per cluster"

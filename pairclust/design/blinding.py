@@ -6,14 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust.columns.labels import as_text, fold
+from pairclust.columns.labels import arm_key, as_text
 from pairclust.trial.assigned import AssignedRows
-
-
-def arm_key(label: object) -> str:
-    """Write an arm's label so that its spellings in different frames are the same."""
-    key = fold(as_text(label))
-    return {"true": "1", "false": "0"}.get(key, key)
 
 
 def clusters_of(placed: AssignedRows) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import reading_order
 from pairclust.report.balance import standardized
 from pairclust.report.baseline_rows import Kind
+from pairclust.trial.rows import ratio
 
 _FIGURES = [
     "n",
@@ -57,7 +58,7 @@ def _paired_pvalue(values: Floats, units: Units, arm: int) -> float:
             np.bincount(units.pair[own], w[own], units.pair.max() + 1)
             for w in (weight * values, weight)
         )
-        means.append(total / np.where(mass > 0, mass, np.nan))
+        means.append(ratio(total, mass))
     gaps = (means[0] - means[1])[~np.isnan(means[0] - means[1])]
     if len(gaps) < 2 or np.ptp(gaps) <= 1e-12 * np.nanmax(np.abs(values)):
         return np.nan

@@ -11,10 +11,10 @@ from pairclust.exceptions import DesignError, counted, noting, silenced, warn
 from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
-from pairclust.trial.follow_up import FollowUp, ratio
+from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.ledger import Lack, Ledger
 from pairclust.trial.rounds import has_own_baselines
-from pairclust.trial.rows import Rows, moments
+from pairclust.trial.rows import Rows, moments, ratio
 
 
 def _misses_visits(trial: Trial) -> bool:

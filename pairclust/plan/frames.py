@@ -13,9 +13,10 @@ import patsy
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.formula import parse, parse_right_side
+from pairclust.columns.labels import arm_key
 from pairclust.columns.numbers import read_amounts, read_numbers
 from pairclust.columns.source import Source, as_names
-from pairclust.design.blinding import arm_key, clusters_of, redrawn
+from pairclust.design.blinding import clusters_of, redrawn
 from pairclust.exceptions import DesignError, counted, listing, named, silenced
 from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
 from pairclust.plan.specification import Specification

@@ -102,9 +102,8 @@ _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
 
 def and_list(items: list[str] | tuple[str, ...]) -> str:
     """Join words as a sentence does."""
-    if len(items) < 2:
-        return "".join(items)
-    return f"{', '.join(items[:-1])} and {items[-1]}"
+    *first, last = map(str, items or [""])
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def scale_name(scale: str) -> str:

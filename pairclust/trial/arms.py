@@ -9,9 +9,10 @@ import patsy
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import Labels, TooManyLevelsError, fold, read_labels
+from pairclust.columns.labels import Labels, TooManyLevelsError, arm_key, read_labels
 from pairclust.columns.numbers import is_numeric, try_numbers
-from pairclust.exceptions import DesignError, listing, show
+from pairclust.columns.source import Source
+from pairclust.exceptions import DesignError, listing, show, warn
 
 _CONTROL = re.compile(
     r"(\d+ )?(control|controls|ctrl|no|false|placebo|usual care|care as usual|treatment as usual"
@@ -21,7 +22,6 @@ _CONTROL = re.compile(
 _HINTS_CONTROL = re.compile(r"usual|standard|wait|sham|none|control|^no |^non|^not ")
 _HINTS_TREATED = re.compile(r"^(treat|interven|program|active|experiment|yes|true)")
 MAX_ARMS = 50
-_SPELLINGS = {"true": "1", "false": "0"}
 _SAY_CONTROL = "Pass control={first} to confirm it, or control={second} if it is the other."
 _SAY_TAKE_UP = "Say which means taking up, as in I({column} == {second})."
 
@@ -51,15 +51,11 @@ def _words(label: Any) -> str:
     return " ".join(re.findall(r"[^\W_]+", str(label).casefold()))
 
 
-def _key(label: Any) -> str:
-    return _SPELLINGS.get(fold(label), fold(label))
-
-
 def merged_labels(factor: Factor, role: str) -> Labels:
     """Read labels, taking spellings that differ only in case as one."""
     labels = read_labels(factor.series(role), "category", limit=50)
     if labels.levels.dtype == object:
-        keys = [_key(level) for level in labels.levels]
+        keys = [arm_key(level) for level in labels.levels]
         distinct = list(dict.fromkeys(keys))
         mapping = np.array([distinct.index(key) for key in keys], dtype=np.intp)
         spelling = np.empty(len(distinct), dtype=object)
@@ -73,16 +69,19 @@ def merged_labels(factor: Factor, role: str) -> Labels:
 
 
 def _position(label: Any, levels: list[Any]) -> int | None:
-    keys = [_key(level) for level in levels]
-    return keys.index(_key(label)) if _key(label) in keys else None
+    keys = [arm_key(level) for level in levels]
+    return keys.index(arm_key(label)) if arm_key(label) in keys else None
 
 
-def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
-    """Return the position of the control among two levels, and any doubt about it."""
-    declared = [_position(level, levels) for level in factor.levels or ()]
-    order = [p for p in declared if p is not None] if factor.levels else [0, 1]
-    if sorted(order) != [0, 1]:
-        raise DesignError(f"{factor.name!r} holds {listing(levels)}, which are not its levels.")
+def _unknown_control(factor: Factor, label: Any, levels: list[Any]) -> DesignError:
+    return DesignError(
+        f"The call names {label!r} as the control, but the labels of {factor.name!r} are "
+        f"{listing(levels)}."
+    )
+
+
+def _stated(factor: Factor, levels: list[Any], given: Any, order: list[int]) -> list[int]:
+    """Return the position of the control that ``control=`` or ``Treatment()`` names, if any."""
     reference = factor.contrast.reference if isinstance(factor.contrast, patsy.Treatment) else None
     stated = set()
     for label in (reference, given):
@@ -92,16 +91,22 @@ def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tupl
         if position is None and given is None and isinstance(label, int) and -2 <= label < 2:
             position = order[label]
         if position is None:
-            raise DesignError(
-                f"The call names {label!r} as the control, but the labels of {factor.name!r} are "
-                f"{listing(levels)}."
-            )
+            raise _unknown_control(factor, label, levels)
         stated.add(position)
     if len(stated) > 1:
         raise DesignError(f"control={given!r} contradicts {factor.name!r}. Give only one of them.")
+    return list(stated)
+
+
+def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
+    """Return the position of the control among two levels, and any doubt about it."""
+    declared = [_position(level, levels) for level in factor.levels or ()]
+    order = [p for p in declared if p is not None] if factor.levels else [0, 1]
+    if sorted(order) != [0, 1]:
+        raise DesignError(f"{factor.name!r} holds {listing(levels)}, which are not its levels.")
     plain = [p for p in (0, 1) if _CONTROL.fullmatch(_words(levels[p]))]
-    zero = [p for p in (0, 1) if _key(levels[p]) == "0" and not factor.levels]
-    for found in (list(stated), plain, zero):
+    zero = [p for p in (0, 1) if arm_key(levels[p]) == "0" and not factor.levels]
+    for found in (_stated(factor, levels, given, order), plain, zero):
         if len(found) == 1:
             return found[0], ""
 
@@ -122,13 +127,15 @@ def _are_numbers(levels: list[Any]) -> bool:
     return all(re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", str(level)) for level in levels)
 
 
-def plain_control(factor: Factor) -> Any:
+def _plain_control(factor: Factor) -> Any:
     """Return the one label that is zero or plainly means control, if there is one."""
     try:
         levels = merged_labels(factor, "treatment").levels.tolist()
     except TooManyLevelsError:
         return None
-    plain = [level for level in levels if _key(level) == "0" or _CONTROL.fullmatch(_words(level))]
+    plain = [
+        level for level in levels if arm_key(level) == "0" or _CONTROL.fullmatch(_words(level))
+    ]
     return plain[0] if len(plain) == 1 else None
 
 
@@ -137,10 +144,7 @@ def _several(factor: Factor, labels: Labels, control: Any) -> Arms:
     levels = labels.levels.tolist()
     zero = _position(control, levels)
     if zero is None:
-        raise DesignError(
-            f"The call names {control!r} as the control, but the labels of {factor.name!r} are "
-            f"{listing(levels)}."
-        )
+        raise _unknown_control(factor, control, levels)
     order = [zero, *(p for p in range(len(levels)) if p != zero)]
     codes = labels.recode(np.argsort(order), labels.levels).codes
     several = tuple((levels[p], f"{factor.name}[T.{levels[p]}]") for p in order[1:])
@@ -178,6 +182,20 @@ def read_arms(
     plain = _are_numbers(levels) and not declared
     parameter = factor.name if plain else f"{factor.name}[T.{treated}]"
     return Arms(factor.name, parameter, codes, levels[zero], treated, doubt)
+
+
+def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = False) -> Arms:
+    """Read the arms from a column, and warn of any doubt.
+
+    With `find_control`, a label that plainly means control lets there be several arms.
+    """
+    factor = Factor.of(source.column(treatment, "treatment"))
+    if control is None and find_control:
+        control = _plain_control(factor)
+    arms = read_arms(factor, control)
+    if arms.doubt:
+        warn(arms.doubt)
+    return arms
 
 
 def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:

@@ -15,11 +15,10 @@ from pairclust.exceptions import (
     noting,
     warn,
 )
-from pairclust.trial.follow_up import ratio
 from pairclust.trial.keywords import Incomplete, Unobserved
 from pairclust.trial.layout import Roster
 from pairclust.trial.ledger import Ledger
-from pairclust.trial.rows import Baseline, Rows, moments
+from pairclust.trial.rows import Baseline, Rows, moments, ratio
 from pairclust.trial.trial import Names, Trial, constant_within
 
 

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from pairclust._typing import Floats, Ints
-from pairclust.columns.factor import Factor
-from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import counted, warn
-from pairclust.trial.arms import plain_control, read_arms
-from pairclust.trial.layout import Roster, assign, nest, renumber
+from pairclust.trial.arms import arms_in
+from pairclust.trial.layout import Roster, assign, cells_in, renumber
 
 
 @dataclass(frozen=True)
@@ -37,17 +35,13 @@ def read_assigned(
     one_armed: bool = False,
 ) -> AssignedRows:
     """Check the design, and leave out the rows that it cannot place. Sets may be `one_armed`."""
-    cells = nest(
-        identifiers(source, pairs, "pairs"),
-        None if clusters is None else identifiers(source, clusters, "clusters"),
-    )
-    factor = Factor.of(source.column(treatment, "treatment"))
-    arms = read_arms(factor, plain_control(factor) if control is None else control)
-    if arms.doubt:
-        warn(arms.doubt)
+    cells = cells_in(source, pairs, clusters)
+    arms = arms_in(source, treatment, control, find_control=True)
     roster, cluster, _ = assign(cells, arms, lambda labels: np.full(len(labels), one_armed))
     weight, _ = read_amounts(source, weights, "weights")
-    keep = (cluster >= 0) & (True if weight is None else weight > 0)
+    keep = cluster >= 0
+    if weight is not None:
+        keep &= weight > 0
     if lost := int(np.sum(~keep & ~source.blank(~keep))):
         warn(f"Left out {counted(lost, 'row')} without a pair, cluster, arm or weight.")
     present = np.bincount(cluster[keep], minlength=len(roster)) > 0

@@ -8,12 +8,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.source import Source
-from pairclust.trial.rows import Baseline, Rows, moments
-
-
-def ratio(totals: Floats, sizes: Floats) -> Floats:
-    """Divide, with NaN where the size is zero."""
-    return totals / np.where(sizes > 0, sizes, np.nan)
+from pairclust.trial.rows import Baseline, Rows, moments, ratio
 
 
 @tagged("FollowUp")

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
-from pairclust.columns.labels import Labels, fold, twins
+from pairclust.columns.labels import Labels, fold, identifiers, twins
+from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, named, show
 from pairclust.trial.arms import Arms
 
@@ -53,19 +55,16 @@ class Roster:
         cell = 2 * self.pair + self.treated
         return np.bincount(cell, values, 2 * self.n_pairs).reshape(-1, 2)
 
+    def _name(self, g: int) -> str:
+        pair = f"pair {show(self.pair_labels[self.pair[g]])}"
+        if self.label is None:
+            return f"the {'treated' if self.treated[g] else 'control'} arm of {pair}"
+        return f"cluster {show(self.label[g])} of {pair}"
+
     def describe(self, which: Bools) -> str:
         """Name some clusters for a message."""
         chosen = np.flatnonzero(which)
-        names = [
-            f"the {'treated' if self.treated[g] else 'control'} arm"
-            if self.label is None
-            else f"cluster {show(self.label[g])}"
-            for g in chosen[:5]
-        ]
-        text = ", ".join(
-            f"{name} of pair {show(self.pair_labels[self.pair[g]])}"
-            for name, g in zip(names, chosen, strict=False)
-        )
+        text = ", ".join(self._name(int(g)) for g in chosen[:5])
         return text if len(chosen) <= 5 else f"{text} and {len(chosen) - 5:,} more"
 
     def take(self, keep: Bools) -> "Roster":
@@ -98,10 +97,10 @@ def renumber(codes: Ints, keep: Bools) -> Ints:
 
 def _case_hint(*columns: Labels) -> str:
     for column in columns:
-        for group in twins(column.levels)[:1]:
+        if groups := twins(column.levels):
             return (
                 f" Labels of {column.name!r} differ only in letter case or spacing "
-                f"({listing(column.levels[group])}): give each one spelling."
+                f"({listing(column.levels[groups[0]])}): give each one spelling."
             )
     return ""
 
@@ -161,6 +160,12 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
         )
     _check_set_sizes(pairs, clusters, np.bincount(cell_pair))
     return Cells(pairs, clusters, codes, cell_pair, clusters.levels[label])
+
+
+def cells_in(source: Source, pairs: Any, clusters: Any) -> Cells:
+    """Read the columns of pairs and clusters, and `nest` them."""
+    sets = identifiers(source, pairs, "pairs")
+    return nest(sets, None if clusters is None else identifiers(source, clusters, "clusters"))
 
 
 def arm_counts(cells: Cells, arms: Arms) -> Ints:

@@ -15,7 +15,7 @@ from pairclust.trial.arms import read_take_up
 from pairclust.trial.formula import Formula
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.left_out import LeftOut
-from pairclust.trial.rows import Rows
+from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.same_rows import comparable
 from pairclust.trial.survival import read_times
 from pairclust.trial.trial import Names
@@ -121,7 +121,7 @@ def _risk_or_rate(rows: Rows, names: Names, base: Floats) -> Floats:
         _refuse(source, events > base, events, problem, "For a rate, use exposure=.")
     problem = f"{names.outcome!r} has events where {names.exposure!r} is zero"
     _refuse(source, (events > 0) & (base == 0), events, problem)
-    outcome = events / np.where(base > 0, base, np.nan)
+    outcome = ratio(events, base)
     # A row of no people or no time is left out, and is lost only if its count is missing.
     outcome[np.isnan(outcome) & ~np.isnan(events)] = 0
     return outcome

@@ -7,11 +7,10 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._typing import Bools, Floats
-from pairclust.columns.factor import Factor
 from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, listing, warn
-from pairclust.trial.arms import plain_control, read_arms
+from pairclust.trial.arms import arms_in
 
 IndexMethod = Literal["mean", "inverse-covariance"]
 
@@ -96,17 +95,14 @@ def outcome_index(
     1.0
     """
     (names, reverse), source = check_index(columns, reverse, method), Source.of(data)
-    factor = Factor.of(source.column(treatment, "treatment"))
-    arms = read_arms(factor, plain_control(factor) if control is None else control)
-    if arms.doubt:
-        warn(arms.doubt)
+    arms = arms_in(source, treatment, control, find_control=True)
     scores = pd.DataFrame()
     for name in names:
         values = read_numbers(source.column(name, "in the index"), "outcome", yes_no=True)
         warn_of_codes(values, name)
-        scores[name] = _standardized(
-            -values if name in reverse else values, arms.codes == 0, repr(name)
-        )
+        if name in reverse:
+            values = -values
+        scores[name] = _standardized(values, arms.codes == 0, repr(name))
 
     weights = np.ones(len(names)) if method == "mean" else _inverse_covariance_weights(scores)
     known = scores.notna().to_numpy()

@@ -7,9 +7,8 @@ import numpy as np
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.exceptions import DesignError, counted, listing, note, warn
-from pairclust.trial.follow_up import ratio
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.rows import Rows
+from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import Names, Trial
 
 

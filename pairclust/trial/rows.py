@@ -13,6 +13,11 @@ from pairclust.columns.source import Source
 from pairclust.trial.layout import renumber
 
 
+def ratio(totals: Floats, sizes: Floats) -> Floats:
+    """Divide, with NaN where the size is zero."""
+    return totals / np.where(sizes > 0, sizes, np.nan)
+
+
 @tagged("Moments")
 @dataclass(frozen=True)
 class Moments:
@@ -185,7 +190,7 @@ def _about_pivot(
     gap = pivot[cluster]
     np.subtract(values, gap, out=gap)
     total = np.bincount(cluster, gap if weight is None else gap * weight, len(size))
-    return pivot, total / np.where(size > 0, size, np.nan), gap
+    return pivot, ratio(total, size), gap
 
 
 def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:

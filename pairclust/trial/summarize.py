@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Bools, Ints
-from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.aggregate import aggregate
-from pairclust.trial.arms import Arms, read_arms
+from pairclust.trial.arms import Arms, arms_in
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import Roster, assign, nest
+from pairclust.trial.layout import Roster, assign, cells_in
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.trial import constant_within
 
@@ -128,13 +127,8 @@ def summarize_clusters(
     groups, sums = aggregate(frame, keys, treatment, numbers, averaged)
 
     source = Source.of(groups)
-    cells = nest(
-        identifiers(source, pairs, "pairs"),
-        None if clusters is None else identifiers(source, clusters, "clusters"),
-    )
-    arms = read_arms(Factor(treatment, source.column(treatment, "treatment")), control)
-    if arms.doubt:
-        warn(arms.doubt)
+    cells = cells_in(source, pairs, clusters)
+    arms = arms_in(source, treatment, control)
     roster, cluster, _ = assign(cells, arms, lambda pairs: np.zeros(len(pairs), dtype=bool))
     people, _ = read_amounts(source, population, "population")
     turn, early = np.zeros(len(groups), dtype=int), np.zeros(len(groups), dtype=bool)

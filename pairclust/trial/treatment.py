@@ -36,15 +36,12 @@ class Allocation:
 def named_treatment(spec: Any, factors: dict[str, Factor], source: Source) -> Factor:
     """Resolve ``treatment=``: a term, the column inside one, or a column outside the formula."""
     if not isinstance(spec, str):
-        column = source.column(spec, "treatment")
-        return Factor(str(column.name), column, frozenset([str(column.name)]))
+        return Factor.of(source.column(spec, "treatment"))
     written = {"".join(name.split()): factor for name, factor in factors.items()}
     if (term := written.get("".join(spec.split()))) is not None:
         return term
     inside = [factor for factor in factors.values() if factor.columns == {spec}]
-    return (
-        inside[0] if inside else Factor(spec, source.column(spec, "treatment"), frozenset([spec]))
-    )
+    return inside[0] if inside else Factor.of(source.column(spec, "treatment"))
 
 
 def _likeness(factor: Factor, cells: Cells) -> float:

@@ -106,10 +106,11 @@ def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
             raise DesignError(f"{factor.name!r} holds {listing(stray)}, which its levels omit.")
         order = np.argsort([declared.index(as_text(level)) for level in labels.levels.tolist()])
         labels = labels.recode(np.argsort(order), labels.levels[order])
-    for group in twins(labels.levels)[:1]:
+    if groups := twins(labels.levels):
+        alike = labels.levels[groups[0]]
         warn(
             f"{factor.name!r} has categories that differ only in letter case or spacing "
-            f"({listing(labels.levels[group])}). They are kept apart; recode them if they are one."
+            f"({listing(alike)}). They are kept apart; recode them if they are one."
         )
     return Variable(factor.name, labels.codes, labels.levels)
 
@@ -122,11 +123,10 @@ def _labelled_number(values: pd.Series, name: str) -> bool:
     if not values.cat.ordered or kind == "boolean" or numbers < 3:
         return False
     many = numbers > _FEW_LEVELS
-    how = (
-        f"numbers; C({name}) gives categories"
-        if many
-        else f"categories; {name}.astype(float) gives numbers"
-    )
+    if many:
+        how = f"numbers; C({name}) gives categories"
+    else:
+        how = f"categories; {name}.astype(float) gives numbers"
     note(f"{name!r} is an ordered categorical of numbers, and is taken as {how}.")
     return many
 
@@ -192,11 +192,8 @@ def code_terms(
         n: Variable(n, np.zeros(1)) if n == arm else variables[n] for term in terms for n in term
     }
     # The fewest columns that the terms can have: enough to refuse before patsy makes contrasts.
-    least = {
-        ":".join(term): math.prod(used[n].width - (used[n].levels is not None) for n in term)
-        for term in terms
-    }
-    _check_width(least)
+    least = {name: v.width if v.levels is None else v.width - 1 for name, v in used.items()}
+    _check_width({":".join(term): math.prod(least[name] for name in term) for term in terms})
     stand_ins = {name: _lookup(v, contrasts.get(name)) for name, v in used.items()}
     wanted = [patsy.Term([stand_ins[name][0] for name in term]) for term in terms]
     data = {name + _MARK: row for name, (_, row) in stand_ins.items()}
@@ -209,26 +206,32 @@ def code_terms(
         {_unmarked(t.name()): sum(s.num_columns for s in info.term_codings[t]) for t in wanted}
     )
 
-    columns: list[Column] = []
-    for term in wanted:
-        names = map(_unmarked, info.column_names[info.term_slices[term]])
-        label = _unmarked(term.name())
-        before = len(columns)
-        for subterm in info.term_codings[term]:
-            choices = [
-                [(_unmarked(f.name()), np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
-                if f in subterm.contrast_matrices
-                else [(_unmarked(f.name()), j) for j in range(used[_unmarked(f.name())].width)]
-                for f in subterm.factors
-            ]
-            # patsy lets the first factor vary fastest.
-            for parts in product(*reversed(choices)):
-                own = tuple(part for part in parts if part[0] != arm)
-                columns.append(Column(next(names), label, own, len(own) < len(parts)))
-        if len(columns) == before:
-            # A category with one level: keep it as a constant, to be reported as dropped.
-            columns.append(Column(label, label, ()))
-    return tuple(columns)
+    return tuple(column for term in wanted for column in _columns_of(term, info, used, arm))
+
+
+def _parts_of(factor: Any, subterm: Any, variables: dict[str, Variable]) -> list[tuple[str, Any]]:
+    """List the columns that one factor brings to a product, as parts of a `Column`."""
+    name = _unmarked(factor.name())
+    if factor in subterm.contrast_matrices:
+        return [(name, np.array(column)) for column in subterm.contrast_matrices[factor].matrix.T]
+    return [(name, j) for j in range(variables[name].width)]
+
+
+def _columns_of(
+    term: patsy.Term, info: patsy.DesignInfo, variables: dict[str, Variable], arm: str | None
+) -> list[Column]:
+    """Turn patsy's coding of one term into recipes."""
+    names = map(_unmarked, info.column_names[info.term_slices[term]])
+    label = _unmarked(term.name())
+    columns = []
+    for subterm in info.term_codings[term]:
+        choices = [_parts_of(factor, subterm, variables) for factor in subterm.factors]
+        # patsy lets the first factor vary fastest.
+        for parts in product(*reversed(choices)):
+            own = tuple(part for part in parts if part[0] != arm)
+            columns.append(Column(next(names), label, own, len(own) < len(parts)))
+    # A category with one level: keep it as a constant, to be reported as dropped.
+    return columns or [Column(label, label, ())]
 
 
 def _check_width(widths: dict[str, int]) -> None:

@@ -86,7 +86,8 @@ def _without_calls(text: str) -> str:
             inside += 1
         if inside:
             marks[place] = "_"
-            inside -= mark in ")]"
+            if mark in ")]":
+                inside -= 1
     return "".join(marks)
 
 

@@ -257,6 +257,12 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
             f"{code!r} cannot be evaluated. {type(error).__name__}: {error}"
         ) from None
 
+    return _as_factor(expression, value, is_name=name is not None)
+
+
+def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
+    """Shape an expression's value to the rows, and warn where it makes gaps of known values."""
+    code, source = expression.code, expression.source
     factor = Factor(code, None, frozenset(expression.columns))
     if {"data", "contrast", "levels"} <= set(getattr(value, "__dict__", ())):
         levels = None if value.levels is None else tuple(value.levels)
@@ -270,7 +276,7 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
     else:
         values = expression.settled(value)
         # Text that an expression makes is labels, digits or not.
-        labels = name is None and (is_text(values) or values.dtype == "category")
+        labels = not is_name and (is_text(values) or values.dtype == "category")
         factor = replace(factor, labels=labels)
     if expression.undefined.any() and (lost := expression.undefined & gaps(values)).any():
         warn(

@@ -89,10 +89,10 @@ def reading_order(labels: list[Any]) -> list[int]:
     def key(place: int) -> list[tuple[int, float, str]]:
         text = str(labels[place]).casefold()
         below = re.search(r"[<≤]|under|below|less|up to", text) is not None
-        numbers = [
-            (0, float(n) - 1e-9 * below, "")
-            for n in re.findall(r"(?<![\d\w])-\d+\.?\d*|\d+\.?\d*", text)
-        ]
+        # "Under 40" comes just before "40 to 59".
+        nudge = 1e-9 if below else 0
+        found = re.findall(r"(?<![\d\w])-\d+\.?\d*|\d+\.?\d*", text)
+        numbers = [(0, float(n) - nudge, "") for n in found]
         words = re.sub(_RANGE_WORDS, "", text)
         return [(0, 0, words), *numbers]
 

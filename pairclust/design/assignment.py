@@ -116,7 +116,13 @@ def _check_arguments(method: Method, strata: list[str], on: list[str], arms: Any
 
 
 def _rerandomized(
-    method: Method, stream: Any, stratum: Ints, x: Floats, on: list[str], alpha: float, n_draws: int
+    method: Method,
+    stream: np.random.PCG64,
+    stratum: Ints,
+    x: Floats,
+    on: list[str],
+    alpha: float,
+    n_draws: int,
 ) -> tuple[Bools, str]:
     """Draw until the variables are balanced; also return a sentence on the rule."""
     n_draws = check_count("n_draws", n_draws)
@@ -133,6 +139,19 @@ def _rerandomized(
         f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
         f"over {and_list(on)} ({chosen.largest_t:.2f} in absolute value)."
     )
+
+
+def _as_column(
+    codes: Ints, places: pd.Categorical | None
+) -> tuple[Ints | pd.api.extensions.ExtensionArray, list[str]]:
+    """Return the arms as the user sees them, and each one's share in words; -1 is unassigned."""
+    if places is not None:
+        column = pd.Categorical.from_codes(codes, places.categories)
+        return column, [f"{n:,} to {label}" for label, n in column.value_counts().items()]
+    shares = [f"{np.sum(codes == 1):,} to treatment", f"{np.sum(codes == 0):,} to control"]
+    if (codes < 0).any():
+        return pd.arrays.IntegerArray(codes, codes < 0), shares
+    return codes, shares
 
 
 def randomize(
@@ -192,36 +211,31 @@ def randomize(
     places = None if arms is None else _places(arms)
     listed = ClusterList.of(clusters, id)
     frame = listed.frame(["treat"])
-    stratum = (
-        _matched_sets(listed, pairs, 1 if places is None else len(places))
-        if method == "pairs"
-        else listed.strata(layers)[0]
-    )
+    if method == "pairs":
+        stratum = _matched_sets(listed, pairs, 1 if places is None else len(places))
+    else:
+        stratum, _ = listed.strata(layers)
     rows = np.argsort(listed.rank)
     rows = rows[stratum[rows] >= 0]
     # Numbered by their first cluster, so that renaming a pair or stratum changes nothing.
     stratum = pd.factorize(stratum[rows])[0]
-    stream, rule = np.random.PCG64(seed), ""
+    stream = np.random.PCG64(seed)
+    for name in variables:
+        listed.source.column(name, "on")
+    codes = np.full(len(frame), -1)
+    rule = ""
     if method in ("redraw", "minmax"):
         x = listed.matrix(variables, every_level=True)[0][rows]
-        treated, rule = _rerandomized(method, stream, stratum, x, variables, alpha, n_draws)
-    else:
-        for name in variables:
-            listed.source.column(name, "on")
-        if places is None:
-            treated = draws.draw(stream, stratum, 1)[0]
-
-    sizes, left = np.bincount(stratum), len(frame) - len(rows)
-    codes, odd = np.full(len(frame), -1), 0
-    if places is None:
-        codes[rows], odd = treated, int((sizes % 2).sum())
-        column = pd.arrays.IntegerArray(codes, codes < 0) if left else codes
-        shares = [f"{treated.sum():,} to treatment", f"{(~treated).sum():,} to control"]
+        codes[rows], rule = _rerandomized(method, stream, stratum, x, variables, alpha, n_draws)
+    elif places is None:
+        codes[rows] = draws.draw(stream, stratum, 1)[0]
     else:
         codes[rows] = places.codes[draws.deal(stream, stratum, len(places))]
-        column = pd.Categorical.from_codes(codes, places.categories)
-        shares = [f"{n:,} to {label}" for label, n in column.value_counts().items()]
-    if left:
+
+    column, shares = _as_column(codes, places)
+    sizes = np.bincount(stratum)
+    odd = int((sizes % 2).sum()) if places is None else 0
+    if left := len(frame) - len(rows):
         rule += f" Left out for lack of a partner: {counted(left, 'cluster')}."
     report = (
         f"{len(rows):,} clusters were randomized, {and_list(shares)}, "

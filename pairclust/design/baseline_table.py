@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_flag, check_option
-from pairclust._typing import Floats, Ints, Seed
+from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
@@ -47,10 +47,10 @@ def _read(name: str, column: pd.Series, kind: Kind | None) -> Variable:
     return variable
 
 
-def _first_rows(person: Ints, lacking: Any) -> Ints:
+def _first_rows(person: Ints, lacking: Bools) -> Ints:
     """Return, for each person in turn, their first row that is not `lacking`, or else any."""
     everywhere = np.ones(len(person), dtype=bool)
-    rows = np.flatnonzero(one_row_each(person, everywhere, everywhere * lacking))
+    rows = np.flatnonzero(one_row_each(person, everywhere, lacking.astype(int)))
     return rows[np.argsort(person[rows])]
 
 
@@ -59,7 +59,7 @@ def _once_each(
 ) -> tuple[AssignedRows, list[Variable]]:
     """Reduce rows to people."""
     person = number_people(identifiers(placed.source, spec, "person"), placed.cluster)
-    rows = _first_rows(person, False)
+    rows = _first_rows(person, np.zeros(len(person), dtype=bool))
     weight = None if placed.weight is None else placed.weight[rows]
     variables = [variable.take(_first_rows(person, variable.missing)) for variable in variables]
     return replace(placed, cluster=placed.cluster[rows], weight=weight), variables

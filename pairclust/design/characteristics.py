@@ -109,5 +109,6 @@ def columns_of(variable: Variable, kind: Kind, declared: bool) -> Iterator[tuple
     if variable.levels.dtype == bool:
         yield "", np.where(variable.missing, np.nan, np.array([*levels, False])[variable.values])
         return
-    for code in range(len(levels)) if declared else reading_order(levels):
+    order = range(len(levels)) if declared else reading_order(levels)
+    for code in order:
         yield str(levels[code]), np.where(variable.missing, np.nan, variable.values == code)

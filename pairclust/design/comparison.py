@@ -42,6 +42,36 @@ def _rejections(
     return [float(np.mean(np.abs(error + shift) > bar)) for shift in (effect, 0)]
 
 
+def _performance(
+    treated: Bools, controls: Floats, x: Floats, y: Floats, effect: float, alpha: float
+) -> dict[str, float]:
+    """Return the balance, the power and the size of one method, from its simulated trials."""
+    n_sims, n = treated.shape
+    n1 = treated.sum(axis=1, keepdims=True)
+    contrast = treated / n1 - ~treated / (n - n1)
+    gaps = np.abs(contrast @ x)
+    power, size = _rejections(treated, y, effect, controls, alpha)
+    return {
+        "mean_imbalance": gaps.mean(),
+        "worst_imbalance": np.quantile(gaps.max(axis=1), 0.95),
+        "outcome_imbalance": np.quantile(np.abs(np.sum(contrast * y, axis=1)), 0.95),
+        "power": power,
+        "mc_error": np.sqrt(power * (1 - power) / n_sims),
+        "size": size,
+    }
+
+
+def _autocorrelation(given: float | None, outcome: str, on: list[str]) -> float:
+    if given is not None:
+        return check_number("autocorrelation", given, 0, 1, "[]")
+    if outcome in on:
+        raise ValueError(
+            f"{outcome!r} is balanced on, and would predict itself perfectly. Give its "
+            "autocorrelation= with the outcome at follow-up."
+        )
+    return 1.0
+
+
 def compare_designs(
     baseline: Any,
     on: str | list[str],
@@ -101,16 +131,7 @@ def compare_designs(
     effect, n_draws = check_number("effect", effect), check_count("n_draws", n_draws)
     if n < 6:
         raise DesignError(f"compare_designs needs at least six clusters; got {n}.")
-    if autocorrelation is None and outcome in names:
-        raise ValueError(
-            f"{outcome!r} is balanced on, and would predict itself perfectly. Give its "
-            "autocorrelation= with the outcome at follow-up."
-        )
-    rho = (
-        1.0
-        if autocorrelation is None
-        else check_number("autocorrelation", autocorrelation, 0, 1, "[]")
-    )
+    rho = _autocorrelation(autocorrelation, outcome, names)
     x = listed.matrix(names, every_level=True)[0]
     x = (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)
     base = read_numbers(listed.source.column(outcome, "outcome"), "outcome", yes_no=True)
@@ -137,18 +158,5 @@ def compare_designs(
         treated = np.array([both[j].treated for both in rerandomized])
         designs[name] = treated, np.column_stack([np.ones(n), x])
 
-    rows = {}
-    for name, (treated, controls) in designs.items():
-        n1 = treated.sum(axis=1, keepdims=True)
-        contrast = treated / n1 - ~treated / (n - n1)
-        gaps = np.abs(contrast @ x)
-        power, size = _rejections(treated, y, effect / sd, controls, alpha)
-        rows[name] = {
-            "mean_imbalance": gaps.mean(),
-            "worst_imbalance": np.quantile(gaps.max(axis=1), 0.95),
-            "outcome_imbalance": np.quantile(np.abs(np.sum(contrast * y, axis=1)), 0.95),
-            "power": power,
-            "mc_error": np.sqrt(power * (1 - power) / n_sims),
-            "size": size,
-        }
+    rows = {name: _performance(*both, x, y, effect / sd, alpha) for name, both in designs.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

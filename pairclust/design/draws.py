@@ -61,8 +61,9 @@ def redraw(stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most
     for done in range(0, most, _BATCH):
         treated = draw(stream, stratum, min(_BATCH, most - done))
         largest = np.abs(t_statistics(treated, x)).max(axis=1)
-        for i in np.flatnonzero(largest < bar)[:1]:
-            return Chosen(treated[i], done + int(i) + 1, float(largest[i]))
+        if (largest < bar).any():
+            i = int(np.argmax(largest < bar))
+            return Chosen(treated[i], done + i + 1, float(largest[i]))
     raise DesignError(
         f"None of {most:,} draws left every variable with p above {alpha:g}. Lower alpha, balance "
         "on fewer variables, raise n_draws, or use method='minmax'."

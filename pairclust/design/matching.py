@@ -179,6 +179,36 @@ def _forbidden(listed: ClusterList, forbidden: Iterable[tuple[Any, Any]] | None)
     return rows.reshape(-1, 2)
 
 
+def _blocks(stratum: Ints, n_pairs: int | None, odd: Odd) -> Ints:
+    """Number the groups that are matched at once: the strata, or with `n_pairs` the whole list."""
+    block, remedy = stratum, "Split them with strata=, by region for instance"
+    if n_pairs is not None:
+        if 2 * check_count("n_pairs", n_pairs) > len(stratum):
+            raise DesignError(f"{len(stratum)} clusters cannot make n_pairs={n_pairs} pairs.")
+        if odd == "triple":
+            raise ValueError("odd='triple' uses every cluster, so it does not go with n_pairs.")
+        block = np.zeros_like(stratum)
+        remedy += ", and call once for each stratum to use n_pairs"
+    if (largest := np.bincount(block).max()) > MAX_CLUSTERS:
+        raise DesignError(
+            f"{largest:,} clusters would be matched at once, and the limit is {MAX_CLUSTERS:,}. "
+            f"{remedy}."
+        )
+    return block
+
+
+def _constrained(cost: Floats, rows: Ints, stratum: Ints, caliper: float, barred: Ints) -> Floats:
+    """Make the distances of some rows infinite wherever two may not be partners."""
+    np.fill_diagonal(cost, np.inf)
+    if not ((cost >= 0).all() and np.allclose(cost, cost.T)):
+        raise DesignError("Distances must be symmetric, and neither negative nor missing.")
+    cost[(cost > caliper) | (stratum[rows, None] != stratum[rows])] = np.inf
+    local = pd.Index(rows).get_indexer(barred.ravel()).reshape(-1, 2)
+    local = local[(local >= 0).all(axis=1)]
+    cost[local[:, 0], local[:, 1]] = cost[local[:, 1], local[:, 0]] = np.inf
+    return cost
+
+
 def match_pairs(
     clusters: Any,
     on: str | list[str] | None = None,
@@ -237,18 +267,7 @@ def match_pairs(
     listed = ClusterList.of(clusters, id)
     frame = listed.frame(["pair", "pair_distance"])
     stratum, described = listed.strata(as_names(strata))
-    if n_pairs is not None:
-        if 2 * check_count("n_pairs", n_pairs) > len(frame):
-            raise DesignError(f"{len(frame)} clusters cannot make n_pairs={n_pairs} pairs.")
-        if odd == "triple":
-            raise ValueError("odd='triple' uses every cluster, so it does not go with n_pairs.")
-    block = stratum if n_pairs is None else 0 * stratum
-    if (largest := np.bincount(block).max()) > MAX_CLUSTERS:
-        raise DesignError(
-            f"{largest:,} clusters would be matched at once, and the limit is {MAX_CLUSTERS:,}. "
-            "Split them with strata=, by region for instance"
-            + ("." if n_pairs is None else ", and call once for each stratum to use n_pairs.")
-        )
+    block = _blocks(stratum, n_pairs, odd)
     limit = np.inf if caliper is None else check_number("caliper", caliper, 0, ends="[]")
     between, keys = _distances(listed, as_names(on), distance, weights)
     barred = _forbidden(listed, forbidden)
@@ -256,14 +275,7 @@ def match_pairs(
     order = np.lexsort([listed.rank, *keys, block])
     pair, spread, number = np.zeros(len(frame), dtype=int), np.full(len(frame), np.nan), 0
     for rows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
-        cost = between(rows)
-        np.fill_diagonal(cost, np.inf)
-        if not ((cost >= 0).all() and np.allclose(cost, cost.T)):
-            raise DesignError("Distances must be symmetric, and neither negative nor missing.")
-        cost[(cost > limit) | (stratum[rows, None] != stratum[rows])] = np.inf
-        local = pd.Index(rows).get_indexer(barred.ravel()).reshape(-1, 2)
-        local = local[(local >= 0).all(axis=1)]
-        cost[local[:, 0], local[:, 1]] = cost[local[:, 1], local[:, 0]] = np.inf
+        cost = _constrained(between(rows), rows, stratum, limit, barred)
         where = described[stratum[rows[0]]] if n_pairs is None else "the list"
         triple = odd == "triple" and len(rows) % 2 == 1
         for members in _match(cost, n_pairs or len(rows) // 2, triple, listed.labels[rows], where):

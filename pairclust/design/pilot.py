@@ -5,9 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._typing import Floats
 from pairclust.design.checks import trial_of
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
+
+
+def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, float]:
+    """Return the variance within clusters, that between them, and that of true pair effects."""
+    count, known = sets.weight, ~np.isnan(noise)
+    spare = count[known] - 1
+    within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
+    sampling = sets.difference_variance(within / count).mean()
+    between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
+    by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])
+    between = max(float(by_arm - sampling / 2), between_pairs / 4)
+    if between + within == 0 or between_pairs + within == 0:
+        raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
+    if between_pairs == 0:
+        warn(
+            "The pilot's pair effects vary no more than sampling alone would make them, so "
+            "the match looks perfect. Plan with a lower match_correlation too."
+        )
+    return within, between, between_pairs
 
 
 def assumptions_of(results: Any) -> dict[str, Any]:
@@ -26,21 +46,8 @@ def assumptions_of(results: Any) -> dict[str, Any]:
     if roster.n_pairs < 3:
         raise DesignError("A pilot needs three complete pairs to estimate its variances.")
     means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
-    known = ~np.isnan(noise)
-    spare = count[known] - 1
-    within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
     sets = Sets(roster.pair, roster.treated, count)
-    sampling = sets.difference_variance(within / count).mean()
-    between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
-    by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])
-    between = max(float(by_arm - sampling / 2), between_pairs / 4)
-    if between + within == 0 or between_pairs + within == 0:
-        raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
-    if between_pairs == 0:
-        warn(
-            "The pilot's pair effects vary no more than sampling alone would make them, so "
-            "the match looks perfect. Plan with a lower match_correlation too."
-        )
+    within, between, between_pairs = _variances(sets, means, noise)
     logs = np.log(sets.arm_means(count))
     size_match = np.corrcoef(logs)[0, 1] if np.ptp(logs, axis=1).all() else 1.0
     take_up = 1.0

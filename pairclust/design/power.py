@@ -165,23 +165,30 @@ class PairedClusterPower:
         rho = check_number("size_correlation", self.size_correlation, -1, 1, "[]")
         seen = 1 - check_number("attrition", self.attrition, 0, 1, "[)")
         if self._levels is not None:
-            control, risks = self._levels[0], self.rates is None
-            name, top = ("proportion", 1) if risks else ("rate", math.inf)
+            control = self._levels[0]
+            is_risk = self.rates is None
+            name, top = ("proportion", 1) if is_risk else ("rate", math.inf)
             check_number(f"The treated {name}", control + effect, 0, top, "[]")
             levels = np.array([control, control + effect * self.take_up])
-            variance = float(np.mean(levels * (1 - risks * levels)))
-        if self.k is not None:
-            if self.icc is not None or self.match_correlation or self.variance_ratio:
-                raise ValueError("k replaces icc, match_correlation and variance_ratio.")
-            if not risks and self.cluster_size is not None:
-                raise ValueError("With rates, person_time replaces cluster_size.")
-            size = check_number(
-                "cluster_size" if risks else "person_time",
-                self.cluster_size if risks else self.person_time,
-                0,
-            )
-            between = check_number("k", self.k, 0, ends="[)") ** 2 * float(levels @ levels)
-            return PairVariance(between, 2 * variance / (size * seen), cv, rho)
+            variance = float(np.mean(levels * (1 - levels) if is_risk else levels))
+        if self.k is None:
+            return PairVariance(*self._parts_from_icc(variance, seen), cv, rho)
+        size = self._size_with_k()
+        between = check_number("k", self.k, 0, ends="[)") ** 2 * float(levels @ levels)
+        return PairVariance(between, 2 * variance / (size * seen), cv, rho)
+
+    def _size_with_k(self) -> float:
+        """Return a cluster's people, or for rates its time."""
+        if self.icc is not None or self.match_correlation or self.variance_ratio:
+            raise ValueError("k replaces icc, match_correlation and variance_ratio.")
+        if self.rates is None:
+            return check_number("cluster_size", self.cluster_size, 0)
+        if self.cluster_size is not None:
+            raise ValueError("With rates, person_time replaces cluster_size.")
+        return check_number("person_time", self.person_time, 0)
+
+    def _parts_from_icc(self, variance: float, seen: float) -> tuple[float, float]:
+        """Return the variance of the true pair effects, and what sampling people adds to it."""
         ratio = check_number("variance_ratio", self.variance_ratio, 0, ends="[)")
         match = check_number("match_correlation", self.match_correlation, -1, 1, "[]")
         if self.icc is None:
@@ -205,7 +212,7 @@ class PairedClusterPower:
             raise ValueError(
                 "With icc=1 and match_correlation=1 the pair effects have no variance."
             )
-        return PairVariance(between, within, cv, rho)
+        return between, within
 
     def power(
         self,
@@ -304,8 +311,9 @@ class PairedClusterPower:
         if unknown == "effect_size":
             sign = -1.0 if self.alternative == "smaller" else 1.0
             if self._levels is not None:
-                top = 1 if self.rates is None else 1e6 * self.rates[0]
-                return 0.0, top * (sign > 0) - self._levels[0]
+                control = self._levels[0]
+                top = 1 if self.rates is None else 1e6 * control
+                return 0.0, top - control if sign > 0 else -control
             return 0.0, sign * 1e9 * (self.sd or 1.0)
         if unknown == "sd":
             return 1e-9 * (abs(effect) or 1), 1e9 * (abs(effect) or 1)

@@ -201,7 +201,7 @@ def refits(
     )
     eta = outcome_model(clusters, outcome, use).values
     means = _means(target_fit(clusters, eta, chance, scale != "difference", use), use)
-    return scaled(means + offset * (scale != "difference"), scale)
+    return scaled(means if scale == "difference" else means + offset, scale)
 
 
 def _validated_risks(

@@ -109,6 +109,25 @@ def _without_empty_clusters(
     return rows.take(~empty[rows.cluster]), ledger
 
 
+def _at_cluster_means(follow_up: FollowUp, covariates: Floats) -> tuple[Rows, Bools]:
+    """Fill in the outcomes, and mark the clusters that have none; `inputs` keeps the observed."""
+    rows, n = follow_up.rows.settled(), follow_up.n_clusters
+    seen = rows.with_outcome()
+    weight = np.ones(len(seen)) if seen.weight is None else seen.weight
+    totals = np.bincount(seen.cluster, weight * seen.outcome, n)
+    means = ratio(totals, np.bincount(seen.cluster, weight, n))
+    empty = np.isnan(means)
+    means[empty] = np.nanmean(means)
+    both = zip(follow_up.columns, covariates, strict=True)
+    filled = replace(
+        rows,
+        outcome=np.where(np.isnan(rows.outcome), means[rows.cluster], rows.outcome),
+        variables={column.name: Variable(column.name, values) for column, values in both},
+        inputs={"observed": rows.outcome},
+    )
+    return filled, empty
+
+
 def full_sample(
     trial: Trial, what: str, options: dict[str, Any], learner: Any, keep_empty: bool
 ) -> FullSample:
@@ -120,22 +139,9 @@ def full_sample(
     ledger, follow_up = _follow_up(trial, what)
     if options["method"] == "aipw" and (trial.covariates or has_own_baselines(trial)):
         trial.require_rows(f"{what} with method='aipw' and covariates")
-    rows, roster, n = follow_up.rows.settled(), ledger.roster, follow_up.n_clusters
+    roster = ledger.roster
     means, matrix = follow_up.covariates()
-    names = [column.name for column in follow_up.columns]
-    variables = [Variable(name, values) for name, values in zip(names, matrix, strict=True)]
-    seen = rows.with_outcome()
-    weight = np.ones(len(seen)) if seen.weight is None else seen.weight
-    observed = ratio(*(np.bincount(seen.cluster, w, n) for w in (weight * seen.outcome, weight)))
-    empty = np.isnan(observed)
-    observed[empty] = np.nanmean(observed)
-    rows = replace(
-        rows,
-        outcome=np.where(np.isnan(rows.outcome), observed[rows.cluster], rows.outcome),
-        variables={variable.name: variable for variable in variables},
-        inputs={"observed": rows.outcome},
-    )
-
+    rows, empty = _at_cluster_means(follow_up, matrix)
     ledger = replace(Ledger.of_rows(roster, rows), set_aside=ledger.set_aside)
     if empty.any() and not keep_empty:
         rows, ledger = _without_empty_clusters(ledger, rows, empty, what)
@@ -150,7 +156,7 @@ def full_sample(
         )
 
     rows = whole.require_rows(what)
-    outcomes, columns = rows.inputs["observed"], tuple(map(Column.of, names))
+    outcomes, columns = rows.inputs["observed"], tuple(Column.of(c.name) for c in follow_up.columns)
     respondents = replace(
         whole,
         rows=replace(rows, outcome=outcomes, inputs={}),

@@ -7,11 +7,12 @@ import pandas as pd
 
 from pairclust._options import require
 from pairclust._progress import with_progress
-from pairclust._typing import Floats
+from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, note
 from pairclust.fitting.families import Unsaved
 from pairclust.trial import Trial
+from pairclust.trial.rows import Rows
 
 _SINGLE_FOLDS, _FOLDS = 20, 10
 PREDICTION = "the learner's prediction"
@@ -36,14 +37,28 @@ def learner_name(learner: Any) -> str:
     return learner.name if isinstance(learner, Unsaved) else type(learner).__name__
 
 
-def cross_fit(trial: Trial, learner: Any) -> Floats:
-    """Predict the rows of each set with a clone of the learner that was fitted to the others.
+def _copies_and_weights(rows: Rows, learner: Any) -> tuple[Ints, Floats | None]:
+    """Return how often each row is repeated, and what is left of its weight, if that is used.
 
     A row that stands for several people is repeated, since a learner may count rows, as a tree
-    does for the size of its leaves. What is left of the weights is scaled to a mean of 1.
+    does for the size of its leaves.
     """
+    copies = np.ones(len(rows), dtype=int)
+    if rows.count is not None and rows.variance is None:
+        copies = rows.count.astype(int)
+    weight = None if rows.weight is None else rows.weight / copies
+    if weight is None or np.ptp(weight) <= 1e-12 * weight.max():
+        return copies, None
+    if require("sklearn.utils.validation", "learn").has_fit_parameter(learner, "sample_weight"):
+        return copies, weight
+    note("The learner takes no sample_weight, so it is fitted unweighted; the means are weighted.")
+    return copies, None
+
+
+def cross_fit(trial: Trial, learner: Any) -> Floats:
+    """Predict the rows of each set with a clone of the learner that was fitted to the others."""
     check_learner(learner)
-    base, validation = (require(f"sklearn.{n}", "learn") for n in ("base", "utils.validation"))
+    base = require("sklearn.base", "learn")
     rows, roster = trial.require_rows("A learner"), trial.roster
     classifier = base.is_classifier(learner)
     if not trial.covariates:
@@ -53,18 +68,7 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
             "A classifier needs predict_proba and an outcome of 0 and 1. Use a regressor."
         )
     x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=[c.name for c in trial.covariates])
-    copies = np.ones(len(rows), dtype=int)
-    if rows.count is not None and rows.variance is None:
-        copies = rows.count.astype(int)
-    weight = None if rows.weight is None else rows.weight / copies
-    if weight is not None and np.ptp(weight) <= 1e-12 * weight.max():
-        weight = None
-    if weight is not None and not validation.has_fit_parameter(learner, "sample_weight"):
-        weight = None
-        note(
-            "The learner takes no sample_weight, so it is fitted unweighted; the means are "
-            "weighted."
-        )
+    copies, weight = _copies_and_weights(rows, learner)
 
     n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
     fold, predicted = (roster.pair % n_folds)[rows.cluster], np.empty(len(rows))

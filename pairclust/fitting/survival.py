@@ -161,18 +161,9 @@ def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
         for values in (spells.event, time)
     )
     for arm in (0, 1):
-        rate = weighted[arm] / exposed[arm] if exposed[arm] else np.nan
-
-        counts = counts_of(trial, trial.roster.treated == arm)
-        arms.append(
-            replace(
-                counts,
-                events=float(events[arm]),
-                time=float(times[arm]),
-                mean=float(rate),
-                sd=np.nan,
-            )
-        )
+        rate = float(weighted[arm] / exposed[arm]) if exposed[arm] else np.nan
+        counts = replace(counts_of(trial, trial.roster.treated == arm), mean=rate, sd=np.nan)
+        arms.append(replace(counts, events=float(events[arm]), time=float(times[arm])))
     return arms
 
 
@@ -183,6 +174,21 @@ def _log_rank(trial: Trial, estimand: Estimand, sets: Sets, at: float, sign: int
     with silenced():
         statistic = weigh(scored, estimand, "aipw", None).statistic(scored, "difference")
     return Reassignment(statistic, log_rank=True)
+
+
+def _adjusted(
+    trial: Trial, spells: Spells, measure: Measure, at: float, levels: Floats, estimand: Estimand
+) -> tuple[Weighting, Floats]:
+    """Adjust the arms' levels by regressing the rows' influence values on any covariates."""
+    if trial.covariates:
+        trial = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
+    weighting = weigh(trial, estimand, "aipw", None)
+    if not weighting.on_rows:
+        return weighting, levels
+    # The jackknife refits the slopes, and holds the rows' influence values fixed.
+    slopes, nothing = weighting.on_rows[0].slopes, np.zeros(len(trial.roster))
+    shifts = inverse_probability_levels(weighting.sets, nothing, True, weighting.covariates, slopes)
+    return weighting, levels + shifts
 
 
 def fit_survival(
@@ -201,18 +207,8 @@ def fit_survival(
             levels = _curve_levels(spells, measure, at)
             arms = [replace(arm, mean=float(x)) for arm, x in zip(arms, levels[0], strict=True)]
 
-    adjusted = trial
-    if trial.covariates:
-        adjusted = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
-    weighting = weigh(adjusted, estimand, "aipw", None)
     crude = levels[0]
-    if weighting.on_rows:
-        # The jackknife refits the slopes, and holds the rows' influence values fixed.
-        slopes, nothing = weighting.on_rows[0].slopes, np.zeros(len(sets.pair))
-        levels = levels + inverse_probability_levels(
-            sets, nothing, True, weighting.covariates, slopes
-        )
-
+    weighting, levels = _adjusted(trial, spells, measure, at, levels, estimand)
     df = weighting.degrees.design
     if measure == "hazard":
         estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, "difference", df)

@@ -10,7 +10,7 @@ from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, Method
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
-from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
+from pairclust.exceptions import DesignError, InferenceWarning, Note, silenced, warn
 from pairclust.fitting.inference import critical
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.weighting import BaselineUse, Estimand, Weighting, weigh
@@ -187,6 +187,22 @@ def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
     return first
 
 
+def _doubts(first: Estimate, f: float, take_up: str | None) -> list[Note]:
+    """Warn of a first stage that is negative or weak."""
+    texts = []
+    if first.effect < 0:
+        texts.append(
+            f"The first stage is negative ({first.effect:.3g}): assignment lowers {take_up!r}. "
+            "Check how both columns are coded."
+        )
+    if f < WEAK_F:
+        texts.append(
+            f"The first stage is weak (F = {f:.3g}, under {WEAK_F}), so the usual interval may "
+            "mislead. Report the Anderson-Rubin set, anderson_rubin()."
+        )
+    return [warn(text, InferenceWarning) for text in texts]
+
+
 @tagged("IVResults")
 class IVResults(DesignBased):
     """The fitted complier average effect.
@@ -217,19 +233,7 @@ class IVResults(DesignBased):
         self._sign = float(np.sign(first.effect))
         noise = float(self._first_scores @ self._first_scores)
         self.first_stage_f = 1 / noise if noise else np.inf
-        notes = list(weighting.notes)
-        if first.effect < 0:
-            text = (
-                f"The first stage is negative ({first.effect:.3g}): assignment lowers "
-                f"{names.take_up!r}. Check how both columns are coded."
-            )
-            notes.append(warn(text, InferenceWarning))
-        if self.first_stage_f < WEAK_F:
-            text = (
-                f"The first stage is weak (F = {self.first_stage_f:.3g}, under {WEAK_F}), so the "
-                "usual interval may mislead. Report the Anderson-Rubin set, anderson_rubin()."
-            )
-            notes.append(warn(text, InferenceWarning))
+        notes = weighting.notes + _doubts(first, self.first_stage_f, names.take_up)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
         if itt.refits is not None and first.refits is not None:
             stage = np.where(
@@ -298,7 +302,10 @@ class IVResults(DesignBased):
         ConfidenceSet
             Its ``intervals`` are one interval, two rays or the whole line.
         """
-        own, first = self._linear_scores * self.scores.any(), self._first_scores
+        own, first = self._linear_scores, self._first_scores
+        if not self.scores.any():
+            # The fit found its spread to be only rounding.
+            own = np.zeros_like(own)
         bar = float(critical(alpha, self.df_resid, self.use_t))
         moments = (float(own @ own), float(own @ first), float(first @ first))
         return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, bar), alpha)

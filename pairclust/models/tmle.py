@@ -188,14 +188,14 @@ class PairedClusterTMLE(RowModel):
         }
 
     def _select(
-        self, clusters: tmle.Clusters, keep: Bools, *setting: Any
+        self, clusters: tmle.Clusters, keep: Bools, target: Target, scale: Scale, offset: float
     ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
         """Choose by cross-validation on some clusters; return the two choices and the risks."""
         candidates = self._candidates()
         outcomes, propensities = (
             [r.values[keep] for r in side.values()] for side in candidates.values()
         )
-        choices = tmle.select(clusters.take(keep), outcomes, propensities, *setting)
+        choices = tmle.select(clusters.take(keep), outcomes, propensities, target, scale, offset)
         chosen, record = [], []
         for (role, side), choice in zip(candidates.items(), choices, strict=True):
             chosen.append(list(side.values())[choice.best])
@@ -205,10 +205,15 @@ class PairedClusterTMLE(RowModel):
         return chosen[0], chosen[1], record
 
     def _refits(
-        self, clusters: tmle.Clusters, fixed: tuple[Regressors, Regressors] | None, *setting: Any
+        self,
+        clusters: tmle.Clusters,
+        fixed: tuple[Regressors, Regressors] | None,
+        target: Target,
+        scale: Scale,
+        offset: float,
     ) -> Floats:
         """Refit without each set; unless the covariates are `fixed`, choose them afresh too."""
-        _, scale, offset = setting
+        setting = target, scale, offset
 
         def refit(use: Bools) -> Floats:
             if fixed is None and len(set(clusters.arm[use[0] & clusters.observed])) < 2:
@@ -284,12 +289,10 @@ class PairedClusterTMLE(RowModel):
         chance = fits[1].values * fits[2].values
         estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
         if variance == "jackknife":
-            refits = self._refits(
-                clusters, None if select else (outcome, propensity), target, scale, offset
-            )
-            estimate = estimate.jackknifed(
-                refits, estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
-            )
+            fixed = None if select else (outcome, propensity)
+            refits = self._refits(clusters, fixed, target, scale, offset)
+            linear = estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
+            estimate = estimate.jackknifed(refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         options = {
             "target": target,

@@ -169,7 +169,7 @@ class PairedClusterTwoStage(RowModel):
             )
         # Risks count people, so that the scale of sampling weights does not matter.
         size = trial.size if trial.names.exposure else trial.count
-        return residuals(outcome.mean, expected, size, scale, 0.5 * empty.any())
+        return residuals(outcome.mean, expected, size, scale, 0.5 if empty.any() else 0.0)
 
     @for_each_arm
     def fit(self, scale: Scale = "difference", use_t: bool = True) -> "TwoStageResults":

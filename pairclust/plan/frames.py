@@ -102,64 +102,80 @@ def _column_checks(
 def _disagreements(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     """Word where two frames put a cluster in different pairs or arms."""
     restart = any(table["cluster"].duplicated().any() for table in tables.values())
-    identity = ["pair", "cluster"] if restart else ["cluster"]
+    identity, compared = ["cluster"], ["pair", "arm"]
+    if restart:
+        identity, compared = ["pair", "cluster"], ["arm"]
     for (first, one), (second, other) in combinations(tables.items(), 2):
         both = one.merge(other, on=identity)
-        for what in ("arm",) if restart else ("pair", "arm"):
+        for what in compared:
             if len(differing := both[both[f"{what}_x"] != both[f"{what}_y"]]):
                 where = named("cluster", differing[identity].agg(", ".join, axis=1))
                 yield f"The frames {first!r} and {second!r} disagree on the {what} of {where}."
 
 
-def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment) -> None:
-    """Raise one error that lists all that is wrong with the columns and the design."""
-    problems: list[str] = []
+class _Problems:
+    """What is wrong with the frames, gathered so that one error can list it all."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
 
     @contextmanager
-    def noted(name: str) -> Iterator[None]:
+    def of_frame(self, name: str) -> Iterator[None]:
+        """Keep the error of a block, and hold back its warnings, which the fits will give."""
         try:
             with silenced():
                 yield
         except DesignError as error:
-            problems.append(f"In {name!r}: {error}" if name else str(error))
+            self.found.append(f"In {name!r}: {error}" if name else str(error))
 
-    checks: dict[tuple[str, Any], Callable[[], Any]] = {}
-    for analysis in plan.analyses:
-        if (name := name_of(analysis, frames)) in frames:
-            checks |= {(name, k): check for k, check in _column_checks(analysis, frames[name], env)}
-        else:
-            given = "one frame" if "" in frames else f"the frames {listing(frames, 20)}"
-            problems.append(
-                f"{analysis.outcome.key!r} needs the frame {name!r}, and run has {given}."
-            )
-    name = baseline_frame(plan, frames)
-    for column in plan.baseline_table or ():
-        checks[name, column] = partial(Source.of(frames[name]).column, column, "baseline table")
 
+def _cluster_tables(
+    plan: Specification, frames: Frames, problems: _Problems
+) -> dict[str, pd.DataFrame]:
+    """Check the design of each frame, and list its clusters if it has a column of them."""
     # A set with one arm is an error only if no outcome could leave it out or keep it.
     one_armed = any(
         "subset" in a.keywords or a.keywords.get("incomplete") == "keep" for a in plan.analyses
     )
     tables = {}
     for name, frame in frames.items():
-        before = len(problems)
+        before = len(problems.found)
         for role in ("treatment", "pairs", "clusters"):
             for column in as_names(plan.design[role]):
-                with noted(name):
+                with problems.of_frame(name):
                     Source.of(frame).column(column, role)
-        if len(problems) == before:
-            with noted(name):
+        if len(problems.found) == before:
+            with problems.of_frame(name):
                 placed = _placed(plan, frame, one_armed)
                 if plan.clusters is not None:
                     tables[name] = clusters_of(placed)
+    return tables
+
+
+def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment) -> None:
+    """Raise one error that lists all that is wrong with the columns and the design."""
+    problems = _Problems()
+    checks: dict[tuple[str, Any], Callable[[], Any]] = {}
+    for analysis in plan.analyses:
+        if (name := name_of(analysis, frames)) in frames:
+            checks |= {(name, k): check for k, check in _column_checks(analysis, frames[name], env)}
+        else:
+            given = "one frame" if "" in frames else f"the frames {listing(frames, 20)}"
+            problems.found.append(
+                f"{analysis.outcome.key!r} needs the frame {name!r}, and run has {given}."
+            )
+    name = baseline_frame(plan, frames)
+    for column in plan.baseline_table or ():
+        checks[name, column] = partial(Source.of(frames[name]).column, column, "baseline table")
+
+    tables = _cluster_tables(plan, frames, problems)
     for (name, _), check in checks.items():
-        with noted(name):
+        with problems.of_frame(name):
             check()
-    problems += _disagreements(tables)
-    if problems := list(dict.fromkeys(problems)):
-        lines = "".join(f"\n- {problem}" for problem in problems)
+    if found := list(dict.fromkeys([*problems.found, *_disagreements(tables)])):
+        lines = "".join(f"\n- {problem}" for problem in found)
         raise DesignError(
-            f"The plan cannot run on these data: {counted(len(problems), 'problem')}.{lines}"
+            f"The plan cannot run on these data: {counted(len(found), 'problem')}.{lines}"
         )
 
 

@@ -25,7 +25,9 @@ def fixed(value: float, places: int) -> str:
 
 def p_value(value: float) -> str:
     """Write a p-value."""
-    return "<0.001" if value < 0.001 else fixed(value, 3 if value < 0.1 else 2)
+    if value < 0.001:
+        return "<0.001"
+    return fixed(value, 3 if value < 0.1 else 2)
 
 
 def apart_from(value: float, places: int, *marks: float) -> str:

@@ -133,7 +133,9 @@ def _told_apart(effects: list[Effect]) -> list[str]:
         if len(same) == 1:
             continue
         details: dict[int, list[str]] = {j: [] for j in same}
-        for detail in _DETAILS if all(effects[j].estimator for j in same) else []:
+        # Moderators and two-level fits have no such details.
+        known = _DETAILS if all(effects[j].estimator for j in same) else []
+        for detail in known:
             texts = {j: detail(effects[j]) for j in same}
             tried = {(*details[j], texts[j]) for j in same}
             if len(tried) > len(set(map(tuple, details.values()))):
@@ -168,7 +170,9 @@ def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
         effect = entry.effect
         record: dict[str, Any] = {"scale": effect.scale}
         for name, arm in (("treated", effect.treated), ("control", effect.control)):
-            for key, value in vars(arm).items() if arm else ():
+            if arm is None:
+                continue
+            for key, value in vars(arm).items():
                 if key != "people" or np.isfinite(value):
                     record[f"{key}_{name}"] = value
         record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))

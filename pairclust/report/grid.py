@@ -32,9 +32,14 @@ def _merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[
     return [*sizes[: n_cells - 1], sum(rest) + gap * (len(rest) - 1)]
 
 
+def _halves(cell: str) -> list[str]:
+    """Break a cell before its first bracket."""
+    return cell.replace(" (", "\n(", 1).split("\n")
+
+
 def _wrapped(cell: str, width: int) -> list[str]:
     """Break a cell that is too wide, before its bracket if that is enough."""
-    halves = cell.replace(" (", "\n(", 1).split("\n")
+    halves = _halves(cell)
     if max(map(len, halves)) <= width < len(cell) and cell[-1] == ")":
         return halves
     return wrap(cell, width)
@@ -75,13 +80,17 @@ class Grid:
         widths = [1] * len(self.align)
         for i, row in enumerate(self.rows):
             cells = self.cells(row)
-            for j, cell in enumerate(cells if len(cells) == len(widths) else []):
+            if len(cells) != len(widths):
+                continue
+            for j, cell in enumerate(cells):
                 if i == 0 and self.headed:
                     size = max((min(len(word), 20) for word in cell.split()), default=0)
                 elif j == 0:
-                    size = min(30, len(cell) + 2 * row.under)
+                    size = min(30, len(cell) + (2 if row.under else 0))
+                elif split:
+                    size = max(map(len, _halves(cell)))
                 else:
-                    size = max(map(len, cell.replace(" (", "\n(", split).split("\n")))
+                    size = len(cell)
                 widths[j] = max(widths[j], size)
         return widths
 

@@ -61,18 +61,17 @@ def to_latex(text: str) -> str:
     return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 
+def _inert(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell
+
+
 def to_csv(rows: list[list[str]]) -> str:
-    """Quote rows as CSV, with an apostrophe before text that a spreadsheet would run."""
+    """Quote rows as CSV, in which text stays text."""
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(
-        [
-            f"'{cell}"
-            if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
-            else cell
-            for cell in row
-        ]
-        for row in rows
-    )
+    csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return out.getvalue()
 
 

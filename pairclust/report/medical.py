@@ -66,22 +66,21 @@ def _rows(section: Section, adjusted: bool) -> list[Row]:
     return rows
 
 
+def _what_arms_show(effect: Effect, arm: ArmCounts) -> str:
+    people = effect.require_names().unit == "person" and not arm.people < arm.n
+    among = "events/people" if people else "events/observations"
+    if effect.endpoint:
+        return f"{among} (time at risk)"
+    if np.isfinite(arm.time):
+        return "events/time (rate)"
+    if np.isfinite(arm.events):
+        return f"{among} (%)"
+    return "mean (SD), with the number of observations"
+
+
 def _note(effects: list[Effect], treated: str, control: str) -> str:
     """Explain the cells that the table has, and no others."""
-    kinds, weighted = [], any(effect.names and effect.names.weights for effect in effects)
-    for effect in effects:
-        if effect.control is None or effect.names is None:
-            continue
-        people = effect.names.unit == "person" and not effect.control.people < effect.control.n
-        among = f"events/{'people' if people else 'observations'}"
-        if effect.endpoint:
-            kinds.append(f"{among} (time at risk)")
-        elif np.isfinite(effect.control.time):
-            kinds.append("events/time (rate)")
-        elif np.isfinite(effect.control.events):
-            kinds.append(f"{among} (%)")
-        else:
-            kinds.append("mean (SD), with the number of observations")
+    kinds = [_what_arms_show(e, e.control) for e in effects if e.control and e.names]
     sentences = []
     if kinds:
         sentences.append(f"Arms show {'; or '.join(dict.fromkeys(kinds))}.")
@@ -90,7 +89,7 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
                 f"The figure after the time at risk is the {' or the '.join(sorted(levels))}."
             )
         sentences.append(f"Clusters are counted as {treated} + {control}.")
-    if weighted:
+    if any(effect.names and effect.names.weights for effect in effects):
         sentences.append(
             "In a weighted row, means and percentages are weighted, but counts are not."
         )

@@ -168,12 +168,12 @@ class Summary(_Rendering, summary.Summary):
 
     @property
     def _tables(self) -> list[Table]:
-        return [
-            table
-            if isinstance(table, Table)
-            else Table.of_numbers([list(map(str, row)) for row in table])
-            for table in self.tables
-        ]
+        tables = []
+        for table in self.tables:
+            if not isinstance(table, Table):
+                table = Table.of_numbers([list(map(str, row)) for row in table])
+            tables.append(table)
+        return tables
 
     def add_table_2cols(self, res: Any, *args: Any, **kwargs: Any) -> None:
         """Add facts as statsmodels does; give them as ``gleft`` and ``gright``."""

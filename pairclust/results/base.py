@@ -212,6 +212,12 @@ class PairResults(LikelihoodModelResults):
         meant = np.eye(len(names))[[*range(len(names)), *given.values()]]
         return parsed.coefs @ meant, parsed.constants[:, 0]
 
+    def _rounding(self, contrasts: Floats, cov_p: Any) -> Floats:
+        """Return the standard errors that are only rounding. A user's `cov_p` is taken as exact."""
+        if cov_p is not None:
+            return np.zeros(len(contrasts))
+        return 1e-7 * (np.abs(contrasts) @ self.bse)
+
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear constraints one by one.
 
@@ -231,7 +237,7 @@ class PairResults(LikelihoodModelResults):
         r, q = self._constraints(r_matrix)
         effect = r @ self.params
         sd = np.sqrt(np.maximum(np.diag(self.cov_params(r_matrix=r, cov_p=cov_p)), 0))
-        sd[sd <= 1e-7 * (np.abs(r) @ self.bse) * (cov_p is None)] = 0
+        sd[sd <= self._rounding(r, cov_p)] = 0
         if not sd.all():
             no_spread("A tested contrast is the same in every pair")
         t = studentize(effect - q, sd)
@@ -281,9 +287,7 @@ class PairResults(LikelihoodModelResults):
         r, gap = r[keep], r[keep] @ self.params - q[keep]
         factor, df = self._f_scaling(r)
         cov = self.cov_params(r_matrix=r, cov_p=cov_p)
-        if not independent_columns(
-            cov, 1e-14 * (np.abs(r) @ self.bse) ** 2 * (cov_p is None)
-        ).all():
+        if not independent_columns(cov, self._rounding(r, cov_p) ** 2).all():
             raise DesignError(
                 "The constraints cannot be tested: some combination of them has a standard error "
                 "of 0. An effect may repeat another, or rest on too few pairs."

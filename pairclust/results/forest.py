@@ -67,11 +67,11 @@ def plot_forest(
                 se = effects.weighable(trial).se
         series.append(pair_lines(whole, keys, effects.effect, se, alpha))
     *behind, lines = series
-    for k in range(roster.n_pairs if roster.n_pairs <= MOST_LISTED else 0):
-        control, treated = (
-            counts_of(trial, (roster.pair == k) & (roster.treated == arm)) for arm in (0, 1)
-        )
-        lines[k] = replace(lines[k], control=control, treated=treated)
+    if roster.n_pairs <= MOST_LISTED:
+        for k, line in enumerate(lines):
+            control = counts_of(trial, (roster.pair == k) & ~roster.treated)
+            treated = counts_of(trial, (roster.pair == k) & roster.treated)
+            lines[k] = replace(line, control=control, treated=treated)
     forest = Forest(
         lines,
         self.set_weights,

@@ -143,6 +143,18 @@ def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
     return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
 
 
+def _check_one_assignment(stacked: JointResults) -> None:
+    clusters = clusters_of(stacked.members(), stacked.pair_keys)
+    labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
+    arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
+    if (arms > 1).any():
+        pairs = stacked.pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
+        raise DesignError(
+            f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
+            "needs results from one assignment, with the same arm as the control."
+        )
+
+
 def joint(results: Mapping[str, Any]) -> JointResults:
     """Stack results on the same pairs into one, for tests across outcomes or models.
 
@@ -187,14 +199,5 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     use_t = next(iter(results.values())).use_t
     stacked = JointResults(members, use_t, notes, "Joint Matched-Pair Effects", facts)
     stacked.overall = _overall(results)
-
-    clusters = clusters_of(members, stacked.pair_keys)
-    labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
-    arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
-    if (arms > 1).any():
-        pairs = stacked.pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
-        raise DesignError(
-            f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
-            "needs results from one assignment, with the same arm as the control."
-        )
+    _check_one_assignment(stacked)
     return stacked.wrapped()

@@ -129,7 +129,9 @@ class _Together:
             + 1e-13 * abs(null)
             + 1e-14 * np.abs(terms.values).max()
         )
-        return Terms(column * (np.abs(column).max() > noise), terms.options)
+        if np.abs(column).max() <= noise:
+            column = np.zeros_like(column)
+        return Terms(column, terms.options)
 
     def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
         test, (weight, values) = self.reassignments[j], self._spread(j)
@@ -141,10 +143,10 @@ class _Together:
             set_terms(options, self.parts[j].arm, values[g], weight[g], rule)
             for options, g in zip(listed, self.members, strict=True)
         ]
-        varies = np.ptp(values[weight > 0]) > test.statistic.resolution
-        return Terms(
-            np.concatenate(by_set) * varies, np.array([len(options) for options in listed])
-        )
+        column = np.concatenate(by_set)
+        if np.ptp(values[weight > 0]) <= test.statistic.resolution:
+            column = np.zeros_like(column)
+        return Terms(column, np.array([len(options) for options in listed]))
 
     def terms(self, nulls: list[float], rng: np.random.Generator | None) -> Terms:
         """Return each effect's terms, and then their squares; an `rng` may sample large sets."""

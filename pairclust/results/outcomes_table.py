@@ -41,11 +41,14 @@ class _Outcome:
 
 
 def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome:
-    listed = list(given) if isinstance(given, list | tuple) else [given]
-    keys = list(map(str, given)) if isinstance(given, Mapping) else []
+    listed, keys = [given], []
+    if isinstance(given, list | tuple):
+        listed = list(given)
+    elif isinstance(given, Mapping) and given:
+        listed, keys = list(given.values()), list(map(str, given))
     results: list[PairResults] = []
     fits, names, failures, main = [], [], [], None
-    for j, wrapped in enumerate(given.values() if keys else listed):
+    for j, wrapped in enumerate(listed):
         result = unwrapped(wrapped)
         if isinstance(result, Exception):
             failures.append(str(result))
@@ -60,7 +63,8 @@ def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome
             main = len(results)
         results.append(result)
         fits.append(effects)
-        names += keys[j : j + 1]
+        if keys:
+            names.append(keys[j])
     entries = [
         replace(entry, effect_size=table_figures.effect_size(entry.effect, fits[entry.fit]))
         for entry in entries_of(name, fits, names)
@@ -95,7 +99,8 @@ def _adjust(
     """Add the adjusted p-values, and return a note on them."""
     sizes = []
     for group, names in families.items():
-        mains = [(outcomes[n], main) for n in names if (main := outcomes[n].main) is not None]
+        members = [outcomes[name] for name in names]
+        mains = [(own, own.main) for own in members if own.main is not None]
         if not mains:
             continue
         found = table_figures.adjusted_pvalues([own.results[j] for own, j in mains], method, rng)

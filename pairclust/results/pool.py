@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.exceptions import DesignError, warn
+from pairclust.exceptions import DesignError, Note, warn
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.summary import Report
 from pairclust.results.base import PairResults
@@ -60,6 +60,26 @@ def _sizes(fit: PairResults) -> list[float]:
     return [fit.nobs, *(effect.nobs for effect in fit.records() if not effect.subgroup)]
 
 
+def _notes(fits: list[PairResults]) -> list[Note]:
+    """Keep the notes that all fits have and one caution, and warn of fits that look wrong."""
+    first = fits[0]
+    notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
+    each = [[n for n in fit.notes if n.kind == "caution" and n not in notes] for fit in fits]
+    if cautions := [own[0] for own in each if own]:
+        text = f"Caution: {len(cautions)} of the fits have a caution about coverage. One is this"
+        notes.append(cautions[0].about(text))
+    if others := [j for j, fit in enumerate(fits) if _sizes(fit) != _sizes(first)]:
+        text = (
+            f"Fits 1 and {others[0] + 1} are of different rows ({first.nobs:,} and "
+            f"{fits[others[0]].nobs:,} observations). Check that no frame is the unimputed one, or "
+            "has gaps left."
+        )
+        notes.append(warn(text))
+    if all(np.array_equal(fit.params, first.params) for fit in fits):
+        notes.append(warn("The fits are identical. Check that each is of its own imputed frame."))
+    return notes
+
+
 @tagged("PooledResults")
 class PooledResults(SeveralEffects):
     """Effects pooled over imputations, with the degrees of freedom of Barnard and Rubin.
@@ -80,29 +100,11 @@ class PooledResults(SeveralEffects):
         self._each, self.n_pairs = first.headline(), first.n_pairs
         each = zip(*(fit.records() for fit in fits), strict=True)
         self._effects = [_averaged(same) for same in each]
-        notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
-        cautions = [
-            [n for n in fit.notes if n.kind == "caution" and n not in notes] for fit in fits
-        ]
-        if cautioned := sum(map(bool, cautions)):
-            text = f"Caution: {cautioned} of the fits have a caution about coverage. One is this"
-            notes.append(next(filter(None, cautions))[0].about(text))
-        if others := [j for j, fit in enumerate(fits, 1) if _sizes(fit) != _sizes(first)]:
-            text = (
-                f"Fits 1 and {others[0]} are of different rows ({first.nobs:,} and "
-                f"{fits[others[0] - 1].nobs:,} observations). Check that no frame is the "
-                "unimputed one, or has gaps left."
-            )
-            notes.append(warn(text))
-        if not np.ptp(draws, axis=0).any():
-            notes.append(
-                warn("The fits are identical. Check that each is of its own imputed frame.")
-            )
         model = PairModel(
             first.model.endog_names, list(first.model.exog_names), first.model.data.labelled
         )
         cov = np.mean([fit.normalized_cov_params for fit in fits], axis=0) + self._between
-        super().__init__(model, draws.mean(axis=0), cov, 1, first.nobs, first.use_t, notes)
+        super().__init__(model, draws.mean(axis=0), cov, 1, first.nobs, first.use_t, _notes(fits))
         self.df_resid = float(self.dfs.min())
 
     def _missing_share(self, contrasts: Floats) -> float:

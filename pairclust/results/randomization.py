@@ -147,9 +147,13 @@ class RandomizationTest(PermutationTest):
             found = [(math.log(a) if a > 0 else -math.inf, math.log(b)) for a, b in found if b > 0]
         if not found:
             raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
-        if math.isinf(found[0][0]) + math.isinf(found[-1][1]) > (self.alternative != "two-sided"):
-            symmetric = self.alternative == "two-sided" and self._distribution.symmetric
-            least = (1 + symmetric) / self.n_assignments
+        two_sided = self.alternative == "two-sided"
+        open_ends = [math.isinf(found[0][0]), math.isinf(found[-1][1])]
+        # A one-sided set is always open at one end.
+        if all(open_ends) or (two_sided and any(open_ends)):
+            least = 1 / self.n_assignments
+            if two_sided and self._distribution.symmetric:
+                least *= 2
             if least > alpha:
                 why = (
                     f"with {self.n_assignments:,} assignments the smallest p-value is {least:.4g}, "

@@ -130,7 +130,7 @@ class TippingPoint(Sentences):
             return np.nan, np.nan
 
         def margin(shift: Any) -> Any:
-            se, df = self._spread(shift * (arm == 1), shift * (arm == 2))
+            se, df = self._spread(shift, 0) if arm == 1 else self._spread(0, shift)
             bar = critical(self.alpha, df, self._use_t)
             return np.abs(effects[0] + shift * effects[1]) - bar * se
 
@@ -203,13 +203,10 @@ class TippingPoint(Sentences):
         -------
         matplotlib.figure.Figure
         """
-        found = np.abs(self.frame.to_numpy())
-        reach = 1.3 * np.max(
-            np.fmin(found[:, 1], 3 * found[:, 0]), initial=0, where=np.isfinite(found[:, 1])
-        )
-        reach = (
-            max(reach, 1.3 * np.max(found[:, 0], initial=0, where=np.isfinite(found[:, 0]))) or 1.0
-        )
+        significance, sign = np.abs(self._tips).T
+        # A turn of the sign is shown only if it lies near the turn of significance.
+        wanted = np.append(significance, np.fmin(sign, 3 * significance))
+        reach = 1.3 * np.max(wanted, initial=0, where=np.isfinite(wanted)) or 1.0
         grid = np.linspace(-reach, reach, 301)
         shifts = np.meshgrid(grid, grid)
         points = [(self.treated, 0.0), (0.0, self.control)]

@@ -9,14 +9,14 @@ from pairclust._options import require
 from pairclust.columns.source import as_series, no_such_column
 from pairclust.exceptions import DesignError, counted
 
+_AMOUNTS = ("weights", "trials", "exposure", "freq_weights")
+
 
 def _level_order(frame: Any, name: str, dtype: Any, collected: Any) -> list[Any] | None:
     """Return the declared order of a column's labels, if its engine has one."""
     if type(dtype).__name__ == "Enum":
         return list(dtype.categories)
-    if isinstance(
-        collected.dtype if isinstance(collected, pd.Series) else None, pd.CategoricalDtype
-    ):
+    if isinstance(collected, pd.Series) and isinstance(collected.dtype, pd.CategoricalDtype):
         return list(collected.cat.categories)
     if type(dtype).__name__ == "Categorical" and type(frame).__module__.startswith("pyarrow"):
         return list(frame[name].unify_dictionaries().chunk(0).dictionary.to_pylist())
@@ -46,7 +46,7 @@ def _problems(names: dict[str, str]) -> dict[str, Any]:
     column = require("narwhals", "scale").col
     value = {role: column(role).fill_null(0) for role in names}
     tests = {f"{name!r} is infinite": value[role].abs() == np.inf for role, name in names.items()}
-    amounts = [role for role in ("weights", "trials", "exposure", "freq_weights") if role in names]
+    amounts = [role for role in _AMOUNTS if role in names]
     tests |= {f"{names[role]!r} ({role}) is negative": value[role] < 0 for role in amounts}
     events = ["y"] if "trials" in names or "exposure" in names else []
     for role in events + [role for role in ("trials", "freq_weights") if role in names]:
@@ -58,6 +58,50 @@ def _problems(names: dict[str, str]) -> dict[str, Any]:
         no_time = (value["y"] > 0) & (column("exposure") == 0)
         tests[f"{names['y']!r} has events where {names['exposure']!r} is zero"] = no_time
     return tests
+
+
+def _pivot(lazy: Any) -> float:
+    """Return a typical value of the outcome.
+
+    Some engines take variances from sums of squares, which lose a small spread at a high level.
+    So each group's is taken about zero and about this value, and the nearer one is kept.
+    """
+    y = require("narwhals", "scale").col("y")
+    first = lazy.select("y").filter(y.is_finite()).head(101).collect()
+    return float(np.median(first["y"].to_numpy())) if len(first) else 0.0
+
+
+def _summands(lazy: Any, roles: set[str], others: list[str], pivot: float) -> Any:
+    """Add what each row gives to the sums; that is null where it has no outcome or no weight."""
+    nw = require("narwhals", "scale")
+    given = {role: nw.col(role) if role in roles else nw.lit(1.0) for role in _AMOUNTS}
+    known = [~nw.col(role).is_null() for role in others]
+    y, weight = nw.col("y"), nw.col("weight")
+    lazy = lazy.with_columns(
+        people=given["trials"] * given["freq_weights"],
+        complete=nw.all_horizontal(*known, ignore_nulls=False) if known else nw.lit(True),
+    ).with_columns(weight=nw.col("people") * given["weights"] * given["exposure"])
+    usable = y.is_finite().fill_null(False) & (weight.fill_null(0) > 0)
+    return lazy.with_columns(
+        y=nw.when(usable).then(y / (given["trials"] * given["exposure"])),
+        weight=nw.when(usable).then(weight),
+        size=nw.when(usable).then(nw.col("people")),
+    ).with_columns(
+        *((weight * nw.col(role)).alias(role) for role in others), total=weight * y, moved=y - pivot
+    )
+
+
+def _grouped(lazy: Any, by: list[str], summed: list[str], repeated: bool) -> Any:
+    """Fetch the sums and the spread of each group. A `repeated` row stands for several people."""
+    nw = require("narwhals", "scale")
+    y, size, moved = nw.col("y"), nw.col("size"), nw.col("moved")
+    spread = {"about_zero": y.var(), "about_pivot": moved.var()}
+    if repeated:
+        lazy = lazy.with_columns(
+            about_zero=size * y * y, about_pivot=size * moved * moved, moved=size * moved
+        )
+        spread = {name: nw.col(name).sum() for name in ("about_zero", "about_pivot", "moved")}
+    return lazy.group_by(*by).agg(nw.col(*summed).sum(), rows=nw.len(), **spread).collect()
 
 
 def aggregate(
@@ -83,60 +127,19 @@ def aggregate(
         *(nw.col(key).alias(alias) for alias, key in labels.items()),
         **{role: nw.col(name).cast(nw.Float64).fill_nan(None) for role, name in names.items()},
     )
-    # Some engines take variances from sums of squares, which lose a small spread at a high level.
-    # So each group's is taken about zero and about a typical value, and the nearer one is kept.
-    y = nw.col("y")
-    first = lazy.select("y").filter(y.is_finite()).head(101).collect()
-    pivot = float(np.median(first["y"].to_numpy())) if len(first) else 0.0
-
-    problems = _problems(names)
-    given = {
-        r: nw.col(r) if r in names else nw.lit(1.0)
-        for r in ("weights", "trials", "exposure", "freq_weights")
+    pivot, problems = _pivot(lazy), _problems(names)
+    flags = {
+        f"bad{j}": test.fill_null(False).cast(nw.Int64) for j, test in enumerate(problems.values())
     }
-    known = [~nw.col(role).is_null() for role in others]
-    lazy = lazy.with_columns(
-        people=given["trials"] * given["freq_weights"],
-        complete=nw.all_horizontal(*known, ignore_nulls=False) if known else nw.lit(True),
-        **{
-            f"bad{j}": test.fill_null(False).cast(nw.Int64)
-            for j, test in enumerate(problems.values())
-        },
-    ).with_columns(weight=nw.col("people") * given["weights"] * given["exposure"])
-    usable = y.is_finite().fill_null(False) & (nw.col("weight").fill_null(0) > 0)
-    weight, size, moved = nw.col("weight"), nw.col("size"), nw.col("moved")
-    lazy = lazy.with_columns(
-        y=nw.when(usable).then(y / (given["trials"] * given["exposure"])),
-        weight=nw.when(usable).then(weight),
-        size=nw.when(usable).then(nw.col("people")),
-    ).with_columns(
-        *((weight * nw.col(role)).alias(role) for role in others), total=weight * y, moved=y - pivot
-    )
-    spread = {"about_zero": y.var(), "about_pivot": moved.var()}
-    if "freq_weights" in names:
-        lazy = lazy.with_columns(
-            about_zero=size * y * y, about_pivot=size * moved * moved, moved=size * moved
-        )
-        spread = {name: nw.col(name).sum() for name in ("about_zero", "about_pivot", "moved")}
-    summed = [
-        "people",
-        "size",
-        "weight",
-        "total",
-        *others,
-        *(f"bad{j}" for j in range(len(problems))),
-    ]
-    grouped = (
-        lazy.group_by(*labels, "complete")
-        .agg(nw.col(*summed).sum(), rows=nw.len(), **spread)
-        .collect()
-    )
+    lazy = _summands(lazy.with_columns(**flags), set(names), list(others), pivot)
+    summed = ["people", "size", "weight", "total", *others, *flags]
+    grouped = _grouped(lazy, [*labels, "complete"], summed, "freq_weights" in names)
 
     table = grouped.to_dict(as_series=False)
     groups = {key: as_series(table.pop(alias), key) for alias, key in labels.items()}
     sums = pd.DataFrame(table).astype(float).fillna(0)
-    for j, problem in enumerate(problems):
-        if n := sums.pop(f"bad{j}").sum():
+    for flag, problem in zip(flags, problems, strict=True):
+        if n := sums.pop(flag).sum():
             raise DesignError(f"{problem} in {counted(n, 'row')}. Correct them.")
     collected = grouped[f"key{keys.index(treatment)}"].to_native()
     if (order := _level_order(frame, treatment, schema[treatment], collected)) is not None:

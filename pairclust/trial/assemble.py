@@ -58,9 +58,8 @@ def analysable(names: Names, ledger: Ledger, incomplete: Incomplete, remedy: str
         consequence = f"Dropped {counted((~complete).sum(), 'pair')}, partners included.{remedy}"
         if incomplete == "keep":
             consequence = "A cluster whose partner is lost still counts in its own arm."
-        losses[f"In {pairs} of {names.pairs!r}, an arm has no cluster with usable rows."] = (
-            consequence
-        )
+        problem = f"In {pairs} of {names.pairs!r}, an arm has no cluster with usable rows."
+        losses[problem] = consequence
     if (shrunk := ~usable & complete[roster.pair]).any():
         problem = f"There are no usable rows in {roster.describe(shrunk)}."
         losses[problem] = "The rest of the matched set is kept."

@@ -82,9 +82,10 @@ class ClusterList:
             if np.ptp(block) == 0:
                 warn(f"{name!r} is the same for every cluster, and is left out.")
                 continue
-            if variable.levels is not None:
-                first = 0 if every_level and variable.width > 2 else 1
-                block = (1.0 if first else height) * (block == np.arange(first, variable.width))
+            if variable.levels is not None and every_level and variable.width > 2:
+                block = np.where(block == np.arange(variable.width), height, 0.0)
+            elif variable.levels is not None:
+                block = (block == np.arange(1, variable.width)).astype(float)
             columns.append(block)
             owners += [name] * block.shape[1]
         if not columns:

@@ -1,5 +1,6 @@
 """Read pair effects that were computed elsewhere, for a meta-analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +48,24 @@ def _check_matrix(cov: Floats) -> None:
         )
 
 
+def _regressors(exog: Any, complete: Callable[[Any, str], Floats]) -> dict[str, Floats]:
+    """Read the columns of `exog`, and name those that have no name as statsmodels does."""
+    labelled = isinstance(exog, pd.Series | pd.DataFrame)
+    regressors = {}
+    n_varying = 0
+    for key, column in pd.DataFrame(exog).items():
+        numbers = complete(column if labelled else column.to_numpy(), "regressor")
+        default = "const"
+        if np.ptp(numbers):
+            n_varying += 1
+            default = f"x{n_varying}"
+        name = key if isinstance(key, str) else default
+        if name in regressors:
+            raise DesignError(f"exog has two columns named {name!r}.")
+        regressors[name] = numbers
+    return regressors
+
+
 def read_effects(effects: Any, cov: Any, exog: Any) -> Effects:
     """Check effects, variances and regressors; pandas inputs are aligned by index."""
     series = as_series(effects, "effects")
@@ -76,17 +95,6 @@ def read_effects(effects: Any, cov: Any, exog: Any) -> Effects:
     if matrix is not None:
         _check_matrix(matrix)
 
-    regressors = {}
-    if exog is not None:
-        table, given = pd.DataFrame(exog), isinstance(exog, pd.Series | pd.DataFrame)
-        count = 0
-        for key, column in table.items():
-            numbers = complete(column if given else column.to_numpy(), "regressor")
-            count += bool(np.ptp(numbers))
-            default = f"x{count}" if np.ptp(numbers) else "const"
-            name = key if isinstance(key, str) else default
-            if name in regressors:
-                raise DesignError(f"exog has two columns named {name!r}.")
-            regressors[name] = numbers
+    regressors = {} if exog is None else _regressors(exog, complete)
     name = "effect" if series.name is None else str(series.name)
     return Effects(name, labels, values, variances if matrix is None else matrix, regressors)

@@ -85,9 +85,8 @@ def from_summary(
     trial = from_columns(source, mean, as_names(covariates), keys, take_up)
     if trial.take_up is not None and trial.take_up.proportion:
         trial = replace(trial, names=replace(trial.names, take_up_labels=(0, 1)))
-    repeated = np.bincount(trial.require_rows("from_summary").cluster) > max(
-        1, len(trial.names.after)
-    )
+    n_rounds = max(1, len(trial.names.after))
+    repeated = np.bincount(trial.require_rows("from_summary").cluster) > n_rounds
     if repeated.any():
         raise DesignError(
             f"The table has several rows for {trial.roster.describe(repeated)}. from_summary takes "
@@ -136,6 +135,31 @@ def _columns(matrix: Any, prefix: str) -> dict[str, Any]:
     }
 
 
+def _events_and_failures(endog: Any) -> tuple[Any, Any]:
+    """Split two columns, as statsmodels' Binomial takes them. One column has no failures."""
+    if np.ndim(endog) != 2 or np.shape(endog)[1] != 2:
+        return endog, None
+    if isinstance(endog, pd.DataFrame):
+        return endog.iloc[:, 0], endog.iloc[:, 1]
+    events, failures = np.asarray(endog).T
+    return events, failures
+
+
+def _source_of(columns: dict[str, Any], length: int, endog: Any, exog: Any) -> Source:
+    """Gather columns in one frame, under the index of the first argument that has one."""
+    indexes = [a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)]
+    if not length:
+        raise DesignError("The data have no rows.")
+    if indexes and len(indexes[0]) != length:
+        raise DesignError(f"exog has {len(indexes[0]):,} rows, and endog {length:,}.")
+    whole = Source(None, length, indexes[0] if indexes else None)
+    aligned = {name: whole.column(values, name) for name, values in columns.items()}
+    whole.frame = pd.DataFrame(aligned, copy=False)
+    if whole.index is not None:
+        whole.frame.index = whole.index
+    return whole
+
+
 def from_arrays(
     endog: Any,
     exog: Any,
@@ -150,19 +174,8 @@ def from_arrays(
     columns = _columns(exog, "x")
     if not columns:
         raise DesignError("The treatment must have two levels, but exog has only constant columns.")
-    failures = None
-    if np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
-        # Events and failures, as statsmodels' Binomial takes them.
-        pair = endog if isinstance(endog, pd.DataFrame) else None
-        endog, failures = np.asarray(endog).T if pair is None else (pair.iloc[:, j] for j in (0, 1))
+    endog, failures = _events_and_failures(endog)
     outcome = as_series(endog, "endog")
-    indexes = [a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)]
-    whole = Source(None, len(outcome), indexes[0] if indexes else None)
-    if not whole.length:
-        raise DesignError("The data have no rows.")
-    if indexes and len(indexes[0]) != whole.length:
-        raise DesignError(f"exog has {len(indexes[0]):,} rows, and endog {whole.length:,}.")
-
     terms = tuple((name,) for name in columns)
     first = next(iter(columns))
     name = "y" if outcome.name is None else str(outcome.name)
@@ -184,14 +197,10 @@ def from_arrays(
             more = _columns(side, role)
             columns = more | columns
             formula.extra[role] = tuple((name,) for name in more)
-    aligned = {name: whole.column(values, name) for name, values in columns.items()}
-    whole.frame = pd.DataFrame(aligned, copy=False)
-    if whole.index is not None:
-        whole.frame.index = whole.index
 
     def fetch(name: str, rows: Source) -> Factor:
         if name in columns:
             return Factor(name, rows.column(name, "exog"), frozenset([name]))
         return evaluate(name, rows, patsy.EvalEnvironment([{"np": np}]))
 
-    return read_trial(whole, formula, fetch, keys)
+    return read_trial(_source_of(columns, len(outcome), endog, exog), formula, fetch, keys)

@@ -157,7 +157,9 @@ def _with_amounts(
     names, base = replace(names, trials=trials_name), _product(trials, time)
     outcome = events if base is None else _risk_or_rate(rows, names, base)
     count = _product(trials, copies)
-    inputs = rows.inputs or ({} if base is None else {names.outcome: events})
+    inputs = rows.inputs
+    if base is not None and not inputs:
+        inputs = {names.outcome: events}
     rows = replace(
         rows, outcome=outcome, count=count, weight=_product(weight, count, time), inputs=inputs
     )
@@ -187,6 +189,28 @@ def _read_outcome(
         warn_of_codes(outcome, measured.name)
     left_out.lacking(measured.name, np.isnan(outcome), drop=keys.unobserved == "none")
     return replace(rows, outcome=outcome), names
+
+
+def _read_take_up(factor: Factor, names: Names, treated: Bools) -> tuple[Floats, Names]:
+    take_up, arms = read_take_up(factor, treated)
+    warn_of_codes(take_up, factor.name)
+    names = replace(names, take_up=factor.name, take_up_parameter=factor.name)
+    if arms is None:
+        return take_up, names
+    if arms.doubt:
+        warn(arms.doubt)
+    labels = (arms.control, arms.treated)
+    return take_up, replace(names, take_up_parameter=arms.parameter, take_up_labels=labels)
+
+
+def _inputs_of(outcome: Factor, source: Source) -> dict[str, Floats]:
+    """Return the columns of numbers behind an outcome that is an expression."""
+    inputs = {}
+    for name in sorted(outcome.columns - {outcome.name}):
+        values = comparable(source.column(name, name)) if source.find(name) else None
+        if values is not None:
+            inputs[name] = values
+    return inputs
 
 
 def read_measures(
@@ -226,27 +250,17 @@ def read_measures(
 
     take_up = None
     if formula.take_up is not None:
-        take_up, arms = read_take_up(factors[formula.take_up], ~needed(~treated))
-        warn_of_codes(take_up, formula.take_up)
+        take_up, names = _read_take_up(factors[formula.take_up], names, ~needed(~treated))
         left_out.lacking(formula.take_up, needed(np.isnan(take_up)))
-        names = replace(names, take_up=formula.take_up, take_up_parameter=formula.take_up)
-        if arms is not None:
-            labels = (arms.control, arms.treated)
-            names = replace(names, take_up_parameter=arms.parameter, take_up_labels=labels)
-            if arms.doubt:
-                warn(arms.doubt)
 
     population, population_name = read_amounts(source, keys.population, "population")
     if population is not None:
         left_out.lacking(str(population_name), needed(np.isnan(population)), "population size")
-    behind = [n for n in sorted(measured.columns - {formula.outcome}) if source.find(n)]
-    inputs = {n: v for n in behind if (v := comparable(source.column(n, n))) is not None}
+    names = replace(names, population=population_name)
+    inputs = _inputs_of(measured, source)
     rows = replace(rows, variables=variables, population=population, take_up=take_up, inputs=inputs)
     failures = None if formula.failures is None else factors[formula.failures]
-    rows, names = _with_amounts(
-        rows, replace(names, population=population_name), keys, failures, left_out
-    )
-    return rows, names
+    return _with_amounts(rows, names, keys, failures, left_out)
 
 
 def events_apart(rows: Rows) -> Rows:

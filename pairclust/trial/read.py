@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._typing import Array, Bools
 from pairclust.columns.factor import Factor
-from pairclust.columns.labels import identifiers
+from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, note, noting, warn
 from pairclust.trial.arms import Arms
@@ -156,30 +156,53 @@ def _reduce(
     return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
 
 
-def _read(
-    whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
-) -> Trial:
+def _identified(whole: Source, keys: Keywords) -> tuple[Source, int, Labels, Labels | None]:
+    """Return the rows in use, how many lie outside the subset, and their pairs and clusters."""
     source = whole.subset(keys.subset)
-    set_aside = {"outside the subset": len(whole) - len(source)}
+    outside = len(whole) - len(source)
     pairs = identifiers(source, keys.pairs, "pairs")
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
-        source, pairs = source.select(~blank), replace(pairs, codes=pairs.codes[~blank])
+        source = source.select(~blank)
+        pairs = replace(pairs, codes=pairs.codes[~blank])
     clusters = None
     if keys.cluster_column is not None:
         clusters = identifiers(source, keys.cluster_column, "clusters")
+    return source, outside, pairs, clusters
 
+
+def _in_rounds(
+    names: Names, keys: Keywords, left_out: LeftOut
+) -> tuple[Names, Bools | None, Bools]:
+    """Name any rounds, and mark the rows before treatment and those after."""
+    if keys.time is None:
+        return names, None, left_out.keep.copy()
+    rounds = read_rounds(left_out.source, keys.time, keys.before)
+    left_out.lacking(rounds.labels.name, rounds.labels.codes < 0, "round")
+    names = replace(names, time=rounds.labels.name, before=rounds.before, after=rounds.after)
+    return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early
+
+
+def _warn_of_doubts(trial: Trial, allocation: Allocation, ledger: Ledger) -> None:
+    for doubt in (allocation.arms.doubt, stray_clusters(allocation.roster, ledger.people)):
+        if doubt:
+            warn(doubt)
+    if allocation.note:
+        note(allocation.note)
+    warn_of_hidden_arms(trial)
+
+
+def _read(
+    whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
+) -> Trial:
+    source, outside, pairs, clusters = _identified(whole, keys)
+    set_aside = {"outside the subset": outside}
     factors = {name: evaluate(name, source) for name in formula.factor_names()}
     treatment = _treatment(formula, factors, source, keys)
     cells, lost_before = nest(pairs, clusters), _lost_before(whole, source, keys)
     allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
     sides, left_out = _right_sides(formula, factors, allocation), LeftOut(source, keys.missing)
-    names, before = _names(formula, cells, allocation.arms, left_out), None
-    if keys.time is not None:
-        rounds = read_rounds(source, keys.time, keys.before)
-        left_out.lacking(rounds.labels.name, rounds.labels.codes < 0, "round")
-        names = replace(names, time=rounds.labels.name, before=rounds.before, after=rounds.after)
-        before = rounds.early & left_out.keep
-    after = left_out.keep.copy() if before is None else left_out.keep & ~before
+    names = _names(formula, cells, allocation.arms, left_out)
+    names, before, after = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons
 
     wanted = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
@@ -193,9 +216,8 @@ def _read(
         names = replace(names, unit="person")
     if before is not None and names.before:
         rows = with_own_baseline(rows, before & left_out.keep, after)
-        set_aside["of the baseline, with a missing value"] = int(
-            (before & ~left_out.unexplained).sum()
-        )
+        unusable = before & ~left_out.unexplained
+        set_aside["of the baseline, with a missing value"] = int(unusable.sum())
     ledger = replace(
         left_out.ledger(allocation.roster, rows, names, after, allocation.rows),
         unplaced=unplaced,
@@ -203,10 +225,5 @@ def _read(
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
-    for doubt in (allocation.arms.doubt, stray_clusters(allocation.roster, ledger.people)):
-        if doubt:
-            warn(doubt)
-    if allocation.note:
-        note(allocation.note)
-    warn_of_hidden_arms(trial)
+    _warn_of_doubts(trial, allocation, ledger)
     return trial

@@ -1,7 +1,7 @@
 """The rows that enter an analysis, and their reduction to cluster means."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,11 @@ from pairclust.trial.layout import renumber
 def ratio(totals: Floats, sizes: Floats) -> Floats:
     """Divide, with NaN where the size is zero."""
     return totals / np.where(sizes > 0, sizes, np.nan)
+
+
+def _taken(record: object, keep: Array) -> dict[str, Any]:
+    """Pick the same entries from each array among a record's fields."""
+    return {name: v[keep] for name, v in vars(record).items() if isinstance(v, np.ndarray)}
 
 
 @tagged("Moments")
@@ -47,10 +52,7 @@ class Moments:
 
     def take(self, keep: Bools) -> "Moments":
         """Keep some clusters."""
-        kept: dict[str, Any] = {
-            n: v[keep] for n, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, **kept)
+        return replace(self, **_taken(self, keep))
 
     @property
     def mean(self) -> Floats:
@@ -95,11 +97,7 @@ class Rows:
         """Keep some rows, by a mask or by their places."""
         if keep.dtype == bool and keep.all():
             return self
-        arrays: dict[str, Any] = {
-            f.name: value[keep]
-            for f in fields(self)
-            if isinstance(value := getattr(self, f.name), np.ndarray)
-        }
+        arrays = _taken(self, keep)
         variables = {name: v.take(keep) for name, v in self.variables.items()}
         arrays["inputs"] = {name: values[keep] for name, values in self.inputs.items()}
         return replace(self, source=self.source.select(keep), variables=variables, **arrays)
@@ -193,54 +191,60 @@ def _about_pivot(
     return pivot, ratio(total, size), gap
 
 
+def _offset(low: float, high: float) -> float:
+    """Return the value that means are measured from: near the data, and as near zero as can be."""
+    offset = min(max(0.0, low), high)
+    if high == low:
+        return offset
+    # Rounded towards zero, so that no person's own value outlives remove_data.
+    step = 2.0 ** math.ceil(math.log2(high - low))
+    return math.trunc(offset / step) * step
+
+
+def _spread(
+    rows: Rows, gap: Floats, shift: Floats, count: Floats, size: Floats
+) -> tuple[Floats, Floats]:
+    """Return each cluster's spread, and the variance of its mean. `gap` is overwritten."""
+    n, spare = len(size), np.where(count > 1, count - 1, np.nan)
+    if rows.weight is None:
+        squares: Floats = np.bincount(rows.cluster, np.square(gap, out=gap), n)
+        spread = np.maximum(ratio(squares, count) - shift**2, 0)
+        return spread, spread / spare
+    gap -= shift[rows.cluster]
+    squares = np.square(gap, out=gap)
+    if rows.variance is not None:
+        people = np.asarray(rows.count)
+        squares += np.where(people > 1, rows.variance * (people - 1), 0)
+        spread = ratio(np.bincount(rows.cluster, squares * rows.weight, n), size)
+        return spread, spread / spare
+    squares *= rows.weight
+    spread = ratio(np.bincount(rows.cluster, squares, n), size)
+    squares *= rows.weight if rows.count is None else rows.weight / rows.count
+    return spread, np.bincount(rows.cluster, squares, n) * count / (spare * size**2)
+
+
+def _is_binary(rows: Rows, shares: Floats, mean: Floats, spread: Floats) -> bool:
+    """Tell whether values between 0 and 1 are of people who each have 0 or 1."""
+    if rows.variance is None:
+        return bool(((shares == 0) | (shares == 1)).all())
+    # Only such people give a mean exactly this spread.
+    return bool(np.allclose(spread, mean * (1 - mean), 1e-9, 1e-12) and spread.any())
+
+
 def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
     """Reduce a column without gaps to cluster means and their variances."""
     low, high = float(values.min()), float(values.max())
-    offset = min(max(0.0, low), high)
-    if high > low:
-        # Rounded towards zero, so that no person's own value outlives remove_data.
-        step = 2.0 ** math.ceil(math.log2(high - low))
-        offset = math.trunc(offset / step) * step
+    offset = _offset(low, high)
     pivot, shift, gap = _about_pivot(values, rows.cluster, rows.weight, size)
-    spare = np.where(count > 1, count - 1, np.nan)
+    spread, variance = _spread(rows, gap, shift, count, size)
     proportion = low >= 0 and high <= 1
-    if rows.variance is not None:
-        people = np.asarray(rows.count)
-        within = (
-            np.where(people > 1, rows.variance * (people - 1), 0) + (gap - shift[rows.cluster]) ** 2
-        )
-        spread = np.bincount(rows.cluster, within * rows.weight, len(size)) / np.where(
-            size > 0, size, np.nan
-        )
-        variance, mean = spread / spare, pivot + shift
-        # Only people with 0 or 1 give a mean exactly this spread.
-        binary = (
-            proportion
-            and np.allclose(spread, mean * (1 - mean), 1e-9, 1e-12)
-            and bool(spread.any())
-        )
-    else:
-        binary = proportion and bool(((values == 0) | (values == 1)).all())
-        if rows.weight is None:
-            squares: Floats = np.bincount(rows.cluster, np.square(gap, out=gap), len(size))
-            spread = np.maximum(squares / np.where(count > 0, count, np.nan) - shift**2, 0)
-            variance = spread / spare
-        else:
-            gap -= shift[rows.cluster]
-            squares = rows.weight * np.square(gap, out=gap)
-            spread = np.bincount(rows.cluster, squares, len(size)) / np.where(
-                size > 0, size, np.nan
-            )
-            squares = squares * (rows.weight if rows.count is None else rows.weight / rows.count)
-            variance = np.bincount(rows.cluster, squares, len(size)) * count / (spare * size**2)
+    binary = proportion and _is_binary(rows, values, pivot + shift, spread)
     events = None
-    if binary:
+    if binary and rows.weight is None:
+        events = (pivot + shift) * count
+    elif binary:
         people = values if rows.count is None else values * rows.count
-        events = (
-            (pivot + shift) * count
-            if rows.weight is None
-            else np.bincount(rows.cluster, people, len(size))
-        )
+        events = np.bincount(rows.cluster, people, len(size))
     return Moments(
         centred=pivot - offset + shift,
         offset=offset,

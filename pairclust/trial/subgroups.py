@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._typing import Bools
+from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import read_categories
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, as_text, crossed, reading_order
@@ -72,13 +72,11 @@ def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool
 
 
 def _labels(source: Source, by: Any) -> list[Labels]:
-    read = (
-        read_categories(Factor.of(c), MAX_SUBGROUPS, _TOO_MANY)
-        for c in source.labels(by, "subgroup")
-    )
-    return [
-        Labels(variable.name, variable.values, np.asarray(variable.levels)) for variable in read
-    ]
+    labels = []
+    for column in source.labels(by, "subgroup"):
+        variable = read_categories(Factor.of(column), MAX_SUBGROUPS, _TOO_MANY)
+        labels.append(Labels(variable.name, variable.values, np.asarray(variable.levels)))
+    return labels
 
 
 def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
@@ -91,8 +89,27 @@ def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
         texts = [as_text(level) for level in earlier.levels]
         if set(texts) & {as_text(level) for level in later.levels}:
             wanted = as_text(later.levels[later.codes[row]])
-            own &= earlier.codes == (texts.index(wanted) if wanted in texts else -2)
+            if wanted not in texts:
+                return np.zeros_like(own)
+            own &= earlier.codes == texts.index(wanted)
     return own
+
+
+def _with_population(trial: Trial, rows: Rows, groups: Labels, sizes: Floats | None) -> Rows:
+    """Give the rows their subgroup's population, which it needs if it divides clusters."""
+    known = groups.codes >= 0
+    if sizes is not None:
+        if np.isnan(sizes[known]).any():
+            raise DesignError("The subgroups' population sizes have missing values. Fill them in.")
+        return replace(rows, population=sizes)
+    _, mixed = constant_within(groups.codes[known], rows.cluster[known], len(trial.roster))
+    if mixed.any() and groups.name != trial.names.time:
+        raise DesignError(
+            f"{groups.name!r} varies within clusters, so a population estimand needs the "
+            "population size of each subgroup in each cluster. Pass that column as population=, "
+            "or fit without population weights (estimand='UATE')."
+        )
+    return rows
 
 
 def split(
@@ -109,24 +126,14 @@ def split(
     if len(levels) < 2:
         raise DesignError(f"{name!r} has {counted(len(levels), 'level')}; subgroups need two.")
 
-    known = groups.codes >= 0
-    if not known.all():
-        warn(f"{name!r} is missing in {counted((~known).sum(), 'row')}, left out.")
+    if unknown := int(np.sum(groups.codes < 0)):
+        warn(f"{name!r} is missing in {counted(unknown, 'row')}, left out.")
     sizes, _ = read_amounts(source, population, "population")
-    if sizes is None and needs_population and name != trial.names.time:
-        _, mixed = constant_within(groups.codes[known], rows.cluster[known], len(trial.roster))
-        if mixed.any():
-            raise DesignError(
-                f"{name!r} varies within clusters, so a population estimand needs the population "
-                "size of each subgroup in each cluster. Pass that column as population=, or fit "
-                "without population weights (estimand='UATE')."
-            )
-    if sizes is not None and not needs_population:
+    if needs_population:
+        rows = _with_population(trial, rows, groups, sizes)
+    elif sizes is not None:
         raise DesignError("population= applies only to a fit that is weighted by population.")
-    if sizes is not None and np.isnan(sizes[known]).any():
-        raise DesignError("The subgroups' population sizes have missing values. Fill them in.")
 
-    rows = rows if sizes is None else replace(rows, population=sizes)
     before = None if trial.baseline is None else trial.baseline.rows
     if before is not None:
         before = before.settled()

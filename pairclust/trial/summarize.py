@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Bools, Ints
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source, as_names
@@ -52,6 +52,22 @@ def _pooled(
             total(between + sums["squares"]) / np.where(size > 1, size - 1, np.nan)
         )
     return columns | {"missing": np.rint(np.bincount(cell, sums["people"]) - size).astype(int)}
+
+
+def _population(name: str, sizes: Floats, cluster: Ints, roster: Roster) -> Floats:
+    """Return each cluster's population size."""
+    population, varies = constant_within(sizes, cluster, len(roster))
+    if varies.any():
+        raise DesignError(f"{name!r} (population) varies within {roster.describe(varies)}.")
+    return population
+
+
+def _rounds(source: Source, time: str | None, before: Any) -> tuple[Ints, Bools]:
+    """Return each group's round, and whether that is before treatment."""
+    if time is None:
+        return np.zeros(len(source), dtype=int), np.zeros(len(source), dtype=bool)
+    rounds = read_rounds(source, time, before)
+    return rounds.labels.codes, rounds.early
 
 
 def summarize_clusters(
@@ -131,19 +147,17 @@ def summarize_clusters(
     arms = arms_in(source, treatment, control)
     roster, cluster, _ = assign(cells, arms, lambda pairs: np.zeros(len(pairs), dtype=bool))
     people, _ = read_amounts(source, population, "population")
-    turn, early = np.zeros(len(groups), dtype=int), np.zeros(len(groups), dtype=bool)
-    if time is not None:
-        rounds = read_rounds(source, time, before)
-        turn, early = rounds.labels.codes, rounds.early
-    keep = (cluster >= 0) & (turn >= 0) & (True if people is None else ~np.isnan(people) | early)
+    when, early = _rounds(source, time, before)
+    keep = (cluster >= 0) & (when >= 0)
+    if people is not None:
+        keep &= early | ~np.isnan(people)
     if not keep.all():
         lost = counted(sums["rows"][~keep].sum(), "row")
         warn(f"Dropped {lost} whose pair, cluster, treatment, round or population size is missing.")
 
     rows = np.flatnonzero(keep)
-    _, first, cell = np.unique(
-        (cluster * (turn.max() + 1) + turn)[rows], return_index=True, return_inverse=True
-    )
+    places = cluster * (when.max() + 1) + when
+    _, first, cell = np.unique(places[rows], return_index=True, return_inverse=True)
     heads, table = rows[first], {}
     for name in labels:
         column = identifiers(source, name, "label")
@@ -151,11 +165,7 @@ def summarize_clusters(
     table[treatment] = _arm_column(arms, roster)[cluster[heads]]
     if people is not None and population is not None:
         later = keep & ~early
-        sizes, varies = constant_within(people[later], cluster[later], len(roster))
-        if varies.any():
-            raise DesignError(
-                f"{population!r} (population) varies within {roster.describe(varies)}."
-            )
+        sizes = _population(population, people[later], cluster[later], roster)
         table[population] = sizes[cluster[heads]]
     counts = ((sums["complete"] > 0) | early).to_numpy()[rows]
     table |= _pooled(sums[keep], cell, counts, averaged, bool(weights or exposure))

@@ -93,8 +93,7 @@ def allocate(
         except DesignError as error:
             errors.append((factor, error))
             continue
-        both = allocation.roster.complete
-        if both.sum() < 2:
+        if allocation.roster.complete.sum() < 2:
             errors.append((factor, _not_within_pairs(allocation, cells)))
         else:
             possible.append(allocation)
@@ -103,13 +102,25 @@ def allocate(
     if possible and possible[0].factor is first:
         _warn_of_rivals(possible[0], [a for a in possible if any(a.factor is f for f in rivals)])
         return possible[0]
+    return _in_place_of(first, possible, errors, cells, control)
+
+
+def _in_place_of(
+    first: Factor,
+    possible: list[Allocation],
+    errors: list[tuple[Factor, DesignError]],
+    cells: Cells,
+    control: Any,
+) -> Allocation:
+    """Take the one later term that can be the treatment, where the `first` cannot."""
     if len(possible) > 1:
         raise DesignError(
             f"{first.name!r} cannot be the treatment, and each of "
             f"{listing(a.factor.name for a in possible)} could. Name it with treatment=."
         )
     if not possible:
-        raise max(errors, key=lambda failed: _likeness(failed[0], cells))[1]
+        _, error = max(errors, key=lambda failed: _likeness(failed[0], cells))
+        raise error
     if cells.clusters is None and not isinstance(control, str) and _likeness(first, cells) > 0:
         # Without clusters, any two-valued covariate passes for a treatment.
         warn(f"{possible[0].note} {errors[0][1]}")

@@ -70,7 +70,8 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
             frame.f_code.co_filename.startswith(_PACKAGE)
             or frame.f_globals.get("__name__") in ("statsmodels.base.wrapper", "functools")
         ):
-            frame, level = frame.f_back, level + 1
+            frame = frame.f_back
+            level = level + 1
         warnings.warn(_subject.get() + message, category, stacklevel=level)
     return message
 

@@ -79,7 +79,8 @@ def without_quotes(text: str) -> str:
 
 def _without_calls(text: str) -> str:
     """Blank the arguments of calls and the subscripts too."""
-    marks, inside = list(without_quotes(text)), 0
+    marks = list(without_quotes(text))
+    inside = 0
     for place, mark in enumerate(marks):
         before = text[:place].rstrip()[-1:]
         if mark in "([" and (inside or re.fullmatch(r"[\w)\]]", before)):

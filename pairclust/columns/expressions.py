@@ -110,8 +110,10 @@ class _Expression(Steps):
         """Split ``x.str.len`` into the column x, the way on from it, and the last name."""
         path: list[str] = []
         while isinstance(node, ast.Attribute):
-            node, path = node.value, [node.attr, *path]
-        owner, name = self.value(node), path[-1] if path else ""
+            path.insert(0, node.attr)
+            node = node.value
+        owner = self.value(node)
+        name = path[-1] if path else ""
         while path and id(owner) not in self.rows:
             owner = self.outside(getattr(owner, path.pop(0)))
         return owner, operator.attrgetter(".".join(path)) if path else (lambda same: same), name
@@ -137,19 +139,21 @@ class _Expression(Steps):
         a, b = ast.Name("a"), ast.Name("b")
         op: ast.AST
         if isinstance(node, ast.UnaryOp):
-            op, sides, shape = node.op, [node.operand], ast.unparse(ast.UnaryOp(node.op, a))
+            op = node.op
+            sides = [node.operand]
+            shape = ast.unparse(ast.UnaryOp(node.op, a))
         elif isinstance(node, ast.BinOp):
-            op, sides, shape = (
-                node.op,
-                [node.left, node.right],
-                ast.unparse(ast.BinOp(a, node.op, b)),
-            )
+            op = node.op
+            sides = [node.left, node.right]
+            shape = ast.unparse(ast.BinOp(a, node.op, b))
         elif len(node.ops) == 1:
-            op, sides = node.ops[0], [node.left, *node.comparators]
+            op = node.ops[0]
+            sides = [node.left, *node.comparators]
             shape = ast.unparse(ast.Compare(a, node.ops, [b]))
         else:
             return self.python(node)
-        name, operands = type(op).__name__, [self.value(side) for side in sides]
+        name = type(op).__name__
+        operands = [self.value(side) for side in sides]
 
         def run(*values: Any) -> Any:
             return eval(shape, dict(zip("ab", values, strict=False)))
@@ -220,7 +224,8 @@ class _Expression(Steps):
 def _plain_name(node: Any) -> str | None:
     """Return the name that a node stands for, if it is ``name``, ``Q("name")`` or ``I(name)``."""
     if isinstance(node, ast.Call) and len(node.args) == 1:
-        function, (inner,) = getattr(node.func, "id", ""), node.args
+        function = getattr(node.func, "id", "")
+        (inner,) = node.args
         if function == "Q" and isinstance(inner, ast.Constant):
             return str(inner.value)
         return _plain_name(inner) if function == "I" else None

@@ -42,7 +42,8 @@ def decided(condition: Any) -> Bools:
 
 def choose(conditions: list[Any], choices: list[Any], default: Any, index: pd.Index) -> Any:
     """Select as NumPy does; the result is missing where the condition that decides is."""
-    result, unknown = default, np.zeros(len(index), dtype=bool)
+    result = default
+    unknown = np.zeros(len(index), dtype=bool)
     for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
         holds = decided(condition)
         sides = [np.asarray(side) for side in (choice, result)]

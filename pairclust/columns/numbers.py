@@ -125,7 +125,9 @@ def warn_of_codes(numbers: Floats, name: str) -> None:
     rest = numbers[~coded & ~np.isnan(numbers)]
     if len(rest) < 10 or not np.ptp(rest):
         return
-    low, high, binary = rest.min(), rest.max(), np.isin(rest, (0, 1)).all()
+    low = rest.min()
+    high = rest.max()
+    binary = np.isin(rest, (0, 1)).all()
     far = [
         code
         for code in np.unique(numbers[coded]).astype(int).tolist()

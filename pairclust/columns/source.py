@@ -239,7 +239,8 @@ class Source:
                 raise self.absent(spec, role)
             in_index = key in self._names[1]
             column = self.frame.index.get_level_values(key).array if in_index else self.frame[key]
-            name, spec = str(spec), pd.Series(column, self.frame.index) if in_index else column
+            name = str(spec)
+            spec = pd.Series(column, self.frame.index) if in_index else column
         else:
             name = getattr(spec, "name", "")
         values = as_series(spec, role)

@@ -38,7 +38,8 @@ def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> 
     first, *others = treated
     shared = random.poisson(np.minimum(untreated, first))
     extra = random.poisson(np.abs(first - untreated))
-    control, arms = shared + extra * (untreated > first), [shared + extra * (first > untreated)]
+    control = shared + extra * (untreated > first)
+    arms = [shared + extra * (first > untreated)]
     for mean in others:
         kept = random.binomial(control, np.minimum(mean / untreated, 1))
         arms.append(kept + random.poisson(np.maximum(mean - untreated, 0)))
@@ -47,8 +48,11 @@ def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> 
 
 def draw_clusters(settings: Settings, random: np.random.Generator) -> Clusters:
     """Draw the clusters, with partners alike in size and in level."""
-    m, n_arms, normal = settings.n_pairs, settings.n_arms, random.standard_normal
-    n, matched = n_arms * m, settings.match_correlation
+    m = settings.n_pairs
+    n_arms = settings.n_arms
+    normal = random.standard_normal
+    n = n_arms * m
+    matched = settings.match_correlation
 
     def within_pairs(correlation: float, own: Floats) -> Floats:
         shared = np.repeat(normal(m), n_arms)
@@ -61,7 +65,8 @@ def draw_clusters(settings: Settings, random: np.random.Generator) -> Clusters:
     mix = np.sqrt(imbalance) * normal(n)
     lasting = within_pairs(matched, mix + np.sqrt(1 - imbalance) * normal(n))
     wealth = 0.8 * lasting + 0.6 * normal(n)
-    level, stays = lasting[None], settings.autocorrelation
+    level = lasting[None]
+    stays = settings.autocorrelation
     if len(settings.rounds) > 1:
         passing = np.array([within_pairs(matched, normal(n)) for _ in settings.rounds])
         level = np.sqrt(stays) * lasting + np.sqrt(1 - stays) * passing
@@ -83,7 +88,9 @@ def draw_people(
     rounds, response, icc = settings.rounds, settings.response, settings.icc
     cluster = np.tile(np.repeat(np.arange(len(clusters.size)), clusters.size), len(rounds))
     when = np.repeat(np.arange(len(rounds)), clusters.size.sum())
-    n, arm, after = len(cluster), clusters.arm[cluster], rounds[when] > 0
+    n = len(cluster)
+    arm = clusters.arm[cluster]
+    after = rounds[when] > 0
     x = random.standard_normal(n)
     noise = np.sqrt((1 - settings.covariate_r2) * (1 - icc)) * random.standard_normal(n)
     score = clusters.level[when, cluster] + settings.slope * x + noise

@@ -14,13 +14,15 @@ from pairclust.datasets.settings import Outcome, Settings
 def _population(settings: Settings, arm: int) -> tuple[Floats, Floats, Floats]:
     """Return an arm's treated mean over a grid of sizes, and each size's people and clusters."""
     z = np.linspace(-8, 8, 4001)
-    (size, means), chance = settings.sizes_and_means(z), np.exp(-(z**2) / 2)
+    (size, means) = settings.sizes_and_means(z)
+    chance = np.exp(-(z**2) / 2)
     return means[arm], chance * size, chance
 
 
 def _survival_truths(settings: Settings, arm: int) -> dict[str, float]:
     means, *shares = _population(settings, arm)
-    control, shape = settings.response.control, settings.hazard_shape
+    control = settings.response.control
+    shape = settings.hazard_shape
     person, cluster = (
         survival.true_effects(control, means, s, shape, settings.censoring) for s in shares
     )

@@ -39,7 +39,8 @@ def true_effects(
             [np.exp(-np.exp(control) * t), shares @ np.exp(-np.outer(hazards, t**shape))]
         )
 
-    at_risk, events = free(middle), -np.diff(free(edges)) * (1 - censoring) ** middle
+    at_risk = free(middle)
+    events = -np.diff(free(edges)) * (1 - censoring) ** middle
 
     def score(beta: float) -> float:
         share = special.expit(beta + np.log(at_risk[1] / at_risk[0]))

@@ -171,12 +171,15 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
         ``icc``, ``lower``, ``upper``, the ``sd`` of the outcome, ``n_clusters``, and the mean
         ``cluster_size`` with its ``cv``. The estimate can be negative; plan with 0 or more.
     """
-    alpha, source = check_alpha(alpha), Source.of(data)
-    column, labels = source.column(outcome, "outcome"), identifiers(source, clusters, "clusters")
+    alpha = check_alpha(alpha)
+    source = Source.of(data)
+    column = source.column(outcome, "outcome")
+    labels = identifiers(source, clusters, "clusters")
     y = read_numbers(column, "outcome", yes_no=True)
     warn_of_codes(y, str(column.name))
     keep = _complete({str(column.name): np.isnan(y), labels.name: labels.codes < 0})
-    y, cluster = y[keep] - y[keep][0], pd.factorize(labels.codes[keep])[0]
+    y = y[keep] - y[keep][0]
+    cluster = pd.factorize(labels.codes[keep])[0]
     sizes = np.bincount(cluster)
     k, n = len(sizes), len(y)
     if k < 2 or n == k or not y.any():
@@ -229,7 +232,9 @@ def estimate_k(
         pairs=pairs, clusters=clusters, treatment=arms, trials=trials, exposure=exposure
     )
     trial = inputs.from_columns(source, outcome, [], keys)
-    means, noise, pair = trial.outcome.mean, trial.outcome.variance, trial.roster.pair
+    means = trial.outcome.mean
+    noise = trial.outcome.variance
+    pair = trial.roster.pair
     if np.isnan(noise).any() or means.min() < 0 or not means.any():
         raise DesignError(
             "k needs means that are not negative or all zero, and each cluster's sampling "

@@ -67,7 +67,8 @@ def _once_each(
 
 def _of_clusters(variable: Variable, placed: AssignedRows) -> Variable | None:
     """Return one value for each cluster, if clusters differ and none has two."""
-    known, n = ~variable.missing, len(placed.roster)
+    known = ~variable.missing
+    n = len(placed.roster)
     # What nobody has, such as a past stroke, is no property of clusters.
     if len(variable.values) > n and (not known.any() or not np.ptp(variable.values[known])):
         return None
@@ -83,7 +84,8 @@ def _by_units(
     placed: AssignedRows, variables: list[Variable]
 ) -> list[tuple[Units, list[Variable]]]:
     """Sort the variables into those of clusters and those of people."""
-    roster, sizes = placed.roster, np.bincount(placed.cluster).astype(float)
+    roster = placed.roster
+    sizes = np.bincount(placed.cluster).astype(float)
     of_clusters, of_people = [], []
     for variable in variables:
         if (whole := _of_clusters(variable, placed)) is None:
@@ -115,7 +117,8 @@ def _cluster_means(
 
 def _all_at_once(placed: AssignedRows, means: Floats, rng: Seed) -> tuple[list[float], str]:
     """Test each arm against the control, in the sets that have both; also return a note."""
-    roster, size = placed.roster, np.bincount(placed.cluster, placed.weight).astype(float)
+    roster = placed.roster
+    size = np.bincount(placed.cluster, placed.weight).astype(float)
     pvalues, counts = [], []
     for arm in range(1, len(placed.labels)):
         keep = np.isin(roster.arms, (0, arm))
@@ -191,7 +194,8 @@ def baseline_table(
     ReportTable
         Its ``frame`` has a row for each block, variable, category and arm.
     """
-    names, tests = as_names(on), check_flag("tests", tests)
+    names = as_names(on)
+    tests = check_flag("tests", tests)
     if not names:
         raise ValueError("on must name at least one variable.")
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
@@ -203,7 +207,8 @@ def baseline_table(
         if person is not None:
             placed, variables = _once_each(placed, variables, person)
 
-    blocks, n_arms = [], len(placed.labels)
+    blocks = []
+    n_arms = len(placed.labels)
     for units, own in _by_units(placed, variables):
         described = []
         for variable in own:

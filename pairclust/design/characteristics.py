@@ -50,7 +50,8 @@ def _quartiles(values: Floats, weight: Floats | None) -> Floats:
 
 def _paired_pvalue(values: Floats, units: Units, arm: int) -> float:
     """Test the sets' differences between an arm and the control, in the sets that have both."""
-    known, means = ~np.isnan(values), []
+    known = ~np.isnan(values)
+    means = []
     weight = np.ones(len(values)) if units.weight is None else units.weight
     for code in (arm, 0):
         own = known & (units.arm == code)
@@ -72,7 +73,8 @@ def by_arm(values: Floats, units: Units, n_arms: int, indicator: bool, tests: bo
     table = pd.DataFrame(np.nan, range(n_arms), _FIGURES)
     for arm in range(n_arms):
         own = (units.arm == arm) & ~np.isnan(values)
-        y, weight = values[own], None if units.weight is None else units.weight[own]
+        y = values[own]
+        weight = None if units.weight is None else units.weight[own]
         figures: dict[str, Any] = {"n": len(y), "missing": np.sum(units.arm == arm) - len(y)}
         if len(y):
             figures["mean"] = mean = np.average(y, weights=weight)
@@ -85,7 +87,8 @@ def by_arm(values: Floats, units: Units, n_arms: int, indicator: bool, tests: bo
         if arm and tests:
             figures["pvalue"] = _paired_pvalue(values, units, arm)
         table.loc[arm, list(figures)] = list(figures.values())
-    means, variances = table["mean"].to_numpy(), table["sd"].to_numpy() ** 2
+    means = table["mean"].to_numpy()
+    variances = table["sd"].to_numpy() ** 2
     both = np.column_stack([variances, np.full(n_arms, variances[0])])
     table.loc[1:, "std_diff"] = standardized(means - means[0], both)[1:]
     return table

@@ -126,9 +126,13 @@ def compare_designs(
         difference over `on`, and the 95th percentile of the largest), ``outcome_imbalance`` (the
         95th percentile of the outcome's), ``power`` with its ``mc_error``, and ``size``.
     """
-    names, listed = as_names(on), ClusterList.of(baseline, None)
-    n, alpha, n_sims = len(listed.rank), check_alpha(alpha), check_count("n_sims", n_sims, 2)
-    effect, n_draws = check_number("effect", effect), check_count("n_draws", n_draws)
+    names = as_names(on)
+    listed = ClusterList.of(baseline, None)
+    n = len(listed.rank)
+    alpha = check_alpha(alpha)
+    n_sims = check_count("n_sims", n_sims, 2)
+    effect = check_number("effect", effect)
+    n_draws = check_count("n_draws", n_draws)
     if n < 6:
         raise DesignError(f"compare_designs needs at least six clusters; got {n}.")
     rho = _autocorrelation(autocorrelation, outcome, names)

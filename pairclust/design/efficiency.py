@@ -205,10 +205,8 @@ def finite_sample_efficiency(
         ratio ``relative_efficiency``, and the ``mc_error`` of that.
     """
     n, n_sims = check_count("n_pairs", n_pairs, 3), check_count("n_sims", n_sims, 10)
-    size, risk = (
-        check_count("cluster_size", cluster_size),
-        _logistic_risk(incidence, strength, interaction),
-    )
+    size = check_count("cluster_size", cluster_size)
+    risk = _logistic_risk(incidence, strength, interaction)
     generator = np.random.default_rng(rng)
     estimates = np.empty((2, n_sims, 4))
     for i in rounds(n_sims, progress, "Simulating"):

@@ -273,7 +273,9 @@ def match_pairs(
     barred = _forbidden(listed, forbidden)
 
     order = np.lexsort([listed.rank, *keys, block])
-    pair, spread, number = np.zeros(len(frame), dtype=int), np.full(len(frame), np.nan), 0
+    pair = np.zeros(len(frame), dtype=int)
+    spread = np.full(len(frame), np.nan)
+    number = 0
     for rows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
         cost = _constrained(between(rows), rows, stratum, limit, barred)
         where = described[stratum[rows[0]]] if n_pairs is None else "the list"

@@ -13,7 +13,8 @@ from pairclust.exceptions import DesignError, warn
 
 def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, float]:
     """Return the variance within clusters, that between them, and that of true pair effects."""
-    count, known = sets.weight, ~np.isnan(noise)
+    count = sets.weight
+    known = ~np.isnan(noise)
     spare = count[known] - 1
     within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
     sampling = sets.difference_variance(within / count).mean()
@@ -42,10 +43,12 @@ def assumptions_of(results: Any) -> dict[str, Any]:
         )
     whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
     seen = whole[trial.roster.pair]
-    roster, count = trial.roster.take(seen), trial.count[seen]
+    roster = trial.roster.take(seen)
+    count = trial.count[seen]
     if roster.n_pairs < 3:
         raise DesignError("A pilot needs three complete pairs to estimate its variances.")
-    means, noise = trial.outcome.centred[seen], trial.outcome.variance[seen]
+    means = trial.outcome.centred[seen]
+    noise = trial.outcome.variance[seen]
     sets = Sets(roster.pair, roster.treated, count)
     within, between, between_pairs = _variances(sets, means, noise)
     logs = np.log(sets.arm_means(count))

@@ -199,7 +199,8 @@ class PairedClusterPower:
                     "cluster_size and attrition need icc or variance_ratio, which say how much "
                     "people vary inside a cluster."
                 )
-            between, within = variance, variance * ratio
+            between = variance
+            within = variance * ratio
         else:
             if ratio:
                 raise ValueError("Give icc or variance_ratio, and not both.")

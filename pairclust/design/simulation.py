@@ -100,7 +100,8 @@ def simulate_power(
     >>> simulated.power
     1.0
     """
-    n_sims, alpha = check_count("n_sims", n_sims), check_alpha(alpha)
+    n_sims = check_count("n_sims", n_sims)
+    alpha = check_alpha(alpha)
     generator = np.random.default_rng(rng)
     pvalues = np.full(n_sims, np.nan)
     reason = "the p-value is NaN."

@@ -32,7 +32,8 @@ def solve_for(
             f"{name}={end if last > first else start:g}. {remedy}"
         )
     # On a log-like scale, so that the search is as precise near the start as far from it.
-    span, bend = end - start, 35.0
+    span = end - start
+    bend = 35.0
 
     def value(u: float) -> float:
         return end if u >= 1 else start + span * math.expm1(bend * u) / math.expm1(bend)

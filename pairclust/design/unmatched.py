@@ -216,7 +216,8 @@ def sign_test_power(n_pairs: int, p: float, alpha: float = 0.05) -> float:
     float
         0 where there are too few pairs ever to reject: five or fewer at 5%.
     """
-    m, p = check_count("n_pairs", n_pairs), check_number("p", p, 0, 1, "[]")
+    m = check_count("n_pairs", n_pairs)
+    p = check_number("p", p, 0, 1, "[]")
     rejects = special.bdtr(np.arange(m // 2 + 1), m, 0.5) <= check_alpha(alpha) / 2 * (1 + 1e-12)
     if not rejects.any():
         return 0.0

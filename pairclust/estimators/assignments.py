@@ -132,7 +132,8 @@ def reassigned_differences(sets: Sets, values: Floats) -> tuple[Terms, Floats]:
         arm = np.array([[g in chosen for g in range(n)] for chosen in combinations(range(n), t)])
         weight = sets.weight[members][:, None, :]
         treated, control = weight * arm, weight * ~arm
-        u1, u0 = treated.sum(axis=2, keepdims=True), control.sum(axis=2, keepdims=True)
+        u1 = treated.sum(axis=2, keepdims=True)
+        u0 = control.sum(axis=2, keepdims=True)
         both = (u1 > 0) & (u0 > 0)
         signed = both * (treated / np.where(both, u1, 1) - control / np.where(both, u0, 1))
         where = starts[kind == j, None] + np.arange(len(arm))

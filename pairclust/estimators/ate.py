@@ -151,7 +151,9 @@ def inverse_probability_effect(
         )
     else:
         control, treated = sets.arm_totals(weight * (centred + offset) / sets.weight.sum())
-        level0, level1, offset = control.sum(), treated.sum(), 0.0
+        level0 = control.sum()
+        level1 = treated.sum()
+        offset = 0.0
     effect, slope0, slope1 = on_scale(level0 + offset, level1 + offset, scale)
     return Estimate(
         float(level1 - level0) if scale == "difference" else effect,

@@ -36,11 +36,13 @@ def trimmed_contrast(
     small error in c cancels. So the values are each cluster's part of that expectation, and of the
     other arm's mean and s: their spread between pairs gives the standard error.
     """
-    n, sign = len(treated), 1.0 if top else -1.0
+    n = len(treated)
+    sign = 1.0 if top else -1.0
     responds = np.bincount(cluster, share, n)
     rates = np.bincount(treated, in_arm * responds, 2)
     trimmed = treated if rates[1] >= rates[0] else ~treated
-    rate, own = rates.min(), trimmed[cluster]
+    rate = rates.min()
+    own = trimmed[cluster]
 
     order = np.argsort(-sign * y[own])
     kept = np.cumsum((share * in_arm[cluster])[own][order])

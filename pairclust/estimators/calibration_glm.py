@@ -87,7 +87,8 @@ class _Solution:
 
     def without(self, k: int) -> GLMFit:
         """Refit without set k, whose intercepts are then of no meaning."""
-        fit, intercepts = self.fit, self.fit.intercepts.copy()
+        fit = self.fit
+        intercepts = self.fit.intercepts.copy()
         rows = slice(self.edges[k], self.edges[k + 1])
         own = cross_product(self.centred[:, rows], self.weight[rows])
         settled = not fit.runaway.any()
@@ -141,7 +142,8 @@ class _Solution:
         second and third moments of the centred covariates under the link's first and second
         derivatives. The size is infinite for a set that alone identifies a slope.
         """
-        c, p = self.centred, len(self.centred)
+        c = self.centred
+        p = len(self.centred)
         bend = self.data.weight * self._bend(self.family.inverse(self.eta))
         spans = [slice(a, b) for a, b in pairwise(self.edges)]
         grams = np.array([(c[:, s] * self.weight[s]) @ c[:, s].T for s in spans])
@@ -201,14 +203,16 @@ def calibrate_glm(
     Each shows how large the neglected third order is, and that ends once the error left in the
     others is estimated to be within `TOLERANCE`.
     """
-    crossing, solution = _Crossing.of(sets, standard), _Solution(sets, data, family, fit)
+    crossing = _Crossing.of(sets, standard)
+    solution = _Solution(sets, data, family, fit)
     predictions = predict(family, crossing.predictor(standard, fit))
     if not (predictions.min() >= family.low and predictions.max() <= family.high):
         raise OutOfRangeError
     means = crossing.means(standard, family, fit)
     by_level, by_slope = solution.derivatives(standard, crossing)
 
-    left_out, cubes = np.zeros((sets.m, len(averages), 2)), np.full(sets.m, np.inf)
+    left_out = np.zeros((sets.m, len(averages), 2))
+    cubes = np.full(sets.m, np.inf)
     if family.canonical and not fit.runaway.any() and len(fit.slopes) <= _MOST_EXPANDED < sets.m:
         moves, cubes = solution.moves()
         curvatures = solution.curvatures(standard, crossing, by_level).reshape(len(means), -1)
@@ -218,7 +222,8 @@ def calibrate_glm(
             sets, averages, features, np.column_stack([np.ones(sets.m), moves, squares])
         )
 
-    unsettled, order = np.zeros(sets.m, dtype=bool), np.argsort(-cubes)
+    unsettled = np.zeros(sets.m, dtype=bool)
+    order = np.argsort(-cubes)
     errors: list[float] = []
     for done, k in enumerate(order, 1):
         refit = solution.without(k)

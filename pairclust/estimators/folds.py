@@ -33,7 +33,8 @@ def _newton(
     """Solve every fold's score equations under a canonical link; mark those that settled."""
     p = design.shape[1]
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    coefficients, regular = np.tile(start, (len(weight), 1)), np.ones(len(weight), dtype=bool)
+    coefficients = np.tile(start, (len(weight), 1))
+    regular = np.ones(len(weight), dtype=bool)
     # All folds start alike, so the first step needs one evaluation.
     eta = (design @ start + offset)[None]
     for _ in range(10):
@@ -64,8 +65,10 @@ def fit_folds(
     The folds are solved together, from their common fit. One that is collinear or separated is
     left to `fit_glm`, which knows what to do there.
     """
-    some, k = use.any(axis=0), int(group.max()) + 1
-    centre, y = x[some].mean(axis=0), np.where(some, y, 0)
+    some = use.any(axis=0)
+    k = int(group.max()) + 1
+    centre = x[some].mean(axis=0)
+    y = np.where(some, y, 0)
     # A group with no events, or only events, has an infinite intercept in every fold.
     level = np.bincount(group, y, k) / np.bincount(group, some, k)
     limit = np.where(
@@ -96,5 +99,6 @@ def fit_folds(
                 fit = fit_glm(Grouped(y[rows], own, weight[rows], sizes, offset[rows]), family)
             except NoConvergenceError:
                 continue
-            coefficients[fold], runaway[fold] = np.append(fit.intercepts, fit.slopes), fit.runaway
+            coefficients[fold] = np.append(fit.intercepts, fit.slopes)
+            runaway[fold] = fit.runaway
     return FoldFits(coefficients[:, :k], coefficients[:, k:], runaway, centre)

@@ -142,7 +142,8 @@ def working(data: Grouped, family: Family, eta: Floats) -> tuple[Floats, Floats]
             variance = family.variance(mean)
             # A mean that has rounded to 0 or 1 carries no more information.
             factor = factor * np.where(variance > 0, slope / variance, 0)
-        weight, score = factor * slope, factor * (data.y - mean)
+        weight = factor * slope
+        score = factor * (data.y - mean)
     return (weight, score) if np.isfinite(weight.sum() + score.sum()) else None
 
 
@@ -165,7 +166,8 @@ def refit_nearby(
                 score = state[1]
             else:
                 return None
-            by_group, by_slope = data.total(score), centred @ score
+            by_group = data.total(score)
+            by_slope = centred @ score
             shift, step = by_group / mass, bread @ by_slope
             levels, slopes = levels + shift, slopes + step
             gain = float(by_group @ shift + by_slope @ step)
@@ -175,7 +177,8 @@ def refit_nearby(
             next_gain = gain * (gain / previous or 1)
             if next_gain <= 1e-22 * float(score @ score) / mass.sum() * len(eta):
                 return levels, slopes
-            eta, previous = eta + data.spread(shift) + step @ centred, gain
+            eta = eta + data.spread(shift) + step @ centred
+            previous = gain
     return None
 
 

@@ -70,7 +70,9 @@ def anderson_rubin(
     d^2 <= critical^2 (variance - 2 d covariance + d^2 first_variance).
     """
     square = critical**2
-    a, half_b, c = 1 - square * first_variance, square * covariance, -square * variance
+    a = 1 - square * first_variance
+    half_b = square * covariance
+    c = -square * variance
     discriminant = half_b**2 - a * c
     if a <= 0 and discriminant <= 0:
         return [(-math.inf, math.inf)]

@@ -46,7 +46,8 @@ class Posterior:
 
     def quantile(self, j: int, level: float) -> float:
         """Return a quantile of coefficient j."""
-        means, sds = self.means[:, j], np.sqrt(self.covs[:, j, j])
+        means = self.means[:, j]
+        sds = np.sqrt(self.covs[:, j, j])
         own = means + sds * special.ndtri(level)
         unit = float(sds.min())
 
@@ -195,7 +196,8 @@ class TwoLevel:
         y = self.y
         grid = self._grid(float(y @ y))
         w = 1 / (self.s + grid[:, None])
-        sxx, sxy = x**2 @ w.T, x @ (w * y).T
+        sxx = x**2 @ w.T
+        sxy = x @ (w * y).T
         best = np.argmax(np.log(w).sum(axis=1) - w @ y**2 + sxy**2 / sxx, axis=1)
         low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
 
@@ -207,7 +209,8 @@ class TwoLevel:
             return mean, np.einsum("ij,ij->i", scaled, scaled) - w.sum(axis=1)
 
         # Halve the bracket until the gradient is a straight line in it, then interpolate.
-        left, right = at(low)[1], at(high)[1]
+        left = at(low)[1]
+        right = at(high)[1]
         for step in range(14):
             crossing = (left > 0) & (right < 0)
             share = left / np.where(crossing, left - right, 1)

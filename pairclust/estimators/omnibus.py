@@ -10,7 +10,9 @@ from pairclust._typing import Floats, Ints
 from pairclust.estimators.assignments import Terms, reassigned_differences
 from pairclust.estimators.sets import Sets
 
-_MOST_COUNTED, _DRAWS, _BLOCK = 2**17, 20_000, 2**20
+_MOST_COUNTED = 2**17
+_DRAWS = 20_000
+_BLOCK = 2**20
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,8 @@ class PairVariance:
 
     def _weighted(self) -> tuple[float, float]:
         """Return the variance of the pair weight, and that of weight times error."""
-        log_variance, rho = math.log1p(self.cv**2), self.size_correlation
+        log_variance = math.log1p(self.cv**2)
+        rho = self.size_correlation
         spread = (self.cv**2 + math.expm1(rho * log_variance)) / 2
         mismatch = (3 + math.exp(2 * log_variance * (1 - rho))) / 4
         return spread, (1 + spread) * self.between + mismatch * self.within
@@ -104,7 +105,9 @@ class PairVariance:
         Given the sizes, the sum of the terms is normal. Given that too, their sum of squares
         about the mean is taken as a gamma variable with its exact mean and variance.
         """
-        z, rho, s = _size_scores()[:, :m], self.size_correlation, math.sqrt(math.log1p(self.cv**2))
+        z = _size_scores()[:, :m]
+        rho = self.size_correlation
+        s = math.sqrt(math.log1p(self.cv**2))
         common, apart = math.sqrt((1 + rho) / 2) * z[..., :1], math.sqrt((1 - rho) / 2) * z[..., 1:]
         sizes = np.exp(s * (common + apart * np.array([1, -1])) - s**2 / 2)
         weight = sizes.mean(axis=2)
@@ -117,7 +120,8 @@ class PairVariance:
 
         v = total(var)
         nodes = np.linspace(-6, 6, 121)
-        level, tilt = mean - total(mean) / m, (var - v / m) / np.sqrt(v)
+        level = mean - total(mean) / m
+        tilt = (var - v / m) / np.sqrt(v)
 
         # Given the sum, the centred terms have mean level + node * tilt and covariance
         # diag(var) - var var' / v, which annihilates the vector of ones.

@@ -29,11 +29,14 @@ def of_counts(
     zero = ((events < 1e-9) | ((others < 1e-9) & (not rate))).any(axis=0)
     events, others = events + zero / 2, others + zero / 2
     if rate:
-        logs, variances = np.log(events / sizes), 1 / events
+        logs = np.log(events / sizes)
+        variances = 1 / events
     elif scale == "ratio":
-        logs, variances = np.log(events / (events + others)), 1 / events - 1 / (events + others)
+        logs = np.log(events / (events + others))
+        variances = 1 / events - 1 / (events + others)
     else:
-        logs, variances = np.log(events / others), 1 / events + 1 / others
+        logs = np.log(events / others)
+        variances = 1 / events + 1 / others
     return logs, variances.sum(axis=0), zero
 
 

@@ -53,7 +53,8 @@ class PairRegression:
         root = np.sqrt(weights)[:, None]
         scale = np.abs(design).max(axis=0)
         q, r = _basis(root * design / scale)
-        basis, projector = q / root, (q * root).T
+        basis = q / root
+        projector = (q * root).T
         loadings = projector / r if len(r) == 1 else np.linalg.solve(r, projector)
         loadings = loadings / scale[:, None]
         left = np.hstack([basis, projector.T])

@@ -40,7 +40,8 @@ def solve_without_each(products: Floats, n_regressors: int) -> Floats:
     ndarray, shape (1 + m, n_regressors, responses)
         A slope that only the omitted set identifies is zero.
     """
-    p, total = n_regressors, products.sum(axis=0)
+    p = n_regressors
+    total = products.sum(axis=0)
     scale = np.append(np.sqrt(np.diag(total)[:p]), np.ones(len(total) - p))
     systems = np.concatenate([total[None, :p], total[:p] - products[:, :p]])
     systems /= np.outer(scale[:p], scale)

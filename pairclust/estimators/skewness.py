@@ -22,9 +22,12 @@ def skewness_from_size(scores: Floats, weights: Floats) -> Any:
     The last axis of `scores` is the set. The trend is shrunk to nothing at the 5% level of its
     test, so that the result is continuous in the scores, and 0 for most constant effects.
     """
-    df, size, precision = len(weights) - 2, np.log(weights), np.sqrt(weights)
+    df = len(weights) - 2
+    size = np.log(weights)
+    precision = np.sqrt(weights)
     precision /= precision.sum()
-    effects, centred = scores / weights, size - precision @ size
+    effects = scores / weights
+    centred = size - precision @ size
     spread = precision @ centred**2
     slope = effects @ (precision * centred) / spread
     squares = (effects - (effects @ precision)[..., None] - slope[..., None] * centred) ** 2
@@ -32,7 +35,8 @@ def skewness_from_size(scores: Floats, weights: Floats) -> Any:
     growth = np.maximum(slope**2 - doubt, 0)
 
     # Set k adds a term with mean sqrt(growth) * lever[k] and variance noise * weights[k] ** 2.
-    lever, noise = weights * (size - weights @ size), squares @ weights
+    lever = weights * (size - weights @ size)
+    noise = squares @ weights
     second = growth * (lever @ lever) + noise * (weights @ weights)
     third = np.sqrt(growth) * (growth * np.sum(lever**3) + 3 * noise * (lever @ weights**2))
     return np.sign(slope) * third / np.where(second > 0, second, 1) ** 1.5
@@ -51,7 +55,8 @@ class DegreesOfFreedom:
     @classmethod
     def of(cls, design: float, weights: Floats) -> "DegreesOfFreedom":
         """Allow for skewness, if the weights are unequal and there are df to give up."""
-        m, size = len(weights), np.log(weights / weights[0])
+        m = len(weights)
+        size = np.log(weights / weights[0])
         unequal = size @ size - size.sum() ** 2 / m > (m - 1) * _UNEQUAL**2
         return cls(design, weights if unequal and m > 2 and design > 1 else None)
 

@@ -80,7 +80,8 @@ class Spells:
         return cls(times, first, last, event, competing, treated, pair, weight)
 
     def _tabulate(self, rows: Ints | slice, cell: Ints, n_cells: int) -> list[Floats]:
-        width, weight = len(self.times) + 1, self.weight[rows]
+        width = len(self.times) + 1
+        weight = self.weight[rows]
 
         def total(place: Ints, weights: Floats) -> Floats:
             return np.bincount(cell * width + place, weights, n_cells * width).reshape(-1, 2, width)
@@ -104,9 +105,11 @@ class Spells:
 
     def without_each_set(self) -> Iterator[Table]:
         """Yield the tables of the trial without each set, a few sets at a time."""
-        order, whole = np.argsort(self.pair, kind="stable"), vars(self.table).values()
+        order = np.argsort(self.pair, kind="stable")
+        whole = vars(self.table).values()
         ends = np.append(0, np.cumsum(np.bincount(self.pair)))
-        m, step = len(ends) - 1, max(1, _BLOCK // (len(self.times) + 1))
+        m = len(ends) - 1
+        step = max(1, _BLOCK // (len(self.times) + 1))
         for start in range(0, m, step):
             stop = min(start + step, m)
             rows = order[ends[start] : ends[stop]]
@@ -120,7 +123,8 @@ class Spells:
 
     def while_at_risk(self, by_time: Floats) -> Floats:
         """Sum, for each row, its arm's values over the times that it is at risk."""
-        sums, arm = np.pad(by_time, ((0, 0), (1, 0))).cumsum(axis=1), self.treated.astype(np.intp)
+        sums = np.pad(by_time, ((0, 0), (1, 0))).cumsum(axis=1)
+        arm = self.treated.astype(np.intp)
         return sums[arm, self.last] - sums[arm, self.first]
 
 
@@ -136,7 +140,8 @@ def _treated_share(table: Table, beta: Floats) -> Floats:
 
 def _newton_step(table: Table, beta: Floats) -> tuple[Floats, Floats]:
     """Return the step of Cox's score equation with Breslow's ties, and its information."""
-    share, events = _treated_share(table, beta), table.events.sum(axis=-2)
+    share = _treated_share(table, beta)
+    events = table.events.sum(axis=-2)
     score = (table.events[..., 1, :] - events * share).sum(axis=-1)
     information = (events * share * (1 - share)).sum(axis=-1)
     return _over(score, information), information
@@ -175,7 +180,8 @@ def levels(table: Table, times: Floats, measure: Measure, at: float) -> Floats:
 
 def level_derivatives(spells: Spells, measure: Measure, at: float) -> Floats:
     """Return the derivative of its arm's risk or restricted mean by each row's weight."""
-    table, gains = spells.table, _gains(spells.times, measure, at)
+    table = spells.table
+    gains = _gains(spells.times, measure, at)
     of_event, of_any = table.hazards
     added = table.steps * gains
     later = added.sum(axis=1, keepdims=True) - added.cumsum(axis=1)
@@ -188,7 +194,8 @@ def level_derivatives(spells: Spells, measure: Measure, at: float) -> Floats:
 
 def hazard_derivatives(spells: Spells, beta: float) -> Floats:
     """Return the derivative of the log hazard ratio by each row's weight."""
-    table, coefficient = spells.table, np.array(beta)
+    table = spells.table
+    coefficient = np.array(beta)
     gaps = np.array([[0], [1]]) - _treated_share(table, coefficient)
     risks = np.array([[1], [np.exp(beta)]])
     hazards = risks * _over(table.events.sum(axis=0), (risks * table.at_risk).sum(axis=0))
@@ -204,7 +211,8 @@ def log_rank_scores(spells: Spells) -> Floats:
 
 def risk_curves(spells: Spells) -> tuple[Floats, Floats]:
     """Return each arm's risk at each time, with its jackknife standard error."""
-    risk, m = spells.table.steps.cumsum(axis=-1), spells.pair.max() + 1
+    risk = spells.table.steps.cumsum(axis=-1)
+    m = spells.pair.max() + 1
     total, squares = np.zeros_like(risk), np.zeros_like(risk)
     for table in spells.without_each_set():
         gaps = table.steps.cumsum(axis=-1) - risk

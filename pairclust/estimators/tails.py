@@ -68,7 +68,9 @@ class Window:
             * np.finfo(float).eps
             * float(terms.magnitude @ np.abs(mix))
         )
-        total, near, above = len(first) * len(second), [], []
+        total = len(first) * len(second)
+        near = []
+        above = []
         for bar in bars:
             start, stop = (
                 np.searchsorted(first, edge - second[::-1]) for edge in (bar - margin, bar + margin)

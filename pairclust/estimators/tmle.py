@@ -84,9 +84,11 @@ def outcome_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
 
 def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
     """Return the chance of each arm: known by design, or refitted on covariates."""
-    g, fit = clusters.chance[None], None
+    g = clusters.chance[None]
+    fit = None
     if x.shape[1]:
-        known, one = special.logit(clusters.chance), np.ones(len(x))
+        known = special.logit(clusters.chance)
+        one = np.ones(len(x))
         fit = fit_folds(LOGISTIC, 1.0 * clusters.treated, x, 0 * clusters.arm, one, known, use)
         g = np.clip(predict(LOGISTIC, known + fit.intercepts + fit.explained(x)), BOUND, 1 - BOUND)
     return Nuisance(np.stack([1 - g, g], axis=1), fit)
@@ -132,7 +134,8 @@ def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> Float
     squared = clever**2
     if not bounded:
         return dot(clever, y - eta) / squared.sum(axis=1)
-    step, rounding = np.zeros(len(eta)), 1e-12 * np.abs(clever).sum(axis=1)
+    step = np.zeros(len(eta))
+    rounding = 1e-12 * np.abs(clever).sum(axis=1)
     for _ in range(8):
         mean = LOGISTIC.inverse(eta + step[:, None] * clever)
         score = dot(clever, y - mean)
@@ -150,7 +153,9 @@ def target_fit(
 ) -> Floats:
     """Update Q along H, or along each arm's part of it; `chance` is of the arm and an outcome."""
     clever = np.array([[-1.0], [1.0]]) / chance
-    y, own_eta, own_clever = np.nan_to_num(clusters.y), clusters.own(eta), clusters.own(clever)
+    y = np.nan_to_num(clusters.y)
+    own_eta = clusters.own(eta)
+    own_clever = clusters.own(clever)
     use = use & clusters.observed
     parts = [use & ~clusters.treated, use & clusters.treated] if per_arm else [use]
     steps = [_fluctuation(y, own_eta, own_clever * part, clusters.bounded) for part in parts]
@@ -213,7 +218,8 @@ def _validated_risks(
     offset: float,
 ) -> Floats:
     """Return the leave-one-pair-out mean squared pair score of each outcome and propensity."""
-    m, seen = int(clusters.pair[-1]) + 1, clusters.observed
+    m = int(clusters.pair[-1]) + 1
+    seen = clusters.observed
     crude = [clusters.y[seen & (clusters.arm == arm)].mean() + offset for arm in (0, 1)]
     # One slope for all candidates and folds, since a fold may leave an arm without events.
     slopes = np.array(on_scale(crude[0], crude[1], scale)[1:])

@@ -17,7 +17,8 @@ def spread_of(trial: Trial) -> Floats:
 
 def _events(trial: Trial) -> Floats:
     """Return each cluster's events; NaN where they are weighted, filled in or not known."""
-    outcome, unknown = trial.outcome, np.full(len(trial.roster), np.nan)
+    outcome = trial.outcome
+    unknown = np.full(len(trial.roster), np.nan)
     if not trial.counts_events or trial.shifts is not None:
         return unknown
     if trial.names.weights is None:
@@ -34,10 +35,13 @@ def _events(trial: Trial) -> Floats:
 def counts_of(trial: Trial, clusters: Bools) -> ArmCounts:
     """Describe the observations with an outcome in some clusters."""
     chosen = clusters & (trial.count > 0)
-    n, size, means = trial.count[chosen].sum(), trial.size[chosen], trial.outcome.centred[chosen]
+    n = trial.count[chosen].sum()
+    size = trial.size[chosen]
+    means = trial.outcome.centred[chosen]
     if not n:
         return ArmCounts(0, 0, np.nan, np.nan, np.nan, np.nan)
-    mean, events = np.average(means, weights=size), _events(trial)[chosen].sum()
+    mean = np.average(means, weights=size)
+    events = _events(trial)[chosen].sum()
     time = sd = people = np.nan
     if trial.names.exposure and np.isfinite(events):
         time = size.sum()

@@ -215,7 +215,8 @@ def _worded(statsmodels_family: Any, family: glm.Family) -> Iterator[None]:
 @np.errstate(all="ignore")
 def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     """Fit the regression, standardise within pairs, and run the jackknife."""
-    family, roster = read_family(statsmodels_family), trial.roster
+    family = read_family(statsmodels_family)
+    roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
     data, standard, mass, magnitude = arrange(trial, offset)
     sets = Sets(roster.pair, roster.treated, mass)

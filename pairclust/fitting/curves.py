@@ -49,10 +49,12 @@ def curves_of(trial: Trial, sets: Sets, bar: float) -> list[pd.DataFrame]:
     frames = []
     for arm, label in enumerate((trial.names.control, trial.names.treated)):
         rows = _of_arm(trial, bool(arm))
-        exit, event = np.asarray(rows.exit), rows.outcome == 1
+        exit = np.asarray(rows.exit)
+        event = rows.outcome == 1
         times = np.unique(np.concatenate([[0, exit.max()], exit[event]]))
         places = np.searchsorted(spells.times, times, "right")
-        risk, se = np.minimum(risks[arm, places], 1), errors[arm, places]
+        risk = np.minimum(risks[arm, places], 1)
+        se = errors[arm, places]
         lower, upper = _limits(risk, se, bar)
         events = _before(exit, event * (1 if rows.count is None else rows.count), times, "right")
         columns = {

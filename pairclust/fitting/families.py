@@ -38,7 +38,8 @@ def read_family(family: Any) -> glm.Family:
         raise TypeError(
             f"family must be a statsmodels family, such as sm.families.Binomial(); got {family!r}."
         )
-    link, links = family.link, families.links
+    link = family.link
+    links = families.links
     gaussian, binomial = (isinstance(family, f) for f in (families.Gaussian, families.Binomial))
     if gaussian and getattr(link, "power", None) == 1:
         return glm.LINEAR

@@ -35,7 +35,8 @@ class FirstStage:
 @np.errstate(all="ignore")
 def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     """Fit the covariates, with an intercept for each set."""
-    family, roster = read_family(statsmodels_family), trial.roster
+    family = read_family(statsmodels_family)
+    roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
     clusters, _, _, magnitude = arrange(trial, offset)
     check_range(trial, clusters.y, family, describe_family(statsmodels_family))

@@ -26,8 +26,11 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
             "PairedClusterATE."
         )
     seen = trial.count > 0
-    n, means, roster = _sizes(trial)[seen], trial.outcome.centred[seen], trial.roster.take(seen)
-    inside, squares = n.sum() - len(n), n @ spread_of(trial)[seen]
+    n = _sizes(trial)[seen]
+    means = trial.outcome.centred[seen]
+    roster = trial.roster.take(seen)
+    inside = n.sum() - len(n)
+    squares = n @ spread_of(trial)[seen]
     # With one row for each cluster and round, the spread is that of the rounds.
     one_row_each = trial.count.max() <= max(1, len(trial.names.after))
     if trial.names.exposure or trial.shifts or one_row_each or not squares > 0:
@@ -42,7 +45,8 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
         mass = np.bincount(block, n)
         columns = np.column_stack([means, roster.arms[:, None] == np.unique(roster.arms)[1:]])
         columns -= np.column_stack([np.bincount(block, n * c) / mass for c in columns.T])[block]
-        y, x = np.sqrt(n) * columns[:, 0], np.sqrt(n)[:, None] * columns[:, 1:]
+        y = np.sqrt(n) * columns[:, 0]
+        x = np.sqrt(n)[:, None] * columns[:, 1:]
         basis, values, _ = np.linalg.svd(x, full_matrices=False)
         basis = basis[:, values > 1e-9 * values[0]]
         df = len(n) - len(mass) - basis.shape[1]

@@ -111,7 +111,8 @@ def _without_empty_clusters(
 
 def _at_cluster_means(follow_up: FollowUp, covariates: Floats) -> tuple[Rows, Bools]:
     """Fill in the outcomes, and mark the clusters that have none; `inputs` keeps the observed."""
-    rows, n = follow_up.rows.settled(), follow_up.n_clusters
+    rows = follow_up.rows.settled()
+    n = follow_up.n_clusters
     seen = rows.with_outcome()
     weight = np.ones(len(seen)) if seen.weight is None else seen.weight
     totals = np.bincount(seen.cluster, weight * seen.outcome, n)
@@ -156,7 +157,8 @@ def full_sample(
         )
 
     rows = whole.require_rows(what)
-    outcomes, columns = rows.inputs["observed"], tuple(Column.of(c.name) for c in follow_up.columns)
+    outcomes = rows.inputs["observed"]
+    columns = tuple(Column.of(c.name) for c in follow_up.columns)
     respondents = replace(
         whole,
         rows=replace(rows, outcome=outcomes, inputs={}),

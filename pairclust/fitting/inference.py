@@ -46,7 +46,8 @@ def log_label(scales: list[str], template: str = "{}") -> str | None:
 
 def few_large_sets(roster: Roster) -> list[Note]:
     """Say where the design is one of a few strata, whose degrees of freedom are very few."""
-    m, n = roster.n_pairs, len(roster)
+    m = roster.n_pairs
+    n = len(roster)
     if m > 10 or n < 4 * m:
         return []
     text = (

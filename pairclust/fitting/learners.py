@@ -59,7 +59,8 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
     """Predict the rows of each set with a clone of the learner that was fitted to the others."""
     check_learner(learner)
     base = require("sklearn.base", "learn")
-    rows, roster = trial.require_rows("A learner"), trial.roster
+    rows = trial.require_rows("A learner")
+    roster = trial.roster
     classifier = base.is_classifier(learner)
     if not trial.covariates:
         raise DesignError("A learner needs covariates: add them to the formula.")
@@ -71,7 +72,8 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
     copies, weight = _copies_and_weights(rows, learner)
 
     n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
-    fold, predicted = (roster.pair % n_folds)[rows.cluster], np.empty(len(rows))
+    fold = (roster.pair % n_folds)[rows.cluster]
+    predicted = np.empty(len(rows))
     for k in with_progress(range(n_folds), "Learning"):
         held = fold == k
         train = np.repeat(np.arange(len(rows)), copies * (~held & ~np.isnan(rows.outcome)))

@@ -66,7 +66,8 @@ class PairEffects:
             return cls(kind, sets, centred, means[0], means[1], cov.contrast(sets))
         cell = sets.treated.astype(int), sets.pair
         logs, slopes = link(means, scale)
-        undefined, corrected = np.isnan(logs).any(axis=0), np.zeros(sets.m, dtype=bool)
+        undefined = np.isnan(logs).any(axis=0)
+        corrected = np.zeros(sets.m, dtype=bool)
         if trial.counts_events:
             # The usual formulas serve unweighted events, and any pair that has no delta method.
             usual = undefined | (kind == "crude" and trial.names.weights is None)
@@ -79,7 +80,8 @@ class PairEffects:
             )
             cov = cov.contrast(sets, np.where(usual, 0, slopes)[cell])
             cov = replace(cov, diagonal=np.where(usual, variances, cov.diagonal))
-            logs, corrected = np.where(usual, counted, logs), usual & zero
+            logs = np.where(usual, counted, logs)
+            corrected = usual & zero
         else:
             cov = cov.contrast(sets, slopes[cell])
         return cls(kind, sets, logs[cell], means[0], means[1], cov, corrected=corrected)
@@ -103,7 +105,8 @@ class PairEffects:
         """Refuse pairs without a log ratio, and say what averaging the others means."""
         if self.corrected is None:
             return
-        labels, undefined = trial.roster.pair_labels, np.isnan(self.effect)
+        labels = trial.roster.pair_labels
+        undefined = np.isnan(self.effect)
         if undefined.any():
             raise DesignError(
                 f"There is no ratio in {named('pair', labels[undefined])}, where an arm's mean is "
@@ -122,7 +125,8 @@ class PairEffects:
 
     def weighable(self, trial: Trial) -> "PairEffects":
         """Refuse pairs without a variance, or correct theirs if the outcome is binary."""
-        outcome, labels = trial.outcome, trial.roster.pair_labels
+        outcome = trial.outcome
+        labels = trial.roster.pair_labels
         self.check_defined(trial)
         unknown = np.isnan(outcome.variance)
         if np.isnan(self.se).any() or (unknown.any() and self.kind != "crude"):
@@ -141,9 +145,11 @@ class PairEffects:
             )
         if trial.names.exposure is None:
             risk = (outcome.mean * trial.count + 0.5) / (trial.count + 1)
-            variances, rule = risk * (1 - risk) / trial.count, "p = (events + 0.5) / (n + 1)"
+            variances = risk * (1 - risk) / trial.count
+            rule = "p = (events + 0.5) / (n + 1)"
         else:
-            variances, rule = (outcome.mean * trial.size + 0.5) / trial.size**2, "events + 0.5"
+            variances = (outcome.mean * trial.size + 0.5) / trial.size**2
+            rule = "events + 0.5"
         warn(
             f"The outcome does not vary inside the clusters of {named('pair', labels[zero])}. As "
             f"a continuity correction, their variances use {rule}."

@@ -49,7 +49,8 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
             failure = f"did not converge ({error})"
             continue
         if usable and fit.llf > highest + 1e-6:
-            best, highest = found, fit.llf
+            best = found
+            highest = fit.llf
     if best is not None:
         ignored = "pairs" if trial.names.weights is None else "pairs and weights"
         row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
@@ -77,7 +78,9 @@ def regression_rows(
     trial: Trial, scale: str, baseline: str | None, alpha: float
 ) -> dict[str, dict[str, Any]]:
     """Regress on the treatment, the covariates and pair dummies, with two kinds of errors."""
-    trial, family, roster = _as_regressed(trial, baseline), _FAMILIES[scale], trial.roster
+    trial = _as_regressed(trial, baseline)
+    family = _FAMILIES[scale]
+    roster = trial.roster
     clusters, _, _, magnitude = arrange(trial, 0.0)
     cluster = clusters.spread(np.arange(len(roster)))
     sizes = np.bincount(roster.pair, clusters.sizes).astype(int)
@@ -102,7 +105,8 @@ def regression_rows(
     by_cluster = "does not hold its level: it rejects too often"
     if trial.nobs == len(roster):
         by_cluster = by_pair
-    rows, estimate = {}, fit.slopes[0]
+    rows = {}
+    estimate = fit.slopes[0]
     for name, se, verdict in zip(names, errors, (by_cluster, by_pair), strict=True):
         half = critical(alpha, np.inf, False) * se
         rows[name] = {

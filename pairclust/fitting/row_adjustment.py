@@ -40,7 +40,8 @@ def _each_column(
     rows: Rows, columns: tuple[Column, ...], responses: list[Floats], keep: Bools
 ) -> Iterator[Floats]:
     """Yield each covariate and each response of some rows, in the rows' own order."""
-    variables, n = rows.variables, int(keep.sum())
+    variables = rows.variables
+    n = int(keep.sum())
     if n < len(rows):
         places = np.flatnonzero(keep)
         variables = {name: variable.take(places) for name, variable in variables.items()}
@@ -56,13 +57,16 @@ def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
     The first result has each set's, of the covariates, the outcome and any take-up. The second has
     the sum over treated clusters of those of the covariates with the responses.
     """
-    rows, columns = trial.require_rows("method='aipw' with covariates"), trial.covariates
+    rows = trial.require_rows("method='aipw' with covariates")
+    columns = trial.covariates
     responses, means = [rows.outcome], [trial.means["covariates"], trial.outcome.mean]
     if trial.take_up is not None and rows.take_up is not None:
         responses.append(rows.take_up)
         means.append(trial.take_up.mean)
-    centres, p = np.column_stack(means).T, len(columns)
-    order, sizes = rows.order(len(sets.pair)), np.bincount(rows.cluster)
+    centres = np.column_stack(means).T
+    p = len(columns)
+    order = rows.order(len(sets.pair))
+    sizes = np.bincount(rows.cluster)
     ends = np.append(0, np.cumsum(np.bincount(sets.pair, sizes))).astype(int)
     scale = sets.weight / trial.size
     products = np.empty((sets.m, len(centres), len(centres)))

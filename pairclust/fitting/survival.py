@@ -36,12 +36,14 @@ class SurvivalFit:
 
 def read_at(trial: Trial, at: Any) -> float:
     """Return the time up to which the arms are compared, if both are followed that long."""
-    rows, endpoint = trial.require_rows("A survival fit"), trial.names.endpoint
+    rows = trial.require_rows("A survival fit")
+    endpoint = trial.names.endpoint
     if isinstance(at, timedelta | np.timedelta64):
         if endpoint is None or not endpoint.in_days:
             raise ValueError(f"{trial.names.outcome!r} holds numbers, so at must be a number too.")
         at = in_days(at)
-    at, treated = check_number("at", at, 0), trial.roster.treated[rows.cluster]
+    at = check_number("at", at, 0)
+    treated = trial.roster.treated[rows.cluster]
     ends = [float(np.asarray(rows.exit)[treated == arm].max()) for arm in (0, 1)]
     if at > min(ends):
         raise DesignError(
@@ -61,14 +63,17 @@ def spells_of(trial: Trial, by_cluster: Floats, at: float, competing: bool) -> S
 
     Without `competing`, those events are censored too.
     """
-    rows, roster = trial.require_rows("A survival fit"), trial.roster
-    exit, weight = np.asarray(rows.exit), (by_cluster / trial.size)[rows.cluster]
+    rows = trial.require_rows("A survival fit")
+    roster = trial.roster
+    exit = np.asarray(rows.exit)
+    weight = (by_cluster / trial.size)[rows.cluster]
     if rows.weight is not None:
         weight = weight * rows.weight
     # Whoever is there from the start is at risk at time 0.
     entry = None if rows.entry is None else np.where(rows.entry > 0, rows.entry, -1.0)
     others = np.asarray(rows.competing) & (exit <= at) & competing
-    event, treated = (rows.outcome == 1) & (exit <= at), roster.treated[rows.cluster]
+    event = (rows.outcome == 1) & (exit <= at)
+    treated = roster.treated[rows.cluster]
     return Spells.of(entry, exit, event, others, treated, roster.pair[rows.cluster], weight)
 
 
@@ -94,7 +99,8 @@ def _hazard_levels(spells: Spells) -> tuple[Floats, Any]:
             "risk. fit(measure='risk', at=...) gives a risk difference."
         )
     beta = float(survival.log_hazard_ratio(spells.table))
-    refits, finite = [np.array([beta])], []
+    refits = [np.array([beta])]
+    finite = []
     for table in spells.without_each_set():
         refits.append(survival.log_hazard_ratio(table, beta))
         finite.append(survival.has_hazard_ratio(table))
@@ -150,7 +156,8 @@ def _check_range(crude: Floats, adjusted: Floats, measure: Measure, at: float) -
 
 def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
     """Count each arm's events and time at risk up to `at`; its mean is the weighted rate."""
-    rows, arms = trial.require_rows("A survival fit"), []
+    rows = trial.require_rows("A survival fit")
+    arms = []
     time = np.minimum(np.asarray(rows.exit), at)
     if rows.entry is not None:
         time = np.maximum(time - rows.entry, 0)
@@ -186,7 +193,8 @@ def _adjusted(
     if not weighting.on_rows:
         return weighting, levels
     # The jackknife refits the slopes, and holds the rows' influence values fixed.
-    slopes, nothing = weighting.on_rows[0].slopes, np.zeros(len(trial.roster))
+    slopes = weighting.on_rows[0].slopes
+    nothing = np.zeros(len(trial.roster))
     shifts = inverse_probability_levels(weighting.sets, nothing, True, weighting.covariates, slopes)
     return weighting, levels + shifts
 

@@ -168,10 +168,8 @@ class Weighting:
             return self.on_rows[0].slopes
         if not self.covariate_names:
             return np.empty((self.sets.m + 1, 0))
-        effects, paired = (
-            self.sets.difference(moments.centred)[self.complete],
-            self.of_complete_sets,
-        )
+        effects = self.sets.difference(moments.centred)[self.complete]
+        paired = self.of_complete_sets
         slopes = np.tile((paired.loadings @ effects)[1:], (self.sets.m + 1, 1))
         slopes[1:][self.complete] = paired.without_each(effects)[:, 1:]
         return slopes
@@ -301,7 +299,9 @@ def _on_pairs(
     crude: Weighting, trial: Trial, every: list[str], cov_type: CovType | None
 ) -> Weighting:
     """Add slopes that are fitted to the differences in the complete sets, and choose a variance."""
-    roster, method, means = trial.roster, crude.method, crude.covariates
+    roster = trial.roster
+    method = crude.method
+    means = crude.covariates
     complete = roster.complete[roster.pair]
     if not complete.all() and method != "hajek":
         raise DesignError(
@@ -352,7 +352,8 @@ def weigh(
         trial = with_prediction(trial, learner)
         if baseline == "ancova" and method == "aipw":
             trial = with_own_baselines(trial)
-        names, means = [column.name for column in trial.covariates], trial.means["covariates"]
+        names = [column.name for column in trial.covariates]
+        means = trial.means["covariates"]
         if baseline == "ancova":
             names.append(baseline_name(trial))
             means = np.column_stack([means, baseline_of(trial).mean])

@@ -264,7 +264,8 @@ class ATEResults(DesignBased):
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
-        (crude,), trial = super().pair_contrasts(), self.model.trial
+        (crude,) = super().pair_contrasts()
+        trial = self.model.trial
         if self.weighting.baseline != "change":
             return [crude]
         change = PairEffects.crude(
@@ -311,7 +312,8 @@ class ATEResults(DesignBased):
     @property
     def bse_lower(self) -> Floats:
         """The lower bound on the standard error of the CATE (the cluster average effect)."""
-        trial, weighting = self.model.trial, self.weighting
+        trial = self.model.trial
+        weighting = self.weighting
         if trial.population is None or not self.by_population:
             raise DesignError(
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "

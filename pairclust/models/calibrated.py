@@ -210,7 +210,8 @@ class CalibratedResults(RowResults):
         super().__init__(model, estimate, sets, weights, options, calibrated.notes)
         self._calibrated = calibrated
         self.by_population = model.trial.population is not None
-        self.pair_weights, self._regression = pair_weights, describe_family(model.family)
+        self.pair_weights = pair_weights
+        self._regression = describe_family(model.family)
 
     @property
     def slopes(self) -> pd.Series:
@@ -231,7 +232,8 @@ class CalibratedResults(RowResults):
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        calibrated, resolution = self._calibrated, self.model.trial.outcome.resolution
+        calibrated = self._calibrated
+        resolution = self.model.trial.outcome.resolution
         values = flipped_values(
             self.sets, calibrated.fit.means, calibrated.offset, self.effect_scale
         )
@@ -253,11 +255,14 @@ class CalibratedResults(RowResults):
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
-        trial, fit, sets = self.model.trial, self._calibrated.fit, self.sets
+        trial = self.model.trial
+        fit = self._calibrated.fit
+        sets = self.sets
         observed = replace(
             sets, weight=trial.size if trial.population is None else trial.population
         )
-        scale, offset = self.effect_scale, self._calibrated.offset
+        scale = self.effect_scale
+        offset = self._calibrated.offset
         cov = fit.of_means or EffectCovariance.independent(np.full(len(fit.means), np.nan))
         if fit.of_means is None and scale != "difference" and trial.rows is not None:
             with silenced():

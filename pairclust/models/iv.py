@@ -218,8 +218,10 @@ class IVResults(DesignBased):
     def __init__(
         self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
     ) -> None:
-        trial, names = model.trial, model.trial.names
-        itt, first = weighting.effect(trial), _first_stage(trial, weighting)
+        trial = model.trial
+        names = model.trial.names
+        itt = weighting.effect(trial)
+        first = _first_stage(trial, weighting)
         if abs(first.effect) <= _take_up(trial).resolution:
             raise DesignError(
                 f"The first stage is exactly zero: {names.treatment!r} does not change "
@@ -260,13 +262,15 @@ class IVResults(DesignBased):
     @property
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
-        trial, weighting = self.model.trial, self.weighting
+        trial = self.model.trial
+        weighting = self.weighting
         return self._effect_of_assignment(trial, weighting, weighting.effect(trial))
 
     @property
     def first_stage(self) -> ATEResults:
         """The effect of assignment on take-up, as a full result."""
-        trial, rows = self.model.trial, self.model.trial.rows
+        trial = self.model.trial
+        rows = self.model.trial.rows
         if rows is not None and rows.take_up is not None:
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))

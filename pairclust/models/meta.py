@@ -147,7 +147,8 @@ class MetaResults(PairResults):
     model: PairedClusterMeta
 
     def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
-        core, notes = model.two_level, list(model.notes)
+        core = model.two_level
+        notes = list(model.notes)
         m, p = model.exog.shape
         if method == "bayes":
             posterior = self._posterior = core.posterior()
@@ -158,7 +159,8 @@ class MetaResults(PairResults):
             else:
                 tau2 = core.moment_tau2() if method == "dl" else 0.0
             fit = core.curve(tau2)
-            params, cov = fit.params[0], fit.cov[0]
+            params = fit.params[0]
+            cov = fit.cov[0]
             if knapp_hartung:
                 exact = fit.squares[0] <= 1e-26 * np.sum(core.y**2 / core.s)
                 cov = cov * (0.0 if exact else fit.squares[0] / (m - p))
@@ -235,7 +237,8 @@ class MetaResults(PairResults):
             The lower and upper limit of each effect, in columns 0 and 1.
         """
         check_option("method", method, Interval)
-        core, columns = self.model.two_level, range(len(self.params))
+        core = self.model.two_level
+        columns = range(len(self.params))
         if method == "profile":
             z = critical(alpha, np.inf, False)
             if self.method == "fixed":
@@ -273,10 +276,12 @@ class MetaResults(PairResults):
         PermutationTest
         """
         self._require_mean_only("permutation_test()")
-        core, m = self.model.two_level, self.nobs
+        core = self.model.two_level
+        m = self.nobs
         exact = choose_exact(exact, m, 14, 20)
         if exact:
-            count, flips = 2**m, every_flip(m)
+            count = 2**m
+            flips = every_flip(m)
         else:
             count = check_count("n_draws", n_draws)
             flips = random_flips(self.model.endog, count, np.random.default_rng(rng))
@@ -309,7 +314,8 @@ class MetaResults(PairResults):
             where a method has no such figure.
         """
         self._require_mean_only("compare()")
-        effects, m = self.model.endog, self.nobs
+        effects = self.model.endog
+        m = self.nobs
         treated = np.arange(2 * m) % 2 == 1
         sets = Sets(np.arange(2 * m) // 2, treated, np.ones(2 * m))
         values = np.column_stack([np.repeat(effects, 2) * treated, treated])
@@ -352,7 +358,8 @@ class MetaResults(PairResults):
         -------
         matplotlib.figure.Figure
         """
-        model, names = self.model, Labels(labels, value_labels)
+        model = self.model
+        names = Labels(labels, value_labels)
         whole = names.effects(self.records(alpha))[0]
         pairs = "pair" if model.trial is None else model.trial.names.pairs
         keys = [names.declared(pairs, label) or label for label in model.labels]

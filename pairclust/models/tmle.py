@@ -54,7 +54,8 @@ class Regressors:
 
     def independent(self, groups: Bools, use: Bools) -> Bools:
         """Mark the columns not explained by earlier ones and an intercept for each group."""
-        values, groups = self.values[use], groups[use]
+        values = self.values[use]
+        groups = groups[use]
         floor = len(values) * (1e-12 * np.abs(values).max(axis=0)) ** 2
         for member in (groups, ~groups):
             if member.any():
@@ -145,7 +146,8 @@ class PairedClusterTMLE(RowModel):
 
     def _clusters(self, sets: Sets) -> tuple[tmle.Clusters, float]:
         """Return the clusters, and the offset that their outcomes are measured from."""
-        trial, outcome = self.trial, self.trial.outcome
+        trial = self.trial
+        outcome = self.trial.outcome
         pairs_seen = (trial.roster.by_arm(trial.count) > 0).sum(axis=0)
         if pairs_seen.min() < 2:
             raise DesignError(
@@ -269,7 +271,9 @@ class PairedClusterTMLE(RowModel):
         roster = self.trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         clusters, offset = self._clusters(sets)
-        outcome, propensity, record = self._side("covariates"), self._side("propensity"), None
+        outcome = self._side("covariates")
+        propensity = self._side("propensity")
+        record = None
         notes: list[Note] = []
         every_cluster = np.ones(len(roster), dtype=bool)
         variance = cov_type or ("influence curve" if clusters.observed.all() else "jackknife")
@@ -364,7 +368,9 @@ class TMLEResults(RowResults):
     ) -> None:
         super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
         self.cov_type = "influence curve" if estimate.refits is None else "jackknife"
-        self.target, self.adjustment, self._risks = options["target"], adjustment, record
+        self.target = options["target"]
+        self.adjustment = adjustment
+        self._risks = record
 
     @property
     def selection(self) -> pd.DataFrame | None:

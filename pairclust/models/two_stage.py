@@ -142,10 +142,12 @@ class PairedClusterTwoStage(RowModel):
 
     def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
         """Return each cluster's summary, c_g."""
-        trial, outcome = self.trial, self.trial.outcome
+        trial = self.trial
+        outcome = self.trial.outcome
         if scale == "difference":
             return outcome.centred + (outcome.offset - stage.offset) - stage.expected
-        expected, top = stage.expected + stage.offset, 1 if scale == "odds_ratio" else np.inf
+        expected = stage.expected + stage.offset
+        top = 1 if scale == "odds_ratio" else np.inf
         if not stage.covariates:
             # It is then the same throughout a set, also in one without events.
             expected = np.full(len(expected), 0.5)
@@ -187,7 +189,8 @@ class PairedClusterTwoStage(RowModel):
         TwoStageResults
         """
         check_option("scale", scale, Scale)
-        trial, roster = self.trial, self.trial.roster
+        trial = self.trial
+        roster = self.trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
         gain = max(on_scale(control, treated, scale)[1:])

@@ -57,7 +57,8 @@ class Analysis:
         cls, outcome: Outcome, shared: Mapping[str, Any], covariates: Any, subgroups: Any
     ) -> "Analysis":
         """Fill in the plan's settings, without those that cannot apply to this outcome."""
-        keywords, model = thawed(shared), outcome.model_class
+        keywords = thawed(shared)
+        model = outcome.model_class
         own = {k: thawed(v) for k, v in outcome.keywords.items() if k not in outcome.fit_options}
         dropped: tuple[str, ...] = ()
         if issubclass(model, PairedClusterSurvival):
@@ -75,7 +76,9 @@ class Analysis:
         return analysis
 
     def _check(self) -> None:
-        key, model, keywords = self.outcome.key, self.outcome.model_class, self.keywords
+        key = self.outcome.key
+        model = self.outcome.model_class
+        keywords = self.keywords
         shared = {name: value for name, value in keywords.items() if name in SHARED}
         if shared.get("missing") == "standardize" and issubclass(model, CalibratedPairedCluster):
             del shared["missing"]
@@ -119,7 +122,9 @@ class Analysis:
 
     def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Fit:
         """Make the crude or the adjusted fit, as a user would."""
-        outcome, keywords, options = self.outcome, dict(self.keywords), self.outcome.fit_options
+        outcome = self.outcome
+        keywords = dict(self.keywords)
+        options = self.outcome.fit_options
         terms = [as_term(keywords.pop("treatment"), frame)]
         if outcome.take_up is None:
             keywords["treatment"] = terms[0]

@@ -62,7 +62,9 @@ def _column_checks(
     analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment
 ) -> Iterator[tuple[Any, Callable[[], Any]]]:
     """Yield each check of an outcome's columns, under a key by which none is made twice."""
-    outcome, keywords, whole = analysis.outcome, analysis.keywords, Source.of(frame)
+    outcome = analysis.outcome
+    keywords = analysis.keywords
+    whole = Source.of(frame)
     subset = keywords.get("subset")
 
     def read(role: str, name: str) -> Any:
@@ -77,10 +79,8 @@ def _column_checks(
             own: dict[str, Any] = {
                 k: keywords.get(k) for k in ("status", "entry", "event", "censored", "pairs")
             }
-            rows, time = (
-                Rows(source, np.empty(0, int), np.empty(0), {}),
-                evaluate(name, source, env),
-            )
+            rows = Rows(source, np.empty(0, int), np.empty(0), {})
+            time = evaluate(name, source, env)
             return read_times(rows, time.series("time"), Keywords(**own), LeftOut(source, "drop"))
         if role == "outcome":
             factors = [evaluate(term[0], source, env) for term in parse(f"{name} ~ 1")[0]]
@@ -184,7 +184,8 @@ def blinded(plan: Specification, frames: Frames, seed: int) -> Frames:
     with silenced():
         placed = {name: _placed(plan, frame, one_armed=True) for name, frame in frames.items()}
     tables = {name: clusters_of(own) for name, own in placed.items()}
-    arms, result = redrawn(pd.concat(tables.values()), seed), {}
+    arms = redrawn(pd.concat(tables.values()), seed)
+    result = {}
     spellings = {arm_key(label): label for own in placed.values() for label in own.labels}
     for name, own in placed.items():
         drawn = arms[pd.MultiIndex.from_frame(tables[name][["pair", "cluster"]])]

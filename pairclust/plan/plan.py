@@ -89,12 +89,14 @@ class AnalysisPlan(Specification):
                     "blind= needs clusters= in the plan. Without it, only the true arms tell the "
                     "clusters of a pair apart."
                 )
-        env, given = capture(None, 1).with_outer_namespace({"np": np}), frames.frames_of(data)
+        env = capture(None, 1).with_outer_namespace({"np": np})
+        given = frames.frames_of(data)
         frames.check_frames(self, given, env)
         if blind is not None:
             given = frames.blinded(self, given, blind)
         run = running.run_analyses(self, given, env, blind, progress)
-        outcomes, baseline = tables.outcomes_of(run), tables.baseline_of(run, given, env)
+        outcomes = tables.outcomes_of(run)
+        baseline = tables.baseline_of(run, given, env)
         document = sections.document_of(run, outcomes, baseline, progress)
         report = TrialReport(
             {key: {**fits, **run.subgroups[key]} for key, fits in run.fits.items()},

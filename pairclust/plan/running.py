@@ -147,7 +147,8 @@ def _uses(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -
 
 
 def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
-    outcome, key = analysis.outcome, analysis.outcome.key
+    outcome = analysis.outcome
+    key = analysis.outcome.key
     run.fits[key], run.subgroups[key] = {}, {}
     if run.hidden and run.hidden & _uses(analysis, frame, env):
         run.failures[key] = {analysis.kinds[-1]: _TAKE_UP}

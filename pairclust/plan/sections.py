@@ -53,7 +53,8 @@ def _name(run: Run, key: str) -> str:
 
 def _labels(run: Run, analysis: Analysis, on_axis: bool = False) -> dict[str, Any]:
     """Return the labels, with the outcome's own. That of a time to an event names the event."""
-    outcome, given = analysis.outcome, run.labels
+    outcome = analysis.outcome
+    given = run.labels
     if outcome.label is None:
         return given
     column = outcome.column if on_axis else analysis.keywords.get("status", outcome.column)
@@ -99,7 +100,8 @@ def _flow(run: Run, analysis: Analysis, fit: Fit) -> Part:
 def _subgroups(run: Run, analysis: Analysis) -> list[Part]:
     key = analysis.outcome.key
     groups = run.subgroups[key]
-    title, failures = f"{_name(run, key)}, by subgroup", run.failures.get(key, {})
+    title = f"{_name(run, key)}, by subgroup"
+    failures = run.failures.get(key, {})
     parts: list[Part] = [
         Text(failures[name], f"{_name(run, key)}.")
         for name in analysis.subgroups
@@ -209,7 +211,8 @@ def _versions(run: Run) -> list[Part]:
 
 def _numbered(parts: list[Part]) -> list[Part]:
     """Number the tables and the figures."""
-    numbered, counts = [], {"Table": 0, "Figure": 0}
+    numbered = []
+    counts = {"Table": 0, "Figure": 0}
     for part in parts:
         if isinstance(part, ReportTable | Picture):
             kind = "Table" if isinstance(part, ReportTable) else "Figure"

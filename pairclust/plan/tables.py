@@ -23,9 +23,11 @@ from pairclust.trial.rounds import read_rounds
 
 def outcomes_of(run: Run) -> ReportTable:
     """Make the outcomes table, with the reason in the place of each fit that is lacking."""
-    plan, results = run.plan, {}
+    plan = run.plan
+    results = {}
     for analysis in plan.analyses:
-        fits, failures = run.fits[analysis.outcome.key], run.failures.get(analysis.outcome.key, {})
+        fits = run.fits[analysis.outcome.key]
+        failures = run.failures.get(analysis.outcome.key, {})
         own = fits | {kind: DesignError(reason) for kind, reason in failures.items()}
         results[analysis.outcome.key] = [own[kind] for kind in analysis.kinds if kind in own]
     options = {"style": plan.style, "groups": plan.groups, "rng": plan.seed, **run.labels}
@@ -37,7 +39,8 @@ def outcomes_of(run: Run) -> ReportTable:
         made = run.attempt("The outcomes table", partial(table, **tried))
         if not isinstance(made, Exception):
             return replace(made, notes=[*made.notes, reason]) if reason else made
-        reason, error = f"Some planned tests are lacking. {made}", made
+        reason = f"Some planned tests are lacking. {made}"
+        error = made
     raise error
 
 
@@ -60,7 +63,8 @@ def _baseline_rows(plan: Specification, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _with_arm_names(run: Run) -> dict[str, Any]:
     """Return the labels, with two coded arms called as the outcomes table calls them."""
-    given, fits = run.labels, [fit for own in run.fits.values() for fit in own.values()]
+    given = run.labels
+    fits = [fit for own in run.fits.values() for fit in own.values()]
     if not fits or (effect := fits[0].records()[0]).arm:
         return given
     names = effect.require_names()
@@ -74,7 +78,8 @@ def baseline_of(
     run: Run, frames: Frames, env: patsy.EvalEnvironment
 ) -> ReportTable | Exception | None:
     """Return the baseline table, the error that prevents it, or None if it has no variables."""
-    plan, frame = run.plan, frames[baseline_frame(run.plan, frames)]
+    plan = run.plan
+    frame = frames[baseline_frame(run.plan, frames)]
     own = [analysis for analysis in plan.analyses if frames[name_of(analysis, frames)] is frame]
     factors = list(dict.fromkeys(f for analysis in own for f in factors_of(analysis.covariates)))
     subgroups = [name for analysis in own for name in analysis.subgroups]

@@ -63,8 +63,12 @@ def _design(plan: Specification, labels: Labels) -> str:
 
 def _measured(analysis: Analysis, labels: Labels) -> str:
     """Say what an outcome is made of, and how the arms are contrasted."""
-    outcome, keywords, options = analysis.outcome, analysis.keywords, analysis.outcome.fit_options
-    what, levels, scale = f"the column {outcome.column}", "means", "difference"
+    outcome = analysis.outcome
+    keywords = analysis.keywords
+    options = analysis.outcome.fit_options
+    what = f"the column {outcome.column}"
+    levels = "means"
+    scale = "difference"
     if (parts := outcome.parts) is not None:
         weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
         what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
@@ -72,9 +76,11 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
         if parts["reverse"]:
             what += f", with {_columns(parts['reverse'], labels)} reversed"
     if "trials" in keywords:
-        what, levels = f"{what}, as events among {keywords['trials']}", "risks"
+        what = f"{what}, as events among {keywords['trials']}"
+        levels = "risks"
     if "exposure" in keywords:
-        what, levels = f"{what}, as events over {keywords['exposure']}", "rates"
+        what = f"{what}, as events over {keywords['exposure']}"
+        levels = "rates"
     if "status" in keywords:
         event = f" is {written(keywords['event'])}" if "event" in keywords else ""
         what = f"the time ({outcome.column}) until {keywords['status']}{event}"
@@ -99,12 +105,14 @@ def _method(analysis: Analysis) -> tuple[str, str]:
     for kind, (estimator, variance) in _METHODS.items():
         if issubclass(model, kind):
             return estimator, options.get("cov_type") or variance
-    method, adjusted = options["method"], "adjusted" in analysis.kinds
+    method = options["method"]
+    adjusted = "adjusted" in analysis.kinds
     return method, options.get("cov_type") or usual_cov_type(method, adjusted)
 
 
 def _estimation(analysis: Analysis, labels: Labels) -> str:
-    options, (estimator, variance) = analysis.outcome.fit_options, _method(analysis)
+    options = analysis.outcome.fit_options
+    (estimator, variance) = _method(analysis)
     estimand = options.get("estimand") or ("PATE" if "population" in analysis.keywords else "UATE")
     if estimator in ("calibrated", "two-stage", "tmle"):
         estimand = "person average" if options.get("pair_weights") == "size" else "pair average"
@@ -211,7 +219,8 @@ def _of_each(
 
 def paragraphs(plan: Specification) -> list[Text]:
     """Return the plan in words."""
-    labels, analyses = Labels(plan.labels, plan.value_labels), plan.analyses
+    labels = Labels(plan.labels, plan.value_labels)
+    analyses = plan.analyses
     texts = [Text(_design(plan, labels), "Design.")]
     for number, analysis in enumerate(analyses, 1):
         outcome = analysis.outcome

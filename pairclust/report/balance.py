@@ -42,7 +42,8 @@ class Arrangement:
 def arrangement(trial: Trial) -> tuple[list[Variable], Arrangement]:
     """Take the covariates and the layout of a trial."""
     trial = trial.take(trial.roster.complete[trial.roster.pair])
-    rows, roster = trial.require_rows("A balance table"), trial.roster
+    rows = trial.require_rows("A balance table")
+    roster = trial.roster
     if not rows.variables:
         raise DesignError("A balance table needs covariates: add them to the formula.")
     labels = pd.Index(roster.pair_labels, name=trial.names.pairs)
@@ -124,7 +125,8 @@ def _variances(count: Floats, squares: Floats, indicator: bool) -> Floats:
 
 def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     """Tabulate standardised differences, t statistics and odds ratios within each pair."""
-    arm, cells = layout.arm, layout.cells()
+    arm = layout.arm
+    cells = layout.cells()
     rows, flat = {}, []
     for name, values, indicator in _measures(variables):
         count, mean, squares = _describe(values, *cells, layout)
@@ -164,11 +166,13 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
             weighted = values if layout.weight is None else values * layout.weight
             means = np.bincount(layout.cluster, weighted) / size
             n, centre, spread = _describe(means, layout.treated.astype(np.intp), 2, None)
-            gap, df = _gap(centre), n_clusters - 2
+            gap = _gap(centre)
+            df = n_clusters - 2
             se = _pooled_sd(n, spread) * np.sqrt((1 / n).sum())
         else:
             gaps = _gap(_describe(values, *layout.cells(), layout)[1])
-            gap, df = gaps.mean(keepdims=True), len(gaps) - 1
+            gap = gaps.mean(keepdims=True)
+            df = len(gaps) - 1
             se = gaps.std(ddof=1, keepdims=True) / np.sqrt(len(gaps))
         t = float(_ratio(gap, se)[0])
         difference = standardized(_gap(mean), _variances(count, squares, indicator))[0]
@@ -179,7 +183,8 @@ def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
 
 def standardised_gaps(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
     """Return each pair's difference in means over the trial's SD, one scale for every row."""
-    arm, cells = layout.arm, layout.cells()
+    arm = layout.arm
+    cells = layout.cells()
     rows = {}
     for name, values, indicator in _measures(variables):
         count, _, squares = _describe(values, arm, 2, layout)

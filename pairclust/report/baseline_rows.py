@@ -89,7 +89,8 @@ def _cell(figures: dict[Any, float], kind: Kind, places: int) -> str:
 
 def _figure_rows(name: str, level: str, variable: Described, tests: bool) -> list[Row]:
     """Return the row of a number or a category, and with many arms that of its p-values."""
-    table, kind = variable.figures[level], variable.kind
+    table = variable.figures[level]
+    kind = variable.kind
     places = _places(table, kind) if variable.places is None else variable.places
     cells = [name, *_control_last([_cell(row, kind, places) for row in table.to_dict("records")])]
     gaps = table["std_diff"][1:]

@@ -97,7 +97,8 @@ class Consort:
         -------
         matplotlib.figure.Figure
         """
-        enrolment, names = [], Labels(labels, value_labels)
+        enrolment = []
+        names = Labels(labels, value_labels)
         if "assessed" in self.table.index:
             reasons = [f"{reason}: {n:,}" for reason, n in self.reasons.items()]
             enrolment = [
@@ -148,7 +149,8 @@ def _sizes(trial: Trial, arms: list[str], all_have_rows: bool) -> pd.DataFrame:
 
 def _arm_labels(trial: Trial) -> dict[str, Any]:
     """Return each arm's label by its column of the table, whose own names it must not take."""
-    names, labels = trial.names, {"control": trial.names.control}
+    names = trial.names
+    labels = {"control": trial.names.control}
     for label, _ in names.arms:
         labels[f"{label} (arm)" if label in ("control", "total") else str(label)] = label
     return labels if names.arms else labels | {"treated": names.treated}
@@ -192,7 +194,8 @@ def _enrolment(
         if people is not None:
             raise ValueError("assessed_people needs assessed_clusters.")
         return {}
-    excluded, left = check_count("assessed_clusters", clusters, allocated[0]) - allocated[0], None
+    excluded = check_count("assessed_clusters", clusters, allocated[0]) - allocated[0]
+    left = None
     if reasons and sum(reasons.values()) != excluded:
         raise DesignError(
             f"The reasons account for {sum(reasons.values())} clusters, but {excluded} of the "
@@ -214,7 +217,8 @@ def flow_of(
     """Build the flow from a trial and the counts that only its team knows."""
     _warn_of_limits(trial, enrolled)
     labels = _arm_labels(trial)
-    arms, stages = list(labels), _stages(trial, enrolled, list(labels))
+    arms = list(labels)
+    stages = _stages(trial, enrolled, list(labels))
     rows = {stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()}
     reasons = {str(k): check_count("reasons", n, 0) for k, n in (reasons or {}).items()}
     earlier = _enrolment(rows["allocated"][-2:], assessed_clusters, assessed_people, reasons)

@@ -21,7 +21,8 @@ def _control(effect: Effect, places: int | None) -> str:
 
 
 def _cells(entry: Entry, section: Section, adjusted: bool) -> list[str]:
-    effect, places = entry.effect, section.places
+    effect = entry.effect
+    places = section.places
     if places is None:
         alike = [other.effect.se for other in section.entries if other.effect.unit == effect.unit]
         places = decimals(min(alike))
@@ -69,7 +70,8 @@ def layout(
 ) -> tuple[list[str], list[list[Row]], str]:
     """Return the header, the rows of each outcome, and a note."""
     entries = [entry for section in sections for entry in section.entries]
-    effects, kinds = [entry.effect for entry in entries], set(map(_kind, entries))
+    effects = [entry.effect for entry in entries]
+    kinds = set(map(_kind, entries))
     _, control = words.arm_headings(effects)
     header = ["", f"{control} mean (SD)", "Effect (SE)", "Effect in SDs", "p", "Randomization p"]
     header += ["Adjusted p", "N"] if adjusted else ["N"]

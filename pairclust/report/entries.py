@@ -98,7 +98,8 @@ class Section:
             (entry.fit, entry.heading, entry.effect.compared and entry.effect.block)
             for entry in self.entries
         ]
-        entry, pvalue = self.entries[j], self.entries[j].effect.interaction
+        entry = self.entries[j]
+        pvalue = self.entries[j].effect.interaction
         if not entry.group or (j and blocks[j] == blocks[j - 1]):
             return None
         test = words.test_name(entry.effect) if np.isfinite(pvalue) else ""
@@ -150,7 +151,8 @@ def _told_apart(effects: list[Effect]) -> list[str]:
 
 def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list[Entry]:
     """Return the rows of an outcome's fits, under any `names` that the user gave those."""
-    distinct, entries = _told_apart([effects[0] for effects in fits]), []
+    distinct = _told_apart([effects[0] for effects in fits])
+    entries = []
     for j, effects in enumerate(fits):
         for effect in words.in_reading_order(effects):
             analysis = analysis_name(effect)

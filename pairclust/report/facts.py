@@ -106,7 +106,8 @@ def method_notes(effect: Effect) -> list[str]:
 
 def design_facts(effect: Effect, n_before: int | None) -> Facts:
     """Return the summary's lines on the sets, the rounds and the weights."""
-    names, facts = effect.require_names(), []
+    names = effect.require_names()
+    facts = []
     if any(size != 2 for size, _ in effect.set_sizes):
         facts.append(("Matched sets", matched_sets(effect)))
     if names.time:

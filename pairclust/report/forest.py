@@ -91,9 +91,15 @@ def _draw_lines(ax: Any, forest: Forest, figures: Floats, y: Floats) -> None:
         y = y + 0.1
     shares = np.nan_to_num(forest.weights / np.nanmax(forest.weights))
     if forest.listed:
-        colour, thick, dot, sizes = BLUE, 1.2, 2.0, np.maximum(70 * shares, 6)
+        colour = BLUE
+        thick = 1.2
+        dot = 2.0
+        sizes = np.maximum(70 * shares, 6)
     else:
-        colour, thick, dot, sizes = "#9db8d9", 0.5, 0.8, np.maximum(14 * shares, 6 * forest.hollow)
+        colour = "#9db8d9"
+        thick = 0.5
+        dot = 0.8
+        sizes = np.maximum(14 * shares, 6 * forest.hollow)
     ax.hlines(y, figures[:, 1], figures[:, 2], color=colour, linewidth=thick)
     ax.plot(figures[:, 0], y, "s", color=BLUE, ms=dot, label=forest.series)
     fills = np.where(forest.hollow, "white", BLUE)
@@ -140,7 +146,8 @@ def _axes_for(forest: Forest, columns: dict[str, list[str]], ax: Any) -> Any:
 
 def draw(forest: Forest, ax: Any) -> Any:
     """Draw the lines as squares with their intervals, and the overall ones as diamonds."""
-    n, figures = len(forest.lines), np.array([line.figures for line in forest.lines])
+    n = len(forest.lines)
+    figures = np.array([line.figures for line in forest.lines])
     order = np.arange(n) if forest.listed else np.argsort(figures[:, 0])
     gap = max(1.0, n / 30)
     below = n - 1 + gap * (1.3 + np.arange(len(forest.overall)))

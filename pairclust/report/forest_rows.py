@@ -94,7 +94,8 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
     lines: list[Effect] = []
     weights, headings = [], {}
     for block in blocks:
-        first, names = block[0], [words.caption(effect) or effect.name for effect in block]
+        first = block[0]
+        names = [words.caption(effect) or effect.name for effect in block]
         if first.compared and len(blocks) > 1:
             heading = first.key or first.compared
             if first.subgroup and first.arm:
@@ -143,7 +144,8 @@ def _count_columns(lines: list[Effect]) -> dict[str, list[str]]:
 
 def text_columns(forest: Forest) -> dict[str, list[str]]:
     """Return the columns beside the plot, by their headings."""
-    lines, cells = forest.lines + forest.overall, []
+    lines = forest.lines + forest.overall
+    cells = []
     for j, line in enumerate(lines):
         alike = [e for e in lines if (e.outcome, e.scale) == (line.outcome, line.scale)]
         cells.append(forest.headings.get(j, interval(line, places_for(alike or [line]))))

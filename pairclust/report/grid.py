@@ -118,7 +118,9 @@ class Grid:
         return lines
 
     def _html_row(self, i: int) -> str:
-        row, cells, line = self.rows[i], self.cells(self.rows[i]), ""
+        row = self.rows[i]
+        cells = self.cells(self.rows[i])
+        line = ""
         is_header = i == 0 and self.headed
         for j, cell in enumerate(cells):
             style = {

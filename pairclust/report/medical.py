@@ -52,9 +52,11 @@ def _arm_cells(effect: Effect, section: Section) -> list[str]:
 
 def _rows(section: Section, adjusted: bool) -> list[Row]:
     """Lay out one outcome. Arms that repeat the row above are left blank."""
-    rows, above = [Row([section.name], heading=True)], None
+    rows = [Row([section.name], heading=True)]
+    above = None
     for j, entry in enumerate(section.entries):
-        effect, cells = entry.effect, _arm_cells(entry.effect, section)
+        effect = entry.effect
+        cells = _arm_cells(entry.effect, section)
         if (block := section.block_row(j)) is not None:
             rows.append(Row([block[0], "", "", "", *block[1:]]))
         *arms, icc = [""] * 4 if cells == above and not entry.group else cells

@@ -28,7 +28,8 @@ def _sample(effect: Effect) -> str:
 
 
 def _design(whole: Effect) -> str:
-    names, sets = whole.require_names(), words.matched_sets(whole)
+    names = whole.require_names()
+    sets = words.matched_sets(whole)
     if names.arms:
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
     treated, control = _arm_names(names)

@@ -87,7 +87,8 @@ def dependence(
 def randomization(values: Floats, observed: float, beyond: Any, title: str, ax: Any) -> Any:
     """Draw a randomization distribution, with the assignments `beyond` the observed in colour."""
     ax = axes(ax, height=3.6)
-    low, high = min(values.min(), observed), max(values.max(), observed)
+    low = min(values.min(), observed)
+    high = max(values.max(), observed)
     ax.hist(
         [values[~beyond], values[beyond]],
         bins=int(np.clip(2 * np.sqrt(len(values)), 15, 80)),

@@ -45,11 +45,13 @@ def _write_at_risk(ax: Any, curves: list[Curve], ticks: Floats) -> None:
 
 def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) -> Any:
     """Draw each arm's steps inside its band, the control first."""
-    ax, lines = axes(ax, 7.0, 4.2 + 0.18 * len(curves)), []
+    ax = axes(ax, 7.0, 4.2 + 0.18 * len(curves))
+    lines = []
     for j, curve in enumerate(curves):
         values = curve.frame[["risk", "lower", "upper"]].to_numpy().T
         centre, *band = values if as_risk else 1 - values
-        colour, time = _COLOURS[j % len(_COLOURS)], curve.frame["time"]
+        colour = _COLOURS[j % len(_COLOURS)]
+        time = curve.frame["time"]
         ax.fill_between(time, *band, step="post", color=colour, alpha=0.3 / len(curves), lw=0)
         dashes = _DASHES[j % len(_DASHES)]
         lines += ax.step(time, centre, where="post", color=colour, linestyle=dashes, lw=1.4)
@@ -65,10 +67,8 @@ def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) 
     names = [f" {literal(curve.name)}" for curve in curves]
     ax.legend(lines, names, loc="upper left" if as_risk else "lower left", frameon=False)
     if ax.figure.get_layout_engine() is None:
-        box, room = (
-            ax.get_position(),
-            (30 + _LINE * len(curves)) / 72 / ax.figure.bbox_inches.height,
-        )
+        box = ax.get_position()
+        room = (30 + _LINE * len(curves)) / 72 / ax.figure.bbox_inches.height
         ax.set_position([box.x0 + 0.08, box.y0 + room, box.width - 0.08, box.height - room])
     _write_at_risk(ax, curves, np.minimum(ticks, end))
     return ax.figure

@@ -115,18 +115,21 @@ def add_notes(document: Any, notes: list[str]) -> None:
 
 def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
     """Add a table under its title and above its notes, in type that lets it fit the page."""
-    page, letters = document.sections[-1], _letters(grid)
+    page = document.sections[-1]
+    letters = _letters(grid)
     room = page.page_width - 2 * page.left_margin
     size = POINT * max(6, min(10, int(2 * room / POINT / sum(letters))))
     widths = [int(room * width / max(sum(letters), 90)) for width in letters]
     style = _cell_style(document, size)
     add_caption(document, title)
     table = document.add_table(0, len(widths))
-    table.autofit, split = False, grid.too_wide(_LETTERS)
+    table.autofit = False
+    split = grid.too_wide(_LETTERS)
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
     for i, row in enumerate(grid.rows):
-        line, texts = table.add_row(), grid.cells(row)
+        line = table.add_row()
+        texts = grid.cells(row)
         if split and i:
             texts[1:] = [text.replace(" (", "\n(", 1) for text in texts[1:]]
         _fill(line, row, texts, style, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)

@@ -18,9 +18,11 @@ Options = dict[str, Any]
 
 def figures(estimate: float, limits: Any, scale: str, alpha: float = 0.05) -> str:
     """Write an estimate and its interval, a ratio as a ratio."""
-    values, name = np.array([estimate, *limits]), ""
+    values = np.array([estimate, *limits])
+    name = ""
     if scale != "difference":
-        values, name = np.exp(values), f"the {scale.replace('_', ' ')} "
+        values = np.exp(values)
+        name = f"the {scale.replace('_', ' ')} "
     digits = int(np.clip(2 - np.floor(np.log10(values[2] - values[1] or 1)), 0, 12))
     shown, lower, upper = (f"{value:.{digits}f}" for value in values)
     return f"{name}{shown} ({100 * (1 - alpha):g}% interval {lower} to {upper})"

@@ -68,18 +68,22 @@ class ArmsResults(JointResults):
     describe = describe
 
     def __init__(self, model: RowModel, fits: dict[Any, RowResults]) -> None:
-        first, trial = next(iter(fits.values())), model.trial
+        first = next(iter(fits.values()))
+        trial = model.trial
         pooled = _as_one_arm(model, first.options) if first.reassignment() else None
         among = pooled.roster if pooled else replace(trial.roster, label=None)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
-        members, notes = [], list(trial.notes)
+        members = []
+        notes = list(trial.notes)
         for label, fit in fits.items():
             member = fit.members()[0].renamed(arm=str(label))
             test = pooled.reassignment if pooled else None
             members.append(replace(member, arm=codes[label], among=among, reassignment=test))
             notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
         super().__init__(members, first.use_t, notes, "Effects of Several Arms", [], trial.nobs)
-        self.model, self._fits, self.n_clusters = model, fits, len(trial.roster)
+        self.model = model
+        self._fits = fits
+        self.n_clusters = len(trial.roster)
         self.options, self.by_population = first.options, first.by_population
 
     @property
@@ -114,7 +118,9 @@ class ArmsResults(JointResults):
 
     def _report(self, alpha: float) -> Report:
         """State once what holds of every arm, and else state it of each."""
-        trial, facts, notes = self.model.trial, {}, {}
+        trial = self.model.trial
+        facts = {}
+        notes = {}
         for label, fit in self._fits.items():
             effect = fit.record
             facts[label] = [

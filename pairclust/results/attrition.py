@@ -23,7 +23,8 @@ def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
     keep = (weight > 0) & (ledger.roster.by_arm(weight).min(axis=1) > 0)[ledger.roster.pair]
     roster = ledger.roster.take(keep)
     sets = Sets(roster.pair, roster.treated, weight[keep])
-    shares, df = lost[keep] / weight[keep], sets.m - 1.0
+    shares = lost[keep] / weight[keep]
+    df = sets.m - 1.0
     found = weighted_effect(
         sets, shares, 0.0, sets.pair_weights(), "design", "difference", None, df
     )
@@ -38,7 +39,8 @@ def attrition_notes(trial: Trial) -> list[str]:
     found = _difference(trial)
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
         return []
-    pvalue, (control, treated) = found[2], trial.flow.share_lost
+    pvalue = found[2]
+    (control, treated) = trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
     return [
         f"The arms' losses differ: {percent(treated)} of the treated and "
@@ -79,7 +81,8 @@ def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     }
     table = pd.DataFrame(counts | {"share": flow.share_lost}, ["control", "treated"])
     table = table.reindex([*table.index, "difference"]).astype(dict.fromkeys(counts, "Int64"))
-    found, test = _difference(trial), [0.0, 0.0, 0.0, 0.0, np.nan]
+    found = _difference(trial)
+    test = [0.0, 0.0, 0.0, 0.0, np.nan]
     if found is None:
         warn_nobody_lost(trial)
     else:

@@ -46,7 +46,8 @@ def plot_balance(
     matplotlib.figure.Figure
     """
     layout = tables.arrangement(self.model.trial)
-    names, gaps = Labels(labels, value_labels), tables.standardised_gaps(*layout)
+    names = Labels(labels, value_labels)
+    gaps = tables.standardised_gaps(*layout)
     design = self.model.trial.names
     for arm in (design.control, design.treated):
         names.arm(design.treatment, arm)

@@ -134,7 +134,8 @@ class PairResults(LikelihoodModelResults):
 
     def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
         """Return Hotelling's factor from a Wald statistic to F, and the df of its denominator."""
-        q, df = len(contrasts), self._contrast_df(contrasts)
+        q = len(contrasts)
+        df = self._contrast_df(contrasts)
         if df - q + 1 <= 0:
             raise DesignError(
                 f"{counted(q, 'constraint')} are more than these pairs can test: their covariance "
@@ -284,7 +285,8 @@ class PairResults(LikelihoodModelResults):
         keep = independent_columns(r @ r.T)
         if np.linalg.matrix_rank(np.column_stack([r, q])) > keep.sum():
             raise ValueError("The constraints contradict each other.")
-        r, gap = r[keep], r[keep] @ self.params - q[keep]
+        r, q = r[keep], q[keep]
+        gap = r @ self.params - q
         factor, df = self._f_scaling(r)
         cov = self.cov_params(r_matrix=r, cov_p=cov_p)
         if not independent_columns(cov, self._rounding(r, cov_p) ** 2).all():
@@ -341,7 +343,8 @@ class PairResults(LikelihoodModelResults):
         table = pd.DataFrame(columns, index=self.model.exog_names)
         if not check_flag("exponentiate", exponentiate):
             return table.rename_axis(columns=log_label(self.scales))
-        ratios, shown = np.array(self.scales) != "difference", ["estimate", "lower", "upper"]
+        ratios = np.array(self.scales) != "difference"
+        shown = ["estimate", "lower", "upper"]
         if not ratios.any():
             raise ValueError(
                 "exponentiate applies to ratios. Fit with scale='ratio' or 'odds_ratio'."

@@ -60,9 +60,11 @@ class Bounds(Sentences):
         return imbens_manski(self.lower, self.upper, self.bse, self.df, check_alpha(alpha))
 
     def _sentences(self) -> list[str]:
-        values, what = np.array([self.lower, self.upper, *self.conf_int()]), "effect"
+        values = np.array([self.lower, self.upper, *self.conf_int()])
+        what = "effect"
         if self.effect_scale != "difference":
-            values, what = np.exp(values), self.effect_scale.replace("_", " ")
+            values = np.exp(values)
+            what = self.effect_scale.replace("_", " ")
         shown = "{:.4g} to {:.4g} (95% interval {:.4g} to {:.4g}).".format(*values)
         return [
             f"{self.method.title()} bounds on the {what} for {self.outcome}: {shown}",
@@ -72,7 +74,8 @@ class Bounds(Sentences):
 
 def _limits(trial: Trial, seen: Floats, limits: Any) -> tuple[float, float]:
     """Return the range of the outcome, which must hold what was `seen`."""
-    outcome, name = trial.outcome, trial.names.outcome
+    outcome = trial.outcome
+    name = trial.names.outcome
     if limits is None and not outcome.binary:
         raise ValueError(
             f"bounds('manski') needs the range of {name!r}, as limits=(lowest, highest)."
@@ -101,8 +104,11 @@ def _manski(sample: FullSample, low: float, high: float) -> list[Floats]:
 
 def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
     """Return outcomes whose cluster means give each of the trimming bounds."""
-    whole, seen, rows = sample.trial, ~sample.lost, sample.rows
-    treated, weights = whole.roster.treated, cluster_weights(whole, result.options["estimand"])
+    whole = sample.trial
+    seen = ~sample.lost
+    rows = sample.rows
+    treated = whole.roster.treated
+    weights = cluster_weights(whole, result.options["estimand"])
     weight = Sets(whole.roster.pair, treated, weights).inverse_weight()
     in_arm = weight / np.bincount(treated, weight)[treated.astype(int)]
     share = (1.0 if rows.weight is None else rows.weight) / whole.size[rows.cluster]
@@ -115,10 +121,8 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
         f"{percent(1 - rates.min() / rates.max())} of the "
         f"{'treated' if rates[1] >= rates[0] else 'control'} outcomes are trimmed."
     )
-    y, inside = (
-        rows.outcome[seen] - whole.outcome.offset,
-        rows.outcome - whole.outcome.mean[rows.cluster],
-    )
+    y = rows.outcome[seen] - whole.outcome.offset
+    inside = rows.outcome - whole.outcome.mean[rows.cluster]
     ends = [
         trimmed_contrast(y, share[seen], rows.cluster[seen], treated, in_arm, top)
         for top in (False, True)
@@ -128,7 +132,8 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
 
 def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
     """Fit the two extreme cases."""
-    trial, options = result.model.trial, result.options
+    trial = result.model.trial
+    options = result.options
     changed = {}
     if method == "lee":
         if result.effect_scale != "difference" or trial.names.exposure:

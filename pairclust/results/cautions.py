@@ -84,7 +84,9 @@ def targeted(result: Fitted, n_slopes: int) -> list[Note]:
 
 def few_events(result: Fitted) -> list[Note]:
     """Caution where few events bias a two-stage ratio."""
-    trial, treated, scale = result.model.trial, result.sets.treated, result.effect_scale
+    trial = result.model.trial
+    treated = result.sets.treated
+    scale = result.effect_scale
     events = trial.outcome.mean * (trial.size if trial.names.exposure else trial.count)
     none = np.mean(events < 1e-9)
     few = min(np.median(events[treated]), np.median(events[~treated])) < _FEW_EVENTS

@@ -49,7 +49,8 @@ def mean_rows(
     effects: Floats, se: float | None, statistic: Statistic, use_t: bool, alpha: float, rng: Seed
 ) -> Rows:
     """Return the plain mean of the pair effects, and its permutation test."""
-    m, mean = len(effects), float(effects.mean())
+    m = len(effects)
+    mean = float(effects.mean())
     se = float(effects.std(ddof=1) / np.sqrt(m)) if se is None else se
     if se <= statistic.resolution / np.sqrt(m):
         se = 0.0
@@ -124,7 +125,8 @@ def _verdict(result: Fitted) -> str:
 
 def _block(result: Fitted, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
     """Compare the ways of pooling one kind of pair effects."""
-    sets, resolution = effects.sets, result.model.trial.outcome.resolution
+    sets = effects.sets
+    resolution = result.model.trial.outcome.resolution
     both = np.column_stack([effects.values, sets.treated])
     equal = Statistic(sets, both, np.full(sets.m, 1 / sets.m), resolution)
     rows = mean_rows(effects.effect, effects.mean_se, equal, result.use_t, alpha, rng)
@@ -172,7 +174,8 @@ def compare(
         for effects in kinds:
             effects.check_defined(self.model.trial)
     blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
-    own, design = kinds[-1].kind, _row(self.records(alpha)[0])
+    own = kinds[-1].kind
+    design = _row(self.records(alpha)[0])
     mean = blocks[own]["mean"]
     # Where there are two blocks, the fit is often the mean row of the second already.
     if (

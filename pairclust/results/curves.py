@@ -27,7 +27,8 @@ def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
     """Return the control's curve, from the comparison that has the most sets, and each arm's."""
     controls, treated = [], []
     for fit in fits:
-        trial, df = fit.model.trial, fit.weighting.degrees.design
+        trial = fit.model.trial
+        df = fit.weighting.degrees.design
         # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
         df /= 1 - fit.weighting.cost / (fit.n_pairs - 1)
         frames = curves_of(trial, fit.sets, critical(alpha, df, fit.use_t))
@@ -80,7 +81,8 @@ def plot_survival(
     if kind is None:
         kind = "risk" if endpoint.competing else "survival"
     check_option("kind", kind, Kind)
-    arms, named = [names.control, *(effect.require_names().treated for effect in effects)], []
+    arms = [names.control, *(effect.require_names().treated for effect in effects)]
+    named = []
     for j, (curve, arm) in enumerate(zip(_curves(fits, alpha), arms, strict=True)):
         if is_code(arm):
             arm = f"Arm {arm}" if j and len(fits) > 1 else curve.name

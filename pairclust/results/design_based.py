@@ -117,15 +117,18 @@ def _skewed(result: DesignBased) -> list[Note]:
 
 def _far_apart(result: DesignBased) -> list[Note]:
     """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
-    sets, se = result.sets, result.bse[0]
+    sets = result.sets
+    se = result.bse[0]
     if result.method != "arithmetic" or not se or not sizes_differ(sets):
         return []
     # The recommended fit is run only if the crude estimates already differ.
     means = result.weighting.outcome(result.model.trial).centred
-    effects, weight = sets.difference(means), sets.inverse_weight()
+    effects = sets.difference(means)
+    weight = sets.inverse_weight()
     control, treated = np.bincount(sets.treated, weight * means) / np.bincount(sets.treated, weight)
     terms = result.set_weights * effects
-    crude_gap, crude_se = abs(treated - control - terms.sum()), terms.std() * sets.m**0.5
+    crude_gap = abs(treated - control - terms.sum())
+    crude_se = terms.std() * sets.m**0.5
     if crude_gap <= _APART / 2 * crude_se:
         return []
     limit = _APART if changes_with_size(sets, effects) else _FAR_APART
@@ -144,7 +147,8 @@ def _far_apart(result: DesignBased) -> list[Note]:
 
 def _cost_of_covariates(result: DesignBased) -> list[Note]:
     """Note where slopes that are fitted to the pairs make the interval far wider."""
-    trial, options = result.model.trial, result.options
+    trial = result.model.trial
+    options = result.options
     adjusted = trial.covariates and result.weighting.covariate_names
     if not adjusted or result.method == "aipw" or trial.take_up is not None:
         return []

@@ -71,8 +71,10 @@ class RowResults(Fitted):
         return self._means
 
     def _report(self, alpha: float) -> Report:
-        effect, trial = self.record, self.model.trial
-        names, spread = trial.names, None
+        effect = self.record
+        trial = self.model.trial
+        names = trial.names
+        spread = None
         if self.effect_scale == "difference" and not effect.among_compliers:
             spread = effect.se
         left = {

@@ -56,7 +56,9 @@ def plot_forest(
     """
     names = Labels(labels, value_labels)
     (whole,) = names.effects(self.records(alpha))
-    trial, roster, series = self.model.trial, self.model.trial.roster, []
+    trial = self.model.trial
+    roster = self.model.trial.roster
+    series = []
     keys = [names.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
     for effects in self.pair_contrasts():
         se, rough = effects.se, effects.corrected

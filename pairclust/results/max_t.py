@@ -85,7 +85,8 @@ class _Together:
         self._check_one_assignment(clusters)
         self.clusters = identified(clusters)
         distinct = self.clusters.drop_duplicates("cluster").sort_values("cluster")
-        self.pair, self.arm = distinct["pair"].to_numpy(), distinct["arm"].to_numpy()
+        self.pair = distinct["pair"].to_numpy()
+        self.arm = distinct["arm"].to_numpy()
         self.members = np.split(np.arange(len(distinct)), np.flatnonzero(np.diff(self.pair)) + 1)
         self.n_assignments = None
         if self.several:
@@ -107,16 +108,16 @@ class _Together:
 
     def _spread(self, j: int) -> tuple[Floats, Floats]:
         """Return an effect's weights and values for all clusters; one that it lacks weighs zero."""
-        own, where = (
-            self.reassignments[j].statistic,
-            self.clusters["cluster"][self.clusters["part"] == j],
-        )
+        own = self.reassignments[j].statistic
+        where = self.clusters["cluster"][self.clusters["part"] == j]
         weight, values = np.zeros(len(self.arm)), np.zeros((len(self.arm), 2))
-        weight[where], values[where] = own.sets.weight, own.values
+        weight[where] = own.sets.weight
+        values[where] = own.values
         return weight, values
 
     def _flipped(self, j: int, null: float) -> Terms:
-        own, (weight, values) = self.reassignments[j].statistic, self._spread(j)
+        own = self.reassignments[j].statistic
+        (weight, values) = self._spread(j)
         pair_weights = None
         if own.weights is not None:
             pair_weights = np.zeros(len(self.pairs))
@@ -134,7 +135,8 @@ class _Together:
         return Terms(column, terms.options)
 
     def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
-        test, (weight, values) = self.reassignments[j], self._spread(j)
+        test = self.reassignments[j]
+        (weight, values) = self._spread(j)
         rule: Rule = "harmonic" if test.statistic.weights is None else "size"
         if test.equal:
             rule = "equal"
@@ -194,13 +196,15 @@ def randomization_test(
     MaxTTest
     """
     check_option("alternative", alternative, Alternative)
-    n_draws, names = check_count("n_draws", n_draws), [m.effect.name for m in self.members()]
+    n_draws = check_count("n_draws", n_draws)
+    names = [m.effect.name for m in self.members()]
     if isinstance(null, pd.Series | Mapping):
         null = [null[name] for name in names]
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    together, generator = _Together(self.members(), self.pair_keys), np.random.default_rng(rng)
+    together = _Together(self.members(), self.pair_keys)
+    generator = np.random.default_rng(rng)
     if together.n_assignments is not None:
         exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
     terms = together.terms(nulls, None if exact else generator)

@@ -64,8 +64,11 @@ def two_level_model(
     )
     if exog is None:
         model.data.xnames = list(result.model.exog_names)
-    model.trial, model.kind, model.notes = trial, effects.kind, [*trial.notes, *model.notes, *notes]
-    model.effect_scale, model.mean_se = result.effect_scale, effects.mean_se
+    model.trial = trial
+    model.kind = effects.kind
+    model.notes = [*trial.notes, *model.notes, *notes]
+    model.effect_scale = result.effect_scale
+    model.mean_se = effects.mean_se
     return model
 
 
@@ -98,7 +101,8 @@ def meta_analysis(
     MetaResults
     """
     check_option("covariance", covariance, Covariance)
-    effects, trial = poolable(self, "meta_analysis()")[-1], self.model.trial
+    effects = poolable(self, "meta_analysis()")[-1]
+    trial = self.model.trial
     exog = None
     with noting() as notes:
         if moderators is not None:

@@ -135,7 +135,8 @@ class RowModel(PairModel):
             trial = trial.with_means()
         self.trial = trial
         self.arms = None
-        names, arms = trial.names, {}
+        names = trial.names
+        arms = {}
         for code, (label, _) in enumerate(names.arms, 1):
             # A subgroup may lack an arm altogether.
             if (trial.require_ledger("Several arms").roster.arms == code).any():

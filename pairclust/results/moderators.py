@@ -75,7 +75,8 @@ def moderators(
     -------
     ModeratorResults
     """
-    own, trial = poolable(self, "moderators()")[-1], self.model.trial
+    own = poolable(self, "moderators()")[-1]
+    trial = self.model.trial
     with noting() as notes:
         own.check_defined(trial)
         names, design = pair_matrix(trial, formula, data, capture(eval_env, 1))
@@ -94,7 +95,8 @@ def moderators(
     if np.abs(regression.residuals(effects)).max() <= trial.outcome.resolution:
         scores = np.zeros_like(scores)
         notes.append(no_spread("The moderators fit the pair effects exactly"))
-    params, unit = regression.loadings @ effects, np.eye(len(names))
+    params = regression.loadings @ effects
+    unit = np.eye(len(names))
     members = []
     for j, name in enumerate(names):
         df = regression.df(unit[[j]])

@@ -41,7 +41,8 @@ class _Outcome:
 
 
 def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome:
-    listed, keys = [given], []
+    listed = [given]
+    keys = []
     if isinstance(given, list | tuple):
         listed = list(given)
     elif isinstance(given, Mapping) and given:
@@ -115,7 +116,8 @@ def _sections(
     outcomes: dict[Any, _Outcome], families: dict[str, list[Any]], digits: Any, labels: Labels
 ) -> list[Section]:
     """Return the outcomes in the order of their groups, with what to print in place of names."""
-    places, sections = for_each(digits, list(outcomes), "digits"), []
+    places = for_each(digits, list(outcomes), "digits")
+    sections = []
     # All arms take their labels before any subgroup does.
     labels.effects([entry.effect for own in outcomes.values() for entry in own.entries])
     for group, names in families.items():
@@ -192,7 +194,8 @@ def outcomes_table(
             "outcomes_table takes a dict of fitted results, such as {'HIV': [crude, adjusted]}."
         )
     check_option("style", style, Style)
-    pairs, alpha = check_contrasts(contrasts), check_alpha(alpha)
+    pairs = check_contrasts(contrasts)
+    alpha = check_alpha(alpha)
     outcomes = {name: _read(name, given, pairs, alpha) for name, given in results.items()}
     effects = [entry.effect for own in outcomes.values() for entry in own.entries]
     found = {(effect.arm, effect.against) for effect in effects}
@@ -202,7 +205,9 @@ def outcomes_table(
             "once, with control=."
         )
 
-    families, further, notes = _families(list(results), groups), [], []
+    families = _families(list(results), groups)
+    further = []
+    notes = []
     if style == "economics":
         further = ["se", "effect_size", "nobs", "pvalue_randomization"]
         for own in outcomes.values():

@@ -20,7 +20,8 @@ from pairclust.results.wrapper import unwrapped
 
 def _kind(fit: PairResults) -> dict[str, Any]:
     """Return what the fits of one analysis have in common, by what it would be called if not."""
-    effects, trial = fit.records(), fit.model.trial
+    effects = fit.records()
+    trial = fit.model.trial
     # A default variance may rightly differ between imputations.
     options = {k: v for k, v in fit.options.items() if v is not None and k != "cov_type"}
     terms = None
@@ -93,11 +94,13 @@ class PooledResults(SeveralEffects):
     """
 
     def __init__(self, fits: list[PairResults]) -> None:
-        first, self.n_imputations = fits[0], len(fits)
+        first = fits[0]
+        self.n_imputations = len(fits)
         draws = np.array([fit.params for fit in fits])
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(draws, rowvar=False))
         self._complete = np.mean([fit.dfs for fit in fits], axis=0)
-        self._each, self.n_pairs = first.headline(), first.n_pairs
+        self._each = first.headline()
+        self.n_pairs = first.n_pairs
         each = zip(*(fit.records() for fit in fits), strict=True)
         self._effects = [_averaged(same) for same in each]
         model = PairModel(
@@ -115,7 +118,8 @@ class PooledResults(SeveralEffects):
         ) / len(total)
 
     def _contrast_df(self, contrasts: Floats) -> float:
-        share, nu = self._missing_share(contrasts), self._complete[contrasts.any(axis=0)].min()
+        share = self._missing_share(contrasts)
+        nu = self._complete[contrasts.any(axis=0)].min()
         observed = nu * (nu + 1) / (nu + 3) * max(1 - share, 1e-12)
         return float(1 / (share**2 / (len(contrasts) * (self.n_imputations - 1)) + 1 / observed))
 

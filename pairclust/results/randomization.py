@@ -114,7 +114,8 @@ class RandomizationTest(PermutationTest):
     reassignment: Reassignment
 
     def _reassigned(self) -> Floats:
-        sums, terms = self._distribution.sums(), self._distribution.terms
+        sums = self._distribution.sums()
+        terms = self._distribution.terms
         if sums is None:
             # Too many to list: a fixed sample draws the same picture.
             sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
@@ -207,10 +208,12 @@ def run_test(
 ) -> RandomizationTest:
     """Run the test of a single effect."""
     check_option("alternative", alternative, Alternative)
-    null, n_draws = check_number("null", null), check_count("n_draws", n_draws)
+    null = check_number("null", null)
+    n_draws = check_count("n_draws", n_draws)
     if null:
         reassignment.check_shift()
-    terms, mix = reassignment.statistic.terms(), reassignment.mix(null)
+    terms = reassignment.statistic.terms()
+    mix = reassignment.mix(null)
     exact = choose_exact(exact, terms.log2_size, 40, 46)
     draws = None
     if not exact:

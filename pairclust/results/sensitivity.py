@@ -125,7 +125,8 @@ class TippingPoint(Sentences):
 
     def _shifts(self, arm: int) -> tuple[float, float]:
         """Find the nearest shift at which a limit is 0, and the one at which the estimate is."""
-        effects, scores = self._effects[[0, arm]], self._scores[[0, arm]]
+        effects = self._effects[[0, arm]]
+        scores = self._scores[[0, arm]]
         if not effects[1]:
             return np.nan, np.nan
 
@@ -238,12 +239,12 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
         raise ValueError("tipping_point() needs scale='difference'. sensitivity() takes a ratio.")
     with noting() as notes:
         sample = _sample(self, "tipping_point()")
-    fits, unit, risks = [self] * 3, 1.0, {}
+    fits = [self] * 3
+    unit = 1.0
+    risks = {}
     if sample is not None:
-        unit, treated = (
-            float(np.ptp(sample.trial.outcome.centred)) or 1.0,
-            sample.trial.roster.treated,
-        )
+        unit = float(np.ptp(sample.trial.outcome.centred)) or 1.0
+        treated = sample.trial.roster.treated
         risks = {
             "treated": _risks(self, sample)[treated],
             "control": _risks(self, sample)[~treated],
@@ -255,7 +256,8 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
     both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
     both[1:] = (both[1:] - both[0]) / unit
     both[1:][np.abs(both[1:, 0]) < 1e-12] = 0
-    degrees, outcome = fits[0].weighting.degrees, self.model.trial.names.outcome
+    degrees = fits[0].weighting.degrees
+    outcome = self.model.trial.names.outcome
     return TippingPoint(
         check_alpha(alpha),
         both[:, 0],

@@ -28,7 +28,9 @@ def _fits(
     result: Refittable, groups: Iterable[Subgroup]
 ) -> tuple[list[tuple[Subgroup, Refittable]], list[DesignError]]:
     """Fit the subgroups that can be fitted, and return the errors of the others."""
-    model, fits, failures = result.model, [], []
+    model = result.model
+    fits = []
+    failures = []
     # Where whole arms are compared, a cluster needs no partner in its subgroup.
     keep_partners = result.record.estimator in ("aipw", "cox", "aalen-johansen")
     for group in groups:
@@ -70,7 +72,9 @@ def subgroups(
         cannot be fitted is left out, with a warning. By the column of rounds, each is set against
         the whole baseline.
     """
-    trial, members, nobs = self.model.trial, [], 0
+    trial = self.model.trial
+    members = []
+    nobs = 0
     with noting() as notes:
         name, groups = split(trial, by, population, data, self.by_population)
     fits, failures = _fits(self, groups)

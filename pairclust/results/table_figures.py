@@ -19,13 +19,16 @@ from pairclust.results.wrapper import unwrapped
 
 def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:
     """Contrast two treated arms, in each part of a result that has both."""
-    effects, found = result.records(alpha), []
+    effects = result.records(alpha)
+    found = []
     places = {(e.key, e.subgroup, as_text(e.arm)): j for j, e in enumerate(effects)}
     for (key, subgroup, arm), j in places.items():
         k = places.get((key, subgroup, as_text(second)))
         if arm != as_text(first) or k is None:
             continue
-        own, other, unit = effects[j], effects[k], np.eye(len(effects))
+        own = effects[j]
+        other = effects[k]
+        unit = np.eye(len(effects))
         test = result.t_test(unit[[j]] - unit[[k]])
         figures = np.column_stack([test.effect, test.sd, test.conf_int(alpha), test.pvalue])[0]
         fields = dict(

@@ -62,14 +62,18 @@ def _ledger(state: State) -> Ledger:
 
 def _follow_up(whole: Any, ledger: Ledger) -> FollowUp:
     """Make rows of the trial of everyone: its respondents, and one row for each cluster's lost."""
-    n, places = len(ledger.roster), np.flatnonzero(whole.ledger.analysed)
-    lost, seen = ledger.lost[places], whole.rows and whole.rows.settled()
-    lost_weight, variance = whole.size * whole.unseen, None
+    n = len(ledger.roster)
+    places = np.flatnonzero(whole.ledger.analysed)
+    lost = ledger.lost[places]
+    seen = whole.rows and whole.rows.settled()
+    lost_weight = whole.size * whole.unseen
+    variance = None
     if seen is None:
         variance = np.append(whole.outcome.variance, np.zeros(len(places)))
         seen = Rows(Source(None, 0, None), np.arange(len(places)), whole.outcome.mean, {})
         seen = replace(seen, weight=whole.size - lost_weight, count=whole.count - lost)
-    ones, cluster = np.ones(len(seen)), np.append(seen.cluster, np.arange(len(places)))
+    ones = np.ones(len(seen))
+    cluster = np.append(seen.cluster, np.arange(len(places)))
     names = [column.name for column in whole.covariates]
     means = whole.means["covariates"][cluster]
     rows = Rows(
@@ -155,7 +159,8 @@ def _placed(effect: Effect, compared: str, notes: tuple[Note, ...]) -> Effect:
 
 
 def _several(tag: str, state: State) -> State:
-    compared, notes = state.pop("_compared", "arms" if tag == "ArmsResults" else ""), state["notes"]
+    compared = state.pop("_compared", "arms" if tag == "ArmsResults" else "")
+    notes = state["notes"]
     members = [replace(m, effect=_placed(m.effect, compared, notes)) for m in state.pop("_members")]
     state["overall"] = tuple(_placed(m.effect, "arms", ()) for m in state.pop("_overall", ()))
     for name in ("scores", "_pairs", "_present"):
@@ -170,10 +175,8 @@ def _several(tag: str, state: State) -> State:
         ]
     if tag != "PooledResults":
         return state | {"_members": members}
-    model, named = (
-        state["model"],
-        zip(state.pop("_own_scales"), state.pop("_families"), strict=True),
-    )
+    model = state["model"]
+    named = zip(state.pop("_own_scales"), state.pop("_families"), strict=True)
     bare = [
         Effect(name, model.endog_names, scale, family=family, notes=notes)
         for name, (scale, family) in zip(model.exog_names, named, strict=True)

@@ -113,8 +113,10 @@ def aggregate(
     are ``people`` and ``rows``; and over those with an outcome, ``size``, ``weight``, the weighted
     ``total`` of the outcome and ``x0``, ``x1``, ... of the others, and the outcome's ``squares``.
     """
-    nw, others = require("narwhals", "scale"), {f"x{j}": name for j, name in enumerate(averaged)}
-    names, labels = numbers | others, {f"key{j}": key for j, key in enumerate(keys)}
+    nw = require("narwhals", "scale")
+    others = {f"x{j}": name for j, name in enumerate(averaged)}
+    names = numbers | others
+    labels = {f"key{j}": key for j, key in enumerate(keys)}
     lazy = _lazy(frame, [*names.values(), *keys])
     schema = lazy.collect_schema()
     for name in names.values():
@@ -127,7 +129,8 @@ def aggregate(
         *(nw.col(key).alias(alias) for alias, key in labels.items()),
         **{role: nw.col(name).cast(nw.Float64).fill_nan(None) for role, name in names.items()},
     )
-    pivot, problems = _pivot(lazy), _problems(names)
+    pivot = _pivot(lazy)
+    problems = _problems(names)
     flags = {
         f"bad{j}": test.fill_null(False).cast(nw.Int64) for j, test in enumerate(problems.values())
     }
@@ -149,7 +152,8 @@ def aggregate(
 
 def _squares(sums: pd.DataFrame, pivot: float, given: set[str]) -> pd.Series:
     """Return each group's sum of squares about its mean; it is meant for unweighted people."""
-    size, mean = sums["size"], (sums["total"] / sums["weight"]).fillna(0)
+    size = sums["size"]
+    mean = (sums["total"] / sums["weight"]).fillna(0)
     if "trials" in given:
         return size * mean * (1 - mean)
     nearer = (mean - pivot).abs() < mean.abs()

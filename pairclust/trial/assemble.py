@@ -89,7 +89,8 @@ def assemble(
     remedy: str = "",
 ) -> Trial:
     """Drop the pairs that lost a cluster, and reduce the usable `rows` to clusters."""
-    roster, usable = ledger.roster, ledger.measured > 0
+    roster = ledger.roster
+    usable = ledger.measured > 0
     if unobserved == "clusters":
         rows = rows.take(~np.isnan(rows.outcome) | ~usable[rows.cluster])
         usable = rows.observations(len(roster)) > 0
@@ -97,7 +98,8 @@ def assemble(
     analysed = analysable(names, ledger, incomplete, remedy)
     ledger = replace(ledger, analysed=analysed)
 
-    roster, rows = roster.take(analysed), rows.of_clusters(analysed)
+    roster = roster.take(analysed)
+    rows = rows.of_clusters(analysed)
     known = rows if unobserved == "none" else rows.with_outcome()
     if not len(known):
         raise DesignError(f"The outcome {names.outcome!r} is missing in every usable row.")

@@ -17,7 +17,8 @@ _INDICATORS = "indicators of missing values"
 
 def filled(variable: Variable, people: Floats | None) -> Variable:
     """Put the mean, or the first category, in a covariate's gaps."""
-    gaps, values = variable.missing, variable.values.copy()
+    gaps = variable.missing
+    values = variable.values.copy()
     if gaps.all():
         raise DesignError(f"The covariate {variable.name!r} is missing in every usable row.")
     if variable.levels is None:

@@ -73,7 +73,8 @@ def read_effects(effects: Any, cov: Any, exog: Any) -> Effects:
     index = series.index if isinstance(effects, pd.Series | pd.DataFrame) else None
     if m < 2:
         raise DesignError(f"At least two pairs are needed; got {m}.")
-    source, labels = Source(None, m, index), series.index.to_numpy()
+    source = Source(None, m, index)
+    labels = series.index.to_numpy()
 
     def complete(values: Any, role: str) -> Floats:
         numbers = read_numbers(source.column(values, role), role)

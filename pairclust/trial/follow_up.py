@@ -68,13 +68,15 @@ class FollowUp:
 
     def without_rows(self) -> "FollowUp":
         """Reduce each cluster to two rows: one for its respondents, and one for the lost."""
-        rows, n = self.rows.settled(), self.n_clusters
+        rows = self.rows.settled()
+        n = self.n_clusters
         lost = np.isnan(rows.outcome)
         cell = rows.cluster + n * lost
         count = np.bincount(cell, rows.count, 2 * n).astype(float)
         weight = count if rows.weight is None else np.bincount(cell, rows.weight, 2 * n)
         seen = moments(rows.take(~lost), rows.outcome[~lost], count[:n], weight[:n])
-        cluster, population = np.tile(np.arange(n), 2), None
+        cluster = np.tile(np.arange(n), 2)
+        population = None
         if rows.population is not None:
             population = np.zeros(n)
             population[rows.cluster] = rows.population

@@ -22,14 +22,16 @@ def _varies(values: Array) -> bool:
 def _splits_controls(trial: Trial, marked: Bools) -> bool:
     """Tell whether some control clusters, and not all, are marked in most of the larger sets."""
     roster = trial.roster
-    controls, hits = roster.by_arm(np.ones(len(roster)))[:, 0], roster.by_arm(marked)[:, 0]
+    controls = roster.by_arm(np.ones(len(roster)))[:, 0]
+    hits = roster.by_arm(marked)[:, 0]
     split = np.count_nonzero((hits > 0) & (hits < controls))
     return bool(split >= max(2, 0.75 * np.count_nonzero(controls > 1)))
 
 
 def _confined(trial: Trial, rows: Rows, values: Array) -> str | None:
     """Name the arm in which a covariate is constant, if chance does not explain that."""
-    roster, step = trial.roster, max(1, len(rows) // _SAMPLE)
+    roster = trial.roster
+    step = max(1, len(rows) // _SAMPLE)
     for arm, name in ((False, "control"), (True, "treated")):
         if _varies(values[::step][roster.treated[rows.cluster[::step]] == arm]):
             continue
@@ -45,7 +47,8 @@ def _confined(trial: Trial, rows: Rows, values: Array) -> str | None:
 
 def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     """Find a column of the frame that is one value among the treated, and splits the controls."""
-    roster, source = trial.roster, rows.source
+    roster = trial.roster
+    source = rows.source
     crowded = np.count_nonzero(roster.by_arm(np.ones(len(roster)))[:, 0] > 1)
     if source.frame is None or crowded < 3 or trial.names.arms:
         return None
@@ -71,7 +74,8 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
 
 def warn_of_hidden_arms(trial: Trial) -> None:
     """Warn of covariates that the assignment decides, and of controls that are two groups."""
-    rows, treatment = trial.require_rows("Reading"), trial.names.treatment
+    rows = trial.require_rows("Reading")
+    treatment = trial.names.treatment
     found = False
     for name, variable in rows.variables.items():
         arm = _confined(trial, rows, variable.values) if variable.values.ndim == 1 else None

@@ -182,7 +182,8 @@ def from_arrays(
     formula = Formula(name if name not in columns else "endog", terms)
     columns[formula.outcome] = endog
     if failures is not None:
-        formula, columns["endog[1]"] = replace(formula, failures="endog[1]"), failures
+        formula = replace(formula, failures="endog[1]")
+        columns["endog[1]"] = failures
     if instrument is not None:
         assigned = str(as_series(instrument, "instrument").name or "assigned")
         assigned = assigned if assigned not in columns else "instrument"

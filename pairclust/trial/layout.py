@@ -128,7 +128,9 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     """Group the rows by cluster, whether labels run through the trial or restart in each pair."""
     if clusters is None:
         return Cells(pairs, None, pairs.codes, np.arange(len(pairs.levels)), None)
-    pair, code, n_labels = pairs.codes, clusters.codes, len(clusters.levels)
+    pair = pairs.codes
+    code = clusters.codes
+    n_labels = len(clusters.levels)
     if min(pair.min(), code.min()) < 0:
         placed = (pair >= 0) & (code >= 0)
         pair, code = np.where(placed, pair, -1), np.where(placed, code, -1)
@@ -146,7 +148,8 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
 
     codes, keys = pd.factorize(np.where(code < 0, -1, pair * n_labels + code), sort=True)
     if keys[0] < 0:
-        codes, keys = codes - 1, keys[1:]
+        codes = codes - 1
+        keys = keys[1:]
     cell_pair, label = np.divmod(keys, n_labels)
     spread = np.bincount(label)
     if np.count_nonzero(spread) > np.bincount(cell_pair).max():
@@ -188,12 +191,16 @@ def assign(
     counts = arm_counts(cells, arms)
     codes = cells.codes
     if cells.clusters is None or cells.label is None:
-        rows, n_arms = counts.ravel(), counts.shape[1]
-        pair, arm = np.repeat(cells.pair, n_arms), np.arange(len(rows)) % n_arms
+        rows = counts.ravel()
+        n_arms = counts.shape[1]
+        pair = np.repeat(cells.pair, n_arms)
+        arm = np.arange(len(rows)) % n_arms
         codes = np.where(codes < 0, -1, n_arms * codes + arms.codes)
     else:
         _check_one_arm_each(cells, cells.clusters, arms, counts)
-        rows, pair, arm = counts.sum(axis=1), cells.pair, counts.argmax(axis=1)
+        rows = counts.sum(axis=1)
+        pair = cells.pair
+        arm = counts.argmax(axis=1)
     roster = Roster(pair, arm > 0, cells.label, cells.pairs.levels, arm if arms.several else None)
     if arms.codes.min() < 0:
         codes = np.where(arms.codes < 0, -1, codes)

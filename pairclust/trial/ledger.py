@@ -111,7 +111,8 @@ class Ledger:
     @classmethod
     def of_rows(cls, roster: Roster, rows: Rows) -> "Ledger":
         """Count rows that lack nothing, unless it is the outcome."""
-        people, measured = rows.people(len(roster)), rows.with_outcome().people(len(roster))
+        people = rows.people(len(roster))
+        measured = rows.with_outcome().people(len(roster))
         return cls(roster, people, people - measured, measured)
 
     @property
@@ -138,7 +139,8 @@ class Ledger:
 
     def flow(self) -> Flow:
         """Count by arm."""
-        arms, responded = self.roster.arms, self.people - self.lost
+        arms = self.roster.arms
+        responded = self.people - self.lost
         has_data = self.measured > 0
 
         def by_arm(*each: Array) -> Ints:

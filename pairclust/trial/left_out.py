@@ -26,7 +26,8 @@ class LeftOut:
         self, roster: Roster, rows: Rows, names: Names, after: Bools, counts: Ints
     ) -> Ledger:
         """Count the rows `after` treatment by cluster. `counts` has all rows of each cluster."""
-        n, no_outcome = len(roster), np.isnan(rows.outcome)
+        n = len(roster)
+        no_outcome = np.isnan(rows.outcome)
 
         def total(which: Bools, weights: Floats | None = None) -> Floats:
             chosen = None if weights is None else np.nan_to_num(weights[which])
@@ -47,7 +48,8 @@ class LeftOut:
         if not losses:
             return Ledger(roster, people, np.zeros(n), people)
 
-        lost, weights = heads & no_outcome, None
+        lost = heads & no_outcome
+        weights = None
         # Time is no weight of a person, and the weights of lost people may be lost with them.
         if names.weights and not names.exposure and (np.asarray(rows.weight)[lost] > 0).all():
             weights = np.array([total(lost, rows.weight), total(heads, rows.weight)])

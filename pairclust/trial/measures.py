@@ -56,7 +56,8 @@ def _product(*factors: Floats | None) -> Floats | None:
 
 def _warn_of_a_denominator(rows: Rows, names: Names) -> None:
     """Warn where a count is weighted by what looks like its own denominator."""
-    y, weight = rows.outcome[:1000], np.asarray(rows.weight)[:1000]
+    y = rows.outcome[:1000]
+    weight = np.asarray(rows.weight)[:1000]
     if ((y < 0) | (y > np.floor(y))).any():
         return
     if _TIME.search(str(names.weights).casefold()):
@@ -97,10 +98,12 @@ def _sum_on_the_left(
     """Return the trials of ``events + failures ~``, with their name."""
     if names.endpoint is not None:
         raise DesignError("Put the time alone on the left of ~, and the event in status=.")
-    events, others = rows.outcome, read_numbers(failures.series("outcome"), "outcome")
+    events = rows.outcome
+    others = read_numbers(failures.series("outcome"), "outcome")
     _check_counts(rows.source, events, names.outcome, _TWO_ON_THE_LEFT)
     _check_counts(rows.source, others, failures.name, _TWO_ON_THE_LEFT)
-    trials, name = events + others, f"{names.outcome} + {failures.name}"
+    trials = events + others
+    name = f"{names.outcome} + {failures.name}"
     if np.fmax.reduce(np.fmax(events, others)) <= 1 and (abs(trials - 1) > 0).any():
         raise DesignError(
             f"{names.outcome!r} and {failures.name!r} are each 0 or 1, and do not add up to 1: "
@@ -154,7 +157,8 @@ def _with_amounts(
         if trials is not None or time is not None:
             raise DesignError("'events + failures ~' takes neither trials= nor exposure=.")
         trials, trials_name = _sum_on_the_left(rows, names, failures, left_out)
-    names, base = replace(names, trials=trials_name), _product(trials, time)
+    names = replace(names, trials=trials_name)
+    base = _product(trials, time)
     outcome = events if base is None else _risk_or_rate(rows, names, base)
     count = _product(trials, copies)
     inputs = rows.inputs
@@ -271,7 +275,8 @@ def events_apart(rows: Rows) -> Rows:
     mixed = (rows.outcome > 0) & (rows.outcome < 1)
     places = np.repeat(np.arange(len(rows)), 1 + mixed)
     second = np.append(False, places[1:] == places[:-1])
-    rows, mixed = rows.take(places), mixed[places]
+    rows = rows.take(places)
+    mixed = mixed[places]
     share = np.where(mixed, np.where(second, 1 - rows.outcome, rows.outcome), 1)
     count = np.rint(share * rows.count)
     outcome = np.where(mixed, ~second, rows.outcome)

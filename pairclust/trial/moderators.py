@@ -21,7 +21,8 @@ def pair_matrix(
     rows = trial.require_rows("A regression on pair-level variables")
     source = same_rows(trial, data)(rows)
     terms, intercept = parse_right_side(formula, "The formula of pair-level variables")
-    pair, roster = trial.roster.pair[rows.cluster], trial.roster
+    pair = trial.roster.pair[rows.cluster]
+    roster = trial.roster
     variables, contrasts = {}, {}
     for name in dict.fromkeys(name for term in terms for name in term):
         factor = evaluate(name, source, env)

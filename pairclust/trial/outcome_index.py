@@ -94,7 +94,8 @@ def outcome_index(
     >>> round(float(index[data["treat"] == 0].std()), 6)
     1.0
     """
-    (names, reverse), source = check_index(columns, reverse, method), Source.of(data)
+    (names, reverse) = check_index(columns, reverse, method)
+    source = Source.of(data)
     arms = arms_in(source, treatment, control, find_control=True)
     scores = pd.DataFrame()
     for name in names:

@@ -55,7 +55,8 @@ def with_own_baseline(rows: Rows, before: Bools, after: Bools) -> Rows:
     """Give each row its person's mean outcome in the rows `before` treatment, if there is one."""
     if rows.person is None:
         return rows
-    n, known = int(rows.person.max()) + 1, before & ~np.isnan(rows.outcome)
+    n = int(rows.person.max()) + 1
+    known = before & ~np.isnan(rows.outcome)
     weight: Floats = np.ones(known.sum()) if rows.weight is None else rows.weight[known]
     totals = np.bincount(rows.person[known], weight * rows.outcome[known], n)
     means = ratio(totals, np.bincount(rows.person[known], weight, n))

@@ -50,7 +50,8 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
 def _right_sides(formula: Formula, factors: dict[str, Factor], allocation: Allocation) -> Sides:
     """Return each right-hand side without the treatment."""
     sides = {"covariates": formula.terms, **formula.extra}
-    treatment, arm = allocation.factor, None
+    treatment = allocation.factor
+    arm = None
     for role, terms in sides.items():
         if role == "censoring":
             # Here the treatment may interact: censoring often differs by arm.
@@ -134,7 +135,8 @@ def _reduce(
     keys: Keywords,
 ) -> Trial:
     """Make a trial of the rows to `keep`. Those `before` treatment give the baseline."""
-    n, indicators = len(ledger.roster), keys.missing_covariates == "indicator"
+    n = len(ledger.roster)
+    indicators = keys.missing_covariates == "indicator"
 
     def people(rows: Rows) -> Rows:
         return rows if names.trials is None else events_apart(rows)
@@ -198,9 +200,11 @@ def _read(
     set_aside = {"outside the subset": outside}
     factors = {name: evaluate(name, source) for name in formula.factor_names()}
     treatment = _treatment(formula, factors, source, keys)
-    cells, lost_before = nest(pairs, clusters), _lost_before(whole, source, keys)
+    cells = nest(pairs, clusters)
+    lost_before = _lost_before(whole, source, keys)
     allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
-    sides, left_out = _right_sides(formula, factors, allocation), LeftOut(source, keys.missing)
+    sides = _right_sides(formula, factors, allocation)
+    left_out = LeftOut(source, keys.missing)
     names = _names(formula, cells, allocation.arms, left_out)
     names, before, after = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons

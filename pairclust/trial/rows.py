@@ -205,7 +205,8 @@ def _spread(
     rows: Rows, gap: Floats, shift: Floats, count: Floats, size: Floats
 ) -> tuple[Floats, Floats]:
     """Return each cluster's spread, and the variance of its mean. `gap` is overwritten."""
-    n, spare = len(size), np.where(count > 1, count - 1, np.nan)
+    n = len(size)
+    spare = np.where(count > 1, count - 1, np.nan)
     if rows.weight is None:
         squares: Floats = np.bincount(rows.cluster, np.square(gap, out=gap), n)
         spread = np.maximum(ratio(squares, count) - shift**2, 0)

@@ -59,7 +59,8 @@ class Subgroup:
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     n, n_arms = len(trial.roster), len(trial.names.arms)
     present = rows.observations(n) > 0
-    roster, rows = trial.roster.take(present), rows.of_clusters(present)
+    roster = trial.roster.take(present)
+    rows = rows.of_clusters(present)
     compared = comparisons(roster, n_arms, trial.incomplete == "keep")
     if n_arms and keep_partners:
         compared = np.asarray(comparisons(trial.roster, n_arms, trial.incomplete == "keep"))
@@ -118,9 +119,11 @@ def split(
     """Return the name of `by`, and its subgroups."""
     rows = trial.require_rows("subgroups()")
     source_of = same_rows(trial, data)
-    source, each = source_of(rows), _labels(source_of(rows), by)
+    source = source_of(rows)
+    each = _labels(source_of(rows), by)
     groups = crossed(each)
-    name, levels = groups.name, groups.levels.tolist()
+    name = groups.name
+    levels = groups.levels.tolist()
     if len(levels) > MAX_SUBGROUPS:
         raise DesignError(f"{name!r} has {len(levels)} distinct values. {_TOO_MANY}")
     if len(levels) < 2:
@@ -146,7 +149,8 @@ def split(
     def subgroups() -> Iterator[Subgroup]:
         for code, level in enumerate(levels):
             member = groups.codes == code
-            row, own = int(member.argmax()), None
+            row = int(member.argmax())
+            own = None
             if before is not None:
                 own = before.take(_own_baseline(each, earlier, row))
             named = tuple((column.name, str(column.levels[column.codes[row]])) for column in each)

@@ -158,7 +158,8 @@ def summarize_clusters(
     rows = np.flatnonzero(keep)
     places = cluster * (when.max() + 1) + when
     _, first, cell = np.unique(places[rows], return_index=True, return_inverse=True)
-    heads, table = rows[first], {}
+    heads = rows[first]
+    table = {}
     for name in labels:
         column = identifiers(source, name, "label")
         table[name] = column.levels[column.codes[heads]]

@@ -74,7 +74,8 @@ def _marked(status: Labels, values: Any, role: str) -> Bools:
 
 def _censoring(status: Labels, event: Bools) -> Bools:
     """Mark the levels that mean censoring, and warn unless they plainly do."""
-    keys, others = [_key(level) for level in status.levels], ~event
+    keys = [_key(level) for level in status.levels]
+    others = ~event
     if len(set(keys)) <= 2:
         return others
     plain = others & [bool(_CENSORED.fullmatch(key)) for key in keys]
@@ -126,7 +127,8 @@ def _status(source: Source, keys: Keywords) -> tuple[Floats, Bools, Endpoint]:
 
 def _entry(rows: Rows, spec: Any, endpoint: Endpoint, left_out: LeftOut) -> tuple[Floats, str]:
     """Read when each row came under observation."""
-    column, exit = rows.source.column(spec, "entry"), np.asarray(rows.exit)
+    column = rows.source.column(spec, "entry")
+    exit = np.asarray(rows.exit)
     entry, durations = _times(column, "entry", rows.source)
     if durations != endpoint.in_days:
         raise DesignError(f"The time and {column.name!r} must both be durations, or both numbers.")

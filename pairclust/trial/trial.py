@@ -159,7 +159,8 @@ class Trial:
 
     def without_rows(self) -> "Trial":
         """Keep only what is known of whole clusters."""
-        baseline, ledger = self.baseline and replace(self.baseline, rows=None), self.ledger
+        baseline = self.baseline and replace(self.baseline, rows=None)
+        ledger = self.ledger
         if ledger is not None and ledger.follow_up is not None and self.rows is not None:
             ledger = replace(ledger, follow_up=ledger.follow_up.without_rows())
         return replace(self, rows=None, baseline=baseline, ledger=ledger)
@@ -185,7 +186,8 @@ class Trial:
             return self
         if not any(self.columns.values()):
             return replace(self, means={"covariates": np.empty((len(self.roster), 0))})
-        rows, sides = self.require_rows("Averaging covariates"), {"covariates": (), **self.columns}
+        rows = self.require_rows("Averaging covariates")
+        sides = {"covariates": (), **self.columns}
         means = {
             role: rows.column_means(columns, len(self.roster)) for role, columns in sides.items()
         }
@@ -193,7 +195,8 @@ class Trial:
 
     def with_covariates(self, variables: list[Variable], role: str = "covariates") -> "Trial":
         """Add numbers of the rows to a right-hand side, in place of any of the same name."""
-        rows, added = self.require_rows("Adding a covariate"), {v.name: v for v in variables}
+        rows = self.require_rows("Adding a covariate")
+        added = {v.name: v for v in variables}
         others = [column for column in self.columns.get(role, ()) if column.name not in added]
         columns = self.columns | {role: (*others, *map(Column.of, added))}
         rows = replace(rows, variables=rows.variables | added)

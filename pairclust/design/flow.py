@@ -1,13 +1,11 @@
 """The CONSORT flow of a fitted trial."""
 
-from typing import Any
-
-from pairclust.design.checks import trial_of
+from pairclust.design.checks import FitOfTrial, trial_of
 from pairclust.report.consort import Consort, flow_of
 
 
 def consort(
-    results: Any,
+    results: FitOfTrial,
     *,
     assessed_clusters: int | None = None,
     assessed_people: int | None = None,

@@ -90,9 +90,14 @@ class ArmsResults(JointResults):
     def record(self) -> Effect:
         """The facts of all arms together, with the method that they share."""
         own = next(iter(self._fits.values())).record
-        shared = ("scale", "quantity", "at", "estimand", "estimator")
-        method = {name: getattr(own, name) for name in shared}
-        return replace(record_of(self.model.trial), **method)
+        return replace(
+            record_of(self.model.trial),
+            scale=own.scale,
+            quantity=own.quantity,
+            at=own.at,
+            estimand=own.estimand,
+            estimator=own.estimator,
+        )
 
     @property
     def arms(self) -> dict[Any, RowResults]:

@@ -414,3 +414,13 @@ def test_morocco_from_its_file_to_its_report(tmp_path):
     )
     plan.run(data).save(tmp_path / "morocco.docx")
     assert docx.Document(tmp_path / "morocco.docx").tables[1].rows[-1].cells[-1].text == "5,513"
+
+
+@pytest.mark.parametrize("term", ["C(site)", "C(site, Treatment(2))", "C(Q('site'))"])
+def test_the_baseline_table_counts_codes_that_the_model_takes_as_categories(clinics, term):
+    data = clinics.assign(site=np.arange(len(clinics)) % 3)
+    plan = pc.AnalysisPlan(
+        treatment="treat", pairs="pair", clusters="cluster", outcomes=["y"], covariates=term
+    )
+    counts = plan.run(data, progress=False).baseline.frame.loc[("People", "site"), "count"]
+    assert counts.tolist() == data.groupby(["site", "treat"]).size().tolist()

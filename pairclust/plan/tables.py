@@ -15,7 +15,7 @@ from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of
 from pairclust.plan.running import Run, columns_in
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
-from pairclust.report.labels import Labels, is_code
+from pairclust.report.labels import Labels, bare, is_code
 from pairclust.report.table import ReportTable
 from pairclust.results.outcomes_table import outcomes_table
 from pairclust.trial.rounds import read_rounds
@@ -93,7 +93,8 @@ def baseline_of(
         columns = thawed(plan.keywords.get(role))
         if columns and all(map(Source.of(frame).find, as_names(columns))):
             options[role] = columns
-    options["kinds"] = {n: "categories" for n in shown if f"C({n})" in factors or n in subgroups}
+    categories = {bare(factor) for factor in factors if factor.startswith("C(")} | set(subgroups)
+    options["kinds"] = {name: "categories" for name in shown if name in categories}
     options["title"] = run.titled("Baseline characteristics")
     options |= plan.design | _with_arm_names(run)
     return run.attempt(

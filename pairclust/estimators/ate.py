@@ -91,8 +91,10 @@ def jackknife_of_arms(
     estimate = Estimate(
         effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
     )
-    linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]
-    return estimate.jackknifed(scaled(left_out + shift, scale), linear)
+    refits = linear = scaled(left_out + shift, scale)
+    if not np.isfinite(refits).all():
+        linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]
+    return estimate.jackknifed(refits, linear)
 
 
 def design_scores(terms: Floats) -> Floats:

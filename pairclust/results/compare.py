@@ -12,12 +12,11 @@ from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.peers import mixed_row, regression_rows
-from pairclust.records import Effect
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.fitted import Fitted
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import Reassignment, run_test
-from pairclust.results.two_level import TwoLevelModel
+from pairclust.results.two_level import TwoLevelFit, TwoLevelModel
 from pairclust.results.wrapper import unwrapped
 
 Rows = dict[str, dict[str, Any]]
@@ -35,13 +34,14 @@ _VERDICTS = {
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
 
-def _row(effect: Effect) -> dict[str, Any]:
+def _row(result: Fitted | TwoLevelFit, alpha: float) -> dict[str, Any]:
+    lower, upper = result.conf_int(alpha)[0]
     return {
-        "estimate": effect.estimate,
-        "se": effect.se,
-        "lower": effect.lower,
-        "upper": effect.upper,
-        "pvalue": effect.pvalue,
+        "estimate": result.params[0],
+        "se": result.bse[0],
+        "lower": lower,
+        "upper": upper,
+        "pvalue": result.pvalues[0],
     }
 
 
@@ -75,12 +75,12 @@ def two_level_rows(model: TwoLevelModel, alpha: float, rng: Seed) -> Rows:
             InferenceWarning,
         )
     lower, upper = ml.conf_int(alpha, method="profile")[0]
-    wald = _row(ml.records(alpha)[0]) | {"tau2": ml.tau2}
+    wald = _row(ml, alpha) | {"tau2": ml.tau2}
     profile = {"se": np.nan, "lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
     return {
         "ml": wald,
         "profile": wald | profile,
-        "bayes": _row(bayes.records(alpha)[0]) | {"tau2": bayes.tau2},
+        "bayes": _row(bayes, alpha) | {"tau2": bayes.tau2},
         "ml permutation": {"pvalue": ml.permutation_test(rng=rng).pvalue},
     }
 
@@ -175,7 +175,7 @@ def compare(
             effects.check_defined(self.model.trial)
     blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
     own = kinds[-1].kind
-    design = _row(self.records(alpha)[0])
+    design = _row(self, alpha)
     mean = blocks[own]["mean"]
     # Where there are two blocks, the fit is often the mean row of the second already.
     if (

@@ -64,8 +64,11 @@ class JointResults(SeveralEffects):
 
     @cached_property
     def _by_pair(self) -> Floats:
-        columns = [pd.Series(member.scores, member.pair_keys) for member in self._members]
-        return np.column_stack([column.reindex(self.pair_keys) for column in columns])
+        pairs = pd.Index(self.pair_keys, dtype=object)
+        scores = np.full((len(pairs), len(self._members)), np.nan)
+        for j, member in enumerate(self._members):
+            scores[pairs.get_indexer(pd.Index(member.pair_keys, dtype=object)), j] = member.scores
+        return scores
 
     @property
     def scores(self) -> Floats:

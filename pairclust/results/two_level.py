@@ -7,7 +7,6 @@ import pandas as pd
 
 from pairclust._typing import Floats, Seed
 from pairclust.exceptions import Note
-from pairclust.records import Effect
 from pairclust.results.advice import Alternative
 from pairclust.results.model import ParameterNames
 from pairclust.trial import Trial
@@ -26,17 +25,23 @@ class HasPvalue(Protocol):
 class TwoLevelFit(Protocol):
     """The part of `MetaResults` that a comparison shows."""
 
+    params: Floats
     tau2: float
 
-    def records(self, alpha: float = 0.05) -> list[Effect]:
-        """Return the facts of each effect."""
+    @property
+    def bse(self) -> Floats:
+        """Standard errors."""
 
-    def conf_int(self, alpha: float, method: Literal["profile"]) -> Floats:
-        """Return the profile intervals."""
+    @property
+    def pvalues(self) -> Floats:
+        """Wald's p-values."""
+
+    def conf_int(self, alpha: float, method: Literal["default", "profile"] = "default") -> Floats:
+        """Return the usual or the profile intervals."""
 
     @property
     def profile_pvalues(self) -> Floats:
-        """The p-values that agree with those."""
+        """The p-values that agree with the profile intervals."""
 
     def permutation_test(self, *, rng: Seed) -> HasPvalue:
         """Test no effect by sign flips."""

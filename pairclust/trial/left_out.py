@@ -27,7 +27,6 @@ class LeftOut:
     ) -> Ledger:
         """Count the rows `after` treatment by cluster. `counts` has all rows of each cluster."""
         n = len(roster)
-        no_outcome = np.isnan(rows.outcome)
 
         def total(which: Bools, weights: Floats | None = None) -> Floats:
             chosen = None if weights is None else np.nan_to_num(weights[which])
@@ -36,7 +35,8 @@ class LeftOut:
         # A person is counted by their best row: one that is usable, or else has an outcome.
         heads = after
         if rows.person is not None:
-            heads = one_row_each(rows.person, after, 2 * no_outcome + ~self.unexplained)
+            rank = 2 * np.isnan(rows.outcome) + ~self.unexplained
+            heads = one_row_each(rows.person, after, rank)
         people = counts
         if rows.count is not None or names.time or names.person:
             people = total(heads, rows.count)
@@ -48,7 +48,7 @@ class LeftOut:
         if not losses:
             return Ledger(roster, people, np.zeros(n), people)
 
-        lost = heads & no_outcome
+        lost = heads & np.isnan(rows.outcome)
         weights = None
         # Time is no weight of a person, and the weights of lost people may be lost with them.
         if names.weights and not names.exposure and (np.asarray(rows.weight)[lost] > 0).all():

@@ -134,6 +134,9 @@ def _with_amounts(
     rows: Rows, names: Names, keys: Keywords, failures: Factor | None, left_out: LeftOut
 ) -> tuple[Rows, Names]:
     """Read the weights and the counts. An outcome that counts events becomes a risk or a rate."""
+    amounts = (keys.weights, keys.exposure, keys.count, keys.freq_weights, keys.trials, failures)
+    if all(given is None for given in amounts):
+        return rows, names
     source, events = rows.source, rows.outcome
     weight, weight_name = _amount(source, keys.weights, "weights", left_out)
     time, time_name = _amount(source, keys.exposure, "exposure", left_out)
@@ -260,7 +263,7 @@ def read_measures(
     population, population_name = read_amounts(source, keys.population, "population")
     if population is not None:
         left_out.lacking(str(population_name), needed(np.isnan(population)), "population size")
-    names = replace(names, population=population_name)
+        names = replace(names, population=population_name)
     inputs = _inputs_of(measured, source)
     rows = replace(rows, variables=variables, population=population, take_up=take_up, inputs=inputs)
     failures = None if formula.failures is None else factors[formula.failures]

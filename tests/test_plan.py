@@ -424,3 +424,18 @@ def test_the_baseline_table_counts_codes_that_the_model_takes_as_categories(clin
     )
     counts = plan.run(data, progress=False).baseline.frame.loc[("People", "site"), "count"]
     assert counts.tolist() == data.groupby(["site", "treat"]).size().tolist()
+
+
+@pytest.mark.parametrize("can_plot", [True, False])
+def test_a_report_survives_a_flow_that_cannot_be_made(clinics, monkeypatch, can_plot):
+    def refuse(fit):
+        raise pc.DesignError("These rows cannot be counted.")
+
+    plan = pc.AnalysisPlan(treatment="treat", pairs="pair", clusters="cluster", outcomes=["y"])
+    whole = plan.run(clinics, progress=False)
+    monkeypatch.setattr("pairclust.plan.sections.consort", refuse)
+    monkeypatch.setattr("pairclust.plan.sections.can_plot", lambda: can_plot)
+    report = plan.run(clinics, progress=False)
+    assert "The flow of clusters and people cannot be shown." in report.as_html()
+    assert "These rows cannot be counted." in report.as_html()
+    assert report.outcomes.as_csv() == whole.outcomes.as_csv()

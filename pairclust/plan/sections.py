@@ -34,6 +34,7 @@ _NO_FIGURES = (
     "The figures are lacking, because matplotlib is not installed. Run: pip install "
     '"pairclust[plot]". Tables stand in for the flow diagram and the forest plots.'
 )
+_FLOW = "The flow of clusters and people"
 _LOSSES = "Losses, by outcome and arm"
 _CURVES = "The bands are pointwise 95% intervals that allow for clustering and matching."
 
@@ -258,7 +259,7 @@ def document_of(
         subgroups += _subgroups(run, analysis)
         curves += _curves(run, analysis)
     sections: dict[str, list[Part]] = {
-        "Participants": [_flow(run, *fitted[0])] if fitted else [],
+        "Participants": [_made(run, _FLOW, partial(_flow, run, *fitted[0]))] if fitted else [],
         "Baseline": described,
         "Outcomes": [outcomes],
         "Subgroups": subgroups,

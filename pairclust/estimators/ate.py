@@ -91,6 +91,7 @@ def jackknife_of_arms(
     estimate = Estimate(
         effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
     )
+    # `linear` only stands in for refits that fail, so it is computed only if one does.
     refits = linear = scaled(left_out + shift, scale)
     if not np.isfinite(refits).all():
         linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]

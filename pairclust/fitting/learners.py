@@ -56,7 +56,10 @@ def _copies_and_weights(rows: Rows, learner: Any) -> tuple[Ints, Floats | None]:
 
 
 def cross_fit(trial: Trial, learner: Any) -> Floats:
-    """Predict the rows of each set with a clone of the learner that was fitted to the others."""
+    """Predict the rows of each set with a clone of the learner that was fitted to the others.
+
+    Any weights are scaled to a mean of 1 in each fit.
+    """
     check_learner(learner)
     base = require("sklearn.base", "learn")
     rows = trial.require_rows("A learner")

@@ -71,7 +71,7 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
             or frame.f_globals.get("__name__") in ("statsmodels.base.wrapper", "functools")
         ):
             frame = frame.f_back
-            level = level + 1
+            level += 1
         warnings.warn(_subject.get() + message, category, stacklevel=level)
     return message
 

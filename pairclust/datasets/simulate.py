@@ -14,7 +14,7 @@ from pairclust.datasets.settings import Outcome, Settings
 def _population(settings: Settings, arm: int) -> tuple[Floats, Floats, Floats]:
     """Return an arm's treated mean over a grid of sizes, and each size's people and clusters."""
     z = np.linspace(-8, 8, 4001)
-    (size, means) = settings.sizes_and_means(z)
+    size, means = settings.sizes_and_means(z)
     chance = np.exp(-(z**2) / 2)
     return means[arm], chance * size, chance
 

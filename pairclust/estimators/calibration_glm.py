@@ -88,7 +88,7 @@ class _Solution:
     def without(self, k: int) -> GLMFit:
         """Refit without set k, whose intercepts are then of no meaning."""
         fit = self.fit
-        intercepts = self.fit.intercepts.copy()
+        intercepts = fit.intercepts.copy()
         rows = slice(self.edges[k], self.edges[k + 1])
         own = cross_product(self.centred[:, rows], self.weight[rows])
         settled = not fit.runaway.any()
@@ -143,7 +143,7 @@ class _Solution:
         derivatives. The size is infinite for a set that alone identifies a slope.
         """
         c = self.centred
-        p = len(self.centred)
+        p = len(c)
         bend = self.data.weight * self._bend(self.family.inverse(self.eta))
         spans = [slice(a, b) for a, b in pairwise(self.edges)]
         grams = np.array([(c[:, s] * self.weight[s]) @ c[:, s].T for s in spans])

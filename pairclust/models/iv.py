@@ -219,7 +219,7 @@ class IVResults(DesignBased):
         self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
     ) -> None:
         trial = model.trial
-        names = model.trial.names
+        names = trial.names
         itt = weighting.effect(trial)
         first = _first_stage(trial, weighting)
         if abs(first.effect) <= _take_up(trial).resolution:
@@ -270,7 +270,7 @@ class IVResults(DesignBased):
     def first_stage(self) -> ATEResults:
         """The effect of assignment on take-up, as a full result."""
         trial = self.model.trial
-        rows = self.model.trial.rows
+        rows = trial.rows
         if rows is not None and rows.take_up is not None:
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))

@@ -147,7 +147,7 @@ class PairedClusterTMLE(RowModel):
     def _clusters(self, sets: Sets) -> tuple[tmle.Clusters, float]:
         """Return the clusters, and the offset that their outcomes are measured from."""
         trial = self.trial
-        outcome = self.trial.outcome
+        outcome = trial.outcome
         pairs_seen = (trial.roster.by_arm(trial.count) > 0).sum(axis=0)
         if pairs_seen.min() < 2:
             raise DesignError(

@@ -143,7 +143,7 @@ class PairedClusterTwoStage(RowModel):
     def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
         """Return each cluster's summary, c_g."""
         trial = self.trial
-        outcome = self.trial.outcome
+        outcome = trial.outcome
         if scale == "difference":
             return outcome.centred + (outcome.offset - stage.offset) - stage.expected
         expected = stage.expected + stage.offset
@@ -190,7 +190,7 @@ class PairedClusterTwoStage(RowModel):
         """
         check_option("scale", scale, Scale)
         trial = self.trial
-        roster = self.trial.roster
+        roster = trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
         gain = max(on_scale(control, treated, scale)[1:])

@@ -124,7 +124,7 @@ class Analysis:
         """Make the crude or the adjusted fit, as a user would."""
         outcome = self.outcome
         keywords = dict(self.keywords)
-        options = self.outcome.fit_options
+        options = outcome.fit_options
         terms = [as_term(keywords.pop("treatment"), frame)]
         if outcome.take_up is None:
             keywords["treatment"] = terms[0]

@@ -148,7 +148,7 @@ def _uses(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -
 
 def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
     outcome = analysis.outcome
-    key = analysis.outcome.key
+    key = outcome.key
     run.fits[key], run.subgroups[key] = {}, {}
     if run.hidden and run.hidden & _uses(analysis, frame, env):
         run.failures[key] = {analysis.kinds[-1]: _TAKE_UP}

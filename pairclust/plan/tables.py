@@ -79,7 +79,7 @@ def baseline_of(
 ) -> ReportTable | Exception | None:
     """Return the baseline table, the error that prevents it, or None if it has no variables."""
     plan = run.plan
-    frame = frames[baseline_frame(run.plan, frames)]
+    frame = frames[baseline_frame(plan, frames)]
     own = [analysis for analysis in plan.analyses if frames[name_of(analysis, frames)] is frame]
     factors = list(dict.fromkeys(f for analysis in own for f in factors_of(analysis.covariates)))
     subgroups = [name for analysis in own for name in analysis.subgroups]

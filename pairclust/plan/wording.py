@@ -65,7 +65,7 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
     """Say what an outcome is made of, and how the arms are contrasted."""
     outcome = analysis.outcome
     keywords = analysis.keywords
-    options = analysis.outcome.fit_options
+    options = outcome.fit_options
     what = f"the column {outcome.column}"
     levels = "means"
     scale = "difference"
@@ -112,7 +112,7 @@ def _method(analysis: Analysis) -> tuple[str, str]:
 
 def _estimation(analysis: Analysis, labels: Labels) -> str:
     options = analysis.outcome.fit_options
-    (estimator, variance) = _method(analysis)
+    estimator, variance = _method(analysis)
     estimand = options.get("estimand") or ("PATE" if "population" in analysis.keywords else "UATE")
     if estimator in ("calibrated", "two-stage", "tmle"):
         estimand = "person average" if options.get("pair_weights") == "size" else "pair average"
@@ -150,7 +150,7 @@ def _rows(analysis: Analysis, labels: Labels) -> str:
         s.format(_columns(keywords[n], labels)) for n, s in _COLUMNS.items() if n in keywords
     ]
     if "time" in keywords:
-        before = and_list(list(map(str, as_list(keywords["before"])))) or "none"
+        before = and_list(as_list(keywords["before"])) or "none"
         sentences.append(f"Rounds are given by {keywords['time']}; before treatment: {before}.")
     return " ".join(sentences)
 

@@ -150,7 +150,7 @@ def _sizes(trial: Trial, arms: list[str], all_have_rows: bool) -> pd.DataFrame:
 def _arm_labels(trial: Trial) -> dict[str, Any]:
     """Return each arm's label by its column of the table, whose own names it must not take."""
     names = trial.names
-    labels = {"control": trial.names.control}
+    labels = {"control": names.control}
     for label, _ in names.arms:
         labels[f"{label} (arm)" if label in ("control", "total") else str(label)] = label
     return labels if names.arms else labels | {"treated": names.treated}
@@ -218,7 +218,7 @@ def flow_of(
     _warn_of_limits(trial, enrolled)
     labels = _arm_labels(trial)
     arms = list(labels)
-    stages = _stages(trial, enrolled, list(labels))
+    stages = _stages(trial, enrolled, arms)
     rows = {stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()}
     reasons = {str(k): check_count("reasons", n, 0) for k, n in (reasons or {}).items()}
     earlier = _enrolment(rows["allocated"][-2:], assessed_clusters, assessed_people, reasons)

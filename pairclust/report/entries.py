@@ -99,7 +99,7 @@ class Section:
             for entry in self.entries
         ]
         entry = self.entries[j]
-        pvalue = self.entries[j].effect.interaction
+        pvalue = entry.effect.interaction
         if not entry.group or (j and blocks[j] == blocks[j - 1]):
             return None
         test = words.test_name(entry.effect) if np.isfinite(pvalue) else ""

@@ -32,14 +32,14 @@ def _merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[
     return [*sizes[: n_cells - 1], sum(rest) + gap * (len(rest) - 1)]
 
 
-def _halves(cell: str) -> list[str]:
+def at_bracket(cell: str) -> list[str]:
     """Break a cell before its first bracket."""
     return cell.replace(" (", "\n(", 1).split("\n")
 
 
 def _wrapped(cell: str, width: int) -> list[str]:
     """Break a cell that is too wide, before its bracket if that is enough."""
-    halves = _halves(cell)
+    halves = at_bracket(cell)
     if max(map(len, halves)) <= width < len(cell) and cell[-1] == ")":
         return halves
     return wrap(cell, width)
@@ -88,7 +88,7 @@ class Grid:
                 elif j == 0:
                     size = min(30, len(cell) + (2 if row.under else 0))
                 elif split:
-                    size = max(map(len, _halves(cell)))
+                    size = max(map(len, at_bracket(cell)))
                 else:
                     size = len(cell)
                 widths[j] = max(widths[j], size)
@@ -119,7 +119,7 @@ class Grid:
 
     def _html_row(self, i: int) -> str:
         row = self.rows[i]
-        cells = self.cells(self.rows[i])
+        cells = self.cells(row)
         line = ""
         is_header = i == 0 and self.headed
         for j, cell in enumerate(cells):

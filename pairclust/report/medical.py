@@ -56,7 +56,7 @@ def _rows(section: Section, adjusted: bool) -> list[Row]:
     above = None
     for j, entry in enumerate(section.entries):
         effect = entry.effect
-        cells = _arm_cells(entry.effect, section)
+        cells = _arm_cells(effect, section)
         if (block := section.block_row(j)) is not None:
             rows.append(Row([block[0], "", "", "", *block[1:]]))
         *arms, icc = [""] * 4 if cells == above and not entry.group else cells

@@ -4,7 +4,7 @@ import io
 from typing import Any
 
 from pairclust._options import require
-from pairclust.report.grid import Grid, Row
+from pairclust.report.grid import Grid, Row, at_bracket
 from pairclust.report.markup import one_line
 
 # Word measures in English Metric Units.
@@ -131,7 +131,7 @@ def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
         line = table.add_row()
         texts = grid.cells(row)
         if split and i:
-            texts[1:] = [text.replace(" (", "\n(", 1) for text in texts[1:]]
+            texts[1:] = ["\n".join(at_bracket(text)) for text in texts[1:]]
         _fill(line, row, texts, style, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
         _mark(line, *(["cantSplit", "tblHeader"] if i == 0 else ["cantSplit"]))
         ruled = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}

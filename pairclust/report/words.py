@@ -1,5 +1,6 @@
 """The words for a record's facts, which summaries, tables and paragraphs share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,10 +101,12 @@ VARIANCES = {
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
 
 
-def and_list(items: list[str] | tuple[str, ...]) -> str:
+def and_list(items: Sequence[object]) -> str:
     """Join words as a sentence does."""
-    *first, last = map(str, items or [""])
-    return f"{', '.join(first)} and {last}" if first else last
+    texts = [str(item) for item in items]
+    if len(texts) < 2:
+        return "".join(texts)
+    return f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
 def scale_name(scale: str) -> str:

@@ -145,9 +145,8 @@ class ArmsResults(JointResults):
         for label, fit in self._fits.items():
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
                 incomplete.append(f"for {label}: {counted(lost, 'incomplete pair')}")
-        wide += design_facts(self.record, trial.nobs_before) + dropped_facts(
-            self.record, incomplete
-        )
+        whole = self.record
+        wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
         report = super()._report(alpha)
         own = [text[0].upper() + text[1:] for _, text in _shared(notes)]
         return replace(report, wide=wide, notes=own + report.notes)

@@ -40,7 +40,7 @@ def attrition_notes(trial: Trial) -> list[str]:
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
         return []
     pvalue = found[2]
-    (control, treated) = trial.flow.share_lost
+    control, treated = trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
     return [
         f"The arms' losses differ: {percent(treated)} of the treated and "

@@ -57,7 +57,7 @@ def plot_forest(
     names = Labels(labels, value_labels)
     (whole,) = names.effects(self.records(alpha))
     trial = self.model.trial
-    roster = self.model.trial.roster
+    roster = trial.roster
     series = []
     keys = [names.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
     for effects in self.pair_contrasts():

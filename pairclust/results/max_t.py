@@ -117,7 +117,7 @@ class _Together:
 
     def _flipped(self, j: int, null: float) -> Terms:
         own = self.reassignments[j].statistic
-        (weight, values) = self._spread(j)
+        weight, values = self._spread(j)
         pair_weights = None
         if own.weights is not None:
             pair_weights = np.zeros(len(self.pairs))
@@ -136,7 +136,7 @@ class _Together:
 
     def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
         test = self.reassignments[j]
-        (weight, values) = self._spread(j)
+        weight, values = self._spread(j)
         rule: Rule = "harmonic" if test.statistic.weights is None else "size"
         if test.equal:
             rule = "equal"

@@ -11,6 +11,7 @@ from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.arms import arms_in
+from pairclust.trial.rows import ratio
 
 IndexMethod = Literal["mean", "inverse-covariance"]
 
@@ -94,7 +95,7 @@ def outcome_index(
     >>> round(float(index[data["treat"] == 0].std()), 6)
     1.0
     """
-    (names, reverse) = check_index(columns, reverse, method)
+    names, reverse = check_index(columns, reverse, method)
     source = Source.of(data)
     arms = arms_in(source, treatment, control, find_control=True)
     scores = pd.DataFrame()
@@ -110,7 +111,7 @@ def outcome_index(
     totals = known @ weights
     if n := int(np.sum((totals <= 0) & known.any(axis=1))):
         warn(f"The index is missing in {counted(n, 'row')} whose columns have no positive weight.")
-    index = scores.fillna(0).to_numpy() @ weights / np.where(totals > 0, totals, np.nan)
+    index = ratio(scores.fillna(0).to_numpy() @ weights, totals)
     return pd.Series(
         _standardized(index, arms.codes == 0, "The index"), source.row_index, name="index"
     )

@@ -120,7 +120,7 @@ def split(
     rows = trial.require_rows("subgroups()")
     source_of = same_rows(trial, data)
     source = source_of(rows)
-    each = _labels(source_of(rows), by)
+    each = _labels(source, by)
     groups = crossed(each)
     name = groups.name
     levels = groups.levels.tolist()

@@ -3,6 +3,7 @@ import io
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import statsmodels.api as sm
 
 import pairclust as pc
 from pairclust.saving import files
+from pairclust.saving.keys import ATTACHED
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
 from tests.results import INDEXES, MAKERS, SPECIAL, saved, saved_path
 
@@ -299,3 +301,62 @@ def test_a_saved_reason_for_losses_still_knows_its_column(version):
     loaded = stored(version, "without rows/lost people")
     for result in (loaded, copy.deepcopy(loaded), pc.load(io.BytesIO(saved(loaded)))):
         assert "rows with missing Score" in result.describe(labels={"y": "Score"})
+
+
+def rewritten(content, change):
+    """A saved file whose JSON document has been edited."""
+    version, payload = files._version_and_payload(io.BytesIO(content), "")
+    edited = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(payload)) as old, zipfile.ZipFile(edited, "w") as new:
+        for name in old.namelist():
+            own = old.read(name)
+            new.writestr(name, change(own.decode()) if name.endswith(".json") else own)
+    return io.BytesIO(pickle.dumps(Asks(files.restore, (version, edited.getvalue()))))
+
+
+def old_file(version, name):
+    with zipfile.ZipFile(saved_path(version, "zip")) as archive:
+        return archive.read(name)
+
+
+@pytest.mark.parametrize("key", ["gram", "df_resid", "summarized"])
+def test_an_unknown_key_is_refused(clinics, key):
+    for content in (saved(MAKERS["aipw"](clinics)), old_file(3, "without rows/aipw")):
+        with pytest.raises(ValueError, match="unknown key 'other'"):
+            pc.load(rewritten(content, lambda document: document.replace(f'"{key}"', '"other"')))
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_every_attribute_of_ours_has_a_key(clinics, name):
+    result = MAKERS[name](clinics)
+    str(result.summary())
+    assert f'"{ATTACHED}"'.encode() not in saved(result)
+
+
+def test_what_a_user_attached_to_a_model_is_kept(clinics):
+    result = ate(clinics).fit()
+    result.model.analyst = "unit 4"
+    assert pc.load(io.BytesIO(saved(result))).model.analyst == "unit 4"
+    old = rewritten(
+        old_file(3, "without rows/ate"),
+        lambda document: document.replace('"formula":', '"analyst":"unit 4","formula":'),
+    )
+    assert pc.load(old).model.analyst == "unit 4"
+
+
+@pytest.mark.slow
+def test_a_rename_costs_one_entry_and_no_format(tmp_path):
+    package = shutil.copytree(Path(pc.__file__).parent, tmp_path / "pairclust")
+    for path in package.rglob("*.py"):
+        new = "resolution=rounding_error" if path.name == "keys.py" else "rounding_error"
+        path.write_text(re.sub(r"\bresolution\b", new, path.read_text("utf-8")), "utf-8")
+    code = (
+        "import pickle, sys\n"
+        "loaded = pickle.load(open(sys.argv[1], 'rb'))['aipw']\n"
+        "print(loaded.model.trial.outcome.rounding_error, loaded.randomization_test().pvalue)"
+    )
+    command = [sys.executable, "-c", code, str(saved_path(3))]
+    shown = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    expected = pickle.loads(saved_path(3).read_bytes())["aipw"]
+    figures = [expected.model.trial.outcome.resolution, expected.randomization_test().pvalue]
+    assert list(map(float, shown.stdout.split())) == figures

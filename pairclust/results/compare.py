@@ -12,10 +12,11 @@ from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.peers import mixed_row, regression_rows
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.fitted import Fitted
 from pairclust.results.meta_analysis import poolable, two_level_model
-from pairclust.results.randomization import Reassignment, run_test
+from pairclust.results.randomization import run_test
 from pairclust.results.two_level import TwoLevelFit, TwoLevelModel
 from pairclust.results.wrapper import unwrapped
 

@@ -92,6 +92,7 @@ def is_labelled(*arrays: Any) -> bool:
     return any(isinstance(a, pd.Series | pd.DataFrame) for a in arrays)
 
 
+@tagged("RowModel")
 class RowModel(PairModel):
     """A model of a `Trial`."""
 

@@ -1,9 +1,9 @@
-"""Formats 2 and 3: a result as plain data, in a zip archive of one JSON document and .npy arrays.
+"""From format 2 on: a result as plain data, in a zip archive of one JSON document and .npy arrays.
 
 In the document a list, text, number, boolean or null stands for itself. Anything else is
 ``{"tag": ..., "value": ...}``, and ``{"same": n}`` repeats the n-th of those to be finished. An
-object of ours is its attributes, unless it has ``_to_saved`` and ``_from_saved``. What a
-``cached_property`` can work out again is never saved, and so is free to change.
+object of ours is its attributes, or what its ``_to_saved`` returns, under the keys of `keys`. What
+a ``cached_property`` can work out again is never saved, and so is free to change.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ import pandas as pd
 
 from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
+from pairclust.saving.keys import by_attribute, by_key
 from pairclust.trial.ledger import Lack
 
 _DOCUMENT = "result.json"
@@ -75,12 +76,14 @@ def attributes(value: Any) -> dict[str, Any]:
     }
 
 
-def build(tag: str, state: dict[str, Any]) -> Any:
-    """Make an object of ours from its saved attributes; a dataclass ignores those that it lacks."""
+def build(tag: str, saved: dict[str, Any]) -> Any:
+    """Make an object of ours from what was saved under its keys."""
+    if tag not in TAGGED:
+        raise ValueError(f"it holds a {tag}, so import the module that defines that class first")
     cls = TAGGED[tag]
+    state = by_attribute(cls, saved)
     if dataclasses.is_dataclass(cls):
-        known = {field.name for field in dataclasses.fields(cls)}
-        return TAGGED[tag](**{name: value for name, value in state.items() if name in known})
+        return TAGGED[tag](**state)
     made = object.__new__(cls)
     getattr(made, "_from_saved", vars(made).update)(state)
     return made
@@ -118,7 +121,8 @@ class _Writer:
             return "array", name
         if type(value) in self.tags:
             state = value._to_saved() if hasattr(value, "_to_saved") else attributes(value)
-            return self.tags[type(value)], {name: self.node(v) for name, v in state.items()}
+            saved = by_key(type(value), state)
+            return self.tags[type(value)], {key: self.node(v) for key, v in saved.items()}
         for tag, (kind, parts, _) in _VALUES.items():
             if isinstance(value, kind):
                 return tag, self.node(parts(value))

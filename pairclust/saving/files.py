@@ -11,11 +11,11 @@ from typing import Any
 
 from pairclust import _files
 from pairclust._tags import tagged
-from pairclust.saving import encoding, format_1, format_2
+from pairclust.saving import encoding, format_1, format_2, format_3
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
-FORMAT_VERSION = 3
-_DECODERS = {1: format_1.decode, 2: format_2.decode, 3: encoding.decode}
+FORMAT_VERSION = 4
+_DECODERS = {1: format_1.decode, 2: format_2.decode, 3: format_3.decode, 4: encoding.decode}
 PROTOCOL = 4
 # Under every protocol, the name of `restore` lies within so many bytes of the start.
 _HEAD = 48
@@ -32,7 +32,9 @@ def restore(version: int, payload: bytes) -> Any:
     try:
         return _DECODERS[version](payload).wrapped()
     except Exception as error:
-        raise ValueError(f"This saved result is damaged, and cannot be opened: {error}.") from error
+        raise ValueError(
+            f"This saved result is damaged or incomplete, and cannot be opened: {error}."
+        ) from error
 
 
 # Files name the path that every release has, so that an older one can ask for an upgrade.

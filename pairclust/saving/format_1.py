@@ -7,10 +7,9 @@ from typing import Any
 
 from pairclust.fitting.families import ARGUMENTS
 from pairclust.saving.format_2 import upgraded
+from pairclust.saving.format_3 import State
 from pairclust.saving.released import PATHS
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
-
-State = dict[str, Any]
 
 
 def _source(state: State) -> State:

@@ -1,4 +1,4 @@
-"""Bring the objects of format 2, which 0.2.0 wrote, up to date.
+"""Bring the objects of format 2, which 0.2.0 wrote, up to format 3.
 
 That format held several facts only as sentences. This is the one place that reads them back.
 """
@@ -18,14 +18,13 @@ from pairclust.fitting.families import describe_family
 from pairclust.fitting.learners import learner_name
 from pairclust.records import Effect, Quantity
 from pairclust.report.words import ESTIMATORS
-from pairclust.saving import encoding
-from pairclust.saving.encoding import build
+from pairclust.saving import encoding, format_3
+from pairclust.saving.format_3 import State
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.ledger import Lack, Ledger, comparisons
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
 
-State = dict[str, Any]
 _RENAMED = {
     "_options": "options",
     "_sets": "sets",
@@ -109,7 +108,7 @@ def _trial(state: State) -> Any:
         if state["everyone"] is not None:
             ledger = replace(ledger, follow_up=_follow_up(state["everyone"], ledger))
         state |= {"ledger": ledger, "flow": ledger.flow()}
-    return build("Trial", state)
+    return format_3.upgraded("Trial", state)
 
 
 def _member(state: State) -> Any:
@@ -144,7 +143,7 @@ def _member(state: State) -> Any:
             treated=shown.treated,
             icc=shown.icc,
         )
-    return build("Member", state | {"effect": effect, "reassignment": state["flips"]})
+    return format_3.upgraded("Member", state | {"effect": effect, "reassignment": state["flips"]})
 
 
 def _placed(effect: Effect, compared: str, notes: tuple[Note, ...]) -> Effect:
@@ -191,13 +190,13 @@ def _two_stage(state: State) -> State:
 
 
 _MAKERS: dict[str, Callable[[State], Any]] = {
-    "Flow": lambda state: build("Flow", _flow(state)),
-    "ArmCounts": lambda state: build("ArmCounts", {"n": state.pop("people"), **state}),
+    "Flow": lambda state: format_3.upgraded("Flow", _flow(state)),
+    "ArmCounts": lambda state: format_3.upgraded("ArmCounts", {"n": state.pop("people"), **state}),
     "Enrolment": _ledger,
     "Trial": _trial,
     "Shown": lambda state: SimpleNamespace(**state),
     "Part": _member,
-    "TwoStageResults": lambda state: build("TwoStageResults", _two_stage(state)),
+    "TwoStageResults": lambda state: format_3.upgraded("TwoStageResults", _two_stage(state)),
 }
 
 
@@ -215,7 +214,7 @@ def upgraded(tag: str, saved: State) -> Any:
         state = _several(tag, state)
     if tag in _MAKERS:
         return _MAKERS[tag](state)
-    return build(tag, state)
+    return format_3.upgraded(tag, state)
 
 
 def decode(payload: bytes) -> Any:

@@ -1,0 +1,126 @@
+"""The keys under which each tag's attributes are saved.
+
+A key never changes. It is also the attribute's name, unless the table has ``key=attribute``: that
+is all that a rename needs. A class also has the keys of its bases.
+"""
+
+from functools import cache
+from typing import Any
+
+from pairclust._tags import TAGGED
+
+KEYS = {
+    # The data.
+    "Source": "length positions index",
+    "Variable": "name values levels",
+    "Column": "name term parts by_arm",
+    "Roster": "pair treated label pair_labels arm",
+    "Rows": """source cluster outcome variables weight population take_up count variance inputs
+        only person own_baseline entry exit competing""",
+    "Moments": "centred offset variance resolution proportion binary spread events effective",
+    "Baseline": "rows count outcome",
+    "Endpoint": "status event censored competing entry in_days",
+    "Names": """outcome treatment parameter control treated pairs clusters population weights
+        take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
+        person unit endpoint""",
+    "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
+        people_left_out set_aside""",
+    "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
+        compared follow_up""",
+    "FollowUp": "rows n_clusters columns baseline unweighted",
+    "Trial": """names roster count size population outcome take_up columns rows flow notes
+        incomplete unobserved means ledger baseline shifts""",
+    # The parts of a fit.
+    "Sets": "pair treated weight",
+    "Weighting": """estimand method cov_type sets weights covariates covariate_names notes baseline
+        on_rows cost""",
+    "RowSlopes": "slopes gram inside",
+    "PairRegression": "loadings basis projector left right spare heavy heavy_rows",
+    "Statistic": "sets values weights resolution",
+    "Reassignment": "statistic scale multiplicative nonlinear null_only equal log_rank",
+    "EffectCovariance": "diagonal left right",
+    "Calibration": "means slopes covariance left_out unsettled of_means",
+    "Calibrated": "fit sets offset covariates linear notes of_clusters",
+    "Adjustment": "names means regressions",
+    "FirstStage": "expected offset covariates of_clusters notes",
+    "Regressors": "values names terms",
+    "TwoLevel": "y x s unit rotation",
+    "Posterior": "weights means covs tau2",
+    # The records.
+    "ArmCounts": "clusters n events time mean sd people",
+    "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
+        variance design_df covariates terms regression selected baseline names flow set_sizes nobs
+        control treated icc counts_the_lost shifts notes key arm against subgroup family place
+        interaction""",
+    "Member": "effect scores roster reassignment arm among",
+    "Alternative": "options model estimate se df doubted",
+    # The models.
+    "ParameterNames": "ynames xnames labelled",
+    "PairModel": "data trial",
+    "RowModel": "formula arms family learner _fitted_with",
+    "CalibratedPairedCluster": "_calibrated",
+    "PairedClusterTwoStage": "_stage",
+    "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
+    # The results.
+    "PairResults": "model params cov use_t df_resid nobs notes version n_pairs options overall",
+    "RowResults": """scores effect_scale control_mean treated_mean n_clusters estimand method
+        cov_type sets set_weights weighting by_population _regression _recommended""",
+    "IVResults": "first_stage_f _first_scores _linear_scores _sign",
+    "SurvivalResults": "measure at _reassignment _counts",
+    "CalibratedResults": "pair_weights _calibrated",
+    "TwoStageResults": "_values _covariates",
+    "TMLEResults": "target adjustment _risks",
+    "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
+    "JointResults": "_members _title _facts",
+    "ArmsResults": "n_clusters by_population _fits",
+    "ModeratorResults": "_regression",
+    "PooledResults": "n_imputations _between _complete _each _effects",
+}
+
+# Keys of older files that nothing needs: an upgrade has read them, or they are worked out again.
+RETIRED = {
+    "Flow": """clusters_allocated clusters_lost clusters_excluded rows_allocated rows_lost
+        rows_excluded reasons people_lost""",
+    "Trial": "enrolment everyone unseen filled",
+    "Weighting": "regression slopes",
+    "Member": "name outcome estimate df nobs scale flips family labels method shown caption place",
+    "PairedClusterMeta": "_two_level",
+    "MetaResults": "_posterior",
+}
+
+# What the table does not list, such as the attributes of a user's own class, is saved under this.
+ATTACHED = "attached"
+
+
+def _entries(table: dict[str, str], cls: type) -> list[str]:
+    return " ".join(text for tag, text in table.items() if issubclass(cls, TAGGED[tag])).split()
+
+
+@cache
+def _attribute_of(cls: type) -> dict[str, str]:
+    entries = (entry.partition("=") for entry in _entries(KEYS, cls))
+    return {key: attribute or key for key, _, attribute in entries}
+
+
+def unknown_keys(cls: type, saved: dict[str, Any]) -> list[str]:
+    """List the keys that are neither known nor retired."""
+    known = {*_attribute_of(cls), *_entries(RETIRED, cls), ATTACHED}
+    return [key for key in saved if key not in known]
+
+
+def by_key(cls: type, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Put an object's attributes under their keys."""
+    key_of = {attribute: key for key, attribute in _attribute_of(cls).items()}
+    saved = {key_of[name]: value for name, value in attributes.items() if name in key_of}
+    if others := {name: value for name, value in attributes.items() if name not in key_of}:
+        saved[ATTACHED] = others
+    return saved
+
+
+def by_attribute(cls: type, saved: dict[str, Any]) -> dict[str, Any]:
+    """Put saved values under the names of their attributes, and refuse an unknown key."""
+    if unknown := unknown_keys(cls, saved):
+        raise ValueError(f"its {cls.__name__} has the unknown key {unknown[0]!r}")
+    attribute_of = _attribute_of(cls)
+    attributes = {attribute_of[key]: value for key, value in saved.items() if key in attribute_of}
+    return attributes | saved.get(ATTACHED, {})

@@ -11,7 +11,7 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 
-Method = Literal["arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw"]
+MethodName = Literal["arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw"]
 CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
 Scale = Literal["difference", "ratio", "odds_ratio"]
 

@@ -13,7 +13,7 @@ from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import (
     CovType,
     Estimate,
-    Method,
+    MethodName,
     Scale,
     inverse_probability_effect,
     inverse_probability_levels,
@@ -63,7 +63,7 @@ class Weighting:
     """The weights, covariates and variance of one fit, which serve any outcome."""
 
     estimand: Estimand
-    method: Method
+    method: MethodName
     cov_type: CovType
     sets: Sets
     weights: Floats
@@ -267,7 +267,7 @@ def weighted_sets(trial: Trial, estimand: Estimand | None) -> tuple[Estimand, Se
     return estimand, Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
 
 
-def usual_cov_type(method: Method, adjusted: bool) -> CovType:
+def usual_cov_type(method: MethodName, adjusted: bool) -> CovType:
     """Return the variance of a fit that names none."""
     if method != "aipw" and not adjusted:
         return "design"
@@ -333,13 +333,13 @@ def _on_pairs(
 def weigh(
     trial: Trial,
     estimand: Estimand | None,
-    method: Method,
+    method: MethodName,
     cov_type: CovType | None,
     baseline: BaselineUse | None = None,
     learner: Any = None,
 ) -> Weighting:
     """Check the options of a fit against a trial, and set the fit up."""
-    check_option("method", method, Method)
+    check_option("method", method, MethodName)
     if learner is not None and method != "aipw":
         raise ValueError("A learner adjusts on the rows. Fit with method='aipw'.")
     if baseline is None and trial.baseline is not None:

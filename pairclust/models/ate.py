@@ -12,7 +12,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
-from pairclust.estimators.ate import CovType, Method, Scale
+from pairclust.estimators.ate import CovType, MethodName, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
@@ -173,7 +173,7 @@ class PairedClusterATE(RowModel):
     def fit(
         self,
         estimand: Estimand | None = None,
-        method: Method = "arithmetic",
+        method: MethodName = "arithmetic",
         cov_type: CovType | None = None,
         scale: Scale = "difference",
         use_t: bool = True,

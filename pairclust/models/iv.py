@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust.columns.formula import capture
-from pairclust.estimators.ate import CovType, Estimate, Method
+from pairclust.estimators.ate import CovType, Estimate, MethodName
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, Note, silenced, warn
 from pairclust.fitting.inference import critical
@@ -145,7 +145,7 @@ class PairedClusterIV(RowModel):
         cov_type: CovType | None = None,
         use_t: bool = True,
         baseline: BaselineUse | None = None,
-        method: Method = "arithmetic",
+        method: MethodName = "arithmetic",
     ) -> "IVResults":
         """Estimate the effect on the outcome over the effect on take-up.
 

@@ -1,16 +1,14 @@
 """The facts of an effect. Summaries, tables, plots and paragraphs are functions of these."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from pairclust._tags import tagged
 from pairclust.exceptions import Note
+from pairclust.methods import Estimator
 from pairclust.trial.ledger import Flow
 from pairclust.trial.trial import Endpoint, Names
-
-Quantity = Literal["mean", "risk", "rate", "hazard", "restricted mean"]
 
 
 @tagged("ArmCounts")
@@ -44,7 +42,9 @@ class Effect:
         What is contrasted, and for a time to an event the time up to which it is taken.
     estimate, se, df, lower, upper, pvalue : float
         On the scale of ``params``. The df are infinite for the normal distribution.
-    estimand, estimator, variance : str
+    estimator : Estimator or None
+        None where it does not apply.
+    estimand, variance : str
         Keys, for which ``report/words.py`` has the words. Empty where they do not apply.
     design_df : float
         The df before they were lowered for skewness, if they were.
@@ -72,7 +72,7 @@ class Effect:
     name: str
     outcome: str
     scale: str = "difference"
-    quantity: Quantity = "mean"
+    quantity: str = "mean"
     at: float = np.nan
     estimate: float = np.nan
     se: float = np.nan
@@ -81,7 +81,7 @@ class Effect:
     upper: float = np.nan
     pvalue: float = np.nan
     estimand: str = ""
-    estimator: str = ""
+    estimator: Estimator | None = None
     variance: str = ""
     design_df: float = np.nan
     covariates: tuple[str, ...] = ()
@@ -151,6 +151,21 @@ class Effect:
         if self.names is None:
             raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
         return self.names
+
+    def require_estimator(self) -> Estimator:
+        """Return the estimator, which every fit of rows has."""
+        if self.estimator is None:
+            raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
+        return self.estimator
+
+    def estimated_by(self, *keys: str) -> bool:
+        """Tell whether the estimator is one of some."""
+        return self.estimator is not None and self.estimator.key in keys
+
+    @property
+    def of_pair_ratios(self) -> bool:
+        """Whether it is the geometric mean of the pairs' ratios, and no ratio of the arms."""
+        return self.estimated_by("two-stage") and self.scale != "difference"
 
     @property
     def endpoint(self) -> Endpoint | None:

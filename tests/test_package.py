@@ -53,7 +53,17 @@ def test_docstring_examples():
 
 
 ROOT = Path(inspect.getfile(pc)).parent
-ANYWHERE = {"exceptions", "_files", "_options", "_progress", "_tags", "_typing", "_version"}
+ANYWHERE = {
+    "exceptions",
+    "methods",
+    "scales",
+    "_files",
+    "_options",
+    "_progress",
+    "_tags",
+    "_typing",
+    "_version",
+}
 LAYERS = {
     "columns": "pandas patsy",
     "trial": "columns pandas patsy",
@@ -70,9 +80,11 @@ LAYERS = {
 
 
 def imports(module):
-    """Every module that a file imports, inside a function or out."""
+    """Every module that a file imports at run time, inside a function or out."""
     found = set()
-    for node in ast.walk(ast.parse(inspect.getsource(importlib.import_module(module)))):
+    tree = ast.parse(inspect.getsource(importlib.import_module(module)))
+    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):

@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import re
 import sys
 import warnings
 from dataclasses import FrozenInstanceError
@@ -11,6 +12,7 @@ from html.parser import HTMLParser
 import docx
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 from sklearn.linear_model import Ridge
@@ -439,3 +441,50 @@ def test_a_report_survives_a_flow_that_cannot_be_made(clinics, monkeypatch, can_
     assert "The flow of clusters and people cannot be shown." in report.as_html()
     assert "These rows cannot be counted." in report.as_html()
     assert report.outcomes.as_csv() == whole.outcomes.as_csv()
+
+
+def two_rounds_plan(outcome, **keywords):
+    design = {"treatment": "treat", "pairs": "pair", "clusters": "cluster"}
+    return pc.AnalysisPlan(outcomes=[outcome], **design, **keywords)
+
+
+PLANNED = [
+    *(
+        {"method": method, "estimand": estimand, "cov_type": cov_type}
+        for method in ("arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw")
+        for estimand, cov_type in ((None, None), ("cluster", "jackknife"))
+    ),
+    {"method": "arithmetic", "cov_type": "CR2", "scale": "ratio", "estimand": "SATE"},
+    {"population": "population"},
+    {"take_up": "took_up"},
+    {"take_up": "took_up", "method": "arithmetic", "estimand": "cluster"},
+    {"status": "event"},
+    {"status": "event", "measure": "rmst", "at": 50, "estimand": "cluster"},
+    {"model": pc.CalibratedPairedCluster},
+    {"model": pc.CalibratedPairedCluster, "pair_weights": "size", "scale": "ratio"},
+    {"model": pc.PairedClusterTwoStage},
+    {"model": pc.PairedClusterTMLE},
+    {"model": pc.PairedClusterTMLE, "target": "population", "cov_type": "jackknife"},
+]
+
+
+@pytest.mark.filterwarnings("ignore:Caution")
+@pytest.mark.parametrize("keywords", [{}, {"covariates": "female"}, {"time": "round", "before": 0}])
+@pytest.mark.parametrize("options", PLANNED, ids=str)
+def test_the_printed_method_is_the_fitted_one(clinics, options, keywords):
+    plan = two_rounds_plan(pc.Outcome("age", **options), **keywords)
+    (analysis,) = plan.analyses
+    data = two_rounds(clinics.assign(y=clinics["age"])) if "time" in keywords else clinics
+    data = data.assign(age=data["y"].abs()) if "time" in keywords else data
+    fits = [analysis.fit(kind, data, patsy.EvalEnvironment([])) for kind in analysis.kinds]
+    planned = " ".join(str(plan).split())
+    fitted = fits[-1].describe()
+    patterns = [
+        r"(?:found|estimated) by (.*?)(?: \([Ll]inear\)|, as residuals|\. )",
+        r"Standard errors come from (.*?)(?:, which is an upper|\. )",
+        r"the (?:complier )?effect (averaged over .*?)(?: \([A-Z]{4}\))?\. ",
+    ]
+    for pattern in patterns:
+        assert re.findall(pattern, fitted.replace("estimated by instrumenting", ""))[0] in planned
+    assert ("The main analysis is adjusted" in planned) == ("was adjusted for" in fitted)
+    assert "was not adjusted" in fits[0].describe()

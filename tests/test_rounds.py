@@ -95,7 +95,7 @@ def test_the_summary_states_the_rounds(long):
 def test_what_is_refused(long):
     lacking = long.query("round != 'pre' or cluster != 5")
     assert ate(lacking, **ROUNDS).fit(baseline="none").n_pairs == 7
-    for call in (lambda: ate(lacking, **ROUNDS).fit(), lambda: tmle(lacking, **ROUNDS)):
+    for call in (lambda: ate(lacking, **ROUNDS).fit(), lambda: tmle(lacking, **ROUNDS).fit()):
         with pytest.raises(pc.DesignError, match="no baseline rows.*cluster 5 of pair 3"):
             call()
     with pytest.raises(pc.DesignError, match="the rounds of 'round' are '6m', '12m', 'pre'"):
@@ -143,3 +143,12 @@ def test_the_summary_notes_covariates_that_cost_more_than_they_gain(villages):
         noted.append("cost more than they gain" in text(result))
         assert noted[-1] == (np.ptp(result.conf_int().to_numpy()) > 1.5 * crude)
     assert set(noted) == {True, False}
+
+
+@pytest.mark.parametrize("model", [ate, calibrated, tmle, two_stage])
+def test_every_model_can_leave_the_baseline_aside(long, model):
+    with_rounds = model(long, "y ~ treat", **ROUNDS)
+    adjusted = with_rounds.fit()
+    same(with_rounds.fit(baseline="none"), model(long.query("round != 'pre'"), "y ~ treat").fit())
+    same(with_rounds.fit(), adjusted)
+    assert "baseline mean of y" in adjusted.balance(overall=True).index

@@ -20,7 +20,7 @@ from pairclust.report.words import and_list
 from pairclust.trial.cluster_list import ClusterList
 from pairclust.trial.layout import MAX_SET
 
-Method = Literal["single", "strata", "pairs", "redraw", "minmax"]
+AssignmentMethod = Literal["single", "strata", "pairs", "redraw", "minmax"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +87,9 @@ def _places(arms: Any) -> pd.Categorical:
     return pd.Categorical(labels, labels.unique())
 
 
-def _how_split(method: Method, sizes: Ints, odd: int, strata: list[str], on: list[str]) -> str:
+def _how_split(
+    method: AssignmentMethod, sizes: Ints, odd: int, strata: list[str], on: list[str]
+) -> str:
     if method == "pairs":
         noun = "matched pair" if sizes.max() == 2 else "matched set"
         text = f"within {counted(len(sizes), noun)}"
@@ -103,8 +105,8 @@ def _how_split(method: Method, sizes: Ints, odd: int, strata: list[str], on: lis
     return text
 
 
-def _check_arguments(method: Method, strata: list[str], on: list[str], arms: Any) -> None:
-    check_option("method", method, Method)
+def _check_arguments(method: AssignmentMethod, strata: list[str], on: list[str], arms: Any) -> None:
+    check_option("method", method, AssignmentMethod)
     if method == "strata" and not strata:
         raise ValueError("method='strata' needs strata=.")
     if strata and method in ("single", "pairs"):
@@ -116,7 +118,7 @@ def _check_arguments(method: Method, strata: list[str], on: list[str], arms: Any
 
 
 def _rerandomized(
-    method: Method,
+    method: AssignmentMethod,
     stream: np.random.PCG64,
     stratum: Ints,
     x: Floats,
@@ -156,7 +158,7 @@ def _as_column(
 
 def randomize(
     clusters: Any,
-    method: Method = "pairs",
+    method: AssignmentMethod = "pairs",
     *,
     id: str,
     seed: int | None = None,

@@ -109,7 +109,7 @@ def weighted_effect(
     centred: Floats,
     offset: float,
     weights: Floats,
-    cov_type: CovType,
+    cov_type: str,
     scale: Scale,
     regression: PairRegression | None,
     df: float,

@@ -14,7 +14,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.calibration import arrange
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.trial import Trial
-from pairclust.trial.rounds import baseline_of, with_baseline_covariate, with_own_baselines
+from pairclust.trial.rounds import baseline_of, with_baseline
 
 _FAMILIES = {"difference": glm.LINEAR, "ratio": glm.POISSON, "odds_ratio": glm.LOGISTIC}
 _NAMES = {"difference": "least squares", "ratio": "Poisson", "odds_ratio": "logistic"}
@@ -68,10 +68,8 @@ def _as_regressed(trial: Trial, baseline: str | None) -> Trial:
     if baseline == "change":
         rows = replace(rows, outcome=rows.outcome - baseline_of(trial).mean[rows.cluster])
     columns = trial.covariates + trial.columns.get("cluster_covariates", ())
-    trial = replace(trial, rows=rows, columns={"covariates": columns})
-    if baseline in (None, "ancova"):
-        return with_baseline_covariate(with_own_baselines(trial), "covariates")
-    return trial
+    trial = replace(trial, rows=rows, columns={"covariates": columns}, means={})
+    return with_baseline(trial, baseline, "covariates", own=True)
 
 
 def regression_rows(

@@ -1,4 +1,4 @@
-"""The part of an effect's record that the trial alone decides."""
+"""The part of an effect's record that the trial and the method decide."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,21 +8,33 @@ import numpy as np
 from pairclust.exceptions import DesignError
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.icc import intracluster
-from pairclust.records import Effect, Quantity
+from pairclust.methods import Method
+from pairclust.records import Effect
 from pairclust.trial import Trial
 from pairclust.trial.rounds import OWN_BASELINE, baseline_name
 
 
-def record_of(trial: Trial) -> Effect:
-    """Record the outcome, the design and the arms."""
+def quantity_of(trial: Trial) -> str:
+    """Say what the average of the outcome is."""
+    if trial.names.exposure:
+        return "rate"
+    return "risk" if trial.outcome.binary else "mean"
+
+
+def record_of(trial: Trial, method: Method) -> Effect:
+    """Record the outcome, the design, the arms and the method."""
     names, roster = trial.names, trial.roster
-    quantity: Quantity = "risk" if trial.outcome.binary else "mean"
     sizes, times = np.unique(np.bincount(roster.pair), return_counts=True)
     effect = Effect(
         name=names.take_up_parameter or names.parameter,
         outcome=names.outcome,
-        quantity="rate" if names.exposure else quantity,
-        baseline=None if trial.baseline is None else "ancova",
+        scale=method.scale,
+        quantity=method.quantity,
+        at=np.nan if method.at is None else method.at,
+        estimand=method.estimand,
+        estimator=method.estimator,
+        variance=method.variance,
+        baseline=method.baseline or (None if trial.baseline is None else "none"),
         names=names,
         flow=trial.flow,
         set_sizes=tuple(zip(sizes.tolist(), times.tolist(), strict=True)),

@@ -15,7 +15,8 @@ from pairclust.estimators.survival import Measure, Spells
 from pairclust.exceptions import DesignError, InferenceWarning, note, noting, silenced, warn
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.weighting import Estimand, Weighting, weigh, weighted_sets
+from pairclust.fitting.weighting import Weighting, weigh, weighted_sets
+from pairclust.methods import Method
 from pairclust.records import ArmCounts
 from pairclust.trial import Trial
 from pairclust.trial.rows import Rows, moments
@@ -174,22 +175,22 @@ def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
     return arms
 
 
-def _log_rank(trial: Trial, estimand: Estimand, sets: Sets, at: float, sign: int) -> Reassignment:
+def _log_rank(trial: Trial, method: Method, sets: Sets, at: float, sign: int) -> Reassignment:
     # These weights leave out the chance of the arm, so that no score depends on the assignment.
     scores = survival.log_rank_scores(spells_of(trial, sets.weight, at, competing=False))
     scored = _with_outcome(trial, sign * scores)
     with silenced():
-        statistic = weigh(scored, estimand, "aipw", None).statistic(scored, "difference")
+        statistic = weigh(scored, method).statistic(scored, "difference")
     return Reassignment(statistic, log_rank=True)
 
 
 def _adjusted(
-    trial: Trial, spells: Spells, measure: Measure, at: float, levels: Floats, estimand: Estimand
+    trial: Trial, spells: Spells, measure: Measure, at: float, levels: Floats, method: Method
 ) -> tuple[Weighting, Floats]:
     """Adjust the arms' levels by regressing the rows' influence values on any covariates."""
     if trial.covariates:
         trial = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
-    weighting = weigh(trial, estimand, "aipw", None)
+    weighting = weigh(trial, method)
     if not weighting.on_rows:
         return weighting, levels
     # The jackknife refits the slopes, and holds the rows' influence values fixed.
@@ -199,11 +200,11 @@ def _adjusted(
     return weighting, levels + shifts
 
 
-def fit_survival(
-    trial: Trial, measure: Measure, at: float, scale: Scale, estimand: Estimand | None
-) -> SurvivalFit:
-    """Compare the arms up to `at`, which is infinite for the hazards of the whole follow-up."""
-    estimand, sets = weighted_sets(trial, estimand)
+def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
+    """Compare the arms up to the method's time, or over the whole follow-up."""
+    measure, scale = method.options["measure"], method.options["scale"]
+    at = np.inf if method.at is None else method.at
+    sets = weighted_sets(trial, method.estimand)
     spells = spells_of(trial, sets.inverse_weight(), at, competing=measure != "hazard")
     arms = _arm_counts(trial, spells, at)
     with noting() as notes:
@@ -216,7 +217,7 @@ def fit_survival(
             arms = [replace(arm, mean=float(x)) for arm, x in zip(arms, levels[0], strict=True)]
 
     crude = levels[0]
-    weighting, levels = _adjusted(trial, spells, measure, at, levels, estimand)
+    weighting, levels = _adjusted(trial, spells, measure, at, levels, method)
     df = weighting.degrees.design
     if measure == "hazard":
         estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, "difference", df)
@@ -231,6 +232,6 @@ def fit_survival(
         replace(estimate, control_mean=arms[0].mean, treated_mean=arms[1].mean),
         replace(weighting, notes=notes + weighting.notes),
         # More events mean a shorter restricted mean, and the test points as the effect does.
-        _log_rank(trial, estimand, sets, at, -1 if measure == "rmst" else 1),
+        _log_rank(trial, method, sets, at, -1 if measure == "rmst" else 1),
         arms,
     )

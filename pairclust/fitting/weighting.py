@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import (
-    CovType,
     Estimate,
-    MethodName,
     Scale,
     inverse_probability_effect,
     inverse_probability_levels,
@@ -29,19 +26,17 @@ from pairclust.exceptions import DesignError, Note, noting
 from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_regression import check_variances, covariate_design, gaps_of
 from pairclust.fitting.row_adjustment import adjust_on_rows
+from pairclust.methods import Estimand, Method
 from pairclust.trial import Trial
-from pairclust.trial.rounds import baseline_name, baseline_of, with_own_baselines
+from pairclust.trial.rounds import baseline_of, with_baseline
 from pairclust.trial.rows import Moments
-
-Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
-BaselineUse = Literal["ancova", "change", "none"]
 
 _INVERSE = ("hajek", "horvitz-thompson", "aipw")
 _HAJEK = ("hajek", "aipw")
 _ALLOW_FOR_SLOPES = ("CR2", "jackknife")
 
 
-def compared(trial: Trial, baseline: BaselineUse | None) -> Moments:
+def compared(trial: Trial, baseline: str | None) -> Moments:
     """Return the cluster means of the outcome, or their change from the baseline."""
     after = trial.outcome
     if baseline != "change":
@@ -62,15 +57,15 @@ def compared(trial: Trial, baseline: BaselineUse | None) -> Moments:
 class Weighting:
     """The weights, covariates and variance of one fit, which serve any outcome."""
 
-    estimand: Estimand
-    method: MethodName
-    cov_type: CovType
+    estimand: str
+    method: str
+    cov_type: str
     sets: Sets
     weights: Floats
     covariates: Floats
     covariate_names: list[str]
     notes: list[Note]
-    baseline: BaselineUse | None = None
+    baseline: str | None = None
     # For "aipw": the slopes of the outcome and of any take-up, and the df that they cost.
     on_rows: tuple[RowSlopes, ...] = ()
     cost: float = 0.0
@@ -88,20 +83,9 @@ class Weighting:
         """Estimate the effect on a trial's outcome."""
         if self.baseline != "change":
             return self.estimate(trial.outcome, scale)
-        if scale != "difference":
-            raise ValueError(
-                "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
-            )
         later = self.estimate(trial.outcome)
         change = self.estimate(self.outcome(trial))
         return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)
-
-    @property
-    def is_recommended(self) -> bool:
-        """Whether this is "aipw", or Hajek's jackknife without covariates, which equals it."""
-        if self.method == "hajek":
-            return self.cov_type == "jackknife" and not self.covariate_names
-        return self.method == "aipw"
 
     @cached_property
     def complete(self) -> Bools:
@@ -245,41 +229,22 @@ def estimands_of(trial: Trial) -> list[Estimand]:
     return ["SATE", "CATE", "UATE", "PATE", "cluster"]
 
 
-def cluster_weights(trial: Trial, estimand: Estimand) -> Floats:
+def cluster_weights(trial: Trial, estimand: str) -> Floats:
     """Return u_g, by which each cluster counts under an estimand."""
-    check_option("estimand", estimand, Estimand)
     if estimand in ("SATE", "UATE"):
         return trial.size
-    if estimand == "cluster":
-        return np.ones(len(trial.size))
-    if trial.population is None:
-        raise DesignError(
-            f"estimand={estimand!r} averages over whole populations, and needs each "
-            "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
-        )
-    return trial.population
+    if estimand in ("CATE", "PATE") and trial.population is not None:
+        return trial.population
+    return np.ones(len(trial.size))
 
 
-def weighted_sets(trial: Trial, estimand: Estimand | None) -> tuple[Estimand, Sets]:
-    """Return the estimand, by default that of all the people known of, and its sets."""
-    if estimand is None:
-        estimand = "UATE" if trial.population is None else "PATE"
-    return estimand, Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
+def weighted_sets(trial: Trial, estimand: str) -> Sets:
+    """Return the sets, with each cluster weighted for an estimand."""
+    return Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
 
 
-def usual_cov_type(method: MethodName, adjusted: bool) -> CovType:
-    """Return the variance of a fit that names none."""
-    if method != "aipw" and not adjusted:
-        return "design"
-    return "jackknife" if method in _INVERSE else "CR2"
-
-
-def _on_rows(
-    crude: Weighting, trial: Trial, names: list[str], cov_type: CovType | None
-) -> Weighting:
+def _on_rows(crude: Weighting, trial: Trial, names: list[str]) -> Weighting:
     """Add slopes that are fitted to the rows."""
-    if cov_type not in (None, "jackknife"):
-        raise ValueError("method='aipw' always uses the jackknife. Leave cov_type out.")
     if not names:
         return crude
     responses = [crude.outcome(trial)]
@@ -295,10 +260,8 @@ def _on_rows(
     )
 
 
-def _on_pairs(
-    crude: Weighting, trial: Trial, every: list[str], cov_type: CovType | None
-) -> Weighting:
-    """Add slopes that are fitted to the differences in the complete sets, and choose a variance."""
+def _on_pairs(crude: Weighting, trial: Trial, every: list[str]) -> Weighting:
+    """Add slopes that are fitted to the differences in the complete sets."""
     roster = trial.roster
     method = crude.method
     means = crude.covariates
@@ -313,51 +276,34 @@ def _on_pairs(
         paired = roster.take(complete)
         sets = Sets(paired.pair, paired.treated, crude.sets.weight[complete])
         names = covariate_design(sets, every, means[complete])[0]
-    if cov_type is None:
-        cov_type = usual_cov_type(method, adjusted=bool(names))
-    check_option("cov_type", cov_type, CovType)
-    if method in _INVERSE and cov_type not in ("design", "jackknife"):
-        raise ValueError(f"method={method!r} takes cov_type='jackknife' or 'design'.")
-    if names and cov_type not in _ALLOW_FOR_SLOPES:
-        raise ValueError(
-            f"cov_type={cov_type!r} does not allow for the fitted slopes of covariates. Use "
-            "cov_type='jackknife' or 'CR2', or leave the covariates out."
-        )
     means = means[:, [name in names for name in every]]
-    weighting = replace(crude, cov_type=cov_type, covariates=means, covariate_names=names)
+    weighting = replace(crude, covariates=means, covariate_names=names)
     if names:
         check_variances(weighting.of_complete_sets, 1, paired)
     return weighting
 
 
-def weigh(
-    trial: Trial,
-    estimand: Estimand | None,
-    method: MethodName,
-    cov_type: CovType | None,
-    baseline: BaselineUse | None = None,
-    learner: Any = None,
-) -> Weighting:
-    """Check the options of a fit against a trial, and set the fit up."""
-    check_option("method", method, MethodName)
-    if learner is not None and method != "aipw":
-        raise ValueError("A learner adjusts on the rows. Fit with method='aipw'.")
-    if baseline is None and trial.baseline is not None:
-        baseline = "ancova"
-    if baseline is not None:
-        check_option("baseline", baseline, BaselineUse)
-    estimand, sets = weighted_sets(trial, estimand)
-    weights = sets.pair_weights(harmonic=method == "harmonic")
+def weigh(trial: Trial, method: Method, learner: Any = None) -> Weighting:
+    """Set up a fit of a trial."""
+    sets = weighted_sets(trial, method.estimand)
+    weights = sets.pair_weights(harmonic=method.weighting == "harmonic")
+    on_rows = method.weighting == "aipw"
     with noting() as notes:
         trial = with_prediction(trial, learner)
-        if baseline == "ancova" and method == "aipw":
-            trial = with_own_baselines(trial)
-        names = [column.name for column in trial.covariates]
-        means = trial.means["covariates"]
-        if baseline == "ancova":
-            names.append(baseline_name(trial))
-            means = np.column_stack([means, baseline_of(trial).mean])
+        trial = with_baseline(trial, method.baseline, "cluster_covariates", own=on_rows)
+        roles = [role for role in ("covariates", "cluster_covariates") if role in trial.means]
+        names = [column.name for role in roles for column in trial.columns.get(role, ())]
+        means = np.hstack([trial.means[role] for role in roles])
         # The list of notes is shared, and fills as the covariates are checked.
-        crude = Weighting(estimand, method, "jackknife", sets, weights, means, [], notes, baseline)
-        adjust = _on_rows if method == "aipw" else _on_pairs
-        return adjust(crude, trial, names, cov_type)
+        crude = Weighting(
+            method.estimand,
+            method.weighting,
+            method.variance,
+            sets,
+            weights,
+            means,
+            [],
+            notes,
+            method.baseline,
+        )
+        return (_on_rows if on_rows else _on_pairs)(crude, trial, names)

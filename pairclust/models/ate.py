@@ -2,36 +2,31 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, MethodName, Scale
 from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.weighting import (
-    BaselineUse,
-    Estimand,
-    weigh,
-)
+from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report.digits import number
 from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
-from pairclust.results.design_based import DesignBased, estimand_table
+from pairclust.results.design_based import DesignBased, design_of, estimand_table
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
-from pairclust.trial.rounds import baseline_name
 from pairclust.trial.trial import require_complete
 
 
@@ -63,7 +58,7 @@ class PairedClusterATE(RowModel):
     12
     """
 
-    _baseline_role = None
+    _recommended_options: ClassVar[Options] = {"method": "aipw"}
     keeps_lone_clusters = True
 
     @with_shared_keywords
@@ -169,6 +164,10 @@ class PairedClusterATE(RowModel):
             )
         )
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        return design_based_method(setup, options)
+
     @for_each_arm
     def fit(
         self,
@@ -210,23 +209,25 @@ class PairedClusterATE(RowModel):
         -------
         ATEResults
         """
-        check_option("scale", scale, Scale)
-        weighting = weigh(self.trial, estimand, method, cov_type, baseline, self.learner)
-        weighting.check_risks(self.trial)
-        options: dict[str, Any] = {
-            "estimand": weighting.estimand,
+        options = {
+            "estimand": estimand,
             "method": method,
             "cov_type": cov_type,
+            "scale": scale,
+            "use_t": use_t,
+            "baseline": baseline,
         }
-        options |= {"scale": scale, "use_t": use_t, "baseline": baseline}
+        described, weighting = design_of(self, options)
+        weighting.check_risks(self.trial)
         estimate = weighting.effect(self.trial, scale)
-        return ATEResults(self, estimate, weighting, options, weighting.notes).with_advice()
+        return ATEResults(self, described, estimate, weighting, weighting.notes).with_advice()
 
     @classmethod
     def of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
         """Make the model of a trial that another model has read, for advice to quote its fit."""
         columns = trial.covariates + trial.columns.get("cluster_covariates", ())
-        columns = tuple(c for c in columns if adjusted and c.name != baseline_name(trial))
+        if not adjusted:
+            columns = ()
         if trial.rows is not None and trial.unobserved != "none":
             rows = trial.require_rows("A refit")
             trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
@@ -314,7 +315,7 @@ class ATEResults(DesignBased):
         """The lower bound on the standard error of the CATE (the cluster average effect)."""
         trial = self.model.trial
         weighting = self.weighting
-        if trial.population is None or not self.by_population:
+        if trial.population is None or not self._method.by_population:
             raise DesignError(
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "
                 "Pass population= and fit with estimand='CATE'."

@@ -20,11 +20,18 @@ from pairclust.fitting.calibration import Calibrated, calibrate
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.fitting.reassignment import Reassignment
+from pairclust.methods import (
+    ESTIMATORS,
+    BaselineAsCovariate,
+    Method,
+    Options,
+    Setup,
+    without_baseline,
+)
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.report.facts import Facts
-from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
@@ -64,9 +71,8 @@ class CalibratedPairedCluster(RowModel):
     """
 
     family: Any
-    _calibrated: Calibrated | None
+
     _averages_covariates = False
-    _baseline_role = "cluster_covariates"
 
     @with_shared_keywords
     def __init__(
@@ -87,7 +93,7 @@ class CalibratedPairedCluster(RowModel):
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         read_family(self.family)
-        self._calibrated = None
+
         super()._take(trial, labelled)
 
     def design_based(self, adjusted: bool = True) -> PairedClusterATE:
@@ -138,9 +144,34 @@ class CalibratedPairedCluster(RowModel):
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1), extra=extra)
         return cls._of(trial, formula, family=family)
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        check_option("pair_weights", options["pair_weights"], PairWeights)
+        check_option("scale", options["scale"], Scale)
+        by_size = options["pair_weights"] == "size"
+        baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
+        return Method(
+            options=options,
+            estimator=ESTIMATORS["calibrated"],
+            variance="jackknife",
+            estimand="person average" if by_size else "pair average",
+            quantity=setup.quantity,
+            scale=options["scale"],
+            lacks={},
+            baseline=baseline,
+            crude=without_baseline(baseline),
+            adjusting=("cluster_covariates",),
+            by_population=setup.population,
+            recommended=not by_size,
+        )
+
     @for_each_arm
     def fit(
-        self, pair_weights: PairWeights = "equal", scale: Scale = "difference", use_t: bool = True
+        self,
+        pair_weights: PairWeights = "equal",
+        scale: Scale = "difference",
+        use_t: bool = True,
+        baseline: BaselineAsCovariate | None = None,
     ) -> "CalibratedResults":
         """Estimate the effect, with a jackknife that refits without each pair.
 
@@ -152,18 +183,21 @@ class CalibratedPairedCluster(RowModel):
             How the two calibrated arm means are contrasted. A ratio is held as its log.
         use_t : bool
             Use the t distribution and not the normal.
+        baseline : {"ancova", "none"}, optional
+            With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
+            aside.
 
         Returns
         -------
         CalibratedResults
         """
-        check_option("pair_weights", pair_weights, PairWeights)
-        check_option("scale", scale, Scale)
-        if self._calibrated is None or self._has_changed():
-            self._calibrated = calibrate(self.trial, self.family)
-            self._fitted_with = self._settings()
-        options = {"pair_weights": pair_weights, "scale": scale, "use_t": use_t}
-        return CalibratedResults(self, self._calibrated, options).wrapped()
+        method = self._method(
+            {"pair_weights": pair_weights, "scale": scale, "use_t": use_t, "baseline": baseline}
+        )
+        calibrated = self._first_stage(
+            method, "cluster_covariates", lambda trial: calibrate(trial, self.family)
+        )
+        return CalibratedResults(self, method, calibrated).wrapped()
 
 
 @tagged("CalibratedResults")
@@ -186,12 +220,9 @@ class CalibratedResults(RowResults):
     _means = "calibrated, and weighted as the estimand is"
 
     def __init__(
-        self,
-        model: CalibratedPairedCluster,
-        calibrated: Calibrated,
-        options: dict[str, Any],
+        self, model: CalibratedPairedCluster, method: Method, calibrated: Calibrated
     ) -> None:
-        pair_weights, scale = options["pair_weights"], options["scale"]
+        pair_weights, scale = method.options["pair_weights"], method.options["scale"]
         sets, fit, offset = calibrated.sets, calibrated.fit, calibrated.offset
         by_size = pair_weights == "size"
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
@@ -207,9 +238,9 @@ class CalibratedResults(RowResults):
             estimate = replace(
                 adjusted, control_mean=estimate.control_mean, treated_mean=estimate.treated_mean
             )
-        super().__init__(model, estimate, sets, weights, options, calibrated.notes)
+        super().__init__(model, method, estimate, sets, calibrated.notes, weights)
         self._calibrated = calibrated
-        self.by_population = model.trial.population is not None
+
         self.pair_weights = pair_weights
         self._regression = describe_family(model.family)
 
@@ -244,10 +275,6 @@ class CalibratedResults(RowResults):
             statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
         )
 
-    def shows_recommended(self) -> bool:
-        """Tell whether this averages over people, in clusters that differ in size."""
-        return self.pair_weights == "size" and cautions.sizes_differ(self.sets)
-
     def covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
         second = self._calibrated.of_clusters
@@ -273,16 +300,13 @@ class CalibratedResults(RowResults):
             own = replace(own, cov=fit.covariance, mean_se=se)
         return [PairEffects.crude(trial, observed, scale), own]
 
-    def _method(self, effect: Effect) -> Effect:
+    def _adjusted_for(self) -> list[str]:
         second = self._calibrated.of_clusters
-        return replace(
-            effect,
-            estimand="person average" if self.pair_weights == "size" else "pair average",
-            estimator="calibrated",
-            variance="jackknife",
-            covariates=(*self._calibrated.covariates, *(second.names if second else ())),
-            regression=self._regression or describe_family(self.model.family),
-        )
+        return self._calibrated.covariates + (second.names if second else [])
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        # Older files do not name the family.
+        return replace(effect, regression=self._regression or describe_family(self.model.family))
 
     def own_facts(self, alpha: float) -> Facts:
         """Say which covariates are of the person."""

@@ -1,7 +1,7 @@
 """The effect on those who take up what their cluster was offered."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,18 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, MethodName
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, Note, silenced, warn
+from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.inference import critical
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.weighting import BaselineUse, Estimand, Weighting, weigh
+from pairclust.fitting.weighting import Weighting
+from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.report.digits import percent
 from pairclust.report.facts import Facts
 from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.report.words import AVERAGES_OVER
-from pairclust.results.design_based import DesignBased, estimand_table
+from pairclust.results.design_based import DesignBased, design_of, estimand_table
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -50,7 +52,8 @@ class PairedClusterIV(RowModel):
         Those of `PairedClusterATE.from_formula`.
     """
 
-    _baseline_role = None
+    _recommended_options: ClassVar[Options] = {"method": "aipw"}
+    _instrumented = True
     keeps_lone_clusters = True
 
     @with_shared_keywords
@@ -139,6 +142,14 @@ class PairedClusterIV(RowModel):
         keys = Keywords.of(keywords, pairs=pairs, treatment=treatment, count=size, sd=sd)
         return cls._of(inputs.from_summary(table, mean, covariates, keys, take_up))
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        why = (
+            "It works on pair effects, and a complier effect is no average of them. Use it on the "
+            "fit's reduced_form."
+        )
+        return replace(design_based_method(setup, options), lacks={"meta_analysis": why})
+
     def fit(
         self,
         estimand: Estimand | None = None,
@@ -159,15 +170,14 @@ class PairedClusterIV(RowModel):
         -------
         IVResults
         """
-        weighting = weigh(self.trial, estimand, method, cov_type, baseline, self.learner)
         options = {
-            "estimand": weighting.estimand,
+            "estimand": estimand,
             "cov_type": cov_type,
             "use_t": use_t,
             "method": method,
             "baseline": baseline,
         }
-        return IVResults(self, weighting, options).with_advice()
+        return IVResults(self, *design_of(self, options)).with_advice()
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -215,9 +225,7 @@ class IVResults(DesignBased):
 
     _title = "Matched-Pair Complier Average Effect"
 
-    def __init__(
-        self, model: PairedClusterIV, weighting: Weighting, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, model: PairedClusterIV, method: Method, weighting: Weighting) -> None:
         trial = model.trial
         names = trial.names
         itt = weighting.effect(trial)
@@ -244,7 +252,7 @@ class IVResults(DesignBased):
             linear = effect + (itt.refits - effect * first.refits) / first.effect
             estimate = estimate.jackknifed(itt.refits / stage, linear)
             estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
-        super().__init__(model, estimate, weighting, options, notes)
+        super().__init__(model, method, estimate, weighting, notes)
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
@@ -257,7 +265,8 @@ class IVResults(DesignBased):
         options = {"scale": "difference", "baseline": None} | self.options
         if weighting.baseline == "none":
             options["baseline"] = "none"
-        return ATEResults(model, estimate, weighting, options, weighting.notes).wrapped()
+        method = model._method(options, adjusted=bool(self._adjusted_for()), learner=False)
+        return ATEResults(model, method, estimate, weighting, weighting.notes).wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:

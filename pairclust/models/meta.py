@@ -329,7 +329,9 @@ class MetaResults(PairResults):
         if check_flag("regression", regression):
             if self.model.trial is None:
                 raise DesignError("compare(regression=True) needs individual rows.")
-            baseline = "change" if self.model.kind == "change" else None
+            baseline = None if self.model.trial.baseline is None else "ancova"
+            if self.model.kind == "change":
+                baseline = "change"
             rows = compare.with_verdicts(rows)
             rows["mean"]["note"] = "holds its level only with many pairs"
             rows |= regression_rows(self.model.trial, self.model.effect_scale, baseline, alpha)

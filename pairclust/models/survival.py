@@ -14,11 +14,11 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.ate import Scale
 from pairclust.estimators.survival import Measure
 from pairclust.exceptions import DesignError
-from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.survival import SurvivalFit, fit_survival, read_at
-from pairclust.fitting.weighting import Estimand
-from pairclust.records import Effect, Quantity
+from pairclust.methods import ESTIMATORS, Estimand, Method, Options, Setup
+from pairclust.records import Effect
 from pairclust.report.facts import Facts, endpoint_facts
 from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.curves import curves, plot_survival
@@ -33,7 +33,13 @@ _SCALES = {
     "risk": ("difference", "ratio", "odds_ratio"),
     "rmst": ("difference", "ratio"),
 }
-_QUANTITIES: dict[str, Quantity] = {"hazard": "hazard", "risk": "risk", "rmst": "restricted mean"}
+_QUANTITIES = {"hazard": "hazard", "risk": "risk", "rmst": "restricted mean"}
+_NOT_OF_TIMES = ("trials", "exposure", "time", "before")
+_WHOLE_ARMS = (
+    "A survival fit compares whole arms, so it has no effect for each pair and is no average of "
+    "them. See curves and plot_survival(). For each pair's rate ratio, fit PairedClusterATE with "
+    "exposure=."
+)
 
 
 def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
@@ -42,30 +48,13 @@ def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
             "status is required: the column that says whether each time ended in the event. If "
             "every one did, pass a column of ones."
         )
-    for name in ("trials", "exposure", "time", "before"):
+    for name in _NOT_OF_TIMES:
         if given.get(name) is not None:
             raise TypeError(
                 f"PairedClusterSurvival takes no {name}=: each row is a person's time, which "
                 "stands on the left of the formula. For rates and rounds, use PairedClusterATE."
             )
     return Keywords.of(given, **own)
-
-
-def estimator_of(measure: Measure) -> str:
-    """Return the key of a measure's estimator."""
-    return "cox" if measure == "hazard" else "aalen-johansen"
-
-
-def check_measure(measure: Measure, at: Any, scale: Scale | None) -> None:
-    """Refuse a scale that a measure does not have, or a measure that lacks its time."""
-    check_option("measure", measure, Measure)
-    if scale is not None and scale not in _SCALES[measure]:
-        scales = " or ".join(map(repr, _SCALES[measure]))
-        raise ValueError(f"With measure={measure!r}, scale must be {scales}; got {scale!r}.")
-    if at is None and measure != "hazard":
-        raise ValueError(f"measure={measure!r} needs at=, the time up to which it is taken.")
-    if at is not None and not isinstance(at, timedelta | np.timedelta64):
-        check_number("at", at, 0)
 
 
 @tagged("SurvivalArmsResults")
@@ -111,7 +100,8 @@ class PairedClusterSurvival(RowModel):
     """
 
     arms_results = SurvivalArmsResults
-    _baseline_role = None
+    _required_keywords = ("status",)
+    _refused_keywords = _NOT_OF_TIMES
     keeps_lone_clusters = True
 
     @with_shared_keywords
@@ -190,6 +180,28 @@ class PairedClusterSurvival(RowModel):
         """The times of the rows in use; None once they are removed."""
         return None if self.trial.rows is None else self.trial.require_rows("endog").exit
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        measure, at = options["measure"], options["at"]
+        check_option("measure", measure, Measure)
+        scale = _SCALES[measure][0] if options["scale"] is None else options["scale"]
+        if scale not in _SCALES[measure]:
+            scales = " or ".join(map(repr, _SCALES[measure]))
+            raise ValueError(f"With measure={measure!r}, scale must be {scales}; got {scale!r}.")
+        if at is None and measure != "hazard":
+            raise ValueError(f"measure={measure!r} needs at=, the time up to which it is taken.")
+        if at is not None and not isinstance(at, timedelta | np.timedelta64):
+            check_number("at", at, 0)
+        aipw = design_based_method(setup, options | {"method": "aipw", "scale": scale})
+        return replace(
+            aipw,
+            options=options | {"scale": scale, "estimand": aipw.estimand},
+            estimator=ESTIMATORS["cox" if measure == "hazard" else "aalen-johansen"],
+            quantity=_QUANTITIES[measure],
+            at=at,
+            lacks={"pair_effects": _WHOLE_ARMS, "meta_analysis": _WHOLE_ARMS},
+        )
+
     @for_each_arm
     def fit(
         self,
@@ -218,12 +230,17 @@ class PairedClusterSurvival(RowModel):
         -------
         SurvivalResults
         """
-        check_measure(measure, at, scale)
-        end = np.inf if at is None else read_at(self.trial, at)
-        options: dict[str, Any] = {"measure": measure, "scale": scale or _SCALES[measure][0]}
-        fit = fit_survival(self.trial, measure, end, options["scale"], estimand)
-        options |= {"at": None if at is None else end, "estimand": fit.weighting.estimand}
-        return SurvivalResults(self, fit, options | {"use_t": use_t}).with_advice()
+        options = {
+            "measure": measure,
+            "scale": scale,
+            "at": at,
+            "estimand": estimand,
+            "use_t": use_t,
+        }
+        method = self._method(options)
+        if at is not None:
+            method = self._method(options | {"at": read_at(self.trial, at)})
+        return SurvivalResults(self, method, fit_survival(self.trial, method)).with_advice()
 
 
 @tagged("SurvivalResults")
@@ -244,22 +261,14 @@ class SurvivalResults(DesignBased):
     curves = property(curves)
     plot_survival = plot_survival
 
-    def __init__(
-        self, model: PairedClusterSurvival, fit: SurvivalFit, options: dict[str, Any]
-    ) -> None:
-        super().__init__(model, fit.estimate, fit.weighting, options, fit.weighting.notes)
-        self.measure, self.at = options["measure"], options["at"]
+    def __init__(self, model: PairedClusterSurvival, method: Method, fit: SurvivalFit) -> None:
+        super().__init__(model, method, fit.estimate, fit.weighting, fit.weighting.notes)
+        self.measure, self.at = method.options["measure"], method.at
         self._reassignment, self._counts = fit.reassignment, fit.arms
 
-    def _method(self, effect: Effect) -> Effect:
-        return replace(
-            super()._method(effect),
-            estimator=estimator_of(self.measure),
-            quantity=_QUANTITIES[self.measure],
-            at=np.nan if self.at is None else self.at,
-            control=self._counts[0],
-            treated=self._counts[1],
-        )
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        control, treated = self._counts
+        return replace(super()._with_own_facts(effect), control=control, treated=treated)
 
     def comparisons(self) -> list[DesignBased]:
         """Return the fit of each arm against the control."""
@@ -268,13 +277,6 @@ class SurvivalResults(DesignBased):
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         return self._reassignment
-
-    def pair_contrasts(self) -> list[PairEffects]:
-        """Refuse: whole arms are compared."""
-        raise NotImplementedError(
-            "A survival fit compares whole arms, and has no effect for each pair. See curves and "
-            "plot_survival(). For each pair's rate ratio, fit PairedClusterATE with exposure=."
-        )
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""

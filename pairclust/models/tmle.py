@@ -17,6 +17,15 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
 from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
+from pairclust.methods import (
+    ESTIMATORS,
+    BaselineAsCovariate,
+    FollowUpName,
+    Method,
+    Options,
+    Setup,
+    without_baseline,
+)
 from pairclust.records import Effect
 from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
@@ -26,10 +35,18 @@ from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.rounds import with_baseline
+from pairclust.trial.trial import Trial
 
-CovType = Literal["influence curve", "jackknife"]
+TMLECovType = Literal["influence curve", "jackknife"]
 
 _NONE = "(none)"
+_LACKS: dict[FollowUpName, str] = {
+    "randomization_test": "TMLE has no randomization test, since its fitted models depend on the "
+    "assignment. Use that of PairedClusterATE with estimand='cluster'.",
+    "meta_analysis": "It works on pair effects, and a targeted estimate is no average of them. Use "
+    "it on PairedClusterATE.",
+}
 
 
 @tagged("Regressors")
@@ -61,6 +78,37 @@ class Regressors:
             if member.any():
                 values[member] -= values[member].mean(axis=0)
         return independent_columns(values.T @ values, floor)
+
+
+def _side(trial: Trial, role: str) -> Regressors:
+    columns = trial.columns.get(role, ())
+    means = trial.means.get(role, np.empty((len(trial.roster), 0)))
+    return Regressors(means, [c.name for c in columns], [c.term for c in columns])
+
+
+def _candidates(trial: Trial) -> dict[str, dict[str, Regressors]]:
+    """Return what ``select=True`` chooses among, for the outcome and for the propensity."""
+    given = "propensity" if "propensity" in trial.columns else "covariates"
+    return {
+        "outcome": _side(trial, "covariates").singles(),
+        "propensity": _side(trial, given).singles(),
+    }
+
+
+def _select(
+    trial: Trial, clusters: tmle.Clusters, keep: Bools, target: Target, scale: Scale, offset: float
+) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
+    """Choose by cross-validation on some clusters; return the two choices and the risks."""
+    candidates = _candidates(trial)
+    outcomes, propensities = (
+        [r.values[keep] for r in side.values()] for side in candidates.values()
+    )
+    choices = tmle.select(clusters.take(keep), outcomes, propensities, target, scale, offset)
+    chosen, record = [], []
+    for (role, side), choice in zip(candidates.items(), choices, strict=True):
+        chosen.append(list(side.values())[choice.best])
+        record += [(role, n, float(choice.risks[j]), j == choice.best) for j, n in enumerate(side)]
+    return chosen[0], chosen[1], record
 
 
 @tagged("PairedClusterTMLE")
@@ -98,11 +146,6 @@ class PairedClusterTMLE(RowModel):
         keys = Keywords.of(keywords, pairs=pairs, unobserved="clusters")
         extra = {"propensity": propensity, "censoring": censoring}
         self._take(inputs.from_arrays(endog, exog, keys, extra=extra), is_labelled(endog, exog))
-
-    def _side(self, role: str) -> Regressors:
-        columns = self.trial.columns.get(role, ())
-        means = self.trial.means.get(role, np.empty((len(self.trial.roster), 0)))
-        return Regressors(means, [c.name for c in columns], [c.term for c in columns])
 
     @classmethod
     @with_shared_keywords
@@ -155,7 +198,7 @@ class PairedClusterTMLE(RowModel):
                 f"observed in {pairs_seen[0]} control and {pairs_seen[1]} treated."
             )
         by_arm = np.array([c.by_arm for c in trial.columns.get("censoring", ())], dtype=bool)
-        values = self._side("censoring").values
+        values = _side(trial, "censoring").values
         censoring = np.stack([values * ~by_arm, values])
         offset = 0.0 if outcome.proportion else outcome.offset
         y = np.clip(outcome.mean, 0, 1) if outcome.proportion else outcome.centred
@@ -181,33 +224,9 @@ class PairedClusterTMLE(RowModel):
             notes.append(warn(f"Dropped {dropped} from the {role} model: constant or collinear."))
         return side.take(keep)
 
-    def _candidates(self) -> dict[str, dict[str, Regressors]]:
-        """Return what ``select=True`` chooses among, for the outcome and for the propensity."""
-        given = "propensity" if "propensity" in self.trial.columns else "covariates"
-        return {
-            "outcome": self._side("covariates").singles(),
-            "propensity": self._side(given).singles(),
-        }
-
-    def _select(
-        self, clusters: tmle.Clusters, keep: Bools, target: Target, scale: Scale, offset: float
-    ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
-        """Choose by cross-validation on some clusters; return the two choices and the risks."""
-        candidates = self._candidates()
-        outcomes, propensities = (
-            [r.values[keep] for r in side.values()] for side in candidates.values()
-        )
-        choices = tmle.select(clusters.take(keep), outcomes, propensities, target, scale, offset)
-        chosen, record = [], []
-        for (role, side), choice in zip(candidates.items(), choices, strict=True):
-            chosen.append(list(side.values())[choice.best])
-            record += [
-                (role, n, float(choice.risks[j]), j == choice.best) for j, n in enumerate(side)
-            ]
-        return chosen[0], chosen[1], record
-
     def _refits(
         self,
+        trial: Trial,
         clusters: tmle.Clusters,
         fixed: tuple[Regressors, Regressors] | None,
         target: Target,
@@ -221,7 +240,7 @@ class PairedClusterTMLE(RowModel):
             if fixed is None and len(set(clusters.arm[use[0] & clusters.observed])) < 2:
                 return np.array([np.nan])
             try:
-                outcome, propensity = fixed or self._select(clusters, use[0], *setting)[:2]
+                outcome, propensity = fixed or _select(trial, clusters, use[0], *setting)[:2]
             except DesignError:
                 return np.array([np.nan])
             return tmle.refits(clusters, outcome.values, propensity.values, scale, offset, use)
@@ -233,6 +252,32 @@ class PairedClusterTMLE(RowModel):
             [refit(clusters.pair != np.arange(m)[k : k + step, None]) for k in starts]
         )
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        check_option("target", options["target"], Target)
+        check_option("scale", options["scale"], Scale)
+        check_flag("select", options["select"])
+        variance = options["cov_type"] or (
+            "jackknife" if setup.lost_clusters else "influence curve"
+        )
+        check_option("cov_type", variance, TMLECovType)
+        undecided = options["cov_type"] is None and setup.lost_clusters is None
+        baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
+        return Method(
+            options=options,
+            estimator=ESTIMATORS["tmle"],
+            variance=variance,
+            estimand=f"{options['target']} effect",
+            quantity=setup.quantity,
+            scale=options["scale"],
+            lacks=_LACKS,
+            baseline=baseline,
+            crude={"select": False} | without_baseline(baseline),
+            adjusting=("propensity",),
+            variance_proviso=", or from the jackknife if clusters are lost" if undecided else "",
+            on_losses="A cluster that has rows but no outcome is allowed for by weighting.",
+        )
+
     @for_each_arm
     def fit(
         self,
@@ -240,7 +285,8 @@ class PairedClusterTMLE(RowModel):
         scale: Scale = "difference",
         select: bool = False,
         use_t: bool = True,
-        cov_type: CovType | None = None,
+        cov_type: TMLECovType | None = None,
+        baseline: BaselineAsCovariate | None = None,
     ) -> "TMLEResults":
         """Estimate the effect.
 
@@ -261,26 +307,35 @@ class PairedClusterTMLE(RowModel):
             The jackknife refits every model, and repeats the choice of `select`, without each
             pair. It is the default where clusters are lost. For the sample target it is
             conservative.
+        baseline : {"ancova", "none"}, optional
+            With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
+            aside.
 
         Returns
         -------
         TMLEResults
         """
-        check_option("target", target, Target)
-        check_option("scale", scale, Scale)
-        roster = self.trial.roster
+        options = {
+            "target": target,
+            "scale": scale,
+            "select": select,
+            "use_t": use_t,
+            "cov_type": cov_type,
+            "baseline": baseline,
+        }
+        method = self._method(options)
+        trial = with_baseline(self.trial, method.baseline, "covariates")
+        roster = trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         clusters, offset = self._clusters(sets)
-        outcome = self._side("covariates")
-        propensity = self._side("propensity")
+        outcome = _side(trial, "covariates")
+        propensity = _side(trial, "propensity")
         record = None
         notes: list[Note] = []
         every_cluster = np.ones(len(roster), dtype=bool)
-        variance = cov_type or ("influence curve" if clusters.observed.all() else "jackknife")
-        check_option("cov_type", variance, CovType)
-        if check_flag("select", select):
-            outcome, propensity, record = self._select(
-                clusters, every_cluster, target, scale, offset
+        if select:
+            outcome, propensity, record = _select(
+                trial, clusters, every_cluster, target, scale, offset
             )
         outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
         propensity = self._usable(propensity, "propensity", every_cluster, every_cluster, notes)
@@ -292,20 +347,13 @@ class PairedClusterTMLE(RowModel):
         notes += self._check_fits(fits, outcome, propensity)
         chance = fits[1].values * fits[2].values
         estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
-        if variance == "jackknife":
+        if method.variance == "jackknife":
             fixed = None if select else (outcome, propensity)
-            refits = self._refits(clusters, fixed, target, scale, offset)
+            refits = self._refits(trial, clusters, fixed, target, scale, offset)
             linear = estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
             estimate = estimate.jackknifed(refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
-        options = {
-            "target": target,
-            "scale": scale,
-            "select": select,
-            "use_t": use_t,
-            "cov_type": cov_type,
-        }
-        result = TMLEResults(self, estimate, sets, options, notes, used, record)
+        result = TMLEResults(self, method, estimate, sets, notes, used, record)
         return result.wrapped(cautions.targeted(result, sum(map(len, used.values()))))
 
     def _check_fits(
@@ -359,16 +407,16 @@ class TMLEResults(RowResults):
     def __init__(
         self,
         model: PairedClusterTMLE,
+        method: Method,
         estimate: Estimate,
         sets: Sets,
-        options: dict[str, Any],
         notes: list[Note],
         adjustment: dict[str, list[str]],
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:
-        super().__init__(model, estimate, sets, sets.pair_weights(), options, notes)
-        self.cov_type = "influence curve" if estimate.refits is None else "jackknife"
-        self.target = options["target"]
+        super().__init__(model, method, estimate, sets, notes)
+        self.cov_type = method.variance
+        self.target = method.options["target"]
         self.adjustment = adjustment
         self._risks = record
 
@@ -383,18 +431,12 @@ class TMLEResults(RowResults):
         table = pd.DataFrame(self._risks, columns=["model", "candidate", "risk", "chosen"])
         return table.set_index(["model", "candidate"])
 
-    def _method(self, effect: Effect) -> Effect:
-        return replace(
-            effect,
-            estimand=f"{self.target} effect",
-            estimator="tmle",
-            variance=self.cov_type,
-            covariates=tuple(
-                dict.fromkeys(self.adjustment["outcome"] + self.adjustment["propensity"])
-            ),
-            regression="logistic" if self.model.trial.outcome.proportion else "linear",
-            selected=self.options["select"],
-        )
+    def _adjusted_for(self) -> list[str]:
+        return list(dict.fromkeys(self.adjustment["outcome"] + self.adjustment["propensity"]))
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        regression = "logistic" if self.model.trial.outcome.proportion else "linear"
+        return replace(effect, regression=regression, selected=self.options["select"])
 
     def own_facts(self, alpha: float) -> Facts:
         """Describe the models of the arm and of being observed."""

@@ -22,6 +22,14 @@ from pairclust.fitting.first_stage import FirstStage, learn, regress
 from pairclust.fitting.learners import check_learner
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
+from pairclust.methods import (
+    ESTIMATORS,
+    BaselineAsCovariate,
+    Method,
+    Options,
+    Setup,
+    without_baseline,
+)
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
@@ -64,7 +72,6 @@ class PairedClusterTwoStage(RowModel):
 
     family: Any
     learner: Any
-    _stage: FirstStage | None
     _averages_covariates = False
 
     @with_shared_keywords
@@ -88,7 +95,7 @@ class PairedClusterTwoStage(RowModel):
             check_learner(self.learner)
             if self.family is not None:
                 raise TypeError("Pass family= for a regression or learner=, and not both.")
-        self._stage = None
+
         super()._take(trial, labelled)
 
     def design_based(self, adjusted: bool = True) -> PairedClusterATE:
@@ -130,15 +137,10 @@ class PairedClusterTwoStage(RowModel):
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, family=family, learner=learner)
 
-    def _first_stage(self) -> FirstStage:
-        """Fit stage 1, unless it has been fitted with this very family or learner."""
-        if self._stage is None or self._has_changed():
-            if self.learner is None:
-                self._stage = regress(self.trial, self.family)
-            else:
-                self._stage = learn(self.trial, self.learner)
-            self._fitted_with = self._settings()
-        return self._stage
+    def _expected(self, trial: Trial) -> FirstStage:
+        if self.learner is None:
+            return regress(trial, self.family)
+        return learn(trial, self.learner)
 
     def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
         """Return each cluster's summary, c_g."""
@@ -173,8 +175,30 @@ class PairedClusterTwoStage(RowModel):
         size = trial.size if trial.names.exposure else trial.count
         return residuals(outcome.mean, expected, size, scale, 0.5 if empty.any() else 0.0)
 
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        check_option("scale", options["scale"], Scale)
+        baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
+        return Method(
+            options=options,
+            estimator=ESTIMATORS["two-stage"],
+            variance="paired t",
+            estimand="pair average",
+            quantity=setup.quantity,
+            scale=options["scale"],
+            lacks={},
+            baseline=baseline,
+            crude=without_baseline(baseline),
+            adjusting=("learner",),
+        )
+
     @for_each_arm
-    def fit(self, scale: Scale = "difference", use_t: bool = True) -> "TwoStageResults":
+    def fit(
+        self,
+        scale: Scale = "difference",
+        use_t: bool = True,
+        baseline: BaselineAsCovariate | None = None,
+    ) -> "TwoStageResults":
         """Estimate the effect.
 
         Parameters
@@ -183,18 +207,21 @@ class PairedClusterTwoStage(RowModel):
             A ratio is the geometric mean of the pairs' ratios, and is held as its log.
         use_t : bool
             Use the t distribution and not the normal.
+        baseline : {"ancova", "none"}, optional
+            With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
+            aside.
 
         Returns
         -------
         TwoStageResults
         """
-        check_option("scale", scale, Scale)
+        method = self._method({"scale": scale, "use_t": use_t, "baseline": baseline})
         trial = self.trial
         roster = trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
         gain = max(on_scale(control, treated, scale)[1:])
-        stage = self._first_stage()
+        stage = self._first_stage(method, "covariates", self._expected)
         df = sets.m - 1 - stage.of_clusters.shape[1]
         if df < 1:
             raise DesignError(
@@ -207,9 +234,9 @@ class PairedClusterTwoStage(RowModel):
         estimate = Estimate(
             float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
         )
-        options = {"scale": scale, "use_t": use_t}
+
         result = TwoStageResults(
-            self, estimate, sets, values, stage.covariates, options, stage.notes + notes
+            self, method, estimate, sets, values, stage.covariates, stage.notes + notes
         )
         return result.wrapped(
             cautions.few_events(result) + cautions.imbalanced(result, stage.of_clusters)
@@ -232,14 +259,14 @@ class TwoStageResults(RowResults):
     def __init__(
         self,
         model: PairedClusterTwoStage,
+        method: Method,
         estimate: Estimate,
         sets: Sets,
         values: Floats,
         covariates: list[str],
-        options: dict[str, Any],
         notes: list[Note],
     ) -> None:
-        super().__init__(model, estimate, sets, np.full(sets.m, 1 / sets.m), options, notes)
+        super().__init__(model, method, estimate, sets, notes, np.full(sets.m, 1 / sets.m))
         self._values, self._covariates = values, covariates
         self._regression = self._regression or describe_family(model.family)
 
@@ -257,15 +284,11 @@ class TwoStageResults(RowResults):
         )
         return Reassignment(statistic, self.effect_scale, equal=True)
 
-    def _method(self, effect: Effect) -> Effect:
-        return replace(
-            effect,
-            estimand="pair average",
-            estimator="two-stage",
-            variance="paired t",
-            covariates=tuple(self._covariates),
-            regression=self._regression if self._covariates else "",
-        )
+    def _adjusted_for(self) -> list[str]:
+        return self._covariates
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        return effect if self._covariates else replace(effect, regression="")
 
     def own_notes(self) -> list[str]:
         """Say what a learner changes, and that population sizes do not."""

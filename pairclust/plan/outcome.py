@@ -3,13 +3,14 @@
 import difflib
 import inspect
 from collections.abc import Mapping
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any
 
-from pairclust._options import check_flag, check_option
+from pairclust._options import check_flag
 from pairclust.columns.formula import parse_right_side
+from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.iv import PairedClusterIV
-from pairclust.models.survival import PairedClusterSurvival, check_measure
+from pairclust.models.survival import PairedClusterSurvival
 from pairclust.plan.values import Value, call, without_defaults
 from pairclust.report.words import and_list
 from pairclust.results.model import RowModel
@@ -32,18 +33,6 @@ def right_side(covariates: Any) -> str:
         return ""
     terms = parse_right_side(covariates, "covariates")[0]
     return " + ".join(":".join(term) for term in terms)
-
-
-def _check_options(function: Any, options: Mapping[str, Any]) -> None:
-    """Check each option whose annotation lists its values, or makes it a flag."""
-    hints = get_type_hints(inspect.unwrap(function))
-    for name, value in options.items():
-        kinds = [hints.get(name), *get_args(hints.get(name))]
-        listed = [kind for kind in kinds if get_origin(kind) is Literal]
-        if listed and not (value is None and type(None) in kinds):
-            check_option(name, value, listed[0])
-        elif kinds[0] is bool:
-            check_flag(name, value)
 
 
 class Outcome(Value):
@@ -151,7 +140,18 @@ class Outcome(Value):
         """The arguments of ``fit``, with the recommended method unless another is named."""
         names = inspect.signature(self.model_class.fit).parameters
         given = {name: value for name, value in self.keywords.items() if name in names}
-        return {"method": "aipw"} | given if "method" in names else given
+        return self.model_class._recommended_options | given
+
+    def _method(self, setup: Setup) -> Method:
+        """Describe the main fit, as its model would."""
+        model = self.model_class
+        _, *parameters = inspect.signature(model.fit).parameters.values()
+        options = {parameter.name: parameter.default for parameter in parameters} | self.fit_options
+        try:
+            check_flag("use_t", options.get("use_t", True))
+            return model._resolve(setup, options)
+        except ValueError as error:
+            raise type(error)(f"{self.key!r}: {error}") from None
 
     def _check_model(self) -> None:
         model = self.model_class
@@ -159,12 +159,10 @@ class Outcome(Value):
             raise TypeError(
                 f"model must be a model of rows, such as PairedClusterATE; got {model!r}."
             )
-        if issubclass(model, PairedClusterIV) != (self.take_up is not None):
+        if model._instrumented != (self.take_up is not None):
             raise ValueError(f"{self.key!r}: take_up= and PairedClusterIV go together.")
-        if issubclass(model, PairedClusterSurvival):
-            check_text("status", self.keywords.get("status"), optional=False)
-            options = self.fit_options
-            check_measure(options.get("measure", "hazard"), options.get("at"), options.get("scale"))
+        for name in model._required_keywords:
+            check_text(name, self.keywords.get(name), optional=False)
 
     def _check_keywords(self) -> None:
         model, options = self.model_class, self.fit_options
@@ -180,16 +178,11 @@ class Outcome(Value):
                 close = difflib.get_close_matches(name, known, n=1)
                 hint = f" Did you mean {close[0]!r}?" if close else ""
                 raise TypeError(f"{self.key!r}: {model.__name__} takes no {name}=.{hint}")
-        _check_options(model.fit, options)
-        if options.get("method") == "aipw" and options.get("cov_type") not in (None, "jackknife"):
-            raise ValueError(f"{self.key!r}: method='aipw' always uses the jackknife.")
-        if self.keywords.get("learner") is not None and options.get("method", "aipw") != "aipw":
-            raise ValueError(f"{self.key!r}: a learner needs method='aipw'.")
-        if (
-            options.get("baseline") == "change"
-            and options.get("scale", "difference") != "difference"
-        ):
-            raise ValueError(f"{self.key!r}: a change from baseline has no ratio.")
+        # The plan may yet give the population sizes or the rounds that these options need.
+        learner = self.keywords.get("learner") is not None
+        self._method(
+            Setup(population="estimand" in options, baseline="baseline" in options, learner=learner)
+        )
 
     def __repr__(self) -> str:
         given = {k: v for k, v in vars(self).items() if k not in ("column", "keywords", "parts")}

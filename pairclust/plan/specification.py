@@ -6,7 +6,6 @@ from typing import Any
 
 from pairclust._options import check_count, check_option
 from pairclust.exceptions import listing
-from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
@@ -85,9 +84,14 @@ class Specification(Value):
             raise ValueError(
                 "contrasts are of two treated arms, and need control= to name the third."
             )
-        tmle = [o.key for o in self.outcomes if issubclass(o.model_class, PairedClusterTMLE)]
-        if self.adjustment == "max-t" and tmle:
-            raise ValueError(f"adjust='max-t' needs a randomization test, which {tmle[0]!r} lacks.")
+        adjustment = self.adjustment
+        for analysis in self.analyses:
+            why = analysis.method.lacks.get("randomization_test")
+            if why and adjustment == "max-t":
+                key = analysis.outcome.key
+                raise ValueError(
+                    f"adjust='max-t' needs a randomization test, which {key!r} lacks. {why}"
+                )
 
     @property
     def analyses(self) -> list[Analysis]:

@@ -6,11 +6,6 @@ from typing import Any
 from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import as_list, as_names
 from pairclust.fitting.multiplicity import adjustment_name
-from pairclust.fitting.weighting import usual_cov_type
-from pairclust.models.calibrated import CalibratedPairedCluster
-from pairclust.models.survival import PairedClusterSurvival, estimator_of
-from pairclust.models.tmle import PairedClusterTMLE
-from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import written
@@ -19,13 +14,6 @@ from pairclust.report.document import Text
 from pairclust.report.labels import Labels, is_code
 from pairclust.report.words import and_list
 
-# The estimator and the usual variance of the models that have no ``method``.
-_METHODS = {
-    CalibratedPairedCluster: ("calibrated", "jackknife"),
-    PairedClusterTwoStage: ("two-stage", "paired t"),
-    PairedClusterTMLE: ("tmle", "influence curve"),
-}
-_MEASURES = {"hazard": "hazards", "risk": "risks", "rmst": "restricted mean times"}
 _COLUMNS = {
     "weights": "Rows are weighted by {}.",
     "freq_weights": "A row stands for {} people.",
@@ -65,10 +53,8 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
     """Say what an outcome is made of, and how the arms are contrasted."""
     outcome = analysis.outcome
     keywords = analysis.keywords
-    options = outcome.fit_options
+    method = analysis.method
     what = f"the column {outcome.column}"
-    levels = "means"
-    scale = "difference"
     if (parts := outcome.parts) is not None:
         weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
         what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
@@ -77,65 +63,45 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
             what += f", with {_columns(parts['reverse'], labels)} reversed"
     if "trials" in keywords:
         what = f"{what}, as events among {keywords['trials']}"
-        levels = "risks"
+
     if "exposure" in keywords:
         what = f"{what}, as events over {keywords['exposure']}"
-        levels = "rates"
+
     if "status" in keywords:
         event = f" is {written(keywords['event'])}" if "event" in keywords else ""
         what = f"the time ({outcome.column}) until {keywords['status']}{event}"
-        levels = _MEASURES[options.get("measure", "hazard")]
-        scale = "ratio" if levels == "hazards" else scale
-        if options.get("at") is not None:
-            levels += f" up to {options['at']}"
+
     if outcome.data:
         what += f", in the data called {outcome.data}"
-    scale = options.get("scale") or scale
-    effect = "odds ratio" if scale == "odds_ratio" else f"{scale} of {levels}"
+    levels = f"{method.quantity}{' time' if method.quantity == 'restricted mean' else ''}s"
+    if method.at is not None:
+        levels += f" up to {method.at}"
+    effect = "odds ratio" if method.scale == "odds_ratio" else f"{method.scale} of {levels}"
     if outcome.take_up:
         effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
     return f"This is {what}. The effect is the {effect}."
 
 
-def _method(analysis: Analysis) -> tuple[str, str]:
-    """Return the keys of the estimator and of the main fit's variance."""
-    model, options = analysis.outcome.model_class, analysis.outcome.fit_options
-    if issubclass(model, PairedClusterSurvival):
-        return estimator_of(options.get("measure", "hazard")), "jackknife"
-    for kind, (estimator, variance) in _METHODS.items():
-        if issubclass(model, kind):
-            return estimator, options.get("cov_type") or variance
-    method = options["method"]
-    adjusted = "adjusted" in analysis.kinds
-    return method, options.get("cov_type") or usual_cov_type(method, adjusted)
-
-
 def _estimation(analysis: Analysis, labels: Labels) -> str:
-    options = analysis.outcome.fit_options
-    estimator, variance = _method(analysis)
-    estimand = options.get("estimand") or ("PATE" if "population" in analysis.keywords else "UATE")
-    if estimator in ("calibrated", "two-stage", "tmle"):
-        estimand = "person average" if options.get("pair_weights") == "size" else "pair average"
-    if estimator == "tmle":
-        estimand = f"{options.get('target', 'sample')} effect"
-    errors = words.VARIANCES[variance][1]
-    if estimator == "tmle" and not options.get("cov_type"):
-        errors += ", or from the jackknife if clusters are lost"
+    method = analysis.method
+    errors = words.VARIANCES[method.variance][1] + method.variance_proviso
     return (
-        f"The effect is that for {words.whom(estimand)}: it is averaged over "
-        f"{words.AVERAGES_OVER[estimand]}. "
-        f"It will be estimated by {words.ESTIMATORS[estimator].by}. "
+        f"The effect is that for {words.whom(method.estimand, method.quantity)}: it is "
+        f"{words.taken_over(method.estimand, method.quantity)}. "
+        f"It will be estimated by {method.estimator.by}. "
         f"Standard errors will come from {errors}, and 95% intervals and two-sided tests from the "
-        f"{'t' if options.get('use_t', True) else 'normal'} distribution."
+        f"{'t' if method.options.get('use_t', True) else 'normal'} distribution."
     )
 
 
 def _adjustment(analysis: Analysis, labels: Labels) -> str:
     terms = parse_right_side(analysis.covariates or "1", "covariates")[0]
     names = [" by ".join(map(labels.column, term)) for term in terms]
-    if analysis.baseline_use == "ancova":
+    if analysis.method.baseline == "ancova":
         names.append("the outcome at baseline")
-    change = "The change from baseline is compared. " if analysis.baseline_use == "change" else ""
+    change = (
+        "The change from baseline is compared. " if analysis.method.baseline == "change" else ""
+    )
     if not names and "adjusted" in analysis.kinds:
         names.append("the covariates among the further options")
     if not names:
@@ -177,8 +143,8 @@ def _missing(analysis: Analysis, labels: Labels) -> str:
         outcomes[keywords.get("missing", "drop")],
         sets[keywords.get("incomplete", "drop")],
     ]
-    if _method(analysis)[0] == "tmle":
-        sentences.append("A cluster that has rows but no outcome is allowed for by weighting.")
+    if analysis.method.on_losses:
+        sentences.append(analysis.method.on_losses)
     if analysis.covariates and keywords.get("missing_covariates") == "indicator":
         sentences.append("A missing covariate is marked by an indicator, and its row stays in.")
     elif analysis.covariates and keywords.get("missing") != "raise":

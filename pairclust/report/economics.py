@@ -73,7 +73,16 @@ def layout(
     effects = [entry.effect for entry in entries]
     kinds = set(map(_kind, entries))
     _, control = words.arm_headings(effects)
-    header = ["", f"{control} mean (SD)", "Effect (SE)", "Effect in SDs", "p", "Randomization p"]
+    levels = dict.fromkeys(words.level(effect.quantity) for effect in effects)
+    shown = " or ".join("mean (SD)" if level == "mean" else level for level in levels)
+    header = [
+        "",
+        f"{control} {shown or 'mean (SD)'}",
+        "Effect (SE)",
+        "Effect in SDs",
+        "p",
+        "Randomization p",
+    ]
     header += ["Adjusted p", "N"] if adjusted else ["N"]
     sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
     sentences.append("Standard errors allow for clustering and matching.")

@@ -54,7 +54,7 @@ def headline(effect: Effect) -> str:
     names = effect.require_names()
     parts = [
         f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
-        whom(effect.estimand) + acronym(effect),
+        whom(effect.estimand, effect.quantity) + acronym(effect),
         estimator(effect),
         f"variance: {variance(effect)}",
     ]
@@ -82,7 +82,8 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
 
 def method_facts(effect: Effect) -> Facts:
     """Return the summary's lines on the estimand and the adjustment."""
-    facts = [("Estimand", f"{whom(effect.estimand)} ({effect.estimand}): {meaning(effect)}")]
+    who = whom(effect.estimand, effect.quantity)
+    facts = [("Estimand", f"{who} ({effect.estimand}): {meaning(effect)}")]
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
     if effect.baseline in _BASELINES:
@@ -92,9 +93,8 @@ def method_facts(effect: Effect) -> Facts:
 
 def method_notes(effect: Effect) -> list[str]:
     """Return what a reader of the summary must know of the method."""
-    notes = [
-        text for key, text in _FOR_COMPARISON.items() if key in (effect.estimator, effect.variance)
-    ]
+    used = (effect.require_estimator().key, effect.variance)
+    notes = [text for key, text in _FOR_COMPARISON.items() if key in used]
     if effect.bounded:
         notes.insert(
             0,

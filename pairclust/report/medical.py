@@ -77,6 +77,8 @@ def _what_arms_show(effect: Effect, arm: ArmCounts) -> str:
         return "events/time (rate)"
     if np.isfinite(arm.events):
         return f"{among} (%)"
+    if words.level(effect.quantity) != "mean":
+        return f"the {effect.quantity}, with the number of observations"
     return "mean (SD), with the number of observations"
 
 

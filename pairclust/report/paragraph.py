@@ -60,13 +60,13 @@ def _estimand(effect: Effect) -> str:
         contrast += f" of {effect.quantity}s"
     if effect.among_compliers:
         contrast = f"effect of {effect.require_names().take_up} among compliers"
-    elif effect.estimator == "two-stage" and effect.scale != "difference":
+    elif effect.of_pair_ratios:
         contrast = f"within-pair (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
     return (
-        f"The estimand is the {contrast} for {words.whom(effect.estimand)}, that is, "
-        f"{words.meaning(effect)}{words.acronym(effect)}."
+        f"The estimand is the {contrast} for {words.whom(effect.estimand, effect.quantity)}, "
+        f"that is, {words.meaning(effect)}{words.acronym(effect)}."
     )
 
 
@@ -85,8 +85,8 @@ def _follow_up(effect: Effect) -> str:
 
 
 def _estimation(effect: Effect) -> str:
-    by = words.ESTIMATORS[effect.estimator].by
-    if effect.estimator == "two-stage" and effect.covariates:
+    by = effect.require_estimator().by
+    if effect.estimated_by("two-stage") and effect.covariates:
         by += ", as residuals from a first stage without the treatment"
     if effect.regression and effect.covariates:
         by += f" ({effect.regression})"
@@ -147,10 +147,10 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
         sentences.append("No rows or clusters were left out.")
     if whole.counts_the_lost and whole.flow is not None:
         clusters, people = whole.flow.lost.sum(axis=1)
-        if whole.estimator == "tmle" and clusters:
+        if whole.estimated_by("tmle") and clusters:
             lost = counted(clusters, "cluster")
             sentences.append(f"The estimate is weighted to allow for {lost} without an outcome.")
-        elif whole.estimator == "calibrated" and people:
+        elif whole.estimated_by("calibrated") and people:
             sentences.append("Those without an outcome still count, through their covariates.")
     if any(size == 1 for effect in effects for size, _ in effect.set_sizes):
         sentences.append("Clusters whose partner was lost were kept.")
@@ -177,9 +177,9 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         sentences.append(f"Rows are weighted by {names.weights}.")
     sentences += [_by_arm(effects, list(map(_variance, effects))), _reference(effects)]
     sentences += _losses(whole, effects)
-    source = words.ESTIMATORS[whole.estimator].source
+    source = whole.require_estimator().source
     # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
-    if source and (whole.estimator != "two-stage" or all(map(words.all_pairs, effects))):
+    if source and (not whole.estimated_by("two-stage") or all(map(words.all_pairs, effects))):
         sentences.append(f"The analysis used pairclust {version}, and follows {source}.")
     else:
         sentences.append(f"The analysis used pairclust {version}.")

@@ -1,7 +1,6 @@
 """The words for a record's facts, which summaries, tables and paragraphs share."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,67 +9,6 @@ from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.trial.trial import Endpoint, Names
 
-
-class Estimator(NamedTuple):
-    """An estimator's short name, what the effect is estimated `by`, and the source to cite."""
-
-    short: str
-    by: str
-    source: str = "Imai, King and Nall (Statistical Science, 2009)"
-
-
-ESTIMATORS = {
-    "arithmetic": Estimator(
-        "pairs weighted by size",
-        "comparing the arms within matched sets, each weighted by its size",
-    ),
-    "pair mean": Estimator("mean of pair differences", "the mean of the differences within sets"),
-    "harmonic": Estimator(
-        "harmonic pair weights",
-        "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
-    ),
-    "horvitz-thompson": Estimator("Horvitz-Thompson", "the Horvitz-Thompson estimator"),
-    "hajek": Estimator(
-        "Hajek",
-        "Hajek's estimator, which weights each cluster by the inverse of its probability of "
-        "assignment",
-    ),
-    "aipw": Estimator(
-        "AIPW, slopes from rows",
-        "augmented inverse probability weighting, which weights each cluster by the inverse of "
-        "its probability of assignment and allows for any covariates through a linear regression "
-        "with an intercept for each matched set",
-        "",
-    ),
-    "cox": Estimator(
-        "Cox, unstratified",
-        "an unstratified Cox model of the treatment, with Breslow's method for ties and each "
-        "cluster weighted by the inverse of its probability of assignment",
-        "",
-    ),
-    "aalen-johansen": Estimator(
-        "weighted survival curves",
-        "each arm's Aalen-Johansen curve (without competing events, that of Kaplan and Meier), "
-        "with each cluster weighted by the inverse of its probability of assignment",
-        "",
-    ),
-    "calibrated": Estimator(
-        "calibrated pair differences",
-        "calibrating each cluster's mean to the people of its whole set, through a regression with "
-        "an intercept for each cluster",
-        "Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
-    ),
-    "two-stage": Estimator(
-        "two-stage, on clusters",
-        "comparing cluster summaries within matched sets",
-        "the cluster-level analysis of Hayes and Moulton",
-    ),
-    "tmle": Estimator(
-        "TMLE on cluster means",
-        "targeted minimum loss estimation on cluster means",
-        "Balzer and colleagues' Berkeley working paper on pair matching",
-    ),
-}
 AVERAGES_OVER = {
     "SATE": "the people in the sample",
     "CATE": "everyone in the trial's clusters (a cluster average, not a conditional effect)",
@@ -98,6 +36,8 @@ VARIANCES = {
     ),
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
+# Any other quantity, such as a median, is no average of people's values.
+_AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
 
 
@@ -146,12 +86,17 @@ def event_name(endpoint: Endpoint, nameless: str = "the event") -> str:
 
 def estimator(effect: Effect) -> str:
     """Name the estimator shortly."""
-    short = ESTIMATORS[effect.estimator].short
+    own = effect.require_estimator()
     if not effect.among_compliers:
-        return short
-    if effect.estimator in ("arithmetic", "pair mean"):
+        return own.short
+    if own.key in ("arithmetic", "pair mean"):
         return "ITT over first stage"
-    return f"ITT over first stage, {short}"
+    return f"ITT over first stage, {own.short}"
+
+
+def level(quantity: str) -> str:
+    """Name the figure that describes an arm."""
+    return "mean" if quantity in _AVERAGES else quantity
 
 
 def variance(effect: Effect) -> str:
@@ -160,9 +105,18 @@ def variance(effect: Effect) -> str:
     return f"{short} (upper bound)" if effect.bounded else short
 
 
-def whom(estimand: str) -> str:
+def whom(estimand: str, quantity: str) -> str:
     """Say whose effect an estimand is."""
+    if quantity not in _AVERAGES:
+        return "clusters" if estimand in OVER_CLUSTERS else "people"
     return "the average cluster" if estimand in OVER_CLUSTERS else "the average person"
+
+
+def taken_over(estimand: str, quantity: str) -> str:
+    """Say over whom an effect is averaged, or among whom the arms' quantities are taken."""
+    if quantity not in _AVERAGES:
+        return f"on the {quantity} of {AVERAGES_OVER[estimand]}"
+    return f"averaged over {AVERAGES_OVER[estimand]}"
 
 
 def acronym(effect: Effect) -> str:
@@ -177,10 +131,10 @@ def arm_name(label: object) -> str:
 
 def meaning(effect: Effect) -> str:
     """Say whom the effect is averaged over."""
-    if effect.estimator == "two-stage" and effect.scale != "difference":
+    if effect.of_pair_ratios:
         return f"the geometric mean of the pairs' {scale_name(effect.scale)}s, each counting once"
     what = "the complier effect" if effect.among_compliers else "the effect"
-    return f"{what} averaged over {AVERAGES_OVER[effect.estimand]}"
+    return f"{what} {taken_over(effect.estimand, effect.quantity)}"
 
 
 def matched_sets(effect: Effect) -> str:

@@ -9,11 +9,10 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, Note, noting, silenced
+from pairclust.methods import Options
 from pairclust.results.base import PairResults
 from pairclust.results.model import RowModel
 from pairclust.results.wrapper import unwrapped
-
-Options = dict[str, Any]
 
 
 def figures(estimate: float, limits: Any, scale: str, alpha: float = 0.05) -> str:
@@ -70,7 +69,7 @@ def alternative(model: RowModel, options: Options, name: str = "") -> Alternativ
     """Run a model's own ``fit`` in silence, on the t distribution."""
     parameters = inspect.signature(model.fit).parameters
     usual = {key: parameter.default for key, parameter in parameters.items()}
-    usual["estimand"] = "UATE" if model.trial.population is None else "PATE"
+    usual["estimand"] = model._setup().estimand(None)
     options = {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
     try:
         with silenced(), noting():

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, about, counted, show, silenced
 from pairclust.fitting.record import record_of
+from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.facts import Facts, arm_counts, design_facts, dropped_facts, method_facts
@@ -70,7 +71,8 @@ class ArmsResults(JointResults):
     def __init__(self, model: RowModel, fits: dict[Any, RowResults]) -> None:
         first = next(iter(fits.values()))
         trial = model.trial
-        pooled = _as_one_arm(model, first.options) if first.reassignment() else None
+        tested = "randomization_test" not in first._method.lacks
+        pooled = _as_one_arm(model, first.options) if tested else None
         among = pooled.roster if pooled else replace(trial.roster, label=None)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         members = []
@@ -84,20 +86,16 @@ class ArmsResults(JointResults):
         self.model = model
         self._fits = fits
         self.n_clusters = len(trial.roster)
-        self.options, self.by_population = first.options, first.by_population
+        self.options = first.options
+
+    @property
+    def _method(self) -> Method:
+        return next(iter(self._fits.values()))._method
 
     @property
     def record(self) -> Effect:
         """The facts of all arms together, with the method that they share."""
-        own = next(iter(self._fits.values())).record
-        return replace(
-            record_of(self.model.trial),
-            scale=own.scale,
-            quantity=own.quantity,
-            at=own.at,
-            estimand=own.estimand,
-            estimator=own.estimator,
-        )
+        return record_of(self.model.trial, self._method)
 
     @property
     def arms(self) -> dict[Any, RowResults]:

@@ -1,5 +1,6 @@
 """The balance of a fit's covariates between the arms."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,6 +9,15 @@ from pairclust.report import balance as tables
 from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.fitted import Fitted
+from pairclust.trial.rounds import with_baseline
+from pairclust.trial.trial import Trial
+
+
+def _as_adjusted(result: Fitted) -> Trial:
+    """Return the trial with the baseline mean among its covariates, if the fit adjusts for it."""
+    trial = result.model.trial
+    trial.require_rows("A balance table")
+    return with_baseline(replace(trial, means={}), result._method.baseline, "covariates")
 
 
 def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
@@ -26,7 +36,7 @@ def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
         `overall`, both means, the standardised difference and a t test on the pairs.
     """
     table = tables.overall if overall else tables.by_pair
-    return table(*tables.arrangement(self.model.trial))
+    return table(*tables.arrangement(_as_adjusted(self)))
 
 
 def plot_balance(
@@ -45,7 +55,7 @@ def plot_balance(
     -------
     matplotlib.figure.Figure
     """
-    layout = tables.arrangement(self.model.trial)
+    layout = tables.arrangement(_as_adjusted(self))
     names = Labels(labels, value_labels)
     gaps = tables.standardised_gaps(*layout)
     design = self.model.trial.names

@@ -3,6 +3,10 @@
 How often each caution appears is in docs/validity.md.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import special
 
@@ -10,8 +14,10 @@ from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.results.advice import alternative, by_design
-from pairclust.results.fitted import Fitted
 from pairclust.trial import Trial
+
+if TYPE_CHECKING:
+    from pairclust.results.fitted import Fitted
 
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8

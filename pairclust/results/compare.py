@@ -193,7 +193,7 @@ def compare(
         if "design" in blocks[own]:
             design["note"] = _verdict(self)
         blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
-        baseline = self.options.get("baseline")
+        baseline = self._method.baseline
         blocks["regression"] = regression_rows(self.model.trial, self.effect_scale, baseline, alpha)
     return table(
         {

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pairclust._typing import Floats
-from pairclust.estimators.ate import CovType, Estimate
+from pairclust.estimators.ate import Estimate
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
-from pairclust.fitting.weighting import Estimand, Weighting, estimands_of, weigh
+from pairclust.fitting.weighting import Weighting, estimands_of, weigh
+from pairclust.methods import Estimand, Method, Options
 from pairclust.records import Effect
 from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
@@ -41,34 +42,25 @@ class DesignBased(RowResults):
     def __init__(
         self,
         model: RowModel,
+        method: Method,
         estimate: Estimate,
         weighting: Weighting,
-        options: dict[str, Any],
         notes: list[Note],
     ) -> None:
-        super().__init__(model, estimate, weighting.sets, weighting.weights, options, notes)
+        super().__init__(model, method, estimate, weighting.sets, notes, weighting.weights)
         self.weighting = weighting
-        self.by_population = weighting.estimand in ("CATE", "PATE")
-        self.estimand, self.method = weighting.estimand, weighting.method
-        self.cov_type = weighting.cov_type
-
-    def _method(self, effect: Effect) -> Effect:
-        plain = self.method == "arithmetic" and self.estimand == "cluster"
-        design_df = self.weighting.degrees.design
-        return replace(
-            effect,
-            estimand=self.estimand,
-            estimator="pair mean" if plain else self.method,
-            variance=self.cov_type,
-            design_df=design_df if design_df - self.df_resid > 0.01 else np.nan,
-            covariates=tuple(self.weighting.covariate_names),
-            regression=self._regression,
-            baseline=self.weighting.baseline,
+        self.estimand, self.method, self.cov_type = (
+            method.estimand,
+            method.weighting,
+            method.variance,
         )
 
-    def shows_recommended(self) -> bool:
-        """Tell whether this is a published estimator, on clusters that differ in size."""
-        return not self.weighting.is_recommended and sizes_differ(self.sets)
+    def _adjusted_for(self) -> list[str]:
+        return self.weighting.covariate_names
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        design_df = self.weighting.degrees.design
+        return replace(effect, design_df=design_df if design_df - self.df_resid > 0.01 else np.nan)
 
     def covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
@@ -82,6 +74,13 @@ class DesignBased(RowResults):
     def with_advice(self: D) -> D:
         """Finish the result."""
         return self.wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
+
+
+def design_of(model: RowModel, options: Options) -> tuple[Method, Weighting]:
+    """Set up a design-based fit. Its variance depends on whether any covariate can be used."""
+    weighting = weigh(model.trial, model._method(options, adjusted=False), model.learner)
+    method = model._method(options, adjusted=bool(weighting.covariate_names))
+    return method, replace(weighting, cov_type=method.variance)
 
 
 def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFrame:
@@ -153,12 +152,11 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
     if not adjusted or result.method == "aipw" or trial.take_up is not None:
         return []
     plain = replace(trial, columns={}, means={}).with_means()
-    variance: CovType | None = (
-        "jackknife" if result.cov_type == "jackknife" else options["cov_type"]
-    )
+    if result.cov_type == "jackknife":
+        options = options | {"cov_type": "jackknife"}
     try:
         with silenced(), noting():
-            weighting = weigh(plain, result.estimand, result.method, variance, options["baseline"])
+            weighting = design_of(result.model.of_trial(plain), options)[1]
             crude = weighting.effect(plain, result.effect_scale)
     except DesignError:
         return []

@@ -85,9 +85,10 @@ class RowResults(Fitted):
             "Model": effect.regression,
             "Variance": words.variance(effect),
         }
+        level = words.level(effect.quantity)
         notes = self.own_notes()
-        if effect.covariates and effect.estimator not in ("calibrated", "tmle"):
-            notes.append("The effect is adjusted for the covariates; the two means are not.")
+        if effect.covariates and not effect.estimated_by("calibrated", "tmle"):
+            notes.append(f"The effect is adjusted for the covariates; the two {level}s are not.")
         treated, control = (arm_counts(effect, a) for a in (effect.treated, effect.control))
         return Report(
             self._title,
@@ -96,15 +97,15 @@ class RowResults(Fitted):
                 ("No. Pairs", f"{self.n_pairs:,}"),
                 ("No. Clusters", f"{self.n_clusters:,}"),
                 ("No. Observations", f"{self.nobs:,}"),
-                ("Treated mean", number(self.treated_mean, spread)),
-                ("Control mean", number(self.control_mean, spread)),
+                (f"Treated {level}", number(self.treated_mean, spread)),
+                (f"Control {level}", number(self.control_mean, spread)),
                 ("Df", degrees(self.df_resid) if self.use_t else "normal"),
             ],
             wide=[
                 *method_facts(effect),
                 *self.own_facts(alpha),
                 ("By arm", f"treated: {treated}; control: {control}"),
-                ("Arm means", self.means_are()),
+                (f"Arm {level}s", self.means_are()),
                 *design_facts(effect, trial.nobs_before),
                 *dropped_facts(effect),
                 *self.recommended_facts(alpha),

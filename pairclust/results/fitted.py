@@ -1,5 +1,6 @@
 """One effect fitted to a trial: what each model supplies, and what every follow-up may ask for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -7,18 +8,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pairclust._typing import Floats
-from pairclust.estimators.ate import Estimate, Scale
+from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, named, warn
 from pairclust.fitting.inference import few_large_sets, no_spread
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.record import record_of, terms_of
+from pairclust.fitting.record import quantity_of, record_of, terms_of
+from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report.facts import Facts, headline
 from pairclust.results.advice import Alternative, recommended
 from pairclust.results.base import PairResults
+from pairclust.results.cautions import sizes_differ
 from pairclust.results.model import RowModel
 from pairclust.results.stacking import Member
 from pairclust.results.two_level import TwoLevelMaker
@@ -31,15 +34,15 @@ F = TypeVar("F", bound="Fitted")
 class Fitted(PairResults):
     """The estimate of one effect, with the `sets` and `set_weights` that it averages over.
 
-    `options` are the arguments of ``fit``, with which a subgroup is fitted alike.
+    The method's options are the arguments of ``fit``, with which a subgroup is fitted alike.
     """
 
     model: RowModel
-    effect_scale: Scale
+    effect_scale: Any
     options: dict[str, Any]
-    by_population = False
+
     # The two-level model of its pair effects, if its estimate is an average of them.
-    meta_model: TwoLevelMaker | None = None
+    meta_model: TwoLevelMaker
     _recommended: Alternative | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
@@ -47,12 +50,14 @@ class Fitted(PairResults):
     def __init__(
         self,
         model: RowModel,
+        method: Method,
         estimate: Estimate,
         sets: Sets,
-        weights: Floats,
-        options: dict[str, Any],
-        notes: list[Note],
+        notes: Sequence[Note] = (),
+        weights: Floats | None = None,
     ) -> None:
+        self._method = method
+        options = method.options
         trial = model.trial
         scores = estimate.scores
         notes = [*trial.notes, *notes, *few_large_sets(trial.roster)]
@@ -79,13 +84,13 @@ class Fitted(PairResults):
             notes,
         )
         self.scores = scores[:, None]
-        self.effect_scale = options.get("scale", "difference")
+        self.effect_scale = method.scale
         self.control_mean = float(estimate.control_mean)
         self.treated_mean = float(estimate.treated_mean)
         self.n_pairs = trial.roster.n_pairs
         self.n_clusters = len(trial.roster)
         self.sets = sets
-        self.set_weights = weights
+        self.set_weights = sets.pair_weights() if weights is None else weights
         self.options = options
         self._regression = learner_name(model.learner)
 
@@ -93,22 +98,40 @@ class Fitted(PairResults):
         """Fit another trial alike, but for any `changed` options."""
         return unwrapped(self.model.of_trial(trial).fit(**self.options | changed))
 
-    def _method(self, effect: Effect) -> Effect:
-        """Add to the record what the model did. Every model writes this."""
-        raise NotImplementedError
+    @cached_property
+    def _method(self) -> Method:
+        """The method of a loaded result, which is not saved but resolved again."""
+        return self.model._method(self.options, adjusted=bool(self._adjusted_for()), learner=False)
+
+    def _adjusted_for(self) -> list[str]:
+        """Return the columns that the estimate is adjusted for."""
+        return []
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        """Add to the record what only this model knows."""
+        return effect
 
     @cached_property
     def record(self) -> Effect:
         """The facts of the effect, without its interval."""
+        trial = self.model.trial
+        covariates = tuple(self._adjusted_for())
         effect = replace(
-            record_of(self.model.trial),
-            scale=self.effect_scale,
+            record_of(trial, self._method),
             estimate=float(self.params[0]),
             se=float(self.bse[0]),
             df=float(self.df_resid),
+            covariates=covariates,
+            terms=terms_of(trial, covariates),
+            regression=self._regression,
         )
-        effect = self._method(effect)
-        return replace(effect, terms=terms_of(self.model.trial, effect.covariates))
+        if effect.quantity != quantity_of(trial) and effect.control and effect.treated:
+            # The arms show what is contrasted, and not the mean and the spread of their rows.
+            unknown: dict[str, Any] = dict.fromkeys(("events", "time", "sd"), np.nan)
+            control = replace(effect.control, mean=self.control_mean, **unknown)
+            treated = replace(effect.treated, mean=self.treated_mean, **unknown)
+            effect = replace(effect, control=control, treated=treated)
+        return self._with_own_facts(effect)
 
     def _records(self) -> list[Effect]:
         return [replace(self.record, notes=self.notes)]
@@ -126,9 +149,9 @@ class Fitted(PairResults):
         """Return the crude pair effects, and after them any that the model has adjusted."""
         return [PairEffects.crude(self.model.trial, self.sets, self.effect_scale)]
 
-    def reassignment(self) -> Reassignment | None:
-        """Return what a randomization test needs, if the model has one."""
-        return None
+    def reassignment(self) -> Reassignment:
+        """Return what the randomization test needs. A model that has the test writes this."""
+        raise NotImplementedError
 
     def covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
@@ -140,11 +163,13 @@ class Fitted(PairResults):
         if not self.model.trial.names.clusters:
             # Row numbers of a table of clusters would not line up with other fits.
             roster = replace(roster, label=None)
-        return [Member(self._records()[0], self.scores[:, 0], roster, self.reassignment())]
+        why = self._method.lacks.get("randomization_test", "")
+        test = None if why else self.reassignment()
+        return [Member(self._records()[0], self.scores[:, 0], roster, test, why_untested=why)]
 
     def shows_recommended(self) -> bool:
         """Tell whether the summary shows the recommended interval beside this one."""
-        return False
+        return not self._method.recommended and sizes_differ(self.sets)
 
     @property
     def recommended(self) -> Alternative:

@@ -54,6 +54,7 @@ def plot_forest(
     -------
     matplotlib.figure.Figure
     """
+    self._method.require("pair_effects", "plot_forest()")
     names = Labels(labels, value_labels)
     (whole,) = names.effects(self.records(alpha))
     trial = self.model.trial

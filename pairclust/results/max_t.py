@@ -75,10 +75,10 @@ class _Together:
         self.parts, self.pairs, self.reassignments = parts, pairs, []
         for part in parts:
             if part.reassignment is None:
-                raise DesignError(
-                    f"{part.effect.name!r} has no randomization test: it comes from TMLE or "
-                    "moderators(), or its arms cannot be fitted as one."
+                why = part.why_untested or (
+                    "It comes from TMLE or moderators(), or its arms cannot be fitted as one."
                 )
+                raise DesignError(f"{part.effect.name!r} has no randomization test. {why}")
             self.reassignments.append(part.reassignment)
         self.several = parts[0].among is not None
         clusters = clusters_of(parts, pairs)

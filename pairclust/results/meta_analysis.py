@@ -14,25 +14,16 @@ from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
 from pairclust.results.fitted import Fitted
-from pairclust.results.two_level import MetaMethod, TwoLevelFit, TwoLevelMaker, TwoLevelModel
+from pairclust.results.two_level import MetaMethod, TwoLevelFit, TwoLevelModel
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
 Covariance = Literal["full", "diagonal"]
 
 
-def _maker(result: Fitted, what: str) -> TwoLevelMaker:
-    if result.meta_model is None:
-        raise NotImplementedError(
-            f"{what} works on pair effects, and the estimate of {type(result.model).__name__} is "
-            "no average of them. Use it on PairedClusterATE, or on an IV fit's reduced_form."
-        )
-    return result.meta_model
-
-
 def poolable(result: Fitted, what: str) -> list[PairEffects]:
     """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
-    _maker(result, what)
+    result._method.require("meta_analysis", what)
     require_complete(result.model.trial, what)
     return list(result.pair_contrasts())
 
@@ -57,7 +48,7 @@ def two_level_model(
         elif (trial.people < trial.count).any():
             note("The pairs' own errors take a person's rows as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
-    model = _maker(result, "A two-level model")(
+    model = result.meta_model(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
         cov.dense() if correlated else cov.variances(),
         exog,
@@ -133,6 +124,7 @@ def plot_dependence(
     -------
     matplotlib.figure.Figure
     """
+    self._method.require("pair_effects", "plot_dependence()")
     require_complete(self.model.trial, "plot_dependence()")
     with silenced():
         kinds = [effects.weighable(self.model.trial) for effects in self.pair_contrasts()]

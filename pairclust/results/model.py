@@ -2,8 +2,9 @@
 
 import copy
 import hashlib
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,20 @@ from statsmodels.base.model import Model
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
+from pairclust.columns.formula import capture
 from pairclust.exceptions import about, show
 from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
-from pairclust.trial import Trial
+from pairclust.fitting.record import quantity_of
+from pairclust.methods import Method, Options, Setup
+from pairclust.trial import Trial, inputs
 from pairclust.trial.assemble import against_control
-from pairclust.trial.rounds import with_baseline_covariate
+from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.rounds import with_baseline
 
 M = TypeVar("M", bound="PairModel")
 R = TypeVar("R", bound="RowModel")
+T = TypeVar("T")
 
 
 @tagged("ParameterNames")
@@ -100,17 +106,66 @@ class RowModel(PairModel):
     formula: str | None = None
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _averages_covariates = True
-    # The right-hand side that takes the baseline mean, unless ``fit`` has a say in that.
-    _baseline_role: str | None = "covariates"
     keeps_lone_clusters = False
+    # For a plan: the options that it fits with unless told otherwise, the keywords that it must
+    # give and must hold back, and whether the formula has take-up in brackets.
+    _recommended_options: ClassVar[Options] = {}
+    _required_keywords: tuple[str, ...] = ()
+    _refused_keywords: tuple[str, ...] = ()
+    _instrumented = False
     # With several arms, the model of each against the control.
     arms: dict[Any, "RowModel"] | None = None
     # The class of their joint result, if it offers more than the usual one.
     arms_results: Any = None
     family: Any = None
     learner: Any = None
-    # What the family and the learner were when a first stage was last fitted.
+    # The regression that all fits share, with the family, learner and baseline of its fitting.
+    _stage: Any = None
     _fitted_with: str | None = None
+    _stage_has_baseline = False
+
+    @classmethod
+    @with_shared_keywords
+    def from_formula(
+        cls: type[R],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> R:
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ treat + covariates"``, in patsy's language. It is run as code.
+        **keywords
+        """
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
+        return cls._of(inputs.from_formula(formula, data, keys, capture(eval_env, 1)), formula)
+
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+        """Check all the arguments of ``fit``, and describe their method. Each model writes this."""
+        raise NotImplementedError
+
+    def _setup(self) -> Setup:
+        trial = self.trial
+        return Setup(
+            quantity=quantity_of(trial),
+            population=trial.population is not None,
+            baseline=trial.baseline is not None,
+            learner=self.learner is not None,
+            adjusted=bool(trial.covariates),
+            lost_clusters=not trial.count.all(),
+        )
+
+    def _method(self, options: Options, **setup: Any) -> Method:
+        """Describe a fit of this trial, with any changes to what the trial says of its `setup`."""
+        return self._resolve(replace(self._setup(), **setup), options)
 
     def _to_saved(self) -> dict[str, Any]:
         code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
@@ -130,12 +185,11 @@ class RowModel(PairModel):
             )
         if self.learner is not None and not isinstance(self.learner, Unsaved):
             check_learner(self.learner)
-        if self._baseline_role is not None:
-            trial = with_baseline_covariate(trial, self._baseline_role)
         if self._averages_covariates:
             trial = trial.with_means()
         self.trial = trial
         self.arms = None
+        self._stage = None
         names = trial.names
         arms = {}
         for code, (label, _) in enumerate(names.arms, 1):
@@ -148,6 +202,17 @@ class RowModel(PairModel):
             parameters = [names.take_up_parameter or names.parameter]
         PairModel.__init__(self, names.outcome, parameters, labelled)
         self.arms = arms or None
+
+    def _first_stage(self, method: Method, role: str, fit: Callable[[Trial], T]) -> T:
+        """Fit the regression that all fits share, unless it has been fitted in this very way.
+
+        `role` is the right-hand side that takes the baseline.
+        """
+        has_baseline = method.baseline == "ancova"
+        if self._stage is None or self._has_changed() or has_baseline != self._stage_has_baseline:
+            self._stage = fit(with_baseline(self.trial, method.baseline, role))
+            self._fitted_with, self._stage_has_baseline = self._settings(), has_baseline
+        return self._stage
 
     def _has_changed(self) -> bool:
         """Tell whether the family or the learner is another than a stage was last fitted with."""

@@ -16,6 +16,7 @@ def pair_effects(self: Fitted) -> pd.DataFrame:
     ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale ``effect`` is the
     log ratio, with 0.5 added to the cells of a pair that has a zero.
     """
+    self._method.require("pair_effects", "pair_effects")
     trial = self.model.trial
     *others, own = self.pair_contrasts()
     control, treated = np.rint(trial.roster.by_arm(trial.count)).astype(int).T

@@ -268,12 +268,7 @@ def randomization_test(
     RandomizationTest
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
-    reassignment = self.reassignment()
-    if reassignment is None:
-        raise NotImplementedError(
-            f"{type(self.model).__name__} has no randomization test, since its fitted models "
-            "depend on the assignment. Use that of PairedClusterATE with estimand='cluster'."
-        )
+    self._method.require("randomization_test", "randomization_test()")
     if not self.model.trial.roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(reassignment, null, alternative, exact, n_draws, rng)
+    return run_test(self.reassignment(), null, alternative, exact, n_draws, rng)

@@ -19,7 +19,7 @@ class Member:
     """An effect of a joint result, with a score for each pair of its roster.
 
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its
-    `reassignment` then refers.
+    `reassignment` then refers. If its method has no such test, `why_untested` gives the reason.
     """
 
     effect: Effect
@@ -28,6 +28,7 @@ class Member:
     reassignment: Reassignment | None
     arm: int = 1
     among: Roster | None = None
+    why_untested: str = ""
 
     @property
     def pair_keys(self) -> Array:

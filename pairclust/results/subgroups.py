@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, Protocol
 
 from pairclust.exceptions import DesignError, PopulationError, about, noting, warn
-from pairclust.records import Effect
+from pairclust.methods import Method
 from pairclust.results.joint import JointResults
 from pairclust.results.model import RowModel
 from pairclust.results.stacking import Stackable
@@ -16,12 +16,8 @@ class Refittable(Stackable, Protocol):
 
     model: RowModel
     options: dict[str, Any]
-    by_population: bool
+    _method: Method
     nobs: int
-
-    @property
-    def record(self) -> Effect:
-        """The facts of the fit."""
 
 
 def _fits(
@@ -31,8 +27,7 @@ def _fits(
     model = result.model
     fits = []
     failures = []
-    # Where whole arms are compared, a cluster needs no partner in its subgroup.
-    keep_partners = result.record.estimator in ("aipw", "cox", "aalen-johansen")
+    keep_partners = result._method.keeps_partners
     for group in groups:
         try:
             with about(f"Subgroup {group.label}"):
@@ -76,7 +71,7 @@ def subgroups(
     members = []
     nobs = 0
     with noting() as notes:
-        name, groups = split(trial, by, population, data, self.by_population)
+        name, groups = split(trial, by, population, data, self._method.by_population)
     fits, failures = _fits(self, groups)
     notes += [warn(f"{error} This subgroup is left out.") for error in failures]
     for group, fit in fits:

@@ -60,7 +60,7 @@ def randomization_pvalues(result: PairResults, rng: Seed) -> Floats:
         return np.concatenate(
             [randomization_pvalues(unwrapped(arm), rng) for arm in result.arms.values()]
         )
-    if isinstance(result, RowResults) and result.reassignment() is not None:
+    if isinstance(result, RowResults) and "randomization_test" not in result._method.lacks:
         return np.array([result.randomization_test(rng=rng).pvalue])
     if isinstance(result, JointResults):
         try:

@@ -16,8 +16,8 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import Note
 from pairclust.fitting.families import describe_family
 from pairclust.fitting.learners import learner_name
-from pairclust.records import Effect, Quantity
-from pairclust.report.words import ESTIMATORS
+from pairclust.methods import ESTIMATORS
+from pairclust.records import Effect
 from pairclust.saving import encoding, format_3
 from pairclust.saving.format_3 import State
 from pairclust.trial.follow_up import FollowUp
@@ -128,13 +128,13 @@ def _member(state: State) -> Any:
     if shown := state.get("shown"):
         treatment, control, treated = state["labels"]
         take_up = "take-up" if "first stage" in shown.estimator else None
-        estimators = [key for key, words in ESTIMATORS.items() if words.short in shown.estimator]
-        quantity: Quantity = "risk" if np.isfinite(shown.control.events) else "mean"
+        estimators = [own for own in ESTIMATORS.values() if own.short in shown.estimator]
+        quantity = "risk" if np.isfinite(shown.control.events) else "mean"
         effect = replace(
             effect,
             quantity="rate" if np.isfinite(shown.control.time) else quantity,
             estimand=state["method"].partition(";")[0],
-            estimator=next(iter(estimators), "arithmetic"),
+            estimator=next(iter(estimators), ESTIMATORS["arithmetic"]),
             covariates=("covariates",) if shown.adjusted else (),
             names=Names(
                 effect.outcome, treatment, effect.name, control, treated, "", take_up=take_up

@@ -1,25 +1,61 @@
 """Bring the objects of format 3, which 0.3.0 wrote, up to date."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pairclust._tags import TAGGED
+from pairclust.methods import ESTIMATORS
 from pairclust.saving import encoding
 from pairclust.saving.keys import ATTACHED, unknown_keys
+from pairclust.trial.rounds import baseline_name
+from pairclust.trial.trial import Trial
 
 State = dict[str, Any]
 
 
-def _with_attached(tag: str, state: State) -> State:
-    """Set apart what a user attached to a model, which lay among its own attributes."""
+def _without_baseline_column(trial: Trial) -> Trial:
+    """Take out the baseline mean, which a fit now adds to the covariates for itself."""
+    name = baseline_name(trial)
+    columns, means = dict(trial.columns), dict(trial.means)
+    for role, own in trial.columns.items():
+        keep = [column.name != name for column in own]
+        columns[role] = tuple(column for column in own if column.name != name)
+        if role in means:
+            means[role] = means[role][:, np.array(keep, dtype=bool)]
+    rows = trial.rows
+    if rows is not None:
+        rows = replace(rows, variables={k: v for k, v in rows.variables.items() if k != name})
+    return replace(trial, columns=columns, means=means, rows=rows)
+
+
+def _model(tag: str, state: State) -> State:
+    if "_calibrated" in state:
+        state["_stage"] = state.pop("_calibrated")
+    trial = state.get("trial")
+    if trial is not None and trial.baseline is not None:
+        state["trial"] = _without_baseline_column(trial)
+        if state.get("_stage") is not None:
+            state["_stage_has_baseline"] = True
+    # What a user attached to a model lay among its own attributes.
     attached = {key: state.pop(key) for key in unknown_keys(TAGGED[tag], state)}
     return state | {ATTACHED: attached}
+
+
+def _effect(state: State) -> State:
+    return state | {"estimator": ESTIMATORS.get(state["estimator"])}
+
+
+_UPGRADES: dict[str, Callable[[State], State]] = {"Effect": _effect}
 
 
 def upgraded(tag: str, state: State) -> Any:
     """Make today's object from the keys that format 3 had."""
     if "data" in state:
-        state = _with_attached(tag, state)
-    return encoding.build(tag, state)
+        state = _model(tag, state)
+    return encoding.build(tag, _UPGRADES.get(tag, dict)(state))
 
 
 def decode(payload: bytes) -> Any:

@@ -47,24 +47,23 @@ KEYS = {
     "TwoLevel": "y x s unit rotation",
     "Posterior": "weights means covs tau2",
     # The records.
+    "Estimator": "key short by source",
     "ArmCounts": "clusters n events time mean sd people",
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction""",
-    "Member": "effect scores roster reassignment arm among",
+    "Member": "effect scores roster reassignment arm among why_untested",
     "Alternative": "options model estimate se df doubted",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
-    "RowModel": "formula arms family learner _fitted_with",
-    "CalibratedPairedCluster": "_calibrated",
-    "PairedClusterTwoStage": "_stage",
+    "RowModel": "formula arms family learner _stage _fitted_with _stage_has_baseline",
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
     # The results.
     "PairResults": "model params cov use_t df_resid nobs notes version n_pairs options overall",
     "RowResults": """scores effect_scale control_mean treated_mean n_clusters estimand method
-        cov_type sets set_weights weighting by_population _regression _recommended""",
+        cov_type sets set_weights weighting _regression _recommended""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign",
     "SurvivalResults": "measure at _reassignment _counts",
     "CalibratedResults": "pair_weights _calibrated",
@@ -72,7 +71,7 @@ KEYS = {
     "TMLEResults": "target adjustment _risks",
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
     "JointResults": "_members _title _facts",
-    "ArmsResults": "n_clusters by_population _fits",
+    "ArmsResults": "n_clusters _fits",
     "ModeratorResults": "_regression",
     "PooledResults": "n_imputations _between _complete _each _effects",
 }
@@ -86,6 +85,8 @@ RETIRED = {
     "Member": "name outcome estimate df nobs scale flips family labels method shown caption place",
     "PairedClusterMeta": "_two_level",
     "MetaResults": "_posterior",
+    "RowResults": "by_population",
+    "ArmsResults": "by_population",
 }
 
 # What the table does not list, such as the attributes of a user's own class, is saved under this.

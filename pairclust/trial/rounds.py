@@ -1,12 +1,12 @@
 """Rounds before and after treatment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pairclust._typing import Bools
-from pairclust.columns.covariates import Variable
+from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source, as_list
 from pairclust.exceptions import DesignError, listing, warn
@@ -61,18 +61,9 @@ def baseline_of(trial: Trial) -> Moments:
     if lacking.any():
         raise DesignError(
             f"There are no baseline rows with an outcome in {trial.roster.describe(lacking)}. "
-            "Leave the pair out with subset=, or do without the baseline: fit(baseline='none') on "
-            "PairedClusterATE, or only the later rounds."
+            "Leave the pair out with subset=, or do without the baseline: fit(baseline='none')."
         )
     return trial.baseline.outcome
-
-
-def with_baseline_covariate(trial: Trial, role: str) -> Trial:
-    """Add the baseline mean to a right-hand side, as a covariate of the cluster."""
-    if trial.baseline is None or trial.rows is None or trial.rows.only is not None:
-        return trial
-    means = baseline_of(trial).mean[trial.rows.cluster]
-    return trial.with_covariates([Variable(baseline_name(trial), means)], role)
 
 
 def has_own_baselines(trial: Trial) -> bool:
@@ -80,7 +71,7 @@ def has_own_baselines(trial: Trial) -> bool:
     return bool(trial.names.person and trial.names.before)
 
 
-def with_own_baselines(trial: Trial) -> Trial:
+def _with_own_baselines(trial: Trial) -> Trial:
     """Add each person's own baseline to the covariates, with an indicator where there is none."""
     if not has_own_baselines(trial):
         return trial
@@ -91,4 +82,27 @@ def with_own_baselines(trial: Trial) -> Trial:
     added = [Variable(OWN_BASELINE, np.where(lacking, np.nanmean(own), own))]
     if lacking.any():
         added.append(Variable(f"{OWN_BASELINE} missing", lacking.astype(float)))
-    return trial.with_covariates(added).with_means()
+    adjusted = trial.with_covariates(added)
+    return adjusted.with_means() if trial.means else adjusted
+
+
+def with_baseline(trial: Trial, use: str | None, role: str, own: bool = False) -> Trial:
+    """Add the clusters' baseline means to a right-hand side, if that is their `use`.
+
+    With `own`, the covariates also get each person's own baseline.
+    """
+    if use != "ancova":
+        return trial
+    if own:
+        trial = _with_own_baselines(trial)
+    name, means = baseline_name(trial), baseline_of(trial).mean
+    if not trial.means:
+        cluster = trial.require_rows("Adjusting for the baseline").cluster
+        return trial.with_covariates([Variable(name, means[cluster])], role)
+    # A model that works on cluster means can do without the rows.
+    others = trial.means.get(role, np.empty((len(means), 0)))
+    return replace(
+        trial,
+        columns=trial.columns | {role: (*trial.columns.get(role, ()), Column.of(name))},
+        means=trial.means | {role: np.column_stack([others, means])},
+    )

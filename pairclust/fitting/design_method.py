@@ -1,0 +1,63 @@
+"""Resolve the options of the design-based estimators, which several models share."""
+
+from pairclust._options import check_option
+from pairclust.estimators.ate import CovType, MethodName, Scale
+from pairclust.methods import ESTIMATORS, Method, Options, Setup, without_baseline
+
+_INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
+
+
+def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovType:
+    """Return the variance that was asked for, if it suits the estimator, or else the usual one."""
+    if name == "aipw":
+        if asked not in (None, "jackknife"):
+            raise ValueError("method='aipw' always uses the jackknife. Leave cov_type out.")
+        return "jackknife"
+    if asked is None and not adjusted:
+        return "design"
+    if asked is None:
+        return "jackknife" if name in _INVERSE_PROBABILITY else "CR2"
+    check_option("cov_type", asked, CovType)
+    if name in _INVERSE_PROBABILITY and asked not in ("design", "jackknife"):
+        raise ValueError(f"method={name!r} takes cov_type='jackknife' or 'design'.")
+    if adjusted and asked not in ("CR2", "jackknife"):
+        raise ValueError(
+            f"cov_type={asked!r} does not allow for the fitted slopes of covariates. Use "
+            "cov_type='jackknife' or 'CR2', or leave the covariates out."
+        )
+    return asked
+
+
+def design_based_method(setup: Setup, options: Options) -> Method:
+    """Describe a fit with the options of `PairedClusterATE.fit`."""
+    name = options["method"]
+    scale = options.get("scale", "difference")
+    check_option("scale", scale, Scale)
+    check_option("method", name, MethodName)
+    if setup.learner and name != "aipw":
+        raise ValueError("A learner needs method='aipw', which adjusts on the rows.")
+    baseline = setup.baseline_use(options.get("baseline"))
+    if baseline == "change" and scale != "difference":
+        raise ValueError(
+            "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
+        )
+    estimand = setup.estimand(options["estimand"])
+    variance = _variance(name, options.get("cov_type"), setup.adjusted)
+    equal_weights = name == "arithmetic" and estimand == "cluster"
+    equals_aipw = name == "hajek" and variance == "jackknife" and not setup.adjusted
+    return Method(
+        options=options | {"estimand": estimand},
+        estimator=ESTIMATORS["pair mean" if equal_weights else name],
+        variance=variance,
+        estimand=estimand,
+        quantity=setup.quantity,
+        scale=scale,
+        lacks={},
+        baseline=baseline,
+        crude=without_baseline(baseline),
+        adjusting=("learner",),
+        weighting=name,
+        by_population=estimand in ("CATE", "PATE"),
+        keeps_partners=name == "aipw",
+        recommended=name == "aipw" or equals_aipw,
+    )

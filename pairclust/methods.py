@@ -1,0 +1,206 @@
+"""The description of a method, into which a model resolves its options without data.
+
+The fit, the printed plan and every follow-up read it, so that they cannot disagree.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pairclust._options import check_option
+from pairclust._tags import tagged
+from pairclust.exceptions import DesignError
+
+BaselineUse = Literal["ancova", "change", "none"]
+# For the models that cannot take a change from baseline.
+BaselineAsCovariate = Literal["ancova", "none"]
+Estimand = Literal["SATE", "CATE", "UATE", "PATE", "cluster"]
+# "pair_effects" stands also for their plots, and "meta_analysis" for compare() and moderators().
+FollowUpName = Literal["randomization_test", "pair_effects", "meta_analysis"]
+Options = dict[str, Any]
+
+
+@tagged("Estimator")
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator's short name, what the effect is estimated `by`, and any source to cite."""
+
+    key: str
+    short: str
+    by: str
+    source: str = ""
+
+
+_IMAI = "Imai, King and Nall (Statistical Science, 2009)"
+_ESTIMATORS = [
+    Estimator(
+        "arithmetic",
+        "pairs weighted by size",
+        "comparing the arms within matched sets, each weighted by its size",
+        _IMAI,
+    ),
+    Estimator(
+        "pair mean", "mean of pair differences", "the mean of the differences within sets", _IMAI
+    ),
+    Estimator(
+        "harmonic",
+        "harmonic pair weights",
+        "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
+        _IMAI,
+    ),
+    Estimator("horvitz-thompson", "Horvitz-Thompson", "the Horvitz-Thompson estimator", _IMAI),
+    Estimator(
+        "hajek",
+        "Hajek",
+        "Hajek's estimator, which weights each cluster by the inverse of its probability of "
+        "assignment",
+        _IMAI,
+    ),
+    Estimator(
+        "aipw",
+        "AIPW, slopes from rows",
+        "augmented inverse probability weighting, which weights each cluster by the inverse of "
+        "its probability of assignment and allows for any covariates through a linear regression "
+        "with an intercept for each matched set",
+    ),
+    Estimator(
+        "cox",
+        "Cox, unstratified",
+        "an unstratified Cox model of the treatment, with Breslow's method for ties and each "
+        "cluster weighted by the inverse of its probability of assignment",
+    ),
+    Estimator(
+        "aalen-johansen",
+        "weighted survival curves",
+        "each arm's Aalen-Johansen curve (without competing events, that of Kaplan and Meier), "
+        "with each cluster weighted by the inverse of its probability of assignment",
+    ),
+    Estimator(
+        "calibrated",
+        "calibrated pair differences",
+        "calibrating each cluster's mean to the people of its whole set, through a regression with "
+        "an intercept for each cluster",
+        "Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
+    ),
+    Estimator(
+        "two-stage",
+        "two-stage, on clusters",
+        "comparing cluster summaries within matched sets",
+        "the cluster-level analysis of Hayes and Moulton",
+    ),
+    Estimator(
+        "tmle",
+        "TMLE on cluster means",
+        "targeted minimum loss estimation on cluster means",
+        "Balzer and colleagues' Berkeley working paper on pair matching",
+    ),
+]
+ESTIMATORS = {estimator.key: estimator for estimator in _ESTIMATORS}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a method may depend on besides its options. A trial knows it, and so does a plan.
+
+    Attributes
+    ----------
+    quantity : {"mean", "risk", "rate"}
+        What the average of the outcome is.
+    population, baseline, learner : bool
+        Whether there are population sizes, a round before treatment, and a learner.
+    adjusted : bool
+        Whether there is anything to adjust for.
+    lost_clusters : bool or None
+        Whether a cluster has rows but no outcome. A plan cannot know.
+    """
+
+    quantity: str = "mean"
+    population: bool = False
+    baseline: bool = False
+    learner: bool = False
+    adjusted: bool = False
+    lost_clusters: bool | None = None
+
+    def estimand(self, asked: Estimand | None) -> Estimand:
+        """Return the estimand, which by default is that of all the people known of."""
+        if asked is None:
+            return "PATE" if self.population else "UATE"
+        check_option("estimand", asked, Estimand)
+        if asked in ("CATE", "PATE") and not self.population:
+            raise DesignError(
+                f"estimand={asked!r} averages over whole populations, and needs each "
+                "cluster's population size. Pass population=, or use 'UATE' or 'SATE'."
+            )
+        return asked
+
+    def baseline_use(self, asked: BaselineUse | None, choices: Any = BaselineUse) -> str | None:
+        """Return how a baseline round is used, which by default is as a covariate."""
+        if asked is None:
+            return "ancova" if self.baseline else None
+        check_option("baseline", asked, choices)
+        if asked != "none" and not self.baseline:
+            raise DesignError("There is no baseline round: baseline= needs time= and before=.")
+        return asked
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """What a fit estimates and how, and what can be done with it afterwards.
+
+    Attributes
+    ----------
+    options : dict
+        The arguments of ``fit`` that repeat it.
+    estimator : Estimator
+        Its names.
+    variance, estimand : str
+        Keys, for which ``report/words.py`` has the words.
+    quantity, at, scale
+        What of the arms is contrasted, such as "median"; up to what time; and how.
+    lacks : dict
+        For each follow-up that it does not have, the reason.
+    baseline : {"ancova", "change", "none"} or None
+        How a baseline round is used.
+    crude : dict
+        The options that differ in its crude form.
+    adjusting : tuple of str
+        The keywords of the model that the crude form leaves out, with the covariates.
+    weighting : str
+        The method of `PairedClusterATE.fit` whose weights and slopes it uses, if any.
+    by_population : bool
+        Whether clusters count by their population sizes.
+    keeps_partners : bool
+        Whether a cluster stays in a subgroup that has nobody of its partner.
+    recommended : bool
+        False if the summary should quote the recommended fit where clusters differ in size.
+    variance_proviso, on_losses : str
+        For a plan: how the data could change the variance, and a sentence on lost clusters.
+    """
+
+    options: Options
+    estimator: Estimator
+    variance: str
+    estimand: str
+    quantity: str
+    at: Any = None
+    scale: str = "difference"
+    lacks: Mapping[FollowUpName, str]
+    baseline: str | None = None
+    crude: Options = field(default_factory=dict)
+    adjusting: tuple[str, ...] = ()
+    weighting: str = ""
+    by_population: bool = False
+    keeps_partners: bool = False
+    recommended: bool = True
+    variance_proviso: str = ""
+    on_losses: str = ""
+
+    def require(self, follow_up: FollowUpName, call: str) -> None:
+        """Refuse a call that needs a follow-up which this method lacks."""
+        if follow_up in self.lacks:
+            raise NotImplementedError(f"{call} is not available. {self.lacks[follow_up]}")
+
+
+def without_baseline(use: str | None) -> Options:
+    """Return the option by which a crude fit does not adjust for the baseline."""
+    return {"baseline": "none"} if use == "ancova" else {}

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError
+from pairclust.scales import DIFFERENCE, Scale
 
 BaselineUse = Literal["ancova", "change", "none"]
 # For the models that cannot take a change from baseline.
@@ -183,7 +184,7 @@ class Method:
     estimand: str
     quantity: str
     at: Any = None
-    scale: str = "difference"
+    scale: Scale = DIFFERENCE
     lacks: Mapping[FollowUpName, str]
     baseline: str | None = None
     crude: Options = field(default_factory=dict)

@@ -7,6 +7,7 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust.exceptions import Note
 from pairclust.methods import Estimator
+from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial.ledger import Flow
 from pairclust.trial.trial import Endpoint, Names
 
@@ -36,8 +37,8 @@ class Effect:
 
     Attributes
     ----------
-    name, outcome, scale : str
-        The parameter, the outcome, and "difference" or the ratio whose log is estimated.
+    name, outcome, scale
+        The parameter, the outcome, and the difference or the ratio whose log is estimated.
     quantity, at
         What is contrasted, and for a time to an event the time up to which it is taken.
     estimate, se, df, lower, upper, pvalue : float
@@ -71,7 +72,7 @@ class Effect:
 
     name: str
     outcome: str
-    scale: str = "difference"
+    scale: Scale = DIFFERENCE
     quantity: str = "mean"
     at: float = np.nan
     estimate: float = np.nan
@@ -111,7 +112,7 @@ class Effect:
     def figures(self) -> tuple[float, float, float]:
         """The estimate and its limits, a ratio as a ratio."""
         values = np.array([self.estimate, self.lower, self.upper])
-        estimate, lower, upper = values if self.scale == "difference" else np.exp(values)
+        estimate, lower, upper = self.scale.inverse(values)
         return float(estimate), float(lower), float(upper)
 
     @property
@@ -142,7 +143,7 @@ class Effect:
         return self.key, self.family
 
     @property
-    def unit(self) -> tuple[str, str]:
+    def unit(self) -> tuple[str, Scale]:
         """What its figures measure. Effects in one unit share their decimals."""
         return self.quantity, self.scale
 
@@ -165,7 +166,7 @@ class Effect:
     @property
     def of_pair_ratios(self) -> bool:
         """Whether it is the geometric mean of the pairs' ratios, and no ratio of the arms."""
-        return self.estimated_by("two-stage") and self.scale != "difference"
+        return self.estimated_by("two-stage") and self.scale.is_ratio
 
     @property
     def endpoint(self) -> Endpoint | None:

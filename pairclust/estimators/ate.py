@@ -9,11 +9,10 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError
+from pairclust.scales import Scale
 
 MethodName = Literal["arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw"]
 CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
-Scale = Literal["difference", "ratio", "odds_ratio"]
 
 
 @dataclass(frozen=True)
@@ -49,50 +48,16 @@ class Estimate:
         )
 
 
-def on_scale(control: float, treated: float, scale: Scale) -> tuple[float, float, float]:
-    """Contrast two arm means; also return the slope of the scale at each of them."""
-    if scale == "difference":
-        return treated - control, 1.0, 1.0
-    top = 1 - 1e-12 if scale == "odds_ratio" else np.inf
-    low = 1e-12 * max(abs(control), abs(treated))
-    if not (low < control < top and low < treated < top):
-        wanted = "between 0 and 1" if scale == "odds_ratio" else "above 0"
-        raise DesignError(
-            f"scale={scale!r} needs both arm means strictly {wanted}, but they are {control:.4g} "
-            f"(control) and {treated:.4g} (treated). An arm with no events, or only events, has "
-            "no finite ratio: use scale='difference'."
-        )
-    if scale == "ratio":
-        return float(np.log(treated / control)), 1 / control, 1 / treated
-    odds = treated * (1 - control) / (control * (1 - treated))
-    return float(np.log(odds)), 1 / (control * (1 - control)), 1 / (treated * (1 - treated))
-
-
-def scaled(arms: Floats, scale: Scale) -> Floats:
-    """Contrast rows of (control, treated) means as `on_scale` does; NaN where it would refuse."""
-    control, treated = arms.T
-    if scale == "difference":
-        return treated - control
-    top = 1 - 1e-12 if scale == "odds_ratio" else np.inf
-    low = 1e-12 * np.maximum(np.abs(control), np.abs(treated))
-    inside = (np.minimum(control, treated) > low) & (np.maximum(control, treated) < top)
-    control, treated = (np.where(inside, arm, np.nan) for arm in (control, treated))
-    odds = (1 - control) / (1 - treated) if scale == "odds_ratio" else 1
-    return np.log(treated / control * odds)
-
-
 def jackknife_of_arms(
     levels: Floats, left_out: Floats, offset: float, scale: Scale, df: float
 ) -> Estimate:
     """Contrast two arm `levels`, measured from `offset`, with their values without each set."""
-    effect, *slopes = on_scale(levels[0] + offset, levels[1] + offset, scale)
-    shift = 0.0 if scale == "difference" else offset
-    effect = float(levels[1] - levels[0]) if scale == "difference" else effect
+    effect, slopes = scale.linearized(levels, offset)
     estimate = Estimate(
         effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
     )
     # `linear` only stands in for refits that fail, so it is computed only if one does.
-    refits = linear = scaled(left_out + shift, scale)
+    refits = linear = scale.contrast(left_out, offset)
     if not np.isfinite(refits).all():
         linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]
     return estimate.jackknifed(refits, linear)
@@ -118,8 +83,8 @@ def weighted_effect(
     control, treated = sets.arm_means(centred)
     loadings = weights if regression is None else regression.loadings[0]
     level0, level1 = float(loadings @ control), float(loadings @ treated)
-    effect, slope0, slope1 = on_scale(level0 + offset, level1 + offset, scale)
-    if scale == "difference":
+    effect, (slope0, slope1) = scale.linearized(np.array([level0, level1]), offset)
+    if not scale.is_ratio:
         contrasts = treated - control
         effect = float(loadings @ contrasts)
     else:
@@ -157,9 +122,9 @@ def inverse_probability_effect(
         level0 = control.sum()
         level1 = treated.sum()
         offset = 0.0
-    effect, slope0, slope1 = on_scale(level0 + offset, level1 + offset, scale)
+    effect, (slope0, slope1) = scale.linearized(np.array([level0, level1]), offset)
     return Estimate(
-        float(level1 - level0) if scale == "difference" else effect,
+        effect,
         design_scores(slope1 * treated - slope0 * control),
         sets.m - 1.0,
         float(level0 + offset),

@@ -3,18 +3,8 @@
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.estimators.ate import Scale
 from pairclust.estimators.sets import Sets
-
-
-def link(means: Floats, scale: Scale) -> tuple[Floats, Floats]:
-    """Return the log or the logit of means, and its slope; NaN where there is none."""
-    top = 1 - 1e-12 if scale == "odds_ratio" else np.inf
-    means = np.where(
-        (means > 1e-12 * np.fmax.reduce(np.abs(means), None)) & (means < top), means, np.nan
-    )
-    rest = 1 - means if scale == "odds_ratio" else 1
-    return np.log(means / rest), 1 / (means * rest)
+from pairclust.scales import ODDS_RATIO, RATIO, Scale
 
 
 def of_counts(
@@ -31,7 +21,7 @@ def of_counts(
     if rate:
         logs = np.log(events / sizes)
         variances = 1 / events
-    elif scale == "ratio":
+    elif scale == RATIO:
         logs = np.log(events / (events + others))
         variances = 1 / events - 1 / (events + others)
     else:
@@ -46,9 +36,9 @@ def flipped_values(sets: Sets, centred: Floats, offset: float, scale: Scale) -> 
     For a difference t those are T_k - C_k and 1. For a ratio t they are T_k and C_k, and for an
     odds ratio T_k (1 - C_k) and C_k (1 - T_k). With no effect, all three give T_k - C_k.
     """
-    if scale == "difference":
+    if not scale.is_ratio:
         return np.column_stack([centred, sets.treated])
     means = centred + offset
-    if scale == "odds_ratio":
+    if scale == ODDS_RATIO:
         means = means - np.prod(sets.arm_means(means), axis=0)[sets.pair]
     return np.column_stack([means * sets.treated, -means * ~sets.treated])

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import optimize, special
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale, scaled
+from pairclust.estimators.ate import Estimate, design_scores
 from pairclust.estimators.folds import FoldFits, fit_folds
 from pairclust.estimators.glm import LINEAR, LOGISTIC, predict
+from pairclust.scales import Scale
 
 Target = Literal["sample", "population"]
 
@@ -184,13 +185,12 @@ def estimate(
 ) -> Estimate:
     """Target the initial fit of all clusters, and contrast the two arms."""
     every_cluster = np.ones((1, len(clusters.y)), dtype=bool)
-    fitted = target_fit(clusters, eta, chance, scale != "difference", every_cluster)
+    fitted = target_fit(clusters, eta, chance, scale.is_ratio, every_cluster)
     means = fitted[0].mean(axis=1)
-    effect, *slopes = on_scale(means[0] + offset, means[1] + offset, scale)
-    influence = _influence(clusters, fitted, chance, target, np.array(slopes), every_cluster)
+    effect, slopes = scale.linearized(means, offset)
+    influence = _influence(clusters, fitted, chance, target, slopes, every_cluster)
     terms = np.bincount(clusters.pair, influence[0])
-    if scale == "difference":
-        effect = float(means[1] - means[0])
+    if not scale.is_ratio:
         # Constant over pairs. With larger sets it makes the variance that of eq. 11.
         terms = terms + effect * np.bincount(clusters.pair) / len(clusters.y)
     control, treated = means + offset
@@ -205,8 +205,8 @@ def refits(
         treatment_model(clusters, propensity, use).values * observation_model(clusters, use).values
     )
     eta = outcome_model(clusters, outcome, use).values
-    means = _means(target_fit(clusters, eta, chance, scale != "difference", use), use)
-    return scaled(means if scale == "difference" else means + offset, scale)
+    means = _means(target_fit(clusters, eta, chance, scale.is_ratio, use), use)
+    return scale.contrast(means, offset)
 
 
 def _validated_risks(
@@ -222,7 +222,7 @@ def _validated_risks(
     seen = clusters.observed
     crude = [clusters.y[seen & (clusters.arm == arm)].mean() + offset for arm in (0, 1)]
     # One slope for all candidates and folds, since a fold may leave an arm without events.
-    slopes = np.array(on_scale(crude[0], crude[1], scale)[1:])
+    slopes = scale.linearized(np.array(crude))[1]
     squares = np.zeros((len(outcomes), len(propensities)))
     for use in clusters.folds():
         observing = observation_model(clusters, use).values
@@ -230,7 +230,7 @@ def _validated_risks(
         for i, x in enumerate(outcomes):
             eta = outcome_model(clusters, x, use).values
             for j, chance in enumerate(chances):
-                fitted = target_fit(clusters, eta, chance, scale != "difference", use)
+                fitted = target_fit(clusters, eta, chance, scale.is_ratio, use)
                 influence = _influence(clusters, fitted, chance, target, slopes, use)
                 squares[i, j] += np.sum(np.where(use, 0, influence).sum(axis=1) ** 2)
     return m * squares.ravel()

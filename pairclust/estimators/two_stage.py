@@ -3,8 +3,8 @@
 import numpy as np
 
 from pairclust._typing import Floats
-from pairclust.estimators.ate import Scale
 from pairclust.estimators.glm import Family, GLMFit, Grouped, predict
+from pairclust.scales import RATIO, Scale
 
 # Far enough out for a link to be in its limit, where only the covariates' part tells rows apart.
 _FAR = 25.0
@@ -26,9 +26,9 @@ def residuals(
     observed: Floats, expected: Floats, size: Floats, scale: Scale, added: float
 ) -> Floats:
     """Return c_g from each cluster's observed and expected mean; `added` goes to its events."""
-    if scale == "difference":
+    if not scale.is_ratio:
         return observed - expected
     events = observed * size + added
-    if scale == "ratio":
+    if scale == RATIO:
         return np.log(events / (expected * size))
     return np.log(events / (size - observed * size + added) * (1 - expected) / expected)

@@ -1,8 +1,9 @@
 """Resolve the options of the design-based estimators, which several models share."""
 
 from pairclust._options import check_option
-from pairclust.estimators.ate import CovType, MethodName, Scale
+from pairclust.estimators.ate import CovType, MethodName
 from pairclust.methods import ESTIMATORS, Method, Options, Setup, without_baseline
+from pairclust.scales import scale_of
 
 _INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
 
@@ -31,13 +32,12 @@ def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovTyp
 def design_based_method(setup: Setup, options: Options) -> Method:
     """Describe a fit with the options of `PairedClusterATE.fit`."""
     name = options["method"]
-    scale = options.get("scale", "difference")
-    check_option("scale", scale, Scale)
+    scale = scale_of(options.get("scale", "difference"))
     check_option("method", name, MethodName)
     if setup.learner and name != "aipw":
         raise ValueError("A learner needs method='aipw', which adjusts on the rows.")
     baseline = setup.baseline_use(options.get("baseline"))
-    if baseline == "change" and scale != "difference":
+    if baseline == "change" and scale.is_ratio:
         raise ValueError(
             "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
         )

@@ -9,6 +9,7 @@ from pairclust._options import check_alpha
 from pairclust._typing import Floats
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import InferenceWarning, Note, counted, warn
+from pairclust.scales import Scale
 from pairclust.trial.layout import Roster
 
 
@@ -36,9 +37,9 @@ def no_spread(what: str) -> Note:
     )
 
 
-def log_label(scales: list[str], template: str = "{}") -> str | None:
+def log_label(scales: list[Scale], template: str = "{}") -> str | None:
     """Return the words by which a table says that it shows logs; None if it shows none."""
-    ratios = [scale.replace("_", " ") for scale in dict.fromkeys(scales) if scale != "difference"]
+    ratios = [scale.name for scale in dict.fromkeys(scales) if scale.is_ratio]
     if not ratios:
         return None
     return template.format("ratios as logs" if len(set(scales)) > 1 else f"log {ratios[0]}")

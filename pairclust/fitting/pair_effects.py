@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Bools, Floats
-from pairclust.estimators.ate import Scale
 from pairclust.estimators.calibration import EffectCovariance
-from pairclust.estimators.ratios import link, of_counts
+from pairclust.estimators.ratios import of_counts
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, named, note, warn
+from pairclust.scales import Scale
 from pairclust.trial import Trial
 
 FOR_ERRORS = (
@@ -62,10 +62,10 @@ class PairEffects:
             means[np.array(sets.arm_totals(sets.weight)) == 0] = np.nan
             centred = np.where(complete[sets.pair], centred, np.nan)
             cov = replace(cov, diagonal=np.where(complete[sets.pair], cov.diagonal, np.nan))
-        if scale == "difference":
+        if not scale.is_ratio:
             return cls(kind, sets, centred, means[0], means[1], cov.contrast(sets))
         cell = sets.treated.astype(int), sets.pair
-        logs, slopes = link(means, scale)
+        logs, slopes = scale.link(means), scale.slope(means)
         undefined = np.isnan(logs).any(axis=0)
         corrected = np.zeros(sets.m, dtype=bool)
         if trial.counts_events:

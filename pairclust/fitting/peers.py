@@ -13,11 +13,12 @@ from pairclust.estimators.pair_dummies import clustered_errors
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.calibration import arrange
 from pairclust.fitting.inference import critical, studentize, tail
+from pairclust.scales import DIFFERENCE, ODDS_RATIO, RATIO, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_of, with_baseline
 
-_FAMILIES = {"difference": glm.LINEAR, "ratio": glm.POISSON, "odds_ratio": glm.LOGISTIC}
-_NAMES = {"difference": "least squares", "ratio": "Poisson", "odds_ratio": "logistic"}
+_FAMILIES = {DIFFERENCE: glm.LINEAR, RATIO: glm.POISSON, ODDS_RATIO: glm.LOGISTIC}
+_NAMES = {DIFFERENCE: "least squares", RATIO: "Poisson", ODDS_RATIO: "logistic"}
 
 
 def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
@@ -73,7 +74,7 @@ def _as_regressed(trial: Trial, baseline: str | None) -> Trial:
 
 
 def regression_rows(
-    trial: Trial, scale: str, baseline: str | None, alpha: float
+    trial: Trial, scale: Scale, baseline: str | None, alpha: float
 ) -> dict[str, dict[str, Any]]:
     """Regress on the treatment, the covariates and pair dummies, with two kinds of errors."""
     trial = _as_regressed(trial, baseline)

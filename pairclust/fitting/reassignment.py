@@ -9,6 +9,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.exceptions import InferenceWarning, warn
+from pairclust.scales import DIFFERENCE, Scale
 
 
 @tagged("Reassignment", "Flips")
@@ -22,7 +23,7 @@ class Reassignment:
     """
 
     statistic: Statistic
-    scale: str = "difference"
+    scale: Scale = DIFFERENCE
     multiplicative: bool = False
     nonlinear: bool = False
     null_only: bool = False
@@ -31,10 +32,10 @@ class Reassignment:
 
     @classmethod
     def of(
-        cls, statistic: Statistic, scale: str, nonlinear: bool = False, equal: bool = False
+        cls, statistic: Statistic, scale: Scale, nonlinear: bool = False, equal: bool = False
     ) -> "Reassignment":
         """Describe the statistic of a difference, or of a ratio of means."""
-        ratio = scale != "difference"
+        ratio = scale.is_ratio
         return cls(statistic, scale, ratio, nonlinear and not ratio, equal=equal)
 
     def mix(self, null: float) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from pairclust._options import check_number
 from pairclust._typing import Floats
 from pairclust.estimators import survival
-from pairclust.estimators.ate import Estimate, Scale, inverse_probability_levels, jackknife_of_arms
+from pairclust.estimators.ate import Estimate, inverse_probability_levels, jackknife_of_arms
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
 from pairclust.exceptions import DesignError, InferenceWarning, note, noting, silenced, warn
@@ -18,6 +18,7 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.weighting import Weighting, weigh, weighted_sets
 from pairclust.methods import Method
 from pairclust.records import ArmCounts
+from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rows import Rows, moments
 from pairclust.trial.survival import in_days
@@ -121,7 +122,7 @@ def _check_events(spells: Spells, measure: Measure, scale: Scale) -> None:
     if not none:
         return
     problem = f"There are no events in the {' or the '.join(none)} arm, so there is"
-    if measure == "hazard" or (measure == "risk" and scale != "difference"):
+    if measure == "hazard" or (measure == "risk" and scale.is_ratio):
         raise DesignError(
             f"{problem} no ratio. fit(measure='risk', at=...) gives a risk difference."
         )
@@ -180,7 +181,7 @@ def _log_rank(trial: Trial, method: Method, sets: Sets, at: float, sign: int) ->
     scores = survival.log_rank_scores(spells_of(trial, sets.weight, at, competing=False))
     scored = _with_outcome(trial, sign * scores)
     with silenced():
-        statistic = weigh(scored, method).statistic(scored, "difference")
+        statistic = weigh(scored, method).statistic(scored, DIFFERENCE)
     return Reassignment(statistic, log_rank=True)
 
 
@@ -202,7 +203,7 @@ def _adjusted(
 
 def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     """Compare the arms up to the method's time, or over the whole follow-up."""
-    measure, scale = method.options["measure"], method.options["scale"]
+    measure, scale = method.options["measure"], method.scale
     at = np.inf if method.at is None else method.at
     sets = weighted_sets(trial, method.estimand)
     spells = spells_of(trial, sets.inverse_weight(), at, competing=measure != "hazard")
@@ -220,7 +221,7 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     weighting, levels = _adjusted(trial, spells, measure, at, levels, method)
     df = weighting.degrees.design
     if measure == "hazard":
-        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, "difference", df)
+        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, DIFFERENCE, df)
         estimate = replace(estimate, failed=failed | estimate.failed)
     else:
         _check_range(crude, levels[0], measure, at)

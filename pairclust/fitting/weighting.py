@@ -11,7 +11,6 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import (
     Estimate,
-    Scale,
     inverse_probability_effect,
     inverse_probability_levels,
     jackknife_of_arms,
@@ -27,6 +26,7 @@ from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_regression import check_variances, covariate_design, gaps_of
 from pairclust.fitting.row_adjustment import adjust_on_rows
 from pairclust.methods import Estimand, Method
+from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_of, with_baseline
 from pairclust.trial.rows import Moments
@@ -79,7 +79,7 @@ class Weighting:
         """Return what is compared: the cluster means, or their change from the baseline."""
         return compared(trial, self.baseline)
 
-    def effect(self, trial: Trial, scale: Scale = "difference") -> Estimate:
+    def effect(self, trial: Trial, scale: Scale = DIFFERENCE) -> Estimate:
         """Estimate the effect on a trial's outcome."""
         if self.baseline != "change":
             return self.estimate(trial.outcome, scale)
@@ -135,7 +135,7 @@ class Weighting:
         scores = 0 * estimate.scores if estimate.is_exact(resolution) else estimate.scores
         return replace(estimate, df=float(self.degrees(scores)))
 
-    def estimate(self, moments: Moments, scale: Scale = "difference") -> Estimate:
+    def estimate(self, moments: Moments, scale: Scale = DIFFERENCE) -> Estimate:
         """Estimate the effect on one outcome."""
         values = (self.sets, moments.centred, moments.offset)
         if self.method in _INVERSE and self.cov_type == "jackknife":
@@ -173,7 +173,7 @@ class Weighting:
         if not self.covariate_names:
             return estimate
         crude = inverse_probability_effect(
-            self.sets, moments.centred, moments.offset, self.method in _HAJEK, "difference"
+            self.sets, moments.centred, moments.offset, self.method in _HAJEK, DIFFERENCE
         )
         return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
 
@@ -208,7 +208,7 @@ class Weighting:
             control, treated = self.on_rows[0].inside.T
             if trial.take_up is not None:
                 inside = [control + treated, self.on_rows[1].inside.sum(axis=1)]
-            elif scale == "difference":
+            elif not scale.is_ratio:
                 inside = [control + treated, 0 * control]
             else:
                 inside = [treated, -control]

@@ -11,7 +11,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
-from pairclust.estimators.ate import CovType, MethodName, Scale
+from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.pair_effects import PairEffects
@@ -25,6 +25,7 @@ from pairclust.results.bounds import bounds
 from pairclust.results.design_based import DesignBased, design_of, estimand_table
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.sensitivity import sensitivity, tipping_point
+from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.trial import require_complete
@@ -174,7 +175,7 @@ class PairedClusterATE(RowModel):
         estimand: Estimand | None = None,
         method: MethodName = "arithmetic",
         cov_type: CovType | None = None,
-        scale: Scale = "difference",
+        scale: ScaleName = "difference",
         use_t: bool = True,
         baseline: BaselineUse | None = None,
     ) -> "ATEResults":
@@ -219,7 +220,7 @@ class PairedClusterATE(RowModel):
         }
         described, weighting = design_of(self, options)
         weighting.check_risks(self.trial)
-        estimate = weighting.effect(self.trial, scale)
+        estimate = weighting.effect(self.trial, described.scale)
         return ATEResults(self, described, estimate, weighting, weighting.notes).with_advice()
 
     @classmethod
@@ -259,9 +260,8 @@ class ATEResults(DesignBased):
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        return Reassignment.of(
-            self.weighting.statistic(self.model.trial, self.effect_scale), self.effect_scale
-        )
+        scale = self._method.scale
+        return Reassignment.of(self.weighting.statistic(self.model.trial, scale), scale)
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
@@ -270,7 +270,7 @@ class ATEResults(DesignBased):
         if self.weighting.baseline != "change":
             return [crude]
         change = PairEffects.crude(
-            replace(trial, outcome=self.weighting.outcome(trial)), self.sets, "difference"
+            replace(trial, outcome=self.weighting.outcome(trial)), self.sets, DIFFERENCE
         )
         return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
 
@@ -320,7 +320,7 @@ class ATEResults(DesignBased):
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "
                 "Pass population= and fit with estimand='CATE'."
             )
-        plain = self.method == "arithmetic" and self.effect_scale == "difference"
+        plain = self.method == "arithmetic" and not self._method.scale.is_ratio
         if not plain or weighting.covariate_names or trial.names.time:
             raise DesignError(
                 "bse_lower needs the default method and scale, and no covariates or rounds."

@@ -11,7 +11,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
-from pairclust.estimators.ate import Scale, jackknife_of_arms
+from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.ratios import flipped_values
@@ -35,6 +35,7 @@ from pairclust.report.facts import Facts
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.scales import ScaleName, scale_of
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -147,7 +148,7 @@ class CalibratedPairedCluster(RowModel):
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:
         check_option("pair_weights", options["pair_weights"], PairWeights)
-        check_option("scale", options["scale"], Scale)
+
         by_size = options["pair_weights"] == "size"
         baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
         return Method(
@@ -156,7 +157,7 @@ class CalibratedPairedCluster(RowModel):
             variance="jackknife",
             estimand="person average" if by_size else "pair average",
             quantity=setup.quantity,
-            scale=options["scale"],
+            scale=scale_of(options["scale"]),
             lacks={},
             baseline=baseline,
             crude=without_baseline(baseline),
@@ -169,7 +170,7 @@ class CalibratedPairedCluster(RowModel):
     def fit(
         self,
         pair_weights: PairWeights = "equal",
-        scale: Scale = "difference",
+        scale: ScaleName = "difference",
         use_t: bool = True,
         baseline: BaselineAsCovariate | None = None,
     ) -> "CalibratedResults":
@@ -222,7 +223,7 @@ class CalibratedResults(RowResults):
     def __init__(
         self, model: CalibratedPairedCluster, method: Method, calibrated: Calibrated
     ) -> None:
-        pair_weights, scale = method.options["pair_weights"], method.options["scale"]
+        pair_weights, scale = method.options["pair_weights"], method.scale
         sets, fit, offset = calibrated.sets, calibrated.fit, calibrated.offset
         by_size = pair_weights == "size"
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
@@ -266,13 +267,13 @@ class CalibratedResults(RowResults):
         calibrated = self._calibrated
         resolution = self.model.trial.outcome.resolution
         values = flipped_values(
-            self.sets, calibrated.fit.means, calibrated.offset, self.effect_scale
+            self.sets, calibrated.fit.means, calibrated.offset, self._method.scale
         )
         statistic = Statistic(self.sets, values, self.set_weights, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
         return Reassignment.of(
-            statistic, self.effect_scale, not calibrated.linear, self.pair_weights == "equal"
+            statistic, self._method.scale, not calibrated.linear, self.pair_weights == "equal"
         )
 
     def covariate_gaps(self) -> Floats:
@@ -288,14 +289,14 @@ class CalibratedResults(RowResults):
         observed = replace(
             sets, weight=trial.size if trial.population is None else trial.population
         )
-        scale = self.effect_scale
+        scale = self._method.scale
         offset = self._calibrated.offset
         cov = fit.of_means or EffectCovariance.independent(np.full(len(fit.means), np.nan))
-        if fit.of_means is None and scale != "difference" and trial.rows is not None:
+        if fit.of_means is None and scale.is_ratio and trial.rows is not None:
             with silenced():
                 cov = calibrate(trial, self.model.family).fit.of_means or cov
         own = PairEffects.of("calibrated", trial, sets, fit.means, offset, cov, scale)
-        if scale == "difference":
+        if not scale.is_ratio:
             se = float(np.linalg.norm(jackknife_scores(np.diff(fit.left_out[:, 0])[:, 0])))
             own = replace(own, cov=fit.covariance, mean_se=se)
         return [PairEffects.crude(trial, observed, scale), own]

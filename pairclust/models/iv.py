@@ -24,6 +24,7 @@ from pairclust.report.summary import Report
 from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.design_based import DesignBased, design_of, estimand_table
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
@@ -256,7 +257,7 @@ class IVResults(DesignBased):
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        return Reassignment(self.weighting.statistic(self.model.trial, "difference", self._sign))
+        return Reassignment(self.weighting.statistic(self.model.trial, DIFFERENCE, self._sign))
 
     def _effect_of_assignment(
         self, trial: Trial, weighting: Weighting, estimate: Estimate

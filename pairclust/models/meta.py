@@ -34,6 +34,7 @@ from pairclust.results.model import PairModel, is_labelled
 from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.results.two_level import MetaMethod
 from pairclust.results.wrapper import unwrapped
+from pairclust.scales import SCALES, Scale
 from pairclust.trial.effects import read_effects
 
 Interval = Literal["default", "wald", "profile"]
@@ -187,9 +188,9 @@ class MetaResults(PairResults):
         return self.model.two_level.posterior()
 
     @property
-    def scales(self) -> list[str]:
+    def scales(self) -> list[Scale]:
         """The scale of each coefficient."""
-        return [self.model.effect_scale] * len(self.params)
+        return [SCALES[self.model.effect_scale]] * len(self.params)
 
     def _f_scaling(self, contrasts: Floats) -> tuple[float, float]:
         # The covariance comes from the model and not from pair scores, so there is no scaling.
@@ -323,7 +324,7 @@ class MetaResults(PairResults):
         rows = compare.mean_rows(effects, None, statistic, False, alpha, rng)
         rows |= compare.two_level_rows(self.model, alpha, rng)
         if mixedlm:
-            if self.model.trial is None or self.model.effect_scale != "difference":
+            if self.model.trial is None or self.scales[0].is_ratio:
                 raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
             rows["mixedlm"] = mixed_row(self.model.trial, alpha)
         if check_flag("regression", regression):
@@ -334,8 +335,8 @@ class MetaResults(PairResults):
                 baseline = "change"
             rows = compare.with_verdicts(rows)
             rows["mean"]["note"] = "holds its level only with many pairs"
-            rows |= regression_rows(self.model.trial, self.model.effect_scale, baseline, alpha)
-        return compare.table(rows, self.model.effect_scale)
+            rows |= regression_rows(self.model.trial, self.scales[0], baseline, alpha)
+        return compare.table(rows, self.scales[0])
 
     def plot_forest(
         self,
@@ -442,7 +443,7 @@ def _cautions(result: MetaResults) -> list[Note]:
         call = "the mean row of the fit's compare()"
         if model.trial is None:
             call = "scipy.stats.ttest_1samp on them"
-        found = figures(mean, [mean - half, mean + half], model.effect_scale)
+        found = figures(mean, [mean - half, mean + half], result.scales[0])
         holds = f"The plain mean of the pair effects holds its level: {call} gives {found}."
         return [Note(f"Caution: {problem}. {holds}", "caution")]
     if (
@@ -459,5 +460,5 @@ def _cautions(result: MetaResults) -> list[Note]:
     if len(result.params) == 1:
         with silenced():
             other = unwrapped(model.fit(**options))
-        text += f", and gives {figures(other.params[0], other.conf_int()[0], model.effect_scale)}"
+        text += f", and gives {figures(other.params[0], other.conf_int()[0], result.scales[0])}"
     return [Note(f"{text}.", "caution", options)]

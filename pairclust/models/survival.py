@@ -11,7 +11,6 @@ from pairclust._options import check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
-from pairclust.estimators.ate import Scale
 from pairclust.estimators.survival import Measure
 from pairclust.exceptions import DesignError
 from pairclust.fitting.design_method import design_based_method
@@ -24,6 +23,7 @@ from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.curves import curves, plot_survival
 from pairclust.results.design_based import DesignBased, estimand_table
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.scales import ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.formula import parse_formula
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -207,7 +207,7 @@ class PairedClusterSurvival(RowModel):
         self,
         measure: Measure = "hazard",
         at: Any = None,
-        scale: Scale | None = None,
+        scale: ScaleName | None = None,
         estimand: Estimand | None = None,
         use_t: bool = True,
     ) -> "SurvivalResults":

@@ -12,7 +12,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import tmle
-from pairclust.estimators.ate import Estimate, Scale
+from pairclust.estimators.ate import Estimate
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
@@ -33,6 +33,7 @@ from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.scales import Scale, ScaleName, scale_of
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rounds import with_baseline
@@ -255,7 +256,7 @@ class PairedClusterTMLE(RowModel):
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:
         check_option("target", options["target"], Target)
-        check_option("scale", options["scale"], Scale)
+
         check_flag("select", options["select"])
         variance = options["cov_type"] or (
             "jackknife" if setup.lost_clusters else "influence curve"
@@ -269,7 +270,7 @@ class PairedClusterTMLE(RowModel):
             variance=variance,
             estimand=f"{options['target']} effect",
             quantity=setup.quantity,
-            scale=options["scale"],
+            scale=scale_of(options["scale"]),
             lacks=_LACKS,
             baseline=baseline,
             crude={"select": False} | without_baseline(baseline),
@@ -282,7 +283,7 @@ class PairedClusterTMLE(RowModel):
     def fit(
         self,
         target: Target = "sample",
-        scale: Scale = "difference",
+        scale: ScaleName = "difference",
         select: bool = False,
         use_t: bool = True,
         cov_type: TMLECovType | None = None,
@@ -335,7 +336,7 @@ class PairedClusterTMLE(RowModel):
         every_cluster = np.ones(len(roster), dtype=bool)
         if select:
             outcome, propensity, record = _select(
-                trial, clusters, every_cluster, target, scale, offset
+                trial, clusters, every_cluster, target, method.scale, offset
             )
         outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
         propensity = self._usable(propensity, "propensity", every_cluster, every_cluster, notes)
@@ -346,10 +347,10 @@ class PairedClusterTMLE(RowModel):
         )
         notes += self._check_fits(fits, outcome, propensity)
         chance = fits[1].values * fits[2].values
-        estimate = tmle.estimate(clusters, fits[0].values, chance, target, scale, offset)
+        estimate = tmle.estimate(clusters, fits[0].values, chance, target, method.scale, offset)
         if method.variance == "jackknife":
             fixed = None if select else (outcome, propensity)
-            refits = self._refits(trial, clusters, fixed, target, scale, offset)
+            refits = self._refits(trial, clusters, fixed, target, method.scale, offset)
             linear = estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
             estimate = estimate.jackknifed(refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
-from pairclust.estimators.ate import Estimate, Scale, design_scores, on_scale
+from pairclust.estimators.ate import Estimate, design_scores
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.two_stage import residuals
 from pairclust.exceptions import DesignError, Note, counted, noting, warn
@@ -37,6 +36,7 @@ from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.scales import ODDS_RATIO, Scale, ScaleName, scale_of
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
@@ -146,16 +146,16 @@ class PairedClusterTwoStage(RowModel):
         """Return each cluster's summary, c_g."""
         trial = self.trial
         outcome = trial.outcome
-        if scale == "difference":
+        if not scale.is_ratio:
             return outcome.centred + (outcome.offset - stage.offset) - stage.expected
         expected = stage.expected + stage.offset
-        top = 1 if scale == "odds_ratio" else np.inf
+        top = scale.top
         if not stage.covariates:
             # It is then the same throughout a set, also in one without events.
             expected = np.full(len(expected), 0.5)
         if (wrong := (outcome.mean < 0) | (outcome.mean > top)).any():
             raise DesignError(
-                f"scale={scale!r} does not suit the mean outcome of "
+                f"scale={scale.key!r} does not suit the mean outcome of "
                 f"{trial.roster.describe(wrong)}. Use scale='difference'."
             )
         if (wrong := (expected <= 0) | (expected >= top)).any():
@@ -166,7 +166,7 @@ class PairedClusterTwoStage(RowModel):
             )
         empty = (outcome.mean <= outcome.resolution) | (outcome.mean >= top - outcome.resolution)
         if empty.any():
-            only = ", or only events," if scale == "odds_ratio" else ""
+            only = ", or only events," if scale == ODDS_RATIO else ""
             warn(
                 f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
                 "the events of every cluster."
@@ -177,7 +177,7 @@ class PairedClusterTwoStage(RowModel):
 
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:
-        check_option("scale", options["scale"], Scale)
+
         baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
         return Method(
             options=options,
@@ -185,7 +185,7 @@ class PairedClusterTwoStage(RowModel):
             variance="paired t",
             estimand="pair average",
             quantity=setup.quantity,
-            scale=options["scale"],
+            scale=scale_of(options["scale"]),
             lacks={},
             baseline=baseline,
             crude=without_baseline(baseline),
@@ -195,7 +195,7 @@ class PairedClusterTwoStage(RowModel):
     @for_each_arm
     def fit(
         self,
-        scale: Scale = "difference",
+        scale: ScaleName = "difference",
         use_t: bool = True,
         baseline: BaselineAsCovariate | None = None,
     ) -> "TwoStageResults":
@@ -220,7 +220,7 @@ class PairedClusterTwoStage(RowModel):
         roster = trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
-        gain = max(on_scale(control, treated, scale)[1:])
+        gain = max(method.scale.linearized(np.array([control, treated]))[1])
         stage = self._first_stage(method, "covariates", self._expected)
         df = sets.m - 1 - stage.of_clusters.shape[1]
         if df < 1:
@@ -229,7 +229,7 @@ class PairedClusterTwoStage(RowModel):
                 f"degrees of freedom for {counted(sets.m - 1 - df, 'column')} of the cluster."
             )
         with noting() as notes:
-            values = self._residuals(stage, scale)
+            values = self._residuals(stage, method.scale)
         effects = sets.difference(values)
         estimate = Estimate(
             float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
@@ -282,7 +282,7 @@ class TwoStageResults(RowResults):
         statistic = Statistic(
             self.sets, values, self.set_weights, self.model.trial.outcome.resolution
         )
-        return Reassignment(statistic, self.effect_scale, equal=True)
+        return Reassignment(statistic, self._method.scale, equal=True)
 
     def _adjusted_for(self) -> list[str]:
         return self._covariates

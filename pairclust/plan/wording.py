@@ -13,6 +13,7 @@ from pairclust.report import words
 from pairclust.report.document import Text
 from pairclust.report.labels import Labels, is_code
 from pairclust.report.words import and_list
+from pairclust.scales import ODDS_RATIO
 
 _COLUMNS = {
     "weights": "Rows are weighted by {}.",
@@ -76,7 +77,9 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
     levels = f"{method.quantity}{' time' if method.quantity == 'restricted mean' else ''}s"
     if method.at is not None:
         levels += f" up to {method.at}"
-    effect = "odds ratio" if method.scale == "odds_ratio" else f"{method.scale} of {levels}"
+    effect = method.scale.name
+    if method.scale != ODDS_RATIO:
+        effect += f" of {levels}"
     if outcome.take_up:
         effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
     return f"This is {what}. The effect is the {effect}."

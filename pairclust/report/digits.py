@@ -50,8 +50,8 @@ def interval(effect: Effect, places: int) -> str:
     estimate, lower, upper = effect.figures
     if math.isnan(lower):
         return fixed(estimate, places)
-    null = 0 if effect.scale == "difference" else 1
-    limits = (apart_from(limit, places, null, 0) for limit in (lower, upper))
+
+    limits = (apart_from(limit, places, effect.scale.null, 0) for limit in (lower, upper))
     return f"{fixed(estimate, places)} ({' to '.join(limits)})"
 
 
@@ -90,4 +90,4 @@ def places_for(effects: list[Effect], given: int | None = None) -> int:
     limits = [effect.figures[1:] for effect in effects]
     halves = [(upper - lower) / 2 for lower, upper in limits if upper > lower]
     places = decimals(statistics.median(halves)) if halves else 2
-    return places if effects[0].scale == "difference" else max(2, places - 1)
+    return max(2, places - 1) if effects[0].scale.is_ratio else places

@@ -9,6 +9,7 @@ from pairclust.report import words
 from pairclust.report.digits import apart_from, decimals, fixed, p_value
 from pairclust.report.entries import Entry, Section, analysis_name
 from pairclust.report.grid import Row
+from pairclust.scales import DIFFERENCE
 
 
 def _control(effect: Effect, places: int | None) -> str:
@@ -59,7 +60,7 @@ def _kind(entry: Entry) -> str:
     effect = entry.effect
     if entry.named or entry.analysis != analysis_name(effect):
         return entry.title
-    if effect.unit == ("risk", "difference") and not effect.endpoint:
+    if effect.unit == ("risk", DIFFERENCE) and not effect.endpoint:
         # To an economist, a difference in risks is one in means.
         effect = replace(effect, quantity="mean")
     return replace(entry, analysis=analysis_name(effect)).title.lower()
@@ -86,7 +87,7 @@ def layout(
     header += ["Adjusted p", "N"] if adjusted else ["N"]
     sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
     sentences.append("Standard errors allow for clustering and matching.")
-    if any(effect.scale != "difference" for effect in effects):
+    if any(effect.scale.is_ratio for effect in effects):
         sentences.append("For a ratio, the standard error is that of its log.")
     sentences.append("The effect in SDs is the difference divided by the control arm's SD.")
     sentences.append("N is the number of observations.")

@@ -11,6 +11,7 @@ import pandas as pd
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import p_value, places_for
+from pairclust.scales import ODDS_RATIO
 
 # What tells two fits apart that would have the same name, in the order that it is tried.
 _DETAILS: list[Callable[[Effect], str]] = [
@@ -108,14 +109,14 @@ class Section:
 
 def analysis_name(effect: Effect) -> str:
     """Name a fit by its adjustment, its scale, its use of the baseline and its weights."""
-    kind = words.scale_name(effect.scale)
+    kind = effect.scale.name
     if effect.names is None:
         return kind.capitalize()
     if effect.endpoint:
         kind = words.contrast(effect)
     elif effect.baseline == "change":
         kind += " in change from baseline"
-    elif effect.quantity != "mean" and effect.scale != "odds_ratio":
+    elif effect.quantity != "mean" and effect.scale != ODDS_RATIO:
         kind = f"{effect.quantity} {kind}"
     if effect.among_compliers:
         kind += " in compliers"
@@ -170,7 +171,7 @@ def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
     records = []
     for entry in entries:
         effect = entry.effect
-        record: dict[str, Any] = {"scale": effect.scale}
+        record: dict[str, Any] = {"scale": effect.scale.key}
         for name, arm in (("treated", effect.treated), ("control", effect.control)):
             if arm is None:
                 continue

@@ -11,6 +11,7 @@ from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import interval, p_value, places_for
 from pairclust.report.markup import wrap
+from pairclust.scales import DIFFERENCE
 
 # Beyond this many pairs there is no room for text, so they are sorted by their effect.
 MOST_LISTED = 40
@@ -46,7 +47,7 @@ class Forest:
     @property
     def ratio(self) -> bool:
         """Whether the axis is one of ratios."""
-        return all(line.scale != "difference" for line in self.lines)
+        return all(line.scale.is_ratio for line in self.lines)
 
     @property
     def hollow(self) -> Bools:
@@ -60,11 +61,11 @@ def axis_label(effects: list[Effect]) -> str:
     outcome = ", ".join(dict.fromkeys(effect.outcome for effect in effects))
     outcome = outcome if len(outcome) < 30 else "Effect"
     scales = list(dict.fromkeys(words.contrast(effect) for effect in effects))
-    if all(effect.scale == "difference" for effect in effects):
+    if all(not effect.scale.is_ratio for effect in effects):
         measure = f"{scales[0]}, " if effects[0].endpoint and len(scales) == 1 else ""
         return f"{outcome}: {measure}treated minus control"
     label = f"{outcome}: {' or '.join(scales)}, treated to control"
-    return label if any(e.scale == "difference" for e in effects) else f"{label} (log scale)"
+    return label if any(not e.scale.is_ratio for e in effects) else f"{label} (log scale)"
 
 
 def _test(effect: Effect) -> str:
@@ -75,8 +76,8 @@ def _test(effect: Effect) -> str:
 
 def _line(effect: Effect, name: str, linear: bool) -> Effect:
     """Name a line. On the linear axis that differences need, a ratio can stand only as its log."""
-    if linear and effect.scale != "difference":
-        return replace(effect, key=f"{name} (log {words.contrast(effect)})", scale="difference")
+    if linear and effect.scale.is_ratio:
+        return replace(effect, key=f"{name} (log {words.contrast(effect)})", scale=DIFFERENCE)
     return replace(effect, key=name)
 
 
@@ -89,7 +90,7 @@ def _overall_name(effect: Effect, every: list[Effect]) -> str:
 
 def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float) -> Forest:
     """Set out subgroups, arms or outcomes. Several blocks of them each get a heading."""
-    linear = any(effect.scale == "difference" for effect in effects)
+    linear = any(not effect.scale.is_ratio for effect in effects)
     blocks = [list(own) for _, own in groupby(words.in_reading_order(effects), lambda e: e.block)]
     lines: list[Effect] = []
     weights, headings = [], {}
@@ -101,7 +102,7 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
             if first.subgroup and first.arm:
                 heading = f"{first.arm}, by {heading}"
             headings[len(lines)] = _test(first)
-            lines.append(Effect("", "", "difference" if linear else first.scale, key=heading))
+            lines.append(Effect("", "", DIFFERENCE if linear else first.scale, key=heading))
             weights.append(np.nan)
             names = [", ".join(level for _, level in e.subgroup) or e.arm for e in block]
         elif first.subgroup and first.key == first.compared:

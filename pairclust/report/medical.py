@@ -14,6 +14,7 @@ from pairclust.report.digits import (
 )
 from pairclust.report.entries import Section
 from pairclust.report.grid import Row
+from pairclust.scales import DIFFERENCE
 
 
 def _arm_cell(arm: ArmCounts, spread: float, places: int | None) -> str:
@@ -98,7 +99,7 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
             "In a weighted row, means and percentages are weighted, but counts are not."
         )
     sentences.append("Effects allow for clustering and matching.")
-    if any(effect.unit == ("risk", "difference") for effect in effects):
+    if any(effect.unit == ("risk", DIFFERENCE) for effect in effects):
         sentences.append("A risk difference is a proportion.")
     if any(np.isfinite(effect.icc) for effect in effects):
         sentences.append("ICC: intracluster correlation within arms.")

@@ -9,6 +9,7 @@ from pairclust.report import words
 from pairclust.report.digits import degrees
 from pairclust.report.labels import is_code
 from pairclust.report.words import and_list
+from pairclust.scales import ODDS_RATIO
 from pairclust.trial.trial import Names
 
 
@@ -53,10 +54,10 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
 
 
 def _estimand(effect: Effect) -> str:
-    contrast = words.scale_name(effect.scale)
+    contrast = effect.scale.name
     if effect.endpoint:
         contrast = words.contrast(effect)
-    elif effect.scale != "odds_ratio":
+    elif effect.scale != ODDS_RATIO:
         contrast += f" of {effect.quantity}s"
     if effect.among_compliers:
         contrast = f"effect of {effect.require_names().take_up} among compliers"
@@ -112,7 +113,7 @@ def _variance(effect: Effect) -> str:
 def _reference(effects: list[Effect]) -> str:
     """Name the distribution of the tests, with each arm's degrees of freedom if they differ."""
     tests = "Intervals and two-sided tests"
-    if effects[0].scale != "difference":
+    if effects[0].scale.is_ratio:
         tests += ", on the log scale,"
     if not math.isfinite(effects[0].df):
         return f"{tests} use the normal distribution."

@@ -7,6 +7,7 @@ import numpy as np
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
+from pairclust.scales import ODDS_RATIO
 from pairclust.trial.trial import Endpoint, Names
 
 AVERAGES_OVER = {
@@ -49,17 +50,12 @@ def and_list(items: Sequence[object]) -> str:
     return f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
-def scale_name(scale: str) -> str:
-    """Write a scale as words."""
-    return scale.replace("_", " ")
-
-
 def contrast(effect: Effect) -> str:
     """Name the contrast of the arms shortly; for a time to an event, with its measure."""
-    name = scale_name(effect.scale)
+    name = effect.scale.name
     if effect.endpoint is None:
         return name
-    if effect.scale != "odds_ratio":
+    if effect.scale != ODDS_RATIO:
         name = f"{effect.quantity} {name}"
     if effect.quantity == "hazard" and effect.endpoint.competing:
         name = f"cause-specific {name}"
@@ -132,7 +128,7 @@ def arm_name(label: object) -> str:
 def meaning(effect: Effect) -> str:
     """Say whom the effect is averaged over."""
     if effect.of_pair_ratios:
-        return f"the geometric mean of the pairs' {scale_name(effect.scale)}s, each counting once"
+        return f"the geometric mean of the pairs' {effect.scale.name}s, each counting once"
     what = "the complier effect" if effect.among_compliers else "the effect"
     return f"{what} {taken_over(effect.estimand, effect.quantity)}"
 

@@ -13,15 +13,13 @@ from pairclust.methods import Options
 from pairclust.results.base import PairResults
 from pairclust.results.model import RowModel
 from pairclust.results.wrapper import unwrapped
+from pairclust.scales import SCALES, Scale
 
 
-def figures(estimate: float, limits: Any, scale: str, alpha: float = 0.05) -> str:
+def figures(estimate: float, limits: Any, scale: Scale, alpha: float = 0.05) -> str:
     """Write an estimate and its interval, a ratio as a ratio."""
-    values = np.array([estimate, *limits])
-    name = ""
-    if scale != "difference":
-        values = np.exp(values)
-        name = f"the {scale.replace('_', ' ')} "
+    values = scale.inverse(np.array([estimate, *limits]))
+    name = f"the {scale.name} " if scale.is_ratio else ""
     digits = int(np.clip(2 - np.floor(np.log10(values[2] - values[1] or 1)), 0, 12))
     shown, lower, upper = (f"{value:.{digits}f}" for value in values)
     return f"{name}{shown} ({100 * (1 - alpha):g}% interval {lower} to {upper})"
@@ -53,7 +51,8 @@ class Alternative:
         """Write what it gives."""
         half = critical_value(alpha, self.df, True) * self.se
         limits = [self.estimate - half, self.estimate + half]
-        return figures(self.estimate, limits, self.options.get("scale", "difference"), alpha)
+        scale = SCALES[self.options.get("scale", "difference")]
+        return figures(self.estimate, limits, scale, alpha)
 
     def caution(self, problem: str) -> Note:
         """Follow a problem with this fit, if the data allow it."""

@@ -10,6 +10,7 @@ from pairclust.fitting.imputation import warn_nobody_lost
 from pairclust.fitting.inference import critical, tail
 from pairclust.report.digits import percent
 from pairclust.results.fitted import Fitted
+from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial
 from pairclust.trial.persons import doubt_about_rows
 
@@ -25,9 +26,7 @@ def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
     sets = Sets(roster.pair, roster.treated, weight[keep])
     shares = lost[keep] / weight[keep]
     df = sets.m - 1.0
-    found = weighted_effect(
-        sets, shares, 0.0, sets.pair_weights(), "design", "difference", None, df
-    )
+    found = weighted_effect(sets, shares, 0.0, sets.pair_weights(), "design", DIFFERENCE, None, df)
     se = float(np.linalg.norm(found.scores))
     if se <= 1e-14:
         return found, 0.0, np.nan

@@ -25,6 +25,7 @@ from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.wrapper import PairResultsWrapper
 from pairclust.saving import files
 from pairclust.saving.encoding import attributes
+from pairclust.scales import DIFFERENCE, ODDS_RATIO, RATIO, Scale
 
 P = TypeVar("P", bound="PairResults")
 
@@ -93,9 +94,9 @@ class PairResults(LikelihoodModelResults):
         return np.full(len(self.params), float(self.df_resid))
 
     @property
-    def scales(self) -> list[str]:
+    def scales(self) -> list[Scale]:
         """The scale of each effect."""
-        return ["difference"] * len(self.params)
+        return [DIFFERENCE] * len(self.params)
 
     def _records(self) -> list[Effect]:
         """Return what is known of each effect besides its figures."""
@@ -343,7 +344,7 @@ class PairResults(LikelihoodModelResults):
         table = pd.DataFrame(columns, index=self.model.exog_names)
         if not check_flag("exponentiate", exponentiate):
             return table.rename_axis(columns=log_label(self.scales))
-        ratios = np.array(self.scales) != "difference"
+        ratios = np.array([scale.is_ratio for scale in self.scales])
         shown = ["estimate", "lower", "upper"]
         if not ratios.any():
             raise ValueError(
@@ -361,12 +362,12 @@ class PairResults(LikelihoodModelResults):
         )
         table = table.rename_axis(index=log_label(self.scales))
         tables = [table if df and self.use_t else table.drop(columns="df")]
-        for scale in ("ratio", "odds_ratio"):
-            chosen = np.array(self.scales) == scale
+        for scale in (RATIO, ODDS_RATIO):
+            chosen = np.array([own == scale for own in self.scales])
             if chosen.any():
                 ratios = table.loc[chosen, ["coef", *tests]].rename_axis(index=None)
-                ratios.iloc[:, [0, 2, 3]] = np.exp(ratios.iloc[:, [0, 2, 3]])
-                tables.append(ratios.rename(columns={"coef": scale.replace("_", " ")}))
+                ratios.iloc[:, [0, 2, 3]] = scale.inverse(ratios.iloc[:, [0, 2, 3]])
+                tables.append(ratios.rename(columns={"coef": scale.name}))
         return tables
 
     def _report(self, alpha: float) -> Report:
@@ -382,7 +383,7 @@ class PairResults(LikelihoodModelResults):
             result.model = copy.copy(self.model)
             result.model.data = ParameterNames(str(yname or self.model.endog_names), names)
         report = result._report(check_alpha(alpha))
-        if set(self.scales) != {"difference"}:
+        if any(scale.is_ratio for scale in self.scales):
             report.notes.append("For a ratio, coef and its standard error are on the log scale.")
         report.notes += self.notes
         return report if title is None else replace(report, title=str(title))

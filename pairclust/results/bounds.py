@@ -15,6 +15,7 @@ from pairclust.fitting.weighting import cluster_weights
 from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
 from pairclust.results.fitted import Fitted
+from pairclust.scales import SCALES
 from pairclust.trial import Trial
 
 BoundsMethod = Literal["manski", "lee"]
@@ -60,11 +61,9 @@ class Bounds(Sentences):
         return imbens_manski(self.lower, self.upper, self.bse, self.df, check_alpha(alpha))
 
     def _sentences(self) -> list[str]:
-        values = np.array([self.lower, self.upper, *self.conf_int()])
-        what = "effect"
-        if self.effect_scale != "difference":
-            values = np.exp(values)
-            what = self.effect_scale.replace("_", " ")
+        scale = SCALES[self.effect_scale]
+        values = scale.inverse(np.array([self.lower, self.upper, *self.conf_int()]))
+        what = scale.name if scale.is_ratio else "effect"
         shown = "{:.4g} to {:.4g} (95% interval {:.4g} to {:.4g}).".format(*values)
         return [
             f"{self.method.title()} bounds on the {what} for {self.outcome}: {shown}",
@@ -136,7 +135,7 @@ def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
     options = result.options
     changed = {}
     if method == "lee":
-        if result.effect_scale != "difference" or trial.names.exposure:
+        if result._method.scale.is_ratio or trial.names.exposure:
             raise ValueError("bounds('lee') is for a difference in means, not for ratios or rates.")
         if trial.require_rows("bounds('lee')").variance is not None:
             raise DesignError("bounds('lee') needs the individual rows, not a table of clusters.")

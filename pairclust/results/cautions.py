@@ -92,13 +92,13 @@ def few_events(result: Fitted) -> list[Note]:
     """Caution where few events bias a two-stage ratio."""
     trial = result.model.trial
     treated = result.sets.treated
-    scale = result.effect_scale
+    scale = result._method.scale
     events = trial.outcome.mean * (trial.size if trial.names.exposure else trial.count)
     none = np.mean(events < 1e-9)
     few = min(np.median(events[treated]), np.median(events[~treated])) < _FEW_EVENTS
-    if scale == "difference" or not (none > 0.2 or (few and (trial.counts_events or none))):
+    if not scale.is_ratio or not (none > 0.2 or (few and (trial.counts_events or none))):
         return []
-    options = {"method": "harmonic", "cov_type": "jackknife", "scale": scale}
+    options = {"method": "harmonic", "cov_type": "jackknife", "scale": scale.key}
     marginal = by_design(result.model, options, adjusted=False)
     bias = "which biases a mean of log ratios, and not the marginal (Mantel-Haenszel) ratio"
     if none > 0.2:

@@ -19,6 +19,7 @@ from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import run_test
 from pairclust.results.two_level import TwoLevelFit, TwoLevelModel
 from pairclust.results.wrapper import unwrapped
+from pairclust.scales import Scale
 
 Rows = dict[str, dict[str, Any]]
 
@@ -92,9 +93,9 @@ def unavailable(error: DesignError) -> Rows:
     return {name: {"note": str(error)} for name in ("ml", "profile", "bayes", "ml permutation")}
 
 
-def table(rows: dict[Any, dict[str, Any]], scale: str) -> pd.DataFrame:
+def table(rows: dict[Any, dict[str, Any]], scale: Scale) -> pd.DataFrame:
     """Stack rows, with a column of notes if any has one."""
-    if scale != "difference":
+    if scale.is_ratio:
         for key, row in rows.items():
             if np.ravel(key)[-1] in ("mean", "ml", "bayes") and "pvalue" in row:
                 parts = ["averages the pairs' log ratios", row.get("note")]
@@ -169,7 +170,7 @@ def compare(
         column says what happened. Ratios are shown as logs.
     """
     kinds = poolable(self, "compare()")
-    if mixedlm and self.effect_scale != "difference":
+    if mixedlm and self._method.scale.is_ratio:
         raise ValueError("MixedLM estimates a difference. Fit with scale='difference' for mixedlm.")
     with silenced():
         for effects in kinds:
@@ -194,12 +195,14 @@ def compare(
             design["note"] = _verdict(self)
         blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
         baseline = self._method.baseline
-        blocks["regression"] = regression_rows(self.model.trial, self.effect_scale, baseline, alpha)
+        blocks["regression"] = regression_rows(
+            self.model.trial, self._method.scale, baseline, alpha
+        )
     return table(
         {
             (kind, name) if len(kinds) > 1 else name: row
             for kind, rows in blocks.items()
             for name, row in rows.items()
         },
-        self.effect_scale,
+        self._method.scale,
     )

@@ -157,7 +157,7 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
     try:
         with silenced(), noting():
             weighting = design_of(result.model.of_trial(plain), options)[1]
-            crude = weighting.effect(plain, result.effect_scale)
+            crude = weighting.effect(plain, result._method.scale)
     except DesignError:
         return []
     width = critical_value(0.05, crude.df, True) * np.linalg.norm(crude.scores)

@@ -75,7 +75,7 @@ class RowResults(Fitted):
         trial = self.model.trial
         names = trial.names
         spread = None
-        if self.effect_scale == "difference" and not effect.among_compliers:
+        if not effect.scale.is_ratio and not effect.among_compliers:
             spread = effect.se
         left = {
             "Dep. Variable": self.model.endog_names,

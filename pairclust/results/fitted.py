@@ -26,6 +26,7 @@ from pairclust.results.model import RowModel
 from pairclust.results.stacking import Member
 from pairclust.results.two_level import TwoLevelMaker
 from pairclust.results.wrapper import unwrapped
+from pairclust.scales import Scale
 from pairclust.trial import Trial
 
 F = TypeVar("F", bound="Fitted")
@@ -38,7 +39,7 @@ class Fitted(PairResults):
     """
 
     model: RowModel
-    effect_scale: Any
+
     options: dict[str, Any]
 
     # The two-level model of its pair effects, if its estimate is an average of them.
@@ -84,7 +85,7 @@ class Fitted(PairResults):
             notes,
         )
         self.scores = scores[:, None]
-        self.effect_scale = method.scale
+        self.effect_scale = method.scale.key
         self.control_mean = float(estimate.control_mean)
         self.treated_mean = float(estimate.treated_mean)
         self.n_pairs = trial.roster.n_pairs
@@ -137,9 +138,9 @@ class Fitted(PairResults):
         return [replace(self.record, notes=self.notes)]
 
     @property
-    def scales(self) -> list[str]:
+    def scales(self) -> list[Scale]:
         """The scale of the effect."""
-        return [self.effect_scale]
+        return [self._method.scale]
 
     def headline(self) -> str:
         """Say in a line what was estimated."""
@@ -147,7 +148,7 @@ class Fitted(PairResults):
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
-        return [PairEffects.crude(self.model.trial, self.sets, self.effect_scale)]
+        return [PairEffects.crude(self.model.trial, self.sets, self._method.scale)]
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs. A model that has the test writes this."""

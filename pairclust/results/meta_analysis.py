@@ -101,7 +101,7 @@ def meta_analysis(
             exog = pd.DataFrame(design, pair_index(trial), names)
     model = two_level_model(self, effects, covariance, exog)
     model.notes += notes
-    if self.effect_scale != "difference":
+    if self._method.scale.is_ratio:
         model.marginal = recommended(self.model, self.options)
     return model.fit(method, knapp_hartung)
 
@@ -130,4 +130,4 @@ def plot_dependence(
         kinds = [effects.weighable(self.model.trial) for effects in self.pair_contrasts()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
     outcome = Labels(labels, value_labels).column(self.model.endog_names)
-    return plots.dependence(series, outcome, log_label([self.effect_scale]), ax)
+    return plots.dependence(series, outcome, log_label(self.scales), ax)

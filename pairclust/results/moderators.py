@@ -100,7 +100,7 @@ def moderators(
     members = []
     for j, name in enumerate(names):
         df = regression.df(unit[[j]])
-        effect = Effect(name, trial.names.outcome, self.effect_scale, nobs=self.nobs, family=name)
+        effect = Effect(name, trial.names.outcome, self._method.scale, nobs=self.nobs, family=name)
         effect = replace(effect, estimate=float(params[j]), df=df)
         members.append(Member(effect, scores[:, j], trial.roster, None))
     return ModeratorResults(members, regression, self, [*trial.notes, *notes]).wrapped()

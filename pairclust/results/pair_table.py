@@ -29,7 +29,7 @@ def pair_effects(self: Fitted) -> pd.DataFrame:
             trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
         )
     table = pd.DataFrame(columns, index=pair_index(trial))
-    table.columns.name = log_label([self.effect_scale], "effect: {}")
+    table.columns.name = log_label(self.scales, "effect: {}")
     gaps = table.isna().any(axis=1)
     if gaps.any():
         warn(

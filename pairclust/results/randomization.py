@@ -124,9 +124,9 @@ class RandomizationTest(PermutationTest):
     def _hypothesis(self) -> str:
         if self.reassignment.log_rank:
             return "no effect on events or censoring, by log-rank scores"
-        if self.reassignment.scale == "difference":
+        if not self.reassignment.scale.is_ratio:
             return super()._hypothesis()
-        name = self.reassignment.scale.replace("_", " ")
+        name = self.reassignment.scale.name
         return f"the {name} {math.exp(self.null):g} (log {name} {self.null:g})"
 
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
@@ -185,7 +185,7 @@ class RandomizationTest(PermutationTest):
         """
         if self.reassignment.log_rank:
             self.reassignment.check_shift()
-        if check_flag("exponentiate", exponentiate) and self.reassignment.scale == "difference":
+        if check_flag("exponentiate", exponentiate) and not self.reassignment.scale.is_ratio:
             raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)
         if len(found.intervals) > 1:

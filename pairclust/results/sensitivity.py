@@ -235,7 +235,7 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
     TippingPoint
         It prints, and has ``treated``, ``control``, ``frame`` and ``plot()``.
     """
-    if self.effect_scale != "difference":
+    if self._method.scale.is_ratio:
         raise ValueError("tipping_point() needs scale='difference'. sensitivity() takes a ratio.")
     with noting() as notes:
         sample = _sample(self, "tipping_point()")

@@ -17,13 +17,14 @@ from pairclust.report.forest import draw
 from pairclust.report.forest_rows import forest_of_effects
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.base import PairResults
+from pairclust.scales import Scale
 
 
 class SeveralEffects(PairResults):
     """Effects with a covariance. `overall` holds the effects that subgroups divide."""
 
     @property
-    def scales(self) -> list[str]:
+    def scales(self) -> list[Scale]:
         """The scale of each effect."""
         return [effect.scale for effect in self._records()]
 

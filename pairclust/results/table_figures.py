@@ -49,7 +49,7 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
 def effect_size(effect: Effect, others: list[Effect]) -> float:
     """Divide a difference by the control's SD, which a contrast of arms finds among `others`."""
     arm = next(e for e in others if e.name == effect.name and not e.against).control
-    if effect.scale != "difference" or arm is None or not arm.sd > 0:
+    if effect.scale.is_ratio or arm is None or not arm.sd > 0:
         return np.nan
     return effect.estimate / arm.sd
 

@@ -25,6 +25,7 @@ import pandas as pd
 from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
 from pairclust.saving.keys import by_attribute, by_key
+from pairclust.scales import Scale, scale_of
 from pairclust.trial.ledger import Lack
 
 _DOCUMENT = "result.json"
@@ -43,6 +44,7 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "note": (Note, lambda v: [str(v), v.kind, v.alternative], Note),
     "lack": (Lack, lambda v: [v.problem, v.column], Lack),
+    "scale": (Scale, lambda v: [v.key], scale_of),
     "float": (float, lambda v: [str(v)], float),
     "tuple": (tuple, list, lambda *items: items),
     "dict": (dict, lambda v: [list(item) for item in v.items()], lambda *items: dict(items)),

@@ -20,6 +20,7 @@ from pairclust.methods import ESTIMATORS
 from pairclust.records import Effect
 from pairclust.saving import encoding, format_3
 from pairclust.saving.format_3 import State
+from pairclust.scales import SCALES
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.ledger import Lack, Ledger, comparisons
 from pairclust.trial.rows import Rows
@@ -116,7 +117,7 @@ def _member(state: State) -> Any:
     effect = Effect(
         state["name"],
         state["outcome"],
-        state["scale"],
+        SCALES[state["scale"]],
         nobs=state["nobs"],
         estimate=state["estimate"],
         se=float(np.linalg.norm(state["scores"])),
@@ -177,7 +178,7 @@ def _several(tag: str, state: State) -> State:
     model = state["model"]
     named = zip(state.pop("_own_scales"), state.pop("_families"), strict=True)
     bare = [
-        Effect(name, model.endog_names, scale, family=family, notes=notes)
+        Effect(name, model.endog_names, SCALES[scale], family=family, notes=notes)
         for name, (scale, family) in zip(model.exog_names, named, strict=True)
     ]
     return state | {"_effects": [member.effect for member in members] or bare}

@@ -10,6 +10,7 @@ from pairclust._tags import TAGGED
 from pairclust.methods import ESTIMATORS
 from pairclust.saving import encoding
 from pairclust.saving.keys import ATTACHED, unknown_keys
+from pairclust.scales import SCALES
 from pairclust.trial.rounds import baseline_name
 from pairclust.trial.trial import Trial
 
@@ -44,11 +45,19 @@ def _model(tag: str, state: State) -> State:
     return state | {ATTACHED: attached}
 
 
+def _with_scale(state: State) -> State:
+    return state | {"scale": SCALES[state.get("scale", "difference")]}
+
+
 def _effect(state: State) -> State:
-    return state | {"estimator": ESTIMATORS.get(state["estimator"])}
+    return _with_scale(state) | {"estimator": ESTIMATORS.get(state["estimator"])}
 
 
-_UPGRADES: dict[str, Callable[[State], State]] = {"Effect": _effect}
+_UPGRADES: dict[str, Callable[[State], State]] = {
+    "Effect": _effect,
+    "Reassignment": _with_scale,
+    "Flips": _with_scale,
+}
 
 
 def upgraded(tag: str, state: State) -> Any:

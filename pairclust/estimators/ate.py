@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.estimators.jackknife import jackknife_scores
+from pairclust.estimators.jackknife import JackknifeUnits
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.scales import Scale
@@ -17,10 +17,10 @@ CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
 
 @dataclass(frozen=True)
 class Estimate:
-    """An effect, one score for each set, and the two arm means that it contrasts.
+    """An effect, one score for each unit, and the two arm means that it contrasts.
 
     The variance is the sum of the squared scores. `gain` is how much the scale magnifies an
-    error in an arm mean. A jackknife has the `refits` without each set, and marks those that
+    error in an arm mean. A jackknife has the `refits` without each unit, and marks those that
     `failed`, for which a linear approximation stands in.
     """
 
@@ -37,21 +37,19 @@ class Estimate:
         """Tell whether the scores are only the rounding of an outcome with this resolution."""
         return bool(np.linalg.norm(self.scores) <= resolution * self.gain / len(self.scores) ** 0.5)
 
-    def jackknifed(self, refits: Floats, linear: Floats) -> "Estimate":
+    def jackknifed(self, units: JackknifeUnits, refits: Floats, linear: Floats) -> "Estimate":
         """Take the scores from refits, and from their `linear` approximations where one failed."""
         failed = ~np.isfinite(refits)
         refits = np.where(failed, linear, refits)
         # The jackknife multiplies the rounding of the refits by the number of sets.
         gain = self.gain * len(refits)
-        return replace(
-            self, scores=jackknife_scores(refits), gain=gain, refits=refits, failed=failed
-        )
+        return replace(self, scores=units.scores(refits), gain=gain, refits=refits, failed=failed)
 
 
 def jackknife_of_arms(
-    levels: Floats, left_out: Floats, offset: float, scale: Scale, df: float
+    units: JackknifeUnits, levels: Floats, left_out: Floats, offset: float, scale: Scale, df: float
 ) -> Estimate:
-    """Contrast two arm `levels`, measured from `offset`, with their values without each set."""
+    """Contrast two arm `levels`, measured from `offset`, with their refits without each unit."""
     effect, slopes = scale.linearized(levels, offset)
     estimate = Estimate(
         effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
@@ -60,7 +58,7 @@ def jackknife_of_arms(
     refits = linear = scale.contrast(left_out, offset)
     if not np.isfinite(refits).all():
         linear = effect + np.nan_to_num(left_out - levels) @ [-slopes[0], slopes[1]]
-    return estimate.jackknifed(refits, linear)
+    return estimate.jackknifed(units, refits, linear)
 
 
 def design_scores(terms: Floats) -> Floats:
@@ -95,7 +93,9 @@ def weighted_effect(
         left_out = np.column_stack(
             [regression.without_each(arm)[:, 0] for arm in (control, treated)]
         )
-        estimate = jackknife_of_arms(np.array([level0, level1]), left_out, offset, scale, df)
+        estimate = jackknife_of_arms(
+            sets.units, np.array([level0, level1]), left_out, offset, scale, df
+        )
         return replace(estimate, control_mean=means[0], treated_mean=means[1])
     if regression is not None:
         scores = regression.scores(contrasts, 1)[:, 0]
@@ -136,7 +136,7 @@ def inverse_probability_effect(
 def inverse_probability_levels(
     sets: Sets, values: Floats, hajek: bool, covariates: Floats, slopes: Floats
 ) -> Floats:
-    """Return the arm means of eq. 8 or 9: in row 0 of the whole trial, and then without each set.
+    """Return the arm means of eq. 8 or 9: in row 0 of the whole trial, and then without each unit.
 
     `slopes` has the same rows. Each mean is lowered by them times its arm's covariates less those
     of the whole trial.
@@ -145,8 +145,7 @@ def inverse_probability_levels(
     columns = np.column_stack([np.ones(len(values)), values, covariates - covariates.mean(axis=0)])
     # Along the second axis lie the control arm, the treated arm and the whole trial.
     weights = np.column_stack([inverse * ~sets.treated, inverse * sets.treated, sets.weight])
-    totals = sets.total(weights[:, :, None] * columns[:, None])
-    sums = totals.sum(axis=0) - np.concatenate([np.zeros_like(totals[:1]), totals])
+    sums = sets.units.replicate_totals(weights[:, :, None] * columns[:, None])
     mass = sums[:, :, :1] if hajek else sums[:, 2:, :1]
     means = sums / np.where(mass > 1e-12 * mass[0], mass, np.nan)
     gaps = means[:, :2, 2:] - means[:, :2, :1] * means[:, 2:, 2:]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.jackknife import JackknifeUnits
 
 
 @tagged("Sets")
@@ -21,6 +22,11 @@ class Sets:
     def m(self) -> int:
         """The number of sets."""
         return int(self.pair[-1]) + 1
+
+    @property
+    def units(self) -> JackknifeUnits:
+        """What the jackknife leaves out."""
+        return JackknifeUnits(self.pair)
 
     def total(self, values: Floats) -> Floats:
         """Sum cluster values, with any trailing axes, by set."""

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.jackknife import JackknifeUnits
 
 Measure = Literal["hazard", "risk", "rmst"]
 
@@ -50,7 +51,7 @@ class Spells:
     """Rows on the grid of distinct event `times`.
 
     A row is at risk at the times from `first` up to, and without, `last`. Any event of its own is
-    at the last of those.
+    at the last of those. `cluster` places it among the jackknife's `units`.
     """
 
     times: Floats
@@ -59,8 +60,9 @@ class Spells:
     event: Bools
     competing: Bools
     treated: Bools
-    pair: Ints
+    cluster: Ints
     weight: Floats
+    units: JackknifeUnits
 
     @classmethod
     def of(
@@ -70,14 +72,15 @@ class Spells:
         event: Bools,
         competing: Bools,
         treated: Bools,
-        pair: Ints,
+        cluster: Ints,
         weight: Floats,
+        units: JackknifeUnits,
     ) -> "Spells":
         """Place rows that are at risk after `entry`, up to and at `exit`."""
         times = np.unique(exit[event | competing])
         last = np.searchsorted(times, exit, side="right")
         first = np.zeros_like(last) if entry is None else np.searchsorted(times, entry, "right")
-        return cls(times, first, last, event, competing, treated, pair, weight)
+        return cls(times, first, last, event, competing, treated, cluster, weight, units)
 
     def _tabulate(self, rows: Ints | slice, cell: Ints, n_cells: int) -> list[Floats]:
         width = len(self.times) + 1
@@ -103,17 +106,18 @@ class Spells:
         parts = self._tabulate(slice(None), self.treated.astype(np.intp), 2)
         return self._cleaned([part[0] for part in parts])
 
-    def without_each_set(self) -> Iterator[Table]:
-        """Yield the tables of the trial without each set, a few sets at a time."""
-        order = np.argsort(self.pair, kind="stable")
+    def without_each_unit(self) -> Iterator[Table]:
+        """Yield the tables of the trial without each unit, a few units at a time."""
+        unit = self.units.of_cluster[self.cluster]
+        order = np.argsort(unit, kind="stable")
         whole = vars(self.table).values()
-        ends = np.append(0, np.cumsum(np.bincount(self.pair)))
+        ends = np.append(0, np.cumsum(np.bincount(unit)))
         m = len(ends) - 1
         step = max(1, _BLOCK // (len(self.times) + 1))
         for start in range(0, m, step):
             stop = min(start + step, m)
             rows = order[ends[start] : ends[stop]]
-            cell = 2 * (self.pair[rows] - start) + self.treated[rows]
+            cell = 2 * (unit[rows] - start) + self.treated[rows]
             own = self._tabulate(rows, cell, 2 * (stop - start))
             yield self._cleaned([total - part for total, part in zip(whole, own, strict=True)])
 
@@ -212,9 +216,9 @@ def log_rank_scores(spells: Spells) -> Floats:
 def risk_curves(spells: Spells) -> tuple[Floats, Floats]:
     """Return each arm's risk at each time, with its jackknife standard error."""
     risk = spells.table.steps.cumsum(axis=-1)
-    m = spells.pair.max() + 1
+    m = spells.units.n
     total, squares = np.zeros_like(risk), np.zeros_like(risk)
-    for table in spells.without_each_set():
+    for table in spells.without_each_unit():
         gaps = table.steps.cumsum(axis=-1) - risk
         total += gaps.sum(axis=0)
         squares += np.square(gaps).sum(axis=0)

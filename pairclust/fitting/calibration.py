@@ -37,7 +37,7 @@ from pairclust.trial import Trial
 
 @tagged("Adjustment")
 @dataclass(frozen=True)
-class Adjustment:
+class ClusterAdjustment:
     """Covariates of the cluster, and the regressions on them with equal weights and by size."""
 
     names: list[str]
@@ -56,7 +56,7 @@ class Calibrated:
     covariates: list[str]
     linear: bool
     notes: list[Note]
-    of_clusters: Adjustment | None = None
+    of_clusters: ClusterAdjustment | None = None
 
 
 def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
@@ -133,7 +133,7 @@ def _with_poisson(trial: Trial, sets: Sets, fit: Calibration) -> Calibration:
     return replace(fit, of_means=of_means, covariance=of_means.contrast(sets))
 
 
-def _of_clusters(trial: Trial, sets: Sets, weightings: list[Floats]) -> Adjustment | None:
+def _of_clusters(trial: Trial, sets: Sets, weightings: list[Floats]) -> ClusterAdjustment | None:
     """Set up the regressions on covariates of the cluster, if any can be used."""
     if not (columns := trial.columns.get("cluster_covariates")):
         return None
@@ -142,7 +142,9 @@ def _of_clusters(trial: Trial, sets: Sets, weightings: list[Floats]) -> Adjustme
     if not used:
         return None
     regressions = [PairRegression.of(design, weights) for weights in weightings]
-    return Adjustment(used, means, [check_variances(r, 1, trial.roster) for r in regressions])
+    return ClusterAdjustment(
+        used, means, [check_variances(r, 1, trial.roster) for r in regressions]
+    )
 
 
 def _usable(trial: Trial, data: glm.Grouped, magnitude: Floats, family: glm.Family) -> Bools:

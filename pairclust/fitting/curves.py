@@ -44,7 +44,7 @@ def _limits(risk: Floats, se: Floats, bar: float) -> list[Floats]:
 def curves_of(trial: Trial, sets: Sets, bar: float) -> list[pd.DataFrame]:
     """Return the control's and the treated curve; `bar` is the critical value of the intervals."""
     trial.require_rows("A survival curve")
-    spells = spells_of(trial, sets.inverse_weight(), np.inf, competing=True)
+    spells = spells_of(trial, sets, sets.inverse_weight(), np.inf, competing=True)
     risks, errors = (np.pad(values, ((0, 0), (1, 0))) for values in risk_curves(spells))
     frames = []
     for arm, label in enumerate((trial.names.control, trial.names.treated)):

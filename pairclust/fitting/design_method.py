@@ -5,7 +5,7 @@ from pairclust.estimators.ate import CovType, MethodName
 from pairclust.methods import ESTIMATORS, Method, Options, Setup, without_baseline
 from pairclust.scales import scale_of
 
-_INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
+INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
 
 
 def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovType:
@@ -17,9 +17,9 @@ def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovTyp
     if asked is None and not adjusted:
         return "design"
     if asked is None:
-        return "jackknife" if name in _INVERSE_PROBABILITY else "CR2"
+        return "jackknife" if name in INVERSE_PROBABILITY else "CR2"
     check_option("cov_type", asked, CovType)
-    if name in _INVERSE_PROBABILITY and asked not in ("design", "jackknife"):
+    if name in INVERSE_PROBABILITY and asked not in ("design", "jackknife"):
         raise ValueError(f"method={name!r} takes cov_type='jackknife' or 'design'.")
     if adjusted and asked not in ("CR2", "jackknife"):
         raise ValueError(

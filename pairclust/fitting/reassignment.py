@@ -8,8 +8,12 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import InferenceWarning, warn
+from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.scales import DIFFERENCE, Scale
+from pairclust.trial import Trial
+from pairclust.trial.rounds import compared
 
 
 @tagged("Reassignment", "Flips")
@@ -57,3 +61,28 @@ class Reassignment:
                 "and the interval, shift the calibrated differences and are approximate.",
                 InferenceWarning,
             )
+
+
+def statistic_of(
+    design: DesignBasedFit, trial: Trial, scale: Scale, sign: float = 1.0
+) -> Statistic:
+    """Set up the randomization test of the effect on the outcome, or of the complier effect."""
+    sets, adjustment = design.sets, design.adjustment
+    outcome = compared(trial, design.method.baseline)
+    if trial.take_up is None:
+        values = flipped_values(sets, outcome.centred, outcome.offset, scale)
+    else:
+        values = np.column_stack([outcome.centred, trial.take_up.centred])
+    if slopes := adjustment.row_slopes:
+        # Within clusters, the two columns vary as these mixes of the responses do.
+        control, treated = slopes[0].inside.T
+        if trial.take_up is not None:
+            within = [control + treated, slopes[1].inside.sum(axis=1)]
+        elif scale.is_ratio:
+            within = [treated, -control]
+        else:
+            within = [control + treated, 0 * control]
+        values = slopes[0].residuals(sets, adjustment.means, values, np.column_stack(within))
+    weights = None if design.method.weighting == "harmonic" else design.set_weights
+    statistic = Statistic(sets, sign * values, weights, outcome.resolution)
+    return statistic.adjusted(adjustment.means) if design.regresses_pairs else statistic

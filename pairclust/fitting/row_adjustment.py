@@ -1,7 +1,6 @@
 """Fit the slopes of ``method="aipw"`` to a trial's rows, and word what makes that impossible."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,24 +15,12 @@ from pairclust.estimators.row_slopes import (
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing, named, warn
+from pairclust.fitting.adjustment import Adjustment
 from pairclust.trial import Trial
 from pairclust.trial.rows import Moments, Rows
 
 # Rows are sorted about so many values at a time, so that a large design matrix is never whole.
 _BLOCK = 2**24
-
-
-@dataclass(frozen=True)
-class RowAdjustment:
-    """The covariates that can be used, their cluster means, and the slopes of each response.
-
-    `cost` is the degrees of freedom that they take from the sets.
-    """
-
-    names: list[str]
-    means: Floats
-    slopes: list[RowSlopes]
-    cost: float
 
 
 def _each_column(
@@ -95,24 +82,25 @@ def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
     return products, treated
 
 
-def _check_room(trial: Trial, names: list[str], cost: float) -> None:
+def _check_room(trial: Trial, names: list[str], df_used: float) -> None:
     m = trial.roster.n_pairs
-    if m - 1 - cost < 1 - 1e-9:
+    if m - 1 - df_used < 1 - 1e-9:
         raise DesignError(
             f"There are more covariates than the pairs can carry: {m} pairs have {m - 1} degrees "
-            f"of freedom, and {listing(names)} take {cost:.3g} of them. A covariate of the "
+            f"of freedom, and {listing(names)} take {df_used:.3g} of them. A covariate of the "
             "cluster takes one, and a covariate of the person less. Use fewer covariates."
         )
 
 
 def adjust_on_rows(
-    trial: Trial, sets: Sets, names: list[str], means: Floats, responses: list[Moments]
-) -> RowAdjustment:
+    trial: Trial, sets: Sets, every: Adjustment, responses: list[Moments]
+) -> Adjustment:
     """Regress each response on the treatment, the covariates and an intercept for each set.
 
-    `names` and `means` start with the trial's own covariates; any others are of the cluster.
+    `every` starts with the trial's own covariates; any others are of the cluster.
     `responses` are the outcome, or its change, and any take-up.
     """
+    names, means = every.names, every.means
     p = len(names)
     # The columns are the treatment, the covariates and the responses.
     of_clusters = np.column_stack([sets.treated, means, *(r.centred for r in responses)])
@@ -136,8 +124,8 @@ def adjust_on_rows(
         )
     used = 1 + np.flatnonzero(keep)
     gram = total[np.ix_(used, used)]
-    cost = float(np.trace(solve_scaled(gram, between[np.ix_(used, used)])))
-    _check_room(trial, names, cost)
+    df_used = float(np.trace(solve_scaled(gram, between[np.ix_(used, used)])))
+    _check_room(trial, names, df_used)
     if not keep.all():
         dropped = named("covariate", [name for name in names if name not in kept], 20)
         warn(f"Dropped {dropped}: constant within pairs or collinear with the other terms.")
@@ -145,4 +133,4 @@ def adjust_on_rows(
         products = products[:, places[:, None], places]
     slopes = solve_without_each(products, 1 + len(kept))[:, 1:]
     each = [RowSlopes(slopes[:, :, j], gram, inside[keep, j]) for j in range(len(responses))]
-    return RowAdjustment(kept, means[:, keep], each, cost)
+    return Adjustment(kept, means[:, keep], tuple(each) if kept else (), df_used)

@@ -12,10 +12,12 @@ from pairclust.estimators import survival
 from pairclust.estimators.ate import Estimate, inverse_probability_levels, jackknife_of_arms
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
-from pairclust.exceptions import DesignError, InferenceWarning, note, noting, silenced, warn
+from pairclust.exceptions import DesignError, InferenceWarning, Note, note, noting, silenced, warn
 from pairclust.fitting.arm_counts import counts_of
-from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.weighting import Weighting, weigh, weighted_sets
+from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
 from pairclust.records import ArmCounts
 from pairclust.scales import DIFFERENCE, Scale
@@ -28,10 +30,11 @@ _ARMS = ("control", "treated")
 
 @dataclass(frozen=True)
 class SurvivalFit:
-    """An estimate with its weighting, its log-rank test, and the control's and treated counts."""
+    """An estimate with its weights and notes, its log-rank test, and each arm's counts."""
 
     estimate: Estimate
-    weighting: Weighting
+    design: DesignBasedFit
+    notes: list[Note]
     reassignment: Reassignment
     arms: list[ArmCounts]
 
@@ -60,7 +63,7 @@ def read_at(trial: Trial, at: Any) -> float:
     return at
 
 
-def spells_of(trial: Trial, by_cluster: Floats, at: float, competing: bool) -> Spells:
+def spells_of(trial: Trial, sets: Sets, by_cluster: Floats, at: float, competing: bool) -> Spells:
     """Censor the rows at a time, and scale their weights to sum to `by_cluster`.
 
     Without `competing`, those events are censored too.
@@ -76,7 +79,7 @@ def spells_of(trial: Trial, by_cluster: Floats, at: float, competing: bool) -> S
     others = np.asarray(rows.competing) & (exit <= at) & competing
     event = (rows.outcome == 1) & (exit <= at)
     treated = roster.treated[rows.cluster]
-    return Spells.of(entry, exit, event, others, treated, roster.pair[rows.cluster], weight)
+    return Spells.of(entry, exit, event, others, treated, rows.cluster, weight, sets.units)
 
 
 def _with_outcome(trial: Trial, values: Floats) -> Trial:
@@ -94,7 +97,7 @@ def _influence(spells: Spells, measure: Measure, at: float, beta: float) -> Floa
 
 
 def _hazard_levels(spells: Spells) -> tuple[Floats, Any]:
-    """Return 0 and the log hazard ratio, whole and without each set, and which refits fail."""
+    """Return 0 and the log hazard ratio, whole and without each unit, and which refits fail."""
     if not survival.has_hazard_ratio(spells.table):
         raise DesignError(
             "There is no hazard ratio: each arm needs an event while the other has someone at "
@@ -103,16 +106,16 @@ def _hazard_levels(spells: Spells) -> tuple[Floats, Any]:
     beta = float(survival.log_hazard_ratio(spells.table))
     refits = [np.array([beta])]
     finite = []
-    for table in spells.without_each_set():
+    for table in spells.without_each_unit():
         refits.append(survival.log_hazard_ratio(table, beta))
         finite.append(survival.has_hazard_ratio(table))
     return np.outer(np.concatenate(refits), [0, 1]), ~np.concatenate(finite)
 
 
 def _curve_levels(spells: Spells, measure: Measure, at: float) -> Floats:
-    """Return the arms' risks or restricted means, whole and without each set."""
+    """Return the arms' risks or restricted means, whole and without each unit."""
     rows = [survival.levels(spells.table, spells.times, measure, at)[None]]
-    rows += [survival.levels(t, spells.times, measure, at) for t in spells.without_each_set()]
+    rows += [survival.levels(t, spells.times, measure, at) for t in spells.without_each_unit()]
     return np.concatenate(rows)
 
 
@@ -178,27 +181,29 @@ def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
 
 def _log_rank(trial: Trial, method: Method, sets: Sets, at: float, sign: int) -> Reassignment:
     # These weights leave out the chance of the arm, so that no score depends on the assignment.
-    scores = survival.log_rank_scores(spells_of(trial, sets.weight, at, competing=False))
+    scores = survival.log_rank_scores(spells_of(trial, sets, sets.weight, at, competing=False))
     scored = _with_outcome(trial, sign * scores)
-    with silenced():
-        statistic = weigh(scored, method).statistic(scored, DIFFERENCE)
+    with silenced(), noting():
+        statistic = statistic_of(DesignBasedFit.of(scored, method), scored, DIFFERENCE)
     return Reassignment(statistic, log_rank=True)
 
 
 def _adjusted(
     trial: Trial, spells: Spells, measure: Measure, at: float, levels: Floats, method: Method
-) -> tuple[Weighting, Floats]:
+) -> tuple[DesignBasedFit, Floats]:
     """Adjust the arms' levels by regressing the rows' influence values on any covariates."""
     if trial.covariates:
         trial = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
-    weighting = weigh(trial, method)
-    if not weighting.on_rows:
-        return weighting, levels
+    design = DesignBasedFit.of(trial, method)
+    adjustment = design.adjustment
+    if not adjustment.row_slopes:
+        return design, levels
     # The jackknife refits the slopes, and holds the rows' influence values fixed.
-    slopes = weighting.on_rows[0].slopes
+    slopes = adjustment.row_slopes[0].slopes
     nothing = np.zeros(len(trial.roster))
-    shifts = inverse_probability_levels(weighting.sets, nothing, True, weighting.covariates, slopes)
-    return weighting, levels + shifts
+    return design, levels + inverse_probability_levels(
+        design.sets, nothing, True, adjustment.means, slopes
+    )
 
 
 def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
@@ -206,7 +211,7 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     measure, scale = method.options["measure"], method.scale
     at = np.inf if method.at is None else method.at
     sets = weighted_sets(trial, method.estimand)
-    spells = spells_of(trial, sets.inverse_weight(), at, competing=measure != "hazard")
+    spells = spells_of(trial, sets, sets.inverse_weight(), at, competing=measure != "hazard")
     arms = _arm_counts(trial, spells, at)
     with noting() as notes:
         _check_events(spells, measure, scale)
@@ -217,21 +222,23 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
             levels = _curve_levels(spells, measure, at)
             arms = [replace(arm, mean=float(x)) for arm, x in zip(arms, levels[0], strict=True)]
 
-    crude = levels[0]
-    weighting, levels = _adjusted(trial, spells, measure, at, levels, method)
-    df = weighting.degrees.design
+        crude = levels[0]
+        design, levels = _adjusted(trial, spells, measure, at, levels, method)
+    degrees = degrees_of(design)
+    df = degrees.design
     if measure == "hazard":
-        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, DIFFERENCE, df)
+        estimate = jackknife_of_arms(sets.units, levels[0], levels[1:], 0.0, DIFFERENCE, df)
         estimate = replace(estimate, failed=failed | estimate.failed)
     else:
         _check_range(crude, levels[0], measure, at)
-        estimate = jackknife_of_arms(levels[0], levels[1:], 0.0, scale, df)
+        estimate = jackknife_of_arms(sets.units, levels[0], levels[1:], 0.0, scale, df)
     if measure == "rmst":
         estimate = replace(estimate, gain=estimate.gain * at)
-    estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
+    estimate = allowing_for_skewness(estimate, degrees, trial.outcome.resolution)
     return SurvivalFit(
         replace(estimate, control_mean=arms[0].mean, treated_mean=arms[1].mean),
-        replace(weighting, notes=notes + weighting.notes),
+        design,
+        notes,
         # More events mean a shorter restricted mean, and the test points as the effect does.
         _log_rank(trial, method, sets, at, -1 if measure == "rmst" else 1),
         arms,

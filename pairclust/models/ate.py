@@ -12,10 +12,11 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, MethodName
-from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.exceptions import DesignError, InferenceWarning, noting, warn
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.pair_effects import PairEffects
-from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.report.digits import number
@@ -28,6 +29,7 @@ from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.rounds import compared
 from pairclust.trial.trial import require_complete
 
 
@@ -218,10 +220,10 @@ class PairedClusterATE(RowModel):
             "use_t": use_t,
             "baseline": baseline,
         }
-        described, weighting = design_of(self, options)
-        weighting.check_risks(self.trial)
-        estimate = weighting.effect(self.trial, described.scale)
-        return ATEResults(self, described, estimate, weighting, weighting.notes).with_advice()
+        with noting() as notes:
+            design = design_of(self, options)
+        check_risks(design, self.trial)
+        return ATEResults(self, design, effect_of(design, self.trial), notes).with_advice()
 
     @classmethod
     def of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
@@ -261,16 +263,16 @@ class ATEResults(DesignBased):
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         scale = self._method.scale
-        return Reassignment.of(self.weighting.statistic(self.model.trial, scale), scale)
+        return Reassignment.of(statistic_of(self._design, self.model.trial, scale), scale)
 
     def pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
         (crude,) = super().pair_contrasts()
         trial = self.model.trial
-        if self.weighting.baseline != "change":
+        if self._method.baseline != "change":
             return [crude]
         change = PairEffects.crude(
-            replace(trial, outcome=self.weighting.outcome(trial)), self.sets, DIFFERENCE
+            replace(trial, outcome=compared(trial, "change")), self.sets, DIFFERENCE
         )
         return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
 
@@ -300,7 +302,7 @@ class ATEResults(DesignBased):
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
-        outcome = self.weighting.outcome(self.model.trial)
+        outcome = compared(self.model.trial, self._method.baseline)
         require_complete(self.model.trial, "relative_efficiency")
         ratio = ate.relative_efficiency(self.sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
@@ -314,14 +316,14 @@ class ATEResults(DesignBased):
     def bse_lower(self) -> Floats:
         """The lower bound on the standard error of the CATE (the cluster average effect)."""
         trial = self.model.trial
-        weighting = self.weighting
+
         if trial.population is None or not self._method.by_population:
             raise DesignError(
                 "bse_lower bounds the standard error of the CATE (the cluster average effect). "
                 "Pass population= and fit with estimand='CATE'."
             )
         plain = self.method == "arithmetic" and not self._method.scale.is_ratio
-        if not plain or weighting.covariate_names or trial.names.time:
+        if not plain or self._adjusted_for() or trial.names.time:
             raise DesignError(
                 "bse_lower needs the default method and scale, and no covariates or rounds."
             )

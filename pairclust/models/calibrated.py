@@ -13,7 +13,6 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.estimators.calibration import EffectCovariance
-from pairclust.estimators.jackknife import jackknife_scores
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import silenced
 from pairclust.fitting.calibration import Calibrated, calibrate
@@ -229,13 +228,15 @@ class CalibratedResults(RowResults):
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
         levels = weights @ np.column_stack(sets.arm_means(fit.means))
         estimate = jackknife_of_arms(
-            levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1
+            sets.units, levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1
         )
         if calibrated.of_clusters is not None:
             regression = calibrated.of_clusters.regressions[by_size]
             levels = regression.loadings[0] @ np.column_stack(sets.arm_means(fit.means))
             df = regression.df(np.ones((1, 1)))
-            adjusted = jackknife_of_arms(levels, fit.left_out[:, 2 + by_size], offset, scale, df)
+            adjusted = jackknife_of_arms(
+                sets.units, levels, fit.left_out[:, 2 + by_size], offset, scale, df
+            )
             estimate = replace(
                 adjusted, control_mean=estimate.control_mean, treated_mean=estimate.treated_mean
             )
@@ -297,7 +298,7 @@ class CalibratedResults(RowResults):
                 cov = calibrate(trial, self.model.family).fit.of_means or cov
         own = PairEffects.of("calibrated", trial, sets, fit.means, offset, cov, scale)
         if not scale.is_ratio:
-            se = float(np.linalg.norm(jackknife_scores(np.diff(fit.left_out[:, 0])[:, 0])))
+            se = float(np.linalg.norm(sets.units.scores(np.diff(fit.left_out[:, 0])[:, 0])))
             own = replace(own, cov=fit.covariance, mean_se=se)
         return [PairEffects.crude(trial, observed, scale), own]
 

@@ -10,11 +10,13 @@ from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, MethodName
 from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
-from pairclust.exceptions import DesignError, InferenceWarning, Note, silenced, warn
+from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
+from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
+from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.inference import critical
-from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.weighting import Weighting
+from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.report.digits import percent
@@ -178,7 +180,9 @@ class PairedClusterIV(RowModel):
             "method": method,
             "baseline": baseline,
         }
-        return IVResults(self, *design_of(self, options)).with_advice()
+        with noting() as notes:
+            design = design_of(self, options)
+        return IVResults(self, design, notes).with_advice()
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -187,13 +191,13 @@ def _take_up(trial: Trial) -> Moments:
     return trial.take_up
 
 
-def _first_stage(trial: Trial, weighting: Weighting) -> Estimate:
+def _first_stage(trial: Trial, design: DesignBasedFit) -> Estimate:
     take_up = _take_up(trial)
-    first = weighting.of_take_up().estimate(take_up)
+    first = estimate_of(design.of_take_up(), take_up)
     # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
-    identical = np.ptp(weighting.sets.difference(take_up.centred)) <= take_up.resolution
+    identical = np.ptp(design.sets.difference(take_up.centred)) <= take_up.resolution
     rounding = np.linalg.norm(first.scores) <= take_up.resolution * first.gain
-    if rounding or (identical and weighting.method in ("arithmetic", "harmonic")):
+    if rounding or (identical and design.method.weighting in ("arithmetic", "harmonic")):
         first = replace(first, scores=np.zeros_like(first.scores))
     return first
 
@@ -226,11 +230,11 @@ class IVResults(DesignBased):
 
     _title = "Matched-Pair Complier Average Effect"
 
-    def __init__(self, model: PairedClusterIV, method: Method, weighting: Weighting) -> None:
+    def __init__(self, model: PairedClusterIV, design: DesignBasedFit, notes: list[Note]) -> None:
         trial = model.trial
         names = trial.names
-        itt = weighting.effect(trial)
-        first = _first_stage(trial, weighting)
+        itt = effect_of(design, trial)
+        first = _first_stage(trial, design)
         if abs(first.effect) <= _take_up(trial).resolution:
             raise DesignError(
                 f"The first stage is exactly zero: {names.treatment!r} does not change "
@@ -244,37 +248,39 @@ class IVResults(DesignBased):
         self._sign = float(np.sign(first.effect))
         noise = float(self._first_scores @ self._first_scores)
         self.first_stage_f = 1 / noise if noise else np.inf
-        notes = weighting.notes + _doubts(first, self.first_stage_f, names.take_up)
+        self._adjustment_notes = notes
+        notes = notes + _doubts(first, self.first_stage_f, names.take_up)
         estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
         if itt.refits is not None and first.refits is not None:
             stage = np.where(
                 np.abs(first.refits) > _take_up(trial).resolution, first.refits, np.nan
             )
             linear = effect + (itt.refits - effect * first.refits) / first.effect
-            estimate = estimate.jackknifed(itt.refits / stage, linear)
-            estimate = weighting.allowing_for_skewness(estimate, trial.outcome.resolution)
-        super().__init__(model, method, estimate, weighting, notes)
+            estimate = estimate.jackknifed(design.sets.units, itt.refits / stage, linear)
+            estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
+        super().__init__(model, design, estimate, notes)
 
     def reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        return Reassignment(self.weighting.statistic(self.model.trial, DIFFERENCE, self._sign))
+        return Reassignment(statistic_of(self._design, self.model.trial, DIFFERENCE, self._sign))
 
     def _effect_of_assignment(
-        self, trial: Trial, weighting: Weighting, estimate: Estimate
+        self, trial: Trial, design: DesignBasedFit, estimate: Estimate
     ) -> ATEResults:
         model = PairedClusterATE.of_assignment(trial, self.model)
         options = {"scale": "difference", "baseline": None} | self.options
-        if weighting.baseline == "none":
+        if design.method.baseline == "none":
             options["baseline"] = "none"
         method = model._method(options, adjusted=bool(self._adjusted_for()), learner=False)
-        return ATEResults(model, method, estimate, weighting, weighting.notes).wrapped()
+        return ATEResults(
+            model, replace(design, method=method), estimate, self._adjustment_notes
+        ).wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:
         """The effect of assignment on the outcome (intention to treat), as a full result."""
         trial = self.model.trial
-        weighting = self.weighting
-        return self._effect_of_assignment(trial, weighting, weighting.effect(trial))
+        return self._effect_of_assignment(trial, self._design, effect_of(self._design, trial))
 
     @property
     def first_stage(self) -> ATEResults:
@@ -285,8 +291,8 @@ class IVResults(DesignBased):
             rows = replace(rows, outcome=rows.take_up)
         names = replace(trial.names, outcome=str(trial.names.take_up))
         on_take_up = replace(trial, names=names, outcome=_take_up(trial), rows=rows)
-        first = _first_stage(trial, self.weighting)
-        return self._effect_of_assignment(on_take_up, self.weighting.of_take_up(), first)
+        first = _first_stage(trial, self._design)
+        return self._effect_of_assignment(on_take_up, self._design.of_take_up(), first)
 
     @property
     def compliance(self) -> pd.Series:
@@ -297,7 +303,7 @@ class IVResults(DesignBased):
         """
         if self.model.trial.names.take_up_labels is None:
             return pd.Series(dtype=float, name="share")
-        first = _first_stage(self.model.trial, self.weighting)
+        first = _first_stage(self.model.trial, self._design)
         others = np.maximum([first.control_mean, 1 - first.treated_mean], 0)
         others *= (1 - first.effect) / (others.sum() or 1)
         index = ["compliers", "always_takers", "never_takers"]

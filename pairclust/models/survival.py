@@ -240,7 +240,7 @@ class PairedClusterSurvival(RowModel):
         method = self._method(options)
         if at is not None:
             method = self._method(options | {"at": read_at(self.trial, at)})
-        return SurvivalResults(self, method, fit_survival(self.trial, method)).with_advice()
+        return SurvivalResults(self, fit_survival(self.trial, method)).with_advice()
 
 
 @tagged("SurvivalResults")
@@ -261,9 +261,9 @@ class SurvivalResults(DesignBased):
     curves = property(curves)
     plot_survival = plot_survival
 
-    def __init__(self, model: PairedClusterSurvival, method: Method, fit: SurvivalFit) -> None:
-        super().__init__(model, method, fit.estimate, fit.weighting, fit.weighting.notes)
-        self.measure, self.at = method.options["measure"], method.at
+    def __init__(self, model: PairedClusterSurvival, fit: SurvivalFit) -> None:
+        super().__init__(model, fit.design, fit.estimate, fit.notes)
+        self.measure, self.at = self.options["measure"], self.options["at"]
         self._reassignment, self._counts = fit.reassignment, fit.arms
 
     def _with_own_facts(self, effect: Effect) -> Effect:

@@ -352,7 +352,7 @@ class PairedClusterTMLE(RowModel):
             fixed = None if select else (outcome, propensity)
             refits = self._refits(trial, clusters, fixed, target, method.scale, offset)
             linear = estimate.effect - estimate.scores * np.sqrt(sets.m / (sets.m - 1))
-            estimate = estimate.jackknifed(refits, linear)
+            estimate = estimate.jackknifed(sets.units, refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         result = TMLEResults(self, method, estimate, sets, notes, used, record)
         return result.wrapped(cautions.targeted(result, sum(map(len, used.values()))))

@@ -11,7 +11,7 @@ from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
-from pairclust.fitting.weighting import cluster_weights
+from pairclust.fitting.weights import cluster_weights
 from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
 from pairclust.results.fitted import Fitted

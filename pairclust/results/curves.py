@@ -1,5 +1,6 @@
 """The survival curves of a fit, as a frame and as a plot."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Protocol
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust.fitting.curves import curves_of, numbers_at_risk
+from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical
 from pairclust.report import survival_plot, words
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels, is_code
@@ -28,9 +30,9 @@ def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
     controls, treated = [], []
     for fit in fits:
         trial = fit.model.trial
-        df = fit.weighting.degrees.design
         # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
-        df /= 1 - fit.weighting.cost / (fit.n_pairs - 1)
+        crude = replace(fit._design, adjustment=replace(fit._adjustment, df_used=0.0))
+        df = degrees_of(crude).design
         frames = curves_of(trial, fit.sets, critical(alpha, df, fit.use_t))
         controls.append(Curve("Control", frames[0], partial(numbers_at_risk, trial, False)))
         treated.append(Curve("Treated", frames[1], partial(numbers_at_risk, trial, True)))

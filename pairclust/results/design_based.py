@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -11,8 +12,11 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
-from pairclust.fitting.weighting import Weighting, estimands_of, weigh
-from pairclust.methods import Estimand, Method, Options
+from pairclust.fitting.degrees_of_freedom import degrees_of
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.variances import effect_of
+from pairclust.fitting.weights import estimands_of
+from pairclust.methods import Estimand, Options
 from pairclust.records import Effect
 from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
@@ -20,6 +24,7 @@ from pairclust.results.cautions import changes_with_size, sizes_differ, very_une
 from pairclust.results.effect import RowResults
 from pairclust.results.fitted import Fitted
 from pairclust.results.model import RowModel
+from pairclust.trial.rounds import compared
 
 D = TypeVar("D", bound="DesignBased")
 
@@ -40,31 +45,27 @@ class DesignBased(RowResults):
     """
 
     def __init__(
-        self,
-        model: RowModel,
-        method: Method,
-        estimate: Estimate,
-        weighting: Weighting,
-        notes: list[Note],
+        self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]
     ) -> None:
-        super().__init__(model, method, estimate, weighting.sets, notes, weighting.weights)
-        self.weighting = weighting
-        self.estimand, self.method, self.cov_type = (
-            method.estimand,
-            method.weighting,
-            method.variance,
-        )
+        super().__init__(model, design.method, estimate, design.sets, notes, design.set_weights)
+        self._adjustment, self._design = design.adjustment, design
+        self.estimand, self.method = design.method.estimand, design.method.weighting
+        self.cov_type = design.method.variance
+
+    @cached_property
+    def _design(self) -> DesignBasedFit:
+        return DesignBasedFit(self._method, self.sets, self._adjustment)
 
     def _adjusted_for(self) -> list[str]:
-        return self.weighting.covariate_names
+        return self._adjustment.names
 
     def _with_own_facts(self, effect: Effect) -> Effect:
-        design_df = self.weighting.degrees.design
+        design_df = degrees_of(self._design).design
         return replace(effect, design_df=design_df if design_df - self.df_resid > 0.01 else np.nan)
 
     def covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
-        return self.sets.difference(self.weighting.covariates)
+        return self.sets.difference(self._adjustment.means)
 
     def _by_estimand(self: D) -> dict[Estimand, D]:
         """Fit again under every estimand that the data allow."""
@@ -76,11 +77,12 @@ class DesignBased(RowResults):
         return self.wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
 
 
-def design_of(model: RowModel, options: Options) -> tuple[Method, Weighting]:
+def design_of(model: RowModel, options: Options) -> DesignBasedFit:
     """Set up a design-based fit. Its variance depends on whether any covariate can be used."""
-    weighting = weigh(model.trial, model._method(options, adjusted=False), model.learner)
-    method = model._method(options, adjusted=bool(weighting.covariate_names))
-    return method, replace(weighting, cov_type=method.variance)
+    design = DesignBasedFit.of(model.trial, model._method(options, adjusted=False), model.learner)
+    if not design.regresses_pairs:
+        return design
+    return replace(design, method=model._method(options, adjusted=True))
 
 
 def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFrame:
@@ -93,7 +95,7 @@ def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFram
 
 def _skewed(result: DesignBased) -> list[Note]:
     """Say where the jackknife gave up degrees of freedom, and where that may not do."""
-    design = result.weighting.degrees.design
+    design = degrees_of(result._design).design
     if not result.use_t or design - result.df_resid <= 0.01:
         return []
     notes = [
@@ -121,7 +123,7 @@ def _far_apart(result: DesignBased) -> list[Note]:
     if result.method != "arithmetic" or not se or not sizes_differ(sets):
         return []
     # The recommended fit is run only if the crude estimates already differ.
-    means = result.weighting.outcome(result.model.trial).centred
+    means = compared(result.model.trial, result._method.baseline).centred
     effects = sets.difference(means)
     weight = sets.inverse_weight()
     control, treated = np.bincount(sets.treated, weight * means) / np.bincount(sets.treated, weight)
@@ -148,7 +150,7 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
     """Note where slopes that are fitted to the pairs make the interval far wider."""
     trial = result.model.trial
     options = result.options
-    adjusted = trial.covariates and result.weighting.covariate_names
+    adjusted = trial.covariates and result._adjusted_for()
     if not adjusted or result.method == "aipw" or trial.take_up is not None:
         return []
     plain = replace(trial, columns={}, means={}).with_means()
@@ -156,8 +158,7 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
         options = options | {"cov_type": "jackknife"}
     try:
         with silenced(), noting():
-            weighting = design_of(result.model.of_trial(plain), options)[1]
-            crude = weighting.effect(plain, result._method.scale)
+            crude = effect_of(design_of(result.model.of_trial(plain), options), plain)
     except DesignError:
         return []
     width = critical_value(0.05, crude.df, True) * np.linalg.norm(crude.scores)

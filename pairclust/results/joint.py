@@ -23,6 +23,11 @@ from pairclust.results.stacking import Member, Stackable, clusters_of
 from pairclust.results.wrapper import unwrapped
 
 
+def _in_order(keys: list[Array]) -> Array:
+    labels = pd.unique(np.concatenate(keys))
+    return labels[natural_order(labels)]
+
+
 @tagged("JointResults")
 class JointResults(SeveralEffects):
     """Several effects, with their covariance from the pairs that they share.
@@ -59,26 +64,27 @@ class JointResults(SeveralEffects):
     @cached_property
     def pair_keys(self) -> Array:
         """The labels of the pairs, as text."""
-        labels = pd.unique(np.concatenate([member.pair_keys for member in self._members]))
-        return labels[natural_order(labels)]
+        return _in_order([member.pair_keys for member in self._members])
 
     @cached_property
-    def _by_pair(self) -> Floats:
-        pairs = pd.Index(self.pair_keys, dtype=object)
-        scores = np.full((len(pairs), len(self._members)), np.nan)
+    def _by_unit(self) -> Floats:
+        """The scores of each of the jackknife's units, with NaN where an effect lacks it."""
+        keys = _in_order([member.unit_keys for member in self._members])
+        units = pd.Index(keys, dtype=object)
+        scores = np.full((len(units), len(self._members)), np.nan)
         for j, member in enumerate(self._members):
-            scores[pairs.get_indexer(pd.Index(member.pair_keys, dtype=object)), j] = member.scores
+            scores[units.get_indexer(pd.Index(member.unit_keys, dtype=object)), j] = member.scores
         return scores
 
     @property
     def scores(self) -> Floats:
         """Each pair's score for each effect, or zero. The covariance is ``scores.T @ scores``."""
-        return np.nan_to_num(self._by_pair)
+        return np.nan_to_num(self._by_unit)
 
     @property
     def present(self) -> Bools:
         """Which pairs each effect has."""
-        return ~np.isnan(self._by_pair)
+        return ~np.isnan(self._by_unit)
 
     def members(self) -> list[Member]:
         """Return the effects with their scores."""

@@ -13,6 +13,7 @@ from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import Note, counted, note, noting, silenced, warn
+from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
@@ -256,7 +257,7 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
     both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
     both[1:] = (both[1:] - both[0]) / unit
     both[1:][np.abs(both[1:, 0]) < 1e-12] = 0
-    degrees = fits[0].weighting.degrees
+    degrees = degrees_of(fits[0]._design)
     outcome = self.model.trial.names.outcome
     return TippingPoint(
         check_alpha(alpha),

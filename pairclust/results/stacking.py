@@ -16,7 +16,7 @@ from pairclust.trial.layout import Roster
 @tagged("Member", "Part")
 @dataclass(frozen=True)
 class Member:
-    """An effect of a joint result, with a score for each pair of its roster.
+    """An effect of a joint result, with a score for each of the jackknife's units.
 
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its
     `reassignment` then refers. If its method has no such test, `why_untested` gives the reason.
@@ -34,6 +34,11 @@ class Member:
     def pair_keys(self) -> Array:
         """The pair labels as text, so that results read from different dtypes line up."""
         return self.roster.pair_labels.astype(str).astype(object)
+
+    @property
+    def unit_keys(self) -> Array:
+        """Labels of the units that the scores are of, by which those of several fits line up."""
+        return self.pair_keys
 
     def renamed(self, **facts: Any) -> "Member":
         """Return it with some facts of its record changed."""

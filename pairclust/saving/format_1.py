@@ -54,7 +54,7 @@ def _fitted(state: State, **options: Any) -> State:
 def _design_based(state: State, **options: Any) -> State:
     weighting, asked = state["_weighting"]
     state |= {"_weighting": weighting}
-    return _fitted(state, estimand=weighting.estimand, cov_type=asked, **options)
+    return _fitted(state, estimand=state["estimand"], cov_type=asked, **options)
 
 
 # What has changed in each class since, beyond new fields that have a default.

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from pairclust._tags import TAGGED
+from pairclust.exceptions import Note
+from pairclust.fitting.adjustment import Adjustment
 from pairclust.methods import ESTIMATORS
 from pairclust.saving import encoding
 from pairclust.saving.keys import ATTACHED, unknown_keys
@@ -53,6 +55,18 @@ def _effect(state: State) -> State:
     return _with_scale(state) | {"estimator": ESTIMATORS.get(state["estimator"])}
 
 
+def _weighting(state: State) -> tuple[Adjustment, list[Note]]:
+    """Keep the covariates and their notes. The result and its options hold all the rest."""
+    retired = "estimand method cov_type sets weights baseline regression slopes"
+    kept = "covariate_names covariates on_rows cost notes"
+    if unknown := state.keys() - {*retired.split(), *kept.split()}:
+        raise ValueError(f"its Weighting has the unknown key {min(unknown)!r}")
+    slopes, df_used = state.get("on_rows", ()), state.get("cost", 0.0)
+    return Adjustment(state["covariate_names"], state["covariates"], slopes, df_used), state[
+        "notes"
+    ]
+
+
 _UPGRADES: dict[str, Callable[[State], State]] = {
     "Effect": _effect,
     "Reassignment": _with_scale,
@@ -62,6 +76,12 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
 
 def upgraded(tag: str, state: State) -> Any:
     """Make today's object from the keys that format 3 had."""
+    if tag == "Weighting":
+        return _weighting(state)
+    if "weighting" in state:
+        state["_adjustment"], notes = state.pop("weighting")
+        if tag == "IVResults":
+            state["_adjustment_notes"] = notes
     if "data" in state:
         state = _model(tag, state)
     return encoding.build(tag, _UPGRADES.get(tag, dict)(state))

@@ -32,8 +32,7 @@ KEYS = {
         incomplete unobserved means ledger baseline shifts""",
     # The parts of a fit.
     "Sets": "pair treated weight",
-    "Weighting": """estimand method cov_type sets weights covariates covariate_names notes baseline
-        on_rows cost""",
+    "CovariateAdjustment": "names means row_slopes df_used",
     "RowSlopes": "slopes gram inside",
     "PairRegression": "loadings basis projector left right spare heavy heavy_rows",
     "Statistic": "sets values weights resolution",
@@ -63,8 +62,8 @@ KEYS = {
     # The results.
     "PairResults": "model params cov use_t df_resid nobs notes version n_pairs options overall",
     "RowResults": """scores effect_scale control_mean treated_mean n_clusters estimand method
-        cov_type sets set_weights weighting _regression _recommended""",
-    "IVResults": "first_stage_f _first_scores _linear_scores _sign",
+        cov_type sets set_weights _adjustment _regression _recommended""",
+    "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
     "SurvivalResults": "measure at _reassignment _counts",
     "CalibratedResults": "pair_weights _calibrated",
     "TwoStageResults": "_values _covariates",
@@ -81,7 +80,6 @@ RETIRED = {
     "Flow": """clusters_allocated clusters_lost clusters_excluded rows_allocated rows_lost
         rows_excluded reasons people_lost""",
     "Trial": "enrolment everyone unseen filled",
-    "Weighting": "regression slopes",
     "Member": "name outcome estimate df nobs scale flips family labels method shown caption place",
     "PairedClusterMeta": "_two_level",
     "MetaResults": "_posterior",

@@ -45,4 +45,5 @@ def keep_importable() -> None:
             sys.modules[path] = module_from_spec(ModuleSpec(path, None))
             package, _, name = path.rpartition(".")
             setattr(sys.modules[package], name, sys.modules[path])
-        vars(sys.modules[path]).update({name: TAGGED[name] for name in names.split()})
+        # A class that only files knew may be gone.
+        vars(sys.modules[path]).update({n: TAGGED[n] for n in names.split() if n in TAGGED})

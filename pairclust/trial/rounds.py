@@ -66,6 +66,22 @@ def baseline_of(trial: Trial) -> Moments:
     return trial.baseline.outcome
 
 
+def compared(trial: Trial, use: str | None) -> Moments:
+    """Return the cluster means of the outcome, or their change from the baseline."""
+    after = trial.outcome
+    if use != "change":
+        return after
+    before = baseline_of(trial)
+    return Moments(
+        centred=after.centred - before.centred,
+        offset=after.offset - before.offset,
+        variance=after.variance + before.variance,
+        resolution=after.resolution + before.resolution,
+        proportion=False,
+        binary=False,
+    )
+
+
 def has_own_baselines(trial: Trial) -> bool:
     """Tell whether the rows say whose baseline is whose."""
     return bool(trial.names.person and trial.names.before)

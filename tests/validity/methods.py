@@ -16,6 +16,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
+from pairclust.fitting.degrees_of_freedom import degrees_of
 
 NAN = np.nan
 HOLDS = {"method": "aipw"}
@@ -32,7 +33,7 @@ def measured(result, truth, **interval):
 def on_design_df(result, truth):
     """The interval as it would be on CR2's df, with no allowance for skewness."""
     raw = result._results
-    half = special.stdtrit(raw.weighting.degrees.design, 0.975) * raw.bse[0]
+    half = special.stdtrit(degrees_of(raw._design).design, 0.975) * raw.bse[0]
     return raw.params[0], raw.params[0] - half, raw.params[0] + half, NAN, truth, False
 
 

@@ -1,0 +1,95 @@
+"""The set-up of a design-based fit, which the ATE, IV and survival models share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+from pairclust.estimators.regression import PairRegression
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError
+from pairclust.fitting.adjustment import Adjustment, adjust_on_pairs, covariates_of
+from pairclust.fitting.learners import with_prediction
+from pairclust.fitting.pair_regression import check_variances, gaps_of
+from pairclust.fitting.row_adjustment import adjust_on_rows
+from pairclust.fitting.weights import weighted_sets
+from pairclust.methods import Method
+from pairclust.trial import Trial
+from pairclust.trial.rounds import compared, with_baseline
+
+
+@dataclass(frozen=True)
+class DesignBasedFit:
+    """A method with the weights and the covariates that a trial gives it, for any outcome."""
+
+    method: Method
+    sets: Sets
+    adjustment: Adjustment
+
+    @classmethod
+    def of(cls, trial: Trial, method: Method, learner: Any = None) -> "DesignBasedFit":
+        """Weight a trial's clusters, and find which covariates can be used."""
+        if method.weighting not in ("aipw", "hajek") and not trial.roster.complete.all():
+            raise DesignError(
+                "incomplete='keep' leaves clusters without a partner, which only method='aipw' "
+                "and method='hajek' can use. Fit with method='aipw'."
+            )
+        sets = weighted_sets(trial, method.estimand)
+        on_rows = method.weighting == "aipw"
+        trial = with_prediction(trial, learner)
+        trial = with_baseline(trial, method.baseline, "cluster_covariates", own=on_rows)
+        every = covariates_of(trial)
+        if not every.names:
+            return cls(method, sets, every)
+        if on_rows:
+            responses = [compared(trial, method.baseline)]
+            if trial.take_up is not None:
+                responses.append(trial.take_up)
+            return cls(method, sets, adjust_on_rows(trial, sets, every, responses))
+        design = cls(method, sets, adjust_on_pairs(trial, sets, every))
+        if design.adjustment.names:
+            paired = trial.roster.take(design.complete[sets.pair])
+            check_variances(design.of_complete_sets, 1, paired)
+        return design
+
+    def of_take_up(self) -> "DesignBasedFit":
+        """Return the same fit with take-up as its outcome, of which no change is taken."""
+        method = self.method
+        if method.baseline == "change":
+            method = replace(method, baseline="none")
+        return DesignBasedFit(method, self.sets, self.adjustment.of_take_up())
+
+    @cached_property
+    def set_weights(self) -> Floats:
+        """The weights a_k of the sets, which sum to 1."""
+        return self.sets.pair_weights(harmonic=self.method.weighting == "harmonic")
+
+    @cached_property
+    def complete(self) -> Bools:
+        """Which sets have both arms."""
+        return np.min(self.sets.arm_totals(self.sets.weight), axis=0) > 0
+
+    @property
+    def regresses_pairs(self) -> bool:
+        """Whether slopes are fitted to the differences within sets."""
+        return bool(self.adjustment.names) and self.method.weighting != "aipw"
+
+    def _regressors(self) -> Floats:
+        """Return a constant and the differences of covariates, which only complete sets have."""
+        constant = np.ones((self.sets.m, 1))
+        if not self.regresses_pairs:
+            return constant
+        gaps = gaps_of(self.sets, self.adjustment.means)
+        return np.hstack([constant, gaps * self.complete[:, None]])
+
+    @cached_property
+    def regression(self) -> PairRegression:
+        """The regression of the pair differences, which CR2 and the jackknife use."""
+        return PairRegression.of(self._regressors(), self.set_weights)
+
+    @cached_property
+    def of_complete_sets(self) -> PairRegression:
+        """The same regression on the sets that have both arms, which gives the slopes."""
+        return PairRegression.of(self._regressors()[self.complete], self.set_weights[self.complete])

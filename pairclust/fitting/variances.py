@@ -1,0 +1,126 @@
+"""The estimate of a design-based fit, with the scores of each variance that it can have."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pairclust._typing import Floats
+from pairclust.estimators.ate import (
+    Estimate,
+    inverse_probability_effect,
+    inverse_probability_levels,
+    jackknife_of_arms,
+    weighted_effect,
+)
+from pairclust.exceptions import DesignError
+from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.design_method import INVERSE_PROBABILITY
+from pairclust.scales import DIFFERENCE, Scale
+from pairclust.trial import Trial
+from pairclust.trial.rounds import compared
+from pairclust.trial.rows import Moments
+
+
+def _of_pair_differences(
+    design: DesignBasedFit, moments: Moments, scale: Scale, regress: bool
+) -> Estimate:
+    return weighted_effect(
+        design.sets,
+        moments.centred,
+        moments.offset,
+        design.set_weights,
+        design.method.variance,
+        scale,
+        design.regression if regress else None,
+        degrees_of(design).design,
+    )
+
+
+def _of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
+    hajek = design.method.weighting != "horvitz-thompson"
+    return inverse_probability_effect(design.sets, moments.centred, moments.offset, hajek, scale)
+
+
+def _slopes(design: DesignBasedFit, moments: Moments) -> Floats:
+    """Return the covariates' slopes in the whole trial, and then without each unit."""
+    sets, adjustment = design.sets, design.adjustment
+    if adjustment.row_slopes:
+        return adjustment.row_slopes[0].slopes
+    if not adjustment.names:
+        return np.empty((1 + sets.units.n, 0))
+    effects = sets.difference(moments.centred)[design.complete]
+    paired = design.of_complete_sets
+    slopes = np.tile((paired.loadings @ effects)[1:], (1 + sets.m, 1))
+    slopes[1:][design.complete] = paired.without_each(effects)[:, 1:]
+    return slopes
+
+
+def _adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, float]:
+    """Return the adjusted arm means, whole and without each unit, and their offset."""
+    hajek = design.method.weighting != "horvitz-thompson"
+    # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
+    values, offset = (moments.centred, moments.offset) if hajek else (moments.mean, 0.0)
+    covariates, slopes = design.adjustment.means, _slopes(design, moments)
+    return inverse_probability_levels(design.sets, values, hajek, covariates, slopes), offset
+
+
+def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
+    means, offset = _adjusted_means(design, moments)
+    degrees = degrees_of(design)
+    units = design.sets.units
+    estimate = jackknife_of_arms(units, means[0], means[1:], offset, scale, degrees.design)
+    estimate = allowing_for_skewness(estimate, degrees, moments.resolution)
+    if not design.adjustment.names:
+        return estimate
+    crude = _of_arms(design, moments, DIFFERENCE)
+    return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
+
+
+# By what an estimator compares, and by its variance.
+_ESTIMATES: dict[tuple[str, str], Callable[[DesignBasedFit, Moments, Scale], Estimate]] = {
+    ("pairs", "design"): partial(_of_pair_differences, regress=False),
+    ("pairs", "donner-klar"): partial(_of_pair_differences, regress=False),
+    ("pairs", "CR2"): partial(_of_pair_differences, regress=True),
+    ("pairs", "jackknife"): partial(_of_pair_differences, regress=True),
+    ("arms", "design"): _of_arms,
+    ("arms", "jackknife"): _jackknife_of_arms,
+}
+
+
+def estimate_of(design: DesignBasedFit, moments: Moments, scale: Scale = DIFFERENCE) -> Estimate:
+    """Estimate the effect on one column's cluster means."""
+    compares = "arms" if design.method.weighting in INVERSE_PROBABILITY else "pairs"
+    return _ESTIMATES[compares, design.method.variance](design, moments, scale)
+
+
+def effect_of(design: DesignBasedFit, trial: Trial) -> Estimate:
+    """Estimate the effect on a trial's outcome, or on its change from the baseline."""
+    later = estimate_of(design, trial.outcome, design.method.scale)
+    if design.method.baseline != "change":
+        return later
+    change = estimate_of(design, compared(trial, "change"))
+    return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)
+
+
+def check_risks(design: DesignBasedFit, trial: Trial) -> None:
+    """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
+    change = design.method.baseline == "change"
+    if not design.adjustment.row_slopes or not trial.counts_events or change:
+        return
+    adjusted, offset = _adjusted_means(design, trial.outcome)
+    kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)
+    for treated, arm in enumerate(("control", "treated")):
+        level = adjusted[0, treated] + offset
+        means = trial.outcome.mean[design.sets.treated == treated]
+        # An arm with no events, as under one-sided take-up, leaves a difference sound.
+        at_limit = (means == 0).all() or (means == top).all()
+        if not at_limit and not -1e-12 <= level <= top + 1e-12:
+            raise DesignError(
+                f"The adjusted {kind} of the {arm} arm is {level:.3g}, which no {kind} can be: "
+                "the linear adjustment extrapolates. Use fewer covariates, or "
+                "CalibratedPairedCluster with family=sm.families."
+                f"{'Poisson' if trial.names.exposure else 'Binomial'}(), which stays in range."
+            )

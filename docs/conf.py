@@ -16,18 +16,7 @@ html_title = "pairclust"
 html_show_copyright = False
 html_static_path = ["_static"]
 html_css_files = ["outputs.css"]
-# The library's own files call these on each other; users do not.
-internal = """
-assuming comparisons covariate_gaps design_based dfs effect_tables grid headline keeps_lone_clusters
-means_are members meta_model of_assignment of_same_rows options overall own_facts own_notes
-pair_contrasts pair_keys present reassignment record records refitted scales shows_recommended
-two_level wrapped
-"""
-autodoc_default_options = {
-    "members": True,
-    "member-order": "bysource",
-    "exclude-members": ", ".join(internal.split()),
-}
+autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 

@@ -189,7 +189,7 @@ def test_every_cell_of_the_outcomes_table(districts):
     table = pc.outcomes_table(fits, digits=3, labels={"usual": "Usual care", 1: "Women"})
 
     def effect(fit, j=0):
-        row = fit.summary_frame(exponentiate=fit.scales[0].is_ratio).iloc[j]
+        row = fit.summary_frame(exponentiate=fit._scales[0].is_ratio).iloc[j]
         return [
             "{:.3f} ({:.3f} to {:.3f})".format(*row[["estimate", "lower", "upper"]]),
             f"{row['pvalue']:.{2 + (row['pvalue'] < 0.1)}f}",

@@ -287,7 +287,7 @@ def test_a_class_can_move_to_another_module(tmp_path):
         "import pickle, sys\n"
         "for path in sys.argv[1:]:\n"
         "    loaded = pickle.load(open(path, 'rb'))['ate']\n"
-        "    print(type(loaded.sets).__module__, loaded.randomization_test().pvalue)"
+        "    print(type(loaded._sets).__module__, loaded.randomization_test().pvalue)"
     )
     command = [sys.executable, "-c", code, *(str(saved_path(v)) for v in VERSIONS)]
     shown = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -121,7 +121,7 @@ class PairedClusterPower:
         """
         return cls(**assumptions_of(results))
 
-    def assuming(self, assumptions: dict[str, Any]) -> "PairedClusterPower":
+    def _assuming(self, assumptions: dict[str, Any]) -> "PairedClusterPower":
         """Return the plan with some assumptions changed."""
         names = [field.name for field in fields(self)]
         if unknown := [name for name in assumptions if name not in names]:
@@ -239,7 +239,7 @@ class PairedClusterPower:
         -------
         float or ndarray
         """
-        plan = self.assuming(assumptions)
+        plan = self._assuming(assumptions)
         if np.ndim(effect_size) or np.ndim(n_pairs):
             return np.vectorize(plan.power, otypes=[float])(effect_size, n_pairs, alpha)
         check_option("alternative", plan.alternative, Alternative)
@@ -287,7 +287,7 @@ class PairedClusterPower:
             return solve(**arrays)
         open_ones = [name for name, value in assumptions.items() if value is None]
         # An unknown assumption gets a value for now, so that the others can be checked.
-        plan = self.assuming(
+        plan = self._assuming(
             {k: _RANGES.get(k, (None,))[0] if v is None else v for k, v in assumptions.items()}
         )
         known = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha}

@@ -18,7 +18,7 @@ _AXES = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People pe
 class Solver(Protocol):
     """What a plot needs of `PairedClusterPower`."""
 
-    def assuming(self, assumptions: dict[str, Any]) -> "Solver":
+    def _assuming(self, assumptions: dict[str, Any]) -> "Solver":
         """Return the plan with some assumptions changed."""
 
     def power(self, *, alpha: float, **assumptions: Any) -> float:
@@ -70,7 +70,7 @@ def plot_power(
     matplotlib.figure.Figure
     """
     check_option("dep_var", dep_var, DepVar)
-    plan = self.assuming(assumptions)
+    plan = self._assuming(assumptions)
     given = {"n_pairs": n_pairs, "effect_size": effect_size, "cluster_size": cluster_size}
     values = {k: np.atleast_1d(v).tolist() for k, v in given.items() if v is not None}
     varied = ["n_pairs", "cluster_size"] if dep_var == "contour" else [dep_var]

@@ -62,7 +62,7 @@ class PairedClusterATE(RowModel):
     """
 
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
-    keeps_lone_clusters = True
+    _keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(
@@ -226,7 +226,7 @@ class PairedClusterATE(RowModel):
         return ATEResults(self, design, effect_of(design, self.trial), notes).with_advice()
 
     @classmethod
-    def of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
+    def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
         """Make the model of a trial that another model has read, for advice to quote its fit."""
         columns = trial.covariates + trial.columns.get("cluster_covariates", ())
         if not adjusted:
@@ -237,14 +237,14 @@ class PairedClusterATE(RowModel):
         return cls._of(replace(trial, columns={"covariates": columns}, means={}))
 
     @classmethod
-    def of_assignment(cls, trial: Trial, complier_model: RowModel) -> "PairedClusterATE":
+    def _of_assignment(cls, trial: Trial, complier_model: RowModel) -> "PairedClusterATE":
         """Make the model of the effect of assignment that lies behind a complier effect."""
         names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
         model = cls._of(replace(trial, names=names, take_up=None), learner=complier_model.learner)
         model.data.labelled = complier_model.data.labelled
         return model
 
-    def design_based(self, adjusted: bool = True) -> "PairedClusterATE":
+    def _design_based(self, adjusted: bool = True) -> "PairedClusterATE":
         """Return the model whose recommended fit advice can quote."""
         return self
 
@@ -254,25 +254,25 @@ class ATEResults(DesignBased):
     """The fitted average treatment effect."""
 
     _title = "Matched-Pair Average Treatment Effect"
-    meta_model = PairedClusterMeta
+    _meta_model = PairedClusterMeta
 
     sensitivity = sensitivity
     tipping_point = tipping_point
     bounds = bounds
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         scale = self._method.scale
         return Reassignment.of(statistic_of(self._design, self.model.trial, scale), scale)
 
-    def pair_contrasts(self) -> list[PairEffects]:
+    def _pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
-        (crude,) = super().pair_contrasts()
+        (crude,) = super()._pair_contrasts()
         trial = self.model.trial
         if self._method.baseline != "change":
             return [crude]
         change = PairEffects.crude(
-            replace(trial, outcome=compared(trial, "change")), self.sets, DIFFERENCE
+            replace(trial, outcome=compared(trial, "change")), self._sets, DIFFERENCE
         )
         return [replace(change, kind="change", control=crude.control, treated=crude.treated)]
 
@@ -304,7 +304,7 @@ class ATEResults(DesignBased):
         """
         outcome = compared(self.model.trial, self._method.baseline)
         require_complete(self.model.trial, "relative_efficiency")
-        ratio = ate.relative_efficiency(self.sets, outcome.centred, outcome.offset)
+        ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
         if not np.isfinite(ratio):
             warn(
                 "The pair effects do not vary, so the relative efficiency is undefined.",
@@ -330,7 +330,7 @@ class ATEResults(DesignBased):
         if np.isnan(trial.outcome.variance).all():
             raise DesignError("bse_lower needs the spread inside clusters: several rows, or sd=.")
         sampled = trial.count / trial.population
-        return np.sqrt([ate.lower_bound_variance(self.sets, trial.outcome.variance, sampled)])
+        return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
 
     def own_notes(self) -> list[str]:
         """Give the CATE's lower bound too."""

@@ -96,9 +96,9 @@ class CalibratedPairedCluster(RowModel):
 
         super()._take(trial, labelled)
 
-    def design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE.of_same_rows(self.trial, adjusted)
+        return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
     @with_shared_keywords
@@ -197,7 +197,7 @@ class CalibratedPairedCluster(RowModel):
         calibrated = self._first_stage(
             method, "cluster_covariates", lambda trial: calibrate(trial, self.family)
         )
-        return CalibratedResults(self, method, calibrated).wrapped()
+        return CalibratedResults(self, method, calibrated)._wrapped()
 
 
 @tagged("CalibratedResults")
@@ -214,7 +214,7 @@ class CalibratedResults(RowResults):
     """
 
     model: CalibratedPairedCluster
-    meta_model = PairedClusterMeta
+    _meta_model = PairedClusterMeta
     cov_type = "jackknife"
     _title = "Covariate-Calibrated Matched-Pair Effect"
     _means = "calibrated, and weighted as the estimand is"
@@ -261,32 +261,32 @@ class CalibratedResults(RowResults):
             the logs.
         """
         index = pair_index(self.model.trial)
-        return pd.DataFrame(self.pair_contrasts()[-1].cov.dense(), index, index)
+        return pd.DataFrame(self._pair_contrasts()[-1].cov.dense(), index, index)
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         calibrated = self._calibrated
         resolution = self.model.trial.outcome.resolution
         values = flipped_values(
-            self.sets, calibrated.fit.means, calibrated.offset, self._method.scale
+            self._sets, calibrated.fit.means, calibrated.offset, self._method.scale
         )
-        statistic = Statistic(self.sets, values, self.set_weights, resolution)
+        statistic = Statistic(self._sets, values, self._set_weights, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
         return Reassignment.of(
             statistic, self._method.scale, not calibrated.linear, self.pair_weights == "equal"
         )
 
-    def covariate_gaps(self) -> Floats:
+    def _covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
         second = self._calibrated.of_clusters
-        return super().covariate_gaps() if second is None else self.sets.difference(second.means)
+        return super()._covariate_gaps() if second is None else self._sets.difference(second.means)
 
-    def pair_contrasts(self) -> list[PairEffects]:
+    def _pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
         trial = self.model.trial
         fit = self._calibrated.fit
-        sets = self.sets
+        sets = self._sets
         observed = replace(
             sets, weight=trial.size if trial.population is None else trial.population
         )
@@ -316,7 +316,7 @@ class CalibratedResults(RowResults):
 
     def own_notes(self) -> list[str]:
         """Say what became of the rows without an outcome."""
-        if not self.record.counts_the_lost:
+        if not self._record.counts_the_lost:
             return []
         return [
             "Rows that lack only the outcome are left out of the regression, and stay among the "

@@ -57,7 +57,7 @@ class PairedClusterIV(RowModel):
 
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _instrumented = True
-    keeps_lone_clusters = True
+    _keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(
@@ -109,7 +109,7 @@ class PairedClusterIV(RowModel):
         trial = inputs.from_formula(formula, data, keys, env, instrumented=True)
         return cls._of(trial, formula, learner=learner)
 
-    def design_based(self, adjusted: bool = True) -> "PairedClusterIV":
+    def _design_based(self, adjusted: bool = True) -> "PairedClusterIV":
         """Return the model whose recommended fit advice can quote."""
         return self
 
@@ -260,21 +260,21 @@ class IVResults(DesignBased):
             estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
         super().__init__(model, design, estimate, notes)
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         return Reassignment(statistic_of(self._design, self.model.trial, DIFFERENCE, self._sign))
 
     def _effect_of_assignment(
         self, trial: Trial, design: DesignBasedFit, estimate: Estimate
     ) -> ATEResults:
-        model = PairedClusterATE.of_assignment(trial, self.model)
-        options = {"scale": "difference", "baseline": None} | self.options
+        model = PairedClusterATE._of_assignment(trial, self.model)
+        options = {"scale": "difference", "baseline": None} | self._options
         if design.method.baseline == "none":
             options["baseline"] = "none"
         method = model._method(options, adjusted=bool(self._adjusted_for()), learner=False)
         return ATEResults(
             model, replace(design, method=method), estimate, self._adjustment_notes
-        ).wrapped()
+        )._wrapped()
 
     @property
     def reduced_form(self) -> ATEResults:
@@ -382,7 +382,7 @@ class IVResults(DesignBased):
             report.notes.append("The first stage is the same in every pair, so it has no test.")
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
-        table = pd.concat([stage.effect_tables(alpha)[0] for stage in stages.values()])
+        table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])
         report.tables.append(table.set_axis(list(stages)).rename_axis("assignment"))
         report.tables[0] = report.tables[0].rename_axis("complier effect")
         return report

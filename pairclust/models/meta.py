@@ -97,7 +97,7 @@ class PairedClusterMeta(PairModel):
         super().__init__(read.name, names, is_labelled(effects, cov, exog))
 
     @cached_property
-    def two_level(self) -> TwoLevel:
+    def _two_level(self) -> TwoLevel:
         """The model in the units that the mathematics works in."""
         return TwoLevel.of(self.endog, self.cov, self.exog)
 
@@ -126,7 +126,7 @@ class PairedClusterMeta(PairModel):
         if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
             raise ValueError("knapp_hartung does not apply to method='bayes'.")
         result = MetaResults(self, method, knapp_hartung)
-        return result.wrapped(_cautions(result))
+        return result._wrapped(_cautions(result))
 
 
 @tagged("MetaResults")
@@ -148,7 +148,7 @@ class MetaResults(PairResults):
     model: PairedClusterMeta
 
     def __init__(self, model: PairedClusterMeta, method: MetaMethod, knapp_hartung: bool) -> None:
-        core = model.two_level
+        core = model._two_level
         notes = list(model.notes)
         m, p = model.exog.shape
         if method == "bayes":
@@ -179,16 +179,16 @@ class MetaResults(PairResults):
         )
 
     @cached_property
-    def options(self) -> Mapping[str, Any]:  # type: ignore[override]
+    def _options(self) -> Mapping[str, Any]:  # type: ignore[override]
         """The arguments of ``fit``."""
         return {"method": self.method, "knapp_hartung": self.knapp_hartung}
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return self.model.two_level.posterior()
+        return self.model._two_level.posterior()
 
     @property
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The scale of each coefficient."""
         return [SCALES[self.model.effect_scale]] * len(self.params)
 
@@ -201,7 +201,7 @@ class MetaResults(PairResults):
         """The unrestricted log-likelihood at the estimates."""
         if self.method == "bayes":
             raise NotImplementedError("A Bayes fit maximises no likelihood; use method='ml'.")
-        core = self.model.two_level
+        core = self.model._two_level
         constant = self.nobs * (np.log(2 * np.pi) / 2 + np.log(core.unit))
         return float(core.curve(self.tau2 / core.unit**2).loglike[0] - constant)
 
@@ -210,15 +210,15 @@ class MetaResults(PairResults):
         """Each pair's ``effect`` and ``se``."""
         columns = {"effect": self.model.endog, "se": np.sqrt(self.model.variances)}
         table = pd.DataFrame(columns, index=pd.Index(self.model.labels, name="pair"))
-        return table.rename_axis(columns=log_label(self.scales))
+        return table.rename_axis(columns=log_label(self._scales))
 
     @property
     def profile_pvalues(self) -> Floats:
         """Likelihood-ratio p-values for no effect, which agree with the profile intervals."""
         if self.method == "fixed":
-            sd = np.sqrt(np.diag(self.model.two_level.curve(0.0).cov[0]))
-            return tail(self.params / (sd * self.model.two_level.unit), np.inf, False)
-        deviances = [self.model.two_level.deviance_at_zero(j) for j in range(len(self.params))]
+            sd = np.sqrt(np.diag(self.model._two_level.curve(0.0).cov[0]))
+            return tail(self.params / (sd * self.model._two_level.unit), np.inf, False)
+        deviances = [self.model._two_level.deviance_at_zero(j) for j in range(len(self.params))]
         return special.chdtrc(1, deviances)
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "default") -> Floats:
@@ -238,7 +238,7 @@ class MetaResults(PairResults):
             The lower and upper limit of each effect, in columns 0 and 1.
         """
         check_option("method", method, Interval)
-        core = self.model.two_level
+        core = self.model._two_level
         columns = range(len(self.params))
         if method == "profile":
             z = critical(alpha, np.inf, False)
@@ -277,7 +277,7 @@ class MetaResults(PairResults):
         PermutationTest
         """
         self._require_mean_only("permutation_test()")
-        core = self.model.two_level
+        core = self.model._two_level
         m = self.nobs
         exact = choose_exact(exact, m, 14, 20)
         if exact:
@@ -324,7 +324,7 @@ class MetaResults(PairResults):
         rows = compare.mean_rows(effects, None, statistic, False, alpha, rng)
         rows |= compare.two_level_rows(self.model, alpha, rng)
         if mixedlm:
-            if self.model.trial is None or self.scales[0].is_ratio:
+            if self.model.trial is None or self._scales[0].is_ratio:
                 raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
             rows["mixedlm"] = mixed_row(self.model.trial, alpha)
         if check_flag("regression", regression):
@@ -335,8 +335,8 @@ class MetaResults(PairResults):
                 baseline = "change"
             rows = compare.with_verdicts(rows)
             rows["mean"]["note"] = "holds its level only with many pairs"
-            rows |= regression_rows(self.model.trial, self.scales[0], baseline, alpha)
-        return compare.table(rows, self.scales[0])
+            rows |= regression_rows(self.model.trial, self._scales[0], baseline, alpha)
+        return compare.table(rows, self._scales[0])
 
     def plot_forest(
         self,
@@ -363,7 +363,7 @@ class MetaResults(PairResults):
         """
         model = self.model
         names = Labels(labels, value_labels)
-        whole = names.effects(self.records(alpha))[0]
+        whole = names.effects(self._records(alpha))[0]
         pairs = "pair" if model.trial is None else model.trial.names.pairs
         keys = [names.declared(pairs, label) or label for label in model.labels]
         lines = pair_lines(whole, keys, model.endog, np.sqrt(model.variances), alpha)
@@ -398,7 +398,7 @@ class MetaResults(PairResults):
         """
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
         outcome = Labels(labels, value_labels).column(self.model.endog_names)
-        return plots.dependence({"pairs": points}, outcome, log_label(self.scales), ax)
+        return plots.dependence({"pairs": points}, outcome, log_label(self._scales), ax)
 
     def _report(self, alpha: float) -> Report:
         model = self.model
@@ -426,7 +426,7 @@ class MetaResults(PairResults):
         ]
         wide = [("Estimand", "mean of the true pair effects, with pairs weighted by precision")]
         return Report(
-            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self.effect_tables(alpha)
+            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self._effect_tables(alpha)
         )
 
 
@@ -443,7 +443,7 @@ def _cautions(result: MetaResults) -> list[Note]:
         call = "the mean row of the fit's compare()"
         if model.trial is None:
             call = "scipy.stats.ttest_1samp on them"
-        found = figures(mean, [mean - half, mean + half], result.scales[0])
+        found = figures(mean, [mean - half, mean + half], result._scales[0])
         holds = f"The plain mean of the pair effects holds its level: {call} gives {found}."
         return [Note(f"Caution: {problem}. {holds}", "caution")]
     if (
@@ -460,5 +460,5 @@ def _cautions(result: MetaResults) -> list[Note]:
     if len(result.params) == 1:
         with silenced():
             other = unwrapped(model.fit(**options))
-        text += f", and gives {figures(other.params[0], other.conf_int()[0], result.scales[0])}"
+        text += f", and gives {figures(other.params[0], other.conf_int()[0], result._scales[0])}"
     return [Note(f"{text}.", "caution", options)]

@@ -64,7 +64,7 @@ class SurvivalArmsResults(ArmsResults):
     curves = property(curves)
     plot_survival = plot_survival
 
-    def comparisons(self) -> list[Any]:
+    def _comparisons(self) -> list[Any]:
         """Return the fit of each arm against the control."""
         return list(self._fits.values())
 
@@ -99,10 +99,10 @@ class PairedClusterSurvival(RowModel):
     11
     """
 
-    arms_results = SurvivalArmsResults
+    _arms_results = SurvivalArmsResults
     _required_keywords = ("status",)
     _refused_keywords = _NOT_OF_TIMES
-    keeps_lone_clusters = True
+    _keeps_lone_clusters = True
 
     @with_shared_keywords
     def __init__(
@@ -263,20 +263,20 @@ class SurvivalResults(DesignBased):
 
     def __init__(self, model: PairedClusterSurvival, fit: SurvivalFit) -> None:
         super().__init__(model, fit.design, fit.estimate, fit.notes)
-        self.measure, self.at = self.options["measure"], self.options["at"]
-        self._reassignment, self._counts = fit.reassignment, fit.arms
+        self.measure, self.at = self._options["measure"], self._options["at"]
+        self._log_rank, self._counts = fit.reassignment, fit.arms
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         control, treated = self._counts
         return replace(super()._with_own_facts(effect), control=control, treated=treated)
 
-    def comparisons(self) -> list[DesignBased]:
+    def _comparisons(self) -> list[DesignBased]:
         """Return the fit of each arm against the control."""
         return [self]
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        return self._reassignment
+        return self._log_rank
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""
@@ -284,9 +284,9 @@ class SurvivalResults(DesignBased):
 
     def own_facts(self, alpha: float) -> Facts:
         """Say what is measured, and which values of the status mean what."""
-        return endpoint_facts(self.record)
+        return endpoint_facts(self._record)
 
     def means_are(self) -> str:
         """Say what the two means of the summary are."""
-        what = "rates of events" if self.measure == "hazard" else f"{self.record.quantity}s"
+        what = "rates of events" if self.measure == "hazard" else f"{self._record.quantity}s"
         return f"{what}, weighted as the estimand is"

@@ -355,7 +355,7 @@ class PairedClusterTMLE(RowModel):
             estimate = estimate.jackknifed(sets.units, refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         result = TMLEResults(self, method, estimate, sets, notes, used, record)
-        return result.wrapped(cautions.targeted(result, sum(map(len, used.values()))))
+        return result._wrapped(cautions.targeted(result, sum(map(len, used.values()))))
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -437,7 +437,7 @@ class TMLEResults(RowResults):
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         regression = "logistic" if self.model.trial.outcome.proportion else "linear"
-        return replace(effect, regression=regression, selected=self.options["select"])
+        return replace(effect, regression=regression, selected=self._options["select"])
 
     def own_facts(self, alpha: float) -> Facts:
         """Describe the models of the arm and of being observed."""

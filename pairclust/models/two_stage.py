@@ -98,9 +98,9 @@ class PairedClusterTwoStage(RowModel):
 
         super()._take(trial, labelled)
 
-    def design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE.of_same_rows(self.trial, adjusted)
+        return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
     @with_shared_keywords
@@ -238,7 +238,7 @@ class PairedClusterTwoStage(RowModel):
         result = TwoStageResults(
             self, method, estimate, sets, values, stage.covariates, stage.notes + notes
         )
-        return result.wrapped(
+        return result._wrapped(
             cautions.few_events(result) + cautions.imbalanced(result, stage.of_clusters)
         )
 
@@ -251,7 +251,7 @@ class TwoStageResults(RowResults):
     ``effect`` is adjusted and ``se`` is that of the crude contrast.
     """
 
-    meta_model = PairedClusterMeta
+    _meta_model = PairedClusterMeta
     cov_type = "paired t"
     _title = "Two-Stage Cluster-Level Analysis"
     _means = "of the cluster means, weighted equally"
@@ -270,17 +270,17 @@ class TwoStageResults(RowResults):
         self._values, self._covariates = values, covariates
         self._regression = self._regression or describe_family(model.family)
 
-    def pair_contrasts(self) -> list[PairEffects]:
+    def _pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""
-        (crude,) = super().pair_contrasts()
+        (crude,) = super()._pair_contrasts()
         own = replace(crude, kind="two-stage", values=self._values)
         return [crude, own] if self._covariates else [own]
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        values = np.column_stack([self._values, self.sets.treated])
+        values = np.column_stack([self._values, self._sets.treated])
         statistic = Statistic(
-            self.sets, values, self.set_weights, self.model.trial.outcome.resolution
+            self._sets, values, self._set_weights, self.model.trial.outcome.resolution
         )
         return Reassignment(statistic, self._method.scale, equal=True)
 

@@ -114,7 +114,7 @@ class Analysis:
             raise ValueError(f"A subgroup cannot be called {taken.pop()!r}, which names a fit.")
         if "learner" in keywords and not self.covariates:
             raise ValueError(f"{key!r}: a learner needs covariates.")
-        if keywords.get("incomplete") == "keep" and not model.keeps_lone_clusters:
+        if keywords.get("incomplete") == "keep" and not model._keeps_lone_clusters:
             raise ValueError(f"{key!r}: {model.__name__} cannot take incomplete='keep'.")
         if refused := [name for name in model._refused_keywords if name in keywords]:
             raise TypeError(f"{key!r}: {model.__name__} takes no {refused[0]}=.")

@@ -85,7 +85,7 @@ class Run:
         for note in made.notes:
             if note.kind == "caution":
                 self.heard(note, key)
-        into[name] = made if self.blind is None else made.wrapped([Note(f"{REHEARSAL}.")])
+        into[name] = made if self.blind is None else made._wrapped([Note(f"{REHEARSAL}.")])
 
     def main(self, analysis: Analysis) -> Fit | None:
         """Return an outcome's main fit, if there is one."""

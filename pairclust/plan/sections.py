@@ -180,7 +180,7 @@ def _methods(run: Run, fitted: list[tuple[Analysis, Fit]]) -> list[Part]:
     each = {}
     for analysis, fit in fitted:
         labels = Labels(**_labels(run, analysis))
-        whole, *effects = labels.effects([fit.record, *fit.records()])
+        whole, *effects = labels.effects([fit._record, *fit._records()])
         each[analysis.outcome.key] = sentences_of(whole, effects, fit.version)
     shared: dict[tuple[str, ...], list[str]] = {}
     for text in dict.fromkeys(text for own in each.values() for text in own):

@@ -65,7 +65,7 @@ def _with_arm_names(run: Run) -> dict[str, Any]:
     """Return the labels, with two coded arms called as the outcomes table calls them."""
     given = run.labels
     fits = [fit for own in run.fits.values() for fit in own.values()]
-    if not fits or (effect := fits[0].records()[0]).arm:
+    if not fits or (effect := fits[0]._records()[0]).arm:
         return given
     names = effect.require_names()
     arms = {names.control: "Control", names.treated: "Treated"}

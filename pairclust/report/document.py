@@ -79,7 +79,7 @@ def _html(part: Part) -> str:
     if isinstance(part, Heading):
         return f"<h2>{to_html(part.text)}</h2>"
     if isinstance(part, ReportTable):
-        return _captioned(part.title, part.grid.html(), part.notes)
+        return _captioned(part.title, part._grid.html(), part.notes)
     if isinstance(part, Picture):
         source = f"data:image/png;base64,{base64.b64encode(part.png).decode()}"
         width = round(100 * part.inches[0])
@@ -107,7 +107,7 @@ def _add_to_word(document: Any, part: Part) -> None:
     if isinstance(part, Heading):
         document.add_heading(one_line(part.text), 1)
     elif isinstance(part, ReportTable):
-        word.add_table(document, part.title, part.grid, part.notes)
+        word.add_table(document, part.title, part._grid, part.notes)
     elif isinstance(part, Picture):
         word.add_caption(document, part.title)
         word.add_picture(document, part.png, part.inches, part.title, bool(part.notes))
@@ -150,6 +150,6 @@ class Document:
         document.add_heading(one_line(self.title), 0)
         for j, part in enumerate(self.parts):
             first = self.parts[j + 1] if isinstance(part, Heading) else part
-            word.turn(document, isinstance(first, ReportTable) and word.is_wide(first.grid))
+            word.turn(document, isinstance(first, ReportTable) and word.is_wide(first._grid))
             _add_to_word(document, part)
         return word.content_of(document)

@@ -33,30 +33,30 @@ class ReportTable:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def grid(self) -> Grid:
+    def _grid(self) -> Grid:
         """Its cells."""
         return Grid.of(self.header, self.rows)
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        first, *others = self.grid.widths(self.grid.too_wide(LANDSCAPE))
+        first, *others = self._grid.widths(self._grid.too_wide(LANDSCAPE))
         widths = [first, *(width + 1 for width in others)]
         total = sum(widths) + len(widths) - 1
         notes = [line for note in self.notes for line in wrap(one_line(note), total)]
-        table = ["=" * total, *self.grid.lines(widths), "=" * total]
+        table = ["=" * total, *self._grid.lines(widths), "=" * total]
         return "\n".join([*wrap(one_line(self.title), total), *table, *notes])
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return html_page(self.title, [self.grid], self.notes)
+        return html_page(self.title, [self._grid], self.notes)
 
     def as_latex(self) -> str:
         """Return the table as LaTeX that needs no package, scaled to the width of the text."""
-        return latex_page(self.title, [self.grid.latex()], self.notes)
+        return latex_page(self.title, [self._grid.latex()], self.notes)
 
     def as_markdown(self) -> str:
         """Return the table as Markdown."""
-        grid = [list(map(to_markdown, cells)) for cells in self.grid.padded()]
+        grid = [list(map(to_markdown, cells)) for cells in self._grid.padded()]
         for cells, row in zip(grid[1:], self.rows, strict=True):
             if row.heading and cells[0]:
                 cells[0] = f"**{cells[0].strip()}**"
@@ -69,7 +69,7 @@ class ReportTable:
 
     def as_csv(self) -> str:
         """Return the cells as CSV; `frame` has the numbers themselves."""
-        return to_csv(self.grid.padded())
+        return to_csv(self._grid.padded())
 
     def to_docx(self, fname: Any) -> None:
         """Write a Word document. It needs the ``report`` extra.
@@ -79,8 +79,8 @@ class ReportTable:
         fname : str, path or binary file
             Where to write.
         """
-        document = word.new_document(landscape=word.is_wide(self.grid))
-        word.add_table(document, self.title, self.grid, self.notes)
+        document = word.new_document(landscape=word.is_wide(self._grid))
+        word.add_table(document, self.title, self._grid, self.notes)
         _files.write(word.content_of(document), fname)
 
     def save(self, fname: Any) -> None:

@@ -82,7 +82,7 @@ def alternative(model: RowModel, options: Options, name: str = "") -> Alternativ
 def by_design(model: RowModel, options: Options, adjusted: bool = True) -> Alternative:
     """Run the design-based model of the same rows; unless `adjusted`, without covariates."""
     try:
-        other = model.design_based(adjusted)
+        other = model._design_based(adjusted)
     except DesignError:
         return Alternative(options)
     if other is model:

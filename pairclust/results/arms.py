@@ -33,7 +33,7 @@ def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
     trial = replace(model.trial, names=replace(model.trial.names, arms=()))
     try:
         with silenced():
-            return model.of_trial(trial).fit(**options).members()[0]
+            return model._of_trial(trial).fit(**options)._as_members()[0]
     except DesignError:
         return None
 
@@ -62,7 +62,7 @@ class ArmsResults(JointResults):
     """
 
     model: RowModel
-    options: dict[str, Any]
+    _options: dict[str, Any]
 
     subgroups = subgroups
     icc = icc
@@ -72,13 +72,13 @@ class ArmsResults(JointResults):
         first = next(iter(fits.values()))
         trial = model.trial
         tested = "randomization_test" not in first._method.lacks
-        pooled = _as_one_arm(model, first.options) if tested else None
+        pooled = _as_one_arm(model, first._options) if tested else None
         among = pooled.roster if pooled else replace(trial.roster, label=None)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         members = []
         notes = list(trial.notes)
         for label, fit in fits.items():
-            member = fit.members()[0].renamed(arm=str(label))
+            member = fit._as_members()[0].renamed(arm=str(label))
             test = pooled.reassignment if pooled else None
             members.append(replace(member, arm=codes[label], among=among, reassignment=test))
             notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
@@ -86,21 +86,21 @@ class ArmsResults(JointResults):
         self.model = model
         self._fits = fits
         self.n_clusters = len(trial.roster)
-        self.options = first.options
+        self._options = first._options
 
     @property
     def _method(self) -> Method:
         return next(iter(self._fits.values()))._method
 
     @property
-    def record(self) -> Effect:
+    def _record(self) -> Effect:
         """The facts of all arms together, with the method that they share."""
         return record_of(self.model.trial, self._method)
 
     @property
     def arms(self) -> dict[Any, RowResults]:
         """Each arm's own result, by its label."""
-        return {label: fit.wrapped() for label, fit in self._fits.items()}
+        return {label: fit._wrapped() for label, fit in self._fits.items()}
 
     def __getattr__(self, name: str) -> Any:
         fits = self.__dict__.get("_fits")
@@ -114,7 +114,7 @@ class ArmsResults(JointResults):
     def _aliases(self) -> list[str]:
         return [str(label) for label in self._fits]
 
-    def headline(self) -> str:
+    def _headline(self) -> str:
         """Say in a line what was estimated."""
         names = self.model.trial.names
         return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
@@ -125,12 +125,12 @@ class ArmsResults(JointResults):
         facts = {}
         notes = {}
         for label, fit in self._fits.items():
-            effect = fit.record
+            effect = fit._record
             facts[label] = [
                 *method_facts(effect),
                 (_EACH_ARM, f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
                 *fit.own_facts(alpha),
-                *fit.recommended_facts(alpha),
+                *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
             notes[label] = [
@@ -138,12 +138,12 @@ class ArmsResults(JointResults):
             ]
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():
-            wide.append(("By arm", f"{label}: {arm_counts(fit.record, fit.record.treated)}"))
+            wide.append(("By arm", f"{label}: {arm_counts(fit._record, fit._record.treated)}"))
         incomplete = []
         for label, fit in self._fits.items():
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
                 incomplete.append(f"for {label}: {counted(lost, 'incomplete pair')}")
-        whole = self.record
+        whole = self._record
         wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
         report = super()._report(alpha)
         own = [text[0].upper() + text[1:] for _, text in _shared(notes)]
@@ -154,7 +154,7 @@ class ArmsResults(JointResults):
         super().remove_data()
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
         for label, model in (self.model.arms or {}).items():
-            self._fits[label].recommended_facts(0.05)
+            self._fits[label]._recommended_facts(0.05)
             self._fits[label].model = model
 
 
@@ -170,6 +170,6 @@ def for_each_arm(fit: F) -> F:
             own.family, own.learner = model.family, model.learner
             with about(f"Arm {show(label)}"):
                 arms[label] = unwrapped(fit(own, *args, **options))
-        return (model.arms_results or ArmsResults)(model, arms).wrapped()
+        return (model._arms_results or ArmsResults)(model, arms)._wrapped()
 
     return cast(F, each)

@@ -52,9 +52,9 @@ class PairResults(LikelihoodModelResults):
     model: PairModel
     n_pairs: int
     # The arguments of ``fit``, where there was one such call.
-    options: Mapping[str, Any] = MappingProxyType({})
+    _options: Mapping[str, Any] = MappingProxyType({})
     converged = True
-    overall: tuple[Effect, ...] = ()
+    _overall: tuple[Effect, ...] = ()
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class PairResults(LikelihoodModelResults):
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
-    def wrapped(self: P, cautions: Sequence[Note] = ()) -> P:
+    def _wrapped(self: P, cautions: Sequence[Note] = ()) -> P:
         """Finish a result, with the cautions that could be worked out only from the whole."""
         self.notes += tuple(cautions)
         # The wrapper passes every member on, so to its callers it is the result.
@@ -89,23 +89,23 @@ class PairResults(LikelihoodModelResults):
         self.__dict__.update(state)
 
     @property
-    def dfs(self) -> Floats:
+    def _dfs(self) -> Floats:
         """The degrees of freedom of each effect."""
         return np.full(len(self.params), float(self.df_resid))
 
     @property
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The scale of each effect."""
         return [DIFFERENCE] * len(self.params)
 
-    def _records(self) -> list[Effect]:
+    def _bare_records(self) -> list[Effect]:
         """Return what is known of each effect besides its figures."""
-        named = zip(self.model.exog_names, self.scales, strict=True)
+        named = zip(self.model.exog_names, self._scales, strict=True)
         return [
             Effect(name, self.model.endog_names, scale, notes=self.notes) for name, scale in named
         ]
 
-    def records(self, alpha: float = 0.05) -> list[Effect]:
+    def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return the facts of each effect, from which every table, plot and paragraph is made.
 
         Parameters
@@ -117,15 +117,15 @@ class PairResults(LikelihoodModelResults):
         -------
         list of Effect
         """
-        dfs = self.dfs if self.use_t else np.full(len(self.params), np.inf)
+        dfs = self._dfs if self.use_t else np.full(len(self.params), np.inf)
         columns = np.column_stack([self.params, self.bse, dfs, self.conf_int(alpha), self.pvalues])
         fields = ("estimate", "se", "df", "lower", "upper", "pvalue")
         return [
             replace(effect, **dict(zip(fields, row, strict=True)))
-            for effect, row in zip(self._records(), columns.tolist(), strict=True)
+            for effect, row in zip(self._bare_records(), columns.tolist(), strict=True)
         ]
 
-    def headline(self) -> str:
+    def _headline(self) -> str:
         """Say in a line what was estimated."""
         return "a two-level model"
 
@@ -157,7 +157,7 @@ class PairResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values for no effect."""
-        return tail(self.tvalues, self.dfs, self.use_t)
+        return tail(self.tvalues, self._dfs, self.use_t)
 
     @property
     def fe_params(self) -> Floats:
@@ -193,7 +193,7 @@ class PairResults(LikelihoodModelResults):
         DataFrame
             The lower and upper limit of each effect, in columns 0 and 1.
         """
-        half = critical(alpha, self.dfs, self.use_t) * self.bse
+        half = critical(alpha, self._dfs, self.use_t) * self.bse
         return np.column_stack([self.params - half, self.params + half])
 
     def _aliases(self) -> list[str]:
@@ -336,15 +336,15 @@ class PairResults(LikelihoodModelResults):
             "estimate": self.params,
             "se": self.bse,
             "statistic": self.tvalues,
-            "df": self.dfs if self.use_t else np.inf,
+            "df": self._dfs if self.use_t else np.inf,
             "pvalue": self.pvalues,
             "lower": lower,
             "upper": upper,
         }
         table = pd.DataFrame(columns, index=self.model.exog_names)
         if not check_flag("exponentiate", exponentiate):
-            return table.rename_axis(columns=log_label(self.scales))
-        ratios = np.array([scale.is_ratio for scale in self.scales])
+            return table.rename_axis(columns=log_label(self._scales))
+        ratios = np.array([scale.is_ratio for scale in self._scales])
         shown = ["estimate", "lower", "upper"]
         if not ratios.any():
             raise ValueError(
@@ -353,17 +353,17 @@ class PairResults(LikelihoodModelResults):
         table.loc[ratios, shown] = np.exp(table.loc[ratios, shown])
         return table.rename_axis(columns="ratio; se of its log")
 
-    def effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
+    def _effect_tables(self, alpha: float, df: bool = False) -> list[pd.DataFrame]:
         """Return the effects as statsmodels heads them, and then any ratios."""
         letter = "t" if self.use_t else "z"
         tests = [f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         table = self.summary_frame(alpha).set_axis(
             ["coef", "std err", letter, "df", *tests], axis=1
         )
-        table = table.rename_axis(index=log_label(self.scales))
+        table = table.rename_axis(index=log_label(self._scales))
         tables = [table if df and self.use_t else table.drop(columns="df")]
         for scale in (RATIO, ODDS_RATIO):
-            chosen = np.array([own == scale for own in self.scales])
+            chosen = np.array([own == scale for own in self._scales])
             if chosen.any():
                 ratios = table.loc[chosen, ["coef", *tests]].rename_axis(index=None)
                 ratios.iloc[:, [0, 2, 3]] = scale.inverse(ratios.iloc[:, [0, 2, 3]])
@@ -383,7 +383,7 @@ class PairResults(LikelihoodModelResults):
             result.model = copy.copy(self.model)
             result.model.data = ParameterNames(str(yname or self.model.endog_names), names)
         report = result._report(check_alpha(alpha))
-        if any(scale.is_ratio for scale in self.scales):
+        if any(scale.is_ratio for scale in self._scales):
             report.notes.append("For a ratio, coef and its standard error are on the log scale.")
         report.notes += self.notes
         return report if title is None else replace(report, title=str(title))
@@ -426,7 +426,7 @@ class PairResults(LikelihoodModelResults):
 
         The model that it was fitted from, and other results of that model, keep theirs.
         """
-        self.model = self.model.without_rows()
+        self.model = self.model._without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the result. If that fails, a file already there is left as it was.
@@ -441,6 +441,6 @@ class PairResults(LikelihoodModelResults):
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):
             result.remove_data()
-        files.write(result.wrapped(), fname)
+        files.write(result._wrapped(), fname)
 
     load = staticmethod(files.load)

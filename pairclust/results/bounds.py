@@ -107,7 +107,7 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
     seen = ~sample.lost
     rows = sample.rows
     treated = whole.roster.treated
-    weights = cluster_weights(whole, result.options["estimand"])
+    weights = cluster_weights(whole, result._options["estimand"])
     weight = Sets(whole.roster.pair, treated, weights).inverse_weight()
     in_arm = weight / np.bincount(treated, weight)[treated.astype(int)]
     share = (1.0 if rows.weight is None else rows.weight) / whole.size[rows.cluster]
@@ -132,7 +132,7 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
 def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
     """Fit the two extreme cases."""
     trial = result.model.trial
-    options = result.options
+    options = result._options
     changed = {}
     if method == "lee":
         if result._method.scale.is_ratio or trial.names.exposure:
@@ -153,7 +153,7 @@ def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
             changed = {"method": "hajek", "cov_type": "jackknife"}
     with silenced():
         trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]
-        return [result.refitted(trial, **changed) for trial in trials]
+        return [result._refitted(trial, **changed) for trial in trials]
 
 
 def bounds(self: Fitted, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:

@@ -68,13 +68,13 @@ def very_unequal(sets: Sets) -> bool:
 def targeted(result: Fitted, n_slopes: int) -> list[Note]:
     """Caution a TMLE fit whose variance ignores what was fitted."""
     m = result.n_pairs
-    if result.record.variance == "jackknife" or not result.bse[0]:
+    if result._record.variance == "jackknife" or not result.bse[0]:
         return []
     lost = (result.model.trial.count == 0).any() and m <= 2 * FEW_PAIRS
-    certain = lost or (result.options["select"] and m < FEW_PAIRS)
+    certain = lost or (result._options["select"] and m < FEW_PAIRS)
     if not certain and m >= 20 * n_slopes:
         return []
-    other = alternative(result.model, result.options | {"cov_type": "jackknife"})
+    other = alternative(result.model, result._options | {"cov_type": "jackknife"})
     if not certain and other.se <= _ALIKE * result.bse[0]:
         return []
     if lost:
@@ -91,7 +91,7 @@ def targeted(result: Fitted, n_slopes: int) -> list[Note]:
 def few_events(result: Fitted) -> list[Note]:
     """Caution where few events bias a two-stage ratio."""
     trial = result.model.trial
-    treated = result.sets.treated
+    treated = result._sets.treated
     scale = result._method.scale
     events = trial.outcome.mean * (trial.size if trial.names.exposure else trial.count)
     none = np.mean(events < 1e-9)
@@ -112,7 +112,7 @@ def imbalanced(result: Fitted, of_clusters: Floats) -> list[Note]:
     if not of_clusters.shape[1]:
         return []
     # Stage 1 takes for the covariates' the share of the effect that lies along their imbalance.
-    gaps = result.sets.difference(of_clusters)
+    gaps = result._sets.difference(of_clusters)
     share = float(np.mean(gaps @ np.linalg.lstsq(gaps, np.ones(len(gaps)), rcond=None)[0]))
     if abs(result.params[0]) * share <= 0.35 * (1 - share) * result.bse[0] and share <= 0.3:
         return []

@@ -120,7 +120,7 @@ def with_verdicts(rows: Rows) -> Rows:
 def _verdict(result: Fitted) -> str:
     if any(note.kind == "caution" for note in result.notes):
         return "may not hold its level: see the summary's caution"
-    if result.shows_recommended():
+    if result._shows_recommended():
         return "may not hold its level where sizes differ; method='aipw' is recommended"
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
@@ -182,7 +182,7 @@ def compare(
     # Where there are two blocks, the fit is often the mean row of the second already.
     if (
         len(kinds) == 1
-        or self.options.get("pair_weights") == "size"
+        or self._options.get("pair_weights") == "size"
         or not np.allclose(
             [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
         )

@@ -21,7 +21,7 @@ Kind = Literal["survival", "risk"]
 class HasCurves(Protocol):
     """A fit of times to an event, of two arms or several."""
 
-    def comparisons(self) -> list[DesignBased]:
+    def _comparisons(self) -> list[DesignBased]:
         """Return the fit of each arm against the control."""
 
 
@@ -33,7 +33,7 @@ def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
         # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
         crude = replace(fit._design, adjustment=replace(fit._adjustment, df_used=0.0))
         df = degrees_of(crude).design
-        frames = curves_of(trial, fit.sets, critical(alpha, df, fit.use_t))
+        frames = curves_of(trial, fit._sets, critical(alpha, df, fit.use_t))
         controls.append(Curve("Control", frames[0], partial(numbers_at_risk, trial, False)))
         treated.append(Curve("Treated", frames[1], partial(numbers_at_risk, trial, True)))
     return [controls[max(range(len(fits)), key=lambda j: fits[j].n_pairs)], *treated]
@@ -46,7 +46,7 @@ def curves(self: HasCurves) -> pd.DataFrame:
     are ``arm``, ``time``, the counts ``at_risk`` and ``events``, the ``risk`` by that time with its
     jackknife ``se`` and pointwise 95% ``lower`` and ``upper``, and ``survival``, 1 less the risk.
     """
-    frames = [curve.frame for curve in _curves(self.comparisons(), 0.05)]
+    frames = [curve.frame for curve in _curves(self._comparisons(), 0.05)]
     return pd.concat(frames, ignore_index=True)
 
 
@@ -77,8 +77,8 @@ def plot_survival(
     -------
     matplotlib.figure.Figure
     """
-    fits = self.comparisons()
-    effects = Labels(labels, value_labels).effects([fit.record for fit in fits])
+    fits = self._comparisons()
+    effects = Labels(labels, value_labels).effects([fit._record for fit in fits])
     names, endpoint = effects[0].require_names(), effects[0].require_endpoint()
     if kind is None:
         kind = "risk" if endpoint.competing else "survival"

@@ -19,10 +19,10 @@ class OfTrial(Protocol):
     version: str
 
     @property
-    def record(self) -> Effect:
+    def _record(self) -> Effect:
         """The facts of the whole trial and of the method."""
 
-    def records(self, alpha: float = 0.05) -> list[Effect]:
+    def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return the record of each arm's effect."""
 
 
@@ -42,7 +42,7 @@ def describe(
         The design, the estimand, the adjustment, the variance and its degrees of freedom, what was
         left out, the version that made the fit, and the source to cite.
     """
-    whole, *effects = Labels(labels, value_labels).effects([self.record, *self.records()])
+    whole, *effects = Labels(labels, value_labels).effects([self._record, *self._records()])
     return " ".join(sentences_of(whole, effects, self.version))
 
 

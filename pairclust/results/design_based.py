@@ -54,7 +54,7 @@ class DesignBased(RowResults):
 
     @cached_property
     def _design(self) -> DesignBasedFit:
-        return DesignBasedFit(self._method, self.sets, self._adjustment)
+        return DesignBasedFit(self._method, self._sets, self._adjustment)
 
     def _adjusted_for(self) -> list[str]:
         return self._adjustment.names
@@ -63,18 +63,18 @@ class DesignBased(RowResults):
         design_df = degrees_of(self._design).design
         return replace(effect, design_df=design_df if design_df - self.df_resid > 0.01 else np.nan)
 
-    def covariate_gaps(self) -> Floats:
+    def _covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
-        return self.sets.difference(self._adjustment.means)
+        return self._sets.difference(self._adjustment.means)
 
     def _by_estimand(self: D) -> dict[Estimand, D]:
         """Fit again under every estimand that the data allow."""
         names = estimands_of(self.model.trial)
-        return {name: self.model.fit(**self.options | {"estimand": name}) for name in names}
+        return {name: self.model.fit(**self._options | {"estimand": name}) for name in names}
 
     def with_advice(self: D) -> D:
         """Finish the result."""
-        return self.wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
+        return self._wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
 
 
 def design_of(model: RowModel, options: Options) -> DesignBasedFit:
@@ -90,7 +90,7 @@ def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFram
     table = pd.concat([fit.summary_frame(alpha) for fit in fits.values()])
     table.index = pd.Index(list(fits), name="estimand")
     table = table[["estimate", "se", "lower", "upper", "pvalue"]]
-    return table.assign(se_is_bound=[fit.record.bounded for fit in fits.values()])
+    return table.assign(se_is_bound=[fit._record.bounded for fit in fits.values()])
 
 
 def _skewed(result: DesignBased) -> list[Note]:
@@ -105,20 +105,20 @@ def _skewed(result: DesignBased) -> list[Note]:
             f"{degrees(design)}."
         )
     ]
-    if very_unequal(result.sets):
+    if very_unequal(result._sets):
         problem = (
             "the effect changes with size and a few large clusters decide it. No interval for the "
             "average person is then sure to hold its level, and this one can cover as little as "
             "90%. The average cluster is free of that problem"
         )
-        other = alternative(result.model, result.options | {"estimand": "cluster"})
+        other = alternative(result.model, result._options | {"estimand": "cluster"})
         notes.append(other.caution(problem))
     return notes
 
 
 def _far_apart(result: DesignBased) -> list[Note]:
     """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
-    sets = result.sets
+    sets = result._sets
     se = result.bse[0]
     if result.method != "arithmetic" or not se or not sizes_differ(sets):
         return []
@@ -127,7 +127,7 @@ def _far_apart(result: DesignBased) -> list[Note]:
     effects = sets.difference(means)
     weight = sets.inverse_weight()
     control, treated = np.bincount(sets.treated, weight * means) / np.bincount(sets.treated, weight)
-    terms = result.set_weights * effects
+    terms = result._set_weights * effects
     crude_gap = abs(treated - control - terms.sum())
     crude_se = terms.std() * sets.m**0.5
     if crude_gap <= _APART / 2 * crude_se:
@@ -135,7 +135,7 @@ def _far_apart(result: DesignBased) -> list[Note]:
     limit = _APART if changes_with_size(sets, effects) else _FAR_APART
     if crude_gap <= limit / 2 * crude_se:
         return []
-    other = result.recommended
+    other = result._recommended
     gap = abs(other.estimate - result.params[0]) / se
     if not gap > limit:
         return []
@@ -149,7 +149,7 @@ def _far_apart(result: DesignBased) -> list[Note]:
 def _cost_of_covariates(result: DesignBased) -> list[Note]:
     """Note where slopes that are fitted to the pairs make the interval far wider."""
     trial = result.model.trial
-    options = result.options
+    options = result._options
     adjusted = trial.covariates and result._adjusted_for()
     if not adjusted or result.method == "aipw" or trial.take_up is not None:
         return []
@@ -158,17 +158,17 @@ def _cost_of_covariates(result: DesignBased) -> list[Note]:
         options = options | {"cov_type": "jackknife"}
     try:
         with silenced(), noting():
-            crude = effect_of(design_of(result.model.of_trial(plain), options), plain)
+            crude = effect_of(design_of(result.model._of_trial(plain), options), plain)
     except DesignError:
         return []
     width = critical_value(0.05, crude.df, True) * np.linalg.norm(crude.scores)
     ratio = critical_value(0.05, result.df_resid, True) * result.bse[0] / (width or np.inf)
-    if ratio < _LARGE_LOSS or np.isnan(result.recommended.estimate):
+    if ratio < _LARGE_LOSS or np.isnan(result._recommended.estimate):
         return []
     text = (
         f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
         "without them, since each column takes a degree of freedom from the pairs. "
-        f"{result.recommended.call} fits their slopes to the rows, and gives "
-        f"{result.recommended.found()}."
+        f"{result._recommended.call} fits their slopes to the rows, and gives "
+        f"{result._recommended.found()}."
     )
-    return [Note(text, alternative=result.recommended.options)]
+    return [Note(text, alternative=result._recommended.options)]

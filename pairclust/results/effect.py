@@ -64,14 +64,14 @@ class RowResults(Fitted):
 
     def own_notes(self) -> list[str]:
         """Return the summary's notes on the method."""
-        return method_notes(self.record)
+        return method_notes(self._record)
 
     def means_are(self) -> str:
         """Say what the two means of the summary are."""
         return self._means
 
     def _report(self, alpha: float) -> Report:
-        effect = self.record
+        effect = self._record
         trial = self.model.trial
         names = trial.names
         spread = None
@@ -108,8 +108,8 @@ class RowResults(Fitted):
                 (f"Arm {level}s", self.means_are()),
                 *design_facts(effect, trial.nobs_before),
                 *dropped_facts(effect),
-                *self.recommended_facts(alpha),
+                *self._recommended_facts(alpha),
             ],
-            tables=self.effect_tables(alpha),
+            tables=self._effect_tables(alpha),
             notes=notes + attrition_notes(trial),
         )

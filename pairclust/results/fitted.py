@@ -40,11 +40,11 @@ class Fitted(PairResults):
 
     model: RowModel
 
-    options: dict[str, Any]
+    _options: dict[str, Any]
 
     # The two-level model of its pair effects, if its estimate is an average of them.
-    meta_model: TwoLevelMaker
-    _recommended: Alternative | None = None
+    _meta_model: TwoLevelMaker
+    _recommended_fit: Alternative | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
 
@@ -90,19 +90,19 @@ class Fitted(PairResults):
         self.treated_mean = float(estimate.treated_mean)
         self.n_pairs = trial.roster.n_pairs
         self.n_clusters = len(trial.roster)
-        self.sets = sets
-        self.set_weights = sets.pair_weights() if weights is None else weights
-        self.options = options
+        self._sets = sets
+        self._set_weights = sets.pair_weights() if weights is None else weights
+        self._options = options
         self._regression = learner_name(model.learner)
 
-    def refitted(self: F, trial: Trial, **changed: Any) -> F:
+    def _refitted(self: F, trial: Trial, **changed: Any) -> F:
         """Fit another trial alike, but for any `changed` options."""
-        return unwrapped(self.model.of_trial(trial).fit(**self.options | changed))
+        return unwrapped(self.model._of_trial(trial).fit(**self._options | changed))
 
     @cached_property
     def _method(self) -> Method:
         """The method of a loaded result, which is not saved but resolved again."""
-        return self.model._method(self.options, adjusted=bool(self._adjusted_for()), learner=False)
+        return self.model._method(self._options, adjusted=bool(self._adjusted_for()), learner=False)
 
     def _adjusted_for(self) -> list[str]:
         """Return the columns that the estimate is adjusted for."""
@@ -113,7 +113,7 @@ class Fitted(PairResults):
         return effect
 
     @cached_property
-    def record(self) -> Effect:
+    def _record(self) -> Effect:
         """The facts of the effect, without its interval."""
         trial = self.model.trial
         covariates = tuple(self._adjusted_for())
@@ -134,59 +134,59 @@ class Fitted(PairResults):
             effect = replace(effect, control=control, treated=treated)
         return self._with_own_facts(effect)
 
-    def _records(self) -> list[Effect]:
-        return [replace(self.record, notes=self.notes)]
+    def _bare_records(self) -> list[Effect]:
+        return [replace(self._record, notes=self.notes)]
 
     @property
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The scale of the effect."""
         return [self._method.scale]
 
-    def headline(self) -> str:
+    def _headline(self) -> str:
         """Say in a line what was estimated."""
-        return headline(self.record)
+        return headline(self._record)
 
-    def pair_contrasts(self) -> list[PairEffects]:
+    def _pair_contrasts(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
-        return [PairEffects.crude(self.model.trial, self.sets, self._method.scale)]
+        return [PairEffects.crude(self.model.trial, self._sets, self._method.scale)]
 
-    def reassignment(self) -> Reassignment:
+    def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs. A model that has the test writes this."""
         raise NotImplementedError
 
-    def covariate_gaps(self) -> Floats:
+    def _covariate_gaps(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
         return np.empty((self.n_pairs, 0))
 
-    def members(self) -> list[Member]:
+    def _as_members(self) -> list[Member]:
         """Return the effect with its scores, for a joint result."""
         roster = self.model.trial.roster
         if not self.model.trial.names.clusters:
             # Row numbers of a table of clusters would not line up with other fits.
             roster = replace(roster, label=None)
         why = self._method.lacks.get("randomization_test", "")
-        test = None if why else self.reassignment()
-        return [Member(self._records()[0], self.scores[:, 0], roster, test, why_untested=why)]
+        test = None if why else self._reassignment()
+        return [Member(self._bare_records()[0], self.scores[:, 0], roster, test, why_untested=why)]
 
-    def shows_recommended(self) -> bool:
+    def _shows_recommended(self) -> bool:
         """Tell whether the summary shows the recommended interval beside this one."""
-        return not self._method.recommended and sizes_differ(self.sets)
+        return not self._method.recommended and sizes_differ(self._sets)
 
     @property
-    def recommended(self) -> Alternative:
+    def _recommended(self) -> Alternative:
         """The recommended fit of the same rows, made when it is first asked for."""
-        if self._recommended is None:
-            self._recommended = recommended(self.model, self.options)
-        return self._recommended
+        if self._recommended_fit is None:
+            self._recommended_fit = recommended(self.model, self._options)
+        return self._recommended_fit
 
-    def recommended_facts(self, alpha: float) -> Facts:
+    def _recommended_facts(self, alpha: float) -> Facts:
         """Return the summary's line on the recommended fit, if it has one."""
-        if not self.shows_recommended() or np.isnan(self.recommended.estimate):
+        if not self._shows_recommended() or np.isnan(self._recommended.estimate):
             return []
-        return [("Recommended", f"{self.recommended.call} gives {self.recommended.found(alpha)}")]
+        return [("Recommended", f"{self._recommended.call} gives {self._recommended.found(alpha)}")]
 
     def remove_data(self) -> None:
         """Drop the individual rows from this result, and keep the table of clusters."""
         # The line may need the rows, so it is worked out while they are here.
-        self.recommended_facts(0.05)
+        self._recommended_facts(0.05)
         super().remove_data()

@@ -56,12 +56,12 @@ def plot_forest(
     """
     self._method.require("pair_effects", "plot_forest()")
     names = Labels(labels, value_labels)
-    (whole,) = names.effects(self.records(alpha))
+    (whole,) = names.effects(self._records(alpha))
     trial = self.model.trial
     roster = trial.roster
     series = []
     keys = [names.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
-    for effects in self.pair_contrasts():
+    for effects in self._pair_contrasts():
         se, rough = effects.se, effects.corrected
         if rough is None:
             rough = se <= trial.outcome.resolution
@@ -77,7 +77,7 @@ def plot_forest(
             lines[k] = replace(line, control=control, treated=treated)
     forest = Forest(
         lines,
-        self.set_weights,
+        self._set_weights,
         names.column(trial.names.pairs),
         axis_label([whole]),
         alpha,

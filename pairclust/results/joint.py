@@ -54,7 +54,7 @@ class JointResults(SeveralEffects):
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
         self._members, self._title, self._facts = members, title, facts
-        self.n_pairs = len(self.pair_keys)
+        self.n_pairs = len(self._pair_keys)
         model = PairModel(", ".join(dict.fromkeys(effect.outcome for effect in effects)), names)
         params = np.array([effect.estimate for effect in effects])
         nobs = nobs or max(effect.nobs for effect in effects)
@@ -62,7 +62,7 @@ class JointResults(SeveralEffects):
         super().__init__(model, params, cov, self.n_pairs - 1, nobs, use_t, notes)
 
     @cached_property
-    def pair_keys(self) -> Array:
+    def _pair_keys(self) -> Array:
         """The labels of the pairs, as text."""
         return _in_order([member.pair_keys for member in self._members])
 
@@ -82,33 +82,33 @@ class JointResults(SeveralEffects):
         return np.nan_to_num(self._by_unit)
 
     @property
-    def present(self) -> Bools:
+    def _present(self) -> Bools:
         """Which pairs each effect has."""
         return ~np.isnan(self._by_unit)
 
-    def members(self) -> list[Member]:
+    def _as_members(self) -> list[Member]:
         """Return the effects with their scores."""
         return self._members
 
-    def _records(self) -> list[Effect]:
+    def _bare_records(self) -> list[Effect]:
         return [member.effect for member in self._members]
 
-    def headline(self) -> str:
+    def _headline(self) -> str:
         """Say in a line what was estimated."""
         return f"{self._title.lower()} on {self.model.endog_names}"
 
     @property
-    def dfs(self) -> Floats:
+    def _dfs(self) -> Floats:
         """The degrees of freedom of each effect."""
-        return np.array([effect.df for effect in self._records()])
+        return np.array([effect.df for effect in self._bare_records()])
 
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
         if involved.sum() == 1:
-            return float(self.dfs[involved][0])
+            return float(self._dfs[involved][0])
         cov = self.normalized_cov_params[np.ix_(involved, involved)]
         return hotelling_df(
-            contrasts[:, involved], cov, self.present[:, involved], self.dfs[involved]
+            contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
         )
 
     randomization_test = max_t.randomization_test
@@ -122,7 +122,7 @@ class JointResults(SeveralEffects):
             index=self.model.exog_names,
             columns=["pairs", "clusters", "rows"],
         )
-        tables = self.effect_tables(alpha, df=True)
+        tables = self._effect_tables(alpha, df=True)
         right = [("No. Pairs", f"{self.n_pairs:,}")]
         if len(sizes.drop_duplicates()) > 1:
             tables.append(sizes)
@@ -148,16 +148,16 @@ def _key(key: Any, effect: Effect, n_effects: int) -> str:
 
 def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
     """Return, once each, the effects that the subgroups among some results divide."""
-    every = [effect for result in results.values() for effect in result.overall]
+    every = [effect for result in results.values() for effect in result._overall]
     return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
 
 
 def _check_one_assignment(stacked: JointResults) -> None:
-    clusters = clusters_of(stacked.members(), stacked.pair_keys)
+    clusters = clusters_of(stacked._as_members(), stacked._pair_keys)
     labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
     arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
     if (arms > 1).any():
-        pairs = stacked.pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
+        pairs = stacked._pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
         raise DesignError(
             f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
             "needs results from one assignment, with the same arm as the control."
@@ -197,16 +197,16 @@ def joint(results: Mapping[str, Any]) -> JointResults:
             )
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
-        own = result.members()
+        own = result._as_members()
         for member in own:
             full = name if len(own) == 1 else f"{name}:{member.effect.name}"
             members.append(member.renamed(name=full, key=_key(key, member.effect, len(own))))
         notes += [note.about(name) for note in result.notes]
-        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result.headline()))
+        facts.append((name if len(name) <= 20 else f"Effect {len(facts) + 1}", result._headline()))
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")
     use_t = next(iter(results.values())).use_t
     stacked = JointResults(members, use_t, notes, "Joint Matched-Pair Effects", facts)
-    stacked.overall = _overall(results)
+    stacked._overall = _overall(results)
     _check_one_assignment(stacked)
-    return stacked.wrapped()
+    return stacked._wrapped()

@@ -61,10 +61,10 @@ class MaxTTest:
 class Stacked(Protocol):
     """A joint result: its pairs, and which of its effects are `present` in each."""
 
-    pair_keys: Array
-    present: Bools
+    _pair_keys: Array
+    _present: Bools
 
-    def members(self) -> list[Member]:
+    def _as_members(self) -> list[Member]:
         """Return its effects with their scores."""
 
 
@@ -197,20 +197,20 @@ def randomization_test(
     """
     check_option("alternative", alternative, Alternative)
     n_draws = check_count("n_draws", n_draws)
-    names = [m.effect.name for m in self.members()]
+    names = [m.effect.name for m in self._as_members()]
     if isinstance(null, pd.Series | Mapping):
         null = [null[name] for name in names]
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    together = _Together(self.members(), self.pair_keys)
+    together = _Together(self._as_members(), self._pair_keys)
     generator = np.random.default_rng(rng)
     if together.n_assignments is not None:
         exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
     terms = together.terms(nulls, None if exact else generator)
     exact = choose_exact(exact, terms.log2_size, 20, 26)
     sums = terms.enumerate() if exact else iter([terms.sample(n_draws, generator, terms.values)])
-    n_sets = self.present.sum(axis=0)
+    n_sets = self._present.sum(axis=0)
     observed = studentized(terms.observed, n_sets)
     batches = (extreme(studentized(batch, n_sets), alternative) for batch in sums)
     single, adjusted = step_down(extreme(observed, alternative), batches, not exact)

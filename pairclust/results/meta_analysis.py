@@ -25,7 +25,7 @@ def poolable(result: Fitted, what: str) -> list[PairEffects]:
     """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
     result._method.require("meta_analysis", what)
     require_complete(result.model.trial, what)
-    return list(result.pair_contrasts())
+    return list(result._pair_contrasts())
 
 
 def two_level_model(
@@ -38,7 +38,7 @@ def two_level_model(
     trial = result.model.trial
     with noting() as notes:
         cov = effects.weighable(trial).cov
-        if effects.kind in ("crude", "change") and result.covariate_gaps().size:
+        if effects.kind in ("crude", "change") and result._covariate_gaps().size:
             note(
                 "The pair effects are not adjusted for the fit's covariates; "
                 "CalibratedPairedCluster adjusts them for those of the person."
@@ -48,7 +48,7 @@ def two_level_model(
         elif (trial.people < trial.count).any():
             note("The pairs' own errors take a person's rows as if of different people.")
     correlated = covariance == "full" and effects.kind == "calibrated"
-    model = result.meta_model(
+    model = result._meta_model(
         pd.Series(effects.effect, pair_index(trial), name=result.model.endog_names),
         cov.dense() if correlated else cov.variances(),
         exog,
@@ -102,7 +102,7 @@ def meta_analysis(
     model = two_level_model(self, effects, covariance, exog)
     model.notes += notes
     if self._method.scale.is_ratio:
-        model.marginal = recommended(self.model, self.options)
+        model.marginal = recommended(self.model, self._options)
     return model.fit(method, knapp_hartung)
 
 
@@ -127,7 +127,7 @@ def plot_dependence(
     self._method.require("pair_effects", "plot_dependence()")
     require_complete(self.model.trial, "plot_dependence()")
     with silenced():
-        kinds = [effects.weighable(self.model.trial) for effects in self.pair_contrasts()]
+        kinds = [effects.weighable(self.model.trial) for effects in self._pair_contrasts()]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
     outcome = Labels(labels, value_labels).column(self.model.endog_names)
-    return plots.dependence(series, outcome, log_label(self.scales), ax)
+    return plots.dependence(series, outcome, log_label(self._scales), ax)

@@ -85,7 +85,7 @@ class PairModel(Model):
             "meta_analysis() on a fitted result."
         )
 
-    def without_rows(self: M) -> M:
+    def _without_rows(self: M) -> M:
         """Return a copy that holds only what is known of whole clusters."""
         model = copy.copy(self)
         if self.trial is not None:
@@ -106,7 +106,7 @@ class RowModel(PairModel):
     formula: str | None = None
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _averages_covariates = True
-    keeps_lone_clusters = False
+    _keeps_lone_clusters = False
     # For a plan: the options that it fits with unless told otherwise, the keywords that it must
     # give and must hold back, and whether the formula has take-up in brackets.
     _recommended_options: ClassVar[Options] = {}
@@ -116,7 +116,7 @@ class RowModel(PairModel):
     # With several arms, the model of each against the control.
     arms: dict[Any, "RowModel"] | None = None
     # The class of their joint result, if it offers more than the usual one.
-    arms_results: Any = None
+    _arms_results: Any = None
     family: Any = None
     learner: Any = None
     # The regression that all fits share, with the family, learner and baseline of its fitting.
@@ -177,7 +177,7 @@ class RowModel(PairModel):
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
-        if trial.incomplete == "keep" and not self.keeps_lone_clusters:
+        if trial.incomplete == "keep" and not self._keeps_lone_clusters:
             raise ValueError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
                 "incomplete='keep'. PairedClusterATE with method='aipw' can, and "
@@ -196,7 +196,7 @@ class RowModel(PairModel):
             # A subgroup may lack an arm altogether.
             if (trial.require_ledger("Several arms").roster.arms == code).any():
                 with about(f"Arm {show(label)}"):
-                    arms[label] = self.of_trial(against_control(self.trial, code))
+                    arms[label] = self._of_trial(against_control(self.trial, code))
         parameters = [arm.exog_names[0] for arm in arms.values()]
         if not arms:
             parameters = [names.take_up_parameter or names.parameter]
@@ -228,11 +228,11 @@ class RowModel(PairModel):
         settings = repr((pack_family(self.family), type(self.learner).__name__, learner))
         return hashlib.sha256(settings.encode()).hexdigest()
 
-    def without_rows(self: R) -> R:
+    def _without_rows(self: R) -> R:
         """Return a copy that holds only what is known of whole clusters."""
-        model = super().without_rows()
+        model = super()._without_rows()
         if self.arms:
-            model.arms = {label: arm.without_rows() for label, arm in self.arms.items()}
+            model.arms = {label: arm._without_rows() for label, arm in self.arms.items()}
         return model
 
     @classmethod
@@ -242,13 +242,13 @@ class RowModel(PairModel):
         model._take(trial)
         return model
 
-    def of_trial(self: R, trial: Trial) -> R:
+    def _of_trial(self: R, trial: Trial) -> R:
         """Return the same model of another trial."""
         model = copy.copy(self)
         model._take(trial)
         return model
 
-    def design_based(self, adjusted: bool = True) -> "RowModel":
+    def _design_based(self, adjusted: bool = True) -> "RowModel":
         """Return the model of the same rows whose ``fit`` takes ``method="aipw"``."""
         raise NotImplementedError
 

@@ -32,7 +32,7 @@ class ModeratorResults(JointResults):
         self, members: list[Member], regression: PairRegression, of: Fitted, notes: list[Note]
     ) -> None:
         facts = [
-            ("Pair effects", of.headline()),
+            ("Pair effects", of._headline()),
             ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
         ]
         super().__init__(members, of.use_t, notes, "Moderators of the Pair Effects", facts)
@@ -83,13 +83,13 @@ def moderators(
     names, design, more = full_rank(names, design, "moderator")
     notes += more
     effects = own.effect
-    controls = self.covariate_gaps()
+    controls = self._covariate_gaps()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
         _, design, more = full_rank(labels, np.hstack([design, controls]), "covariate")
         notes += more
     regression = check_variances(
-        PairRegression.of(design, self.set_weights), len(names), trial.roster
+        PairRegression.of(design, self._set_weights), len(names), trial.roster
     )
     scores = regression.scores(effects, len(names))
     if np.abs(regression.residuals(effects)).max() <= trial.outcome.resolution:
@@ -103,4 +103,4 @@ def moderators(
         effect = Effect(name, trial.names.outcome, self._method.scale, nobs=self.nobs, family=name)
         effect = replace(effect, estimate=float(params[j]), df=df)
         members.append(Member(effect, scores[:, j], trial.roster, None))
-    return ModeratorResults(members, regression, self, [*trial.notes, *notes]).wrapped()
+    return ModeratorResults(members, regression, self, [*trial.notes, *notes])._wrapped()

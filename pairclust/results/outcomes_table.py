@@ -57,7 +57,7 @@ def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome
             continue
         if not isinstance(result, PairResults):
             raise TypeError(f"{name!r} holds a {type(result).__name__}, and not a fitted result.")
-        effects = result.records(alpha)
+        effects = result._records(alpha)
         for first, second in contrasts:
             effects += table_figures.between_arms(result, first, second, alpha)
         if not effects[0].subgroup:

@@ -18,10 +18,10 @@ def pair_effects(self: Fitted) -> pd.DataFrame:
     """
     self._method.require("pair_effects", "pair_effects")
     trial = self.model.trial
-    *others, own = self.pair_contrasts()
+    *others, own = self._pair_contrasts()
     control, treated = np.rint(trial.roster.by_arm(trial.count)).astype(int).T
     columns = {"n_control": control, "n_treated": treated} | own.columns()
-    columns["weight"] = self.set_weights
+    columns["weight"] = self._set_weights
     for other in others:
         columns |= other.columns(f"{other.kind}_")
     if trial.take_up is not None:
@@ -29,7 +29,7 @@ def pair_effects(self: Fitted) -> pd.DataFrame:
             trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
         )
     table = pd.DataFrame(columns, index=pair_index(trial))
-    table.columns.name = log_label(self.scales, "effect: {}")
+    table.columns.name = log_label(self._scales, "effect: {}")
     gaps = table.isna().any(axis=1)
     if gaps.any():
         warn(

@@ -20,20 +20,20 @@ from pairclust.results.wrapper import unwrapped
 
 def _kind(fit: PairResults) -> dict[str, Any]:
     """Return what the fits of one analysis have in common, by what it would be called if not."""
-    effects = fit.records()
+    effects = fit._records()
     trial = fit.model.trial
     # A default variance may rightly differ between imputations.
-    options = {k: v for k, v in fit.options.items() if v is not None and k != "cov_type"}
+    options = {k: v for k, v in fit._options.items() if v is not None and k != "cov_type"}
     terms = None
     if trial is not None:
         terms = {role: {c.term for c in columns} for role, columns in trial.columns.items()}
     if isinstance(fit, Stackable):
-        pairs = [list(member.pair_keys) for member in fit.members()]
+        pairs = [list(member.pair_keys) for member in fit._as_members()]
     else:
         pairs = [list(map(str, fit.model.labels))]
     return {
         "models": (type(fit), type(fit.model), options.get("method")),
-        "scales": fit.scales,
+        "scales": fit._scales,
         "outcomes": fit.model.endog_names,
         "effects": [(e.name, e.names and (e.names.control, e.names.treated)) for e in effects],
         "estimators": [(e.estimand, e.estimator, e.regression) for e in effects],
@@ -58,7 +58,7 @@ def _sizes(fit: PairResults) -> list[float]:
     """Count a fit's observations. Those of a subgroup may rightly vary with the imputation."""
     if fit.model.trial is not None:
         return list(fit.model.trial.count)
-    return [fit.nobs, *(effect.nobs for effect in fit.records() if not effect.subgroup)]
+    return [fit.nobs, *(effect.nobs for effect in fit._records() if not effect.subgroup)]
 
 
 def _notes(fits: list[PairResults]) -> list[Note]:
@@ -98,17 +98,17 @@ class PooledResults(SeveralEffects):
         self.n_imputations = len(fits)
         draws = np.array([fit.params for fit in fits])
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(draws, rowvar=False))
-        self._complete = np.mean([fit.dfs for fit in fits], axis=0)
-        self._each = first.headline()
+        self._complete = np.mean([fit._dfs for fit in fits], axis=0)
+        self._each = first._headline()
         self.n_pairs = first.n_pairs
-        each = zip(*(fit.records() for fit in fits), strict=True)
+        each = zip(*(fit._records() for fit in fits), strict=True)
         self._effects = [_averaged(same) for same in each]
         model = PairModel(
             first.model.endog_names, list(first.model.exog_names), first.model.data.labelled
         )
         cov = np.mean([fit.normalized_cov_params for fit in fits], axis=0) + self._between
         super().__init__(model, draws.mean(axis=0), cov, 1, first.nobs, first.use_t, _notes(fits))
-        self.df_resid = float(self.dfs.min())
+        self.df_resid = float(self._dfs.min())
 
     def _missing_share(self, contrasts: Floats) -> float:
         """Return lambda, the share of the contrasts' variance that is between imputations."""
@@ -124,18 +124,18 @@ class PooledResults(SeveralEffects):
         return float(1 / (share**2 / (len(contrasts) * (self.n_imputations - 1)) + 1 / observed))
 
     @property
-    def dfs(self) -> Floats:
+    def _dfs(self) -> Floats:
         """The degrees of freedom of each effect."""
         return np.array([self._contrast_df(row[None]) for row in np.eye(len(self.params))])
 
-    def _records(self) -> list[Effect]:
+    def _bare_records(self) -> list[Effect]:
         return self._effects
 
     @property
     def frac_miss_info(self) -> Floats:
         """The fraction of missing information on each effect."""
         share = np.array([self._missing_share(row[None]) for row in np.eye(len(self.params))])
-        return share + (1 - share) * 2 / (self.dfs + 3)
+        return share + (1 - share) * 2 / (self._dfs + 3)
 
     fmi = frac_miss_info
 
@@ -153,7 +153,7 @@ class PooledResults(SeveralEffects):
                 ("Variance", "Rubin's rules, Barnard-Rubin df"),
                 ("Missing info", shares),
             ],
-            tables=self.effect_tables(alpha, df=True),
+            tables=self._effect_tables(alpha, df=True),
         )
 
 
@@ -186,4 +186,4 @@ def pool(results: Iterable[Any]) -> PooledResults:
                     f"Fits 1 and {number} are of different {what}. pool combines one analysis of "
                     "several imputed data sets; pairclust.joint stacks different ones."
                 )
-    return PooledResults(fits).wrapped()
+    return PooledResults(fits)._wrapped()

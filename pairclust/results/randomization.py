@@ -111,7 +111,7 @@ class RandomizationTest(PermutationTest):
     """
 
     _distribution: Distribution
-    reassignment: Reassignment
+    _reassignment: Reassignment
 
     def _reassigned(self) -> Floats:
         sums = self._distribution.sums()
@@ -119,14 +119,14 @@ class RandomizationTest(PermutationTest):
         if sums is None:
             # Too many to list: a fixed sample draws the same picture.
             sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
-        return sums @ self.reassignment.mix(self.null)
+        return sums @ self._reassignment.mix(self.null)
 
     def _hypothesis(self) -> str:
-        if self.reassignment.log_rank:
+        if self._reassignment.log_rank:
             return "no effect on events or censoring, by log-rank scores"
-        if not self.reassignment.scale.is_ratio:
+        if not self._reassignment.scale.is_ratio:
             return super()._hypothesis()
-        name = self.reassignment.scale.name
+        name = self._reassignment.scale.name
         return f"the {name} {math.exp(self.null):g} (log {name} {self.null:g})"
 
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
@@ -142,9 +142,9 @@ class RandomizationTest(PermutationTest):
         ConfidenceSet
             With a weak first stage, or covariates and few pairs, it may have several pieces.
         """
-        self.reassignment.check_shift()
+        self._reassignment.check_shift()
         found = self._distribution.accepted(check_alpha(alpha))
-        if self.reassignment.multiplicative:
+        if self._reassignment.multiplicative:
             found = [(math.log(a) if a > 0 else -math.inf, math.log(b)) for a, b in found if b > 0]
         if not found:
             raise DesignError(f"The test rejects every effect at alpha={alpha:g}; lower alpha.")
@@ -166,7 +166,7 @@ class RandomizationTest(PermutationTest):
                     "stage is weak, or the covariates nearly reproduce the assignment"
                 )
             warn(f"The confidence set is unbounded: {why}.", InferenceWarning)
-        return ConfidenceSet(found, alpha, log_label([self.reassignment.scale]) or "")
+        return ConfidenceSet(found, alpha, log_label([self._reassignment.scale]) or "")
 
     def conf_int(self, alpha: float = 0.05, exponentiate: bool = False) -> Floats:
         """Return the lowest and highest effect that the test does not reject.
@@ -183,9 +183,9 @@ class RandomizationTest(PermutationTest):
         ndarray, shape (2,)
             It is the whole line with five pairs or fewer at 5%.
         """
-        if self.reassignment.log_rank:
-            self.reassignment.check_shift()
-        if check_flag("exponentiate", exponentiate) and not self.reassignment.scale.is_ratio:
+        if self._reassignment.log_rank:
+            self._reassignment.check_shift()
+        if check_flag("exponentiate", exponentiate) and not self._reassignment.scale.is_ratio:
             raise ValueError("exponentiate applies to ratios, and this effect is a difference.")
         found = self.conf_set(alpha)
         if len(found.intervals) > 1:
@@ -230,7 +230,7 @@ def run_test(
         alternative=alternative,
         _values=None,
         _distribution=distribution,
-        reassignment=reassignment,
+        _reassignment=reassignment,
     )
 
 
@@ -271,4 +271,4 @@ def randomization_test(
     self._method.require("randomization_test", "randomization_test()")
     if not self.model.trial.roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(self.reassignment(), null, alternative, exact, n_draws, rng)
+    return run_test(self._reassignment(), null, alternative, exact, n_draws, rng)

@@ -43,7 +43,7 @@ def _sample(result: Fitted, what: str) -> FullSample | None:
     trial = result.model.trial
     if nothing_left_out(trial, what):
         return None
-    return full_sample(trial, what, result.options, result.model.learner, keep_empty=False)
+    return full_sample(trial, what, result._options, result.model.learner, keep_empty=False)
 
 
 def sensitivity(self: DesignBased, treated: float = 0, control: float = 0) -> DesignBased:
@@ -64,17 +64,17 @@ def sensitivity(self: DesignBased, treated: float = 0, control: float = 0) -> De
     treated, control = check_number("treated", treated), check_number("control", control)
     with noting() as notes:
         if (sample := _sample(self, "sensitivity()")) is None:
-            return copy.copy(self).wrapped(notes)
+            return copy.copy(self)._wrapped(notes)
         note(filled_in((treated, control)))
         roster = sample.trial.roster
         outside = _out_of_range(_risks(self, sample), np.where(roster.treated, treated, control))
         if outside.any():
             warn(f"The shift takes the binary outcome out of [0, 1] in {roster.describe(outside)}.")
     trial = replace(sample.shifted(treated, control), notes=tuple(notes))
-    result = self.refitted(trial)
+    result = self._refitted(trial)
     # Its rows are no longer those of the user's frame.
     result.remove_data()
-    return result.wrapped()
+    return result._wrapped()
 
 
 @dataclass(frozen=True, repr=False)
@@ -252,7 +252,7 @@ def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
         }
         trials = [sample.shifted(*shifts) for shifts in ((0, 0), (unit, 0), (0, unit))]
         with silenced():
-            fits = [self.refitted(trial) for trial in trials]
+            fits = [self._refitted(trial) for trial in trials]
     # Both are linear in the shifts: a value at no shift, and a slope for each arm.
     both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
     both[1:] = (both[1:] - both[0]) / unit

@@ -24,9 +24,9 @@ class SeveralEffects(PairResults):
     """Effects with a covariance. `overall` holds the effects that subgroups divide."""
 
     @property
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The scale of each effect."""
-        return [effect.scale for effect in self._records()]
+        return [effect.scale for effect in self._bare_records()]
 
     def _differences(self, own: list[bool]) -> Floats:
         return np.diff(np.eye(len(own))[own], axis=0)
@@ -40,16 +40,16 @@ class SeveralEffects(PairResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        families = ["" if effect.key else effect.family for effect in self._records()]
+        families = ["" if effect.key else effect.family for effect in self._bare_records()]
         contrasts = np.vstack(
             [self._differences([own == f for own in families]) for f in dict.fromkeys(families)]
         )
-        if not len(contrasts) or len(set(self.scales)) > 1:
+        if not len(contrasts) or len(set(self._scales)) > 1:
             raise ValueError("A test of homogeneity needs two or more effects on one scale.")
         return self.wald_test(contrasts)
 
     def _interaction(self, block: tuple[str, str]) -> float:
-        contrasts = self._differences([effect.block == block for effect in self._records()])
+        contrasts = self._differences([effect.block == block for effect in self._bare_records()])
         if not len(contrasts):
             return np.nan
         try:
@@ -58,9 +58,9 @@ class SeveralEffects(PairResults):
         except ValueError:
             return np.nan
 
-    def records(self, alpha: float = 0.05) -> list[Effect]:
+    def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return each effect's facts; those of subgroups or arms have the test that they differ."""
-        effects = super().records(alpha)
+        effects = super()._records(alpha)
         blocks = {effect.block for effect in effects if effect.compared}
         tests = {block: self._interaction(block) for block in blocks}
         return [replace(e, interaction=tests.get(e.block, np.nan)) for e in effects]
@@ -69,7 +69,7 @@ class SeveralEffects(PairResults):
         varies = self.bse > 0
         se = self.bse[varies]
         correlation = self.normalized_cov_params[np.ix_(varies, varies)] / np.outer(se, se)
-        df = float(self.dfs.min()) if self.use_t else np.inf
+        df = float(self._dfs.min()) if self.use_t else np.inf
         return LargestT.of(correlation if varies.any() else np.ones((1, 1)), df)
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Floats:
@@ -88,7 +88,7 @@ class SeveralEffects(PairResults):
         DataFrame
             The lower and upper limit of each effect, in columns 0 and 1.
         """
-        bar = critical(alpha, self.dfs, self.use_t)
+        bar = critical(alpha, self._dfs, self.use_t)
         if check_flag("simultaneous", simultaneous):
             bar = np.maximum(bar, self._largest().quantile(check_alpha(alpha)))
         return np.column_stack([self.params - bar * self.bse, self.params + bar * self.bse])
@@ -149,11 +149,11 @@ class SeveralEffects(PairResults):
         matplotlib.figure.Figure
         """
         overall = []
-        for effect in self.overall:
+        for effect in self._overall:
             half = critical(alpha, effect.df, self.use_t) * effect.se
             overall.append(
                 replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
             )
         names = Labels(labels, value_labels)
-        effects = names.effects(self.records(alpha))
+        effects = names.effects(self._records(alpha))
         return draw(forest_of_effects(effects, names.effects(overall), alpha), ax)

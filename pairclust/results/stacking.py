@@ -52,10 +52,10 @@ class Stackable(Protocol):
     use_t: bool
     notes: tuple[Note, ...]
 
-    def members(self) -> list[Member]:
+    def _as_members(self) -> list[Member]:
         """Return its effects with their scores."""
 
-    def headline(self) -> str:
+    def _headline(self) -> str:
         """Say in a line what was estimated."""
 
 

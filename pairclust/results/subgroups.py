@@ -15,7 +15,7 @@ class Refittable(Stackable, Protocol):
     """A fit that can be repeated on other rows."""
 
     model: RowModel
-    options: dict[str, Any]
+    _options: dict[str, Any]
     _method: Method
     nobs: int
 
@@ -34,7 +34,7 @@ def _fits(
                 trial = group.trial(model.trial, keep_partners)
                 if keep_partners and model.learner is None:
                     trial = group.without_own_column(trial)
-                fits.append((group, model.of_trial(trial).fit(**result.options)))
+                fits.append((group, model._of_trial(trial).fit(**result._options)))
         except DesignError as error:
             if model.trial.incomplete == "raise" or isinstance(error, PopulationError):
                 raise
@@ -76,7 +76,7 @@ def subgroups(
     notes += [warn(f"{error} This subgroup is left out.") for error in failures]
     for group, fit in fits:
         label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
-        for member in fit.members():
+        for member in fit._as_members():
             family = member.effect.name if trial.names.arms else ""
             full = f"{family}:{label}" if family else label
             members.append(
@@ -86,9 +86,9 @@ def subgroups(
         for note in fit.notes:
             of_all = note.kind == "remark" and note in self.notes
             notes.append(note if of_all else note.about(f"Subgroup {label}"))
-    facts = [("Subgroups", name), ("Each fit", self.headline())]
+    facts = [("Subgroups", name), ("Each fit", self._headline())]
     members.sort(key=lambda member: member.arm)
     notes = list(dict.fromkeys([*trial.notes, *notes]))
     stacked = JointResults(members, self.use_t, notes, "Subgroup Effects", facts, nobs)
-    stacked.overall = tuple(member.effect for member in self.members())
-    return stacked.wrapped()
+    stacked._overall = tuple(member.effect for member in self._as_members())
+    return stacked._wrapped()

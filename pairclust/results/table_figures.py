@@ -19,7 +19,7 @@ from pairclust.results.wrapper import unwrapped
 
 def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:
     """Contrast two treated arms, in each part of a result that has both."""
-    effects = result.records(alpha)
+    effects = result._records(alpha)
     found = []
     places = {(e.key, e.subgroup, as_text(e.arm)): j for j, e in enumerate(effects)}
     for (key, subgroup, arm), j in places.items():

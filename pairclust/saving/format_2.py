@@ -170,7 +170,7 @@ def _several(tag: str, state: State) -> State:
     if tag == "ArmsResults":
         # The arms' own results are there, and know more than the parts did.
         members = [
-            replace(member, effect=replace(fit.record, notes=fit.notes, arm=str(label)))
+            replace(member, effect=replace(fit._record, notes=fit.notes, arm=str(label)))
             for member, (label, fit) in zip(members, state["_fits"].items(), strict=True)
         ]
     if tag != "PooledResults":

@@ -60,11 +60,13 @@ KEYS = {
     "RowModel": "formula arms family learner _stage _fitted_with _stage_has_baseline",
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
     # The results.
-    "PairResults": "model params cov use_t df_resid nobs notes version n_pairs options overall",
+    "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
+        overall=_overall""",
     "RowResults": """scores effect_scale control_mean treated_mean n_clusters estimand method
-        cov_type sets set_weights _adjustment _regression _recommended""",
+        cov_type sets=_sets set_weights=_set_weights _adjustment _regression
+        _recommended=_recommended_fit""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
-    "SurvivalResults": "measure at _reassignment _counts",
+    "SurvivalResults": "measure at _reassignment=_log_rank _counts",
     "CalibratedResults": "pair_weights _calibrated",
     "TwoStageResults": "_values _covariates",
     "TMLEResults": "target adjustment _risks",

@@ -47,8 +47,8 @@ class Effect:
         None where it does not apply.
     estimand, variance : str
         Keys, for which ``report/words.py`` has the words. Empty where they do not apply.
-    design_df : float
-        The df before they were lowered for skewness, if they were.
+    design_df, se_lower : float
+        The df before they were lowered for skewness, and a lower bound on the standard error.
     covariates, terms, regression, selected
         The columns that it is adjusted for and their terms, the family or learner that did so, and
         whether the data chose.
@@ -85,6 +85,7 @@ class Effect:
     estimator: Estimator | None = None
     variance: str = ""
     design_df: float = np.nan
+    se_lower: float = np.nan
     covariates: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
     regression: str = ""

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pairclust as pc
 from pairclust.estimators import survival as core
+from pairclust.estimators.jackknife import JackknifeUnits
 from tests.helpers import assignments, ate, close, same, survival, text
 
 FITS = {
@@ -80,7 +81,11 @@ def test_influence_values_are_derivatives(cohort, measure):
     columns = [d["entry"], d["months"], event, other, d["treat"] == 1, d["pair"] - 1]
 
     def spells(w):
-        return core.Spells.of(*(column.to_numpy() for column in columns), w)
+        return core.Spells.of(
+            *(column.to_numpy() for column in columns),
+            w,
+            JackknifeUnits(np.arange(d["pair"].max())),
+        )
 
     def level(w):
         if measure == "hazard":

@@ -1,6 +1,6 @@
 """Checks of the arguments that several planning functions take."""
 
-from typing import Any, Protocol
+from typing import Any
 
 from pairclust._options import check_alpha, check_number
 from pairclust.exceptions import DesignError
@@ -17,19 +17,7 @@ def check_power(power: Any, alpha: float) -> float:
     return goal
 
 
-class _ModelOfTrial(Protocol):
-    trial: Trial
-
-
-class FitOfTrial(Protocol):
-    """The result of a model of rows, of two arms or several."""
-
-    @property
-    def model(self) -> _ModelOfTrial:
-        """The model, which holds the trial."""
-
-
-def trial_of(results: FitOfTrial, caller: str) -> Trial:
+def trial_of(results: Any, caller: str) -> Trial:
     """Return the trial behind a fitted result, and refuse whatever else a user passes."""
     trial = getattr(getattr(results, "model", None), "trial", None)
     if trial is None:

@@ -1,11 +1,13 @@
 """The CONSORT flow of a fitted trial."""
 
-from pairclust.design.checks import FitOfTrial, trial_of
+from typing import Any
+
+from pairclust.design.checks import trial_of
 from pairclust.report.consort import Consort, flow_of
 
 
 def consort(
-    results: FitOfTrial,
+    results: Any,
     *,
     assessed_clusters: int | None = None,
     assessed_people: int | None = None,

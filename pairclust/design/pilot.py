@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pairclust._typing import Floats
-from pairclust.design.checks import FitOfTrial, trial_of
+from pairclust.design.checks import trial_of
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
 
@@ -31,7 +31,7 @@ def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, 
     return within, between, between_pairs
 
 
-def assumptions_of(results: FitOfTrial) -> dict[str, Any]:
+def assumptions_of(results: Any) -> dict[str, Any]:
     """Return keywords of `PairedClusterPower`, by moments from the crude cluster means."""
     trial = trial_of(results, "from_results")
     if trial.names.arms:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pairclust._options import check_alpha, check_number, check_option
-from pairclust.design.checks import FitOfTrial, check_power
+from pairclust.design.checks import check_power
 from pairclust.design.pilot import assumptions_of
 from pairclust.design.power_plot import plot_power
 from pairclust.design.solver import solve_for
@@ -104,7 +104,7 @@ class PairedClusterPower:
     k: float | None = None
 
     @classmethod
-    def from_results(cls, results: FitOfTrial) -> "PairedClusterPower":
+    def from_results(cls, results: Any) -> "PairedClusterPower":
         """Take the assumptions from a pilot, so that effects are in the units of its outcome.
 
         Variances are estimated by moments from the crude cluster means, without covariates. If

@@ -1,7 +1,9 @@
 """Power curves, and the contours of the detectable effect."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -9,23 +11,13 @@ from pairclust._options import check_option
 from pairclust._typing import Floats
 from pairclust.report.plots import BLUE, axes
 
+if TYPE_CHECKING:
+    from pairclust.design.power import PairedClusterPower
+
 DepVar = Literal["n_pairs", "effect_size", "cluster_size", "contour"]
 
 
 _AXES = {"n_pairs": "Pairs", "effect_size": "Effect", "cluster_size": "People per cluster"}
-
-
-class Solver(Protocol):
-    """What a plot needs of `PairedClusterPower`."""
-
-    def _assuming(self, assumptions: dict[str, Any]) -> "Solver":
-        """Return the plan with some assumptions changed."""
-
-    def power(self, *, alpha: float, **assumptions: Any) -> float:
-        """Return the power."""
-
-    def solve_power(self, *, n_pairs: float, alpha: float, power: float, **given: Any) -> float:
-        """Return the detectable effect."""
 
 
 def _contours(ax: Any, pairs: list[float], sizes: list[float], effects: Floats) -> None:
@@ -36,7 +28,7 @@ def _contours(ax: Any, pairs: list[float], sizes: list[float], effects: Floats) 
 
 
 def plot_power(
-    self: Solver,
+    self: PairedClusterPower,
     dep_var: DepVar = "n_pairs",
     n_pairs: Any = None,
     effect_size: Any = None,

@@ -11,21 +11,24 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
-from pairclust.estimators.ate import CovType, MethodName
-from pairclust.exceptions import DesignError, InferenceWarning, noting, warn
+from pairclust.estimators.ate import CovType, Estimate, MethodName
+from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, warn
+from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment, statistic_of
 from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.meta import PairedClusterMeta
-from pairclust.report.digits import number
+from pairclust.records import Effect
 from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
-from pairclust.results.design_based import DesignBased, design_of, estimand_table
+from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
+from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.sensitivity import sensitivity, tipping_point
+from pairclust.results.wording import Wording
 from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -223,7 +226,8 @@ class PairedClusterATE(RowModel):
         with noting() as notes:
             design = design_of(self, options)
         check_risks(design, self.trial)
-        return ATEResults(self, design, effect_of(design, self.trial), notes).with_advice()
+        estimate = effect_of(design, self.trial)
+        return with_advice(ATEResults(self, design, estimate, notes))
 
     @classmethod
     def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
@@ -250,15 +254,19 @@ class PairedClusterATE(RowModel):
 
 
 @tagged("ATEResults")
-class ATEResults(DesignBased):
+class ATEResults(RowResults):
     """The fitted average treatment effect."""
 
-    _title = "Matched-Pair Average Treatment Effect"
     _meta_model = PairedClusterMeta
 
     sensitivity = sensitivity
     tipping_point = tipping_point
     bounds = bounds
+
+    def __init__(
+        self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]
+    ) -> None:
+        super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
@@ -291,7 +299,7 @@ class ATEResults(DesignBased):
             standard error is only an upper bound, and whom the effect is averaged over. CATE
             (the cluster average effect) and PATE need population sizes.
         """
-        fits = self._by_estimand()
+        fits = by_estimand(self)
         return estimand_table(fits, alpha).assign(averages_over=[AVERAGES_OVER[n] for n in fits])
 
     @property
@@ -332,10 +340,11 @@ class ATEResults(DesignBased):
         sampled = trial.count / trial.population
         return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
 
-    def own_notes(self) -> list[str]:
-        """Give the CATE's lower bound too."""
-        notes = super().own_notes()
+    def _with_own_facts(self, effect: Effect) -> Effect:
         if self.estimand == "CATE":
             with suppress(DesignError):
-                notes[0] += f" Its lower bound is {number(float(self.bse_lower[0]))}."
-        return notes
+                return replace(effect, se_lower=float(self.bse_lower[0]))
+        return effect
+
+    def _wording(self, alpha: float) -> Wording:
+        return Wording("Matched-Pair Average Treatment Effect")

@@ -30,10 +30,10 @@ from pairclust.methods import (
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
-from pairclust.report.facts import Facts
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.wording import Wording
 from pairclust.scales import ScaleName, scale_of
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -215,9 +215,6 @@ class CalibratedResults(RowResults):
 
     model: CalibratedPairedCluster
     _meta_model = PairedClusterMeta
-    cov_type = "jackknife"
-    _title = "Covariate-Calibrated Matched-Pair Effect"
-    _means = "calibrated, and weighted as the estimand is"
 
     def __init__(
         self, model: CalibratedPairedCluster, method: Method, calibrated: Calibrated
@@ -240,7 +237,7 @@ class CalibratedResults(RowResults):
             estimate = replace(
                 adjusted, control_mean=estimate.control_mean, treated_mean=estimate.treated_mean
             )
-        super().__init__(model, method, estimate, sets, calibrated.notes, weights)
+        super().__init__(model, method, estimate, sets, calibrated.notes, weights=weights)
         self._calibrated = calibrated
 
         self.pair_weights = pair_weights
@@ -310,15 +307,16 @@ class CalibratedResults(RowResults):
         # Older files do not name the family.
         return replace(effect, regression=self._regression or describe_family(self.model.family))
 
-    def own_facts(self, alpha: float) -> Facts:
-        """Say which covariates are of the person."""
-        return [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")]
-
-    def own_notes(self) -> list[str]:
-        """Say what became of the rows without an outcome."""
-        if not self._record.counts_the_lost:
-            return []
-        return [
-            "Rows that lack only the outcome are left out of the regression, and stay among the "
-            "people that predictions are averaged over."
-        ]
+    def _wording(self, alpha: float) -> Wording:
+        notes = []
+        if self._record.counts_the_lost:
+            notes.append(
+                "Rows that lack only the outcome are left out of the regression, and stay among "
+                "the people that predictions are averaged over."
+            )
+        return Wording(
+            "Covariate-Calibrated Matched-Pair Effect",
+            "calibrated, and weighted as the estimand is",
+            [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")],
+            notes,
+        )

@@ -20,12 +20,12 @@ from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.report.digits import percent
-from pairclust.report.facts import Facts
 from pairclust.report.labels import ColumnLabels, ValueLabels
-from pairclust.report.summary import Report
 from pairclust.report.words import AVERAGES_OVER
-from pairclust.results.design_based import DesignBased, design_of, estimand_table
+from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
+from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.wording import Wording
 from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -182,7 +182,7 @@ class PairedClusterIV(RowModel):
         }
         with noting() as notes:
             design = design_of(self, options)
-        return IVResults(self, design, notes).with_advice()
+        return with_advice(IVResults(self, design, notes))
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -219,7 +219,7 @@ def _doubts(first: Estimate, f: float, take_up: str | None) -> list[Note]:
 
 
 @tagged("IVResults")
-class IVResults(DesignBased):
+class IVResults(RowResults):
     """The fitted complier average effect.
 
     Attributes
@@ -227,8 +227,6 @@ class IVResults(DesignBased):
     first_stage_f : float
         The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
     """
-
-    _title = "Matched-Pair Complier Average Effect"
 
     def __init__(self, model: PairedClusterIV, design: DesignBasedFit, notes: list[Note]) -> None:
         trial = model.trial
@@ -258,7 +256,7 @@ class IVResults(DesignBased):
             linear = effect + (itt.refits - effect * first.refits) / first.effect
             estimate = estimate.jackknifed(design.sets.units, itt.refits / stage, linear)
             estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
-        super().__init__(model, design, estimate, notes)
+        super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
@@ -343,7 +341,7 @@ class IVResults(DesignBased):
         DataFrame
             By estimand, the columns of `ATEResults.estimands` under ``ITT`` and ``CACE``.
         """
-        fits = self._by_estimand()
+        fits = by_estimand(self)
         itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
         table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
         table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]
@@ -360,7 +358,7 @@ class IVResults(DesignBased):
         """Plot the pairs' effects of assignment: the forest plot of `reduced_form`."""
         return self.reduced_form.plot_forest(ax, alpha, labels=labels, value_labels=value_labels)
 
-    def own_facts(self, alpha: float) -> Facts:
+    def _wording(self, alpha: float) -> Wording:
         """Describe take-up and the first stage."""
         names = self.model.trial.names
         take_up = f"{names.take_up}, a dose; the effect is per unit"
@@ -370,19 +368,22 @@ class IVResults(DesignBased):
                 for kind, share in self.compliance.items()
             )
             take_up = f"{names.take_up} = {names.take_up_labels[1]}; {shares}"
-        return [
+        facts = [
             ("Take-up", take_up),
             ("First-stage F", f"{self.first_stage_f:.4g}"),
             ("Anderson-Rubin", f"{self.anderson_rubin(alpha)} at {100 * (1 - alpha):g}%"),
         ]
 
-    def _report(self, alpha: float) -> Report:
-        report = super()._report(alpha)
+        notes = []
         if np.isinf(self.first_stage_f):
-            report.notes.append("The first stage is the same in every pair, so it has no test.")
+            notes.append("The first stage is the same in every pair, so it has no test.")
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
         table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])
-        report.tables.append(table.set_axis(list(stages)).rename_axis("assignment"))
-        report.tables[0] = report.tables[0].rename_axis("complier effect")
-        return report
+        return Wording(
+            "Matched-Pair Complier Average Effect",
+            facts=facts,
+            notes=notes,
+            tables=[table.set_axis(list(stages)).rename_axis("assignment")],
+            heading="complier effect",
+        )

@@ -30,9 +30,9 @@ from pairclust.results import cautions, compare
 from pairclust.results.advice import Alternative, figures
 from pairclust.results.base import PairResults
 from pairclust.results.forest import pair_lines
+from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
 from pairclust.results.randomization import PermutationTest, choose_exact
-from pairclust.results.two_level import MetaMethod
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale
 from pairclust.trial.effects import read_effects

@@ -18,11 +18,13 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.survival import SurvivalFit, fit_survival, read_at
 from pairclust.methods import ESTIMATORS, Estimand, Method, Options, Setup
 from pairclust.records import Effect
-from pairclust.report.facts import Facts, endpoint_facts
+from pairclust.report.facts import endpoint_facts
 from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.curves import curves, plot_survival
-from pairclust.results.design_based import DesignBased, estimand_table
+from pairclust.results.design_based import by_estimand, estimand_table, with_advice
+from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.wording import Wording
 from pairclust.scales import ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.formula import parse_formula
@@ -240,11 +242,11 @@ class PairedClusterSurvival(RowModel):
         method = self._method(options)
         if at is not None:
             method = self._method(options | {"at": read_at(self.trial, at)})
-        return SurvivalResults(self, fit_survival(self.trial, method)).with_advice()
+        return with_advice(SurvivalResults(self, fit_survival(self.trial, method)))
 
 
 @tagged("SurvivalResults")
-class SurvivalResults(DesignBased):
+class SurvivalResults(RowResults):
     """The fitted effect on the time to an event.
 
     `control_mean` and `treated_mean` are the arms' crude risks or restricted means, and for the
@@ -256,21 +258,22 @@ class SurvivalResults(DesignBased):
         The options of the fit.
     """
 
-    _title = "Matched-Pair Time to an Event"
-
     curves = property(curves)
     plot_survival = plot_survival
 
     def __init__(self, model: PairedClusterSurvival, fit: SurvivalFit) -> None:
-        super().__init__(model, fit.design, fit.estimate, fit.notes)
+        design = fit.design
+        super().__init__(
+            model, design.method, fit.estimate, design.sets, fit.notes, design.adjustment
+        )
         self.measure, self.at = self._options["measure"], self._options["at"]
         self._log_rank, self._counts = fit.reassignment, fit.arms
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         control, treated = self._counts
-        return replace(super()._with_own_facts(effect), control=control, treated=treated)
+        return replace(effect, control=control, treated=treated)
 
-    def _comparisons(self) -> list[DesignBased]:
+    def _comparisons(self) -> list[RowResults]:
         """Return the fit of each arm against the control."""
         return [self]
 
@@ -280,13 +283,9 @@ class SurvivalResults(DesignBased):
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""
-        return estimand_table(self._by_estimand(), alpha)
+        return estimand_table(by_estimand(self), alpha)
 
-    def own_facts(self, alpha: float) -> Facts:
-        """Say what is measured, and which values of the status mean what."""
-        return endpoint_facts(self._record)
-
-    def means_are(self) -> str:
-        """Say what the two means of the summary are."""
+    def _wording(self, alpha: float) -> Wording:
         what = "rates of events" if self.measure == "hazard" else f"{self._record.quantity}s"
-        return f"{what}, weighted as the estimand is"
+        levels = f"{what}, weighted as the estimand is"
+        return Wording("Matched-Pair Time to an Event", levels, endpoint_facts(self._record))

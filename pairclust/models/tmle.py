@@ -27,12 +27,11 @@ from pairclust.methods import (
     without_baseline,
 )
 from pairclust.records import Effect
-from pairclust.report.facts import Facts
-from pairclust.report.summary import Report
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.wording import Wording
 from pairclust.scales import Scale, ScaleName, scale_of
 from pairclust.trial import inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -396,14 +395,11 @@ class TMLEResults(RowResults):
 
     Attributes
     ----------
-    target, cov_type : str
-        The options of the fit.
+    target : str
+        The option of the fit.
     adjustment : dict
         The columns in the ``"outcome"`` and the ``"propensity"`` model.
     """
-
-    _title = "Matched-Pair Targeted Effect"
-    _means = "targeted, with each cluster weighted equally"
 
     def __init__(
         self,
@@ -416,7 +412,7 @@ class TMLEResults(RowResults):
         record: list[tuple[str, str, float, bool]] | None,
     ) -> None:
         super().__init__(model, method, estimate, sets, notes)
-        self.cov_type = method.variance
+
         self.target = method.options["target"]
         self.adjustment = adjustment
         self._risks = record
@@ -439,7 +435,7 @@ class TMLEResults(RowResults):
         regression = "logistic" if self.model.trial.outcome.proportion else "linear"
         return replace(effect, regression=regression, selected=self._options["select"])
 
-    def own_facts(self, alpha: float) -> Facts:
+    def _wording(self, alpha: float) -> Wording:
         """Describe the models of the arm and of being observed."""
         trial = self.model.trial
         facts = [
@@ -449,21 +445,15 @@ class TMLEResults(RowResults):
             terms = [trial.names.treatment, *(c.term for c in trial.columns.get("censoring", ()))]
             kept = f"{counted(lost, 'cluster')} kept without an outcome"
             facts.append(("Censoring", f"{kept}; modelled on {', '.join(dict.fromkeys(terms))}"))
-        return facts
-
-    def own_notes(self) -> list[str]:
-        """Say that population sizes are not used."""
-        if self.model.trial.population is None:
-            return []
-        return ["Population sizes are not used: each cluster counts once."]
-
-    def _report(self, alpha: float) -> Report:
-        report = super()._report(alpha)
+        notes, tables = [], []
+        if trial.population is not None:
+            notes.append("Population sizes are not used: each cluster counts once.")
         if self._risks is not None:
             names = [
                 f"{role}: {name}{' (chosen)' if best else ''}"
                 for role, name, _, best in self._risks
             ]
             risks = pd.DataFrame({"risk": [row[2] for row in self._risks]}, index=names)
-            report.tables.append(risks.rename_axis("cross-validated choice"))
-        return report
+            tables.append(risks.rename_axis("cross-validated choice"))
+        levels = "targeted, with each cluster weighted equally"
+        return Wording("Matched-Pair Targeted Effect", levels, facts, notes, tables)

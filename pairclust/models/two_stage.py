@@ -36,6 +36,7 @@ from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
+from pairclust.results.wording import Wording
 from pairclust.scales import ODDS_RATIO, Scale, ScaleName, scale_of
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -252,9 +253,6 @@ class TwoStageResults(RowResults):
     """
 
     _meta_model = PairedClusterMeta
-    cov_type = "paired t"
-    _title = "Two-Stage Cluster-Level Analysis"
-    _means = "of the cluster means, weighted equally"
 
     def __init__(
         self,
@@ -266,7 +264,7 @@ class TwoStageResults(RowResults):
         covariates: list[str],
         notes: list[Note],
     ) -> None:
-        super().__init__(model, method, estimate, sets, notes, np.full(sets.m, 1 / sets.m))
+        super().__init__(model, method, estimate, sets, notes, weights=np.full(sets.m, 1 / sets.m))
         self._values, self._covariates = values, covariates
         self._regression = self._regression or describe_family(model.family)
 
@@ -290,11 +288,15 @@ class TwoStageResults(RowResults):
     def _with_own_facts(self, effect: Effect) -> Effect:
         return effect if self._covariates else replace(effect, regression="")
 
-    def own_notes(self) -> list[str]:
+    def _wording(self, alpha: float) -> Wording:
         """Say what a learner changes, and that population sizes do not."""
-        notes = super().own_notes()
+        notes = []
         if self.model.learner is not None:
             notes.append("With a learner, the randomization test is approximate.")
         if self.model.trial.population is not None:
             notes.append("Population sizes are not used: each cluster counts once.")
-        return notes
+        return Wording(
+            "Two-Stage Cluster-Level Analysis",
+            "of the cluster means, weighted equally",
+            notes=notes,
+        )

@@ -13,6 +13,7 @@ from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust._version import __version__
 from pairclust.design.flow import consort
+from pairclust.models.survival import SurvivalResults
 from pairclust.plan.analyses import Analysis, Fit
 from pairclust.plan.running import REHEARSAL, Run, reason_of
 from pairclust.report.consort import Consort
@@ -24,7 +25,6 @@ from pairclust.report.paragraph import sentences_of
 from pairclust.report.table import ReportTable
 from pairclust.report.words import and_list
 from pairclust.results.arms import ArmsResults
-from pairclust.results.curves import HasCurves, plot_survival
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import joint
 from pairclust.results.outcomes_table import outcomes_table
@@ -126,7 +126,7 @@ def _curves(run: Run, analysis: Analysis) -> list[Part]:
     if fit is None or "status" not in analysis.keywords or not can_plot():
         return []
     title = f"{_name(run, analysis.outcome.key)}, over time"
-    plot = partial(plot_survival, cast(HasCurves, fit), **_labels(run, analysis))
+    plot = partial(cast(SurvivalResults, fit).plot_survival, **_labels(run, analysis))
     return [_figure(run, title, plot, [_CURVES])]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
+from pairclust.report.digits import number
 from pairclust.report.words import (
     acronym,
     amount,
@@ -96,11 +97,13 @@ def method_notes(effect: Effect) -> list[str]:
     used = (effect.require_estimator().key, effect.variance)
     notes = [text for key, text in _FOR_COMPARISON.items() if key in used]
     if effect.bounded:
-        notes.insert(
-            0,
+        text = (
             f"The variance of the {effect.estimand} cannot be identified. The standard error is "
-            "an upper bound, so the test and the interval are conservative.",
+            "an upper bound, so the test and the interval are conservative."
         )
+        if np.isfinite(effect.se_lower):
+            text += f" Its lower bound is {number(effect.se_lower)}."
+        notes.insert(0, text)
     return notes
 
 

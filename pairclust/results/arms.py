@@ -12,7 +12,14 @@ from pairclust.fitting.record import record_of
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report import words
-from pairclust.report.facts import Facts, arm_counts, design_facts, dropped_facts, method_facts
+from pairclust.report.facts import (
+    Facts,
+    arm_counts,
+    design_facts,
+    dropped_facts,
+    method_facts,
+    method_notes,
+)
 from pairclust.report.summary import Report
 from pairclust.results.attrition import attrition_notes
 from pairclust.results.describe import describe, icc
@@ -125,17 +132,16 @@ class ArmsResults(JointResults):
         facts = {}
         notes = {}
         for label, fit in self._fits.items():
-            effect = fit._record
+            effect, wording = fit._record, fit._wording(alpha)
             facts[label] = [
                 *method_facts(effect),
                 (_EACH_ARM, f"{words.estimator(effect)}; variance: {words.variance(effect)}"),
-                *fit.own_facts(alpha),
+                *wording.facts,
                 *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
-            notes[label] = [
-                ("", text) for text in fit.own_notes() + attrition_notes(fit.model.trial)
-            ]
+            remarks = method_notes(effect) + wording.notes + attrition_notes(fit.model.trial)
+            notes[label] = [("", text) for text in remarks]
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():
             wide.append(("By arm", f"{label}: {arm_counts(fit._record, fit._record.treated)}"))

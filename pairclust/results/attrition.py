@@ -1,5 +1,9 @@
 """Who was lost, and whether the arms differ in that."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -9,10 +13,12 @@ from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.imputation import warn_nobody_lost
 from pairclust.fitting.inference import critical, tail
 from pairclust.report.digits import percent
-from pairclust.results.fitted import Fitted
 from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial
 from pairclust.trial.persons import doubt_about_rows
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 
 def _difference(trial: Trial) -> tuple[Estimate, float, float] | None:
@@ -48,7 +54,7 @@ def attrition_notes(trial: Trial) -> list[str]:
     ]
 
 
-def attrition(self: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+def attrition(self: RowResults, alpha: float = 0.05) -> pd.DataFrame:
     """Count the people and clusters without an outcome, and test whether the arms differ.
 
     Everyone who has a row counts, also in the pairs that the fit dropped. With ``person=``, a

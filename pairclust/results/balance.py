@@ -1,26 +1,30 @@
 """The balance of a fit's covariates between the arms."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pairclust.report import balance as tables
 from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
-from pairclust.results.fitted import Fitted
 from pairclust.trial.rounds import with_baseline
 from pairclust.trial.trial import Trial
 
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
-def _as_adjusted(result: Fitted) -> Trial:
+
+def _as_adjusted(result: RowResults) -> Trial:
     """Return the trial with the baseline mean among its covariates, if the fit adjusts for it."""
     trial = result.model.trial
     trial.require_rows("A balance table")
     return with_baseline(replace(trial, means={}), result._method.baseline, "covariates")
 
 
-def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
+def balance(self: RowResults, overall: bool = False) -> pd.DataFrame:
     """Compare the covariates of the formula between the arms.
 
     Parameters
@@ -40,7 +44,11 @@ def balance(self: Fitted, overall: bool = False) -> pd.DataFrame:
 
 
 def plot_balance(
-    self: Fitted, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    self: RowResults,
+    ax: Any = None,
+    *,
+    labels: ColumnLabels = None,
+    value_labels: ValueLabels = None,
 ) -> Any:
     """Plot each pair's difference in each covariate, in standard deviations of the trial.
 

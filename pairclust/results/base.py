@@ -22,6 +22,7 @@ from pairclust.fitting.inference import critical, log_label, no_spread, studenti
 from pairclust.records import Effect
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results.model import PairModel, ParameterNames
+from pairclust.results.stacking import Member
 from pairclust.results.wrapper import PairResultsWrapper
 from pairclust.saving import files
 from pairclust.saving.encoding import attributes
@@ -128,6 +129,10 @@ class PairResults(LikelihoodModelResults):
     def _headline(self) -> str:
         """Say in a line what was estimated."""
         return "a two-level model"
+
+    def _as_members(self) -> list[Member]:
+        """Return the effects with their scores, for a joint result; none if it has no scores."""
+        return []
 
     def _contrast_df(self, contrasts: Floats) -> float:
         """Return the degrees of freedom of the covariance of some contrasts."""

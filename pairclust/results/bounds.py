@@ -1,7 +1,9 @@
 """Bounds on the effect that assume little about the missing outcomes."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -14,9 +16,11 @@ from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_o
 from pairclust.fitting.weights import cluster_weights
 from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
-from pairclust.results.fitted import Fitted
 from pairclust.scales import SCALES
 from pairclust.trial import Trial
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 BoundsMethod = Literal["manski", "lee"]
 
@@ -101,7 +105,7 @@ def _manski(sample: FullSample, low: float, high: float) -> list[Floats]:
     return [np.where(sample.lost, fill, sample.observed) for fill in fills]
 
 
-def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
+def _lee(sample: FullSample, result: RowResults) -> list[Floats]:
     """Return outcomes whose cluster means give each of the trimming bounds."""
     whole = sample.trial
     seen = ~sample.lost
@@ -129,7 +133,7 @@ def _lee(sample: FullSample, result: Fitted) -> list[Floats]:
     return [inside + (means + whole.outcome.offset)[rows.cluster] for means in ends]
 
 
-def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
+def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResults]:
     """Fit the two extreme cases."""
     trial = result.model.trial
     options = result._options
@@ -156,7 +160,9 @@ def _fits(result: Fitted, method: BoundsMethod, limits: Any) -> list[Fitted]:
         return [result._refitted(trial, **changed) for trial in trials]
 
 
-def bounds(self: Fitted, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:
+def bounds(
+    self: RowResults, method: BoundsMethod, limits: tuple[float, float] | None = None
+) -> Bounds:
     """Bound the effect, whatever the missing outcomes are.
 
     Everyone who has a row counts, also in a cluster with no outcome at all. The fit's estimand

@@ -17,7 +17,8 @@ from pairclust.results.advice import alternative, by_design
 from pairclust.trial import Trial
 
 if TYPE_CHECKING:
-    from pairclust.results.fitted import Fitted
+    from pairclust.results.effect import RowResults
+
 
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
@@ -65,7 +66,7 @@ def very_unequal(sets: Sets) -> bool:
     return _cv(sets.weight) > _VERY_UNEQUAL
 
 
-def targeted(result: Fitted, n_slopes: int) -> list[Note]:
+def targeted(result: RowResults, n_slopes: int) -> list[Note]:
     """Caution a TMLE fit whose variance ignores what was fitted."""
     m = result.n_pairs
     if result._record.variance == "jackknife" or not result.bse[0]:
@@ -88,7 +89,7 @@ def targeted(result: Fitted, n_slopes: int) -> list[Note]:
     return [other.caution(problem)]
 
 
-def few_events(result: Fitted) -> list[Note]:
+def few_events(result: RowResults) -> list[Note]:
     """Caution where few events bias a two-stage ratio."""
     trial = result.model.trial
     treated = result._sets.treated
@@ -107,7 +108,7 @@ def few_events(result: Fitted) -> list[Note]:
     return [marginal.caution(f"most clusters of an arm have few events, {bias}")]
 
 
-def imbalanced(result: Fitted, of_clusters: Floats) -> list[Note]:
+def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:
     """Caution where covariates of the cluster that differ by arm bias a two-stage fit."""
     if not of_clusters.shape[1]:
         return []

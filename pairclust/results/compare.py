@@ -1,6 +1,8 @@
 """A fit beside the other ways to pool its pair effects."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +16,14 @@ from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.results.cautions import two_level_bias
-from pairclust.results.fitted import Fitted
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import run_test
-from pairclust.results.two_level import TwoLevelFit, TwoLevelModel
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import Scale
+
+if TYPE_CHECKING:
+    from pairclust.models.meta import MetaResults, PairedClusterMeta
+    from pairclust.results.effect import RowResults
 
 Rows = dict[str, dict[str, Any]]
 
@@ -36,7 +40,7 @@ _VERDICTS = {
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
 
-def _row(result: Fitted | TwoLevelFit, alpha: float) -> dict[str, Any]:
+def _row(result: RowResults | MetaResults, alpha: float) -> dict[str, Any]:
     lower, upper = result.conf_int(alpha)[0]
     return {
         "estimate": result.params[0],
@@ -67,7 +71,7 @@ def mean_rows(
     }
 
 
-def two_level_rows(model: TwoLevelModel, alpha: float, rng: Seed) -> Rows:
+def two_level_rows(model: PairedClusterMeta, alpha: float, rng: Seed) -> Rows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
     ml, bayes = unwrapped(model.fit("ml")), unwrapped(model.fit("bayes"))
     if why := two_level_bias(model.endog, model.variances, model.trial):
@@ -117,7 +121,7 @@ def with_verdicts(rows: Rows) -> Rows:
     return judged
 
 
-def _verdict(result: Fitted) -> str:
+def _verdict(result: RowResults) -> str:
     if any(note.kind == "caution" for note in result.notes):
         return "may not hold its level: see the summary's caution"
     if result._shows_recommended():
@@ -125,7 +129,7 @@ def _verdict(result: Fitted) -> str:
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 
-def _block(result: Fitted, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
+def _block(result: RowResults, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
     """Compare the ways of pooling one kind of pair effects."""
     sets = effects.sets
     resolution = result.model.trial.outcome.resolution
@@ -139,7 +143,7 @@ def _block(result: Fitted, effects: PairEffects, alpha: float, rng: Seed) -> Row
 
 
 def compare(
-    self: Fitted,
+    self: RowResults,
     mixedlm: bool = False,
     alpha: float = 0.05,
     rng: Seed = 0,

@@ -1,8 +1,10 @@
 """The survival curves of a fit, as a frame and as a plot."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -13,25 +15,22 @@ from pairclust.fitting.inference import critical
 from pairclust.report import survival_plot, words
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels, is_code
 from pairclust.report.survival_plot import Curve
-from pairclust.results.design_based import DesignBased
+
+if TYPE_CHECKING:
+    from pairclust.models.survival import SurvivalArmsResults, SurvivalResults
+    from pairclust.results.effect import RowResults
+
 
 Kind = Literal["survival", "risk"]
 
 
-class HasCurves(Protocol):
-    """A fit of times to an event, of two arms or several."""
-
-    def _comparisons(self) -> list[DesignBased]:
-        """Return the fit of each arm against the control."""
-
-
-def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
+def _curves(fits: list[RowResults], alpha: float) -> list[Curve]:
     """Return the control's curve, from the comparison that has the most sets, and each arm's."""
     controls, treated = [], []
     for fit in fits:
         trial = fit.model.trial
         # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
-        crude = replace(fit._design, adjustment=replace(fit._adjustment, df_used=0.0))
+        crude = replace(fit._design, adjustment=replace(fit._design.adjustment, df_used=0.0))
         df = degrees_of(crude).design
         frames = curves_of(trial, fit._sets, critical(alpha, df, fit.use_t))
         controls.append(Curve("Control", frames[0], partial(numbers_at_risk, trial, False)))
@@ -39,7 +38,7 @@ def _curves(fits: list[DesignBased], alpha: float) -> list[Curve]:
     return [controls[max(range(len(fits)), key=lambda j: fits[j].n_pairs)], *treated]
 
 
-def curves(self: HasCurves) -> pd.DataFrame:
+def curves(self: SurvivalResults | SurvivalArmsResults) -> pd.DataFrame:
     """Each arm's curve, weighted as the estimand is and not adjusted for covariates.
 
     There is a row for time 0, for each time of an event, and for the end of follow-up. The columns
@@ -51,7 +50,7 @@ def curves(self: HasCurves) -> pd.DataFrame:
 
 
 def plot_survival(
-    self: HasCurves,
+    self: SurvivalResults | SurvivalArmsResults,
     ax: Any = None,
     kind: Kind | None = None,
     alpha: float = 0.05,

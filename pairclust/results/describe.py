@@ -1,33 +1,23 @@
 """What a paper says of a fit in words, and its intracluster correlation."""
 
-from typing import Protocol
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pairclust._options import check_alpha
 from pairclust.fitting.icc import intracluster
-from pairclust.records import Effect
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.paragraph import sentences_of
-from pairclust.results.model import RowModel
 
-
-class OfTrial(Protocol):
-    """A fit of one trial, of two arms or several."""
-
-    model: RowModel
-    version: str
-
-    @property
-    def _record(self) -> Effect:
-        """The facts of the whole trial and of the method."""
-
-    def _records(self, alpha: float = 0.05) -> list[Effect]:
-        """Return the record of each arm's effect."""
+if TYPE_CHECKING:
+    from pairclust.results.arms import ArmsResults
+    from pairclust.results.effect import RowResults
 
 
 def describe(
-    self: OfTrial, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    self: RowResults | ArmsResults, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
 ) -> str:
     """Write a paragraph for a methods section.
 
@@ -46,7 +36,7 @@ def describe(
     return " ".join(sentences_of(whole, effects, self.version))
 
 
-def icc(self: OfTrial, alpha: float = 0.05) -> pd.Series:
+def icc(self: RowResults | ArmsResults, alpha: float = 0.05) -> pd.Series:
     """Estimate the outcome's intracluster correlation, by analysis of variance within arms.
 
     It is not adjusted for covariates, and can be negative.

@@ -1,15 +1,12 @@
-"""What the results of PairedClusterATE and PairedClusterIV share, and the advice that they give."""
+"""What the ATE, IV and survival models share: their set-up, their estimands and their advice."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Floats
-from pairclust.estimators.ate import Estimate
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import degrees_of
@@ -17,64 +14,20 @@ from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.variances import effect_of
 from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
-from pairclust.records import Effect
 from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
 from pairclust.results.cautions import changes_with_size, sizes_differ, very_unequal
 from pairclust.results.effect import RowResults
-from pairclust.results.fitted import Fitted
 from pairclust.results.model import RowModel
 from pairclust.trial.rounds import compared
 
-D = TypeVar("D", bound="DesignBased")
+R = TypeVar("R", bound=RowResults)
 
 # In standard errors: the gap to the recommended estimate that matters, and one that is too large
 # for chance, whatever the effect does with size.
 _APART, _FAR_APART = 0.5, 2.0
 # Covariates that widen an interval so many times are worth a note.
 _LARGE_LOSS = 1.5
-
-
-class DesignBased(RowResults):
-    """A fit by one of the methods of `PairedClusterATE.fit`.
-
-    Attributes
-    ----------
-    estimand, method, cov_type : str
-        The options of the fit.
-    """
-
-    def __init__(
-        self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]
-    ) -> None:
-        super().__init__(model, design.method, estimate, design.sets, notes, design.set_weights)
-        self._adjustment, self._design = design.adjustment, design
-        self.estimand, self.method = design.method.estimand, design.method.weighting
-        self.cov_type = design.method.variance
-
-    @cached_property
-    def _design(self) -> DesignBasedFit:
-        return DesignBasedFit(self._method, self._sets, self._adjustment)
-
-    def _adjusted_for(self) -> list[str]:
-        return self._adjustment.names
-
-    def _with_own_facts(self, effect: Effect) -> Effect:
-        design_df = degrees_of(self._design).design
-        return replace(effect, design_df=design_df if design_df - self.df_resid > 0.01 else np.nan)
-
-    def _covariate_gaps(self) -> Floats:
-        """Return the differences within pairs that the estimate is adjusted for."""
-        return self._sets.difference(self._adjustment.means)
-
-    def _by_estimand(self: D) -> dict[Estimand, D]:
-        """Fit again under every estimand that the data allow."""
-        names = estimands_of(self.model.trial)
-        return {name: self.model.fit(**self._options | {"estimand": name}) for name in names}
-
-    def with_advice(self: D) -> D:
-        """Finish the result."""
-        return self._wrapped(_skewed(self) + _far_apart(self) + _cost_of_covariates(self))
 
 
 def design_of(model: RowModel, options: Options) -> DesignBasedFit:
@@ -85,7 +38,18 @@ def design_of(model: RowModel, options: Options) -> DesignBasedFit:
     return replace(design, method=model._method(options, adjusted=True))
 
 
-def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFrame:
+def by_estimand(result: R) -> dict[Estimand, R]:
+    """Fit again under every estimand that the data allow."""
+    names = estimands_of(result.model.trial)
+    return {name: result.model.fit(**result._options | {"estimand": name}) for name in names}
+
+
+def with_advice(result: R) -> R:
+    """Finish a result."""
+    return result._wrapped(_skewed(result) + _far_apart(result) + _cost_of_covariates(result))
+
+
+def estimand_table(fits: Mapping[Estimand, RowResults], alpha: float) -> pd.DataFrame:
     """Tabulate fits by estimand."""
     table = pd.concat([fit.summary_frame(alpha) for fit in fits.values()])
     table.index = pd.Index(list(fits), name="estimand")
@@ -93,7 +57,7 @@ def estimand_table(fits: Mapping[Estimand, Fitted], alpha: float) -> pd.DataFram
     return table.assign(se_is_bound=[fit._record.bounded for fit in fits.values()])
 
 
-def _skewed(result: DesignBased) -> list[Note]:
+def _skewed(result: RowResults) -> list[Note]:
     """Say where the jackknife gave up degrees of freedom, and where that may not do."""
     design = degrees_of(result._design).design
     if not result.use_t or design - result.df_resid <= 0.01:
@@ -116,7 +80,7 @@ def _skewed(result: DesignBased) -> list[Note]:
     return notes
 
 
-def _far_apart(result: DesignBased) -> list[Note]:
+def _far_apart(result: RowResults) -> list[Note]:
     """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
     sets = result._sets
     se = result.bse[0]
@@ -146,7 +110,7 @@ def _far_apart(result: DesignBased) -> list[Note]:
     return [warn(other.caution(problem), InferenceWarning)]
 
 
-def _cost_of_covariates(result: DesignBased) -> list[Note]:
+def _cost_of_covariates(result: RowResults) -> list[Note]:
     """Note where slopes that are fitted to the pairs make the interval far wider."""
     trial = result.model.trial
     options = result._options

@@ -1,33 +1,63 @@
 """The result of one effect fitted to a trial, and where each of its methods lives."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
 from pairclust._tags import tagged
-from pairclust.report import words
-from pairclust.report.digits import degrees, number
+from pairclust._typing import Floats
+from pairclust.estimators.ate import Estimate
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import InferenceWarning, Note, named, warn
+from pairclust.fitting.adjustment import Adjustment
+from pairclust.fitting.degrees_of_freedom import degrees_of
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.inference import few_large_sets, no_spread
+from pairclust.fitting.learners import learner_name
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.record import quantity_of, record_of, terms_of
+from pairclust.methods import Method
+from pairclust.records import Effect
 from pairclust.report.facts import (
     Facts,
-    arm_counts,
-    design_facts,
-    dropped_facts,
-    method_facts,
-    method_notes,
+    headline,
 )
-from pairclust.report.summary import Report
-from pairclust.results.attrition import attrition, attrition_notes
+from pairclust.results.advice import Alternative, recommended
+from pairclust.results.attrition import attrition
 from pairclust.results.balance import balance, plot_balance
+from pairclust.results.base import PairResults
+from pairclust.results.cautions import sizes_differ
 from pairclust.results.compare import compare
 from pairclust.results.describe import describe, icc
-from pairclust.results.fitted import Fitted
 from pairclust.results.forest import plot_forest
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
+from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
 from pairclust.results.pair_table import pair_effects
 from pairclust.results.randomization import randomization_test
+from pairclust.results.stacking import Member
 from pairclust.results.subgroups import subgroups
+from pairclust.results.wording import Wording, report_of
+from pairclust.results.wrapper import unwrapped
+from pairclust.scales import Scale
+from pairclust.trial.trial import Trial
+
+if TYPE_CHECKING:
+    from pairclust.models.meta import PairedClusterMeta
+
+
+F = TypeVar("F", bound="RowResults")
 
 
 @tagged("RowResults", "RandomizedResults", "PairEffectResults")
-class RowResults(Fitted):
-    """The result of a model of individual rows.
+class RowResults(PairResults):
+    """The result of a model of individual rows: one effect, with a score for each pair.
 
     Attributes
     ----------
@@ -37,8 +67,7 @@ class RowResults(Fitted):
         The arms' mean outcomes, weighted as the estimand is.
     scores : ndarray, shape (n_pairs, 1)
         Each pair's part in the error of the estimate: the covariance is ``scores.T @ scores``.
-    effect_scale : str
-        ``"difference"``, or the kind of ratio whose log is in `params`.
+
     """
 
     pair_effects = property(pair_effects)
@@ -54,62 +83,199 @@ class RowResults(Fitted):
     plot_forest = plot_forest
     plot_balance = plot_balance
     plot_dependence = plot_dependence
+    _report = report_of
 
-    _title = ""
-    _means = "weighted as the estimand is"
+    model: RowModel
 
-    def own_facts(self, alpha: float) -> Facts:
-        """Return the summary's lines that only this model has."""
-        return []
+    _options: dict[str, Any]
 
-    def own_notes(self) -> list[str]:
-        """Return the summary's notes on the method."""
-        return method_notes(self._record)
+    # Unless the method lacks "meta_analysis", the class of the two-level model.
+    _meta_model: type[PairedClusterMeta]
+    # The covariates of a design-based fit.
+    _adjustment: Adjustment | None = None
+    _recommended_fit: Alternative | None = None
+    # The learner or the family as it was at the fit. The model's may be changed afterwards.
+    _regression = ""
 
-    def means_are(self) -> str:
-        """Say what the two means of the summary are."""
-        return self._means
-
-    def _report(self, alpha: float) -> Report:
-        effect = self._record
-        trial = self.model.trial
-        names = trial.names
-        spread = None
-        if not effect.scale.is_ratio and not effect.among_compliers:
-            spread = effect.se
-        left = {
-            "Dep. Variable": self.model.endog_names,
-            "Treated": f"{names.treatment} = {names.treated}",
-            "Control": f"{names.treatment} = {names.control}",
-            "Estimator": words.estimator(effect),
-            "Model": effect.regression,
-            "Variance": words.variance(effect),
-        }
-        level = words.level(effect.quantity)
-        notes = self.own_notes()
-        if effect.covariates and not effect.estimated_by("calibrated", "tmle"):
-            notes.append(f"The effect is adjusted for the covariates; the two {level}s are not.")
-        treated, control = (arm_counts(effect, a) for a in (effect.treated, effect.control))
-        return Report(
-            self._title,
-            left=[(label, text) for label, text in left.items() if text],
-            right=[
-                ("No. Pairs", f"{self.n_pairs:,}"),
-                ("No. Clusters", f"{self.n_clusters:,}"),
-                ("No. Observations", f"{self.nobs:,}"),
-                (f"Treated {level}", number(self.treated_mean, spread)),
-                (f"Control {level}", number(self.control_mean, spread)),
-                ("Df", degrees(self.df_resid) if self.use_t else "normal"),
-            ],
-            wide=[
-                *method_facts(effect),
-                *self.own_facts(alpha),
-                ("By arm", f"treated: {treated}; control: {control}"),
-                (f"Arm {level}s", self.means_are()),
-                *design_facts(effect, trial.nobs_before),
-                *dropped_facts(effect),
-                *self._recommended_facts(alpha),
-            ],
-            tables=self._effect_tables(alpha),
-            notes=notes + attrition_notes(trial),
+    def __init__(
+        self,
+        model: RowModel,
+        method: Method,
+        estimate: Estimate,
+        sets: Sets,
+        notes: Sequence[Note] = (),
+        adjustment: Adjustment | None = None,
+        weights: Floats | None = None,
+    ) -> None:
+        self._method = method
+        options = method.options
+        trial = model.trial
+        scores = estimate.scores
+        notes = [*trial.notes, *notes, *few_large_sets(trial.roster)]
+        if estimate.is_exact(trial.outcome.resolution):
+            scores = np.zeros_like(scores)
+            notes.append(
+                no_spread(f"The effect on {trial.names.outcome!r} is the same in every pair")
+            )
+        if estimate.failed is not None and estimate.failed.any():
+            text = (
+                f"Without {named('pair', trial.roster.pair_labels[estimate.failed])} there is no "
+                "estimate: an arm is left with no events or no outcome, or a regression fails. The "
+                "jackknife uses a linear approximation there, and its interval may be too narrow."
+            )
+            notes.append(warn(text, InferenceWarning))
+        cov = np.array([[scores @ scores]])
+        super().__init__(
+            model,
+            np.array([estimate.effect]),
+            cov,
+            estimate.df,
+            trial.nobs,
+            options["use_t"],
+            notes,
         )
+        self.scores = scores[:, None]
+        self._adjustment = adjustment
+        self.control_mean = float(estimate.control_mean)
+        self.treated_mean = float(estimate.treated_mean)
+        self.n_pairs = trial.roster.n_pairs
+        self.n_clusters = len(trial.roster)
+        self._sets = sets
+        if weights is None:
+            weights = sets.pair_weights(harmonic=method.weighting == "harmonic")
+        self._set_weights = weights
+        self._options = options
+        self._regression = learner_name(model.learner)
+
+    @property
+    def effect_scale(self) -> str:
+        """``"difference"``, or the kind of ratio whose log is in `params`."""
+        return self._method.scale.key
+
+    @property
+    def estimand(self) -> str:
+        """Whose effect it is."""
+        return self._method.estimand
+
+    @property
+    def method(self) -> str:
+        """The estimator, as ``fit`` names it where there is a choice."""
+        return self._method.weighting or self._method.estimator.key
+
+    @property
+    def cov_type(self) -> str:
+        """The variance."""
+        return self._method.variance
+
+    def _refitted(self: F, trial: Trial, **changed: Any) -> F:
+        """Fit another trial alike, but for any `changed` options."""
+        return unwrapped(self.model._of_trial(trial).fit(**self._options | changed))
+
+    @cached_property
+    def _method(self) -> Method:
+        """The method of a loaded result, which is not saved but resolved again."""
+        return self.model._method(self._options, adjusted=bool(self._adjusted_for()), learner=False)
+
+    @cached_property
+    def _design(self) -> DesignBasedFit:
+        """The set-up of a fit by one of the methods of `PairedClusterATE.fit`."""
+        if self._adjustment is None:
+            raise TypeError(f"{type(self).__name__} is not of a design-based fit.")
+        return DesignBasedFit(self._method, self._sets, self._adjustment)
+
+    def _adjusted_for(self) -> list[str]:
+        """Return the columns that the estimate is adjusted for."""
+        return [] if self._adjustment is None else self._adjustment.names
+
+    def _wording(self, alpha: float) -> Wording:
+        """Return what the model adds to the summary."""
+        return Wording()
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        """Add to the record what only this model knows."""
+        return effect
+
+    @cached_property
+    def _record(self) -> Effect:
+        """The facts of the effect, without its interval."""
+        trial = self.model.trial
+        covariates = tuple(self._adjusted_for())
+        effect = replace(
+            record_of(trial, self._method),
+            estimate=float(self.params[0]),
+            se=float(self.bse[0]),
+            df=float(self.df_resid),
+            covariates=covariates,
+            terms=terms_of(trial, covariates),
+            regression=self._regression,
+        )
+        if effect.quantity != quantity_of(trial) and effect.control and effect.treated:
+            # The arms show what is contrasted, and not the mean and the spread of their rows.
+            unknown: dict[str, Any] = dict.fromkeys(("events", "time", "sd"), np.nan)
+            control = replace(effect.control, mean=self.control_mean, **unknown)
+            treated = replace(effect.treated, mean=self.treated_mean, **unknown)
+            effect = replace(effect, control=control, treated=treated)
+        if self._adjustment is not None:
+            design_df = degrees_of(self._design).design
+            if design_df - self.df_resid > 0.01:
+                effect = replace(effect, design_df=design_df)
+        return self._with_own_facts(effect)
+
+    def _bare_records(self) -> list[Effect]:
+        return [replace(self._record, notes=self.notes)]
+
+    @property
+    def _scales(self) -> list[Scale]:
+        """The scale of the effect."""
+        return [self._method.scale]
+
+    def _headline(self) -> str:
+        """Say in a line what was estimated."""
+        return headline(self._record)
+
+    def _pair_contrasts(self) -> list[PairEffects]:
+        """Return the crude pair effects, and after them any that the model has adjusted."""
+        return [PairEffects.crude(self.model.trial, self._sets, self._method.scale)]
+
+    def _reassignment(self) -> Reassignment:
+        """Return what the randomization test needs. A model that has the test writes this."""
+        raise NotImplementedError
+
+    def _covariate_gaps(self) -> Floats:
+        """Return the differences within pairs that the estimate is adjusted for."""
+        if self._adjustment is None:
+            return np.empty((self.n_pairs, 0))
+        return self._sets.difference(self._adjustment.means)
+
+    def _as_members(self) -> list[Member]:
+        """Return the effect with its scores, for a joint result."""
+        roster = self.model.trial.roster
+        if not self.model.trial.names.clusters:
+            # Row numbers of a table of clusters would not line up with other fits.
+            roster = replace(roster, label=None)
+        why = self._method.lacks.get("randomization_test", "")
+        test = None if why else self._reassignment()
+        return [Member(self._bare_records()[0], self.scores[:, 0], roster, test, why_untested=why)]
+
+    def _shows_recommended(self) -> bool:
+        """Tell whether the summary shows the recommended interval beside this one."""
+        return not self._method.recommended and sizes_differ(self._sets)
+
+    @property
+    def _recommended(self) -> Alternative:
+        """The recommended fit of the same rows, made when it is first asked for."""
+        if self._recommended_fit is None:
+            self._recommended_fit = recommended(self.model, self._options)
+        return self._recommended_fit
+
+    def _recommended_facts(self, alpha: float) -> Facts:
+        """Return the summary's line on the recommended fit, if it has one."""
+        if not self._shows_recommended() or np.isnan(self._recommended.estimate):
+            return []
+        return [("Recommended", f"{self._recommended.call} gives {self._recommended.found(alpha)}")]
+
+    def remove_data(self) -> None:
+        """Drop the individual rows from this result, and keep the table of clusters."""
+        # The line may need the rows, so it is worked out while they are here.
+        self._recommended_facts(0.05)
+        super().remove_data()

@@ -1,8 +1,10 @@
 """The forest plots of a fit's pairs, and of a joint result's effects."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +16,9 @@ from pairclust.records import Effect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import MOST_LISTED, PAIRS_REMARK, Forest, axis_label
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
-from pairclust.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 
 def pair_lines(
@@ -30,7 +34,7 @@ def pair_lines(
 
 
 def plot_forest(
-    self: Fitted,
+    self: RowResults,
     ax: Any = None,
     alpha: float = 0.05,
     *,

@@ -19,7 +19,7 @@ from pairclust.results import max_t
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Member, Stackable, clusters_of
+from pairclust.results.stacking import Member, clusters_of
 from pairclust.results.wrapper import unwrapped
 
 
@@ -189,7 +189,8 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     notes: list[Note] = []
     facts: Facts = []
     for key, result in results.items():
-        if not isinstance(unwrapped(result), Stackable):
+        own = result._as_members() if isinstance(unwrapped(result), PairResults) else []
+        if not own:
             raise TypeError(
                 f"{key!r} is a {type(result).__name__} without pair scores. joint takes fitted "
                 "results of the row-level models, and not meta-analyses. With imputations, join "
@@ -197,7 +198,6 @@ def joint(results: Mapping[str, Any]) -> JointResults:
             )
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
-        own = result._as_members()
         for member in own:
             full = name if len(own) == 1 else f"{name}:{member.effect.name}"
             members.append(member.renamed(name=full, key=_key(key, member.effect, len(own))))

@@ -1,16 +1,18 @@
 """The randomization test of several effects, with step-down max-t adjusted p-values."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Bools, Floats, Ints, Seed
+from pairclust._typing import Array, Floats, Ints, Seed
 from pairclust.estimators.assignments import Statistic, Terms
 from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
 from pairclust.estimators.relabelling import Rule, n_orders, orders, set_terms
@@ -18,6 +20,9 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing
 from pairclust.results.randomization import choose_exact, count_of, how_counted
 from pairclust.results.stacking import Member, clusters_of, identified
+
+if TYPE_CHECKING:
+    from pairclust.results.joint import JointResults
 
 
 @tagged("MaxTTest")
@@ -56,16 +61,6 @@ class MaxTTest:
         table = self.summary_frame().iloc[:, : 3 if self.exact else 4]
         table = table.to_string(float_format="{:.3g}".format)
         return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
-
-
-class Stacked(Protocol):
-    """A joint result: its pairs, and which of its effects are `present` in each."""
-
-    _pair_keys: Array
-    _present: Bools
-
-    def _as_members(self) -> list[Member]:
-        """Return its effects with their scores."""
 
 
 class _Together:
@@ -167,7 +162,7 @@ class _Together:
 
 
 def randomization_test(
-    self: Stacked,
+    self: JointResults,
     null: Any = 0,
     alternative: Alternative = "two-sided",
     exact: bool | None = None,

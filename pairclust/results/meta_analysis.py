@@ -1,6 +1,8 @@
 """Hand a fit's pair effects to the two-level model."""
 
-from typing import Any, Literal
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -13,15 +15,18 @@ from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
-from pairclust.results.fitted import Fitted
-from pairclust.results.two_level import MetaMethod, TwoLevelFit, TwoLevelModel
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
+if TYPE_CHECKING:
+    from pairclust.models.meta import MetaResults, PairedClusterMeta
+    from pairclust.results.effect import RowResults
+
+MetaMethod = Literal["fixed", "dl", "ml", "reml", "bayes"]
 Covariance = Literal["full", "diagonal"]
 
 
-def poolable(result: Fitted, what: str) -> list[PairEffects]:
+def poolable(result: RowResults, what: str) -> list[PairEffects]:
     """Return a fit's kinds of pair effects, if they are what its estimate is made of."""
     result._method.require("meta_analysis", what)
     require_complete(result.model.trial, what)
@@ -29,11 +34,11 @@ def poolable(result: Fitted, what: str) -> list[PairEffects]:
 
 
 def two_level_model(
-    result: Fitted,
+    result: RowResults,
     effects: PairEffects,
     covariance: Covariance = "full",
     exog: pd.DataFrame | None = None,
-) -> TwoLevelModel:
+) -> PairedClusterMeta:
     """Make the two-level model of one kind of pair effects."""
     trial = result.model.trial
     with noting() as notes:
@@ -64,14 +69,14 @@ def two_level_model(
 
 
 def meta_analysis(
-    self: Fitted,
+    self: RowResults,
     method: MetaMethod = "ml",
     knapp_hartung: bool = False,
     covariance: Covariance = "full",
     *,
     moderators: str | None = None,
     data: Any = None,
-) -> TwoLevelFit:
+) -> MetaResults:
     """Pool the pair effects in the two-level model of Thompson, Pyke and Hardy.
 
     Parameters
@@ -107,7 +112,11 @@ def meta_analysis(
 
 
 def plot_dependence(
-    self: Fitted, ax: Any = None, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    self: RowResults,
+    ax: Any = None,
+    *,
+    labels: ColumnLabels = None,
+    value_labels: ValueLabels = None,
 ) -> Any:
     """Plot each pair's standard error against its effect.
 

@@ -1,7 +1,9 @@
 """Pair effects regressed on properties of the pairs."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +15,13 @@ from pairclust.exceptions import Note, noting
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.pair_regression import check_variances, full_rank
 from pairclust.records import Effect
-from pairclust.results.fitted import Fitted
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
 from pairclust.results.stacking import Member
 from pairclust.trial.moderators import pair_matrix
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 
 @tagged("ModeratorResults")
@@ -29,7 +33,7 @@ class ModeratorResults(JointResults):
     """
 
     def __init__(
-        self, members: list[Member], regression: PairRegression, of: Fitted, notes: list[Note]
+        self, members: list[Member], regression: PairRegression, of: RowResults, notes: list[Note]
     ) -> None:
         facts = [
             ("Pair effects", of._headline()),
@@ -55,7 +59,7 @@ class ModeratorResults(JointResults):
 
 
 def moderators(
-    self: Fitted, formula: str, *, data: Any = None, eval_env: Any = None
+    self: RowResults, formula: str, *, data: Any = None, eval_env: Any = None
 ) -> JointResults:
     """Regress the pair effects on properties of the pairs.
 

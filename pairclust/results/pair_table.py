@@ -1,15 +1,21 @@
 """The table of a fit's pair effects."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import FOR_ERRORS, pair_index
-from pairclust.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 
-def pair_effects(self: Fitted) -> pd.DataFrame:
+def pair_effects(self: RowResults) -> pd.DataFrame:
     """The contrast within each pair.
 
     The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``, ``effect``,

@@ -14,7 +14,6 @@ from pairclust.report.summary import Report
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Stackable
 from pairclust.results.wrapper import unwrapped
 
 
@@ -27,8 +26,8 @@ def _kind(fit: PairResults) -> dict[str, Any]:
     terms = None
     if trial is not None:
         terms = {role: {c.term for c in columns} for role, columns in trial.columns.items()}
-    if isinstance(fit, Stackable):
-        pairs = [list(member.pair_keys) for member in fit._as_members()]
+    if members := fit._as_members():
+        pairs = [list(member.pair_keys) for member in members]
     else:
         pairs = [list(map(str, fit.model.labels))]
     return {

@@ -1,8 +1,10 @@
 """The randomization test of one effect, and its confidence set."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.report import plots
-from pairclust.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
 
 
 def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:
@@ -240,7 +244,7 @@ def count_of(terms: Terms) -> int:
 
 
 def randomization_test(
-    self: Fitted,
+    self: RowResults,
     null: float = 0,
     alternative: Alternative = "two-sided",
     exact: bool | None = None,

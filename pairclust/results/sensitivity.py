@@ -1,9 +1,11 @@
 """How far the missing outcomes must lie from the observed ones to change the conclusion."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +22,10 @@ from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
 from pairclust.report.markup import Sentences
 from pairclust.report.words import filled_in
-from pairclust.results.design_based import DesignBased
-from pairclust.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from pairclust.results.effect import RowResults
+
 
 _ARMS = ("treated", "control")
 
@@ -31,7 +35,7 @@ def _out_of_range(risks: Floats, shift: Any) -> Bools:
     return np.abs(risks + shift - 0.5) > 0.5 + 1e-12
 
 
-def _risks(result: Fitted, sample: FullSample) -> Floats:
+def _risks(result: RowResults, sample: FullSample) -> Floats:
     """Return the observed risk of each cluster that lost someone; NaN unless it is binary."""
     lost_someone = sample.cluster_means(1.0 * sample.lost) > 0
     return np.where(
@@ -39,14 +43,14 @@ def _risks(result: Fitted, sample: FullSample) -> Floats:
     )
 
 
-def _sample(result: Fitted, what: str) -> FullSample | None:
+def _sample(result: RowResults, what: str) -> FullSample | None:
     trial = result.model.trial
     if nothing_left_out(trial, what):
         return None
     return full_sample(trial, what, result._options, result.model.learner, keep_empty=False)
 
 
-def sensitivity(self: DesignBased, treated: float = 0, control: float = 0) -> DesignBased:
+def sensitivity(self: RowResults, treated: float = 0, control: float = 0) -> RowResults:
     """Fit again, with each missing outcome at its cluster's observed mean plus a shift.
 
     Everyone who has a row then counts in the weights, so that even with no shift the estimate can
@@ -223,7 +227,7 @@ class TippingPoint(Sentences):
         )
 
 
-def tipping_point(self: DesignBased, alpha: float = 0.05) -> TippingPoint:
+def tipping_point(self: RowResults, alpha: float = 0.05) -> TippingPoint:
     """Find the shifts of `sensitivity` at which significance, or the sign, changes.
 
     Parameters

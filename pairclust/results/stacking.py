@@ -1,13 +1,13 @@
 """What a fit hands to a joint result, and how the clusters of several fits are matched up."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
-from pairclust.exceptions import DesignError, Note
+from pairclust.exceptions import DesignError
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.records import Effect
 from pairclust.trial.layout import Roster
@@ -43,20 +43,6 @@ class Member:
     def renamed(self, **facts: Any) -> "Member":
         """Return it with some facts of its record changed."""
         return replace(self, effect=replace(self.effect, **facts))
-
-
-@runtime_checkable
-class Stackable(Protocol):
-    """A result whose effects have scores by pair."""
-
-    use_t: bool
-    notes: tuple[Note, ...]
-
-    def _as_members(self) -> list[Member]:
-        """Return its effects with their scores."""
-
-    def _headline(self) -> str:
-        """Say in a line what was estimated."""
 
 
 def clusters_of(parts: list[Member], pairs: Array) -> pd.DataFrame:

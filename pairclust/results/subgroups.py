@@ -1,28 +1,22 @@
 """The same fit in each subgroup, stacked so that the effects can be compared."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from pairclust.exceptions import DesignError, PopulationError, about, noting, warn
-from pairclust.methods import Method
 from pairclust.results.joint import JointResults
-from pairclust.results.model import RowModel
-from pairclust.results.stacking import Stackable
 from pairclust.trial.subgroups import Subgroup, split
 
-
-class Refittable(Stackable, Protocol):
-    """A fit that can be repeated on other rows."""
-
-    model: RowModel
-    _options: dict[str, Any]
-    _method: Method
-    nobs: int
+if TYPE_CHECKING:
+    from pairclust.results.arms import ArmsResults
+    from pairclust.results.effect import RowResults
 
 
 def _fits(
-    result: Refittable, groups: Iterable[Subgroup]
-) -> tuple[list[tuple[Subgroup, Refittable]], list[DesignError]]:
+    result: RowResults | ArmsResults, groups: Iterable[Subgroup]
+) -> tuple[list[tuple[Subgroup, RowResults | ArmsResults]], list[DesignError]]:
     """Fit the subgroups that can be fitted, and return the errors of the others."""
     model = result.model
     fits = []
@@ -45,7 +39,7 @@ def _fits(
 
 
 def subgroups(
-    self: Refittable, by: Any, *, population: Any = None, data: Any = None
+    self: RowResults | ArmsResults, by: Any, *, population: Any = None, data: Any = None
 ) -> JointResults:
     """Refit in each subgroup, and stack the fits so that they can be compared.
 

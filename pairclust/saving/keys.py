@@ -51,7 +51,7 @@ KEYS = {
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
-        interaction""",
+        interaction se_lower""",
     "Member": "effect scores roster reassignment arm among why_untested",
     "Alternative": "options model estimate se df doubted",
     # The models.
@@ -62,9 +62,8 @@ KEYS = {
     # The results.
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
         overall=_overall""",
-    "RowResults": """scores effect_scale control_mean treated_mean n_clusters estimand method
-        cov_type sets=_sets set_weights=_set_weights _adjustment _regression
-        _recommended=_recommended_fit""",
+    "RowResults": """scores control_mean treated_mean n_clusters sets=_sets set_weights=_set_weights
+        _adjustment _regression _recommended=_recommended_fit""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
     "SurvivalResults": "measure at _reassignment=_log_rank _counts",
     "CalibratedResults": "pair_weights _calibrated",
@@ -85,7 +84,7 @@ RETIRED = {
     "Member": "name outcome estimate df nobs scale flips family labels method shown caption place",
     "PairedClusterMeta": "_two_level",
     "MetaResults": "_posterior",
-    "RowResults": "by_population",
+    "RowResults": "by_population effect_scale estimand method cov_type",
     "ArmsResults": "by_population",
 }
 

@@ -123,7 +123,7 @@ class Effect:
 
     @property
     def cautioned(self) -> bool:
-        """Whether a note doubts the interval."""
+        """Whether a note warns that the interval may cover too seldom."""
         return any(note.kind == "caution" for note in self.notes)
 
     @property

@@ -15,6 +15,7 @@ import pytest
 import pairclust as pc
 from pairclust.__main__ import main
 from tests.helpers import ate, close
+from tests.results import MAKERS
 
 MODULES = [module.name for module in pkgutil.walk_packages(pc.__path__, "pairclust.")]
 
@@ -112,6 +113,23 @@ def test_models_has_one_file_for_each_model():
     homes = [getattr(pc, name).__module__ for name in pc.__all__ if "Paired" in name]
     assert sorted(homes) == [name for name in MODULES if name.startswith("pairclust.models.")]
     assert {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
+
+
+def test_no_class_name_is_used_twice():
+    names = [
+        node.name
+        for path in ROOT.rglob("*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert len(names) == len(set(names)) > 100
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_tab_completion_offers_no_hook(clinics, name):
+    hooks = "own_facts wrapped record records members reassignment options refitted sets dfs"
+    result = MAKERS[name](clinics)
+    assert not {*dir(result), *dir(result.model)} & {*hooks.split(), "of_trial", "design_based"}
 
 
 RELEASED = {

@@ -206,7 +206,7 @@ class _Expression(Steps):
         self.fetched += 1
         return self.source.column(name, "in the formula").set_axis(self.index)
 
-    def settled(self, value: Any) -> pd.Series:
+    def as_column(self, value: Any) -> pd.Series:
         """Shape one column of the final value to the rows in use."""
         if not self.fetched:
             return self.source.column(value, self.code).rename(self.code)
@@ -276,10 +276,10 @@ def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
     if np.ndim(value) == 2 and np.shape(value)[1] > 1:
         parts = value.items() if isinstance(value, pd.DataFrame) else enumerate(np.asarray(value).T)
         values: Any = np.column_stack(
-            [read_numbers(expression.settled(p), "term") for _, p in parts]
+            [read_numbers(expression.as_column(p), "term") for _, p in parts]
         )
     else:
-        values = expression.settled(value)
+        values = expression.as_column(value)
         # Text that an expression makes is labels, digits or not.
         labels = not is_name and (is_text(values) or values.dtype == "category")
         factor = replace(factor, labels=labels)

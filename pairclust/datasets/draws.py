@@ -13,7 +13,7 @@ from pairclust.datasets.settings import Settings
 
 
 @dataclass(frozen=True)
-class Clusters:
+class SimulatedClusters:
     """Each cluster's size, arm, mean if treated by each arm, and score in each round."""
 
     size: Ints
@@ -46,7 +46,7 @@ def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> 
     return control, np.array(arms)
 
 
-def draw_clusters(settings: Settings, random: np.random.Generator) -> Clusters:
+def draw_clusters(settings: Settings, random: np.random.Generator) -> SimulatedClusters:
     """Draw the clusters, with partners alike in size and in level."""
     m = settings.n_pairs
     n_arms = settings.n_arms
@@ -71,7 +71,9 @@ def draw_clusters(settings: Settings, random: np.random.Generator) -> Clusters:
         passing = np.array([within_pairs(matched, normal(n)) for _ in settings.rounds])
         level = np.sqrt(stays) * lasting + np.sqrt(1 - stays) * passing
         mix *= np.sqrt(stays)
-    return Clusters(size, population, arm, means, wealth, mix, np.sqrt(settings.icc) * level)
+    return SimulatedClusters(
+        size, population, arm, means, wealth, mix, np.sqrt(settings.icc) * level
+    )
 
 
 def _lost(
@@ -82,7 +84,7 @@ def _lost(
 
 
 def draw_people(
-    settings: Settings, clusters: Clusters, random: np.random.Generator
+    settings: Settings, clusters: SimulatedClusters, random: np.random.Generator
 ) -> tuple[pd.DataFrame, Floats]:
     """Return the rows, and what assignment to each arm does to each row after treatment."""
     rounds, response, icc = settings.rounds, settings.response, settings.icc

@@ -12,7 +12,7 @@ from pairclust._options import check_count, check_number, check_option
 from pairclust._typing import Floats, Ints
 from pairclust.datasets import survival
 
-Outcome = Literal["continuous", "binary", "count", "skewed", "survival"]
+OutcomeKind = Literal["continuous", "binary", "count", "skewed", "survival"]
 
 _CONTROL_MEAN = {"continuous": 0.0, "binary": 0.3, "count": 2.0, "skewed": 1.0, "survival": 0.3}
 # The SD of the log of a person's expected count, and of the log of a skewed outcome.
@@ -27,13 +27,13 @@ _SHARES = (
 class Response:
     """Turn a standard normal score into an outcome with a given mean, or log hazard."""
 
-    outcome: Outcome
+    outcome: OutcomeKind
     control: float
     sd: float
 
     @classmethod
     def of(
-        cls, outcome: Outcome, control: float | None, effects: list[float], sd: float
+        cls, outcome: OutcomeKind, control: float | None, effects: list[float], sd: float
     ) -> "Response":
         """Check that every arm's mean is one that the outcome can have."""
         control = _CONTROL_MEAN[outcome] if control is None else control
@@ -42,8 +42,8 @@ class Response:
             return cls(outcome, float(np.log(-np.log1p(-risk))), sd)
         limits = {"continuous": (-np.inf, np.inf), "binary": (0, 1)}.get(outcome, (0, np.inf))
         check_number("control_mean", control, *limits)
-        for gain in effects:
-            check_number("control_mean + effect", control + gain, *limits)
+        for shift in effects:
+            check_number("control_mean + effect", control + shift, *limits)
         return cls(outcome, control, sd)
 
     def treated(self, effect: Floats) -> Floats:
@@ -73,7 +73,7 @@ class Settings:
     n_pairs: int
     cluster_size: float
     effect: float | Sequence[float]
-    outcome: Outcome
+    outcome: OutcomeKind
     control_mean: float | None
     sd: float
     icc: float
@@ -99,7 +99,7 @@ class Settings:
         self.n_pairs = check_count("n_pairs", self.n_pairs, 2)
         self.n_arms = check_count("n_arms", self.n_arms, 2)
         self.follow_ups = check_count("follow_ups", self.follow_ups)
-        check_option("outcome", self.outcome, Outcome)
+        check_option("outcome", self.outcome, OutcomeKind)
         check_number("cluster_size", self.cluster_size, 2, ends="[)")
         check_number("cv", self.cv, 0, ends="[)")
         check_number("sd", self.sd, 0)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pairclust._typing import Floats, Seed
 from pairclust.datasets import survival
-from pairclust.datasets.draws import Clusters, draw_clusters, draw_people
-from pairclust.datasets.settings import Outcome, Settings
+from pairclust.datasets.draws import SimulatedClusters, draw_clusters, draw_people
+from pairclust.datasets.settings import OutcomeKind, Settings
 
 
 def _population(settings: Settings, arm: int) -> tuple[Floats, Floats, Floats]:
@@ -30,8 +30,10 @@ def _survival_truths(settings: Settings, arm: int) -> dict[str, float]:
     return person | logs | {f"cluster_{name}": value for name, value in cluster.items()}
 
 
-def _truths(settings: Settings, clusters: Clusters, gains: Floats, arm: int) -> dict[str, float]:
-    """Return an arm's true effects; `gains` are those of the rows after treatment."""
+def _truths(
+    settings: Settings, clusters: SimulatedClusters, individual_effects: Floats, arm: int
+) -> dict[str, float]:
+    """Return an arm's true effects; `individual_effects` are those of the rows after treatment."""
     if settings.outcome == "survival":
         return _survival_truths(settings, arm)
     response, compliers = settings.response, settings.compliers
@@ -42,9 +44,9 @@ def _truths(settings: Settings, clusters: Clusters, gains: Floats, arm: int) -> 
     )
     by_person = float(np.average(means - response.control, weights=people))
     cluster = np.tile(np.repeat(np.arange(len(clusters.size)), clusters.size), settings.follow_ups)
-    by_cluster = np.bincount(cluster, gains) / (clusters.size * settings.follow_ups)
+    by_cluster = np.bincount(cluster, individual_effects) / (clusters.size * settings.follow_ups)
     return {
-        "SATE": float(gains.mean()),
+        "SATE": float(individual_effects.mean()),
         "CATE": compliers * float(np.average(high - low, weights=clusters.population)),
         "UATE": compliers * by_person,
         "PATE": compliers * by_person,
@@ -59,7 +61,7 @@ def simulate_trial(
     cluster_size: float = 50,
     *,
     effect: float | Sequence[float] = 0.2,
-    outcome: Outcome = "continuous",
+    outcome: OutcomeKind = "continuous",
     control_mean: float | None = None,
     sd: float = 1.0,
     icc: float = 0.1,
@@ -158,7 +160,9 @@ def simulate_trial(
     settings = Settings(**{name: value for name, value in locals().items() if name != "rng"})
     random = np.random.default_rng(rng)
     clusters = draw_clusters(settings, random)
-    data, gains = draw_people(settings, clusters, random)
-    by_arm = {j + 1: _truths(settings, clusters, own, j) for j, own in enumerate(gains)}
+    data, individual_effects = draw_people(settings, clusters, random)
+    by_arm = {
+        j + 1: _truths(settings, clusters, own, j) for j, own in enumerate(individual_effects)
+    }
     data.attrs["true_effects"] = by_arm[1] if n_arms == 2 else pd.DataFrame(by_arm).T.to_dict()
     return data

@@ -21,7 +21,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import Note, noting
 from pairclust.report.baseline_rows import Block, Described, Kind, frame_of, layout
 from pairclust.report.digits import for_each
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
 from pairclust.trial.persons import number_people, one_row_each
@@ -228,7 +228,7 @@ def baseline_table(
     if tests:
         overall, note = _all_at_once(placed, _cluster_means(placed, variables, kinds), rng)
         warned.insert(0, Note(note))
-    header, rows, notes = layout(blocks, placed, Labels(labels, value_labels), overall)
+    header, rows, notes = layout(blocks, placed, DisplayLabels(labels, value_labels), overall)
     return ReportTable(
         frame_of(blocks, placed.labels, overall), title, header, rows, [*notes, *warned]
     )

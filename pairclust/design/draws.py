@@ -28,10 +28,10 @@ def draw(stream: np.random.PCG64, stratum: Ints, n_draws: int) -> Bools:
     size = np.repeat(sizes, sizes)
     place = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     arms = np.tile(place < size // 2, (n_draws, 1))
-    spare = np.flatnonzero((size % 2 == 1) & (place == size - 1))
-    ranks = np.argsort(np.argsort(keys[:, n + spare], axis=1, kind="stable"), axis=1)
+    odd_ones = np.flatnonzero((size % 2 == 1) & (place == size - 1))
+    ranks = np.argsort(np.argsort(keys[:, n + odd_ones], axis=1, kind="stable"), axis=1)
     coin = (keys[:, -1:] >> np.uint64(63)).astype(int)
-    arms[:, spare] = (ranks + coin) % 2 == 1
+    arms[:, odd_ones] = (ranks + coin) % 2 == 1
     treated = np.empty_like(arms)
     np.put_along_axis(treated, order, arms, axis=1)
     return treated

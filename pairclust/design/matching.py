@@ -122,10 +122,14 @@ def _matching(cost: Floats, n_pairs: int, needed: Bools | None) -> Ints:
         whole -= half[:, None] + half
     first, second = np.nonzero(np.triu(np.isfinite(whole), 1))
     costs = whole[first, second]
-    gains = _STEPS + 1 - np.rint(costs / (costs.max(initial=0) or 1) * _STEPS).astype(np.int64)
+    edge_weights = (
+        _STEPS + 1 - np.rint(costs / (costs.max(initial=0) or 1) * _STEPS).astype(np.int64)
+    )
     graph = rustworkx.PyGraph()
     graph.add_nodes_from(range(len(whole)))
-    graph.add_edges_from(list(zip(first.tolist(), second.tolist(), gains.tolist(), strict=True)))
+    graph.add_edges_from(
+        list(zip(first.tolist(), second.tolist(), edge_weights.tolist(), strict=True))
+    )
     matching = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=int)
     pairs = sorted(sorted(pair) for pair in matching if max(pair) < n)
     return np.array(pairs, dtype=np.intp).reshape(-1, 2)

@@ -15,8 +15,8 @@ def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, 
     """Return the variance within clusters, that between them, and that of true pair effects."""
     count = sets.weight
     known = ~np.isnan(noise)
-    spare = count[known] - 1
-    within = float((noise * count)[known] @ spare / max(spare.sum(), 1))
+    df = count[known] - 1
+    within = float((noise * count)[known] @ df / max(df.sum(), 1))
     sampling = sets.difference_variance(within / count).mean()
     between_pairs = max(0.0, float(np.var(sets.difference(means), ddof=1) - sampling))
     by_arm = np.mean([np.var(arm, ddof=1) for arm in sets.arm_means(means)])

@@ -14,7 +14,7 @@ from pairclust.design.solver import solve_for
 from pairclust.estimators.power import PairVariance
 from pairclust.exceptions import listing
 
-Alternative = Literal["two-sided", "larger", "smaller"]
+Sidedness = Literal["two-sided", "larger", "smaller"]
 
 # The assumptions that are one value for each arm, and so no array to broadcast.
 _TWO_ARMS = ("proportions", "rates")
@@ -98,7 +98,7 @@ class PairedClusterPower:
     size_correlation: float = 1.0
     take_up: float = 1.0
     attrition: float = 0.0
-    alternative: Alternative = "two-sided"
+    alternative: Sidedness = "two-sided"
     rates: tuple[float, float | None] | None = None
     person_time: float | None = None
     k: float | None = None
@@ -242,7 +242,7 @@ class PairedClusterPower:
         plan = self._assuming(assumptions)
         if np.ndim(effect_size) or np.ndim(n_pairs):
             return np.vectorize(plan.power, otypes=[float])(effect_size, n_pairs, alpha)
-        check_option("alternative", plan.alternative, Alternative)
+        check_option("alternative", plan.alternative, Sidedness)
         effect = check_number("effect_size", plan._effect(effect_size))
         m = check_number("n_pairs", n_pairs, 2, ends="[)")
         take_up = check_number("take_up", plan.take_up, 0, 1, "(]")

@@ -19,9 +19,9 @@ CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
 class Estimate:
     """An effect, one score for each unit, and the two arm means that it contrasts.
 
-    The variance is the sum of the squared scores. `gain` is how much the scale magnifies an
-    error in an arm mean. A jackknife has the `refits` without each unit, and marks those that
-    `failed`, for which a linear approximation stands in.
+    The variance is the sum of the squared scores. `derivative` is the largest delta-method
+    derivative of the effect by an arm mean. A jackknife has the `refits` without each unit, and
+    marks those that `failed`, for which a linear approximation stands in.
     """
 
     effect: float
@@ -29,21 +29,25 @@ class Estimate:
     df: float
     control_mean: float
     treated_mean: float
-    gain: float = 1.0
+    derivative: float = 1.0
     refits: Floats | None = None
     failed: Bools | None = None
 
     def is_exact(self, resolution: float) -> bool:
         """Tell whether the scores are only the rounding of an outcome with this resolution."""
-        return bool(np.linalg.norm(self.scores) <= resolution * self.gain / len(self.scores) ** 0.5)
+        return bool(
+            np.linalg.norm(self.scores) <= resolution * self.derivative / len(self.scores) ** 0.5
+        )
 
     def jackknifed(self, units: JackknifeUnits, refits: Floats, linear: Floats) -> "Estimate":
         """Take the scores from refits, and from their `linear` approximations where one failed."""
         failed = ~np.isfinite(refits)
         refits = np.where(failed, linear, refits)
         # The jackknife multiplies the rounding of the refits by the number of sets.
-        gain = self.gain * len(refits)
-        return replace(self, scores=units.scores(refits), gain=gain, refits=refits, failed=failed)
+        derivative = self.derivative * len(refits)
+        return replace(
+            self, scores=units.scores(refits), derivative=derivative, refits=refits, failed=failed
+        )
 
 
 def jackknife_of_arms(

@@ -16,7 +16,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 
 # A set with less of the leverage than this cannot hold all the information on any slope.
-REGULAR = 0.99
+MAX_LEVERAGE = 0.99
 MAX_DENSE = 5000
 
 
@@ -64,7 +64,7 @@ class Calibration:
     left_out : ndarray, shape (m, averages, 2)
         The arm means without each set, by the regression that averages the pairs, and arm (control,
         treated).
-    unsettled : ndarray of bool, shape (m,)
+    separated_without : ndarray of bool, shape (m,)
         The sets without which a covariate separates the outcome.
     covariance, of_means : EffectCovariance
         Of the pair differences, and of the cluster means; format 1 files lack the second.
@@ -74,12 +74,12 @@ class Calibration:
     slopes: Floats
     covariance: EffectCovariance
     left_out: Floats
-    unsettled: Bools
+    separated_without: Bools
     of_means: EffectCovariance | None = None
 
 
 @dataclass(frozen=True)
-class Standard:
+class StandardPopulation:
     """The rows over which predictions are averaged, sorted by cluster, with their masses."""
 
     x: Floats
@@ -158,7 +158,7 @@ def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]
 
 
 def calibrate_linear(
-    sets: Sets, data: Grouped, standard: Standard, averages: list[PairRegression]
+    sets: Sets, data: Grouped, standard: StandardPopulation, averages: list[PairRegression]
 ) -> Calibration:
     """Calibrate under the linear model, downdating the cross-products for the jackknife."""
     mass, x_means, centred = data.centre(data.weight)
@@ -198,9 +198,14 @@ def calibrate_linear(
     left_out = arms_without_each(
         sets, averages, features, np.column_stack([np.ones(sets.m), refitted])
     )
-    settled = np.zeros(sets.m, dtype=bool)
+    none_separated = np.zeros(sets.m, dtype=bool)
     return Calibration(
-        y_means + gap @ slopes, slopes, covariance.contrast(sets), left_out, settled, covariance
+        y_means + gap @ slopes,
+        slopes,
+        covariance.contrast(sets),
+        left_out,
+        none_separated,
+        covariance,
     )
 
 
@@ -209,12 +214,12 @@ def _downdate(
 ) -> Floats:
     """Return the slopes without each of some sets."""
     leverage = np.einsum("ij,kij->k", bread, grams)
-    regular = leverage < REGULAR
+    low_leverage = leverage < MAX_LEVERAGE
     scale = np.sqrt(np.diag(gram))
     slopes = np.empty(moments.shape)
-    systems = (gram - grams[regular]) / np.outer(scale, scale)
-    sides = (moment - moments[regular]) / scale
-    slopes[regular] = np.linalg.solve(systems, sides[..., None])[..., 0] / scale
-    for k in np.flatnonzero(~regular):
+    systems = (gram - grams[low_leverage]) / np.outer(scale, scale)
+    sides = (moment - moments[low_leverage]) / scale
+    slopes[low_leverage] = np.linalg.solve(systems, sides[..., None])[..., 0] / scale
+    for k in np.flatnonzero(~low_leverage):
         slopes[k] = solve_dropping(gram - grams[k], moment - moments[k], 1e-11 * scale**2)
     return slopes

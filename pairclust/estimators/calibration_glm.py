@@ -7,11 +7,11 @@ import numpy as np
 
 from pairclust._typing import Floats, Ints
 from pairclust.estimators.calibration import (
-    REGULAR,
+    MAX_LEVERAGE,
     Calibration,
     EffectCovariance,
     Sandwich,
-    Standard,
+    StandardPopulation,
     arms_without_each,
     set_edges,
 )
@@ -40,7 +40,7 @@ class OutOfRangeError(ArithmeticError):
 
 
 @dataclass(frozen=True)
-class _Crossing:
+class _ClustersByRows:
     """Every cluster beside every row of its set, with the row's share of the set's mass."""
 
     rows: Ints
@@ -48,7 +48,7 @@ class _Crossing:
     sizes: Ints
 
     @classmethod
-    def of(cls, sets: Sets, standard: Standard) -> "_Crossing":
+    def of(cls, sets: Sets, standard: StandardPopulation) -> "_ClustersByRows":
         in_set = np.bincount(sets.pair, standard.sizes).astype(int)
         sizes = in_set[sets.pair]
         first = (np.cumsum(in_set) - in_set)[sets.pair]
@@ -56,13 +56,13 @@ class _Crossing:
         mass = np.add.reduceat(standard.mass, np.cumsum(in_set) - in_set)
         return cls(rows, standard.mass[rows] / np.repeat(mass[sets.pair], sizes), sizes)
 
-    def predictor(self, standard: Standard, fit: GLMFit) -> Floats:
+    def predictor(self, standard: StandardPopulation, fit: GLMFit) -> Floats:
         return np.repeat(fit.intercepts, self.sizes) + (fit.slopes @ standard.x)[self.rows]
 
     def average(self, values: Floats) -> Floats:
         return np.add.reduceat(values * self.share, np.cumsum(self.sizes) - self.sizes)
 
-    def means(self, standard: Standard, family: Family, fit: GLMFit) -> Floats:
+    def means(self, standard: StandardPopulation, family: Family, fit: GLMFit) -> Floats:
         """Return eq. 12 for each cluster."""
         means = self.average(predict(family, self.predictor(standard, fit)))
         return np.where(np.isposinf(fit.intercepts), 1.0, means)
@@ -91,8 +91,8 @@ class _Solution:
         intercepts = fit.intercepts.copy()
         rows = slice(self.edges[k], self.edges[k + 1])
         own = cross_product(self.centred[:, rows], self.weight[rows])
-        settled = not fit.runaway.any()
-        if settled and np.sum(self.bread * own) < REGULAR:
+        converged = not fit.separating.any()
+        if converged and np.sum(self.bread * own) < MAX_LEVERAGE:
             weight = np.array(self.data.weight)
             weight[rows] = 0
             bread = solve_dropping(self.gram - own, np.eye(len(own)))
@@ -107,7 +107,9 @@ class _Solution:
         intercepts[others] = refit.intercepts
         return replace(refit, intercepts=intercepts)
 
-    def derivatives(self, standard: Standard, crossing: _Crossing) -> tuple[Floats, Floats]:
+    def derivatives(
+        self, standard: StandardPopulation, crossing: _ClustersByRows
+    ) -> tuple[Floats, Floats]:
         """Return the slope of each calibrated mean in its cluster's level, and in the slopes."""
         eta = crossing.predictor(standard, self.fit)
         finite = np.isfinite(eta)
@@ -131,11 +133,11 @@ class _Solution:
         )
         return sandwich.of_means(by_level=by_level, by_slope=by_slope)
 
-    def _bend(self, mean: Floats) -> Floats:
+    def _second_derivative(self, mean: Floats) -> Floats:
         """Return the second derivative of a canonical inverse link: V(mean) V'(mean)."""
         return mean * (1 - mean) * (1 - 2 * mean) if self.family.one_at_limit else mean
 
-    def moves(self) -> tuple[Floats, Floats]:
+    def slope_changes(self) -> tuple[Floats, Floats]:
         """Return the change d of the slopes without each set, to second order, and its size cubed.
 
         With the intercepts profiled out, a set's score is U - G d - T[d, d] / 2, for G and T the
@@ -144,54 +146,59 @@ class _Solution:
         """
         c = self.centred
         p = len(c)
-        bend = self.data.weight * self._bend(self.family.inverse(self.eta))
+        second = self.data.weight * self._second_derivative(self.family.inverse(self.eta))
         spans = [slice(a, b) for a, b in pairwise(self.edges)]
         grams = np.array([(c[:, s] * self.weight[s]) @ c[:, s].T for s in spans])
         scores = np.array([c[:, s] @ self.score[s] for s in spans])
-        regular = np.einsum("ij,kij->k", self.bread, grams) < REGULAR
+        low_leverage = np.einsum("ij,kij->k", self.bread, grams) < MAX_LEVERAGE
         scale = np.sqrt(np.diag(self.gram))
-        rest = (self.gram - grams * regular[:, None, None]) / np.outer(scale, scale)
+        rest = (self.gram - grams * low_leverage[:, None, None]) / np.outer(scale, scale)
 
         def solved(right: Floats) -> Floats:
             return np.linalg.solve(rest, (right / scale)[..., None])[..., 0] / scale
 
         first = solved(scores.sum(axis=0) - scores)
-        third = np.array([cross_product(c, bend * column) for column in c])
+        third = np.array([cross_product(c, second * column) for column in c])
         own = np.array(
-            [c[:, s] @ (bend[s] * (d @ c[:, s]) ** 2) for s, d in zip(spans, first, strict=True)]
+            [c[:, s] @ (second[s] * (d @ c[:, s]) ** 2) for s, d in zip(spans, first, strict=True)]
         )
         whole = np.einsum("kij,kj->ki", (first @ third.reshape(p, -1)).reshape(-1, p, p), first)
-        moves = first - solved(whole - own) / 2
-        squared = np.einsum("ki,ij,kj->k", moves, self.gram, moves) / self.mass.sum()
-        return moves, np.where(regular, squared * (np.abs(moves) @ np.abs(c).max(axis=1)), np.inf)
+        slope_changes = first - solved(whole - own) / 2
+        squared = (
+            np.einsum("ki,ij,kj->k", slope_changes, self.gram, slope_changes) / self.mass.sum()
+        )
+        return slope_changes, np.where(
+            low_leverage, squared * (np.abs(slope_changes) @ np.abs(c).max(axis=1)), np.inf
+        )
 
-    def curvatures(self, standard: Standard, crossing: _Crossing, by_level: Floats) -> Floats:
+    def curvatures(
+        self, standard: StandardPopulation, crossing: _ClustersByRows, by_level: Floats
+    ) -> Floats:
         """Return the second derivatives of each calibrated mean in the slopes.
 
-        They are the average curvature of its predictions, less what its intercept gives back to
-        keep the fitted mean of its own people where it is.
+        They are the average curvature of its predictions, with its intercept profiled out.
         """
-        theirs = crossing.share * self._bend(
+        of_standard = crossing.share * self._second_derivative(
             predict(self.family, crossing.predictor(standard, self.fit))
         )
-        ours = self.data.weight * self._bend(self.family.inverse(self.eta))
+        of_own_rows = self.data.weight * self._second_derivative(self.family.inverse(self.eta))
         starts, own_starts = (np.cumsum([0, *sizes]) for sizes in (crossing.sizes, self.data.sizes))
         result = np.zeros((len(self.free), len(self.gram), len(self.gram)))
         for j, g in enumerate(np.flatnonzero(self.free)):
             first = crossing.rows[starts[g]]
             x = standard.x[:, first : first + crossing.sizes[g]] - self.x_means[:, j, None]
             rows = slice(own_starts[j], own_starts[j + 1])
-            given_back = (
-                (self.centred[:, rows] * ours[rows]) @ self.centred[:, rows].T / self.mass[j]
+            profiled = (
+                (self.centred[:, rows] * of_own_rows[rows]) @ self.centred[:, rows].T / self.mass[j]
             )
-            result[g] = (x * theirs[starts[g] : starts[g + 1]]) @ x.T - by_level[g] * given_back
+            result[g] = (x * of_standard[starts[g] : starts[g + 1]]) @ x.T - by_level[g] * profiled
         return result
 
 
 def calibrate_glm(
     sets: Sets,
     data: Grouped,
-    standard: Standard,
+    standard: StandardPopulation,
     family: Family,
     fit: GLMFit,
     averages: list[PairRegression],
@@ -203,7 +210,7 @@ def calibrate_glm(
     Each shows how large the neglected third order is, and that ends once the error left in the
     others is estimated to be within `TOLERANCE`.
     """
-    crossing = _Crossing.of(sets, standard)
+    crossing = _ClustersByRows.of(sets, standard)
     solution = _Solution(sets, data, family, fit)
     predictions = predict(family, crossing.predictor(standard, fit))
     if not (predictions.min() >= family.low and predictions.max() <= family.high):
@@ -213,21 +220,21 @@ def calibrate_glm(
 
     left_out = np.zeros((sets.m, len(averages), 2))
     cubes = np.full(sets.m, np.inf)
-    if family.canonical and not fit.runaway.any() and len(fit.slopes) <= _MOST_EXPANDED < sets.m:
-        moves, cubes = solution.moves()
+    if family.canonical and not fit.separating.any() and len(fit.slopes) <= _MOST_EXPANDED < sets.m:
+        slope_changes, cubes = solution.slope_changes()
         curvatures = solution.curvatures(standard, crossing, by_level).reshape(len(means), -1)
-        squares = (moves[:, :, None] * moves[:, None]).reshape(sets.m, -1)
+        squares = (slope_changes[:, :, None] * slope_changes[:, None]).reshape(sets.m, -1)
         features = np.column_stack([means, by_slope, curvatures / 2])
         left_out = arms_without_each(
-            sets, averages, features, np.column_stack([np.ones(sets.m), moves, squares])
+            sets, averages, features, np.column_stack([np.ones(sets.m), slope_changes, squares])
         )
 
-    unsettled = np.zeros(sets.m, dtype=bool)
+    separated_without = np.zeros(sets.m, dtype=bool)
     order = np.argsort(-cubes)
     errors: list[float] = []
     for done, k in enumerate(order, 1):
         refit = solution.without(k)
-        unsettled[k] = (refit.runaway & ~fit.runaway).any()
+        separated_without[k] = (refit.separating & ~fit.separating).any()
         refitted = np.where(sets.pair == k, 0, crossing.means(standard, family, refit))
         arms = np.column_stack(sets.arm_means(refitted))
         exact = np.array([average.first_without_each(arms)[k] for average in averages])
@@ -240,5 +247,5 @@ def calibrate_glm(
                 break
     covariance = solution.covariance(by_level, by_slope)
     return Calibration(
-        means, fit.slopes, covariance.contrast(sets), left_out, unsettled, covariance
+        means, fit.slopes, covariance.contrast(sets), left_out, separated_without, covariance
     )

@@ -14,12 +14,12 @@ from pairclust.estimators.linalg import independent_columns
 class FoldFits:
     """Coefficients with one row for each fold, NaN where it has no fit.
 
-    The covariates are measured from `centre`. `runaway` marks slopes that separate the outcome.
+    The covariates are measured from `centre`. `separating` marks slopes that separate the outcome.
     """
 
     intercepts: Floats
     slopes: Floats
-    runaway: Bools
+    separating: Bools
     centre: Floats
 
     def explained(self, x: Floats) -> Floats:
@@ -30,7 +30,7 @@ class FoldFits:
 def _newton(
     family: Family, y: Floats, design: Floats, offset: Floats, weight: Floats, start: Floats
 ) -> tuple[Floats, Bools]:
-    """Solve every fold's score equations under a canonical link; mark those that settled."""
+    """Solve every fold's score equations under a canonical link; mark those that converged."""
     p = design.shape[1]
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     coefficients = np.tile(start, (len(weight), 1))
@@ -49,11 +49,11 @@ def _newton(
         step = np.linalg.solve(information, score[..., None])[..., 0]
         coefficients += step
         # The error after a Newton step is about the square of the step.
-        settled = regular & ((np.abs(step).max(axis=1) < 1e-6) | (family is LINEAR))
-        if (settled == regular).all():
+        converged = regular & ((np.abs(step).max(axis=1) < 1e-6) | (family is LINEAR))
+        if (converged == regular).all():
             break
         eta = coefficients @ design.T + offset
-    return coefficients, settled
+    return coefficients, converged
 
 
 @np.errstate(all="ignore")
@@ -79,17 +79,17 @@ def fit_folds(
     spread[spread <= 1e-12 * np.abs(centre)] = np.inf
     design = np.column_stack([group[:, None] == np.arange(k), (x - centre) / spread])
     needed = independent_columns(design[free].T @ design[free])
-    coefficients, settled = np.zeros((len(use), design.shape[1])), np.zeros(len(use), dtype=bool)
+    coefficients, converged = np.zeros((len(use), design.shape[1])), np.zeros(len(use), dtype=bool)
     if len(use) > 1 and 0 < needed.sum() <= 40:
         solve = partial(_newton, family, y, design[:, needed], offset)
         common, found = solve((weight * free)[None], np.zeros(needed.sum()))
         if found[0]:
-            coefficients[:, needed], settled = solve(weight * (use & free), common[0])
-            settled &= (use @ (group[:, None] == np.arange(k))).all(axis=1)
+            coefficients[:, needed], converged = solve(weight * (use & free), common[0])
+            converged &= (use @ (group[:, None] == np.arange(k))).all(axis=1)
     coefficients[:, :k] += limit
     coefficients[:, k:] /= spread
-    runaway = np.zeros((len(use), x.shape[1]), dtype=bool)
-    for fold in np.flatnonzero(~settled):
+    separating = np.zeros((len(use), x.shape[1]), dtype=bool)
+    for fold in np.flatnonzero(~converged):
         rows = np.flatnonzero(use[fold])[np.argsort(group[use[fold]], kind="stable")]
         sizes = np.bincount(group[rows], minlength=k)
         own = (x[rows] - centre).T
@@ -100,5 +100,5 @@ def fit_folds(
             except NoConvergenceError:
                 continue
             coefficients[fold] = np.append(fit.intercepts, fit.slopes)
-            runaway[fold] = fit.runaway
-    return FoldFits(coefficients[:, :k], coefficients[:, k:], runaway, centre)
+            separating[fold] = fit.separating
+    return FoldFits(coefficients[:, :k], coefficients[:, k:], separating, centre)

@@ -9,7 +9,7 @@ from scipy import special
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.linalg import cross_product, solve_dropping
 
-Curve = Callable[[Floats], Floats]
+Elementwise = Callable[[Floats], Floats]
 
 
 class NoConvergenceError(ArithmeticError):
@@ -25,10 +25,10 @@ class Family:
     link the slope equals the variance.
     """
 
-    link: Curve
-    inverse: Curve
-    slope: Curve
-    variance: Curve
+    link: Elementwise
+    inverse: Elementwise
+    slope: Elementwise
+    variance: Elementwise
     low: float = -np.inf
     high: float = np.inf
     zero_at_limit: bool = False
@@ -112,13 +112,13 @@ class Grouped:
 class GLMFit:
     """Coefficients. An intercept is infinite where a group has no events or only events.
 
-    `runaway` marks the slopes that were still growing when the fitted means had settled, as
+    `separating` marks the slopes that were still growing when the fitted means had converged, as
     they do where covariates separate the outcome; `perfect` says that every row was separated.
     """
 
     intercepts: Floats
     slopes: Floats
-    runaway: Bools
+    separating: Bools
     perfect: bool = False
 
 
@@ -170,15 +170,15 @@ def refit_nearby(
             by_slope = centred @ score
             shift, step = by_group / mass, bread @ by_slope
             levels, slopes = levels + shift, slopes + step
-            gain = float(by_group @ shift + by_slope @ step)
-            if not gain < previous / 4:
+            decrement = float(by_group @ shift + by_slope @ step)
+            if not decrement < previous / 4:
                 return None
             # If the steps go on shrinking at this rate; after the first, no rate is known.
-            next_gain = gain * (gain / previous or 1)
-            if next_gain <= 1e-22 * float(score @ score) / mass.sum() * len(eta):
+            next_decrement = decrement * (decrement / previous or 1)
+            if next_decrement <= 1e-22 * float(score @ score) / mass.sum() * len(eta):
                 return levels, slopes
             eta = eta + data.spread(shift) + step @ centred
-            previous = gain
+            previous = decrement
     return None
 
 
@@ -193,21 +193,21 @@ def fit_glm(data: Grouped, family: Family) -> GLMFit:
     level = data.total(data.weight * data.y) / data.total(data.weight)
     with np.errstate(all="ignore"):
         alpha = family.link(level) - data.total(data.offset + 0 * data.y) / data.sizes
-        # The Pearson statistic of the group means: the yardstick for convergence.
+        # The Pearson statistic of the group means, by which convergence is judged.
         squares = data.total(data.weight * (data.y - data.spread(level)) ** 2)
-        yardstick = np.sum(squares / np.maximum(family.variance(level), 1e-300))
-    alpha, beta, runaway, perfect = _iterate(data, family, alpha, float(yardstick))
+        pearson = np.sum(squares / np.maximum(family.variance(level), 1e-300))
+    alpha, beta, separating, perfect = _iterate(data, family, alpha, float(pearson))
     intercepts[free] = alpha
-    return GLMFit(intercepts, beta, runaway, perfect)
+    return GLMFit(intercepts, beta, separating, perfect)
 
 
 def _iterate(
-    data: Grouped, family: Family, alpha: Floats, yardstick: float
+    data: Grouped, family: Family, alpha: Floats, pearson: float
 ) -> tuple[Floats, Floats, Bools, bool]:
     beta = np.zeros(len(data.x))
     eta = data.spread(alpha) + data.offset
     state = working(data, family, eta)
-    settled = np.zeros(len(beta), dtype=bool)
+    none_separating = np.zeros(len(beta), dtype=bool)
     scale = np.abs(data.x).max(axis=1, initial=0)
     previous = np.inf
     for _ in range(300):
@@ -219,23 +219,23 @@ def _iterate(
         step = solve_dropping(gram, centred @ score, floor=1e-24 * scale**2 * mass.sum())
         shift = data.total(score) / mass
         move = data.spread(shift) + step @ centred
-        gain = float(score @ move)
-        if gain <= 1e-17 * yardstick or gain <= 1e-28 * float(weight @ eta**2):
-            return alpha + shift - step @ means, beta + step, settled, False
-        # Steps that stay large while their gain fades are the mark of a slope at infinity.
-        fading = gain <= 1e-10 * yardstick and gain > 0.1 * previous
-        if family.zero_at_limit and fading and np.abs(move).max() > 0.01:
-            reach = np.abs(step) * np.ptp(data.x, axis=1)
+        decrement = float(score @ move)
+        if decrement <= 1e-17 * pearson or decrement <= 1e-28 * float(weight @ eta**2):
+            return alpha + shift - step @ means, beta + step, none_separating, False
+        # Steps that stay large while the Newton decrement shrinks are the mark of separation.
+        shrinking = decrement <= 1e-10 * pearson and decrement > 0.1 * previous
+        if family.zero_at_limit and shrinking and np.abs(move).max() > 0.01:
+            movement = np.abs(step) * np.ptp(data.x, axis=1)
             perfect = bool(np.abs(data.y - predict(family, eta)).max() < 1e-4)
-            return alpha, beta, reach > 0.05 * reach.max(initial=0), perfect
-        previous = gain
+            return alpha, beta, movement > 0.05 * movement.max(initial=0), perfect
+        previous = decrement
         # Long steps on a log or logit scale can jump to where every weight is zero.
         longest = np.max(np.abs(move) / (5 + np.abs(eta))) if family.zero_at_limit else 1.0
         length = 1 / max(1.0, longest)
         for _ in range(40):
             state = working(data, family, eta + length * move)
             # Past the maximum along the step, the score points back.
-            if state is not None and state[1] @ move > -0.5 * gain:
+            if state is not None and state[1] @ move > -0.5 * decrement:
                 break
             length /= 2
         else:

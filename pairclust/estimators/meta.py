@@ -13,7 +13,7 @@ _NODES = 160
 
 
 @dataclass(frozen=True)
-class Curve:
+class ProfileFits:
     """Generalised least squares at each of some values of tau2, on the leading axis."""
 
     params: Floats
@@ -88,7 +88,7 @@ class TwoLevel:
         s, rotation = np.linalg.eigh(cov / typical)
         return cls(y @ rotation, rotation.T @ exog, s, float(np.sqrt(typical)), rotation)
 
-    def curve(self, tau2: Floats | float, restricted: bool = False) -> Curve:
+    def curve(self, tau2: Floats | float, restricted: bool = False) -> ProfileFits:
         """Fit at each tau2, with the (restricted) log-likelihood and twice its derivative."""
         w = 1 / (self.s + np.atleast_1d(tau2)[:, None])
         weighted = w[:, None, :] * self.x.T
@@ -102,7 +102,7 @@ class TwoLevel:
         if restricted:
             loglike = loglike - np.linalg.slogdet(information)[1] / 2
             gradient = gradient + (cov * (weighted @ weighted.transpose(0, 2, 1))).sum(axis=(1, 2))
-        return Curve(params, cov, squares, loglike, gradient)
+        return ProfileFits(params, cov, squares, loglike, gradient)
 
     def _grid(self, squares: float, room: float = 10) -> Floats:
         """Cover every tau2 at which the likelihood of such residuals can still rise."""
@@ -168,7 +168,7 @@ class TwoLevel:
     def posterior(self) -> Posterior:
         """Integrate over log tau2 under the uniform shrinkage prior, by the trapezoid rule."""
 
-        def density(log_tau2: Floats) -> tuple[Curve, Floats]:
+        def density(log_tau2: Floats) -> tuple[ProfileFits, Floats]:
             fit = self.curve(np.exp(log_tau2), restricted=True)
             return fit, fit.loglike + log_tau2 - 2 * np.logaddexp(0, log_tau2)
 

@@ -19,6 +19,6 @@ def clustered_errors(
     centred = data.centre(working)[2]
     first = solve_scaled((centred * working) @ centred.T, np.eye(len(centred), 1))[:, 0]
     influence = (first @ centred) * data.weight * (data.y - mean)
-    spare = (nobs - 1) / (nobs - len(centred) - len(data.sizes))
+    correction = (nobs - 1) / (nobs - len(centred) - len(data.sizes))
     sums = [np.bincount(group, influence) for group in groupings]
-    return np.sqrt([s @ s * len(s) / (len(s) - 1) * spare for s in sums])
+    return np.sqrt([s @ s * len(s) / (len(s) - 1) * correction for s in sums])

@@ -16,16 +16,16 @@ _MOST = 512
 _SETS = 512
 
 
-def _beyond(bar: float, df: float, shift: float) -> float:
-    """Return the chance that a noncentral t exceeds `bar`."""
-    if bar < 0:
-        return 1 - _beyond(-bar, df, -shift)
-    if bar == 0 or math.isinf(df):
-        return float(special.ndtr(shift - bar))
+def _beyond(threshold: float, df: float, shift: float) -> float:
+    """Return the chance that a noncentral t exceeds `threshold`."""
+    if threshold < 0:
+        return 1 - _beyond(-threshold, df, -shift)
+    if threshold == 0 or math.isinf(df):
+        return float(special.ndtr(shift - threshold))
     if abs(shift) < 30 and df < 1e6:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            chance = float(stats.nct.sf(bar, df, shift))
+            chance = float(stats.nct.sf(threshold, df, shift))
         if 0 <= chance <= 1:
             return chance
     # SciPy gives NaN in far tails. Condition on the numerator instead.
@@ -34,18 +34,24 @@ def _beyond(bar: float, df: float, shift: float) -> float:
         return 0.0
 
     def given(z: float) -> float:
-        return math.exp(-z * z / 2) * special.chdtr(df, df * ((z + shift) / bar) ** 2)
+        return math.exp(-z * z / 2) * special.chdtr(df, df * ((z + shift) / threshold) ** 2)
 
-    width = 8 * bar / math.sqrt(2 * df)
-    steps = [z for z in (bar - shift - width, bar - shift, bar - shift + width) if low < z < 9]
+    width = 8 * threshold / math.sqrt(2 * df)
+    steps = [
+        z
+        for z in (threshold - shift - width, threshold - shift, threshold - shift + width)
+        if low < z < 9
+    ]
     area = integrate.quad(given, low, 9, points=steps or None, epsabs=1e-11, limit=200)[0]
     return min(1.0, area / math.sqrt(2 * math.pi))
 
 
 def t_power(shift: float, df: float, alpha: float, two_sided: bool = True) -> float:
     """Return the power against a noncentrality of `shift` (eq. 17 of Imai, King and Nall)."""
-    bar = critical_value(alpha, df, two_sided)
-    return min(1.0, _beyond(bar, df, shift) + (_beyond(bar, df, -shift) if two_sided else 0))
+    threshold = critical_value(alpha, df, two_sided)
+    return min(
+        1.0, _beyond(threshold, df, shift) + (_beyond(threshold, df, -shift) if two_sided else 0)
+    )
 
 
 @cache
@@ -134,8 +140,8 @@ class PairVariance:
         expected = quadratic(1.0) + v - total(var**2) / v
         spread = 2 * trace_of_square + 4 * np.maximum(quadratic(var) - along**2 / v, 0)
         sums = total(mean) + nodes * np.sqrt(v)
-        bar = critical_value(alpha, m - 1, two_sided)
-        allowed = sums**2 * (m - 1) / (m * max(bar**2, 1e-300))
+        threshold = critical_value(alpha, m - 1, two_sided)
+        allowed = sums**2 * (m - 1) / (m * max(threshold**2, 1e-300))
         large = special.gammainc(expected**2 / spread, allowed * expected / spread)
         if m == 2:
             # The sum of squares is then one squared normal, which a gamma fits badly.
@@ -143,7 +149,7 @@ class PairVariance:
             reach, sd = np.sqrt(allowed), np.sqrt(v - total(var**2) / v)
             large = special.ndtr((reach - centre) / sd) - special.ndtr((-reach - centre) / sd)
         if not two_sided:
-            large = large * (sums > 0) if bar > 0 else 1 - large * (sums < 0)
+            large = large * (sums > 0) if threshold > 0 else 1 - large * (sums < 0)
         density = np.exp(-(nodes**2) / 2)
         averaged = float(np.mean(large @ density) / density.sum())
         return averaged - t_power(self._shift(effect, m), m - 1, alpha, two_sided)

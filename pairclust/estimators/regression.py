@@ -8,7 +8,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 
 _NO_RESIDUAL = 1e-14
-_HIGH_LEVERAGE = 0.05
+_LEAST_RESIDUAL_VARIANCE = 0.05
 
 
 def _basis(columns: Floats) -> tuple[Floats, Floats]:
@@ -26,7 +26,7 @@ class PairRegression:
 
     With L the map from effects to coefficients and R = I - XL, the working covariance of the
     residuals is G = RR'. It is held as the identity plus ``left @ right.T``, except in the few
-    `heavy` rows where that difference would lose its digits.
+    `high_leverage` rows, where that difference would lose its digits.
 
     Attributes
     ----------
@@ -34,8 +34,8 @@ class PairRegression:
         L.
     basis, projector : ndarray, shapes (m, q) and (q, m)
         Their product is XL.
-    spare : ndarray, shape (m,)
-        The diagonal of G.
+    residual_variance : ndarray, shape (m,)
+        The diagonal of G. It falls to 0 as a pair's leverage nears 1.
     """
 
     loadings: Floats
@@ -43,9 +43,9 @@ class PairRegression:
     projector: Floats
     left: Floats
     right: Floats
-    spare: Floats
-    heavy: Bools
-    heavy_rows: Floats
+    residual_variance: Floats
+    high_leverage: Bools
+    high_leverage_rows: Floats
 
     @classmethod
     def of(cls, design: Floats, weights: Floats) -> "PairRegression":
@@ -59,23 +59,32 @@ class PairRegression:
         loadings = loadings / scale[:, None]
         left = np.hstack([basis, projector.T])
         right = np.hstack([basis @ (projector @ projector.T) - projector.T, -basis])
-        spare = 1 + np.einsum("ij,ij->i", left, right)
-        heavy = spare < _HIGH_LEVERAGE
-        rows = -basis[heavy] @ projector
-        rows[np.arange(len(rows)), np.flatnonzero(heavy)] += 1
-        spare[heavy] = np.square(rows).sum(axis=1)
-        heavy_rows = rows - (rows @ projector.T) @ basis.T
-        return cls(loadings, basis, projector, left, right, spare, heavy, heavy_rows)
+        residual_variance = 1 + np.einsum("ij,ij->i", left, right)
+        high_leverage = residual_variance < _LEAST_RESIDUAL_VARIANCE
+        rows = -basis[high_leverage] @ projector
+        rows[np.arange(len(rows)), np.flatnonzero(high_leverage)] += 1
+        residual_variance[high_leverage] = np.square(rows).sum(axis=1)
+        high_leverage_rows = rows - (rows @ projector.T) @ basis.T
+        return cls(
+            loadings,
+            basis,
+            projector,
+            left,
+            right,
+            residual_variance,
+            high_leverage,
+            high_leverage_rows,
+        )
 
     def _inflation(self) -> Floats:
-        free = self.spare > _NO_RESIDUAL
-        return free / np.sqrt(np.where(free, self.spare, 1))
+        free = self.residual_variance > _NO_RESIDUAL
+        return free / np.sqrt(np.where(free, self.residual_variance, 1))
 
-    def unchecked(self, n_params: int) -> Bools:
-        """Mark the pairs that move one of the first coefficients and leave no residual."""
+    def with_leverage_one(self, n_params: int) -> Bools:
+        """Mark the pairs of leverage 1 that have influence on one of the first coefficients."""
         size = np.abs(self.loadings[:n_params])
         moves = (size > 1e-7 * size.max(axis=1, keepdims=True)).any(axis=0)
-        return moves & (self.spare <= _NO_RESIDUAL)
+        return moves & (self.residual_variance <= _NO_RESIDUAL)
 
     def residuals(self, effects: Floats) -> Floats:
         """Return the residuals of the effects."""
@@ -87,21 +96,25 @@ class PairRegression:
     def without_each(self, effects: Floats) -> Floats:
         """Return the coefficients without each pair, with shape (m, q), by downdating."""
         coefficients = self.loadings @ effects
-        spare = self._one_less_leverage()
-        alone = self.spare <= _NO_RESIDUAL
-        step = self.residuals(effects) / np.where(alone, 1, spare)
-        for k in np.flatnonzero(alone):
+        one_less_leverage = self._one_less_leverage()
+        leverage_one = self.residual_variance <= _NO_RESIDUAL
+        step = self.residuals(effects) / np.where(leverage_one, 1, one_less_leverage)
+        for k in np.flatnonzero(leverage_one):
             # This pair alone identifies a slope, which the refit drops: the last that it moves.
-            reach = np.abs(self.loadings[:, k]) / np.abs(self.loadings).max(axis=1)
-            j = np.flatnonzero(reach > 1e-7)[-1]
+            influence = np.abs(self.loadings[:, k]) / np.abs(self.loadings).max(axis=1)
+            j = np.flatnonzero(influence > 1e-7)[-1]
             step[k] = coefficients[j] / self.loadings[j, k]
         return coefficients - (self.loadings * step).T
 
     def first_without_each(self, values: Floats) -> Floats:
         """Return the first coefficient without each pair, for each column of `values`."""
-        spare = self._one_less_leverage()
-        pull = np.where(self.spare > _NO_RESIDUAL, self.loadings[0] / np.maximum(spare, 1e-300), 0)
-        return self.loadings[0] @ values - pull[:, None] * self.residuals(values)
+        one_less_leverage = self._one_less_leverage()
+        influence = np.where(
+            self.residual_variance > _NO_RESIDUAL,
+            self.loadings[0] / np.maximum(one_less_leverage, 1e-300),
+            0,
+        )
+        return self.loadings[0] @ values - influence[:, None] * self.residuals(values)
 
     def scores(self, effects: Floats, n_params: int) -> Floats:
         """Return the CR2 scores of the first coefficients, with shape (m, n_params)."""
@@ -109,10 +122,13 @@ class PairRegression:
 
     def _sum_of_squares(self, u: Floats) -> float:
         """Return the sum over j and k of u_j u_k G_jk^2."""
-        light = u * ~self.heavy
-        grams = [(side.T * light) @ side for side in (self.left, self.right)]
-        among_light = np.sum(grams[0] * grams[1]) + light**2 @ (2 * self.spare - 1)
-        return float(among_light + u[self.heavy] @ np.square(self.heavy_rows) @ (u + light))
+        low_leverage = u * ~self.high_leverage
+        grams = [(side.T * low_leverage) @ side for side in (self.left, self.right)]
+        among_low = np.sum(grams[0] * grams[1]) + low_leverage**2 @ (2 * self.residual_variance - 1)
+        return float(
+            among_low
+            + u[self.high_leverage] @ np.square(self.high_leverage_rows) @ (u + low_leverage)
+        )
 
     def df(self, contrasts: Floats) -> float:
         """Return the df of the CR2 variance of some contrasts of the first coefficients.
@@ -134,11 +150,12 @@ def df_of_mean(weights: Floats) -> float:
     """
     squares = weights @ weights
     a = squares / 2 - weights
-    spare = 1 + 2 * a
-    if spare.min() < _HIGH_LEVERAGE:
+    residual_variance = 1 + 2 * a
+    if residual_variance.min() < _LEAST_RESIDUAL_VARIANCE:
         # One pair has nearly all the weight, and the sums below would lose their digits.
         return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))
-    u = weights**2 / spare
+    u = weights**2 / residual_variance
     return float(
-        squares**2 / (u**2 @ (2 * spare - 1) + 2 * u.sum() * (u @ a**2) + 2 * (u @ a) ** 2)
+        squares**2
+        / (u**2 @ (2 * residual_variance - 1) + 2 * u.sum() * (u @ a**2) + 2 * (u @ a) ** 2)
     )

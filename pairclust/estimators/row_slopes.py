@@ -46,12 +46,12 @@ def solve_without_each(products: Floats, n_regressors: int) -> Floats:
     systems = np.concatenate([total[None, :p], total[:p] - products[:, :p]])
     systems /= np.outer(scale[:p], scale)
     grams, rights = systems[:, :, :p], systems[:, :, p:]
-    # The ridge lets a singular system be factored, and its small pivot then gives it away.
+    # The ridge lets a singular system be factored, and a small pivot then shows its rank.
     pivots = np.linalg.cholesky(grams + COLLINEAR * np.eye(p)).diagonal(axis1=1, axis2=2) ** 2
-    regular = pivots.min(axis=1) > 1e-6
+    full_rank = pivots.min(axis=1) > 1e-6
     slopes = np.empty(rights.shape)
-    slopes[regular] = np.linalg.solve(grams[regular], rights[regular])
-    for k in np.flatnonzero(~regular):
+    slopes[full_rank] = np.linalg.solve(grams[full_rank], rights[full_rank])
+    for k in np.flatnonzero(~full_rank):
         slopes[k] = solve_dropping(grams[k], rights[k], COLLINEAR)
     return slopes / scale[:p, None]
 
@@ -65,7 +65,7 @@ def solve_scaled(gram: Floats, right: Floats) -> Floats:
 @tagged("RowSlopes")
 @dataclass(frozen=True)
 class RowSlopes:
-    """What the rows say about the slopes of one response on the covariates.
+    """The least-squares slopes of one response on the covariates, with their cross-products.
 
     Attributes
     ----------
@@ -73,20 +73,22 @@ class RowSlopes:
         With the treatment in the regression: in the whole trial, and then without each set.
     gram : ndarray, shape (p, p)
         The covariates' cross-products about the means of their sets.
-    inside : ndarray, shape (p, 2)
-        Their cross-products with the response inside the control and the treated clusters.
+    within_clusters : ndarray, shape (p, 2)
+        Their cross-products with the response within the control and the treated clusters.
     """
 
     slopes: Floats
     gram: Floats
-    inside: Floats
+    within_clusters: Floats
 
-    def residuals(self, sets: Sets, covariates: Floats, values: Floats, inside: Floats) -> Floats:
+    def residuals(
+        self, sets: Sets, covariates: Floats, values: Floats, within_clusters: Floats
+    ) -> Floats:
         """Return cluster means of residuals on the covariates and the sets, without the treatment.
 
-        `values` are the cluster means of some columns, and `inside` their cross-products with the
-        covariates inside clusters.
+        `values` are the cluster means of some columns, and `within_clusters` their cross-products
+        with the covariates within clusters.
         """
         gaps = about_set_means(sets, covariates)
         between = (gaps.T * sets.weight) @ about_set_means(sets, values)
-        return values - gaps @ solve_scaled(self.gram, inside + between)
+        return values - gaps @ solve_scaled(self.gram, within_clusters + between)

@@ -15,17 +15,17 @@ class LargestT:
     """The distribution of the largest absolute coordinate of a multivariate t.
 
     Such a vector is a radius times a direction, and the squared radius over the rank is F. So the
-    chance of passing a bar is an average, over a fixed even set of directions, of an exact tail.
-    It is the same in every run, and also holds where the correlations are singular.
+    chance of passing a threshold is an average, over a fixed even set of directions, of an exact
+    tail. It is the same in every run, and also holds where the correlations are singular.
     """
 
-    reach: Floats
+    largest_coordinate: Floats
     rank: int
     df: float
 
     @classmethod
     def of(cls, correlation: Floats, df: float) -> "LargestT":
-        """Work out how far the largest coordinate goes in each direction."""
+        """Work out the largest coordinate in each direction."""
         from scipy.stats import qmc
 
         values, vectors = np.linalg.eigh(correlation)
@@ -37,16 +37,18 @@ class LargestT:
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return cls(np.abs(directions @ root.T).max(axis=1), root.shape[1], df)
 
-    def tail(self, bar: float) -> float:
-        """Return the chance that some coordinate passes `bar`."""
-        squared = (bar / self.reach) ** 2
+    def tail(self, threshold: float) -> float:
+        """Return the chance that some coordinate passes `threshold`."""
+        squared = (threshold / self.largest_coordinate) ** 2
         if np.isinf(self.df):
             return float(special.chdtrc(self.rank, squared).mean())
         return float(special.fdtrc(self.rank, self.df, squared / self.rank).mean())
 
     def quantile(self, alpha: float) -> float:
-        """Return the bar that is passed with chance `alpha`."""
+        """Return the threshold that is passed with chance `alpha`."""
         high = 4.0
         while self.tail(high) > alpha:
             high *= 2
-        return float(optimize.brentq(lambda bar: self.tail(bar) - alpha, 0, high, xtol=1e-10))
+        return float(
+            optimize.brentq(lambda threshold: self.tail(threshold) - alpha, 0, high, xtol=1e-10)
+        )

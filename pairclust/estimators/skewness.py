@@ -31,14 +31,17 @@ def skewness_from_size(scores: Floats, weights: Floats) -> Any:
     spread = precision @ centred**2
     slope = effects @ (precision * centred) / spread
     squares = (effects - (effects @ precision)[..., None] - slope[..., None] * centred) ** 2
-    doubt = critical_value(0.05, df, True) ** 2 * (squares @ precision) / (df * spread)
-    growth = np.maximum(slope**2 - doubt, 0)
+    threshold = critical_value(0.05, df, True) ** 2 * (squares @ precision) / (df * spread)
+    squared_trend = np.maximum(slope**2 - threshold, 0)
 
-    # Set k adds a term with mean sqrt(growth) * lever[k] and variance noise * weights[k] ** 2.
-    lever = weights * (size - weights @ size)
+    # Set k adds a term with mean sqrt(squared_trend) * loading[k] and variance noise * weights[k]
+    # ** 2.
+    loading = weights * (size - weights @ size)
     noise = squares @ weights
-    second = growth * (lever @ lever) + noise * (weights @ weights)
-    third = np.sqrt(growth) * (growth * np.sum(lever**3) + 3 * noise * (lever @ weights**2))
+    second = squared_trend * (loading @ loading) + noise * (weights @ weights)
+    third = np.sqrt(squared_trend) * (
+        squared_trend * np.sum(loading**3) + 3 * noise * (loading @ weights**2)
+    )
     return np.sign(slope) * third / np.where(second > 0, second, 1) ** 1.5
 
 

@@ -17,7 +17,7 @@ _BLOCK = 2**16
 
 
 @dataclass(frozen=True)
-class Table:
+class RiskTable:
     """Weights at risk, and those of events and of competing events.
 
     Each has the shape (..., 2, times), with the control arm first.
@@ -96,17 +96,17 @@ class Spells:
         ends = [total(last, weight * own[rows])[..., 1:] for own in (self.event, self.competing)]
         return [at_risk[..., : width - 1], *ends]
 
-    def _cleaned(self, parts: list[Floats]) -> Table:
-        """Take what is less than any one row's weight for the rounding error that it is."""
-        return Table(*(np.where(part > self.weight.min() / 2, part, 0) for part in parts))
+    def _cleaned(self, parts: list[Floats]) -> RiskTable:
+        """Set to zero what is below half the least weight of a row, which is rounding error."""
+        return RiskTable(*(np.where(part > self.weight.min() / 2, part, 0) for part in parts))
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> RiskTable:
         """The table of the whole trial."""
         parts = self._tabulate(slice(None), self.treated.astype(np.intp), 2)
         return self._cleaned([part[0] for part in parts])
 
-    def without_each_unit(self) -> Iterator[Table]:
+    def without_each_unit(self) -> Iterator[RiskTable]:
         """Yield the tables of the trial without each unit, a few units at a time."""
         unit = self.units.of_cluster[self.cluster]
         order = np.argsort(unit, kind="stable")
@@ -136,13 +136,13 @@ def _over(numerator: Floats, denominator: Floats) -> Floats:
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _treated_share(table: Table, beta: Floats) -> Floats:
+def _treated_share(table: RiskTable, beta: Floats) -> Floats:
     """Return the chance, under a log hazard ratio, that an event at each time is a treated one."""
     treated = table.at_risk[..., 1, :] * np.exp(beta)[..., None]
     return _over(treated, table.at_risk[..., 0, :] + treated)
 
 
-def _newton_step(table: Table, beta: Floats) -> tuple[Floats, Floats]:
+def _newton_step(table: RiskTable, beta: Floats) -> tuple[Floats, Floats]:
     """Return the step of Cox's score equation with Breslow's ties, and its information."""
     share = _treated_share(table, beta)
     events = table.events.sum(axis=-2)
@@ -151,13 +151,13 @@ def _newton_step(table: Table, beta: Floats) -> tuple[Floats, Floats]:
     return _over(score, information), information
 
 
-def has_hazard_ratio(table: Table) -> Bools:
+def has_hazard_ratio(table: RiskTable) -> Bools:
     """Tell whether each arm has an event while the other has someone at risk."""
     compared = (table.events > 0) & (table.at_risk[..., ::-1, :] > 0)
     return np.asarray(compared.any(axis=-1).all(axis=-1))
 
 
-def log_hazard_ratio(table: Table, start: float = 0.0) -> Floats:
+def log_hazard_ratio(table: RiskTable, start: float = 0.0) -> Floats:
     """Solve Cox's equation. Where it has no root, one step from `start` stands in."""
     finite = has_hazard_ratio(table)
     beta = np.full(finite.shape, start)
@@ -171,25 +171,25 @@ def log_hazard_ratio(table: Table, start: float = 0.0) -> Floats:
     return beta
 
 
-def _gains(times: Floats, measure: Measure, at: float) -> Floats:
-    """Return what a rise of the risk at each time adds to an arm's level."""
+def _step_coefficients(times: Floats, measure: Measure, at: float) -> Floats:
+    """Return the derivative of an arm's risk or restricted mean by each step of its curve."""
     return np.ones(len(times)) if measure == "risk" else times - at
 
 
-def levels(table: Table, times: Floats, measure: Measure, at: float) -> Floats:
+def levels(table: RiskTable, times: Floats, measure: Measure, at: float) -> Floats:
     """Return each arm's risk by `at`, or its restricted mean."""
-    total = table.steps @ _gains(times, measure, at)
+    total = table.steps @ _step_coefficients(times, measure, at)
     return total if measure == "risk" else at + total
 
 
 def level_derivatives(spells: Spells, measure: Measure, at: float) -> Floats:
     """Return the derivative of its arm's risk or restricted mean by each row's weight."""
     table = spells.table
-    gains = _gains(spells.times, measure, at)
+    coefficients = _step_coefficients(spells.times, measure, at)
     of_event, of_any = table.hazards
-    added = table.steps * gains
+    added = table.steps * coefficients
     later = added.sum(axis=1, keepdims=True) - added.cumsum(axis=1)
-    by_event = _over(gains * table.event_free, table.at_risk)
+    by_event = _over(coefficients * table.event_free, table.at_risk)
     by_any = -_over(later, np.where(of_any < 1 - 1e-12, 1 - of_any, 0) * table.at_risk)
     own = spells.event * spells.at_end(by_event)
     own += (spells.event | spells.competing) * spells.at_end(by_any)

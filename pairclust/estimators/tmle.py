@@ -109,7 +109,7 @@ def observation_model(clusters: Clusters, use: Bools) -> Nuisance:
 
 
 def _bracketed_step(y: Floats, eta: Floats, clever: Floats) -> float:
-    """Return the logistic step of one fold, however far it is."""
+    """Return the logistic fluctuation of one fold, by bracketing the root of its score."""
 
     def score(step: float) -> float:
         return float(clever @ (y - special.expit(eta + step * clever)))
@@ -142,9 +142,9 @@ def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> Float
         score = dot(clever, y - mean)
         change = np.where(np.abs(score) <= rounding, 0, score / dot(squared, mean * (1 - mean)))
         step += change
-        if (settled := np.abs(change) < 1e-7).all():
+        if (converged := np.abs(change) < 1e-7).all():
             break
-    for fold in np.flatnonzero(~settled & ~np.isnan(eta + clever).any(axis=1)):
+    for fold in np.flatnonzero(~converged & ~np.isnan(eta + clever).any(axis=1)):
         step[fold] = _bracketed_step(y, eta[fold], clever[fold])
     return step
 

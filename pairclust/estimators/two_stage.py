@@ -6,14 +6,14 @@ from pairclust._typing import Floats
 from pairclust.estimators.glm import Family, GLMFit, Grouped, predict
 from pairclust.scales import RATIO, Scale
 
-# Far enough out for a link to be in its limit, where only the covariates' part tells rows apart.
-_FAR = 25.0
+# A linear predictor that stands in for the infinite intercept of a set with no events.
+_NEAR_INFINITY = 25.0
 
 
 def fitted_values(data: Grouped, family: Family, fit: GLMFit) -> Floats:
     """Return each row's fitted mean; in a set with no events, a tiny one in the right ratio."""
     limit = np.isinf(fit.intercepts)
-    edge = np.where(fit.intercepts > 0, 1 - np.exp(-_FAR), np.exp(-_FAR))
+    edge = np.where(fit.intercepts > 0, 1 - np.exp(-_NEAR_INFINITY), np.exp(-_NEAR_INFINITY))
     explained = fit.slopes @ data.x
     level = data.total(explained) / data.sizes
     intercepts = fit.intercepts.copy()

@@ -12,7 +12,7 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import (
     Calibration,
-    Standard,
+    StandardPopulation,
     calibrate_linear,
     within_cluster_rank,
 )
@@ -59,8 +59,10 @@ class Calibrated:
     of_clusters: ClusterAdjustment | None = None
 
 
-def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats, Floats]:
-    """Sort the rows by cluster; also return each cluster's mass and each covariate's size."""
+def sorted_by_cluster(
+    trial: Trial, offset: float
+) -> tuple[glm.Grouped, StandardPopulation, Floats, Floats]:
+    """Sort the rows by cluster; also return cluster weights and covariates' magnitudes."""
     rows = trial.require_rows("Calibration")
     n_clusters = len(trial.roster)
     order: Any = slice(None)
@@ -80,9 +82,9 @@ def arrange(trial: Trial, offset: float) -> tuple[glm.Grouped, Standard, Floats,
     copies = np.broadcast_to(1.0, len(y)) if rows.count is None else rows.count[order]
     data = glm.Grouped(y, x, weight, sizes, copies=copies)
     mass = data.total(weight)
-    standard = Standard(x, weight, sizes)
+    standard = StandardPopulation(x, weight, sizes)
     if trial.population is not None:
-        standard = Standard(x, weight * data.spread(trial.population / mass), sizes)
+        standard = StandardPopulation(x, weight * data.spread(trial.population / mass), sizes)
         mass = trial.population
     seen = ~np.isnan(y)
     if not seen.all():
@@ -105,18 +107,18 @@ def check_range(trial: Trial, y: Floats, family: glm.Family, name: str) -> None:
 
 
 def check_separation(trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: list[str]) -> None:
-    """Refuse a separated fit, unless only categories with a constant outcome are to blame."""
-    if not fit.runaway.any():
+    """Refuse a separated fit, unless only categories with a constant outcome separate it."""
+    if not fit.separating.any():
         return
-    culprits = named("covariate", np.array(names)[fit.runaway])
-    if fit.perfect or not np.isin(data.x[fit.runaway], (0, 1)).all():
+    separating = named("covariate", np.array(names)[fit.separating])
+    if fit.perfect or not np.isin(data.x[fit.separating], (0, 1)).all():
         raise DesignError(
-            f"The outcome {trial.names.outcome!r} is separated by {culprits}: inside clusters it "
+            f"The outcome {trial.names.outcome!r} is separated by {separating}: inside clusters it "
             "is predicted perfectly, so the slope is infinite. Leave the covariate out, or use "
             "the linear model (no family)."
         )
     text = (
-        f"The outcome is separated by {culprits}: a category has no events, or only events. Its "
+        f"The outcome is separated by {separating}: a category has no events, or only events. Its "
         "predictions are at that limit; consider merging it with another."
     )
     warn(text, InferenceWarning)
@@ -175,26 +177,26 @@ def _usable(trial: Trial, data: glm.Grouped, magnitude: Floats, family: glm.Fami
 
 
 def _check_refits(trial: Trial, calibration: Calibration, largest: float, kept: list[str]) -> None:
-    """Refuse refits that run away, and warn of those that are taken at their limit."""
+    """Refuse refits that diverge, and warn of those that are taken at their limit."""
     labels = trial.roster.pair_labels
-    wild = ~(np.abs(calibration.left_out) <= 100 * largest).all(axis=(1, 2))
-    if wild.any():
+    diverged = ~(np.abs(calibration.left_out) <= 100 * largest).all(axis=(1, 2))
+    if diverged.any():
         raise DesignError(
-            f"Without {named('pair', labels[wild])}, calibrated means run far past every outcome "
-            "seen: a covariate separates the outcome, or is extrapolated from one cluster to its "
-            f"partner. Use fewer of {listing(kept)}, or the linear model."
+            f"Without {named('pair', labels[diverged])}, calibrated means run far past every "
+            "outcome seen: a covariate separates the outcome, or is extrapolated from one cluster "
+            f"to its partner. Use fewer of {listing(kept)}, or the linear model."
         )
-    if calibration.unsettled.any():
+    if calibration.separated_without.any():
         warn(
-            f"Without {named('pair', labels[calibration.unsettled])}, a covariate separates the "
-            "outcome, and the jackknife uses the limit of the predictions. There are few events "
-            "for this many covariates.",
+            f"Without {named('pair', labels[calibration.separated_without])}, a covariate "
+            "separates the outcome, and the jackknife uses the limit of the predictions. There are "
+            "few events for this many covariates.",
             InferenceWarning,
         )
 
 
 @contextmanager
-def _worded(statsmodels_family: Any, family: glm.Family) -> Iterator[None]:
+def _explaining_failures(statsmodels_family: Any, family: glm.Family) -> Iterator[None]:
     """Say what to do where a regression with a link fails."""
     try:
         yield
@@ -220,7 +222,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     family = read_family(statsmodels_family)
     roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
-    data, standard, mass, magnitude = arrange(trial, offset)
+    data, standard, mass, magnitude = sorted_by_cluster(trial, offset)
     sets = Sets(roster.pair, roster.treated, mass)
     check_range(trial, data.y, family, describe_family(statsmodels_family))
 
@@ -243,7 +245,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         if linear:
             calibration = calibrate_linear(sets, data, standard, averages)
         else:
-            with _worded(statsmodels_family, family):
+            with _explaining_failures(statsmodels_family, family):
                 fit = glm.fit_glm(data, family)
                 check_separation(trial, fit, data, kept)
                 calibration = calibrate_glm(sets, data, standard, family, fit, averages)

@@ -33,16 +33,16 @@ def numbers_at_risk(trial: Trial, treated: bool, times: Floats) -> Floats:
     return entered - _before(np.asarray(rows.exit), count, times)
 
 
-def _limits(risk: Floats, se: Floats, bar: float) -> list[Floats]:
+def _limits(risk: Floats, se: Floats, critical_value: float) -> list[Floats]:
     """Return limits on the scale of log(-log(1 - risk)), which keeps them between 0 and 1."""
     inside = (risk > 0) & (risk < 1 - 1e-12)
     free = np.where(inside, 1 - risk, 0.5)
-    factor = np.exp(np.minimum(bar * se / (free * -np.log(free)), 700))
+    factor = np.exp(np.minimum(critical_value * se / (free * -np.log(free)), 700))
     return [np.where(inside, 1 - free**power, risk) for power in (1 / factor, factor)]
 
 
-def curves_of(trial: Trial, sets: Sets, bar: float) -> list[pd.DataFrame]:
-    """Return the control's and the treated curve; `bar` is the critical value of the intervals."""
+def curves_of(trial: Trial, sets: Sets, critical_value: float) -> list[pd.DataFrame]:
+    """Return the control's and the treated curve, with intervals of a `critical_value`."""
     trial.require_rows("A survival curve")
     spells = spells_of(trial, sets, sets.inverse_weight(), np.inf, competing=True)
     risks, errors = (np.pad(values, ((0, 0), (1, 0))) for values in risk_curves(spells))
@@ -55,7 +55,7 @@ def curves_of(trial: Trial, sets: Sets, bar: float) -> list[pd.DataFrame]:
         places = np.searchsorted(spells.times, times, "right")
         risk = np.minimum(risks[arm, places], 1)
         se = errors[arm, places]
-        lower, upper = _limits(risk, se, bar)
+        lower, upper = _limits(risk, se, critical_value)
         events = _before(exit, event * (1 if rows.count is None else rows.count), times, "right")
         columns = {
             "arm": label,

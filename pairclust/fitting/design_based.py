@@ -12,7 +12,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
 from pairclust.fitting.adjustment import Adjustment, adjust_on_pairs, covariates_of
 from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.pair_regression import check_variances, gaps_of
+from pairclust.fitting.pair_regression import check_variances, pair_differences
 from pairclust.fitting.row_adjustment import adjust_on_rows
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
@@ -81,7 +81,7 @@ class DesignBasedFit:
         constant = np.ones((self.sets.m, 1))
         if not self.regresses_pairs:
             return constant
-        gaps = gaps_of(self.sets, self.adjustment.means)
+        gaps = pair_differences(self.sets, self.adjustment.means)
         return np.hstack([constant, gaps * self.complete[:, None]])
 
     @cached_property

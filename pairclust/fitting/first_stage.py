@@ -11,7 +11,7 @@ from pairclust.estimators import glm
 from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.two_stage import fitted_values
 from pairclust.exceptions import DesignError, Note, named, noting, warn
-from pairclust.fitting.calibration import arrange, check_range, check_separation
+from pairclust.fitting.calibration import check_range, check_separation, sorted_by_cluster
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.learners import cross_fit
 from pairclust.trial import Trial
@@ -38,7 +38,7 @@ def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     family = read_family(statsmodels_family)
     roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
-    clusters, _, _, magnitude = arrange(trial, offset)
+    clusters, _, _, magnitude = sorted_by_cluster(trial, offset)
     check_range(trial, clusters.y, family, describe_family(statsmodels_family))
     sizes = np.bincount(roster.pair, clusters.sizes).astype(int)
     data = glm.Grouped(clusters.y, clusters.x, clusters.weight, sizes)

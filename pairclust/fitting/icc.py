@@ -29,7 +29,7 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
     n = _sizes(trial)[seen]
     means = trial.outcome.centred[seen]
     roster = trial.roster.take(seen)
-    inside = n.sum() - len(n)
+    df_within = n.sum() - len(n)
     squares = n @ spread_of(trial)[seen]
     # With one row for each cluster and round, the spread is that of the rounds.
     one_row_each = trial.count.max() <= max(1, len(trial.names.after))
@@ -38,7 +38,7 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
             "The ICC needs an outcome that varies inside clusters, and its spread there: rows of "
             "people, trials= or sd=. For a rate, see pairclust.design.estimate_k."
         )
-    within = float(squares / inside)
+    within = float(squares / df_within)
 
     def correlation(block: Floats) -> Floats:
         """Take out the arms and the blocks by weighted least squares; E[MS] = MSW + n0 s^2."""
@@ -52,9 +52,9 @@ def intracluster(trial: Trial, alpha: float = 0.05) -> dict[str, float]:
         df = len(n) - len(mass) - basis.shape[1]
         if df < 1:
             return np.full(3, np.nan)
-        typical = n @ (1 - n / mass[block] - np.square(basis).sum(axis=1)) / df
+        n0 = n @ (1 - n / mass[block] - np.square(basis).sum(axis=1)) / df
         between = np.sum((y - basis @ (basis.T @ y)) ** 2) / df
-        return icc_with_limits(between, within, typical, (df, inside), alpha)
+        return icc_with_limits(between, within, n0, (df, df_within), alpha)
 
     figures = [*correlation(0 * roster.pair), correlation(roster.pair)[0]]
     return dict(zip(("icc", "lower", "upper", "within_pairs"), map(float, figures), strict=True))

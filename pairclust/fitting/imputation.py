@@ -111,7 +111,7 @@ def _without_empty_clusters(
 
 def _at_cluster_means(follow_up: FollowUp, covariates: Floats) -> tuple[Rows, Bools]:
     """Fill in the outcomes, and mark the clusters that have none; `inputs` keeps the observed."""
-    rows = follow_up.rows.settled()
+    rows = follow_up.rows.selected()
     n = follow_up.n_clusters
     seen = rows.with_outcome()
     weight = np.ones(len(seen)) if seen.weight is None else seen.weight

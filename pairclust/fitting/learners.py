@@ -38,7 +38,7 @@ def learner_name(learner: Any) -> str:
 
 
 def _copies_and_weights(rows: Rows, learner: Any) -> tuple[Ints, Floats | None]:
-    """Return how often each row is repeated, and what is left of its weight, if that is used.
+    """Return how often each row is repeated, and its sampling weight, if that is used.
 
     A row that stands for several people is repeated, since a learner may count rows, as a tree
     does for the size of its leaves.

@@ -123,7 +123,7 @@ class PairEffects:
         elif self.corrected.any():
             note(added)
 
-    def weighable(self, trial: Trial) -> "PairEffects":
+    def with_positive_variances(self, trial: Trial) -> "PairEffects":
         """Refuse pairs without a variance, or correct theirs if the outcome is binary."""
         outcome = trial.outcome
         labels = trial.roster.pair_labels

@@ -31,7 +31,7 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
     return [name for name in names if name not in dropped], design[:, keep], notes
 
 
-def gaps_of(sets: Sets, means: Floats) -> Floats:
+def pair_differences(sets: Sets, means: Floats) -> Floats:
     """Return the differences of cluster means within sets, with rounding errors as zeros."""
     gaps = sets.difference(means)
     gaps[np.abs(gaps) <= 1e-13 * np.abs(means).max(axis=0)] = 0
@@ -45,14 +45,14 @@ def covariate_design(
     design = np.ones((sets.m, 1))
     if not names:
         return [], means, design, []
-    design = np.hstack([design, gaps_of(sets, means)])
+    design = np.hstack([design, pair_differences(sets, means)])
     kept, design, notes = full_rank(["(effect)", *names], design, "covariate")
     return kept[1:], means[:, np.isin(names, kept[1:])], design, notes
 
 
 def check_variances(regression: PairRegression, n_params: int, roster: Roster) -> PairRegression:
     """Refuse a regression of pair effects unless its first coefficients all have a variance."""
-    alone = regression.unchecked(n_params)
+    alone = regression.with_leverage_one(n_params)
     if alone.any():
         raise DesignError(
             f"An effect rests on {named('pair', roster.pair_labels[alone])} alone, so it has no "

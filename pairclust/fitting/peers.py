@@ -11,7 +11,7 @@ from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.pair_dummies import clustered_errors
 from pairclust.exceptions import DesignError, InferenceWarning, warn
-from pairclust.fitting.calibration import arrange
+from pairclust.fitting.calibration import sorted_by_cluster
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.scales import DIFFERENCE, ODDS_RATIO, RATIO, Scale
 from pairclust.trial import Trial
@@ -80,7 +80,7 @@ def regression_rows(
     trial = _as_regressed(trial, baseline)
     family = _FAMILIES[scale]
     roster = trial.roster
-    clusters, _, _, magnitude = arrange(trial, 0.0)
+    clusters, _, _, magnitude = sorted_by_cluster(trial, 0.0)
     cluster = clusters.spread(np.arange(len(roster)))
     sizes = np.bincount(roster.pair, clusters.sizes).astype(int)
     x = np.vstack([roster.treated[cluster], clusters.x])
@@ -90,7 +90,7 @@ def regression_rows(
     try:
         with np.errstate(all="ignore"):
             fit = glm.fit_glm(data, family)
-        if fit.runaway[0] or not family.low <= data.y.min() <= data.y.max() <= family.high:
+        if fit.separating[0] or not family.low <= data.y.min() <= data.y.max() <= family.high:
             raise glm.NoConvergenceError
         errors = clustered_errors(data, family, fit, [cluster, roster.pair[cluster]], trial.nobs)
     except (glm.NoConvergenceError, np.linalg.LinAlgError, ZeroDivisionError):

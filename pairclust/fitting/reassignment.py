@@ -75,9 +75,9 @@ def statistic_of(
         values = np.column_stack([outcome.centred, trial.take_up.centred])
     if slopes := adjustment.row_slopes:
         # Within clusters, the two columns vary as these mixes of the responses do.
-        control, treated = slopes[0].inside.T
+        control, treated = slopes[0].within_clusters.T
         if trial.take_up is not None:
-            within = [control + treated, slopes[1].inside.sum(axis=1)]
+            within = [control + treated, slopes[1].within_clusters.sum(axis=1)]
         elif scale.is_ratio:
             within = [treated, -control]
         else:

@@ -38,8 +38,8 @@ def _each_column(
     yield from responses
 
 
-def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
-    """Return cross-products of the rows about their clusters' means.
+def _within_cluster_products(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
+    """Return the within-cluster cross-products.
 
     The first result has each set's, of the covariates, the outcome and any take-up. The second has
     the sum over treated clusters of those of the covariates with the responses.
@@ -82,7 +82,7 @@ def _inside_clusters(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
     return products, treated
 
 
-def _check_room(trial: Trial, names: list[str], df_used: float) -> None:
+def _check_degrees_of_freedom(trial: Trial, names: list[str], df_used: float) -> None:
     m = trial.roster.n_pairs
     if m - 1 - df_used < 1 - 1e-9:
         raise DesignError(
@@ -106,12 +106,14 @@ def adjust_on_rows(
     of_clusters = np.column_stack([sets.treated, means, *(r.centred for r in responses)])
     products = between_clusters(sets, of_clusters)
     between = products.sum(axis=0)
-    inside = np.zeros((p, len(responses), 2))
+    within_clusters = np.zeros((p, len(responses), 2))
     if own := len(trial.covariates):
-        within, treated = _inside_clusters(trial, sets)
+        within, treated = _within_cluster_products(trial, sets)
         places = np.r_[1 : 1 + own, 1 + p : len(between)]
         products[:, places[:, None], places] += within
-        inside[:own] = np.stack([within[:, :own, own:].sum(axis=0) - treated, treated], axis=2)
+        within_clusters[:own] = np.stack(
+            [within[:, :own, own:].sum(axis=0) - treated, treated], axis=2
+        )
     total = products.sum(axis=0)
 
     floor = sets.weight.sum() * (1e-12 * np.abs(of_clusters[:, : 1 + p]).max(axis=0)) ** 2
@@ -125,12 +127,14 @@ def adjust_on_rows(
     used = 1 + np.flatnonzero(keep)
     gram = total[np.ix_(used, used)]
     df_used = float(np.trace(solve_scaled(gram, between[np.ix_(used, used)])))
-    _check_room(trial, names, df_used)
+    _check_degrees_of_freedom(trial, names, df_used)
     if not keep.all():
         dropped = named("covariate", [name for name in names if name not in kept], 20)
         warn(f"Dropped {dropped}: constant within pairs or collinear with the other terms.")
         places = np.r_[0, used, 1 + p : len(total)]
         products = products[:, places[:, None], places]
     slopes = solve_without_each(products, 1 + len(kept))[:, 1:]
-    each = [RowSlopes(slopes[:, :, j], gram, inside[keep, j]) for j in range(len(responses))]
+    each = [
+        RowSlopes(slopes[:, :, j], gram, within_clusters[keep, j]) for j in range(len(responses))
+    ]
     return Adjustment(kept, means[:, keep], tuple(each) if kept else (), df_used)

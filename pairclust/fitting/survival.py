@@ -88,7 +88,7 @@ def _with_outcome(trial: Trial, values: Floats) -> Trial:
 
 
 def _influence(spells: Spells, measure: Measure, at: float, beta: float) -> Floats:
-    """Return what each row adds to its arm's level, on the scale of a mean."""
+    """Return each row's influence value for its arm's level, on the scale of a mean."""
     if measure == "hazard":
         derivatives = survival.hazard_derivatives(spells, beta) * (2 * spells.treated - 1)
     else:
@@ -233,7 +233,7 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
         _check_range(crude, levels[0], measure, at)
         estimate = jackknife_of_arms(sets.units, levels[0], levels[1:], 0.0, scale, df)
     if measure == "rmst":
-        estimate = replace(estimate, gain=estimate.gain * at)
+        estimate = replace(estimate, derivative=estimate.derivative * at)
     estimate = allowing_for_skewness(estimate, degrees, trial.outcome.resolution)
     return SurvivalFit(
         replace(estimate, control_mean=arms[0].mean, treated_mean=arms[1].mean),

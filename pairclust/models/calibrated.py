@@ -274,10 +274,14 @@ class CalibratedResults(RowResults):
             statistic, self._method.scale, not calibrated.linear, self.pair_weights == "equal"
         )
 
-    def _covariate_gaps(self) -> Floats:
+    def _covariate_differences(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
         second = self._calibrated.of_clusters
-        return super()._covariate_gaps() if second is None else self._sets.difference(second.means)
+        return (
+            super()._covariate_differences()
+            if second is None
+            else self._sets.difference(second.means)
+        )
 
     def _pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""

@@ -196,13 +196,13 @@ def _first_stage(trial: Trial, design: DesignBasedFit) -> Estimate:
     first = estimate_of(design.of_take_up(), take_up)
     # As under perfect compliance. Eq. 11 would count the unequal pair weights as noise.
     identical = np.ptp(design.sets.difference(take_up.centred)) <= take_up.resolution
-    rounding = np.linalg.norm(first.scores) <= take_up.resolution * first.gain
+    rounding = np.linalg.norm(first.scores) <= take_up.resolution * first.derivative
     if rounding or (identical and design.method.weighting in ("arithmetic", "harmonic")):
         first = replace(first, scores=np.zeros_like(first.scores))
     return first
 
 
-def _doubts(first: Estimate, f: float, take_up: str | None) -> list[Note]:
+def _warn_of_first_stage(first: Estimate, f: float, take_up: str | None) -> list[Note]:
     """Warn of a first stage that is negative or weak."""
     texts = []
     if first.effect < 0:
@@ -247,8 +247,8 @@ class IVResults(RowResults):
         noise = float(self._first_scores @ self._first_scores)
         self.first_stage_f = 1 / noise if noise else np.inf
         self._adjustment_notes = notes
-        notes = notes + _doubts(first, self.first_stage_f, names.take_up)
-        estimate = replace(itt, effect=effect, scores=scores, gain=1 / abs(first.effect))
+        notes = notes + _warn_of_first_stage(first, self.first_stage_f, names.take_up)
+        estimate = replace(itt, effect=effect, scores=scores, derivative=1 / abs(first.effect))
         if itt.refits is not None and first.refits is not None:
             stage = np.where(
                 np.abs(first.refits) > _take_up(trial).resolution, first.refits, np.nan
@@ -324,9 +324,9 @@ class IVResults(RowResults):
         if not self.scores.any():
             # The fit found its spread to be only rounding.
             own = np.zeros_like(own)
-        bar = float(critical(alpha, self.df_resid, self.use_t))
+        threshold = float(critical(alpha, self.df_resid, self.use_t))
         moments = (float(own @ own), float(own @ first), float(first @ first))
-        return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, bar), alpha)
+        return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, threshold), alpha)
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effect of assignment and the complier effect under every estimand.

@@ -24,10 +24,10 @@ from pairclust.report import plots
 from pairclust.report.digits import number
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import PAIRS_REMARK, Forest, axis_label
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
-from pairclust.results.advice import Alternative, figures
+from pairclust.results.advice import QuotedFit, figures
 from pairclust.results.base import PairResults
 from pairclust.results.forest import pair_lines
 from pairclust.results.meta_analysis import MetaMethod
@@ -79,7 +79,7 @@ class PairedClusterMeta(PairModel):
     kind, effect_scale = "given", "difference"
     mean_se: float | None = None
     # For ratios, the design-based fit that a caution points to.
-    marginal: Alternative | None = None
+    marginal: QuotedFit | None = None
 
     def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
         read = read_effects(effects, cov, exog)
@@ -362,7 +362,7 @@ class MetaResults(PairResults):
         matplotlib.figure.Figure
         """
         model = self.model
-        names = Labels(labels, value_labels)
+        names = DisplayLabels(labels, value_labels)
         whole = names.effects(self._records(alpha))[0]
         pairs = "pair" if model.trial is None else model.trial.names.pairs
         keys = [names.declared(pairs, label) or label for label in model.labels]
@@ -397,7 +397,7 @@ class MetaResults(PairResults):
         matplotlib.figure.Figure
         """
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
-        outcome = Labels(labels, value_labels).column(self.model.endog_names)
+        outcome = DisplayLabels(labels, value_labels).column(self.model.endog_names)
         return plots.dependence({"pairs": points}, outcome, log_label(self._scales), ax)
 
     def _report(self, alpha: float) -> Report:

@@ -367,10 +367,10 @@ class PairedClusterTMLE(RowModel):
             )
         whats = (f"outcome {self.trial.names.outcome!r}", "treatment")
         for nuisance, side, what in zip(fits, (outcome, propensity), whats, strict=False):
-            if nuisance.fit is not None and nuisance.fit.runaway.any():
-                culprits = named("covariate", side.take(nuisance.fit.runaway[0]).names)
+            if nuisance.fit is not None and nuisance.fit.separating.any():
+                separating = named("covariate", side.take(nuisance.fit.separating[0]).names)
                 raise DesignError(
-                    f"The {what} is separated by {culprits}: it is predicted perfectly in some "
+                    f"The {what} is separated by {separating}: it is predicted perfectly in some "
                     "clusters, so the slope is infinite. Leave the covariate out of that model."
                 )
         notes = []

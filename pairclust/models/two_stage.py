@@ -221,7 +221,7 @@ class PairedClusterTwoStage(RowModel):
         roster = trial.roster
         sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
         control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
-        gain = max(method.scale.linearized(np.array([control, treated]))[1])
+        derivative = max(method.scale.linearized(np.array([control, treated]))[1])
         stage = self._first_stage(method, "covariates", self._expected)
         df = sets.m - 1 - stage.of_clusters.shape[1]
         if df < 1:
@@ -233,7 +233,7 @@ class PairedClusterTwoStage(RowModel):
             values = self._residuals(stage, method.scale)
         effects = sets.difference(values)
         estimate = Estimate(
-            float(effects.mean()), design_scores(effects / sets.m), df, control, treated, gain
+            float(effects.mean()), design_scores(effects / sets.m), df, control, treated, derivative
         )
 
         result = TwoStageResults(

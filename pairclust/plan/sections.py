@@ -20,7 +20,7 @@ from pairclust.report.consort import Consort
 from pairclust.report.digits import p_value, percent
 from pairclust.report.document import Document, Heading, Part, Picture, Text
 from pairclust.report.grid import Row
-from pairclust.report.labels import Labels, is_code
+from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.paragraph import sentences_of
 from pairclust.report.table import ReportTable
 from pairclust.report.words import and_list
@@ -49,7 +49,7 @@ def can_plot() -> bool:
 
 
 def _name(run: Run, key: str) -> str:
-    return Labels(**run.labels).column(key)
+    return DisplayLabels(**run.labels).column(key)
 
 
 def _labels(run: Run, analysis: Analysis, on_axis: bool = False) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _figure(run: Run, title: str, plot: Callable[[], Any], notes: list[str]) -> 
 
 
 def _arm_name(run: Run, arm: str, label: Any) -> str:
-    name = Labels(**run.labels).arm(run.plan.treatment, label)
+    name = DisplayLabels(**run.labels).arm(run.plan.treatment, label)
     if is_code(name):
         return arm.title() if arm in ("control", "treated") else f"Arm {name}"
     return name
@@ -179,7 +179,7 @@ def _methods(run: Run, fitted: list[tuple[Analysis, Fit]]) -> list[Part]:
     """Describe the main fits, with each sentence once, under the outcomes that it holds of."""
     each = {}
     for analysis, fit in fitted:
-        labels = Labels(**_labels(run, analysis))
+        labels = DisplayLabels(**_labels(run, analysis))
         whole, *effects = labels.effects([fit._record, *fit._records()])
         each[analysis.outcome.key] = sentences_of(whole, effects, fit.version)
     shared: dict[tuple[str, ...], list[str]] = {}

@@ -9,7 +9,7 @@ from pairclust.exceptions import listing
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.results.outcomes_table import Style, adjustment_of, check_contrasts
 from pairclust.trial.keywords import Keywords
 
@@ -73,7 +73,7 @@ class Specification(Value):
         for name in (self.treatment, self.title, *self.subgroups, *(self.baseline_table or ())):
             check_text("The treatment, the title and each column", name, optional=False)
         check_option("style", self.style, Style)
-        Labels(self.labels, self.value_labels)
+        DisplayLabels(self.labels, self.value_labels)
         if not self.analyses:
             raise ValueError("A plan needs at least one outcome.")
         if repeated := [k for k, n in Counter(o.key for o in self.outcomes).items() if n > 1]:

@@ -15,7 +15,7 @@ from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of
 from pairclust.plan.running import Run, columns_in
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
-from pairclust.report.labels import Labels, bare, is_code
+from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
 from pairclust.results.outcomes_table import outcomes_table
 from pairclust.trial.rounds import read_rounds
@@ -69,7 +69,7 @@ def _with_arm_names(run: Run) -> dict[str, Any]:
         return given
     names = effect.require_names()
     arms = {names.control: "Control", names.treated: "Treated"}
-    if not all(is_code(Labels(**given).arm(run.plan.treatment, arm)) for arm in arms):
+    if not all(is_code(DisplayLabels(**given).arm(run.plan.treatment, arm)) for arm in arms):
         return given
     return given | {"value_labels": (given["value_labels"] or {}) | {run.plan.treatment: arms}}
 

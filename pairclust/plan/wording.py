@@ -11,7 +11,7 @@ from pairclust.plan.specification import Specification
 from pairclust.plan.values import written
 from pairclust.report import words
 from pairclust.report.document import Text
-from pairclust.report.labels import Labels, is_code
+from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.words import and_list
 from pairclust.scales import ODDS_RATIO
 
@@ -29,11 +29,11 @@ _WORDED |= {"status", "event", "measure", "at", "scale", "estimand", "method", "
 _WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", *_COLUMNS}
 
 
-def _columns(names: Any, labels: Labels) -> str:
+def _columns(names: Any, labels: DisplayLabels) -> str:
     return and_list([labels.column(name) for name in as_names(names)])
 
 
-def _design(plan: Specification, labels: Labels) -> str:
+def _design(plan: Specification, labels: DisplayLabels) -> str:
     clusters = f"Clusters ({_columns(plan.clusters, labels)})" if plan.clusters else "Clusters"
     control = "the control"
     if plan.control is not None:
@@ -50,7 +50,7 @@ def _design(plan: Specification, labels: Labels) -> str:
     return f"{text} The mean of an outcome of 0 and 1 is a risk."
 
 
-def _measured(analysis: Analysis, labels: Labels) -> str:
+def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
     """Say what an outcome is made of, and how the arms are contrasted."""
     outcome = analysis.outcome
     keywords = analysis.keywords
@@ -85,7 +85,7 @@ def _measured(analysis: Analysis, labels: Labels) -> str:
     return f"This is {what}. The effect is the {effect}."
 
 
-def _estimation(analysis: Analysis, labels: Labels) -> str:
+def _estimation(analysis: Analysis, labels: DisplayLabels) -> str:
     method = analysis.method
     errors = words.VARIANCES[method.variance][1] + method.variance_proviso
     return (
@@ -97,7 +97,7 @@ def _estimation(analysis: Analysis, labels: Labels) -> str:
     )
 
 
-def _adjustment(analysis: Analysis, labels: Labels) -> str:
+def _adjustment(analysis: Analysis, labels: DisplayLabels) -> str:
     terms = parse_right_side(analysis.covariates or "1", "covariates")[0]
     names = [" by ".join(map(labels.column, term)) for term in terms]
     if analysis.method.baseline == "ancova":
@@ -113,7 +113,7 @@ def _adjustment(analysis: Analysis, labels: Labels) -> str:
     return f"{change}The main analysis is adjusted for {and_list(names)}.{crude}"
 
 
-def _rows(analysis: Analysis, labels: Labels) -> str:
+def _rows(analysis: Analysis, labels: DisplayLabels) -> str:
     keywords = analysis.keywords
     sentences = [
         s.format(_columns(keywords[n], labels)) for n, s in _COLUMNS.items() if n in keywords
@@ -124,13 +124,13 @@ def _rows(analysis: Analysis, labels: Labels) -> str:
     return " ".join(sentences)
 
 
-def _further(analysis: Analysis, labels: Labels) -> str:
+def _further(analysis: Analysis, labels: DisplayLabels) -> str:
     rest = (analysis.keywords | analysis.outcome.fit_options).items()
     further = [f"{name}={written(value, name)}" for name, value in rest if name not in _WORDED]
     return f"The model is given {and_list(further)}." if further else ""
 
 
-def _missing(analysis: Analysis, labels: Labels) -> str:
+def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
     keywords = analysis.keywords
     outcomes = {
         "drop": "Rows without the outcome are left out, and are counted by arm.",
@@ -155,7 +155,7 @@ def _missing(analysis: Analysis, labels: Labels) -> str:
     return " ".join(sentences)
 
 
-def _subgroups(analysis: Analysis, labels: Labels) -> str:
+def _subgroups(analysis: Analysis, labels: DisplayLabels) -> str:
     if not analysis.subgroups:
         return "No subgroup analysis is planned."
     return (
@@ -175,7 +175,10 @@ def _multiplicity(plan: Specification) -> str:
 
 
 def _of_each(
-    lead: str, say: Callable[[Analysis, Labels], str], analyses: list[Analysis], labels: Labels
+    lead: str,
+    say: Callable[[Analysis, DisplayLabels], str],
+    analyses: list[Analysis],
+    labels: DisplayLabels,
 ) -> list[Text]:
     """Say a thing once if it holds of every outcome, and else for those that it holds of."""
     outcomes: dict[str, list[str]] = {}
@@ -188,7 +191,7 @@ def _of_each(
 
 def paragraphs(plan: Specification) -> list[Text]:
     """Return the plan in words."""
-    labels = Labels(plan.labels, plan.value_labels)
+    labels = DisplayLabels(plan.labels, plan.value_labels)
     analyses = plan.analyses
     texts = [Text(_design(plan, labels), "Design.")]
     for number, analysis in enumerate(analyses, 1):

@@ -11,7 +11,7 @@ from scipy import special
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
-from pairclust.report.labels import Labels
+from pairclust.report.labels import DisplayLabels
 from pairclust.trial import Trial
 from pairclust.trial.trial import constant_within
 
@@ -69,7 +69,7 @@ def _measures(variables: list[Variable]) -> Iterator[tuple[str, Floats, bool]]:
             yield name, values, bool(np.isin(values, (0, 1)).all())
 
 
-def row_labels(variables: list[Variable], labels: Labels) -> list[str]:
+def row_labels(variables: list[Variable], labels: DisplayLabels) -> list[str]:
     """Return what to print for each row of a balance table."""
     rows = []
     for variable in variables:

@@ -9,7 +9,7 @@ import pandas as pd
 from pairclust._typing import Array
 from pairclust.report.digits import decimals, fixed, p_value, percent
 from pairclust.report.grid import Row
-from pairclust.report.labels import Labels, is_code
+from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.trial.assigned import AssignedRows
 
 Kind = Literal["mean", "median", "categories"]
@@ -104,7 +104,7 @@ def _figure_rows(name: str, level: str, variable: Described, tests: bool) -> lis
     return rows
 
 
-def _rows(variable: Described, labels: Labels, tests: bool) -> list[Row]:
+def _rows(variable: Described, labels: DisplayLabels, tests: bool) -> list[Row]:
     caption = f"{labels.column(variable.name)}, {_CAPTIONS[variable.kind]}"
     if "" in variable.figures:
         if variable.kind == "categories" and (counted := labels.declared(variable.name, 1)):
@@ -130,7 +130,7 @@ def _header(arms: list[str], tests: bool) -> list[str]:
 
 
 def layout(
-    blocks: list[Block], placed: AssignedRows, labels: Labels, overall: list[float] | None
+    blocks: list[Block], placed: AssignedRows, labels: DisplayLabels, overall: list[float] | None
 ) -> tuple[list[str], list[Row], list[str]]:
     """Return the header, the rows and the notes. With the `overall` p-values, there are tests."""
     tests = overall is not None

@@ -11,9 +11,9 @@ from pairclust._tags import tagged
 from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.report import flow_diagram
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels, is_code
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
 from pairclust.trial import Trial
-from pairclust.trial.persons import doubt_about_rows
+from pairclust.trial.persons import why_rows_are_not_people
 
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
 _UNUSABLE = "excluded for another missing value"
@@ -67,7 +67,7 @@ class Consort:
             lines.append(f"Cluster size: mean {mean:,.1f}, SD {sd:,.1f}")
         return lines
 
-    def _arm_boxes(self, arm: str, names: Labels) -> list[list[str]]:
+    def _arm_boxes(self, arm: str, names: DisplayLabels) -> list[list[str]]:
         """Return the lines of an arm's boxes: allocated, lost and analysed."""
         name = names.arm(self.treatment, self.labels[arm])
         if is_code(name):
@@ -98,7 +98,7 @@ class Consort:
         matplotlib.figure.Figure
         """
         enrolment = []
-        names = Labels(labels, value_labels)
+        names = DisplayLabels(labels, value_labels)
         if "assessed" in self.table.index:
             reasons = [f"{reason}: {n:,}" for reason, n in self.reasons.items()]
             enrolment = [
@@ -161,8 +161,8 @@ def _warn_of_limits(trial: Trial, enrolled: Any) -> None:
     if trial.flow.rows_unplaced:
         rows_left = counted(trial.flow.rows_unplaced, "row")
         warn(f"The flow leaves out {rows_left} with no pair, cluster or arm.")
-    if doubt := doubt_about_rows(trial):
-        warn(f"The flow {doubt}.")
+    if why := why_rows_are_not_people(trial):
+        warn(f"The flow {why}.")
     if trial.names.summarized and enrolled is None:
         warn("Who was lost is not known from a table of clusters. Pass enrolled=.")
 
@@ -231,6 +231,6 @@ def flow_of(
         n_pairs=trial.roster.n_pairs + trial.flow.pairs_dropped,
         losses=_losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost_by_reason, arms),
         sizes=_sizes(trial, arms, enrolled is None),
-        unit="observation" if doubt_about_rows(trial) else "person",
+        unit="observation" if why_rows_are_not_people(trial) else "person",
         treatment=trial.names.treatment,
     )

@@ -35,7 +35,7 @@ def is_code(label: Any) -> bool:
     return _CODE.fullmatch(str(label)) is not None
 
 
-class Labels:
+class DisplayLabels:
     """The user's `labels` of columns, and `value_labels` of each column's values.
 
     A key of `labels` may also be a value. It then belongs to the arms, if it is one of theirs.

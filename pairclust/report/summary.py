@@ -49,7 +49,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-class Table(SimpleTable):
+class SummaryTable(SimpleTable):
     """One of a summary's tables, whose text is escaped in every format.
 
     `place` is where it is printed, whatever the order of ``tables``.
@@ -60,7 +60,7 @@ class Table(SimpleTable):
         super().__init__(grid.padded())
 
     @classmethod
-    def of_numbers(cls, cells: list[list[str]], place: int = 2) -> "Table":
+    def of_numbers(cls, cells: list[list[str]], place: int = 2) -> "SummaryTable":
         """Fill the width with a header and its rows."""
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         n = len(widths) - 1
@@ -70,7 +70,7 @@ class Table(SimpleTable):
         return cls(Grid.of(cells[0], [Row(row) for row in cells[1:]]), widths, place)
 
     @classmethod
-    def of_facts(cls, report: Report) -> "Table":
+    def of_facts(cls, report: Report) -> "SummaryTable":
         """Set short facts two to a row, and then those that need a row to themselves."""
         sides = [[(f"{k}:", v) for k, v in side] for side in (report.left, report.right)]
         rows = [Row([*left, *right]) for left, right in zip_longest(*sides, fillvalue=("", ""))]
@@ -111,18 +111,18 @@ class _Rendering:
     def _fill(self, report: Report) -> None:
         self.title = one_line(report.title)
         self.notes = [one_line(note) for note in dict.fromkeys(report.notes)]
-        self._own = [Table.of_facts(report)]
+        self._own = [SummaryTable.of_facts(report)]
         for table in report.tables:
             # Ratios come before their logs.
             place = 1 if table.columns[0] in ("ratio", "odds ratio") else 2
-            self._own.append(Table.of_numbers(_cells(table), place))
+            self._own.append(SummaryTable.of_numbers(_cells(table), place))
 
     @property
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[SummaryTable]:
         """Ours, and then any that the user has added with statsmodels' methods."""
         raise NotImplementedError
 
-    def _printed(self) -> list[Table]:
+    def _printed(self) -> list[SummaryTable]:
         return sorted(self._tables, key=lambda table: table.place)
 
     def _all_notes(self) -> list[str]:
@@ -167,11 +167,11 @@ class Summary(_Rendering, summary.Summary):
         self.tables = list(self._own)
 
     @property
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[SummaryTable]:
         tables = []
         for table in self.tables:
-            if not isinstance(table, Table):
-                table = Table.of_numbers([list(map(str, row)) for row in table])
+            if not isinstance(table, SummaryTable):
+                table = SummaryTable.of_numbers([list(map(str, row)) for row in table])
             tables.append(table)
         return tables
 
@@ -193,10 +193,10 @@ class Summary2(_Rendering, summary2.Summary):
             self.add_df(table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}))
 
     @property
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[SummaryTable]:
         added = list(zip(self.tables, self.settings, strict=True))[len(self._own) :]
         return self._own + [
-            Table.of_numbers(_added_cells(table, settings)) for table, settings in added
+            SummaryTable.of_numbers(_added_cells(table, settings)) for table, settings in added
         ]
 
     def add_base(self, *args: Any, **kwargs: Any) -> None:

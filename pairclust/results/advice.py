@@ -27,10 +27,10 @@ def figures(estimate: float, limits: Any, scale: Scale, alpha: float = 0.05) -> 
 
 @tagged("Alternative")
 @dataclass(frozen=True)
-class Alternative:
+class QuotedFit:
     """A fit that advice points to. It has no estimate if the data refuse it.
 
-    `model` names its class, if that is another than the one advised. It is `doubted` if it has a
+    `model` names its class, if that is another than the one advised. It is `cautioned` if it has a
     caution of its own.
     """
 
@@ -39,7 +39,7 @@ class Alternative:
     estimate: float = np.nan
     se: float = np.nan
     df: float = np.nan
-    doubted: bool = False
+    cautioned: bool = False
 
     @property
     def call(self) -> str:
@@ -59,12 +59,12 @@ class Alternative:
         text = f"Caution: {problem}."
         if np.isnan(self.estimate):
             return Note(text, "caution")
-        verdict = "comes nearest to" if self.doubted else "holds"
+        verdict = "comes nearest to" if self.cautioned else "holds"
         text = f"{text} {self.call} {verdict} its level, and gives {self.found()}."
         return Note(text, "caution", self.options)
 
 
-def alternative(model: RowModel, options: Options, name: str = "") -> Alternative:
+def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
     """Run a model's own ``fit`` in silence, on the t distribution."""
     parameters = inspect.signature(model.fit).parameters
     usual = {key: parameter.default for key, parameter in parameters.items()}
@@ -74,17 +74,17 @@ def alternative(model: RowModel, options: Options, name: str = "") -> Alternativ
         with silenced(), noting():
             fit: PairResults = unwrapped(model.fit(**options))
     except DesignError:
-        return Alternative(options, name)
-    doubted = any(note.kind == "caution" for note in fit.notes)
-    return Alternative(options, name, fit.params[0], fit.bse[0], fit.df_resid, doubted)
+        return QuotedFit(options, name)
+    cautioned = any(note.kind == "caution" for note in fit.notes)
+    return QuotedFit(options, name, fit.params[0], fit.bse[0], fit.df_resid, cautioned)
 
 
-def by_design(model: RowModel, options: Options, adjusted: bool = True) -> Alternative:
+def by_design(model: RowModel, options: Options, adjusted: bool = True) -> QuotedFit:
     """Run the design-based model of the same rows; unless `adjusted`, without covariates."""
     try:
         other = model._design_based(adjusted)
     except DesignError:
-        return Alternative(options)
+        return QuotedFit(options)
     if other is model:
         return alternative(model, options)
     name = type(other).__name__
@@ -93,7 +93,7 @@ def by_design(model: RowModel, options: Options, adjusted: bool = True) -> Alter
     return alternative(other, options, name)
 
 
-def recommended(model: RowModel, options: Options) -> Alternative:
+def recommended(model: RowModel, options: Options) -> QuotedFit:
     """Run the recommended call, for the estimand, the scale and the baseline of a fit."""
     kept = {key: options[key] for key in ("estimand", "scale", "baseline") if key in options}
     return by_design(model, {"method": "aipw"} | kept)

@@ -15,7 +15,7 @@ from pairclust.fitting.inference import critical, tail
 from pairclust.report.digits import percent
 from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial
-from pairclust.trial.persons import doubt_about_rows
+from pairclust.trial.persons import why_rows_are_not_people
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
@@ -76,8 +76,8 @@ def attrition(self: RowResults, alpha: float = 0.05) -> pd.DataFrame:
     trial = self.model.trial
     trial.require_ledger("attrition()")
     flow = trial.flow
-    if doubt := doubt_about_rows(trial):
-        warn(f"attrition() {doubt}.")
+    if why := why_rows_are_not_people(trial):
+        warn(f"attrition() {why}.")
     counts = {
         "clusters": flow.allocated[0],
         "clusters_lost": flow.lost[0],

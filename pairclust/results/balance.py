@@ -9,7 +9,7 @@ import pandas as pd
 
 from pairclust.report import balance as tables
 from pairclust.report import plots
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.trial.rounds import with_baseline
 from pairclust.trial.trial import Trial
 
@@ -64,7 +64,7 @@ def plot_balance(
     matplotlib.figure.Figure
     """
     layout = tables.arrangement(_as_adjusted(self))
-    names = Labels(labels, value_labels)
+    names = DisplayLabels(labels, value_labels)
     gaps = tables.standardised_gaps(*layout)
     design = self.model.trial.names
     for arm in (design.control, design.treated):

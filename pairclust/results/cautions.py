@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
 FEW_PAIRS, _FEW_EVENTS = 30, 5
-# A standard error this near to one that holds is not in doubt.
+# A standard error within this factor of the jackknife's needs no caution.
 _ALIKE = 1.1
 
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pairclust.models.meta import MetaResults, PairedClusterMeta
     from pairclust.results.effect import RowResults
 
-Rows = dict[str, dict[str, Any]]
+MethodRows = dict[str, dict[str, Any]]
 
 _TWO_LEVEL = "does not hold its level with few pairs, or where effects and variances are related"
 _VERDICTS = {
@@ -53,7 +53,7 @@ def _row(result: RowResults | MetaResults, alpha: float) -> dict[str, Any]:
 
 def mean_rows(
     effects: Floats, se: float | None, statistic: Statistic, use_t: bool, alpha: float, rng: Seed
-) -> Rows:
+) -> MethodRows:
     """Return the plain mean of the pair effects, and its permutation test."""
     m = len(effects)
     mean = float(effects.mean())
@@ -71,7 +71,7 @@ def mean_rows(
     }
 
 
-def two_level_rows(model: PairedClusterMeta, alpha: float, rng: Seed) -> Rows:
+def two_level_rows(model: PairedClusterMeta, alpha: float, rng: Seed) -> MethodRows:
     """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
     ml, bayes = unwrapped(model.fit("ml")), unwrapped(model.fit("bayes"))
     if why := two_level_bias(model.endog, model.variances, model.trial):
@@ -91,7 +91,7 @@ def two_level_rows(model: PairedClusterMeta, alpha: float, rng: Seed) -> Rows:
     }
 
 
-def unavailable(error: DesignError) -> Rows:
+def unavailable(error: DesignError) -> MethodRows:
     """Return empty two-level rows that say why they are empty."""
     warn(f"The two-level rows of compare() are NaN. {error}", InferenceWarning)
     return {name: {"note": str(error)} for name in ("ml", "profile", "bayes", "ml permutation")}
@@ -112,7 +112,7 @@ def table(rows: dict[Any, dict[str, Any]], scale: Scale) -> pd.DataFrame:
     return frame
 
 
-def with_verdicts(rows: Rows) -> Rows:
+def with_verdicts(rows: MethodRows) -> MethodRows:
     """Add to each row's note whether it holds its level."""
     judged = {}
     for name, row in rows.items():
@@ -129,7 +129,7 @@ def _verdict(result: RowResults) -> str:
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 
-def _block(result: RowResults, effects: PairEffects, alpha: float, rng: Seed) -> Rows:
+def _block(result: RowResults, effects: PairEffects, alpha: float, rng: Seed) -> MethodRows:
     """Compare the ways of pooling one kind of pair effects."""
     sets = effects.sets
     resolution = result.model.trial.outcome.resolution

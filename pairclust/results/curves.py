@@ -13,7 +13,7 @@ from pairclust.fitting.curves import curves_of, numbers_at_risk
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical
 from pairclust.report import survival_plot, words
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels, is_code
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
 from pairclust.report.survival_plot import Curve
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
 
 
-Kind = Literal["survival", "risk"]
+CurveKind = Literal["survival", "risk"]
 
 
 def _curves(fits: list[RowResults], alpha: float) -> list[Curve]:
@@ -52,7 +52,7 @@ def curves(self: SurvivalResults | SurvivalArmsResults) -> pd.DataFrame:
 def plot_survival(
     self: SurvivalResults | SurvivalArmsResults,
     ax: Any = None,
-    kind: Kind | None = None,
+    kind: CurveKind | None = None,
     alpha: float = 0.05,
     *,
     labels: ColumnLabels = None,
@@ -77,11 +77,11 @@ def plot_survival(
     matplotlib.figure.Figure
     """
     fits = self._comparisons()
-    effects = Labels(labels, value_labels).effects([fit._record for fit in fits])
+    effects = DisplayLabels(labels, value_labels).effects([fit._record for fit in fits])
     names, endpoint = effects[0].require_names(), effects[0].require_endpoint()
     if kind is None:
         kind = "risk" if endpoint.competing else "survival"
-    check_option("kind", kind, Kind)
+    check_option("kind", kind, CurveKind)
     arms = [names.control, *(effect.require_names().treated for effect in effects)]
     named = []
     for j, (curve, arm) in enumerate(zip(_curves(fits, alpha), arms, strict=True)):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_alpha
 from pairclust.fitting.icc import intracluster
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.paragraph import sentences_of
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def describe(
         The design, the estimand, the adjustment, the variance and its degrees of freedom, what was
         left out, the version that made the fit, and the source to cite.
     """
-    whole, *effects = Labels(labels, value_labels).effects([self._record, *self._records()])
+    whole, *effects = DisplayLabels(labels, value_labels).effects([self._record, *self._records()])
     return " ".join(sentences_of(whole, effects, self.version))
 
 

@@ -46,7 +46,7 @@ def by_estimand(result: R) -> dict[Estimand, R]:
 
 def with_advice(result: R) -> R:
     """Finish a result."""
-    return result._wrapped(_skewed(result) + _far_apart(result) + _cost_of_covariates(result))
+    return result._wrapped(_skewed(result) + _weighting_matters(result) + _efficiency_lost(result))
 
 
 def estimand_table(fits: Mapping[Estimand, RowResults], alpha: float) -> pd.DataFrame:
@@ -58,7 +58,7 @@ def estimand_table(fits: Mapping[Estimand, RowResults], alpha: float) -> pd.Data
 
 
 def _skewed(result: RowResults) -> list[Note]:
-    """Say where the jackknife gave up degrees of freedom, and where that may not do."""
+    """Say where the df were lowered for skewness, and where coverage may still be low."""
     design = degrees_of(result._design).design
     if not result.use_t or design - result.df_resid <= 0.01:
         return []
@@ -80,7 +80,7 @@ def _skewed(result: RowResults) -> list[Note]:
     return notes
 
 
-def _far_apart(result: RowResults) -> list[Note]:
+def _weighting_matters(result: RowResults) -> list[Note]:
     """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
     sets = result._sets
     se = result.bse[0]
@@ -110,7 +110,7 @@ def _far_apart(result: RowResults) -> list[Note]:
     return [warn(other.caution(problem), InferenceWarning)]
 
 
-def _cost_of_covariates(result: RowResults) -> list[Note]:
+def _efficiency_lost(result: RowResults) -> list[Note]:
     """Note where slopes that are fitted to the pairs make the interval far wider."""
     trial = result.model.trial
     options = result._options

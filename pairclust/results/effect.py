@@ -28,7 +28,7 @@ from pairclust.report.facts import (
     Facts,
     headline,
 )
-from pairclust.results.advice import Alternative, recommended
+from pairclust.results.advice import QuotedFit, recommended
 from pairclust.results.attrition import attrition
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
@@ -93,7 +93,7 @@ class RowResults(PairResults):
     _meta_model: type[PairedClusterMeta]
     # The covariates of a design-based fit.
     _adjustment: Adjustment | None = None
-    _recommended_fit: Alternative | None = None
+    _recommended_fit: QuotedFit | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
 
@@ -241,7 +241,7 @@ class RowResults(PairResults):
         """Return what the randomization test needs. A model that has the test writes this."""
         raise NotImplementedError
 
-    def _covariate_gaps(self) -> Floats:
+    def _covariate_differences(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""
         if self._adjustment is None:
             return np.empty((self.n_pairs, 0))
@@ -262,7 +262,7 @@ class RowResults(PairResults):
         return not self._method.recommended and sizes_differ(self._sets)
 
     @property
-    def _recommended(self) -> Alternative:
+    def _recommended(self) -> QuotedFit:
         """The recommended fit of the same rows, made when it is first asked for."""
         if self._recommended_fit is None:
             self._recommended_fit = recommended(self.model, self._options)

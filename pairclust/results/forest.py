@@ -15,7 +15,7 @@ from pairclust.fitting.inference import critical
 from pairclust.records import Effect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import MOST_LISTED, PAIRS_REMARK, Forest, axis_label
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
@@ -59,7 +59,7 @@ def plot_forest(
     matplotlib.figure.Figure
     """
     self._method.require("pair_effects", "plot_forest()")
-    names = Labels(labels, value_labels)
+    names = DisplayLabels(labels, value_labels)
     (whole,) = names.effects(self._records(alpha))
     trial = self.model.trial
     roster = trial.roster
@@ -71,7 +71,7 @@ def plot_forest(
             rough = se <= trial.outcome.resolution
             se = np.where(rough, 0, se)
             with silenced(), suppress(DesignError):
-                se = effects.weighable(trial).se
+                se = effects.with_positive_variances(trial).se
         series.append(pair_lines(whole, keys, effects.effect, se, alpha))
     *behind, lines = series
     if roster.n_pairs <= MOST_LISTED:

@@ -12,7 +12,7 @@ from pairclust.exceptions import note, noting, silenced
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.results.advice import recommended
 from pairclust.results.cautions import dependence_r2
 from pairclust.trial.moderators import pair_matrix
@@ -42,8 +42,8 @@ def two_level_model(
     """Make the two-level model of one kind of pair effects."""
     trial = result.model.trial
     with noting() as notes:
-        cov = effects.weighable(trial).cov
-        if effects.kind in ("crude", "change") and result._covariate_gaps().size:
+        cov = effects.with_positive_variances(trial).cov
+        if effects.kind in ("crude", "change") and result._covariate_differences().size:
             note(
                 "The pair effects are not adjusted for the fit's covariates; "
                 "CalibratedPairedCluster adjusts them for those of the person."
@@ -136,7 +136,9 @@ def plot_dependence(
     self._method.require("pair_effects", "plot_dependence()")
     require_complete(self.model.trial, "plot_dependence()")
     with silenced():
-        kinds = [effects.weighable(self.model.trial) for effects in self._pair_contrasts()]
+        kinds = [
+            effects.with_positive_variances(self.model.trial) for effects in self._pair_contrasts()
+        ]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
-    outcome = Labels(labels, value_labels).column(self.model.endog_names)
+    outcome = DisplayLabels(labels, value_labels).column(self.model.endog_names)
     return plots.dependence(series, outcome, log_label(self._scales), ax)

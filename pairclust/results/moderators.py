@@ -87,7 +87,7 @@ def moderators(
     names, design, more = full_rank(names, design, "moderator")
     notes += more
     effects = own.effect
-    controls = self._covariate_gaps()
+    controls = self._covariate_differences()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
         _, design, more = full_rank(labels, np.hstack([design, controls]), "covariate")

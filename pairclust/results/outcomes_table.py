@@ -14,7 +14,7 @@ from pairclust.report import economics, medical, words
 from pairclust.report.digits import for_each
 from pairclust.report.entries import Entry, Section, entries_of, frame_of
 from pairclust.report.grid import Row
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.results import table_figures
 from pairclust.results.base import PairResults
@@ -113,7 +113,10 @@ def _adjust(
 
 
 def _sections(
-    outcomes: dict[Any, _Outcome], families: dict[str, list[Any]], digits: Any, labels: Labels
+    outcomes: dict[Any, _Outcome],
+    families: dict[str, list[Any]],
+    digits: Any,
+    labels: DisplayLabels,
 ) -> list[Section]:
     """Return the outcomes in the order of their groups, with what to print in place of names."""
     places = for_each(digits, list(outcomes), "digits")
@@ -219,7 +222,7 @@ def outcomes_table(
     if any(effect.cautioned for effect in effects):
         notes.append("† The summary of this fit has a caution about its interval.")
 
-    sections = _sections(outcomes, families, digits, Labels(labels, value_labels))
+    sections = _sections(outcomes, families, digits, DisplayLabels(labels, value_labels))
     layout = economics.layout if style == "economics" else medical.layout
     header, parts, note = layout(sections, alpha, method is not None)
     rows = []

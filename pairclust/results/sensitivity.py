@@ -19,7 +19,7 @@ from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.report import plots
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.markup import Sentences
 from pairclust.report.words import filled_in
 
@@ -111,7 +111,7 @@ class TippingPoint(Sentences):
         """Return the estimate under some shifts, which may be arrays."""
         return self._effects[0] + treated * self._effects[1] + control * self._effects[2]
 
-    def _spread(self, treated: Any, control: Any) -> tuple[Any, Any]:
+    def _se_and_df(self, treated: Any, control: Any) -> tuple[Any, Any]:
         """Return the standard error and its degrees of freedom under some shifts."""
         mix = np.stack(np.broadcast_arrays(1.0, treated, control), axis=-1)
         variance = np.einsum("...i,ij,...j->...", mix, self._scores @ self._scores.T, mix)
@@ -125,7 +125,7 @@ class TippingPoint(Sentences):
 
     def pvalue(self, treated: Any = 0, control: Any = 0) -> Any:
         """Return the p-value under some shifts, which may be arrays."""
-        se, df = self._spread(treated, control)
+        se, df = self._se_and_df(treated, control)
         return tail(studentize(self.estimate(treated, control), se), df, self._use_t)[()]
 
     def _shifts(self, arm: int) -> tuple[float, float]:
@@ -136,9 +136,9 @@ class TippingPoint(Sentences):
             return np.nan, np.nan
 
         def margin(shift: Any) -> Any:
-            se, df = self._spread(shift, 0) if arm == 1 else self._spread(0, shift)
-            bar = critical(self.alpha, df, self._use_t)
-            return np.abs(effects[0] + shift * effects[1]) - bar * se
+            se, df = self._se_and_df(shift, 0) if arm == 1 else self._se_and_df(0, shift)
+            threshold = critical(self.alpha, df, self._use_t)
+            return np.abs(effects[0] + shift * effects[1]) - threshold * se
 
         # With the shifts at which |t| is least and greatest, the scan misses no narrow stretch.
         sign = float(-effects[0] / effects[1])
@@ -151,23 +151,23 @@ class TippingPoint(Sentences):
         return float(min(roots, key=abs, default=np.nan)), sign
 
     @cached_property
-    def _tips(self) -> list[tuple[float, float]]:
+    def _tipping_shifts(self) -> list[tuple[float, float]]:
         return [self._shifts(1), self._shifts(2)]
 
     @property
     def frame(self) -> pd.DataFrame:
         """The shifts that change the significance and the sign, by arm."""
-        return pd.DataFrame(self._tips, list(_ARMS), ["significance", "sign"])
+        return pd.DataFrame(self._tipping_shifts, list(_ARMS), ["significance", "sign"])
 
     @property
     def treated(self) -> float:
         """The shift among the treated at which the p-value is alpha."""
-        return self._tips[0][0]
+        return self._tipping_shifts[0][0]
 
     @property
     def control(self) -> float:
         """The shift among the controls at which the p-value is alpha."""
-        return self._tips[1][0]
+        return self._tipping_shifts[1][0]
 
     def _in_words(self, arm: str, shift: float) -> str:
         text = f"{abs(shift):.3g} {'higher' if shift > 0 else 'lower'}"
@@ -181,7 +181,7 @@ class TippingPoint(Sentences):
             f"is {self.estimate():.4g} (p = {self.pvalue():.2g})."
         ]
         change = "lost" if self.pvalue() <= self.alpha else "gained"
-        for arm, (tips, sign) in zip(_ARMS, self._tips, strict=True):
+        for arm, (tips, sign) in zip(_ARMS, self._tipping_shifts, strict=True):
             if np.isnan(sign):
                 lines.append(f"No {arm} outcome is missing.")
                 continue
@@ -209,7 +209,7 @@ class TippingPoint(Sentences):
         -------
         matplotlib.figure.Figure
         """
-        significance, sign = np.abs(self._tips).T
+        significance, sign = np.abs(self._tipping_shifts).T
         # A turn of the sign is shown only if it lies near the turn of significance.
         wanted = np.append(significance, np.fmin(sign, 3 * significance))
         reach = 1.3 * np.max(wanted, initial=0, where=np.isfinite(wanted)) or 1.0
@@ -222,7 +222,7 @@ class TippingPoint(Sentences):
             self.pvalue(*shifts),
             self.alpha,
             points,
-            Labels(labels, value_labels).column(self._outcome),
+            DisplayLabels(labels, value_labels).column(self._outcome),
             ax,
         )
 

@@ -15,7 +15,7 @@ from pairclust.fitting.multiplicity import adjusted
 from pairclust.records import Effect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import forest_of_effects
-from pairclust.report.labels import ColumnLabels, Labels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.results.base import PairResults
 from pairclust.scales import Scale
 
@@ -88,10 +88,12 @@ class SeveralEffects(PairResults):
         DataFrame
             The lower and upper limit of each effect, in columns 0 and 1.
         """
-        bar = critical(alpha, self._dfs, self.use_t)
+        threshold = critical(alpha, self._dfs, self.use_t)
         if check_flag("simultaneous", simultaneous):
-            bar = np.maximum(bar, self._largest().quantile(check_alpha(alpha)))
-        return np.column_stack([self.params - bar * self.bse, self.params + bar * self.bse])
+            threshold = np.maximum(threshold, self._largest().quantile(check_alpha(alpha)))
+        return np.column_stack(
+            [self.params - threshold * self.bse, self.params + threshold * self.bse]
+        )
 
     @property
     def pvalues_simultaneous(self) -> Floats:
@@ -154,6 +156,6 @@ class SeveralEffects(PairResults):
             overall.append(
                 replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
             )
-        names = Labels(labels, value_labels)
+        names = DisplayLabels(labels, value_labels)
         effects = names.effects(self._records(alpha))
         return draw(forest_of_effects(effects, names.effects(overall), alpha), ax)

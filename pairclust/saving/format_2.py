@@ -65,7 +65,7 @@ def _follow_up(whole: Any, ledger: Ledger) -> FollowUp:
     n = len(ledger.roster)
     places = np.flatnonzero(whole.ledger.analysed)
     lost = ledger.lost[places]
-    seen = whole.rows and whole.rows.settled()
+    seen = whole.rows and whole.rows.selected()
     lost_weight = whole.size * whole.unseen
     variance = None
     if seen is None:

@@ -16,7 +16,7 @@ KEYS = {
     "Column": "name term parts by_arm",
     "Roster": "pair treated label pair_labels arm",
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
-        only person own_baseline entry exit competing""",
+        only=kept_clusters person own_baseline entry exit competing""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
     "Baseline": "rows count outcome",
     "Endpoint": "status event censored competing entry in_days",
@@ -33,12 +33,13 @@ KEYS = {
     # The parts of a fit.
     "Sets": "pair treated weight",
     "CovariateAdjustment": "names means row_slopes df_used",
-    "RowSlopes": "slopes gram inside",
-    "PairRegression": "loadings basis projector left right spare heavy heavy_rows",
+    "RowSlopes": "slopes gram inside=within_clusters",
+    "PairRegression": """loadings basis projector left right spare=residual_variance
+        heavy=high_leverage heavy_rows=high_leverage_rows""",
     "Statistic": "sets values weights resolution",
     "Reassignment": "statistic scale multiplicative nonlinear null_only equal log_rank",
     "EffectCovariance": "diagonal left right",
-    "Calibration": "means slopes covariance left_out unsettled of_means",
+    "Calibration": "means slopes covariance left_out unsettled=separated_without of_means",
     "Calibrated": "fit sets offset covariates linear notes of_clusters",
     "Adjustment": "names means regressions",
     "FirstStage": "expected offset covariates of_clusters notes",
@@ -53,7 +54,7 @@ KEYS = {
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower""",
     "Member": "effect scores roster reassignment arm among why_untested",
-    "Alternative": "options model estimate se df doubted",
+    "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",

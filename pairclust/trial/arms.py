@@ -38,7 +38,7 @@ class Arms:
     codes: Ints
     control: Any
     treated: Any
-    doubt: str = ""
+    ambiguity: str = ""
     several: tuple[tuple[Any, str], ...] = ()
 
     @property
@@ -99,7 +99,7 @@ def _stated(factor: Factor, levels: list[Any], given: Any, order: list[int]) -> 
 
 
 def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
-    """Return the position of the control among two levels, and any doubt about it."""
+    """Return the position of the control among two levels, and any ambiguity."""
     declared = [_position(level, levels) for level in factor.levels or ()]
     order = [p for p in declared if p is not None] if factor.levels else [0, 1]
     if sorted(order) != [0, 1]:
@@ -153,7 +153,7 @@ def _several(factor: Factor, labels: Labels, control: Any) -> Arms:
 
 
 def read_arms(
-    factor: Factor, control: Any = None, role: str = "treatment", if_in_doubt: str = _SAY_CONTROL
+    factor: Factor, control: Any = None, role: str = "treatment", if_ambiguous: str = _SAY_CONTROL
 ) -> Arms:
     """Read a column with two values, and name its effect as patsy would."""
     wanted = f"The {role} must have two levels"
@@ -176,16 +176,16 @@ def read_arms(
         found = f"only one, {listing(levels)}" if levels else "none: it is always missing"
         raise DesignError(f"{wanted}, but {factor.name!r} has {found}. Check the subset.")
     declared = factor.categorical or factor.values.dtype == "category"
-    zero, doubt = _control(factor, levels, control, if_in_doubt)
+    zero, ambiguity = _control(factor, levels, control, if_ambiguous)
     codes = labels.recode(np.array([zero, 1 - zero]), labels.levels).codes
     treated = levels[1 - zero]
     plain = _are_numbers(levels) and not declared
     parameter = factor.name if plain else f"{factor.name}[T.{treated}]"
-    return Arms(factor.name, parameter, codes, levels[zero], treated, doubt)
+    return Arms(factor.name, parameter, codes, levels[zero], treated, ambiguity)
 
 
 def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = False) -> Arms:
-    """Read the arms from a column, and warn of any doubt.
+    """Read the arms from a column, and warn of any ambiguity.
 
     With `find_control`, a label that plainly means control lets there be several arms.
     """
@@ -193,8 +193,8 @@ def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = F
     if control is None and find_control:
         control = _plain_control(factor)
     arms = read_arms(factor, control)
-    if arms.doubt:
-        warn(arms.doubt)
+    if arms.ambiguity:
+        warn(arms.ambiguity)
     return arms
 
 
@@ -214,8 +214,8 @@ def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:
                 return dose, None
             if is_numeric(column) and column.dtype.kind != "b":
                 low = int(min(values))
-                doubt = _control(factor, [low, low + 1], None, _SAY_TAKE_UP)[1]
-                arms = Arms(factor.name, factor.name, np.empty(0, int), low, low + 1, doubt)
+                ambiguity = _control(factor, [low, low + 1], None, _SAY_TAKE_UP)[1]
+                arms = Arms(factor.name, factor.name, np.empty(0, int), low, low + 1, ambiguity)
                 return dose - low, arms
     arms = read_arms(factor, None, "take-up, unless it is a dose in numbers,", _SAY_TAKE_UP)
     return np.where(arms.codes < 0, np.nan, arms.codes), arms

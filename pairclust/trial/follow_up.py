@@ -48,7 +48,7 @@ class FollowUp:
         """Keep some clusters."""
         return replace(
             self,
-            rows=self.rows.later_of_clusters(keep),
+            rows=self.rows.lazily_of_clusters(keep),
             n_clusters=int(keep.sum()),
             baseline=self.baseline and self.baseline.take(keep),
         )
@@ -58,7 +58,7 @@ class FollowUp:
 
         A row that lacks one gets its cluster's means.
         """
-        rows = self.rows.settled()
+        rows = self.rows.selected()
         known = np.ones(len(rows), dtype=bool)
         for variable in rows.variables.values():
             known &= ~variable.missing
@@ -68,7 +68,7 @@ class FollowUp:
 
     def without_rows(self) -> "FollowUp":
         """Reduce each cluster to two rows: one for its respondents, and one for the lost."""
-        rows = self.rows.settled()
+        rows = self.rows.selected()
         n = self.n_clusters
         lost = np.isnan(rows.outcome)
         cell = rows.cluster + n * lost

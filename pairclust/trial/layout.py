@@ -134,7 +134,7 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     if min(pair.min(), code.min()) < 0:
         placed = (pair >= 0) & (code >= 0)
         pair, code = np.where(placed, pair, -1), np.where(placed, code, -1)
-    # The spare last slot takes the rows coded -1.
+    # The extra last slot takes the rows coded -1.
     home = np.full(n_labels + 1, -1)
     home[code] = pair
     if np.array_equal(home[code], pair):
@@ -229,7 +229,7 @@ def assign(
 
 
 def stray_clusters(roster: Roster, rows: Ints) -> str:
-    """Word a doubt about clusters of a row or two beside a large one, which typos make."""
+    """Word a warning about clusters of a row or two beside a large one, which typos make."""
     cell = roster.pair * (roster.arms.max() + 1) + roster.arms
     in_arm = np.bincount(cell, rows)[cell]
     stray = (rows > 0) & (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)

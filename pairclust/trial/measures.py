@@ -204,8 +204,8 @@ def _read_take_up(factor: Factor, names: Names, treated: Bools) -> tuple[Floats,
     names = replace(names, take_up=factor.name, take_up_parameter=factor.name)
     if arms is None:
         return take_up, names
-    if arms.doubt:
-        warn(arms.doubt)
+    if arms.ambiguity:
+        warn(arms.ambiguity)
     labels = (arms.control, arms.treated)
     return take_up, replace(names, take_up_parameter=arms.parameter, take_up_labels=labels)
 

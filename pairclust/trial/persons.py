@@ -72,7 +72,7 @@ def with_own_baseline(rows: Rows, before: Bools, after: Bools) -> Rows:
     return replace(rows, own_baseline=means[rows.person])
 
 
-def doubt_about_rows(trial: Trial) -> str:
+def why_rows_are_not_people(trial: Trial) -> str:
     """Say why a count of rows may be no count of people; nothing if there is no such sign."""
     names = trial.names
     if names.person:

@@ -184,10 +184,10 @@ def _in_rounds(
     return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early
 
 
-def _warn_of_doubts(trial: Trial, allocation: Allocation, ledger: Ledger) -> None:
-    for doubt in (allocation.arms.doubt, stray_clusters(allocation.roster, ledger.people)):
-        if doubt:
-            warn(doubt)
+def _warn_of_ambiguities(trial: Trial, allocation: Allocation, ledger: Ledger) -> None:
+    for message in (allocation.arms.ambiguity, stray_clusters(allocation.roster, ledger.people)):
+        if message:
+            warn(message)
     if allocation.note:
         note(allocation.note)
     warn_of_hidden_arms(trial)
@@ -229,5 +229,5 @@ def _read(
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
-    _warn_of_doubts(trial, allocation, ledger)
+    _warn_of_ambiguities(trial, allocation, ledger)
     return trial

@@ -68,7 +68,7 @@ class Rows:
     A row stands for `count` people, whose weights or times add up to its `weight`. It is a whole
     cluster, or a round of one, where the `variance` of its mean is given.
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
-    `only` marks the clusters to keep, where that is put off until the rows are `settled`.
+    `kept_clusters` marks the clusters to keep, where that is put off until the rows are `selected`.
     `person` numbers the people, and `own_baseline` is their mean before treatment, or NaN.
     For a time to an event, the outcome is whether the `exit` is by that event.
     """
@@ -83,7 +83,7 @@ class Rows:
     count: Floats | None = None
     variance: Floats | None = None
     inputs: dict[str, Floats] = field(default_factory=dict)
-    only: Bools | None = None
+    kept_clusters: Bools | None = None
     person: Ints | None = None
     own_baseline: Floats | None = None
     entry: Floats | None = None
@@ -109,9 +109,9 @@ class Rows:
         rows = self.take(keep[self.cluster])
         return replace(rows, cluster=renumber(rows.cluster, keep))
 
-    def later_of_clusters(self, keep: Bools) -> "Rows":
-        """Keep the rows of some clusters, but pick them out only once they are `settled`."""
-        return self if keep.all() else replace(self.settled(), only=keep)
+    def lazily_of_clusters(self, keep: Bools) -> "Rows":
+        """Keep the rows of some clusters, but pick them out only once they are `selected`."""
+        return self if keep.all() else replace(self.selected(), kept_clusters=keep)
 
     def with_outcome(self) -> "Rows":
         """Keep the rows that have an outcome."""
@@ -121,12 +121,16 @@ class Rows:
         """Return each cluster's total weight, which without weights is its `count` of people."""
         return count if self.weight is None else np.bincount(self.cluster, self.weight, len(count))
 
-    def settled(self) -> "Rows":
+    def selected(self) -> "Rows":
         """Drop the rows of the clusters that are not to be kept."""
-        return self if self.only is None else replace(self, only=None).of_clusters(self.only)
+        return (
+            self
+            if self.kept_clusters is None
+            else replace(self, kept_clusters=None).of_clusters(self.kept_clusters)
+        )
 
     def _to_saved(self) -> dict[str, Any]:
-        return vars(self.settled())
+        return vars(self.selected())
 
     def observations(self, n_clusters: int) -> Floats:
         """Count the observations of each cluster: its rows, or all that they stand for."""
@@ -182,7 +186,7 @@ class Rows:
 def _about_pivot(
     values: Floats, cluster: Ints, weight: Floats | None, size: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Measure from one value of each cluster, so that a constant has exactly no spread."""
+    """Centre on one value of each cluster, so that a constant has a variance of exactly 0."""
     pivot = np.full(len(size), np.nan)
     pivot[cluster] = values
     gap = pivot[cluster]
@@ -192,7 +196,7 @@ def _about_pivot(
 
 
 def _offset(low: float, high: float) -> float:
-    """Return the value that means are measured from: near the data, and as near zero as can be."""
+    """Return the offset of the cluster means: near the data, and as near zero as can be."""
     offset = min(max(0.0, low), high)
     if high == low:
         return offset
@@ -204,24 +208,24 @@ def _offset(low: float, high: float) -> float:
 def _spread(
     rows: Rows, gap: Floats, shift: Floats, count: Floats, size: Floats
 ) -> tuple[Floats, Floats]:
-    """Return each cluster's spread, and the variance of its mean. `gap` is overwritten."""
+    """Return the within-cluster variances, and those of the means. `gap` is overwritten."""
     n = len(size)
-    spare = np.where(count > 1, count - 1, np.nan)
+    df = np.where(count > 1, count - 1, np.nan)
     if rows.weight is None:
         squares: Floats = np.bincount(rows.cluster, np.square(gap, out=gap), n)
         spread = np.maximum(ratio(squares, count) - shift**2, 0)
-        return spread, spread / spare
+        return spread, spread / df
     gap -= shift[rows.cluster]
     squares = np.square(gap, out=gap)
     if rows.variance is not None:
         people = np.asarray(rows.count)
         squares += np.where(people > 1, rows.variance * (people - 1), 0)
         spread = ratio(np.bincount(rows.cluster, squares * rows.weight, n), size)
-        return spread, spread / spare
+        return spread, spread / df
     squares *= rows.weight
     spread = ratio(np.bincount(rows.cluster, squares, n), size)
     squares *= rows.weight if rows.count is None else rows.weight / rows.count
-    return spread, np.bincount(rows.cluster, squares, n) * count / (spare * size**2)
+    return spread, np.bincount(rows.cluster, squares, n) * count / (df * size**2)
 
 
 def _is_binary(rows: Rows, shares: Floats, mean: Floats, spread: Floats) -> bool:
@@ -278,5 +282,5 @@ class Baseline:
 
     def take(self, keep: Bools) -> "Baseline":
         """Keep some clusters."""
-        rows = None if self.rows is None else self.rows.later_of_clusters(keep)
+        rows = None if self.rows is None else self.rows.lazily_of_clusters(keep)
         return Baseline(rows, self.count[keep], self.outcome.take(keep))

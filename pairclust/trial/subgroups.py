@@ -46,7 +46,7 @@ class Subgroup:
         return replace(trial, notes=tuple(notes))
 
     def without_own_column(self, trial: Trial) -> Trial:
-        """Drop any covariate that the subgroup is a level of, about which there is no doubt."""
+        """Drop any covariate that the subgroup is a level of, and that is constant in it."""
         own = {form.format(name) for name, _ in self.levels for form in ("{}", "C({})")}
         kept = tuple(
             column
@@ -139,7 +139,7 @@ def split(
 
     before = None if trial.baseline is None else trial.baseline.rows
     if before is not None:
-        before = before.settled()
+        before = before.selected()
         earlier = _labels(source_of(before), by)
 
     declared = any(column.dtype == "category" for column in source.labels(by, "subgroup"))

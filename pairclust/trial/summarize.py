@@ -23,7 +23,7 @@ _OWN = {"mean", "size", "sd", "missing", "weight", "weighted"}
 def _arm_column(arms: Arms, roster: Roster) -> Any:
     """Write the clusters' arms so that the same label is read as the control again."""
     column = np.array(arms.labels)[roster.arms]
-    ordered = isinstance(arms.control, str) or (arms.control != 0 and not arms.doubt)
+    ordered = isinstance(arms.control, str) or (arms.control != 0 and not arms.ambiguity)
     return pd.Categorical(column, arms.labels) if ordered else column
 
 

@@ -146,7 +146,7 @@ class Trial:
                 f"{purpose} needs the individual rows, which remove_data has removed from this "
                 "result. Fit the model again on the data."
             )
-        return self.rows.settled()
+        return self.rows.selected()
 
     def require_ledger(self, purpose: str) -> Ledger:
         """Return the ledger, or say that this result lacks it."""
@@ -176,7 +176,7 @@ class Trial:
             outcome=self.outcome.take(keep),
             take_up=self.take_up and self.take_up.take(keep),
             means={role: means[keep] for role, means in self.means.items()},
-            rows=None if self.rows is None else self.rows.later_of_clusters(keep),
+            rows=None if self.rows is None else self.rows.lazily_of_clusters(keep),
             baseline=self.baseline and self.baseline.take(keep),
         )
 

@@ -1,6 +1,6 @@
 """What baseline data say before any effect is estimated: balance, the ICC and k."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from pairclust.trial import inputs
 from pairclust.trial.arms import arms_in
 from pairclust.trial.cluster_list import named_variable
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import nest
+from pairclust.trial.layout import Roster, nest
+from pairclust.trial.rows import Rows
 from pairclust.trial.trial import constant_within
 
 _OWN_ROWS = "pairclust.baseline_table describes each variable on all the rows that have it."
@@ -95,8 +96,10 @@ def _unpaired(
         )
     if min(treated.sum(), (~treated).sum()) < 2:
         raise DesignError("A balance table needs two clusters in each arm.")
-    layout = tables.Arrangement(cluster, treated, None if weight is None else weight[keep])
-    return Balance(tables.overall([v.take(keep).used() for v in variables], layout), None)
+    rows = Rows.bare(cluster, None if weight is None else weight[keep])
+    rows = replace(rows, variables={v.name: v.take(keep).used() for v in variables})
+    one_set = Roster(np.zeros(len(treated), dtype=int), treated, None, np.array([""]))
+    return Balance(tables.overall(rows, one_set), None)
 
 
 def balance(
@@ -145,8 +148,8 @@ def balance(
     if left_out := trial.flow.rows_left_out:
         losses = "; ".join(f"{counted(n, 'row')} with {why}" for why, n in left_out.items())
         warn(f"Left out {losses}. {_OWN_ROWS}")
-    layout = tables.arrangement(trial)
-    return Balance(tables.overall(*layout), tables.by_pair(*layout))
+    rows, roster = tables.rows_and_roster(trial)
+    return Balance(tables.overall(rows, roster), tables.by_pair(rows, roster, trial.names.pairs))
 
 
 def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Series:

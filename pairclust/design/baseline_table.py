@@ -15,7 +15,7 @@ from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import is_text
 from pairclust.columns.source import Source, as_names
-from pairclust.design.characteristics import Units, by_arm, columns_of, kind_of
+from pairclust.design.characteristics import by_arm, columns_of, kind_of
 from pairclust.estimators.omnibus import omnibus
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import Note, noting
@@ -25,7 +25,7 @@ from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
 from pairclust.trial.persons import number_people, one_row_each
-from pairclust.trial.rows import ratio
+from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 
 _SIZE = "People per cluster"
@@ -80,9 +80,9 @@ def _of_clusters(variable: Variable, placed: AssignedRows) -> Variable | None:
     return Variable(variable.name, np.where(seen, values, nothing), variable.levels)
 
 
-def _by_units(
+def _blocks(
     placed: AssignedRows, variables: list[Variable]
-) -> list[tuple[Units, list[Variable]]]:
+) -> list[tuple[str, Rows, list[Variable]]]:
     """Sort the variables into those of clusters and those of people."""
     roster = placed.roster
     sizes = np.bincount(placed.cluster).astype(float)
@@ -92,13 +92,13 @@ def _by_units(
             of_people.append(variable)
         else:
             of_clusters.append(whole)
-    clusters = Units("Clusters", roster.arms, roster.pair, None)
+    clusters = Rows.bare(np.arange(len(roster)))
     if sizes.max() == 1:
-        return [(clusters, of_clusters)]
-    people = Units(
-        "People", roster.arms[placed.cluster], roster.pair[placed.cluster], placed.weight
-    )
-    return [(clusters, [Variable(_SIZE, sizes), *of_clusters]), (people, of_people)]
+        return [("Clusters", clusters, of_clusters)]
+    return [
+        ("Clusters", clusters, [Variable(_SIZE, sizes), *of_clusters]),
+        ("People", Rows.bare(placed.cluster, placed.weight), of_people),
+    ]
 
 
 def _cluster_means(
@@ -209,7 +209,8 @@ def baseline_table(
 
     blocks = []
     n_arms = len(placed.labels)
-    for units, own in _by_units(placed, variables):
+    for block, units, own in _blocks(placed, variables):
+        arms = placed.roster.arms[units.cluster]
         described = []
         for variable in own:
             name = variable.name
@@ -217,12 +218,12 @@ def baseline_table(
             kinds[name] = kind
             declared = name in columns and columns[name].dtype == "category"
             figures = {
-                level: by_arm(values, units, n_arms, kind == "categories", tests)
+                level: by_arm(values, units, placed.roster, n_arms, kind == "categories", tests)
                 for level, values in columns_of(variable, kind, declared)
             }
-            missing = np.bincount(units.arm, variable.missing, n_arms)
+            missing = np.bincount(arms, variable.missing, n_arms)
             described.append(Described(name, kind, places[name], figures, missing))
-        blocks.append(Block(units.name, np.bincount(units.arm, minlength=n_arms), described))
+        blocks.append(Block(block, np.bincount(arms, minlength=n_arms), described))
 
     overall = None
     if tests:

@@ -1,54 +1,29 @@
-"""Covariate balance, within each pair and overall."""
+"""Covariate balance, within each pair and overall. The baseline table uses the same figures."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pairclust._typing import Bools, Floats, Ints
+from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
 from pairclust.report.labels import DisplayLabels
 from pairclust.trial import Trial
+from pairclust.trial.layout import Roster
+from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 
 
-@dataclass(frozen=True)
-class Arrangement:
-    """Each row's cluster and weight, and each cluster's arm and, if there is one, its pair."""
-
-    cluster: Ints
-    treated: Bools
-    weight: Floats | None = None
-    pair: Ints | None = None
-    pair_labels: pd.Index | None = None
-    people: Floats | None = None
-
-    @property
-    def arm(self) -> Ints:
-        """Each row's arm: 0 for control and 1 for treated."""
-        return self.treated[self.cluster].astype(np.intp)
-
-    def cells(self) -> tuple[Ints, int]:
-        """Number the arms of the pairs; return each row's, and how many there are."""
-        if self.pair is None:
-            raise DesignError("Balance by pair needs pairs=.")
-        return 2 * self.pair[self.cluster] + self.arm, 2 * (int(self.pair.max()) + 1)
-
-
-def arrangement(trial: Trial) -> tuple[list[Variable], Arrangement]:
-    """Take the covariates and the layout of a trial."""
+def rows_and_roster(trial: Trial) -> tuple[Rows, Roster]:
+    """Return the rows of a trial's complete sets, and their clusters."""
     trial = trial.take(trial.roster.complete[trial.roster.pair])
     rows = trial.require_rows("A balance table")
-    roster = trial.roster
     if not rows.variables:
         raise DesignError("A balance table needs covariates: add them to the formula.")
-    labels = pd.Index(roster.pair_labels, name=trial.names.pairs)
-    layout = Arrangement(rows.cluster, roster.treated, rows.weight, roster.pair, labels, rows.count)
-    return list(rows.variables.values()), layout
+    return rows, trial.roster
 
 
 def _shown_levels(variable: Variable) -> list[tuple[int, Any]]:
@@ -57,9 +32,9 @@ def _shown_levels(variable: Variable) -> list[tuple[int, Any]]:
     return levels[1:] if len(levels) == 2 else levels
 
 
-def _measures(variables: list[Variable]) -> Iterator[tuple[str, Floats, bool]]:
+def _measures(rows: Rows) -> Iterator[tuple[str, Floats, bool]]:
     """Yield each number and each category, with whether it is an indicator."""
-    for variable in variables:
+    for variable in rows.variables.values():
         if variable.levels is not None:
             for code, level in _shown_levels(variable):
                 yield f"{variable.name}[{level}]", (variable.values == code).astype(float), True
@@ -69,7 +44,7 @@ def _measures(variables: list[Variable]) -> Iterator[tuple[str, Floats, bool]]:
             yield name, values, bool(np.isin(values, (0, 1)).all())
 
 
-def row_labels(variables: list[Variable], labels: DisplayLabels) -> list[str]:
+def row_labels(variables: Iterable[Variable], labels: DisplayLabels) -> list[str]:
     """Return what to print for each row of a balance table."""
     rows = []
     for variable in variables:
@@ -85,17 +60,34 @@ def row_labels(variables: list[Variable], labels: DisplayLabels) -> list[str]:
 
 
 def _describe(
-    values: Floats, cell: Ints, n_cells: int, layout: Arrangement | None
+    values: Floats, rows: Rows, cell: Ints, n_cells: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the rows, mean and sum of squares of cells, as (control, treated) columns."""
-    weight, people = (None, None) if layout is None else (layout.weight, layout.people)
-    count = np.bincount(cell, people, n_cells).astype(float)
-    weight = np.ones(len(cell)) if weight is None else weight
-    weight = weight * (count / np.bincount(cell, weight, n_cells))[cell]
-    mean = np.bincount(cell, weight * values, n_cells) / count
-    squares = np.bincount(cell, weight * (values - mean[cell]) ** 2, n_cells)
+    """Return each cell's observations, mean and sum of squares, over the rows that have a value."""
+    known = ~np.isnan(values)
+    values = np.where(known, values, 0)
+    count = np.bincount(cell, known if rows.count is None else known * rows.count, n_cells)
+    weight = known * (1.0 if rows.weight is None else rows.weight)
+    mass = np.bincount(cell, weight, n_cells)
+    mean = ratio(np.bincount(cell, weight * values, n_cells), mass)
+    squares = ratio(np.bincount(cell, weight * (values - mean[cell]) ** 2, n_cells), mass) * count
     squares[squares <= count * (1e-12 * mean) ** 2] = 0
-    return count.reshape(-1, 2), mean.reshape(-1, 2), squares.reshape(-1, 2)
+    return count, mean, squares
+
+
+def of_arms(
+    values: Floats, rows: Rows, roster: Roster, n_arms: int, indicator: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return each arm's observations, mean and variance; that of an indicator is p (1 - p)."""
+    count, mean, squares = _describe(values, rows, roster.arms[rows.cluster], n_arms)
+    return count, mean, ratio(squares, count if indicator else count - 1)
+
+
+def _of_sets(values: Floats, rows: Rows, roster: Roster, arm: int = 1) -> list[Floats]:
+    """Describe the control and one arm of each set, as two columns."""
+    n_arms = max(arm, roster.arms.max()) + 1
+    cell = (n_arms * roster.pair + roster.arms)[rows.cluster]
+    described = _describe(values, rows, cell, n_arms * roster.n_pairs)
+    return [figure.reshape(-1, n_arms)[:, [0, arm]] for figure in described]
 
 
 def _ratio(difference: Floats, spread: Floats) -> Floats:
@@ -104,45 +96,60 @@ def _ratio(difference: Floats, spread: Floats) -> Floats:
         return np.where(difference == 0, 0.0, difference / spread)
 
 
-def _gap(mean: Floats) -> Floats:
-    gap = mean[:, 1] - mean[:, 0]
-    return np.where(np.abs(gap) <= 1e-12 * np.abs(mean).max(axis=1), 0, gap)
+def _difference(mean: Floats) -> Floats:
+    gap = mean[..., 1] - mean[..., 0]
+    return np.where(np.abs(gap) <= 1e-12 * np.abs(mean).max(axis=-1), 0, gap)
 
 
 def _pooled_sd(count: Floats, squares: Floats) -> Floats:
-    return np.sqrt(squares.sum(axis=1) / np.maximum(count.sum(axis=1) - 2, 1))
+    return np.sqrt(squares.sum(axis=-1) / np.maximum(count.sum(axis=-1) - 2, 1))
 
 
-def standardized(gap: Floats, variances: Floats) -> Floats:
-    """Divide differences by the root mean of two variances, which lie along the last axis."""
-    return _ratio(gap, np.sqrt(variances.mean(axis=-1)))
+def standardized(means: Floats, variances: Floats) -> Floats:
+    """Divide differences of (control, treated) means by the root mean of two variances."""
+    return _ratio(_difference(means), np.sqrt(variances.mean(axis=-1)))
 
 
-def _variances(count: Floats, squares: Floats, indicator: bool) -> Floats:
-    """Return each arm's variance; that of an indicator is p (1 - p)."""
-    return squares / (count if indicator else np.maximum(count - 1, 1))
+def paired_t(values: Floats, rows: Rows, roster: Roster, arm: int = 1) -> tuple[float, float, bool]:
+    """Test an arm against the control, in the sets that have both.
+
+    Return t, its p-value, and whether the sets' differences vary.
+    """
+    differences = _difference(_of_sets(values, rows, roster, arm)[1])
+    differences = differences[~np.isnan(differences)]
+    m = len(differences)
+    if m < 2:
+        return np.nan, np.nan, False
+    varies = bool(np.ptp(differences) > 1e-12 * np.nanmax(np.abs(values)))
+    t = float(_ratio(differences.mean(), varies * differences.std(ddof=1) / np.sqrt(m)))
+    return t, float(2 * special.stdtr(m - 1, -abs(t))), varies
 
 
-def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
+def _unpaired_t(values: Floats, rows: Rows, roster: Roster) -> tuple[float, float]:
+    """Test the arms' cluster means; return t and its p-value."""
+    means = _describe(values, rows, rows.cluster, len(roster))[1]
+    count, centre, squares = _describe(means, Rows.bare(np.arange(len(roster))), roster.arms, 2)
+    t = float(_ratio(_difference(centre), _pooled_sd(count, squares) * np.sqrt((1 / count).sum())))
+    return t, float(2 * special.stdtr(len(roster) - 2, -abs(t)))
+
+
+def by_pair(rows: Rows, roster: Roster, pairs: str) -> pd.DataFrame:
     """Tabulate standardised differences, t statistics and odds ratios within each pair."""
-    arm = layout.arm
-    cells = layout.cells()
-    rows, flat = {}, []
-    for name, values, indicator in _measures(variables):
-        count, mean, squares = _describe(values, *cells, layout)
+    lines, flat = {}, []
+    for name, values, indicator in _measures(rows):
+        count, mean, squares = _of_sets(values, rows, roster)
         if indicator:
             odds = (count * mean + 0.5) / (count * (1 - mean) + 0.5)
-            rows[name, "odds ratio"] = odds[:, 1] / odds[:, 0]
+            lines[name, "odds ratio"] = odds[:, 1] / odds[:, 0]
             continue
         # A covariate of the cluster has no spread inside a pair: use that across the trial.
-        if not constant_within(values, layout.cluster, len(layout.treated))[1].any():
-            whole = _describe(values, arm, 2, layout)
-            rows[name, "std diff"] = standardized(_gap(mean), _variances(whole[0], whole[2], False))
+        if not constant_within(values, rows.cluster, len(roster))[1].any():
+            lines[name, "std diff"] = standardized(mean, of_arms(values, rows, roster, 2, False)[2])
             continue
         # Inside a pair the SD is pooled, as in Table 3 of Wu and colleagues.
-        rows[name, "std diff"] = _ratio(_gap(mean), _pooled_sd(count, squares))
-        rows[name, "t"] = rows[name, "std diff"] / np.sqrt((1 / count).sum(axis=1))
-        if np.isinf(rows[name, "t"]).any():
+        lines[name, "std diff"] = _ratio(_difference(mean), _pooled_sd(count, squares))
+        lines[name, "t"] = lines[name, "std diff"] / np.sqrt((1 / count).sum(axis=1))
+        if np.isinf(lines[name, "t"]).any():
             flat.append(name)
     if flat:
         warn(
@@ -150,44 +157,29 @@ def by_pair(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
             "therefore infinite.",
             InferenceWarning,
         )
-    index = pd.MultiIndex.from_tuples(list(rows), names=["covariate", "statistic"])
-    return pd.DataFrame(np.array(list(rows.values())), index=index, columns=layout.pair_labels)
+    index = pd.MultiIndex.from_tuples(list(lines), names=["covariate", "statistic"])
+    columns = pd.Index(roster.pair_labels, name=pairs)
+    return pd.DataFrame(np.array(list(lines.values())), index, columns)
 
 
-def overall(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
-    """Tabulate the arm means, with a t test on the pairs or, without pairs, on the clusters."""
-    arm = layout.arm
-    n_clusters = len(layout.treated)
-    size = np.bincount(layout.cluster, layout.weight, n_clusters)
-    rows = {}
-    for name, values, indicator in _measures(variables):
-        count, mean, squares = _describe(values, arm, 2, layout)
-        if layout.pair is None:
-            weighted = values if layout.weight is None else values * layout.weight
-            means = np.bincount(layout.cluster, weighted) / size
-            n, centre, spread = _describe(means, layout.treated.astype(np.intp), 2, None)
-            gap = _gap(centre)
-            df = n_clusters - 2
-            se = _pooled_sd(n, spread) * np.sqrt((1 / n).sum())
+def overall(rows: Rows, roster: Roster) -> pd.DataFrame:
+    """Tabulate the arm means, with a t test on the pairs or, in one set, on the clusters."""
+    lines = {}
+    for name, values, indicator in _measures(rows):
+        means, variances = of_arms(values, rows, roster, 2, indicator)[1:]
+        if roster.n_pairs > 1:
+            t, pvalue, _ = paired_t(values, rows, roster)
         else:
-            gaps = _gap(_describe(values, *layout.cells(), layout)[1])
-            gap = gaps.mean(keepdims=True)
-            df = len(gaps) - 1
-            se = gaps.std(ddof=1, keepdims=True) / np.sqrt(len(gaps))
-        t = float(_ratio(gap, se)[0])
-        difference = standardized(_gap(mean), _variances(count, squares, indicator))[0]
-        rows[name] = [*mean[0], difference, t, 2 * special.stdtr(df, -abs(t))]
+            t, pvalue = _unpaired_t(values, rows, roster)
+        lines[name] = [*means, float(standardized(means, variances)), t, pvalue]
     columns = ["mean_control", "mean_treated", "std_diff", "t", "pvalue"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("covariate")
+    return pd.DataFrame.from_dict(lines, orient="index", columns=columns).rename_axis("covariate")
 
 
-def standardised_gaps(variables: list[Variable], layout: Arrangement) -> pd.DataFrame:
+def standardized_differences(rows: Rows, roster: Roster) -> pd.DataFrame:
     """Return each pair's difference in means over the trial's SD, one scale for every row."""
-    arm = layout.arm
-    cells = layout.cells()
-    rows = {}
-    for name, values, indicator in _measures(variables):
-        count, _, squares = _describe(values, arm, 2, layout)
-        mean = _describe(values, *cells, layout)[1]
-        rows[name] = standardized(_gap(mean), _variances(count, squares, indicator))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=layout.pair_labels)
+    lines = {}
+    for name, values, indicator in _measures(rows):
+        variances = of_arms(values, rows, roster, 2, indicator)[2]
+        lines[name] = standardized(_of_sets(values, rows, roster)[1], variances)
+    return pd.DataFrame.from_dict(lines, orient="index", columns=roster.pair_labels)

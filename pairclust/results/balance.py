@@ -39,8 +39,10 @@ def balance(self: RowResults, overall: bool = False) -> pd.DataFrame:
         a number, and the odds ratio of a category with 0.5 added to each cell. With
         `overall`, both means, the standardised difference and a t test on the pairs.
     """
-    table = tables.overall if overall else tables.by_pair
-    return table(*tables.arrangement(_as_adjusted(self)))
+    rows, roster = tables.rows_and_roster(_as_adjusted(self))
+    if overall:
+        return tables.overall(rows, roster)
+    return tables.by_pair(rows, roster, self.model.trial.names.pairs)
 
 
 def plot_balance(
@@ -63,11 +65,11 @@ def plot_balance(
     -------
     matplotlib.figure.Figure
     """
-    layout = tables.arrangement(_as_adjusted(self))
+    rows, roster = tables.rows_and_roster(_as_adjusted(self))
     names = DisplayLabels(labels, value_labels)
-    gaps = tables.standardised_gaps(*layout)
+    gaps = tables.standardized_differences(rows, roster)
     design = self.model.trial.names
     for arm in (design.control, design.treated):
         names.arm(design.treatment, arm)
-    gaps.index = pd.Index(tables.row_labels(layout[0], names), dtype=object)
-    return plots.balance(gaps, tables.overall(*layout)["std_diff"], ax)
+    gaps.index = pd.Index(tables.row_labels(rows.variables.values(), names), dtype=object)
+    return plots.balance(gaps, tables.overall(rows, roster)["std_diff"], ax)

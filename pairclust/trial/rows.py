@@ -90,6 +90,14 @@ class Rows:
     exit: Floats | None = None
     competing: Bools | None = None
 
+    @classmethod
+    def bare(
+        cls, cluster: Ints, weight: Floats | None = None, count: Floats | None = None
+    ) -> "Rows":
+        """Make rows that have only their clusters and what they stand for."""
+        source = Source(None, len(cluster), None)
+        return cls(source, cluster, np.zeros(len(cluster)), {}, weight=weight, count=count)
+
     def __len__(self) -> int:
         return len(self.cluster)
 

@@ -5,7 +5,9 @@ import matplotlib.pyplot as plt
 import pytest
 from threadpoolctl import threadpool_limits
 
+import pairclust as pc
 from tests import helpers
+from tests.kinds import KINDS
 
 matplotlib.use("Agg")
 
@@ -41,3 +43,13 @@ def cohort():
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(params=KINDS)
+def fit(request):
+    return KINDS[request.param]
+
+
+@pytest.fixture
+def even():
+    return pc.datasets.simulate_trial(12, 15, rng=5)

@@ -1,5 +1,7 @@
 """Data and short calls that the tests share."""
 
+import csv
+import io
 from itertools import combinations, product
 from pathlib import Path
 
@@ -119,3 +121,29 @@ def weighted_difference(pair, treated, y, harmonic=False):
         w = len(one) * len(zero) / (len(one) + len(zero)) if harmonic else len(one) + len(zero)
         total, weight = total + w * (one.mean() - zero.mean()), weight + w
     return total if harmonic else total / weight
+
+
+AWKWARD = ["a<b & 5%", '=HYPERLINK("x"), $5_{~}^\\ #[é]<script>']
+
+
+def cells(table):
+    return [
+        [cell.removeprefix("'") for cell in row] for row in csv.reader(io.StringIO(table.as_csv()))
+    ]
+
+
+def stata(data, labels):
+    file = io.BytesIO()
+    data.to_stata(file, write_index=False, value_labels=labels)
+    return pd.read_stata(io.BytesIO(file.getvalue()))
+
+
+def warned(message, call):
+    """Return the result of a call that warns, and keeps the warning in its notes."""
+    with pytest.warns(pc.DesignWarning, match=message) as caught:
+        result = call()
+    assert {str(warning.message) for warning in caught} <= set(result.notes)
+    return result
+
+
+AIPW = {"method": "aipw"}

@@ -288,3 +288,9 @@ def test_k_from_baseline_pairs():
     excess = np.mean(np.diff(rates) ** 2) / 2 - rates.mean() / 1000
     close(k, np.sqrt(excess / np.mean(rates.mean(axis=1) ** 2)))
     close(k, 0.25, 0.06)
+
+
+def test_two_binary_outcomes_are_not_events_and_failures(clinics):
+    with pytest.raises(pc.DesignError, match="two outcomes.*joint"):
+        ate(clinics, "event + female ~ treat")
+    same(ate(clinics, "event + I(1 - event) ~ treat").fit(), ate(clinics, "event ~ treat").fit())

@@ -14,17 +14,22 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, calibrated, close, iv, text, tmle, two_stage, with_triples
-from tests.results import MAKERS
-from tests.test_statsmodels import AWKWARD
+from tests.every_result import MAKERS
+from tests.helpers import (
+    AWKWARD,
+    DESIGN,
+    ate,
+    calibrated,
+    cells,
+    close,
+    iv,
+    text,
+    tmle,
+    two_stage,
+    with_triples,
+)
 
 ARMS = ["usual", "cash", "food"]
-
-
-def cells(table):
-    return [
-        [cell.removeprefix("'") for cell in row] for row in csv.reader(io.StringIO(table.as_csv()))
-    ]
 
 
 @pytest.fixture

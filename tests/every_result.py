@@ -1,4 +1,4 @@
-"""One result of every kind. ``python -m tests.results`` saves them under a new format version."""
+"""One result of every kind. ``python -m tests.every_result`` saves them in today's format."""
 
 import io
 import pickle

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import pairclust as pc
 from pairclust.design import balance, compare_designs, consort, match_pairs, randomize
-from tests.helpers import ate, calibrated, close, tmle
+from tests.helpers import DESIGN, ate, calibrated, close, stata, tmle
 
 ON = ["size", "score"]
 
@@ -241,3 +241,48 @@ def test_consort_counts(clinics):
         consort(unplaced)
     with pytest.raises(pc.DesignError, match="fewer than the rows"):
         consort(ate(clinics).fit(), enrolled=(1, 1))
+
+
+def partners(table, *args, **keywords):
+    matched = pc.design.match_pairs(table, *args, **keywords)
+    return {frozenset(members) for members in matched.groupby("pair").groups.values()}
+
+
+def test_planning_reads_columns_as_the_models_do(villages):
+    people = villages.assign(outcome=villages["y"], side=villages["treat"])
+    table = pc.design.balance(people, "outcome", **DESIGN).overall
+    close(table[["mean_control", "mean_treated"]], villages.groupby("treat")["y"].mean())
+    close(pc.design.icc(people, "y", ["pair", "side"]), pc.design.icc(people, "y", "cluster"))
+    with pytest.raises(pc.DesignError, match="varies within clusters 1, 2"):
+        pc.design.balance(people, "age", clusters="pair")
+
+
+def test_pairing_reads_values_as_meant():
+    rng = np.random.default_rng(1)
+    sizes = pd.DataFrame({"size": rng.integers(50, 900, 12), "id": np.arange(12.0)})
+    assert partners(stata(sizes, {"size": {-99: "Unknown"}}), "size") == partners(sizes, "size")
+    first = min(partners(sizes, "size"), key=min)
+    assert first not in partners(sizes, "size", id="id", forbidden=[tuple(map(float, first))])
+    with pytest.warns(pc.DesignWarning, match="11 columns for 12 clusters"):
+        partners(
+            pd.DataFrame(rng.normal(size=(12, 11))).add_prefix("v"), [f"v{j}" for j in range(11)]
+        )
+    for distance in ("euclidean", "rank", "mahalanobis"):
+        for _ in range(10):
+            places = pd.DataFrame({"x": 2 * rng.normal(size=12), "region": list("ABCD") * 3})
+            found = [
+                partners(t, ["x", "region"], distance=distance)
+                for t in (places, places.replace({"A": "Z"}))
+            ]
+            assert found[0] == found[1]
+
+
+def test_one_huge_distance_does_not_swamp_the_others():
+    spots = np.random.default_rng(1).normal(size=(8, 2))
+    distance = np.linalg.norm(spots[:, None] - spots, axis=2)
+    barred = np.add.outer(range(8), range(8)) == 1
+    found = [
+        partners(pd.DataFrame(spots), distance=np.where(barred, far, distance))
+        for far in (1e18, np.inf)
+    ]
+    assert found[0] == found[1]

@@ -197,3 +197,11 @@ def test_icc_is_from_the_anova_and_its_interval_covers(villages):
         found = design.icc(data, "y", "c")
         covered += found["lower"] < 0.2 < found["upper"]
     assert abs(covered / 500 - 0.95) < 0.025
+
+
+def test_solve_power_takes_arrays():
+    plan = pc.design.PairedClusterPower(icc=0.05)
+    expected = [
+        [plan.solve_power(d, power=0.8, cluster_size=n) for d in (0.2, 0.3)] for n in (20, 50)
+    ]
+    close(plan.solve_power([0.2, 0.3], power=0.8, cluster_size=[[20], [50]]), expected)

@@ -7,6 +7,7 @@ from scipy import special
 
 import pairclust as pc
 from tests.helpers import ate, close, same, slow, text, tmle, with_triples
+from tests.kinds import labelled
 
 BINOMIAL = sm.families.Binomial()
 
@@ -151,3 +152,9 @@ def test_too_many_covariates_and_too_few_outcomes(clinics):
     data = clinics.assign(y=clinics["y"].where((clinics["treat"] == 0) | (clinics["pair"] == 1)))
     with pytest.raises(pc.DesignError, match="7 control and 1 treated"):
         tmle(data).fit()
+
+
+def test_nested_censoring_terms():
+    data = pc.datasets.simulate_trial(20, 8, lost_clusters=0.25, informative=True, rng=2)
+    data = labelled(data, "control", "program")
+    same(*(tmle(data, "y ~ treat", censoring=f"treat{op}wealth").fit() for op in "/*"))

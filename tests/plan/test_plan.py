@@ -18,9 +18,8 @@ import statsmodels.api as sm
 from sklearn.linear_model import Ridge
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, close, iv, real, same, slow, survival, text
-from tests.results import two_rounds
-from tests.test_statsmodels import AWKWARD
+from tests.every_result import two_rounds
+from tests.helpers import AWKWARD, DESIGN, ate, close, iv, real, same, slow, survival, text
 
 AIPW = {"method": "aipw"}
 ARMS = {"treatment": "arm", "control": "usual", **DESIGN}

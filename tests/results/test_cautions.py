@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, text, tmle
+from tests.helpers import AIPW, ate, calibrated, close, iv, text, tmle, two_stage
 
 MISMATCHED = {"effect": 0.3, "cv": 0.8, "size_correlation": 0, "size_effect": 0.6}
 FIGURES = r"(-?[\d.]+) \(95% interval (-?[\d.]+) to (-?[\d.]+)\)"
@@ -137,3 +137,13 @@ def test_tmle_is_cautioned_only_where_its_jackknife_is_wider():
         wider.append(model.fit(cov_type="jackknife").bse.iloc[0] > 1.1 * result.bse.iloc[0])
         assert bool(cautions(result)) == wider[-1]
     assert 0 < np.mean(wider) < 0.5
+
+
+def test_a_few_large_strata_point_to_the_randomization_test(even):
+    strata = even.assign(pair=(even["pair"] - 1) // 4)
+    result = ate(strata).fit(**AIPW)
+    assert "24 clusters lie in only 3 matched sets" in result.notes[0]
+    assert result.randomization_test().exact
+    assert len(result.subgroups("female").notes) == 1
+    assert "Hayes" not in two_stage(strata, "y ~ treat").fit().describe()
+    assert not ate(even).fit(**AIPW).notes

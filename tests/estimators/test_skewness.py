@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import pairclust as pc
+from tests.every_result import saved
 from tests.helpers import ate, close, iv, same, text
-from tests.results import saved
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
 

@@ -10,8 +10,8 @@ import pytest
 
 import pairclust as pc
 from pairclust.report.digits import percent
+from tests.every_result import two_rounds
 from tests.helpers import DESIGN, ate, calibrated, close, text
-from tests.results import two_rounds
 
 NAMES = {
     "labels": {"y": "Score", "female": "Sex", "age": "Age", "pair": "District"},

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -19,8 +20,8 @@ import statsmodels.api as sm
 import pairclust as pc
 from pairclust.saving import files
 from pairclust.saving.keys import ATTACHED
+from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
-from tests.results import INDEXES, MAKERS, SPECIAL, saved, saved_path
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -360,3 +361,13 @@ def test_a_rename_costs_one_entry_and_no_format(tmp_path):
     expected = pickle.loads(saved_path(3).read_bytes())["aipw"]
     figures = [expected.model.trial.outcome.resolution, expected.randomization_test().pvalue]
     assert list(map(float, shown.stdout.split())) == figures
+
+
+@pytest.mark.parametrize("content", [b"Nr\0\0\0\1", b"rank,name\n1,a\n", b"", b"PK\3\4"])
+def test_a_foreign_file_is_refused_by_its_first_bytes(content):
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="does not start as a saved result"):
+        pc.load(io.BytesIO(content))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**20

@@ -17,8 +17,8 @@ from statsmodels.iolib.summary2 import summary_col
 
 import pairclust as pc
 from tests import helpers
-from tests.helpers import ate, close, of_differences, text
-from tests.results import MAKERS
+from tests.every_result import MAKERS
+from tests.helpers import AWKWARD, ate, close, of_differences, text
 
 
 @pytest.fixture(params=MAKERS, scope="module")
@@ -140,9 +140,6 @@ def test_use_t_and_summary_arguments(clinics):
     for phrase in ("Score", "Aid", "Table 2", "P>|z|", "[0.05"):
         assert phrase in shown
     assert "Notes" not in shown
-
-
-AWKWARD = ["a<b & 5%", '=HYPERLINK("x"), $5_{~}^\\ #[é]<script>']
 
 
 @pytest.fixture

@@ -7,8 +7,7 @@ from statsmodels.stats.multitest import multipletests
 
 import pairclust as pc
 from pairclust.fitting import multiplicity
-from tests.helpers import DESIGN, assignments, ate, close, tmle, with_triples
-from tests.test_report import cells
+from tests.helpers import DESIGN, assignments, ate, cells, close, tmle, with_triples
 
 COLUMNS = ["y", "visits", "event"]
 AIPW = {"method": "aipw"}

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import pairclust as pc
 from pairclust.estimators import calibration_glm
-from tests.helpers import ate, calibrated, close, same, slow, text, with_triples
+from tests.helpers import ate, calibrated, close, same, slow, text, tmle, warned, with_triples
 
 families, links = sm.families, sm.families.links
 COVARIATES = ["baseline", "female"]
@@ -341,3 +341,20 @@ def test_expanded_refits_are_within_1e_6_of_exact_ones(
     assert len(exact) <= most
     monkeypatch.setattr(calibration_glm, "TOLERANCE", 0)
     close(expanded, errors(), 1e-6)
+
+
+def test_standardizing_leaks_no_numpy_warning(villages):
+    data = villages.assign(y=villages["y"].mask(villages.index % 3 == 0), w=villages["age"])
+    data["y"] = data["y"].mask(data["cluster"] == 3)
+    for options in ({}, {"weights": "w"}, {"population": "population"}):
+        result = warned(
+            "pair 2", lambda o=options: calibrated(data, missing="standardize", **o).fit()
+        )
+        assert result.pair_effects.notna().all(axis=None)
+    assert tmle(data, weights="w").fit().n_pairs == 16
+
+
+def test_predictions_outside_the_familys_range():
+    data = pc.datasets.simulate_trial(10, 30, effect=0.3, outcome="skewed", rng=1)
+    with pytest.raises(pc.DesignError, match=r"Gamma\(sm.families.links.Log\(\)\)"):
+        calibrated(data, "y ~ treat + x", family=sm.families.Gamma()).fit()

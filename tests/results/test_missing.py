@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.imputation import mice
 
 import pairclust as pc
+from tests.every_result import saved, two_rounds
 from tests.helpers import (
     DESIGN,
     ate,
@@ -23,7 +24,6 @@ from tests.helpers import (
     two_stage,
     with_triples,
 )
-from tests.results import saved, two_rounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
 

@@ -1,5 +1,6 @@
 """One table of untidy input, run over every row-level model."""
 
+import inspect
 import io
 import tracemalloc
 
@@ -12,7 +13,7 @@ import pytest
 import pairclust as pc
 from tests import helpers
 from tests.helpers import ate, close, same, text, with_triples
-from tests.kinds import KINDS, labelled
+from tests.kinds import KINDS, Kind, labelled
 
 
 def spaced(column):
@@ -341,7 +342,7 @@ def test_a_missing_label_is_never_a_group(fit, villages, column, nothing):
     ) as caught:
         result = fit(edit(villages, column, nothing, (0, 500)))
     same(result, fit(villages.drop([0, 500])))
-    assert caught[0].filename == __file__
+    assert caught[0].filename == inspect.getfile(Kind)
 
 
 @pytest.mark.parametrize("name", ["ate", "iv", "calibrated"])

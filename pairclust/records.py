@@ -15,10 +15,12 @@ from pairclust.trial.trial import Endpoint, Names
 @tagged("ArmCounts")
 @dataclass(frozen=True)
 class ArmCounts:
-    """One arm of an analysis. The mean and SD use any sampling weights; the counts do not.
+    """One arm of an analysis. The SD uses any sampling weights; the counts do not.
 
     `n` counts the observations. `events` is NaN unless the outcome is events, `time` unless it is
-    a rate, and `people` unless the model has ``person=``.
+    a rate, and `people` unless the model has ``person=``. In a fit's record the `mean` is the level
+    that its estimand compares. For a time to an event, `censored` counts those censored before the
+    end.
     """
 
     clusters: int
@@ -28,6 +30,7 @@ class ArmCounts:
     mean: float
     sd: float
     people: float = np.nan
+    censored: float = np.nan
 
 
 @tagged("Effect")
@@ -58,6 +61,8 @@ class Effect:
         The trial's columns, what became of its people, and how many sets have each size.
     control, treated : ArmCounts or None
         The two arms as analysed.
+    reweighted : bool
+        Whether their levels are other than the plain means of their rows.
     counts_the_lost : bool
         Whether those without an outcome stay in the average, through their covariates.
     shifts : (float, float) or None
@@ -97,6 +102,7 @@ class Effect:
     nobs: int = 0
     control: ArmCounts | None = None
     treated: ArmCounts | None = None
+    reweighted: bool = False
     icc: float = np.nan
     counts_the_lost: bool = False
     shifts: tuple[float, float] | None = None

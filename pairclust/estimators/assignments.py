@@ -110,11 +110,14 @@ def all_sums(parts: list[Floats]) -> Floats:
     return sums
 
 
-def reassigned_differences(sets: Sets, values: Floats) -> tuple[Terms, Floats]:
+def reassigned_differences(
+    sets: Sets, values: Floats, inverse: bool = False
+) -> tuple[Terms, Floats]:
     """Return each set's difference of cluster `values` under each assignment.
 
     The number treated in a set stays as observed. The second result is each option's harmonic
     weight. Clusters of weight zero are absent, and an option that leaves an arm empty adds zero.
+    With `inverse`, the difference is of the arms' totals, each over the chance of its arm.
     """
     size = np.bincount(sets.pair)
     n_treated = np.bincount(sets.pair[sets.treated], minlength=sets.m)
@@ -135,7 +138,10 @@ def reassigned_differences(sets: Sets, values: Floats) -> tuple[Terms, Floats]:
         u1 = treated.sum(axis=2, keepdims=True)
         u0 = control.sum(axis=2, keepdims=True)
         both = (u1 > 0) & (u0 > 0)
-        signed = both * (treated / np.where(both, u1, 1) - control / np.where(both, u0, 1))
+        if inverse:
+            signed = treated * n / t - control * n / (n - t)
+        else:
+            signed = both * (treated / np.where(both, u1, 1) - control / np.where(both, u0, 1))
         where = starts[kind == j, None] + np.arange(len(arm))
         differences[where] = signed @ values[members]
         harmonic[where] = (u1 * u0 / np.where(both, u1 + u0, 1))[..., 0]
@@ -149,13 +155,15 @@ class Statistic:
 
     Under an effect t, the first column of `values` less t times the second is what each cluster
     would show in either arm. `weights` is None for harmonic weights, which move with the
-    assignment. `resolution` is the rounding error of a cluster's value.
+    assignment. `resolution` is the rounding error of a cluster's value. With `inverse`, the
+    clusters count by the inverse chance of their arm, in place of the sets by their `weights`.
     """
 
     sets: Sets
     values: Floats
     weights: Floats | None
     resolution: float
+    inverse: bool = False
 
     def _differences(self, values: Floats) -> tuple[Terms, Floats]:
         terms, harmonic = reassigned_differences(self.sets, values)
@@ -165,6 +173,10 @@ class Statistic:
 
     def terms(self) -> Terms:
         """Return A_k and B_k for each assignment of each set."""
+        if self.inverse:
+            sets, places = self.sets.with_lost_arms()
+            values = np.insert(self.values, places, 0, axis=0) / sets.weight.sum()
+            return reassigned_differences(sets, values, inverse=True)[0]
         terms, weights = self._differences(self.values)
         return Terms(terms.values * weights[:, None], terms.options)
 
@@ -181,3 +193,8 @@ class Statistic:
         slopes = np.linalg.lstsq(rows[:, 2:] / scale, rows[:, :2], rcond=None)[0]
         residuals = self.values - (covariates / scale) @ slopes
         return Statistic(self.sets, residuals, self.weights, self.resolution)
+
+    def of_hajek(self) -> "Statistic":
+        """Return the statistic of Hajek's estimate, with the values centred on the whole trial."""
+        centred = self.values - np.average(self.values, axis=0, weights=self.sets.weight)
+        return Statistic(self.sets, centred, self.weights, self.resolution, inverse=True)

@@ -30,15 +30,20 @@ def of_counts(
     return logs, variances.sum(axis=0), zero
 
 
-def flipped_values(sets: Sets, centred: Floats, offset: float, scale: Scale) -> Floats:
+def flipped_values(
+    sets: Sets, centred: Floats, offset: float, scale: Scale, arms: Floats | None = None
+) -> Floats:
     """Return two columns of cluster values, whose set differences are A_k and B_k of A_k - t B_k.
 
     For a difference t those are T_k - C_k and 1. For a ratio t they are T_k and C_k, and for an
-    odds ratio T_k (1 - C_k) and C_k (1 - T_k). With no effect, all three give T_k - C_k.
+    odds ratio T_k (1 - C_k) and C_k (1 - T_k). With no effect, all three give T_k - C_k. Where
+    whole `arms` are compared, the product T_k C_k is that of their two levels.
     """
     if not scale.is_ratio:
         return np.column_stack([centred, sets.treated])
     means = centred + offset
-    if scale == ODDS_RATIO:
+    if scale == ODDS_RATIO and arms is not None:
+        means = means - arms.prod()
+    elif scale == ODDS_RATIO:
         means = means - np.prod(sets.arm_means(means), axis=0)[sets.pair]
     return np.column_stack([means * sets.treated, -means * ~sets.treated])

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._typing import Floats, Ints
 
-Rule = Literal["size", "harmonic", "equal"]
+Rule = Literal["size", "harmonic", "equal", "inverse"]
 
 _MOST_LISTED = 5040
 
@@ -40,6 +40,11 @@ def set_terms(listed: Ints, arm: int, values: Floats, weight: Floats, rule: Rule
     (u1, total1), (u0, total0) = (
         ((listed == a) @ weight, (listed == a) @ (weight * values)) for a in (arm, 0)
     )
+    if rule == "inverse":
+        n1, n0 = (np.count_nonzero(listed[0] == a) for a in (arm, 0))
+        if not (n1 and n0):
+            return np.zeros(len(listed))
+        return (n1 + n0) * (total1 / n1 - total0 / n0)
     both = (u1 > 0) & (u0 > 0)
     u1, u0 = np.where(both, u1, 1), np.where(both, u0, 1)
     size = {"size": u1 + u0, "harmonic": u1 * u0 / (u1 + u0), "equal": 1.0}[rule]

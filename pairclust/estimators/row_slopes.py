@@ -81,14 +81,14 @@ class RowSlopes:
     gram: Floats
     within_clusters: Floats
 
-    def residuals(
+    def without_treatment(
         self, sets: Sets, covariates: Floats, values: Floats, within_clusters: Floats
     ) -> Floats:
-        """Return cluster means of residuals on the covariates and the sets, without the treatment.
+        """Return the slopes of some columns on the covariates and the sets, without the treatment.
 
-        `values` are the cluster means of some columns, and `within_clusters` their cross-products
-        with the covariates within clusters.
+        `values` are the columns' cluster means, and `within_clusters` their within-cluster
+        cross-products with the covariates.
         """
         gaps = about_set_means(sets, covariates)
         between = (gaps.T * sets.weight) @ about_set_means(sets, values)
-        return values - gaps @ solve_scaled(self.gram, within_clusters + between)
+        return solve_scaled(self.gram, within_clusters + between)

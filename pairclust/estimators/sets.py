@@ -53,6 +53,21 @@ class Sets:
         chance = self.chance()
         return self.weight / np.where(self.treated, chance, 1 - chance)
 
+    def with_lost_arms(self) -> tuple["Sets", Ints]:
+        """Give each set that lacks an arm a cluster of weight zero in it, as `chance` does.
+
+        Also return where those were put in, as ``np.insert`` takes it.
+        """
+        control, treated = self.arm_totals(np.ones(len(self.pair)))
+        lacking = np.flatnonzero((control == 0) | (treated == 0))
+        places = np.searchsorted(self.pair, lacking)
+        whole = Sets(
+            np.insert(self.pair, places, lacking),
+            np.insert(self.treated, places, treated[lacking] == 0),
+            np.insert(self.weight, places, 0),
+        )
+        return whole, places
+
     def arm_totals(self, values: Floats) -> tuple[Floats, Floats]:
         """Sum cluster values over the control and the treated arm of each set."""
         totals = np.bincount(2 * self.pair + self.treated, values, 2 * self.m)

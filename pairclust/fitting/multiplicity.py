@@ -7,7 +7,7 @@ from statsmodels.stats import multitest
 
 from pairclust._typing import Floats
 
-# Under each of statsmodels' names, the words for a method.
+# Under our names and each of statsmodels', the words for a method.
 _WORDS = {
     "max-t": "the step-down max-t randomization test",
     "bonferroni": "Bonferroni's method",
@@ -20,6 +20,7 @@ _WORDS = {
     "fdr_by": "Benjamini and Yekutieli's false discovery rate",
     "fdr_tsbh": "the two-stage false discovery rate of Benjamini and Hochberg",
     "fdr_tsbky": "the two-stage false discovery rate of Benjamini, Krieger and Yekutieli",
+    "sharpened": "Anderson's sharpened false discovery rate q-values",
 }
 
 
@@ -44,12 +45,35 @@ def _holm(pvalues: Floats) -> Floats:
     return np.minimum(found, 1.0)
 
 
-def adjusted(pvalues: Floats, method: str) -> Floats:
-    """Adjust by one of statsmodels' methods. An undefined test counts as one that fails."""
+def _sharpened(pvalues: Floats) -> Floats:
+    """Return the least level at which Benjamini, Krieger and Yekutieli's two stages reject.
+
+    The levels go in steps of 0.001, as in Anderson (2008).
+    """
+    m = len(pvalues)
+    order = np.argsort(pvalues)
+    ranks = np.arange(1, m + 1)
+    levels = np.arange(1, 1001) / 1000
+
+    def n_rejected(level: Floats) -> Floats:
+        return np.max(ranks * (pvalues[order] <= level[:, None] * ranks / m), axis=1)
+
+    first = levels / (1 + levels)
+    true_nulls = m - n_rejected(first)
+    second = np.where(true_nulls > 0, first * m / np.maximum(true_nulls, 1), np.inf)
+    found = np.empty(m)
+    found[order] = np.where(ranks <= n_rejected(second)[:, None], levels[:, None], 1).min(axis=0)
+    return found
+
+
+def adjusted(pvalues: Floats, method: str, alpha: float = 0.05) -> Floats:
+    """Adjust p-values; the two-stage methods need `alpha`. An undefined test counts as failed."""
     adjustment_name(method)
     defined = np.nan_to_num(pvalues, nan=1.0)
     if method == "holm":
         found = _holm(defined)
+    elif method == "sharpened":
+        found = _sharpened(defined)
     else:
-        found = multitest.multipletests(defined, method=method)[1]
+        found = multitest.multipletests(defined, alpha, method=method)[1]
     return np.where(np.isnan(pvalues), np.nan, found)

@@ -1,19 +1,26 @@
 """What a randomization test needs to know of a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
+from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ratios import flipped_values
+from pairclust.estimators.row_slopes import about_set_means
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.scales import DIFFERENCE, Scale
+from pairclust.fitting.variances import adjusted_means
+from pairclust.methods import Estimator
+from pairclust.scales import DIFFERENCE, ODDS_RATIO, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import compared
+
+StatisticName = Literal["estimate", "pairs"]
 
 
 @tagged("Reassignment", "Flips")
@@ -23,7 +30,8 @@ class Reassignment:
 
     Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
     `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
-    Its pairs count alike if `equal`, or else by the weights of their clusters.
+    Its pairs count alike if `equal`, or else by the weights of their clusters. Where the estimate
+    compares whole arms, `of_pairs` is the statistic of the pair differences.
     """
 
     statistic: Statistic
@@ -33,6 +41,7 @@ class Reassignment:
     null_only: bool = False
     equal: bool = False
     log_rank: bool = False
+    of_pairs: Statistic | None = None
 
     @classmethod
     def of(
@@ -41,6 +50,24 @@ class Reassignment:
         """Describe the statistic of a difference, or of a ratio of means."""
         ratio = scale.is_ratio
         return cls(statistic, scale, ratio, nonlinear and not ratio, equal=equal)
+
+    def using(self, statistic: StatisticName | None, estimator: Estimator | None) -> "Reassignment":
+        """Choose between the statistic of the estimate and that of the pair differences."""
+        if statistic is not None:
+            check_option("statistic", statistic, StatisticName)
+        key = "" if estimator is None else estimator.key
+        if statistic == "pairs":
+            return replace(self, statistic=self.of_pairs or self.statistic)
+        if statistic and (self.log_rank or key == "horvitz-thompson"):
+            tested = "log-rank scores" if self.log_rank else "pair differences"
+            raise ValueError(f"This fit has only the test of its {tested}. Leave statistic out.")
+        if self.of_pairs is None and key in ("hajek", "aipw"):
+            warn(
+                "An effect was saved with only the test of its pair differences, which is "
+                "not of its estimate. Join the fits again, or pass statistic='pairs'.",
+                InferenceWarning,
+            )
+        return self
 
     def mix(self, null: float) -> Floats:
         """Return the multiples of A and B that make the statistic under an effect."""
@@ -64,25 +91,48 @@ class Reassignment:
 
 
 def statistic_of(
-    design: DesignBasedFit, trial: Trial, scale: Scale, sign: float = 1.0
+    design: DesignBasedFit, trial: Trial, scale: Scale, sign: float = 1.0, of_arms: bool = False
 ) -> Statistic:
-    """Set up the randomization test of the effect on the outcome, or of the complier effect."""
+    """Set up the test of the effect on the outcome, or of the complier effect.
+
+    The statistic is the mean of the pair differences, or with `of_arms` Hajek's estimate.
+    """
     sets, adjustment = design.sets, design.adjustment
     outcome = compared(trial, design.method.baseline)
+    arms = None
+    if of_arms and scale == ODDS_RATIO:
+        means, offset = adjusted_means(design, outcome)
+        arms = means[0] + offset
     if trial.take_up is None:
-        values = flipped_values(sets, outcome.centred, outcome.offset, scale)
+        values = flipped_values(sets, outcome.centred, outcome.offset, scale, arms)
     else:
         values = np.column_stack([outcome.centred, trial.take_up.centred])
-    if slopes := adjustment.row_slopes:
+    if fitted := adjustment.row_slopes:
         # Within clusters, the two columns vary as these mixes of the responses do.
-        control, treated = slopes[0].within_clusters.T
+        control, treated = fitted[0].within_clusters.T
         if trial.take_up is not None:
-            within = [control + treated, slopes[1].within_clusters.sum(axis=1)]
+            within = [control + treated, fitted[1].within_clusters.sum(axis=1)]
         elif scale.is_ratio:
             within = [treated, -control]
         else:
             within = [control + treated, 0 * control]
-        values = slopes[0].residuals(sets, adjustment.means, values, np.column_stack(within))
+        covariates = adjustment.means - adjustment.means.mean(axis=0)
+        if not of_arms:
+            covariates = about_set_means(sets, covariates)
+        slopes = fitted[0].without_treatment(sets, covariates, values, np.column_stack(within))
+        values = values - covariates @ slopes
     weights = None if design.method.weighting == "harmonic" else design.set_weights
     statistic = Statistic(sets, sign * values, weights, outcome.resolution)
-    return statistic.adjusted(adjustment.means) if design.regresses_pairs else statistic
+    if design.regresses_pairs:
+        statistic = statistic.adjusted(adjustment.means)
+    return statistic.of_hajek() if of_arms else statistic
+
+
+def reassignment_of(design: DesignBasedFit, trial: Trial, sign: float = 1.0) -> Reassignment:
+    """Return the test of a design-based fit, which for Hajek's weights has two statistics."""
+    scale = design.method.scale
+    of_pairs = statistic_of(design, trial, scale, sign)
+    if design.method.weighting not in ("hajek", "aipw"):
+        return Reassignment.of(of_pairs, scale)
+    of_arms = statistic_of(design, trial, scale, sign, of_arms=True)
+    return replace(Reassignment.of(of_arms, scale), of_pairs=of_pairs)

@@ -49,6 +49,20 @@ def record_of(trial: Trial, method: Method) -> Effect:
     return effect
 
 
+def with_levels(effect: Effect, control: float, treated: float, averaged: str) -> Effect:
+    """Give the arms the levels that the estimand compares, in place of their rows' means."""
+    if effect.control is None or effect.treated is None:
+        return effect
+    arms = [replace(effect.control, mean=control), replace(effect.treated, mean=treated)]
+    if effect.quantity != averaged:
+        # The events and the SD are those of a mean, and not of such a level as a median.
+        arms = [replace(arm, events=np.nan, time=np.nan, sd=np.nan) for arm in arms]
+        return replace(effect, control=arms[0], treated=arms[1])
+    plain = [effect.control.mean, effect.treated.mean]
+    reweighted = not np.allclose([control, treated], plain, rtol=1e-9, atol=1e-12)
+    return replace(effect, control=arms[0], treated=arms[1], reweighted=reweighted)
+
+
 def terms_of(trial: Trial, covariates: tuple[str, ...]) -> tuple[str, ...]:
     """Name once each term that some columns come from."""
     terms = {column.name: column.term for side in trial.columns.values() for column in side}

@@ -14,10 +14,13 @@ from pairclust.estimators.ate import (
     jackknife_of_arms,
     weighted_effect,
 )
+from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
+from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
+from pairclust.methods import Method
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import compared
@@ -58,7 +61,7 @@ def _slopes(design: DesignBasedFit, moments: Moments) -> Floats:
     return slopes
 
 
-def _adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, float]:
+def adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, float]:
     """Return the adjusted arm means, whole and without each unit, and their offset."""
     hajek = design.method.weighting != "horvitz-thompson"
     # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
@@ -68,7 +71,7 @@ def _adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, f
 
 
 def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
-    means, offset = _adjusted_means(design, moments)
+    means, offset = adjusted_means(design, moments)
     degrees = degrees_of(design)
     units = design.sets.units
     estimate = jackknife_of_arms(units, means[0], means[1:], offset, scale, degrees.design)
@@ -105,12 +108,18 @@ def effect_of(design: DesignBasedFit, trial: Trial) -> Estimate:
     return replace(change, control_mean=later.control_mean, treated_mean=later.treated_mean)
 
 
+def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
+    """Estimate, without covariates, the effect on cluster values of about the size of a share."""
+    design = DesignBasedFit(method, sets, Adjustment([], np.empty((len(shares), 0))))
+    return estimate_of(design, Moments(shares, 0.0, np.nan * shares, 1e-14, False, False))
+
+
 def check_risks(design: DesignBasedFit, trial: Trial) -> None:
     """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
     change = design.method.baseline == "change"
     if not design.adjustment.row_slopes or not trial.counts_events or change:
         return
-    adjusted, offset = _adjusted_means(design, trial.outcome)
+    adjusted, offset = adjusted_means(design, trial.outcome)
     kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)
     for treated, arm in enumerate(("control", "treated")):
         level = adjusted[0, treated] + offset

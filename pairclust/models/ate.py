@@ -16,7 +16,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, wa
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.pair_effects import PairEffects
-from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.meta import PairedClusterMeta
@@ -270,8 +270,7 @@ class ATEResults(RowResults):
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        scale = self._method.scale
-        return Reassignment.of(statistic_of(self._design, self.model.trial, scale), scale)
+        return reassignment_of(self._design, self.model.trial)
 
     def _pair_contrasts(self) -> list[PairEffects]:
         """Return the pair effects, with those of this model last."""

@@ -15,7 +15,7 @@ from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.inference import critical
-from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
@@ -26,7 +26,6 @@ from pairclust.results.design_based import by_estimand, design_of, estimand_tabl
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
-from pairclust.scales import DIFFERENCE
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
@@ -260,7 +259,7 @@ class IVResults(RowResults):
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        return Reassignment(statistic_of(self._design, self.model.trial, DIFFERENCE, self._sign))
+        return reassignment_of(self._design, self.model.trial, self._sign)
 
     def _effect_of_assignment(
         self, trial: Trial, design: DesignBasedFit, estimate: Estimate

@@ -271,7 +271,7 @@ class SurvivalResults(RowResults):
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         control, treated = self._counts
-        return replace(effect, control=control, treated=treated)
+        return replace(effect, control=control, treated=treated, reweighted=False)
 
     def _comparisons(self) -> list[RowResults]:
         """Return the fit of each arm against the control."""

@@ -18,7 +18,9 @@ def _control(effect: Effect, places: int | None) -> str:
         return ""
     if places is None:
         places = decimals(arm.sd if np.isfinite(arm.sd) else abs(arm.mean), 3)
-    return f"{apart_from(arm.mean, places, 0)} ({fixed(arm.sd, places)})".removesuffix(" ()")
+    # A standardized outcome has a mean of zero, but for rounding.
+    mean = 0.0 if abs(arm.mean) < 1e-5 * arm.sd and np.isnan(arm.events) else arm.mean
+    return f"{apart_from(mean, places, 0)} ({fixed(arm.sd, places)})".removesuffix(" ()")
 
 
 def _cells(entry: Entry, section: Section, adjusted: bool) -> list[str]:
@@ -84,6 +86,9 @@ def layout(
         "p",
         "Randomization p",
     ]
+    of_times = [effect.endpoint is not None for effect in effects]
+    if of_times and all(of_times):
+        header[-1] = "Log-rank p"
     header += ["Adjusted p", "N"] if adjusted else ["N"]
     sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
     sentences.append("Standard errors allow for clustering and matching.")
@@ -91,6 +96,12 @@ def layout(
         sentences.append("For a ratio, the standard error is that of its log.")
     sentences.append("The effect in SDs is the difference divided by the control arm's SD.")
     sentences.append("N is the number of observations.")
+    sentences += words.levels_note(effects)
+    if any(of_times):
+        sentences.append(
+            "For a time to an event, the randomization test is the log-rank test. It is of any "
+            "difference between the arms' curves, and not of the effect shown."
+        )
     if any(effect.quantity in ("rate", "hazard") for effect in effects):
         sentences.append("For a rate or a hazard, the mean is events over time at risk.")
     if any(np.isnan(entry.pvalue_randomization) for entry in entries):

@@ -176,7 +176,7 @@ def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
             if arm is None:
                 continue
             for key, value in vars(arm).items():
-                if key != "people" or np.isfinite(value):
+                if key != "censored" and (key != "people" or np.isfinite(value)):
                     record[f"{key}_{name}"] = value
         record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
         record |= {"pvalue": effect.pvalue, "icc": effect.icc, "interaction": effect.interaction}

@@ -98,6 +98,7 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
         sentences.append(
             "In a weighted row, means and percentages are weighted, but counts are not."
         )
+    sentences += words.levels_note(effects)
     sentences.append("Effects allow for clustering and matching.")
     if any(effect.unit == ("risk", DIFFERENCE) for effect in effects):
         sentences.append("A risk difference is a proportion.")

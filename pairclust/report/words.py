@@ -188,6 +188,17 @@ def sample(names: Names, n: float, people: float) -> str:
     return counted(n, names.unit)
 
 
+def levels_note(effects: list[Effect]) -> list[str]:
+    """Say so if a table's means are not the plain means of the rows."""
+    reweighted = [effect for effect in effects if effect.reweighted]
+    if not reweighted:
+        return []
+    text = "The arms' means, percentages and rates weight the clusters as the effect does"
+    if any(e.covariates and e.estimated_by("calibrated", "tmle") for e in reweighted):
+        text += ", and for a calibrated or targeted effect they are adjusted as it is"
+    return [f"{text}. They can differ from those of the pooled observations."]
+
+
 def own_caption(effect: Effect) -> str:
     """Name an effect among those of its result, by its arm and its subgroup."""
     arm = f"{effect.arm} vs {effect.against}" if effect.against else effect.arm

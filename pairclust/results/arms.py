@@ -140,7 +140,7 @@ class ArmsResults(JointResults):
                 *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
-            remarks = method_notes(effect) + wording.notes + attrition_notes(fit.model.trial)
+            remarks = method_notes(effect) + wording.notes + attrition_notes(fit)
             notes[label] = [("", text) for text in remarks]
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():

@@ -21,7 +21,7 @@ from pairclust.fitting.inference import few_large_sets, no_spread
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.record import quantity_of, record_of, terms_of
+from pairclust.fitting.record import quantity_of, record_of, terms_of, with_levels
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report.facts import (
@@ -209,12 +209,7 @@ class RowResults(PairResults):
             terms=terms_of(trial, covariates),
             regression=self._regression,
         )
-        if effect.quantity != quantity_of(trial) and effect.control and effect.treated:
-            # The arms show what is contrasted, and not the mean and the spread of their rows.
-            unknown: dict[str, Any] = dict.fromkeys(("events", "time", "sd"), np.nan)
-            control = replace(effect.control, mean=self.control_mean, **unknown)
-            treated = replace(effect.treated, mean=self.treated_mean, **unknown)
-            effect = replace(effect, control=control, treated=treated)
+        effect = with_levels(effect, self.control_mean, self.treated_mean, quantity_of(trial))
         if self._adjustment is not None:
             design_df = degrees_of(self._design).design
             if design_df - self.df_resid > 0.01:

@@ -18,6 +18,7 @@ from pairclust.estimators.randomization import Alternative, extreme, step_down, 
 from pairclust.estimators.relabelling import Rule, n_orders, orders, set_terms
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing
+from pairclust.fitting.reassignment import StatisticName
 from pairclust.results.randomization import choose_exact, count_of, how_counted
 from pairclust.results.stacking import Member, clusters_of, identified
 
@@ -50,6 +51,7 @@ class MaxTTest:
     pvalue_unadjusted: pd.Series
     exact: bool
     n_assignments: int
+    _log_rank: tuple[str, ...] = ()
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
@@ -60,13 +62,15 @@ class MaxTTest:
     def __repr__(self) -> str:
         table = self.summary_frame().iloc[:, : 3 if self.exact else 4]
         table = table.to_string(float_format="{:.3g}".format)
+        if self._log_rank:
+            table += f"\nThe test of {listing(self._log_rank, 20)} is the log-rank test."
         return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
 
 
 class _Together:
     """The clusters of all effects, so that one assignment serves them all."""
 
-    def __init__(self, parts: list[Member], pairs: Array) -> None:
+    def __init__(self, parts: list[Member], pairs: Array, statistic: StatisticName | None) -> None:
         self.parts, self.pairs, self.reassignments = parts, pairs, []
         for part in parts:
             if part.reassignment is None:
@@ -74,7 +78,7 @@ class _Together:
                     "It comes from TMLE or moderators(), or its arms cannot be fitted as one."
                 )
                 raise DesignError(f"{part.effect.name!r} has no randomization test. {why}")
-            self.reassignments.append(part.reassignment)
+            self.reassignments.append(part.reassignment.using(statistic, part.effect.estimator))
         self.several = parts[0].among is not None
         clusters = clusters_of(parts, pairs)
         self._check_one_assignment(clusters)
@@ -118,7 +122,11 @@ class _Together:
             pair_weights = np.zeros(len(self.pairs))
             pair_weights[pd.Index(self.pairs).get_indexer(self.parts[j].pair_keys)] = own.weights
         sets = Sets(self.pair, self.arm == 1, weight)
-        terms = Statistic(sets, values, pair_weights, own.resolution).terms()
+        if any(test.statistic.inverse for test in self.reassignments):
+            # Every effect needs the same assignments, also of a cluster without a partner.
+            sets, places = sets.with_lost_arms()
+            values = np.insert(values, places, 0, axis=0)
+        terms = Statistic(sets, values, pair_weights, own.resolution, own.inverse).terms()
         column = terms.values @ self.reassignments[j].mix(null)
         noise = (
             own.resolution / len(self.pairs)
@@ -135,6 +143,8 @@ class _Together:
         rule: Rule = "harmonic" if test.statistic.weights is None else "size"
         if test.equal:
             rule = "equal"
+        elif test.statistic.inverse:
+            rule = "inverse"
         values = values @ test.mix(0)
         by_set = [
             set_terms(options, self.parts[j].arm, values[g], weight[g], rule)
@@ -168,6 +178,7 @@ def randomization_test(
     exact: bool | None = None,
     n_draws: int = 100_000,
     rng: Seed = None,
+    statistic: StatisticName | None = None,
 ) -> MaxTTest:
     """Reassign all effects together, for step-down max-t adjusted p-values.
 
@@ -185,6 +196,8 @@ def randomization_test(
         Draws of a Monte Carlo test.
     rng : int or numpy.random.Generator, optional
         The seed of a Monte Carlo test.
+    statistic : {"estimate", "pairs"}, optional
+        As in the test of one effect.
 
     Returns
     -------
@@ -198,7 +211,7 @@ def randomization_test(
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    together = _Together(self._as_members(), self._pair_keys)
+    together = _Together(self._as_members(), self._pair_keys, statistic)
     generator = np.random.default_rng(rng)
     if together.n_assignments is not None:
         exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
@@ -215,4 +228,7 @@ def randomization_test(
         pd.Series(single, names),
         exact,
         count_of(terms) if exact else n_draws,
+        tuple(
+            name for name, test in zip(names, together.reassignments, strict=True) if test.log_rank
+        ),
     )

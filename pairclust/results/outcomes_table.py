@@ -95,7 +95,11 @@ def _families(names: list[Any], groups: Mapping[str, Any] | None) -> dict[str, l
 
 
 def _adjust(
-    outcomes: dict[Any, _Outcome], families: dict[str, list[Any]], method: str, rng: Seed
+    outcomes: dict[Any, _Outcome],
+    families: dict[str, list[Any]],
+    method: str,
+    alpha: float,
+    rng: Seed,
 ) -> str:
     """Add the adjusted p-values, and return a note on them."""
     sizes = []
@@ -104,12 +108,19 @@ def _adjust(
         mains = [(own, own.main) for own in members if own.main is not None]
         if not mains:
             continue
-        found = table_figures.adjusted_pvalues([own.results[j] for own, j in mains], method, rng)
+        found = table_figures.adjusted_pvalues(
+            [own.results[j] for own, j in mains], method, alpha, rng
+        )
         for (own, main), pvalues in zip(mains, found, strict=True):
             own.add("pvalue_adjusted", main, pvalues)
         size = counted(sum(map(len, found)), "test")
         sizes.append(f"{size} under {group}" if group else size)
-    return f"Adjusted p: by {adjustment_name(method)}, for {words.and_list(sizes) or 'no tests'}."
+    note = f"Adjusted p: by {adjustment_name(method)}, for {words.and_list(sizes) or 'no tests'}."
+    if method.startswith("fdr_ts"):
+        note += f" They hold for a false discovery rate of {alpha:g}."
+    if method == "max-t" and any(e.effect.endpoint for o in outcomes.values() for e in o.entries):
+        note += " For a time to an event, it is the log-rank test that is adjusted."
+    return note
 
 
 def _sections(
@@ -153,8 +164,8 @@ def outcomes_table(
 ) -> ReportTable:
     """Set out each outcome by arm, with its effects and their tests.
 
-    The arms' figures describe the rows of each fit as they are. An effect compares clusters within
-    pairs, so it need not equal their contrast.
+    The arms' means are those that each fit's estimand compares, beside the counts and the SD of its
+    rows. An adjusted effect need not equal their contrast.
 
     Parameters
     ----------
@@ -218,7 +229,7 @@ def outcomes_table(
                 own.add("pvalue_randomization", j, table_figures.randomization_pvalues(result, rng))
     if (method := adjustment_of(style, adjust)) is not None:
         further.append("pvalue_adjusted")
-        notes.append(_adjust(outcomes, families, method, rng))
+        notes.append(_adjust(outcomes, families, method, alpha, rng))
     if any(effect.cautioned for effect in effects):
         notes.append("† The summary of this fit has a caution about its interval.")
 

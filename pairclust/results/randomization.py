@@ -16,7 +16,7 @@ from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.inference import log_label
-from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.report import plots
 
 if TYPE_CHECKING:
@@ -250,6 +250,7 @@ def randomization_test(
     exact: bool | None = None,
     n_draws: int = 100_000,
     rng: Seed = None,
+    statistic: StatisticName | None = None,
 ) -> RandomizationTest:
     """Test a constant effect by reassigning the treatment within pairs.
 
@@ -266,6 +267,9 @@ def randomization_test(
         Draws of a Monte Carlo test.
     rng : int or numpy.random.Generator, optional
         The seed of a Monte Carlo test.
+    statistic : {"estimate", "pairs"}, optional
+        The fit's own estimate, which is the default, or the weighted mean of the pair differences.
+        They differ for ``method="aipw"`` and ``"hajek"``. Horvitz-Thompson has only the second.
 
     Returns
     -------
@@ -273,6 +277,7 @@ def randomization_test(
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
     self._method.require("randomization_test", "randomization_test()")
-    if not self.model.trial.roster.complete.all():
+    test = self._reassignment().using(statistic, self._method.estimator)
+    if not test.statistic.inverse and not self.model.trial.roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(self._reassignment(), null, alternative, exact, n_draws, rng)
+    return run_test(test, null, alternative, exact, n_draws, rng)

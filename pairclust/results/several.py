@@ -107,24 +107,30 @@ class SeveralEffects(PairResults):
         )
 
     def adjusted_pvalues(
-        self, method: str = "holm", *, n_draws: int = 100_000, rng: Seed = 0
+        self, method: str = "holm", *, n_draws: int = 100_000, rng: Seed = 0, alpha: float = 0.05
     ) -> pd.Series:
         """Adjust the p-values for testing all these effects.
 
         Parameters
         ----------
         method : str
-            ``"max-t"`` is the step-down randomization test, which gains from correlation. Any
-            other name goes to statsmodels' ``multipletests``: ``"holm"``, ``"bonferroni"``,
-            ``"fdr_bh"`` and so on.
+            ``"max-t"`` is the step-down randomization test, which gains from correlation.
+            ``"sharpened"`` gives Anderson's q-values. Any other name goes to statsmodels'
+            ``multipletests``: ``"holm"``, ``"bonferroni"``, ``"fdr_bh"`` and so on.
         n_draws, rng
             For ``"max-t"``, where there are too many assignments to count.
+        alpha : float
+            The level of ``"fdr_tsbh"`` and ``"fdr_tsbky"``, whose p-values hold for it alone.
 
         Returns
         -------
         Series
         """
-        pvalues = self._max_t(n_draws, rng) if method == "max-t" else adjusted(self.pvalues, method)
+        pvalues = (
+            self._max_t(n_draws, rng)
+            if method == "max-t"
+            else adjusted(self.pvalues, method, check_alpha(alpha))
+        )
         return pd.Series(pvalues, self.model.exog_names, name=method)
 
     def plot_forest(

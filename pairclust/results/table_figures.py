@@ -70,11 +70,13 @@ def randomization_pvalues(result: PairResults, rng: Seed) -> Floats:
     return np.full(len(result.params), np.nan)
 
 
-def adjusted_pvalues(family: list[PairResults], method: str, rng: Seed) -> list[Floats]:
+def adjusted_pvalues(
+    family: list[PairResults], method: str, alpha: float, rng: Seed
+) -> list[Floats]:
     """Adjust for all the effects of some results; return the p-values of each result."""
     if method == "max-t":
         stacked = joint({f"outcome {j + 1}": result for j, result in enumerate(family)})
         pvalues = stacked.adjusted_pvalues(method, rng=rng).to_numpy()
     else:
-        pvalues = adjusted(np.concatenate([result.pvalues for result in family]), method)
+        pvalues = adjusted(np.concatenate([result.pvalues for result in family]), method, alpha)
     return np.split(pvalues, np.cumsum([len(result.params) for result in family])[:-1])

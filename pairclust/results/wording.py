@@ -83,5 +83,5 @@ def report_of(result: RowResults, alpha: float) -> Report:
             *result._recommended_facts(alpha),
         ],
         tables=tables + own.tables,
-        notes=notes + attrition_notes(trial),
+        notes=notes + attrition_notes(result),
     )

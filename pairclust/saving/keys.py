@@ -18,7 +18,7 @@ KEYS = {
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
         only=kept_clusters person own_baseline entry exit competing""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
-    "Baseline": "rows count outcome",
+    "Baseline": "rows count outcome indicator",
     "Endpoint": "status event censored competing entry in_days",
     "Names": """outcome treatment parameter control treated pairs clusters population weights
         take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
@@ -36,8 +36,8 @@ KEYS = {
     "RowSlopes": "slopes gram inside=within_clusters",
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
-    "Statistic": "sets values weights resolution",
-    "Reassignment": "statistic scale multiplicative nonlinear null_only equal log_rank",
+    "Statistic": "sets values weights resolution inverse",
+    "Reassignment": "statistic scale multiplicative nonlinear null_only equal log_rank of_pairs",
     "EffectCovariance": "diagonal left right",
     "Calibration": "means slopes covariance left_out unsettled=separated_without of_means",
     "Calibrated": "fit sets offset covariates linear notes of_clusters",
@@ -48,11 +48,11 @@ KEYS = {
     "Posterior": "weights means covs tau2",
     # The records.
     "Estimator": "key short by source",
-    "ArmCounts": "clusters n events time mean sd people",
+    "ArmCounts": "clusters n events time mean sd people censored",
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
-        interaction se_lower""",
+        interaction se_lower reweighted""",
     "Member": "effect scores roster reassignment arm among why_untested",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.

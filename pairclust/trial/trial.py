@@ -141,6 +141,11 @@ class Trial:
 
     def require_rows(self, purpose: str) -> Rows:
         """Return the rows, or say that they were removed."""
+        if self.rows is None and self.shifts is not None:
+            raise DesignError(
+                f"{purpose} needs the individual rows, and this result keeps none, because its "
+                "missing outcomes are filled in. Use the fit that it was made from."
+            )
         if self.rows is None:
             raise DesignError(
                 f"{purpose} needs the individual rows, which remove_data has removed from this "

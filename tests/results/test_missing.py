@@ -319,3 +319,9 @@ def test_mice_points_to_pool(data):
     imputer = mice.MICEData(data[["y", "treat", "pair", "cluster"]])
     with pytest.raises(NotImplementedError, match="pairclust.pool"):
         sm.MICE("y ~ treat", pc.PairedClusterATE, imputer, init_kwds=DESIGN).fit(1, 2)
+
+
+def test_a_filled_fit_says_truly_why_it_has_no_rows(clinics):
+    result = ate(clinics.assign(y=clinics["y"].mask(clinics.index < 5))).fit()
+    with pytest.raises(pc.DesignError, match="missing outcomes are filled in"):
+        result.sensitivity().subgroups("female")

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.stats.multitest import multipletests
+from statsmodels.stats.multitest import fdrcorrection_twostage, multipletests
 
 import pairclust as pc
 from pairclust.fitting import multiplicity
-from tests.helpers import DESIGN, assignments, ate, cells, close, tmle, with_triples
+from tests.helpers import DESIGN, assignments, ate, cells, close, survival, tmle, with_triples
 
 COLUMNS = ["y", "visits", "event"]
 AIPW = {"method": "aipw"}
@@ -171,3 +171,32 @@ def test_two_treated_arms_are_contrasted(districts, style):
     assert cells(table)[-1][:2] == ["Meals vs cash", ""]
     with pytest.raises(ValueError, match="No result has both treated arms"):
         pc.outcomes_table({"y": result}, contrasts=[("food", "usual")])
+
+
+def test_two_stage_false_discovery_rates(villages):
+    columns = ["y", "event", "baseline", "took_up", "wealth"]
+    fits = {name: ate(villages, f"{name} ~ treat").fit(**AIPW) for name in columns}
+    pvalues = pc.joint(fits).pvalues.to_numpy()
+    for alpha in (0.001, 0.3):
+        table = pc.outcomes_table(fits, adjust="fdr_tsbky", alpha=alpha)
+        close(table.frame["pvalue_adjusted"], multipletests(pvalues, alpha, "fdr_tsbky")[1])
+    levels = np.arange(1, 1001) / 1000
+    rejected = np.array([fdrcorrection_twostage(pvalues, q, "bky")[0] for q in levels])
+    expected = np.where(rejected, levels[:, None], 1).min(axis=0)
+    close(pc.outcomes_table(fits, adjust="sharpened").frame["pvalue_adjusted"], expected)
+
+
+def test_a_log_rank_p_is_called_one(cohort):
+    fit = survival(cohort).fit("risk", 12)
+    assert "Log-rank p" in cells(pc.outcomes_table({"ill": fit}, style="economics"))[0]
+    assert (
+        "log-rank test that is adjusted" in pc.outcomes_table({"ill": fit}, adjust="max-t").notes[1]
+    )
+    assert "is the log-rank test" in repr(pc.joint({"ill": fit}).randomization_test())
+
+
+def test_a_standardized_outcome_has_a_control_mean_of_zero(clinics):
+    control = clinics.query("treat == 0")["y"]
+    data = clinics.assign(y=((clinics["y"] - control.mean()) / control.std()).astype("float32"))
+    table = pc.outcomes_table({"z": ate(data).fit(**AIPW)}, style="economics", digits=2)
+    assert cells(table)[1][1] == "0.00 (1.00)"

@@ -8,7 +8,7 @@ import pandas as pd
 from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import risk_curves
-from pairclust.fitting.survival import spells_of
+from pairclust.fitting.survival import as_in_the_data, spells_of
 from pairclust.trial import Trial
 from pairclust.trial.rows import Rows
 
@@ -27,6 +27,7 @@ def _before(values: Floats, count: Floats, times: Floats, side: Any = "left") ->
 def numbers_at_risk(trial: Trial, treated: bool, times: Floats) -> Floats:
     """Count, without weights, those of an arm who have entered before each time and not left."""
     rows = _of_arm(trial, treated)
+    times = as_in_the_data(trial, times)
     count = np.ones(len(rows)) if rows.count is None else rows.count
     entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
     entered = _before(np.where(entry > 0, entry, -1.0), count, times)

@@ -8,12 +8,14 @@ import numpy as np
 
 from pairclust._options import check_number
 from pairclust._typing import Floats
+from pairclust.columns.times import matched
 from pairclust.estimators import survival
 from pairclust.estimators.ate import Estimate, inverse_probability_levels, jackknife_of_arms
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
 from pairclust.exceptions import DesignError, InferenceWarning, Note, note, noting, silenced, warn
 from pairclust.fitting.arm_counts import counts_of
+from pairclust.fitting.censoring import censored_early, note_unequal_censoring
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.reassignment import Reassignment, statistic_of
@@ -39,6 +41,12 @@ class SurvivalFit:
     arms: list[ArmCounts]
 
 
+def as_in_the_data(trial: Trial, times: Floats) -> Floats:
+    """Return the times of exit or entry from which some times differ only by rounding."""
+    rows = trial.require_rows("A survival fit")
+    return matched(times, np.concatenate([t for t in (rows.exit, rows.entry) if t is not None]))
+
+
 def read_at(trial: Trial, at: Any) -> float:
     """Return the time up to which the arms are compared, if both are followed that long."""
     rows = trial.require_rows("A survival fit")
@@ -47,7 +55,8 @@ def read_at(trial: Trial, at: Any) -> float:
         if endpoint is None or not endpoint.in_days:
             raise ValueError(f"{trial.names.outcome!r} holds numbers, so at must be a number too.")
         at = in_days(at)
-    at = check_number("at", at, 0)
+    asked = check_number("at", at, 0)
+    (at,) = as_in_the_data(trial, np.array([asked]))
     treated = trial.roster.treated[rows.cluster]
     ends = [float(np.asarray(rows.exit)[treated == arm].max()) for arm in (0, 1)]
     if at > min(ends):
@@ -60,7 +69,7 @@ def read_at(trial: Trial, at: Any) -> float:
             raise DesignError(
                 f"No one in the {name} arm is at risk by {at:g}: entry is at {first:g}."
             )
-    return at
+    return asked
 
 
 def spells_of(trial: Trial, sets: Sets, by_cluster: Floats, at: float, competing: bool) -> Spells:
@@ -172,10 +181,18 @@ def _arm_counts(trial: Trial, spells: Spells, at: float) -> list[ArmCounts]:
         for weight in (count, spells.weight)
         for values in (spells.event, time)
     )
+    censored = np.bincount(spells.treated, count * censored_early(trial, at) * 1.0)
     for arm in (0, 1):
         rate = float(weighted[arm] / exposed[arm]) if exposed[arm] else np.nan
         counts = replace(counts_of(trial, trial.roster.treated == arm), mean=rate, sd=np.nan)
-        arms.append(replace(counts, events=float(events[arm]), time=float(times[arm])))
+        arms.append(
+            replace(
+                counts,
+                events=float(events[arm]),
+                time=float(times[arm]),
+                censored=float(censored[arm]),
+            )
+        )
     return arms
 
 
@@ -209,12 +226,13 @@ def _adjusted(
 def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     """Compare the arms up to the method's time, or over the whole follow-up."""
     measure, scale = method.options["measure"], method.scale
-    at = np.inf if method.at is None else method.at
+    at = np.inf if method.at is None else as_in_the_data(trial, np.array([method.at]))[0]
     sets = weighted_sets(trial, method.estimand)
     spells = spells_of(trial, sets, sets.inverse_weight(), at, competing=measure != "hazard")
     arms = _arm_counts(trial, spells, at)
     with noting() as notes:
         _check_events(spells, measure, scale)
+        note_unequal_censoring(trial, sets, method, arms, at)
         if measure == "hazard":
             levels, failed = _hazard_levels(spells)
         else:

@@ -78,6 +78,8 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
         count = f"{arm.time:,.6g} {names.exposure} of {count}"
     if np.isfinite(arm.events):
         count = f"{counted(arm.events, 'event')} in {count}"
+    if arm.censored > 0:
+        count += f", {arm.censored:,.0f} censored before the end"
     return f"{count}, {counted(arm.clusters, 'cluster')}"
 
 

@@ -46,7 +46,9 @@ def _differences(trial: Trial, rows: Rows, source: Source) -> Iterator[tuple[str
             continue
         # A covariate may have been recoded for the subgroups; only the same values reordered tell.
         if name in outcomes or np.array_equal(np.sort(found), np.sort(values)):
-            yield name, ~np.isclose(found, values, rtol=1e-6, atol=0, equal_nan=True)
+            # Times that differ by rounding have been tied.
+            slack = 1e-4 * values.max() if values is rows.exit else 0
+            yield name, ~np.isclose(found, values, rtol=1e-6, atol=slack, equal_nan=True)
 
 
 def _check(trial: Trial, rows: Rows, source: Source) -> None:

@@ -16,7 +16,14 @@ from pairclust._typing import Array, Bools, Floats
 from pairclust.columns.dates import try_days
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
-from pairclust.columns.labels import Labels, TooManyLevelsError, as_text, read_labels, twins
+from pairclust.columns.labels import (
+    Labels,
+    TooManyLevelsError,
+    as_text,
+    fold_loosely,
+    read_labels,
+    twins,
+)
 from pairclust.columns.numbers import is_numeric, try_numbers, warn_of_codes
 from pairclust.exceptions import DesignError, listing, note, warn
 
@@ -106,11 +113,12 @@ def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
             raise DesignError(f"{factor.name!r} holds {listing(stray)}, which its levels omit.")
         order = np.argsort([declared.index(as_text(level)) for level in labels.levels.tolist()])
         labels = labels.recode(np.argsort(order), labels.levels[order])
-    if groups := twins(labels.levels):
+    if groups := twins(labels.levels, fold_loosely):
         alike = labels.levels[groups[0]]
         warn(
-            f"{factor.name!r} has categories that differ only in letter case or spacing "
-            f"({listing(alike)}). They are kept apart; recode them if they are one."
+            f"{factor.name!r} has categories that differ only in letter case or spacing, or by a "
+            f"full stop or the width of a character ({listing(alike)}). They are kept apart; "
+            "recode them if they are one."
         )
     return Variable(factor.name, labels.codes, labels.levels)
 

@@ -77,7 +77,7 @@ def without_quotes(text: str) -> str:
     return re.sub(r"\"[^\"]*\"|'[^']*'", lambda found: "_" * len(found[0]), text)
 
 
-def _without_calls(text: str) -> str:
+def without_calls(text: str) -> str:
     """Blank the arguments of calls and the subscripts too."""
     marks = list(without_quotes(text))
     inside = 0
@@ -94,8 +94,9 @@ def _without_calls(text: str) -> str:
 
 def refuse_foreign(text: str) -> None:
     """Refuse a formula that is written for another program."""
+    masked = without_calls(text)
     for pattern, advice in _FORMULAS:
-        if found := re.search(pattern, _without_calls(text)):
+        if found := re.search(pattern, masked):
             for group in range(1, len(found.groups()) + 1):
                 advice = advice.replace(f"\\{group}", text[slice(*found.span(group))])
             raise DesignError(f"The formula {text!r} is not in patsy's language. {advice}")

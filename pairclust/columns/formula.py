@@ -1,15 +1,18 @@
 """Parse a formula into terms, with patsy."""
 
+import re
 from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import patsy
 
-from pairclust.columns.dialects import refuse_foreign
+from pairclust.columns.dialects import refuse_foreign, without_calls, without_quotes
 from pairclust.exceptions import DesignError
 
 # The code of each factor; the intercept has none.
 Term = tuple[str, ...]
+_RUN = 30
 
 
 def capture(eval_env: Any, depth: int) -> patsy.EvalEnvironment:
@@ -21,12 +24,37 @@ def capture(eval_env: Any, depth: int) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment.capture(0 if eval_env is None else eval_env, reference=depth + 1)
 
 
+def _grouped(text: str) -> str:
+    """Bracket runs of added terms, since patsy recurses once for each term of a sum."""
+    depth, pieces, start = 0, [], 0
+    for place, mark in enumerate(without_quotes(text)):
+        depth += (mark in "([{") - (mark in ")]}")
+        if mark == "+" and not depth:
+            pieces.append(text[start:place])
+            start = place + 1
+    if len(pieces) < 4 * _RUN:
+        return text
+    summands = []
+    # What removes a term or the intercept keeps its place.
+    for plain, run in groupby([*pieces, text[start:]], _is_plain_term):
+        own = list(run)
+        if plain:
+            own = [f"({'+'.join(own[j : j + _RUN])})" for j in range(0, len(own), _RUN)]
+        summands += own
+    return "+".join(summands)
+
+
+def _is_plain_term(piece: str) -> bool:
+    signs = re.search("[-~]", without_calls(piece))
+    return signs is None and piece.strip() not in ("", "0", "1")
+
+
 @lru_cache(maxsize=256)
 def parse(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """Return the terms on the left and on the right of ``~``."""
     refuse_foreign(text)
     try:
-        description = patsy.ModelDesc.from_formula(text)
+        description = patsy.ModelDesc.from_formula(_grouped(text))
     except (patsy.PatsyError, SyntaxError) as error:
         raise DesignError(f"The formula cannot be read: {error}") from None
     left, right = (

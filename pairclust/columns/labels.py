@@ -1,7 +1,9 @@
 """Turn a column of labels into integer codes, whatever its dtype."""
 
 import re
+import unicodedata
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from numbers import Real
@@ -61,13 +63,19 @@ def arm_key(label: Any) -> str:
     return {"true": "1", "false": "0"}.get(key, key)
 
 
-def twins(levels: Array) -> list[list[int]]:
-    """Group the positions of text labels that differ only in case or spacing."""
-    if levels.dtype != object or len({fold(level) for level in levels}) == len(levels):
+def fold_loosely(label: Any) -> str:
+    """Return a key that also ignores the width of characters, and full stops outside numbers."""
+    text = unicodedata.normalize("NFKC", str(label)).replace("\u3002", ".")
+    return fold(re.sub(r"\.(?!\d)", "", text)) or text
+
+
+def twins(levels: Array, key: Callable[[Any], str] = fold) -> list[list[int]]:
+    """Group the positions of text labels that have one `key`."""
+    if levels.dtype != object or len({key(level) for level in levels}) == len(levels):
         return []
     groups = defaultdict(list)
     for position, level in enumerate(levels):
-        groups[fold(level)].append(position)
+        groups[key(level)].append(position)
     return [group for group in groups.values() if len(group) > 1]
 
 

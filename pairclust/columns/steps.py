@@ -122,9 +122,35 @@ class Steps:
         except (TypeError, ValueError, NotImplementedError):
             result = self.on_known(run, self.with_numbers(operands), known)
         result = self.keep_if(result, operands)
+        if not known.all():
+            self._warn_of_skipped_gaps(run, operands, ~known)
         if not names_gap:
             self.undefined |= self.unknown([result]) & ~unknown
         return result
+
+    def _warn_of_skipped_gaps(
+        self, run: Callable[..., Any], operands: list[Any], unknown: Any
+    ) -> None:
+        """Warn where a step has several columns, and pandas would skip the missing ones."""
+        columns = [value for value in _leaves(operands) if id(value) in self.rows]
+        across = any(np.ndim(value) == 2 for value in columns)
+        if len(columns) < 2 and not across:
+            return
+        try:
+            whole = run(*operands)
+        except (TypeError, ValueError, NotImplementedError):
+            return
+        if not isinstance(whole, _COLUMN) or np.shape(whole) != np.shape(unknown):
+            return
+        # A comparison with a gap is False in pandas, which is no answer.
+        if not across and (whole.dtype.kind != "f"):
+            return
+        if n := int(np.count_nonzero(unknown & ~gaps(whole))):
+            warn(
+                f"{self.code!r} is missing in {counted(n, 'row')} where one of its columns is, "
+                "though pandas would skip the gap. To keep those rows, compute it first as a "
+                "column of the frame."
+            )
 
     def users_step(self, run: Callable[..., Any], operands: list[Any]) -> Any:
         """Run the user's own code on the values as they are, and warn if gaps become values."""

@@ -29,7 +29,7 @@ def _tolerance(columns: list[Floats], distinct: Floats) -> float:
 
 
 def tied(*columns: Floats) -> list[Floats]:
-    """Give one value to the times, in any of the columns, that are within rounding of each other."""
+    """Give one value to times, in any of the columns, that differ only by rounding."""
     known = [column[~np.isnan(column)] for column in columns]
     distinct = np.unique(np.concatenate([[0.0], *known]))
     tolerance = _tolerance(known, distinct)

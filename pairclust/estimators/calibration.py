@@ -194,6 +194,14 @@ def calibrate_linear(
         )
         refitted[batch] = _downdate(gram, bread, moment, grams, moments[batch])
 
+    for k in _dominating(centred, data.weight, edges):
+        # Downdating would lose the slope, so the other sets are summed afresh.
+        weight = np.array(data.weight)
+        weight[edges[k] : edges[k + 1]] = 0
+        others = np.delete(moments, k, axis=0).sum(axis=0)
+        refitted[k] = solve_dropping(
+            cross_product(centred, weight), others, _rounding(data, weight)
+        )
     features = np.column_stack([y_means, gap])
     left_out = arms_without_each(
         sets, averages, features, np.column_stack([np.ones(sets.m), refitted])
@@ -207,6 +215,22 @@ def calibrate_linear(
         none_separated,
         covariance,
     )
+
+
+def _rounding(data: Grouped, weight: Floats) -> Floats:
+    """Return the sums of squares that are only the rounding of the rows with some weight."""
+    return weight.sum() * (1e-12 * np.abs(data.x[:, weight > 0]).max(axis=1)) ** 2
+
+
+def _dominating(centred: Floats, weight: Floats, edges: list[int]) -> set[int]:
+    """Find the sets that hold nearly all of a covariate's sum of squares, but not all of it."""
+    found = set()
+    for column in centred:
+        squares = np.add.reduceat(weight * column**2, edges[:-1])
+        largest = int(np.argmax(squares))
+        if 0 < np.delete(squares, largest).sum() < 1e-5 * squares[largest]:
+            found.add(largest)
+    return found
 
 
 def _downdate(

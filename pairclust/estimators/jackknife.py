@@ -29,10 +29,14 @@ class JackknifeUnits:
         totals = self.total(values)
         return totals.sum(axis=0) - np.concatenate([np.zeros_like(totals[:1]), totals])
 
+    def factors(self, unit: int) -> Floats:
+        """Return the factor on each unit's weight in the refit without one of them."""
+        return 1.0 * (np.arange(self.n) != unit)
+
     def replicate_weights(self) -> Iterator[Floats]:
         """Yield, without each unit in turn, the factor on each cluster's weight."""
         for unit in range(self.n):
-            yield 1.0 * (self.of_cluster != unit)
+            yield self.factors(unit)[self.of_cluster]
 
     def scores(self, refits: Floats) -> Floats:
         """Turn the refits without each unit into scores, whose sum of squares is the variance."""

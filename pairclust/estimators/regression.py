@@ -7,7 +7,7 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 
-_NO_RESIDUAL = 1e-14
+_NO_RESIDUAL = 1e-20
 _LEAST_RESIDUAL_VARIANCE = 0.05
 
 
@@ -86,12 +86,29 @@ class PairRegression:
         moves = (size > 1e-7 * size.max(axis=1, keepdims=True)).any(axis=0)
         return moves & (self.residual_variance <= _NO_RESIDUAL)
 
+    def _rest_of_hat(self) -> tuple[Floats, Floats]:
+        """Return the hat matrix's rows and columns of high leverage, without their diagonal."""
+        high = np.flatnonzero(self.high_leverage)
+        rows, columns = self.basis[high] @ self.projector, (self.basis @ self.projector[:, high]).T
+        rows[np.arange(len(high)), high] = 0
+        return rows, columns
+
     def residuals(self, effects: Floats) -> Floats:
         """Return the residuals of the effects."""
-        return effects - self.basis @ (self.projector @ effects)
+        residuals = effects - self.basis @ (self.projector @ effects)
+        if self.high_leverage.any():
+            own = (effects.T * self._one_less_leverage()).T[self.high_leverage]
+            residuals[self.high_leverage] = own - self._rest_of_hat()[0] @ effects
+        return residuals
 
     def _one_less_leverage(self) -> Floats:
-        return 1 - np.einsum("kj,jk->k", self.basis, self.projector)
+        leverage = np.einsum("kj,jk->k", self.basis, self.projector)
+        rest = 1 - leverage
+        if self.high_leverage.any():
+            # The hat matrix is idempotent, which gives 1 - h without losing its digits.
+            rows, columns = self._rest_of_hat()
+            rest[self.high_leverage] = (rows * columns).sum(axis=1) / leverage[self.high_leverage]
+        return rest
 
     def without_each(self, effects: Floats) -> Floats:
         """Return the coefficients without each pair, with shape (m, q), by downdating."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
+from pairclust.estimators.jackknife import JackknifeUnits
 from pairclust.estimators.linalg import COLLINEAR, solve_dropping
 from pairclust.estimators.sets import Sets
 
@@ -17,34 +18,39 @@ def about_set_means(sets: Sets, values: Floats) -> Floats:
 
 
 def between_clusters(sets: Sets, values: Floats) -> Floats:
-    """Return each set's weighted cross-products of cluster values, about the set's mean."""
-    gaps = about_set_means(sets, values) * np.sqrt(sets.weight)[:, None]
-    sizes = np.bincount(sets.pair)
-    place = np.arange(len(gaps)) - (np.cumsum(sizes) - sizes)[sets.pair]
-    by_set = np.zeros((sets.m, sizes.max(), values.shape[1]))
-    by_set[sets.pair, place] = gaps
-    return by_set.transpose(0, 2, 1) @ by_set
+    """Return cluster values about their set's mean, scaled so that their products are weighted."""
+    return about_set_means(sets, values) * np.sqrt(sets.weight)[:, None]
 
 
-def solve_without_each(products: Floats, n_regressors: int) -> Floats:
-    """Solve the normal equations of the whole trial, and then without each set.
+def unit_products(units: JackknifeUnits, scaled: Floats, first: int, last: int) -> Floats:
+    """Return the cross-products of cluster values in each unit from `first` up to `last`."""
+    own = slice(*np.searchsorted(units.of_cluster, [first, last]))
+    unit = units.of_cluster[own] - first
+    sizes = np.bincount(unit)
+    place = np.arange(len(unit)) - (np.cumsum(sizes) - sizes)[unit]
+    by_unit = np.zeros((last - first, sizes.max(), scaled.shape[1]))
+    by_unit[unit, place] = scaled[own]
+    return by_unit.transpose(0, 2, 1) @ by_unit
+
+
+def solve_each(products: Floats, squares: Floats) -> Floats:
+    """Solve several sets of normal equations.
 
     Parameters
     ----------
-    products : ndarray, shape (m, k, k)
-        Each set's cross-products. The first `n_regressors` columns are independent in the whole
-        trial, and the others are responses.
+    products : ndarray, shape (n, k, k)
+        Cross-products of the regressors, and then of the responses.
+    squares : ndarray, shape (p,)
+        The regressors' sums of squares in the fit that these refit, which set the rounding error.
 
     Returns
     -------
-    ndarray, shape (1 + m, n_regressors, responses)
-        A slope that only the omitted set identifies is zero.
+    ndarray, shape (n, p, k - p)
+        The slope of a regressor that the others explain is zero.
     """
-    p = n_regressors
-    total = products.sum(axis=0)
-    scale = np.append(np.sqrt(np.diag(total)[:p]), np.ones(len(total) - p))
-    systems = np.concatenate([total[None, :p], total[:p] - products[:, :p]])
-    systems /= np.outer(scale[:p], scale)
+    p = len(squares)
+    scale = np.append(np.sqrt(squares), np.ones(products.shape[1] - p))
+    systems = products[:, :p] / np.outer(scale[:p], scale)
     grams, rights = systems[:, :, :p], systems[:, :, p:]
     # The ridge lets a singular system be factored, and a small pivot then shows its rank.
     pivots = np.linalg.cholesky(grams + COLLINEAR * np.eye(p)).diagonal(axis1=1, axis2=2) ** 2

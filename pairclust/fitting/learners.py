@@ -1,5 +1,7 @@
 """Predict each row's outcome with a scikit-learn estimator that has not seen its set."""
 
+import inspect
+import re
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,45 @@ def learner_name(learner: Any) -> str:
     return learner.name if isinstance(learner, Unsaved) else type(learner).__name__
 
 
+def _inner(learner: Any) -> list[Any]:
+    """Return the estimators that a search or an ensemble passes its weights to."""
+    named = getattr(learner, "estimators", None)
+    if isinstance(named, list):
+        return [own for _, own in named if not isinstance(own, str)]
+    found = [getattr(learner, name, None) for name in ("estimator", "regressor")]
+    return [own for own in found if hasattr(own, "fit")]
+
+
+def _weight_keyword(learner: Any) -> str | None:
+    """Return the argument of ``fit`` by which weights reach the estimators, if there is one."""
+    if hasattr(learner, "steps"):
+        name, last = learner.steps[-1]
+        keyword = _weight_keyword(last)
+        return keyword and f"{name}__{keyword}"
+    parameters = inspect.signature(learner.fit).parameters
+    if "sample_weight" in parameters and not hasattr(learner, "estimators"):
+        return "sample_weight"
+    inner = set(map(_weight_keyword, _inner(learner)))
+    if hasattr(learner, "estimators"):
+        return "sample_weight" if inner == {"sample_weight"} else None
+    passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return inner.pop() if passes_on and inner else None
+
+
+def _column_names(names: list[str], learner: Any) -> list[str]:
+    """Name the columns for a learner. XGBoost and LightGBM refuse brackets, among other marks."""
+    settings = list(learner.get_params(deep=True).values())
+    classes = [cls for part in (learner, *settings) for cls in type(part).__mro__]
+    if not any(cls.__module__.partition(".")[0] in ("xgboost", "lightgbm") for cls in classes):
+        return names
+    # A step that picks a column by its name must find it.
+    picked = repr([value for value in settings if isinstance(value, list | tuple | str)])
+    return [
+        name if name.isidentifier() or repr(name) in picked else re.sub(r"\W", "_", f"{name}_{j}")
+        for j, name in enumerate(names)
+    ]
+
+
 def _copies_and_weights(rows: Rows, learner: Any) -> tuple[Ints, Floats | None]:
     """Return how often each row is repeated, and its sampling weight, if that is used.
 
@@ -49,7 +90,7 @@ def _copies_and_weights(rows: Rows, learner: Any) -> tuple[Ints, Floats | None]:
     weight = None if rows.weight is None else rows.weight / copies
     if weight is None or np.ptp(weight) <= 1e-12 * weight.max():
         return copies, None
-    if require("sklearn.utils.validation", "learn").has_fit_parameter(learner, "sample_weight"):
+    if _weight_keyword(learner):
         return copies, weight
     note("The learner takes no sample_weight, so it is fitted unweighted; the means are weighted.")
     return copies, None
@@ -71,7 +112,8 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
         raise DesignError(
             "A classifier needs predict_proba and an outcome of 0 and 1. Use a regressor."
         )
-    x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=[c.name for c in trial.covariates])
+    names = _column_names([column.name for column in trial.covariates], learner)
+    x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=names)
     copies, weight = _copies_and_weights(rows, learner)
 
     n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
@@ -84,7 +126,9 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
         if not np.ptp(y):
             predicted[held] = y[0]
             continue
-        options = {} if weight is None else {"sample_weight": weight[train] / weight[train].mean()}
+        options = {}
+        if weight is not None:
+            options[str(_weight_keyword(learner))] = weight[train] / weight[train].mean()
         fitted = base.clone(learner).fit(x.iloc[train], y, **options)
         if classifier:
             predicted[held] = fitted.predict_proba(x[held])[:, 1]

@@ -67,5 +67,6 @@ def terms_of(trial: Trial, covariates: tuple[str, ...]) -> tuple[str, ...]:
     """Name once each term that some columns come from."""
     terms = {column.name: column.term for side in trial.columns.values() for column in side}
     terms[baseline_name(trial)] = "the cluster's mean at baseline"
+    terms[f"{baseline_name(trial)} missing"] = "an indicator of having no baseline"
     terms[OWN_BASELINE] = terms[f"{OWN_BASELINE} missing"] = "the person's own baseline"
     return tuple(dict.fromkeys(terms.get(name, name) for name in covariates))

@@ -4,82 +4,110 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats
-from pairclust.columns.covariates import Column
-from pairclust.estimators.linalg import independent_columns
+from pairclust._typing import Floats, Ints
+from pairclust.estimators.linalg import independent_columns, solve_dropping
 from pairclust.estimators.row_slopes import (
     RowSlopes,
     between_clusters,
+    solve_each,
     solve_scaled,
-    solve_without_each,
+    unit_products,
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing, named, warn
 from pairclust.fitting.adjustment import Adjustment
+from pairclust.fitting.cross_products import WithinClusters, batches
 from pairclust.trial import Trial
-from pairclust.trial.rows import Moments, Rows
+from pairclust.trial.rows import Moments
 
-# Rows are sorted about so many values at a time, so that a large design matrix is never whole.
-_BLOCK = 2**24
-
-
-def _each_column(
-    rows: Rows, columns: tuple[Column, ...], responses: list[Floats], keep: Bools
-) -> Iterator[Floats]:
-    """Yield each covariate and each response of some rows, in the rows' own order."""
-    variables = rows.variables
-    n = int(keep.sum())
-    if n < len(rows):
-        places = np.flatnonzero(keep)
-        variables = {name: variable.take(places) for name, variable in variables.items()}
-        responses = [response[places] for response in responses]
-    for column in columns:
-        yield column.values(variables, n)
-    yield from responses
+# Downdating loses too many digits where less than this share of a sum of squares is left.
+_LITTLE_LEFT = 1e-5
 
 
-def _within_cluster_products(trial: Trial, sets: Sets) -> tuple[Floats, Floats]:
-    """Return the within-cluster cross-products.
+class _Regression:
+    """The cross-products of the treatment, the covariates and the responses, about the sets' means.
 
-    The first result has each set's, of the covariates, the outcome and any take-up. The second has
-    the sum over treated clusters of those of the covariates with the responses.
+    `values` holds the cluster means of those columns. The first covariates are the trial's own,
+    and any others are of the cluster.
     """
-    rows = trial.require_rows("method='aipw' with covariates")
-    columns = trial.covariates
-    responses, means = [rows.outcome], [trial.means["covariates"], trial.outcome.mean]
-    if trial.take_up is not None and rows.take_up is not None:
-        responses.append(rows.take_up)
-        means.append(trial.take_up.mean)
-    centres = np.column_stack(means).T
-    p = len(columns)
-    order = rows.order(len(sets.pair))
-    sizes = np.bincount(rows.cluster)
-    ends = np.append(0, np.cumsum(np.bincount(sets.pair, sizes))).astype(int)
-    scale = sets.weight / trial.size
-    products = np.empty((sets.m, len(centres), len(centres)))
-    treated = np.zeros((p, len(responses)))
-    firsts = np.flatnonzero(np.diff(ends[:-1] * len(centres) // _BLOCK, prepend=-1))
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(rows))
-    for first, last in zip(firsts, [*firsts[1:], sets.m], strict=True):
-        own = slice(*np.searchsorted(sets.pair, np.array([first, last])))
-        weight = np.repeat(scale[own], sizes[own])
-        if rows.weight is not None:
-            weight *= rows.weight[order[ends[first] : ends[last]]]
-        root = np.sqrt(weight, out=weight)
-        keep = (rank >= ends[first]) & (rank < ends[last])
-        places = rank[keep] - ends[first]
-        block = np.empty((len(centres), len(places)))
-        # Reading in order and writing to the sorted place is several times as fast as the reverse.
-        for j, values in enumerate(_each_column(rows, columns, responses, keep)):
-            block[j][places] = values
-            block[j] -= np.repeat(centres[j, own], sizes[own])
-            block[j] *= root
-        treated += block[:p] @ (block[p:] * np.repeat(sets.treated[own], sizes[own])).T
-        for k in range(first, last):
-            part = block[:, ends[k] - ends[first] : ends[k + 1] - ends[first]]
-            products[k] = part @ part.T
-    return products, treated
+
+    def __init__(self, trial: Trial, sets: Sets, values: Floats, n_regressors: int) -> None:
+        self.sets, self.units, self.values = sets, sets.units, values
+        self.scaled = between_clusters(sets, values)
+        self.between = self.scaled.T @ self.scaled
+        self.width = k = values.shape[1]
+        own = len(trial.covariates)
+        self.of_rows = WithinClusters(trial, sets) if own else None
+        self.places = np.r_[1 : 1 + own, n_regressors:k]
+        self.within = np.zeros((k, k))
+        self.within_treated = np.zeros((k, k - n_regressors))
+        self.within_squares = np.zeros((self.units.n, k))
+        for run, products, of_treated in self.of_rows or ():
+            self.within[np.ix_(self.places, self.places)] += products.sum(axis=0)
+            self.within_treated[self.places] += of_treated
+            self.within_squares[run, self.places] = products.diagonal(axis1=1, axis2=2)
+        self.total = self.between + self.within
+
+    def by_unit(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of units with their cross-products."""
+        runs = self.of_rows or ((run, None, None) for run in batches(0, self.units.n, self.width))
+        for run, within, _ in runs:
+            products = unit_products(self.units, self.scaled, run.start, run.stop)
+            if within is not None:
+                products[:, self.places[:, None], self.places] += within
+            yield run, products
+
+    def _between_without(self, unit: int, columns: Ints) -> tuple[Floats, Floats]:
+        """Return some columns' scaled cluster values without a unit, and their rounding errors."""
+        sets = self.sets
+        weight = sets.weight * self.units.factors(unit)[self.units.of_cluster]
+        kept = weight > 0
+        others = Sets(
+            np.unique(sets.pair[kept], return_inverse=True)[1], sets.treated[kept], weight[kept]
+        )
+        values = self.values[np.ix_(kept, columns)]
+        return between_clusters(others, values), weight.sum() * (
+            1e-12 * np.abs(values).max(axis=0)
+        ) ** 2
+
+    def hides(self, unit: int, columns: Ints) -> bool:
+        """Tell whether any of the columns that a unit dominates still varies without it."""
+        scaled, floor = self._between_without(unit, columns)
+        within = self.units.factors(unit) @ self.within_squares[:, columns]
+        return bool((np.square(scaled).sum(axis=0) + within > floor).any())
+
+    def afresh_without(self, unit: int) -> tuple[Floats, Floats]:
+        """Sum the cross-products without a unit, with no subtraction; also return their floor."""
+        scaled, floor = self._between_without(unit, np.arange(self.width))
+        total = scaled.T @ scaled
+        factors = self.units.factors(unit)
+        for run, products, _ in self.of_rows or ():
+            total[np.ix_(self.places, self.places)] += np.tensordot(factors[run], products, 1)
+        return total, floor
+
+
+def _refits(regression: _Regression, regressors: Ints, responses: Ints) -> Floats:
+    """Return the slopes in the whole trial, and then without each unit."""
+    used = np.r_[regressors, responses]
+    total, p = regression.total, len(regressors)
+    squares = np.diag(total)[regressors]
+    slopes = np.empty((1 + regression.units.n, p, len(responses)))
+    slopes[0] = solve_each(total[np.ix_(used, used)][None], squares)[0]
+    afresh = []
+    for run, products in regression.by_unit():
+        left = np.subtract(total, products, out=products)
+        if len(used) < len(total):
+            left = left[:, used[:, None], used]
+        slopes[1:][run] = solve_each(left, squares)
+        dominated = left.diagonal(axis1=1, axis2=2)[:, :p] < _LITTLE_LEFT * squares
+        for k in np.flatnonzero(dominated.any(axis=1)).tolist():
+            if regression.hides(run.start + k, regressors[dominated[k]]):
+                afresh.append(run.start + k)
+    for unit in afresh:
+        left, floor = regression.afresh_without(unit)
+        gram, right = left[np.ix_(regressors, regressors)], left[np.ix_(regressors, responses)]
+        slopes[1 + unit] = solve_dropping(gram, right, floor[regressors])
+    return slopes
 
 
 def _check_degrees_of_freedom(trial: Trial, names: list[str], df_used: float) -> None:
@@ -97,44 +125,32 @@ def adjust_on_rows(
 ) -> Adjustment:
     """Regress each response on the treatment, the covariates and an intercept for each set.
 
-    `every` starts with the trial's own covariates; any others are of the cluster.
-    `responses` are the outcome, or its change, and any take-up.
+    `every` starts with the trial's own covariates; any others are of the cluster. `responses` are
+    the outcome, or its change, and any take-up.
     """
-    names, means = every.names, every.means
-    p = len(names)
-    # The columns are the treatment, the covariates and the responses.
-    of_clusters = np.column_stack([sets.treated, means, *(r.centred for r in responses)])
-    products = between_clusters(sets, of_clusters)
-    between = products.sum(axis=0)
-    within_clusters = np.zeros((p, len(responses), 2))
-    if own := len(trial.covariates):
-        within, treated = _within_cluster_products(trial, sets)
-        places = np.r_[1 : 1 + own, 1 + p : len(between)]
-        products[:, places[:, None], places] += within
-        within_clusters[:own] = np.stack(
-            [within[:, :own, own:].sum(axis=0) - treated, treated], axis=2
-        )
-    total = products.sum(axis=0)
-
-    floor = sets.weight.sum() * (1e-12 * np.abs(of_clusters[:, : 1 + p]).max(axis=0)) ** 2
-    keep = independent_columns(total[: 1 + p, : 1 + p], floor)[1:]
+    names = every.names
+    p = 1 + len(names)
+    values = np.column_stack([sets.treated, every.means, *(r.centred for r in responses)])
+    regression = _Regression(trial, sets, values, p)
+    floor = sets.weight.sum() * (1e-12 * np.abs(values[:, :p]).max(axis=0)) ** 2
+    keep = independent_columns(regression.total[:p, :p], floor)[1:]
     kept = [name for name, usable in zip(names, keep, strict=True) if usable]
     if trial.nobs > len(sets.pair) and trial.nobs - sets.m - 1 <= len(kept):
         raise DesignError(
             f"There are more covariates than the rows can carry: {trial.nobs} rows in {sets.m} "
-            f"pairs cannot fit {p} slopes. Use fewer covariates."
+            f"pairs cannot fit {len(names)} slopes. Use fewer covariates."
         )
     used = 1 + np.flatnonzero(keep)
-    gram = total[np.ix_(used, used)]
-    df_used = float(np.trace(solve_scaled(gram, between[np.ix_(used, used)])))
+    gram = regression.total[np.ix_(used, used)]
+    df_used = float(np.trace(solve_scaled(gram, regression.between[np.ix_(used, used)])))
     _check_degrees_of_freedom(trial, names, df_used)
     if not keep.all():
         dropped = named("covariate", [name for name in names if name not in kept], 20)
         warn(f"Dropped {dropped}: constant within pairs or collinear with the other terms.")
-        places = np.r_[0, used, 1 + p : len(total)]
-        products = products[:, places[:, None], places]
-    slopes = solve_without_each(products, 1 + len(kept))[:, 1:]
-    each = [
-        RowSlopes(slopes[:, :, j], gram, within_clusters[keep, j]) for j in range(len(responses))
-    ]
-    return Adjustment(kept, means[:, keep], tuple(each) if kept else (), df_used)
+    if not kept:
+        return Adjustment([], every.means[:, keep])
+    slopes = _refits(regression, np.r_[0, used], np.arange(p, values.shape[1]))[:, 1:]
+    treated = regression.within_treated[used]
+    by_arm = np.stack([regression.within[used, p:] - treated, treated], axis=2)
+    each = tuple(RowSlopes(slopes[:, :, j], gram, by_arm[:, j]) for j in range(len(responses)))
+    return Adjustment(kept, every.means[:, keep], each, df_used)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
-from pairclust._typing import Array, Bools, Ints
+from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.labels import Labels, fold, identifiers, twins
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, named, show
@@ -238,6 +238,18 @@ def stray_clusters(roster: Roster, rows: Ints) -> str:
     return (
         f"Only a row or two are in {roster.describe(stray)}, beside a larger cluster of the same "
         "arm. It is analysed as a cluster of its own; check whether its label is mistyped."
+    )
+
+
+def rows_like_clusters(roster: Roster, rows: Floats) -> str:
+    """Word a warning where no clusters are named, and each arm of a set has only a few rows."""
+    few = np.median(rows) <= 3 and np.bincount(roster.pair, rows).max() <= MAX_SET
+    if roster.label is not None or not few or rows.max() <= 1:
+        return ""
+    return (
+        f"There are {rows.max():.0f} rows at most in an arm of a matched set, so the rows may be "
+        "whole clusters. Without clusters=, those of an arm are taken as one cluster, which gives "
+        "other weights and another randomization test. Pass clusters= to say which they are."
     )
 
 

@@ -18,7 +18,7 @@ from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import Cells, nest, stray_clusters
+from pairclust.trial.layout import Cells, nest, rows_like_clusters, stray_clusters
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
@@ -144,7 +144,9 @@ def _reduce(
     baseline = None
     if before is not None and names.before:
         early = people(rows.take(before & keep).with_outcome())
-        baseline = Baseline.of(replace(early, variables={}, take_up=None, population=None), n)
+        baseline = Baseline.of(
+            replace(early, variables={}, take_up=None, population=None), n, indicators
+        )
     usable = people(rows.take(after & keep))
     trial = assemble(names, ledger, usable, keys.incomplete, keys.unobserved, baseline)
     # Coded last, so that levels seen only in dropped rows make no column.
@@ -184,8 +186,18 @@ def _in_rounds(
     return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early
 
 
-def _warn_of_ambiguities(trial: Trial, allocation: Allocation, ledger: Ledger) -> None:
-    for message in (allocation.arms.ambiguity, stray_clusters(allocation.roster, ledger.people)):
+def _warn_of_ambiguities(
+    trial: Trial, allocation: Allocation, ledger: Ledger, keys: Keywords
+) -> None:
+    roster = allocation.roster
+    messages = [allocation.arms.ambiguity, stray_clusters(roster, ledger.people)]
+    # Rows that are told apart by person, by frequency or by a pattern of covariates are no
+    # clusters.
+    patterns = trial.names.trials and trial.covariates
+    if keys.person is None and keys.freq_weights is None and keys.count is None and not patterns:
+        rounds = max(1, len(trial.names.before) + len(trial.names.after))
+        messages.append(rows_like_clusters(roster, allocation.rows / rounds))
+    for message in messages:
         if message:
             warn(message)
     if allocation.note:
@@ -229,5 +241,5 @@ def _read(
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
-    _warn_of_ambiguities(trial, allocation, ledger)
+    _warn_of_ambiguities(trial, allocation, ledger, keys)
     return trial

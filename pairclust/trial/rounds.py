@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._typing import Bools
+from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source, as_list
@@ -61,7 +61,8 @@ def baseline_of(trial: Trial) -> Moments:
     if lacking.any():
         raise DesignError(
             f"There are no baseline rows with an outcome in {trial.roster.describe(lacking)}. "
-            "Leave the pair out with subset=, or do without the baseline: fit(baseline='none')."
+            "To adjust for the baseline where there is one, pass missing_covariates='indicator'. "
+            "Or leave the pair out with subset=, or do without the baseline: fit(baseline='none')."
         )
     return trial.baseline.outcome
 
@@ -102,6 +103,20 @@ def _with_own_baselines(trial: Trial) -> Trial:
     return adjusted.with_means() if trial.means else adjusted
 
 
+def _baseline_covariates(trial: Trial) -> dict[str, Floats]:
+    """Return the clusters' baseline means, and any indicator of having none."""
+    name, baseline = baseline_name(trial), trial.baseline
+    if (
+        baseline is None
+        or not baseline.indicator
+        or baseline.count.all()
+        or not baseline.count.any()
+    ):
+        return {name: baseline_of(trial).mean}
+    means, lacking = baseline.outcome.mean, baseline.count == 0
+    return {name: np.where(lacking, np.nanmean(means), means), f"{name} missing": 1.0 * lacking}
+
+
 def with_baseline(trial: Trial, use: str | None, role: str, own: bool = False) -> Trial:
     """Add the clusters' baseline means to a right-hand side, if that is their `use`.
 
@@ -111,14 +126,14 @@ def with_baseline(trial: Trial, use: str | None, role: str, own: bool = False) -
         return trial
     if own:
         trial = _with_own_baselines(trial)
-    name, means = baseline_name(trial), baseline_of(trial).mean
+    added = _baseline_covariates(trial)
     if not trial.means:
         cluster = trial.require_rows("Adjusting for the baseline").cluster
-        return trial.with_covariates([Variable(name, means[cluster])], role)
+        return trial.with_covariates([Variable(n, v[cluster]) for n, v in added.items()], role)
     # A model that works on cluster means can do without the rows.
-    others = trial.means.get(role, np.empty((len(means), 0)))
+    others = trial.means.get(role, np.empty((len(trial.roster), 0)))
     return replace(
         trial,
-        columns=trial.columns | {role: (*trial.columns.get(role, ()), Column.of(name))},
-        means=trial.means | {role: np.column_stack([others, means])},
+        columns=trial.columns | {role: (*trial.columns.get(role, ()), *map(Column.of, added))},
+        means=trial.means | {role: np.column_stack([others, *added.values()])},
     )

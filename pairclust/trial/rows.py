@@ -274,21 +274,25 @@ def moments(rows: Rows, values: Floats, count: Floats, size: Floats) -> Moments:
 @tagged("Baseline")
 @dataclass(frozen=True)
 class Baseline:
-    """The rounds before treatment: their rows, and each cluster's observations and mean."""
+    """The rounds before treatment: their rows, and each cluster's observations and mean.
+
+    With `indicator`, a cluster that has none stays in, and a further covariate marks it.
+    """
 
     rows: Rows | None
     count: Floats
     outcome: Moments
+    indicator: bool = False
 
     @classmethod
-    def of(cls, rows: Rows, n_clusters: int) -> "Baseline":
+    def of(cls, rows: Rows, n_clusters: int, indicator: bool) -> "Baseline":
         """Reduce rows that all have an outcome."""
         count = rows.observations(n_clusters).astype(float)
         if not len(rows):
-            return cls(rows, count, Moments.unknown(n_clusters))
-        return cls(rows, count, moments(rows, rows.outcome, count, rows.size(count)))
+            return cls(rows, count, Moments.unknown(n_clusters), indicator)
+        return cls(rows, count, moments(rows, rows.outcome, count, rows.size(count)), indicator)
 
     def take(self, keep: Bools) -> "Baseline":
         """Keep some clusters."""
         rows = None if self.rows is None else self.rows.lazily_of_clusters(keep)
-        return Baseline(rows, self.count[keep], self.outcome.take(keep))
+        return Baseline(rows, self.count[keep], self.outcome.take(keep), self.indicator)

@@ -66,7 +66,9 @@ def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool
         compared = np.asarray(comparisons(trial.roster, n_arms, trial.incomplete == "keep"))
         compared = compared[:, present]
     ledger = replace(Ledger.of_rows(roster, rows), compared=compared)
-    baseline = None if before is None else Baseline.of(before, n).take(present)
+    baseline = None
+    if before is not None and trial.baseline is not None:
+        baseline = Baseline.of(before, n, trial.baseline.indicator).take(present)
     incomplete = "keep" if keep_partners else trial.incomplete
     subgroup = assemble(trial.names, ledger, rows, incomplete, trial.unobserved, baseline, _KEPT)
     return replace(subgroup, columns=trial.columns)

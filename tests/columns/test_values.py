@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, same, stata, text, warned
+from tests.helpers import DESIGN, ate, calibrated, close, iv, same, stata, text, warned
 
 
 def test_a_number_with_a_value_label(villages):
@@ -110,3 +110,21 @@ def test_names_labels_and_dtypes_change_nothing(fit, villages, seed):
         clusters=new["cluster"],
     )
     same(result, fit(villages, more=" + baseline + region"), 1e-7)
+
+
+@pytest.mark.parametrize("labels", [("St. Mary", "St Mary"), ("north.", "north"), ("\uff21", "A")])
+def test_categories_that_differ_by_a_full_stop_or_by_width(villages, labels):
+    data = villages.assign(site=np.resize([*labels, "ward 1.5", "ward 15"], len(villages)))
+    with pytest.warns(pc.DesignWarning, match="full stop or the width"):
+        ate(data, "y ~ treat + site")
+    assert not ate(data[data["site"] != labels[0]], "y ~ treat + site").trial.notes
+
+
+@pytest.mark.parametrize(
+    "term", ["pd.concat([a, age], axis=1).mean(axis=1)", "baseline.clip(lower=a)"]
+)
+def test_an_expression_that_drops_what_pandas_keeps_warns(clinics, term):
+    data = clinics.assign(a=clinics["y"].mask(clinics.index < 9))
+    with pytest.warns(pc.DesignWarning, match="missing in 9 rows.*pandas would skip"):
+        pc.PairedClusterATE.from_formula(f"I({term}) ~ treat", data, eval_env={"pd": pd}, **DESIGN)
+    assert not ate(data, "I(a + age > 90) ~ treat").trial.notes

@@ -5,7 +5,7 @@ import pytest
 
 import pairclust as pc
 from pairclust.estimators.regression import df_of_mean
-from tests.helpers import ate, calibrated, close, iv, same, slow, text, tmle, with_triples
+from tests.helpers import AIPW, ate, calibrated, close, iv, same, slow, text, tmle, with_triples
 
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 
@@ -136,3 +136,19 @@ def test_the_df_of_a_weighted_mean_are_those_of_the_dense_formula(largest):
     cov = residual_maker @ residual_maker.T
     form = np.diag(weights**2 / np.diag(cov)) @ cov
     close(df_of_mean(weights), np.trace(form) ** 2 / np.trace(form @ form), 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
+@pytest.mark.parametrize("code", [99_999_999, 1e10])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(ate, AIPW), (ate, {"cov_type": "jackknife"}), (ate, {"method": "hajek"}), (calibrated, {})],
+)
+def test_a_refit_keeps_a_slope_that_one_huge_value_hides(even, model, options, code):
+    data = even.assign(x=even["x"].mask(even.index == 5, code))
+
+    def fit(rows):
+        return model(rows, "y ~ treat + x").fit(**options)
+
+    refits = [fit(data[data["pair"] != k]).params.iloc[0] for k in data["pair"].unique()]
+    close(fit(data).bse, np.sqrt(11 * np.var(refits)), 1e-5)

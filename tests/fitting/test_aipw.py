@@ -1,5 +1,7 @@
 """method="aipw", missing_covariates="indicator" and compare(regression=True)."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
-from pairclust.fitting import row_adjustment
+from pairclust.fitting import cross_products
 from tests.helpers import (
+    AIPW,
     DESIGN,
     assignments,
     ate,
@@ -97,7 +100,8 @@ def test_sorting_the_rows_in_blocks_changes_nothing(villages, monkeypatch, block
     data = villages.sample(frac=1, random_state=0).assign(w=lambda d: 1 + d["age"] % 3)
     formula = "y ~ [took_up ~ treat] + baseline * C(female) + wealth"
     whole = iv(data, formula, weights="w").fit(method="aipw")
-    monkeypatch.setattr(row_adjustment, "_BLOCK", block)
+    monkeypatch.setattr(cross_products, "_ROWS", block)
+    monkeypatch.setattr(cross_products, "_PRODUCTS", block // 10)
     same(iv(data, formula, weights="w").fit(method="aipw"), whole)
 
 
@@ -136,7 +140,8 @@ def test_the_randomization_test_equals_enumeration(scale, null):
     pair, residuals = data["pair"].to_numpy(), residuals.to_numpy()
     observed = weighted_difference(pair, data["treat"].to_numpy() == 1, residuals)
     every = np.array([weighted_difference(pair, arm, residuals) for arm in assignments(data)])
-    test = aipw(data, "y ~ treat + baseline + wealth", {"scale": scale}).randomization_test(null)
+    result = aipw(data, "y ~ treat + baseline + wealth", {"scale": scale})
+    test = result.randomization_test(null, statistic="pairs")
     close([test.statistic, test.pvalue], [observed, np.mean(np.abs(every) >= abs(observed) - 1e-9)])
 
 
@@ -171,6 +176,7 @@ def test_a_learner_adds_its_prediction_from_the_other_sets(villages):
         ate(villages, FORMULA, learner=LinearRegression()).fit()
 
 
+@pytest.mark.filterwarnings("ignore:There are 2 rows at most")
 def test_what_is_refused(villages):
     with pytest.raises(ValueError, match="always uses the jackknife"):
         aipw(villages, options={"cov_type": "CR2"})
@@ -255,3 +261,24 @@ def test_the_regression_with_pair_dummies_equals_statsmodels(y, scale, keywords,
         close(row["pvalue"], fit.pvalues["treat"], 1e-5)
     assert table["note"].str.contains("its level").all()
     assert "does not hold" in table.loc["regression, errors by cluster", "note"]
+
+
+def test_600_terms():
+    data = pc.datasets.simulate_trial(8, 60, rng=1)
+    columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 600))).add_prefix("v")
+    formula = "y ~ treat + x + " + " + ".join(columns) + " - x"
+    arrays = pc.PairedClusterATE(data["y"], data[["treat"]].join(columns), pairs=data["pair"])
+    model = ate(data.join(columns), formula)
+    assert [c.name for c in model.trial.covariates] == list(columns)
+    same(model.fit(**AIPW), arrays.fit(**AIPW))
+
+
+@pytest.mark.slow
+def test_many_categories_in_many_pairs_need_little_memory():
+    data = pc.datasets.simulate_trial(300, 50, rng=1)
+    data["g"] = np.random.default_rng(0).integers(0, 500, len(data))
+    tracemalloc.start()
+    ate(data, "y ~ treat + C(g)").fit(**AIPW)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 400e6

@@ -1,10 +1,15 @@
 """What a learner is given, and when it is fitted again."""
 
+import re
+from functools import partial
+
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import VotingRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
@@ -57,3 +62,32 @@ def test_a_changed_learner_or_family_is_fitted_again(clinics, arms):
         model.fit(), calibrated(data, "event ~ treat + age", family=model.family, **keywords).fit()
     )
     assert "(linear)" in first.describe()
+
+
+class Strict(Ridge):
+    """Refuses the names that XGBoost and LightGBM refuse."""
+
+    __module__ = "xgboost.sklearn"
+
+    def fit(self, x, y, sample_weight=None):
+        assert not re.search(r'[\[\]<{}":,]', "".join(x.columns))
+        return super().fit(x, y, sample_weight)
+
+
+def test_boosting_libraries_get_names_without_brackets(clinics):
+    fit = partial(LEARNING["aipw"], clinics, "y ~ treat + age + C(region)")
+    same(fit(learner=Strict()), fit(learner=Ridge()))
+    same(fit(learner=make_pipeline(Strict())), fit(learner=Ridge()))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda own: GridSearchCV(own, {}, cv=2),
+        lambda own: VotingRegressor([("a", own), ("b", "drop")]),
+        lambda own: GridSearchCV(make_pipeline(own), {}, cv=2),
+    ],
+)
+def test_a_search_an_ensemble_and_a_pipeline_get_the_weights(clinics, wrap):
+    fit = partial(two_stage, clinics, "y ~ treat + baseline", weights="age")
+    same(fit(learner=wrap(Ridge())).fit(), fit(learner=Ridge()).fit())

@@ -168,7 +168,7 @@ def test_times_and_status_as_people_have_them(cohort):
         data = cohort.assign(ill=np.array(values)[cohort["ill"]])
         same(survival(data, entry="entry").fit("risk", 24), expected)
     in_r = cohort.assign(ill=cohort["ill"] + 1)
-    same(survival(in_r, entry="entry", event=2).fit("risk", 24), expected)
+    same(survival(in_r, entry="entry", event=2, censored=1).fit("risk", 24), expected)
     arrays = cohort[["months", "treat", "ill", "entry"]].to_numpy().T
     model = pc.PairedClusterSurvival(*arrays, pairs=cohort["pair"], clusters=cohort["cluster"])
     same(model.fit("risk", 24), expected)

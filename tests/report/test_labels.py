@@ -11,7 +11,7 @@ import pytest
 import pairclust as pc
 from pairclust.report.digits import percent
 from tests.every_result import two_rounds
-from tests.helpers import DESIGN, ate, calibrated, close, text
+from tests.helpers import AIPW, DESIGN, ate, calibrated, close, text
 
 NAMES = {
     "labels": {"y": "Score", "female": "Sex", "age": "Age", "pair": "District"},
@@ -114,7 +114,7 @@ def test_a_percentage_is_0_or_100_only_if_the_share_is(share, expected):
 
 def test_rounding_hides_neither_a_risk_nor_the_side_of_a_limit(clinics):
     rare = pc.datasets.mwanza().assign(n=lambda d: 100 * d["n"])
-    assert "(0.012%)" in shown(ate(rare, "events ~ arm", clusters=None, trials="n").fit())
+    assert "(0.012%)" in shown(ate(rare, "events ~ arm", clusters=None, trials="n").fit(**AIPW))
     for scale, move, limit in (
         ("difference", np.subtract, "(-0.0004"),
         ("ratio", np.divide, "(0.9996"),

@@ -16,6 +16,7 @@ from scipy import stats
 import pairclust as pc
 from tests.every_result import MAKERS
 from tests.helpers import (
+    AIPW,
     AWKWARD,
     DESIGN,
     ate,
@@ -179,16 +180,16 @@ def test_every_cell_of_the_outcomes_table(districts):
     crude = ate(data, "event ~ arm", **control)
     fits = {
         "Ill": [
-            crude.fit(),
-            crude.fit(scale="ratio"),
+            crude.fit(**AIPW),
+            crude.fit(scale="ratio", **AIPW),
             calibrated(data, "event ~ arm + age", **control).fit(scale="ratio"),
         ],
         "Visits": {
-            "Main": ate(data, "cases ~ arm", exposure="years", **control).fit(scale="ratio")
+            "Main": ate(data, "cases ~ arm", exposure="years", **control).fit(scale="ratio", **AIPW)
         },
         "Score": [
-            ate(data, "y ~ arm", **control).fit().subgroups("female"),
-            ate(every, "y ~ arm", **control).fit(),
+            ate(data, "y ~ arm", **control).fit(**AIPW).subgroups("female"),
+            ate(every, "y ~ arm", **control).fit(**AIPW),
         ],
     }
     table = pc.outcomes_table(fits, digits=3, labels={"usual": "Usual care", 1: "Women"})
@@ -227,7 +228,14 @@ def test_every_cell_of_the_outcomes_table(districts):
             f"{anova_icc(data, 'event', 'arm')[0]:.3f}",
         ],
         ["Crude risk ratio", "", "", "", *effect(fits["Ill"][1]), ""],
-        ["Adjusted risk ratio, average cluster", "", "", "", *effect(fits["Ill"][2]), ""],
+        [
+            "Adjusted risk ratio, average cluster",
+            f"{risks[0].split()[0]} ({fits['Ill'][2].treated_mean:.1%})",
+            f"{risks[1].split()[0]} ({fits['Ill'][2].control_mean:.1%})",
+            "10 + 10",
+            *effect(fits["Ill"][2]),
+            f"{anova_icc(data, 'event', 'arm')[0]:.3f}",
+        ],
         ["Visits", *[""] * 6],
         ["Main", *rates, *effect(fits["Visits"]["Main"]), ""],
         ["Score", *[""] * 6],

@@ -227,7 +227,7 @@ def test_keeping_a_cluster_whose_partner_is_lost(villages):
     complier = iv(data.assign(took_up=data["treat"]), incomplete="keep").fit(**HOLDS)
     same(complier, result)
     with pytest.warns(pc.InferenceWarning, match="only the complete pairs"):
-        kept = result.randomization_test().pvalue
+        kept = result.randomization_test(statistic="pairs").pvalue
     assert kept == ate(data.query("pair not in (1, 3, 5)")).fit().randomization_test().pvalue
     with pytest.warns(pc.InferenceWarning, match="NaN for pairs 1, 3, 5"):
         assert result.pair_effects["effect"].count() == 13

@@ -1,5 +1,7 @@
 """Matched sets that have lost an arm, or are too large."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import pairclust as pc
@@ -22,3 +24,16 @@ def test_one_stratum_of_leftovers_is_named_with_a_remedy_that_works(even):
     with pytest.raises(pc.DesignError, match="14 clusters .* matched set 0.*subset="):
         ate(data)
     assert ate(data, subset=data["pair"] > 0).fit().n_pairs == 5
+
+
+def test_rows_that_look_like_clusters_ask_for_their_column(even):
+    villages = pd.DataFrame({"pair": np.repeat(range(10), 4), "treat": [1, 0, 0, 0] * 10})
+    villages = villages.assign(y=np.sin(villages.index), cluster=villages.index)
+    with pytest.warns(pc.DesignWarning, match="3 rows at most.*Pass clusters="):
+        ate(villages, clusters=None)
+    for data, clusters in (
+        (villages, "cluster"),
+        (villages[villages.index % 4 < 2], None),
+        (even, None),
+    ):
+        assert not ate(data, clusters=clusters).trial.notes

@@ -5,7 +5,18 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, same, text, tmle, two_stage, with_triples
+from tests.helpers import (
+    AIPW,
+    ate,
+    calibrated,
+    close,
+    iv,
+    same,
+    text,
+    tmle,
+    two_stage,
+    with_triples,
+)
 
 ROUNDS = {"time": "round", "before": "pre"}
 
@@ -152,3 +163,14 @@ def test_every_model_can_leave_the_baseline_aside(long, model):
     same(with_rounds.fit(baseline="none"), model(long.query("round != 'pre'"), "y ~ treat").fit())
     same(with_rounds.fit(), adjusted)
     assert "baseline mean of y" in adjusted.balance(overall=True).index
+
+
+@pytest.mark.parametrize(("model", "options"), [(ate, AIPW), (tmle, {}), (two_stage, {})])
+def test_an_indicator_covers_a_cluster_without_a_baseline(long, model, options):
+    lacking = long.query("round != 'pre' or cluster != 5")
+    before = lacking.query("round == 'pre'").groupby("cluster")["y"].mean()
+    merged = lacking.query("round != 'pre'").assign(before=lambda d: d["cluster"].map(before))
+    keywords = {"missing_covariates": "indicator"}
+    result = model(lacking, "y ~ treat", **ROUNDS, **keywords).fit(**options)
+    same(result, model(merged, "y ~ treat + before", **keywords).fit(**options), 1e-7)
+    assert "an indicator of having no baseline" in result.describe()

@@ -1,0 +1,101 @@
+"""The within-cluster cross-products of each of the jackknife's units, a few units at a time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+from pairclust.columns.covariates import Column
+from pairclust.estimators.sets import Sets
+from pairclust.trial import Trial
+from pairclust.trial.rows import Rows
+
+# So many values of the design matrix, and so many of cross-products, are held at a time.
+_ROWS, _PRODUCTS = 2**23, 2**20
+
+
+def _each_column(
+    rows: Rows, columns: tuple[Column, ...], responses: list[Floats], keep: Bools
+) -> Iterator[Floats]:
+    """Yield each covariate and each response of some rows, in the rows' own order."""
+    variables = rows.variables
+    n = int(keep.sum())
+    if n < len(rows):
+        places = np.flatnonzero(keep)
+        variables = {name: variable.take(places) for name, variable in variables.items()}
+        responses = [response[places] for response in responses]
+    for column in columns:
+        yield column.values(variables, n)
+    yield from responses
+
+
+def batches(first: int, last: int, width: int) -> Iterator[slice]:
+    """Split some units into runs whose cross-products of `width` columns are small enough."""
+    step = max(1, _PRODUCTS // width**2)
+    return (slice(start, min(start + step, last)) for start in range(first, last, step))
+
+
+class WithinClusters:
+    """The cross-products of a trial's covariates, outcome and any take-up, about cluster means.
+
+    Iterating yields runs of units, each with its units' cross-products and with the sum of those
+    of its treated clusters with the responses. They are kept if they are few, and else worked out
+    again, so that memory does not grow as the units times the square of the columns.
+    """
+
+    def __init__(self, trial: Trial, sets: Sets) -> None:
+        self.trial, self.sets = trial, sets
+        self.rows = trial.require_rows("method='aipw' with covariates")
+        self.responses = [self.rows.outcome]
+        means = [trial.means["covariates"], trial.outcome.mean]
+        if trial.take_up is not None and self.rows.take_up is not None:
+            self.responses.append(self.rows.take_up)
+            means.append(trial.take_up.mean)
+        self.centres = np.column_stack(means).T
+
+    def __iter__(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        if self.sets.units.n * len(self.centres) ** 2 <= 8 * _PRODUCTS:
+            return iter(self._kept)
+        return self._worked_out()
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, Floats, Floats]]:
+        return list(self._worked_out())
+
+    def _worked_out(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        rows, sets, centres = self.rows, self.sets, self.centres
+        columns, units = self.trial.covariates, sets.units
+        order = rows.order(len(sets.pair))
+        sizes = np.bincount(rows.cluster)
+        ends = np.append(0, np.cumsum(np.bincount(units.of_cluster, sizes, units.n))).astype(int)
+        scale = sets.weight / self.trial.size
+        firsts = np.flatnonzero(np.diff(ends[:-1] * len(centres) // _ROWS, prepend=-1))
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(rows))
+        for first, last in zip(firsts, [*firsts[1:], units.n], strict=True):
+            own = slice(*np.searchsorted(units.of_cluster, np.array([first, last])))
+            weight = np.repeat(scale[own], sizes[own])
+            if rows.weight is not None:
+                weight *= rows.weight[order[ends[first] : ends[last]]]
+            root = np.sqrt(weight, out=weight)
+            keep = (rank >= ends[first]) & (rank < ends[last])
+            places = rank[keep] - ends[first]
+            block = np.empty((len(centres), len(places)))
+            # Reading in order and writing to the sorted place is far faster than the reverse.
+            for j, values in enumerate(_each_column(rows, columns, self.responses, keep)):
+                block[j][places] = values
+                block[j] -= np.repeat(centres[j, own], sizes[own])
+                block[j] *= root
+            treated = np.repeat(sets.treated[own], sizes[own])
+            for run in batches(int(first), int(last), len(centres)):
+                edges = ends[run.start : run.stop + 1] - ends[first]
+                span = slice(edges[0], edges[-1])
+                of_treated = block[:, span] @ (block[len(columns) :, span] * treated[span]).T
+                products = np.empty((len(edges) - 1, len(centres), len(centres)))
+                for k, (start, stop) in enumerate(pairwise(edges.tolist())):
+                    part = block[:, start:stop]
+                    products[k] = part @ part.T
+                yield run, products, of_treated
+            del block, part

@@ -14,6 +14,9 @@ def write(content: bytes, fname: Any) -> None:
     path = os.path.realpath(os.path.expanduser(fname))
     if not os.path.isdir(os.path.dirname(path)):
         raise FileNotFoundError(f"Cannot save to {os.fspath(fname)!r}: its folder does not exist.")
+    # A rename would replace the file whatever its own permissions say.
+    if os.path.exists(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
+        raise PermissionError(f"Cannot save to {os.fspath(fname)!r}: the file is read-only.")
     draft = f"{path}.{uuid.uuid4().hex[:8]}.tmp"
     try:
         with open(draft, "xb") as file:

@@ -1,6 +1,7 @@
 """Errors and warnings, and the helpers that word them."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,9 @@ from typing import Any, Literal
 import numpy as np
 
 NoteKind = Literal["remark", "warning", "caution"]
+# The index labels of some rows in a message lie between these marks, until a `Note` is made.
+_OPEN, _CLOSE = "\ue000", "\ue001"
+_ROW_LABELS = re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
@@ -40,22 +44,32 @@ class Note(str):
 
     A remark is in no doubt, a warning was also raised as one, and a caution says that the interval
     may cover too seldom. A caution's `alternative` holds the options of the fit that it points to.
+    If the text quotes the index labels of rows, which may name people, `anonymous` does without.
     """
 
     kind: NoteKind
     alternative: dict[str, Any] | None
+    anonymous: str | None
 
     def __new__(
-        cls, text: str = "", kind: NoteKind = "remark", alternative: dict[str, Any] | None = None
+        cls,
+        text: str = "",
+        kind: NoteKind = "remark",
+        alternative: dict[str, Any] | None = None,
+        anonymous: str | None = None,
     ) -> "Note":
         """Make the text, with its kind."""
+        if _OPEN in text:
+            anonymous = _ROW_LABELS.sub("withheld", text)
+            text = text.replace(_OPEN, "").replace(_CLOSE, "")
         made = super().__new__(cls, text)
-        made.kind, made.alternative = kind, alternative
+        made.kind, made.alternative, made.anonymous = kind, alternative, anonymous
         return made
 
     def about(self, subject: str) -> "Note":
         """Say first what the note is about."""
-        return Note(f"{subject}: {self}", self.kind, self.alternative)
+        anonymous = self.anonymous and f"{subject}: {self.anonymous}"
+        return Note(f"{subject}: {self}", self.kind, self.alternative, anonymous)
 
 
 def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
@@ -138,6 +152,11 @@ def listing(values: Iterable[Any], limit: int = 5, quote: bool = True) -> str:
     items = values if isinstance(values, np.ndarray) else list(values)
     text = ", ".join(show(v) if quote else str(v) for v in items[:limit])
     return text if len(items) <= limit else f"{text} and {len(items) - limit:,} more"
+
+
+def row_labels(index: Iterable[Any]) -> str:
+    """Name the first few rows in a warning, so that a file without rows can leave them out."""
+    return f"{_OPEN}{listing(index)}{_CLOSE}"
 
 
 def counted(n: float, noun: str) -> str:

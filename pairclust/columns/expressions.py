@@ -18,7 +18,7 @@ from pairclust.columns.gaps import choose, decided, gaps, widen
 from pairclust.columns.numbers import is_text, read_numbers
 from pairclust.columns.source import Source, as_series, tidy
 from pairclust.columns.steps import ABOUT_GAPS, Steps, relabelled
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, row_labels, warn
 
 _LIBRARIES = ("numpy", "pandas", "scipy", "patsy", "statsmodels", "builtins", "math")
 
@@ -44,7 +44,7 @@ class _Expression(Steps):
     """One expression, taken apart into its steps. `fetched` counts the columns read so far."""
 
     def __init__(self, code: str, source: Source, env: patsy.EvalEnvironment) -> None:
-        super().__init__(code, source.row_index)
+        super().__init__(code, source)
         self.source, self.env = source, env
         self.columns: set[str] = set()
         self.fetched = 0
@@ -286,6 +286,6 @@ def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
     if expression.undefined.any() and (lost := expression.undefined & gaps(values)).any():
         warn(
             f"{code!r} is undefined in {counted(lost.sum(), 'row')} whose inputs are known (index "
-            f"{listing(source.row_names(lost))}), which then count as missing."
+            f"{row_labels(source.row_names(lost))}), which then count as missing."
         )
     return replace(factor, values=values)

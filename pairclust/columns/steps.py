@@ -19,8 +19,8 @@ import pandas as pd
 
 from pairclust.columns.gaps import gaps, narrow, widen
 from pairclust.columns.numbers import is_numeric, is_text, try_numbers
-from pairclust.columns.source import tidy
-from pairclust.exceptions import counted, listing, warn
+from pairclust.columns.source import Source, tidy
+from pairclust.exceptions import counted, row_labels, warn
 
 # The steps that must see gaps, and the keywords that make any step one of them.
 ABOUT_GAPS = {
@@ -75,8 +75,9 @@ class Steps:
     in which a step made a gap of known values.
     """
 
-    def __init__(self, code: str, index: pd.Index) -> None:
-        self.code, self.index = code, index
+    def __init__(self, code: str, source: Source) -> None:
+        index = source.row_index
+        self.code, self.index, self.row_names = code, index, source.row_names
         self.rows: dict[int, Any] = {}
         self.undefined = np.zeros(len(index), dtype=bool)
 
@@ -166,8 +167,8 @@ class Steps:
             if (filled := unknown & ~gaps(result)).any():
                 warn(
                     f"{self.code!r} gives a value in {counted(filled.sum(), 'row')} where its "
-                    f"input is missing (index {listing(self.index[filled])}), and they are kept. "
-                    "If that is not meant, have your function return NaN there."
+                    f"input is missing (index {row_labels(self.row_names(filled))}), and they are "
+                    "kept. If that is not meant, have your function return NaN there."
                 )
         return result
 

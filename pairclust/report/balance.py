@@ -44,7 +44,7 @@ def _measures(rows: Rows) -> Iterator[tuple[str, Floats, bool]]:
             yield name, values, bool(np.isin(values, (0, 1)).all())
 
 
-def row_labels(variables: Iterable[Variable], labels: DisplayLabels) -> list[str]:
+def line_labels(variables: Iterable[Variable], labels: DisplayLabels) -> list[str]:
     """Return what to print for each row of a balance table."""
     rows = []
     for variable in variables:

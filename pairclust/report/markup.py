@@ -26,6 +26,24 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "≥": r"$\geq$",
     "≠": r"$\neq$",
     "\u2212": "$-$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
+    "\u2206": r"$\Delta$",
+    "\u03c2": r"$\varsigma$",
+    "\u2032": "$'$",
+    # Currency signs that LaTeX's standard fonts lack.
+    "₹": "Rs",
+    "₨": "Rs",
+    "৳": "Tk",
+    "₵": "GHS",
+    "₽": "RUB",
+    "₺": "TRY",
+    "₴": "UAH",
+    "₪": "ILS",
+    "₸": "KZT",
+    "₮": "MNT",
+    "₭": "LAK",
+    "៛": "KHR",
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -34,6 +52,12 @@ _GREEK = (
 for _name in _GREEK.split():
     _letter = unicodedata.lookup(f"GREEK SMALL LETTER {_name.replace('lambda', 'lamda')}")
     _LATEX[_letter] = f"$\\{_name}$"
+for _name in "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split():  # noqa: SIM905
+    _letter = unicodedata.lookup(f"GREEK CAPITAL LETTER {_name.replace('Lambda', 'Lamda')}")
+    _LATEX[_letter] = f"$\\{_name}$"
+# The other Greek letters look like Latin ones.
+_LIKE_LATIN = "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7\u03bf"
+_LATEX |= dict(zip(_LIKE_LATIN, "ABEZHIKMNOPTXo", strict=True))
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+")
 _NUMBER = re.compile(r"[-+]?(inf|[\d,.]+(e[-+]?\d+)?)")
 
@@ -53,11 +77,26 @@ def to_html(text: str) -> str:
     return html.escape(one_line(text)).replace("$", "<span>$</span>")
 
 
+def _latex_of(character: str) -> str:
+    """Write one character, a subscript or superscript by what it is made of."""
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    kind = unicodedata.decomposition(character).partition(" ")[0]
+    command = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}.get(kind)
+    if command is None and kind not in ("<wide>", "<compat>", "<noBreak>"):
+        return character
+    plain = unicodedata.normalize("NFKC", character)
+    if not all(part.isascii() or part in _LATEX for part in plain):
+        return character
+    text = "".join(_LATEX.get(part, part) for part in plain)
+    return text if command is None else f"{command}{{{text}}}"
+
+
 def to_latex(text: str) -> str:
     """Escape text for LaTeX."""
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    escaped = re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
+    escaped = re.sub("-(?=-)", "-{}", "".join(map(_latex_of, unicodedata.normalize("NFC", text))))
     return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 

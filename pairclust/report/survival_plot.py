@@ -25,27 +25,50 @@ class Curve:
     at_risk: Callable[[Floats], Floats]
 
 
-def _write_at_risk(ax: Any, curves: list[Curve], ticks: Floats) -> None:
-    """Write a row of numbers for each arm under the axis, one at each tick."""
+def _write_at_risk(ax: Any, curves: list[Curve]) -> None:
+    """Write a row of numbers for each arm under the axis, at whatever ticks it has when drawn."""
+    written: list[Any] = []
 
-    def write(text: str, x: float, row: int, shift: float, **style: Any) -> None:
-        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    def write(label: str, x: float, row: int, shift: float, along: str, **style: Any) -> None:
         offset = (shift, -42 - _LINE * row)
-        ax.annotate(text, (x, 0), offset, fontsize=_FONT, annotation_clip=False, **place, **style)
+        place = {"xycoords": (along, "axes fraction"), "textcoords": "offset points"}
+        written.append(
+            ax.annotate(
+                label, (x, 0), offset, fontsize=_FONT, annotation_clip=False, **place, **style
+            )
+        )
 
-    counts = [[f"{n:,.0f}" for n in curve.at_risk(ticks)] for curve in curves]
-    indent = -10 - 3 * max(len(row[0]) for row in counts)
-    write("Number at risk", 0, 0, indent, ha="right", weight="bold")
-    for row, (curve, texts) in enumerate(zip(curves, counts, strict=True), 1):
-        colour = _COLOURS[(row - 1) % len(_COLOURS)]
-        write(literal(curve.name), 0, row, indent, ha="right", color=colour)
-        for tick, text in zip(ticks, texts, strict=True):
-            write(text, tick, row, 0, ha="center")
+    def rewrite() -> None:
+        while written:
+            written.pop().remove()
+        low, high = sorted(ax.get_xlim())
+        ticks = np.array(
+            [t for t in ax.get_xticks() if low - 1e-9 * high <= t <= high * (1 + 1e-9)]
+        )
+        counts = [[f"{n:,.0f}" for n in curve.at_risk(ticks)] for curve in curves]
+        indent = -10 - 3 * max((len(row[0]) for row in counts if row), default=0)
+        write("Number at risk", 0, 0, indent, "axes fraction", ha="right", weight="bold")
+        for row, (curve, texts) in enumerate(zip(curves, counts, strict=True), 1):
+            colour = _COLOURS[(row - 1) % len(_COLOURS)]
+            write(literal(curve.name), 0, row, indent, "axes fraction", ha="right", color=colour)
+            for tick, label in zip(ticks, texts, strict=True):
+                write(label, tick, row, 0, "data", ha="center")
+
+    rewrite()
+    draw_axes = ax.draw
+
+    def draw_afresh(renderer: Any) -> None:
+        rewrite()
+        draw_axes(renderer)
+
+    # matplotlib has no event for a change of ticks.
+    ax.draw = draw_afresh
 
 
 def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) -> Any:
     """Draw each arm's steps inside its band, the control first."""
     ax = axes(ax, 7.0, 4.2 + 0.18 * len(curves))
+    ticker = require("matplotlib.ticker", "plot")
     lines = []
     for j, curve in enumerate(curves):
         values = curve.frame[["risk", "lower", "upper"]].to_numpy().T
@@ -56,19 +79,24 @@ def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) 
         dashes = _DASHES[j % len(_DASHES)]
         lines += ax.step(time, centre, where="post", color=colour, linestyle=dashes, lw=1.4)
 
-    ticker = require("matplotlib.ticker", "plot")
-    end = max(curve.frame["time"].max() for curve in curves) or 1.0
-    ticks = ticker.MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]).tick_values(0, end)
-    ticks = ticks[(ticks >= 0) & (ticks <= end * (1 + 1e-9))]
-    ax.set(xlim=(0, end), xticks=ticks, xlabel=literal(xlabel), ylabel=literal(ylabel))
-    ax.set_ylim((0, None) if as_risk else (0, 1.02))
+    # Limits and ticks that the user has set stay, and shared axes make room for all their curves.
+    if ax.get_autoscalex_on():
+        ax.margins(x=0)
+    if type(ax.xaxis.get_major_locator()) is ticker.AutoLocator:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]))
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if ax.get_autoscaley_on() and as_risk:
+        lines[0].sticky_edges.y.append(0)
+    elif ax.get_autoscaley_on():
+        ax.set_ylim(0, 1.02)
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     # A legend would skip a name that starts with an underscore.
     names = [f" {literal(curve.name)}" for curve in curves]
     ax.legend(lines, names, loc="upper left" if as_risk else "lower left", frameon=False)
-    if ax.figure.get_layout_engine() is None:
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is None:
         box = ax.get_position()
-        room = (30 + _LINE * len(curves)) / 72 / ax.figure.bbox_inches.height
+        room = (30 + _LINE * len(curves)) / 72 * figure.dpi / ax.figure.bbox.height
         ax.set_position([box.x0 + 0.08, box.y0 + room, box.width - 0.08, box.height - room])
-    _write_at_risk(ax, curves, np.minimum(ticks, end))
-    return ax.figure
+    _write_at_risk(ax, curves)
+    return figure

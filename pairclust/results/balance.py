@@ -71,5 +71,5 @@ def plot_balance(
     design = self.model.trial.names
     for arm in (design.control, design.treated):
         names.arm(design.treatment, arm)
-    gaps.index = pd.Index(tables.row_labels(rows.variables.values(), names), dtype=object)
+    gaps.index = pd.Index(tables.line_labels(rows.variables.values(), names), dtype=object)
     return plots.balance(gaps, tables.overall(rows, roster)["std_diff"], ax)

@@ -55,6 +55,7 @@ class PairResults(LikelihoodModelResults):
     # The arguments of ``fit``, where there was one such call.
     _options: Mapping[str, Any] = MappingProxyType({})
     converged = True
+    _data_removed = False
     _overall: tuple[Effect, ...] = ()
 
     def __init__(
@@ -432,6 +433,7 @@ class PairResults(LikelihoodModelResults):
         The model that it was fitted from, and other results of that model, keep theirs.
         """
         self.model = self.model._without_rows()
+        self._data_removed = True
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the result. If that fails, a file already there is left as it was.
@@ -441,7 +443,8 @@ class PairResults(LikelihoodModelResults):
         fname : str, path or binary file
             Where to write.
         remove_data : bool
-            Leave the individual rows out of the file. This result keeps them.
+            Leave the individual rows, and their labels in any note, out of the file. This
+            result keeps them.
         """
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):

@@ -42,7 +42,7 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
 
 # For containers and the labels of an index: the type, its parts, and the way back from them.
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
-    "note": (Note, lambda v: [str(v), v.kind, v.alternative], Note),
+    "note": (Note, lambda v: [str(v), v.kind, v.alternative, v.anonymous], Note),
     "lack": (Lack, lambda v: [v.problem, v.column], Lack),
     "scale": (Scale, lambda v: [v.key], scale_of),
     "float": (float, lambda v: [str(v)], float),
@@ -92,13 +92,15 @@ def build(tag: str, saved: dict[str, Any]) -> Any:
 
 
 class _Writer:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive = archive
+    def __init__(self, archive: zipfile.ZipFile, anonymous: bool) -> None:
+        self.archive, self.anonymous = archive, anonymous
         self.tags = {cls: tag for tag, cls in reversed(TAGGED.items())}
         # The objects are held too, so that no id is used twice.
         self.done: dict[int, tuple[int, Any]] = {}
 
     def node(self, value: Any) -> Any:
+        if self.anonymous and isinstance(value, Note) and value.anonymous:
+            value = Note(value.anonymous, value.kind, value.alternative)
         if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
             value = value.item()
         if value is None or (isinstance(value, str | int) and not isinstance(value, Note | Lack)):
@@ -140,10 +142,12 @@ class _Writer:
 
 
 def encode(result: Any) -> bytes:
-    """Write a result as an archive."""
+    """Write a result as an archive. Once its rows are removed, no note names a row."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        document = json.dumps(_Writer(archive).node(result), separators=(",", ":"))
+        document = json.dumps(
+            _Writer(archive, result._data_removed).node(result), separators=(",", ":")
+        )
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
     return content.getvalue()
 

@@ -1,5 +1,6 @@
 """Bring the objects of format 3, which 0.3.0 wrote, up to date."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -47,6 +48,12 @@ def _model(tag: str, state: State) -> State:
     return state | {ATTACHED: attached}
 
 
+def _with_anonymous(note: Note) -> Note:
+    """Find the labels of rows in a note, which these formats did not mark."""
+    anonymous = re.sub(r"\(index .*\)(?=[.,])", "(index withheld)", note)
+    return note if anonymous == note else Note(note, note.kind, note.alternative, anonymous)
+
+
 def _with_scale(state: State) -> State:
     return state | {"scale": SCALES[state.get("scale", "difference")]}
 
@@ -82,6 +89,8 @@ def upgraded(tag: str, state: State) -> Any:
         state["_adjustment"], notes = state.pop("weighting")
         if tag == "IVResults":
             state["_adjustment_notes"] = notes
+    if "notes" in state:
+        state["notes"] = type(state["notes"])(map(_with_anonymous, state["notes"]))
     if "data" in state:
         state = _model(tag, state)
     return encoding.build(tag, _UPGRADES.get(tag, dict)(state))

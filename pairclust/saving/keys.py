@@ -62,7 +62,7 @@ KEYS = {
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
     # The results.
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
-        overall=_overall""",
+        overall=_overall _data_removed""",
     "RowResults": """scores control_mean treated_mean n_clusters sets=_sets set_weights=_set_weights
         _adjustment _regression _recommended=_recommended_fit""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",

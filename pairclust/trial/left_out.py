@@ -4,7 +4,7 @@ import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.keywords import Missing
 from pairclust.trial.layout import Roster
 from pairclust.trial.ledger import Lack, Ledger
@@ -80,12 +80,15 @@ class LeftOut:
         """Record the rows that lack a value; one that has a `role` in the design warns."""
         if not rows.any():
             return
-        where = listing(self.source.row_names(rows))
+        where = self.source.row_names(rows)
         if self.missing == "raise":
             raise DesignError(
-                f"{name!r} is missing in {counted(rows.sum(), 'row')} ({where}). Fill them in, or "
-                "pass missing='drop'."
+                f"{name!r} is missing in {counted(rows.sum(), 'row')} ({listing(where)}). Fill "
+                "them in, or pass missing='drop'."
             )
         n = self.add(Lack("missing", name), rows, drop)
         if n and role:
-            warn(f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing (index {where}).")
+            warn(
+                f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing (index "
+                f"{row_labels(where)})."
+            )

@@ -10,7 +10,7 @@ from pairclust._typing import Floats
 from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source
 from pairclust.columns.times import tied
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.rows import Rows
@@ -70,7 +70,8 @@ def _with_entry(rows: Rows, spec: Any, endpoint: Endpoint, left_out: LeftOut) ->
     if n := left_out.add("an event at entry", unseen):
         warn(
             f"Dropped {counted(n, 'row')} whose event is at its entry, so that it was never at "
-            f"risk (index {listing(rows.source.row_names(unseen))}). To count it, enter it earlier."
+            f"risk (index {row_labels(rows.source.row_names(unseen))}). To count it, enter it "
+            "earlier."
         )
     return replace(rows, entry=entry, exit=exit), str(column.name)
 

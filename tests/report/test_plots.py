@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv
+from tests.helpers import ate, calibrated, close, iv, survival
 
 PLOTS = {
     "forest": lambda r: r.plot_forest,
@@ -137,3 +137,35 @@ def test_labels_of_100_pairs_do_not_overlap(size):
     labels = figure.axes[0].get_yticklabels()
     centres = np.sort([label.get_window_extent().y0 for label in labels])
     assert np.diff(centres).min() * 72 / figure.dpi >= 0.95 * labels[0].get_fontsize()
+
+
+def at_risk_shown(ax):
+    ax.figure.canvas.draw()
+    return [(t.xy[0], int(t.get_text())) for t in ax.texts if t.get_text().isdigit()]
+
+
+@pytest.mark.parametrize("before", [True, False])
+def test_numbers_at_risk_stand_under_the_users_ticks(cohort, before):
+    ax, ticks = plt.subplots()[1], [0, 7, 31]
+    if before:
+        ax.set_xticks(ticks)
+    survival(cohort).fit().plot_survival(ax)
+    if not before:
+        ax.set_xticks(ticks)
+    arms = [cohort.loc[cohort["treat"] == arm, "months"] for arm in (0, 1)]
+    assert at_risk_shown(ax) == [(t, (arm >= t).sum()) for arm in arms for t in ticks]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_survival_curves_in_a_subfigure_and_on_shared_axes(cohort, layout):
+    figure = plt.figure(layout=layout, figsize=(12, 8))
+    left, right = figure.subfigures(2)[0].subplots(1, 2, sharex=True, sharey=True)
+    early = cohort.assign(
+        ill=cohort["ill"] * (cohort["months"] < 10), months=cohort["months"].clip(0, 10)
+    )
+    whole = survival(cohort).fit()
+    assert whole.plot_survival(left, "risk") is figure
+    survival(early).fit().plot_survival(right, "risk")
+    assert [t for t, _ in at_risk_shown(left)] == [t for t, _ in at_risk_shown(right)]
+    assert left.get_xlim() == (0, cohort["months"].max())
+    assert left.get_ylim()[0] == 0 < whole.curves["upper"].max() <= left.get_ylim()[1]

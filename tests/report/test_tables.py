@@ -372,3 +372,13 @@ def test_the_paragraph_is_true_of_its_fit(clinics, name, phrases):
     assert [
         phrase for phrase in [*phrases, f"pairclust {pc.__version__}"] if phrase not in paragraph
     ] == []
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_greek_subscripts_and_currencies_compile(clinics, tmp_path):
+    table = pc.outcomes_table({"ΔCO₂ (₹ per m², Ω ≈ x⁻¹)": ate(clinics).fit()}).as_latex()
+    assert r"$\Delta$CO\textsubscript{2} (Rs per" in table
+    page = f"\\documentclass{{article}}\\begin{{document}}{table}\\end{{document}}"
+    (tmp_path / "table.tex").write_text(page, "utf-8")
+    command = ["pdflatex", "-halt-on-error", "table.tex"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)

@@ -20,7 +20,7 @@ import statsmodels.api as sm
 import pairclust as pc
 from pairclust.saving import files
 from pairclust.saving.keys import ATTACHED
-from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path
+from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path, three_arms
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
 
 
@@ -371,3 +371,30 @@ def test_a_foreign_file_is_refused_by_its_first_bytes(content):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**20
+
+
+def test_a_save_refuses_a_read_only_file(clinics, tmp_path):
+    result, path = ate(clinics).fit(), tmp_path / "kept.txt"
+    path.write_text("earlier work")
+    path.chmod(0o444)
+    for save in (result.save, pc.outcomes_table({"y": result}).save):
+        with pytest.raises(PermissionError, match="read-only"):
+            save(path)
+    assert path.read_text() == "earlier work"
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
+def test_a_file_without_rows_holds_no_rows_label(clinics):
+    data = three_arms(clinics).reset_index(drop=True)
+    data = data.assign(
+        pair=data["pair"].mask(data.index == 7), y=data["y"].mask(data.index == 9, -1)
+    )
+    data.index = [f"patient-{i}" for i in data.index]
+    arms = pc.PairedClusterATE.from_formula("np.log(y) ~ treat", data, **DESIGN, control=0).fit()
+    one = arms.arms[1]
+    for result in (arms, one, one.subgroups("female"), pc.joint({"a": one}), one.meta_analysis()):
+        assert b"patient-" not in saved(result, remove_data=True)
+        loaded = pc.load(io.BytesIO(saved(result)))
+        assert "patient-7" in text(result)
+        assert text(loaded) == text(result)
+        assert b"patient-" not in saved(loaded, remove_data=True)

@@ -3,8 +3,9 @@
 import os
 import re
 import sys
+import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import datetime, timedelta
@@ -20,6 +21,9 @@ _ROW_LABELS = re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
+_listener: ContextVar[Callable[[str, type[Warning]], None] | None] = ContextVar(
+    "listener", default=None
+)
 _notes: ContextVar["list[Note] | None"] = ContextVar("notes", default=None)
 
 
@@ -29,6 +33,17 @@ class DesignError(ValueError):
 
 class PopulationError(DesignError):
     """The population sizes are wrong, which no smaller analysis would mend."""
+
+
+class NoRatioError(DesignError):
+    """An arm's level has no ratio.
+
+    Where that is for want of events, it keeps the `trial`, and as `parts` each treated arm's result
+    or else its record, so that a table can still show the counts.
+    """
+
+    trial: Any = None
+    parts: tuple[Any, ...] = ()
 
 
 class DesignWarning(UserWarning):
@@ -77,7 +92,11 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
     message = message if isinstance(message, Note) else Note(message, "warning")
     if (notes := _notes.get()) is not None:
         notes.append(message)
-    if not _silent.get():
+    if _silent.get():
+        return message
+    if (listener := _listener.get()) is not None:
+        listener(_subject.get() + message, category)
+    else:
         frame: FrameType | None = sys._getframe()
         level = 1
         while frame is not None and (
@@ -127,6 +146,51 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _silent.reset(token)
+
+
+class _OthersWarnings:
+    """Stands in for ``warnings.showwarning`` while any thread has a listener."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.replaced: Any = None
+
+    def __call__(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        listener = _listener.get()
+        if listener is None:
+            self.replaced(message, category, *where, **more)
+        elif not issubclass(category, DeprecationWarning | PendingDeprecationWarning):
+            listener(str(message), category)
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if warnings.showwarning is not self:
+                self.replaced, warnings.showwarning = warnings.showwarning, self
+
+    def __exit__(self, *error: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users and warnings.showwarning is self:
+                warnings.showwarning = self.replaced
+
+
+_OTHERS_WARNINGS = _OthersWarnings()
+
+
+@contextmanager
+def listening(listener: Callable[[str, type[Warning]], None]) -> Iterator[None]:
+    """Send a block's warnings to a listener, in this thread alone and with no change of filters.
+
+    It gets all of ours, and those of other libraries that the user's filters let through.
+    """
+    token = _listener.set(listener)
+    try:
+        with _OTHERS_WARNINGS:
+            yield
+    finally:
+        _listener.reset(token)
 
 
 def readable(value: Any) -> str:

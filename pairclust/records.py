@@ -123,6 +123,11 @@ class Effect:
         return float(estimate), float(lower), float(upper)
 
     @property
+    def estimable(self) -> bool:
+        """False for a ratio of an arm without events, of which there are only the counts."""
+        return not (np.isnan(self.estimate) and self.names is not None)
+
+    @property
     def bounded(self) -> bool:
         """Whether the standard error is only an upper bound."""
         return self.estimand in ("SATE", "CATE")

@@ -7,7 +7,7 @@ import numpy as np
 
 from pairclust._options import check_option
 from pairclust._typing import Floats
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import NoRatioError
 
 ScaleName = Literal["difference", "ratio", "odds_ratio"]
 _ROUNDING = 1e-12
@@ -94,7 +94,7 @@ class Ratio(Scale):
         if np.isnan(effect):
             control, treated = arms + offset
             wanted = "between 0 and 1" if self.top == 1 else "above 0"
-            raise DesignError(
+            raise NoRatioError(
                 f"scale={self.key!r} needs both arm means strictly {wanted}, but they are "
                 f"{control:.4g} (control) and {treated:.4g} (treated). An arm with no events, or "
                 "only events, has no finite ratio: use scale='difference'."

@@ -3,7 +3,6 @@
 import hashlib
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pairclust.columns.labels import arm_key, as_text
@@ -15,7 +14,7 @@ def clusters_of(placed: AssignedRows) -> pd.DataFrame:
     roster = placed.roster
     columns: dict[str, Any] = {
         "pair": roster.pair_labels[roster.pair],
-        "cluster": np.asarray(roster.label),
+        "cluster": [""] * len(roster) if roster.label is None else roster.label,
         "arm": [arm_key(placed.labels[arm]) for arm in roster.arms],
     }
     return pd.DataFrame({name: list(map(as_text, values)) for name, values in columns.items()})

@@ -41,4 +41,6 @@ def consort(
         With a ``table``, and ``plot()`` for the diagram.
     """
     trial = trial_of(results, "consort")
-    return flow_of(trial, assessed_clusters, assessed_people, reasons, enrolled, lost)
+    return flow_of(
+        trial, results._records(), assessed_clusters, assessed_people, reasons, enrolled, lost
+    )

@@ -39,6 +39,17 @@ def learner_name(learner: Any) -> str:
     return learner.name if isinstance(learner, Unsaved) else type(learner).__name__
 
 
+def seeded(learner: Any, seed: int) -> Any:
+    """Return a clone in which every part that draws at random, and has no seed, has this one."""
+    clone = require("sklearn.base", "learn").clone(learner)
+    for name, value in clone.get_params(deep=True).items():
+        if name.rpartition("__")[2] == "random_state" and value is None:
+            clone.set_params(**{name: seed % 2**31})
+        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", seed) is None:
+            value.random_state = seed % 2**31
+    return clone
+
+
 def _inner(learner: Any) -> list[Any]:
     """Return the estimators that a search or an ensemble passes its weights to."""
     named = getattr(learner, "estimators", None)

@@ -49,6 +49,16 @@ def record_of(trial: Trial, method: Method) -> Effect:
     return effect
 
 
+def not_estimable(trial: Trial, method: Method) -> Effect:
+    """Record an effect that has its counts, but no estimate."""
+    covariates = tuple(column.name for side in trial.columns.values() for column in side)
+    if method.baseline == "ancova":
+        covariates += (baseline_name(trial),)
+    return replace(
+        record_of(trial, method), covariates=covariates, terms=terms_of(trial, covariates)
+    )
+
+
 def with_levels(effect: Effect, control: float, treated: float, averaged: str) -> Effect:
     """Give the arms the levels that the estimand compares, in place of their rows' means."""
     if effect.control is None or effect.treated is None:

@@ -13,12 +13,22 @@ from pairclust.estimators import survival
 from pairclust.estimators.ate import Estimate, inverse_probability_levels, jackknife_of_arms
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
-from pairclust.exceptions import DesignError, InferenceWarning, Note, note, noting, silenced, warn
+from pairclust.exceptions import (
+    DesignError,
+    InferenceWarning,
+    NoRatioError,
+    Note,
+    note,
+    noting,
+    silenced,
+    warn,
+)
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.censoring import censored_early, note_unequal_censoring
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.reassignment import Reassignment, statistic_of
+from pairclust.fitting.record import not_estimable
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
 from pairclust.records import ArmCounts
@@ -108,7 +118,7 @@ def _influence(spells: Spells, measure: Measure, at: float, beta: float) -> Floa
 def _hazard_levels(spells: Spells) -> tuple[Floats, Any]:
     """Return 0 and the log hazard ratio, whole and without each unit, and which refits fail."""
     if not survival.has_hazard_ratio(spells.table):
-        raise DesignError(
+        raise NoRatioError(
             "There is no hazard ratio: each arm needs an event while the other has someone at "
             "risk. fit(measure='risk', at=...) gives a risk difference."
         )
@@ -135,7 +145,7 @@ def _check_events(spells: Spells, measure: Measure, scale: Scale) -> None:
         return
     problem = f"There are no events in the {' or the '.join(none)} arm, so there is"
     if measure == "hazard" or (measure == "risk" and scale.is_ratio):
-        raise DesignError(
+        raise NoRatioError(
             f"{problem} no ratio. fit(measure='risk', at=...) gives a risk difference."
         )
     note(f"{problem} no ratio of risks or hazards. The interval takes that risk to be exactly 0.")
@@ -231,15 +241,18 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     spells = spells_of(trial, sets, sets.inverse_weight(), at, competing=measure != "hazard")
     arms = _arm_counts(trial, spells, at)
     with noting() as notes:
-        _check_events(spells, measure, scale)
-        note_unequal_censoring(trial, sets, method, arms, at)
-        if measure == "hazard":
-            levels, failed = _hazard_levels(spells)
-        else:
+        if measure != "hazard":
             _check_entry(trial.require_rows("A survival fit"), spells)
             levels = _curve_levels(spells, measure, at)
             arms = [replace(arm, mean=float(x)) for arm, x in zip(arms, levels[0], strict=True)]
-
+        try:
+            _check_events(spells, measure, scale)
+            if measure == "hazard":
+                levels, failed = _hazard_levels(spells)
+        except NoRatioError as error:
+            error.parts = (replace(not_estimable(trial, method), control=arms[0], treated=arms[1]),)
+            raise
+        note_unequal_censoring(trial, sets, method, arms, at)
         crude = levels[0]
         design, levels = _adjusted(trial, spells, measure, at, levels, method)
     degrees = degrees_of(design)

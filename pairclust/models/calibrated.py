@@ -31,6 +31,7 @@ from pairclust.models.ate import PairedClusterATE
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.results.arms import for_each_arm
+from pairclust.results.cautions import too_few_for_t
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
@@ -197,7 +198,8 @@ class CalibratedPairedCluster(RowModel):
         calibrated = self._first_stage(
             method, "cluster_covariates", lambda trial: calibrate(trial, self.family)
         )
-        return CalibratedResults(self, method, calibrated)._wrapped()
+        result = CalibratedResults(self, method, calibrated)
+        return result._wrapped(too_few_for_t(result))
 
 
 @tagged("CalibratedResults")

@@ -354,7 +354,9 @@ class PairedClusterTMLE(RowModel):
             estimate = estimate.jackknifed(sets.units, refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         result = TMLEResults(self, method, estimate, sets, notes, used, record)
-        return result._wrapped(cautions.targeted(result, sum(map(len, used.values()))))
+        return result._wrapped(
+            cautions.too_few_for_t(result) + cautions.targeted(result, sum(map(len, used.values())))
+        )
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors

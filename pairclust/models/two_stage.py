@@ -240,7 +240,9 @@ class PairedClusterTwoStage(RowModel):
             self, method, estimate, sets, values, stage.covariates, stage.notes + notes
         )
         return result._wrapped(
-            cautions.few_events(result) + cautions.imbalanced(result, stage.of_clusters)
+            cautions.too_few_for_t(result)
+            + cautions.few_events(result)
+            + cautions.imbalanced(result, stage.of_clusters)
         )
 
 

@@ -1,21 +1,26 @@
 """The calls that a plan makes for one outcome, with the plan's own settings filled in."""
 
+import ast
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from keyword import iskeyword
 from typing import Any, Literal, get_origin, get_type_hints
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from pairclust._options import check_option
 from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import Source
+from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
 from pairclust.plan.outcome import Outcome, check_text, right_side
 from pairclust.plan.values import thawed
 from pairclust.results.arms import ArmsResults
 from pairclust.results.effect import RowResults
+from pairclust.results.model import RowModel
 from pairclust.trial.keywords import SHARED, Keywords
 
 Fit = RowResults | ArmsResults
@@ -42,6 +47,19 @@ def as_term(name: str, frame: pd.DataFrame) -> str:
     return name if plain or Source.of(frame).find(name) is None else f"Q({name!r})"
 
 
+def _as_terms(side: str, frame: pd.DataFrame) -> str:
+    """Take the quotes off a term, such as ``C(region)``, that was listed as if it were a column."""
+    terms = []
+    for term in parse_right_side(side or "1", "covariates")[0]:
+        text = ":".join(term)
+        if len(term) == 1 and re.fullmatch(r"Q\((['\"]).*\1\)", text):
+            name = ast.literal_eval(text[1:])
+            if re.search(r"[(:*+]", name) and Source.of(frame).find(name) is None:
+                text = name
+        terms.append(text)
+    return " + ".join(terms)
+
+
 def _setup(keywords: Mapping[str, Any]) -> Setup:
     """Say what the keywords of a model tell of its trial."""
     quantity = "risk" if "trials" in keywords else "mean"
@@ -64,6 +82,9 @@ class Analysis:
     # That of the main fit, which is the last of the `kinds`.
     method: Method
     kinds: tuple[str, ...]
+    # The plan's subset says who is in the trial, and the outcome's own who is in this analysis.
+    trial_subset: str | None
+    own_subset: str | None
 
     @classmethod
     def of(
@@ -79,6 +100,8 @@ class Analysis:
         keywords = {k: v for k, v in keywords.items() if k not in dropped} | own
         keywords = {name: value for name, value in keywords.items() if value is not None}
         terms = right_side(covariates if outcome.covariates is None else outcome.covariates)
+        trial_subset = shared.get("subset") if "subset" in keywords else None
+        own_subset = None if own.get("subset") == trial_subset else own.get("subset")
         setup = _setup(keywords)
         plain = outcome._method(setup)
         adjusted = bool(terms or plain.baseline == "ancova" or keywords.keys() & plain.adjusting)
@@ -89,6 +112,8 @@ class Analysis:
             keywords,
             outcome._method(replace(setup, adjusted=adjusted)),
             ("crude", "adjusted") if adjusted else ("crude",),
+            trial_subset,
+            own_subset,
         )
         analysis._check()
         return analysis
@@ -119,11 +144,20 @@ class Analysis:
         if refused := [name for name in model._refused_keywords if name in keywords]:
             raise TypeError(f"{key!r}: {model.__name__} takes no {refused[0]}=.")
 
-    def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Fit:
-        """Make the crude or the adjusted fit, as a user would."""
+    def on(self, frame: pd.DataFrame) -> "Analysis":
+        """Read each listed covariate as a column if the frame has it, and else as a term."""
+        keywords = dict(self.keywords)
+        for role in SIDES:
+            if isinstance(keywords.get(role), list):
+                keywords[role] = _as_terms(right_side(keywords[role]), frame) or "1"
+        return replace(self, covariates=_as_terms(self.covariates, frame), keywords=keywords)
+
+    def model(
+        self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0
+    ) -> RowModel:
+        """Make the crude or the adjusted model, as a user would."""
         outcome = self.outcome
         keywords = dict(self.keywords)
-        options = outcome.fit_options
         terms = [as_term(keywords.pop("treatment"), frame)]
         if outcome.take_up is None:
             keywords["treatment"] = terms[0]
@@ -133,7 +167,15 @@ class Analysis:
             terms.append(self.covariates)
         if kind == "crude":
             keywords = {k: v for k, v in keywords.items() if k not in self.method.adjusting}
-            options = options | self.method.crude
+        if "learner" in keywords:
+            keywords["learner"] = seeded(keywords["learner"], seed)
+        if self.trial_subset and self.own_subset:
+            both = Source.of(frame).subset(self.trial_subset).subset(self.own_subset)
+            keywords["subset"] = np.isin(np.arange(len(frame)), np.asarray(both.positions))
         formula = f"{as_term(outcome.column, frame)} ~ {' + '.join(terms)}"
-        model = outcome.model_class.from_formula(formula, frame, eval_env=env, **keywords)
-        return model.fit(**options)
+        return outcome.model_class.from_formula(formula, frame, eval_env=env, **keywords)
+
+    def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0) -> Fit:
+        """Make the crude or the adjusted fit."""
+        options = self.outcome.fit_options | (self.method.crude if kind == "crude" else {})
+        return self.model(kind, frame, env, seed).fit(**options)

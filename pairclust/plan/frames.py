@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from pairclust._typing import Floats
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.formula import parse, parse_right_side
@@ -41,6 +42,27 @@ def frames_of(data: Any) -> Frames:
 def name_of(analysis: Analysis, frames: Frames) -> str:
     """Return the name of an outcome's frame."""
     return analysis.outcome.data or next(iter(frames))
+
+
+def analyses_on(plan: Specification, frames: Frames) -> list[Analysis]:
+    """Return the plan's analyses, each with its terms as its frame has them."""
+    return [analysis.on(frames[name_of(analysis, frames)]) for analysis in plan.analyses]
+
+
+def people_per_row(analysis: Analysis, source: Source) -> Floats | None:
+    """Return the people that each row stands for, if an outcome says that they are not one each."""
+    keywords = analysis.keywords
+    counts = [
+        read_amounts(source, keywords[role], role)[0]
+        for role in ("trials", "freq_weights")
+        if role in keywords
+    ]
+    added = [name.strip() for name in analysis.outcome.column.split("+")]
+    if len(added) == 2 and all(map(source.find, added)):
+        counts.append(
+            np.sum([read_numbers(source.column(n, "outcome"), "outcome") for n in added], axis=0)
+        )
+    return np.nan_to_num(np.prod(np.array(counts), axis=0)) if counts else None
 
 
 def factors_of(side: Any) -> list[str]:
@@ -92,6 +114,7 @@ def _column_checks(
     wanted = [(kind, as_term(name, frame)) for name in measured]
     wanted += [("take-up", as_term(name, frame)) for name in as_names(outcome.take_up)]
     wanted += [(role, name) for role in COLUMNS for name in as_names(keywords.get(role))]
+    wanted += [("subset", name) for name in as_names(analysis.trial_subset)]
     wanted += [("subgroup", name) for name in analysis.subgroups]
     for side in (analysis.covariates, *(keywords.get(role) for role in SIDES)):
         wanted += [("covariate", factor) for factor in factors_of(side)]
@@ -158,7 +181,10 @@ def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment
     checks: dict[tuple[str, Any], Callable[[], Any]] = {}
     for analysis in plan.analyses:
         if (name := name_of(analysis, frames)) in frames:
-            checks |= {(name, k): check for k, check in _column_checks(analysis, frames[name], env)}
+            checks |= {
+                (name, k): check
+                for k, check in _column_checks(analysis.on(frames[name]), frames[name], env)
+            }
         else:
             given = "one frame" if "" in frames else f"the frames {listing(frames, 20)}"
             problems.found.append(

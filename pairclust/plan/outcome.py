@@ -59,7 +59,7 @@ class Outcome(Value):
         In place of the plan's; an empty list for none.
     **keywords
         Those of the model's ``from_formula`` and of its ``fit``, such as ``scale="ratio"``. They
-        take the place of the plan's.
+        take the place of the plan's, except that ``subset`` narrows the plan's own.
     """
 
     column: str

@@ -18,7 +18,8 @@ class AnalysisPlan(Specification):
     """A whole analysis, written down before the data and run in one call.
 
     A plan cannot be changed and holds no data, so every column is given by its name. Printed, it is
-    the statistical section of a pre-registration. Its repr is the call that makes it.
+    the statistical section of a pre-registration. Its repr is the call that makes it, or says what
+    cannot be written.
 
     Parameters
     ----------
@@ -27,8 +28,8 @@ class AnalysisPlan(Specification):
     outcomes : list of Outcome or str
         A name alone is analysed by `PairedClusterATE` with ``method="aipw"``.
     covariates : str or list of str, optional
-        Terms of a formula, or names. Each outcome then gets an adjusted fit, which is the main one,
-        beside the crude.
+        A formula's terms, or a list of names and terms. Each outcome then gets an adjusted fit,
+        which is the main one, beside the crude.
     subgroups : list of str, optional
         The variables by which each main fit is repeated.
     baseline_table : list of str, optional
@@ -36,7 +37,7 @@ class AnalysisPlan(Specification):
     adjust, contrasts, labels, value_labels, style
         As in `outcomes_table`.
     seed : int
-        The seed of the randomization tests.
+        The seed of the randomization tests, and of any learner that has none.
     title : str
         The title of the report.
     **keywords
@@ -105,6 +106,7 @@ class AnalysisPlan(Specification):
             baseline if isinstance(baseline, ReportTable) else None,
             run.warned,
             document,
+            next(iter(run.flows.values()), None),
         )
         for text, category in run.to_raise():
             warnings.warn(text, category, stacklevel=2)

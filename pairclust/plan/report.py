@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pairclust import _files
+from pairclust.report.consort import Consort
 from pairclust.report.document import Document
 from pairclust.report.table import ReportTable
 
@@ -24,6 +25,8 @@ class TrialReport:
         The outcomes table, with its numbers in ``frame``.
     baseline : ReportTable or None
         The baseline table, if there is one.
+    flow : Consort or None
+        The flow of the first outcome that could be analysed, from the clusters of all frames.
     warnings : dict
         Each warning, with the outcomes or the tables that it is about.
     """
@@ -34,6 +37,7 @@ class TrialReport:
     baseline: ReportTable | None
     warnings: dict[str, list[str]]
     _document: Document
+    flow: Consort | None = None
 
     def as_html(self) -> str:
         """Return the report as one page of HTML, with its figures inside it."""

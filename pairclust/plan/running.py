@@ -1,48 +1,57 @@
 """Make the fits of a plan, keeping what each one says."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from pairclust._progress import with_progress
+from pairclust._typing import Floats
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.source import Source, anonymous, as_names
-from pairclust.exceptions import DesignError, DesignWarning, Note, silenced
-from pairclust.plan.analyses import Analysis, Fit, as_term
-from pairclust.plan.frames import Frames, factors_of, name_of
+from pairclust.exceptions import DesignError, DesignWarning, NoRatioError, Note, listening, silenced
+from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, Fit, as_term
+from pairclust.plan.flow import allocated_clusters, flow_of_outcome
+from pairclust.plan.frames import Frames, analyses_on, factors_of, name_of
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
+from pairclust.report.consort import Consort
 from pairclust.results.base import PairResults
 from pairclust.results.joint import JointResults
-from pairclust.trial.outcome_index import outcome_index
+from pairclust.results.table_figures import records_of
+from pairclust.trial.outcome_index import combined, read_parts
 
 T = TypeVar("T")
 P = TypeVar("P", bound=PairResults)
 
 REHEARSAL = "Rehearsal, on arms drawn at random"
-_TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms."
+TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms."
 
 
 @dataclass
 class Run:
     """The fits of each outcome, why any is lacking, and each warning with what it is about.
 
-    `hidden` holds the columns that a rehearsal must not show.
+    `hidden` holds the columns that a rehearsal must not show. `noted` has the fits' notes that are
+    no warnings, and `without_events` the errors of the fits that have counts but no estimate.
     """
 
     plan: Specification
+    analyses: list[Analysis]
     blind: int | None
     hidden: set[str]
     fits: dict[str, dict[str, Fit]] = field(default_factory=dict)
     subgroups: dict[str, dict[str, JointResults]] = field(default_factory=dict)
     failures: dict[str, dict[str, str]] = field(default_factory=dict)
     warned: dict[str, list[str]] = field(default_factory=dict)
+    noted: dict[str, list[str]] = field(default_factory=dict)
+    without_events: dict[tuple[str, str], NoRatioError] = field(default_factory=dict)
+    flows: dict[str, Consort] = field(default_factory=dict)
     categories: dict[str, type[Warning]] = field(default_factory=dict)
 
     def heard(self, text: str, subject: str) -> None:
@@ -53,16 +62,13 @@ class Run:
     @contextmanager
     def listening(self, subject: str) -> Iterator[None]:
         """Keep the warnings of a block."""
-        with warnings.catch_warnings(record=True) as caught, anonymous():
-            warnings.simplefilter("always")
-            try:
-                yield
-            finally:
-                for warning in caught:
-                    category = warning.category
-                    if not issubclass(category, DeprecationWarning | PendingDeprecationWarning):
-                        self.heard(str(warning.message), subject)
-                        self.categories[str(warning.message)] = category
+
+        def listener(text: str, category: type[Warning]) -> None:
+            self.heard(text, subject)
+            self.categories[text] = category
+
+        with listening(listener), anonymous():
+            yield
 
     def attempt(self, subject: str, work: Callable[[], T]) -> T | Exception:
         """Return what some work gives, or else its error; keep its warnings."""
@@ -76,15 +82,22 @@ class Run:
     def keep(self, key: str, name: str, work: Callable[[], P], into: dict[str, P]) -> None:
         """Make one fit of an outcome, or keep the reason why there is none."""
         made = self.attempt(key, work)
+        if isinstance(made, NoRatioError) and made.parts:
+            self.without_events[key, name] = made
         if isinstance(made, Exception):
             what = f"The analysis by {name}"
             if name in ("crude", "adjusted"):
                 what = f"The {name} analysis"
             self.failures.setdefault(key, {})[name] = f"{what} failed. {reason_of(made)}"
             return
-        for note in made.notes:
-            if note.kind == "caution":
+        with silenced():
+            remarks = made._remarks()
+        for note in remarks:
+            kind = note.kind if isinstance(note, Note) else "remark"
+            if kind == "caution":
                 self.heard(note, key)
+            elif kind == "remark" and key not in self.noted.setdefault(note, []):
+                self.noted[note].append(key)
         into[name] = made if self.blind is None else made._wrapped([Note(f"{REHEARSAL}.")])
 
     def main(self, analysis: Analysis) -> Fit | None:
@@ -99,7 +112,7 @@ class Run:
         ]
         for key, reasons in self.failures.items():
             raised += [
-                (f"{key}: {text}", DesignWarning) for text in reasons.values() if text != _TAKE_UP
+                (f"{key}: {text}", DesignWarning) for text in reasons.values() if text != TAKE_UP
             ]
         return raised
 
@@ -128,22 +141,42 @@ def columns_in(factors: list[str], frame: pd.DataFrame, env: patsy.EvalEnvironme
     return list(dict.fromkeys(name for names in each for name in names))
 
 
-def _take_up_columns(plan: Specification, frames: Frames, env: patsy.EvalEnvironment) -> set[str]:
+def _take_up_columns(
+    analyses: list[Analysis], frames: Frames, env: patsy.EvalEnvironment
+) -> set[str]:
     columns = set()
-    for analysis in plan.analyses:
+    for analysis in analyses:
         if analysis.outcome.take_up:
             frame = frames[name_of(analysis, frames)]
-            columns |= set(columns_in([as_term(analysis.outcome.take_up, frame)], frame, env))
+            own = columns_in([as_term(analysis.outcome.take_up, frame)], frame, env)
+            columns |= set(own) - {analysis.keywords["treatment"]}
     return columns
 
 
 def _uses(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> set[str]:
-    """Return the columns that an outcome and its covariates are made of."""
-    outcome = analysis.outcome
+    """Return every column that an outcome's fits read."""
+    outcome, keywords = analysis.outcome, analysis.keywords
     measured = outcome.parts["columns"] if outcome.parts else [outcome.column]
-    terms = [*measured, *as_names(outcome.take_up)]
-    side = " + ".join([*(as_term(name, frame) for name in terms), analysis.covariates or "1"])
-    return {*columns_in(factors_of(side), frame, env), *as_names(analysis.keywords.get("subset"))}
+    terms = [as_term(name, frame) for name in (*measured, *as_names(outcome.take_up))]
+    sides = [" + ".join(terms), analysis.covariates, *(keywords.get(role) for role in SIDES)]
+    factors = [factor for side in sides for factor in factors_of(side)]
+    named = [name for role in COLUMNS for name in as_names(keywords.get(role))]
+    return {*columns_in(factors, frame, env), *named, *as_names(analysis.trial_subset)}
+
+
+def _index(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Floats:
+    """Make an outcome's index, standardized on the people that its crude fit analyses."""
+    outcome = analysis.outcome
+    spec = thawed(outcome.parts)
+    parts = read_parts(Source.of(frame), spec["columns"], spec["reverse"])
+    known = np.where(parts.notna().any(axis=1), 0.0, np.nan)
+    with silenced():
+        trial = analysis.model("crude", frame.assign(**{outcome.column: known}), env).trial
+    rows = trial.require_rows("An index")
+    places = np.arange(len(rows)) if rows.source.positions is None else rows.source.positions
+    copies = np.ones(len(rows), dtype=int) if rows.count is None else rows.count.astype(int)
+    control = np.repeat(places, copies * ~trial.roster.treated[rows.cluster])
+    return combined(parts, np.repeat(places, copies), control, spec["method"])
 
 
 def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
@@ -151,24 +184,39 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalE
     key = outcome.key
     run.fits[key], run.subgroups[key] = {}, {}
     if run.hidden and run.hidden & _uses(analysis, frame, env):
-        run.failures[key] = {analysis.kinds[-1]: _TAKE_UP}
+        run.failures[key] = {analysis.kinds[-1]: TAKE_UP}
         return
     if outcome.parts is not None:
-        design = {"treatment": run.plan.treatment, "control": run.plan.control}
-        index = run.attempt(key, partial(outcome_index, frame, **thawed(outcome.parts), **design))
+        index = run.attempt(key, partial(_index, analysis, frame, env))
         if isinstance(index, Exception):
             run.failures[key] = {analysis.kinds[-1]: f"There is no index. {reason_of(index)}"}
             return
-        frame = frame.assign(**{outcome.column: index.to_numpy()})
+        frame = frame.assign(**{outcome.column: index})
     for kind in analysis.kinds:
-        run.keep(key, kind, partial(analysis.fit, kind, frame, env), run.fits[key])
+        run.keep(key, kind, partial(analysis.fit, kind, frame, env, run.plan.seed), run.fits[key])
     if (main := run.main(analysis)) is None:
         return
     for name in analysis.subgroups:
         if name in run.hidden:
-            run.failures.setdefault(key, {})[name] = _TAKE_UP
+            run.failures.setdefault(key, {})[name] = TAKE_UP
         else:
             run.keep(key, name, partial(main.subgroups, name), run.subgroups[key])
+
+
+def _follow(run: Run, analysis: Analysis, frame: pd.DataFrame, clusters: pd.DataFrame) -> None:
+    """Keep the flow of an outcome's main analysis, also if that has only its counts."""
+    key = analysis.outcome.key
+    if (fit := run.main(analysis)) is not None:
+        trial, effects = fit.model.trial, fit._records()
+    elif (error := run.without_events.get((key, analysis.kinds[-1]))) is not None:
+        trial, effects = error.trial, records_of(error, 0.05)
+    else:
+        return
+    flow = run.attempt(key, partial(flow_of_outcome, analysis, trial, effects, frame, clusters))
+    if isinstance(flow, Exception):
+        run.heard(f"Its flow cannot be shown. {reason_of(flow)}", key)
+    else:
+        run.flows[key] = flow
 
 
 def run_analyses(
@@ -179,8 +227,12 @@ def run_analyses(
     progress: bool,
 ) -> Run:
     """Make every fit."""
-    hidden = set() if blind is None else _take_up_columns(plan, frames, env)
-    run = Run(plan, blind, hidden)
-    for analysis in with_progress(plan.analyses, "Analysing", progress):
-        _analyse(run, analysis, frames[name_of(analysis, frames)], env)
+    analyses = analyses_on(plan, frames)
+    hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
+    run = Run(plan, analyses, blind, hidden)
+    clusters = allocated_clusters(plan, frames)
+    for analysis in with_progress(analyses, "Analysing", progress):
+        frame = frames[name_of(analysis, frames)]
+        _analyse(run, analysis, frame, env)
+        _follow(run, analysis, frame, clusters)
     return run

@@ -1,6 +1,7 @@
 """The sections of a report, from the fits of a run."""
 
 import platform
+import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,10 +13,10 @@ import pandas as pd
 from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust._version import __version__
-from pairclust.design.flow import consort
 from pairclust.models.survival import SurvivalResults
 from pairclust.plan.analyses import Analysis, Fit
 from pairclust.plan.running import REHEARSAL, Run, reason_of
+from pairclust.plan.wording import excluded
 from pairclust.report.consort import Consort
 from pairclust.report.digits import p_value, percent
 from pairclust.report.document import Document, Heading, Part, Picture, Text
@@ -34,7 +35,8 @@ _NO_FIGURES = (
     "The figures are lacking, because matplotlib is not installed. Run: pip install "
     '"pairclust[plot]". Tables stand in for the flow diagram and the forest plots.'
 )
-_FLOW = "The flow of clusters and people"
+# matplotlib's style and its list of figures are shared by all threads.
+_DRAWING = threading.Lock()
 _LOSSES = "Losses, by outcome and arm"
 _CURVES = "The bands are pointwise 95% intervals that allow for clustering and matching."
 
@@ -71,8 +73,10 @@ def _made(run: Run, title: str, work: Callable[[], Part]) -> Part:
 
 
 def _figure(run: Run, title: str, plot: Callable[[], Any], notes: list[str]) -> Part:
+    """Draw a figure in matplotlib's default style, whatever the user's is."""
     stamp = "" if run.blind is None else REHEARSAL
-    return _made(run, title, lambda: Picture.of(plot(), run.titled(title), notes, stamp))
+    with _DRAWING, require("matplotlib.style", "plot").context("default"):
+        return _made(run, title, lambda: Picture.of(plot(), run.titled(title), notes, stamp))
 
 
 def _arm_name(run: Run, arm: str, label: Any) -> str:
@@ -82,11 +86,10 @@ def _arm_name(run: Run, arm: str, label: Any) -> str:
     return name
 
 
-def _flow(run: Run, analysis: Analysis, fit: Fit) -> Part:
+def _flow(run: Run, analysis: Analysis) -> Part:
     """Return the flow of one outcome's main analysis."""
     title = f"Flow of clusters and people, for {_name(run, analysis.outcome.key)}"
-    with run.listening(analysis.outcome.key):
-        flow = consort(fit)
+    flow = run.flows[analysis.outcome.key]
     if can_plot():
         return _figure(run, title, lambda: flow.plot(**_labels(run, analysis)), [])
     header = ["", *(_arm_name(run, arm, label) for arm, label in flow.labels.items())]
@@ -138,11 +141,11 @@ def _against_control(fit: Fit) -> dict[Any, RowResults]:
     return {own.model.trial.names.treated: own}
 
 
-def _loss_rows(run: Run, fit: Fit, flow: Consort) -> list[Row]:
+def _loss_rows(run: Run, fit: Fit | None, flow: Consort, further: list[str]) -> list[Row]:
     """Count each arm's losses, and test those of a treated arm against the control's."""
     pvalues = {
         label: p_value(arm.attrition()["pvalue"].iloc[-1])
-        for label, arm in _against_control(fit).items()
+        for label, arm in ({} if fit is None else _against_control(fit)).items()
         if arm.model.trial.flow.lost.any()
     }
     rows = []
@@ -151,26 +154,36 @@ def _loss_rows(run: Run, fit: Fit, flow: Consort) -> list[Row]:
         allocated, lost, used = flow.table.loc[stages, (arm, "people")]
         share = f"{lost:,} ({percent(lost / max(allocated, 1))})"
         cells = [f"{allocated:,}", share, f"{allocated - lost - used:,}", f"{used:,}"]
+        partly = flow.partly_seen[arm]
+        cells += [f"{partly[name]:,}" if name in partly else "" for name in further]
         rows.append(Row([_arm_name(run, arm, label), *cells, pvalues.get(label, "")], under=True))
     return rows
 
 
-def _losses(run: Run, fitted: list[tuple[Analysis, Fit]]) -> Part:
+def _losses(run: Run, followed: list[Analysis]) -> Part:
     """Tabulate, for each outcome and arm, who has no outcome and who is analysed."""
+    further = list(dict.fromkeys(n for flow in run.flows.values() for n in flow.partly_seen.index))
     rows, frames = [], {}
-    for analysis, fit in fitted:
+    for analysis in followed:
         key = analysis.outcome.key
+        flow = run.flows[key]
         with run.listening(key):
-            flow = consort(fit)
-            rows += [Row([_name(run, key)], heading=True), *_loss_rows(run, fit, flow)]
-        frames[key] = flow.table.xs("people", axis=1, level=1)
-    header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed", "p"]
+            own = _loss_rows(run, run.main(analysis), flow, further)
+        rows += [Row([_name(run, key)], heading=True), *own]
+        people = flow.table.xs("people", axis=1, level=1)
+        partly = flow.partly_seen.assign(total=flow.partly_seen.sum(axis=1))
+        frames[key] = pd.concat([people, partly]) if len(partly) else people
+    header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed"]
+    header += [*map(str.capitalize, further), "p"]
     note = (
         "These counts are for the main analysis. They count rows, unless the plan identifies "
-        "people. Those otherwise left out lack another value, or are in a matched set that lost an "
-        "arm. The p-value compares the share that has no outcome with that in the control arm."
+        "people. Those otherwise left out lack another value, are outside the outcome's subset, "
+        "or are in a matched set that lost an arm. The p-value compares the share that has no "
+        "outcome with that in the control arm."
     )
-    if all(frame.loc["allocated"].equals(frame.loc["analysed"]) for frame in frames.values()):
+    whole = all(frame.loc["allocated"].equals(frame.loc["analysed"]) for frame in frames.values())
+    fits = filter(None, map(run.main, followed))
+    if whole and not further and not any(fit.model.trial.flow.rows_left_out for fit in fits):
         return Text("Every row of the data that is in an arm has each outcome, and is analysed.")
     return ReportTable(pd.concat(frames), run.titled(_LOSSES), header, rows, [note])
 
@@ -181,7 +194,10 @@ def _methods(run: Run, fitted: list[tuple[Analysis, Fit]]) -> list[Part]:
     for analysis, fit in fitted:
         labels = DisplayLabels(**_labels(run, analysis))
         whole, *effects = labels.effects([fit._record, *fit._records()])
-        each[analysis.outcome.key] = sentences_of(whole, effects, fit.version)
+        sentences = sentences_of(whole, effects, fit.version)
+        if analysis.own_subset:
+            sentences.append(excluded(analysis.own_subset, labels))
+        each[analysis.outcome.key] = sentences
     shared: dict[tuple[str, ...], list[str]] = {}
     for text in dict.fromkeys(text for own in each.values() for text in own):
         shared.setdefault(tuple(key for key, own in each.items() if text in own), []).append(text)
@@ -195,7 +211,7 @@ def _methods(run: Run, fitted: list[tuple[Analysis, Fit]]) -> list[Part]:
 def _warnings(run: Run) -> list[Part]:
     parts: list[Part] = [
         Text(text, f"{and_list([_name(run, subject) for subject in subjects])}.")
-        for text, subjects in run.warned.items()
+        for text, subjects in (run.warned | run.noted).items()
     ]
     return parts or [Text("There were none.")]
 
@@ -231,8 +247,13 @@ def _alerts(run: Run) -> list[Part]:
             "number here is a result of the trial."
         )
         alerts.append(Text(text, "This is a rehearsal.", alert=True))
-    if run.failures:
-        names = and_list([_name(run, key) for key in run.failures])
+    lacking = [
+        key
+        for key, own in run.failures.items()
+        if any((key, kind) not in run.without_events for kind in own)
+    ]
+    if lacking:
+        names = and_list([_name(run, key) for key in lacking])
         text = f"Some analyses are lacking ({names}). The reason stands in their place."
         alerts.append(Text(text, alert=True))
     if not can_plot():
@@ -244,7 +265,8 @@ def document_of(
     run: Run, outcomes: ReportTable, baseline: ReportTable | Exception | None, progress: bool
 ) -> Document:
     """Put the report together. A section with nothing in it is left out."""
-    analyses = run.plan.analyses
+    analyses = run.analyses
+    followed = [analysis for analysis in analyses if analysis.outcome.key in run.flows]
     fitted = []
     for analysis in analyses:
         if (fit := run.main(analysis)) is not None:
@@ -259,12 +281,12 @@ def document_of(
         subgroups += _subgroups(run, analysis)
         curves += _curves(run, analysis)
     sections: dict[str, list[Part]] = {
-        "Participants": [_made(run, _FLOW, partial(_flow, run, *fitted[0]))] if fitted else [],
+        "Participants": [_flow(run, followed[0])] if followed else [],
         "Baseline": described,
         "Outcomes": [outcomes],
         "Subgroups": subgroups,
         "Time to an event": curves,
-        "Losses": [_made(run, _LOSSES, partial(_losses, run, fitted))] if fitted else [],
+        "Losses": [_made(run, _LOSSES, partial(_losses, run, followed))] if followed else [],
         "Methods": _methods(run, fitted),
         "Warnings": _warnings(run),
         "Versions": _versions(run),

@@ -122,5 +122,5 @@ class Specification(Value):
             if name == "outcomes":
                 lines += ["outcomes=[", *(f"    {outcome!r}," for outcome in value), "],"]
             else:
-                lines.append(f"{name}={written(value)},")
+                lines.append(f"{name}={written(thawed(value))},")
         return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"

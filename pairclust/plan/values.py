@@ -1,7 +1,10 @@
-"""Values that cannot change, hold no data, and are rebuilt by their repr."""
+"""Values that cannot change, hold no data, and are rebuilt by their repr if anything can be."""
 
 import copy
 import inspect
+import math
+import pickle
+import re
 from collections.abc import Mapping
 from dataclasses import FrozenInstanceError
 from datetime import timedelta
@@ -48,31 +51,96 @@ def thawed(value: Any) -> Any:
     return list(map(thawed, value)) if isinstance(value, tuple) else value
 
 
+def _cannot_be_written(value: Any) -> str:
+    name = getattr(value, "__qualname__", type(value).__name__)
+    return f"<{name}, which cannot be written as code>"
+
+
 def _family_call(family: Any) -> str:
     packed = pack_family(family)
     if not isinstance(packed, list) or "dbn" in packed[1][1]:
-        return repr(family)
+        return _cannot_be_written(family)
     (name, own), (link, of_link) = packed
     return f"sm.families.{call(name, [], own, f'sm.families.links.{call(link, [], of_link)}')}"
 
 
-def written(value: Any, name: str = "") -> str:
-    """Write a value as it would be typed."""
+def _settings(learner: Any) -> dict[str, Any]:
+    """Return the arguments of an estimator that are not at their defaults."""
+    defaults: dict[str, Any] = {}
+    # The boosting libraries pass most arguments on to a base class.
+    for cls in reversed(type(learner).__mro__[:-1]):
+        if "__init__" in vars(cls):
+            parameters = inspect.signature(vars(cls)["__init__"]).parameters
+            defaults |= {name: parameter.default for name, parameter in parameters.items()}
+    return {
+        name: value
+        for name, value in sorted(learner.get_params(deep=False).items())
+        if name not in defaults or _identity(value) != _identity(defaults[name])
+    }
+
+
+def _identity(value: Any) -> Any:
+    """Return something that is equal for two values only if they would give the same analysis."""
+    if isinstance(value, Value):
+        return type(value), _identity(dict(sorted(vars(value).items())))
+    if isinstance(value, Mapping):
+        return "dict", tuple((_identity(k), _identity(v)) for k, v in value.items())
+    if isinstance(value, list | tuple):
+        return "list", tuple(map(_identity, value))
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, type) or inspect.isroutine(value):
+        return value
+    if hasattr(value, "get_params"):
+        return type(value), _identity(value.get_params(deep=False))
+    if isinstance(value, np.ndarray | np.generic):
+        return "array", _identity(value.tolist())
+    if "cannot be written" not in (code := written(value)):
+        return type(value), code
+    try:
+        return pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return id(value)
+
+
+def written(value: Any) -> str:
+    """Write a value as it would be typed, or say that it cannot be."""
     if isinstance(value, type):
         return value.__name__
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{written(k)}: {written(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(written, value))}]"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(written, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, np.ndarray):
+        return f"np.array({written(value.tolist())})"
+    if isinstance(value, np.generic):
+        return written(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
+    if value is None or isinstance(value, str | int | float | range | Value):
+        return repr(value)
     if isinstance(value, pd.Timedelta):
         return f"pd.{value!r}"
-    if name == "family" and value is not None:
+    if hasattr(value, "get_params"):
+        settings = (f"{name}={written(own)}" for name, own in _settings(value).items())
+        return f"{type(value).__name__}({', '.join(settings)})"
+    if hasattr(value, "link") and hasattr(value, "variance"):
         return _family_call(value)
-    if name == "learner" and value is not None:
-        return " ".join(value.__repr__(N_CHAR_MAX=10**6).split())
-    return repr(thawed(value))
+    # A scheme of cross-validation shows all its arguments.
+    shown = " ".join(repr(value).split())
+    if hasattr(value, "get_n_splits") and not re.search(r"\.\.\.|<|array|0x", shown):
+        return shown
+    return _cannot_be_written(value)
 
 
 def call(function: str, values: list[Any], keywords: Mapping[str, Any], *code: str) -> str:
     """Write a call, with any arguments that are `code` already."""
-    named = [f"{name}={written(value, name)}" for name, value in keywords.items()]
-    return f"{function}({', '.join([*code, *map(written, values), *named])})"
+    named = [f"{name}={written(thawed(value))}" for name, value in keywords.items()]
+    return (
+        f"{function}({', '.join([*code, *(written(thawed(value)) for value in values), *named])})"
+    )
 
 
 def without_defaults(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,7 +150,7 @@ def without_defaults(function: Any, arguments: Mapping[str, Any]) -> dict[str, A
 
 
 class Value:
-    """Something that is set once, and equals whatever is written alike."""
+    """Something that is set once, and equals whatever has the same arguments."""
 
     def _set(self, **arguments: Any) -> None:
         vars(self).update({name: frozen(value, name) for name, value in arguments.items()})
@@ -98,10 +166,10 @@ class Value:
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and repr(other) == repr(self)
+        return isinstance(other, Value) and _identity(other) == _identity(self)
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(_identity(self))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: thawed(value) for name, value in vars(self).items()}

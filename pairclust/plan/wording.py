@@ -8,10 +8,10 @@ from pairclust.columns.source import as_list, as_names
 from pairclust.fitting.multiplicity import adjustment_name
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
-from pairclust.plan.values import written
+from pairclust.plan.values import thawed, written
 from pairclust.report import words
 from pairclust.report.document import Text
-from pairclust.report.labels import DisplayLabels, is_code
+from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.words import and_list
 from pairclust.scales import ODDS_RATIO
 
@@ -20,13 +20,12 @@ _COLUMNS = {
     "freq_weights": "A row stands for {} people.",
     "population": "The population of a cluster is {}.",
     "person": "People are identified by {}.",
-    "subset": "Only the rows where {} is true are used.",
     "entry": "People are at risk from {}.",
 }
 # What the sentences below cover. Any other keyword is quoted as it stands.
 _WORDED = {"treatment", "pairs", "clusters", "control", "trials", "exposure", "time", "before"}
 _WORDED |= {"status", "event", "measure", "at", "scale", "estimand", "method", "cov_type", "use_t"}
-_WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", *_COLUMNS}
+_WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", "subset", *_COLUMNS}
 
 
 def _columns(names: Any, labels: DisplayLabels) -> str:
@@ -99,7 +98,7 @@ def _estimation(analysis: Analysis, labels: DisplayLabels) -> str:
 
 def _adjustment(analysis: Analysis, labels: DisplayLabels) -> str:
     terms = parse_right_side(analysis.covariates or "1", "covariates")[0]
-    names = [" by ".join(map(labels.column, term)) for term in terms]
+    names = [" by ".join(labels.column(bare(name)) for name in term) for term in terms]
     if analysis.method.baseline == "ancova":
         names.append("the outcome at baseline")
     change = (
@@ -113,11 +112,25 @@ def _adjustment(analysis: Analysis, labels: DisplayLabels) -> str:
     return f"{change}The main analysis is adjusted for {and_list(names)}.{crude}"
 
 
+def excluded(subset: str, labels: DisplayLabels) -> str:
+    """Say what an outcome's own subset makes of its analysis."""
+    return (
+        f"Rows where {labels.column(subset)} is not true are excluded, so the analysis is not of "
+        "everyone who was allocated."
+    )
+
+
 def _rows(analysis: Analysis, labels: DisplayLabels) -> str:
     keywords = analysis.keywords
     sentences = [
         s.format(_columns(keywords[n], labels)) for n, s in _COLUMNS.items() if n in keywords
     ]
+    if analysis.trial_subset:
+        sentences.append(
+            f"Only the rows where {_columns(analysis.trial_subset, labels)} is true are used."
+        )
+    if analysis.own_subset:
+        sentences.append(excluded(analysis.own_subset, labels))
     if "time" in keywords:
         before = and_list(as_list(keywords["before"])) or "none"
         sentences.append(f"Rounds are given by {keywords['time']}; before treatment: {before}.")
@@ -126,7 +139,7 @@ def _rows(analysis: Analysis, labels: DisplayLabels) -> str:
 
 def _further(analysis: Analysis, labels: DisplayLabels) -> str:
     rest = (analysis.keywords | analysis.outcome.fit_options).items()
-    further = [f"{name}={written(value, name)}" for name, value in rest if name not in _WORDED]
+    further = [f"{name}={written(thawed(value))}" for name, value in rest if name not in _WORDED]
     return f"The model is given {and_list(further)}." if further else ""
 
 

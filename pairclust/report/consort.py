@@ -1,6 +1,6 @@
 """The CONSORT flow of a cluster trial, as a table and a diagram."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,30 @@ from pairclust._options import check_count
 from pairclust._tags import tagged
 from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
+from pairclust.records import Effect
 from pairclust.report import flow_diagram
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
 from pairclust.trial import Trial
+from pairclust.trial.ledger import Lack
 from pairclust.trial.persons import why_rows_are_not_people
 
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
 _UNUSABLE = "excluded for another missing value"
+_OUTSIDE = "excluded by the subset"
+CENSORED, MISSED = "censored before the end", "visits without an outcome"
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Those of each arm who were allocated, and whom a model was not given.
+
+    `without_rows` counts clusters, and `excluded` has clusters in row 0 and people in row 1. With
+    them the trial has `n_sets`.
+    """
+
+    without_rows: Ints
+    excluded: Ints
+    n_sets: int
 
 
 @tagged("Consort")
@@ -34,6 +51,8 @@ class Consort:
         The people lost in each arm, by reason.
     sizes : DataFrame
         The mean and SD of the people in a cluster, as allocated and as analysed, by arm.
+    partly_seen : DataFrame
+        By arm, any people who are censored before the end, and any visits without an outcome.
     """
 
     table: pd.DataFrame
@@ -44,6 +63,7 @@ class Consort:
     sizes: pd.DataFrame
     unit: str = "person"
     treatment: str = ""
+    partly_seen: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return str(self._shown().to_string())
@@ -52,7 +72,11 @@ class Consort:
         return str(self._shown().to_html())
 
     def _shown(self) -> pd.DataFrame:
-        return self.table.astype("string").fillna("")
+        shown = self.table.astype("string")
+        for name, counts in self.partly_seen.iterrows():
+            for arm, n in [*counts.items(), ("total", counts.sum())]:
+                shown.loc[f"({name})", (arm, "people")] = str(n)
+        return shown.fillna("")
 
     def _text(self, stage: str, arm: str) -> str:
         clusters, people = self.table.loc[stage, arm]
@@ -78,6 +102,9 @@ class Consort:
         lost += [f"{names.reason(reason)}: {n:,}" for reason, n in self.losses[arm].items() if n]
         if self.table.loc[_EXCLUDED, arm].any():
             lost.append(f"Excluded with their pair: {self._text(_EXCLUDED, arm)}")
+        if _OUTSIDE in self.table.index:
+            lost.append(f"Excluded by the subset: {self._text(_OUTSIDE, arm)}")
+        lost += [f"{str(name).capitalize()}: {n[arm]:,}" for name, n in self.partly_seen.iterrows()]
         allocated = self._stage(f"Allocated to {name}", "allocated", arm)
         return [allocated, lost, self._stage("Analysed", "analysed", arm)]
 
@@ -184,6 +211,31 @@ def _stages(trial: Trial, enrolled: tuple[int, ...] | None, arms: list[str]) -> 
     return stages | {_EXCLUDED: flow.excluded, "analysed": flow.analysed}
 
 
+def _with_unseen(stages: dict[str, Ints], unseen: Unseen) -> dict[str, Ints]:
+    """Start from all who were allocated. A cluster that has no rows is lost."""
+    lost = np.array([unseen.without_rows, 0 * unseen.without_rows])
+    first: dict[str, Ints] = {"allocated": stages["allocated"] + lost + unseen.excluded}
+    if unseen.excluded.any():
+        first[_OUTSIDE] = unseen.excluded
+    later = {stage: counts for stage, counts in stages.items() if stage != "allocated"}
+    return first | later | {_LOST: stages[_LOST] + lost}
+
+
+def _partly_seen(trial: Trial, effects: list[Effect], arms: list[str]) -> pd.DataFrame:
+    """Count by arm the censored, and the visits of people that have no outcome."""
+    rows = {}
+    controls = [effect.control.censored for effect in effects if effect.control]
+    treated = [effect.treated.censored for effect in effects if effect.treated]
+    if np.sum(controls + treated) > 0 and len(treated) == len(arms) - 1:
+        rows[CENSORED] = [max(controls), *treated]
+    ledger = trial.ledger
+    if trial.names.person and ledger is not None:
+        missed, lost = ledger.losses.get(Lack("missing", trial.names.outcome), np.zeros((2, 1)))
+        if missed.sum() > lost.sum():
+            rows[MISSED] = np.bincount(ledger.roster.arms, missed, len(arms)).tolist()
+    return pd.DataFrame(list(rows.values()), list(rows), arms).astype(int)
+
+
 def _enrolment(
     allocated: list[int], clusters: int | None, people: int | None, reasons: dict[str, int]
 ) -> dict[str, list[int | None]]:
@@ -208,17 +260,24 @@ def _enrolment(
 
 def flow_of(
     trial: Trial,
-    assessed_clusters: int | None,
-    assessed_people: int | None,
-    reasons: dict[str, int] | None,
-    enrolled: tuple[int, ...] | None,
-    lost_by_reason: dict[str, Any] | None,
+    effects: list[Effect],
+    assessed_clusters: int | None = None,
+    assessed_people: int | None = None,
+    reasons: dict[str, int] | None = None,
+    enrolled: tuple[int, ...] | None = None,
+    lost_by_reason: dict[str, Any] | None = None,
+    unseen: Unseen | None = None,
 ) -> Consort:
-    """Build the flow from a trial and the counts that only its team knows."""
+    """Build the flow from a trial, its effects, and the counts that only its team knows."""
     _warn_of_limits(trial, enrolled)
     labels = _arm_labels(trial)
     arms = list(labels)
     stages = _stages(trial, enrolled, arms)
+    n_sets = trial.roster.n_pairs + trial.flow.pairs_dropped
+    all_have_rows = enrolled is None
+    if unseen is not None:
+        stages, n_sets = _with_unseen(stages, unseen), max(n_sets, unseen.n_sets)
+        all_have_rows &= not (unseen.without_rows.any() or unseen.excluded.any())
     rows = {stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()}
     reasons = {str(k): check_count("reasons", n, 0) for k, n in (reasons or {}).items()}
     earlier = _enrolment(rows["allocated"][-2:], assessed_clusters, assessed_people, reasons)
@@ -228,9 +287,10 @@ def flow_of(
         table=pd.DataFrame(list(rows.values()), list(rows), columns).astype("Int64"),
         labels=labels,
         reasons=reasons,
-        n_pairs=trial.roster.n_pairs + trial.flow.pairs_dropped,
+        n_pairs=n_sets,
         losses=_losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost_by_reason, arms),
-        sizes=_sizes(trial, arms, enrolled is None),
+        sizes=_sizes(trial, arms, all_have_rows),
         unit="observation" if why_rows_are_not_people(trial) else "person",
         treatment=trial.names.treatment,
+        partly_seen=_partly_seen(trial, effects, arms),
     )

@@ -47,6 +47,8 @@ def percent(share: float, places: int = 1) -> str:
 
 def interval(effect: Effect, places: int) -> str:
     """Write an estimate with its limits, each of which shows its side of no effect."""
+    if not effect.estimable:
+        return "not estimable"
     estimate, lower, upper = effect.figures
     if math.isnan(lower):
         return fixed(estimate, places)

@@ -28,13 +28,14 @@ def _cells(entry: Entry, section: Section, adjusted: bool) -> list[str]:
     places = section.places
     if places is None:
         alike = [other.effect.se for other in section.entries if other.effect.unit == effect.unit]
-        places = decimals(min(alike))
+        places = decimals(np.fmin.reduce(alike))
+    estimate = f"{fixed(effect.figures[0], places)} ({apart_from(effect.se, places, 0)})"
     tests = [effect.pvalue, entry.pvalue_randomization]
     if adjusted:
         tests.append(entry.pvalue_adjusted)
     return [
         _control(effect, section.places),
-        f"{fixed(effect.figures[0], places)} ({apart_from(effect.se, places, 0)})",
+        estimate if effect.estimable else "not estimable",
         fixed(entry.effect_size, 2),
         *map(p_value, tests),
         f"{effect.nobs:,}" if effect.nobs else "",

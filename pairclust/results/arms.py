@@ -2,13 +2,14 @@
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from pairclust._tags import tagged
-from pairclust.exceptions import DesignError, about, counted, show, silenced
-from pairclust.fitting.record import record_of
+from pairclust.exceptions import DesignError, NoRatioError, about, counted, show, silenced
+from pairclust.fitting.record import not_estimable, record_of
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report import words
@@ -18,10 +19,8 @@ from pairclust.report.facts import (
     design_facts,
     dropped_facts,
     method_facts,
-    method_notes,
 )
 from pairclust.report.summary import Report
-from pairclust.results.attrition import attrition_notes
 from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
@@ -126,11 +125,17 @@ class ArmsResults(JointResults):
         names = self.model.trial.names
         return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
 
+    def _remarks(self) -> list[str]:
+        by_arm = {
+            label: [("", text) for text in fit._method_remarks()]
+            for label, fit in self._fits.items()
+        }
+        return [*(text[0].upper() + text[1:] for _, text in _shared(by_arm)), *self.notes]
+
     def _report(self, alpha: float) -> Report:
         """State once what holds of every arm, and else state it of each."""
         trial = self.model.trial
         facts = {}
-        notes = {}
         for label, fit in self._fits.items():
             effect, wording = fit._record, fit._wording(alpha)
             facts[label] = [
@@ -140,8 +145,7 @@ class ArmsResults(JointResults):
                 *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
-            remarks = method_notes(effect) + wording.notes + attrition_notes(fit)
-            notes[label] = [("", text) for text in remarks]
+
         wide = [("Control", f"{trial.names.treatment} = {trial.names.control}"), *_shared(facts)]
         for label, fit in self._fits.items():
             wide.append(("By arm", f"{label}: {arm_counts(fit._record, fit._record.treated)}"))
@@ -152,7 +156,7 @@ class ArmsResults(JointResults):
         whole = self._record
         wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
         report = super()._report(alpha)
-        own = [text[0].upper() + text[1:] for _, text in _shared(notes)]
+        own = [text for text in self._remarks() if text not in self.notes]
         return replace(report, wide=wide, notes=own + report.notes)
 
     def remove_data(self) -> None:
@@ -164,18 +168,54 @@ class ArmsResults(JointResults):
             self._fits[label].model = model
 
 
+def _lacks_events(model: RowModel) -> bool:
+    """Tell whether an arm has no events, or nothing but events."""
+    trial = model.trial
+    if not trial.counts_events:
+        return False
+    arms = [trial.outcome.mean[(trial.roster.treated == arm) & (trial.count > 0)] for arm in (0, 1)]
+    return any((arm == 0).all() or (trial.outcome.binary and (arm == 1).all()) for arm in arms)
+
+
 def for_each_arm(fit: F) -> F:
-    """Make a model's ``fit`` give a joint result where the treatment has several arms."""
+    """Make a model's ``fit`` give a joint result where the treatment has several arms.
+
+    Where an arm has no events, the error keeps the counts.
+    """
+
+    def of_two_arms(model: RowModel, *args: Any, **options: Any) -> Any:
+        try:
+            return fit(model, *args, **options)
+        except NoRatioError as error:
+            error.trial = model.trial
+            if not error.parts and _lacks_events(model):
+                call = inspect.signature(fit).bind(model, *args, **options)
+                call.apply_defaults()
+                _, *given = call.arguments.items()
+                error.parts = (
+                    not_estimable(model.trial, model._method(dict(given), adjusted=False)),
+                )
+            raise
 
     @functools.wraps(fit)
     def each(model: RowModel, *args: Any, **options: Any) -> Any:
         if not model.arms:
-            return fit(model, *args, **options)
+            return of_two_arms(model, *args, **options)
         arms = {}
+        refusal = None
         for label, own in model.arms.items():
             own.family, own.learner = model.family, model.learner
             with about(f"Arm {show(label)}"):
-                arms[label] = unwrapped(fit(own, *args, **options))
+                try:
+                    arms[label] = unwrapped(of_two_arms(own, *args, **options))
+                except NoRatioError as error:
+                    if not error.parts:
+                        raise
+                    (arms[label],) = error.parts
+                    refusal = refusal or NoRatioError(f"Arm {show(label)}: {error}")
+        if refusal is not None:
+            refusal.trial, refusal.parts = model.trial, tuple(arms.values())
+            raise refusal
         return (model._arms_results or ArmsResults)(model, arms)._wrapped()
 
     return cast(F, each)

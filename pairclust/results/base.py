@@ -131,6 +131,10 @@ class PairResults(LikelihoodModelResults):
         """Say in a line what was estimated."""
         return "a two-level model"
 
+    def _remarks(self) -> list[str]:
+        """Return all that the summary notes of this fit in particular."""
+        return list(self.notes)
+
     def _as_members(self) -> list[Member]:
         """Return the effects with their scores, for a joint result; none if it has no scores."""
         return []

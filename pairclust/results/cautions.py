@@ -14,6 +14,7 @@ from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.results.advice import alternative, by_design
+from pairclust.results.randomization import run_test
 from pairclust.trial import Trial
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
-FEW_PAIRS, _FEW_EVENTS = 30, 5
+FEW_PAIRS, _FEW_EVENTS, _FEW_IN_ALL = 30, 5, 30
 # A standard error within this factor of the jackknife's needs no caution.
 _ALIKE = 1.1
 
@@ -106,6 +107,40 @@ def few_events(result: RowResults) -> list[Note]:
         note = marginal.caution(f"{none:.0%} of the clusters have no events, {bias}")
         return [warn(note, InferenceWarning)]
     return [marginal.caution(f"most clusters of an arm have few events, {bias}")]
+
+
+def too_few_for_t(result: RowResults) -> list[Note]:
+    """Caution where events are so few that the t test's p-value is far below the exact one."""
+    pvalue = result.pvalues[0]
+    if not result.model.trial.counts_events or not pvalue < 0.1:
+        return []
+    effect = result._record
+    arms = [arm for arm in (effect.treated, effect.control) if arm is not None]
+    counts = [[arm.events for arm in arms]]
+    if effect.quantity == "risk" and effect.endpoint is None:
+        counts.append([arm.n - arm.events for arm in arms])
+    if not any(min(own) < _FEW_EVENTS and sum(own) < _FEW_IN_ALL for own in counts):
+        return []
+    events = (
+        f"{counts[0][0]:,.0f} events among the treated and {counts[0][1]:,.0f} among the controls"
+    )
+    if "randomization_test" in result._method.lacks:
+        text = (
+            f"Caution: with {events}, the t test and its interval can mislead. PairedClusterATE "
+            "has an exact test."
+        )
+        return [Note(text, "caution")]
+    test = run_test(result._reassignment(), 0, "two-sided", None, 100_000, 0)
+    if test.pvalue < 1.5 * pvalue:
+        return []
+    which = "exact" if test.exact else "randomization"
+    if effect.endpoint is not None:
+        which += " log-rank"
+    text = (
+        f"Caution: with {events}, the t test (p = {pvalue:.2g}) and its interval mislead. The "
+        f"{which} p-value is {test.pvalue:.3g}; see randomization_test()."
+    )
+    return [Note(text, "caution")]
 
 
 def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:

@@ -16,7 +16,7 @@ from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
 from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
-from pairclust.results.cautions import changes_with_size, sizes_differ, very_unequal
+from pairclust.results.cautions import changes_with_size, sizes_differ, too_few_for_t, very_unequal
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel
 from pairclust.trial.rounds import compared
@@ -46,7 +46,12 @@ def by_estimand(result: R) -> dict[Estimand, R]:
 
 def with_advice(result: R) -> R:
     """Finish a result."""
-    return result._wrapped(_skewed(result) + _weighting_matters(result) + _efficiency_lost(result))
+    return result._wrapped(
+        too_few_for_t(result)
+        + _skewed(result)
+        + _weighting_matters(result)
+        + _efficiency_lost(result)
+    )
 
 
 def estimand_table(fits: Mapping[Estimand, RowResults], alpha: float) -> pd.DataFrame:

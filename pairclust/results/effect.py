@@ -27,9 +27,10 @@ from pairclust.records import Effect
 from pairclust.report.facts import (
     Facts,
     headline,
+    method_notes,
 )
 from pairclust.results.advice import QuotedFit, recommended
-from pairclust.results.attrition import attrition
+from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import sizes_differ
@@ -190,6 +191,12 @@ class RowResults(PairResults):
     def _wording(self, alpha: float) -> Wording:
         """Return what the model adds to the summary."""
         return Wording()
+
+    def _method_remarks(self) -> list[str]:
+        return method_notes(self._record) + self._wording(0.05).notes + attrition_notes(self)
+
+    def _remarks(self) -> list[str]:
+        return [*self._method_remarks(), *self.notes]
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         """Add to the record what only this model knows."""

@@ -8,8 +8,9 @@ from pairclust._options import check_alpha, check_option
 from pairclust._typing import Seed
 from pairclust.columns.labels import as_text
 from pairclust.columns.source import as_names
-from pairclust.exceptions import counted, listing
+from pairclust.exceptions import NoRatioError, counted, listing
 from pairclust.fitting.multiplicity import adjustment_name
+from pairclust.records import Effect
 from pairclust.report import economics, medical, words
 from pairclust.report.digits import for_each
 from pairclust.report.entries import Entry, Section, entries_of, frame_of
@@ -27,7 +28,8 @@ Style = Literal["medical", "economics"]
 class _Outcome:
     """An outcome's results and their rows. `main` is the place of the one that is adjusted for."""
 
-    results: list[PairResults]
+    # By the place of the fit. One in which an arm has no events has rows, but no result.
+    results: dict[int, PairResults]
     entries: list[Entry]
     failures: list[str]
     main: int | None
@@ -47,22 +49,27 @@ def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome
         listed = list(given)
     elif isinstance(given, Mapping) and given:
         listed, keys = list(given.values()), list(map(str, given))
-    results: list[PairResults] = []
-    fits, names, failures, main = [], [], [], None
+    results: dict[int, PairResults] = {}
+    fits: list[list[Effect]] = []
+    names, failures, main = [], [], None
     for j, wrapped in enumerate(listed):
         result = unwrapped(wrapped)
-        if isinstance(result, Exception):
+        if isinstance(result, NoRatioError) and result.parts:
+            effects = table_figures.records_of(result, alpha)
+            main = None
+        elif isinstance(result, Exception):
             failures.append(str(result))
             main = None
             continue
-        if not isinstance(result, PairResults):
+        elif isinstance(result, PairResults):
+            effects = result._records(alpha)
+            for first, second in contrasts:
+                effects += table_figures.between_arms(result, first, second, alpha)
+            if not effects[0].subgroup:
+                main = len(fits)
+            results[len(fits)] = result
+        else:
             raise TypeError(f"{name!r} holds a {type(result).__name__}, and not a fitted result.")
-        effects = result._records(alpha)
-        for first, second in contrasts:
-            effects += table_figures.between_arms(result, first, second, alpha)
-        if not effects[0].subgroup:
-            main = len(results)
-        results.append(result)
         fits.append(effects)
         if keys:
             names.append(keys[j])
@@ -173,7 +180,8 @@ def outcomes_table(
         For each outcome's name, a result, a list of results (crude and adjusted, difference and
         ratio), or a dict of results by the name to print. Subgroups and several arms get a row
         for each effect, and the test that they differ. An exception in place of a result is
-        printed as the reason why there is none.
+        printed as the reason why there is none; if that is an arm without events, the counts are
+        printed.
     alpha : float
         0.05 gives 95% intervals.
     labels : dict, optional
@@ -225,11 +233,13 @@ def outcomes_table(
     if style == "economics":
         further = ["se", "effect_size", "nobs", "pvalue_randomization"]
         for own in outcomes.values():
-            for j, result in enumerate(own.results):
+            for j, result in own.results.items():
                 own.add("pvalue_randomization", j, table_figures.randomization_pvalues(result, rng))
     if (method := adjustment_of(style, adjust)) is not None:
         further.append("pvalue_adjusted")
         notes.append(_adjust(outcomes, families, method, alpha, rng))
+    if not all(effect.estimable for effect in effects):
+        notes.append("Not estimable: an arm has no events, or nothing but events.")
     if any(effect.cautioned for effect in effects):
         notes.append("† The summary of this fit has a caution about its interval.")
 

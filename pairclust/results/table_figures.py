@@ -7,7 +7,7 @@ import numpy as np
 
 from pairclust._typing import Floats, Seed
 from pairclust.columns.labels import as_text
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import DesignError, NoRatioError
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.records import Effect
 from pairclust.results.arms import ArmsResults
@@ -15,6 +15,16 @@ from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults, joint
 from pairclust.results.wrapper import unwrapped
+
+
+def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
+    """Return the record of each treated arm of a fit in which an arm has no events."""
+    effects = [
+        part if isinstance(part, Effect) else part._records(alpha)[0] for part in error.parts
+    ]
+    if not error.trial.names.arms:
+        return effects
+    return [replace(effect, arm=str(effect.require_names().treated)) for effect in effects]
 
 
 def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:

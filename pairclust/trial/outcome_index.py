@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_option
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Floats, Ints
 from pairclust.columns.numbers import read_numbers, warn_of_codes
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, listing, warn
@@ -29,8 +29,8 @@ def check_index(columns: Any, reverse: Any, method: Any) -> tuple[list[str], lis
     return names, reverse
 
 
-def _standardized(values: Floats, control: Bools, name: str) -> Floats:
-    known = values[control & ~np.isnan(values)]
+def _standardized(values: Floats, control: Ints, name: str) -> Floats:
+    known = values[control][~np.isnan(values[control])]
     if len(known) < 2 or np.ptp(known) <= 1e-12 * np.abs(known).max():
         raise DesignError(
             f"{name} does not vary in the control arm, so it cannot be standardized. Leave it out."
@@ -52,6 +52,34 @@ def _inverse_covariance_weights(scores: pd.DataFrame) -> Floats:
             "lowers the index. method='mean' has no such weights."
         )
     return weights
+
+
+def read_parts(source: Source, names: list[str], reverse: list[str]) -> pd.DataFrame:
+    """Read the columns of an index, each turned so that more is better."""
+    parts = {}
+    for name in names:
+        values = read_numbers(source.column(name, "in the index"), "outcome", yes_no=True)
+        warn_of_codes(values, name)
+        parts[name] = -values if name in reverse else values
+    return pd.DataFrame(parts)
+
+
+def combined(parts: pd.DataFrame, people: Ints, control: Ints, method: IndexMethod) -> Floats:
+    """Return every row's index, on the scale of some `people` and of their `control` arm.
+
+    Both are places of rows, repeated where a row stands for several.
+    """
+    scores = pd.DataFrame(
+        {name: _standardized(parts[name].to_numpy(), control, repr(name)) for name in parts}
+    )
+    weights = np.ones(parts.shape[1])
+    if method != "mean":
+        weights = _inverse_covariance_weights(scores.iloc[people])
+    known = scores.notna().to_numpy()
+    totals = known @ weights
+    if n := int(np.sum((totals <= 0) & known.any(axis=1))):
+        warn(f"The index is missing in {counted(n, 'row')} whose columns have no positive weight.")
+    return _standardized(ratio(scores.fillna(0).to_numpy() @ weights, totals), control, "The index")
 
 
 def outcome_index(
@@ -98,20 +126,6 @@ def outcome_index(
     names, reverse = check_index(columns, reverse, method)
     source = Source.of(data)
     arms = arms_in(source, treatment, control, find_control=True)
-    scores = pd.DataFrame()
-    for name in names:
-        values = read_numbers(source.column(name, "in the index"), "outcome", yes_no=True)
-        warn_of_codes(values, name)
-        if name in reverse:
-            values = -values
-        scores[name] = _standardized(values, arms.codes == 0, repr(name))
-
-    weights = np.ones(len(names)) if method == "mean" else _inverse_covariance_weights(scores)
-    known = scores.notna().to_numpy()
-    totals = known @ weights
-    if n := int(np.sum((totals <= 0) & known.any(axis=1))):
-        warn(f"The index is missing in {counted(n, 'row')} whose columns have no positive weight.")
-    index = ratio(scores.fillna(0).to_numpy() @ weights, totals)
-    return pd.Series(
-        _standardized(index, arms.codes == 0, "The index"), source.row_index, name="index"
-    )
+    parts = read_parts(source, names, reverse)
+    index = combined(parts, np.arange(len(source)), np.flatnonzero(arms.codes == 0), method)
+    return pd.Series(index, source.row_index, name="index")

@@ -306,7 +306,8 @@ def test_a_failure_keeps_the_others_and_each_warning_is_given_once(clinics, no_p
         [],
         ["crude", "adjusted"],
     ]
-    assert "never The crude analysis failed. scale='ratio' needs" in shown
+    assert re.search(r"never Crude risk ratio .*? not estimable", shown)
+    assert "scale='ratio' needs" in report.failures["never"]["crude"]
 
 
 def test_a_report_in_which_everything_fails(clinics, no_plots):
@@ -429,15 +430,15 @@ def test_the_baseline_table_counts_codes_that_the_model_takes_as_categories(clin
 
 @pytest.mark.parametrize("can_plot", [True, False])
 def test_a_report_survives_a_flow_that_cannot_be_made(clinics, monkeypatch, can_plot):
-    def refuse(fit):
+    def refuse(*arguments):
         raise pc.DesignError("These rows cannot be counted.")
 
     plan = pc.AnalysisPlan(treatment="treat", pairs="pair", clusters="cluster", outcomes=["y"])
     whole = plan.run(clinics, progress=False)
-    monkeypatch.setattr("pairclust.plan.sections.consort", refuse)
+    monkeypatch.setattr("pairclust.plan.running.flow_of_outcome", refuse)
     monkeypatch.setattr("pairclust.plan.sections.can_plot", lambda: can_plot)
     report = plan.run(clinics, progress=False)
-    assert "The flow of clusters and people cannot be shown." in report.as_html()
+    assert "Its flow cannot be shown." in report.as_html()
     assert "These rows cannot be counted." in report.as_html()
     assert report.outcomes.as_csv() == whole.outcomes.as_csv()
 

@@ -250,7 +250,15 @@ def test_every_cell_of_the_outcomes_table(districts):
         ],
         score("0", data.query("female == 0"), groups, 0),
         score("Women", data.query("female == 1"), groups, 1),
-        ["Crude difference, by arm", "", "", "", "equal effects", f"{tests[1]:.2f}", ""],
+        [
+            "Crude difference, by arm",
+            "",
+            "",
+            "",
+            "equal effects",
+            f"{tests[1]:.{2 + (tests[1] < 0.1)}f}",
+            "",
+        ],
         score("cash", every, several, 0),
         score("food", every, several, 1, "food"),
     ]

@@ -192,7 +192,8 @@ def test_counts_and_arms_have_their_own_losses(data, districts):
 def test_attrition_is_the_effect_on_being_lost(data, model):
     result = model(data, weights="age").fit()
     table, lost = result.attrition(), data["y"].isna()
-    expected = ate(data.assign(y=lost), weights="age").fit().summary_frame()
+    estimand = "UATE" if model in (ate, iv) else "cluster"
+    expected = ate(data.assign(y=lost), weights="age").fit(estimand).summary_frame()
     close(
         table.loc["difference", ["share", "se", "lower", "pvalue"]].astype(float),
         expected[["estimate", "se", "lower", "pvalue"]],

@@ -36,7 +36,9 @@ def main():
                 pd.DataFrame(records).to_csv(args.csv, index=False)
     frame = pd.read_csv(args.csv, keep_default_na=False, na_values=[""])
     if set(frame["suite"]) != set(study.SUITES):
-        print(frame.to_string())
+        for name, cells in frame.groupby("suite"):
+            own = tables.OWN_SECTIONS.get(name)
+            print(cells.to_string() if own is None else tables.render(cells, own))
         return
     print(tables.render(frame))
     tables.figure(frame).savefig(args.figure, dpi=100)

@@ -78,6 +78,14 @@ def people(data, truth, cell, rng):
         yield "Recommended + x, ratio", lambda: measured(adjusted().fit(**both), ratio)
 
 
+def exact(data, truth, cell, rng):
+    """The exact test of the recommended fit, and the interval that inverts it."""
+    sides = {"Exact": "y ~ treat", "Exact + x + wealth": "y ~ treat + x + wealth"}
+    for name, formula in sides.items():
+        made = model(pc.PairedClusterATE, formula, data)
+        yield name, lambda made=made: inverted(made().fit(**HOLDS), truth["SATE"], rng)
+
+
 def adjusted(data, truth, cell, rng):
     """The recommended call with covariates of the person, of the cluster and of pure noise."""
     noise = {f"z{j}": rng.normal(size=len(data)) for j in range(10)}
@@ -313,6 +321,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         people,
+        exact,
         adjusted,
         survival,
         steep,

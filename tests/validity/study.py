@@ -106,6 +106,9 @@ def cells():
             yield Cell("survival", pairs, outcome="survival", case=case)
         yield Cell("survival", pairs, effect="growing", outcome="survival", case="common")
     yield Cell("survival", 15, effect="null", outcome="survival", case="common")
+    for pairs, sizes, effect in product((6, 10, 25), CV, ("null", "constant", "growing")):
+        if (sizes, effect) != ("equal", "growing"):
+            yield Cell("exact", pairs, sizes, effect=effect)
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):

@@ -69,6 +69,20 @@ def survival_sections(frame):
     )
 
 
+def exact_sections(frame):
+    null = frame.query("effect == 'null'")
+    yield "The exact test", grid(null, ["method"], lambda cells: span(cells["rejection"]))
+    yield "Its interval", grid(frame.query("effect != 'null'"), ["effect"], coverage)
+
+
+# The suites that have tables of their own, which a run of them alone prints.
+OWN_SECTIONS = {
+    "exact": exact_sections,
+    "adjusted": adjusted_sections,
+    "survival": survival_sections,
+}
+
+
 def sections(frame):
     growing, very = frame["effect"] == "growing", frame["sizes"] == "very unequal"
     kinds = ["constant", "growing", "growing, very unequal"]
@@ -99,15 +113,15 @@ def sections(frame):
         return f"{recommended / default:.2f}"
 
     yield "Width", grid(widths, ["sizes", "effect"], relative)
-    yield from adjusted_sections(suite("adjusted"))
-    yield from survival_sections(suite("survival"))
+    for name, own in OWN_SECTIONS.items():
+        yield from own(suite(name))
     yield "Clusters", grid(suite("clusters"), ["method"], coverage)
     events = suite("events").assign(method=lambda f: f["method"] + ", " + f["case"].fillna(""))
     events["method"] = events["method"].str.removesuffix(", ")
     yield "Events", grid(events, ["method"], coverage, "outcome", "")
 
     tests = frame.query("effect == 'null' and (suite == 'peers' or coverage != coverage)")
-    tests = tests.query("suite != 'survival'")
+    tests = tests.query("suite not in @OWN_SECTIONS")
     tests = tests.assign(
         method=tests["method"].mask(tests["suite"] == "peers", tests["method"] + ", 7 pairs"),
         column="Rejects",
@@ -138,7 +152,7 @@ def sections(frame):
     yield "Most trials refused", grid(refused, ["method"], lambda c: str(c["refused"].max()))
 
 
-def render(frame):
+def render(frame, sections=sections):
     """Return every table under its heading."""
     return "\n\n".join(f"## {title}\n\n{table}" for title, table in sections(frame))
 

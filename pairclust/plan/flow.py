@@ -1,0 +1,75 @@
+"""The flow of an outcome, from all who were allocated in any frame."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust._typing import Ints
+from pairclust.columns.labels import arm_key, as_text
+from pairclust.columns.source import Source
+from pairclust.design.blinding import clusters_of
+from pairclust.exceptions import silenced
+from pairclust.plan.analyses import Analysis
+from pairclust.plan.frames import Frames, people_per_row
+from pairclust.plan.specification import Specification
+from pairclust.records import Effect
+from pairclust.report.consort import Consort, Unseen, flow_of
+from pairclust.trial import Trial, inputs
+from pairclust.trial.assigned import read_assigned
+from pairclust.trial.keywords import Keywords
+
+
+def allocated_clusters(plan: Specification, frames: Frames) -> pd.DataFrame:
+    """List the pair, label and arm of each cluster that is in the trial, in any of the frames."""
+    subset = plan.keywords.get("subset")
+    tables = []
+    for source in map(Source.of, frames.values()):
+        # A frame that lacks the plan's subset cannot say who is in the trial.
+        if subset is None or source.find(subset):
+            with silenced():
+                placed = read_assigned(
+                    source.subset(subset), **plan.design, weights=None, one_armed=True
+                )
+            tables.append(clusters_of(placed))
+    return pd.concat(tables).drop_duplicates() if tables else pd.DataFrame(columns=["pair", "arm"])
+
+
+def _arm_keys(trial: Trial) -> list[str]:
+    names = trial.names
+    treated = [label for label, _ in names.arms] or [names.treated]
+    return [as_text(arm_key(label)) for label in (names.control, *treated)]
+
+
+def _before_the_subset(analysis: Analysis, frame: pd.DataFrame, arms: list[str]) -> Ints:
+    """Count by arm the clusters and people of an outcome's frame, without the outcome's subset."""
+    source = Source.of(frame)
+    roles = ("treatment", "pairs", "clusters", "control", "time", "before", "person")
+    given: dict[str, Any] = {role: analysis.keywords.get(role) for role in roles}
+    keys = Keywords(
+        **given,
+        subset=analysis.trial_subset,
+        freq_weights=people_per_row(analysis, source),
+        incomplete="keep",
+    )
+    with silenced():
+        whole = inputs.from_columns(source, None, [], keys)
+    return whole.flow.allocated[:, [_arm_keys(whole).index(arm) for arm in arms]]
+
+
+def flow_of_outcome(
+    analysis: Analysis,
+    trial: Trial,
+    effects: list[Effect],
+    frame: pd.DataFrame,
+    clusters: pd.DataFrame,
+) -> Consort:
+    """Follow the people of an outcome's frame, and the `clusters` of the whole trial."""
+    arms = _arm_keys(trial)
+    seen = in_frame = trial.flow.allocated
+    if analysis.own_subset:
+        in_frame = _before_the_subset(analysis, frame, arms)
+    everywhere = np.array([np.count_nonzero(clusters["arm"] == arm) for arm in arms])
+    without_rows = np.maximum(everywhere - in_frame[0], 0)
+    unseen = Unseen(without_rows, in_frame - seen, clusters["pair"].nunique())
+    return flow_of(trial, effects, unseen=unseen)

@@ -13,6 +13,7 @@ from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.plan.outcome import Outcome
 from pairclust.plan.plan import AnalysisPlan
+from pairclust.results.comparison_table import comparison_table
 from pairclust.results.joint import joint
 from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
@@ -36,6 +37,7 @@ __all__ = [
     "PairedClusterTwoStage",
     "__version__",
     "baseline_table",
+    "comparison_table",
     "datasets",
     "design",
     "joint",

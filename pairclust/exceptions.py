@@ -35,6 +35,20 @@ class PopulationError(DesignError):
     """The population sizes are wrong, which no smaller analysis would mend."""
 
 
+class RewritableError(DesignError):
+    """An error that another call would mend: one with this `formula`, or these options of `fit`."""
+
+    def __init__(
+        self, message: str, formula: str | None = None, fit: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(message)
+        self.formula, self.fit = formula, fit
+
+
+class EmptyModelError(DesignError):
+    """The formula has no terms, as that of a mixed model for the ICC has."""
+
+
 class NoRatioError(DesignError):
     """An arm's level has no ratio.
 
@@ -116,7 +130,8 @@ def about(subject: str) -> Iterator[None]:
     try:
         yield
     except DesignError as error:
-        raise type(error)(f"{subject}: {error}") from None
+        error.args = (f"{subject}: {error}",)
+        raise
     finally:
         _subject.reset(token)
 

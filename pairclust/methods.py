@@ -109,8 +109,8 @@ class Setup:
         What the average of the outcome is.
     population, baseline, learner : bool
         Whether there are population sizes, a round before treatment, and a learner.
-    adjusted : bool
-        Whether there is anything to adjust for.
+    adjusted, interactions : bool
+        Whether there is anything to adjust for, and whether the treatment interacts with any of it.
     lost_clusters : bool or None
         Whether a cluster has rows but no outcome. A plan cannot know.
     """
@@ -120,6 +120,7 @@ class Setup:
     baseline: bool = False
     learner: bool = False
     adjusted: bool = False
+    interactions: bool = False
     lost_clusters: bool | None = None
 
     def estimand(self, asked: Estimand | None) -> Estimand:

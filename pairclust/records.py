@@ -70,6 +70,10 @@ class Effect:
     key, arm, against, subgroup
         Among several effects: its name in a joint result, its arm among several, any other arm
         that takes the control's place, and each column and level of its subgroup.
+    factors, held_at, constant
+        For a term of an interaction: each column and any level of its product, the treatment first;
+        the values of the other moderators at which it holds; and its coefficient if the effect
+        were 1 everywhere.
     family, place, interaction
         The effects that it is compared with, its place among them, and the p-value that they are
         all equal.
@@ -111,6 +115,9 @@ class Effect:
     arm: str = ""
     against: str = ""
     subgroup: tuple[tuple[str, str], ...] = ()
+    factors: tuple[tuple[str, str], ...] = ()
+    held_at: tuple[tuple[str, str], ...] = ()
+    constant: float = 0.0
     family: str = ""
     place: int = 0
     interaction: float = np.nan

@@ -69,6 +69,8 @@ MAKERS = {
         event=1,
         control=0,
     ).fit("risk", 60),
+    "interactions": lambda d: ate(d, "y ~ treat * female + baseline").fit(),
+    "interactions of arms": lambda d: ate(three_arms(d), "y ~ treat * female", control=0).fit(),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

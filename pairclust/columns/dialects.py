@@ -2,9 +2,21 @@
 
 import re
 
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import DesignError, RewritableError
 
-_DESIGN = "pairs='pair', clusters='cluster'"
+_DESIGN = "the matched sets as pairs=, and the units that were assigned as clusters="
+# Terms to leave out, and why. Which column is the pair, a formula does not say.
+_SUPERFLUOUS = [
+    (
+        r"\+? *\([^()]*\|[^()]*\)|\|\|.*",
+        f"Random effects are not written here. Pass {_DESIGN}; the standard error allows for both.",
+    ),
+    (
+        r"\|.*",
+        f"Fixed effects are not written here. Pass {_DESIGN}. A fixed effect is a term "
+        "C(name). For a logical or, write I(a | b).",
+    ),
+]
 
 # What patsy would read as another model, or not at all. These see the formula with the inside of
 # calls blanked, where | and - are Python's.
@@ -13,21 +25,6 @@ _FORMULAS = [
         r"\|.*~",
         "An instrument goes in brackets here: "
         "PairedClusterIV.from_formula('y ~ [took_up ~ treat] + x', data, pairs='pair').",
-    ),
-    (
-        r"\([^()]*\|+ *([\w.]+) */ *([\w.]+) *\)",
-        "Random effects are not written here. Leave the term out, and pass pairs='\\1', "
-        "clusters='\\2'.",
-    ),
-    (
-        r"\([^()]*\|+ *([\w.]+)[^()]*\)|\|\| *([\w.]+) *:",
-        "Random effects are not written here. Leave the term out, and pass the design, as in "
-        f"{_DESIGN}; '\\1\\2' is probably one of the two.",
-    ),
-    (
-        r"\| *([\w.]*)",
-        "Fixed effects are not written here. Leave out the part from |, and pass the matched sets "
-        "as pairs='\\1'; any other becomes a term C(name). For a logical or, write I(a | b).",
     ),
     (
         r"\( *([^()]*\+[^()]*?) *\) *\^ *(\d+)",
@@ -63,7 +60,7 @@ _FACTORS = [
     (r"^i?b(\d+) ?\. ?(\w+)$", "Write C(\\2, Treatment(\\1)), or for the arms pass control=\\1."),
     (r"^c ?\. ?(\w+)$", "Write \\1: numbers are taken as continuous."),
     (r"^(?:i|factor|as ?\. ?factor|relevel)\((\w+).*\)$", "Write C(\\1)."),
-    (r"^(?:cluster|strata)\((\w+)\)$", f"Leave the term out, and pass the design: {_DESIGN}."),
+    (r"^(?:cluster|strata)\((\w+)\)$", f"Leave the term out, and pass {_DESIGN}."),
     (r"^poly\((\w+).*\)$", "Write \\1 + I(\\1**2), or a spline such as bs(\\1, df=4)."),
     (r"^(?:ns|s|rcs)\((\w+).*\)$", "Write cr(\\1, df=4, constraints='center')."),
     (r"^(?:as ?\. ?numeric|as ?\. ?integer)\((\w+)\)$", "Write \\1.astype(float)."),
@@ -95,6 +92,18 @@ def without_calls(text: str) -> str:
 def refuse_foreign(text: str) -> None:
     """Refuse a formula that is written for another program."""
     masked = without_calls(text)
+    for pattern, advice in _SUPERFLUOUS:
+        spans = [found.span() for found in re.finditer(pattern, masked)]
+        if spans and not re.search(r"\|.*~", masked):
+            kept = text
+            for start, stop in reversed(spans):
+                kept = kept[:start] + kept[stop:]
+            if absorbed := re.fullmatch(r"[^|]*\|((?: *\w+ *\+)* *\w+ *)", text):
+                kept += "".join(f" + C({name.strip()})" for name in absorbed[1].split("+"))
+            kept = re.sub(r"~ *\+", "~", " ".join(kept.split()))
+            raise RewritableError(
+                f"The formula {text!r} is not in patsy's language. {advice}", kept
+            )
     for pattern, advice in _FORMULAS:
         if found := re.search(pattern, masked):
             for group in range(1, len(found.groups()) + 1):

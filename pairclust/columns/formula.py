@@ -1,6 +1,7 @@
 """Parse a formula into terms, with patsy."""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from itertools import groupby
 from typing import Any
@@ -67,6 +68,11 @@ def parse(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
 def is_names(value: Any) -> bool:
     """Tell whether a value is a list of column names."""
     return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+
+
+def written_terms(terms: Iterable[Term]) -> str:
+    """Write terms as a right-hand side."""
+    return " + ".join(":".join(term) for term in terms)
 
 
 def parse_right_side(text: Any, role: str) -> tuple[tuple[Term, ...], bool]:

@@ -46,7 +46,11 @@ class Estimate:
         # The jackknife multiplies the rounding of the refits by the number of sets.
         derivative = self.derivative * len(refits)
         return replace(
-            self, scores=units.scores(refits), derivative=derivative, refits=refits, failed=failed
+            self,
+            scores=units.scores(refits, self.effect),
+            derivative=derivative,
+            refits=refits,
+            failed=failed,
         )
 
 

@@ -38,6 +38,6 @@ class JackknifeUnits:
         for unit in range(self.n):
             yield self.factors(unit)[self.of_cluster]
 
-    def scores(self, refits: Floats) -> Floats:
+    def scores(self, refits: Floats, estimate: Floats | float) -> Floats:
         """Turn the refits without each unit into scores, whose sum of squares is the variance."""
         return np.sqrt((self.n - 1) / self.n) * (refits.mean(axis=0) - refits)

@@ -8,6 +8,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.row_slopes import RowSlopes
 from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, RewritableError
 from pairclust.fitting.pair_regression import covariate_design
 from pairclust.trial import Trial
 
@@ -44,5 +45,10 @@ def adjust_on_pairs(trial: Trial, sets: Sets, every: Adjustment) -> Adjustment:
     complete = roster.complete[roster.pair]
     paired = roster.take(complete)
     both_arms = Sets(paired.pair, paired.treated, sets.weight[complete])
-    names = covariate_design(both_arms, every.names, every.means[complete])[0]
+    try:
+        names = covariate_design(both_arms, every.names, every.means[complete])[0]
+    except DesignError as error:
+        remedy = "Or fit their slopes to the rows, where a covariate of the person costs far less."
+        options = {"method": "aipw", "cov_type": None}
+        raise RewritableError(f"{error} {remedy}", fit=options) from None
     return Adjustment(names, every.means[:, [name in names for name in every.names]])

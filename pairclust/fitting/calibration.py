@@ -220,6 +220,7 @@ def _explaining_failures(statsmodels_family: Any, family: glm.Family) -> Iterato
 def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
     """Fit the regression, standardise within pairs, and run the jackknife."""
     family = read_family(statsmodels_family)
+    trial = trial.without_pair_dummies()
     roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
     data, standard, mass, magnitude = sorted_by_cluster(trial, offset)

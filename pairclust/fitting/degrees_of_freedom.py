@@ -4,10 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.regression import df_of_mean
+from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.fitting.design_based import DesignBasedFit
+
+
+def df_of_loadings(sets: Sets, loadings: Floats, df_used: float) -> float:
+    """Return the jackknife's df for an estimate to which the clusters add with these weights."""
+    weights = sets.total(loadings)
+    return df_of_mean(weights / weights.sum()) * (1 - df_used / (sets.m - 1))
 
 
 def degrees_of(design: DesignBasedFit) -> DegreesOfFreedom:

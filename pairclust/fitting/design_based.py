@@ -38,7 +38,7 @@ class DesignBasedFit:
             )
         sets = weighted_sets(trial, method.estimand)
         on_rows = method.weighting == "aipw"
-        trial = with_prediction(trial, learner)
+        trial = with_prediction(trial, learner).without_pair_dummies()
         trial = with_baseline(trial, method.baseline, "cluster_covariates", own=on_rows)
         every = covariates_of(trial)
         if not every.names:

@@ -2,10 +2,24 @@
 
 from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
+from pairclust.exceptions import RewritableError
 from pairclust.methods import ESTIMATORS, Method, Options, Setup, without_baseline
 from pairclust.scales import scale_of
 
 INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
+
+
+def _name(setup: Setup, asked: MethodName | None) -> MethodName:
+    """Return the estimator, which by default is the published one wherever that exists."""
+    if asked is None:
+        return "aipw" if setup.interactions else "arithmetic"
+    check_option("method", asked, MethodName)
+    if setup.interactions and asked != "aipw":
+        raise RewritableError(
+            f"method={asked!r} averages pair differences, and takes no interactions.",
+            fit={"method": "aipw", "cov_type": None},
+        )
+    return asked
 
 
 def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovType:
@@ -31,9 +45,9 @@ def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovTyp
 
 def design_based_method(setup: Setup, options: Options) -> Method:
     """Describe a fit with the options of `PairedClusterATE.fit`."""
-    name = options["method"]
+    name = _name(setup, options["method"])
     scale = scale_of(options.get("scale", "difference"))
-    check_option("method", name, MethodName)
+
     if setup.learner and name != "aipw":
         raise ValueError("A learner needs method='aipw', which adjusts on the rows.")
     baseline = setup.baseline_use(options.get("baseline"))
@@ -46,7 +60,7 @@ def design_based_method(setup: Setup, options: Options) -> Method:
     equal_weights = name == "arithmetic" and estimand == "cluster"
     equals_aipw = name == "hajek" and variance == "jackknife" and not setup.adjusted
     return Method(
-        options=options | {"estimand": estimand},
+        options=options | {"estimand": estimand, "method": name},
         estimator=ESTIMATORS["pair mean" if equal_weights else name],
         variance=variance,
         estimand=estimand,

@@ -36,6 +36,7 @@ class FirstStage:
 def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     """Fit the covariates, with an intercept for each set."""
     family = read_family(statsmodels_family)
+    trial = trial.without_pair_dummies()
     roster = trial.roster
     offset = trial.outcome.offset if family is glm.LINEAR else 0.0
     clusters, _, _, magnitude = sorted_by_cluster(trial, offset)

@@ -1,6 +1,6 @@
 """Fit the slopes of ``method="aipw"`` to a trial's rows, and word what makes that impossible."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -121,12 +121,19 @@ def _check_degrees_of_freedom(trial: Trial, names: list[str], df_used: float) ->
 
 
 def adjust_on_rows(
-    trial: Trial, sets: Sets, every: Adjustment, responses: list[Moments]
+    trial: Trial,
+    sets: Sets,
+    every: Adjustment,
+    responses: list[Moments],
+    n_products: int = 0,
+    moderators: Iterable[str] = (),
 ) -> Adjustment:
     """Regress each response on the treatment, the covariates and an intercept for each set.
 
     `every` starts with the trial's own covariates; any others are of the cluster. `responses` are
-    the outcome, or its change, and any take-up.
+    the outcome, or its change, and any take-up. The first `n_products` covariates are
+    products with the treatment, and are no part of the result. `moderators` may be constant within
+    sets.
     """
     names = every.names
     p = 1 + len(names)
@@ -140,16 +147,20 @@ def adjust_on_rows(
             f"There are more covariates than the rows can carry: {trial.nobs} rows in {sets.m} "
             f"pairs cannot fit {len(names)} slopes. Use fewer covariates."
         )
+    regressors = np.r_[0, 1 + np.flatnonzero(keep)]
+    dropped = [n for n in names[n_products:] if n not in kept and n not in moderators]
+    keep[:n_products] = False
+    kept = [name for name, usable in zip(names, keep, strict=True) if usable]
     used = 1 + np.flatnonzero(keep)
     gram = regression.total[np.ix_(used, used)]
     df_used = float(np.trace(solve_scaled(gram, regression.between[np.ix_(used, used)])))
-    _check_degrees_of_freedom(trial, names, df_used)
-    if not keep.all():
-        dropped = named("covariate", [name for name in names if name not in kept], 20)
-        warn(f"Dropped {dropped}: constant within pairs or collinear with the other terms.")
+    _check_degrees_of_freedom(trial, names[n_products:], df_used)
+    if dropped:
+        why = "constant within pairs or collinear with the other terms"
+        warn(f"Dropped {named('covariate', dropped, 20)}: {why}.")
     if not kept:
         return Adjustment([], every.means[:, keep])
-    slopes = _refits(regression, np.r_[0, used], np.arange(p, values.shape[1]))[:, 1:]
+    slopes = _refits(regression, regressors, np.arange(p, values.shape[1]))[:, -len(kept) :]
     treated = regression.within_treated[used]
     by_arm = np.stack([regression.within[used, p:] - treated, treated], axis=2)
     each = tuple(RowSlopes(slopes[:, :, j], gram, by_arm[:, j]) for j in range(len(responses)))

@@ -22,12 +22,15 @@ from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.report.words import AVERAGES_OVER
-from pairclust.results.arms import for_each_arm
+from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.bounds import bounds
 from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
+from pairclust.results.interactions import InteractionResults
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.sensitivity import sensitivity, tipping_point
+from pairclust.results.slopes import slopes, slopes_frame
 from pairclust.results.wording import Wording
 from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial, inputs
@@ -67,6 +70,7 @@ class PairedClusterATE(RowModel):
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _keeps_lone_clusters = True
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self, endog: Any, exog: Any, *, pairs: Any, learner: Any = None, **keywords: Any
@@ -76,6 +80,7 @@ class PairedClusterATE(RowModel):
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -93,7 +98,8 @@ class PairedClusterATE(RowModel):
         Parameters
         ----------
         formula : str
-            ``"y ~ treat + covariates"``, in patsy's language. It is run as code.
+            ``"y ~ treat + covariates"``, in patsy's language. It is run as code. The treatment may
+            interact with covariates, as in ``"y ~ treat * female"``.
         learner : scikit-learn estimator, optional
             For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
             others, is one more covariate. Fix its ``random_state`` to repeat a result.
@@ -108,7 +114,7 @@ class PairedClusterATE(RowModel):
         DesignError
             If the data are not those of a matched-pair design.
         """
-        keys = Keywords.of(keywords, pairs=pairs, subset=subset, for_bounds=True)
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, for_bounds=True, interactions=True)
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, learner=learner)
 
@@ -170,20 +176,25 @@ class PairedClusterATE(RowModel):
             )
         )
 
+    @property
+    def _arms_results(self) -> Any:
+        return InteractionResults._of_several_arms if self.trial.moderators else ArmsResults
+
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:
         return design_based_method(setup, options)
 
+    @explaining_fit
     @for_each_arm
     def fit(
         self,
         estimand: Estimand | None = None,
-        method: MethodName = "arithmetic",
+        method: MethodName | None = None,
         cov_type: CovType | None = None,
         scale: ScaleName = "difference",
         use_t: bool = True,
         baseline: BaselineUse | None = None,
-    ) -> "ATEResults":
+    ) -> Any:
         """Estimate the effect.
 
         Parameters
@@ -194,12 +205,13 @@ class PairedClusterATE(RowModel):
             meant: those in the sample (SATE); everyone in the trial's clusters (CATE, which is
             not a conditional effect); people like those sampled, in clusters like these (UATE,
             the default); or everyone in such clusters (PATE, the default with population sizes).
-        method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}
+        method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}, optional
             ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
             inverse chance of their arm, fits slopes to the rows, and uses the jackknife. The
             others are published estimators, whose slopes come from the pairs. They weight pair
             differences by the sum of the cluster sizes (the default) or by their harmonic mean, or
-            weight clusters by the inverse chance of their arm.
+            weight clusters by the inverse chance of their arm. With interactions, ``"aipw"`` is the
+            only method, and the default.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
             For the published estimators. The default is ``"design"`` without covariates. With
             them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.
@@ -214,6 +226,7 @@ class PairedClusterATE(RowModel):
         Returns
         -------
         ATEResults
+            With interactions, InteractionResults.
         """
         options = {
             "estimand": estimand,
@@ -223,6 +236,8 @@ class PairedClusterATE(RowModel):
             "use_t": use_t,
             "baseline": baseline,
         }
+        if self.trial.moderators:
+            return InteractionResults._of_one_arm(self, self._method(options))._wrapped()
         with noting() as notes:
             design = design_of(self, options)
         check_risks(design, self.trial)
@@ -262,6 +277,8 @@ class ATEResults(RowResults):
     sensitivity = sensitivity
     tipping_point = tipping_point
     bounds = bounds
+    slopes = property(slopes)
+    slopes_frame = slopes_frame
 
     def __init__(
         self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]

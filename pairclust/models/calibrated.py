@@ -33,6 +33,7 @@ from pairclust.records import Effect
 from pairclust.results.arms import for_each_arm
 from pairclust.results.cautions import too_few_for_t
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.scales import ScaleName, scale_of
@@ -75,6 +76,7 @@ class CalibratedPairedCluster(RowModel):
 
     _averages_covariates = False
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self,
@@ -102,6 +104,7 @@ class CalibratedPairedCluster(RowModel):
         return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -166,6 +169,7 @@ class CalibratedPairedCluster(RowModel):
             recommended=not by_size,
         )
 
+    @explaining_fit
     @for_each_arm
     def fit(
         self,
@@ -301,7 +305,8 @@ class CalibratedResults(RowResults):
                 cov = calibrate(trial, self.model.family).fit.of_means or cov
         own = PairEffects.of("calibrated", trial, sets, fit.means, offset, cov, scale)
         if not scale.is_ratio:
-            se = float(np.linalg.norm(sets.units.scores(np.diff(fit.left_out[:, 0])[:, 0])))
+            refits = np.diff(fit.left_out[:, 0])[:, 0]
+            se = float(np.linalg.norm(sets.units.scores(refits, own.effect.mean())))
             own = replace(own, cov=fit.covariance, mean_se=se)
         return [PairEffects.crude(trial, observed, scale), own]
 

@@ -24,6 +24,7 @@ from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.trial import Trial, inputs
@@ -58,6 +59,7 @@ class PairedClusterIV(RowModel):
     _instrumented = True
     _keeps_lone_clusters = True
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self,
@@ -76,6 +78,7 @@ class PairedClusterIV(RowModel):
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -152,13 +155,14 @@ class PairedClusterIV(RowModel):
         )
         return replace(design_based_method(setup, options), lacks={"meta_analysis": why})
 
+    @explaining_fit
     def fit(
         self,
         estimand: Estimand | None = None,
         cov_type: CovType | None = None,
         use_t: bool = True,
         baseline: BaselineUse | None = None,
-        method: MethodName = "arithmetic",
+        method: MethodName | None = None,
     ) -> "IVResults":
         """Estimate the effect on the outcome over the effect on take-up.
 

@@ -29,6 +29,8 @@ from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
 from pairclust.results.advice import QuotedFit, figures
 from pairclust.results.base import PairResults
+from pairclust.results.compare import MethodRows
+from pairclust.results.comparison_table import plot_comparison
 from pairclust.results.forest import pair_lines
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel, is_labelled
@@ -314,6 +316,14 @@ class MetaResults(PairResults):
             ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
             where a method has no such figure.
         """
+        rows = self._comparison_rows(mixedlm, regression, alpha, rng)
+        return compare.table(rows, self._scales[0])
+
+    plot_comparison = plot_comparison
+
+    def _comparison_rows(
+        self, mixedlm: bool, regression: bool, alpha: float, rng: Seed, reml: bool = False
+    ) -> MethodRows:
         self._require_mean_only("compare()")
         effects = self.model.endog
         m = self.nobs
@@ -321,8 +331,9 @@ class MetaResults(PairResults):
         sets = Sets(np.arange(2 * m) // 2, treated, np.ones(2 * m))
         values = np.column_stack([np.repeat(effects, 2) * treated, treated])
         statistic = Statistic(sets, values, np.full(m, 1 / m), 1e-14 * np.abs(effects).max())
-        rows = compare.mean_rows(effects, None, statistic, False, alpha, rng)
-        rows |= compare.two_level_rows(self.model, alpha, rng)
+        # Beside Knapp and Hartung's t test, the plain mean gets its own.
+        rows = compare.mean_rows(effects, None, statistic, reml, alpha, rng)
+        rows |= compare.two_level_rows(self.model, alpha, rng, reml)
         if mixedlm:
             if self.model.trial is None or self._scales[0].is_ratio:
                 raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
@@ -336,7 +347,7 @@ class MetaResults(PairResults):
             rows = compare.with_verdicts(rows)
             rows["mean"]["note"] = "holds its level only with many pairs"
             rows |= regression_rows(self.model.trial, self._scales[0], baseline, alpha)
-        return compare.table(rows, self._scales[0])
+        return rows
 
     def plot_forest(
         self,
@@ -399,6 +410,10 @@ class MetaResults(PairResults):
         points = (self.model.endog, np.sqrt(self.model.variances), self.dependence_r2)
         outcome = DisplayLabels(labels, value_labels).column(self.model.endog_names)
         return plots.dependence({"pairs": points}, outcome, log_label(self._scales), ax)
+
+    def _name(self) -> str:
+        name = _METHODS[self.method]
+        return name[0].upper() + name[1:] + " with Knapp-Hartung" * self.knapp_hartung
 
     def _report(self, alpha: float) -> Report:
         model = self.model

@@ -23,6 +23,7 @@ from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.curves import curves, plot_survival
 from pairclust.results.design_based import by_estimand, estimand_table, with_advice
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.scales import ScaleName
@@ -106,6 +107,7 @@ class PairedClusterSurvival(RowModel):
     _refused_keywords = _NOT_OF_TIMES
     _keeps_lone_clusters = True
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self,
@@ -132,6 +134,7 @@ class PairedClusterSurvival(RowModel):
         super()._take(trial, labelled)
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -205,6 +208,7 @@ class PairedClusterSurvival(RowModel):
             lacks={"pair_effects": _WHOLE_ARMS, "meta_analysis": _WHOLE_ARMS},
         )
 
+    @explaining_fit
     @for_each_arm
     def fit(
         self,

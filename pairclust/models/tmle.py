@@ -30,6 +30,7 @@ from pairclust.records import Effect
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.scales import Scale, ScaleName, scale_of
@@ -132,6 +133,7 @@ class PairedClusterTMLE(RowModel):
         Those of `PairedClusterATE.from_formula`.
     """
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self,
@@ -148,6 +150,7 @@ class PairedClusterTMLE(RowModel):
         self._take(inputs.from_arrays(endog, exog, keys, extra=extra), is_labelled(endog, exog))
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -278,6 +281,7 @@ class PairedClusterTMLE(RowModel):
             on_losses="A cluster that has rows but no outcome is allowed for by weighting.",
         )
 
+    @explaining_fit
     @for_each_arm
     def fit(
         self,

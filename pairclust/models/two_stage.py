@@ -35,6 +35,7 @@ from pairclust.records import Effect
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
+from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.scales import ODDS_RATIO, Scale, ScaleName, scale_of
@@ -75,6 +76,7 @@ class PairedClusterTwoStage(RowModel):
     learner: Any
     _averages_covariates = False
 
+    @explaining_arrays
     @with_shared_keywords
     def __init__(
         self,
@@ -104,6 +106,7 @@ class PairedClusterTwoStage(RowModel):
         return PairedClusterATE._of_same_rows(self.trial, adjusted)
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls,
@@ -193,6 +196,7 @@ class PairedClusterTwoStage(RowModel):
             adjusting=("learner",),
         )
 
+    @explaining_fit
     @for_each_arm
     def fit(
         self,

@@ -14,6 +14,7 @@ import patsy
 from pairclust._options import check_option
 from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import Source
+from pairclust.exceptions import DesignError
 from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
 from pairclust.plan.outcome import Outcome, check_text, right_side
@@ -173,7 +174,13 @@ class Analysis:
             both = Source.of(frame).subset(self.trial_subset).subset(self.own_subset)
             keywords["subset"] = np.isin(np.arange(len(frame)), np.asarray(both.positions))
         formula = f"{as_term(outcome.column, frame)} ~ {' + '.join(terms)}"
-        return outcome.model_class.from_formula(formula, frame, eval_env=env, **keywords)
+        model = outcome.model_class.from_formula(formula, frame, eval_env=env, **keywords)
+        if model.trial.moderators:
+            raise DesignError(
+                "A plan's covariates cannot interact with the treatment. List the moderator among "
+                "its subgroups."
+            )
+        return model
 
     def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0) -> Fit:
         """Make the crude or the adjusted fit."""

@@ -10,6 +10,7 @@ from pairclust.report.digits import number
 from pairclust.report.words import (
     acronym,
     amount,
+    coefficient,
     contrast,
     estimator,
     left_out,
@@ -26,6 +27,10 @@ _BASELINES = {
     "change": "subtracted from each cluster's mean; the two means are of the later rounds",
     "none": "not used",
 }
+_PUBLISHED = (
+    "that of Imai, King and Nall (2009). method='aipw' is recommended: it stays valid where the "
+    "effect varies with cluster size"
+)
 _FOR_COMPARISON = {
     "harmonic": "Harmonic weights bias the estimate where the effect differs between pairs.",
     "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
@@ -86,7 +91,14 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
 def method_facts(effect: Effect) -> Facts:
     """Return the summary's lines on the estimand and the adjustment."""
     who = whom(effect.estimand, effect.quantity)
-    facts = [("Estimand", f"{who} ({effect.estimand}): {meaning(effect)}")]
+    what = coefficient(effect)
+    if effect.among_compliers:
+        what = f"{what.partition(',')[0]} that take-up makes"
+    if "link" in effect.regression:
+        what += "; not a coefficient of the model above"
+    facts = [("Coefficient", what), ("Estimand", f"{who} ({effect.estimand}): {meaning(effect)}")]
+    if effect.estimated_by("arithmetic"):
+        facts.append(("Method", _PUBLISHED))
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
     if effect.baseline in _BASELINES:

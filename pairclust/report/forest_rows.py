@@ -38,6 +38,7 @@ class Forest:
     rough: Any = False
     remarks: list[str] = field(default_factory=list)
     headings: dict[int, str] = field(default_factory=dict)
+    places: int | None = None
 
     @property
     def listed(self) -> bool:
@@ -149,6 +150,8 @@ def text_columns(forest: Forest) -> dict[str, list[str]]:
     cells = []
     for j, line in enumerate(lines):
         alike = [e for e in lines if (e.outcome, e.scale) == (line.outcome, line.scale)]
-        cells.append(forest.headings.get(j, interval(line, places_for(alike or [line]))))
+        cells.append(
+            forest.headings.get(j, interval(line, places_for(alike or [line], forest.places)))
+        )
     heading = f"{'Ratio' if forest.ratio else 'Effect'}\n({100 * (1 - forest.alpha):g}% CI)"
     return _count_columns(lines) | {heading: cells}

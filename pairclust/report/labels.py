@@ -125,6 +125,10 @@ class DisplayLabels:
             time=names.time and self.column(names.time),
             endpoint=names.endpoint and self._endpoint(names.endpoint),
         )
+        own = [
+            (self.column(c), arm and self.arm(names.treatment, arm))
+            for c, arm in effect.factors[:1]
+        ]
         if (flow := effect.flow) is not None:
             left_out = {self.reason(reason): n for reason, n in flow.rows_left_out.items()}
             effect = replace(effect, flow=replace(flow, rows_left_out=left_out))
@@ -134,6 +138,12 @@ class DisplayLabels:
             arm=effect.arm and self.arm(names.treatment, effect.arm),
             against=effect.against and self.arm(names.treatment, effect.against),
             terms=tuple(map(self.column, effect.terms)),
+            factors=(*own, *effect.factors[1:]),
+        )
+
+    def _levels(self, pairs: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+        return tuple(
+            (self.column(name), level and self.value(name, level)) for name, level in pairs
         )
 
     def effects(self, effects: list[Effect]) -> list[Effect]:
@@ -143,7 +153,9 @@ class DisplayLabels:
             replace(
                 effect,
                 key=effect.key and self.column(effect.key),
-                subgroup=tuple((self.column(c), self.value(c, v)) for c, v in effect.subgroup),
+                subgroup=self._levels(effect.subgroup),
+                factors=effect.factors[:1] + self._levels(effect.factors[1:]),
+                held_at=self._levels(effect.held_at),
             )
             for effect in named
         ]

@@ -27,6 +27,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "≠": r"$\neq$",
     "\u2212": "$-$",
     "≈": r"$\approx$",
+    "\u00d7": r"$\times$",
     "∞": r"$\infty$",
     "\u2206": r"$\Delta$",
     "\u03c2": r"$\varsigma$",

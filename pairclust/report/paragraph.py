@@ -46,11 +46,12 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     n_sets = [sum(n for _, n in effect.set_sizes) for effect in [whole, *effects]]
     if len(set(n_sets)) == 1:
         return ""
-    each = [
-        f"{words.arm_name(effect.arm)} in {counted(n, 'set')} ({_sample(effect)})"
+    each = dict.fromkeys(
+        f"{words.arm_name(effect.require_names().treated)} in {counted(n, 'set')} "
+        f"({_sample(effect)})"
         for effect, n in zip(effects, n_sets[1:], strict=True)
-    ]
-    return f"Each arm is compared in the sets that can be used for it: {and_list(each)}."
+    )
+    return f"Each arm is compared in the sets that can be used for it: {and_list(list(each))}."
 
 
 def _estimand(effect: Effect) -> str:
@@ -68,6 +69,17 @@ def _estimand(effect: Effect) -> str:
     return (
         f"The estimand is the {contrast} for {words.whom(effect.estimand, effect.quantity)}, "
         f"that is, {words.meaning(effect)}{words.acronym(effect)}."
+    )
+
+
+def _interactions(effects: list[Effect]) -> str:
+    """Say what the effect was allowed to vary with."""
+    moderators = dict.fromkeys(name for effect in effects for name, _ in effect.factors[1:])
+    if not moderators:
+        return ""
+    return (
+        f"The effect was allowed to vary with {and_list(list(moderators))}, and its coefficients "
+        "are those of the best linear approximation to it."
     )
 
 
@@ -119,7 +131,10 @@ def _reference(effects: list[Effect]) -> str:
         return f"{tests} use the normal distribution."
     each = [degrees(effect.df) for effect in effects]
     if len(set(each)) > 1:
-        each = [f"{df} ({words.arm_name(e.arm)})" for df, e in zip(each, effects, strict=True)]
+        each = [
+            f"{df} ({e.name if e.factors else words.arm_name(e.arm)})"
+            for df, e in zip(each, effects, strict=True)
+        ]
     whole = all(abs(effect.df - round(effect.df)) < 1e-6 for effect in effects)
     reference = f"{and_list(list(dict.fromkeys(each)))}{'' if whole else ' Satterthwaite'} degrees"
     reference += " of freedom"
@@ -132,7 +147,9 @@ def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
     for effect, sentence in zip(effects, sentences, strict=True):
-        arms.setdefault(sentence, []).append(words.arm_name(effect.arm))
+        name = words.arm_name(effect.require_names().treated)
+        if name not in arms.setdefault(sentence, []):
+            arms[sentence].append(name)
     if len(arms) == 1:
         return sentences[0]
     return " ".join(f"For {and_list(own)}, {s[0].lower()}{s[1:]}" for s, own in arms.items() if s)
@@ -167,6 +184,7 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         _comparisons(whole, effects),
         _follow_up(whole),
         _estimand(whole),
+        _interactions(effects),
         _by_arm(effects, list(map(_estimation, effects))),
     ]
     if names.time:

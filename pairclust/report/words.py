@@ -199,10 +199,40 @@ def levels_note(effects: list[Effect]) -> list[str]:
     return [f"{text}. They can differ from those of the pooled observations."]
 
 
+def held_at(effect: Effect) -> str:
+    """Say at which values of the other moderators a term holds."""
+    return ", ".join(
+        f"{name} = {value}" if value else f"the average of the levels of {name}"
+        for name, value in effect.held_at
+    )
+
+
+def term_name(effect: Effect) -> str:
+    """Name a term of an interaction, with the values at which it holds."""
+    name = " \u00d7 ".join(
+        f"{column} ({level})" if level else column for column, level in effect.factors
+    )
+    return f"{name}, at {held_at(effect)}" if effect.held_at else name
+
+
 def own_caption(effect: Effect) -> str:
-    """Name an effect among those of its result, by its arm and its subgroup."""
+    """Name an effect among those of its result, by its arm and its subgroup, or by its term."""
+    if effect.factors:
+        return term_name(effect)
     arm = f"{effect.arm} vs {effect.against}" if effect.against else effect.arm
     return ", ".join(filter(None, [arm, *(level for _, level in effect.subgroup)]))
+
+
+def coefficient(effect: Effect) -> str:
+    """Say what the number in ``params`` is."""
+    name = contrast(effect)
+    if effect.endpoint is None and effect.scale != ODDS_RATIO:
+        name = f"{effect.quantity} {name}"
+        if effect.quantity not in ("risk", "rate"):
+            name = f"{effect.scale.name} of {effect.quantity}s"
+    if effect.scale.is_ratio:
+        return f"log of the {name}, treated to control"
+    return f"{name}, treated minus control"
 
 
 def caption(effect: Effect) -> str:
@@ -212,7 +242,7 @@ def caption(effect: Effect) -> str:
 
 def test_name(effect: Effect) -> str:
     """Name the test that the effects of a block differ."""
-    return "interaction" if effect.subgroup else "equal effects"
+    return "interaction" if effect.subgroup or effect.factors else "equal effects"
 
 
 def arm_headings(effects: list[Effect]) -> tuple[str, str]:

@@ -115,7 +115,7 @@ class ArmsResults(JointResults):
             raise AttributeError(
                 f"{name} belongs to one arm's result, as in result.arms[{label}].{name}"
             )
-        raise AttributeError(f"A result of several arms has no attribute {name!r}.")
+        return super().__getattr__(name)
 
     def _aliases(self) -> list[str]:
         return [str(label) for label in self._fits]
@@ -165,7 +165,7 @@ class ArmsResults(JointResults):
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
         for label, model in (self.model.arms or {}).items():
             self._fits[label]._recommended_facts(0.05)
-            self._fits[label].model = model
+            self._fits[label].model, self._fits[label]._data_removed = model, True
 
 
 def _lacks_events(model: RowModel) -> bool:
@@ -188,7 +188,7 @@ def for_each_arm(fit: F) -> F:
             return fit(model, *args, **options)
         except NoRatioError as error:
             error.trial = model.trial
-            if not error.parts and _lacks_events(model):
+            if not error.parts and not model.trial.moderators and _lacks_events(model):
                 call = inspect.signature(fit).bind(model, *args, **options)
                 call.apply_defaults()
                 _, *given = call.arguments.items()

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,7 @@ from pairclust.exceptions import DesignError, Note, counted, listing
 from pairclust.fitting.inference import critical, log_label, no_spread, studentize, tail
 from pairclust.records import Effect
 from pairclust.report.summary import Report, Summary, Summary2
+from pairclust.results.idioms import no_such_member
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.stacking import Member
 from pairclust.results.wrapper import PairResultsWrapper
@@ -69,6 +71,8 @@ class PairResults(LikelihoodModelResults):
         notes: list[Note],
     ) -> None:
         super().__init__(model, params, cov, use_t=check_flag("use_t", use_t))
+        # Scripts would take it for the residual variance.
+        del self.scale
         self.df_resid = round(df) if abs(df - round(df)) < 1e-9 else df
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
@@ -88,7 +92,19 @@ class PairResults(LikelihoodModelResults):
     def _from_saved(self, state: dict[str, Any]) -> None:
         model, params, cov, use_t = (state.pop(key) for key in ("model", "params", "cov", "use_t"))
         super().__init__(model, params, cov, use_t=use_t)
+        del self.scale
         self.__dict__.update(state)
+
+    def __getattr__(self, name: str) -> Any:
+        if isinstance(getattr(type(self), name, None), property | cached_property):
+            # It is there, and has itself failed: let its own error be seen.
+            return object.__getattribute__(self, name)
+        raise no_such_member(type(self).__name__, name)
+
+    @property
+    def cov_params_default(self) -> Floats:
+        """The covariance of the effects, under statsmodels' name."""
+        return self.normalized_cov_params
 
     @property
     def _dfs(self) -> Floats:

@@ -33,6 +33,7 @@ _VERDICTS = {
     "mean permutation": "holds its level",
     "ml": _TWO_LEVEL,
     "profile": _TWO_LEVEL,
+    "reml": "does not hold its level where effects and variances are related",
     "bayes": "does not hold its level where effects and variances are related",
     "ml permutation": "holds its level",
     "mixedlm": "may not hold its level with few clusters",
@@ -40,7 +41,8 @@ _VERDICTS = {
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
 
-def _row(result: RowResults | MetaResults, alpha: float) -> dict[str, Any]:
+def own_row(result: RowResults | MetaResults, alpha: float) -> dict[str, Any]:
+    """Return a fit's own figures."""
     lower, upper = result.conf_int(alpha)[0]
     return {
         "estimate": result.params[0],
@@ -71,22 +73,27 @@ def mean_rows(
     }
 
 
-def two_level_rows(model: PairedClusterMeta, alpha: float, rng: Seed) -> MethodRows:
-    """Return the two-level model by maximum likelihood, profile, Bayes and permutation."""
+def two_level_rows(
+    model: PairedClusterMeta, alpha: float, rng: Seed, reml: bool = False
+) -> MethodRows:
+    """Return the two-level model by maximum likelihood, profile, REML, Bayes and permutation."""
     ml, bayes = unwrapped(model.fit("ml")), unwrapped(model.fit("bayes"))
     if why := two_level_bias(model.endog, model.variances, model.trial):
         warn(
-            f"Among the {model.kind} pair effects, {why}, which biases the ml, profile and bayes "
-            "rows. The mean row, which is for the average pair, is free of that bias.",
+            f"Among the {model.kind} pair effects, {why}, which biases the two-level "
+            "estimates. The plain mean, which is for the average pair, is free of that bias.",
             InferenceWarning,
         )
     lower, upper = ml.conf_int(alpha, method="profile")[0]
-    wald = _row(ml, alpha) | {"tau2": ml.tau2}
+    wald = own_row(ml, alpha) | {"tau2": ml.tau2}
     profile = {"se": np.nan, "lower": lower, "upper": upper, "pvalue": ml.profile_pvalues[0]}
-    return {
-        "ml": wald,
-        "profile": wald | profile,
-        "bayes": _row(bayes, alpha) | {"tau2": bayes.tau2},
+    rows = {"ml": wald, "profile": wald | profile}
+    if reml:
+        with silenced():
+            adjusted = unwrapped(model.fit("reml", knapp_hartung=True))
+        rows["reml"] = own_row(adjusted, alpha) | {"tau2": adjusted.tau2}
+    return rows | {
+        "bayes": own_row(bayes, alpha) | {"tau2": bayes.tau2},
         "ml permutation": {"pvalue": ml.permutation_test(rng=rng).pvalue},
     }
 
@@ -101,7 +108,7 @@ def table(rows: dict[Any, dict[str, Any]], scale: Scale) -> pd.DataFrame:
     """Stack rows, with a column of notes if any has one."""
     if scale.is_ratio:
         for key, row in rows.items():
-            if np.ravel(key)[-1] in ("mean", "ml", "bayes") and "pvalue" in row:
+            if np.ravel(key)[-1] in ("mean", "ml", "reml", "bayes") and "pvalue" in row:
                 parts = ["averages the pairs' log ratios", row.get("note")]
                 row["note"] = "; ".join(filter(None, parts))
     values = [[row.get(column, np.nan) for column in _COLUMNS] for row in rows.values()]
@@ -129,7 +136,9 @@ def _verdict(result: RowResults) -> str:
     return "holds its level" if result.use_t else "holds its level only with many pairs"
 
 
-def _block(result: RowResults, effects: PairEffects, alpha: float, rng: Seed) -> MethodRows:
+def _block(
+    result: RowResults, effects: PairEffects, alpha: float, rng: Seed, reml: bool
+) -> MethodRows:
     """Compare the ways of pooling one kind of pair effects."""
     sets = effects.sets
     resolution = result.model.trial.outcome.resolution
@@ -137,9 +146,53 @@ def _block(result: RowResults, effects: PairEffects, alpha: float, rng: Seed) ->
     equal = Statistic(sets, both, np.full(sets.m, 1 / sets.m), resolution)
     rows = mean_rows(effects.effect, effects.mean_se, equal, result.use_t, alpha, rng)
     try:
-        return rows | two_level_rows(two_level_model(result, effects), alpha, rng)
+        return rows | two_level_rows(two_level_model(result, effects), alpha, rng, reml)
     except DesignError as error:
         return rows | unavailable(error)
+
+
+def blocks_of(
+    result: RowResults, mixedlm: bool, regression: bool, alpha: float, rng: Seed, reml: bool = False
+) -> dict[str, MethodRows]:
+    """Return the rows of each kind of pair effects, and then those of any other models.
+
+    With `reml` there is one more two-level row, and the fit's own row is never left out.
+    """
+    trial, scale = result.model.trial, result._method.scale
+    kinds = poolable(result, "compare()")
+    if mixedlm and scale.is_ratio:
+        raise ValueError("MixedLM estimates a difference. Fit with scale='difference' for mixedlm.")
+    with silenced():
+        for effects in kinds:
+            effects.check_defined(trial)
+    blocks = {effects.kind: _block(result, effects, alpha, rng, reml) for effects in kinds}
+    own = kinds[-1].kind
+    design = own_row(result, alpha)
+    mean = blocks[own]["mean"]
+    # Where there are two blocks, the fit is often the mean row of the second already.
+    repeats = np.allclose(
+        [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
+    )
+    if reml or len(kinds) == 1 or result._options.get("pair_weights") == "size" or not repeats:
+        blocks[own] = {"design": design} | blocks[own]
+    if mixedlm:
+        blocks["mixedlm"] = {"mixedlm": mixed_row(trial, alpha)}
+    if check_flag("regression", regression):
+        design["note"] = _verdict(result)
+        blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
+        blocks["regression"] = regression_rows(trial, scale, result._method.baseline, alpha)
+    return blocks
+
+
+def stacked(blocks: dict[str, MethodRows], scale: Scale) -> pd.DataFrame:
+    """Stack blocks. Where there are two kinds of pair effects, the index names the block too."""
+    two = len(blocks.keys() - {"mixedlm", "regression"}) > 1
+    rows = {
+        (kind, name) if two else name: row
+        for kind, own in blocks.items()
+        for name, row in own.items()
+    }
+    return table(rows, scale)
 
 
 def compare(
@@ -150,6 +203,8 @@ def compare(
     regression: bool = False,
 ) -> pd.DataFrame:
     """Set this fit beside the plain mean of the pair effects and the two-level answers.
+
+    `comparison_table` sets the same figures out for readers.
 
     Parameters
     ----------
@@ -163,7 +218,7 @@ def compare(
     regression : bool
         Add the regression on the treatment, the same covariates and a dummy for each pair, with
         statsmodels' errors clustered by cluster and by pair. It is Poisson for a ratio, and
-        logistic for an odds ratio. Each row's note then says whether it holds its level.
+        logistic for an odds ratio. Each row's note then says whether its test is valid.
 
     Returns
     -------
@@ -173,40 +228,9 @@ def compare(
         ``calibrated`` block. With `mixedlm`, or where a method cannot be used, a ``note``
         column says what happened. Ratios are shown as logs.
     """
-    kinds = poolable(self, "compare()")
-    if mixedlm and self._method.scale.is_ratio:
-        raise ValueError("MixedLM estimates a difference. Fit with scale='difference' for mixedlm.")
-    with silenced():
-        for effects in kinds:
-            effects.check_defined(self.model.trial)
-    blocks = {effects.kind: _block(self, effects, alpha, rng) for effects in kinds}
-    own = kinds[-1].kind
-    design = _row(self, alpha)
-    mean = blocks[own]["mean"]
-    # Where there are two blocks, the fit is often the mean row of the second already.
-    if (
-        len(kinds) == 1
-        or self._options.get("pair_weights") == "size"
-        or not np.allclose(
-            [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
-        )
-    ):
-        blocks[own] = {"design": design} | blocks[own]
-    if mixedlm:
-        blocks["mixedlm"] = {"mixedlm": mixed_row(self.model.trial, alpha)}
-    if check_flag("regression", regression):
-        if "design" in blocks[own]:
-            design["note"] = _verdict(self)
-        blocks = {kind: with_verdicts(rows) for kind, rows in blocks.items()}
-        baseline = self._method.baseline
-        blocks["regression"] = regression_rows(
-            self.model.trial, self._method.scale, baseline, alpha
-        )
-    return table(
-        {
-            (kind, name) if len(kinds) > 1 else name: row
-            for kind, rows in blocks.items()
-            for name, row in rows.items()
-        },
-        self._method.scale,
-    )
+    blocks = blocks_of(self, mixedlm, regression, alpha, rng)
+    frame = stacked(blocks, self._method.scale)
+    if self._adjusted_for() and frame.index.nlevels == 1 and "mean" in frame.index:
+        crude = "the mean, ml, profile and bayes rows are crude"
+        frame.columns.name = "; ".join(filter(None, [frame.columns.name, crude]))
+    return frame

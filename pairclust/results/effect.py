@@ -35,6 +35,7 @@ from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import sizes_differ
 from pairclust.results.compare import compare
+from pairclust.results.comparison_table import plot_comparison
 from pairclust.results.describe import describe, icc
 from pairclust.results.forest import plot_forest
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
@@ -84,6 +85,7 @@ class RowResults(PairResults):
     plot_forest = plot_forest
     plot_balance = plot_balance
     plot_dependence = plot_dependence
+    plot_comparison = plot_comparison
     _report = report_of
 
     model: RowModel

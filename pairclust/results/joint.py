@@ -141,7 +141,7 @@ class JointResults(SeveralEffects):
 
 def _key(key: Any, effect: Effect, n_effects: int) -> str:
     """Name an effect for the result that it came from, and if need be for itself."""
-    if n_effects == 1 or (effect.compared and not effect.key):
+    if n_effects == 1 or ((effect.compared or effect.factors) and not effect.key):
         return str(key)
     return f"{key}: {effect.key or effect.name}"
 

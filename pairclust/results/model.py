@@ -18,8 +18,10 @@ from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
 from pairclust.methods import Method, Options, Setup
+from pairclust.results.idioms import explaining_formula
 from pairclust.trial import Trial, inputs
 from pairclust.trial.assemble import against_control
+from pairclust.trial.interactions import parameter_names
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rounds import with_baseline
 
@@ -104,6 +106,8 @@ class RowModel(PairModel):
 
     trial: Trial
     formula: str | None = None
+    # The keywords of ``from_formula`` as code, for errors that show the call.
+    _call: dict[str, str] | None = None
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _averages_covariates = True
     _keeps_lone_clusters = False
@@ -125,6 +129,7 @@ class RowModel(PairModel):
     _stage_has_baseline = False
 
     @classmethod
+    @explaining_formula
     @with_shared_keywords
     def from_formula(
         cls: type[R],
@@ -160,6 +165,7 @@ class RowModel(PairModel):
             baseline=trial.baseline is not None,
             learner=self.learner is not None,
             adjusted=bool(trial.covariates),
+            interactions=bool(trial.moderators),
             lost_clusters=not trial.count.all(),
         )
 
@@ -197,9 +203,13 @@ class RowModel(PairModel):
             if (trial.require_ledger("Several arms").roster.arms == code).any():
                 with about(f"Arm {show(label)}"):
                     arms[label] = self._of_trial(against_control(self.trial, code))
-        parameters = [arm.exog_names[0] for arm in arms.values()]
+        # As in statsmodels, the arms vary fastest.
+        by_term = zip(*(arm.exog_names for arm in arms.values()), strict=True)
+        parameters = [name for term in by_term for name in term]
         if not arms:
-            parameters = [names.take_up_parameter or names.parameter]
+            parameters = parameter_names(trial.moderators, names.parameter) or [
+                names.take_up_parameter or names.parameter
+            ]
         PairModel.__init__(self, names.outcome, parameters, labelled)
         self.arms = arms or None
 

@@ -31,15 +31,33 @@ class SeveralEffects(PairResults):
     def _differences(self, own: list[bool]) -> Floats:
         return np.diff(np.eye(len(own))[own], axis=0)
 
+    def _variation(self, own: list[bool]) -> Floats:
+        """Return contrasts of some terms of interactions: 0 where no arm's effect varies."""
+        effects = self._bare_records()
+        unit = np.eye(len(effects))
+        contrasts = []
+        for block in dict.fromkeys(
+            e.block for e, chosen in zip(effects, own, strict=True) if chosen
+        ):
+            places = [j for j, effect in enumerate(effects) if effect.block == block]
+            first = max(places, key=lambda j: abs(effects[j].constant))
+            level = unit[first] / effects[first].constant
+            contrasts += [unit[j] - effects[j].constant * level for j in places if j != first]
+        return np.array(contrasts)
+
     def test_homogeneity(self) -> Any:
         """Test that all the effects are equal, by `wald_test`.
 
-        For subgroups of several arms, the test is that each arm's effect is the same in all.
+        For subgroups of several arms, the test is that each arm's effect is the same in all. For
+        interactions, it is that the effect does not vary with the moderators.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        effects = self._bare_records()
+        if all(effect.factors for effect in effects):
+            return self.wald_test(self._variation([True] * len(effects)))
         families = ["" if effect.key else effect.family for effect in self._bare_records()]
         contrasts = np.vstack(
             [self._differences([own == f for own in families]) for f in dict.fromkeys(families)]
@@ -48,8 +66,12 @@ class SeveralEffects(PairResults):
             raise ValueError("A test of homogeneity needs two or more effects on one scale.")
         return self.wald_test(contrasts)
 
-    def _interaction(self, block: tuple[str, str]) -> float:
-        contrasts = self._differences([effect.block == block for effect in self._bare_records()])
+    def _interaction(self, effect: Effect) -> float:
+        every = self._bare_records()
+        if effect.factors:
+            contrasts = self._variation([bool(e.factors) and e.key == effect.key for e in every])
+        else:
+            contrasts = self._differences([other.block == effect.block for other in every])
         if not len(contrasts):
             return np.nan
         try:
@@ -61,8 +83,8 @@ class SeveralEffects(PairResults):
     def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return each effect's facts; those of subgroups or arms have the test that they differ."""
         effects = super()._records(alpha)
-        blocks = {effect.block for effect in effects if effect.compared}
-        tests = {block: self._interaction(block) for block in blocks}
+        blocks = {effect.block: effect for effect in effects if effect.compared or effect.factors}
+        tests = {block: self._interaction(effect) for block, effect in blocks.items()}
         return [replace(e, interaction=tests.get(e.block, np.nan)) for e in effects]
 
     def _largest(self) -> LargestT:

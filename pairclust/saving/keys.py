@@ -29,7 +29,7 @@ KEYS = {
         compared follow_up""",
     "FollowUp": "rows n_clusters columns baseline unweighted",
     "Trial": """names roster count size population outcome take_up columns rows flow notes
-        incomplete unobserved means ledger baseline shifts""",
+        incomplete unobserved means ledger baseline shifts moderators""",
     # The parts of a fit.
     "Sets": "pair treated weight",
     "CovariateAdjustment": "names means row_slopes df_used",
@@ -52,13 +52,13 @@ KEYS = {
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
-        interaction se_lower reweighted""",
+        interaction se_lower reweighted factors held_at constant""",
     "Member": "effect scores roster reassignment arm among why_untested",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
-    "RowModel": "formula arms family learner _stage _fitted_with _stage_has_baseline",
+    "RowModel": "formula arms family learner _stage _fitted_with _stage_has_baseline _call",
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
     # The results.
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
@@ -73,6 +73,7 @@ KEYS = {
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
     "JointResults": "_members _title _facts",
     "ArmsResults": "n_clusters _fits",
+    "InteractionResults": "n_clusters _parts _fits",
     "ModeratorResults": "_regression",
     "PooledResults": "n_imputations _between _complete _each _effects",
 }

@@ -30,11 +30,15 @@ def filled(variable: Variable, people: Floats | None) -> Variable:
 
 @dataclass(frozen=True)
 class Sides:
-    """The terms of each right-hand side. `arm` is the treatment's name in the censoring model."""
+    """The terms of each right-hand side. `arm` is the treatment's name in the censoring model.
+
+    `interactions` are the terms of the treatment, if it is in any product.
+    """
 
     terms: dict[str, tuple[Term, ...]]
     contrasts: dict[str, Any]
     arm: str | None
+    interactions: tuple[Term, ...] = ()
 
     def names(self, role: str) -> list[str]:
         """List the covariates of one side."""

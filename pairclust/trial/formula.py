@@ -1,10 +1,11 @@
 """Split a model's formula into its outcome, its terms, and take-up and assignment."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from pairclust.columns.dialects import without_quotes
-from pairclust.columns.formula import Term, parse
+from pairclust.columns.formula import Term, parse, written_terms
 from pairclust.exceptions import DesignError
 
 _IV_FORM = "y ~ [took_up ~ assigned] + covariates"
@@ -32,6 +33,12 @@ class Formula:
             *(n for term in terms for n in term),
         ]
         return [name for name in dict.fromkeys(names) if name is not None]
+
+    def rewritten(self, terms: Iterable[Term]) -> str:
+        """Write the formula with other terms on the right."""
+        left = " + ".join(filter(None, [self.outcome, self.failures]))
+        brackets = [(f"[{self.take_up} ~ {self.assigned}]",)] if self.assigned else []
+        return f"{left} ~ {written_terms(dict.fromkeys([*brackets, *terms]))}"
 
 
 def _brackets(text: str) -> tuple[int, int, int] | None:

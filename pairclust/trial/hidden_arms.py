@@ -1,5 +1,7 @@
 """Notice a further arm, or an interaction with the treatment, that is written as a column."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -72,8 +74,11 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     return None
 
 
-def warn_of_hidden_arms(trial: Trial) -> None:
-    """Warn of covariates that the assignment decides, and of controls that are two groups."""
+def warn_of_hidden_arms(trial: Trial, rewritten: Callable[[str], str | None]) -> None:
+    """Warn of covariates that the assignment decides, and of controls that are two groups.
+
+    `rewritten` gives the formula in which a covariate is written as the interaction that it is.
+    """
     rows = trial.require_rows("Reading")
     treatment = trial.names.treatment
     found = False
@@ -81,11 +86,14 @@ def warn_of_hidden_arms(trial: Trial) -> None:
         arm = _confined(trial, rows, variable.values) if variable.values.ndim == 1 else None
         if arm is not None:
             found = True
+            formula = rewritten(name)
+            remedy = f"For an interaction, write {treatment} * x; for take-up, use PairedClusterIV."
+            if formula is not None:
+                remedy = f"It equals an interaction, so with PairedClusterATE write {formula!r}."
             warn(
                 f"The covariate {name!r} is the same throughout the {arm} arm of {treatment!r}, so "
                 "it looks like another arm, an interaction with the treatment, or take-up. "
-                f"Adjusting for it changes the effect. {_SEVERAL_ARMS} For an interaction, use "
-                "subgroups(); for before and after, time=; for take-up, PairedClusterIV."
+                f"Adjusting for it changes the effect. {_SEVERAL_ARMS} {remedy}"
             )
     if not found and (column := _unused_arm(trial, rows)) is not None:
         warn(

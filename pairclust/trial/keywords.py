@@ -72,6 +72,8 @@ class Keywords:
     unobserved: Unobserved = "none"
     # Whether to keep the rows that are left out, for bounds and shifts.
     for_bounds: bool = False
+    # Whether the treatment may interact with covariates.
+    interactions: bool = False
     # The further columns of a table with one row for each cluster.
     count: Any = None
     sd: Any = None

@@ -10,7 +10,7 @@ from pairclust.columns.covariates import read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, counted, listing, note, warn
+from pairclust.exceptions import DesignError, RewritableError, counted, listing, note, show, warn
 from pairclust.trial.arms import read_take_up
 from pairclust.trial.formula import Formula
 from pairclust.trial.keywords import Keywords
@@ -184,14 +184,32 @@ def _note_lost_to_covariates(before: int, after: int) -> None:
 
 
 def _read_outcome(
-    rows: Rows, names: Names, measured: Factor, counts: bool, keys: Keywords, left_out: LeftOut
+    rows: Rows,
+    names: Names,
+    formula: Formula,
+    measured: Factor,
+    counts: bool,
+    keys: Keywords,
+    left_out: LeftOut,
 ) -> tuple[Rows, Names]:
     """Read the outcome. Its reason comes first, so that whoever has none is lost."""
     if keys.status is not None:
         time = measured.series("time").rename(measured.name)
         rows, endpoint = read_times(rows, time, keys, left_out)
         return rows, replace(names, endpoint=endpoint)
-    outcome = read_numbers(measured.series("outcome"), "outcome", yes_no=True)
+    column = measured.series("outcome")
+    try:
+        outcome = read_numbers(column, "outcome", yes_no=True)
+    except DesignError:
+        if column.dtype != "category" or not column.cat.ordered:
+            raise
+        name, levels = measured.name, column.cat.categories
+        share = replace(formula, outcome=f"I({name} >= {show(levels[len(levels) // 2])})")
+        raise RewritableError(
+            f"The outcome {name!r} has ordered categories, and there is no ordinal model here. "
+            f"Compare the share at or above a level, or for the mean rank write {name}.cat.codes.",
+            share.rewritten(formula.terms),
+        ) from None
     if not counts:
         warn_of_codes(outcome, measured.name)
     left_out.lacking(measured.name, np.isnan(outcome), drop=keys.unobserved == "none")
@@ -247,7 +265,7 @@ def read_measures(
             f"The status {keys.status!r} is part of the outcome, and is no covariate."
         )
     rows = Rows(source, cluster, np.empty(0), {})
-    rows, names = _read_outcome(rows, names, measured, counts, keys, left_out)
+    rows, names = _read_outcome(rows, names, formula, measured, counts, keys, left_out)
     variables = {name: read_variable(factors[name]) for name in covariates}
     if variables and keys.missing_covariates == "drop":
         usable = int(needed(left_out.unexplained).sum())

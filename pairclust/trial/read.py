@@ -10,13 +10,14 @@ from pairclust._typing import Array, Bools
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, note, noting, warn
+from pairclust.exceptions import DesignError, RewritableError, note, noting, warn
 from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import Sides
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
+from pairclust.trial.interactions import interacting, moderator_columns, product_by_hand
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.layout import Cells, nest, rows_like_clusters, stray_clusters
 from pairclust.trial.ledger import Ledger, comparisons
@@ -47,10 +48,14 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
     return lost
 
 
-def _right_sides(formula: Formula, factors: dict[str, Factor], allocation: Allocation) -> Sides:
+def _right_sides(
+    formula: Formula, factors: dict[str, Factor], allocation: Allocation, keys: Keywords
+) -> Sides:
     """Return each right-hand side without the treatment."""
-    sides = {"covariates": formula.terms, **formula.extra}
     treatment = allocation.factor
+    interactions = interacting(formula, treatment, keys.interactions)
+    others = tuple(term for term in formula.terms if term not in interactions)
+    sides = {"covariates": others, **formula.extra}
     arm = None
     for role, terms in sides.items():
         if role == "censoring":
@@ -73,7 +78,7 @@ def _right_sides(formula: Formula, factors: dict[str, Factor], allocation: Alloc
     if any(formula.outcome in term for terms in sides.values() for term in terms):
         raise DesignError(f"The outcome {formula.outcome!r} is on both sides of the formula.")
     contrasts = {name: f.contrast for name, f in factors.items() if f.contrast is not None}
-    return Sides(sides, contrasts, arm)
+    return Sides(sides, contrasts, arm, interactions)
 
 
 def read_trial(
@@ -160,6 +165,33 @@ def _reduce(
     return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
 
 
+def _with_moderators(trial: Trial, formula: Formula, treatment: str, sides: Sides) -> Trial:
+    """Code the columns that multiply the treatment."""
+    variables = trial.require_rows("Reading").variables
+    for name in dict.fromkeys(n for term in sides.interactions for n in term if n != treatment):
+        if variables[name].name != name:
+            raise DesignError(
+                f"The moderator {name!r} has gaps, and missing_covariates='indicator' would give "
+                "those rows the effect at a value that they may not have. Leave them out with "
+                "subset=, or make the gap a category."
+            )
+    columns = moderator_columns(formula, treatment, sides.interactions, variables, sides.contrasts)
+    return replace(trial, moderators=columns)
+
+
+def _refuse_products_by_hand(formula: Formula, factors: dict[str, Factor], source: Source) -> None:
+    """Where no term is a treatment, look for one that is a product with it."""
+    for name in factors:
+        if name != formula.outcome and (
+            text := product_by_hand(formula, factors, source, name, None)
+        ):
+            raise RewritableError(
+                f"{name!r} is the treatment times another term, and so changes within clusters. "
+                "Write the interaction in the formula.",
+                text,
+            ) from None
+
+
 def _identified(whole: Source, keys: Keywords) -> tuple[Source, int, Labels, Labels | None]:
     """Return the rows in use, how many lie outside the subset, and their pairs and clusters."""
     source = whole.subset(keys.subset)
@@ -202,7 +234,6 @@ def _warn_of_ambiguities(
             warn(message)
     if allocation.note:
         note(allocation.note)
-    warn_of_hidden_arms(trial)
 
 
 def _read(
@@ -214,8 +245,12 @@ def _read(
     treatment = _treatment(formula, factors, source, keys)
     cells = nest(pairs, clusters)
     lost_before = _lost_before(whole, source, keys)
-    allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
-    sides = _right_sides(formula, factors, allocation)
+    try:
+        allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
+    except DesignError:
+        _refuse_products_by_hand(formula, factors, source)
+        raise
+    sides = _right_sides(formula, factors, allocation, keys)
     left_out = LeftOut(source, keys.missing)
     names = _names(formula, cells, allocation.arms, left_out)
     names, before, after = _in_rounds(names, keys, left_out)
@@ -241,5 +276,11 @@ def _read(
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
+    if sides.interactions:
+        trial = _with_moderators(trial, formula, allocation.factor.name, sides)
     _warn_of_ambiguities(trial, allocation, ledger, keys)
+    treatment_name = allocation.factor.name
+    warn_of_hidden_arms(
+        trial, lambda name: product_by_hand(formula, factors, source, name, treatment_name)
+    )
     return trial

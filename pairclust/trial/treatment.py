@@ -12,7 +12,7 @@ from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, listing, warn
+from pairclust.exceptions import DesignError, EmptyModelError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms
 from pairclust.trial.layout import Cells, Roster, assign
 
@@ -76,11 +76,11 @@ def allocate(
     if chosen is not None:
         return attempt(chosen)
     candidates = [factors[term[0]] for term in terms if len(term) == 1]
-    if not candidates:
-        raise DesignError(
-            "The formula needs the treatment as a term of its own, as in 'y ~ treat'. For an "
-            "interaction with the treatment, use subgroups() or moderators() on the result."
-        )
+    if not terms:
+        raise EmptyModelError("The formula needs the treatment as a term, as in 'y ~ treat'.")
+    in_products = dict.fromkeys(name for term in terms for name in term if (name,) not in terms)
+    if not candidates or any(map(_sounds_assigned, map(factors.__getitem__, in_products))):
+        candidates += [factors[name] for name in in_products]
     first = candidates[0]
     # Two values in every cluster rule a covariate out. Without clusters, only its name can.
     sure = _sounds_assigned(first) or isinstance(control, str)
@@ -176,8 +176,8 @@ def without_treatment(
         if any(n == treatment.name or factors[n].columns & treatment.columns for n in term):
             raise DesignError(
                 f"{':'.join(term)!r} is an interaction with, or a function of, "
-                f"{treatment.name!r}. Leave it out, and call subgroups() on the result for effects "
-                "by group, or moderators() for effects that vary with a property of the pair. For "
-                "before and after, as in treat * post, pass time= and before=."
+                f"{treatment.name!r}. PairedClusterATE fits interactions among the formula's "
+                f"terms: write {treatment.name} * x there, with the treatment spelt one way. "
+                "Elsewhere, leave it out and call subgroups() on the result."
             )
     return others

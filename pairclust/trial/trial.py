@@ -92,6 +92,8 @@ class Trial:
     shifts : (float, float) or None
         Where missing outcomes are filled in: what the treated and the controls lie above their
         cluster's mean. They are NaN in a fit for bounds.
+    moderators : tuple of Column
+        Where the treatment interacts, the columns that multiply it, with any constant.
     """
 
     names: Names
@@ -111,6 +113,7 @@ class Trial:
     ledger: Ledger | None = None
     baseline: Baseline | None = None
     shifts: tuple[float, float] | None = None
+    moderators: tuple[Column, ...] = ()
 
     @property
     def people(self) -> Floats:
@@ -197,6 +200,17 @@ class Trial:
             role: rows.column_means(columns, len(self.roster)) for role, columns in sides.items()
         }
         return replace(self, means=means)
+
+    def without_pair_dummies(self) -> "Trial":
+        """Leave out the term ``C(pair)``, which the sets' intercepts make needless."""
+        pairs = self.names.pairs
+        forms = (f"C({pairs})", f"C(Q({pairs!r}))", f'C(Q("{pairs}"))', pairs)
+        keep = [c.term not in forms or c.name == pairs for c in self.covariates]
+        if all(keep):
+            return self
+        columns = tuple(column for column, kept in zip(self.covariates, keep, strict=True) if kept)
+        means = self.means and self.means | {"covariates": self.means["covariates"][:, keep]}
+        return replace(self, columns=self.columns | {"covariates": columns}, means=means)
 
     def with_covariates(self, variables: list[Variable], role: str = "covariates") -> "Trial":
         """Add numbers of the rows to a right-hand side, in place of any of the same name."""

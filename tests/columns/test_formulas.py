@@ -185,9 +185,9 @@ def test_blank_and_spaced_labels_in_a_comparison(data):
     [
         ("y ~ treat + (1|cluster)", "clusters='cluster'"),
         ("y ~ treat + (1 + age || cluster)", "clusters='cluster'"),
-        ("y ~ treat + (1 | block/school)", "pairs='block', clusters='school'"),
+        ("y ~ treat + (1 | block/school)", "Random effects are not written here"),
         ("y ~ treat || cluster:", "clusters="),
-        ("y ~ treat + female | block", "pairs='block'"),
+        ("y ~ treat + female | block", "'y ~ treat + female + C(block)'"),
         ("y ~ age | pair | took_up ~ treat", "[took_up ~ treat]"),
         ("y ~ treat + age^2", "I(age**2)"),
         ("y ~ treat + I(age^2)", "Write **"),

@@ -199,8 +199,7 @@ def test_covariates_that_cannot_be_used(clinics):
     with pytest.warns(pc.DesignWarning, match="'twice', 'by_pair'"):
         result = ate(data, "y ~ treat + age + twice + by_pair").fit()
     same(result, ate(data, "y ~ treat + age").fit())
-    with pytest.warns(pc.DesignWarning, match="constant within pairs"):
-        same(ate(data, "y ~ treat + C(pair)").fit(), ate(data).fit())
+    same(ate(data, "y ~ treat + C(pair)").fit(), ate(data).fit())
     with pytest.raises(pc.DesignError, match="more covariates than the pairs can carry"):
         ate(data, "y ~ treat + age + baseline + wealth + female + region").fit()
 
@@ -215,7 +214,7 @@ def test_a_covariate_that_differs_in_one_pair_removes_that_pair(villages):
     [
         ("y ~ treat", {"estimand": "ATE"}, "'SATE', 'CATE', 'UATE', 'PATE', 'cluster'"),
         ("y ~ treat", {"estimand": "PATE"}, "population="),
-        ("y ~ treat", {"cov_type": "HC1"}, "'design', 'CR2', 'donner-klar'"),
+        ("y ~ treat", {"cov_type": "sandwich"}, "'design', 'CR2', 'donner-klar'"),
         ("y ~ treat", {"use_t": "no"}, "True or False"),
         ("y ~ treat + age", {"cov_type": "design"}, "CR2"),
         ("y ~ treat + age", {"method": "hajek", "cov_type": "CR2"}, "jackknife"),

@@ -148,7 +148,7 @@ def test_result_1_related_effects_and_variances_bias_the_model():
     assert result.params[0] < -10 * result.bse[0]
     close(result.dependence_r2, stats.linregress(effects, np.sqrt(variances)).rvalue ** 2)
     assert any("related" in note for note in result.notes)
-    with pytest.warns(pc.InferenceWarning, match="biases the ml, profile and bayes rows"):
+    with pytest.warns(pc.InferenceWarning, match="biases the two-level estimates"):
         pc.PairedClusterMeta(effects[:60], variances[:60]).fit().compare()
 
 

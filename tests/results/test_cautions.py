@@ -59,7 +59,7 @@ def test_errors_that_rise_on_both_sides_of_zero():
     effects = np.linspace(-1, 1, 40)
     model = pc.PairedClusterMeta(effects, (0.1 + np.abs(effects)) ** 2)
     assert "related" in cautions(model.fit())[0]
-    with pytest.warns(pc.InferenceWarning, match="related, which biases the ml"):
+    with pytest.warns(pc.InferenceWarning, match="related, which biases the two-level"):
         model.fit().compare()
 
 

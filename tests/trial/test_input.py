@@ -183,8 +183,8 @@ BROKEN = {
         {"clusters": None},
         "letter case.*'S1'",
     ),
-    "interaction": (lambda d: d, {"more": " + treat:age"}, "subgroups.*moderators"),
-    "hidden interaction": (lambda d: d, {"more": " + I(age * treat)"}, "subgroups.*moderators"),
+    "interaction": (lambda d: d, {"more": " + treat:age"}, r"subgroups\('age'\)|treat \* age"),
+    "hidden interaction": (lambda d: d, {"more": " + I(age * treat)"}, r"treat \* x.*subgroups"),
     "large set": (lambda d: d.assign(pair=d["pair"] // 8), {}, "at most 12.*not a paired design"),
     "many columns": (
         lambda d: d.assign(id=d.index),

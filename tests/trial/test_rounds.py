@@ -114,7 +114,7 @@ def test_what_is_refused(long):
     with pytest.raises(TypeError, match="go together"):
         ate(long, time="round")
     with pytest.raises(pc.DesignError, match="time= and before="):
-        ate(long.assign(post=long["round"] != "pre"), "y ~ treat * post")
+        tmle(long.assign(post=long["round"] != "pre"), "y ~ treat * post")
     with pytest.raises(pc.DesignError, match="no baseline round"):
         ate(long, time="round", before=[]).fit(baseline="change")
     with pytest.raises(ValueError, match="no ratio"):

@@ -1,0 +1,143 @@
+"""Set out the comparison of methods, as a table and as a forest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pairclust.records import Effect
+from pairclust.report.digits import decimals, fixed, interval, p_value, places_for
+from pairclust.report.forest_rows import Forest, axis_label
+from pairclust.report.grid import Row
+
+_PAIRS, _PRECISION = "pairs, equally", "pairs, by precision"
+_OWN, _MEAN = "This fit", "The plain mean of the pair effects"
+_TWO_LEVEL, _REPLACED = "Thompson's two-level model", "The models that it replaces"
+# By the row of compare(): its group, its name, and what it averages over.
+_METHODS = {
+    "mean": (_MEAN, "Paired test", _PAIRS),
+    "mean permutation": (_MEAN, "Permutation test", _PAIRS),
+    "ml": (_TWO_LEVEL, "Maximum likelihood", _PRECISION),
+    "profile": (_TWO_LEVEL, "Profile likelihood", _PRECISION),
+    "reml": (_TWO_LEVEL, "REML with Knapp-Hartung", _PRECISION),
+    "bayes": (_TWO_LEVEL, "Bayes", _PRECISION),
+    "ml permutation": (_TWO_LEVEL, "Permutation test", _PRECISION),
+    "mixedlm": (_REPLACED, "MixedLM, random clusters", "clusters, by precision"),
+    "regression, errors by cluster": (
+        _REPLACED,
+        "Pair dummies, SE by cluster",
+        "pairs, harmonically",
+    ),
+    "regression, errors by pair": (
+        _REPLACED,
+        "Pair dummies, SE by pair",
+        "pairs, harmonically",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class MethodComparison:
+    """Rows of figures by the names of ``compare()``, in one column or in a crude and an adjusted.
+
+    Attributes
+    ----------
+    effect : Effect
+        The fit's record.
+    own : (str, str)
+        The fit's name, and what it averages over.
+    columns : dict
+        The rows under each heading. The last column has the fit's own.
+    adjusted_for : dict
+        What the fit's own row, the pair effects of the last column and the other models adjust for.
+    """
+
+    effect: Effect
+    own: tuple[str, str]
+    columns: dict[str, dict[str, dict[str, Any]]]
+    adjusted_for: dict[str, str]
+    alpha: float
+
+    def methods(self) -> list[tuple[str, str, str, str]]:
+        """Return the key, group, name and average of each method that has a row."""
+        present = {key for rows in self.columns.values() for key in rows}
+        described: dict[str, tuple[str, str, str]] = {"design": (_OWN, *self.own), **_METHODS}
+        return [(key, *words) for key, words in described.items() if key in present]
+
+    def line(self, column: str, key: str, name: str = "") -> Effect:
+        """Return one row's figures as a bare effect."""
+        row = self.columns[column].get(key, {})
+        figures = {
+            figure: row.get(figure, np.nan) for figure in ("estimate", "lower", "upper", "pvalue")
+        }
+        return Effect(self.effect.name, self.effect.outcome, self.effect.scale, key=name, **figures)
+
+    def places(self) -> int:
+        """Return the decimals that suit both the fit's own row and the typical row."""
+        lines = [self.line(column, key) for column in self.columns for key, *_ in self.methods()]
+        return max(places_for(lines), places_for([self.effect]))
+
+
+def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
+    """Return the header and the rows."""
+    scale = comparison.effect.scale
+    what = scale.name if scale.is_ratio else "effect"
+    header = ["", "Averages over", "Adjusts for"]
+    if len(comparison.columns) > 1:
+        header[-1] = f"{list(comparison.columns)[-1].capitalize()} for"
+    for column in comparison.columns:
+        name = f"{column} {what}".strip().capitalize()
+        header += [f"{name} ({100 * (1 - comparison.alpha):g}% CI)", "p", "τ²"]
+    methods = comparison.methods()
+    places = comparison.places()
+    rows, above = [], ""
+    for key, group, name, average in methods:
+        if group != above:
+            rows.append(Row([group], heading=True))
+        above = group
+        kind = {_OWN: "own", _REPLACED: key}.get(group, "pairs")
+        cells = [name, average, comparison.adjusted_for[kind] or "nothing (crude)"]
+        for column, own in comparison.columns.items():
+            line = comparison.line(column, key)
+            tau2 = own.get(key, {}).get("tau2", np.nan)
+            cells += [
+                interval(line, places),
+                p_value(line.pvalue),
+                fixed(tau2, decimals(tau2) if tau2 else 0),
+            ]
+        rows.append(Row(cells, under=True))
+    return header, rows
+
+
+def forest(comparison: MethodComparison) -> Forest:
+    """Return a line for each method that has an interval, under the heading of its group."""
+    *crude, last = comparison.columns
+    lines: list[Effect] = []
+    behind: list[Effect] = []
+    headings, above = {}, ""
+    adjusted = bool(comparison.adjusted_for["own"])
+    for key, group, name, _ in comparison.methods():
+        if np.isnan(comparison.line(last, key).estimate):
+            continue
+        if group != above:
+            mixed = (
+                adjusted and group in (_MEAN, _TWO_LEVEL) and not comparison.adjusted_for["pairs"]
+            )
+            headings[len(lines)] = ""
+            lines.append(comparison.line(last, "", f"{group} (crude)" if mixed else group))
+            behind.append(lines[-1])
+        above = group
+        lines.append(comparison.line(last, key, name))
+        behind.append(comparison.line(crude[0] if crude else last, key))
+    weights = np.array([np.nan if j in headings else 1.0 for j in range(len(lines))])
+    return Forest(
+        lines,
+        weights,
+        "",
+        axis_label([comparison.effect]),
+        comparison.alpha,
+        series=last or "effect",
+        behind=behind if crude else [],
+        headings=headings,
+        places=comparison.places(),
+    )

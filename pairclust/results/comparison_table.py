@@ -1,0 +1,171 @@
+"""The comparison of Thompson, Pyke and Hardy, as a table and a figure for readers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pairclust._options import check_alpha
+from pairclust._typing import Seed
+from pairclust.exceptions import counted, noting, silenced
+from pairclust.report import comparison, words
+from pairclust.report.comparison import MethodComparison
+from pairclust.report.forest import draw
+from pairclust.report.labels import ColumnLabels, DisplayLabels
+from pairclust.report.table import ReportTable
+from pairclust.results import compare
+from pairclust.results.wrapper import unwrapped
+
+if TYPE_CHECKING:
+    from pairclust.models.meta import MetaResults
+    from pairclust.results.effect import RowResults
+
+_WHICH = (
+    "Report the method that was planned, and not the one that looks best. Without a plan, report "
+    "{best}: it assumes no model, and its test allows for the matching."
+)
+_CAVEATS = {
+    "mean": "The plain mean is of the average pair, and is valid for that.",
+    "ml": "The two-level model weights pairs by their precision. Its normal intervals are too "
+    "narrow with few pairs, and REML with Knapp-Hartung allows for that. τ² is the variance of the "
+    "true effects between pairs{of_logs}.",
+    "mixedlm": "MixedLM ignores the matching.",
+    "regression, errors by cluster": "With pair dummies, errors by cluster are too small, and "
+    "errors by pair need many pairs.",
+}
+
+
+def _comparison(
+    result: Any, mixedlm: bool, regression: bool, alpha: float, rng: Seed, labels: DisplayLabels
+) -> tuple[MethodComparison, pd.DataFrame, list[str]]:
+    """Run every method; return their rows, their frame, and what went wrong with any."""
+    result, alpha = unwrapped(result), check_alpha(alpha)
+    if not hasattr(type(result), "compare"):
+        raise TypeError(
+            "The comparison takes the result of one effect from PairedClusterATE, the calibrated "
+            f"or the two-stage model, or a meta-analysis; got {type(result).__name__}."
+        )
+    (effect,) = labels.effects(result._records(alpha)[:1])
+    trial = result.model.trial
+    with silenced(), noting() as notes:
+        if effect.estimator is None:
+            rows = result._comparison_rows(mixedlm, regression, alpha, rng, reml=True)
+            blocks = {"": {"design": compare.own_row(result, alpha) | {"tau2": result.tau2}} | rows}
+        else:
+            blocks = compare.blocks_of(result, mixedlm, regression, alpha, rng, reml=True)
+    frame = compare.stacked(blocks, effect.scale)
+    others = blocks.pop("mixedlm", {}) | blocks.pop("regression", {})
+    *crude, last = blocks
+    columns = {kind if crude else "": own for kind, own in blocks.items()}
+    columns[last if crude else ""] = blocks[last] | others
+    terms = (
+        {}
+        if trial is None
+        else {role: [labels.column(c.term) for c in own] for role, own in trial.columns.items()}
+    )
+    of_formula = list(dict.fromkeys(terms.get("covariates", [])))
+    of_regression = of_formula + list(dict.fromkeys(terms.get("cluster_covariates", [])))
+    if effect.baseline == "ancova" or (effect.estimator is None and trial and trial.baseline):
+        of_regression.append("the baseline")
+    if effect.estimator is None:
+        adjusted = of_formula if result.model.kind in ("calibrated", "two-stage") else []
+        own, of_own, of_pairs = (result._name(), "pairs, by precision"), adjusted, adjusted
+    else:
+        over = "clusters" if effect.estimand in words.OVER_CLUSTERS else "people"
+        name = words.estimator(effect)
+        own = (
+            name[0].upper() + name[1:],
+            "pairs, equally" if effect.estimand == "pair average" else over,
+        )
+        of_own = of_pairs = list(effect.terms)
+        if last == "calibrated":
+            of_pairs = of_formula
+        elif not crude:
+            of_pairs = []
+    adjusted_for = {"own": of_own, "pairs": of_pairs, "mixedlm": of_formula}
+    adjusted_for |= dict.fromkeys(
+        ("regression, errors by cluster", "regression, errors by pair"), of_regression
+    )
+    shown = {
+        key: ", ".join(names) if len(names) < 4 else counted(len(names), "covariate")
+        for key, names in adjusted_for.items()
+    }
+    remarks = [str(note) for note in notes if note.kind != "remark"]
+    return MethodComparison(effect, own, columns, shown, alpha), frame, remarks
+
+
+def comparison_table(
+    result: Any,
+    *,
+    mixedlm: bool = False,
+    regression: bool = False,
+    alpha: float = 0.05,
+    rng: Seed = 0,
+    labels: ColumnLabels = None,
+    title: str | None = None,
+) -> ReportTable:
+    """Set a fit beside the other analyses of its pairs, as Thompson, Pyke and Hardy do.
+
+    A calibrated fit has its crude and its calibrated effects side by side.
+
+    Parameters
+    ----------
+    result : results
+        Of `PairedClusterATE`, `CalibratedPairedCluster`, `PairedClusterTwoStage` or a
+        meta-analysis.
+    mixedlm, regression, alpha, rng
+        As in ``compare``.
+    labels : dict, optional
+        What to print for columns.
+    title : str, optional
+        The title.
+
+    Returns
+    -------
+    ReportTable
+        Its ``frame`` is that of ``compare``, with the fit's own row and a row ``reml``.
+    """
+    found, frame, remarks = _comparison(
+        result, mixedlm, regression, alpha, rng, DisplayLabels(labels)
+    )
+    effect = found.effect
+    best = "this fit"
+    if effect.estimator is None:
+        best = "the plain mean"
+    elif effect.cautioned or unwrapped(result)._shows_recommended():
+        best = "the AIPW fit"
+    keys = [key for key, *_ in found.methods()]
+    of_logs = ", on the log scale" if effect.scale.is_ratio else ""
+    caveats = [text.format(of_logs=of_logs) for key, text in _CAVEATS.items() if key in keys]
+    if effect.scale.is_ratio and "mean" in keys:
+        caveats.append("The plain mean and the two-level model average the pairs' log ratios.")
+    notes = [_WHICH.format(best=best), " ".join(caveats), *dict.fromkeys(remarks)]
+    title = f"The effect on {effect.outcome}, by each method" if title is None else title
+    return ReportTable(frame, title, *comparison.layout(found), list(filter(None, notes)))
+
+
+def plot_comparison(
+    self: RowResults | MetaResults,
+    ax: Any = None,
+    alpha: float = 0.05,
+    *,
+    mixedlm: bool = False,
+    regression: bool = False,
+    labels: ColumnLabels = None,
+) -> Any:
+    """Plot the estimates and intervals of `comparison_table` as a forest.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    alpha, mixedlm, regression, labels
+        As in `comparison_table`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    found = _comparison(self, mixedlm, regression, alpha, 0, DisplayLabels(labels))[0]
+    return draw(comparison.forest(found), ax)

@@ -1,0 +1,270 @@
+"""What scripts for MixedLM, GEE and OLS write, and what to write here in its place.
+
+Each idiom has its reason, and a change to the user's own call.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, get_args
+
+import numpy as np
+import pandas as pd
+
+from pairclust.columns.formula import capture
+from pairclust.estimators.ate import MethodName
+from pairclust.exceptions import EmptyModelError, RewritableError
+from pairclust.results.calls import UsersCall, as_code
+
+if TYPE_CHECKING:
+    from pairclust.results.model import RowModel
+
+F = TypeVar("F", bound=Callable[..., Any])
+_DESIGN_BASED = ("PairedClusterATE", "PairedClusterIV")
+_ON_THE_PAIRS = ("CalibratedPairedCluster", "PairedClusterTwoStage", "PairedClusterTMLE")
+_OPTIMIZERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "irls", "pinv", "qr")
+_SANDWICHES = (
+    "cluster",
+    "robust",
+    "bias_reduced",
+    "naive",
+    "nonrobust",
+    "hc0",
+    "hc1",
+    "hc2",
+    "hc3",
+)
+
+
+def _recommended(call: UsersCall) -> UsersCall:
+    if call.model in _DESIGN_BASED and "method" not in call.options:
+        return call.fitted(method="aipw")
+    return call
+
+
+def _as_it_is(call: UsersCall, value: Any, data: Any) -> UsersCall:
+    return call
+
+
+def _scale_of_family(call: UsersCall, family: Any, data: Any) -> UsersCall:
+    link = type(getattr(family, "link", None)).__name__.lower()
+    if call.model not in ("PairedClusterATE", "PairedClusterTMLE"):
+        return call
+    return call.fitted(scale={"logit": "odds_ratio", "log": "ratio"}.get(link))
+
+
+def _exposure_of_offset(call: UsersCall, offset: Any, data: Any) -> UsersCall:
+    """Name the column whose log the offset is, if the data bear that out."""
+    name = getattr(offset, "name", None)
+    code = f"np.exp(data[{offset!r}])" if isinstance(offset, str) else "np.exp(offset)"
+    if isinstance(data, pd.DataFrame) and name in data and len(offset) == len(data):
+        if np.allclose(np.exp(offset), data[name], equal_nan=True):
+            code = repr(name)
+        elif offset.equals(data[name]):
+            code = f"np.exp(data[{name!r}])"
+    call = call.given(exposure=code)
+    return call if call.model == "PairedClusterIV" else call.fitted(scale="ratio")
+
+
+def _as_weights(call: UsersCall, weights: Any, data: Any) -> UsersCall:
+    return call.given(weights=as_code("weights", weights))
+
+
+def _by_design(call: UsersCall, method: Any, data: Any) -> UsersCall:
+    if call.model not in _ON_THE_PAIRS:
+        return call
+    call = call.given("family", "cluster_covariates", "propensity", "censoring")
+    kept = {k: v for k, v in call.options.items() if k in ("scale", "use_t", "baseline")}
+    return replace(call, model="PairedClusterATE", options=kept).fitted(method=method)
+
+
+class Idiom(NamedTuple):
+    """Why an argument has no place here, and how the call changes besides losing it."""
+
+    why: str
+    change: Callable[[UsersCall, Any, Any], UsersCall] = _as_it_is
+
+
+_RANDOM = Idiom(
+    "There are no random effects to specify: the standard error allows for any that the clusters "
+    "and pairs have."
+)
+_NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
+_CLUSTERED = Idiom("The standard error already allows for the clusters and their matching.")
+
+# By the keyword of from_formula, where the model has none of that name.
+KEYWORDS = {
+    "family": Idiom(
+        "This model assumes no distribution. The scale of the effect is an option of the fit, and "
+        "the effect is marginal, as that of GEE is.",
+        _scale_of_family,
+    ),
+    "offset": Idiom("A rate takes the time at risk itself, and not its log.", _exposure_of_offset),
+    "var_weights": Idiom("Sampling weights have another name.", _as_weights),
+    **dict.fromkeys(("re_formula", "vc_formula", "exog_re", "use_sparse"), _RANDOM),
+    **dict.fromkeys(
+        ("cov_struct", "dep_data"),
+        Idiom("No working correlation is needed: the standard error allows for any in a cluster."),
+    ),
+}
+# By the option of fit, where the model has none of that name.
+OPTIONS = {
+    **dict.fromkeys(
+        ("reml", "maxiter", "disp", "start_params", "full_output", "tol"), _NO_OPTIMIZER
+    ),
+    "cov_kwds": _CLUSTERED,
+    "method": Idiom("This model has one estimator.", _by_design),
+}
+# By an option of fit and its values, in lower case.
+VALUES = {("method", _OPTIMIZERS): _NO_OPTIMIZER, ("cov_type", _SANDWICHES): _CLUSTERED}
+
+_NO_FIT_OF_ROWS = (
+    "pairclust estimates average effects, and does not predict outcomes. See control_mean, "
+    "treated_mean and pair_effects."
+)
+_NO_COMPONENTS = (
+    "No variance components are fitted. icc() gives the intracluster correlation, and "
+    "meta_analysis().tau2 the variance of the effect between pairs."
+)
+# By the member of a result.
+MEMBERS = {
+    **dict.fromkeys(("cov_re", "cov_re_unscaled", "vcomp", "bse_re", "scale"), _NO_COMPONENTS),
+    **dict.fromkeys(
+        ("random_effects", "random_effects_cov"),
+        "No random effects are fitted. pair_effects has each pair's means and their contrast.",
+    ),
+    **dict.fromkeys(
+        ("fittedvalues", "resid", "resid_response", "resid_pearson", "get_prediction", "rsquared"),
+        _NO_FIT_OF_ROWS,
+    ),
+    "get_margeff": "The effect in params is already marginal. For a risk difference, fit with "
+    "scale='difference'.",
+    **dict.fromkeys(("aic", "bic", "qic"), "There is no likelihood. Use t_test or wald_test."),
+}
+
+
+def no_such_member(owner: str, name: str) -> AttributeError:
+    """Word the error for a member that a result lacks."""
+    return AttributeError(f"{owner} has no attribute {name!r}. {MEMBERS.get(name, '')}".strip())
+
+
+def _write(reasons: list[str], call: Any) -> str:
+    return f"{' '.join(dict.fromkeys(reasons))} Write: {call}"
+
+
+def _refuse(
+    found: dict[str, tuple[Idiom, Any]], call: UsersCall, data: Any, error: type[Exception]
+) -> None:
+    """Raise one error for all the idioms of a call, if it has any."""
+    if not found:
+        return
+    for idiom, value in found.values():
+        call = idiom.change(call, value, data)
+    start = f"Got {', '.join(found)}, which pairclust does not take here."
+    raise error(_write([start, *(idiom.why for idiom, _ in found.values())], _recommended(call)))
+
+
+def _mended(error: RewritableError, call: UsersCall) -> RewritableError:
+    call = replace(call, formula=error.formula or call.formula).fitted(**error.fit or {})
+    return RewritableError(_write([str(error)], _recommended(call)))
+
+
+def explaining_formula(from_formula: F) -> F:
+    """Make ``from_formula`` answer another library's idiom with the user's call, rewritten."""
+    known = inspect.signature(from_formula).parameters
+
+    @functools.wraps(from_formula)
+    def explained(cls: type[RowModel], formula: str, data: Any, *more: Any, **given: Any) -> Any:
+        code = {
+            k: as_code(k, v)
+            for k, v in given.items()
+            if k in known and k != "eval_env" and v is not None
+        }
+        if more and more[0] is not None:
+            code["subset"] = "subset"
+        call = UsersCall(cls.__name__, formula, code, {})
+        if "pairs" not in code and "strata" not in code:
+            call = call.given(pairs="...")
+        if isinstance(data, str | pd.Series) and more:
+            call = call.given("subset", clusters=as_code("groups", data))
+            why = "The data come second, and GEE's groups are the clusters."
+            raise TypeError(_write([why], _recommended(call)))
+        found = {
+            f"{k}=": (KEYWORDS[k], v) for k, v in given.items() if k in KEYWORDS and k not in known
+        }
+        _refuse(found, call, data, TypeError)
+        given["eval_env"] = capture(given.get("eval_env"), 1)
+        try:
+            model = from_formula(cls, formula, data, *more, **given)
+        except RewritableError as error:
+            raise _mended(error, call) from None
+        except EmptyModelError as error:
+            outcome = formula.partition("~")[0].strip()
+            clusters = code.get("clusters", code.get("groups", "..."))
+            why = (
+                "For the intracluster correlation of an empty model, use the analysis of variance."
+            )
+            raise EmptyModelError(
+                _write([str(error), why], f"pc.design.icc(data, {outcome!r}, {clusters})")
+            ) from None
+        for own in (model, *(model.arms or {}).values()):
+            own._call = code
+        return model
+
+    return cast(F, explained)
+
+
+def explaining_arrays(init: F) -> F:
+    """Make a constructor answer a formula with the call of ``from_formula``."""
+
+    @functools.wraps(init)
+    def explained(model: RowModel, *arrays: Any, **given: Any) -> None:
+        formula = arrays[0] if arrays else given.get("formula")
+        if isinstance(formula, str):
+            code = {k: as_code(k, v) for k, v in given.items() if k not in ("formula", "data")}
+            call = UsersCall(type(model).__name__, formula, code, {})
+            raise TypeError(_write(["The constructor takes arrays."], _recommended(call)))
+        init(model, *arrays, **given)
+
+    return cast(F, explained)
+
+
+def _idiom_of(name: str, value: Any, known: bool) -> Idiom | None:
+    """Return the idiom that an option of ``fit`` is, if it is one."""
+    words = [str(item).lower() for item in (value if isinstance(value, list) else [value])]
+    for (option, values), idiom in VALUES.items():
+        if name == option and words and set(words) <= set(values):
+            return idiom
+    return None if known else OPTIONS.get(name)
+
+
+def explaining_fit(fit: F) -> F:
+    """Make ``fit`` answer another library's idiom with the user's call, rewritten."""
+    _, *known = inspect.signature(fit).parameters
+
+    @functools.wraps(fit)
+    def explained(model: RowModel, *args: Any, **options: Any) -> Any:
+        given = dict(zip(known, args, strict=False)) | options
+        if args and isinstance(args[0], str) and args[0] in get_args(MethodName):
+            given["method"] = given.pop(known[0])
+            if "method" in known:
+                why = f"The first argument of fit is {known[0]}, so name the method."
+                raise ValueError(_write([why], UsersCall.of(model, given)))
+        idioms = {name: _idiom_of(name, value, name in known) for name, value in given.items()}
+        found = {name: (idiom, given[name]) for name, idiom in idioms.items() if idiom}
+        if found:
+            call = UsersCall.of(model, {k: v for k, v in given.items() if k not in found})
+            kind = ValueError if set(found) <= set(known) else TypeError
+            shown = {
+                f"{k}={as_code(k, value)}": (idiom, value) for k, (idiom, value) in found.items()
+            }
+            _refuse(shown, call, None, kind)
+        try:
+            return fit(model, *args, **options)
+        except RewritableError as error:
+            raise _mended(error, UsersCall.of(model, given)) from None
+
+    return cast(F, explained)

@@ -1,0 +1,59 @@
+"""The covariates' coefficients in a fit with ``method="aipw"``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pairclust.exceptions import DesignError
+from pairclust.fitting.degrees_of_freedom import degrees_of
+from pairclust.fitting.inference import critical, studentize, tail
+
+if TYPE_CHECKING:
+    from pairclust.models.ate import ATEResults
+    from pairclust.results.interactions import InteractionResults
+
+
+def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the covariates' coefficients, with their errors from the jackknife's refits.
+
+    They are those of least squares with an intercept for each set, on the scale of the outcome.
+    They are associations, and not effects.
+
+    Parameters
+    ----------
+    alpha : float
+        0.05 gives 95% intervals.
+
+    Returns
+    -------
+    DataFrame
+        By covariate, the columns of `summary_frame`.
+    """
+    design = self._design
+    if design.method.weighting != "aipw":
+        raise DesignError("Only fit(method='aipw') fits the covariates' slopes to the rows.")
+    units, adjustment = design.sets.units, design.adjustment
+    refits = adjustment.row_slopes[0].slopes if adjustment.names else np.empty((1 + units.n, 0))
+    estimate = refits[0]
+    se = np.linalg.norm(units.scores(refits[1:], estimate), axis=0)
+    df = degrees_of(design).design if self.use_t else np.inf
+    half = critical(alpha, df, self.use_t) * se
+    statistic = studentize(estimate, se)
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "df": df,
+        "pvalue": tail(statistic, df, self.use_t),
+        "lower": estimate - half,
+        "upper": estimate + half,
+    }
+    return pd.DataFrame(columns, index=adjustment.names)
+
+
+def slopes(self: ATEResults | InteractionResults) -> pd.Series:
+    """The covariates' coefficients in a fit with ``method="aipw"``; see `slopes_frame`."""
+    return slopes_frame(self)["estimate"].rename(None)

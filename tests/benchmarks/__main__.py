@@ -117,6 +117,17 @@ def adjusted(data):
     )
 
 
+def interactions():
+    data, tenth = trial(300_000, 300, 10), trial(30_000, 300, 10)
+    formula = f"y ~ treat * {COVARIATES}"
+    fixest = lambda: pf.feols(f"{formula} | pair", data, vcov={"CRV1": "cluster"})  # noqa: E731
+    yield (
+        "`treat * x`, 300,000 rows, 10 covariates, whole jackknife",
+        ate(data, formula),
+        [("one pyfixest fit", fixest, 2), ("ours on 30,000 rows", ate(tenth, formula), 1 / 12)],
+    )
+
+
 def cohort(n_rows, n_pairs, decimals=0):
     """Three years of follow-up, in days."""
     data, rng = trial(n_rows, n_pairs), np.random.default_rng(1)
@@ -199,6 +210,7 @@ def contests():
     )
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
+    yield from interactions()
     yield from survival()
     yield from ten_outcomes()
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()

@@ -4,7 +4,7 @@ Each suite yields (method, call). A call returns (estimate, lower, upper, p-valu
 cautioned), with NaN for what the method does not give.
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -317,11 +317,39 @@ def peers(data, truth, cell, rng):
     yield "OLS, pair dummies, pair errors", lambda: peer(smf.ols(dummies, data).fit(**by_pair))
 
 
+def interactions(data, truth, cell, rng):
+    """Moderators whose own slope varies between clusters, and which leave the effect alone."""
+    clusters = data["cluster"].factorize()[0]
+    pairs = data["pair"].factorize()[0]
+    slope = 0.3 * rng.normal(size=clusters.max() + 1)[clusters]
+    z = rng.normal(size=len(data))
+    data = data.assign(y=data["y"] + slope * z, z=z, site=rng.normal(size=cell.pairs)[pairs])
+    terms = {"person": "z", "category": "female", "cluster": "wealth", "pair": "site"}
+    formulas = {kind: f"y ~ treat * {term} + x" for kind, term in terms.items()}
+    truths = [truth["UATE"], 0.0]
+    if cell.case == "rounds":
+        formulas, truths = {"before and after": "y ~ treat * round"}, truths[::-1]
+
+    def coefficient(fit, j):
+        row = fit().summary_frame().iloc[j]
+        return *row[["estimate", "lower", "upper", "pvalue"]], truths[j], False
+
+    for kind, formula in formulas.items():
+        fit = cache(pc.PairedClusterATE.from_formula(formula, data, **DESIGN).fit)
+        for j, term in enumerate(("treat", "interaction")):
+            yield f"{kind}, {term}", partial(coefficient, fit, j)
+    # MixedLM is slow, so it sees a quarter of the trials.
+    if cell.case != "rounds" and rng.random() < 0.25:
+        mixed = smf.mixedlm(formulas["person"], data, groups="cluster")
+        yield "MixedLM", lambda: only_p(mixed.fit().pvalues["treat:z"])
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
         people,
         exact,
+        interactions,
         adjusted,
         survival,
         steep,

@@ -31,7 +31,7 @@ FOLLOW_UP = {
 }
 TAKE_UP = {"strong": (0.6, 0.1), "weak": (0.05, 0.1)}
 # These take many times as long as the others.
-HALVED = ("clusters", "options", "peers", "missing", "arms", "censored")
+HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions")
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Cell:
             "lost_clusters": 0.25 * (self.suite == "censored"),
             "missing": 0.3 * (self.case == "imputed"),
             "informative": True,
+            "baselines": int(self.case == "rounds"),
         } | FOLLOW_UP.get(self.case, {})
 
 
@@ -109,6 +110,8 @@ def cells():
     for pairs, sizes, effect in product((6, 10, 25), CV, ("null", "constant", "growing")):
         if (sizes, effect) != ("equal", "growing"):
             yield Cell("exact", pairs, sizes, effect=effect)
+    for pairs, sizes, case in product((6, 10, 25), list(CV)[:2], ("", "rounds")):
+        yield Cell("interactions", pairs, sizes, case=case)
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):

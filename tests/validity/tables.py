@@ -75,9 +75,16 @@ def exact_sections(frame):
     yield "Its interval", grid(frame.query("effect != 'null'"), ["effect"], coverage)
 
 
+def interaction_sections(frame):
+    yield "Interactions", grid(frame.query("method != 'MixedLM'"), ["method"], coverage)
+    false = frame[frame["method"].isin(["person, interaction", "MixedLM"])]
+    yield "False interactions", grid(false, ["method"], lambda cells: span(cells["rejection"]))
+
+
 # The suites that have tables of their own, which a run of them alone prints.
 OWN_SECTIONS = {
     "exact": exact_sections,
+    "interactions": interaction_sections,
     "adjusted": adjusted_sections,
     "survival": survival_sections,
 }

@@ -238,15 +238,20 @@ def row_labels(index: Iterable[Any]) -> str:
     return f"{_OPEN}{listing(index)}{_CLOSE}"
 
 
+def plural(noun: str) -> str:
+    """Write a noun's plural."""
+    for one, several in (("person", "people"), ("stratum", "strata")):
+        if noun.endswith(one):
+            return noun.removesuffix(one) + several
+    return f"{noun}s"
+
+
 def counted(n: float, noun: str) -> str:
     """Write a count with its noun, as in ``1 pair`` or ``1,200 rows``."""
-    if n == 1:
-        return f"1 {noun}"
-    plural = noun.replace("person", "people") if noun.endswith("person") else f"{noun}s"
-    return f"{round(n):,} {plural}"
+    return f"1 {noun}" if n == 1 else f"{round(n):,} {plural(noun)}"
 
 
 def named(noun: str, values: Iterable[Any], limit: int = 5) -> str:
     """Write a noun with its first few values, as in ``pairs 3, 7``."""
     items = list(values)
-    return f"{noun}{'' if len(items) == 1 else 's'} {listing(items, limit)}"
+    return f"{noun if len(items) == 1 else plural(noun)} {listing(items, limit)}"

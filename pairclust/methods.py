@@ -121,6 +121,7 @@ class Setup:
     learner: bool = False
     adjusted: bool = False
     interactions: bool = False
+    strata: bool = False
     lost_clusters: bool | None = None
 
     def estimand(self, asked: Estimand | None) -> Estimand:

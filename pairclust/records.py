@@ -103,6 +103,8 @@ class Effect:
     names: Names | None = None
     flow: Flow | None = None
     set_sizes: tuple[tuple[int, int], ...] = ()
+    # What the jackknife leaves out: "sets", "clusters", or "both".
+    units: str = "sets"
     nobs: int = 0
     control: ArmCounts | None = None
     treated: ArmCounts | None = None

@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from tests.helpers import DATA, ate, calibrated, clinics, iv, survival, tmle, two_stage
+from tests.helpers import DATA, ate, calibrated, clinics, iv, stratified, survival, tmle, two_stage
 
 
 def three_arms(data):
@@ -71,6 +71,8 @@ MAKERS = {
     ).fit("risk", 60),
     "interactions": lambda d: ate(d, "y ~ treat * female + baseline").fit(),
     "interactions of arms": lambda d: ate(three_arms(d), "y ~ treat * female", control=0).fit(),
+    "strata": lambda d: stratified(d.assign(stratum=d["pair"].clip(2, 4)), "y ~ treat + age").fit(),
+    "no strata": lambda d: stratified(d, strata=False).fit().subgroups("female"),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

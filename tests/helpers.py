@@ -56,6 +56,11 @@ def ate(data, formula="y ~ treat", **keywords):
     return pc.PairedClusterATE.from_formula(formula, data, **(DESIGN | keywords))
 
 
+def stratified(data, formula="y ~ treat", model=pc.PairedClusterATE, **keywords):
+    keywords = {"strata": "stratum", "clusters": "cluster"} | keywords
+    return model.from_formula(formula, data, **keywords)
+
+
 def iv(data, formula="y ~ [took_up ~ treat]", **keywords):
     return pc.PairedClusterIV.from_formula(formula, data, **(DESIGN | keywords))
 

@@ -66,10 +66,10 @@ ANYWHERE = {
 }
 LAYERS = {
     "columns": "pandas patsy",
-    "trial": "columns pandas patsy",
+    "trial": "columns estimators pandas patsy",
     "estimators": "",
     "datasets": "pandas",
-    "report": "columns trial records pandas statsmodels",
+    "report": "columns trial estimators records pandas statsmodels",
     "fitting": "columns trial estimators records pandas statsmodels",
     "saving": "columns trial estimators records fitting report pandas",
     "results": "columns trial estimators records fitting report saving pandas patsy statsmodels",

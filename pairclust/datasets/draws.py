@@ -25,10 +25,10 @@ class SimulatedClusters:
     level: Floats
 
 
-def _arms(n_sets: int, n_arms: int, random: np.random.Generator) -> Ints:
-    """Give each set one cluster of every arm. Pairs flip a coin, as released seeds need."""
-    ordered = np.tile(np.arange(n_arms), (n_sets, 1))
-    if n_arms == 2:
+def _arms(n_sets: int, of_a_set: Ints, random: np.random.Generator) -> Ints:
+    """Shuffle each set's arms. Pairs flip a coin, as released seeds need."""
+    ordered = np.tile(of_a_set, (n_sets, 1))
+    if len(of_a_set) == 2:
         return ((ordered + random.integers(2, size=n_sets)[:, None]) % 2).ravel()
     return random.permuted(ordered, axis=1).ravel()
 
@@ -49,18 +49,18 @@ def _counts(untreated: Floats, treated: Floats, random: np.random.Generator) -> 
 def draw_clusters(settings: Settings, random: np.random.Generator) -> SimulatedClusters:
     """Draw the clusters, with partners alike in size and in level."""
     m = settings.n_pairs
-    n_arms = settings.n_arms
+    set_size = len(settings.arms_of_a_set)
     normal = random.standard_normal
-    n = n_arms * m
+    n = set_size * m
     matched = settings.match_correlation
 
     def within_pairs(correlation: float, own: Floats) -> Floats:
-        shared = np.repeat(normal(m), n_arms)
+        shared = np.repeat(normal(m), set_size)
         return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
 
     size, means = settings.sizes_and_means(within_pairs(settings.size_correlation, normal(n)))
-    population = size * np.repeat(random.integers(2, 9, m), n_arms)
-    arm = _arms(m, n_arms, random)
+    population = size * np.repeat(random.integers(2, 9, m), set_size)
+    arm = _arms(m, settings.arms_of_a_set, random)
     imbalance = settings.imbalance if settings.slope else 0
     mix = np.sqrt(imbalance) * normal(n)
     lasting = within_pairs(matched, mix + np.sqrt(1 - imbalance) * normal(n))
@@ -114,7 +114,7 @@ def draw_people(
     y[lost & after] = np.nan
 
     columns: dict[str, Any] = {
-        "pair": cluster // settings.n_arms + 1,
+        "pair": cluster // len(settings.arms_of_a_set) + 1,
         "cluster": cluster + 1,
         "treat": arm,
     }

@@ -94,10 +94,16 @@ class Settings:
     autocorrelation: float
     censoring: float
     hazard_shape: float
+    clusters_per_arm: int | Sequence[int]
 
     def __post_init__(self) -> None:
-        self.n_pairs = check_count("n_pairs", self.n_pairs, 2)
         self.n_arms = check_count("n_arms", self.n_arms, 2)
+        if np.shape(self.clusters_per_arm) not in ((), (self.n_arms,)):
+            raise ValueError(
+                f"clusters_per_arm is a number, or a list of {self.n_arms} with the control first."
+            )
+        fewest = np.bincount(self.arms_of_a_set).min()
+        self.n_pairs = check_count("n_pairs", self.n_pairs, 2 if fewest == 1 else 1)
         self.follow_ups = check_count("follow_ups", self.follow_ups)
         check_option("outcome", self.outcome, OutcomeKind)
         check_number("cluster_size", self.cluster_size, 2, ends="[)")
@@ -121,6 +127,12 @@ class Settings:
             raise ValueError("outcome='survival' has full compliance and no rounds.")
         if self.outcome != "survival" and (self.censoring or self.hazard_shape != 1):
             raise ValueError("censoring and hazard_shape apply to outcome='survival'.")
+
+    @cached_property
+    def arms_of_a_set(self) -> Ints:
+        """The arms of one set's clusters, in order."""
+        each = np.broadcast_to(self.clusters_per_arm, self.n_arms).tolist()
+        return np.repeat(range(self.n_arms), [check_count("clusters_per_arm", n) for n in each])
 
     @cached_property
     def rounds(self) -> Ints:

@@ -83,6 +83,7 @@ def simulate_trial(
     autocorrelation: float = 0.5,
     censoring: float = 0.0,
     hazard_shape: float = 1.0,
+    clusters_per_arm: int | Sequence[int] = 1,
 ) -> pd.DataFrame:
     """Simulate a trial, with one row for each person.
 
@@ -132,7 +133,7 @@ def simulate_trial(
     rng : int or numpy.random.Generator, optional
         The seed.
     n_arms : int
-        The arms, coded 0 for the control, 1, 2 and so on. Each set has one cluster of each.
+        The arms, coded 0 for the control, 1, 2 and so on.
     baselines, follow_ups : int
         The rounds before and after treatment, each with a new sample of people. Several rounds
         give a column ``round``, which is 0 or less before treatment. No one is lost in those.
@@ -143,6 +144,9 @@ def simulate_trial(
     hazard_shape : float
         For survival, the treated cumulative hazard grows as this power of time. Other than at 1,
         the hazards are not proportional, and they cross where the effect is small.
+    clusters_per_arm : int or list of int
+        The clusters of each arm in a set; a list has the control's first. The sets are then
+        strata, `n_pairs` of them, and the column ``pair`` goes in ``strata=``.
 
     Returns
     -------

@@ -17,7 +17,6 @@ from pairclust.columns.numbers import is_text
 from pairclust.columns.source import Source, as_names
 from pairclust.design.characteristics import by_arm, columns_of, kind_of
 from pairclust.estimators.omnibus import omnibus
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import Note, noting
 from pairclust.report.baseline_rows import Block, Described, Kind, frame_of, layout
 from pairclust.report.digits import for_each
@@ -127,16 +126,16 @@ def _all_at_once(placed: AssignedRows, means: Floats, rng: Seed) -> tuple[list[f
             pvalues.append(np.nan)
             continue
         own = roster.take(keep)
-        test = omnibus(
-            Sets(own.pair, own.treated, size[keep]), means[keep], np.random.default_rng(rng)
-        )
+        test = omnibus(own.weighted(size[keep]), means[keep], np.random.default_rng(rng))
         pvalues.append(test.pvalue)
         counts.append(
             f"{'all' if test.exact else 'a sample of'} {test.n_assignments:,} assignments"
         )
     note = f"All at once: the test of Hansen and Bowers, over {' or '.join(dict.fromkeys(counts))}."
     if np.isnan(pvalues).any():
-        note += " It is blank where the sets are too few for so many columns, or nothing differs."
+        note += (
+            " It is blank where the clusters are too few for so many columns, or nothing differs."
+        )
     return pvalues, note
 
 
@@ -145,7 +144,7 @@ def baseline_table(
     on: str | list[str],
     *,
     treatment: Any,
-    pairs: Any,
+    pairs: Any = None,
     clusters: Any = None,
     control: Any = None,
     weights: Any = None,
@@ -157,6 +156,7 @@ def baseline_table(
     digits: int | Mapping[str, int] | None = None,
     title: str = "Baseline characteristics",
     rng: Seed = 0,
+    strata: Any = None,
 ) -> ReportTable:
     """Describe the clusters and the people of each arm.
 
@@ -169,7 +169,7 @@ def baseline_table(
         One row for each person, or for each cluster.
     on : str or list of str
         The variables.
-    treatment, pairs, clusters, control, weights
+    treatment, pairs, strata, clusters, control, weights
         As in `PairedClusterATE.from_formula`; there may be several arms. Weights apply to the
         means, percentages and quartiles of people, and not to counts.
     person : column, optional
@@ -201,7 +201,9 @@ def baseline_table(
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
     places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
     with noting() as warned:
-        placed = read_assigned(Source.of(data), treatment, pairs, clusters, control, weights)
+        placed = read_assigned(
+            Source.of(data), treatment, pairs, clusters, control, weights, strata=strata
+        )
         columns = {name: placed.source.column(name, "in on") for name in names}
         variables = [_read(name, column, kinds[name]) for name, column in columns.items()]
         if person is not None:

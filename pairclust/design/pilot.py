@@ -41,6 +41,11 @@ def assumptions_of(results: Any) -> dict[str, Any]:
             "The power formulas are not for a time to an event. Use simulate_power, with "
             "simulate_trial(outcome='survival')."
         )
+    if trial.roster.stratified:
+        raise DesignError(
+            "The power formulas are for pairs. For strata, use simulate_power, with "
+            "simulate_trial(clusters_per_arm=...)."
+        )
     whole = trial.roster.complete & (trial.roster.by_arm(trial.count == 0).sum(axis=1) == 0)
     seen = whole[trial.roster.pair]
     roster = trial.roster.take(seen)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy import special
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Ints
+from pairclust.estimators.draws import ALWAYS_LISTED, Draws, drawn_contrasts
 from pairclust.estimators.sets import Sets
 
 _BLOCK = 4096
@@ -24,10 +26,13 @@ class Terms:
         The options of the first set, then of the second, and so on. The observed one leads.
     options : ndarray, shape (m,)
         The number of assignments of each set.
+    drawn : bool
+        Whether the last set stands for all the large strata, with one option for each draw.
     """
 
     values: Floats
     options: Ints
+    drawn: bool = False
 
     @property
     def starts(self) -> Ints:
@@ -51,7 +56,15 @@ class Terms:
 
     def mixed(self, mix: Floats) -> "Terms":
         """Return the terms of the one statistic that weights the columns by `mix`."""
-        return Terms((self.values @ mix)[:, None], self.options)
+        return Terms((self.values @ mix)[:, None], self.options, self.drawn)
+
+    def with_drawn(self, sums: Floats) -> "Terms":
+        """Add the large strata's sums: the observed one, and then one for each draw."""
+        return Terms(np.vstack([self.values, sums]), np.append(self.options, len(sums)), True)
+
+    def spread(self) -> Floats:
+        """Return the standard deviation of the sum under reassignment."""
+        return np.sqrt(sum(part.var(axis=0) for part in self.by_set()))
 
     def by_set(self) -> list[Floats]:
         """Split the values by set."""
@@ -65,7 +78,8 @@ class Terms:
             side = int(sizes[1] < sizes[0])
             groups[side].append(part)
             sizes[side] *= len(part)
-        return groups
+        # A trial of one stratum leaves the second group with only a zero to add.
+        return groups[0], groups[1] or [np.zeros_like(self.values[:1])]
 
     def halves(self) -> tuple[Floats, Floats]:
         """Enumerate the sums of each group."""
@@ -84,6 +98,12 @@ class Terms:
         Sets and options are drawn in the order of `key`, the values under the null hypothesis,
         so that neither labels nor units can change a draw.
         """
+        if self.drawn:
+            last = self.starts[-1]
+            listed = Terms(self.values[:last], self.options[:-1])
+            return self.values[last + 1 :] + (
+                listed.sample(n_draws, rng, key[:last]) if last else 0
+            )
         owner = np.repeat(np.arange(len(self.options)), self.options)
         key = np.round(key / np.maximum(np.abs(key).max(axis=0), np.finfo(float).tiny), 7)
         order = np.lexsort((*key.T[::-1], owner))
@@ -110,6 +130,30 @@ def all_sums(parts: list[Floats]) -> Floats:
     return sums
 
 
+@dataclass(frozen=True)
+class AssignmentCount:
+    """The base-2 logarithm of the number of assignments, and whether a large stratum adds to it.
+
+    They are `listable` unless one stratum's own are too many to hold.
+    """
+
+    log2: float
+    large: bool = False
+    listable: bool = True
+
+    @classmethod
+    def of(cls, sets: Ints, arms: Ints) -> "AssignmentCount":
+        """Count the orders of the arms within the sets."""
+        width = arms.max() + 1
+        counts = np.bincount(sets * width + arms, minlength=(sets.max() + 1) * width)
+        counts = counts.reshape(-1, width)
+        sizes = counts.sum(axis=1)
+        each = (special.gammaln(sizes + 1) - special.gammaln(counts + 1).sum(axis=1)) / np.log(2)
+        large = sizes > ALWAYS_LISTED
+        listable = (each[large] + np.log2(sizes[large]) <= 22).all()
+        return cls(float(each.sum()), bool(large.any()), bool(listable))
+
+
 def reassigned_differences(
     sets: Sets, values: Floats, inverse: bool = False
 ) -> tuple[Terms, Floats]:
@@ -132,7 +176,9 @@ def reassigned_differences(
     harmonic = np.empty(options.sum())
     for j, (n, t) in enumerate(shapes):
         members = order[first[kind == j, None] + np.arange(n)]
-        arm = np.array([[g in chosen for g in range(n)] for chosen in combinations(range(n), t)])
+        chosen = np.array(list(combinations(range(n), t)), dtype=np.intp)
+        arm = np.zeros((len(chosen), n), dtype=bool)
+        np.put_along_axis(arm, chosen, True, axis=1)
         weight = sets.weight[members][:, None, :]
         treated, control = weight * arm, weight * ~arm
         u1 = treated.sum(axis=2, keepdims=True)
@@ -171,14 +217,31 @@ class Statistic:
             return terms, harmonic / harmonic[terms.starts].sum()
         return terms, np.repeat(self.weights, terms.options)
 
-    def terms(self) -> Terms:
-        """Return A_k and B_k for each assignment of each set."""
-        if self.inverse:
-            sets, places = self.sets.with_lost_arms()
-            values = np.insert(self.values, places, 0, axis=0) / sets.weight.sum()
+    def count(self) -> AssignmentCount:
+        """Count the assignments, without listing any."""
+        sets = self.sets.with_lost_arms()[0] if self.inverse else self.sets
+        return AssignmentCount.of(sets.pair, sets.treated.astype(np.intp))
+
+    def terms(self, draws: Draws | None = None) -> Terms:
+        """Return A_k and B_k for each assignment of each set, or for `draws` of large strata."""
+        if not self.inverse:
+            terms, weights = self._differences(self.values)
+            return Terms(terms.values * weights[:, None], terms.options)
+        sets, places = self.sets.with_lost_arms()
+        values = np.insert(self.values, places, 0, axis=0) / sets.weight.sum()
+        sizes = np.bincount(sets.pair)
+        small = (sizes <= ALWAYS_LISTED)[sets.pair]
+        if draws is None or small.all():
             return reassigned_differences(sets, values, inverse=True)[0]
-        terms, weights = self._differences(self.values)
-        return Terms(terms.values * weights[:, None], terms.options)
+        terms = Terms(values[:0], sizes[:0])
+        if small.any():
+            pair = np.unique(sets.pair[small], return_inverse=True)[1]
+            listed = Sets(pair, sets.treated[small], sets.weight[small])
+            terms = reassigned_differences(listed, values[small], inverse=True)[0]
+        members = np.split(np.arange(len(small)), np.cumsum(sizes))
+        large = [own for own in members if len(own) > ALWAYS_LISTED]
+        totals, arms = values * sets.weight[:, None], np.ones(values.shape[1], dtype=int)
+        return terms.with_drawn(drawn_contrasts(large, 1 * sets.treated, totals, arms, draws))
 
     def adjusted(self, covariates: Floats) -> "Statistic":
         """Take out what differences in covariates explain, without an intercept.

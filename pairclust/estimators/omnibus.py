@@ -8,6 +8,7 @@ import numpy as np
 
 from pairclust._typing import Floats, Ints
 from pairclust.estimators.assignments import Terms, reassigned_differences
+from pairclust.estimators.draws import Draws, drawn_contrasts
 from pairclust.estimators.sets import Sets
 
 _MOST_COUNTED = 2**17
@@ -49,8 +50,30 @@ def _choices(terms: Terms, n: int, rng: np.random.Generator | None) -> Iterator[
             yield rng.integers(terms.options, size=(len(numbers), len(terms.options)))
 
 
+def _of_strata(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
+    """Test the arms' totals against their covariance under reassignment, by drawing."""
+    known = ~np.isnan(means) * sets.weight[:, None]
+    centres = sets.total(known * np.nan_to_num(means)) / np.maximum(sets.total(known), 1e-300)
+    gaps = np.nan_to_num(means - centres[sets.pair])
+    totals = known * gaps * (np.abs(gaps) > 1e-12 * np.abs(np.nan_to_num(means)).max(axis=0))
+    strata = np.split(np.arange(len(known)), np.flatnonzero(np.diff(sets.pair)) + 1)
+    arms = np.ones(means.shape[1], dtype=int)
+    sums = drawn_contrasts(strata, 1 * sets.treated, totals, arms, Draws(_DRAWS, rng))
+    spread = sums.std(axis=0)
+    sums /= np.where(spread > 0, spread, 1)
+    inverse = np.linalg.pinv(sums.T @ sums / len(sums), 1e-10, True)
+    statistics = np.sum(sums @ inverse * sums, axis=1)
+    # With as many columns as the clusters allow, every assignment gives the same statistic.
+    if np.linalg.matrix_rank(inverse) in (0, len(known) - sets.m):
+        return Omnibus(float(statistics[0]), np.nan, False, _DRAWS)
+    pvalue = np.mean(statistics >= statistics[0] * (1 - 1e-9))
+    return Omnibus(float(statistics[0]), float(pvalue), False, _DRAWS)
+
+
 def omnibus(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
     """Test the cluster `means` of covariates. One that a cluster lacks is left out of its set."""
+    if sets.strata is not None:
+        return _of_strata(sets, means, rng)
     usable = sets.total(1.0 * np.isnan(means))[sets.pair] == 0
     size = np.abs(np.nan_to_num(means)).max(axis=0)
     differences = reassigned_differences(sets, np.where(usable, means, 0))[0]

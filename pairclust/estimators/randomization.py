@@ -200,6 +200,11 @@ def studentized(sums: Floats, n_sets: Floats) -> Floats:
     return total / np.sqrt(np.where(spread > 0, spread, 1))
 
 
+def over_spread(sums: Floats, spread: Floats) -> Floats:
+    """Divide the columns of sums, which precede those of squares, by their fixed spread."""
+    return np.split(sums / np.where(spread > 0, spread, 1), 2, axis=-1)[0]
+
+
 def step_down(observed: Floats, batches: Iterable[Floats], sampled: bool) -> tuple[Floats, Floats]:
     """Return unadjusted and Westfall-Young step-down p-values; larger is more extreme."""
     order = np.argsort(observed, kind="stable")

@@ -26,11 +26,27 @@ def unit_products(units: JackknifeUnits, scaled: Floats, first: int, last: int) 
     """Return the cross-products of cluster values in each unit from `first` up to `last`."""
     own = slice(*np.searchsorted(units.of_cluster, [first, last]))
     unit = units.of_cluster[own] - first
-    sizes = np.bincount(unit)
+    sizes = np.bincount(unit, minlength=1)
     place = np.arange(len(unit)) - (np.cumsum(sizes) - sizes)[unit]
     by_unit = np.zeros((last - first, sizes.max(), scaled.shape[1]))
     by_unit[unit, place] = scaled[own]
     return by_unit.transpose(0, 2, 1) @ by_unit
+
+
+def moved_means(sets: Sets, scaled: Floats) -> Floats:
+    """Return how far each refit moves its stratum's mean, times the root of the weight there.
+
+    Cross-products about the old mean exceed those about the new one by the square of this.
+    """
+    units = sets.units
+    sums = units.replicate_totals(scaled * np.sqrt(sets.weight)[:, None])
+    weights = units.replicate_totals(sets.weight)
+    stratum = np.zeros(len(units.sizes))
+    stratum[units.group[units.of_cluster]] = sets.total(sets.weight)[sets.pair]
+    left = stratum[units.group] + weights[1:] - weights[0]
+    # A refit that drops or reweights whole strata moves no mean.
+    usable = left > 1e-9 * weights[0]
+    return (sums[1:] - sums[0]) / np.sqrt(np.where(usable, left, np.inf))[:, None]
 
 
 def solve_each(products: Floats, squares: Floats) -> Floats:

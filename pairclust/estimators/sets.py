@@ -9,14 +9,46 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.jackknife import JackknifeUnits
 
 
+@tagged("Strata")
+@dataclass(frozen=True)
+class Strata:
+    """In a trial with a large stratum: each cluster's unit and chance of treatment.
+
+    `group` is that of each unit. In a subgroup, all three are as in the whole trial.
+    """
+
+    unit: Ints
+    group: Ints
+    chance: Floats
+
+    @classmethod
+    def of(cls, stratum: Ints, treated: Bools) -> "Strata | None":
+        """Divide each stratum that has two clusters in both arms; None if there is no such one."""
+        counts = np.bincount(2 * stratum + treated, minlength=2 * stratum.max(initial=0) + 2)
+        control, others = counts[0::2], counts[1::2]
+        large = (np.minimum(control, others) >= 2)[stratum]
+        if not large.any():
+            return None
+        starts = large | (np.diff(stratum, prepend=-1) > 0)
+        group = np.where(large, 2 * stratum + treated, -1)[starts]
+        control, others = np.maximum(control, 1), np.maximum(others, 1)
+        chance = (others / (control + others))[stratum]
+        return cls(np.cumsum(starts) - 1, np.unique(group, return_inverse=True)[1], chance)
+
+    def take(self, places: Ints) -> "Strata":
+        """Keep some clusters, and all the units."""
+        return Strata(self.unit[places], self.group, self.chance[places])
+
+
 @tagged("Sets")
 @dataclass(frozen=True)
 class Sets:
-    """Clusters sorted by matched set, with their arms and weights u_g."""
+    """Clusters sorted by matched set or stratum, with their arms and weights u_g."""
 
     pair: Ints
     treated: Bools
     weight: Floats
+    strata: Strata | None = None
 
     @property
     def m(self) -> int:
@@ -26,7 +58,9 @@ class Sets:
     @property
     def units(self) -> JackknifeUnits:
         """What the jackknife leaves out."""
-        return JackknifeUnits(self.pair)
+        if self.strata is None:
+            return JackknifeUnits.of_sets(self.pair)
+        return JackknifeUnits(self.strata.unit, self.strata.group)
 
     def total(self, values: Floats) -> Floats:
         """Sum cluster values, with any trailing axes, by set."""
@@ -45,6 +79,8 @@ class Sets:
 
     def chance(self) -> Floats:
         """Return each cluster's chance of being treated; a lost arm counts as one cluster."""
+        if self.strata is not None:
+            return self.strata.chance
         control, treated = np.maximum(self.arm_totals(np.ones(len(self.pair))), 1)
         return (treated / (control + treated))[self.pair]
 
@@ -52,6 +88,11 @@ class Sets:
         """Return each cluster's weight over the chance of the arm that it got."""
         chance = self.chance()
         return self.weight / np.where(self.treated, chance, 1 - chance)
+
+    def share_of_arm(self) -> Floats:
+        """Return each cluster's share of its whole arm's inverse-probability weight."""
+        weight = self.inverse_weight()
+        return weight / np.bincount(self.treated, weight)[self.treated.astype(int)]
 
     def with_lost_arms(self) -> tuple["Sets", Ints]:
         """Give each set that lacks an arm a cluster of weight zero in it, as `chance` does.

@@ -1,8 +1,8 @@
 """Risks, restricted means and the hazard ratio, from the weights at risk at each event time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,13 @@ Measure = Literal["hazard", "risk", "rmst"]
 
 # So many cells of the sets' own tables are held at a time.
 _BLOCK = 2**16
+
+
+def _rows_by(codes: Ints, n: int) -> Callable[[int, int], Ints]:
+    """Make a function that finds the rows whose codes lie from one value up to another."""
+    order = np.argsort(codes, kind="stable")
+    ends = np.append(0, np.cumsum(np.bincount(codes, minlength=n)))
+    return lambda start, stop: order[ends[start] : ends[stop]]
 
 
 @dataclass(frozen=True)
@@ -108,17 +115,28 @@ class Spells:
 
     def without_each_unit(self) -> Iterator[RiskTable]:
         """Yield the tables of the trial without each unit, a few units at a time."""
-        unit = self.units.of_cluster[self.cluster]
-        order = np.argsort(unit, kind="stable")
+        units = self.units
+        unit = units.of_cluster[self.cluster]
+        rows_of_units = _rows_by(unit, units.n)
+        if units.grouped:
+            rows_of_groups = _rows_by(units.group[unit], len(units.sizes))
+
+        # The units of a stratum come together, so few groups are needed at a time.
+        @lru_cache(8)
+        def of_group(h: int) -> Floats:
+            rows = rows_of_groups(h, h + 1)
+            return np.concatenate(self._tabulate(rows, self.treated[rows].astype(np.intp), 2))
+
         whole = vars(self.table).values()
-        ends = np.append(0, np.cumsum(np.bincount(unit)))
-        m = len(ends) - 1
         step = max(1, _BLOCK // (len(self.times) + 1))
-        for start in range(0, m, step):
-            stop = min(start + step, m)
-            rows = order[ends[start] : ends[stop]]
+        for start in range(0, units.n, step):
+            run = slice(start, min(start + step, units.n))
+            rows = rows_of_units(start, run.stop)
             cell = 2 * (unit[rows] - start) + self.treated[rows]
-            own = self._tabulate(rows, cell, 2 * (stop - start))
+            own = self._tabulate(rows, cell, 2 * (run.stop - start))
+            if units.grouped:
+                groups = np.stack([of_group(h) for h in units.group[run].tolist()], axis=1)
+                own = [units.removed(*parts, run) for parts in zip(own, groups, strict=True)]
             yield self._cleaned([total - part for total, part in zip(whole, own, strict=True)])
 
     def at_end(self, by_time: Floats) -> Floats:
@@ -216,10 +234,5 @@ def log_rank_scores(spells: Spells) -> Floats:
 def risk_curves(spells: Spells) -> tuple[Floats, Floats]:
     """Return each arm's risk at each time, with its jackknife standard error."""
     risk = spells.table.steps.cumsum(axis=-1)
-    m = spells.units.n
-    total, squares = np.zeros_like(risk), np.zeros_like(risk)
-    for table in spells.without_each_unit():
-        gaps = table.steps.cumsum(axis=-1) - risk
-        total += gaps.sum(axis=0)
-        squares += np.square(gaps).sum(axis=0)
-    return risk, np.sqrt(np.maximum(squares - total**2 / m, 0) * (m - 1) / m)
+    refits = (table.steps.cumsum(axis=-1) for table in spells.without_each_unit())
+    return risk, np.sqrt(spells.units.variance(refits, risk))

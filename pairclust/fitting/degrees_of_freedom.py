@@ -4,23 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.regression import df_of_mean
-from pairclust.estimators.sets import Sets
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.fitting.design_based import DesignBasedFit
 
 
-def df_of_loadings(sets: Sets, loadings: Floats, df_used: float) -> float:
-    """Return the jackknife's df for an estimate to which the clusters add with these weights."""
-    weights = sets.total(loadings)
-    return df_of_mean(weights / weights.sum()) * (1 - df_used / (sets.m - 1))
-
-
 def degrees_of(design: DesignBasedFit) -> DegreesOfFreedom:
     """Return the degrees of freedom, which for Hajek's jackknife depend on the scores."""
-    m = design.sets.m
+    sets, m = design.sets, design.sets.m
+    if sets.strata is not None:
+        return DegreesOfFreedom(sets.units.df(sets.share_of_arm(), design.adjustment.df_used))
     if design.method.variance not in ("CR2", "jackknife"):
         return DegreesOfFreedom(m - 1.0)
     if design.regresses_pairs:

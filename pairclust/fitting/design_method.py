@@ -3,20 +3,29 @@
 from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import RewritableError
-from pairclust.methods import ESTIMATORS, Method, Options, Setup, without_baseline
+from pairclust.methods import ESTIMATORS, FollowUpName, Method, Options, Setup, without_baseline
 from pairclust.scales import scale_of
 
 INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
+_OF_PAIRS = (
+    "It rests on the differences within pairs, and this fit has strata=. For the effect in each "
+    "large stratum, use subgroups(); for other analyses, compare(regression=True)."
+)
+_LACKS_WITH_STRATA: dict[FollowUpName, str] = {
+    "pair_effects": _OF_PAIRS,
+    "meta_analysis": _OF_PAIRS,
+}
 
 
 def _name(setup: Setup, asked: MethodName | None) -> MethodName:
     """Return the estimator, which by default is the published one wherever that exists."""
     if asked is None:
-        return "aipw" if setup.interactions else "arithmetic"
+        return "aipw" if setup.interactions or setup.strata else "arithmetic"
     check_option("method", asked, MethodName)
-    if setup.interactions and asked != "aipw":
+    if (setup.interactions or setup.strata) and asked != "aipw":
         raise RewritableError(
-            f"method={asked!r} averages pair differences, and takes no interactions.",
+            f"method={asked!r} rests on the differences within pairs, and takes no "
+            f"{'strata' if setup.strata else 'interactions'}.",
             fit={"method": "aipw", "cov_type": None},
         )
     return asked
@@ -66,7 +75,7 @@ def design_based_method(setup: Setup, options: Options) -> Method:
         estimand=estimand,
         quantity=setup.quantity,
         scale=scale,
-        lacks={},
+        lacks=_LACKS_WITH_STRATA if setup.strata else {},
         baseline=baseline,
         crude=without_baseline(baseline),
         adjusting=("learner",),

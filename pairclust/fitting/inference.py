@@ -45,16 +45,13 @@ def log_label(scales: list[Scale], template: str = "{}") -> str | None:
     return template.format("ratios as logs" if len(set(scales)) > 1 else f"log {ratios[0]}")
 
 
-def few_large_sets(roster: Roster) -> list[Note]:
-    """Say where the design is one of a few strata, whose degrees of freedom are very few."""
+def few_large_sets(roster: Roster) -> list[str]:
+    """Say where matched sets are so few and so large that they leave few degrees of freedom."""
     m = roster.n_pairs
     n = len(roster)
-    if m > 10 or n < 4 * m:
+    if roster.stratified or m > 10 or n < 4 * m:
         return []
-    text = (
+    return [
         f"The {n} clusters lie in only {m} matched sets, so the variance has at most "
-        f"{counted(m - 1, 'degree')} of freedom and the interval is wide. The randomization test "
-        "reassigns all the clusters. It is exact, and its interval for a constant effect can be "
-        "far narrower: see randomization_test() on PairedClusterATE."
-    )
-    return [Note(text)]
+        f"{counted(m - 1, 'degree')} of freedom and the interval is wide."
+    ]

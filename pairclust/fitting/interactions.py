@@ -12,7 +12,6 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, RewritableError, about, show, warn
 from pairclust.fitting.adjustment import Adjustment, covariates_of
-from pairclust.fitting.degrees_of_freedom import df_of_loadings
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.learners import with_prediction
@@ -209,7 +208,7 @@ def _degrees(
     for of_control, of_treated in rows_of_inverse.transpose(1, 0, 2):
         loadings = np.abs(np.where(treated, of_treated @ basis, of_control @ basis)) * weight
         by_cluster = np.bincount(cluster, loadings) * sets.inverse_weight() / sets.weight
-        dfs.append(df_of_loadings(sets, by_cluster, design.adjustment.df_used))
+        dfs.append(sets.units.df(by_cluster, design.adjustment.df_used))
     return np.array(dfs)
 
 
@@ -241,6 +240,6 @@ def fit_interactions(trial: Trial, method: Method, learner: Any) -> InteractionF
     influence = np.sqrt(np.einsum("jq,jq->j", inverses[0], back) * sets.weight.sum())
     exact = np.linalg.norm(scores, axis=0) <= influence * trial.outcome.resolution * sets.units.n
     if exact.any():
-        no_spread(f"A term of the effect on {trial.names.outcome!r} is the same in every pair")
+        no_spread(f"A term of the effect on {trial.names.outcome!r} is the same throughout")
     dfs = _degrees(trial, design, basis, weight, inverses)
     return InteractionFit(design, effects[0], scores * ~exact, dfs, back[:, 0])

@@ -127,8 +127,9 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
     x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=names)
     copies, weight = _copies_and_weights(rows, learner)
 
-    n_folds = roster.n_pairs if roster.n_pairs <= _SINGLE_FOLDS else _FOLDS
-    fold = (roster.pair % n_folds)[rows.cluster]
+    units, unit = np.unique(roster.weighted(trial.size).units.of_cluster, return_inverse=True)
+    n_folds = len(units) if len(units) <= _SINGLE_FOLDS else _FOLDS
+    fold = (unit % n_folds)[rows.cluster]
     predicted = np.empty(len(rows))
     for k in with_progress(range(n_folds), "Learning"):
         held = fold == k

@@ -10,7 +10,7 @@ from pairclust.estimators import glm
 from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.pair_dummies import clustered_errors
-from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.exceptions import DesignError, InferenceWarning, plural, warn
 from pairclust.fitting.calibration import sorted_by_cluster
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.scales import DIFFERENCE, ODDS_RATIO, RATIO, Scale
@@ -53,7 +53,7 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
             best = found
             highest = fit.llf
     if best is not None:
-        ignored = "pairs" if trial.names.weights is None else "pairs and weights"
+        ignored = plural(trial.roster.noun) + (" and weights" if trial.names.weights else "")
         row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
         return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
     warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
@@ -87,12 +87,16 @@ def regression_rows(
     data = glm.Grouped(clusters.y, x, clusters.weight, sizes)
     data = replace(data, x=x[within_cluster_rank(data, np.append(1, magnitude))[1]])
     names = ["regression, errors by cluster", "regression, errors by pair"]
+    groupings = [cluster, roster.pair[cluster]]
+    if roster.stratified:
+        # Strata are too few to cluster by.
+        names, groupings = names[:1], groupings[:1]
     try:
         with np.errstate(all="ignore"):
             fit = glm.fit_glm(data, family)
         if fit.separating[0] or not family.low <= data.y.min() <= data.y.max() <= family.high:
             raise glm.NoConvergenceError
-        errors = clustered_errors(data, family, fit, [cluster, roster.pair[cluster]], trial.nobs)
+        errors = clustered_errors(data, family, fit, groupings, trial.nobs)
     except (glm.NoConvergenceError, np.linalg.LinAlgError, ZeroDivisionError):
         warn(
             "The regression has no finite fit, so its rows of compare() are NaN.", InferenceWarning
@@ -102,11 +106,13 @@ def regression_rows(
     by_pair = "holds its level only with many pairs; gives the pairs harmonic weights"
     # With one row for each cluster, the correction for the dummies undoes the bias.
     by_cluster = "does not hold its level: it rejects too often"
-    if trial.nobs == len(roster):
+    if roster.stratified:
+        by_cluster = "rejects too often where clusters are few or unequal"
+    elif trial.nobs == len(roster):
         by_cluster = by_pair
     rows = {}
     estimate = fit.slopes[0]
-    for name, se, verdict in zip(names, errors, (by_cluster, by_pair), strict=True):
+    for name, se, verdict in zip(names, errors, (by_cluster, by_pair), strict=False):
         half = critical(alpha, np.inf, False) * se
         rows[name] = {
             "estimate": estimate,
@@ -114,6 +120,6 @@ def regression_rows(
             "lower": estimate - half,
             "upper": estimate + half,
             "pvalue": float(tail(studentize(estimate, se), np.inf, False)),
-            "note": f"{_NAMES[scale]} with pair dummies; {verdict}",
+            "note": f"{_NAMES[scale]} with {roster.noun} dummies; {verdict}",
         }
     return rows

@@ -56,6 +56,8 @@ class Reassignment:
         if statistic is not None:
             check_option("statistic", statistic, StatisticName)
         key = "" if estimator is None else estimator.key
+        if statistic == "pairs" and self.statistic.sets.strata is not None:
+            raise ValueError("Large strata have no pair differences. Leave statistic out.")
         if statistic == "pairs":
             return replace(self, statistic=self.of_pairs or self.statistic)
         if statistic and (self.log_rank or key == "horvitz-thompson"):

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pairclust.exceptions import DesignError
 from pairclust.fitting.arm_counts import counts_of
@@ -11,6 +12,7 @@ from pairclust.fitting.icc import intracluster
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.trial import Trial
+from pairclust.trial.layout import Roster
 from pairclust.trial.rounds import OWN_BASELINE, baseline_name
 
 
@@ -19,6 +21,12 @@ def quantity_of(trial: Trial) -> str:
     if trial.names.exposure:
         return "rate"
     return "risk" if trial.outcome.binary else "mean"
+
+
+def _units(roster: Roster) -> str:
+    if roster.strata is None:
+        return "sets"
+    return "both" if pd.isna(roster.unit_labels()[1]).any() else "clusters"
 
 
 def record_of(trial: Trial, method: Method) -> Effect:
@@ -38,6 +46,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         names=names,
         flow=trial.flow,
         set_sizes=tuple(zip(sizes.tolist(), times.tolist(), strict=True)),
+        units=_units(roster),
         nobs=trial.nobs,
         control=counts_of(trial, ~roster.treated),
         treated=counts_of(trial, roster.treated),

@@ -9,12 +9,13 @@ from pairclust.estimators.linalg import independent_columns, solve_dropping
 from pairclust.estimators.row_slopes import (
     RowSlopes,
     between_clusters,
+    moved_means,
     solve_each,
     solve_scaled,
     unit_products,
 )
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, listing, named, warn
+from pairclust.exceptions import DesignError, counted, listing, named, plural, warn
 from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.cross_products import WithinClusters, batches
 from pairclust.trial import Trial
@@ -57,6 +58,21 @@ class _Regression:
                 products[:, self.places[:, None], self.places] += within
             yield run, products
 
+    def without_each_unit(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of units with the cross-products of their refits."""
+        units = self.units
+        if not units.grouped:
+            for run, products in self.by_unit():
+                yield run, np.subtract(self.total, products, out=products)
+            return
+        of_groups = np.zeros((len(units.sizes), self.width, self.width))
+        for run, products in self.by_unit():
+            np.add.at(of_groups, units.group[run], products)
+        moved = moved_means(self.sets, self.scaled)
+        for run, products in self.by_unit():
+            removed = units.removed(products, of_groups[units.group[run]], run)
+            yield run, self.total - removed - moved[run, :, None] * moved[run, None]
+
     def _between_without(self, unit: int, columns: Ints) -> tuple[Floats, Floats]:
         """Return some columns' scaled cluster values without a unit, and their rounding errors."""
         sets = self.sets
@@ -94,8 +110,7 @@ def _refits(regression: _Regression, regressors: Ints, responses: Ints) -> Float
     slopes = np.empty((1 + regression.units.n, p, len(responses)))
     slopes[0] = solve_each(total[np.ix_(used, used)][None], squares)[0]
     afresh = []
-    for run, products in regression.by_unit():
-        left = np.subtract(total, products, out=products)
+    for run, left in regression.without_each_unit():
         if len(used) < len(total):
             left = left[:, used[:, None], used]
         slopes[1:][run] = solve_each(left, squares)
@@ -110,13 +125,17 @@ def _refits(regression: _Regression, regressors: Ints, responses: Ints) -> Float
     return slopes
 
 
-def _check_degrees_of_freedom(trial: Trial, names: list[str], df_used: float) -> None:
-    m = trial.roster.n_pairs
-    if m - 1 - df_used < 1 - 1e-9:
+def _check_degrees_of_freedom(trial: Trial, sets: Sets, names: list[str], df_used: float) -> None:
+    most = sets.units.most_df
+    if most - df_used < 1 - 1e-9:
+        noun, n = (trial.roster.noun, sets.m)
+        if sets.strata is not None:
+            noun, n = "cluster", len(sets.pair)
         raise DesignError(
-            f"There are more covariates than the pairs can carry: {m} pairs have {m - 1} degrees "
-            f"of freedom, and {listing(names)} take {df_used:.3g} of them. A covariate of the "
-            "cluster takes one, and a covariate of the person less. Use fewer covariates."
+            f"There are more covariates than the {plural(noun)} can carry: {counted(n, noun)} "
+            f"have {most} degrees of freedom, and {listing(names)} take {df_used:.3g} of them. A "
+            "covariate of the cluster takes one, and a covariate of the person less. Use fewer "
+            "covariates."
         )
 
 
@@ -144,8 +163,9 @@ def adjust_on_rows(
     kept = [name for name, usable in zip(names, keep, strict=True) if usable]
     if trial.nobs > len(sets.pair) and trial.nobs - sets.m - 1 <= len(kept):
         raise DesignError(
-            f"There are more covariates than the rows can carry: {trial.nobs} rows in {sets.m} "
-            f"pairs cannot fit {len(names)} slopes. Use fewer covariates."
+            f"There are more covariates than the rows can carry: {trial.nobs} rows in "
+            f"{counted(sets.m, trial.roster.noun)} cannot fit {len(names)} slopes. Use fewer "
+            "covariates."
         )
     regressors = np.r_[0, 1 + np.flatnonzero(keep)]
     dropped = [n for n in names[n_products:] if n not in kept and n not in moderators]
@@ -154,9 +174,9 @@ def adjust_on_rows(
     used = 1 + np.flatnonzero(keep)
     gram = regression.total[np.ix_(used, used)]
     df_used = float(np.trace(solve_scaled(gram, regression.between[np.ix_(used, used)])))
-    _check_degrees_of_freedom(trial, names[n_products:], df_used)
+    _check_degrees_of_freedom(trial, sets, names[n_products:], df_used)
     if dropped:
-        why = "constant within pairs or collinear with the other terms"
+        why = f"constant within {plural(trial.roster.noun)} or collinear with the other terms"
         warn(f"Dropped {named('covariate', dropped, 20)}: {why}.")
     if not kept:
         return Adjustment([], every.means[:, keep])

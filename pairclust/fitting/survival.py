@@ -211,7 +211,8 @@ def _log_rank(trial: Trial, method: Method, sets: Sets, at: float, sign: int) ->
     scores = survival.log_rank_scores(spells_of(trial, sets, sets.weight, at, competing=False))
     scored = _with_outcome(trial, sign * scores)
     with silenced(), noting():
-        statistic = statistic_of(DesignBasedFit.of(scored, method), scored, DIFFERENCE)
+        design = DesignBasedFit.of(scored, method)
+        statistic = statistic_of(design, scored, DIFFERENCE, of_arms=sets.strata is not None)
     return Reassignment(statistic, log_rank=True)
 
 

@@ -78,8 +78,9 @@ def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -
     estimate = allowing_for_skewness(estimate, degrees, moments.resolution)
     if not design.adjustment.names:
         return estimate
-    crude = _of_arms(design, moments, DIFFERENCE)
-    return replace(estimate, control_mean=crude.control_mean, treated_mean=crude.treated_mean)
+    crude = replace(design, adjustment=Adjustment([], design.adjustment.means[:, :0]))
+    control, treated = adjusted_means(crude, moments)[0][0] + offset
+    return replace(estimate, control_mean=control, treated_mean=treated)
 
 
 # By what an estimator compares, and by its variance.

@@ -26,4 +26,4 @@ def cluster_weights(trial: Trial, estimand: str) -> Floats:
 
 def weighted_sets(trial: Trial, estimand: str) -> Sets:
     """Return the sets, with each cluster weighted for an estimand."""
-    return Sets(trial.roster.pair, trial.roster.treated, cluster_weights(trial, estimand))
+    return trial.roster.weighted(cluster_weights(trial, estimand))

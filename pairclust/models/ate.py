@@ -69,11 +69,12 @@ class PairedClusterATE(RowModel):
 
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _keeps_lone_clusters = True
+    _takes_strata = True
 
     @explaining_arrays
     @with_shared_keywords
     def __init__(
-        self, endog: Any, exog: Any, *, pairs: Any, learner: Any = None, **keywords: Any
+        self, endog: Any, exog: Any, *, pairs: Any = None, learner: Any = None, **keywords: Any
     ) -> None:
         self.learner = learner
         trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, for_bounds=True))
@@ -88,7 +89,7 @@ class PairedClusterATE(RowModel):
         data: Any,
         subset: Any = None,
         *,
-        pairs: Any,
+        pairs: Any = None,
         eval_env: Any = None,
         learner: Any = None,
         **keywords: Any,
@@ -124,7 +125,7 @@ class PairedClusterATE(RowModel):
         cls,
         table: Any,
         *,
-        pairs: Any,
+        pairs: Any = None,
         treatment: Any,
         mean: Any,
         size: Any,
@@ -326,6 +327,7 @@ class ATEResults(RowResults):
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
         with the level of the outcome, and can far exceed the gain over a difference in means.
         """
+        self._method.require("pair_effects", "relative_efficiency")
         outcome = compared(self.model.trial, self._method.baseline)
         require_complete(self.model.trial, "relative_efficiency")
         ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)

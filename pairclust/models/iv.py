@@ -58,6 +58,7 @@ class PairedClusterIV(RowModel):
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _instrumented = True
     _keeps_lone_clusters = True
+    _takes_strata = True
 
     @explaining_arrays
     @with_shared_keywords
@@ -67,7 +68,7 @@ class PairedClusterIV(RowModel):
         exog: Any,
         instrument: Any,
         *,
-        pairs: Any,
+        pairs: Any = None,
         learner: Any = None,
         **keywords: Any,
     ) -> None:
@@ -86,7 +87,7 @@ class PairedClusterIV(RowModel):
         data: Any,
         subset: Any = None,
         *,
-        pairs: Any,
+        pairs: Any = None,
         eval_env: Any = None,
         learner: Any = None,
         **keywords: Any,
@@ -121,7 +122,7 @@ class PairedClusterIV(RowModel):
         cls,
         table: Any,
         *,
-        pairs: Any,
+        pairs: Any = None,
         treatment: Any,
         take_up: str,
         mean: Any,
@@ -153,7 +154,8 @@ class PairedClusterIV(RowModel):
             "It works on pair effects, and a complier effect is no average of them. Use it on the "
             "fit's reduced_form."
         )
-        return replace(design_based_method(setup, options), lacks={"meta_analysis": why})
+        method = design_based_method(setup, options)
+        return replace(method, lacks={"meta_analysis": why, **method.lacks})
 
     @explaining_fit
     def fit(
@@ -379,7 +381,8 @@ class IVResults(RowResults):
 
         notes = []
         if np.isinf(self.first_stage_f):
-            notes.append("The first stage is the same in every pair, so it has no test.")
+            noun = self.model.trial.roster.noun
+            notes.append(f"The first stage is the same in every {noun}, so it has no test.")
         with silenced():
             stages = {"first stage": self.first_stage, "ITT": self.reduced_form}
         table = pd.concat([stage._effect_tables(alpha)[0] for stage in stages.values()])

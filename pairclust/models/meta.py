@@ -12,7 +12,7 @@ from scipy import special
 from pairclust._options import check_alpha, check_count, check_flag, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.assignments import AssignmentCount, Statistic
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.meta import Posterior, TwoLevel, every_flip, random_flips
 from pairclust.estimators.sets import Sets
@@ -281,7 +281,7 @@ class MetaResults(PairResults):
         self._require_mean_only("permutation_test()")
         core = self.model._two_level
         m = self.nobs
-        exact = choose_exact(exact, m, 14, 20)
+        exact = choose_exact(exact, AssignmentCount(m), 14, 20)
         if exact:
             count = 2**m
             flips = every_flip(m)

@@ -106,6 +106,7 @@ class PairedClusterSurvival(RowModel):
     _required_keywords = ("status",)
     _refused_keywords = _NOT_OF_TIMES
     _keeps_lone_clusters = True
+    _takes_strata = True
 
     @explaining_arrays
     @with_shared_keywords
@@ -116,7 +117,7 @@ class PairedClusterSurvival(RowModel):
         status: Any = None,
         entry: Any = None,
         *,
-        pairs: Any,
+        pairs: Any = None,
         event: Any = None,
         censored: Any = None,
         **keywords: Any,
@@ -142,7 +143,7 @@ class PairedClusterSurvival(RowModel):
         data: Any,
         subset: Any = None,
         *,
-        pairs: Any,
+        pairs: Any = None,
         status: Any = None,
         entry: Any = None,
         event: Any = None,

@@ -69,6 +69,7 @@ def _setup(keywords: Mapping[str, Any]) -> Setup:
         population="population" in keywords,
         baseline=keywords.get("before", []) != [],
         learner="learner" in keywords,
+        strata="strata" in keywords,
     )
 
 
@@ -129,8 +130,11 @@ class Analysis:
             if role in shared and get_origin(kind) is Literal:
                 check_option(role, shared.pop(role), kind)
         Keywords.of(shared)
-        for role in (*COLUMNS, "pairs", "clusters"):
+        model._check_design("strata" in keywords)
+        for role in (*COLUMNS, "pairs", "strata", "clusters"):
             given = keywords.get(role)
+            if role == "strata" and given is False:
+                continue
             names = given if isinstance(given, list) else [given]
             for column in names:
                 check_text(role, column)

@@ -44,7 +44,7 @@ def _arm_keys(trial: Trial) -> list[str]:
 def _before_the_subset(analysis: Analysis, frame: pd.DataFrame, arms: list[str]) -> Ints:
     """Count by arm the clusters and people of an outcome's frame, without the outcome's subset."""
     source = Source.of(frame)
-    roles = ("treatment", "pairs", "clusters", "control", "time", "before", "person")
+    roles = ("treatment", "pairs", "strata", "clusters", "control", "time", "before", "person")
     given: dict[str, Any] = {role: analysis.keywords.get(role) for role in roles}
     keys = Keywords(
         **given,

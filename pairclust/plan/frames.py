@@ -99,7 +99,8 @@ def _column_checks(
             return read_variable(evaluate(name, source, env))
         if role == "time to an event":
             own: dict[str, Any] = {
-                k: keywords.get(k) for k in ("status", "entry", "event", "censored", "pairs")
+                k: keywords.get(k)
+                for k in ("status", "entry", "event", "censored", "pairs", "strata")
             }
             rows = Rows(source, np.empty(0, int), np.empty(0), {})
             time = evaluate(name, source, env)
@@ -163,8 +164,8 @@ def _cluster_tables(
     tables = {}
     for name, frame in frames.items():
         before = len(problems.found)
-        for role in ("treatment", "pairs", "clusters"):
-            for column in as_names(plan.design[role]):
+        for role in ("treatment", "pairs", "strata", "clusters"):
+            for column in as_names(plan.design.get(role) or None):
                 with problems.of_frame(name):
                     Source.of(frame).column(column, role)
         if len(problems.found) == before:

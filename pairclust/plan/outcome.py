@@ -17,7 +17,7 @@ from pairclust.results.model import RowModel
 from pairclust.trial.outcome_index import IndexMethod, check_index
 
 # These are the same for every outcome, or are no part of a plan.
-_OF_THE_PLAN = ("pairs", "clusters", "groups", "treatment", "control")
+_OF_THE_PLAN = ("pairs", "strata", "clusters", "groups", "treatment", "control")
 _NEVER = ("self", "formula", "data", "eval_env")
 
 

@@ -23,7 +23,7 @@ class AnalysisPlan(Specification):
 
     Parameters
     ----------
-    treatment, pairs, clusters, control
+    treatment, pairs, strata, clusters, control
         As in `PairedClusterATE.from_formula`; there may be several arms.
     outcomes : list of Outcome or str
         A name alone is analysed by `PairedClusterATE` with ``method="aipw"``.

@@ -130,7 +130,7 @@ def _curves(run: Run, analysis: Analysis) -> list[Part]:
         return []
     title = f"{_name(run, analysis.outcome.key)}, over time"
     plot = partial(cast(SurvivalResults, fit).plot_survival, **_labels(run, analysis))
-    return [_figure(run, title, plot, [_CURVES])]
+    return [_figure(run, title, plot, [run.plan.reworded(_CURVES)])]
 
 
 def _against_control(fit: Fit) -> dict[Any, RowResults]:
@@ -175,7 +175,7 @@ def _losses(run: Run, followed: list[Analysis]) -> Part:
         frames[key] = pd.concat([people, partly]) if len(partly) else people
     header = ["", "In the data", "No outcome", "Otherwise left out", "Analysed"]
     header += [*map(str.capitalize, further), "p"]
-    note = (
+    note = run.plan.reworded(
         "These counts are for the main analysis. They count rows, unless the plan identifies "
         "people. Those otherwise left out lack another value, are outside the outcome's subset, "
         "or are in a matched set that lost an arm. The p-value compares the share that has no "
@@ -242,7 +242,7 @@ def _numbered(parts: list[Part]) -> list[Part]:
 def _alerts(run: Run) -> list[Part]:
     alerts: list[Part] = []
     if run.blind is not None:
-        text = (
+        text = run.plan.reworded(
             f"The arms were drawn afresh within each matched set, from the seed {run.blind}. No "
             "number here is a result of the trial."
         )

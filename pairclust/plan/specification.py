@@ -10,8 +10,9 @@ from pairclust.plan.analyses import Analysis
 from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.words import reworded
 from pairclust.results.outcomes_table import Style, adjustment_of, check_contrasts
-from pairclust.trial.keywords import Keywords
+from pairclust.trial.keywords import Keywords, kind_of_design
 
 
 def _listed(names: Any) -> Any:
@@ -42,7 +43,7 @@ class Specification(Value):
         self,
         *,
         treatment: str,
-        pairs: str | list[str],
+        pairs: str | list[str] | None = None,
         outcomes: list[Outcome | str],
         clusters: str | list[str] | None = None,
         control: Any = None,
@@ -60,6 +61,8 @@ class Specification(Value):
     ) -> None:
         clusters = Keywords.of(keywords, pairs=pairs, clusters=clusters).cluster_column
         keywords.pop("groups", None)
+        if keywords.get("strata") is not None and clusters is None:
+            raise TypeError("strata= needs clusters=, the column of the units that were assigned.")
         self._set(treatment=treatment, pairs=pairs, clusters=clusters, control=control)
         self._set(outcomes=[o if isinstance(o, Outcome) else Outcome(o) for o in _listed(outcomes)])
         self._set(covariates=covariates, subgroups=_listed(subgroups or ()))
@@ -102,7 +105,17 @@ class Specification(Value):
     @property
     def design(self) -> dict[str, Any]:
         """The keywords that place a row in its cluster and arm."""
-        return {n: thawed(vars(self)[n]) for n in ("treatment", "pairs", "clusters", "control")}
+        own = {n: thawed(vars(self)[n]) for n in ("treatment", "pairs", "clusters", "control")}
+        return own if self.strata is None else own | {"strata": thawed(self.strata)}
+
+    @property
+    def strata(self) -> Any:
+        """The column of the strata; False for a trial without any, and None for matched sets."""
+        return self.keywords.get("strata")
+
+    def reworded(self, text: str) -> str:
+        """Suit a phrase about matched sets to the plan's design."""
+        return reworded(text, kind_of_design(self.strata))
 
     @property
     def adjustment(self) -> str | None:

@@ -14,6 +14,7 @@ from pairclust.report.document import Text
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.words import and_list
 from pairclust.scales import ODDS_RATIO
+from pairclust.trial.keywords import kind_of_design
 
 _COLUMNS = {
     "weights": "Rows are weighted by {}.",
@@ -23,7 +24,17 @@ _COLUMNS = {
     "entry": "People are at risk from {}.",
 }
 # What the sentences below cover. Any other keyword is quoted as it stands.
-_WORDED = {"treatment", "pairs", "clusters", "control", "trials", "exposure", "time", "before"}
+_WORDED = {
+    "treatment",
+    "pairs",
+    "strata",
+    "clusters",
+    "control",
+    "trials",
+    "exposure",
+    "time",
+    "before",
+}
 _WORDED |= {"status", "event", "measure", "at", "scale", "estimand", "method", "cov_type", "use_t"}
 _WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", "subset", *_COLUMNS}
 
@@ -38,8 +49,11 @@ def _design(plan: Specification, labels: DisplayLabels) -> str:
     if plan.control is not None:
         name = labels.arm(plan.treatment, plan.control)
         control += f" (coded {name})" if is_code(name) else f" ({name})"
+    within = plan.reworded("within matched sets")
+    if plan.strata is not False:
+        within += f" ({_columns(plan.pairs or plan.strata, labels)})"
     text = (
-        f"{clusters} are randomized within matched sets ({_columns(plan.pairs, labels)}). Each "
+        f"{clusters} are randomized {within}. Each "
         f"treated arm is compared with {control}, by the arm that was assigned "
         f"({labels.column(plan.treatment)})."
     )
@@ -87,10 +101,14 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
 def _estimation(analysis: Analysis, labels: DisplayLabels) -> str:
     method = analysis.method
     errors = words.VARIANCES[method.variance][1] + method.variance_proviso
+    design = kind_of_design(analysis.keywords.get("strata"))
+    if design != "pairs":
+        errors = words.STRATIFIED_JACKKNIFES["both" if design == "strata" else "clusters"][1]
+    by, errors = (words.reworded(text, design) for text in (method.estimator.by, errors))
     return (
         f"The effect is that for {words.whom(method.estimand, method.quantity)}: it is "
         f"{words.taken_over(method.estimand, method.quantity)}. "
-        f"It will be estimated by {method.estimator.by}. "
+        f"It will be estimated by {by}. "
         f"Standard errors will come from {errors}, and 95% intervals and two-sided tests from the "
         f"{'t' if method.options.get('use_t', True) else 'normal'} distribution."
     )
@@ -155,6 +173,11 @@ def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
         "raise": "A matched set that has lost an arm stops the analysis.",
         "keep": "A cluster whose partner is lost stays in.",
     }
+    if keywords.get("strata") is False:
+        sets = dict.fromkeys(sets, "")
+    elif "strata" in keywords:
+        sets = {use: text.replace("matched set", "stratum") for use, text in sets.items()}
+        sets["keep"] = "A stratum that has lost an arm stays in."
     sentences = [
         outcomes[keywords.get("missing", "drop")],
         sets[keywords.get("incomplete", "drop")],
@@ -165,7 +188,7 @@ def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
         sentences.append("A missing covariate is marked by an indicator, and its row stays in.")
     elif analysis.covariates and keywords.get("missing") != "raise":
         sentences.append("Rows that lack a covariate are left out of the adjusted analysis.")
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def _subgroups(analysis: Analysis, labels: DisplayLabels) -> str:

@@ -9,6 +9,7 @@ from scipy import special
 
 from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Variable
+from pairclust.estimators.ate import inverse_probability_levels
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
 from pairclust.report.labels import DisplayLabels
 from pairclust.trial import Trial
@@ -110,11 +111,31 @@ def standardized(means: Floats, variances: Floats) -> Floats:
     return _ratio(_difference(means), np.sqrt(variances.mean(axis=-1)))
 
 
+def _stratified_t(
+    values: Floats, rows: Rows, roster: Roster, arm: int
+) -> tuple[float, float, bool]:
+    """Test the effect on the average cluster, with the jackknife of a stratified trial."""
+    means = _describe(values, rows, rows.cluster, len(roster))[1]
+    keep = ~np.isnan(means) & np.isin(roster.arms, (0, arm))
+    keep &= (roster.by_arm(keep).min(axis=1) > 0)[roster.pair]
+    if not roster.take(keep).has_variance:
+        return np.nan, np.nan, False
+    sets = roster.take(keep).weighted(np.ones(keep.sum()))
+    nothing = np.empty((len(sets.pair), 0)), np.empty((1 + sets.units.n, 0))
+    gaps = _difference(inverse_probability_levels(sets, means[keep], True, *nothing))
+    se = np.linalg.norm(sets.units.scores(gaps[1:], gaps[0]))
+    varies = bool(se > 1e-12 * np.nanmax(np.abs(values)))
+    t = float(_ratio(gaps[0], np.array(varies * se)))
+    return t, float(2 * special.stdtr(sets.units.df(sets.share_of_arm()), -abs(t))), varies
+
+
 def paired_t(values: Floats, rows: Rows, roster: Roster, arm: int = 1) -> tuple[float, float, bool]:
     """Test an arm against the control, in the sets that have both.
 
     Return t, its p-value, and whether the sets' differences vary.
     """
+    if roster.strata is not None:
+        return _stratified_t(values, rows, roster, arm)
     differences = _difference(_of_sets(values, rows, roster, arm)[1])
     differences = differences[~np.isnan(differences)]
     m = len(differences)

@@ -150,7 +150,9 @@ def layout(
         f"Std. diff.: the arm's mean minus that of {arms[0]}, divided by the square root of their "
         "average variance."
     )
-    if tests:
+    if tests and placed.roster.stratified:
+        note += " p: t test of the clusters' means, within any strata."
+    elif tests:
         note += " p: paired t test on the matched sets."
     if placed.weight is not None:
         note += " Means, percentages and quartiles of people are weighted."

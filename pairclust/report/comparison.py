@@ -1,6 +1,6 @@
 """Set out the comparison of methods, as a table and as a forest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from pairclust.records import Effect
 from pairclust.report.digits import decimals, fixed, interval, p_value, places_for
 from pairclust.report.forest_rows import Forest, axis_label
 from pairclust.report.grid import Row
+from pairclust.report.words import is_stratified
 
 _PAIRS, _PRECISION = "pairs, equally", "pairs, by precision"
 _OWN, _MEAN = "This fit", "The plain mean of the pair effects"
@@ -33,6 +34,15 @@ _METHODS = {
         "Pair dummies, SE by pair",
         "pairs, harmonically",
     ),
+}
+
+
+_OF_STRATA = {
+    "regression, errors by cluster": (
+        _REPLACED,
+        "Stratum dummies",
+        "strata, harmonically",
+    )
 }
 
 
@@ -62,6 +72,8 @@ class MethodComparison:
         """Return the key, group, name and average of each method that has a row."""
         present = {key for rows in self.columns.values() for key in rows}
         described: dict[str, tuple[str, str, str]] = {"design": (_OWN, *self.own), **_METHODS}
+        if is_stratified(self.effect):
+            described |= _OF_STRATA
         return [(key, *words) for key, words in described.items() if key in present]
 
     def line(self, column: str, key: str, name: str = "") -> Effect:
@@ -106,6 +118,11 @@ def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
                 fixed(tau2, decimals(tau2) if tau2 else 0),
             ]
         rows.append(Row(cells, under=True))
+    if is_stratified(comparison.effect):
+        # No row has a variance between pairs.
+        return header[:-1], [
+            row if row.heading else replace(row, cells=row.cells[:-1]) for row in rows
+        ]
     return header, rows
 
 

@@ -14,6 +14,7 @@ from pairclust.records import Effect
 from pairclust.report import flow_diagram
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
 from pairclust.trial import Trial
+from pairclust.trial.keywords import Design
 from pairclust.trial.ledger import Lack
 from pairclust.trial.persons import why_rows_are_not_people
 
@@ -64,6 +65,7 @@ class Consort:
     unit: str = "person"
     treatment: str = ""
     partly_seen: pd.DataFrame = field(default_factory=pd.DataFrame)
+    design: Design = "pairs"
 
     def __repr__(self) -> str:
         return str(self._shown().to_string())
@@ -76,6 +78,8 @@ class Consort:
         for name, counts in self.partly_seen.iterrows():
             for arm, n in [*counts.items(), ("total", counts.sum())]:
                 shown.loc[f"({name})", (arm, "people")] = str(n)
+        if self.design != "pairs":
+            shown = shown.rename(index={_EXCLUDED: "excluded with their stratum"})
         return shown.fillna("")
 
     def _text(self, stage: str, arm: str) -> str:
@@ -101,7 +105,8 @@ class Consort:
             lost.append(f"Seen, but not usable: {self._text(_UNUSABLE, arm)}")
         lost += [f"{names.reason(reason)}: {n:,}" for reason, n in self.losses[arm].items() if n]
         if self.table.loc[_EXCLUDED, arm].any():
-            lost.append(f"Excluded with their pair: {self._text(_EXCLUDED, arm)}")
+            noun = "pair" if self.design == "pairs" else "stratum"
+            lost.append(f"Excluded with their {noun}: {self._text(_EXCLUDED, arm)}")
         if _OUTSIDE in self.table.index:
             lost.append(f"Excluded by the subset: {self._text(_OUTSIDE, arm)}")
         lost += [f"{str(name).capitalize()}: {n[arm]:,}" for name, n in self.partly_seen.iterrows()]
@@ -132,7 +137,11 @@ class Consort:
                 ["Assessed for eligibility", self._text("assessed", "total")],
                 [f"Not randomized: {self._text('not randomized', 'total')}", *reasons],
             ]
-        heading = f"Randomized in {counted(self.n_pairs, 'matched set')}"
+        heading = {
+            "pairs": f"Randomized in {counted(self.n_pairs, 'matched set')}",
+            "strata": f"Randomized in {counted(self.n_pairs, 'stratum')}",
+            "no strata": "Randomized",
+        }[self.design]
         arms = [self._arm_boxes(arm, names) for arm in self.labels]
         return flow_diagram.draw(enrolment, [heading, self._text("allocated", "total")], arms, ax)
 
@@ -187,7 +196,7 @@ def _warn_of_limits(trial: Trial, enrolled: Any) -> None:
     """Say what the data cannot tell the flow."""
     if trial.flow.rows_unplaced:
         rows_left = counted(trial.flow.rows_unplaced, "row")
-        warn(f"The flow leaves out {rows_left} with no pair, cluster or arm.")
+        warn(f"The flow leaves out {rows_left} with no {trial.roster.noun}, cluster or arm.")
     if why := why_rows_are_not_people(trial):
         warn(f"The flow {why}.")
     if trial.names.summarized and enrolled is None:
@@ -292,5 +301,6 @@ def flow_of(
         sizes=_sizes(trial, arms, all_have_rows),
         unit="observation" if why_rows_are_not_people(trial) else "person",
         treatment=trial.names.treatment,
+        design=trial.names.design,
         partly_seen=_partly_seen(trial, effects, arms),
     )

@@ -92,7 +92,7 @@ def layout(
         header[-1] = "Log-rank p"
     header += ["Adjusted p", "N"] if adjusted else ["N"]
     sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
-    sentences.append("Standard errors allow for clustering and matching.")
+    sentences.append(words.allowing_for_design("Standard errors", effects))
     if any(effect.scale.is_ratio for effect in effects):
         sentences.append("For a ratio, the standard error is that of its log.")
     sentences.append("The effect in SDs is the difference divided by the control arm's SD.")

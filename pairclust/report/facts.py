@@ -125,7 +125,9 @@ def design_facts(effect: Effect, n_before: int | None) -> Facts:
     """Return the summary's lines on the sets, the rounds and the weights."""
     names = effect.require_names()
     facts = []
-    if any(size != 2 for size, _ in effect.set_sizes):
+    if names.design == "strata":
+        facts.append(("Strata", matched_sets(effect)))
+    elif names.design == "pairs" and any(size != 2 for size, _ in effect.set_sizes):
         facts.append(("Matched sets", matched_sets(effect)))
     if names.time:
         rounds = f"{names.time} = {', '.join(names.after)} ({counted(effect.nobs, 'observation')})"

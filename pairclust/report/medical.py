@@ -99,7 +99,7 @@ def _note(effects: list[Effect], treated: str, control: str) -> str:
             "In a weighted row, means and percentages are weighted, but counts are not."
         )
     sentences += words.levels_note(effects)
-    sentences.append("Effects allow for clustering and matching.")
+    sentences.append(words.allowing_for_design("Effects", effects))
     if any(effect.unit == ("risk", DIFFERENCE) for effect in effects):
         sentences.append("A risk difference is a proportion.")
     if any(np.isfinite(effect.icc) for effect in effects):

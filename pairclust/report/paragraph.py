@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from pairclust.exceptions import counted
+from pairclust.exceptions import counted, plural
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import degrees
@@ -31,7 +31,7 @@ def _sample(effect: Effect) -> str:
 def _design(whole: Effect) -> str:
     names = whole.require_names()
     sets = words.matched_sets(whole)
-    if names.arms:
+    if names.arms and not words.is_stratified(whole):
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
     treated, control = _arm_names(names)
     outcome = f"the time to {words.event_name(names.endpoint)}" if names.endpoint else whole.outcome
@@ -46,12 +46,14 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     n_sets = [sum(n for _, n in effect.set_sizes) for effect in [whole, *effects]]
     if len(set(n_sets)) == 1:
         return ""
+    noun = "stratum" if words.is_stratified(whole) else "set"
     each = dict.fromkeys(
-        f"{words.arm_name(effect.require_names().treated)} in {counted(n, 'set')} "
+        f"{words.arm_name(effect.require_names().treated)} in {counted(n, noun)} "
         f"({_sample(effect)})"
         for effect, n in zip(effects, n_sets[1:], strict=True)
     )
-    return f"Each arm is compared in the sets that can be used for it: {and_list(list(each))}."
+    sets = plural(noun)
+    return f"Each arm is compared in the {sets} that can be used for it: {and_list(list(each))}."
 
 
 def _estimand(effect: Effect) -> str:
@@ -98,7 +100,7 @@ def _follow_up(effect: Effect) -> str:
 
 
 def _estimation(effect: Effect) -> str:
-    by = effect.require_estimator().by
+    by = words.in_design(effect.require_estimator().by, effect.names)
     if effect.estimated_by("two-stage") and effect.covariates:
         by += ", as residuals from a first stage without the treatment"
     if effect.regression and effect.covariates:
@@ -116,7 +118,7 @@ def _estimation(effect: Effect) -> str:
 
 
 def _variance(effect: Effect) -> str:
-    variance = words.VARIANCES[effect.variance][1]
+    variance = words.variance_names(effect)[1]
     if effect.bounded:
         variance += ", which is an upper bound for this estimand"
     return f"Standard errors come from {variance}."
@@ -171,15 +173,21 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
         elif whole.estimated_by("calibrated") and people:
             sentences.append("Those without an outcome still count, through their covariates.")
     if any(size == 1 for effect in effects for size, _ in effect.set_sizes):
-        sentences.append("Clusters whose partner was lost were kept.")
+        lone = (
+            "Strata with one arm"
+            if words.is_stratified(whole)
+            else "Clusters whose partner was lost"
+        )
+        sentences.append(f"{lone} were kept.")
     return sentences
 
 
 def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str]:
     """Describe the `effects` of one fit, one for each arm; `whole` is of all arms together."""
     names = whole.require_names()
+    sets = "pairs" if words.set_noun([whole]) == "pair" else "sets"
     sentences = [
-        f"Clusters were randomized within matched {'pairs' if words.all_pairs(whole) else 'sets'}.",
+        words.in_design(f"Clusters were randomized within matched {sets}.", names),
         _design(whole),
         _comparisons(whole, effects),
         _follow_up(whole),

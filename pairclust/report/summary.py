@@ -41,7 +41,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
                 cells.append(f"{value:.3f}" if abs(value) < 1e4 else f"{value:.2g}")
             elif column.startswith("P>"):
                 cells.append("<0.001" if value < 0.001 else f"{value:.3f}")
-            elif column in ("df", "pairs", "clusters", "rows"):
+            elif column in ("df", "pairs", "sets", "strata", "clusters", "rows"):
                 cells.append(degrees(value))
             else:
                 cells.append(number(value, spread))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pairclust.exceptions import counted
+from pairclust.exceptions import counted, plural
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.scales import ODDS_RATIO
@@ -40,6 +40,38 @@ VARIANCES = {
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
+# The jackknife of a trial with large strata, by its units.
+STRATIFIED_JACKKNIFES = {
+    "clusters": (
+        "jackknife over clusters",
+        "a jackknife that leaves out one cluster at a time, within each arm of each matched set",
+    ),
+    "both": (
+        "jackknife over clusters and small strata",
+        "a jackknife that leaves out one cluster at a time where both arms of a stratum have two "
+        "or more, and elsewhere one stratum at a time",
+    ),
+}
+# How phrases that are written for matched sets change with the design.
+_REWORDED = {
+    "pairs": {},
+    "strata": {
+        "Matched-Pair": "Stratified",
+        "matched sets": "strata",
+        "matched set": "stratum",
+        "matching": "stratification",
+    },
+    "no strata": {
+        "Matched-Pair": "Cluster-Randomized",
+        " and matching": "",
+        " with an intercept for each matched set": "",
+        " of each matched set": "",
+        " within each matched set": "",
+        "within matched sets": "without strata",
+        "matched set": "trial",
+        "matching": "clustering",
+    },
+}
 
 
 def and_list(items: Sequence[object]) -> str:
@@ -95,9 +127,63 @@ def level(quantity: str) -> str:
     return "mean" if quantity in _AVERAGES else quantity
 
 
+def reworded(text: str, design: str) -> str:
+    """Suit a phrase about matched sets to a design. It must hold none of the user's words."""
+    for phrase, other in _REWORDED[design].items():
+        text = text.replace(phrase, other)
+    return text
+
+
+def in_design(text: str, names: Names | None) -> str:
+    """Suit a phrase about matched sets to a trial."""
+    return text if names is None else reworded(text, names.design)
+
+
+def allowing_for_design(subject: str, effects: list[Effect]) -> str:
+    """Say what a table's figures allow for."""
+    designs = {effect.names.design if effect.names else "pairs" for effect in effects}
+    if len(designs) > 1:
+        return f"{subject} allow for clustering, and for any matching or stratification."
+    return reworded(f"{subject} allow for clustering and matching.", min(designs, default="pairs"))
+
+
+def is_stratified(effect: Effect) -> bool:
+    """Tell whether the trial was read with ``strata=``."""
+    return effect.names is not None and effect.names.design != "pairs"
+
+
+def set_noun(effects: list[Effect]) -> str:
+    """Say what the sets of some effects are."""
+    if any(map(is_stratified, effects)):
+        return "stratum"
+    return "pair" if all(map(all_pairs, effects)) else "set"
+
+
+def count_of_sets(effects: list[Effect], n: int) -> tuple[str, str]:
+    """Return a summary's line that counts the sets."""
+    if all(effect.names and effect.names.design == "no strata" for effect in effects):
+        return "Strata", "none"
+    return f"No. {plural(set_noun(effects)).capitalize()}", f"{n:,}"
+
+
+def incomplete_sets(effect: Effect, n: int) -> str:
+    """Count the sets that lost an arm."""
+    return counted(n, f"incomplete {set_noun([effect])}")
+
+
+def variance_names(effect: Effect) -> tuple[str, str]:
+    """Name the variance for a summary, and for a paragraph."""
+    short, long = VARIANCES[effect.variance]
+    if effect.units in STRATIFIED_JACKKNIFES:
+        short, long = STRATIFIED_JACKKNIFES[effect.units]
+    elif effect.variance == "jackknife":
+        short = f"jackknife over {plural(set_noun([effect]))}"
+    return short, in_design(long, effect.names)
+
+
 def variance(effect: Effect) -> str:
     """Name the variance shortly."""
-    short = VARIANCES[effect.variance][0]
+    short = variance_names(effect)[0]
     return f"{short} (upper bound)" if effect.bounded else short
 
 
@@ -135,6 +221,12 @@ def meaning(effect: Effect) -> str:
 
 def matched_sets(effect: Effect) -> str:
     """Count the sets by their size, as in ``18 pairs, 1 triple``."""
+    if effect.names and effect.names.design == "no strata":
+        return "no strata"
+    if is_stratified(effect):
+        ends = dict.fromkeys(f"{effect.set_sizes[j][0]:,}" for j in (0, -1))
+        strata = counted(sum(n for _, n in effect.set_sizes), "stratum")
+        return f"{strata} of {' to '.join(ends)} clusters"
     return ", ".join(
         counted(n, _SET_NAMES[size]) if size in _SET_NAMES else f"{n} of {size} clusters"
         for size, n in effect.set_sizes
@@ -155,7 +247,7 @@ def left_out(effect: Effect) -> list[str]:
     losses += [f"{counted(n, 'row')} with {reason}" for reason, n in flow.rows_left_out.items()]
     if flow.pairs_dropped:
         rows = counted(flow.excluded[1].sum(), f"further {effect.require_names().unit}")
-        losses.append(f"{counted(flow.pairs_dropped, 'incomplete pair')} ({rows})")
+        losses.append(f"{incomplete_sets(effect, flow.pairs_dropped)} ({rows})")
     return losses
 
 

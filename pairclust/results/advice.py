@@ -47,11 +47,11 @@ class QuotedFit:
         call = f"fit({', '.join(f'{name}={value!r}' for name, value in self.options.items())})"
         return f"{self.model} with {call}" if self.model else call
 
-    def found(self, alpha: float = 0.05) -> str:
+    def found(self, alpha: float = 0.05, scale: Scale | None = None) -> str:
         """Write what it gives."""
         half = critical_value(alpha, self.df, True) * self.se
         limits = [self.estimate - half, self.estimate + half]
-        scale = SCALES[self.options.get("scale", "difference")]
+        scale = scale or SCALES[self.options.get("scale", "difference")]
         return figures(self.estimate, limits, scale, alpha)
 
     def caution(self, problem: str) -> Note:

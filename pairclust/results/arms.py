@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from pairclust._tags import tagged
-from pairclust.exceptions import DesignError, NoRatioError, about, counted, show, silenced
+from pairclust.exceptions import DesignError, NoRatioError, about, show, silenced
 from pairclust.fitting.record import not_estimable, record_of
 from pairclust.methods import Method
 from pairclust.records import Effect
@@ -152,7 +152,7 @@ class ArmsResults(JointResults):
         incomplete = []
         for label, fit in self._fits.items():
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
-                incomplete.append(f"for {label}: {counted(lost, 'incomplete pair')}")
+                incomplete.append(f"for {label}: {words.incomplete_sets(fit._record, lost)}")
         whole = self._record
         wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
         report = super()._report(alpha)

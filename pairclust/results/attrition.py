@@ -9,7 +9,6 @@ import pandas as pd
 
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.imputation import warn_nobody_lost
@@ -67,9 +66,7 @@ def _difference(result: RowResults) -> tuple[Estimate, float, float] | None:
     if trial.incomplete != "keep":
         keep &= (ledger.roster.by_arm(people).min(axis=1) > 0)[ledger.roster.pair]
     roster = ledger.roster.take(keep)
-    sets = Sets(
-        roster.pair, roster.treated, _cluster_weights(trial, ledger, method.estimand, people)[keep]
-    )
+    sets = roster.weighted(_cluster_weights(trial, ledger, method.estimand, people)[keep])
     found = crude_effect(method, sets, lost[keep] / people[keep])
     se = float(np.linalg.norm(found.scores))
     if found.is_exact(1e-14) or se <= 1e-14:
@@ -134,7 +131,7 @@ def attrition(self: RowResults, alpha: float = 0.05) -> pd.DataFrame:
         test = [estimate.effect, se, estimate.effect - half, estimate.effect + half, pvalue]
         if not se:
             warn(
-                "The arms' losses differ by the same amount in every pair, so there is no test.",
+                "The arms' losses differ by the same amount throughout, so there is no test.",
                 InferenceWarning,
             )
     table.loc["difference", ["share", "se", "lower", "upper", "pvalue"]] = test

@@ -10,7 +10,6 @@ import numpy as np
 from pairclust._options import check_alpha, check_number, check_option
 from pairclust._typing import Floats
 from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.weights import cluster_weights
@@ -112,8 +111,7 @@ def _lee(sample: FullSample, result: RowResults) -> list[Floats]:
     rows = sample.rows
     treated = whole.roster.treated
     weights = cluster_weights(whole, result._options["estimand"])
-    weight = Sets(whole.roster.pair, treated, weights).inverse_weight()
-    in_arm = weight / np.bincount(treated, weight)[treated.astype(int)]
+    in_arm = whole.roster.weighted(weights).share_of_arm()
     share = (1.0 if rows.weight is None else rows.weight) / whole.size[rows.cluster]
     rates = np.bincount(treated, in_arm * (1 - sample.cluster_means(1.0 * sample.lost)))
     control, others = result.model.trial.flow.share_lost

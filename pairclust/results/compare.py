@@ -151,6 +151,21 @@ def _block(
         return rows | unavailable(error)
 
 
+def _beside_peers(
+    result: RowResults, mixedlm: bool, regression: bool, alpha: float
+) -> dict[str, MethodRows]:
+    """Set a stratified fit, which has no pair effects to pool, beside the models it replaces."""
+    trial, method = result.model.trial, result._method
+    if not (mixedlm or check_flag("regression", regression)):
+        method.require("meta_analysis", "A bare compare()")
+    blocks = {"crude": {"design": own_row(result, alpha) | {"note": _verdict(result)}}}
+    if mixedlm:
+        blocks["mixedlm"] = with_verdicts({"mixedlm": mixed_row(trial, alpha)})
+    if regression:
+        blocks["regression"] = regression_rows(trial, method.scale, method.baseline, alpha)
+    return blocks
+
+
 def blocks_of(
     result: RowResults, mixedlm: bool, regression: bool, alpha: float, rng: Seed, reml: bool = False
 ) -> dict[str, MethodRows]:
@@ -159,9 +174,11 @@ def blocks_of(
     With `reml` there is one more two-level row, and the fit's own row is never left out.
     """
     trial, scale = result.model.trial, result._method.scale
-    kinds = poolable(result, "compare()")
     if mixedlm and scale.is_ratio:
         raise ValueError("MixedLM estimates a difference. Fit with scale='difference' for mixedlm.")
+    if trial.roster.stratified and trial.take_up is None and trial.names.endpoint is None:
+        return _beside_peers(result, mixedlm, regression, alpha)
+    kinds = poolable(result, "compare()")
     with silenced():
         for effects in kinds:
             effects.check_defined(trial)

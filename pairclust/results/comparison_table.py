@@ -25,6 +25,10 @@ _WHICH = (
     "Report the method that was planned, and not the one that looks best. Without a plan, report "
     "{best}: it assumes no model, and its test allows for the matching."
 )
+_WITH_STRATA = (
+    "The regression's errors are clustered by cluster. The other models' intervals can be too "
+    "narrow where clusters are few or unequal, and they weight the clusters in their own ways."
+)
 _CAVEATS = {
     "mean": "The plain mean is of the average pair, and is valid for that.",
     "ml": "The two-level model weights pairs by their precision. Its normal intervals are too "
@@ -48,6 +52,9 @@ def _comparison(
         )
     (effect,) = labels.effects(result._records(alpha)[:1])
     trial = result.model.trial
+    if words.is_stratified(effect) and not (mixedlm or regression):
+        # These are all that a stratified fit can be set beside.
+        mixedlm, regression = not (effect.scale.is_ratio or trial.names.exposure), True
     with silenced(), noting() as notes:
         if effect.estimator is None:
             rows = result._comparison_rows(mixedlm, regression, alpha, rng, reml=True)
@@ -115,7 +122,7 @@ def comparison_table(
         Of `PairedClusterATE`, `CalibratedPairedCluster`, `PairedClusterTwoStage` or a
         meta-analysis.
     mixedlm, regression, alpha, rng
-        As in ``compare``.
+        As in ``compare``. A fit with strata shows both models, unless one is asked for.
     labels : dict, optional
         What to print for columns.
     title : str, optional
@@ -138,9 +145,15 @@ def comparison_table(
     keys = [key for key, *_ in found.methods()]
     of_logs = ", on the log scale" if effect.scale.is_ratio else ""
     caveats = [text.format(of_logs=of_logs) for key, text in _CAVEATS.items() if key in keys]
+    if words.is_stratified(effect):
+        caveats = [_WITH_STRATA]
     if effect.scale.is_ratio and "mean" in keys:
         caveats.append("The plain mean and the two-level model average the pairs' log ratios.")
-    notes = [_WHICH.format(best=best), " ".join(caveats), *dict.fromkeys(remarks)]
+    notes = [
+        words.in_design(_WHICH.format(best=best), effect.names),
+        " ".join(caveats),
+        *dict.fromkeys(remarks),
+    ]
     title = f"The effect on {effect.outcome}, by each method" if title is None else title
     return ReportTable(frame, title, *comparison.layout(found), list(filter(None, notes)))
 

@@ -11,6 +11,7 @@ from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.inference import few_large_sets
 from pairclust.fitting.variances import effect_of
 from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
@@ -48,6 +49,7 @@ def with_advice(result: R) -> R:
     """Finish a result."""
     return result._wrapped(
         too_few_for_t(result)
+        + _better_as_strata(result)
         + _skewed(result)
         + _weighting_matters(result)
         + _efficiency_lost(result)
@@ -60,6 +62,26 @@ def estimand_table(fits: Mapping[Estimand, RowResults], alpha: float) -> pd.Data
     table.index = pd.Index(list(fits), name="estimand")
     table = table[["estimate", "se", "lower", "upper", "pvalue"]]
     return table.assign(se_is_bound=[fit._record.bounded for fit in fits.values()])
+
+
+def _better_as_strata(result: RowResults) -> list[Note]:
+    """Caution where a few large sets look like strata, and quote the stratified fit."""
+    trial = result.model.trial
+    problems = few_large_sets(trial.roster)
+    if not problems:
+        return []
+    options = {k: v for k, v in result._options.items() if k not in ("method", "cov_type")}
+    stratified = trial.as_strata()
+    if stratified.roster.strata is not None:
+        other = alternative(result.model._of_trial(stratified), options)
+        if np.isfinite(other.estimate):
+            text = (
+                f"Caution: {problems[0][0].lower()}{problems[0][1:]} If the sets are strata, pass "
+                f"strata= in place of pairs=. Then {other.call} gives "
+                f"{other.found(scale=result._method.scale)}."
+            )
+            return [Note(text, "caution")]
+    return [Note(f"{problems[0]} The exact interval of randomization_test() can be narrower.")]
 
 
 def _skewed(result: RowResults) -> list[Note]:

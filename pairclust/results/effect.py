@@ -13,7 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import InferenceWarning, Note, named, warn
+from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
@@ -55,6 +55,7 @@ if TYPE_CHECKING:
 
 
 F = TypeVar("F", bound="RowResults")
+_OTHER_MODEL = "If the sets are strata, PairedClusterATE with strata= can be far more precise."
 
 
 @tagged("RowResults", "RandomizedResults", "PairEffectResults")
@@ -114,15 +115,20 @@ class RowResults(PairResults):
         options = method.options
         trial = model.trial
         scores = estimate.scores
-        notes = [*trial.notes, *notes, *few_large_sets(trial.roster)]
+        notes = [*trial.notes, *notes]
+        if not model._takes_strata:
+            notes += [Note(f"{text} {_OTHER_MODEL}") for text in few_large_sets(trial.roster)]
         if estimate.is_exact(trial.outcome.resolution):
             scores = np.zeros_like(scores)
             notes.append(
-                no_spread(f"The effect on {trial.names.outcome!r} is the same in every pair")
+                no_spread(
+                    f"The effect on {trial.names.outcome!r} is the same in every "
+                    f"{trial.roster.noun}"
+                )
             )
         if estimate.failed is not None and estimate.failed.any():
             text = (
-                f"Without {named('pair', trial.roster.pair_labels[estimate.failed])} there is no "
+                f"Without {trial.roster.describe_units(estimate.failed)} there is no "
                 "estimate: an arm is left with no events or no outcome, or a regression fails. The "
                 "jackknife uses a linear approximation there, and its interval may be too narrow."
             )
@@ -253,13 +259,9 @@ class RowResults(PairResults):
 
     def _as_members(self) -> list[Member]:
         """Return the effect with its scores, for a joint result."""
-        roster = self.model.trial.roster
-        if not self.model.trial.names.clusters:
-            # Row numbers of a table of clusters would not line up with other fits.
-            roster = replace(roster, label=None)
         why = self._method.lacks.get("randomization_test", "")
         test = None if why else self._reassignment()
-        return [Member(self._bare_records()[0], self.scores[:, 0], roster, test, why_untested=why)]
+        return [Member.of(self.model.trial, self._bare_records()[0], self.scores[:, 0], test, why)]
 
     def _shows_recommended(self) -> bool:
         """Tell whether the summary shows the recommended interval beside this one."""

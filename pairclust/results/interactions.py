@@ -131,7 +131,7 @@ class InteractionResults(JointResults):
         self, model: RowModel, members: list[Member], method: Method, notes: list[Note]
     ) -> None:
         trial = model.trial
-        title = "Matched-Pair Effect with Interactions"
+        title = words.in_design("Matched-Pair Effect with Interactions", trial.names)
         super().__init__(members, method.options["use_t"], notes, title, [], trial.nobs)
         self.model, self._options = model, method.options
         self.n_clusters = len(trial.roster)
@@ -161,7 +161,6 @@ class InteractionResults(JointResults):
             treated=None,
             icc=np.nan,
         )
-        roster = trial.roster if trial.names.clusters else replace(trial.roster, label=None)
         untested = f"{_NO_TEST}{call_without_interactions(model, method.options)}"
         members = []
         for j, column in enumerate(trial.moderators):
@@ -175,7 +174,7 @@ class InteractionResults(JointResults):
                 constant=float(fit.constant[j]),
                 place=j,
             )
-            members.append(Member(effect, fit.scores[:, j], roster, None, why_untested=untested))
+            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested))
         result = cls(model, members, method, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result
@@ -263,7 +262,7 @@ class InteractionResults(JointResults):
             ("Variance", words.variance(whole)),
         ]
         right = [
-            ("No. Pairs", f"{self.n_pairs:,}"),
+            words.count_of_sets([whole], self.n_pairs),
             ("No. Clusters", f"{self.n_clusters:,}"),
             ("No. Observations", f"{self.nobs:,}"),
         ]

@@ -11,15 +11,16 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Seed
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.hotelling import hotelling_df
-from pairclust.exceptions import DesignError, Note, listing, named
+from pairclust.exceptions import DesignError, Note, listing, named, plural
 from pairclust.records import Effect
+from pairclust.report import words
 from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
 from pairclust.results import max_t
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Member, clusters_of
+from pairclust.results.stacking import Member, clusters_of, strata_divided_in_some
 from pairclust.results.wrapper import unwrapped
 
 
@@ -59,7 +60,19 @@ class JointResults(SeveralEffects):
         params = np.array([effect.estimate for effect in effects])
         nobs = nobs or max(effect.nobs for effect in effects)
         cov = self.scores.T @ self.scores
-        super().__init__(model, params, cov, self.n_pairs - 1, nobs, use_t, notes)
+        if divided := strata_divided_in_some(members):
+            text = (
+                f"In {named('stratum', divided)}, the jackknife leaves out clusters for some "
+                "effects and the whole stratum for others. Each standard error is as in its own "
+                "fit, but the covariance of two such effects takes nothing from there."
+            )
+            notes = [*notes, Note(text)]
+        df = float(self._dfs.min()) if self._has_large_strata else self.n_pairs - 1
+        super().__init__(model, params, cov, df, nobs, use_t, notes)
+
+    @property
+    def _has_large_strata(self) -> bool:
+        return any(member.units is not None for member in self._members)
 
     @cached_property
     def _pair_keys(self) -> Array:
@@ -104,8 +117,8 @@ class JointResults(SeveralEffects):
 
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
-        if involved.sum() == 1:
-            return float(self._dfs[involved][0])
+        if involved.sum() == 1 or self._has_large_strata:
+            return float(self._dfs[involved].min())
         cov = self.normalized_cov_params[np.ix_(involved, involved)]
         return hotelling_df(
             contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
@@ -117,13 +130,14 @@ class JointResults(SeveralEffects):
         return self.randomization_test(n_draws=n_draws, rng=rng).pvalue.to_numpy()
 
     def _report(self, alpha: float) -> Report:
+        effects = self._bare_records()
         sizes = pd.DataFrame(
             [[p.roster.n_pairs, len(p.roster), p.effect.nobs] for p in self._members],
             index=self.model.exog_names,
-            columns=["pairs", "clusters", "rows"],
+            columns=[plural(words.set_noun(effects)), "clusters", "rows"],
         )
         tables = self._effect_tables(alpha, df=True)
-        right = [("No. Pairs", f"{self.n_pairs:,}")]
+        right = [words.count_of_sets(effects, self.n_pairs)]
         if len(sizes.drop_duplicates()) > 1:
             tables.append(sizes)
         else:
@@ -133,7 +147,8 @@ class JointResults(SeveralEffects):
             "The p-values are not adjusted for testing several effects. For that, see "
             "adjusted_pvalues() and conf_int(simultaneous=True). wald_test() tests them jointly."
         )
-        report = Report(self._title, left, right, list(self._facts), tables)
+        title = words.in_design(self._title, effects[0].names)
+        report = Report(title, left, right, list(self._facts), tables)
         if len(self.params) > 1 and all(member.reassignment for member in self._members):
             report.notes.append(note)
         return report
@@ -199,6 +214,10 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
         for member in own:
+            if member.units is not None and member.roster.label is None:
+                raise DesignError(
+                    f"With strata, joint needs clusters= in every fit; {key!r} has none."
+                )
             full = name if len(own) == 1 else f"{name}:{member.effect.name}"
             members.append(member.renamed(name=full, key=_key(key, member.effect, len(own))))
         notes += [note.about(name) for note in result.notes]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +12,17 @@ import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Floats, Ints, Seed
-from pairclust.estimators.assignments import Statistic, Terms
-from pairclust.estimators.randomization import Alternative, extreme, step_down, studentized
-from pairclust.estimators.relabelling import Rule, n_orders, orders, set_terms
+from pairclust._typing import Array, Floats, Seed
+from pairclust.estimators.assignments import AssignmentCount, Statistic, Terms
+from pairclust.estimators.draws import ALWAYS_LISTED, Draws, drawn_contrasts
+from pairclust.estimators.randomization import (
+    Alternative,
+    extreme,
+    over_spread,
+    step_down,
+    studentized,
+)
+from pairclust.estimators.relabelling import Rule, orders, set_terms
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, listing
 from pairclust.fitting.reassignment import StatisticName
@@ -87,9 +94,19 @@ class _Together:
         self.pair = distinct["pair"].to_numpy()
         self.arm = distinct["arm"].to_numpy()
         self.members = np.split(np.arange(len(distinct)), np.flatnonzero(np.diff(self.pair)) + 1)
-        self.n_assignments = None
-        if self.several:
-            self.n_assignments = math.prod(n_orders(self.arm[g]) for g in self.members)
+        self.large_strata = any(t.statistic.sets.strata is not None for t in self.reassignments)
+
+    def count(self) -> AssignmentCount:
+        """Count the assignments, without listing any."""
+        pair, arm = self.pair, self.arm
+        if not (self.several or self.large_strata) and self._inverse:
+            sets = Sets(pair, arm == 1, np.ones(len(arm))).with_lost_arms()[0]
+            pair, arm = sets.pair, 1 * sets.treated
+        return AssignmentCount.of(pair, arm)
+
+    @property
+    def _inverse(self) -> bool:
+        return any(test.statistic.inverse for test in self.reassignments)
 
     def _check_one_assignment(self, clusters: pd.DataFrame) -> None:
         """Refuse separate fits of different arms, which cannot be flipped together."""
@@ -122,7 +139,7 @@ class _Together:
             pair_weights = np.zeros(len(self.pairs))
             pair_weights[pd.Index(self.pairs).get_indexer(self.parts[j].pair_keys)] = own.weights
         sets = Sets(self.pair, self.arm == 1, weight)
-        if any(test.statistic.inverse for test in self.reassignments):
+        if self._inverse:
             # Every effect needs the same assignments, also of a cluster without a partner.
             sets, places = sets.with_lost_arms()
             values = np.insert(values, places, 0, axis=0)
@@ -137,38 +154,56 @@ class _Together:
             column = np.zeros_like(column)
         return Terms(column, terms.options)
 
-    def _relabelled(self, j: int, listed: list[Ints]) -> Terms:
+    def _under_null(self, j: int, null: float) -> tuple[Floats, Floats]:
+        """Return the weights, and what each cluster would show in either arm."""
         test = self.reassignments[j]
         weight, values = self._spread(j)
-        rule: Rule = "harmonic" if test.statistic.weights is None else "size"
-        if test.equal:
-            rule = "equal"
-        elif test.statistic.inverse:
-            rule = "inverse"
-        values = values @ test.mix(0)
-        by_set = [
-            set_terms(options, self.parts[j].arm, values[g], weight[g], rule)
-            for options, g in zip(listed, self.members, strict=True)
-        ]
-        column = np.concatenate(by_set)
+        values = values @ test.mix(null)
         if np.ptp(values[weight > 0]) <= test.statistic.resolution:
-            column = np.zeros_like(column)
-        return Terms(column, np.array([len(options) for options in listed]))
+            values = np.zeros_like(values)
+        return weight, values
 
-    def terms(self, nulls: list[float], rng: np.random.Generator | None) -> Terms:
-        """Return each effect's terms, and then their squares; an `rng` may sample large sets."""
+    def _rule(self, j: int) -> Rule:
+        test = self.reassignments[j]
+        if test.equal:
+            return "equal"
+        if test.statistic.inverse:
+            return "inverse"
+        return "harmonic" if test.statistic.weights is None else "size"
+
+    def _relabelled(self, nulls: list[float], draws: Draws | None) -> Terms:
+        """Permute the arms' labels. With `draws`, those of large strata are drawn directly."""
+        each = [self._under_null(j, null) for j, null in enumerate(nulls)]
+        most = ALWAYS_LISTED if draws and self.large_strata else len(self.arm)
+        by_set = [np.empty((0, len(each)))]
+        for g in (g for g in self.members if len(g) <= most):
+            listed = orders(self.arm[g], draws.rng if draws else None)
+            columns = [
+                set_terms(listed, self.parts[j].arm, values[g], weight[g], self._rule(j))
+                for j, (weight, values) in enumerate(each)
+            ]
+            by_set.append(np.column_stack(columns))
+        terms = Terms(np.vstack(by_set), np.array(list(map(len, by_set[1:])), dtype=int))
+        large = [g for g in self.members if len(g) > most]
+        if not large or draws is None:
+            return terms
+        totals = np.column_stack([weight * values for weight, values in each])
+        arms = np.array([part.arm for part in self.parts])
+        return terms.with_drawn(drawn_contrasts(large, self.arm, totals, arms, draws))
+
+    def terms(self, nulls: list[float], draws: Draws | None) -> Terms:
+        """Return each effect's terms, and then their squares; `draws` may sample large sets."""
         if self.several and any(nulls):
             raise ValueError("With several arms the test takes only null=0. Use one arm's result.")
-        if self.several:
-            listed = [orders(self.arm[g], rng) for g in self.members]
-            each = [self._relabelled(j, listed) for j in range(len(self.parts))]
+        for test, null in zip(self.reassignments, nulls, strict=True):
+            if null:
+                test.check_shift()
+        if self.several or self.large_strata:
+            terms = self._relabelled(nulls, draws)
         else:
-            for test, null in zip(self.reassignments, nulls, strict=True):
-                if null:
-                    test.check_shift()
             each = [self._flipped(j, null) for j, null in enumerate(nulls)]
-        stacked = np.column_stack([terms.values for terms in each])
-        return Terms(np.hstack([stacked, stacked**2]), each[0].options)
+            terms = Terms(np.column_stack([own.values for own in each]), each[0].options)
+        return replace(terms, values=np.hstack([terms.values, terms.values**2]))
 
 
 def randomization_test(
@@ -213,14 +248,15 @@ def randomization_test(
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
     together = _Together(self._as_members(), self._pair_keys, statistic)
     generator = np.random.default_rng(rng)
-    if together.n_assignments is not None:
-        exact = choose_exact(exact, math.log2(together.n_assignments), 20, 26)
-    terms = together.terms(nulls, None if exact else generator)
-    exact = choose_exact(exact, terms.log2_size, 20, 26)
+    exact = choose_exact(exact, together.count(), 20, 26)
+    terms = together.terms(nulls, None if exact else Draws(n_draws, generator))
     sums = terms.enumerate() if exact else iter([terms.sample(n_draws, generator, terms.values)])
-    n_sets = self._present.sum(axis=0)
-    observed = studentized(terms.observed, n_sets)
-    batches = (extreme(studentized(batch, n_sets), alternative) for batch in sums)
+    standardized = partial(studentized, n_sets=self._present.sum(axis=0))
+    if together.large_strata:
+        # There may be too few strata to give a variance, so that of reassignment stands in.
+        standardized = partial(over_spread, spread=terms.spread())
+    observed = standardized(terms.observed)
+    batches = (extreme(standardized(batch), alternative) for batch in sums)
     single, adjusted = step_down(extreme(observed, alternative), batches, not exact)
     return MaxTTest(
         pd.Series(observed, names),

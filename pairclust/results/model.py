@@ -13,7 +13,7 @@ from statsmodels.base.model import Model
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats
 from pairclust.columns.formula import capture
-from pairclust.exceptions import about, show
+from pairclust.exceptions import DesignError, about, show
 from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
@@ -111,6 +111,7 @@ class RowModel(PairModel):
     # Whether it works on cluster means of the covariates, and so can be refitted without rows.
     _averages_covariates = True
     _keeps_lone_clusters = False
+    _takes_strata = False
     # For a plan: the options that it fits with unless told otherwise, the keywords that it must
     # give and must hold back, and whether the formula has take-up in brackets.
     _recommended_options: ClassVar[Options] = {}
@@ -137,7 +138,7 @@ class RowModel(PairModel):
         data: Any,
         subset: Any = None,
         *,
-        pairs: Any,
+        pairs: Any = None,
         eval_env: Any = None,
         **keywords: Any,
     ) -> R:
@@ -166,6 +167,7 @@ class RowModel(PairModel):
             learner=self.learner is not None,
             adjusted=bool(trial.covariates),
             interactions=bool(trial.moderators),
+            strata=trial.roster.stratified,
             lost_clusters=not trial.count.all(),
         )
 
@@ -181,8 +183,19 @@ class RowModel(PairModel):
         learner = Unsaved(state["learner"]) if state.get("learner") else None
         self.__dict__.update(state, family=unpack_family(state.get("family")), learner=learner)
 
+    @classmethod
+    def _check_design(cls, stratified: bool) -> None:
+        """Refuse strata, if the model needs pairs."""
+        if stratified and not cls._takes_strata:
+            raise DesignError(
+                f"{cls.__name__} rests on the differences within pairs, and takes no strata=. Use "
+                "PairedClusterATE.from_formula(formula, data, strata=..., clusters=...).fit(), "
+                "which adjusts for the same covariates."
+            )
+
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
+        self._check_design(trial.roster.stratified)
         if trial.incomplete == "keep" and not self._keeps_lone_clusters:
             raise ValueError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "

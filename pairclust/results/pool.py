@@ -11,6 +11,7 @@ from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, warn
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.summary import Report
+from pairclust.report.words import count_of_sets
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
@@ -146,7 +147,10 @@ class PooledResults(SeveralEffects):
                 ("Dep. Variable", self.model.endog_names),
                 ("Imputations", str(self.n_imputations)),
             ],
-            right=[("No. Pairs", f"{self.n_pairs:,}"), ("No. Observations", f"{self.nobs:,}")],
+            right=[
+                count_of_sets(self._effects, self.n_pairs),
+                ("No. Observations", f"{self.nobs:,}"),
+            ],
             wide=[
                 ("Each fit", self._each),
                 ("Variance", "Rubin's rules, Barnard-Rubin df"),

@@ -11,7 +11,8 @@ import numpy as np
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import Terms
+from pairclust.estimators.assignments import AssignmentCount, Terms
+from pairclust.estimators.draws import Draws
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.exceptions import DesignError, InferenceWarning, warn
@@ -23,13 +24,17 @@ if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
 
 
-def choose_exact(exact: bool | None, log2_size: float, usual: int, most: int) -> bool:
+def choose_exact(exact: bool | None, count: AssignmentCount, usual: int, most: int) -> bool:
     """Enumerate up to 2^usual assignments unasked, and refuse to go past 2^most."""
+    if count.large:
+        # Large strata do not split into two even halves, so fewer assignments can be counted.
+        usual, most = min(usual, 30), min(most, 36)
     if exact is None:
-        return log2_size <= usual + 1e-9
-    if check_flag("exact", exact) and log2_size > most + 1e-9:
+        return count.listable and count.log2 <= usual + 1e-9
+    if check_flag("exact", exact) and (count.log2 > most + 1e-9 or not count.listable):
+        limit = f"the limit is 2^{most}" if count.listable else "one stratum has too many to list"
         raise DesignError(
-            f"An exact test would count 2^{log2_size:.4g} assignments, and the limit is 2^{most}. "
+            f"An exact test would count 2^{count.log2:.4g} assignments, and {limit}. "
             "Leave exact=None for a Monte Carlo test, and raise n_draws for more digits."
         )
     return bool(exact)
@@ -162,7 +167,8 @@ class RandomizationTest(PermutationTest):
             if least > alpha:
                 why = (
                     f"with {self.n_assignments:,} assignments the smallest p-value is {least:.4g}, "
-                    f"so no effect can be rejected at {alpha:g}. There are too few pairs or draws"
+                    f"so no effect can be rejected at {alpha:g}. There are too few clusters or "
+                    "draws"
                 )
             else:
                 why = (
@@ -216,14 +222,13 @@ def run_test(
     n_draws = check_count("n_draws", n_draws)
     if null:
         reassignment.check_shift()
-    terms = reassignment.statistic.terms()
     mix = reassignment.mix(null)
-    exact = choose_exact(exact, terms.log2_size, 40, 46)
+    exact = choose_exact(exact, reassignment.statistic.count(), 40, 46)
+    generator = np.random.default_rng(rng)
+    terms = reassignment.statistic.terms(None if exact else Draws(n_draws, generator))
     draws = None
     if not exact:
-        draws = terms.sample(
-            n_draws, np.random.default_rng(rng), terms.values @ [[1, 0], [mix[1], 1]]
-        )
+        draws = terms.sample(n_draws, generator, terms.values @ [[1, 0], [mix[1], 1]])
     distribution = Distribution(terms, reassignment.statistic.resolution, alternative, draws)
     return RandomizationTest(
         statistic=float(terms.observed @ mix),

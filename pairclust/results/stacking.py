@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
@@ -11,6 +12,10 @@ from pairclust.exceptions import DesignError
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.records import Effect
 from pairclust.trial.layout import Roster
+from pairclust.trial.trial import Trial
+
+# Stands between a stratum and its cluster in the label of a unit.
+_WITHIN = "\x1f"
 
 
 @tagged("Member", "Part")
@@ -29,6 +34,25 @@ class Member:
     arm: int = 1
     among: Roster | None = None
     why_untested: str = ""
+    # With large strata, the labels of the jackknife's units.
+    units: Array | None = None
+
+    @classmethod
+    def of(
+        cls, trial: Trial, effect: Effect, scores: Floats, test: Reassignment | None, why: str
+    ) -> "Member":
+        """Make the member of one effect of a trial."""
+        roster, units = trial.roster, None
+        if roster.strata is not None:
+            keys = [
+                f"{stratum}" if cluster is None else f"{stratum}{_WITHIN}{cluster}"
+                for stratum, cluster in zip(*roster.unit_labels(), strict=True)
+            ]
+            units = np.array(keys, dtype=object)
+        if not trial.names.clusters:
+            # Row numbers of a table of clusters would not line up with other fits.
+            roster = replace(roster, label=None)
+        return cls(effect, scores, roster, test, why_untested=why, units=units)
 
     @property
     def pair_keys(self) -> Array:
@@ -38,11 +62,19 @@ class Member:
     @property
     def unit_keys(self) -> Array:
         """Labels of the units that the scores are of, by which those of several fits line up."""
-        return self.pair_keys
+        return self.pair_keys if self.units is None else self.units
 
     def renamed(self, **facts: Any) -> "Member":
         """Return it with some facts of its record changed."""
         return replace(self, effect=replace(self.effect, **facts))
+
+
+def strata_divided_in_some(members: list[Member]) -> list[str]:
+    """List the strata that are large for some effects, and one unit for others."""
+    if all(member.units is None for member in members):
+        return []
+    keys = {key for member in members for key in member.unit_keys}
+    return sorted(keys & {key.partition(_WITHIN)[0] for key in keys if _WITHIN in key})
 
 
 def clusters_of(parts: list[Member], pairs: Array) -> pd.DataFrame:

@@ -63,10 +63,10 @@ def report_of(result: RowResults, alpha: float) -> Report:
     if own.heading:
         tables[0] = tables[0].rename_axis(own.heading)
     return Report(
-        own.title,
+        words.in_design(own.title, names),
         left=[(label, text) for label, text in left.items() if text],
         right=[
-            ("No. Pairs", f"{result.n_pairs:,}"),
+            words.count_of_sets([effect], result.n_pairs),
             ("No. Clusters", f"{result.n_clusters:,}"),
             ("No. Observations", f"{result.nobs:,}"),
             (f"Treated {level}", number(result.treated_mean, spread)),

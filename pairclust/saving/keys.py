@@ -14,7 +14,7 @@ KEYS = {
     "Source": "length positions index",
     "Variable": "name values levels",
     "Column": "name term parts by_arm",
-    "Roster": "pair treated label pair_labels arm",
+    "Roster": "pair treated label pair_labels arm stratified whole places",
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
         only=kept_clusters person own_baseline entry exit competing""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
@@ -22,7 +22,7 @@ KEYS = {
     "Endpoint": "status event censored competing entry in_days",
     "Names": """outcome treatment parameter control treated pairs clusters population weights
         take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
-        person unit endpoint""",
+        person unit endpoint design""",
     "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
         people_left_out set_aside""",
     "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
@@ -31,7 +31,8 @@ KEYS = {
     "Trial": """names roster count size population outcome take_up columns rows flow notes
         incomplete unobserved means ledger baseline shifts moderators""",
     # The parts of a fit.
-    "Sets": "pair treated weight",
+    "Strata": "unit group chance",
+    "Sets": "pair treated weight strata",
     "CovariateAdjustment": "names means row_slopes df_used",
     "RowSlopes": "slopes gram inside=within_clusters",
     "PairRegression": """loadings basis projector left right spare=residual_variance
@@ -52,8 +53,8 @@ KEYS = {
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
-        interaction se_lower reweighted factors held_at constant""",
-    "Member": "effect scores roster reassignment arm among why_untested",
+        interaction se_lower reweighted factors held_at constant units""",
+    "Member": "effect scores roster reassignment arm among why_untested units",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",

@@ -16,7 +16,7 @@ from pairclust.exceptions import (
     warn,
 )
 from pairclust.trial.keywords import Incomplete, Unobserved
-from pairclust.trial.layout import Roster
+from pairclust.trial.layout import Roster, too_few_clusters
 from pairclust.trial.ledger import Ledger
 from pairclust.trial.rows import Baseline, Rows, moments, ratio
 from pairclust.trial.trial import Names, Trial, constant_within
@@ -49,25 +49,33 @@ def analysable(names: Names, ledger: Ledger, incomplete: Incomplete, remedy: str
     roster, usable = ledger.roster, ledger.usable
     complete = roster.by_arm(usable).min(axis=1) > 0
     analysed = usable if incomplete == "keep" else usable & complete[roster.pair]
-    if names.arms and complete.sum() >= 2:
+    enough = complete.sum() >= 2 or roster.take(analysed).has_variance
+    if names.arms and enough:
         # Each arm reports its own losses, when it is set against the control.
         return analysed
     losses = {}
     if not complete.all():
-        pairs = named("pair", roster.pair_labels[~complete])
-        consequence = f"Dropped {counted((~complete).sum(), 'pair')}, partners included.{remedy}"
+        pairs = named(roster.noun, roster.pair_labels[~complete])
+        others = "with the other arm's clusters" if roster.stratified else "partners included"
+        consequence = f"Dropped {counted((~complete).sum(), roster.noun)}, {others}.{remedy}"
         if incomplete == "keep":
             consequence = "A cluster whose partner is lost still counts in its own arm."
+            if roster.stratified:
+                consequence = "The other arm's clusters still count."
         problem = f"In {pairs} of {names.pairs!r}, an arm has no cluster with usable rows."
         losses[problem] = consequence
     if (shrunk := ~usable & complete[roster.pair]).any():
         problem = f"There are no usable rows in {roster.describe(shrunk)}."
-        losses[problem] = "The rest of the matched set is kept."
+        losses[problem] = (
+            f"The rest of the {'stratum' if roster.stratified else 'matched set'} is kept."
+        )
     reasons = [f"{reason} ({n:,} rows)" for reason, n in ledger.rows_left_out.items()]
     left_out = f" Left out: {listing(reasons, quote=False)}." if reasons else ""
     if losses and incomplete == "raise":
         raise DesignError(f"{' '.join(losses)} Pass incomplete='drop' to go on without.{left_out}")
-    if complete.sum() < 2:
+    if not enough and roster.stratified:
+        raise too_few_clusters(roster.take(usable), names.treatment, left_out)
+    if not enough:
         raise DesignError(
             f"At least two usable pairs are needed, each with a treated and a control cluster; "
             f"{names.pairs!r} gives {complete.sum()}. {' '.join(losses)} Check pairs=, the "
@@ -145,7 +153,7 @@ def against_control(trial: Trial, code: int) -> Trial:
     return replace(
         part,
         names=names,
-        roster=replace(part.roster, arm=None),
+        roster=part.roster.as_two_arms(code),
         flow=ledger.flow(),
         ledger=ledger,
         notes=(*trial.notes, *notes),

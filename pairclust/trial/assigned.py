@@ -33,9 +33,10 @@ def read_assigned(
     control: Any,
     weights: Any,
     one_armed: bool = False,
+    strata: Any = None,
 ) -> AssignedRows:
     """Check the design, and leave out the rows that it cannot place. Sets may be `one_armed`."""
-    cells = cells_in(source, pairs, clusters)
+    cells = cells_in(source, pairs, clusters, strata)
     arms = arms_in(source, treatment, control, find_control=True)
     roster, cluster, _ = assign(cells, arms, lambda labels: np.full(len(labels), one_armed))
     weight, _ = read_amounts(source, weights, "weights")
@@ -43,7 +44,7 @@ def read_assigned(
     if weight is not None:
         keep &= weight > 0
     if lost := int(np.sum(~keep & ~source.blank(~keep))):
-        warn(f"Left out {counted(lost, 'row')} without a pair, cluster, arm or weight.")
+        warn(f"Left out {counted(lost, 'row')} without a {roster.noun}, cluster, arm or weight.")
     present = np.bincount(cluster[keep], minlength=len(roster)) > 0
     weight = None if weight is None else weight[keep]
     return AssignedRows(

@@ -12,6 +12,7 @@ from pairclust._options import check_option
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+Design = Literal["pairs", "strata", "no strata"]
 Missing = Literal["drop", "raise"]
 MissingCovariates = Literal["drop", "indicator"]
 Incomplete = Literal["drop", "raise", "keep"]
@@ -23,11 +24,39 @@ def _shared(kind: str, text: str, default: Any = None) -> Any:
     return field(default=default, metadata={"kind": kind, "text": text})
 
 
+def kind_of_design(strata: Any) -> Design:
+    """Say how the clusters were randomized, from the keyword ``strata``."""
+    if strata is None:
+        return "pairs"
+    return "no strata" if strata is False else "strata"
+
+
+def check_sets(pairs: Any, strata: Any) -> None:
+    """Require one of ``pairs=`` and ``strata=``."""
+    if pairs is None and strata is None:
+        raise TypeError(
+            "pairs is required: the column that gives each row's matched set. For a stratified "
+            "trial pass strata= in its place, and for one without strata pass strata=False."
+        )
+    if pairs is not None and strata is not None:
+        raise TypeError(
+            "Pass pairs= or strata=, and not both. Pairs that were formed within strata need only "
+            "pairs=. Where pairs and larger strata are mixed, pass their one column as strata=."
+        )
+    if strata is True:
+        raise TypeError("strata takes the column of the strata, or False for a trial without any.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Keywords:
     """The keywords as the user gave them. Those without a description are set by a model."""
 
-    pairs: Any = _shared("column", "The matched set, of 2 to 12 clusters.")
+    pairs: Any = _shared("column", "The matched set, of 2 to 12 clusters. Pass this or `strata`.")
+    strata: Any = _shared(
+        "column or False",
+        "The stratum, of any size; False for a trial without strata. It needs `clusters`, and is "
+        "for PairedClusterATE, PairedClusterIV and PairedClusterSurvival.",
+    )
     clusters: Any = _shared(
         "column, optional", "The unit of assignment. Without it, each arm of a pair is one cluster."
     )
@@ -87,8 +116,7 @@ class Keywords:
         check_option("missing", self.missing, Missing)
         check_option("incomplete", self.incomplete, Incomplete)
         check_option("missing_covariates", self.missing_covariates, MissingCovariates)
-        if self.pairs is None:
-            raise TypeError("pairs is required: the column that gives each row's matched set.")
+        check_sets(self.pairs, self.strata)
         if self.clusters is not None and self.groups is not None:
             raise TypeError("groups is another name for clusters: pass only one of them.")
         if self.trials is not None and self.exposure is not None:

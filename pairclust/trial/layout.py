@@ -1,7 +1,7 @@
 """Place rows in clusters and clusters in matched sets, and check that this is a paired design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.labels import Labels, fold, identifiers, twins
 from pairclust.columns.source import Source
+from pairclust.estimators.sets import Sets, Strata
 from pairclust.exceptions import DesignError, listing, named, show
 from pairclust.trial.arms import Arms
+from pairclust.trial.keywords import check_sets
 
 MAX_SET = 12
 
@@ -24,6 +26,7 @@ class Roster:
 
     `label` is None where no cluster column was given, and each arm of a pair is a cluster. With
     several arms, `arm` numbers them from 0 for the control, and all the others are `treated`.
+    The sets may be strata. A subgroup of those has the `whole` trial, and its `places` in it.
     """
 
     pair: Ints
@@ -31,6 +34,9 @@ class Roster:
     label: Array | None
     pair_labels: Array
     arm: Ints | None = None
+    stratified: bool = False
+    whole: "Roster | None" = None
+    places: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.pair)
@@ -50,13 +56,58 @@ class Roster:
         """Which sets have both a control and a treated cluster."""
         return np.asarray(self.by_arm(np.ones(len(self))).min(axis=1) > 0)
 
+    @property
+    def noun(self) -> str:
+        """What a message calls a set."""
+        return "stratum" if self.stratified else "pair"
+
+    @property
+    def strata(self) -> Strata | None:
+        """The jackknife's units and the chances of treatment, if any stratum is large."""
+        if self.whole is None or self.places is None:
+            return Strata.of(self.pair, self.treated) if self.stratified else None
+        strata = self.whole.strata
+        return strata and strata.take(self.places)
+
+    @property
+    def has_variance(self) -> bool:
+        """Whether the jackknife can leave out any unit, and still have both arms."""
+        if self.complete.sum() >= 2:
+            return True
+        return self.strata is not None and np.bincount(self.treated, minlength=2).min() >= 2
+
+    def weighted(self, weight: Floats) -> Sets:
+        """Return the sets, with a weight for each cluster."""
+        return Sets(self.pair, self.treated, weight, self.strata)
+
+    def unit_labels(self) -> tuple[Array, Array]:
+        """Return the set of each of the jackknife's units, and its cluster or else None."""
+        if self.strata is None:
+            return self.pair_labels, np.full(self.n_pairs, None)
+        whole = self if self.whole is None else self.whole
+        unit = whole.weighted(np.ones(len(whole))).units.of_cluster
+        first = np.flatnonzero(np.diff(unit, prepend=-1))
+        sets = whole.pair[first]
+        clusters = first if whole.label is None else whole.label[first]
+        divided = np.bincount(sets)[sets] > 1
+        return whole.pair_labels[sets], np.where(divided, clusters.astype(object), np.array(None))
+
+    def describe_units(self, which: Bools) -> str:
+        """Name some of the jackknife's units for a message."""
+        sets, clusters = (labels[which] for labels in self.unit_labels())
+        whole = pd.isna(clusters)
+        parts = [(self.noun, sets[whole]), ("cluster", clusters[~whole])]
+        return " or ".join(named(noun, labels) for noun, labels in parts if len(labels))
+
     def by_arm(self, values: Array) -> Array:
         """Sum a value of each cluster by set and arm, with the control arm in column 0."""
         cell = 2 * self.pair + self.treated
         return np.bincount(cell, values, 2 * self.n_pairs).reshape(-1, 2)
 
     def _name(self, g: int) -> str:
-        pair = f"pair {show(self.pair_labels[self.pair[g]])}"
+        if self.stratified and self.n_pairs == 1 and self.label is not None:
+            return f"cluster {show(self.label[g])}"
+        pair = f"{self.noun} {show(self.pair_labels[self.pair[g]])}"
         if self.label is None:
             return f"the {'treated' if self.treated[g] else 'control'} arm of {pair}"
         return f"cluster {show(self.label[g])} of {pair}"
@@ -76,7 +127,27 @@ class Roster:
             None if self.label is None else self.label[keep],
             self.pair_labels[present],
             None if self.arm is None else self.arm[keep],
+            self.stratified,
+            self.whole,
+            None if self.places is None else self.places[keep],
         )
+
+    def subgroup(self, present: Bools) -> "Roster":
+        """Keep the clusters that a subgroup has. With large strata, it keeps all the units."""
+        if self.whole is not None or self.strata is None:
+            return self.take(present)
+        return replace(self.take(present), whole=self, places=np.flatnonzero(present))
+
+    def as_two_arms(self, arm: int) -> "Roster":
+        """Forget the other arms, in a roster that has only one of several and the control."""
+        whole = self.whole
+        if whole is None or self.places is None:
+            return replace(self, arm=None)
+        keep = np.isin(whole.arms, (0, arm))
+        keep &= (whole.by_arm(keep).min(axis=1) > 0)[whole.pair]
+        keep[self.places] = True
+        places = (np.cumsum(keep) - 1)[self.places]
+        return replace(self, arm=None, whole=replace(whole.take(keep), arm=None), places=places)
 
 
 @dataclass(frozen=True)
@@ -88,6 +159,7 @@ class Cells:
     codes: Ints
     pair: Ints
     label: Array | None
+    stratified: bool = False
 
 
 def renumber(codes: Ints, keep: Bools) -> Ints:
@@ -115,17 +187,23 @@ def _check_set_sizes(pairs: Labels, clusters: Labels, sizes: Ints) -> None:
     )
     if 2 * len(crowded) < np.count_nonzero(sizes):
         raise DesignError(
-            f"{problem}. If that is a stratum of clusters that were not matched, leave it out with "
-            "subset=, or give its clusters the smaller sets that they were randomized in."
+            f"{problem}. If that is a stratum of clusters that were not matched, pass strata= in "
+            "place of pairs=. It takes pairs and larger strata together."
         )
     raise DesignError(
-        f"{problem}: this is not a paired design. Check that pairs= names the matched sets and "
-        "clusters= the units that were assigned, not the people."
+        f"{problem}: this is not a paired design. If the sets are strata, pass strata= in place of "
+        "pairs=. Otherwise check that pairs= names the matched sets and clusters= the units that "
+        "were assigned, not the people."
     )
 
 
-def nest(pairs: Labels, clusters: Labels | None) -> Cells:
+def nest(pairs: Labels, clusters: Labels | None, stratified: bool = False) -> Cells:
     """Group the rows by cluster, whether labels run through the trial or restart in each pair."""
+    if clusters is None and stratified:
+        raise TypeError(
+            "strata= needs clusters=, the column of the units that were assigned. If each row is "
+            "one, pass the row numbers."
+        )
     if clusters is None:
         return Cells(pairs, None, pairs.codes, np.arange(len(pairs.levels)), None)
     pair = pairs.codes
@@ -138,13 +216,14 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     home = np.full(n_labels + 1, -1)
     home[code] = pair
     if np.array_equal(home[code], pair):
-        _check_set_sizes(pairs, clusters, np.bincount(home[:-1] + 1)[1:])
+        if not stratified:
+            _check_set_sizes(pairs, clusters, np.bincount(home[:-1] + 1)[1:])
         label = np.flatnonzero(home[:-1] >= 0)
         label = label[np.argsort(home[label], kind="stable")]
         rank = np.full(n_labels, -1)
         rank[label] = np.arange(len(label))
         codes = Labels("", code, clusters.levels).recode(rank, clusters.levels).codes
-        return Cells(pairs, clusters, codes, home[label], clusters.levels[label])
+        return Cells(pairs, clusters, codes, home[label], clusters.levels[label], stratified)
 
     codes, keys = pd.factorize(np.where(code < 0, -1, pair * n_labels + code), sort=True)
     if keys[0] < 0:
@@ -154,21 +233,34 @@ def nest(pairs: Labels, clusters: Labels | None) -> Cells:
     spread = np.bincount(label)
     if np.count_nonzero(spread) > np.bincount(cell_pair).max():
         shared = np.flatnonzero(spread > 1)
+        noun = "stratum" if stratified else "pair"
         raise DesignError(
-            f"The pair {pairs.name!r} varies within {named('cluster', clusters.levels[shared])} "
+            f"The {noun} {pairs.name!r} varies within {named('cluster', clusters.levels[shared])} "
             f"of {clusters.name!r}; cluster {show(clusters.levels[shared[0]])} is in "
-            f"{named('pair', pairs.levels[cell_pair[label == shared[0]]])}. A cluster belongs to "
-            "one pair: correct the rows, or give each cluster its own label."
+            f"{named(noun, pairs.levels[cell_pair[label == shared[0]]])}. A cluster belongs to "
+            f"one {noun}: correct the rows, or give each cluster its own label."
             + _case_hint(pairs, clusters)
         )
-    _check_set_sizes(pairs, clusters, np.bincount(cell_pair))
-    return Cells(pairs, clusters, codes, cell_pair, clusters.levels[label])
+    if not stratified:
+        _check_set_sizes(pairs, clusters, np.bincount(cell_pair))
+    return Cells(pairs, clusters, codes, cell_pair, clusters.levels[label], stratified)
 
 
-def cells_in(source: Source, pairs: Any, clusters: Any) -> Cells:
-    """Read the columns of pairs and clusters, and `nest` them."""
-    sets = identifiers(source, pairs, "pairs")
-    return nest(sets, None if clusters is None else identifiers(source, clusters, "clusters"))
+def sets_in(source: Source, pairs: Any, strata: Any) -> Labels:
+    """Read the column of matched sets or of strata. A trial without strata is one stratum."""
+    check_sets(pairs, strata)
+    if strata is False:
+        return Labels("stratum", np.zeros(len(source), dtype=np.intp), np.array(["all"], object))
+    if strata is None:
+        return identifiers(source, pairs, "pairs")
+    return identifiers(source, strata, "strata")
+
+
+def cells_in(source: Source, pairs: Any, clusters: Any, strata: Any = None) -> Cells:
+    """Read the columns of sets and clusters, and `nest` them."""
+    sets = sets_in(source, pairs, strata)
+    labels = None if clusters is None else identifiers(source, clusters, "clusters")
+    return nest(sets, labels, strata is not None)
 
 
 def arm_counts(cells: Cells, arms: Arms) -> Ints:
@@ -201,7 +293,8 @@ def assign(
         rows = counts.sum(axis=1)
         pair = cells.pair
         arm = counts.argmax(axis=1)
-    roster = Roster(pair, arm > 0, cells.label, cells.pairs.levels, arm if arms.several else None)
+    several = arm if arms.several else None
+    roster = Roster(pair, arm > 0, cells.label, cells.pairs.levels, several, cells.stratified)
     if arms.codes.min() < 0:
         codes = np.where(arms.codes < 0, -1, codes)
 
@@ -214,8 +307,8 @@ def assign(
     # So is one that is smaller than most: in a trial of triples, two clusters have lost a third.
     if one_arm.any():
         one_arm &= sizes.sum(axis=1) >= np.median(sizes.sum(axis=1))
-    # With several arms, any may be absent from a set.
-    if one_arm.any() and not arms.several:
+    # With several arms, any may be absent from a set. A stratum may have got one arm by chance.
+    if one_arm.any() and not arms.several and not cells.stratified:
         broken = cells.pairs.levels[one_arm]
         broken = broken[~lost_before(broken)]
         if len(broken):
@@ -228,11 +321,24 @@ def assign(
     return roster.take(known), renumber(codes, known), rows[known]
 
 
+def too_few_clusters(roster: Roster, treatment: str, more: str = "") -> DesignError:
+    """Word why a stratified trial has no standard error."""
+    control, treated = roster.by_arm(np.ones(len(roster)))[roster.complete].sum(axis=0)
+    return DesignError(
+        f"Each arm of {treatment!r} needs at least two usable clusters, in strata that have both "
+        f"arms. There are {treated:.0f} treated and {control:.0f} control. With fewer, the effect "
+        f"cannot be told from the difference between clusters.{more}"
+    )
+
+
 def stray_clusters(roster: Roster, rows: Ints) -> str:
     """Word a warning about clusters of a row or two beside a large one, which typos make."""
     cell = roster.pair * (roster.arms.max() + 1) + roster.arms
-    in_arm = np.bincount(cell, rows)[cell]
-    stray = (rows > 0) & (rows <= 2) & (in_arm - rows >= 5 * rows) & (rows.max() >= 5)
+    beside = np.bincount(cell, rows)[cell] - rows
+    if roster.stratified:
+        # An arm of a stratum has many clusters, of which some are small by nature.
+        beside = np.minimum(beside, np.quantile(rows, 0.25) / 2)
+    stray = (rows > 0) & (rows <= 2) & (beside >= 5 * rows) & (rows.max() >= 5)
     if not stray.any():
         return ""
     return (
@@ -257,8 +363,9 @@ def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints
     mixed = np.count_nonzero(counts, axis=1) > 1
     if not mixed.any():
         return
-    where = Roster(cells.pair, mixed, cells.label, cells.pairs.levels).describe(mixed)
-    if np.bincount(cells.pair).max() == 1:
+    roster = Roster(cells.pair, mixed, cells.label, cells.pairs.levels, None, cells.stratified)
+    where = roster.describe(mixed)
+    if np.bincount(cells.pair).max() == 1 and not cells.stratified:
         remedy = (
             f"{clusters.name!r} merely repeats the pair column {cells.pairs.name!r}. clusters may "
             "be left out: each arm of a pair is then one cluster."

@@ -18,8 +18,8 @@ from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.interactions import interacting, moderator_columns, product_by_hand
-from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import Cells, nest, rows_like_clusters, stray_clusters
+from pairclust.trial.keywords import Keywords, kind_of_design
+from pairclust.trial.layout import Cells, nest, rows_like_clusters, sets_in, stray_clusters
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
@@ -108,7 +108,9 @@ def _treatment(
 
 def _names(formula: Formula, cells: Cells, arms: Arms, left_out: LeftOut) -> Names:
     """Name the parts of the design, and leave out the rows that have no place in it."""
-    left_out.lacking(cells.pairs.name, cells.pairs.codes < 0, "pair")
+    left_out.lacking(
+        cells.pairs.name, cells.pairs.codes < 0, "stratum" if cells.stratified else "pair"
+    )
     if cells.clusters is not None:
         left_out.lacking(cells.clusters.name, cells.clusters.codes < 0, "cluster")
     left_out.lacking(arms.name, arms.codes < 0, "treatment")
@@ -196,7 +198,7 @@ def _identified(whole: Source, keys: Keywords) -> tuple[Source, int, Labels, Lab
     """Return the rows in use, how many lie outside the subset, and their pairs and clusters."""
     source = whole.subset(keys.subset)
     outside = len(whole) - len(source)
-    pairs = identifiers(source, keys.pairs, "pairs")
+    pairs = sets_in(source, keys.pairs, keys.strata)
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
         source = source.select(~blank)
         pairs = replace(pairs, codes=pairs.codes[~blank])
@@ -243,7 +245,7 @@ def _read(
     set_aside = {"outside the subset": outside}
     factors = {name: evaluate(name, source) for name in formula.factor_names()}
     treatment = _treatment(formula, factors, source, keys)
-    cells = nest(pairs, clusters)
+    cells = nest(pairs, clusters, keys.strata is not None)
     lost_before = _lost_before(whole, source, keys)
     try:
         allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
@@ -252,7 +254,9 @@ def _read(
         raise
     sides = _right_sides(formula, factors, allocation, keys)
     left_out = LeftOut(source, keys.missing)
-    names = _names(formula, cells, allocation.arms, left_out)
+    names = replace(
+        _names(formula, cells, allocation.arms, left_out), design=kind_of_design(keys.strata)
+    )
     names, before, after = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons
 

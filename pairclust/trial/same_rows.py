@@ -31,7 +31,7 @@ def comparable(column: pd.Series) -> Floats | None:
 def _differences(trial: Trial, rows: Rows, source: Source) -> Iterator[tuple[str, Array]]:
     """Yield the columns that the fit used and that the frame has, with where they differ."""
     names, roster = trial.names, trial.roster
-    labels = {names.pairs: roster.pair[rows.cluster]}
+    labels = {} if names.design == "no strata" else {names.pairs: roster.pair[rows.cluster]}
     if names.clusters and roster.label is not None:
         labels[names.clusters] = pd.factorize(roster.label)[0][rows.cluster]
     for name, codes in labels.items():

@@ -59,7 +59,7 @@ class Subgroup:
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     n, n_arms = len(trial.roster), len(trial.names.arms)
     present = rows.observations(n) > 0
-    roster = trial.roster.take(present)
+    roster = trial.roster.subgroup(present)
     rows = rows.of_clusters(present)
     compared = comparisons(roster, n_arms, trial.incomplete == "keep")
     if n_arms and keep_partners:

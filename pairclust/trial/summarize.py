@@ -75,7 +75,7 @@ def summarize_clusters(
     outcome: str,
     treatment: str,
     *,
-    pairs: str | list[str],
+    pairs: str | list[str] | None = None,
     clusters: str | list[str] | None = None,
     population: str | None = None,
     weights: str | None = None,
@@ -87,6 +87,7 @@ def summarize_clusters(
     take_up: str | None = None,
     time: str | None = None,
     before: Any = None,
+    strata: Any = None,
 ) -> pd.DataFrame:
     """Reduce rows to clusters where the rows are, for ``from_summary``.
 
@@ -98,7 +99,7 @@ def summarize_clusters(
     frame : table
         Anything that narwhals takes: polars (eager or lazy), a DuckDB relation, Dask, Spark,
         PyArrow or pandas.
-    outcome, treatment, pairs, clusters, population, weights, trials, exposure, freq_weights : str
+    outcome, treatment, pairs, strata, clusters, population, weights, trials, exposure, freq_weights
         Names of columns, with the meanings of `PairedClusterATE.from_formula`. All but the labels
         must be numbers or booleans.
     control : label, optional
@@ -126,8 +127,8 @@ def summarize_clusters(
     ... ).fit()
     """
     before = [] if time is not None and before is None else before
-    Keywords(pairs=pairs, trials=trials, exposure=exposure, time=time, before=before)
-    labels = as_names(pairs) + as_names(clusters) + as_names(time)
+    Keywords(pairs=pairs, strata=strata, trials=trials, exposure=exposure, time=time, before=before)
+    labels = as_names(pairs) + as_names(strata or None) + as_names(clusters) + as_names(time)
     keys = list(dict.fromkeys([*labels, treatment, *as_names(population)]))
     averaged = list(dict.fromkeys(as_names(covariates) + as_names(take_up)))
     if taken := (_OWN & {*keys, *averaged}) | (set(keys) & set(averaged)):
@@ -143,7 +144,7 @@ def summarize_clusters(
     groups, sums = aggregate(frame, keys, treatment, numbers, averaged)
 
     source = Source.of(groups)
-    cells = cells_in(source, pairs, clusters)
+    cells = cells_in(source, pairs, clusters, strata)
     arms = arms_in(source, treatment, control)
     roster, cluster, _ = assign(cells, arms, lambda pairs: np.zeros(len(pairs), dtype=bool))
     people, _ = read_amounts(source, population, "population")
@@ -153,7 +154,10 @@ def summarize_clusters(
         keep &= early | ~np.isnan(people)
     if not keep.all():
         lost = counted(sums["rows"][~keep].sum(), "row")
-        warn(f"Dropped {lost} whose pair, cluster, treatment, round or population size is missing.")
+        warn(
+            f"Dropped {lost} whose {roster.noun}, cluster, treatment, round or population size is "
+            "missing."
+        )
 
     rows = np.flatnonzero(keep)
     places = cluster * (when.max() + 1) + when

@@ -14,7 +14,7 @@ from pairclust.columns.formula import Term
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, EmptyModelError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms
-from pairclust.trial.layout import Cells, Roster, assign
+from pairclust.trial.layout import Cells, Roster, assign, too_few_clusters
 
 _ASSIGNED = re.compile(
     r"treat|assign|alloc|random|interven|program|offer|(^|[\W_])(arms?|group|trt|tx|t|z)\d*($|[\W_])"
@@ -93,7 +93,7 @@ def allocate(
         except DesignError as error:
             errors.append((factor, error))
             continue
-        if allocation.roster.complete.sum() < 2:
+        if not allocation.roster.has_variance:
             errors.append((factor, _not_within_pairs(allocation, cells)))
         else:
             possible.append(allocation)
@@ -159,6 +159,8 @@ def _warn_of_rivals(first: Allocation, rivals: list[Allocation]) -> None:
 
 def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:
     roster = allocation.roster
+    if roster.stratified:
+        return too_few_clusters(roster, allocation.arms.name)
     both = roster.complete
     lacking = "" if both.all() else f" An arm is lacking in {listing(roster.pair_labels[~both])}."
     return DesignError(

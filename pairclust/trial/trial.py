@@ -9,7 +9,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, Note
-from pairclust.trial.keywords import Incomplete, Unobserved
+from pairclust.trial.keywords import Design, Incomplete, Unobserved
 from pairclust.trial.layout import Roster
 from pairclust.trial.ledger import Flow, Ledger
 from pairclust.trial.rows import Baseline, Moments, Rows
@@ -64,6 +64,8 @@ class Names:
     # What is counted. A row is known to be no more than an observation, unless the call says so.
     unit: Literal["person", "observation"] = "observation"
     endpoint: Endpoint | None = None
+    # With strata, `pairs` names their column.
+    design: Design = "pairs"
 
 
 @tagged("Trial")
@@ -187,6 +189,11 @@ class Trial:
             rows=None if self.rows is None else self.rows.lazily_of_clusters(keep),
             baseline=self.baseline and self.baseline.take(keep),
         )
+
+    def as_strata(self) -> "Trial":
+        """Return the trial as it is read with ``strata=`` in place of ``pairs=``."""
+        names = replace(self.names, design="strata")
+        return replace(self, names=names, roster=replace(self.roster, stratified=True))
 
     def with_means(self) -> "Trial":
         """Average every right-hand side by cluster, so that a fit needs no rows."""

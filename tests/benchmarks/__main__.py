@@ -128,6 +128,23 @@ def interactions():
     )
 
 
+def strata():
+    def fit(data, strata):
+        keywords = {"strata": strata, "clusters": "cluster"}
+        return lambda: pc.PairedClusterATE.from_formula(formula, data, **keywords).fit()
+
+    formula = f"y ~ treat + {COVARIATES}"
+    data = trial(300_000, 300, 10).assign(pair=lambda rows: rows["pair"] % 10)
+    fixest = lambda: pf.feols(f"{formula} | pair", data, vcov={"CRV1": "cluster"})  # noqa: E731
+    name = "10 strata, 600 clusters, 300,000 rows, 10 covariates, whole jackknife"
+    yield name, fit(data, "pair"), [("one pyfixest fit", fixest, 3)]
+    yield (
+        "No strata, 50,000 clusters, 500,000 rows, 10 covariates",
+        fit(trial(500_000, 25_000, 10), False),
+        [("ours on a tenth", fit(trial(50_000, 2_500, 10), False), 1 / 12)],
+    )
+
+
 def cohort(n_rows, n_pairs, decimals=0):
     """Three years of follow-up, in days."""
     data, rng = trial(n_rows, n_pairs), np.random.default_rng(1)
@@ -211,6 +228,7 @@ def contests():
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
     yield from interactions()
+    yield from strata()
     yield from survival()
     yield from ten_outcomes()
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()

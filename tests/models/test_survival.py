@@ -84,7 +84,7 @@ def test_influence_values_are_derivatives(cohort, measure):
         return core.Spells.of(
             *(column.to_numpy() for column in columns),
             w,
-            JackknifeUnits(np.arange(d["pair"].max())),
+            JackknifeUnits.of_sets(np.arange(d["pair"].max())),
         )
 
     def level(w):

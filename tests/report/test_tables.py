@@ -270,7 +270,8 @@ def test_every_cell_of_the_outcomes_table(districts):
 def test_every_kind_of_result_makes_a_table_and_a_forest(clinics, name):
     result = MAKERS[name](clinics)
     close(np.sort(pc.outcomes_table({"outcome": result}).frame["pvalue"]), np.sort(result.pvalues))
-    if name == "hazard":
+    if name in ("hazard", "strata"):
+        # These have no effect for each pair.
         result = result.subgroups("female")
     figure = result.plot_forest()
     figure.canvas.draw()

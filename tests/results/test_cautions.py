@@ -139,11 +139,12 @@ def test_tmle_is_cautioned_only_where_its_jackknife_is_wider():
     assert 0 < np.mean(wider) < 0.5
 
 
-def test_a_few_large_strata_point_to_the_randomization_test(even):
+def test_a_few_large_sets_point_to_strata(even):
     strata = even.assign(pair=(even["pair"] - 1) // 4)
     result = ate(strata).fit(**AIPW)
     assert "24 clusters lie in only 3 matched sets" in result.notes[0]
     assert result.randomization_test().exact
-    assert len(result.subgroups("female").notes) == 1
+    assert all("pass strata=" in note for note in result.subgroups("female").notes)
+    assert "PairedClusterATE with strata=" in two_stage(strata, "y ~ treat").fit().notes[0]
     assert "Hayes" not in two_stage(strata, "y ~ treat").fit().describe()
     assert not ate(even).fit(**AIPW).notes

@@ -21,9 +21,10 @@ def test_a_triple_that_lost_an_arm_is_incomplete(even):
 
 def test_one_stratum_of_leftovers_is_named_with_a_remedy_that_works(even):
     data = even.assign(pair=even["pair"].where(even["pair"] > 7, 0))
-    with pytest.raises(pc.DesignError, match="14 clusters .* matched set 0.*subset="):
+    with pytest.raises(pc.DesignError, match="14 clusters .* matched set 0.*strata="):
         ate(data)
     assert ate(data, subset=data["pair"] > 0).fit().n_pairs == 5
+    assert ate(data, pairs=None, strata="pair").fit().n_clusters == 24
 
 
 def test_rows_that_look_like_clusters_ask_for_their_column(even):

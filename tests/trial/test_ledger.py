@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, survival, text, tmle, two_stage
+from tests.helpers import ate, calibrated, close, iv, stratified, survival, text, tmle, two_stage
 
 NOTHING = "No rows or clusters were left out"
 MODELS = {
@@ -19,6 +19,7 @@ MODELS = {
     "two-stage": lambda d, **k: two_stage(d, "y ~ treat + x", **k).fit(),
     "survival": lambda d, **k: survival(d, "stay ~ treat + x", status="y", **k).fit(),
     "tmle": lambda d, **k: tmle(d, "y ~ treat + x", **k).fit(),
+    "strata": lambda d, **k: stratified(d, "y ~ treat + x", strata="pair", **k).fit(),
 }
 
 
@@ -35,6 +36,8 @@ def damaged(rng, name):
 
     data = data.assign(id=data.groupby("cluster").cumcount(), w=1.0, n=1, kept=True)
     data["stay"] = 1 + data["id"]
+    if name == "strata":
+        data["pair"] = data["pair"].clip(upper=6)
     if name != "survival" and coin():
         keywords["person"], data["id"] = "id", data["id"] // 2
     elif coin():
@@ -47,7 +50,7 @@ def damaged(rng, name):
         keywords["subset"] = data["kept"]
     if coin():
         keywords["missing_covariates"] = "indicator"
-    if name in ("aipw", "iv", "survival") and coin():
+    if name in ("aipw", "iv", "survival", "strata") and coin():
         keywords["incomplete"] = "keep"
     if name == "iv":
         data["took_up"] = data["took_up"].mask(some())

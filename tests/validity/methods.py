@@ -344,12 +344,45 @@ def interactions(data, truth, cell, rng):
         yield "MixedLM", lambda: only_p(mixed.fit().pvalues["treat:z"])
 
 
+def strata(data, truth, cell, rng):
+    """The stratified jackknife, beside the regression with dummies and MixedLM."""
+    design = {"strata": "pair", "clusters": "cluster"}
+
+    def fitted(formula, kind=pc.PairedClusterATE, **keywords):
+        return kind.from_formula(formula, data, **design, **keywords)
+
+    def peer(row):
+        return *row[["estimate", "lower", "upper", "pvalue"]], truth["UATE"], False
+
+    if cell.outcome == "survival":
+        made = fitted("y ~ treat + x", pc.PairedClusterSurvival, status="status")
+        for measure in ("hazard", "risk"):
+            yield f"{measure} + x", lambda k=measure: measured(made.fit(k, 1), truth[k])
+    elif cell.outcome != "continuous":
+        ratio = ratio_truth(truth["UATE"], cell)
+        yield "ratio + x", lambda: measured(fitted("y ~ treat + x").fit(scale="ratio"), ratio)
+    elif cell.case:
+        complier = fitted("y ~ [took_up ~ treat] + x", pc.PairedClusterIV)
+        yield "IV + x", lambda: measured(complier.fit(), truth["CACE"])
+    else:
+        crude = fitted("y ~ treat").fit()
+        yield "crude", lambda: measured(crude, truth["UATE"])
+        yield "x, wealth", lambda: measured(fitted("y ~ treat + x + wealth").fit(), truth["UATE"])
+        yield "Stratum dummies", lambda: peer(crude.compare(regression=True).iloc[1])
+        # MixedLM is slow, so it sees a tenth of the trials.
+        if rng.random() < 0.1:
+            mixed = smf.mixedlm("y ~ treat", data, groups="cluster").fit()
+            limits = mixed.conf_int().loc["treat"]
+            yield "MixedLM", lambda: (mixed.params["treat"], *limits, NAN, truth["UATE"], False)
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
         people,
         exact,
         interactions,
+        strata,
         adjusted,
         survival,
         steep,

@@ -3,10 +3,11 @@
 import warnings
 import zlib
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 import pairclust as pc
 from tests.validity.methods import SUITES
@@ -30,8 +31,17 @@ FOLLOW_UP = {
     "crossing hazards": {"censoring": 0.2, "hazard_shape": 2, "effect": 0.1},
 }
 TAKE_UP = {"strong": (0.6, 0.1), "weak": (0.05, 0.1)}
+# So many strata, with these clusters of the control and the treated arm.
+STRATA = {
+    "1 of (8, 8)": [(1, (8, 8))],
+    "3 of (3, 3)": [(3, (3, 3))],
+    "3 of (10, 10)": [(3, (10, 10))],
+    "25 of (2, 2)": [(25, (2, 2))],
+    "4 of (3, 9)": [(4, (9, 3))],
+    "5 pairs, (1, 2), (2, 3), (6, 6)": [(5, (1, 1)), (1, (2, 1)), (1, (3, 2)), (1, (6, 6))],
+}
 # These take many times as long as the others.
-HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions")
+HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions", "strata")
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,25 @@ class Cell:
     effect: str = "constant"
     outcome: str = "continuous"
     case: str = ""
+    strata: str = field(default="", repr=False)
+
+    def simulate(self, rng):
+        """Return a trial, and its true effects."""
+        if not self.strata:
+            data = pc.datasets.simulate_trial(**self.settings(), rng=rng)
+            truth, data.attrs = data.attrs["true_effects"], {}
+            return data, truth
+        parts = []
+        for j, (n, per_arm) in enumerate(STRATA[self.strata]):
+            own = self.settings() | {"n_pairs": max(n, 2), "clusters_per_arm": per_arm}
+            # Strata are taken as fixed, so the truth must not depend on which are drawn.
+            if self.outcome == "survival":
+                own["match_correlation"] = 0
+            data = pc.datasets.simulate_trial(**own, rng=rng)
+            truth, data.attrs = data.attrs["true_effects"], {}
+            data[["pair", "cluster"]] += 1000 * j
+            parts.append(data[data["pair"] % 1000 <= n])
+        return pd.concat(parts, ignore_index=True), truth
 
     def settings(self):
         control, effect, growth = OUTCOMES[self.outcome]
@@ -112,6 +141,20 @@ def cells():
             yield Cell("exact", pairs, sizes, effect=effect)
     for pairs, sizes, case in product((6, 10, 25), list(CV)[:2], ("", "rounds")):
         yield Cell("interactions", pairs, sizes, case=case)
+    for name in STRATA:
+        for sizes, effect in [
+            ("equal", "constant"),
+            ("unequal", "constant"),
+            ("unequal", "steep"),
+            ("very unequal", "growing"),
+        ]:
+            yield Cell("strata", 0, sizes, 0.0, effect, strata=name)
+        for outcome, case in (
+            ("common events", ""),
+            ("continuous", "strong"),
+            ("survival", "common"),
+        ):
+            yield Cell("strata", 0, "unequal", 0.0, "constant", outcome, case, name)
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):
@@ -136,11 +179,10 @@ def cells():
 def replicate(cell, n_reps, seed):
     """Return, for each method, one row for each trial that it could analyse."""
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng([seed, zlib.crc32(repr(cell).encode())])
+    rng = np.random.default_rng([seed, zlib.crc32(f"{cell!r}{cell.strata}".encode())])
     rows = defaultdict(list)
     for _ in range(n_reps):
-        data = pc.datasets.simulate_trial(**cell.settings(), rng=rng)
-        truth, data.attrs = data.attrs["true_effects"], {}
+        data, truth = cell.simulate(rng)
         for method, call in SUITES[cell.suite](data, truth, cell, rng):
             try:
                 rows[method].append(call())

@@ -81,10 +81,25 @@ def interaction_sections(frame):
     yield "False interactions", grid(false, ["method"], lambda cells: span(cells["rejection"]))
 
 
+def strata_sections(frame):
+    frame = frame.assign(trials=frame["sizes"] + ", " + frame["effect"])
+    ours = frame[frame["method"].isin(["crude", "x, wealth"])]
+    yield "Strata", grid(ours, ["strata"], coverage, "trials", "")
+    others = frame[frame["method"].str.endswith("+ x")]
+    yield "Strata, other effects", grid(others, ["method"], coverage, "trials", "")
+    peers = frame[frame["method"].isin(["crude", "Stratum dummies", "MixedLM"])]
+
+    def beside(cells):
+        return f"{100 * cells['coverage'].mean():.1f} ({cells['median_width'].mean():.2f})"
+
+    yield "Strata, beside other models", grid(peers, ["method"], beside, "trials", "")
+
+
 # The suites that have tables of their own, which a run of them alone prints.
 OWN_SECTIONS = {
     "exact": exact_sections,
     "interactions": interaction_sections,
+    "strata": strata_sections,
     "adjusted": adjusted_sections,
     "survival": survival_sections,
 }

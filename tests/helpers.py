@@ -2,6 +2,8 @@
 
 import csv
 import io
+import shutil
+import subprocess
 from itertools import combinations, product
 from pathlib import Path
 
@@ -152,3 +154,18 @@ def warned(message, call):
 
 
 AIPW = {"method": "aipw"}
+
+
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+
+
+def compiled(latex, folder, name="page.tex"):
+    """Compile a table in the plain article class, or else a file, and return LaTeX's log."""
+    if latex is not None:
+        page = rf"\documentclass{{article}}\begin{{document}}{latex}\end{{document}}"
+        (folder / name).write_text(page, "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-no-shell-escape", name]
+    run = subprocess.run(command, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
+    log = run.stdout.decode(errors="replace")
+    assert run.returncode == 0, log[-2000:]
+    return log

@@ -1,14 +1,14 @@
-"""The one renderer of tables: cells of text, as plain text, HTML and LaTeX."""
+"""Cells of text in rows and columns, and their rendering as plain text and HTML."""
 
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from pairclust.report.markup import one_line, to_html, to_latex, wrap
+from pairclust.report.markup import one_line, to_html, wrap
 
 # The letters that fit a landscape page.
 LANDSCAPE = 132
-# Each size of type, with the characters that fit a line of the article class.
-_SIZES = [(r"\small", 72), (r"\footnotesize", 80), (r"\scriptsize", 90)]
+_JUSTIFY = {"l": str.ljust, "c": str.center, "r": str.rjust}
+_SIDES = {"l": "left", "c": "center", "r": "right"}
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,8 @@ class Row:
     """Cells of text. A `heading` is bold, and a row `under` the one above is indented.
 
     In a `wide` row the last cell takes all the columns that are left. A `panel` starts a
-    group of rows, under a rule.
+    group of rows under a rule, and a `ruled` row has only the rule. A `header` row names the
+    columns of the rows below it.
     """
 
     cells: list[str]
@@ -24,9 +25,11 @@ class Row:
     under: bool = False
     wide: bool = False
     panel: bool = False
+    ruled: bool = False
+    header: bool = False
 
 
-def _merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[float]:
+def merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[float]:
     """Return the sizes of a row's cells, of which the last takes the columns that are left."""
     rest = sizes[n_cells - 1 :]
     return [*sizes[: n_cells - 1], sum(rest) + gap * (len(rest) - 1)]
@@ -47,16 +50,32 @@ def _wrapped(cell: str, width: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows in columns, each with an l or r in `align`. If `headed`, the first is a header."""
+    """Rows in columns, each with an l, c or r in `align`. If `headed`, the first is a header."""
 
     rows: list[Row]
     align: str
     headed: bool = True
 
     @classmethod
-    def of(cls, header: list[str], rows: list[Row]) -> "Grid":
+    def of(cls, header: list[str], rows: list[Row], align: str = "r") -> "Grid":
         """Set figures to the right of their names, under a header."""
-        return cls([Row(header, heading=True), *rows], "l" + "r" * (len(header) - 1))
+        return cls([Row(header, heading=True), *rows], "l" + align * (len(header) - 1))
+
+    def is_header(self, i: int) -> bool:
+        """Tell whether a row names the columns."""
+        return self.rows[i].header or (i == 0 and self.headed)
+
+    def has_rule_above(self, i: int) -> bool:
+        """Tell whether a rule parts a row from the one before it."""
+        if i == 0:
+            return False
+        row = self.rows[i]
+        return row.panel or row.ruled or self.is_header(i) != self.is_header(i - 1)
+
+    @property
+    def n_header_rows(self) -> int:
+        """The number of header rows at the top."""
+        return next((i for i in range(len(self.rows)) if not self.is_header(i)), len(self.rows))
 
     def cells(self, row: Row) -> list[str]:
         """Return a row's cells, each on one line. A name that stands alone takes the whole row."""
@@ -83,7 +102,7 @@ class Grid:
             if len(cells) != len(widths):
                 continue
             for j, cell in enumerate(cells):
-                if i == 0 and self.headed:
+                if self.is_header(i):
                     size = max((min(len(word), 20) for word in cell.split()), default=0)
                 elif j == 0:
                     size = min(30, len(cell) + (2 if row.under else 0))
@@ -105,86 +124,59 @@ class Grid:
             cells = self.cells(row)
             if row.under:
                 cells[0] = f"  {cells[0]}"
-            if row.panel and i > 1:
+            if self.has_rule_above(i):
                 lines.append("-" * (sum(widths) + len(widths) - 1))
-            sizes = list(map(int, _merged(widths, len(cells), gap=1)))
+            sizes = list(map(int, merged(widths, len(cells), gap=1)))
             wrapped = [_wrapped(cell, size) for cell, size in zip(cells, sizes, strict=True)]
             for line in zip_longest(*wrapped, fillvalue=""):
                 parts = zip(line, sizes, self.align, strict=False)
-                laid = [t.ljust(size) if side == "l" else t.rjust(size) for t, size, side in parts]
+                laid = [_JUSTIFY[side](text, size) for text, size, side in parts]
                 lines.append(" ".join(laid).rstrip())
-            if i == 0 and self.headed:
-                lines.append("-" * (sum(widths) + len(widths) - 1))
         return lines
 
-    def _html_row(self, i: int) -> str:
+    def _html_row(self, i: int, split: bool) -> str:
         row = self.rows[i]
         cells = self.cells(row)
         line = ""
-        is_header = i == 0 and self.headed
+        is_header = self.is_header(i)
         for j, cell in enumerate(cells):
             style = {
-                "text-align": "left" if self.align[j] == "l" else "right",
+                "text-align": _SIDES[self.align[j]],
                 "vertical-align": "bottom" if is_header else "top",
                 "font-weight": "bold" if row.heading else "normal",
                 "padding": f"0.15em 0.5em 0.15em {1.7 if row.under and j == 0 else 0.5}em",
             }
-            if is_header or i == len(self.rows) - 1:
+            if i == len(self.rows) - 1:
                 style["border-bottom"] = "1px solid"
+            if self.has_rule_above(i):
+                style["border-top"] = "1px solid"
             if row.panel:
-                style |= {"border-top": "1px solid", "font-style": "italic"}
-            if not is_header and len(cell) < (40 if j else 20):
+                style["font-style"] = "italic"
+            breakable = split and j > 0 and not is_header
+            if not is_header and not breakable and len(cell) < (40 if j else 20):
                 style["white-space"] = "nowrap"
             attributes = 'style="{}"'.format(";".join(map(":".join, style.items())))
             if j == len(cells) - 1 and len(cells) < len(self.align):
                 attributes += f' colspan="{len(self.align) - j}"'
             tag = "th" if is_header or j == 0 else "td"
-            line += f"<{tag} {attributes}>{to_html(cell)}</{tag}>"
+            text = to_html(cell)
+            if breakable:
+                halves = map(to_html, at_bracket(cell))
+                text = " ".join(
+                    f'<span style="white-space:nowrap">{half}</span>' for half in halves
+                )
+            line += f"<{tag} {attributes}>{text}</{tag}>"
         return f"<tr>{line}</tr>"
 
     def html(self) -> str:
         """Return the table as HTML."""
-        rows = [self._html_row(i) for i in range(len(self.rows))]
+        split = self.too_wide(LANDSCAPE)
+        rows = [self._html_row(i, split) for i in range(len(self.rows))]
         style = "border-collapse:collapse;border-top:1px solid;margin:0 0 0.6em"
         lines = [f'<table class="simpletable" style="{style}">']
-        if self.headed:
-            lines.append(f"<thead>{rows.pop(0)}</thead>")
-        return "\n".join([*lines, "<tbody>", *rows, "</tbody></table>"])
-
-    def latex(self, widths: list[int] | None = None) -> str:
-        """Return a tabular that needs no package, scaled to the width of the text."""
-        split = widths is None and self.too_wide(_SIZES[-1][1])
-        widths = widths or self.widths(split)
-        needed = sum(widths) + 2 * len(widths)
-        size, fits = next((size for size in _SIZES if needed <= size[1]), _SIZES[-1])
-        # The names give way first.
-        widths = [max(min(widths[0], 14), widths[0] - max(0, needed - fits)), *widths[1:]]
-        shares = [0.99 * (w + 2) / max(sum(widths) + 2 * len(widths), fits) for w in widths]
-        column = r"@{{}}p{{{:.3f}\linewidth}}@{{\hspace{{0.01\linewidth}}}}"
-        columns = "".join(column.format(share - 0.01) for share in shares)
-        lines = [rf"{{{size}\noindent\begin{{tabular}}{{{columns}@{{}}}}", r"\hline"]
-        for i, row in enumerate(self.rows):
-            texts = []
-            if row.panel and i > 1:
-                lines.append(r"\hline")
-            for j, cell in enumerate(self.cells(row)):
-                text = to_latex(cell)
-                if row.heading:
-                    text = rf"\textbf{{{text}}}"
-                elif split and j:
-                    text = text.replace(" (", r"\linebreak(", 1)
-                indent = int(row.under and j == 0)
-                side = (
-                    rf"\raggedright\leftskip={indent}em" if self.align[j] == "l" else r"\raggedleft"
-                )
-                texts.append(f"{side} {text}")
-            if (span := len(shares) - len(texts) + 1) > 1:
-                merged = column.format(_merged(shares, len(texts))[-1] - 0.01)
-                texts[-1] = rf"\multicolumn{{{span}}}{{{merged}}}{{{texts[-1]}}}"
-            lines.append(" & ".join(texts) + r" \tabularnewline")
-            if i == 0 and self.headed:
-                lines.append(r"\hline")
-        return "\n".join([*lines, r"\hline", r"\end{tabular}\par}"])
+        if top := self.n_header_rows:
+            lines.append(f"<thead>{''.join(rows[:top])}</thead>")
+        return "\n".join([*lines, "<tbody>", *rows[top:], "</tbody></table>"])
 
 
 def html_page(title: str, grids: list[Grid], notes: list[str]) -> str:
@@ -192,13 +184,3 @@ def html_page(title: str, grids: list[Grid], notes: list[str]) -> str:
     style = 'style="font-size:85%;max-width:60em;margin:0.3em 0"'
     lines = [f"<div><p><b>{to_html(title)}</b></p>", *(grid.html() for grid in grids)]
     return "\n".join([*lines, *(f"<p {style}>{to_html(note)}</p>" for note in notes), "</div>"])
-
-
-def latex_page(title: str, tabulars: list[str], notes: list[str], label: str = "") -> str:
-    """Set tables under a title and above their notes, in LaTeX."""
-    heading = rf"\par\medskip\noindent\textbf{{{to_latex(one_line(title))}}}"
-    if label:
-        heading += rf"\label{{{label}}}"
-    small = [rf"{{\footnotesize\raggedright\noindent {to_latex(one_line(n))}\par}}" for n in notes]
-    parts = "\n\\nopagebreak\\smallskip\n".join([heading + r"\par", *tabulars])
-    return "\n".join([parts, *small, r"\medskip"])

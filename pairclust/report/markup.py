@@ -22,6 +22,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
     '"': r"\texttt{\char34}",
     "†": r"\dag{}",
+    "‡": r"\ddag{}",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "≠": r"$\neq$",
@@ -98,11 +99,14 @@ def to_latex(text: str) -> str:
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
     escaped = re.sub("-(?=-)", "-{}", "".join(map(_latex_of, unicodedata.normalize("NFC", text))))
-    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
+    return re.sub(r"(?:(?<![^ (])|(?<=\{\[\}))-(?=\d)", "$-$", escaped)
 
 
 def _inert(cell: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run."""
+    """Put an apostrophe before text that a spreadsheet would run, or read as another number."""
+    # Accountants write a negative number in brackets, where economists write a standard error.
+    if re.fullmatch(r"\([\d,.]+\)", cell):
+        return f"'{cell}"
     if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell):
         return f"'{cell}"
     return cell

@@ -11,7 +11,8 @@ from statsmodels.iolib.table import SimpleTable
 
 from pairclust.report.digits import degrees, number
 from pairclust.report.facts import Facts
-from pairclust.report.grid import Grid, Row, html_page, latex_page
+from pairclust.report.grid import Grid, Row, html_page
+from pairclust.report.latex import summary_page, summary_tabular
 from pairclust.report.markup import WIDTH, one_line, to_csv, wrap
 
 
@@ -98,7 +99,7 @@ class SummaryTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Return the table as a LaTeX tabular, which fills the width of the text."""
-        return self.grid.latex(self.widths)
+        return summary_tabular(self.grid, self.widths)
 
     def as_csv(self, **_: Any) -> str:
         """Return the table as CSV."""
@@ -150,7 +151,7 @@ class _Rendering:
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX that needs no package, with an optional label."""
         tabulars = [table.as_latex_tabular() for table in self._printed()]
-        return latex_page(self.title, tabulars, self._all_notes(), label)
+        return summary_page(self.title, tabulars, self._all_notes(), label)
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""

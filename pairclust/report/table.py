@@ -1,5 +1,6 @@
 """A table for a paper, in every format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from pairclust import _files
+from pairclust._options import check_flag
 from pairclust.report import word
-from pairclust.report.grid import LANDSCAPE, Grid, Row, html_page, latex_page
+from pairclust.report.grid import LANDSCAPE, Grid, Row, html_page
+from pairclust.report.latex import slug, table_floats
 from pairclust.report.markup import one_line, to_csv, to_markdown, wrap
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False)
 class ReportTable:
     """A table that prints, shows in a notebook, and writes itself for a paper.
 
@@ -31,11 +34,14 @@ class ReportTable:
     header: list[str]
     rows: list[Row]
     notes: list[str] = field(default_factory=list)
+    # How the figures are aligned, and the columns before which a wide table may be divided.
+    _align: str = "r"
+    _breaks: list[int] = field(default_factory=list)
 
     @property
     def _grid(self) -> Grid:
         """Its cells."""
-        return Grid.of(self.header, self.rows)
+        return Grid.of(self.header, self.rows, self._align)
 
     def as_text(self) -> str:
         """Return the table as plain text."""
@@ -50,9 +56,31 @@ class ReportTable:
         """Return the table as HTML."""
         return html_page(self.title, [self._grid], self.notes)
 
-    def as_latex(self) -> str:
-        """Return the table as LaTeX that needs no package, scaled to the width of the text."""
-        return latex_page(self.title, [self._grid.latex()], self.notes)
+    def as_latex(
+        self, caption: str | None = None, label: str | None = None, booktabs: bool = False
+    ) -> str:
+        """Return the table as a LaTeX float, in the document's own size of type.
+
+        A table too wide or too long for a page with margins of an inch is continued below.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Text, which is escaped. By default the title.
+        label : str, optional
+            The key for references. By default ``tab:`` and the words of the caption.
+        booktabs : bool
+            Use the rules of the booktabs package. Without it, no package is needed.
+
+        Returns
+        -------
+        str
+        """
+        caption = self.title if caption is None else str(caption)
+        if label is None:
+            label = f"tab:{slug(caption)}"
+        booktabs = check_flag("booktabs", booktabs)
+        return table_floats(self._grid, caption, label, self.notes, self._breaks, booktabs)
 
     def as_markdown(self) -> str:
         """Return the table as Markdown."""
@@ -92,7 +120,11 @@ class ReportTable:
             A name that ends in .tex, .html, .md, .csv, .txt or .docx.
         """
         path = Path(fname).expanduser()
-        formats = {".tex": self.as_latex, ".html": self.as_html, ".md": self.as_markdown}
+        formats: dict[str, Callable[[], str]] = {
+            ".tex": self.as_latex,
+            ".html": self.as_html,
+            ".md": self.as_markdown,
+        }
         formats |= {".csv": self.as_csv, ".txt": self.as_text}
         ending = path.suffix.lower()
         if ending == ".docx":

@@ -1,29 +1,30 @@
 """Write tables into a Word document. python-docx is imported only when one is made."""
 
+import datetime
 import io
 from typing import Any
 
 from pairclust._options import require
-from pairclust.report.grid import Grid, Row, at_bracket
+from pairclust.report.grid import Grid, at_bracket
 from pairclust.report.markup import one_line
+from pairclust.report.typesetting import GAP, INDENT, ColumnWidths, ems, total
 
 # Word measures in English Metric Units.
 POINT, INCH = 12_700, 914_400
 # A table of no more rows than this is kept on one page.
 _UNBROKEN = 16
-# The letters that fit a landscape page in small type.
-_LETTERS = 165
+# The width of a portrait page's text, in points.
+_PORTRAIT = 497
+_SIDES = {"l": 0, "c": 1, "r": 2}
 # The value of WD_STYLE_TYPE.PARAGRAPH; python-docx is imported only when it is used.
 _PARAGRAPH_STYLE = 1
-
-
-def _letters(grid: Grid) -> list[int]:
-    return [width + 4 for width in grid.widths(grid.too_wide(_LETTERS))]
+# And that of WD_CELL_VERTICAL_ALIGNMENT.BOTTOM.
+_BOTTOM = 3
 
 
 def is_wide(grid: Grid) -> bool:
     """Tell whether a table needs a landscape page."""
-    return sum(_letters(grid)) > 110
+    return 9 * (ColumnWidths.of(grid).unbroken + GAP) > _PORTRAIT
 
 
 def turn(document: Any, landscape: bool) -> None:
@@ -43,6 +44,9 @@ def new_document(landscape: bool) -> Any:
     page = document.sections[0]
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = int(0.8 * INCH)
     document.core_properties.author = document.core_properties.comments = ""
+    # The template has the date on which it was made.
+    now = datetime.datetime.now(datetime.timezone.utc)
+    document.core_properties.created = document.core_properties.modified = now
     document.styles["Normal"].font.name = "Times New Roman"
     turn(document, landscape)
     return document
@@ -81,20 +85,39 @@ def _cell_style(document: Any, size: int) -> Any:
     return document.styles[name]
 
 
-def _fill(line: Any, row: Row, texts: list[str], style: Any, keep_with_next: bool) -> None:
-    """Write a row's cells. A long text that stands alone takes the whole row."""
+def _set_cell_margins(table: Any, margin: int) -> None:
+    """Set the space on each side of every cell, for which python-docx has no method."""
+    oxml = require("docx", "report").oxml
+    twips = 20 * margin // POINT
+    sides = "".join(f'<w:{side} w:w="{twips}" w:type="dxa"/>' for side in ("left", "right"))
+    element = oxml.parse_xml(f"<w:tblCellMar {oxml.ns.nsdecls('w')}>{sides}</w:tblCellMar>")
+    table._tbl.tblPr.insert_element_before(element, "w:tblLook")
+
+
+def _fill(line: Any, grid: Grid, i: int, widths: list[float], style: Any) -> None:
+    """Write a row's cells. A text that stands alone takes the whole row, if it needs to."""
+    row = grid.rows[i]
+    texts = grid.cells(row)
     cells = line.cells
-    if len(texts) == 1 and len(texts[0]) > 30:
+    if len(texts) == 1 and ems(texts[0], row.heading) + INDENT > widths[0]:
         cells = [cells[0].merge(cells[-1])]
     for j, cell in enumerate(cells):
+        text = texts[j] if j < len(texts) else ""
+        if j and not grid.is_header(i) and ems(text) > widths[j] + 1e-9:
+            text = "\n".join(at_bracket(text))
+        if grid.is_header(i):
+            cell.vertical_alignment = _BOTTOM
         paragraph = cell.paragraphs[0]
         paragraph.style = style
-        run = paragraph.add_run(texts[j] if j < len(texts) else "")
+        run = paragraph.add_run(text)
         run.bold, run.italic = row.heading, row.panel
-        paragraph.alignment = 0 if j == 0 else 2
-        paragraph.paragraph_format.keep_with_next = keep_with_next
+        paragraph.alignment = _SIDES[grid.align[j]]
+        leads = i + 1 < len(grid.rows) and grid.rows[i + 1].under
+        paragraph.paragraph_format.keep_with_next = (
+            row.heading or row.header or leads or len(grid.rows) <= _UNBROKEN
+        )
         if row.under and j == 0:
-            paragraph.paragraph_format.left_indent = 10 * POINT
+            paragraph.paragraph_format.left_indent = int(INDENT * style.font.size)
 
 
 def add_caption(document: Any, text: str) -> None:
@@ -105,39 +128,42 @@ def add_caption(document: Any, text: str) -> None:
     paragraph.paragraph_format.space_before = 12 * POINT
 
 
-def add_notes(document: Any, notes: list[str]) -> None:
+def add_notes(document: Any, notes: list[str], size: int = 8 * POINT) -> None:
     """Add footnotes in small type."""
     for note in notes:
         paragraph = document.add_paragraph()
-        paragraph.add_run(one_line(note)).font.size = 8 * POINT
+        paragraph.add_run(one_line(note)).font.size = size
         paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = 2 * POINT
 
 
 def add_table(document: Any, title: str, grid: Grid, notes: list[str]) -> None:
-    """Add a table under its title and above its notes, in type that lets it fit the page."""
+    """Add a table under its title and above its notes, in type that splits no word."""
     page = document.sections[-1]
-    letters = _letters(grid)
     room = page.page_width - 2 * page.left_margin
-    size = POINT * max(6, min(10, int(2 * room / POINT / sum(letters))))
-    widths = [int(room * width / max(sum(letters), 90)) for width in letters]
+    columns = ColumnWidths.of(grid)
+    size = POINT * max(5, min(10, int(room / POINT / (columns.narrowest + GAP))))
+    widths = columns.fitted(room / size - GAP)
+    stretch = min(1.3, room / size / (total(widths) + GAP))
     style = _cell_style(document, size)
     add_caption(document, title)
     table = document.add_table(0, len(widths))
     table.autofit = False
-    split = grid.too_wide(_LETTERS)
+    _set_cell_margins(table, int(size * GAP / 2))
     for column, width in zip(table.columns, widths, strict=True):
-        column.width = width
-    for i, row in enumerate(grid.rows):
+        column.width = int(stretch * size * (width + GAP))
+    # A header that holds only for the first rows must not be repeated on later pages.
+    top = grid.n_header_rows
+    repeated = 0 if any(row.header for row in grid.rows[top:]) else top
+    for i in range(len(grid.rows)):
         line = table.add_row()
-        texts = grid.cells(row)
-        if split and i:
-            texts[1:] = ["\n".join(at_bracket(text)) for text in texts[1:]]
-        _fill(line, row, texts, style, keep_with_next=row.heading or len(grid.rows) <= _UNBROKEN)
-        _mark(line, *(["cantSplit", "tblHeader"] if i == 0 else ["cantSplit"]))
-        ruled = {"top": i == 0 or row.panel, "bottom": i in (0, len(grid.rows) - 1)}
+        _fill(line, grid, i, widths, style)
+        _mark(line, *(["cantSplit", "tblHeader"] if i < repeated else ["cantSplit"]))
+        ruled = {"top": i == 0 or grid.has_rule_above(i), "bottom": i == len(grid.rows) - 1}
+        if i == top - 1:
+            ruled["bottom"] = True
         if any(ruled.values()):
             _rule(line, [side for side in ruled if ruled[side]])
-    add_notes(document, notes)
+    add_notes(document, notes, min(size, 8 * POINT))
 
 
 def add_picture(

@@ -2,8 +2,6 @@
 
 import csv
 import io
-import shutil
-import subprocess
 
 import docx
 import numpy as np
@@ -23,7 +21,9 @@ from tests.helpers import (
     calibrated,
     cells,
     close,
+    compiled,
     iv,
+    needs_latex,
     text,
     tmle,
     two_stage,
@@ -323,19 +323,9 @@ def test_text_stays_text(tables, tmp_path):
         tables[0].save(tmp_path / "table.xlsx")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+@needs_latex
 def test_the_tables_compile(tables, tmp_path):
-    body = "\n".join(table.as_latex() for table in tables)
-    (tmp_path / "t.tex").write_text(
-        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", "utf-8"
-    )
-    run = subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert run.returncode == 0, run.stdout.decode(errors="replace")[-2000:]
+    assert "Output written" in compiled("\n".join(table.as_latex() for table in tables), tmp_path)
 
 
 def test_the_summary_counts_each_arm(clinics):
@@ -383,11 +373,8 @@ def test_the_paragraph_is_true_of_its_fit(clinics, name, phrases):
     ] == []
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@needs_latex
 def test_greek_subscripts_and_currencies_compile(clinics, tmp_path):
     table = pc.outcomes_table({"ΔCO₂ (₹ per m², Ω ≈ x⁻¹)": ate(clinics).fit()}).as_latex()
     assert r"$\Delta$CO\textsubscript{2} (Rs per" in table
-    page = f"\\documentclass{{article}}\\begin{{document}}{table}\\end{{document}}"
-    (tmp_path / "table.tex").write_text(page, "utf-8")
-    command = ["pdflatex", "-halt-on-error", "table.tex"]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    compiled(table, tmp_path)

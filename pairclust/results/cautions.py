@@ -67,6 +67,13 @@ def very_unequal(sets: Sets) -> bool:
     return _cv(sets.weight) > _VERY_UNEQUAL
 
 
+def arms_change_with_size(sets: Sets, means: Floats) -> bool:
+    """Tell whether the clusters' means move with their size more in one arm than in the other."""
+    arm = sets.treated.astype(int)
+    residuals = means - (np.bincount(arm, means) / np.bincount(arm))[arm]
+    return related((2 * arm - 1) * residuals, np.log(sets.weight))
+
+
 def targeted(result: RowResults, n_slopes: int) -> list[Note]:
     """Caution a TMLE fit whose variance ignores what was fitted."""
     m = result.n_pairs

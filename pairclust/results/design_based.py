@@ -17,7 +17,13 @@ from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
 from pairclust.report.digits import degrees
 from pairclust.results.advice import alternative
-from pairclust.results.cautions import changes_with_size, sizes_differ, too_few_for_t, very_unequal
+from pairclust.results.cautions import (
+    arms_change_with_size,
+    changes_with_size,
+    sizes_differ,
+    too_few_for_t,
+    very_unequal,
+)
 from pairclust.results.effect import RowResults
 from pairclust.results.model import RowModel
 from pairclust.trial.rounds import compared
@@ -86,21 +92,27 @@ def _better_as_strata(result: RowResults) -> list[Note]:
 
 def _skewed(result: RowResults) -> list[Note]:
     """Say where the df were lowered for skewness, and where coverage may still be low."""
-    design = degrees_of(result._design).design
-    if not result.use_t or design - result.df_resid <= 0.01:
-        return []
-    notes = [
-        Note(
-            "The effect changes with the size of the pairs, which skews the estimate. To allow for "
-            f"that, the degrees of freedom are {degrees(result.df_resid)} in place of "
-            f"{degrees(design)}."
-        )
-    ]
-    if very_unequal(result._sets):
+    sets = result._sets
+    notes = []
+    if sets.strata is not None:
+        # Large strata keep their df, so nothing has yet looked for such a trend.
+        means = result.model.trial.outcome.centred
+        skewed = very_unequal(sets) and arms_change_with_size(sets, means)
+    else:
+        design = degrees_of(result._design).design
+        skewed = result.use_t and design - result.df_resid > 0.01
+        if skewed:
+            text = (
+                "The effect changes with the size of the pairs, which skews the estimate. To allow "
+                f"for that, the degrees of freedom are {degrees(result.df_resid)} in place of "
+                f"{degrees(design)}."
+            )
+            notes.append(Note(text))
+    if skewed and very_unequal(sets):
         problem = (
-            "the effect changes with size and a few large clusters decide it. No interval for the "
-            "average person is then sure to hold its level, and this one can cover as little as "
-            "90%. The average cluster is free of that problem"
+            "the effect changes with size and a few large clusters decide it. An interval for the "
+            "average person can then miss the true effect more often than it should. The average "
+            "cluster is free of that problem"
         )
         other = alternative(result.model, result._options | {"estimand": "cluster"})
         notes.append(other.caution(problem))

@@ -284,3 +284,16 @@ def test_a_stratum_with_one_arm_follows_incomplete(mixed):
 def test_what_is_refused_says_what_to_do(mixed, call, message):
     with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
         call(mixed)
+
+
+def test_a_few_large_clusters_that_decide_the_effect_draw_a_caution():
+    def cautions(growth):
+        data = pc.datasets.simulate_trial(4, clusters_per_arm=(9, 3), cv=1.5, rng=2)
+        size = data.groupby("cluster")["y"].transform("size")
+        data["y"] += growth * data["treat"] * np.log(size)
+        fit = stratified(data, strata="pair").fit()
+        return [note for note in fit.notes if "a few large clusters decide it" in note]
+
+    assert not cautions(0)
+    (note,) = cautions(1)
+    assert "estimand='cluster'" in note

@@ -33,6 +33,21 @@ class ArmCounts:
     censored: float = np.nan
 
 
+@tagged("TakeUpEffect")
+@dataclass(frozen=True)
+class TakeUpEffect:
+    """The first stage of a complier effect, with what its Anderson-Rubin set needs.
+
+    `variance` is that of the complier effect's linearized scores, and `covariance` is theirs with
+    the first stage's scores over the first stage.
+    """
+
+    estimate: float
+    f: float
+    variance: float
+    covariance: float
+
+
 @tagged("Effect")
 @dataclass(frozen=True)
 class Effect:
@@ -74,6 +89,12 @@ class Effect:
         For a term of an interaction: each column and any level of its product, the treatment first;
         the values of the other moderators at which it holds; and its coefficient if the effect
         were 1 everywhere.
+    first_stage : TakeUpEffect or None
+        Of a complier effect.
+    bounds, bounds_method
+        For bounds in place of an estimate: both of them, and whose they are.
+    per : float
+        What a table has multiplied the levels and a difference by; 100 for percentages.
     family, place, interaction
         The effects that it is compared with, its place among them, and the p-value that they are
         all equal.
@@ -123,6 +144,10 @@ class Effect:
     family: str = ""
     place: int = 0
     interaction: float = np.nan
+    first_stage: TakeUpEffect | None = None
+    bounds: tuple[float, float] | None = None
+    bounds_method: str = ""
+    per: float = 1.0
 
     @property
     def figures(self) -> tuple[float, float, float]:
@@ -134,7 +159,7 @@ class Effect:
     @property
     def estimable(self) -> bool:
         """False for a ratio of an arm without events, of which there are only the counts."""
-        return not (np.isnan(self.estimate) and self.names is not None)
+        return not (np.isnan(self.estimate) and self.names is not None and self.bounds is None)
 
     @property
     def bounded(self) -> bool:

@@ -10,6 +10,9 @@ from scipy import special
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 
+# A first stage with a smaller F statistic is weak.
+WEAK_F = 10
+
 
 def critical_value(alpha: float, df: Floats | float, two_sided: bool) -> Any:
     """Return the value that t, or z at infinite df, must exceed."""

@@ -7,27 +7,30 @@ from statsmodels.stats import multitest
 
 from pairclust._typing import Floats
 
-# Under our names and each of statsmodels', the words for a method.
+# Under our names and each of statsmodels', a column's heading and the words for a method.
 _WORDS = {
-    "max-t": "the step-down max-t randomization test",
-    "bonferroni": "Bonferroni's method",
-    "sidak": "Sidak's method",
-    "holm": "Holm's method",
-    "holm-sidak": "the Holm-Sidak method",
-    "simes-hochberg": "Hochberg's method",
-    "hommel": "Hommel's method",
-    "fdr_bh": "Benjamini and Hochberg's false discovery rate",
-    "fdr_by": "Benjamini and Yekutieli's false discovery rate",
-    "fdr_tsbh": "the two-stage false discovery rate of Benjamini and Hochberg",
-    "fdr_tsbky": "the two-stage false discovery rate of Benjamini, Krieger and Yekutieli",
-    "sharpened": "Anderson's sharpened false discovery rate q-values",
+    "max-t": ("Max-t p", "the step-down max-t randomization test"),
+    "bonferroni": ("Bonferroni p", "Bonferroni's method"),
+    "sidak": ("Sidak p", "Sidak's method"),
+    "holm": ("Holm p", "Holm's method"),
+    "holm-sidak": ("Holm-Sidak p", "the Holm-Sidak method"),
+    "simes-hochberg": ("Hochberg p", "Hochberg's method"),
+    "hommel": ("Hommel p", "Hommel's method"),
+    "fdr_bh": ("FDR q", "Benjamini and Hochberg's false discovery rate"),
+    "fdr_by": ("FDR q", "Benjamini and Yekutieli's false discovery rate"),
+    "fdr_tsbh": ("FDR q", "the two-stage false discovery rate of Benjamini and Hochberg"),
+    "fdr_tsbky": (
+        "FDR q",
+        "the two-stage false discovery rate of Benjamini, Krieger and Yekutieli",
+    ),
+    "sharpened": ("Sharpened q", "Anderson's sharpened false discovery rate q-values"),
 }
 
 
 def adjustment_name(method: Any) -> str:
     """Return the words for a method, or refuse one that statsmodels does not know."""
     if isinstance(method, str) and method in _WORDS:
-        return _WORDS[method]
+        return _WORDS[method][1]
     try:
         multitest.multipletests([0.1, 0.2], method=method)
     except (ValueError, AttributeError):
@@ -35,6 +38,11 @@ def adjustment_name(method: Any) -> str:
             f"The adjustment must be one of {', '.join(map(repr, _WORDS))}; got {method!r}."
         ) from None
     return f"statsmodels' method {method!r}"
+
+
+def adjustment_heading(method: str) -> str:
+    """Head a column of such p-values. "Adjusted" would be taken for adjustment for covariates."""
+    return _WORDS[method][0] if method in _WORDS else "Multiple-test p"
 
 
 def _holm(pvalues: Floats) -> Floats:

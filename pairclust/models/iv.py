@@ -9,7 +9,7 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, MethodName
-from pairclust.estimators.intervals import ConfidenceSet, anderson_rubin
+from pairclust.estimators.intervals import WEAK_F, ConfidenceSet, anderson_rubin
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
@@ -19,6 +19,7 @@ from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
+from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.digits import percent
 from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.words import AVERAGES_OVER
@@ -30,8 +31,6 @@ from pairclust.results.wording import Wording
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
-
-WEAK_F = 10
 
 
 @tagged("PairedClusterIV")
@@ -263,6 +262,19 @@ class IVResults(RowResults):
             estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
         super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
 
+    def _take_up_effect(self) -> TakeUpEffect:
+        own, first = self._linear_scores, self._first_scores
+        if not self.scores.any():
+            # The fit found its spread to be only rounding.
+            own = np.zeros_like(own)
+        estimate = estimate_of(self._design.of_take_up(), _take_up(self.model.trial)).effect
+        return TakeUpEffect(
+            float(estimate), self.first_stage_f, float(own @ own), float(own @ first)
+        )
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        return replace(effect, first_stage=self._take_up_effect())
+
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         return reassignment_of(self._design, self.model.trial, self._sign)
@@ -325,12 +337,9 @@ class IVResults(RowResults):
         ConfidenceSet
             Its ``intervals`` are one interval, two rays or the whole line.
         """
-        own, first = self._linear_scores, self._first_scores
-        if not self.scores.any():
-            # The fit found its spread to be only rounding.
-            own = np.zeros_like(own)
+        stage = self._take_up_effect()
         threshold = float(critical(alpha, self.df_resid, self.use_t))
-        moments = (float(own @ own), float(own @ first), float(first @ first))
+        moments = (stage.variance, stage.covariance, 1 / stage.f)
         return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, threshold), alpha)
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -2,8 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from pairclust._options import check_count
 from pairclust.exceptions import listing
@@ -46,15 +48,22 @@ def percent(share: float, places: int = 1) -> str:
 
 
 def interval(effect: Effect, places: int) -> str:
-    """Write an estimate with its limits, each of which shows its side of no effect."""
+    """Write an estimate or its bounds with limits, each of which shows its side of no effect."""
     if not effect.estimable:
         return "not estimable"
     estimate, lower, upper = effect.figures
+    centre = fixed(estimate, places)
+    if effect.bounds is not None:
+        centre = span(effect, effect.scale.inverse(np.array(effect.bounds)), places)
     if math.isnan(lower):
-        return fixed(estimate, places)
+        return centre
+    return f"{centre} ({span(effect, (lower, upper), places)})"
 
-    limits = (apart_from(limit, places, effect.scale.null, 0) for limit in (lower, upper))
-    return f"{fixed(estimate, places)} ({' to '.join(limits)})"
+
+def span(effect: Effect, ends: Iterable[float], places: int) -> str:
+    """Write the two ends of an interval."""
+    texts = (apart_from(end, places, effect.scale.null, 0) for end in ends)
+    return " to ".join(texts).replace("inf", "∞")
 
 
 def for_each(value: Any, names: list[Any], what: str) -> dict[Any, Any]:
@@ -92,4 +101,15 @@ def places_for(effects: list[Effect], given: int | None = None) -> int:
     limits = [effect.figures[1:] for effect in effects]
     halves = [(upper - lower) / 2 for lower, upper in limits if upper > lower]
     places = decimals(statistics.median(halves)) if halves else 2
-    return max(2, places - 1) if effects[0].scale.is_ratio else places
+    if effects[0].scale.is_ratio:
+        return max(2, places - 1)
+    # Percentage points have a decimal, as the percentages beside them do.
+    return max(1, places) if effects[0].per == 100 else places
+
+
+def places_apart(pairs: list[tuple[float, float]], figures: int, least: int) -> int:
+    """Return decimals that give each level some significant figures, and tell the arms apart."""
+    sizes = [abs(level) for pair in pairs for level in pair if abs(level) > 1e-10]
+    places = max(least, decimals(min(sizes), figures)) if sizes else least
+    differing = [(a, b) for a, b in pairs if abs(a - b) > 0.01 * max(abs(a), abs(b))]
+    return places + any(fixed(a, places) == fixed(b, places) for a, b in differing)

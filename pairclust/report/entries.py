@@ -10,7 +10,9 @@ import pandas as pd
 
 from pairclust.records import Effect
 from pairclust.report import words
-from pairclust.report.digits import p_value, places_for
+from pairclust.report.digits import p_value, places_apart, places_for
+from pairclust.report.grid import Row
+from pairclust.report.units import unit_name
 from pairclust.scales import ODDS_RATIO
 
 # What tells two fits apart that would have the same name, in the order that it is tried.
@@ -28,6 +30,7 @@ class Entry:
     """One row of effects: its outcome as the user named it, its analysis and its group.
 
     `fit` numbers the results of the outcome, and `named` says whether the user named this one.
+    `detail` tells it from another fit that would have the same name.
     """
 
     outcome: Any
@@ -36,21 +39,39 @@ class Entry:
     effect: Effect
     fit: int
     named: bool
+    detail: str = ""
     effect_size: float = np.nan
     pvalue_randomization: float = np.nan
     pvalue_adjusted: float = np.nan
 
     @property
+    def qualifiers(self) -> list[str]:
+        """What its name leaves unsaid: an average that is not over people, and the unit."""
+        effect = self.effect
+        average = ""
+        if not self.named and effect.estimand in words.OVER_CLUSTERS:
+            average = "average cluster"
+        elif not self.named and not self.detail and effect.estimated_by("harmonic"):
+            average = "Mantel-Haenszel weights"
+        return list(filter(None, [average, unit_name(effect)]))
+
+    @property
     def title(self) -> str:
-        """The analysis as it is printed, with an average that is not over people named."""
-        if not self.named and self.effect.estimand in words.OVER_CLUSTERS:
-            return f"{self.analysis}, average cluster"
-        return self.analysis
+        """The analysis as it is printed."""
+        return ", ".join([self.analysis, *self.qualifiers])
+
+    @property
+    def measure(self) -> str:
+        """What the effect is, whether it is crude or adjusted."""
+        name = measure_name(self.effect)
+        return ", ".join([f"{name} ({self.detail})" if self.detail else name, *self.qualifiers])
 
     @property
     def heading(self) -> str:
         """What stands above it and the others of its block."""
         effect, title = self.effect, self.title
+        if effect.factors:
+            return f"{title}, with interactions"
         if not effect.compared:
             return title
         if effect.key:
@@ -86,12 +107,29 @@ class Section:
         alike = [entry.effect for entry in self.entries if entry.effect.unit == effect.unit]
         return places_for(alike, self.places)
 
+    def failure_rows(self) -> list[Row]:
+        """Return the rows that say why an analysis is lacking."""
+        return [Row([reason], under=True) for reason in self.failures]
+
     def spread_of(self, effect: Effect) -> float:
         """Return the typical SD of an effect's outcome, so that its means share their decimals."""
         alike = [entry.effect for entry in self.entries if entry.effect.outcome == effect.outcome]
         spreads = [np.fmax(e.treated.sd, e.control.sd) for e in alike if e.treated and e.control]
         known = [spread for spread in spreads if np.isfinite(spread)]
         return float(np.median(known)) if known else np.nan
+
+    def places_of_events(self, effect: Effect) -> int:
+        """Return the decimals of the percentages or rates of an effect's outcome."""
+        pairs = [
+            (e.treated.mean, e.control.mean)
+            for e in (entry.effect for entry in self.entries)
+            if e.treated
+            and e.control
+            and (e.outcome, e.quantity) == (effect.outcome, effect.quantity)
+        ]
+        if effect.quantity == "risk":
+            return places_apart(pairs, figures=2, least=1)
+        return places_apart(pairs, figures=3, least=0) if self.places is None else self.places
 
     def block_row(self, j: int) -> tuple[str, str, str] | None:
         """Return the heading, test and p-value above an entry, if a block of rows starts there."""
@@ -107,11 +145,11 @@ class Section:
         return entry.heading, test, p_value(pvalue)
 
 
-def analysis_name(effect: Effect) -> str:
-    """Name a fit by its adjustment, its scale, its use of the baseline and its weights."""
+def measure_name(effect: Effect) -> str:
+    """Name a fit by its scale, its use of the baseline and its weights."""
     kind = effect.scale.name
     if effect.names is None:
-        return kind.capitalize()
+        return kind
     if effect.endpoint:
         kind = words.contrast(effect)
     elif effect.baseline == "change":
@@ -122,16 +160,34 @@ def analysis_name(effect: Effect) -> str:
         kind += " in compliers"
     if effect.names.weights:
         kind += ", weighted"
-    return f"{'Adjusted' if effect.covariates else 'Crude'} {kind}"
+    return kind
+
+
+def crude_or_adjusted(effect: Effect) -> str:
+    """Say whether a fit is crude or adjusted; nothing if it is no fit of rows."""
+    if effect.names is None:
+        return ""
+    return "Adjusted" if effect.covariates else "Crude"
+
+
+def bounds_name(effect: Effect) -> str:
+    """Name the bounds that stand in place of an estimate, if they do."""
+    return f"{effect.bounds_method.title()} bounds" if effect.bounds else ""
+
+
+def analysis_name(effect: Effect) -> str:
+    """Name a fit by its adjustment and its measure."""
+    name = f"{crude_or_adjusted(effect)} {measure_name(effect)}".strip()
+    name = name[0].upper() + name[1:]
+    return f"{name}, {bounds_name(effect)}" if effect.bounds else name
 
 
 def _told_apart(effects: list[Effect]) -> list[str]:
-    """Name one effect of each fit, adding what differs where two would read alike."""
-    names = [analysis_name(effect) for effect in effects]
-    for name, compared in {(n, e.compared) for n, e in zip(names, effects, strict=True)}:
-        same = [
-            j for j, e in enumerate(effects) if (analysis_name(e), e.compared) == (name, compared)
-        ]
+    """Return, for one effect of each fit, what differs where two would read alike."""
+    found = [""] * len(effects)
+    kinds = [(analysis_name(e), e.compared, bool(e.factors)) for e in effects]
+    for kind in set(kinds):
+        same = [j for j, own in enumerate(kinds) if own == kind]
         if len(same) == 1:
             continue
         details: dict[int, list[str]] = {j: [] for j in same}
@@ -146,23 +202,23 @@ def _told_apart(effects: list[Effect]) -> list[str]:
         for j in same:
             if times[tuple(details[j])] > 1:
                 details[j].append(f"fit {j + 1}")
-            names[j] = f"{name} ({', '.join(filter(None, details[j]))})"
-    return names
+            found[j] = ", ".join(filter(None, details[j]))
+    return found
 
 
 def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list[Entry]:
     """Return the rows of an outcome's fits, under any `names` that the user gave those."""
-    distinct = _told_apart([effects[0] for effects in fits])
+    details = _told_apart([effects[0] for effects in fits])
     entries = []
     for j, effects in enumerate(fits):
         for effect in words.in_reading_order(effects):
-            analysis = analysis_name(effect)
+            analysis, detail = analysis_name(effect), ""
             if names:
                 analysis = names[j]
-            elif analysis == analysis_name(effects[0]):
-                analysis = distinct[j]
+            elif details[j] and analysis == analysis_name(effects[0]):
+                analysis, detail = f"{analysis} ({details[j]})", details[j]
             group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
-            entries.append(Entry(outcome, analysis, group, effect, j, bool(names)))
+            entries.append(Entry(outcome, analysis, group, effect, j, bool(names), detail))
     return entries
 
 
@@ -179,6 +235,9 @@ def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
                 if key != "censored" and (key != "people" or np.isfinite(value)):
                     record[f"{key}_{name}"] = value
         record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
+        if effect.bounds is not None:
+            ends = effect.scale.inverse(np.array(effect.bounds))
+            record |= {"lower_bound": ends[0], "upper_bound": ends[1]}
         record |= {"pvalue": effect.pvalue, "icc": effect.icc, "interaction": effect.interaction}
         figures = vars(entry) | {"se": effect.se, "nobs": effect.nobs}
         records.append(record | {name: figures[name] for name in further})

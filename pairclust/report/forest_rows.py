@@ -11,6 +11,7 @@ from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.digits import interval, p_value, places_for
 from pairclust.report.markup import wrap
+from pairclust.report.units import unit_name
 from pairclust.scales import DIFFERENCE
 
 # Beyond this many pairs there is no room for text, so they are sorted by their effect.
@@ -64,7 +65,8 @@ def axis_label(effects: list[Effect]) -> str:
     scales = list(dict.fromkeys(words.contrast(effect) for effect in effects))
     if all(not effect.scale.is_ratio for effect in effects):
         measure = f"{scales[0]}, " if effects[0].endpoint and len(scales) == 1 else ""
-        return f"{outcome}: {measure}treated minus control"
+        units = {unit_name(effect) for effect in effects} - {""}
+        return f"{outcome}: {measure}treated minus control" + "".join(f" ({u})" for u in units)
     label = f"{outcome}: {' or '.join(scales)}, treated to control"
     return label if any(not e.scale.is_ratio for e in effects) else f"{label} (log scale)"
 

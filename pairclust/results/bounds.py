@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from pairclust.estimators.bounds import imbens_manski, trimmed_contrast
 from pairclust.exceptions import DesignError, Note, note, noting, silenced
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.weights import cluster_weights
+from pairclust.records import Effect
 from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
 from pairclust.scales import SCALES
@@ -48,6 +49,8 @@ class Bounds(Sentences):
     effect_scale: str
     outcome: str
     notes: tuple[Note, ...]
+    # The fit's own record, by which a table names the row.
+    _effect: Effect | None = None
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return Imbens and Manski's interval for the effect.
@@ -62,6 +65,15 @@ class Bounds(Sentences):
         ndarray, shape (2,)
         """
         return imbens_manski(self.lower, self.upper, self.bse, self.df, check_alpha(alpha))
+
+    def _records(self, alpha: float = 0.05) -> list[Effect]:
+        """Return the record of a table's row. The arms' counts are the fit's, so it has none."""
+        lower, upper = self.conf_int(alpha)
+        effect = self._effect or Effect("", self.outcome, SCALES[self.effect_scale])
+        unknown: dict[str, Any] = dict.fromkeys(("estimate", "se", "pvalue", "icc"), np.nan)
+        effect = replace(effect, treated=None, control=None, nobs=0, notes=(), **unknown)
+        effect = replace(effect, bounds=(self.lower, self.upper), bounds_method=self.method)
+        return [replace(effect, lower=float(lower), upper=float(upper))]
 
     def _sentences(self) -> list[str]:
         scale = SCALES[self.effect_scale]
@@ -195,4 +207,5 @@ def bounds(
         effect_scale=self.effect_scale,
         outcome=self.model.trial.names.outcome,
         notes=tuple(notes),
+        _effect=self._record,
     )

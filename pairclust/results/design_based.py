@@ -110,9 +110,9 @@ def _skewed(result: RowResults) -> list[Note]:
             notes.append(Note(text))
     if skewed and very_unequal(sets):
         problem = (
-            "the effect changes with size and a few large clusters decide it. An interval for the "
-            "average person can then miss the true effect more often than it should. The average "
-            "cluster is free of that problem"
+            "the effect changes with size and a few large clusters decide it. A 95% interval for "
+            f"the average person can then cover as little as {90 if sets.strata is None else 86}%. "
+            "The average cluster is free of that problem"
         )
         other = alternative(result.model, result._options | {"estimand": "cluster"})
         notes.append(other.caution(problem))

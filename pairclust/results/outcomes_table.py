@@ -1,27 +1,78 @@
 """The table of outcomes and effects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from pairclust._options import check_alpha, check_option
+import numpy as np
+
+from pairclust._options import check_alpha, check_flag, check_option
 from pairclust._typing import Seed
 from pairclust.columns.labels import as_text
 from pairclust.columns.source import as_names
 from pairclust.exceptions import NoRatioError, counted, listing
-from pairclust.fitting.multiplicity import adjustment_name
+from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name
 from pairclust.records import Effect
-from pairclust.report import economics, medical, words
+from pairclust.report import economics, economics_columns, medical, medical_columns, words
 from pairclust.report.digits import for_each
-from pairclust.report.entries import Entry, Section, entries_of, frame_of
-from pairclust.report.grid import Row
+from pairclust.report.effect_cells import Display
+from pairclust.report.entries import Entry, Section, analysis_name, entries_of, frame_of
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
+from pairclust.report.units import in_units, per_of_outcomes
 from pairclust.results import table_figures
 from pairclust.results.base import PairResults
+from pairclust.results.bounds import Bounds
 from pairclust.results.wrapper import unwrapped
 
 Style = Literal["medical", "economics"]
+LayoutName = Literal["rows", "columns"]
+_LAYOUTS = {
+    ("medical", "rows"): medical.layout,
+    ("medical", "columns"): medical_columns.layout,
+    ("economics", "rows"): economics.layout,
+    ("economics", "columns"): economics_columns.layout,
+}
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """The keywords of `outcomes_table`, and what only a plan decides.
+
+    `mains` has the place of each outcome's main fit among those given. `equal_effects` is whether
+    to print the test that the arms' effects are equal, and `cautions_in` says where those are.
+    """
+
+    alpha: float = 0.05
+    labels: ColumnLabels = None
+    value_labels: ValueLabels = None
+    digits: Any = None
+    title: str = ""
+    style: Style = "medical"
+    adjust: str | None = None
+    groups: Mapping[str, Sequence[str]] | None = None
+    contrasts: Any = None
+    rng: Seed = 0
+    layout: LayoutName = "rows"
+    stars: bool = False
+    randomization: bool | None = None
+    per: Any = None
+    mains: Mapping[Any, int] = field(default_factory=dict)
+    equal_effects: bool = True
+    cautions_in: str = "the summary of its fit"
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_option("style", self.style, Style)
+        check_option("layout", self.layout, LayoutName)
+        check_flag("stars", self.stars)
+        if self.randomization is not None:
+            check_flag("randomization", self.randomization)
+
+    @property
+    def has_randomization(self) -> bool:
+        """Whether the table has randomization p-values."""
+        return self.style == "economics" if self.randomization is None else self.randomization
 
 
 @dataclass
@@ -33,6 +84,8 @@ class _Outcome:
     entries: list[Entry]
     failures: list[str]
     main: int | None
+    # Whether its main fit has the only test of its family, which then needs no correction.
+    alone: bool = False
 
     def add(self, figure: str, fit: int, values: Any) -> None:
         """Give the rows of a fit one more figure each, in the order of its ``params``."""
@@ -42,7 +95,19 @@ class _Outcome:
                 self.entries[j] = replace(entry, **{figure: by_name[entry.effect.name]})
 
 
-def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome:
+def _with_arm(bounds: list[Effect], fits: list[list[Effect]]) -> list[Effect]:
+    """Give bounds their arm, if the outcome's fits have several."""
+    arms = {effect.arm for effects in fits for effect in effects}
+    return [
+        replace(effect, arm=arm)
+        if effect.names and (arm := str(effect.names.treated)) in arms
+        else effect
+        for effect in bounds
+    ]
+
+
+def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) -> _Outcome:
+    alpha = options.alpha
     listed = [given]
     keys = []
     if isinstance(given, list | tuple):
@@ -54,18 +119,27 @@ def _read(name: Any, given: Any, contrasts: list[Any], alpha: float) -> _Outcome
     names, failures, main = [], [], None
     for j, wrapped in enumerate(listed):
         result = unwrapped(wrapped)
+        can_be_main = options.mains.get(name, j) == j
+        if isinstance(result, Exception) and can_be_main:
+            main = None
         if isinstance(result, NoRatioError) and result.parts:
             effects = table_figures.records_of(result, alpha)
-            main = None
         elif isinstance(result, Exception):
             failures.append(str(result))
-            main = None
             continue
+        elif isinstance(result, Bounds):
+            effects = _with_arm(result._records(alpha), fits)
+            # The bounds of each arm in turn make one block.
+            last = fits[-1] if fits and not keys else []
+            alike = last and analysis_name(last[0]) == analysis_name(effects[0])
+            if alike and effects[0].arm not in {"", *(effect.arm for effect in last)}:
+                last += effects
+                continue
         elif isinstance(result, PairResults):
             effects = result._records(alpha)
             for first, second in contrasts:
                 effects += table_figures.between_arms(result, first, second, alpha)
-            if not effects[0].subgroup:
+            if can_be_main and not effects[0].subgroup:
                 main = len(fits)
             results[len(fits)] = result
         else:
@@ -108,7 +182,7 @@ def _adjust(
     alpha: float,
     rng: Seed,
 ) -> str:
-    """Add the adjusted p-values, and return a note on them."""
+    """Add the adjusted p-values, and return a note on them if any family has several tests."""
     sizes = []
     for group, names in families.items():
         members = [outcomes[name] for name in names]
@@ -120,9 +194,19 @@ def _adjust(
         )
         for (own, main), pvalues in zip(mains, found, strict=True):
             own.add("pvalue_adjusted", main, pvalues)
+        if sum(map(len, found)) == 1:
+            mains[0][0].alone = True
+            continue
         size = counted(sum(map(len, found)), "test")
         sizes.append(f"{size} under {group}" if group else size)
-    note = f"Adjusted p: by {adjustment_name(method)}, for {words.and_list(sizes) or 'no tests'}."
+    if not sizes:
+        return ""
+    note = (
+        f"{adjustment_heading(method)}: corrected for multiple testing by "
+        f"{adjustment_name(method)}, for {words.and_list(sizes)}."
+    )
+    if any(own.alone for own in outcomes.values()):
+        note += " A group with one test needs no correction."
     if method.startswith("fdr_ts"):
         note += f" They hold for a false discovery rate of {alpha:g}."
     if method == "max-t" and any(e.effect.endpoint for o in outcomes.values() for e in o.entries):
@@ -131,23 +215,28 @@ def _adjust(
 
 
 def _sections(
-    outcomes: dict[Any, _Outcome],
-    families: dict[str, list[Any]],
-    digits: Any,
-    labels: DisplayLabels,
+    outcomes: dict[Any, _Outcome], families: dict[str, list[Any]], options: TableOptions
 ) -> list[Section]:
-    """Return the outcomes in the order of their groups, with what to print in place of names."""
-    places = for_each(digits, list(outcomes), "digits")
-    sections = []
+    """Return the outcomes in the order of their groups, with their names and units as printed."""
+    labels = DisplayLabels(options.labels, options.value_labels)
+    places = for_each(options.digits, list(outcomes), "digits")
+    effects = {name: [entry.effect for entry in own.entries] for name, own in outcomes.items()}
+    per = per_of_outcomes(options.per, effects)
     # All arms take their labels before any subgroup does.
-    labels.effects([entry.effect for own in outcomes.values() for entry in own.entries])
+    labels.effects([effect for own in effects.values() for effect in own])
+    sections = []
     for group, names in families.items():
         for j, name in enumerate(names):
             own = outcomes[name]
-            effects = labels.effects([entry.effect for entry in own.entries])
-            shown = [
-                replace(old, effect=new) for old, new in zip(own.entries, effects, strict=True)
-            ]
+            shown = []
+            for entry, effect in zip(own.entries, labels.effects(effects[name]), strict=True):
+                effect = in_units(
+                    effect, per[name].get(effect.quantity), options.style == "medical"
+                )
+                if not (options.equal_effects or effect.subgroup):
+                    effect = replace(effect, interaction=np.nan)
+                corrected = np.nan if own.alone else entry.pvalue_adjusted
+                shown.append(replace(entry, effect=effect, pvalue_adjusted=corrected))
             heading = "" if j else group
             sections.append(
                 Section(labels.column(name), shown, own.failures, places[name], heading)
@@ -168,6 +257,10 @@ def outcomes_table(
     groups: Mapping[str, Sequence[str]] | None = None,
     contrasts: Sequence[tuple[Any, Any]] | None = None,
     rng: Seed = 0,
+    layout: LayoutName = "rows",
+    stars: bool = False,
+    randomization: bool | None = None,
+    per: float | Mapping[str, float] | None = None,
 ) -> ReportTable:
     """Set out each outcome by arm, with its effects and their tests.
 
@@ -181,7 +274,7 @@ def outcomes_table(
         ratio), or a dict of results by the name to print. Subgroups and several arms get a row
         for each effect, and the test that they differ. An exception in place of a result is
         printed as the reason why there is none; if that is an arm without events, the counts are
-        printed.
+        printed. The `Bounds` of a fit get a row too.
     alpha : float
         0.05 gives 95% intervals.
     labels : dict, optional
@@ -205,20 +298,52 @@ def outcomes_table(
         Pairs of treated arms. Each gets a row, of the first against the second.
     rng : int or numpy.random.Generator
         The seed of randomization tests that have too many assignments to count.
+    layout : {"rows", "columns"}
+        A row for each effect; or the analyses side by side. In the medical style an outcome then
+        has one row, or one for each of several arms. In the economics style each fit has a
+        numbered column, with its sample and its controls beneath.
+    stars : bool
+        Mark p-values under 0.10, 0.05 and 0.01.
+    randomization : bool, optional
+        Whether to give each effect's randomization p-value. By default only the economics style
+        does.
+    per : float or dict, optional
+        Print the rates per so much time, or if there are none the risks per so many people. A dict
+        gives that for some outcomes, of any kind.
 
     Returns
     -------
     ReportTable
-        Its ``frame`` has a row for each outcome, analysis and group. Ratios are ratios there too.
+        Its ``frame`` has a row for each outcome, analysis and group. Ratios are ratios there too,
+        and a risk or a rate is not multiplied by anything.
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError(
             "outcomes_table takes a dict of fitted results, such as {'HIV': [crude, adjusted]}."
         )
-    check_option("style", style, Style)
-    pairs = check_contrasts(contrasts)
-    alpha = check_alpha(alpha)
-    outcomes = {name: _read(name, given, pairs, alpha) for name, given in results.items()}
+    options = TableOptions(
+        alpha=check_alpha(alpha),
+        labels=labels,
+        value_labels=value_labels,
+        digits=digits,
+        title=title,
+        style=style,
+        adjust=adjust,
+        groups=groups,
+        contrasts=contrasts,
+        rng=rng,
+        layout=layout,
+        stars=stars,
+        randomization=randomization,
+        per=per,
+    )
+    return table_of(results, options)
+
+
+def table_of(results: Mapping[str, Any], options: TableOptions) -> ReportTable:
+    """Make an outcomes table."""
+    pairs = check_contrasts(options.contrasts)
+    outcomes = {name: _read(name, given, pairs, options) for name, given in results.items()}
     effects = [entry.effect for own in outcomes.values() for entry in own.entries]
     found = {(effect.arm, effect.against) for effect in effects}
     if lacking := [pair for pair in pairs if tuple(map(as_text, pair)) not in found]:
@@ -227,32 +352,36 @@ def outcomes_table(
             "once, with control=."
         )
 
-    families = _families(list(results), groups)
-    further = []
+    families = _families(list(results), options.groups)
+    further = ["se", "effect_size", "nobs"] if options.style == "economics" else []
     notes = []
-    if style == "economics":
-        further = ["se", "effect_size", "nobs", "pvalue_randomization"]
+    if options.has_randomization:
+        further.append("pvalue_randomization")
         for own in outcomes.values():
             for j, result in own.results.items():
-                own.add("pvalue_randomization", j, table_figures.randomization_pvalues(result, rng))
-    if (method := adjustment_of(style, adjust)) is not None:
+                pvalues = table_figures.randomization_pvalues(result, options.rng)
+                own.add("pvalue_randomization", j, pvalues)
+    if (method := adjustment_of(options.style, options.adjust)) is not None:
         further.append("pvalue_adjusted")
-        notes.append(_adjust(outcomes, families, method, alpha, rng))
+        notes.append(_adjust(outcomes, families, method, options.alpha, options.rng))
     if not all(effect.estimable for effect in effects):
         notes.append("Not estimable: an arm has no events, or nothing but events.")
     if any(effect.cautioned for effect in effects):
-        notes.append("† The summary of this fit has a caution about its interval.")
+        notes.append(f"† This interval may mislead: see the caution in {options.cautions_in}.")
 
-    sections = _sections(outcomes, families, digits, DisplayLabels(labels, value_labels))
-    layout = economics.layout if style == "economics" else medical.layout
-    header, parts, note = layout(sections, alpha, method is not None)
-    rows = []
-    for section, own_rows in zip(sections, parts, strict=True):
-        if section.heading:
-            rows.append(Row([section.heading], heading=True, panel=True))
-        rows += [*own_rows, *(Row([reason]) for reason in section.failures)]
+    correction = adjustment_heading(method) if method else ""
+    display = Display(options.alpha, options.stars, options.has_randomization, correction)
+    laid = _LAYOUTS[options.style, options.layout](_sections(outcomes, families, options), display)
     entries = [e for names in families.values() for name in names for e in outcomes[name].entries]
-    return ReportTable(frame_of(entries, further), title, header, rows, [note, *notes])
+    return ReportTable(
+        frame_of(entries, further),
+        options.title,
+        laid.header,
+        laid.rows,
+        [*laid.notes, *filter(None, notes)],
+        laid.align,
+        list(laid.breaks),
+    )
 
 
 def adjustment_of(style: Style, adjust: str | None) -> str | None:

@@ -48,10 +48,12 @@ def _averaged(same: tuple[Effect, ...]) -> Effect:
     notes = tuple(dict.fromkeys(note for effect in same for note in effect.notes))
     arms = [[astuple(e.control), astuple(e.treated)] for e in same if e.control and e.treated]
     if not arms:
-        return replace(same[0], notes=notes)
+        return replace(same[0], notes=notes, first_stage=None)
     control, treated = (ArmCounts(int(arm[0]), *arm[1:]) for arm in np.mean(arms, axis=0).tolist())
     icc = float(np.mean([effect.icc for effect in same]))
-    return replace(same[0], control=control, treated=treated, icc=icc, notes=notes)
+    return replace(
+        same[0], control=control, treated=treated, icc=icc, notes=notes, first_stage=None
+    )
 
 
 def _sizes(fit: PairResults) -> list[float]:

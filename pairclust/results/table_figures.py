@@ -47,7 +47,9 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
         # The arms' own rows have their counts, and here neither of them is the control.
         contrast = replace(own, against=other.arm, treated=None, control=None, icc=np.nan, **fields)
         nobs = sum(effect.treated.n for effect in (own, other) if effect.treated)
-        contrast = replace(contrast, nobs=round(nobs), notes=own.notes + other.notes)
+        contrast = replace(
+            contrast, nobs=round(nobs), first_stage=None, notes=own.notes + other.notes
+        )
         if subgroup:
             contrast = replace(contrast, family=f"{arm} vs {other.arm}", interaction=np.nan)
         else:

@@ -48,12 +48,14 @@ KEYS = {
     "TwoLevel": "y x s unit rotation",
     "Posterior": "weights means covs tau2",
     # The records.
-    "Estimator": "key short by source",
+    "Estimator": "key short by source adjusts_by",
     "ArmCounts": "clusters n events time mean sd people censored",
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
-        interaction se_lower reweighted factors held_at constant units""",
+        interaction se_lower reweighted factors held_at constant units first_stage bounds
+        bounds_method per""",
+    "TakeUpEffect": "estimate f variance covariance",
     "Member": "effect scores roster reassignment arm among why_untested units",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.

@@ -194,10 +194,10 @@ def test_every_cell_of_the_outcomes_table(districts):
     }
     table = pc.outcomes_table(fits, digits=3, labels={"usual": "Usual care", 1: "Women"})
 
-    def effect(fit, j=0):
+    def effect(fit, j=0, times=1):
         row = fit.summary_frame(exponentiate=fit._scales[0].is_ratio).iloc[j]
         return [
-            "{:.3f} ({:.3f} to {:.3f})".format(*row[["estimate", "lower", "upper"]]),
+            "{:.3f} ({:.3f} to {:.3f})".format(*times * row[["estimate", "lower", "upper"]]),
             f"{row['pvalue']:.{2 + (row['pvalue'] < 0.1)}f}",
         ]
 
@@ -222,9 +222,9 @@ def test_every_cell_of_the_outcomes_table(districts):
         ["", "Treated", "Usual care", "Clusters", "Effect (95% CI)", "p", "ICC"],
         ["Ill", *[""] * 6],
         [
-            "Crude risk difference",
+            "Crude risk difference, percentage points",
             *risks,
-            *effect(fits["Ill"][0]),
+            *effect(fits["Ill"][0], times=100),
             f"{anova_icc(data, 'event', 'arm')[0]:.3f}",
         ],
         ["Crude risk ratio", "", "", "", *effect(fits["Ill"][1]), ""],

@@ -149,10 +149,12 @@ def test_the_family_is_each_outcomes_main_result_in_its_group(fits, villages):
     ]
     pvalues = [fits[name].pvalues.iloc[0] for name in ("event", "y", "visits")]
     close(found, np.minimum(np.multiply(pvalues, [2, 2, 1]), 1))
-    assert "2 tests under Primary and 1 test under Other outcomes" in table.notes[1]
+    assert "2 tests under Primary. A group with one test needs no correction." in table.notes[1]
+    column = cells(table)[0].index("Bonferroni p")
+    assert sum(bool(row[column]) for row in cells(table)[1:]) == 2
     untested = pc.outcomes_table({"y": tmle(villages).fit()}, style="economics", adjust="none")
     assert untested.frame["pvalue_randomization"].isna().all()
-    assert "Adjusted p" not in untested.header
+    assert "Holm p" not in untested.header
 
 
 @pytest.mark.parametrize("style", ["medical", "economics"])
@@ -189,9 +191,8 @@ def test_two_stage_false_discovery_rates(villages):
 def test_a_log_rank_p_is_called_one(cohort):
     fit = survival(cohort).fit("risk", 12)
     assert "Log-rank p" in cells(pc.outcomes_table({"ill": fit}, style="economics"))[0]
-    assert (
-        "log-rank test that is adjusted" in pc.outcomes_table({"ill": fit}, adjust="max-t").notes[1]
-    )
+    both = {"ill": fit, "early": survival(cohort).fit("risk", 6)}
+    assert "log-rank test that is adjusted" in pc.outcomes_table(both, adjust="max-t").notes[1]
     assert "is the log-rank test" in repr(pc.joint({"ill": fit}).randomization_test())
 
 

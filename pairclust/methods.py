@@ -24,76 +24,100 @@ Options = dict[str, Any]
 @tagged("Estimator")
 @dataclass(frozen=True)
 class Estimator:
-    """An estimator's short name, what the effect is estimated `by`, and any source to cite."""
+    """An estimator's short name, what the effect is estimated `by`, and any source to cite.
+
+    `adjusts_by` is what any covariates enter through.
+    """
 
     key: str
     short: str
     by: str
     source: str = ""
+    adjusts_by: str = ""
 
 
 _IMAI = "Imai, King and Nall (Statistical Science, 2009)"
+_ON_PAIRS = "a regression of the differences within matched sets on those in the covariates' means"
+_ON_INFLUENCE = (
+    "a linear regression of each person's influence value with an intercept for each matched set, "
+    "whose slopes correct the estimate for chance imbalance"
+)
 _ESTIMATORS = [
     Estimator(
         "arithmetic",
         "pairs weighted by size",
         "comparing the arms within matched sets, each weighted by its size",
         _IMAI,
+        _ON_PAIRS,
     ),
     Estimator(
-        "pair mean", "mean of pair differences", "the mean of the differences within sets", _IMAI
+        "pair mean",
+        "mean of pair differences",
+        "the mean of the differences within sets",
+        _IMAI,
+        _ON_PAIRS,
     ),
     Estimator(
         "harmonic",
         "harmonic pair weights",
         "comparing the arms within matched sets, with harmonic (Mantel-Haenszel) weights",
         _IMAI,
+        _ON_PAIRS,
     ),
-    Estimator("horvitz-thompson", "Horvitz-Thompson", "the Horvitz-Thompson estimator", _IMAI),
+    Estimator(
+        "horvitz-thompson", "Horvitz-Thompson", "the Horvitz-Thompson estimator", _IMAI, _ON_PAIRS
+    ),
     Estimator(
         "hajek",
         "Hajek",
         "Hajek's estimator, which weights each cluster by the inverse of its probability of "
         "assignment",
         _IMAI,
+        _ON_PAIRS,
     ),
     Estimator(
         "aipw",
-        "AIPW, slopes from rows",
+        "AIPW",
         "augmented inverse probability weighting, which weights each cluster by the inverse of "
-        "its probability of assignment and allows for any covariates through a linear regression "
-        "with an intercept for each matched set",
+        "its probability of assignment",
+        adjusts_by="a linear regression of the outcome with an intercept for each matched set, "
+        "whose slopes correct each arm's mean for chance imbalance",
     ),
     Estimator(
         "cox",
         "Cox, unstratified",
-        "an unstratified Cox model of the treatment, with Breslow's method for ties and each "
+        "an unstratified Cox model of the treatment alone, with Breslow's method for ties and each "
         "cluster weighted by the inverse of its probability of assignment",
+        adjusts_by=_ON_INFLUENCE,
     ),
     Estimator(
         "aalen-johansen",
         "weighted survival curves",
         "each arm's Aalen-Johansen curve (without competing events, that of Kaplan and Meier), "
         "with each cluster weighted by the inverse of its probability of assignment",
+        adjusts_by=_ON_INFLUENCE,
     ),
     Estimator(
         "calibrated",
         "calibrated pair differences",
-        "calibrating each cluster's mean to the people of its whole set, through a regression with "
-        "an intercept for each cluster",
+        "calibrating each cluster's mean to the people of its whole set",
         "Wu, Frangakis, Louis and Scharfstein (Biometrics, 2014)",
+        "a regression with an intercept for each cluster, whose predictions are averaged over the "
+        "set",
     ),
     Estimator(
         "two-stage",
         "two-stage, on clusters",
         "comparing cluster summaries within matched sets",
         "the cluster-level analysis of Hayes and Moulton",
+        "a first-stage model without the treatment, whose residuals are the cluster summaries",
     ),
     Estimator(
         "tmle",
         "TMLE on cluster means",
         "targeted minimum loss estimation on cluster means",
         "Balzer and colleagues' Berkeley working paper on pair matching",
+        "working models of the clusters' means",
     ),
 ]
 ESTIMATORS = {estimator.key: estimator for estimator in _ESTIMATORS}

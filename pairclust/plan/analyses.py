@@ -81,9 +81,10 @@ class Analysis:
     covariates: str
     subgroups: tuple[str, ...]
     keywords: dict[str, Any]
-    # That of the main fit, which is the last of the `kinds`.
+    # That of the last of the `kinds`, which is the adjusted one if there is one.
     method: Method
     kinds: tuple[str, ...]
+    main: str
     # The plan's subset says who is in the trial, and the outcome's own who is in this analysis.
     trial_subset: str | None
     own_subset: str | None
@@ -114,11 +115,40 @@ class Analysis:
             keywords,
             outcome._method(replace(setup, adjusted=adjusted)),
             ("crude", "adjusted") if adjusted else ("crude",),
+            outcome.main or ("adjusted" if adjusted else "crude"),
             trial_subset,
             own_subset,
         )
         analysis._check()
         return analysis
+
+    @property
+    def planned(self) -> dict[str, tuple[str, Any]]:
+        """The kind and the scale of each fit, by its name. Those on the main scale come first."""
+        return {
+            f"{kind} {scale}" if j else kind: (kind, scale)
+            for j, scale in enumerate(self.outcome.scales)
+            for kind in self.kinds
+        }
+
+    @property
+    def bounds(self) -> dict[str, tuple[str, str, Any]]:
+        """The fit that they are bounds for, their method and their limits, by the bounds' name."""
+        found = {}
+        for method, limits in self.outcome.limits_of_bounds.items():
+            fit = self.main
+            if method == "lee" and self.outcome.scales[0] not in (None, "difference"):
+                fit += " difference"
+            found[f"{method} bounds"] = fit, method, limits
+        return found
+
+    @property
+    def main_method(self) -> Method:
+        """The method of the main fit."""
+        if self.main == self.kinds[-1]:
+            return self.method
+        crude = {k: v for k, v in self.keywords.items() if k not in self.method.adjusting}
+        return self.outcome._method(_setup(crude), **self.method.crude)
 
     def _check(self) -> None:
         key = self.outcome.key
@@ -140,7 +170,9 @@ class Analysis:
                 check_text(role, column)
         for role in SIDES:
             parse_right_side(keywords.get(role, "1"), role)
-        if taken := {"crude", "adjusted"} & set(self.subgroups):
+        if self.main not in self.kinds:
+            raise ValueError(f"{key!r}: main='adjusted' needs something to adjust for.")
+        if taken := {"crude", "adjusted", *self.planned, *self.bounds} & set(self.subgroups):
             raise ValueError(f"A subgroup cannot be called {taken.pop()!r}, which names a fit.")
         if "learner" in keywords and not self.covariates:
             raise ValueError(f"{key!r}: a learner needs covariates.")
@@ -186,7 +218,7 @@ class Analysis:
             )
         return model
 
-    def fit(self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0) -> Fit:
-        """Make the crude or the adjusted fit."""
+    def options(self, kind: str, scale: Any = None) -> dict[str, Any]:
+        """Return the arguments of the crude or the adjusted fit, by default on the main scale."""
         options = self.outcome.fit_options | (self.method.crude if kind == "crude" else {})
-        return self.model(kind, frame, env, seed).fit(**options)
+        return options if scale is None else options | {"scale": scale}

@@ -1,5 +1,7 @@
 """The flow of an outcome, from all who were allocated in any frame."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from pairclust._typing import Ints
 from pairclust.columns.labels import arm_key, as_text
 from pairclust.columns.source import Source
 from pairclust.design.blinding import clusters_of
+from pairclust.design.flow import consort
 from pairclust.exceptions import silenced
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.frames import Frames, people_per_row
@@ -33,6 +36,14 @@ def allocated_clusters(plan: Specification, frames: Frames) -> pd.DataFrame:
                 )
             tables.append(clusters_of(placed))
     return pd.concat(tables).drop_duplicates() if tables else pd.DataFrame(columns=["pair", "arm"])
+
+
+def checked_counts(flow: Any) -> dict[str, Any]:
+    """Refuse anything but the keywords of `consort`."""
+    known = list(inspect.signature(consort).parameters)[1:]
+    if flow is not None and not (isinstance(flow, Mapping) and set(flow) <= set(known)):
+        raise TypeError(f"flow takes a dict with any of the keys {', '.join(known)}; got {flow!r}.")
+    return dict(flow or {})
 
 
 def _arm_keys(trial: Trial) -> list[str]:
@@ -63,8 +74,12 @@ def flow_of_outcome(
     effects: list[Effect],
     frame: pd.DataFrame,
     clusters: pd.DataFrame,
+    counts: Mapping[str, Any],
 ) -> Consort:
-    """Follow the people of an outcome's frame, and the `clusters` of the whole trial."""
+    """Follow the people of an outcome's frame, and the `clusters` of the whole trial.
+
+    `counts` are the team's own, as keywords of `consort`.
+    """
     arms = _arm_keys(trial)
     seen = in_frame = trial.flow.allocated
     if analysis.own_subset:
@@ -72,4 +87,4 @@ def flow_of_outcome(
     everywhere = np.array([np.count_nonzero(clusters["arm"] == arm) for arm in arms])
     without_rows = np.maximum(everywhere - in_frame[0], 0)
     unseen = Unseen(without_rows, in_frame - seen, clusters["pair"].nunique())
-    return flow_of(trial, effects, unseen=unseen)
+    return flow_of(trial, effects, **counts, unseen=unseen)

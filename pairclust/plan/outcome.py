@@ -3,21 +3,26 @@
 import difflib
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
-from pairclust._options import check_flag
+import numpy as np
+
+from pairclust._options import check_count, check_flag, check_option
 from pairclust.columns.formula import parse_right_side
 from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.survival import PairedClusterSurvival
-from pairclust.plan.values import Value, call, without_defaults
+from pairclust.plan.values import Value, call, thawed, without_defaults
+from pairclust.report.units import check_per
 from pairclust.report.words import and_list
+from pairclust.results.bounds import BoundsMethod
 from pairclust.results.model import RowModel
 from pairclust.trial.outcome_index import IndexMethod, check_index
 
 # These are the same for every outcome, or are no part of a plan.
 _OF_THE_PLAN = ("pairs", "strata", "clusters", "groups", "treatment", "control")
+Main = Literal["crude", "adjusted"]
 _NEVER = ("self", "formula", "data", "eval_env")
 
 
@@ -57,9 +62,20 @@ class Outcome(Value):
         and with ``status=``, `PairedClusterSurvival`.
     subgroups : list of str, optional
         In place of the plan's; an empty list for none.
+    main : {"crude", "adjusted"}, optional
+        The main analysis, which has the subgroups, the bounds and the correction for multiple
+        tests. By default it is the adjusted one, if there is one.
+    per : float, optional
+        Print rates or risks per so many, such as 1000.
+    digits : int, optional
+        The decimals of its means and effects, in place of the plan's.
+    bounds : str, list or dict, optional
+        ``"lee"``, ``"manski"`` or both, as in `ATEResults.bounds`. For the limits of an outcome
+        that is not 0 or 1, write ``{"manski": (0, 100)}``.
     **keywords
         Those of the model's ``from_formula`` and of its ``fit``, such as ``scale="ratio"``. They
-        take the place of the plan's, except that ``subset`` narrows the plan's own.
+        take the place of the plan's, except that ``subset`` narrows the plan's own. ``scale`` may
+        be a list, whose first entry is the main one.
     """
 
     column: str
@@ -71,6 +87,10 @@ class Outcome(Value):
     model: Any
     subgroups: tuple[str, ...] | None
     keywords: Mapping[str, Any]
+    main: Main | None = None
+    per: float | None = None
+    digits: int | None = None
+    bounds: Any = None
     # The arguments of `outcome_index`, if it is an index.
     parts: Mapping[str, Any] | None = None
 
@@ -85,19 +105,30 @@ class Outcome(Value):
         take_up: str | None = None,
         model: Any = None,
         subgroups: list[str] | None = None,
+        main: Main | None = None,
+        per: float | None = None,
+        digits: int | None = None,
+        bounds: Any = None,
         **keywords: Any,
     ) -> None:
         texts = {"label": label, "group": group, "data": data, "take_up": take_up}
         subgroups = [subgroups] if isinstance(subgroups, str) else subgroups
         self._set(column=column, **texts, covariates=covariates, model=model, subgroups=subgroups)
+        self._set(main=main, per=per, digits=digits, bounds=bounds)
         self._set_keywords(keywords)
         for name in (column, *(subgroups or ())):
             check_text("A column", name, optional=False)
         for name, text in texts.items():
             check_text(name, text)
         right_side(covariates)
+        if main is not None:
+            check_option("main", main, Main)
+        if digits is not None:
+            check_count("digits", digits, 0)
+        check_per(per)
         self._check_model()
         self._check_keywords()
+        self._check_bounds()
 
     @classmethod
     def index(
@@ -140,13 +171,35 @@ class Outcome(Value):
         """The arguments of ``fit``, with the recommended method unless another is named."""
         names = inspect.signature(self.model_class.fit).parameters
         given = {name: value for name, value in self.keywords.items() if name in names}
+        if "scale" in given:
+            given["scale"] = self.scales[0]
         return self.model_class._recommended_options | given
 
-    def _method(self, setup: Setup) -> Method:
-        """Describe the main fit, as its model would."""
+    @property
+    def scales(self) -> tuple[Any, ...]:
+        """Its scales, with the main one first. None stands for the model's default."""
+        scale = self.keywords.get("scale")
+        if not isinstance(scale, tuple):
+            return (scale,)
+        if not scale or len(set(scale)) < len(scale) or None in scale:
+            raise ValueError(f"{self.key!r}: scale must list each scale once; got {list(scale)!r}.")
+        return scale
+
+    @property
+    def limits_of_bounds(self) -> dict[str, Any]:
+        """The methods of its bounds, each with the limits that it is given."""
+        if isinstance(self.bounds, Mapping):
+            return dict(self.bounds)
+        if self.bounds is None or isinstance(self.bounds, tuple):
+            return dict.fromkeys(self.bounds or ())
+        return {self.bounds: None}
+
+    def _method(self, setup: Setup, **changed: Any) -> Method:
+        """Describe a fit with its options, or with some of them changed, as its model would."""
         model = self.model_class
         _, *parameters = inspect.signature(model.fit).parameters.values()
-        options = {parameter.name: parameter.default for parameter in parameters} | self.fit_options
+        options = {parameter.name: parameter.default for parameter in parameters}
+        options |= self.fit_options | changed
         try:
             check_flag("use_t", options.get("use_t", True))
             return model._resolve(setup, options)
@@ -180,9 +233,31 @@ class Outcome(Value):
                 raise TypeError(f"{self.key!r}: {model.__name__} takes no {name}=.{hint}")
         # The plan may yet give the population sizes or the rounds that these options need.
         learner = self.keywords.get("learner") is not None
-        self._method(
-            Setup(population="estimand" in options, baseline="baseline" in options, learner=learner)
+        setup = Setup(
+            population="estimand" in options, baseline="baseline" in options, learner=learner
         )
+        self._method(setup)
+        for scale in self.scales[1:]:
+            self._method(setup, scale=scale)
+
+    def _check_bounds(self) -> None:
+        for method, limits in self.limits_of_bounds.items():
+            takes_limits = method == "manski" and np.shape(limits) == (2,)
+            if method not in get_args(BoundsMethod) or not (limits is None or takes_limits):
+                raise ValueError(
+                    f"{self.key!r}: bounds takes 'lee', 'manski', a list of both, or Manski's with "
+                    "the outcome's range, as in {'manski': (0, 100)}; "
+                    f"got {thawed(self.bounds)!r}."
+                )
+            if not issubclass(self.model_class, PairedClusterATE):
+                raise ValueError(f"{self.key!r}: only PairedClusterATE has bounds.")
+            if method == "lee" and not {None, "difference"} & set(self.scales):
+                raise ValueError(
+                    f"{self.key!r}: Lee's bounds are for a difference. Add that scale, as in "
+                    f"scale={[*self.scales, 'difference']!r}."
+                )
+            if method == "lee" and "exposure" in self.keywords:
+                raise ValueError(f"{self.key!r}: Lee's bounds are not for rates.")
 
     def __repr__(self) -> str:
         given = {k: v for k, v in vars(self).items() if k not in ("column", "keywords", "parts")}

@@ -1,6 +1,7 @@
 """The plan that users write, print and run."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from pairclust._options import check_count, check_flag
 from pairclust.columns.formula import capture
 from pairclust.plan import frames, running, sections, tables, wording
+from pairclust.plan.flow import checked_counts
 from pairclust.plan.report import TrialReport
 from pairclust.plan.specification import Specification
 from pairclust.report.document import Document
@@ -34,8 +36,12 @@ class AnalysisPlan(Specification):
         The variables by which each main fit is repeated.
     baseline_table : list of str, optional
         The variables to describe. By default those of the covariates and the subgroups.
-    adjust, contrasts, labels, value_labels, style
-        As in `outcomes_table`.
+    adjust, contrasts, labels, value_labels, style, alpha, layout, stars, randomization
+        As in `outcomes_table`, except that the layout is by default in columns.
+    digits : int or dict, optional
+        The decimals of means and effects. A dict names outcomes, or variables of `baseline_table`.
+    balance_tests : bool
+        Whether the baseline table has tests.
     seed : int
         The seed of the randomization tests, and of any learner that has none.
     title : str
@@ -58,10 +64,17 @@ class AnalysisPlan(Specification):
     def __str__(self) -> str:
         return Document("Statistical analysis plan", [*wording.paragraphs(self)]).as_text()
 
-    def run(self, data: Any, *, blind: int | None = None, progress: bool = True) -> TrialReport:
+    def run(
+        self,
+        data: Any,
+        *,
+        blind: int | None = None,
+        progress: bool = True,
+        flow: Mapping[str, Any] | None = None,
+    ) -> TrialReport:
         """Check the data, make every fit, and put the report together.
 
-        If one analysis fails, the others are kept, and the report says why in its place.
+        If one analysis fails, the others are kept, and the report's appendix says why.
 
         Parameters
         ----------
@@ -72,6 +85,9 @@ class AnalysisPlan(Specification):
             It needs ``clusters=``. Analyses that use a column of take-up are left out.
         progress : bool
             Show progress once the run has taken some seconds.
+        flow : dict, optional
+            The keywords of `design.consort`, with the counts and reasons that the data do not
+            hold. They are for the first outcome. A rehearsal leaves out those that are by arm.
 
         Returns
         -------
@@ -83,6 +99,7 @@ class AnalysisPlan(Specification):
             Before any fit, with a list of all that is wrong with the columns or the design.
         """
         progress = check_flag("progress", progress)
+        counts = checked_counts(flow)
         if blind is not None:
             blind = check_count("blind", blind, 0)
             if self.clusters is None:
@@ -95,18 +112,19 @@ class AnalysisPlan(Specification):
         frames.check_frames(self, given, env)
         if blind is not None:
             given = frames.blinded(self, given, blind)
-        run = running.run_analyses(self, given, env, blind, progress)
+        run = running.run_analyses(self, given, env, blind, progress, counts)
         outcomes = tables.outcomes_of(run)
         baseline = tables.baseline_of(run, given, env)
-        document = sections.document_of(run, outcomes, baseline, progress)
+        document, parts = sections.document_of(run, outcomes, baseline, progress)
         report = TrialReport(
-            {key: {**fits, **run.subgroups[key]} for key, fits in run.fits.items()},
+            {key: run.results_of(key) for key in run.fits},
             run.failures,
             outcomes,
             baseline if isinstance(baseline, ReportTable) else None,
             run.warned,
             document,
-            next(iter(run.flows.values()), None),
+            run.flow,
+            parts,
         )
         for text, category in run.to_raise():
             warnings.warn(text, category, stacklevel=2)

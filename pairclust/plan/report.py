@@ -1,5 +1,6 @@
 """What running a plan gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from pairclust import _files
 from pairclust.report.consort import Consort
 from pairclust.report.document import Document
+from pairclust.report.latex_document import files_of
+from pairclust.report.parts import Part, Picture
 from pairclust.report.table import ReportTable
 
 
@@ -18,7 +21,9 @@ class TrialReport:
     ----------
     fits : dict
         By outcome, the results ``"crude"``, ``"adjusted"`` if there is anything to adjust for, and
-        one under the name of each subgroup variable.
+        one under the name of each subgroup variable. A further scale adds ``"crude difference"``
+        and the like. ``"lee bounds"`` and ``"manski bounds"`` are `Bounds`, with several arms in a
+        dict by arm.
     failures : dict
         By outcome and under the same names, why a fit is lacking.
     outcomes : ReportTable
@@ -38,24 +43,44 @@ class TrialReport:
     warnings: dict[str, list[str]]
     _document: Document
     flow: Consort | None = None
+    _parts: Sequence[tuple[str, Part]] = ()
+
+    @property
+    def tables(self) -> dict[str, ReportTable]:
+        """All its tables, by name. A change to one's title, cells or notes is in the next save."""
+        return {name: part for name, part in self._parts if isinstance(part, ReportTable)}
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """All its figures, by name, as matplotlib's. A change to one is in the next save."""
+        return {name: part.for_editing() for name, part in self._parts if isinstance(part, Picture)}
 
     def as_html(self) -> str:
         """Return the report as one page of HTML, with its figures inside it."""
         return self._document.as_html()
 
     def save(self, fname: Any) -> None:
-        """Write the report. It holds no row of a person. If that fails, an old file is kept.
+        """Write the report. It holds no row of a person. If that fails, the old files are kept.
 
         Parameters
         ----------
         fname : str or path
-            A name that ends in .html, or in .docx, which needs the ``report`` extra.
+            A name that ends in .html, .docx or .tex. Word needs the ``report`` extra. Beside
+            ``report.tex`` go its figures, as ``report-figure-1.pdf`` and so on.
         """
-        ending = Path(fname).suffix.lower()
-        if ending not in (".html", ".docx"):
-            raise ValueError(f"The name must end in .html or .docx; got {Path(fname).name!r}.")
-        content = self._document.as_docx() if ending == ".docx" else self.as_html().encode()
-        _files.write(content, fname)
+        path = Path(fname)
+        ending = path.suffix.lower()
+        if ending == ".html":
+            files = {path: self.as_html().encode()}
+        elif ending == ".docx":
+            files = {path: self._document.as_docx()}
+        elif ending == ".tex":
+            text, figures = files_of(self._document.title, self._document.parts, path.stem)
+            files = {path.with_name(name): content for name, content in figures.items()}
+            files[path] = text.encode()
+        else:
+            raise ValueError(f"The name must end in .html, .docx or .tex; got {path.name!r}.")
+        _files.write_all(files)
 
     def __repr__(self) -> str:
         return self._document.as_text()

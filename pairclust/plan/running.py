@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,22 +14,36 @@ from pairclust._progress import with_progress
 from pairclust._typing import Floats
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.source import Source, anonymous, as_names
-from pairclust.exceptions import DesignError, DesignWarning, NoRatioError, Note, listening, silenced
+from pairclust.exceptions import (
+    DesignError,
+    DesignWarning,
+    NoRatioError,
+    Note,
+    listening,
+    silenced,
+    warn,
+)
 from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, Fit, as_term
 from pairclust.plan.flow import allocated_clusters, flow_of_outcome
 from pairclust.plan.frames import Frames, analyses_on, factors_of, name_of
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
 from pairclust.report.consort import Consort
+from pairclust.report.labels import DisplayLabels
+from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
+from pairclust.results.bounds import Bounds
 from pairclust.results.joint import JointResults
 from pairclust.results.table_figures import records_of
+from pairclust.results.wrapper import unwrapped
 from pairclust.trial.outcome_index import combined, read_parts
 
 T = TypeVar("T")
 P = TypeVar("P", bound=PairResults)
 
 REHEARSAL = "Rehearsal, on arms drawn at random"
+# The keywords of a flow that are counts of the true arms.
+_BY_ARM = {"enrolled", "lost"}
 TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms."
 
 
@@ -47,11 +61,17 @@ class Run:
     hidden: set[str]
     fits: dict[str, dict[str, Fit]] = field(default_factory=dict)
     subgroups: dict[str, dict[str, JointResults]] = field(default_factory=dict)
+    # Each arm's bounds, by outcome and by their name.
+    bounds: dict[str, dict[str, dict[Any, Bounds]]] = field(default_factory=dict)
     failures: dict[str, dict[str, str]] = field(default_factory=dict)
     warned: dict[str, list[str]] = field(default_factory=dict)
     noted: dict[str, list[str]] = field(default_factory=dict)
     without_events: dict[tuple[str, str], NoRatioError] = field(default_factory=dict)
     flows: dict[str, Consort] = field(default_factory=dict)
+    # Whether the outcomes table has p-values that are corrected for multiple testing.
+    corrected: bool = False
+    # That of the first outcome, with the team's own counts.
+    flow: Consort | None = None
     categories: dict[str, type[Warning]] = field(default_factory=dict)
 
     def heard(self, text: str, subject: str) -> None:
@@ -79,16 +99,47 @@ class Run:
         except Exception as error:
             return error
 
+    def analysis_name(self, key: str, name: str) -> str:
+        """Name one of an outcome's analyses at the start of a sentence."""
+        (analysis,) = (analysis for analysis in self.analyses if analysis.outcome.key == key)
+        if name in analysis.bounds:
+            return f"The analysis of {name.capitalize()}"
+        if name in analysis.planned:
+            kind, scale = analysis.planned[name]
+            return f"The {kind} analysis" + f" of the {scale}".replace("_", " ") * (name != kind)
+        return f"The analysis by {DisplayLabels(**self.labels).column(name)}"
+
+    def failed(self, key: str, name: str, error: Exception) -> None:
+        """Keep the reason why an analysis is lacking."""
+        reason = f"{self.analysis_name(key, name)} failed. {reason_of(error)}"
+        self.failures.setdefault(key, {})[name] = reason
+
+    def in_its_place(self, key: str, name: str) -> str:
+        """Say that an analysis is lacking. The appendix has the reason, which may quote code."""
+        if self.failures[key][name] == TAKE_UP:
+            return TAKE_UP
+        return f"{self.analysis_name(key, name)} could not be made: see the appendix."
+
+    def name(self, key: str) -> str:
+        """Return what to print for an outcome."""
+        return DisplayLabels(**self.labels).column(key)
+
+    def labels_of(self, analysis: Analysis, on_axis: bool = False) -> dict[str, Any]:
+        """Return the labels, with the outcome's own. That of a time to an event names the event."""
+        outcome = analysis.outcome
+        given = self.labels
+        if outcome.label is None:
+            return given
+        column = outcome.column if on_axis else analysis.keywords.get("status", outcome.column)
+        return given | {"labels": given["labels"] | {column: self.name(outcome.label)}}
+
     def keep(self, key: str, name: str, work: Callable[[], P], into: dict[str, P]) -> None:
         """Make one fit of an outcome, or keep the reason why there is none."""
         made = self.attempt(key, work)
         if isinstance(made, NoRatioError) and made.parts:
             self.without_events[key, name] = made
         if isinstance(made, Exception):
-            what = f"The analysis by {name}"
-            if name in ("crude", "adjusted"):
-                what = f"The {name} analysis"
-            self.failures.setdefault(key, {})[name] = f"{what} failed. {reason_of(made)}"
+            self.failed(key, name, made)
             return
         with silenced():
             remarks = made._remarks()
@@ -102,7 +153,12 @@ class Run:
 
     def main(self, analysis: Analysis) -> Fit | None:
         """Return an outcome's main fit, if there is one."""
-        return self.fits[analysis.outcome.key].get(analysis.kinds[-1])
+        return self.fits[analysis.outcome.key].get(analysis.main)
+
+    def results_of(self, key: str) -> dict[str, Any]:
+        """Return all that was made for an outcome, by its name."""
+        bounds = {name: arms.get(None, arms) for name, arms in self.bounds[key].items()}
+        return {**self.fits[key], **self.subgroups[key], **bounds}
 
     def to_raise(self) -> list[tuple[str, type[Warning]]]:
         """Return each warning once, and each failure, for a user who has not opened the report."""
@@ -179,21 +235,41 @@ def _index(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) 
     return combined(parts, np.repeat(places, copies), control, spec["method"])
 
 
+def _bounds(fit: Any, method: str, limits: Any) -> dict[Any, Bounds]:
+    """Return the bounds of each treated arm, by its label; under None if there is one such arm."""
+    arms = fit.arms if isinstance(unwrapped(fit), ArmsResults) else {None: fit}
+    return {label: arm.bounds(method, limits) for label, arm in arms.items()}
+
+
 def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
     outcome = analysis.outcome
     key = outcome.key
-    run.fits[key], run.subgroups[key] = {}, {}
+    run.fits[key], run.subgroups[key], run.bounds[key] = {}, {}, {}
     if run.hidden and run.hidden & _uses(analysis, frame, env):
-        run.failures[key] = {analysis.kinds[-1]: TAKE_UP}
+        run.failures[key] = {analysis.main: TAKE_UP}
         return
     if outcome.parts is not None:
         index = run.attempt(key, partial(_index, analysis, frame, env))
         if isinstance(index, Exception):
-            run.failures[key] = {analysis.kinds[-1]: f"There is no index. {reason_of(index)}"}
+            run.failures[key] = {analysis.main: f"There is no index. {reason_of(index)}"}
             return
         frame = frame.assign(**{outcome.column: index})
-    for kind in analysis.kinds:
-        run.keep(key, kind, partial(analysis.fit, kind, frame, env, run.plan.seed), run.fits[key])
+    model = cache(partial(analysis.model, frame=frame, env=env, seed=run.plan.seed))
+
+    def fit(kind: str, scale: Any) -> Fit:
+        return model(kind).fit(**analysis.options(kind, scale))
+
+    for name, (kind, scale) in analysis.planned.items():
+        run.keep(key, name, partial(fit, kind, scale), run.fits[key])
+    for name, (of, method, limits) in analysis.bounds.items():
+        if of in run.fits[key]:
+            made = run.attempt(key, partial(_bounds, run.fits[key][of], method, limits))
+        else:
+            made = DesignError("The fit that they are bounds for is lacking.")
+        if isinstance(made, Exception):
+            run.failed(key, name, made)
+        else:
+            run.bounds[key][name] = made
     if (main := run.main(analysis)) is None:
         return
     for name in analysis.subgroups:
@@ -203,20 +279,38 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalE
             run.keep(key, name, partial(main.subgroups, name), run.subgroups[key])
 
 
-def _follow(run: Run, analysis: Analysis, frame: pd.DataFrame, clusters: pd.DataFrame) -> None:
+def _follow(
+    run: Run,
+    analysis: Analysis,
+    frame: pd.DataFrame,
+    clusters: pd.DataFrame,
+    counts: dict[str, Any],
+) -> None:
     """Keep the flow of an outcome's main analysis, also if that has only its counts."""
     key = analysis.outcome.key
     if (fit := run.main(analysis)) is not None:
         trial, effects = fit.model.trial, fit._records()
-    elif (error := run.without_events.get((key, analysis.kinds[-1]))) is not None:
+    elif (error := run.without_events.get((key, analysis.main))) is not None:
         trial, effects = error.trial, records_of(error, 0.05)
     else:
         return
-    flow = run.attempt(key, partial(flow_of_outcome, analysis, trial, effects, frame, clusters))
+    follow = partial(flow_of_outcome, analysis, trial, effects, frame, clusters)
+    flow = run.attempt(key, partial(follow, {}))
     if isinstance(flow, Exception):
         run.heard(f"Its flow cannot be shown. {reason_of(flow)}", key)
-    else:
-        run.flows[key] = flow
+        return
+    run.flows[key] = flow
+    if run.flow is not None:
+        return
+    with run.listening("The flow"):
+        if run.blind is not None and counts.keys() & _BY_ARM:
+            run.heard("Its counts by arm are left out of the rehearsal.", "The flow")
+            counts = {name: value for name, value in counts.items() if name not in _BY_ARM}
+        try:
+            run.flow = follow(counts) if counts else flow
+        except (ValueError, TypeError) as problem:
+            warn(f"It is drawn from the data alone, since flow= cannot be used. {problem}")
+            run.flow = flow
 
 
 def run_analyses(
@@ -225,8 +319,9 @@ def run_analyses(
     env: patsy.EvalEnvironment,
     blind: int | None,
     progress: bool,
+    counts: dict[str, Any],
 ) -> Run:
-    """Make every fit."""
+    """Make every fit. `counts` are the keywords of the flow."""
     analyses = analyses_on(plan, frames)
     hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
     run = Run(plan, analyses, blind, hidden)
@@ -234,5 +329,5 @@ def run_analyses(
     for analysis in with_progress(analyses, "Analysing", progress):
         frame = frames[name_of(analysis, frames)]
         _analyse(run, analysis, frame, env)
-        _follow(run, analysis, frame, clusters)
+        _follow(run, analysis, frame, clusters, counts)
     return run

@@ -4,14 +4,21 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from pairclust._options import check_count, check_option
+from pairclust._options import check_count, check_flag
 from pairclust.exceptions import listing
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
+from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.words import reworded
-from pairclust.results.outcomes_table import Style, adjustment_of, check_contrasts
+from pairclust.results.outcomes_table import (
+    LayoutName,
+    Style,
+    TableOptions,
+    adjustment_of,
+    check_contrasts,
+)
 from pairclust.trial.keywords import Keywords, kind_of_design
 
 
@@ -38,6 +45,12 @@ class Specification(Value):
     seed: int
     title: str
     keywords: Mapping[str, Any]
+    alpha: float = 0.05
+    digits: Any = None
+    layout: LayoutName = "columns"
+    stars: bool = False
+    randomization: bool | None = None
+    balance_tests: bool = False
 
     def __init__(
         self,
@@ -57,6 +70,12 @@ class Specification(Value):
         style: Style = "medical",
         seed: int = 0,
         title: str = "Trial report",
+        alpha: float = 0.05,
+        digits: int | Mapping[str, int] | None = None,
+        layout: LayoutName = "columns",
+        stars: bool = False,
+        randomization: bool | None = None,
+        balance_tests: bool = False,
         **keywords: Any,
     ) -> None:
         clusters = Keywords.of(keywords, pairs=pairs, clusters=clusters).cluster_column
@@ -69,20 +88,26 @@ class Specification(Value):
         self._set(baseline_table=_listed(baseline_table), adjust=adjust)
         self._set(contrasts=check_contrasts(contrasts), labels=labels, value_labels=value_labels)
         self._set(style=style, seed=check_count("seed", seed, 0), title=title)
+        self._set(alpha=alpha, digits=digits, layout=layout, stars=stars)
+        self._set(randomization=randomization, balance_tests=balance_tests)
         self._set_keywords(keywords)
         self._check()
 
     def _check(self) -> None:
         for name in (self.treatment, self.title, *self.subgroups, *(self.baseline_table or ())):
             check_text("The treatment, the title and each column", name, optional=False)
-        check_option("style", self.style, Style)
+        check_flag("balance_tests", self.balance_tests)
+        if self.balance_tests and self.baseline_table == ():
+            raise ValueError("balance_tests=True needs a baseline table.")
         DisplayLabels(self.labels, self.value_labels)
         if not self.analyses:
             raise ValueError("A plan needs at least one outcome.")
-        if repeated := [k for k, n in Counter(o.key for o in self.outcomes).items() if n > 1]:
+        if repeated := [k for k, n in Counter(self._keys).items() if n > 1]:
             raise ValueError(
                 f"Several outcomes are called {listing(repeated)}. Give each a label=."
             )
+        for_each(thawed(self.digits), [*self._keys, *(self.baseline_table or ())], "digits")
+        self._table_options()
         if self.contrasts and any(self.control in (None, *pair) for pair in self.contrasts):
             raise ValueError(
                 "contrasts are of two treated arms, and need control= to name the third."
@@ -101,6 +126,11 @@ class Specification(Value):
         """Each outcome, with the plan's settings filled in."""
         shared = self.design | dict(self.keywords)
         return [Analysis.of(o, shared, self.covariates, self.subgroups) for o in self.outcomes]
+
+    @property
+    def _keys(self) -> list[str]:
+        """The names of the outcomes."""
+        return [outcome.key for outcome in self.outcomes]
 
     @property
     def design(self) -> dict[str, Any]:
@@ -127,6 +157,29 @@ class Specification(Value):
         """The keys of the outcomes of each group that has a name."""
         named = dict.fromkeys(outcome.group for outcome in self.outcomes if outcome.group)
         return {name: [o.key for o in self.outcomes if o.group == name] for name in named}
+
+    def _table_options(self, *outcomes: Outcome) -> TableOptions:
+        """Return the options of a table of some outcomes; by default, of all."""
+        outcomes = outcomes or self.outcomes
+        shared = (
+            self.digits
+            if isinstance(self.digits, Mapping)
+            else dict.fromkeys(self._keys, self.digits)
+        )
+        return TableOptions(
+            alpha=self.alpha,
+            labels=thawed(self.labels),
+            value_labels=thawed(self.value_labels),
+            digits={o.key: shared.get(o.key) if o.digits is None else o.digits for o in outcomes},
+            style=self.style,
+            rng=self.seed,
+            layout=self.layout,
+            stars=self.stars,
+            randomization=self.randomization,
+            per={outcome.key: outcome.per for outcome in outcomes},
+            equal_effects=False,
+            cautions_in="the appendix",
+        )
 
     def __repr__(self) -> str:
         given = {name: value for name, value in vars(self).items() if name != "keywords"}

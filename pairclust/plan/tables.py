@@ -1,5 +1,7 @@
 """The outcomes table and the baseline table of a run."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,46 +22,77 @@ from pairclust.plan.values import thawed
 from pairclust.plan.wording import excluded
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
-from pairclust.results.outcomes_table import outcomes_table
+from pairclust.results.outcomes_table import table_of
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.subgroups import MAX_SUBGROUPS
 
+UNCORRECTED = "The tests of interaction are not corrected for multiple testing."
 _FEW_LEVELS = 10
 _OF_ROWS = ("time", "person", "trials", "freq_weights")
 
 
+def _results_of(run: Run, analysis: Analysis) -> dict[str, list[Any]]:
+    """Return what an outcome's table has under the name of each analysis."""
+    key = analysis.outcome.key
+    found: dict[str, list[Any]] = {}
+    for name in (*analysis.planned, *analysis.bounds):
+        if name in run.fits[key]:
+            found[name] = [run.fits[key][name]]
+        elif name in run.bounds[key]:
+            found[name] = list(run.bounds[key][name].values())
+        elif (key, name) in run.without_events:
+            found[name] = [run.without_events[key, name]]
+        elif name in run.failures.get(key, {}):
+            found[name] = [DesignError(run.in_its_place(key, name))]
+    return found
+
+
+def _has_corrections(run: Run, table: ReportTable) -> bool:
+    """Tell whether any group of outcomes has several tests that were corrected together."""
+    if "pvalue_adjusted" not in table.frame:
+        return False
+    groups = {outcome.key: outcome.group for outcome in run.plan.outcomes}
+    tested = table.frame["pvalue_adjusted"].dropna().index.get_level_values("outcome")
+    return any(n > 1 for n in Counter(groups[key] for key in tested).values())
+
+
 def outcomes_of(run: Run) -> ReportTable:
-    """Make the outcomes table, with the reason in the place of each fit that is lacking."""
+    """Make the outcomes table, which says in its place that a fit is lacking."""
     plan = run.plan
-    results = {}
+    results, mains = {}, {}
     for analysis in run.analyses:
-        fits = run.fits[analysis.outcome.key]
-        failures = run.failures.get(analysis.outcome.key, {})
-        own: dict[str, Any] = fits | {
-            kind: DesignError(reason) for kind, reason in failures.items()
-        }
-        own |= {
-            kind: e for (key, kind), e in run.without_events.items() if key == analysis.outcome.key
-        }
-        results[analysis.outcome.key] = [own[kind] for kind in analysis.kinds if kind in own]
-    options = {"style": plan.style, "groups": plan.groups, "rng": plan.seed, **run.labels}
-    table = partial(outcomes_table, results, title=run.titled("Outcomes and effects"), **options)
+        own = _results_of(run, analysis)
+        results[analysis.outcome.key] = [result for each in own.values() for result in each]
+        mains[analysis.outcome.key] = list(own).index(analysis.main)
+    title = run.titled("Outcomes and effects")
+    options = replace(plan._table_options(), title=title, groups=plan.groups, mains=mains)
     # If the contrasts or the adjustment cannot be made, the effects are still worth having.
-    extras = {"adjust": plan.adjust, "contrasts": plan.contrasts}
+    whole = replace(options, adjust=plan.adjust, contrasts=plan.contrasts)
     labels = DisplayLabels(**run.labels)
     notes = [
         f"{labels.column(analysis.outcome.key)}: {excluded(analysis.own_subset, labels)}"
         for analysis in run.analyses
         if analysis.own_subset
     ]
-    reason = ""
-    for tried in (extras, extras | {"contrasts": ()}, {"adjust": "none"}):
-        made = run.attempt("The outcomes table", partial(table, **tried))
+    lacking: list[str] = []
+    for tried in (whole, replace(whole, contrasts=()), replace(options, adjust="none")):
+        made = run.attempt("The outcomes table", partial(table_of, results, tried))
         if not isinstance(made, Exception):
-            return replace(made, notes=[*made.notes, *notes, *filter(None, [reason])])
-        reason = f"Some planned tests are lacking. {made}"
+            run.corrected = _has_corrections(run, made)
+            return replace(made, notes=[*made.notes, *notes, *lacking])
+        run.heard(f"Some planned tests are lacking. {made}", "The outcomes table")
+        lacking = ["Some planned tests are lacking: see the appendix."]
         error = made
     raise error
+
+
+def subgroups_of(run: Run, analysis: Analysis, title: str) -> ReportTable:
+    """Make the table of an outcome's subgroups."""
+    outcome = analysis.outcome
+    options = run.plan._table_options(outcome)
+    options = replace(options, title=run.titled(title), adjust="none", randomization=False)
+    table = table_of({outcome.key: list(run.subgroups[outcome.key].values())}, options)
+    return replace(table, notes=[*table.notes, UNCORRECTED])
 
 
 def _baseline_rows(
@@ -147,7 +180,14 @@ def baseline_of(
     options["kinds"] = {name: "categories" for name in shown if name in categories}
     options["title"] = run.titled("Baseline characteristics")
     options |= plan.design | _with_arm_names(run)
-    return run.attempt(
+    if isinstance(plan.digits, Mapping):
+        options["digits"] = {name: n for name, n in plan.digits.items() if name in shown}
+    options |= {"tests": plan.balance_tests, "rng": plan.seed}
+    table = run.attempt(
         "The baseline table",
         lambda: baseline_table(_baseline_rows(plan, own, keywords, frame), shown, **options),
     )
+    if isinstance(table, Exception):
+        return table
+    # Its warnings are in the appendix.
+    return replace(table, notes=[note for note in table.notes if note not in run.warned])

@@ -1,6 +1,7 @@
 """A plan in words, as the statistical section of a pre-registration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from pairclust.columns.formula import parse_right_side
@@ -10,10 +11,10 @@ from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed, written
 from pairclust.report import words
-from pairclust.report.document import Text
 from pairclust.report.labels import DisplayLabels, bare, is_code
+from pairclust.report.parts import Text
 from pairclust.report.words import and_list
-from pairclust.scales import ODDS_RATIO
+from pairclust.scales import ODDS_RATIO, SCALES
 from pairclust.trial.keywords import kind_of_design
 
 _COLUMNS = {
@@ -63,18 +64,24 @@ def _design(plan: Specification, labels: DisplayLabels) -> str:
     return f"{text} The mean of an outcome of 0 and 1 is a risk."
 
 
+def index_words(parts: Mapping[str, Any], labels: DisplayLabels) -> str:
+    """Say what an index is made of."""
+    weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
+    what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
+    what += f" arm and weighted {weights}"
+    if parts["reverse"]:
+        what += f", with {_columns(parts['reverse'], labels)} reversed"
+    return what
+
+
 def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
     """Say what an outcome is made of, and how the arms are contrasted."""
     outcome = analysis.outcome
     keywords = analysis.keywords
-    method = analysis.method
+    method = analysis.main_method
     what = f"the column {outcome.column}"
-    if (parts := outcome.parts) is not None:
-        weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
-        what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
-        what += f" arm and weighted {weights}"
-        if parts["reverse"]:
-            what += f", with {_columns(parts['reverse'], labels)} reversed"
+    if outcome.parts is not None:
+        what = index_words(outcome.parts, labels)
     if "trials" in keywords:
         what = f"{what}, as events among {keywords['trials']}"
 
@@ -83,7 +90,7 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
 
     if "status" in keywords:
         event = f" is {written(keywords['event'])}" if "event" in keywords else ""
-        what = f"the time ({outcome.column}) until {keywords['status']}{event}"
+        what = f"the time ({outcome.column}) to the event ({keywords['status']}{event})"
 
     if outcome.data:
         what += f", in the data called {outcome.data}"
@@ -95,22 +102,29 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
         effect += f" of {levels}"
     if outcome.take_up:
         effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
-    return f"This is {what}. The effect is the {effect}."
+    sentences = [f"This is {what}. The effect is the {effect}."]
+    if others := [SCALES[scale].name for scale in outcome.scales[1:]]:
+        sentences.append(f"The {and_list(others)} will be shown beside it.")
+    for name, limits in outcome.limits_of_bounds.items():
+        within = "" if limits is None else ", for values from {:g} to {:g}".format(*limits)
+        sentences.append(f"{name.title()}'s bounds will allow for missing outcomes{within}.")
+    return " ".join(sentences)
 
 
-def _estimation(analysis: Analysis, labels: DisplayLabels) -> str:
-    method = analysis.method
+def _estimation(analysis: Analysis, labels: DisplayLabels, alpha: float) -> str:
+    method = analysis.main_method
     errors = words.VARIANCES[method.variance][1] + method.variance_proviso
     design = kind_of_design(analysis.keywords.get("strata"))
     if design != "pairs":
         errors = words.STRATIFIED_JACKKNIFES["both" if design == "strata" else "clusters"][1]
     by, errors = (words.reworded(text, design) for text in (method.estimator.by, errors))
+    distribution = "t" if method.options.get("use_t", True) else "normal"
     return (
-        f"The effect is that for {words.whom(method.estimand, method.quantity)}: it is "
-        f"{words.taken_over(method.estimand, method.quantity)}. "
+        f"The effect is that for {words.whom(method)}: it is "
+        f"{words.taken_over(method)}. "
         f"It will be estimated by {by}. "
-        f"Standard errors will come from {errors}, and 95% intervals and two-sided tests from the "
-        f"{'t' if method.options.get('use_t', True) else 'normal'} distribution."
+        f"Standard errors will come from {errors}, and {100 * (1 - alpha):g}% intervals and "
+        f"two-sided tests from the {distribution} distribution."
     )
 
 
@@ -126,14 +140,20 @@ def _adjustment(analysis: Analysis, labels: DisplayLabels) -> str:
         names.append("the covariates among the further options")
     if not names:
         return f"{change}There are no covariates."
-    crude = " The crude effect will be shown beside it." if "adjusted" in analysis.kinds else ""
-    return f"{change}The main analysis is adjusted for {and_list(names)}.{crude}"
+    adjusted = f"adjusted for {and_list(names)}"
+    text = f"The main analysis is {adjusted}. The crude effect will be shown beside it."
+    if analysis.main == "crude":
+        text = f"The main analysis is the crude one. Beside it will be one that is {adjusted}."
+    if through := analysis.method.estimator.adjusts_by:
+        design = kind_of_design(analysis.keywords.get("strata"))
+        text += f" The covariates enter through {words.reworded(through, design)}."
+    return change + text
 
 
 def excluded(subset: str, labels: DisplayLabels) -> str:
     """Say what an outcome's own subset makes of its analysis."""
     return (
-        f"Rows where {labels.column(subset)} is not true are excluded, so the analysis is not of "
+        f"Those outside a subset ({labels.column(subset)}) are excluded, so the analysis is not of "
         "everyone who was allocated."
     )
 
@@ -235,19 +255,25 @@ def paragraphs(plan: Specification) -> list[Text]:
         group = f" ({outcome.group})" if outcome.group else ""
         lead = f"Outcome {number}{group}: {labels.column(outcome.key)}."
         texts.append(Text(_measured(analysis, labels), lead))
-    topics = {"Estimation": _estimation, "Covariates": _adjustment, "Further options": _further}
+    topics: dict[str, Callable[[Analysis, DisplayLabels], str]] = {
+        "Estimation": partial(_estimation, alpha=plan.alpha),
+        "Covariates": _adjustment,
+        "Further options": _further,
+    }
     topics |= {"Rows": _rows, "Missing data": _missing, "Subgroups": _subgroups}
     for lead, say in topics.items():
         texts += _of_each(lead, say, analyses, labels)
     tests = _multiplicity(plan)
-    if plan.style == "economics" or plan.adjustment == "max-t":
+    randomization = plan._table_options().has_randomization
+    if randomization:
+        tests += " Each effect will also have a randomization test."
+    if randomization or plan.balance_tests or plan.adjustment == "max-t":
         tests += (
             f" Randomization tests that cannot count every assignment use the seed {plan.seed}."
         )
     texts.append(Text(tests, "Multiple tests."))
     if plan.baseline_table != ():
         described = _columns(plan.baseline_table, labels) or "any covariates and subgroups"
-        texts.append(
-            Text(f"The arms will be described by {described}, without tests.", "Baseline.")
-        )
+        tested = "with a test of each and of all at once" if plan.balance_tests else "without tests"
+        texts.append(Text(f"The arms will be described by {described}, {tested}.", "Baseline."))
     return texts

@@ -203,16 +203,22 @@ def _warn_of_limits(trial: Trial, enrolled: Any) -> None:
         warn("Who was lost is not known from a table of clusters. Pass enrolled=.")
 
 
-def _stages(trial: Trial, enrolled: tuple[int, ...] | None, arms: list[str]) -> dict[str, Ints]:
-    """Return the clusters and the people of each arm, from allocation on."""
+def _stages(
+    trial: Trial, enrolled: tuple[int, ...] | None, arms: list[str], outside: Any
+) -> dict[str, Ints]:
+    """Return the clusters and the people of each arm, from allocation on.
+
+    `outside` counts those of the enrolled who have rows that the model was not given.
+    """
     flow = trial.flow
     unseen = np.zeros_like(flow.lost)
     if enrolled is not None:
-        unseen[1] = _by_arm("enrolled", enrolled, arms) - flow.allocated[1]
+        in_data = flow.allocated[1] + outside
+        unseen[1] = _by_arm("enrolled", enrolled, arms) - in_data
         if (unseen < 0).any():
             raise DesignError(
                 f"enrolled={tuple(enrolled)} is fewer than the rows in the data, "
-                f"{tuple(flow.allocated[1].tolist())} ({', '.join(arms)})."
+                f"{tuple(in_data.tolist())} ({', '.join(arms)})."
             )
     stages: dict[str, Ints] = {"allocated": flow.allocated + unseen, _LOST: flow.lost + unseen}
     if flow.unusable.any():
@@ -274,14 +280,14 @@ def flow_of(
     assessed_people: int | None = None,
     reasons: dict[str, int] | None = None,
     enrolled: tuple[int, ...] | None = None,
-    lost_by_reason: dict[str, Any] | None = None,
+    lost: dict[str, Any] | None = None,
     unseen: Unseen | None = None,
 ) -> Consort:
     """Build the flow from a trial, its effects, and the counts that only its team knows."""
     _warn_of_limits(trial, enrolled)
     labels = _arm_labels(trial)
     arms = list(labels)
-    stages = _stages(trial, enrolled, arms)
+    stages = _stages(trial, enrolled, arms, 0 if unseen is None else unseen.excluded[1])
     n_sets = trial.roster.n_pairs + trial.flow.pairs_dropped
     all_have_rows = enrolled is None
     if unseen is not None:
@@ -297,7 +303,7 @@ def flow_of(
         labels=labels,
         reasons=reasons,
         n_pairs=n_sets,
-        losses=_losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost_by_reason, arms),
+        losses=_losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost, arms),
         sizes=_sizes(trial, arms, all_have_rows),
         unit="observation" if why_rows_are_not_people(trial) else "person",
         treatment=trial.names.treatment,

@@ -2,16 +2,15 @@
 
 import base64
 import html
-import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from pairclust._options import require
 from pairclust.report import word
 from pairclust.report.markup import one_line, to_html, wrap
+from pairclust.report.parts import Heading, Part, Picture
 from pairclust.report.table import ReportTable
 
-_DPI, _WIDTH = 160, 100
+_WIDTH = 100
 _CSS = """
 body { margin: 0 auto; padding: 1em; max-width: 78em; color: #1a1a1a; background: #fff;
   font: 16px/1.5 system-ui, sans-serif; }
@@ -25,47 +24,6 @@ _SCROLLS = 'style="overflow-x:auto" tabindex="0"'
 _ALERT = 'style="border:2px solid #b5372a;padding:0.6em" role="note"'
 
 
-@dataclass(frozen=True)
-class Heading:
-    """The start of a section."""
-
-    text: str
-
-
-@dataclass(frozen=True)
-class Text:
-    """A paragraph, after any `lead` in bold. An `alert` stands out."""
-
-    text: str
-    lead: str = ""
-    alert: bool = False
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A figure as an image, which holds no data."""
-
-    title: str
-    png: bytes
-    inches: tuple[float, float]
-    notes: list[str]
-
-    @classmethod
-    def of(cls, figure: Any, title: str, notes: list[str], stamp: str = "") -> "Picture":
-        """Render a figure, with any `stamp` above it so that no copy lacks that, and close it."""
-        try:
-            if stamp:
-                figure.suptitle(stamp, color="#b5372a", weight="bold", fontsize=10)
-            figure.savefig(file := io.BytesIO(), format="png", dpi=_DPI, facecolor="white")
-        finally:
-            require("matplotlib.pyplot", "plot").close(figure)
-        width, height = figure.get_size_inches()
-        return cls(title, file.getvalue(), (float(width), float(height)), notes)
-
-
-Part = Heading | Text | ReportTable | Picture
-
-
 def _captioned(title: str, content: str, notes: list[str]) -> str:
     """Set an image, or a table that scrolls on a narrow screen, between its title and notes."""
     small = "".join(f'<p style="font-size:85%;margin:0.3em 0">{to_html(n)}</p>' for n in notes)
@@ -77,11 +35,11 @@ def _captioned(title: str, content: str, notes: list[str]) -> str:
 
 def _html(part: Part) -> str:
     if isinstance(part, Heading):
-        return f"<h2>{to_html(part.text)}</h2>"
+        return f"<h{part.level + 1}>{to_html(part.text)}</h{part.level + 1}>"
     if isinstance(part, ReportTable):
         return _captioned(part.title, part._grid.html(), part.notes)
     if isinstance(part, Picture):
-        source = f"data:image/png;base64,{base64.b64encode(part.png).decode()}"
+        source = f"data:image/png;base64,{base64.b64encode(part.png()).decode()}"
         width = round(100 * part.inches[0])
         style = f"width:100%;max-width:{width}px"
         alt = html.escape(one_line(part.title))
@@ -95,7 +53,7 @@ def _html(part: Part) -> str:
 
 def _text(part: Part) -> str:
     if isinstance(part, Heading):
-        return f"{one_line(part.text)}\n{'-' * len(part.text)}"
+        return f"{one_line(part.text)}\n{'-.'[part.level - 1] * len(part.text)}"
     if isinstance(part, ReportTable):
         return part.as_text()
     if isinstance(part, Picture):
@@ -105,12 +63,12 @@ def _text(part: Part) -> str:
 
 def _add_to_word(document: Any, part: Part) -> None:
     if isinstance(part, Heading):
-        document.add_heading(one_line(part.text), 1)
+        document.add_heading(one_line(part.text), part.level)
     elif isinstance(part, ReportTable):
         word.add_table(document, part.title, part._grid, part.notes)
     elif isinstance(part, Picture):
         word.add_caption(document, part.title)
-        word.add_picture(document, part.png, part.inches, part.title, bool(part.notes))
+        word.add_picture(document, part.png(), part.inches, part.title, bool(part.notes))
         word.add_notes(document, part.notes)
     else:
         paragraph = document.add_paragraph()
@@ -126,13 +84,25 @@ class Document:
     title: str
     parts: list[Part]
 
+    def _numbered(self) -> list[Part]:
+        """Return the parts, with a number in the title of each table and figure."""
+        numbered = []
+        counts = {"Table": 0, "Figure": 0}
+        for part in self.parts:
+            if isinstance(part, ReportTable | Picture):
+                kind = "Table" if isinstance(part, ReportTable) else "Figure"
+                counts[kind] += 1
+                part = replace(part, title=f"{kind} {counts[kind]}. {part.title}")
+            numbered.append(part)
+        return numbered
+
     def as_text(self) -> str:
         """Return it without its figures."""
-        return "\n\n".join([one_line(self.title), *map(_text, self.parts)])
+        return "\n\n".join([one_line(self.title), *map(_text, self._numbered())])
 
     def body(self) -> str:
         """Return HTML that changes nothing around it, as a notebook needs."""
-        return "\n".join([f"<h1>{to_html(self.title)}</h1>", *map(_html, self.parts)])
+        return "\n".join([f"<h1>{to_html(self.title)}</h1>", *map(_html, self._numbered())])
 
     def as_html(self) -> str:
         """Return a page that needs no other file."""
@@ -148,7 +118,7 @@ class Document:
         document = word.new_document(landscape=False)
         document.core_properties.title = one_line(self.title)[:255]
         document.add_heading(one_line(self.title), 0)
-        for j, part in enumerate(self.parts):
+        for j, part in enumerate(self._numbered()):
             first = self.parts[j + 1] if isinstance(part, Heading) else part
             word.turn(document, isinstance(first, ReportTable) and word.is_wide(first._grid))
             _add_to_word(document, part)

@@ -11,7 +11,6 @@ from pairclust.report.digits import p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in
 from pairclust.report.entries import Entry, Section, bounds_name, measure_name
 from pairclust.report.grid import Row
-from pairclust.report.labels import is_code
 
 # More columns than this go on in a further panel, below.
 _MOST_COLUMNS = 6
@@ -40,8 +39,14 @@ class _Column:
 
     @property
     def measure(self) -> str:
-        """What its effects are."""
-        return economics.as_an_economist(self.first).measure
+        """What its effects are, with a detail only if the rows of controls do not tell it apart."""
+        first = self.first
+        twins = [
+            entry
+            for entry in self.section.entries
+            if entry.detail and entry.fit != first.fit and entry.effect.terms == first.effect.terms
+        ]
+        return economics.as_an_economist(first if twins else replace(first, detail="")).measure
 
     @property
     def subtitle(self) -> str:
@@ -81,8 +86,7 @@ def _row_name(effect: Effect) -> str:
         return effect.name
     if effect.among_compliers:
         return f"{effect.names.take_up} (instrumented)"
-    arms = [f"Arm {arm}" if is_code(arm) else arm for arm in (effect.arm, effect.against) if arm]
-    return " vs ".join(arms) or words.arm_headings([effect])[0]
+    return words.treated_name(effect)
 
 
 def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, Cells]:
@@ -136,8 +140,7 @@ def _interaction(column: _Column) -> Cells:
         if (effect.subgroup or effect.factors) and np.isfinite(effect.interaction)
     }
     return {
-        "p for interaction" + f", {e.arm or e.family}" * (len(tested) > 1): p_value(e.interaction)
-        for e in tested.values()
+        words.interaction_name(e, len(tested) > 1): p_value(e.interaction) for e in tested.values()
     }
 
 

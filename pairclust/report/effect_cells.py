@@ -36,6 +36,8 @@ class Display:
     stars: bool
     randomization: bool
     correction: str
+    # Whether columns are so many that their headings must be short.
+    crowded: bool = False
 
     @property
     def level(self) -> str:
@@ -47,7 +49,9 @@ class Display:
         tests: Tests = {"p": attrgetter("effect.pvalue")}
         if self.randomization:
             of_times = entries and all(entry.effect.endpoint for entry in entries)
-            heading = "Log-rank p" if of_times else "Randomization p"
+            heading = "Rand. p" if self.crowded else "Randomization p"
+            if of_times:
+                heading = "Log-rank p"
             tests[heading] = attrgetter("pvalue_randomization")
         if any(np.isfinite(entry.pvalue_adjusted) for entry in entries):
             tests[self.correction] = attrgetter("pvalue_adjusted")
@@ -81,10 +85,13 @@ class Display:
         stages = [effect.first_stage for effect in effects if effect.first_stage]
         sentences = []
         if self.stars:
-            marks = [f"{'*' * n} p < {level:.2f}" for n, level in enumerate(_STARS, 1)]
+            marks = [f"{'*' * n}p<{level:.2f}" for n, level in enumerate(_STARS, 1)]
             sentences.append(f"{', '.join(marks)}.")
         if self.randomization:
-            sentences.append("A randomization test reassigns the clusters as the trial did.")
+            short = " (Rand. p)" if self.crowded else ""
+            sentences.append(
+                f"A randomization test{short} reassigns the clusters as the trial did."
+            )
             if any(effect.endpoint for effect in effects):
                 sentences.append(
                     "For a time to an event, the randomization test is the log-rank test. It is of "

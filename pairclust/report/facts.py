@@ -60,7 +60,7 @@ def headline(effect: Effect) -> str:
     names = effect.require_names()
     parts = [
         f"{effect.outcome}, {names.treatment} = {names.treated} against {names.control}",
-        whom(effect.estimand, effect.quantity) + acronym(effect),
+        whom(effect) + acronym(effect),
         estimator(effect),
         f"variance: {variance(effect)}",
     ]
@@ -90,13 +90,15 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
 
 def method_facts(effect: Effect) -> Facts:
     """Return the summary's lines on the estimand and the adjustment."""
-    who = whom(effect.estimand, effect.quantity)
+    who = whom(effect)
+    if not effect.estimated_by("harmonic"):
+        who += f" ({effect.estimand})"
     what = coefficient(effect)
     if effect.among_compliers:
         what = f"{what.partition(',')[0]} that take-up makes"
     if "link" in effect.regression:
         what += "; not a coefficient of the model above"
-    facts = [("Coefficient", what), ("Estimand", f"{who} ({effect.estimand}): {meaning(effect)}")]
+    facts = [("Coefficient", what), ("Estimand", f"{who}: {meaning(effect)}")]
     if effect.estimated_by("arithmetic"):
         facts.append(("Method", _PUBLISHED))
     if effect.covariates:

@@ -85,7 +85,7 @@ def _line(effect: Effect, name: str, linear: bool) -> Effect:
 
 
 def _overall_name(effect: Effect, every: list[Effect]) -> str:
-    parts = [effect.arm] if effect.arm else []
+    parts = [words.treated_name(effect)] if effect.arm else []
     if len({other.outcome for other in every}) > 1:
         parts.insert(0, effect.outcome)
     return ", ".join([*parts, "overall"]) if parts else "Overall"
@@ -103,7 +103,7 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
         if first.compared and len(blocks) > 1:
             heading = first.key or first.compared
             if first.subgroup and first.arm:
-                heading = f"{first.arm}, by {heading}"
+                heading = f"{words.treated_name(first)}, by {heading}"
             headings[len(lines)] = _test(first)
             lines.append(Effect("", "", DIFFERENCE if linear else first.scale, key=heading))
             weights.append(np.nan)

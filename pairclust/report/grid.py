@@ -36,14 +36,16 @@ def merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[f
 
 
 def at_bracket(cell: str) -> list[str]:
-    """Break a cell before its first bracket."""
+    """Break a cell before its first bracket, or before the count that follows a mean and SD."""
+    if "), n=" in cell:
+        return cell.replace("), n=", "),\nn=", 1).split("\n")
     return cell.replace(" (", "\n(", 1).split("\n")
 
 
 def _wrapped(cell: str, width: int) -> list[str]:
     """Break a cell that is too wide, before its bracket if that is enough."""
     halves = at_bracket(cell)
-    if max(map(len, halves)) <= width < len(cell) and cell[-1] == ")":
+    if max(map(len, halves)) <= width < len(cell) and cell[-1] in ")0123456789":
         return halves
     return wrap(cell, width)
 
@@ -122,12 +124,12 @@ class Grid:
         lines = []
         for i, row in enumerate(self.rows):
             cells = self.cells(row)
-            if row.under:
-                cells[0] = f"  {cells[0]}"
             if self.has_rule_above(i):
                 lines.append("-" * (sum(widths) + len(widths) - 1))
             sizes = list(map(int, merged(widths, len(cells), gap=1)))
             wrapped = [_wrapped(cell, size) for cell, size in zip(cells, sizes, strict=True)]
+            if row.under:
+                wrapped[0] = [f"  {line}" for line in _wrapped(cells[0], max(sizes[0] - 2, 1))]
             for line in zip_longest(*wrapped, fillvalue=""):
                 parts = zip(line, sizes, self.align, strict=False)
                 laid = [_JUSTIFY[side](text, size) for text, size, side in parts]
@@ -150,6 +152,8 @@ class Grid:
                 style["border-bottom"] = "1px solid"
             if self.has_rule_above(i):
                 style["border-top"] = "1px solid"
+            if split and j == 0:
+                style["min-width"] = "10em"
             if row.panel:
                 style["font-style"] = "italic"
             breakable = split and j > 0 and not is_header
@@ -160,7 +164,7 @@ class Grid:
                 attributes += f' colspan="{len(self.align) - j}"'
             tag = "th" if is_header or j == 0 else "td"
             text = to_html(cell)
-            if breakable:
+            if breakable and " to " in cell:
                 halves = map(to_html, at_bracket(cell))
                 text = " ".join(
                     f'<span style="white-space:nowrap">{half}</span>' for half in halves

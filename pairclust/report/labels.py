@@ -15,6 +15,9 @@ ColumnLabels = Mapping[Any, str] | None
 ValueLabels = Mapping[str, Mapping[Any, str]] | None
 
 _WRAPPED = re.compile(r"""C\(\s*(\w+)\s*(?:,.*)?\)|(?:C\()?Q\(["'](.*)["']\)(?:,.*)?\)?""")
+# A transform of one column, with any further arguments.
+_TRANSFORM = re.compile(r"(?:np\.(\w+)|(I|center|scale|standardize)|(bs|cr|cc))\(([^,]+)(,.*)?\)")
+_FACTOR = re.compile(r"[\w.]+(\(.*\))?")
 _CODE = re.compile(r"[-+]?[\d.]+|True|False")
 
 
@@ -59,8 +62,27 @@ class DisplayLabels:
         self._columns_of: dict[str, list[str]] = {}
 
     def column(self, name: Any) -> str:
-        """Return what to print for a column or a term."""
-        return self._flat.get(_key(name), self._flat.get(bare(name), bare(name)))
+        """Return what to print for a column or a factor."""
+        for key in (_key(name), bare(name)):
+            if key in self._flat:
+                return self._flat[key]
+        found = _TRANSFORM.fullmatch(bare(name))
+        if found is None or found[4].count("(") != found[4].count(")"):
+            return bare(name)
+        function, _, spline, inner, further = found.groups()
+        inner = self.column(inner.strip())
+        if spline:
+            return f"a spline of {inner}"
+        if function:
+            return f"{function}({inner}{further or ''})"
+        return inner.replace(" ** ", "^") + (further or "")
+
+    def term(self, name: str) -> str:
+        """Return what to print for a term, which may be a product of factors."""
+        factors = re.split(r":(?![^(]*\))", name)
+        if name in self._flat or not all(_FACTOR.fullmatch(factor) for factor in factors):
+            return self.column(name)
+        return " by ".join(map(self.column, factors))
 
     def reason(self, reason: str) -> str:
         """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
@@ -137,7 +159,7 @@ class DisplayLabels:
             names=relabelled,
             arm=effect.arm and self.arm(names.treatment, effect.arm),
             against=effect.against and self.arm(names.treatment, effect.against),
-            terms=tuple(map(self.column, effect.terms)),
+            terms=tuple(map(self.term, effect.terms)),
             factors=(*own, *effect.factors[1:]),
         )
 

@@ -8,7 +8,7 @@ from pairclust.report.markup import one_line, to_latex
 from pairclust.report.typesetting import GAP, INDENT, ColumnWidths, total, wrapped
 
 # A page's width in ems, and its height in lines. The first has margins of an inch.
-PORTRAIT, LANDSCAPE = (47.0, 38), (68.0, 26)
+PORTRAIT, LANDSCAPE = (47.0, 38), (68.0, 28)
 # The width of the text in the article class.
 _ARTICLE = 34.0
 # Each size of a summary's type, with the characters that fit a line of the article class.
@@ -72,10 +72,7 @@ def _tabular(grid: Grid, room: float, booktabs: bool) -> tuple[str, int]:
     top, middle, bottom = (
         (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else [r"\hline"] * 3
     )
-    columns = ColumnWidths.of(grid)
-    if room <= PORTRAIT[0] and total(columns.fitted(_ARTICLE)) <= _ARTICLE:
-        room = _ARTICLE
-    widths = columns.fitted(room)
+    widths = ColumnWidths.of(grid).fitted(room)
     width = r"\linewidth"
     if total(widths) > _ARTICLE:
         # Where the text is narrower than the table, the table stands out evenly on both sides.
@@ -151,10 +148,18 @@ def table_floats(
     notes: list[str],
     breaks: list[int],
     booktabs: bool = False,
-    page: tuple[float, int] = PORTRAIT,
+    page: tuple[float, int] | None = None,
 ) -> str:
-    """Write a table as a float in the document's own type. What does not fit is continued."""
-    room, most = page
+    """Write a table as a float in the document's own type. What does not fit is continued.
+
+    If the `page` is not known, a table keeps to the narrow text of the article class where it can.
+    """
+    room, most = page or PORTRAIT
+    if page is None and ColumnWidths.of(grid).narrowest <= _ARTICLE:
+        room = _ARTICLE
+    # A page has room for three lines of notes, which are set in four fifths of the size.
+    n_lines = sum(len(wrapped(note, room / 0.8)) for note in notes)
+    most -= min(max(n_lines - 3, 0), most // 2)
     floats: list[list[str]] = [[]]
     used = 0
     for panel in _panels(grid, room, breaks):
@@ -163,7 +168,7 @@ def table_floats(
             if floats[-1] and used + height > most:
                 floats.append([])
                 used = 0
-            floats[-1].append(text)
+            floats[-1].append(rf"\medskip\noindent{text}" if floats[-1] else text)
             used += height + 1
     floats[-1] += footnotes(notes)
     title = to_latex(one_line(caption))
@@ -175,8 +180,9 @@ def table_floats(
         lines += [
             r"\begin{table}[!htbp]",
             heading,
-            rf"\setlength{{\tabcolsep}}{{{GAP / 2:g}em}}\smallskip\noindent",
-            "\n\\noindent".join(parts),
+            rf"\setlength{{\tabcolsep}}{{{GAP / 2:g}em}}\renewcommand{{\arraystretch}}{{1.1}}",
+            r"\smallskip\noindent",
+            "\n".join(parts),
             r"\end{table}",
         ]
     return "\n".join(lines)

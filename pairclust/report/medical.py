@@ -83,6 +83,22 @@ def note_on_arms(effects: list[Effect]) -> list[str]:
     return sentences + words.levels_note(effects)
 
 
+def note_on_times(sections: list[Section]) -> list[str]:
+    """Say in what the time at risk is counted, by the name of its column."""
+    units: dict[str, list[str]] = {}
+    for section in sections:
+        for effect in (entry.effect for entry in section.entries):
+            unit = effect.names and effect.names.exposure
+            if effect.endpoint:
+                unit = "days" if effect.endpoint.in_days else effect.outcome
+            if unit and section.name not in units.setdefault(unit, []):
+                units[unit].append(section.name)
+    each = [
+        f"{unit} ({', '.join(names)})" if len(units) > 1 else unit for unit, names in units.items()
+    ]
+    return [f"Time at risk: {'; '.join(each)}."] if units else []
+
+
 def note_on_effects(effects: list[Effect]) -> list[str]:
     """Say what the effects allow for, and spell out the abbreviations."""
     short = "CI: confidence interval."
@@ -119,7 +135,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
     header = ["", treated, control, "Clusters", f"Effect ({display.level} CI)", *tests]
     if any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
-    sentences = note_on_arms(effects)
+    sentences = note_on_arms(effects) + note_on_times(sections)
     if sentences:
         sentences.append(f"Clusters are counted as {treated} + {control}.")
     sentences += [*note_on_effects(effects), *display.notes(entries)]

@@ -1,7 +1,7 @@
 """The medical table with the analyses side by side: a row for an outcome, or for each arm."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count, groupby
 
 import numpy as np
@@ -12,7 +12,6 @@ from pairclust.report.digits import fixed, interval, p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in, in_groups
 from pairclust.report.entries import Entry, Section, bounds_name, crude_or_adjusted
 from pairclust.report.grid import Row
-from pairclust.report.labels import is_code
 
 # The user's name for a fit, or else crude or adjusted; and "ratio", "difference" or neither.
 Place = tuple[str, str]
@@ -181,9 +180,7 @@ class _Table:
                     blocks.setdefault(effect.block, {}).setdefault(place, entry)
         rows = []
         for line in blocks.values():
-            name = "p for interaction"
-            if len(blocks) > 1:
-                name += f", {_first(line).effect.arm or _first(line).effect.family}"
+            name = words.interaction_name(_first(line).effect, len(blocks) > 1)
             texts = [
                 a.padded("", p_value(line[a.place].effect.interaction) if a.place in line else "")
                 for a in self.analyses
@@ -227,7 +224,8 @@ class _Table:
             own = [
                 (a.place, line[a.place]) for line in lines for a in self.analyses if a.place in line
             ]
-            measures = list(dict.fromkeys(e.measure for place, e in own if place not in told))
+            untold = [e.measure for place, e in own if place not in told and e.measure != place[1]]
+            measures = list(dict.fromkeys(untold))
             title = _title(effect)
             top = not rows and not title
             if not rows and title:
@@ -258,10 +256,7 @@ def _arm_name(entry: Entry) -> str:
     effect = entry.effect
     if effect.factors:
         return words.term_name(effect)
-    if effect.arm:
-        arms = filter(None, [effect.arm, effect.against])
-        return " vs ".join(f"Arm {arm}" if is_code(arm) else arm for arm in arms)
-    return words.arm_headings([effect])[0] if effect.names else effect.name
+    return words.treated_name(effect) if effect.names else effect.name
 
 
 def layout(sections: list[Section], display: Display) -> Layout:
@@ -276,6 +271,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
     order = list(dict.fromkeys(family for _, family in places))
     if not any(entry.named for entry in entries):
         places.sort(key=lambda place: (order.index(place[1]), place[0] != "Crude"))
+    display = replace(display, crowded=len(places) > 2)
     analyses = [_Analysis.of(place, lines, display) for place in places]
     several_arms = any(effect.arm for effect in effects)
     table = _Table(analyses, several_arms, by_family, display, [])
@@ -284,13 +280,16 @@ def layout(sections: list[Section], display: Display) -> Layout:
     treated, control = words.arm_headings(effects)
     header = ["", "Observed", "Clusters"] if several_arms else ["", treated, control, "Clusters"]
     breaks = []
-    for analysis in analyses:
-        breaks.append(len(header))
+    for j, analysis in enumerate(analyses):
+        # A crude and an adjusted effect on one scale stay together.
+        if j == 0 or analysis.named or analysis.place[1] != analyses[j - 1].place[1]:
+            breaks.append(len(header))
         header += analysis.header(display)
     if any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
 
     sentences = medical.note_on_arms([_first(line).effect for line in lines])
+    sentences += medical.note_on_times(sections)
     if sentences and not several_arms:
         sentences.append(f"Clusters are counted as {treated} + {control}.")
     if any(_describes_arms_otherwise(line) for line in lines):

@@ -34,7 +34,10 @@ def _design(whole: Effect) -> str:
     if names.arms and not words.is_stratified(whole):
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
     treated, control = _arm_names(names)
-    outcome = f"the time to {words.event_name(names.endpoint)}" if names.endpoint else whole.outcome
+    outcome = whole.outcome
+    if names.endpoint:
+        # A column such as "admitted" is no noun, so it stands in brackets.
+        outcome = f"the time to the event ({words.event_name(names.endpoint, outcome)})"
     return (
         f"The analysis of {outcome} has {_sample(whole)} ({sets}), and compares {treated} "
         f"with {control}."
@@ -63,13 +66,13 @@ def _estimand(effect: Effect) -> str:
     elif effect.scale != ODDS_RATIO:
         contrast += f" of {effect.quantity}s"
     if effect.among_compliers:
-        contrast = f"effect of {effect.require_names().take_up} among compliers"
+        contrast = f"effect of take-up ({effect.require_names().take_up}) among compliers"
     elif effect.of_pair_ratios:
         contrast = f"within-pair (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
     return (
-        f"The estimand is the {contrast} for {words.whom(effect.estimand, effect.quantity)}, "
+        f"The estimand is the {contrast} for {words.whom(effect)}, "
         f"that is, {words.meaning(effect)}{words.acronym(effect)}."
     )
 
@@ -99,29 +102,69 @@ def _follow_up(effect: Effect) -> str:
     return " ".join([*sentences, "Censoring is assumed to be unrelated to the risk within an arm."])
 
 
-def _estimation(effect: Effect) -> str:
+def estimated_by(effect: Effect) -> str:
+    """Say by what an effect was estimated."""
     by = words.in_design(effect.require_estimator().by, effect.names)
-    if effect.estimated_by("two-stage") and effect.covariates:
-        by += ", as residuals from a first stage without the treatment"
-    if effect.regression and effect.covariates:
-        by += f" ({effect.regression})"
     if effect.baseline == "change":
         by += ", applied to the change from each cluster's baseline mean"
     if effect.among_compliers:
-        both = f"{effect.outcome} and on {effect.require_names().take_up}"
-        by = f"instrumenting with the assignment, whose effects on {both} are found by {by}"
+        by = (
+            "instrumenting with the assignment, whose effects on the outcome and on take-up are "
+            f"found by {by}"
+        )
+    return by
+
+
+def covariates_enter(effect: Effect) -> str:
+    """Say through what an effect's covariates entered; nothing if it has none."""
+    through = effect.require_estimator().adjusts_by
+    if not (effect.covariates and through):
+        return ""
+    through = words.in_design(through, effect.names)
+    if effect.regression and effect.estimated_by("aipw"):
+        through += f", with the predictions of a learner ({effect.regression}) among them"
+    elif effect.regression:
+        through += f" ({effect.regression})"
     if effect.selected:
-        by += ", with covariates chosen by leaving out one set at a time"
-    if effect.covariates:
-        return f"The effect was adjusted for {and_list(effect.terms)}, and estimated by {by}."
-    return f"The effect was not adjusted for covariates, and was estimated by {by}."
+        through += ", with covariates chosen by leaving out one set at a time"
+    return f"the covariates entered through {through}"
 
 
-def _variance(effect: Effect) -> str:
+def not_in_the_cox_model(effect: Effect) -> str:
+    """Say that an adjusted hazard ratio is not that of an adjusted Cox model."""
+    if not (effect.covariates and effect.estimated_by("cox")):
+        return ""
+    return "the covariates are not in the Cox model, so the hazard ratio remains marginal"
+
+
+def source_of(whole: Effect, effects: list[Effect]) -> str:
+    """Return the source that an analysis follows, if any."""
+    # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
+    if whole.estimated_by("two-stage") and not all(map(words.all_pairs, effects)):
+        return ""
+    return whole.require_estimator().source
+
+
+def sentence(clause: str) -> str:
+    """Make a sentence of a clause, if there is one."""
+    return clause and f"{clause[0].upper()}{clause[1:]}."
+
+
+def _estimation(effect: Effect) -> str:
+    by = estimated_by(effect)
+    if not effect.covariates:
+        return f"The effect was not adjusted for covariates, and was estimated by {by}."
+    adjusted = f"The effect was adjusted for {and_list(effect.terms)}, and estimated by {by}."
+    clauses = filter(None, [covariates_enter(effect), not_in_the_cox_model(effect)])
+    return " ".join([adjusted, *map(sentence, clauses)])
+
+
+def errors_from(effect: Effect) -> str:
+    """Say where the standard error comes from."""
     variance = words.variance_names(effect)[1]
     if effect.bounded:
         variance += ", which is an upper bound for this estimand"
-    return f"Standard errors come from {variance}."
+    return f"standard errors come from {variance}"
 
 
 def _reference(effects: list[Effect]) -> str:
@@ -202,11 +245,12 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         sentences.append(f"{rounds}.")
     if names.weights:
         sentences.append(f"Rows are weighted by {names.weights}.")
-    sentences += [_by_arm(effects, list(map(_variance, effects))), _reference(effects)]
+    sentences += [
+        _by_arm(effects, [sentence(errors_from(effect)) for effect in effects]),
+        _reference(effects),
+    ]
     sentences += _losses(whole, effects)
-    source = whole.require_estimator().source
-    # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
-    if source and (not whole.estimated_by("two-stage") or all(map(words.all_pairs, effects))):
+    if source := source_of(whole, effects):
         sentences.append(f"The analysis used pairclust {version}, and follows {source}.")
     else:
         sentences.append(f"The analysis used pairclust {version}.")

@@ -25,44 +25,47 @@ class Curve:
     at_risk: Callable[[Floats], Floats]
 
 
-def _write_at_risk(ax: Any, curves: list[Curve]) -> None:
-    """Write a row of numbers for each arm under the axis, at whatever ticks it has when drawn."""
-    written: list[Any] = []
+class _AtRisk:
+    """Stands in for the ``draw`` of some axes, to write each arm's numbers at risk under them.
 
-    def write(label: str, x: float, row: int, shift: float, along: str, **style: Any) -> None:
+    matplotlib has no event for a change of ticks. A closure could not be pickled with its figure.
+    """
+
+    def __init__(self, ax: Any, curves: list[Curve]) -> None:
+        self.ax, self.curves = ax, curves
+        self.written: list[Any] = []
+        self.rewrite()
+
+    def write(self, label: str, x: float, row: int, shift: float, along: str, **style: Any) -> None:
         offset = (shift, -42 - _LINE * row)
         place = {"xycoords": (along, "axes fraction"), "textcoords": "offset points"}
-        written.append(
-            ax.annotate(
+        self.written.append(
+            self.ax.annotate(
                 label, (x, 0), offset, fontsize=_FONT, annotation_clip=False, **place, **style
             )
         )
 
-    def rewrite() -> None:
-        while written:
-            written.pop().remove()
-        low, high = sorted(ax.get_xlim())
+    def rewrite(self) -> None:
+        while self.written:
+            self.written.pop().remove()
+        low, high = sorted(self.ax.get_xlim())
         ticks = np.array(
-            [t for t in ax.get_xticks() if low - 1e-9 * high <= t <= high * (1 + 1e-9)]
+            [t for t in self.ax.get_xticks() if low - 1e-9 * high <= t <= high * (1 + 1e-9)]
         )
-        counts = [[f"{n:,.0f}" for n in curve.at_risk(ticks)] for curve in curves]
+        counts = [[f"{n:,.0f}" for n in curve.at_risk(ticks)] for curve in self.curves]
         indent = -10 - 3 * max((len(row[0]) for row in counts if row), default=0)
-        write("Number at risk", 0, 0, indent, "axes fraction", ha="right", weight="bold")
-        for row, (curve, texts) in enumerate(zip(curves, counts, strict=True), 1):
+        self.write("Number at risk", 0, 0, indent, "axes fraction", ha="right", weight="bold")
+        for row, (curve, texts) in enumerate(zip(self.curves, counts, strict=True), 1):
             colour = _COLOURS[(row - 1) % len(_COLOURS)]
-            write(literal(curve.name), 0, row, indent, "axes fraction", ha="right", color=colour)
+            self.write(
+                literal(curve.name), 0, row, indent, "axes fraction", ha="right", color=colour
+            )
             for tick, label in zip(ticks, texts, strict=True):
-                write(label, tick, row, 0, "data", ha="center")
+                self.write(label, tick, row, 0, "data", ha="center")
 
-    rewrite()
-    draw_axes = ax.draw
-
-    def draw_afresh(renderer: Any) -> None:
-        rewrite()
-        draw_axes(renderer)
-
-    # matplotlib has no event for a change of ticks.
-    ax.draw = draw_afresh
+    def __call__(self, renderer: Any) -> None:
+        self.rewrite()
+        type(self.ax).draw(self.ax, renderer)
 
 
 def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) -> Any:
@@ -98,5 +101,5 @@ def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) 
         box = ax.get_position()
         room = (30 + _LINE * len(curves)) / 72 * figure.dpi / ax.figure.bbox.height
         ax.set_position([box.x0 + 0.08, box.y0 + room, box.width - 0.08, box.height - room])
-    _write_at_risk(ax, curves)
+    ax.draw = _AtRisk(ax, curves)
     return figure

@@ -70,7 +70,7 @@ class ColumnWidths:
                     most, least = min(full, _NAMES), min(full, _NARROW_NAMES)
                 elif grid.is_header(i):
                     # A long heading should not stand one word to a line.
-                    most, least = min(full, full / 2 + 1.5), min(full, full / 4)
+                    most, least = min(full, full / 2 + 1.5), min(full / 3, 7.5)
                 else:
                     most, least = full, max(ems(half) for half in at_bracket(cell))
                 whole[j] = max(whole[j], most, word)

@@ -107,6 +107,7 @@ def _fill(line: Any, grid: Grid, i: int, widths: list[float], style: Any) -> Non
             text = "\n".join(at_bracket(text))
         if grid.is_header(i):
             cell.vertical_alignment = _BOTTOM
+            text = text.replace("% CI)", "%\u00a0CI)")
         paragraph = cell.paragraphs[0]
         paragraph.style = style
         run = paragraph.add_run(text)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pairclust.exceptions import counted, plural
+from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.scales import ODDS_RATIO
@@ -187,22 +188,37 @@ def variance(effect: Effect) -> str:
     return f"{short} (upper bound)" if effect.bounded else short
 
 
-def whom(estimand: str, quantity: str) -> str:
-    """Say whose effect an estimand is."""
-    if quantity not in _AVERAGES:
-        return "clusters" if estimand in OVER_CLUSTERS else "people"
-    return "the average cluster" if estimand in OVER_CLUSTERS else "the average person"
+def _has_harmonic_weights(method: Effect | Method) -> bool:
+    return method.estimator is not None and method.estimator.key == "harmonic"
 
 
-def taken_over(estimand: str, quantity: str) -> str:
+def whom(method: Effect | Method) -> str:
+    """Say whose effect is estimated."""
+    if _has_harmonic_weights(method):
+        return "a weighted average of the matched sets"
+    over_clusters = method.estimand in OVER_CLUSTERS
+    if method.quantity not in _AVERAGES:
+        return "clusters" if over_clusters else "people"
+    return "the average cluster" if over_clusters else "the average person"
+
+
+def taken_over(method: Effect | Method) -> str:
     """Say over whom an effect is averaged, or among whom the arms' quantities are taken."""
-    if quantity not in _AVERAGES:
-        return f"on the {quantity} of {AVERAGES_OVER[estimand]}"
-    return f"averaged over {AVERAGES_OVER[estimand]}"
+    if _has_harmonic_weights(method):
+        unit = "cluster" if method.estimand in OVER_CLUSTERS else "person"
+        return (
+            "averaged over the matched sets with harmonic weights, which do not count each "
+            f"{unit} equally"
+        )
+    if method.quantity not in _AVERAGES:
+        return f"on the {method.quantity} of {AVERAGES_OVER[method.estimand]}"
+    return f"averaged over {AVERAGES_OVER[method.estimand]}"
 
 
 def acronym(effect: Effect) -> str:
     """Give the estimand's acronym in brackets, after a space; nothing if it has none."""
+    if _has_harmonic_weights(effect):
+        return ""
     return f" ({effect.estimand})" if effect.estimand in ("SATE", "CATE", "UATE", "PATE") else ""
 
 
@@ -216,7 +232,7 @@ def meaning(effect: Effect) -> str:
     if effect.of_pair_ratios:
         return f"the geometric mean of the pairs' {effect.scale.name}s, each counting once"
     what = "the complier effect" if effect.among_compliers else "the effect"
-    return f"{what} {taken_over(effect.estimand, effect.quantity)}"
+    return f"{what} {taken_over(effect)}"
 
 
 def matched_sets(effect: Effect) -> str:
@@ -335,6 +351,19 @@ def caption(effect: Effect) -> str:
 def test_name(effect: Effect) -> str:
     """Name the test that the effects of a block differ."""
     return "interaction" if effect.subgroup or effect.factors else "equal effects"
+
+
+def interaction_name(effect: Effect, among_several: bool) -> str:
+    """Name a row with the test of interaction; `among_several`, by its arm."""
+    if not among_several:
+        return "p for interaction"
+    return f"p for interaction, {arm_name(effect.arm) if effect.arm else effect.family}"
+
+
+def treated_name(effect: Effect) -> str:
+    """Name at the start of a row the treated arm of an effect, or the two that it contrasts."""
+    arms = [f"Arm {arm}" if is_code(arm) else arm for arm in (effect.arm, effect.against) if arm]
+    return " vs ".join(arms) or arm_headings([effect])[0]
 
 
 def arm_headings(effects: list[Effect]) -> tuple[str, str]:

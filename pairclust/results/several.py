@@ -178,12 +178,17 @@ class SeveralEffects(PairResults):
         -------
         matplotlib.figure.Figure
         """
+        names = DisplayLabels(labels, value_labels)
+        effects = names.effects(self._records(alpha))
+        overall = names.effects(self._overall_records(alpha))
+        return draw(forest_of_effects(effects, overall, alpha), ax)
+
+    def _overall_records(self, alpha: float) -> list[Effect]:
+        """Return the effects in the whole trial, of which these are subgroups."""
         overall = []
         for effect in self._overall:
             half = critical(alpha, effect.df, self.use_t) * effect.se
             overall.append(
                 replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
             )
-        names = DisplayLabels(labels, value_labels)
-        effects = names.effects(self._records(alpha))
-        return draw(forest_of_effects(effects, names.effects(overall), alpha), ax)
+        return overall

@@ -265,7 +265,7 @@ def test_it_is_reported_like_the_others(cohort):
     assert pc.design.consort(result).table.loc["lost to follow-up", ("total", "people")] == 16
     both = pc.joint({"risk": result, "women": ate(seen, "female ~ treat").fit(method="aipw")})
     close(both.bse.iloc[0], result.bse)
-    assert "time to ill" in result.describe()
+    assert "time to the event (ill)" in result.describe()
 
 
 def test_what_does_not_apply_refuses(cohort):

@@ -130,12 +130,18 @@ def test_the_structure_of_the_html(report, tmp_path):
     html = (tmp_path / "report.html").read_text("utf-8")
     page = Page(html)
     assert not page.open
-    sections = (
-        "Participants,Baseline,Outcomes,Subgroups,Time to an event,Losses,Methods,Warnings,Versions"
-    )
+    sections = "Participants,Baseline,Outcomes,Subgroups,Time to an event,Losses,Methods,Appendix"
     assert page.texts["h2"] == sections.split(",")
     numbers = [caption.partition(".")[0] for caption in page.texts["figcaption"]]
-    assert numbers == ["Figure 1", "Table 1", "Table 2", "Figure 2", "Figure 3", "Table 3"]
+    assert numbers == [
+        "Figure 1",
+        "Table 1",
+        "Table 2",
+        "Table 3",
+        "Figure 2",
+        "Figure 3",
+        "Table 4",
+    ]
     images = [attrs for tag, attrs in page.tags if tag == "img"]
     assert [image["src"][:22] for image in images] == ["data:image/png;base64,"] * 3
     assert all(image["alt"] for image in images)
@@ -148,8 +154,9 @@ def test_the_structure_of_the_html(report, tmp_path):
 def test_the_word_file(report, tmp_path):
     report.save(tmp_path / "report.docx")
     document = docx.Document(tmp_path / "report.docx")
-    assert (len(document.tables), len(document.inline_shapes)) == (3, 3)
-    assert [cell.text for cell in document.tables[1].rows[0].cells] == report.outcomes.header
+    assert (len(document.tables), len(document.inline_shapes)) == (4, 3)
+    header = [" ".join(cell.text.split()) for cell in document.tables[1].rows[0].cells]
+    assert header == report.outcomes.header
     assert any(AWKWARD[1] in paragraph.text for paragraph in document.paragraphs)
     cells = [cell for row in document.tables[1].rows for cell in row.cells]
     assert len({cell.paragraphs[0].style.font.size.pt for cell in cells}) == 1
@@ -165,7 +172,7 @@ def test_a_failed_save_leaves_the_file(report, tmp_path, monkeypatch):
         with pytest.raises(OSError, match="No space"):
             saved.save(tmp_path / name)
         assert (tmp_path / name).read_text() == "earlier work"
-    with pytest.raises(ValueError, match="must end in .html or .docx"):
+    with pytest.raises(ValueError, match="must end in .html, .docx or .tex"):
         report.save(tmp_path / "a.pdf")
     assert len(list(tmp_path.iterdir())) == 3
 
@@ -216,7 +223,7 @@ def test_a_plan_in_words():
     for phrase in (
         "compared with the control (usual)",
         "Outcome 1 (Primary): ill.",
-        "the time (months) until died. The effect is the difference of risks up to 24",
+        "the time (months) to the event (died). The effect is the difference of risks up to 24",
         "an index of walks and falls, standardized on the control arm",
         "weighted equally, with falls reversed",
         "as events over years. The effect is the ratio of rates",
@@ -306,7 +313,7 @@ def test_a_failure_keeps_the_others_and_each_warning_is_given_once(clinics, no_p
         [],
         ["crude", "adjusted"],
     ]
-    assert re.search(r"never Crude risk ratio .*? not estimable", shown)
+    assert re.search(r"never \(risk ratio\) .*? not estimable", shown)
     assert "scale='ratio' needs" in report.failures["never"]["crude"]
 
 
@@ -365,7 +372,7 @@ def test_a_rehearsal_is_marked_and_leaves_take_up_out(clinics):
     assert "rehearsal" in report.outcomes.title
     assert "Rehearsal" in text(report.fits["y"]["crude"])
     assert report.fits["CACE"] == report.fits["took_up"] == {}
-    assert str(report).count("take-up would reveal") == 2
+    assert " ".join(str(report).split()).count("take-up would reveal") == 2
     assert "took_up" not in str(report.baseline)
     with pytest.raises(ValueError, match="needs clusters="):
         simple(clusters=None).run(clinics, blind=3)
@@ -415,7 +422,8 @@ def test_morocco_from_its_file_to_its_report(tmp_path):
         style="economics",
     )
     plan.run(data).save(tmp_path / "morocco.docx")
-    assert docx.Document(tmp_path / "morocco.docx").tables[1].rows[-1].cells[-1].text == "5,513"
+    rows = docx.Document(tmp_path / "morocco.docx").tables[1].rows
+    assert ["Observations", "5,513", "5,513"] in [[cell.text for cell in row.cells] for row in rows]
 
 
 @pytest.mark.parametrize("term", ["C(site)", "C(site, Treatment(2))", "C(Q('site'))"])
@@ -476,7 +484,10 @@ def test_the_printed_method_is_the_fitted_one(clinics, options, keywords):
     (analysis,) = plan.analyses
     data = two_rounds(clinics.assign(y=clinics["age"])) if "time" in keywords else clinics
     data = data.assign(age=data["y"].abs()) if "time" in keywords else data
-    fits = [analysis.fit(kind, data, patsy.EvalEnvironment([])) for kind in analysis.kinds]
+    env = patsy.EvalEnvironment([])
+    fits = [
+        analysis.model(kind, data, env).fit(**analysis.options(kind)) for kind in analysis.kinds
+    ]
     planned = " ".join(str(plan).split())
     fitted = fits[-1].describe()
     patterns = [

@@ -315,7 +315,8 @@ def test_text_stays_text(tables, tmp_path):
         )
         table.save(tmp_path / "table.docx")
         written = docx.Document(tmp_path / "table.docx").tables[0]
-        assert [[cell.text for cell in row.cells] for row in written.rows] == cells(table)
+        texts = [[cell.text.replace("\u00a0", " ") for cell in row.cells] for row in written.rows]
+        assert texts == cells(table)
         assert AWKWARD[1] in cells(table)[0]
         table.save(tmp_path / "table.md")
         assert (tmp_path / "table.md").read_text("utf-8") == table.as_markdown()
@@ -354,7 +355,7 @@ def test_the_summary_counts_each_arm(clinics):
         ),
         ("adjusted", ["adjusted for region,", "CR2", "Satterthwaite"]),
         ("probit", ["marginal difference of risks", "probit link", "jackknife", "Wu,"]),
-        ("jackknife", ["took_up among compliers", "Hajek", "jackknife"]),
+        ("jackknife", ["take-up (took_up) among compliers", "Hajek", "jackknife"]),
         ("tmle", ["covariates chosen", "influence curve", "each counting once"]),
         (
             "two-stage",

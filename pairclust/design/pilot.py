@@ -9,6 +9,7 @@ from pairclust._typing import Floats
 from pairclust.design.checks import trial_of
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, warn
+from pairclust.report.words import OVER_CLUSTERS
 
 
 def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, float]:
@@ -29,6 +30,16 @@ def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, 
             "the match looks perfect. Plan with a lower match_correlation too."
         )
     return within, between, between_pairs
+
+
+def _method_of(results: Any) -> str | None:
+    """Return the pilot's method, if it is an average over people that can be planned for."""
+    effect = results._records()[0]
+    if effect.estimand in OVER_CLUSTERS:
+        return None
+    if effect.estimated_by("aipw", "hajek"):
+        return "aipw"
+    return "arithmetic" if effect.estimated_by("arithmetic") else None
 
 
 def assumptions_of(results: Any) -> dict[str, Any]:
@@ -70,4 +81,5 @@ def assumptions_of(results: Any) -> dict[str, Any]:
         "cv": float(count.std(ddof=1) / count.mean()),
         "size_correlation": float(np.clip(size_match, -1, 1)),
         "take_up": float(take_up),
+        "method": _method_of(results),
     }

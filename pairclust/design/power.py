@@ -1,6 +1,8 @@
 """Power and sample size for matched pairs of clusters."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -11,10 +13,16 @@ from pairclust.design.checks import check_power
 from pairclust.design.pilot import assumptions_of
 from pairclust.design.power_plot import plot_power
 from pairclust.design.solver import solve_for
+from pairclust.estimators.jackknife_power import jackknife_power
 from pairclust.estimators.power import PairVariance
-from pairclust.exceptions import listing
+from pairclust.exceptions import DesignError, listing, silenced, warn
 
 Sidedness = Literal["two-sided", "larger", "smaller"]
+PlannedMethod = Literal["aipw", "arithmetic"]
+# The keywords of one calculation.
+Case = dict[str, Any]
+# A gap in power between the two analyses that is worth a warning.
+_MATTERS = 0.025
 
 # The assumptions that are one value for each arm, and so no array to broadcast.
 _TWO_ARMS = ("proportions", "rates")
@@ -36,7 +44,9 @@ _RANGES = {
 
 @dataclass(frozen=True, kw_only=True)
 class PairedClusterPower:
-    """The power of the default test of `PairedClusterATE`.
+    """The power of the t test of `PairedClusterATE`, without covariates.
+
+    Pass ``method="aipw"`` to plan for the recommended analysis.
 
     The assumptions below can be given here, or to any method. There are two ways to state them.
     Without `icc`, effects are in standard deviations of the true pair differences (eq. 17 and
@@ -77,13 +87,19 @@ class PairedClusterPower:
         With `rates` or `proportions`, and in place of `icc`: Hayes and Bennett's k_m, the
         coefficient of variation of the true cluster values within pairs. `estimate_k` gives it from
         baseline data.
+    method : {"aipw", "arithmetic"}, optional
+        The analysis that will be run: the recommended one, or the published one of a bare
+        ``fit()``. They have the same power if the clusters are of one size. The default is the
+        published one, with a warning where the recommended one has other power.
 
     Examples
     --------
     >>> from pairclust.design import PairedClusterPower
     >>> round(PairedClusterPower().power(0.5, 30), 5)
     0.75396
-    >>> plan = PairedClusterPower(sd=10, icc=0.05, cluster_size=40, match_correlation=0.5)
+    >>> plan = PairedClusterPower(
+    ...     method="aipw", sd=10, icc=0.05, cluster_size=40, match_correlation=0.5
+    ... )
     >>> round(plan.solve_power(effect_size=2, power=0.8), 1)
     21.1
     """
@@ -102,6 +118,7 @@ class PairedClusterPower:
     rates: tuple[float, float | None] | None = None
     person_time: float | None = None
     k: float | None = None
+    method: PlannedMethod | None = None
 
     @classmethod
     def from_results(cls, results: Any) -> "PairedClusterPower":
@@ -114,6 +131,7 @@ class PairedClusterPower:
         ----------
         results : results
             A fitted row-level model. From `PairedClusterIV`, the first stage becomes `take_up`.
+            The `method` is the pilot's own, if it is one that can be planned for.
 
         Returns
         -------
@@ -172,7 +190,9 @@ class PairedClusterPower:
             levels = np.array([control, control + effect * self.take_up])
             variance = float(np.mean(levels * (1 - levels) if is_risk else levels))
         if self.k is None:
-            return PairVariance(*self._parts_from_icc(variance, seen), cv, rho)
+            between, within = self._parts_from_icc(variance, seen)
+            shared = variance * (self.icc or 0.0) * self.match_correlation
+            return PairVariance(between, within, cv, rho, shared)
         size = self._size_with_k()
         between = check_number("k", self.k, 0, ends="[)") ** 2 * float(levels @ levels)
         return PairVariance(between, 2 * variance / (size * seen), cv, rho)
@@ -239,16 +259,57 @@ class PairedClusterPower:
         -------
         float or ndarray
         """
+        every = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha} | assumptions
+        return self._for_each(lambda case: ("power", self._power(**case)), every)
+
+    def _power(self, effect_size: Any, n_pairs: Any, alpha: float, **assumptions: Any) -> float:
         plan = self._assuming(assumptions)
-        if np.ndim(effect_size) or np.ndim(n_pairs):
-            return np.vectorize(plan.power, otypes=[float])(effect_size, n_pairs, alpha)
         check_option("alternative", plan.alternative, Sidedness)
+        if plan.method is not None:
+            check_option("method", plan.method, PlannedMethod)
         effect = check_number("effect_size", plan._effect(effect_size))
         m = check_number("n_pairs", n_pairs, 2, ends="[)")
         take_up = check_number("take_up", plan.take_up, 0, 1, "(]")
         signed = effect * take_up * (-1 if plan.alternative == "smaller" else 1)
-        two_sided = plan.alternative == "two-sided"
-        return plan._variance(effect).power(signed, m, check_alpha(alpha), two_sided)
+        test = (signed, m, check_alpha(alpha), plan.alternative == "two-sided")
+        variance = plan._variance(effect)
+        return jackknife_power(variance, *test) if plan.method == "aipw" else variance.power(*test)
+
+    def _for_each(self, solve: Callable[[Case], tuple[str, float]], every: Case) -> Any:
+        """Solve for each element of any arrays, and warn once if the method was left in doubt."""
+        in_doubt = []
+
+        def one(**own: Any) -> float:
+            case = every | own
+            unknown, value = solve(case)
+            solved = case | {unknown: value}
+            if solved.get("method", self.method) is None and solved.get("cv", self.cv):
+                in_doubt.append((unknown, solved))
+            return value
+
+        arrays = {k: v for k, v in every.items() if k not in _TWO_ARMS and np.ndim(v)}
+        values = np.vectorize(one, otypes=[float])(**arrays) if arrays else one()
+        if in_doubt:
+            self._warn_of_method(in_doubt)
+        return values
+
+    def _warn_of_method(self, cases: list[tuple[str, Case]]) -> None:
+        """Give the recommended analysis's figure, in the case where its power differs most."""
+        powers = [self._solve(case | {"power": None, "method": "aipw"})[1] for _, case in cases]
+        gaps = np.abs(np.subtract(powers, [case["power"] for _, case in cases]))
+        if gaps.max() < _MATTERS:
+            return
+        (unknown, case), power = cases[gaps.argmax()], powers[gaps.argmax()]
+        figure = f"has a power of {power:.2f} where this has {case['power']:.2f}"
+        if unknown != "power":
+            with silenced(), suppress(DesignError):
+                needed = self._solve(case | {unknown: None, "method": "aipw"})[1]
+                figure += f", and needs {unknown}={needed:.3g} in place of {case[unknown]:.3g}"
+        warn(
+            "This plans for the published test, that of a bare fit(). With these unequal clusters "
+            f"the recommended fit(method='aipw') {figure}. Pass method='aipw' to plan for that, or "
+            "method='arithmetic' to keep this."
+        )
 
     def solve_power(
         self,
@@ -281,32 +342,33 @@ class PairedClusterPower:
             If no value gives the power; the message says how near one can get.
         """
         every = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha, "power": power}
-        every |= assumptions
-        if arrays := {k: v for k, v in every.items() if k not in _TWO_ARMS and np.ndim(v)}:
-            solve = np.vectorize(lambda **one: self.solve_power(**every | one), otypes=[float])
-            return solve(**arrays)
-        open_ones = [name for name, value in assumptions.items() if value is None]
+        return self._for_each(self._solve, every | assumptions)
+
+    def _solve(self, case: Case) -> tuple[str, float]:
+        """Return the name and the value of the one unknown."""
+        assumptions = dict(case)
+        known = {name: assumptions.pop(name) for name in ("effect_size", "n_pairs", "alpha")}
+        power, alpha = assumptions.pop("power"), known["alpha"]
+        open_ones = [k for k, value in assumptions.items() if value is None and k != "method"]
         # An unknown assumption gets a value for now, so that the others can be checked.
         plan = self._assuming(
             {k: _RANGES.get(k, (None,))[0] if v is None else v for k, v in assumptions.items()}
         )
-        known = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha}
-        given = known | {"effect_size": plan._effect(effect_size), "power": power}
+        given = known | {"effect_size": plan._effect(known["effect_size"]), "power": power}
         open_ones += [name for name, value in given.items() if value is None]
         if len(open_ones) != 1:
             found = listing(open_ones) or "none"
             raise ValueError(f"Exactly one quantity must be None, to be solved for; found {found}.")
         (unknown,) = open_ones
-        arguments: dict[str, Any] = known
         if unknown == "power":
-            return float(plan.power(**arguments))
+            return unknown, plan._power(**known)
         goal = check_number("power", power, 0, 1) if alpha is None else check_power(power, alpha)
         start, end = plan._range(unknown, given["effect_size"])
 
         def power_at(value: float) -> float:
-            return float(plan.power(**(arguments | {unknown: value})))
+            return plan._power(**known | {unknown: value})
 
-        return solve_for(power_at, goal, unknown, start, end)
+        return unknown, solve_for(power_at, goal, unknown, start, end)
 
     def _range(self, unknown: str, effect: Any) -> tuple[float, float]:
         if unknown == "effect_size":

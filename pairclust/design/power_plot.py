@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -71,8 +70,8 @@ def plot_power(
             raise ValueError(f"dep_var={dep_var!r} needs several values of {name}.")
     if dep_var == "contour":
         pairs, sizes = values["n_pairs"], values["cluster_size"]
-        solve = partial(plan.solve_power, alpha=alpha, power=power)
-        effects = np.abs([[solve(n_pairs=m, cluster_size=n) for m in pairs] for n in sizes])
+        grid = {"n_pairs": pairs, "cluster_size": np.c_[sizes]}
+        effects = np.abs(plan.solve_power(alpha=alpha, power=power, **grid))
         ax = axes(ax)
         _contours(ax, pairs, sizes, effects)
         ax.set_title(title or f"Smallest effect detectable with {power:.0%} power")
@@ -81,7 +80,8 @@ def plot_power(
     curves: list[dict[str, Any]] = [{}]
     for name, options in values.items():
         curves = [curve | {name: option} for curve in curves for option in options]
-    lines = [[plan.power(alpha=alpha, **curve, **{dep_var: x}) for x in along] for curve in curves]
+    columns = {name: np.c_[[curve[name] for curve in curves]] for name in values}
+    lines = np.atleast_2d(plan.power(alpha=alpha, **columns, **{dep_var: along}))
     ax = axes(ax)
     for curve, line in zip(curves, lines, strict=True):
         ax.plot(along, line, label=", ".join(f"{_AXES[k].lower()} {v:g}" for k, v in curve.items()))

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from pairclust._options import check_alpha, check_count, require
+from pairclust._options import check_alpha, check_count, check_option, require
 from pairclust._typing import Seed
 from pairclust.exceptions import DesignError, listing, silenced, warn
+
+Test = Literal["t", "exact"]
 
 
 def rounds(n: int, progress: bool, description: str) -> Iterable[int]:
@@ -39,9 +41,18 @@ class SimulatedPower:
     n_failed: int
 
 
-def _pvalue(result: Any, parameter: str | None) -> float:
+def _pvalue(result: Any, parameter: str | None, test: Test, seed: int) -> float:
     if hasattr(result, "fit"):
         result = result.fit()
+    if test == "exact":
+        if not hasattr(result, "randomization_test"):
+            raise TypeError(
+                "test='exact' needs fit to return a model or a fitted result; got a "
+                f"{type(result).__name__}."
+            )
+        result = result.randomization_test(rng=seed)
+        # Each effect's own p-value, as the t test's is.
+        result = getattr(result, "pvalue_unadjusted", result)
     values = getattr(result, "pvalues", getattr(result, "pvalue", result))
     if parameter is not None:
         values = values[parameter]
@@ -63,6 +74,7 @@ def simulate_power(
     parameter: str | None = None,
     rng: Seed = None,
     progress: bool = True,
+    test: Test = "t",
 ) -> SimulatedPower:
     """Estimate power by analysing many simulated trials.
 
@@ -82,6 +94,9 @@ def simulate_power(
         The seed.
     progress : bool
         Show a progress bar; it needs the ``design`` extra.
+    test : {"t", "exact"}
+        The result's own p-value, or that of its ``randomization_test()``. One seed gives both
+        the same trials.
 
     Returns
     -------
@@ -100,6 +115,7 @@ def simulate_power(
     >>> simulated.power
     1.0
     """
+    check_option("test", test, Test)
     n_sims = check_count("n_sims", n_sims)
     alpha = check_alpha(alpha)
     generator = np.random.default_rng(rng)
@@ -109,7 +125,7 @@ def simulate_power(
         data = generate(generator)
         try:
             with silenced():
-                pvalues[i] = _pvalue(fit(data), parameter)
+                pvalues[i] = _pvalue(fit(data), parameter, test, seed=i)
         except DesignError as error:
             reason = str(error)
     failed = int(np.isnan(pvalues).sum())

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -61,18 +62,34 @@ def _size_scores() -> Floats:
     return special.ndtri(points).reshape(_SETS, _MOST, 2)
 
 
+def sizes_of(scores: Floats, cv: float, correlation: float) -> Floats:
+    """Turn two normal scores for each pair into its clusters' log-normal sizes, of mean 1."""
+    s = math.sqrt(math.log1p(cv**2))
+    common = math.sqrt((1 + correlation) / 2) * scores[..., :1]
+    apart = math.sqrt((1 - correlation) / 2) * scores[..., 1:]
+    return np.exp(s * (common + apart * np.array([1, -1])) - s**2 / 2)
+
+
+def between_whole_numbers(function: Callable[[int], float], m: float) -> float:
+    """Interpolate a function of a whole number of pairs."""
+    whole = int(m)
+    shares = ((whole, whole + 1 - m), (whole + 1, m - whole))
+    return sum(share * function(pairs) for pairs, share in shares if share)
+
+
 @dataclass(frozen=True)
 class PairVariance:
     """The variance of a pair's difference: `between`, plus `within` if both have the mean size.
 
     Sizes are log-normal with coefficient of variation `cv`, and `size_correlation` is that of
-    their logs within a pair.
+    their logs within a pair. `shared` is the covariance of the partners' true means.
     """
 
     between: float
     within: float
     cv: float = 0.0
     size_correlation: float = 1.0
+    shared: float = 0.0
 
     def _weighted(self) -> tuple[float, float]:
         """Return the variance of the pair weight, and that of weight times error."""
@@ -99,10 +116,9 @@ class PairVariance:
             same_shift = shift * math.sqrt(error / room)
             power += self._correction(same_shift, _MOST, alpha, two_sided) * _MOST / m
         else:
-            whole = int(m)
-            for pairs, share in ((whole, whole + 1 - m), (whole + 1, m - whole)):
-                if share:
-                    power += share * self._correction(effect, pairs, alpha, two_sided)
+            power += between_whole_numbers(
+                lambda n: self._correction(effect, n, alpha, two_sided), m
+            )
         return min(1.0, max(0.0, power))
 
     def _correction(self, effect: float, m: int, alpha: float, two_sided: bool) -> float:
@@ -111,11 +127,7 @@ class PairVariance:
         Given the sizes, the sum of the terms is normal. Given that too, their sum of squares
         about the mean is taken as a gamma variable with its exact mean and variance.
         """
-        z = _size_scores()[:, :m]
-        rho = self.size_correlation
-        s = math.sqrt(math.log1p(self.cv**2))
-        common, apart = math.sqrt((1 + rho) / 2) * z[..., :1], math.sqrt((1 - rho) / 2) * z[..., 1:]
-        sizes = np.exp(s * (common + apart * np.array([1, -1])) - s**2 / 2)
+        sizes = sizes_of(_size_scores()[:, :m], self.cv, self.size_correlation)
         weight = sizes.mean(axis=2)
         unit = self.between + self.within
         mean = weight * effect / math.sqrt(unit)

@@ -159,20 +159,23 @@ class PairRegression:
         return q * (q + 1) / (2 * sum(self._sum_of_squares(s * t) for s in c for t in c))
 
 
-def df_of_mean(weights: Floats) -> float:
-    """Return `PairRegression.df` for a mean whose `weights` sum to 1, without a decomposition.
+def df_of_means(weights: Floats) -> Floats:
+    """Return `PairRegression.df` for means whose `weights` sum to 1 along the last axis.
 
     There G is the identity plus a_j + a_k, where a is half the sum of the squared weights less
-    each weight.
+    each weight. The sums lose their digits if one pair has nearly all the weight.
     """
-    squares = weights @ weights
-    a = squares / 2 - weights
+    squares = (weights**2).sum(axis=-1)
+    a = squares[..., None] / 2 - weights
     residual_variance = 1 + 2 * a
-    if residual_variance.min() < _LEAST_RESIDUAL_VARIANCE:
-        # One pair has nearly all the weight, and the sums below would lose their digits.
-        return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))
     u = weights**2 / residual_variance
-    return float(
-        squares**2
-        / (u**2 @ (2 * residual_variance - 1) + 2 * u.sum() * (u @ a**2) + 2 * (u @ a) ** 2)
-    )
+    own = (u**2 * (2 * residual_variance - 1)).sum(axis=-1)
+    shared = u.sum(axis=-1) * (u * a**2).sum(axis=-1) + (u * a).sum(axis=-1) ** 2
+    return squares**2 / (own + 2 * shared)
+
+
+def df_of_mean(weights: Floats) -> float:
+    """Return the df of one such mean, by a decomposition only where its digits need that."""
+    if 1 + weights @ weights - 2 * weights.max() < _LEAST_RESIDUAL_VARIANCE:
+        return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))
+    return float(df_of_means(weights))

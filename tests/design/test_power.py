@@ -42,7 +42,7 @@ def test_equations_17_and_18_are_one_sample_power(alternative):
     close(plan.power(0.5, 20, variance_ratio=30, cluster_size=10), reference(0.25, 20, 0.05))
 
 
-@pytest.mark.parametrize("cv", [0, 0.6])
+@pytest.mark.parametrize(("cv", "method"), [(0, None), (0.6, "arithmetic"), (0.6, "aipw")])
 @pytest.mark.parametrize(
     "unknown",
     [
@@ -57,7 +57,7 @@ def test_equations_17_and_18_are_one_sample_power(alternative):
         "sd",
     ],
 )
-def test_any_unknown_is_recovered(unknown, cv):
+def test_any_unknown_is_recovered(unknown, cv, method):
     given = PLAN | {
         "effect_size": 0.7,
         "n_pairs": 17,
@@ -65,7 +65,7 @@ def test_any_unknown_is_recovered(unknown, cv):
         "take_up": 0.8,
         "attrition": 0.1,
     }
-    plan = PairedClusterPower(cv=cv)
+    plan = PairedClusterPower(cv=cv, method=method)
     close(
         plan.solve_power(power=plan.power(**given), **given | {unknown: None}), given[unknown], 1e-6
     )
@@ -79,7 +79,9 @@ def test_no_nan_and_no_false_root(n_pairs):
     assert (np.diff(powers) > -1e-10).all()
     for goal in (0.06, 0.8, 0.9999):
         close(plan.power(plan.solve_power(None, n_pairs, 1e-3, goal), n_pairs, 1e-3), goal, 1e-7)
-    assert 0.05 < PairedClusterPower(**PLAN, cv=1).power(2 / np.sqrt(n_pairs), n_pairs) < 1
+    for method in ("arithmetic", "aipw"):
+        unequal = PairedClusterPower(**PLAN, cv=1, method=method)
+        assert 0.05 < unequal.power(2 / np.sqrt(n_pairs), n_pairs) < 1
 
 
 def test_requests_that_cannot_be_met():
@@ -124,7 +126,9 @@ def test_analytic_power_is_within_monte_carlo_error_of_simulation(sizes):
         rng=0,
         progress=False,
     )
-    analytic = PairedClusterPower(**PLAN, **sizes, attrition=0.1).power(0.8, 12)
+    analytic = PairedClusterPower(**PLAN, **sizes, attrition=0.1, method="arithmetic").power(
+        0.8, 12
+    )
     assert abs(simulated.power - analytic) < 2.58 * simulated.mc_error
 
 

@@ -57,6 +57,14 @@ class Scale:
         """Contrast one control and one treated level, and return the link's derivative at each."""
         return float(self.contrast(arms, offset)), self.slope(arms + offset)
 
+    def check_crude(self, arms: Floats, offset: float = 0.0) -> None:
+        """Refuse crude levels that have no contrast, before an adjustment can hide that.
+
+        A linear adjustment moves an arm without events a little way from 0, and the ratio to that
+        remainder is noise.
+        """
+        self.linearized(arms, offset)
+
 
 class Ratio(Scale):
     """The ratio of the levels, or where they are bounded by 1 that of their odds."""

@@ -165,8 +165,13 @@ def _refuse_thin_cells(trial: Trial, sets: Sets) -> NoReturn:
     )
 
 
-def _log_ratios(trial: Trial, scale: Scale, basis: Floats, coefficients: Floats) -> Floats:
-    """Contrast the arms in each distinct row of the moderators, and solve for the coefficients."""
+def _log_ratios(
+    trial: Trial, scale: Scale, basis: Floats, coefficients: Floats, crude: Floats
+) -> Floats:
+    """Contrast the arms in each distinct row of the moderators, and solve for the coefficients.
+
+    `crude` has the arms' coefficients in the whole trial, without the adjustment.
+    """
     cell, first, names = _cells(trial)
     distinct = basis[:, first].T
     few_values = len(first) == len(basis) and np.linalg.matrix_rank(distinct) == len(basis)
@@ -182,6 +187,7 @@ def _log_ratios(trial: Trial, scale: Scale, basis: Floats, coefficients: Floats)
     refits = scale.contrast(levels, offset)
     for c, name in enumerate(names):
         with about(f"Where {name}"):
+            scale.check_crude(crude @ distinct[c], offset)
             effect, slopes = scale.linearized(levels[0, c], offset)
         failed = np.isnan(refits[:, c])
         if failed.any():
@@ -230,7 +236,8 @@ def fit_interactions(trial: Trial, method: Method, learner: Any) -> InteractionF
     slopes = fitted[0].slopes if fitted else np.empty((len(sums), 0))
     coefficients = interactions.arm_coefficients(sums, slopes)
     if method.scale.is_ratio:
-        effects = _log_ratios(trial, method.scale, basis, coefficients)
+        crude = interactions.arm_coefficients(sums[:1], np.zeros_like(slopes[:1]))[0]
+        effects = _log_ratios(trial, method.scale, basis, coefficients, crude)
     else:
         effects = coefficients[:, 1] - coefficients[:, 0]
     effects = effects @ back.T

@@ -250,6 +250,8 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
             _check_events(spells, measure, scale)
             if measure == "hazard":
                 levels, failed = _hazard_levels(spells)
+            else:
+                scale.check_crude(levels[0])
         except NoRatioError as error:
             error.parts = (replace(not_estimable(trial, method), control=arms[0], treated=arms[1]),)
             raise

@@ -72,15 +72,16 @@ def adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, fl
 
 def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
     means, offset = adjusted_means(design, moments)
+    crude = means[0]
+    if design.adjustment.names:
+        unadjusted = replace(design, adjustment=Adjustment([], design.adjustment.means[:, :0]))
+        crude = adjusted_means(unadjusted, moments)[0][0]
+        scale.check_crude(crude, offset)
     degrees = degrees_of(design)
     units = design.sets.units
     estimate = jackknife_of_arms(units, means[0], means[1:], offset, scale, degrees.design)
     estimate = allowing_for_skewness(estimate, degrees, moments.resolution)
-    if not design.adjustment.names:
-        return estimate
-    crude = replace(design, adjustment=Adjustment([], design.adjustment.means[:, :0]))
-    control, treated = adjusted_means(crude, moments)[0][0] + offset
-    return replace(estimate, control_mean=control, treated_mean=treated)
+    return replace(estimate, control_mean=crude[0] + offset, treated_mean=crude[1] + offset)
 
 
 # By what an estimator compares, and by its variance.

@@ -229,6 +229,8 @@ class CalibratedResults(RowResults):
         sets, fit, offset = calibrated.sets, calibrated.fit, calibrated.offset
         by_size = pair_weights == "size"
         weights = sets.pair_weights() if by_size else np.full(sets.m, 1 / sets.m)
+        observed = model.trial.outcome
+        scale.check_crude(np.array(sets.arm_means(observed.centred)) @ weights, observed.offset)
         levels = weights @ np.column_stack(sets.arm_means(fit.means))
         estimate = jackknife_of_arms(
             sets.units, levels, fit.left_out[:, int(by_size)], offset, scale, sets.m - 1

@@ -180,6 +180,15 @@ def test_an_arm_without_events_keeps_its_counts(harms, style):
 
 
 @pytest.mark.filterwarnings("ignore:.*analysis failed")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_arm_without_events_has_no_adjusted_ratio_either(harms, sign):
+    data = harms.assign(x=harms["harm"] + sign * (harms["treat"] + np.cos(np.arange(len(harms)))))
+    report = run(data, pc.Outcome("harm", scale="ratio", covariates="x"))
+    assert report.outcomes.frame["estimate"].isna().tolist() == [True, True]
+    assert str(report.outcomes).count("not estimable") == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*analysis failed")
 def test_the_other_arms_keep_their_ratios(clinics):
     data = three_arms(clinics).assign(event=lambda d: d["event"] * (d["treat"] < 2))
     frame = run(data, pc.Outcome("event", scale="ratio"), control=0).outcomes.frame

@@ -103,11 +103,11 @@ def regression_rows(
         )
         return {name: {"note": "has no finite fit"} for name in names}
 
-    by_pair = "holds its level only with many pairs; gives the pairs harmonic weights"
+    by_pair = "valid only with many pairs; gives the pairs harmonic weights"
     # With one row for each cluster, the correction for the dummies undoes the bias.
-    by_cluster = "does not hold its level: it rejects too often"
+    by_cluster = "rejects a true null too often"
     if roster.stratified:
-        by_cluster = "rejects too often where clusters are few or unequal"
+        by_cluster = "rejects a true null too often where clusters are few or unequal"
     elif trial.nobs == len(roster):
         by_cluster = by_pair
     rows = {}

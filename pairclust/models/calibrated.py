@@ -35,7 +35,7 @@ from pairclust.results.cautions import too_few_for_t
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.wording import Wording
+from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import ScaleName, scale_of
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -329,7 +329,7 @@ class CalibratedResults(RowResults):
             )
         return Wording(
             "Covariate-Calibrated Matched-Pair Effect",
-            "calibrated, and weighted as the estimand is",
+            f"calibrated, {SAME_WEIGHTS}",
             [("Calibrated on", ", ".join(self._calibrated.covariates) or "nothing")],
             notes,
         )

@@ -263,7 +263,7 @@ class MetaResults(PairResults):
     ) -> PermutationTest:
         """Test no effect by refitting the maximum-likelihood estimate under sign flips.
 
-        The test holds its level even where effects and variances are related.
+        The test is valid even where effects and variances are related.
 
         Parameters
         ----------
@@ -345,7 +345,7 @@ class MetaResults(PairResults):
             if self.model.kind == "change":
                 baseline = "change"
             rows = compare.with_verdicts(rows)
-            rows["mean"]["note"] = "holds its level only with many pairs"
+            rows["mean"]["note"] = "valid only with many pairs"
             rows |= regression_rows(self.model.trial, self._scales[0], baseline, alpha)
         return rows
 
@@ -459,8 +459,8 @@ def _cautions(result: MetaResults) -> list[Note]:
         if model.trial is None:
             call = "scipy.stats.ttest_1samp on them"
         found = figures(mean, [mean - half, mean + half], result._scales[0])
-        holds = f"The plain mean of the pair effects holds its level: {call} gives {found}."
-        return [Note(f"Caution: {problem}. {holds}", "caution")]
+        plain = f"The plain mean of the pair effects is free of that problem: {call} gives {found}."
+        return [Note(f"Caution: {problem}. {plain}", "caution")]
     if (
         result.knapp_hartung
         or result.method == "bayes"

@@ -25,7 +25,7 @@ from pairclust.results.design_based import by_estimand, estimand_table, with_adv
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.model import RowModel, is_labelled
-from pairclust.results.wording import Wording
+from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import ScaleName
 from pairclust.trial import Trial, inputs
 from pairclust.trial.formula import parse_formula
@@ -293,5 +293,5 @@ class SurvivalResults(RowResults):
 
     def _wording(self, alpha: float) -> Wording:
         what = "rates of events" if self.measure == "hazard" else f"{self._record.quantity}s"
-        levels = f"{what}, weighted as the estimand is"
+        levels = f"{what}, {SAME_WEIGHTS}"
         return Wording("Matched-Pair Time to an Event", levels, endpoint_facts(self._record))

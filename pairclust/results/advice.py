@@ -59,8 +59,8 @@ class QuotedFit:
         text = f"Caution: {problem}."
         if np.isnan(self.estimate):
             return Note(text, "caution")
-        verdict = "comes nearest to" if self.cautioned else "holds"
-        text = f"{text} {self.call} {verdict} its level, and gives {self.found()}."
+        verdict = "has a caution of its own" if self.cautioned else "is more reliable here"
+        text = f"{text} {self.call} {verdict}, and gives {self.found()}."
         return Note(text, "caution", self.options)
 
 

@@ -1,4 +1,4 @@
-"""Notice where a 95% interval covers too seldom, and point to one that holds.
+"""Notice where a 95% interval covers too seldom, and point to a better one.
 
 How often each caution appears is in docs/validity.md.
 """
@@ -162,7 +162,7 @@ def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:
     options = {"estimand": "cluster", "method": "aipw", "scale": result.effect_scale}
     problem = (
         "covariates of the cluster differ between the arms, which pulls the estimate about "
-        f"{share:.0%} of the way to no effect. The test of no effect holds"
+        f"{share:.0%} of the way to no effect. The test of no effect stays valid"
     )
     return [by_design(result.model, options).caution(problem)]
 

@@ -27,16 +27,16 @@ if TYPE_CHECKING:
 
 MethodRows = dict[str, dict[str, Any]]
 
-_TWO_LEVEL = "does not hold its level with few pairs, or where effects and variances are related"
+_TWO_LEVEL = "too narrow with few pairs, and biased where effects and variances are related"
 _VERDICTS = {
-    "mean": "holds its level for the average pair",
-    "mean permutation": "holds its level",
+    "mean": "valid for the average pair",
+    "mean permutation": "valid",
     "ml": _TWO_LEVEL,
     "profile": _TWO_LEVEL,
-    "reml": "does not hold its level where effects and variances are related",
-    "bayes": "does not hold its level where effects and variances are related",
-    "ml permutation": "holds its level",
-    "mixedlm": "may not hold its level with few clusters",
+    "reml": "biased where effects and variances are related",
+    "bayes": "biased where effects and variances are related",
+    "ml permutation": "valid",
+    "mixedlm": "can be too narrow with few clusters",
 }
 _COLUMNS = ["estimate", "se", "lower", "upper", "tau2", "pvalue"]
 
@@ -120,7 +120,7 @@ def table(rows: dict[Any, dict[str, Any]], scale: Scale) -> pd.DataFrame:
 
 
 def with_verdicts(rows: MethodRows) -> MethodRows:
-    """Add to each row's note whether it holds its level."""
+    """Add to each row's note whether its test and its interval can be trusted."""
     judged = {}
     for name, row in rows.items():
         parts = [row.get("note"), _VERDICTS.get(name) if "pvalue" in row else None]
@@ -130,10 +130,10 @@ def with_verdicts(rows: MethodRows) -> MethodRows:
 
 def _verdict(result: RowResults) -> str:
     if any(note.kind == "caution" for note in result.notes):
-        return "may not hold its level: see the summary's caution"
+        return "can mislead: see the summary's caution"
     if result._shows_recommended():
-        return "may not hold its level where sizes differ; method='aipw' is recommended"
-    return "holds its level" if result.use_t else "holds its level only with many pairs"
+        return "can be biased where sizes differ; method='aipw' is recommended"
+    return "valid" if result.use_t else "valid only with many pairs"
 
 
 def _block(

@@ -39,7 +39,7 @@ def _curves(fits: list[RowResults], alpha: float) -> list[Curve]:
 
 
 def curves(self: SurvivalResults | SurvivalArmsResults) -> pd.DataFrame:
-    """Each arm's curve, weighted as the estimand is and not adjusted for covariates.
+    """Each arm's curve, with the effect's weights and not adjusted for covariates.
 
     There is a row for time 0, for each time of an event, and for the end of follow-up. The columns
     are ``arm``, ``time``, the counts ``at_risk`` and ``events``, the ``risk`` by that time with its

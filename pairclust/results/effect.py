@@ -67,7 +67,7 @@ class RowResults(PairResults):
     n_pairs, n_clusters : int
         Matched sets and clusters analysed.
     control_mean, treated_mean : float
-        The arms' mean outcomes, weighted as the estimand is.
+        The arms' mean outcomes, with the same weights as the effect.
     scores : ndarray, shape (n_pairs, 1)
         Each pair's part in the error of the estimate: the covariance is ``scores.T @ scores``.
 

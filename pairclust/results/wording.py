@@ -23,6 +23,8 @@ from pairclust.results.attrition import attrition_notes
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
 
+SAME_WEIGHTS = "with the same weights as the effect"
+
 
 @dataclass(frozen=True)
 class Wording:
@@ -32,7 +34,7 @@ class Wording:
     """
 
     title: str = "Matched-Pair Effect"
-    levels: str = "weighted as the estimand is"
+    levels: str = SAME_WEIGHTS
     facts: Facts = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)

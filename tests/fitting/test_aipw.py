@@ -260,7 +260,7 @@ def test_the_regression_with_pair_dummies_equals_statsmodels(y, scale, keywords,
         close(np.float64(row[["estimate", "se", "lower", "upper"]]), expected, 1e-6)
         close(row["pvalue"], fit.pvalues["treat"], 1e-5)
     assert table["note"].str.contains("its level").all()
-    assert "does not hold" in table.loc["regression, errors by cluster", "note"]
+    assert "rejects a true null too often" in table.loc["regression, errors by cluster", "note"]
 
 
 def test_600_terms():

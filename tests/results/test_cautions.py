@@ -38,13 +38,14 @@ def test_the_call_gives_the_figures(fit):
     result = fit()
     (note,) = cautions(result)
     call, *figures = re.search(
-        rf"(fit\(.*\)) (?:holds|comes nearest to) its level, and gives .*?{FIGURES}", note
+        rf"(fit\(.*\)) (?:is more reliable here|has a caution of its own), and gives .*?{FIGURES}",
+        note,
     ).groups()
     other = eval(f"model.{call}", {"model": result.model})
     expected = other.summary_frame().iloc[0][["estimate", "lower", "upper"]].to_numpy()
     expected = expected if result.effect_scale == "difference" else np.exp(expected)
     close([float(figure) for figure in figures], expected, 0, 0.005 * np.ptp(expected))
-    assert ("comes nearest to" in note) == bool(cautions(other))
+    assert ("has a caution of its own" in note) == bool(cautions(other))
 
 
 def test_the_two_level_model_points_to_the_plain_mean():
@@ -79,7 +80,7 @@ def test_how_often_the_default_warns(growth, low, high):
 
 def test_no_caution_promises_the_level_with_covariates_and_very_unequal_sizes():
     model = ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5}), "y ~ treat + x")
-    with pytest.warns(pc.InferenceWarning, match="comes nearest to its level"):
+    with pytest.warns(pc.InferenceWarning, match="has a caution of its own"):
         model.fit()
     assert "as little as 90%" in text(model.fit(method="aipw"))
 

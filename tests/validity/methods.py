@@ -16,10 +16,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
-from pairclust.fitting.degrees_of_freedom import degrees_of
 
 NAN = np.nan
-HOLDS = {"method": "aipw"}
+RECOMMENDED = {"method": "aipw"}
 DESIGN = {"pairs": "pair", "clusters": "cluster"}
 
 
@@ -28,13 +27,6 @@ def measured(result, truth, **interval):
     cautioned = any(note.kind == "caution" for note in raw.notes)
     pvalue = raw.profile_pvalues[0] if interval else raw.pvalues[0]
     return raw.params[0], *raw.conf_int(**interval)[0], pvalue, truth, cautioned
-
-
-def on_design_df(result, truth):
-    """The interval as it would be on CR2's df, with no allowance for skewness."""
-    raw = result._results
-    half = special.stdtrit(degrees_of(raw._design).design, 0.975) * raw.bse[0]
-    return raw.params[0], raw.params[0] - half, raw.params[0] + half, NAN, truth, False
 
 
 def of_set(found, pvalue, truth):
@@ -66,15 +58,16 @@ def people(data, truth, cell, rng):
     """The average over people: the default, and the recommended call."""
     plain, unit = model(pc.PairedClusterATE, "y ~ treat", data), truth["UATE"]
     yield "Default", lambda: measured(plain().fit(), unit)
-    yield "Recommended", lambda: measured(plain().fit(**HOLDS), unit)
+    yield "Recommended", lambda: measured(plain().fit(**RECOMMENDED), unit)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    holding = cache(lambda: adjusted().fit(**HOLDS))
-    yield "Recommended + x", lambda: measured(holding(), unit)
-    yield "Recommended + x, df not lowered", lambda: on_design_df(holding(), unit)
+    yield "Recommended + x", lambda: measured(adjusted().fit(**RECOMMENDED), unit)
     if cell.outcome != "continuous":
         ratio = ratio_truth(unit, cell)
-        yield "Recommended, ratio", lambda: measured(plain().fit(scale="ratio", **HOLDS), ratio)
-        both = HOLDS | {"scale": "ratio"}
+        yield (
+            "Recommended, ratio",
+            lambda: measured(plain().fit(scale="ratio", **RECOMMENDED), ratio),
+        )
+        both = RECOMMENDED | {"scale": "ratio"}
         yield "Recommended + x, ratio", lambda: measured(adjusted().fit(**both), ratio)
 
 
@@ -83,16 +76,16 @@ def exact(data, truth, cell, rng):
     sides = {"Exact": "y ~ treat", "Exact + x + wealth": "y ~ treat + x + wealth"}
     for name, formula in sides.items():
         made = model(pc.PairedClusterATE, formula, data)
-        yield name, lambda made=made: inverted(made().fit(**HOLDS), truth["SATE"], rng)
+        yield name, lambda made=made: inverted(made().fit(**RECOMMENDED), truth["SATE"], rng)
 
 
 def adjusted(data, truth, cell, rng):
     """The recommended call with covariates of the person, of the cluster and of pure noise."""
     noise = {f"z{j}": rng.normal(size=len(data)) for j in range(10)}
     data, unit = data.assign(**noise), truth["UATE"]
-    options, kind, start = HOLDS, pc.PairedClusterATE, "y ~ treat"
+    options, kind, start = RECOMMENDED, pc.PairedClusterATE, "y ~ treat"
     if cell.outcome == "binary":
-        options, unit = HOLDS | {"scale": "ratio"}, ratio_truth(unit, cell)
+        options, unit = RECOMMENDED | {"scale": "ratio"}, ratio_truth(unit, cell)
     if cell.case == "strong":
         kind, start, unit = pc.PairedClusterIV, "y ~ [took_up ~ treat]", truth["CACE"]
     sides = {"crude": "", "x": " + x", "x, wealth": " + x + wealth"}
@@ -283,14 +276,14 @@ def options(data, truth, cell, rng):
 
 def compliers(data, truth, cell, rng):
     iv, effect = model(pc.PairedClusterIV, "y ~ [took_up ~ treat]", data), truth["CACE"]
-    holding = cache(lambda: iv().fit(**HOLDS))
+    recommended = cache(lambda: iv().fit(**RECOMMENDED))
     yield "Default IV", lambda: measured(iv().fit(), effect)
-    yield "Recommended IV", lambda: measured(holding(), effect)
+    yield "Recommended IV", lambda: measured(recommended(), effect)
     if cell.case == "strong":
         adjusted = model(pc.PairedClusterIV, "y ~ [took_up ~ treat] + x", data)
-        yield "Recommended IV + x", lambda: measured(adjusted().fit(**HOLDS), effect)
+        yield "Recommended IV + x", lambda: measured(adjusted().fit(**RECOMMENDED), effect)
     if cell.case == "weak":
-        yield "Anderson-Rubin", lambda: of_set(holding().anderson_rubin(), NAN, effect)
+        yield "Anderson-Rubin", lambda: of_set(recommended().anderson_rubin(), NAN, effect)
 
 
 def censored(data, truth, cell, rng):
@@ -307,7 +300,7 @@ def peers(data, truth, cell, rng):
 
     plain = model(pc.PairedClusterATE, "y ~ treat", data)
     yield "ATE", lambda: measured(plain().fit(), truth["UATE"])
-    yield "Recommended", lambda: measured(plain().fit(**HOLDS), truth["UATE"])
+    yield "Recommended", lambda: measured(plain().fit(**RECOMMENDED), truth["UATE"])
     yield "MixedLM", lambda: peer(smf.mixedlm("y ~ treat", data, groups="cluster").fit())
     dummies = "y ~ treat + C(pair)"
     yield "MixedLM, pair dummies", lambda: peer(smf.mixedlm(dummies, data, groups="cluster").fit())

@@ -114,17 +114,11 @@ def sections(frame):
         return frame[frame["suite"].isin(names)]
 
     people = suite("people", "compliers").query("case != 'weak'")
-    people = people[~people["method"].str.endswith("df not lowered")]
     yield "People", grid(people, ["method"], coverage, "trials", "")
 
     skewed = suite("people", "steep").query("sizes == 'very unequal' and matched > 0")
-    skewed = skewed.query("outcome == 'continuous' and method.str.startswith('Recommended + x')")
-
-    def lowered(cells):
-        (after, before), widths = cells["coverage"], cells["median_width"].to_numpy()
-        return f"{100 * before:.1f} to {100 * after:.1f} ({widths[0] / widths[1]:.2f})"
-
-    yield "Lowering the df", grid(skewed, ["effect"], lowered)
+    skewed = skewed.query("outcome == 'continuous' and method == 'Recommended + x'")
+    yield "Very unequal sizes", grid(skewed, ["effect"], coverage)
 
     widths = suite("people", "large").query("outcome == 'continuous' and trials == 'constant'")
     widths = widths.query("matched > 0 and method in ('Default', 'Recommended')")
@@ -184,12 +178,12 @@ def figure(frame):
     frame = frame[frame["suite"].isin(["people", "compliers", "censored"])].query("case != 'weak'")
     pairs = sorted(frame["pairs"].unique())
     fig, axes = plt.subplots(1, 4, figsize=(11, 3.6), sharey=True, layout="constrained")
-    for ax, (title, (plain, *holding)) in zip(axes, PANELS.items(), strict=True):
+    for ax, (title, (plain, *recommended)) in zip(axes, PANELS.items(), strict=True):
         ax.axhspan(100 * BAR, 100, color="#eef3ea")
         ax.axhline(95, color="black", linewidth=0.6)
         for methods, shift, colour, label in (
             ([plain], -0.17, "#b5372a", "plain fit()"),
-            (holding, 0.17, "#1f5fa8", "recommended"),
+            (recommended, 0.17, "#1f5fa8", "recommended"),
         ):
             cells = frame[frame["method"].isin(methods)]
             x = np.searchsorted(pairs, cells["pairs"]) + shift

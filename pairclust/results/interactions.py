@@ -46,7 +46,12 @@ _OF_AN_AVERAGE = (
     "control_mean",
     "treated_mean",
 )
-_NO_TEST = "A constant effect has one, and an interaction has none. Use it on: "
+# The data cannot show whether a moderator is a round, where leaving the term out would mislead.
+_INSTEAD = (
+    "If the moderator is the round, pass time= and before= in its place, or the baseline rows "
+    "will dilute the effect. For any other moderator, use it on: "
+)
+_NO_TEST = f"A constant effect has one, and an interaction has none. {_INSTEAD}"
 
 
 def _factors(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
@@ -218,7 +223,7 @@ class InteractionResults(JointResults):
         if name.startswith("_") or not (hasattr(RowResults, name) or name in _OF_AN_AVERAGE):
             return super().__getattr__(name)
         raise AttributeError(
-            f"{name} is of one average effect, and this fit has interactions. Use it on: "
+            f"{name} is of one average effect, and this fit has interactions. {_INSTEAD}"
             f"{call_without_interactions(self.model, self._options)}"
         )
 

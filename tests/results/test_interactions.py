@@ -165,8 +165,8 @@ def test_a_thin_cell_is_named(people):
 @pytest.mark.parametrize("name", ["randomization_test", "pair_effects", "compare", "bounds"])
 def test_what_is_of_one_effect_shows_the_call(people, name):
     with pytest.raises(
-        (AttributeError, NotImplementedError, ValueError), match="Use it on: "
+        (AttributeError, NotImplementedError, ValueError), match="time= and before=.*use it on: "
     ) as caught:
         getattr(ate(people, "y ~ treat * sex").fit(), name)()
-    shown = eval(str(caught.value).split("Use it on: ")[1], {"pc": pc, "data": people})
+    shown = eval(str(caught.value).split("use it on: ")[1], {"pc": pc, "data": people})
     pd.testing.assert_series_equal(shown.params, ate(people, "y ~ treat + sex").fit(**AIPW).params)

@@ -96,7 +96,7 @@ def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
     what = scale.name if scale.is_ratio else "effect"
     header = ["", "Averages over", "Adjusts for"]
     if len(comparison.columns) > 1:
-        header[-1] = f"{list(comparison.columns)[-1].capitalize()} for"
+        header[-1] = "Calibrated for" if "calibrated" in comparison.columns else "Adjusted for"
     for column in comparison.columns:
         name = f"{column} {what}".strip().capitalize()
         header += [f"{name} ({100 * (1 - comparison.alpha):g}% CI)", "p", "τ²"]

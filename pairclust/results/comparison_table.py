@@ -19,11 +19,13 @@ from pairclust.results.wrapper import unwrapped
 
 if TYPE_CHECKING:
     from pairclust.models.meta import MetaResults
+    from pairclust.records import Effect
     from pairclust.results.effect import RowResults
+    from pairclust.trial import Trial
 
 _WHICH = (
     "Report the method that was planned, and not the one that looks best. Without a plan, report "
-    "{best}: it assumes no model, and its test allows for the matching."
+    "{best}, whose interval follows from the design and allows for the matching."
 )
 _WITH_STRATA = (
     "The regression's errors are clustered by cluster. The other models' intervals can be too "
@@ -40,16 +42,52 @@ _CAVEATS = {
 }
 
 
+def _adjusted_for(
+    effect: Effect, trial: Trial | None, kind: str, labels: DisplayLabels
+) -> dict[str, str]:
+    """Say what the fit, its `kind` of pair effects and each of the other models adjust for."""
+    if trial is None:
+        given = "as given" if kind == "given" else ""
+        return {"own": given, "pairs": given}
+    of_formula, of_clusters = (
+        list(dict.fromkeys(labels.column(c.term) for c in trial.columns.get(role, ())))
+        for role in ("covariates", "cluster_covariates")
+    )
+    change = ["the baseline, by subtraction"] if "change" in (kind, effect.baseline) else []
+    of_regression = of_formula + of_clusters + change
+    if not change and (effect.baseline == "ancova" or (not effect.estimator and trial.baseline)):
+        of_regression.append("the baseline")
+    of_pairs = change
+    if kind == "calibrated" or (kind == "two-stage" and effect.estimator is None):
+        of_pairs = of_formula
+    elif kind == "two-stage":
+        of_pairs = list(effect.terms)
+    adjusted_for = {
+        "own": of_pairs if effect.estimator is None else [*effect.terms, *change],
+        "pairs": of_pairs,
+        "mixedlm": of_formula,
+        "regression, errors by cluster": of_regression,
+        "regression, errors by pair": of_regression,
+    }
+    return {
+        key: ", ".join(names) if len(names) < 4 else counted(len(names), "covariate")
+        for key, names in adjusted_for.items()
+    }
+
+
 def _comparison(
     result: Any, mixedlm: bool, regression: bool, alpha: float, rng: Seed, labels: DisplayLabels
 ) -> tuple[MethodComparison, pd.DataFrame, list[str]]:
     """Run every method; return their rows, their frame, and what went wrong with any."""
     result, alpha = unwrapped(result), check_alpha(alpha)
-    if not hasattr(type(result), "compare"):
+    try:
+        result.compare  # noqa: B018
+    except AttributeError as error:
+        # A result of several effects says in its error which call has a comparison.
         raise TypeError(
             "The comparison takes the result of one effect from PairedClusterATE, the calibrated "
-            f"or the two-stage model, or a meta-analysis; got {type(result).__name__}."
-        )
+            f"or the two-stage model, or a meta-analysis; got {type(result).__name__}. {error}"
+        ) from None
     (effect,) = labels.effects(result._records(alpha)[:1])
     trial = result.model.trial
     if words.is_stratified(effect) and not (mixedlm or regression):
@@ -66,18 +104,8 @@ def _comparison(
     *crude, last = blocks
     columns = {kind if crude else "": own for kind, own in blocks.items()}
     columns[last if crude else ""] = blocks[last] | others
-    terms = (
-        {}
-        if trial is None
-        else {role: [labels.column(c.term) for c in own] for role, own in trial.columns.items()}
-    )
-    of_formula = list(dict.fromkeys(terms.get("covariates", [])))
-    of_regression = of_formula + list(dict.fromkeys(terms.get("cluster_covariates", [])))
-    if effect.baseline == "ancova" or (effect.estimator is None and trial and trial.baseline):
-        of_regression.append("the baseline")
     if effect.estimator is None:
-        adjusted = of_formula if result.model.kind in ("calibrated", "two-stage") else []
-        own, of_own, of_pairs = (result._name(), "pairs, by precision"), adjusted, adjusted
+        own = (result._name(), "pairs, by precision")
     else:
         over = "clusters" if effect.estimand in words.OVER_CLUSTERS else "people"
         name = words.estimator(effect)
@@ -85,19 +113,8 @@ def _comparison(
             name[0].upper() + name[1:],
             "pairs, equally" if effect.estimand == "pair average" else over,
         )
-        of_own = of_pairs = list(effect.terms)
-        if last == "calibrated":
-            of_pairs = of_formula
-        elif not crude:
-            of_pairs = []
-    adjusted_for = {"own": of_own, "pairs": of_pairs, "mixedlm": of_formula}
-    adjusted_for |= dict.fromkeys(
-        ("regression, errors by cluster", "regression, errors by pair"), of_regression
-    )
-    shown = {
-        key: ", ".join(names) if len(names) < 4 else counted(len(names), "covariate")
-        for key, names in adjusted_for.items()
-    }
+    kind = result.model.kind if effect.estimator is None else last
+    shown = _adjusted_for(effect, trial, kind, labels)
     remarks = [str(note) for note in notes if note.kind != "remark"]
     return MethodComparison(effect, own, columns, shown, alpha), frame, remarks
 
@@ -149,6 +166,10 @@ def comparison_table(
         caveats = [_WITH_STRATA]
     if effect.scale.is_ratio and "mean" in keys:
         caveats.append("The plain mean and the two-level model average the pairs' log ratios.")
+    if len(found.columns) > 1 and {"mixedlm", "regression, errors by cluster"} & set(keys):
+        caveats.append(
+            "The models that it replaces share the last column, but adjust by regression."
+        )
     notes = [
         words.in_design(_WHICH.format(best=best), effect.names),
         " ".join(caveats),

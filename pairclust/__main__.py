@@ -1,7 +1,5 @@
 """A short worked analysis: ``python -m pairclust``."""
 
-import pandas as pd
-
 import pairclust as pc
 
 
@@ -19,15 +17,10 @@ def main() -> None:
     print(f"\n{test}\n95% interval: {lower:.4f} to {upper:.4f}")
 
     pairs = pc.datasets.guided_care()
-    blocks = {
-        kind: pc.PairedClusterMeta(pairs[f"{kind}_effect"], pairs[f"{kind}_se"] ** 2)
-        .fit()
-        .compare()
-        for kind in ("crude", "calibrated")
-    }
-    print("\nGuided Care (Wu, Frangakis, Louis and Scharfstein 2014), treated minus control,")
-    print("computed from the published pair effects.\n")
-    print(pd.concat(blocks).to_string(float_format="{:.3f}".format, na_rep=""))
+    meta = pc.PairedClusterMeta(pairs["calibrated_effect"], pairs["calibrated_se"] ** 2).fit()
+    print("\nThe Thompson comparison of the Guided Care trial, from the calibrated pair effects")
+    print("that Wu, Frangakis, Louis and Scharfstein (2014) published.\n")
+    print(pc.comparison_table(meta, title="The effect on physical health, treated minus control"))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,10 @@ def test_a_missing_extra_names_its_command(clinics, monkeypatch, tmp_path):
 
 def test_the_worked_analysis(capsys):
     main()
-    assert re.search(r"calibrated +mean +-1\.357", capsys.readouterr().out)
+    shown = capsys.readouterr().out
+    assert "Thompson's two-level model" in shown
+    # Wu and colleagues' Table 2 has 1.2 (-0.2 to 2.6), with the opposite sign.
+    assert re.search(r"Maximum likelihood .* -1\.2 \(-2\.6 to 0\.2\)", shown)
 
 
 def test_docstring_examples():

@@ -1,5 +1,8 @@
 """A short worked analysis: ``python -m pairclust``."""
 
+import io
+import sys
+
 import pairclust as pc
 
 
@@ -24,4 +27,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    # The table has a Greek letter, which a redirected output on Windows cannot encode.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     main()

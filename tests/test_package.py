@@ -168,3 +168,16 @@ def test_shared_keywords_show_in_each_signature_and_docstring(name):
     for parameter in inspect.signature(model.from_formula).parameters:
         entry = rf"^(\w+, )*{parameter}(, \w+)* : "
         assert len(re.findall(entry, model.from_formula.__doc__, re.M)) == 1
+
+
+def test_the_api_reference_shows_every_public_name():
+    pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.md")
+    shown = set(re.findall(r":: (pairclust\S*\w)", "".join(page.read_text() for page in pages)))
+    public = {
+        f"{package.__name__}.{name}"
+        for package in (pc, pc.design, pc.datasets)
+        for name in package.__all__
+        if callable(getattr(package, name))
+    }
+    assert len(public) > 40
+    assert public <= shown

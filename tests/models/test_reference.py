@@ -36,6 +36,7 @@ def test_simulated_trials(case):
         "morocco_microcredit.csv",
         "electric_company.csv",
         "retinopathy.csv",
+        "mema_kwa_vijana.csv",
     ],
 )
 def test_real_trials(name):

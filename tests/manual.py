@@ -41,7 +41,7 @@ def run_readme():
 def photograph(page, picture):
     """Save the top of a page as a browser shows it."""
     # Chromium's sandbox does not start in a container, and the page is our own.
-    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=860,1215"]
+    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,1200"]
     command = ["chromium", *options, f"--screenshot={picture}", page.as_uri()]
     subprocess.run(command, check=True, capture_output=True)
 

@@ -136,7 +136,7 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
         pc.load(io.BytesIO(content))
 
 
-VERSIONS = (1, 2, 3)
+VERSIONS = range(1, files.FORMAT_VERSION + 1)
 
 
 def stored(version, name):
@@ -151,16 +151,20 @@ def test_every_released_format_opens_whole(clinics, version):
         fresh = MAKERS[name](clinics)
         close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
         assert "coef" in text(loaded)
-        assert (loaded.plot_survival if name == "hazard" else loaded.plot_forest)().axes[0].texts
+        plot = {"hazard": "plot_survival", "strata": "plot_comparison"}.get(name, "plot_forest")
+        assert getattr(loaded, plot)().axes[0].texts
         plt.close("all")
-        close(pc.outcomes_table({name: loaded}).frame["pvalue"], fresh.pvalues, 1e-6)
+        # A table keeps each arm's terms together, where params has statsmodels' order.
+        order = [0, 2, 1, 3] if name == "interactions of arms" else slice(None)
+        close(pc.outcomes_table({name: loaded}).frame["pvalue"], fresh.pvalues.iloc[order], 1e-6)
         if name in ("ate", "ratio", "calibrated", "tmle"):
             close(loaded.icc(), fresh.icc())
             assert f"pairclust 0.{version}.0" in loaded.describe()
         if name in ("ate", "adjusted", "arms", "rounds", "lost people"):
             assert loaded.describe() == fresh.describe().replace(pc.__version__, f"0.{version}.0")
         for member in ("pair_effects", "scores"):
-            if name != "hazard" and hasattr(fresh, member):
+            lacking = name == "hazard" or (name, member) == ("strata", "pair_effects")
+            if not lacking and hasattr(fresh, member):
                 close(getattr(loaded, member), getattr(fresh, member), 1e-7)
         if name in ("ate", "adjusted", "calibrated", "probit", "meta"):
             close(loaded.compare(), fresh.compare(), 1e-6)

@@ -48,7 +48,7 @@ def adjust_on_pairs(trial: Trial, sets: Sets, every: Adjustment) -> Adjustment:
     try:
         names = covariate_design(both_arms, every.names, every.means[complete])[0]
     except DesignError as error:
-        remedy = "Or fit their slopes to the rows, where a covariate of the person costs far less."
+        remedy = "Or use the recommended fit, in which a covariate of the person costs far less."
         options = {"method": "aipw", "cov_type": None}
         raise RewritableError(f"{error} {remedy}", fit=options) from None
     return Adjustment(names, every.means[:, [name in names for name in every.names]])

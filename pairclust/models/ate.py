@@ -208,11 +208,11 @@ class PairedClusterATE(RowModel):
             the default); or everyone in such clusters (PATE, the default with population sizes).
         method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}, optional
             ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
-            inverse chance of their arm, fits slopes to the rows, and uses the jackknife. The
-            others are published estimators, whose slopes come from the pairs. They weight pair
-            differences by the sum of the cluster sizes (the default) or by their harmonic mean, or
-            weight clusters by the inverse chance of their arm. With interactions, ``"aipw"`` is the
-            only method, and the default.
+            inverse chance of their arm, estimates the covariates' coefficients from the people,
+            and uses the jackknife. The others are published estimators, which estimate them from
+            the pairs. They weight pair differences by the sum of the cluster sizes (the default) or
+            by their harmonic mean, or weight clusters by the inverse chance of their arm. With
+            strata or interactions, ``"aipw"`` is the only method, and the default.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
             For the published estimators. The default is ``"design"`` without covariates. With
             them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.

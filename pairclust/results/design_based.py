@@ -171,7 +171,7 @@ def _efficiency_lost(result: RowResults) -> list[Note]:
     text = (
         f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
         "without them, since each column takes a degree of freedom from the pairs. "
-        f"{result._recommended.call} fits their slopes to the rows, and gives "
+        f"{result._recommended.call} estimates their coefficients from the people, and gives "
         f"{result._recommended.found()}."
     )
     return [Note(text, alternative=result._recommended.options)]

@@ -34,7 +34,7 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
     """
     design = self._design
     if design.method.weighting != "aipw":
-        raise DesignError("Only fit(method='aipw') fits the covariates' slopes to the rows.")
+        raise DesignError("Only fit(method='aipw') gives the covariates' coefficients.")
     units, adjustment = design.sets.units, design.adjustment
     refits = adjustment.row_slopes[0].slopes if adjustment.names else np.empty((1 + units.n, 0))
     estimate = refits[0]

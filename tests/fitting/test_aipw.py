@@ -259,7 +259,7 @@ def test_the_regression_with_pair_dummies_equals_statsmodels(y, scale, keywords,
         row = table.loc[f"regression, errors by {unit}"]
         close(np.float64(row[["estimate", "se", "lower", "upper"]]), expected, 1e-6)
         close(row["pvalue"], fit.pvalues["treat"], 1e-5)
-    assert table["note"].str.contains("its level").all()
+    assert table["note"].str.contains("valid|biased|too narrow|too often|mislead").all()
     assert "rejects a true null too often" in table.loc["regression, errors by cluster", "note"]
 
 

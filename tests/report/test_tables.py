@@ -337,7 +337,7 @@ def test_the_summary_counts_each_arm(clinics):
         strict=True,
     ):
         assert f"{name}: {events} events in {n} observations, 7 clusters" in shown
-    assert "Arm means: weighted" in shown
+    assert "Arm means: with the same weights as the effect" in shown
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pairclust._options import check_alpha, check_count, check_option
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import identifiers
 from pairclust.columns.source import as_names
-from pairclust.design import draws
+from pairclust.estimators import allocation
 from pairclust.exceptions import DesignError, counted, named, warn
 from pairclust.report.markup import to_html
 from pairclust.report.words import and_list
@@ -131,12 +131,12 @@ def _rerandomized(
     if len(x) < 4:
         raise DesignError(f"method={method!r} needs at least four clusters for its t tests.")
     if method == "redraw":
-        chosen = draws.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
+        chosen = allocation.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
         return chosen.treated, (
             f" The draw was repeated until no two-sample t test of {and_list(on)} had p at or "
             f"below {alpha:g}; draw {chosen.number:,} was the first such."
         )
-    chosen = draws.minmax(stream, stratum, x, n_draws)
+    chosen = allocation.minmax(stream, stratum, x, n_draws)
     return chosen.treated, (
         f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
         f"over {and_list(on)} ({chosen.largest_t:.2f} in absolute value)."
@@ -230,9 +230,9 @@ def randomize(
         x = listed.matrix(variables, every_level=True)[0][rows]
         codes[rows], rule = _rerandomized(method, stream, stratum, x, variables, alpha, n_draws)
     elif places is None:
-        codes[rows] = draws.draw(stream, stratum, 1)[0]
+        codes[rows] = allocation.draw(stream, stratum, 1)[0]
     else:
-        codes[rows] = places.codes[draws.deal(stream, stratum, len(places))]
+        codes[rows] = places.codes[allocation.deal(stream, stratum, len(places))]
 
     column, shares = _as_column(codes, places)
     sizes = np.bincount(stratum)

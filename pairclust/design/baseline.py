@@ -18,7 +18,8 @@ from pairclust.trial import inputs
 from pairclust.trial.arms import arms_in
 from pairclust.trial.cluster_list import named_variable
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import Roster, nest
+from pairclust.trial.layout import nest
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import constant_within
 

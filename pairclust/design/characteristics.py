@@ -10,7 +10,7 @@ from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import reading_order
 from pairclust.report.balance import of_arms, paired_t, standardized
 from pairclust.report.baseline_rows import Kind
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 
 _FIGURES = [

@@ -9,9 +9,9 @@ from pairclust._options import check_alpha, check_count, check_number
 from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.columns.numbers import read_numbers
 from pairclust.columns.source import as_names
-from pairclust.design import draws
 from pairclust.design.matching import match_pairs
 from pairclust.design.simulation import rounds
+from pairclust.estimators import allocation
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError
 from pairclust.trial.cluster_list import ClusterList
@@ -151,11 +151,14 @@ def compare_designs(
     variables = pd.DataFrame({name: listed.source.column(name, "on") for name in names})
     pairs = match_pairs(variables, names, odd="triple")["pair"].to_numpy(dtype=np.intp) - 1
     rerandomized = [
-        (draws.redraw(stream, whole, x, alpha, 100_000), draws.minmax(stream, whole, x, n_draws))
+        (
+            allocation.redraw(stream, whole, x, alpha, 100_000),
+            allocation.minmax(stream, whole, x, n_draws),
+        )
         for _ in rounds(n_sims, progress, "Rerandomizing")
     ]
     designs = {
-        name: (draws.draw(stream, group, n_sims), np.eye(group.max() + 1)[group])
+        name: (allocation.draw(stream, group, n_sims), np.eye(group.max() + 1)[group])
         for name, group in (("single", whole), ("strata", layers), ("pairs", pairs))
     }
     for j, name in enumerate(("redraw", "minmax")):

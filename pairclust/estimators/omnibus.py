@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._typing import Floats, Ints
-from pairclust.estimators.assignments import Terms, reassigned_differences
+from pairclust.estimators.assignments import reassigned_differences
 from pairclust.estimators.draws import Draws, drawn_contrasts
 from pairclust.estimators.sets import Sets
+from pairclust.estimators.terms import Terms
 
 _MOST_COUNTED = 2**17
 _DRAWS = 20_000

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize
 
 from pairclust._typing import Floats
-from pairclust.estimators.assignments import Terms, all_sums
 from pairclust.estimators.tails import Window, exact_tail, smooth_tail
+from pairclust.estimators.terms import Terms, all_sums
 
 Alternative = Literal["two-sided", "greater", "less"]
 

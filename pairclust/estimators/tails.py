@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._typing import Floats
-from pairclust.estimators.assignments import Terms, all_sums
+from pairclust.estimators.terms import Terms, all_sums
 
 _NODES = np.arange(400) + 0.5
 

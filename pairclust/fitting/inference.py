@@ -10,7 +10,7 @@ from pairclust._typing import Floats
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import InferenceWarning, Note, counted, warn
 from pairclust.scales import Scale
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 
 
 def tail(t: Floats, df: Floats | float, use_t: bool) -> Floats:

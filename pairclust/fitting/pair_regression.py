@@ -7,7 +7,7 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, listing, named, warn
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 
 
 def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], Floats, list[Note]]:

@@ -12,7 +12,7 @@ from pairclust.fitting.icc import intracluster
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.trial import Trial
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import OWN_BASELINE, baseline_name
 
 

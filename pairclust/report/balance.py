@@ -13,7 +13,7 @@ from pairclust.estimators.ate import inverse_probability_levels
 from pairclust.exceptions import DesignError, InferenceWarning, listing, warn
 from pairclust.report.labels import DisplayLabels
 from pairclust.trial import Trial
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Array, Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount, Statistic, Terms
+from pairclust.estimators.assignments import AssignmentCount, Statistic
 from pairclust.estimators.draws import ALWAYS_LISTED, Draws, drawn_contrasts
 from pairclust.estimators.randomization import (
     Alternative,
@@ -24,6 +24,7 @@ from pairclust.estimators.randomization import (
 )
 from pairclust.estimators.relabelling import Rule, orders, set_terms
 from pairclust.estimators.sets import Sets
+from pairclust.estimators.terms import Terms
 from pairclust.exceptions import DesignError, listing
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.results.randomization import choose_exact, count_of, how_counted

@@ -11,10 +11,11 @@ import numpy as np
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount, Terms
+from pairclust.estimators.assignments import AssignmentCount
 from pairclust.estimators.draws import Draws
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
+from pairclust.estimators.terms import Terms
 from pairclust.exceptions import DesignError, InferenceWarning, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.reassignment import Reassignment, StatisticName

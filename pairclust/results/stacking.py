@@ -11,7 +11,7 @@ from pairclust._typing import Array, Floats
 from pairclust.exceptions import DesignError
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.records import Effect
-from pairclust.trial.layout import Roster
+from pairclust.trial.roster import Roster
 from pairclust.trial.trial import Trial
 
 # Stands between a stratum and its cluster in the label of a unit.

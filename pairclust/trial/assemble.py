@@ -16,8 +16,9 @@ from pairclust.exceptions import (
     warn,
 )
 from pairclust.trial.keywords import Incomplete, Unobserved
-from pairclust.trial.layout import Roster, too_few_clusters
+from pairclust.trial.layout import too_few_clusters
 from pairclust.trial.ledger import Ledger
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Baseline, Rows, moments, ratio
 from pairclust.trial.trial import Names, Trial, constant_within
 

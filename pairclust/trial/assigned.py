@@ -10,7 +10,8 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import counted, warn
 from pairclust.trial.arms import arms_in
-from pairclust.trial.layout import Roster, assign, cells_in, renumber
+from pairclust.trial.layout import assign, cells_in, renumber
+from pairclust.trial.roster import Roster
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.keywords import Missing
-from pairclust.trial.layout import Roster
 from pairclust.trial.ledger import Lack, Ledger
 from pairclust.trial.persons import one_row_each
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
 

@@ -13,7 +13,8 @@ from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.aggregate import aggregate
 from pairclust.trial.arms import Arms, arms_in
 from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import Roster, assign, cells_in
+from pairclust.trial.layout import assign, cells_in
+from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.trial import constant_within
 

@@ -14,7 +14,8 @@ from pairclust.columns.formula import Term
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, EmptyModelError, listing, warn
 from pairclust.trial.arms import Arms, merged_labels, read_arms
-from pairclust.trial.layout import Cells, Roster, assign, too_few_clusters
+from pairclust.trial.layout import Cells, assign, too_few_clusters
+from pairclust.trial.roster import Roster
 
 _ASSIGNED = re.compile(
     r"treat|assign|alloc|random|interven|program|offer|(^|[\W_])(arms?|group|trt|tx|t|z)\d*($|[\W_])"

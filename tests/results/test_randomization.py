@@ -7,7 +7,7 @@ from scipy import stats
 
 import pairclust as pc
 from pairclust.estimators import randomization, tails
-from pairclust.estimators.assignments import Terms
+from pairclust.estimators.terms import Terms
 from tests.helpers import (
     assignments,
     ate,

@@ -99,7 +99,7 @@ def _unpaired(
         raise DesignError("A balance table needs two clusters in each arm.")
     rows = Rows.bare(cluster, None if weight is None else weight[keep])
     rows = replace(rows, variables={v.name: v.take(keep).used() for v in variables})
-    one_set = Roster(np.zeros(len(treated), dtype=int), treated, None, np.array([""]))
+    one_set = Roster.of(np.zeros(len(treated), dtype=int), treated, None, np.array([""]))
     return Balance(tables.overall(rows, one_set), None)
 
 

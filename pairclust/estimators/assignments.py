@@ -1,147 +1,186 @@
-"""The assignments that a matched design could have had, and sums over them."""
+"""The assignments that a trial could have had, and a statistic's terms under them."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy import special
 
-from pairclust._tags import tagged
-from pairclust._typing import Floats, Ints
-from pairclust.estimators.draws import ALWAYS_LISTED, Draws, drawn_contrasts
-from pairclust.estimators.sets import Sets
+from pairclust._typing import Bools, Floats, Ints
+from pairclust.estimators.restrictions import Restriction
 from pairclust.estimators.terms import Terms
+
+# A Monte Carlo test lists a set's orders up to so many clusters and orders, and else shuffles it.
+_MOST_CLUSTERS, _MOST_ORDERS = 12, 5040
+_BLOCK = 2**20
+
+# From the clusters of k sets, shape (k, n), and some orders of their arms, shape (o, n), this gives
+# what each set adds to each column of a statistic under each order, shape (k, o, columns).
+Columns = Callable[[Ints, Ints], Floats]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """How many assignments to draw, and with what."""
+
+    n: int
+    rng: np.random.Generator
 
 
 @dataclass(frozen=True)
 class AssignmentCount:
-    """The base-2 logarithm of the number of assignments, and whether a large stratum adds to it.
-
-    They are `listable` unless one stratum's own are too many to hold.
-    """
+    """The base-2 logarithm of the number of assignments, and whether a large set adds to it."""
 
     log2: float
     large: bool = False
-    listable: bool = True
-
-    @classmethod
-    def of(cls, sets: Ints, arms: Ints) -> "AssignmentCount":
-        """Count the orders of the arms within the sets."""
-        width = arms.max() + 1
-        counts = np.bincount(sets * width + arms, minlength=(sets.max() + 1) * width)
-        counts = counts.reshape(-1, width)
-        sizes = counts.sum(axis=1)
-        each = (special.gammaln(sizes + 1) - special.gammaln(counts + 1).sum(axis=1)) / np.log(2)
-        large = sizes > ALWAYS_LISTED
-        listable = (each[large] + np.log2(sizes[large]) <= 22).all()
-        return cls(float(each.sum()), bool(large.any()), bool(listable))
+    why_unlisted: str = ""
 
 
-def reassigned_differences(
-    sets: Sets, values: Floats, inverse: bool = False
-) -> tuple[Terms, Floats]:
-    """Return each set's difference of cluster `values` under each assignment.
-
-    The number treated in a set stays as observed. The second result is each option's harmonic
-    weight. Clusters of weight zero are absent, and an option that leaves an arm empty adds zero.
-    With `inverse`, the difference is of the arms' totals, each over the chance of its arm.
-    """
-    size = np.bincount(sets.pair)
-    n_treated = np.bincount(sets.pair[sets.treated], minlength=sets.m)
-    # Treated clusters first, so that the first combination is the observed one.
-    order = np.lexsort((~sets.treated, sets.pair))
-    first = np.cumsum(size) - size
-    kinds, kind = np.unique(size * (size.max() + 1) + n_treated, return_inverse=True)
-    shapes = [divmod(int(code), int(size.max()) + 1) for code in kinds]
-    options = np.array([math.comb(n, t) for n, t in shapes])[kind]
-    starts = np.cumsum(options) - options
-    differences = np.empty((options.sum(), values.shape[1]))
-    harmonic = np.empty(options.sum())
-    for j, (n, t) in enumerate(shapes):
-        members = order[first[kind == j, None] + np.arange(n)]
-        chosen = np.array(list(combinations(range(n), t)), dtype=np.intp)
-        arm = np.zeros((len(chosen), n), dtype=bool)
-        np.put_along_axis(arm, chosen, True, axis=1)
-        weight = sets.weight[members][:, None, :]
-        treated, control = weight * arm, weight * ~arm
-        u1 = treated.sum(axis=2, keepdims=True)
-        u0 = control.sum(axis=2, keepdims=True)
-        both = (u1 > 0) & (u0 > 0)
-        if inverse:
-            signed = treated * n / t - control * n / (n - t)
-        else:
-            signed = both * (treated / np.where(both, u1, 1) - control / np.where(both, u0, 1))
-        where = starts[kind == j, None] + np.arange(len(arm))
-        differences[where] = signed @ values[members]
-        harmonic[where] = (u1 * u0 / np.where(both, u1 + u0, 1))[..., 0]
-    return Terms(differences, options), harmonic
+def orders(arms: Ints) -> Ints:
+    """List the distinct orders of a set's arms. The first has them in descending order."""
+    listed = np.full((1, len(arms)), -1, dtype=np.int8)
+    for arm in np.unique(arms)[::-1]:
+        n = int(np.count_nonzero(arms == arm))
+        free = np.nonzero(listed < 0)[1].reshape(len(listed), -1)
+        places = free[:, list(combinations(range(free.shape[1]), n))]
+        listed = np.repeat(listed, places.shape[1], axis=0)
+        np.put_along_axis(listed, places.reshape(-1, n), arm, axis=1)
+    return listed
 
 
-@tagged("Statistic")
+def _in_canonical_order(sets: Iterable[Ints], values: Floats) -> list[Ints]:
+    """Sort clusters and sets by their values, so that labels and units change no draw."""
+    key = np.round(values / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny), 7)
+    in_order = [members[np.lexsort(key[members].T[::-1])] for members in sets]
+    return sorted(in_order, key=lambda members: (len(members), *key[members[0]]))
+
+
 @dataclass(frozen=True)
-class Statistic:
-    """A weighted mean of pair differences, ready to be reassigned.
+class Assignments:
+    """The set and the arm of each cluster that was randomized, in any order.
 
-    Under an effect t, the first column of `values` less t times the second is what each cluster
-    would show in either arm. `weights` is None for harmonic weights, which move with the
-    assignment. `resolution` is the rounding error of a cluster's value. With `inverse`, the
-    clusters count by the inverse chance of their arm, in place of the sets by their `weights`.
+    The possible assignments are every order of the arms within each set, or else those of the
+    `restriction`. The control is arm 0. Under a restriction, arm -1 is one that is not compared.
     """
 
-    sets: Sets
-    values: Floats
-    weights: Floats | None
-    resolution: float
-    inverse: bool = False
+    pair: Ints
+    arm: Ints
+    restriction: Restriction | None = None
 
-    def _differences(self, values: Floats) -> tuple[Terms, Floats]:
-        terms, harmonic = reassigned_differences(self.sets, values)
-        if self.weights is None:
-            return terms, harmonic / harmonic[terms.starts].sum()
-        return terms, np.repeat(self.weights, terms.options)
+    @cached_property
+    def _counts(self) -> Ints:
+        """The clusters of each arm in each set."""
+        width = max(2, self.arm.max() + 1)
+        cells = np.bincount(self.pair * width + self.arm, minlength=(self.pair.max() + 1) * width)
+        return cells.reshape(-1, width)
+
+    @cached_property
+    def _log2_orders(self) -> Floats:
+        counts = self._counts
+        logs = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
+        return logs / np.log(2)
+
+    @property
+    def only_pairs(self) -> bool:
+        """Whether every set has two clusters, which were assigned freely."""
+        return self.restriction is None and bool((self._counts.sum(axis=1) == 2).all())
+
+    def members(self) -> list[Ints]:
+        """List the clusters of each set."""
+        order = np.argsort(self.pair, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.pair))[:-1])
+
+    def with_lost_arms(self) -> "Assignments":
+        """Give each set that lacks one of two arms a last cluster, which stands for the lost."""
+        if self.restriction is not None:
+            return self
+        sets, arms = np.nonzero(self._counts == 0)
+        return Assignments(np.append(self.pair, sets), np.append(self.arm, arms))
 
     def count(self) -> AssignmentCount:
         """Count the assignments, without listing any."""
-        sets = self.sets.with_lost_arms()[0] if self.inverse else self.sets
-        return AssignmentCount.of(sets.pair, sets.treated.astype(np.intp))
+        if self.restriction is not None:
+            return AssignmentCount(self.restriction.log2_size, False, self.restriction.why_unlisted)
+        sizes = self._counts.sum(axis=1)
+        large = sizes > _MOST_CLUSTERS
+        too_many = (self._log2_orders[large] + np.log2(sizes[large]) > 22).any()
+        why = "one stratum has too many to list" if too_many else ""
+        return AssignmentCount(float(self._log2_orders.sum()), bool(large.any()), why)
 
-    def terms(self, draws: Draws | None = None) -> Terms:
-        """Return A_k and B_k for each assignment of each set, or for `draws` of large strata."""
-        if not self.inverse:
-            terms, weights = self._differences(self.values)
-            return Terms(terms.values * weights[:, None], terms.options)
-        sets, places = self.sets.with_lost_arms()
-        values = np.insert(self.values, places, 0, axis=0) / sets.weight.sum()
-        sizes = np.bincount(sets.pair)
-        small = (sizes <= ALWAYS_LISTED)[sets.pair]
-        if draws is None or small.all():
-            return reassigned_differences(sets, values, inverse=True)[0]
-        terms = Terms(values[:0], sizes[:0])
-        if small.any():
-            pair = np.unique(sets.pair[small], return_inverse=True)[1]
-            listed = Sets(pair, sets.treated[small], sets.weight[small])
-            terms = reassigned_differences(listed, values[small], inverse=True)[0]
-        members = np.split(np.arange(len(small)), np.cumsum(sizes))
-        large = [own for own in members if len(own) > ALWAYS_LISTED]
-        totals, arms = values * sets.weight[:, None], np.ones(values.shape[1], dtype=int)
-        return terms.with_drawn(drawn_contrasts(large, 1 * sets.treated, totals, arms, draws))
+    def _listed(self, columns: Columns, chosen: Bools) -> Terms:
+        """List the terms of the `chosen` sets. Those with the same arms share their orders."""
+        sizes = self._counts.sum(axis=1)
+        first = (np.cumsum(sizes) - sizes)[chosen]
+        # With the arms in descending order, the first order is the observed one.
+        clusters = np.lexsort((-self.arm, self.pair))
+        counts = self._counts[chosen]
+        kinds: dict[tuple[int, ...], list[int]] = {}
+        for k, kind in enumerate(counts.tolist()):
+            kinds.setdefault(tuple(kind), []).append(k)
+        options = np.zeros(len(counts), dtype=int)
+        found = []
+        for kind, sets in kinds.items():
+            members = clusters[first[sets, None] + np.arange(sum(kind))]
+            found.append(columns(members, orders(self.arm[members[0]])))
+            options[sets] = found[-1].shape[1]
+        starts = np.cumsum(options) - options
+        values = np.empty((options.sum(), found[0].shape[2]))
+        for sets, terms in zip(kinds.values(), found, strict=True):
+            values[starts[sets, None] + np.arange(terms.shape[1])] = terms
+        return Terms(values, options)
 
-    def adjusted(self, covariates: Floats) -> "Statistic":
-        """Take out what differences in covariates explain, without an intercept.
+    def shuffled(self, columns: Columns, sets: Iterable[Ints], draws: Draws, key: Floats) -> Floats:
+        """Sum the terms of some sets: in row 0 as observed, and then under each of the `draws`.
 
-        The slopes are fitted over all assignments of each set, so they do not depend on the one
-        that happened and the test stays exact. For pairs this is the fit to the observed ones.
+        `key` has values of the clusters, in whose order they are shuffled.
         """
-        covariates = covariates - covariates.mean(axis=0)
-        terms, weights = self._differences(np.column_stack([self.values, covariates]))
-        rows = terms.values * np.sqrt(weights / np.repeat(terms.options, terms.options))[:, None]
-        scale = np.abs(rows[:, 2:]).max(axis=0)
-        slopes = np.linalg.lstsq(rows[:, 2:] / scale, rows[:, :2], rcond=None)[0]
-        residuals = self.values - (covariates / scale) @ slopes
-        return Statistic(self.sets, residuals, self.weights, self.resolution)
+        sums: Floats | float = 0.0
+        for members in _in_canonical_order(sets, key):
+            own = self.arm[members]
+            step = max(1, _BLOCK // len(own))
+            blocks = []
+            for start in range(0, 1 + draws.n, step):
+                block = np.tile(np.sort(own), (min(step, 1 + draws.n - start), 1))
+                draws.rng.permuted(block, axis=1, out=block)
+                if start == 0:
+                    block[0] = own
+                blocks.append(columns(members[None], block)[0])
+            sums = sums + np.vstack(blocks)
+        return np.asarray(sums)
 
-    def of_hajek(self) -> "Statistic":
-        """Return the statistic of Hajek's estimate, with the values centred on the whole trial."""
-        centred = self.values - np.average(self.values, axis=0, weights=self.sets.weight)
-        return Statistic(self.sets, centred, self.weights, self.resolution, inverse=True)
+    def _under(self, columns: Columns, assignments: Ints) -> Floats:
+        """Sum the terms of all sets, under each row of whole assignments."""
+        sets = self.members()
+        n_blocks = math.ceil(assignments.size / _BLOCK)
+        return np.vstack(
+            [
+                sum(columns(members[None], block[:, members])[0] for members in sets)
+                for block in np.array_split(assignments, min(n_blocks, len(assignments)))
+            ]
+        )
+
+    def terms(self, columns: Columns, key: Floats, draws: Draws | None = None) -> Terms:
+        """Return each set's terms under each of its assignments.
+
+        With `draws`, the sets that have too many are `shuffled`. Under a restriction the sets are
+        not assigned independently, so the whole trial is one.
+        """
+        if self.restriction is not None:
+            if draws is None:
+                sums = self._under(columns, self.restriction.every(self.arm))
+            else:
+                others = self.restriction.drawn(self.arm, draws.n, draws.rng)
+                sums = self._under(columns, np.vstack([self.arm.astype(np.int8), others]))
+            return Terms(sums, np.array([len(sums)]), draws is not None)
+        small = self._counts.sum(axis=1) <= _MOST_CLUSTERS
+        small &= self._log2_orders <= math.log2(_MOST_ORDERS) + 1e-9
+        if draws is None or small.all():
+            return self._listed(columns, np.ones_like(small))
+        large = [members for k, members in enumerate(self.members()) if not small[k]]
+        sums = self.shuffled(columns, large, draws, key)
+        if not small.any():
+            return Terms(sums, np.array([len(sums)]), True)
+        return self._listed(columns, small).with_drawn(sums)

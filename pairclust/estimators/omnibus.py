@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._typing import Floats, Ints
-from pairclust.estimators.assignments import reassigned_differences
-from pairclust.estimators.draws import Draws, drawn_contrasts
+from pairclust.estimators.assignments import Assignments, Draws
+from pairclust.estimators.contrasts import Contrast, reassigned_differences
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.terms import Terms
 
@@ -57,9 +57,9 @@ def _of_strata(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
     centres = sets.total(known * np.nan_to_num(means)) / np.maximum(sets.total(known), 1e-300)
     gaps = np.nan_to_num(means - centres[sets.pair])
     totals = known * gaps * (np.abs(gaps) > 1e-12 * np.abs(np.nan_to_num(means)).max(axis=0))
-    strata = np.split(np.arange(len(known)), np.flatnonzero(np.diff(sets.pair)) + 1)
-    arms = np.ones(means.shape[1], dtype=int)
-    sums = drawn_contrasts(strata, 1 * sets.treated, totals, arms, Draws(_DRAWS, rng))
+    assignments = Assignments(sets.pair, 1 * sets.treated)
+    contrast = Contrast(known, totals, "inverse")
+    sums = assignments.shuffled(contrast.terms, assignments.members(), Draws(_DRAWS, rng), totals)
     spread = sums.std(axis=0)
     sums /= np.where(spread > 0, spread, 1)
     inverse = np.linalg.pinv(sums.T @ sums / len(sums), 1e-10, True)
@@ -77,7 +77,7 @@ def omnibus(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
         return _of_strata(sets, means, rng)
     usable = sets.total(1.0 * np.isnan(means))[sets.pair] == 0
     size = np.abs(np.nan_to_num(means)).max(axis=0)
-    differences = reassigned_differences(sets, np.where(usable, means, 0))[0]
+    differences = reassigned_differences(sets, np.where(usable, means, 0))
     values = np.where(np.abs(differences.values) > 1e-12 * size, differences.values, 0)
     values = values * np.repeat(sets.pair_weights(), differences.options)[:, None]
     spread = np.linalg.norm(values, axis=0)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
@@ -30,17 +31,24 @@ def extreme(values: Floats, alternative: Alternative) -> Floats:
 
 @dataclass(frozen=True)
 class Distribution:
-    """The randomization distribution of A - t B; `draws` is None where it is enumerated."""
+    """The randomization distribution of A - t B; `draws` is None where it is enumerated.
+
+    With pairs alone it serves the `studentized` statistic too, whose variance is then fixed.
+    """
 
     terms: Terms
     resolution: float
     alternative: Alternative
     draws: Floats | None = None
+    studentized: bool = False
 
-    @property
+    @cached_property
     def symmetric(self) -> bool:
         """Whether every assignment has a mirror image, as it has with pairs alone."""
-        return bool((self.terms.options == 2).all())
+        if self.terms.drawn or (self.terms.options != 2).any():
+            return False
+        gaps = np.abs(self.terms.values[0::2] + self.terms.values[1::2])
+        return bool((gaps <= 1e-13 * self.terms.magnitude).all())
 
     def _tolerance(self, a: float, b: float) -> float:
         return float(_TIE * (self.terms.magnitude @ np.abs([a, b])) + abs(a) * self.resolution)
@@ -58,12 +66,18 @@ class Distribution:
         if self.draws is not None:
             hits = np.count_nonzero(extreme(self.draws @ mix, self.alternative) >= bars[0])
             return (1 + int(hits)) / (1 + len(self.draws))
-        if self.alternative != "two-sided":
-            return float(tail(self.terms, turned, bars)[0])
-        if bars[0] <= 0:
+        if self.alternative == "two-sided" and bars[0] <= 0:
             return 1.0
         shares = tail(self.terms, turned, bars)
-        return float(2 * shares[0] if self.symmetric else shares[0] + (1 - shares[1]))
+        if self.alternative != "two-sided":
+            return float(shares[0])
+        if self.symmetric:
+            return float(2 * shares[0])
+        # The tails are added as counts, so that 2 in 40 is 0.05 to the last digit.
+        counts = shares * self.terms.size
+        if tail is not smooth_tail:
+            counts = np.rint(counts)
+        return float(counts[0] + self.terms.size - counts[1]) / self.terms.size
 
     def pvalue(self, null: float) -> float:
         """Return the share of assignments at least as extreme as the observed one."""
@@ -73,7 +87,26 @@ class Distribution:
         """Return A and B under the draws, or under all assignments if they are few enough."""
         if self.draws is not None:
             return self.draws
-        return all_sums(self.terms.by_set()) if self.terms.log2_size <= limit else None
+        if self.terms.log2_size <= limit or len(self.terms.options) == 1:
+            return all_sums(self.terms.by_set())
+        return None
+
+    def _standard_error(self, mix: Floats) -> float:
+        if not self.studentized:
+            return 1.0
+        return float(np.linalg.norm(self.terms.values[self.terms.starts] @ mix)) or 1.0
+
+    def observed(self, mix: Floats) -> float:
+        """Return the statistic that mixes A and B, under the assignment that happened."""
+        return float(self.terms.observed @ mix) / self._standard_error(mix)
+
+    def statistics(self, mix: Floats) -> Floats:
+        """Return the statistic that mixes A and B, under each assignment."""
+        sums = self.sums()
+        if sums is None:
+            # Too many to list: a fixed sample draws the same picture.
+            sums = self.terms.sample(100_000, np.random.default_rng(0), self.terms.values)
+        return sums @ mix / self._standard_error(mix)
 
     def accepted(self, alpha: float) -> list[tuple[float, float]]:
         """Return every effect whose p-value is above `alpha`."""
@@ -192,12 +225,19 @@ def _merged(
     return [(a, b) for a, b in merged if b - a > slack or a <= centre <= b]
 
 
-def studentized(sums: Floats, n_sets: Floats) -> Floats:
+def paired_t(sums: Floats, n_sets: Floats) -> Floats:
     """Return eq. 11's t statistics from columns of sums, then of sums of squares."""
     total, squares = np.split(sums, 2, axis=-1)
     # The floor gives identical terms a large finite t, the same in every such assignment.
     spread = np.maximum(squares - total**2 / n_sets, 1e-6 * squares) * n_sets / (n_sets - 1)
     return total / np.sqrt(np.where(spread > 0, spread, 1))
+
+
+def over_standard_error(sums: Floats) -> Floats:
+    """Divide the columns of sums by the roots of their variances, which follow them."""
+    total, variance = np.split(sums, 2, axis=-1)
+    variance = np.maximum(variance, 1e-12 * total**2)
+    return total / np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def over_spread(sums: Floats, spread: Floats) -> Floats:

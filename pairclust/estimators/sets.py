@@ -12,43 +12,47 @@ from pairclust.estimators.jackknife import JackknifeUnits
 @tagged("Strata")
 @dataclass(frozen=True)
 class Strata:
-    """In a trial with a large stratum: each cluster's unit and chance of treatment.
+    """In a trial with a large stratum: each cluster's unit of the jackknife, and each unit's group.
 
-    `group` is that of each unit. In a subgroup, all three are as in the whole trial.
+    In a subgroup, both are as in the whole trial.
     """
 
     unit: Ints
     group: Ints
-    chance: Floats
 
     @classmethod
-    def of(cls, stratum: Ints, treated: Bools) -> "Strata | None":
-        """Divide each stratum that has two clusters in both arms; None if there is no such one."""
+    def of(cls, stratum: Ints, treated: Bools, by_cluster: bool = False) -> "Strata | None":
+        """Divide each stratum that has two clusters in both arms, or `by_cluster` in either.
+
+        Return None if there is no such stratum.
+        """
         counts = np.bincount(2 * stratum + treated, minlength=2 * stratum.max(initial=0) + 2)
-        control, others = counts[0::2], counts[1::2]
-        large = (np.minimum(control, others) >= 2)[stratum]
+        deciding = np.maximum if by_cluster else np.minimum
+        large = (deciding(counts[0::2], counts[1::2]) >= 2)[stratum]
         if not large.any():
             return None
         starts = large | (np.diff(stratum, prepend=-1) > 0)
         group = np.where(large, 2 * stratum + treated, -1)[starts]
-        control, others = np.maximum(control, 1), np.maximum(others, 1)
-        chance = (others / (control + others))[stratum]
-        return cls(np.cumsum(starts) - 1, np.unique(group, return_inverse=True)[1], chance)
+        return cls(np.cumsum(starts) - 1, np.unique(group, return_inverse=True)[1])
 
     def take(self, places: Ints) -> "Strata":
         """Keep some clusters, and all the units."""
-        return Strata(self.unit[places], self.group, self.chance[places])
+        return Strata(self.unit[places], self.group)
 
 
 @tagged("Sets")
 @dataclass(frozen=True)
 class Sets:
-    """Clusters sorted by matched set or stratum, with their arms and weights u_g."""
+    """Clusters sorted by matched set or stratum, with their arms and weights u_g.
+
+    `chances` are those of treatment, where the sets had more clusters than these.
+    """
 
     pair: Ints
     treated: Bools
     weight: Floats
     strata: Strata | None = None
+    chances: Floats | None = None
 
     @property
     def m(self) -> int:
@@ -79,8 +83,8 @@ class Sets:
 
     def chance(self) -> Floats:
         """Return each cluster's chance of being treated; a lost arm counts as one cluster."""
-        if self.strata is not None:
-            return self.strata.chance
+        if self.chances is not None:
+            return self.chances
         control, treated = np.maximum(self.arm_totals(np.ones(len(self.pair))), 1)
         return (treated / (control + treated))[self.pair]
 
@@ -93,21 +97,6 @@ class Sets:
         """Return each cluster's share of its whole arm's inverse-probability weight."""
         weight = self.inverse_weight()
         return weight / np.bincount(self.treated, weight)[self.treated.astype(int)]
-
-    def with_lost_arms(self) -> tuple["Sets", Ints]:
-        """Give each set that lacks an arm a cluster of weight zero in it, as `chance` does.
-
-        Also return where those were put in, as ``np.insert`` takes it.
-        """
-        control, treated = self.arm_totals(np.ones(len(self.pair)))
-        lacking = np.flatnonzero((control == 0) | (treated == 0))
-        places = np.searchsorted(self.pair, lacking)
-        whole = Sets(
-            np.insert(self.pair, places, lacking),
-            np.insert(self.treated, places, treated[lacking] == 0),
-            np.insert(self.weight, places, 0),
-        )
-        return whole, places
 
     def arm_totals(self, values: Floats) -> tuple[Floats, Floats]:
         """Sum cluster values over the control and the treated arm of each set."""

@@ -22,7 +22,7 @@ class Terms:
     options : ndarray, shape (m,)
         The number of assignments of each set.
     drawn : bool
-        Whether the last set stands for all the large strata, with one option for each draw.
+        Whether the last set stands for all that are not listed, with one option for each draw.
     """
 
     values: Floats
@@ -33,6 +33,11 @@ class Terms:
     def starts(self) -> Ints:
         """Where each set's options begin."""
         return np.cumsum(self.options) - self.options
+
+    @property
+    def size(self) -> int:
+        """The number of assignments of the trial."""
+        return math.prod(self.options.tolist())
 
     @property
     def log2_size(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.contrasts import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
 from pairclust.estimators.row_slopes import about_set_means
 from pairclust.exceptions import InferenceWarning, warn
@@ -20,7 +20,7 @@ from pairclust.scales import DIFFERENCE, ODDS_RATIO, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import compared
 
-StatisticName = Literal["estimate", "pairs"]
+StatisticName = Literal["estimate", "pairs", "studentized"]
 
 
 @tagged("Reassignment", "Flips")
@@ -30,8 +30,7 @@ class Reassignment:
 
     Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
     `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
-    Its pairs count alike if `equal`, or else by the weights of their clusters. Where the estimate
-    compares whole arms, `of_pairs` is the statistic of the pair differences.
+    Where the estimate compares whole arms, `of_pairs` is the statistic of the pair differences.
     """
 
     statistic: Statistic
@@ -39,17 +38,14 @@ class Reassignment:
     multiplicative: bool = False
     nonlinear: bool = False
     null_only: bool = False
-    equal: bool = False
     log_rank: bool = False
     of_pairs: Statistic | None = None
 
     @classmethod
-    def of(
-        cls, statistic: Statistic, scale: Scale, nonlinear: bool = False, equal: bool = False
-    ) -> "Reassignment":
+    def of(cls, statistic: Statistic, scale: Scale, nonlinear: bool = False) -> "Reassignment":
         """Describe the statistic of a difference, or of a ratio of means."""
         ratio = scale.is_ratio
-        return cls(statistic, scale, ratio, nonlinear and not ratio, equal=equal)
+        return cls(statistic, scale, ratio, nonlinear and not ratio)
 
     def using(self, statistic: StatisticName | None, estimator: Estimator | None) -> "Reassignment":
         """Choose between the statistic of the estimate and that of the pair differences."""
@@ -60,7 +56,7 @@ class Reassignment:
             raise ValueError("Large strata have no pair differences. Leave statistic out.")
         if statistic == "pairs":
             return replace(self, statistic=self.of_pairs or self.statistic)
-        if statistic and (self.log_rank or key == "horvitz-thompson"):
+        if statistic == "estimate" and (self.log_rank or key == "horvitz-thompson"):
             tested = "log-rank scores" if self.log_rank else "pair differences"
             raise ValueError(f"This fit has only the test of its {tested}. Leave statistic out.")
         if self.of_pairs is None and key in ("hajek", "aipw"):
@@ -123,8 +119,8 @@ def statistic_of(
             covariates = about_set_means(sets, covariates)
         slopes = fitted[0].without_treatment(sets, covariates, values, np.column_stack(within))
         values = values - covariates @ slopes
-    weights = None if design.method.weighting == "harmonic" else design.set_weights
-    statistic = Statistic(sets, sign * values, weights, outcome.resolution)
+    rule: Rule = "harmonic" if design.method.weighting == "harmonic" else "size"
+    statistic = Statistic(sets, sign * values, rule, outcome.resolution)
     if design.regresses_pairs:
         statistic = statistic.adjusted(adjustment.means)
     return statistic.of_hajek() if of_arms else statistic

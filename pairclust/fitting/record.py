@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pairclust.exceptions import DesignError
 from pairclust.fitting.arm_counts import counts_of
@@ -26,7 +25,7 @@ def quantity_of(trial: Trial) -> str:
 def _units(roster: Roster) -> str:
     if roster.strata is None:
         return "sets"
-    return "both" if pd.isna(roster.unit_labels()[1]).any() else "clusters"
+    return "clusters" if roster.units_in_record()[1].all() else "both"
 
 
 def record_of(trial: Trial, method: Method) -> Effect:

@@ -10,9 +10,9 @@ from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
-from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.estimators.calibration import EffectCovariance
+from pairclust.estimators.contrasts import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import silenced
 from pairclust.fitting.calibration import Calibrated, calibrate
@@ -275,12 +275,11 @@ class CalibratedResults(RowResults):
         values = flipped_values(
             self._sets, calibrated.fit.means, calibrated.offset, self._method.scale
         )
-        statistic = Statistic(self._sets, values, self._set_weights, resolution)
+        rule: Rule = "equal" if self.pair_weights == "equal" else "size"
+        statistic = Statistic(self._sets, values, rule, resolution)
         if calibrated.of_clusters is not None:
             statistic = statistic.adjusted(calibrated.of_clusters.means)
-        return Reassignment.of(
-            statistic, self._method.scale, not calibrated.linear, self.pair_weights == "equal"
-        )
+        return Reassignment.of(statistic, self._method.scale, not calibrated.linear)
 
     def _covariate_differences(self) -> Floats:
         """Return the differences within pairs that the estimate is adjusted for."""

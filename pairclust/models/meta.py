@@ -12,10 +12,10 @@ from scipy import special
 from pairclust._options import check_alpha, check_count, check_flag, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount, Statistic
+from pairclust.estimators.assignments import AssignmentCount
+from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.meta import Posterior, TwoLevel, every_flip, random_flips
-from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
@@ -38,6 +38,7 @@ from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale
 from pairclust.trial.effects import read_effects
+from pairclust.trial.roster import Roster
 
 Interval = Literal["default", "wald", "profile"]
 
@@ -328,11 +329,12 @@ class MetaResults(PairResults):
         effects = self.model.endog
         m = self.nobs
         treated = np.arange(2 * m) % 2 == 1
-        sets = Sets(np.arange(2 * m) // 2, treated, np.ones(2 * m))
+        roster = Roster.of(np.arange(2 * m) // 2, treated, None, np.arange(m))
+        sets = roster.weighted(np.ones(2 * m))
         values = np.column_stack([np.repeat(effects, 2) * treated, treated])
-        statistic = Statistic(sets, values, np.full(m, 1 / m), 1e-14 * np.abs(effects).max())
+        statistic = Statistic(sets, values, "equal", 1e-14 * np.abs(effects).max())
         # Beside Knapp and Hartung's t test, the plain mean gets its own.
-        rows = compare.mean_rows(effects, None, statistic, reml, alpha, rng)
+        rows = compare.mean_rows(effects, None, statistic, roster, reml, alpha, rng)
         rows |= compare.two_level_rows(self.model, alpha, rng, reml)
         if mixedlm:
             if self.model.trial is None or self._scales[0].is_ratio:

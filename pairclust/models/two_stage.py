@@ -8,8 +8,8 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
-from pairclust.estimators.assignments import Statistic
 from pairclust.estimators.ate import Estimate, design_scores
+from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.two_stage import residuals
 from pairclust.exceptions import DesignError, Note, counted, noting, warn
@@ -283,10 +283,8 @@ class TwoStageResults(RowResults):
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         values = np.column_stack([self._values, self._sets.treated])
-        statistic = Statistic(
-            self._sets, values, self._set_weights, self.model.trial.outcome.resolution
-        )
-        return Reassignment(statistic, self._method.scale, equal=True)
+        statistic = Statistic(self._sets, values, "equal", self.model.trial.outcome.resolution)
+        return Reassignment(statistic, self._method.scale)
 
     def _adjusted_for(self) -> list[str]:
         return self._covariates

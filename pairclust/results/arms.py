@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, NoRatioError, about, show, silenced
+from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.record import not_estimable, record_of
 from pairclust.methods import Method
 from pairclust.records import Effect
@@ -25,7 +26,7 @@ from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
 from pairclust.results.model import RowModel
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import labelled
 from pairclust.results.subgroups import subgroups
 from pairclust.results.wrapper import unwrapped
 
@@ -34,12 +35,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 _EACH_ARM = "Each arm"
 
 
-def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Member | None:
+def _as_one_arm(model: RowModel, options: dict[str, Any]) -> Reassignment | None:
     """Fit all arms as one, for values of the clusters that no relabelling of arms changes."""
     trial = replace(model.trial, names=replace(model.trial.names, arms=()))
     try:
         with silenced():
-            return model._of_trial(trial).fit(**options)._as_members()[0]
+            return model._of_trial(trial).fit(**options)._reassignment()
     except DesignError:
         return None
 
@@ -78,14 +79,13 @@ class ArmsResults(JointResults):
         first = next(iter(fits.values()))
         trial = model.trial
         tested = "randomization_test" not in first._method.lacks
-        pooled = _as_one_arm(model, first._options) if tested else None
-        among = pooled.roster if pooled else replace(trial.roster, label=None)
+        test = _as_one_arm(model, first._options) if tested else None
+        among = labelled(trial)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         members = []
         notes = list(trial.notes)
         for label, fit in fits.items():
             member = fit._as_members()[0].renamed(arm=str(label))
-            test = pooled.reassignment if pooled else None
             members.append(replace(member, arm=codes[label], among=among, reassignment=test))
             notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
         super().__init__(members, first.use_t, notes, "Effects of Several Arms", [], trial.nobs)
@@ -164,7 +164,7 @@ class ArmsResults(JointResults):
         super().remove_data()
         self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
         for label, model in (self.model.arms or {}).items():
-            self._fits[label]._recommended_facts(0.05)
+            self._fits[label]._work_out_from_rows()
             self._fits[label].model, self._fits[label]._data_removed = model, True
 
 

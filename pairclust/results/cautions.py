@@ -137,7 +137,9 @@ def too_few_for_t(result: RowResults) -> list[Note]:
             "has an exact test."
         )
         return [Note(text, "caution")]
-    test = run_test(result._reassignment(), 0, "two-sided", None, 100_000, 0)
+    test = run_test(
+        result._reassignment(), result.model.trial.roster, 0, "two-sided", None, 100_000, 0
+    )
     if test.pvalue < 1.5 * pvalue:
         return []
     which = "exact" if test.exact else "randomization"

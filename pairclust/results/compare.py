@@ -9,7 +9,7 @@ import pandas as pd
 
 from pairclust._options import check_flag
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import Statistic
+from pairclust.estimators.contrasts import Statistic
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
@@ -20,6 +20,7 @@ from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import run_test
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import Scale
+from pairclust.trial.roster import Roster
 
 if TYPE_CHECKING:
     from pairclust.models.meta import MetaResults, PairedClusterMeta
@@ -54,7 +55,13 @@ def own_row(result: RowResults | MetaResults, alpha: float) -> dict[str, Any]:
 
 
 def mean_rows(
-    effects: Floats, se: float | None, statistic: Statistic, use_t: bool, alpha: float, rng: Seed
+    effects: Floats,
+    se: float | None,
+    statistic: Statistic,
+    roster: Roster,
+    use_t: bool,
+    alpha: float,
+    rng: Seed,
 ) -> MethodRows:
     """Return the plain mean of the pair effects, and its permutation test."""
     m = len(effects)
@@ -65,7 +72,7 @@ def mean_rows(
         no_spread("The pair effects are identical")
     half = critical(alpha, m - 1, use_t) * se
     pvalue = tail(np.array(mean / (se or np.nan)), m - 1, use_t)
-    test = run_test(Reassignment(statistic), 0, "two-sided", None, 100_000, rng)
+    test = run_test(Reassignment(statistic), roster, 0, "two-sided", None, 100_000, rng)
     limits = {"lower": mean - half, "upper": mean + half}
     return {
         "mean": {"estimate": mean, "se": se, **limits, "pvalue": float(pvalue)},
@@ -142,9 +149,10 @@ def _block(
     """Compare the ways of pooling one kind of pair effects."""
     sets = effects.sets
     resolution = result.model.trial.outcome.resolution
+    roster = result.model.trial.roster
     both = np.column_stack([effects.values, sets.treated])
-    equal = Statistic(sets, both, np.full(sets.m, 1 / sets.m), resolution)
-    rows = mean_rows(effects.effect, effects.mean_se, equal, result.use_t, alpha, rng)
+    equal = Statistic(sets, both, "equal", resolution)
+    rows = mean_rows(effects.effect, effects.mean_se, equal, roster, result.use_t, alpha, rng)
     try:
         return rows | two_level_rows(two_level_model(result, effects), alpha, rng, reml)
     except DesignError as error:

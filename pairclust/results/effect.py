@@ -43,7 +43,7 @@ from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
 from pairclust.results.pair_table import pair_effects
 from pairclust.results.randomization import randomization_test
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import Member, scores_by_cluster
 from pairclust.results.subgroups import subgroups
 from pairclust.results.wording import Wording, report_of
 from pairclust.results.wrapper import unwrapped
@@ -98,6 +98,7 @@ class RowResults(PairResults):
     # The covariates of a design-based fit.
     _adjustment: Adjustment | None = None
     _recommended_fit: QuotedFit | None = None
+    _cluster_scores: Floats | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
 
@@ -261,7 +262,16 @@ class RowResults(PairResults):
         """Return the effect with its scores, for a joint result."""
         why = self._method.lacks.get("randomization_test", "")
         test = None if why else self._reassignment()
-        return [Member.of(self.model.trial, self._bare_records()[0], self.scores[:, 0], test, why)]
+        finer = self._scores_by_cluster()
+        effect, scores = self._bare_records()[0], self.scores[:, 0]
+        return [Member.of(self.model.trial, effect, scores, test, why, finer)]
+
+    def _scores_by_cluster(self) -> Floats | None:
+        """Return the scores that a covariance may need, made when they are first asked for."""
+        if self._cluster_scores is None:
+            found = scores_by_cluster(self.model.trial, lambda trial: self._refitted(trial).scores)
+            self._cluster_scores = None if found is None else found[:, 0]
+        return self._cluster_scores
 
     def _shows_recommended(self) -> bool:
         """Tell whether the summary shows the recommended interval beside this one."""
@@ -280,8 +290,12 @@ class RowResults(PairResults):
             return []
         return [("Recommended", f"{self._recommended.call} gives {self._recommended.found(alpha)}")]
 
+    def _work_out_from_rows(self) -> None:
+        """Work out what may need the rows and be asked for once they are gone."""
+        self._recommended_facts(0.05)
+        self._scores_by_cluster()
+
     def remove_data(self) -> None:
         """Drop the individual rows from this result, and keep the table of clusters."""
-        # The line may need the rows, so it is worked out while they are here.
-        self._recommended_facts(0.05)
+        self._work_out_from_rows()
         super().remove_data()

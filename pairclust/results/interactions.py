@@ -35,7 +35,7 @@ from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
 from pairclust.results.model import RowModel
 from pairclust.results.slopes import slopes, slopes_frame
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import Member, scores_by_cluster
 from pairclust.trial import Trial
 
 _OF_AN_AVERAGE = (
@@ -167,6 +167,9 @@ class InteractionResults(JointResults):
             icc=np.nan,
         )
         untested = f"{_NO_TEST}{call_without_interactions(model, method.options)}"
+        finer = scores_by_cluster(
+            trial, lambda t: fit_interactions(t, method, model.learner).scores
+        )
         members = []
         for j, column in enumerate(trial.moderators):
             effect = replace(
@@ -179,7 +182,8 @@ class InteractionResults(JointResults):
                 constant=float(fit.constant[j]),
                 place=j,
             )
-            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested))
+            own = None if finer is None else finer[:, j]
+            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested, own))
         result = cls(model, members, method, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result

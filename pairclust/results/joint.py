@@ -8,25 +8,22 @@ import numpy as np
 import pandas as pd
 
 from pairclust._tags import tagged
-from pairclust._typing import Array, Bools, Floats, Seed
-from pairclust.columns.labels import natural_order
+from pairclust._typing import Floats, Seed
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named, plural
+from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.report import words
 from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
 from pairclust.results import max_t
 from pairclust.results.base import PairResults
+from pairclust.results.covariance import JointScores
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Member, clusters_of, strata_divided_in_some
+from pairclust.results.stacking import Member
 from pairclust.results.wrapper import unwrapped
-
-
-def _in_order(keys: list[Array]) -> Array:
-    labels = pd.unique(np.concatenate(keys))
-    return labels[natural_order(labels)]
+from pairclust.trial.same_clusters import SameClusters, set_keys
 
 
 @tagged("JointResults")
@@ -55,16 +52,17 @@ class JointResults(SeveralEffects):
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
         self._members, self._title, self._facts = members, title, facts
-        self.n_pairs = len(self._pair_keys)
+        self.n_pairs = len(set_keys([member.roster for member in members]))
         model = PairModel(", ".join(dict.fromkeys(effect.outcome for effect in effects)), names)
         params = np.array([effect.estimate for effect in effects])
         nobs = nobs or max(effect.nobs for effect in effects)
         cov = self.scores.T @ self.scores
-        if divided := strata_divided_in_some(members):
+        if unshared := self._joint_scores.unshared:
             text = (
-                f"In {named('stratum', divided)}, the jackknife leaves out clusters for some "
-                "effects and the whole stratum for others. Each standard error is as in its own "
-                "fit, but the covariance of two such effects takes nothing from there."
+                f"In {named('stratum', unshared)}, the jackknife leaves out clusters for some "
+                "effects and the whole stratum for others, which have no scores of single "
+                "clusters. Each standard error is as in its own fit, but the covariance of two "
+                "such effects takes too little from there. Fit them all again with strata=."
             )
             notes = [*notes, Note(text)]
         df = float(self._dfs.min()) if self._has_large_strata else self.n_pairs - 1
@@ -72,32 +70,16 @@ class JointResults(SeveralEffects):
 
     @property
     def _has_large_strata(self) -> bool:
-        return any(member.units is not None for member in self._members)
+        return any(member.roster.strata is not None for member in self._members)
 
     @cached_property
-    def _pair_keys(self) -> Array:
-        """The labels of the pairs, as text."""
-        return _in_order([member.pair_keys for member in self._members])
-
-    @cached_property
-    def _by_unit(self) -> Floats:
-        """The scores of each of the jackknife's units, with NaN where an effect lacks it."""
-        keys = _in_order([member.unit_keys for member in self._members])
-        units = pd.Index(keys, dtype=object)
-        scores = np.full((len(units), len(self._members)), np.nan)
-        for j, member in enumerate(self._members):
-            scores[units.get_indexer(pd.Index(member.unit_keys, dtype=object)), j] = member.scores
-        return scores
+    def _joint_scores(self) -> JointScores:
+        return JointScores.of(self._members)
 
     @property
     def scores(self) -> Floats:
-        """Each pair's score for each effect, or zero. The covariance is ``scores.T @ scores``."""
-        return np.nan_to_num(self._by_unit)
-
-    @property
-    def _present(self) -> Bools:
-        """Which pairs each effect has."""
-        return ~np.isnan(self._by_unit)
+        """Each unit's score for each effect, or zero. The covariance is ``scores.T @ scores``."""
+        return self._joint_scores.scores
 
     def _as_members(self) -> list[Member]:
         """Return the effects with their scores."""
@@ -121,13 +103,17 @@ class JointResults(SeveralEffects):
             return float(self._dfs[involved].min())
         cov = self.normalized_cov_params[np.ix_(involved, involved)]
         return hotelling_df(
-            contrasts[:, involved], cov, self._present[:, involved], self._dfs[involved]
+            contrasts[:, involved],
+            cov,
+            self._joint_scores.present[:, involved],
+            self._dfs[involved],
         )
 
     randomization_test = max_t.randomization_test
 
-    def _max_t(self, n_draws: int, rng: Seed) -> Floats:
-        return self.randomization_test(n_draws=n_draws, rng=rng).pvalue.to_numpy()
+    def _max_t(self, n_draws: int, rng: Seed, statistic: StatisticName | None) -> Floats:
+        test = self.randomization_test(n_draws=n_draws, rng=rng, statistic=statistic)
+        return test.pvalue.to_numpy()
 
     def _report(self, alpha: float) -> Report:
         effects = self._bare_records()
@@ -167,12 +153,12 @@ def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
     return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
 
 
-def _check_one_assignment(stacked: JointResults) -> None:
-    clusters = clusters_of(stacked._as_members(), stacked._pair_keys)
-    labelled = clusters[(clusters["label"] != "") & (clusters["pair"] >= 0)]
-    arms = (labelled["arm"] > 0).groupby([labelled["pair"], labelled["label"]]).nunique()
-    if (arms > 1).any():
-        pairs = stacked._pair_keys[arms[arms > 1].index.get_level_values("pair").unique()]
+def _check_one_assignment(members: list[Member]) -> None:
+    rosters = [member.roster for member in members if member.roster.label is not None]
+    if not rosters:
+        return
+    pairs = SameClusters.of(rosters).disagreements(of_treatment=True)
+    if len(pairs):
         raise DesignError(
             f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
             "needs results from one assignment, with the same arm as the control."
@@ -214,7 +200,7 @@ def joint(results: Mapping[str, Any]) -> JointResults:
         name = str(key).strip()
         name = name if name[:1].isalpha() else f"effect[{name}]"
         for member in own:
-            if member.units is not None and member.roster.label is None:
+            if member.roster.strata is not None and member.roster.label is None:
                 raise DesignError(
                     f"With strata, joint needs clusters= in every fit; {key!r} has none."
                 )
@@ -225,7 +211,7 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     if len({result.use_t for result in results.values()}) > 1:
         raise ValueError("The results differ in use_t. Fit them all with the same.")
     use_t = next(iter(results.values())).use_t
+    _check_one_assignment(members)
     stacked = JointResults(members, use_t, notes, "Joint Matched-Pair Effects", facts)
     stacked._overall = _overall(results)
-    _check_one_assignment(stacked)
     return stacked._wrapped()

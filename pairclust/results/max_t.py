@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,23 +12,24 @@ import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._tags import tagged
-from pairclust._typing import Array, Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount, Statistic
-from pairclust.estimators.draws import ALWAYS_LISTED, Draws, drawn_contrasts
+from pairclust._typing import Floats, Ints, Seed
+from pairclust.estimators.assignments import Assignments, Draws
+from pairclust.estimators.contrasts import Contrast, Statistic
 from pairclust.estimators.randomization import (
     Alternative,
     extreme,
     over_spread,
+    over_standard_error,
+    paired_t,
     step_down,
-    studentized,
 )
-from pairclust.estimators.relabelling import Rule, orders, set_terms
-from pairclust.estimators.sets import Sets
+from pairclust.estimators.row_slopes import about_set_means
 from pairclust.estimators.terms import Terms
 from pairclust.exceptions import DesignError, listing
-from pairclust.fitting.reassignment import StatisticName
-from pairclust.results.randomization import choose_exact, count_of, how_counted
-from pairclust.results.stacking import Member, clusters_of, identified
+from pairclust.fitting.reassignment import Reassignment, StatisticName
+from pairclust.results.randomization import choose_exact, how_counted, warn_of_few_allowed
+from pairclust.results.stacking import Member
+from pairclust.trial.same_clusters import SameClusters
 
 if TYPE_CHECKING:
     from pairclust.results.joint import JointResults
@@ -60,6 +61,8 @@ class MaxTTest:
     exact: bool
     n_assignments: int
     _log_rank: tuple[str, ...] = ()
+    _restricted: bool = False
+    _studentized: bool = False
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
@@ -72,139 +75,76 @@ class MaxTTest:
         table = table.to_string(float_format="{:.3g}".format)
         if self._log_rank:
             table += f"\nThe test of {listing(self._log_rank, 20)} is the log-rank test."
-        return f"Step-down max-t test; {how_counted(self.n_assignments, self.exact)}\n{table}"
+        counts = how_counted(self.n_assignments, self.exact, self._restricted)
+        kind = ", studentized" if self._studentized else ""
+        return f"Step-down max-t test{kind}; {counts}\n{table}"
 
 
-class _Together:
-    """The clusters of all effects, so that one assignment serves them all."""
-
-    def __init__(self, parts: list[Member], pairs: Array, statistic: StatisticName | None) -> None:
-        self.parts, self.pairs, self.reassignments = parts, pairs, []
-        for part in parts:
-            if part.reassignment is None:
-                why = part.why_untested or (
-                    "It comes from TMLE or moderators(), or its arms cannot be fitted as one."
-                )
-                raise DesignError(f"{part.effect.name!r} has no randomization test. {why}")
-            self.reassignments.append(part.reassignment.using(statistic, part.effect.estimator))
-        self.several = parts[0].among is not None
-        clusters = clusters_of(parts, pairs)
-        self._check_one_assignment(clusters)
-        self.clusters = identified(clusters)
-        distinct = self.clusters.drop_duplicates("cluster").sort_values("cluster")
-        self.pair = distinct["pair"].to_numpy()
-        self.arm = distinct["arm"].to_numpy()
-        self.members = np.split(np.arange(len(distinct)), np.flatnonzero(np.diff(self.pair)) + 1)
-        self.large_strata = any(t.statistic.sets.strata is not None for t in self.reassignments)
-
-    def count(self) -> AssignmentCount:
-        """Count the assignments, without listing any."""
-        pair, arm = self.pair, self.arm
-        if not (self.several or self.large_strata) and self._inverse:
-            sets = Sets(pair, arm == 1, np.ones(len(arm))).with_lost_arms()[0]
-            pair, arm = sets.pair, 1 * sets.treated
-        return AssignmentCount.of(pair, arm)
-
-    @property
-    def _inverse(self) -> bool:
-        return any(test.statistic.inverse for test in self.reassignments)
-
-    def _check_one_assignment(self, clusters: pd.DataFrame) -> None:
-        """Refuse separate fits of different arms, which cannot be flipped together."""
-        every = [part.effect.names for part in self.parts if part.effect.names]
-        labels = {(names.treatment, str(names.control), str(names.treated)) for names in every}
-        separate = len({both[:2] for both in labels}) < len(labels)
-        if self.several:
-            labelled = clusters[clusters["label"] != ""]
-            separate = (labelled.groupby(["pair", "label"])["arm"].nunique() > 1).any()
-        if separate or len({part.among is None for part in self.parts}) > 1:
-            raise DesignError(
-                "These effects are of different arms that share a control, so flipping them "
-                "together is no possible assignment. Fit all arms at once, with control=."
+def _tests(parts: list[Member], statistic: StatisticName | None) -> list[Reassignment]:
+    tests = []
+    for part in parts:
+        if part.reassignment is None:
+            why = part.why_untested or (
+                "It comes from TMLE or moderators(), or its arms cannot be fitted as one."
             )
+            raise DesignError(f"{part.effect.name!r} has no randomization test. {why}")
+        tests.append(part.reassignment.using(statistic, part.effect.estimator))
+    return tests
 
-    def _spread(self, j: int) -> tuple[Floats, Floats]:
-        """Return an effect's weights and values for all clusters; one that it lacks weighs zero."""
-        own = self.reassignments[j].statistic
-        where = self.clusters["cluster"][self.clusters["part"] == j]
-        weight, values = np.zeros(len(self.arm)), np.zeros((len(self.arm), 2))
-        weight[where] = own.sets.weight
-        values[where] = own.values
-        return weight, values
 
-    def _flipped(self, j: int, null: float) -> Terms:
-        own = self.reassignments[j].statistic
-        weight, values = self._spread(j)
-        pair_weights = None
-        if own.weights is not None:
-            pair_weights = np.zeros(len(self.pairs))
-            pair_weights[pd.Index(self.pairs).get_indexer(self.parts[j].pair_keys)] = own.weights
-        sets = Sets(self.pair, self.arm == 1, weight)
-        if self._inverse:
-            # Every effect needs the same assignments, also of a cluster without a partner.
-            sets, places = sets.with_lost_arms()
-            values = np.insert(values, places, 0, axis=0)
-        terms = Statistic(sets, values, pair_weights, own.resolution, own.inverse).terms()
-        column = terms.values @ self.reassignments[j].mix(null)
-        noise = (
-            own.resolution / len(self.pairs)
-            + 1e-13 * abs(null)
-            + 1e-14 * np.abs(terms.values).max()
+def _assignments(parts: list[Member], tests: list[Reassignment]) -> tuple[Assignments, list[Ints]]:
+    """Return the assignments that serve all the effects, and the places of each one's clusters."""
+    several = parts[0].among is not None
+    same = SameClusters.of([part.among or part.roster for part in parts])
+    every = [part.effect.names for part in parts if part.effect.names]
+    labels = {(names.treatment, str(names.control), str(names.treated)) for names in every}
+    separate = len({both[:2] for both in labels}) < len(labels)
+    if several:
+        separate = len(same.disagreements()) > 0
+    if separate or len({part.among is None for part in parts}) > 1:
+        raise DesignError(
+            "These effects are of different arms that share a control, so flipping them "
+            "together is no possible assignment. Fit all arms at once, with control=."
         )
-        if np.abs(column).max() <= noise:
-            column = np.zeros_like(column)
-        return Terms(column, terms.options)
+    assignments, places = same.assignments()
+    if not several and any(test.statistic.rule == "inverse" for test in tests):
+        assignments = assignments.with_lost_arms()
+    return assignments, places
 
-    def _under_null(self, j: int, null: float) -> tuple[Floats, Floats]:
-        """Return the weights, and what each cluster would show in either arm."""
-        test = self.reassignments[j]
-        weight, values = self._spread(j)
-        values = values @ test.mix(null)
-        if np.ptp(values[weight > 0]) <= test.statistic.resolution:
-            values = np.zeros_like(values)
-        return weight, values
 
-    def _rule(self, j: int) -> Rule:
-        test = self.reassignments[j]
-        if test.equal:
-            return "equal"
-        if test.statistic.inverse:
-            return "inverse"
-        return "harmonic" if test.statistic.weights is None else "size"
+def _under_null(test: Reassignment, null: float) -> Statistic:
+    """Return the statistic of what each cluster would show in either arm."""
+    if null:
+        test.check_shift()
+    statistic, mix = test.statistic, test.mix(null)
+    values = statistic.values @ mix
+    gaps = values
+    if statistic.rule != "inverse":
+        gaps = about_set_means(statistic.sets, values[:, None])
+    rounding = statistic.resolution + 1e-13 * np.abs(statistic.values * mix).max()
+    if np.abs(gaps).max() <= rounding:
+        values = np.zeros_like(values)
+    return replace(statistic, values=values[:, None])
 
-    def _relabelled(self, nulls: list[float], draws: Draws | None) -> Terms:
-        """Permute the arms' labels. With `draws`, those of large strata are drawn directly."""
-        each = [self._under_null(j, null) for j, null in enumerate(nulls)]
-        most = ALWAYS_LISTED if draws and self.large_strata else len(self.arm)
-        by_set = [np.empty((0, len(each)))]
-        for g in (g for g in self.members if len(g) <= most):
-            listed = orders(self.arm[g], draws.rng if draws else None)
-            columns = [
-                set_terms(listed, self.parts[j].arm, values[g], weight[g], self._rule(j))
-                for j, (weight, values) in enumerate(each)
-            ]
-            by_set.append(np.column_stack(columns))
-        terms = Terms(np.vstack(by_set), np.array(list(map(len, by_set[1:])), dtype=int))
-        large = [g for g in self.members if len(g) > most]
-        if not large or draws is None:
-            return terms
-        totals = np.column_stack([weight * values for weight, values in each])
-        arms = np.array([part.arm for part in self.parts])
-        return terms.with_drawn(drawn_contrasts(large, self.arm, totals, arms, draws))
 
-    def terms(self, nulls: list[float], draws: Draws | None) -> Terms:
-        """Return each effect's terms, and then their squares; `draws` may sample large sets."""
-        if self.several and any(nulls):
-            raise ValueError("With several arms the test takes only null=0. Use one arm's result.")
-        for test, null in zip(self.reassignments, nulls, strict=True):
-            if null:
-                test.check_shift()
-        if self.several or self.large_strata:
-            terms = self._relabelled(nulls, draws)
-        else:
-            each = [self._flipped(j, null) for j, null in enumerate(nulls)]
-            terms = Terms(np.column_stack([own.values for own in each]), each[0].options)
-        return replace(terms, values=np.hstack([terms.values, terms.values**2]))
+def _terms(assignments: Assignments, contrasts: list[Contrast], draws: Draws | None) -> Terms:
+    """Return each effect's terms, and then their variances. Like effects are summed at once."""
+    kinds: dict[tuple[Any, ...], list[int]] = {}
+    for j, contrast in enumerate(contrasts):
+        kinds.setdefault((contrast.rule, contrast.arm, contrast.stratified), []).append(j)
+    weight = np.hstack([contrast.weight for contrast in contrasts])
+    totals = np.hstack([contrast.totals for contrast in contrasts])
+
+    def columns(members: Ints, orders: Ints) -> Floats:
+        found = np.empty((len(members), len(orders), 2 * len(contrasts)))
+        for own in kinds.values():
+            together = replace(contrasts[own[0]], weight=weight[:, own], totals=totals[:, own])
+            squares = np.tile(np.arange(len(own)), (2, 1))
+            where = np.append(own, np.add(own, len(contrasts)))
+            found[..., where] = together.terms(members, orders, squares)
+        return found
+
+    return assignments.terms(columns, totals, draws)
 
 
 def randomization_test(
@@ -232,7 +172,7 @@ def randomization_test(
         Draws of a Monte Carlo test.
     rng : int or numpy.random.Generator, optional
         The seed of a Monte Carlo test.
-    statistic : {"estimate", "pairs"}, optional
+    statistic : {"estimate", "pairs", "studentized"}, optional
         As in the test of one effect.
 
     Returns
@@ -247,15 +187,34 @@ def randomization_test(
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    together = _Together(self._as_members(), self._pair_keys, statistic)
-    generator = np.random.default_rng(rng)
-    exact = choose_exact(exact, together.count(), 20, 26)
-    terms = together.terms(nulls, None if exact else Draws(n_draws, generator))
-    sums = terms.enumerate() if exact else iter([terms.sample(n_draws, generator, terms.values)])
-    standardized = partial(studentized, n_sets=self._present.sum(axis=0))
-    if together.large_strata:
+    parts = self._as_members()
+    tests = _tests(parts, statistic)
+    assignments, places = _assignments(parts, tests)
+    if parts[0].among is not None and any(nulls):
+        raise ValueError("With several arms the test takes only null=0. Use one arm's result.")
+    warn_of_few_allowed(assignments, alternative)
+    studentized = statistic == "studentized"
+    contrasts = []
+    for part, test, value, own in zip(parts, tests, nulls, places, strict=True):
+        contrast = _under_null(test, value).contrast(own, len(assignments.pair))
+        stratified = studentized and part.roster.stratified
+        contrasts.append(replace(contrast, arm=part.arm, stratified=stratified))
+    exact = choose_exact(exact, assignments.count(), 20, 26)
+    draws = None if exact else Draws(n_draws, np.random.default_rng(rng))
+    terms = _terms(assignments, contrasts, draws)
+    sums: Iterable[Floats] = terms.enumerate()
+    n_assignments = terms.size
+    if draws is not None:
+        sums = [sample := terms.sample(n_draws, draws.rng, terms.values)]
+        n_assignments = len(sample)
+    standardized: Callable[[Floats], Floats]
+    if studentized:
+        standardized = over_standard_error
+    elif any(test.statistic.sets.strata is not None for test in tests):
         # There may be too few strata to give a variance, so that of reassignment stands in.
         standardized = partial(over_spread, spread=terms.spread())
+    else:
+        standardized = partial(paired_t, n_sets=np.array([part.roster.n_pairs for part in parts]))
     observed = standardized(terms.observed)
     batches = (extreme(standardized(batch), alternative) for batch in sums)
     single, adjusted = step_down(extreme(observed, alternative), batches, not exact)
@@ -264,8 +223,8 @@ def randomization_test(
         pd.Series(adjusted, names),
         pd.Series(single, names),
         exact,
-        count_of(terms) if exact else n_draws,
-        tuple(
-            name for name, test in zip(names, together.reassignments, strict=True) if test.log_rank
-        ),
+        n_assignments,
+        tuple(name for name, test in zip(names, tests, strict=True) if test.log_rank),
+        assignments.restriction is not None,
+        studentized,
     )

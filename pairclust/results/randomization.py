@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,15 +11,17 @@ import numpy as np
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount
-from pairclust.estimators.draws import Draws
+from pairclust.estimators.assignments import AssignmentCount, Assignments, Draws
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
-from pairclust.estimators.terms import Terms
-from pairclust.exceptions import DesignError, InferenceWarning, warn
+from pairclust.estimators.restrictions import least_pvalue
+from pairclust.estimators.studentized import Studentized
+from pairclust.exceptions import DesignError, InferenceWarning, counted, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.report import plots
+from pairclust.trial.roster import Roster
+from pairclust.trial.same_clusters import SameClusters
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
@@ -31,21 +33,38 @@ def choose_exact(exact: bool | None, count: AssignmentCount, usual: int, most: i
         # Large strata do not split into two even halves, so fewer assignments can be counted.
         usual, most = min(usual, 30), min(most, 36)
     if exact is None:
-        return count.listable and count.log2 <= usual + 1e-9
-    if check_flag("exact", exact) and (count.log2 > most + 1e-9 or not count.listable):
-        limit = f"the limit is 2^{most}" if count.listable else "one stratum has too many to list"
+        return not count.why_unlisted and count.log2 <= usual + 1e-9
+    if check_flag("exact", exact) and (count.log2 > most + 1e-9 or count.why_unlisted):
+        many = f"2^{count.log2:.4g}" if count.log2 else "all"
+        limit = count.why_unlisted or f"the limit is 2^{most}"
         raise DesignError(
-            f"An exact test would count 2^{count.log2:.4g} assignments, and {limit}. "
+            f"An exact test would count {many} assignments, and {limit}. "
             "Leave exact=None for a Monte Carlo test, and raise n_draws for more digits."
         )
     return bool(exact)
 
 
-def how_counted(n_assignments: int, exact: bool) -> str:
+def how_counted(n_assignments: int, exact: bool, restricted: bool) -> str:
     """Say how a p-value was obtained."""
     if exact:
-        return f"exact, over {n_assignments:,} assignments"
-    return f"Monte Carlo, over {n_assignments:,} draws"
+        return f"exact, over {n_assignments:,}{' allowed' if restricted else ''} assignments"
+    how = ", each restricted as the trial's was" if restricted else ""
+    return f"Monte Carlo, over {n_assignments:,} draws{how}"
+
+
+def warn_of_few_allowed(assignments: Assignments, alternative: Alternative) -> None:
+    """Warn where a restricted draw leaves too few assignments for a test at 5%."""
+    restriction = assignments.restriction
+    if restriction is None or restriction.why_unlisted:
+        return
+    allowed = restriction.every(assignments.arm)
+    least = least_pvalue(allowed, alternative == "two-sided")
+    if least > 0.05:
+        warn(
+            f"The draw allowed {counted(len(allowed), 'assignment')} of these arms, so the "
+            f"p-value cannot be under {least:.3g}. That is too few for a test at 5%.",
+            InferenceWarning,
+        )
 
 
 @tagged("PermutationTest")
@@ -72,6 +91,7 @@ class PermutationTest:
     null: float
     alternative: Alternative
     _values: Floats | None
+    _restricted: bool = field(default=False, kw_only=True)
 
     @property
     def mc_error(self) -> float:
@@ -88,9 +108,10 @@ class PermutationTest:
 
     def __repr__(self) -> str:
         error = "" if self.exact else f" (standard error {self.mc_error:.2g})"
+        counts = how_counted(self.n_assignments, self.exact, self._restricted)
         return (
             f"Randomization test of {self._hypothesis()}, {self.alternative}\n"
-            f"p = {self.pvalue:.4g}{error}; {how_counted(self.n_assignments, self.exact)}"
+            f"p = {self.pvalue:.4g}{error}; {counts}"
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -120,16 +141,15 @@ class RandomizationTest(PermutationTest):
     It has the attributes of `PermutationTest`.
     """
 
-    _distribution: Distribution
+    _distribution: Distribution | Studentized
     _reassignment: Reassignment
 
     def _reassigned(self) -> Floats:
-        sums = self._distribution.sums()
-        terms = self._distribution.terms
-        if sums is None:
-            # Too many to list: a fixed sample draws the same picture.
-            sums = terms.sample(100_000, np.random.default_rng(0), terms.values)
-        return sums @ self._reassignment.mix(self.null)
+        return self._distribution.statistics(self._reassignment.mix(self.null))
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return f"Studentized r{text[1:]}" if self._distribution.studentized else text
 
     def _hypothesis(self) -> str:
         if self._reassignment.log_rank:
@@ -211,11 +231,13 @@ class RandomizationTest(PermutationTest):
 
 def run_test(
     reassignment: Reassignment,
+    roster: Roster,
     null: float,
     alternative: Alternative,
     exact: bool | None,
     n_draws: int,
     rng: Seed,
+    studentized: bool = False,
 ) -> RandomizationTest:
     """Run the test of a single effect."""
     check_option("alternative", alternative, Alternative)
@@ -224,29 +246,43 @@ def run_test(
     if null:
         reassignment.check_shift()
     mix = reassignment.mix(null)
-    exact = choose_exact(exact, reassignment.statistic.count(), 40, 46)
-    generator = np.random.default_rng(rng)
-    terms = reassignment.statistic.terms(None if exact else Draws(n_draws, generator))
-    draws = None
-    if not exact:
-        draws = terms.sample(n_draws, generator, terms.values @ [[1, 0], [mix[1], 1]])
-    distribution = Distribution(terms, reassignment.statistic.resolution, alternative, draws)
+    statistic = reassignment.statistic
+    assignments, (places,) = SameClusters.of([roster]).assignments()
+    if statistic.rule == "inverse":
+        assignments = assignments.with_lost_arms()
+    warn_of_few_allowed(assignments, alternative)
+    contrast = statistic.contrast(places, len(assignments.pair))
+    # With pairs alone every assignment has the same variance.
+    linear = not studentized or assignments.only_pairs
+    usual, most = (40, 46) if linear else (20, 24)
+    exact = choose_exact(exact, assignments.count(), usual, most)
+    draws = None if exact else Draws(n_draws, np.random.default_rng(rng))
+    distribution: Distribution | Studentized
+    if linear:
+        terms = assignments.terms(contrast.terms, contrast.totals, draws)
+        sums = None
+        if draws is not None:
+            sums = terms.sample(n_draws, draws.rng, terms.values @ [[1, 0], [mix[1], 1]])
+        distribution = Distribution(terms, statistic.resolution, alternative, sums, studentized)
+        n_assignments = terms.size if sums is None else len(sums)
+    else:
+        contrast = replace(contrast, stratified=roster.stratified)
+        distribution = Studentized.of(
+            assignments, contrast, statistic.resolution, alternative, draws
+        )
+        n_assignments = len(distribution.sums) - (not exact)
     return RandomizationTest(
-        statistic=float(terms.observed @ mix),
+        statistic=distribution.observed(mix),
         pvalue=distribution.pvalue(-mix[1]),
         exact=exact,
-        n_assignments=count_of(terms) if exact else n_draws,
+        n_assignments=n_assignments,
         null=null,
         alternative=alternative,
         _values=None,
+        _restricted=assignments.restriction is not None,
         _distribution=distribution,
         _reassignment=reassignment,
     )
-
-
-def count_of(terms: Terms) -> int:
-    """Return the number of assignments of a trial."""
-    return math.prod(terms.options.tolist())
 
 
 def randomization_test(
@@ -258,7 +294,9 @@ def randomization_test(
     rng: Seed = None,
     statistic: StatisticName | None = None,
 ) -> RandomizationTest:
-    """Test a constant effect by reassigning the treatment within pairs.
+    """Test a constant effect by reassigning the treatment within the sets.
+
+    With ``assignment=``, only the assignments that the draw could have given are counted.
 
     Parameters
     ----------
@@ -270,12 +308,16 @@ def randomization_test(
     exact : bool, optional
         By default, up to 2^40 assignments (40 pairs) are counted; at most 2^46 can be.
     n_draws : int
-        Draws of a Monte Carlo test.
+        Draws of a Monte Carlo test. After ``"minmax"`` each draw repeats that rule, so a hundredth
+        as many are made, and at least 1,000. ``n_assignments`` says how many.
     rng : int or numpy.random.Generator, optional
         The seed of a Monte Carlo test.
-    statistic : {"estimate", "pairs"}, optional
+    statistic : {"estimate", "pairs", "studentized"}, optional
         The fit's own estimate, which is the default, or the weighted mean of the pair differences.
         They differ for ``method="aipw"`` and ``"hajek"``. Horvitz-Thompson has only the second.
+        ``"studentized"`` divides the default by a standard error that is worked out for each
+        assignment. In large trials that test also holds for the average effect, where the arms
+        differ in their numbers of clusters. Unless all sets are pairs, it counts up to 2^20.
 
     Returns
     -------
@@ -283,7 +325,10 @@ def randomization_test(
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
     """
     self._method.require("randomization_test", "randomization_test()")
+    roster = self.model.trial.roster
     test = self._reassignment().using(statistic, self._method.estimator)
-    if not test.statistic.inverse and not self.model.trial.roster.complete.all():
+    if test.statistic.rule != "inverse" and not roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(test, null, alternative, exact, n_draws, rng)
+    return run_test(
+        test, roster, null, alternative, exact, n_draws, rng, statistic == "studentized"
+    )

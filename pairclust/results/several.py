@@ -12,6 +12,7 @@ from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
 from pairclust.fitting.inference import critical
 from pairclust.fitting.multiplicity import adjusted
+from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import forest_of_effects
@@ -123,13 +124,19 @@ class SeveralEffects(PairResults):
         largest = self._largest()
         return np.maximum([largest.tail(abs(t)) for t in self.tvalues], self.pvalues)
 
-    def _max_t(self, n_draws: int, rng: Seed) -> Floats:
+    def _max_t(self, n_draws: int, rng: Seed, statistic: StatisticName | None) -> Floats:
         raise NotImplementedError(
             "Pooled imputations have no randomization test. Use another method, such as 'holm'."
         )
 
     def adjusted_pvalues(
-        self, method: str = "holm", *, n_draws: int = 100_000, rng: Seed = 0, alpha: float = 0.05
+        self,
+        method: str = "holm",
+        *,
+        n_draws: int = 100_000,
+        rng: Seed = 0,
+        alpha: float = 0.05,
+        statistic: StatisticName | None = None,
     ) -> pd.Series:
         """Adjust the p-values for testing all these effects.
 
@@ -143,13 +150,15 @@ class SeveralEffects(PairResults):
             For ``"max-t"``, where there are too many assignments to count.
         alpha : float
             The level of ``"fdr_tsbh"`` and ``"fdr_tsbky"``, whose p-values hold for it alone.
+        statistic : {"estimate", "pairs", "studentized"}, optional
+            For ``"max-t"``, as in ``randomization_test``.
 
         Returns
         -------
         Series
         """
         pvalues = (
-            self._max_t(n_draws, rng)
+            self._max_t(n_draws, rng, statistic)
             if method == "max-t"
             else adjusted(self.pvalues, method, check_alpha(alpha))
         )

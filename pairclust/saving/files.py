@@ -11,11 +11,17 @@ from typing import Any
 
 from pairclust import _files
 from pairclust._tags import tagged
-from pairclust.saving import encoding, format_1, format_2, format_3
+from pairclust.saving import encoding, format_1, format_2, format_3, format_4
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
-FORMAT_VERSION = 4
-_DECODERS = {1: format_1.decode, 2: format_2.decode, 3: format_3.decode, 4: encoding.decode}
+FORMAT_VERSION = 5
+_DECODERS = {
+    1: format_1.decode,
+    2: format_2.decode,
+    3: format_3.decode,
+    4: format_4.decode,
+    5: encoding.decode,
+}
 PROTOCOL = 4
 # Under every protocol, the name of `restore` lies within so many bytes of the start.
 _HEAD = 48

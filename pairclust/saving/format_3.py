@@ -11,7 +11,7 @@ from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
 from pairclust.fitting.adjustment import Adjustment
 from pairclust.methods import ESTIMATORS
-from pairclust.saving import encoding
+from pairclust.saving import encoding, format_4
 from pairclust.saving.keys import ATTACHED, unknown_keys
 from pairclust.scales import SCALES
 from pairclust.trial.rounds import baseline_name
@@ -93,7 +93,7 @@ def upgraded(tag: str, state: State) -> Any:
         state["notes"] = type(state["notes"])(map(_with_anonymous, state["notes"]))
     if "data" in state:
         state = _model(tag, state)
-    return encoding.build(tag, _UPGRADES.get(tag, dict)(state))
+    return format_4.upgraded(tag, _UPGRADES.get(tag, dict)(state))
 
 
 def decode(payload: bytes) -> Any:

@@ -14,7 +14,13 @@ KEYS = {
     "Source": "length positions index",
     "Variable": "name values levels",
     "Column": "name term parts by_arm",
-    "Roster": "pair treated label pair_labels arm stratified whole places",
+    "Roster": """pair treated label pair_labels arm stratified randomization places compared_arm
+        whole by_cluster""",
+    "Randomization": "pair arm label pair_labels labelled_by draw",
+    "Draw": "account on strata restriction",
+    "Listed": "allowed",
+    "Redraw": "stratum x alpha",
+    "MinMax": "stratum x n_compared",
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
         only=kept_clusters person own_baseline entry exit competing""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
@@ -31,14 +37,14 @@ KEYS = {
     "Trial": """names roster count size population outcome take_up columns rows flow notes
         incomplete unobserved means ledger baseline shifts moderators""",
     # The parts of a fit.
-    "Strata": "unit group chance",
-    "Sets": "pair treated weight strata",
+    "Strata": "unit group",
+    "Sets": "pair treated weight strata chances",
     "CovariateAdjustment": "names means row_slopes df_used",
     "RowSlopes": "slopes gram inside=within_clusters",
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
-    "Statistic": "sets values weights resolution inverse",
-    "Reassignment": "statistic scale multiplicative nonlinear null_only equal log_rank of_pairs",
+    "Statistic": "sets values rule resolution",
+    "Reassignment": "statistic scale multiplicative nonlinear null_only log_rank of_pairs",
     "EffectCovariance": "diagonal left right",
     "Calibration": "means slopes covariance left_out unsettled=separated_without of_means",
     "Calibrated": "fit sets offset covariates linear notes of_clusters",
@@ -56,7 +62,7 @@ KEYS = {
         interaction se_lower reweighted factors held_at constant units first_stage bounds
         bounds_method per""",
     "TakeUpEffect": "estimate f variance covariance",
-    "Member": "effect scores roster reassignment arm among why_untested units",
+    "Member": "effect scores roster reassignment arm among why_untested cluster_scores",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
@@ -67,7 +73,7 @@ KEYS = {
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
         overall=_overall _data_removed""",
     "RowResults": """scores control_mean treated_mean n_clusters sets=_sets set_weights=_set_weights
-        _adjustment _regression _recommended=_recommended_fit""",
+        _adjustment _regression _recommended=_recommended_fit _cluster_scores""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
     "SurvivalResults": "measure at _reassignment=_log_rank _counts",
     "CalibratedResults": "pair_weights _calibrated",
@@ -86,7 +92,8 @@ RETIRED = {
     "Flow": """clusters_allocated clusters_lost clusters_excluded rows_allocated rows_lost
         rows_excluded reasons people_lost""",
     "Trial": "enrolment everyone unseen filled",
-    "Member": "name outcome estimate df nobs scale flips family labels method shown caption place",
+    "Member": """name outcome estimate df nobs scale flips family labels method shown caption place
+        units""",
     "PairedClusterMeta": "_two_level",
     "MetaResults": "_posterior",
     "RowResults": "by_population effect_scale estimand method cov_type",

@@ -146,7 +146,7 @@ def against_control(trial: Trial, code: int) -> Trial:
     names = replace(trial.names, treated=label, parameter=parameter, arms=())
     whole = trial.require_ledger("Several arms")
     theirs = np.asarray(whole.compared)[code - 1].copy()
-    ledger = whole.of_two_arms(theirs)
+    ledger = whole.of_two_arms(theirs, code)
     with noting() as notes:
         ledger = replace(ledger, analysed=analysable(names, ledger, trial.incomplete))
     theirs[theirs] = ledger.analysed

@@ -162,7 +162,7 @@ def assign(
         pair = cells.pair
         arm = counts.argmax(axis=1)
     several = arm if arms.several else None
-    roster = Roster(pair, arm > 0, cells.label, cells.pairs.levels, several, cells.stratified)
+    roster = Roster.of(pair, arm > 0, cells.label, cells.pairs.levels, several, cells.stratified)
     if arms.codes.min() < 0:
         codes = np.where(arms.codes < 0, -1, codes)
 
@@ -186,7 +186,18 @@ def assign(
                 "assignment, or leave the pair out with subset=. If it is a larger set that lost "
                 "an arm, incomplete='keep' keeps what is left."
             )
-    return roster.take(known), renumber(codes, known), rows[known]
+    found = roster.take(known)
+    column = "" if cells.clusters is None else cells.clusters.name
+    found = Roster.of(
+        found.pair,
+        found.treated,
+        found.label,
+        found.pair_labels,
+        found.arm,
+        found.stratified,
+        column,
+    )
+    return found, renumber(codes, known), rows[known]
 
 
 def too_few_clusters(roster: Roster, treatment: str, more: str = "") -> DesignError:
@@ -231,7 +242,7 @@ def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints
     mixed = np.count_nonzero(counts, axis=1) > 1
     if not mixed.any():
         return
-    roster = Roster(cells.pair, mixed, cells.label, cells.pairs.levels, None, cells.stratified)
+    roster = Roster.of(cells.pair, mixed, cells.label, cells.pairs.levels, None, cells.stratified)
     where = roster.describe(mixed)
     if np.bincount(cells.pair).max() == 1 and not cells.stratified:
         remedy = (

@@ -121,7 +121,7 @@ class Ledger:
         placed = {reason: round(lost[0].sum()) for reason, lost in self.losses.items()}
         return self.unplaced | {reason: n for reason, n in placed.items() if n}
 
-    def of_two_arms(self, keep: Bools) -> "Ledger":
+    def of_two_arms(self, keep: Bools, arm: int) -> "Ledger":
         """Keep the clusters of one arm and the control."""
         arrays: dict[str, Any] = {
             name: value[..., keep]
@@ -131,7 +131,7 @@ class Ledger:
         arrays["compared"] = None
         return replace(
             self,
-            roster=replace(self.roster.take(keep), arm=None),
+            roster=self.roster.take(keep).as_two_arms(arm),
             losses={reason: lost[:, keep] for reason, lost in self.losses.items()},
             follow_up=self.follow_up and self.follow_up.take(keep),
             **arrays,

@@ -1,34 +1,66 @@
 """The clusters that a fit has, with their sets and arms."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.estimators.sets import Sets, Strata
 from pairclust.exceptions import named, show
+from pairclust.trial.randomization import Randomization
 
 
 @tagged("Roster")
 @dataclass(frozen=True)
 class Roster:
-    """The clusters of a trial, sorted by matched set.
+    """The clusters that a fit has, sorted by matched set or stratum.
 
-    `label` is None where no cluster column was given, and each arm of a pair is a cluster. With
-    several arms, `arm` numbers them from 0 for the control, and all the others are `treated`.
-    The sets may be strata. A subgroup of those has the `whole` trial, and its `places` in it.
+    Attributes
+    ----------
+    label : ndarray or None
+        None where no cluster column was given, and each arm of a pair is a cluster.
+    arm : ndarray or None
+        With several arms, their numbers from 0 for the control. All the others are `treated`.
+    randomization, places
+        The trial's record, and where these clusters stand in it.
+    compared_arm : int or None
+        Where one of several arms is set against the control, its number in the record.
+    whole : tuple of ndarray
+        For a subgroup, the places of the whole fit's clusters. With several arms, those of each
+        arm's comparison follow.
+    by_cluster : bool
+        Whether the jackknife divides every stratum that has two clusters in one arm.
     """
 
     pair: Ints
     treated: Bools
     label: Array | None
     pair_labels: Array
-    arm: Ints | None = None
-    stratified: bool = False
-    whole: "Roster | None" = None
-    places: Ints | None = None
+    arm: Ints | None
+    stratified: bool
+    randomization: Randomization
+    places: Ints
+    compared_arm: int | None = None
+    whole: tuple[Ints, ...] = ()
+    by_cluster: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        pair: Ints,
+        treated: Bools,
+        label: Array | None,
+        pair_labels: Array,
+        arm: Ints | None = None,
+        stratified: bool = False,
+        labelled_by: str = "",
+    ) -> "Roster":
+        """Make the roster of all the clusters that are known, and with it the record."""
+        arms = 1 * treated if arm is None else arm
+        record = Randomization(pair, arms, label, pair_labels, labelled_by)
+        return cls(pair, treated, label, pair_labels, arm, stratified, record, np.arange(len(pair)))
 
     def __len__(self) -> int:
         return len(self.pair)
@@ -53,13 +85,45 @@ class Roster:
         """What a message calls a set."""
         return "stratum" if self.stratified else "pair"
 
+    @cached_property
+    def arms_in_record(self) -> Ints:
+        """The arms of the record's clusters as this fit numbers them; -1 for one that it lacks."""
+        arm = self.randomization.arm
+        if self.compared_arm is None:
+            return arm
+        return np.select([arm == 0, arm == self.compared_arm], [0, 1], -1)
+
+    @cached_property
+    def randomized(self) -> Ints:
+        """The places of the clusters that give this fit its chances, units and assignments.
+
+        A subgroup has those of the whole fit. A fit whose sets all have both arms has its own
+        clusters. One that keeps a set without both has every cluster of its sets.
+        """
+        fitted = self.whole[0] if self.whole else self.places
+        pair, arm = self.randomization.pair, self.arms_in_record
+        n = len(self.randomization.pair_labels)
+        counts = np.bincount(2 * pair[fitted] + (arm[fitted] > 0), minlength=2 * n)
+        control, treated = counts[0::2] > 0, counts[1::2] > 0
+        if (control == treated).all():
+            return fitted
+        return np.flatnonzero((control | treated)[pair] & (arm >= 0))
+
     @property
+    def _design(self) -> tuple[Ints, Bools, Ints]:
+        """The sets and arms of the `randomized`, and this fit's places among them."""
+        used = self.randomized
+        own = np.searchsorted(used, self.places)
+        return self.randomization.pair[used], self.arms_in_record[used] > 0, own
+
+    @cached_property
     def strata(self) -> Strata | None:
-        """The jackknife's units and the chances of treatment, if any stratum is large."""
-        if self.whole is None or self.places is None:
-            return Strata.of(self.pair, self.treated) if self.stratified else None
-        strata = self.whole.strata
-        return strata and strata.take(self.places)
+        """The jackknife's units, if any stratum is large."""
+        if not self.stratified:
+            return None
+        pair, treated, own = self._design
+        strata = Strata.of(pair, treated, self.by_cluster)
+        return strata and strata.take(own)
 
     @property
     def has_variance(self) -> bool:
@@ -70,25 +134,29 @@ class Roster:
 
     def weighted(self, weight: Floats) -> Sets:
         """Return the sets, with a weight for each cluster."""
-        return Sets(self.pair, self.treated, weight, self.strata)
+        if len(self.randomized) == len(self):
+            return Sets(self.pair, self.treated, weight, self.strata)
+        pair, treated, own = self._design
+        chances = Sets(pair, treated, np.ones(len(pair))).chance()[own]
+        return Sets(self.pair, self.treated, weight, self.strata, chances)
 
-    def unit_labels(self) -> tuple[Array, Array]:
-        """Return the set of each of the jackknife's units, and its cluster or else None."""
-        if self.strata is None:
-            return self.pair_labels, np.full(self.n_pairs, None)
-        whole = self if self.whole is None else self.whole
-        unit = whole.weighted(np.ones(len(whole))).units.of_cluster
-        first = np.flatnonzero(np.diff(unit, prepend=-1))
-        sets = whole.pair[first]
-        clusters = first if whole.label is None else whole.label[first]
-        divided = np.bincount(sets)[sets] > 1
-        return whole.pair_labels[sets], np.where(divided, clusters.astype(object), np.array(None))
+    def units_in_record(self) -> tuple[Ints, Bools]:
+        """Return the place of each jackknife unit's first cluster, and if it is a unit alone."""
+        pair, treated, _ = self._design
+        strata = Strata.of(pair, treated, self.by_cluster) if self.stratified else None
+        if strata is None:
+            first = self.places[np.flatnonzero(np.diff(self.pair, prepend=-1))]
+            return first, np.zeros(len(first), dtype=bool)
+        first = np.flatnonzero(np.diff(strata.unit, prepend=-1))
+        return self.randomized[first], np.bincount(pair[first])[pair[first]] > 1
 
     def describe_units(self, which: Bools) -> str:
         """Name some of the jackknife's units for a message."""
-        sets, clusters = (labels[which] for labels in self.unit_labels())
-        whole = pd.isna(clusters)
-        parts = [(self.noun, sets[whole]), ("cluster", clusters[~whole])]
+        record = self.randomization
+        first, alone = (values[which] for values in self.units_in_record())
+        clusters = first if record.label is None else record.label[first]
+        sets = record.pair_labels[record.pair[first]]
+        parts = [(self.noun, sets[~alone]), ("cluster", clusters[alone])]
         return " or ".join(named(noun, labels) for noun, labels in parts if len(labels))
 
     def by_arm(self, values: Array) -> Array:
@@ -113,30 +181,24 @@ class Roster:
     def take(self, keep: Bools) -> "Roster":
         """Keep some clusters, and the sets that still have one."""
         present = np.bincount(self.pair[keep], minlength=self.n_pairs) > 0
-        return Roster(
-            (np.cumsum(present) - 1)[self.pair[keep]],
-            self.treated[keep],
-            None if self.label is None else self.label[keep],
-            self.pair_labels[present],
-            None if self.arm is None else self.arm[keep],
-            self.stratified,
-            self.whole,
-            None if self.places is None else self.places[keep],
+        return replace(
+            self,
+            pair=(np.cumsum(present) - 1)[self.pair[keep]],
+            treated=self.treated[keep],
+            label=None if self.label is None else self.label[keep],
+            pair_labels=self.pair_labels[present],
+            arm=None if self.arm is None else self.arm[keep],
+            places=self.places[keep],
         )
 
-    def subgroup(self, present: Bools) -> "Roster":
-        """Keep the clusters that a subgroup has. With large strata, it keeps all the units."""
-        if self.whole is not None or self.strata is None:
-            return self.take(present)
-        return replace(self.take(present), whole=self, places=np.flatnonzero(present))
+    def subgroup(self, present: Bools, compared: Bools | None) -> "Roster":
+        """Keep the clusters that a subgroup has, and the design of them all.
+
+        With several arms, `compared` marks the clusters of each arm's comparison.
+        """
+        of_arms = () if compared is None else tuple(self.places[own] for own in compared)
+        return replace(self.take(present), whole=(self.places, *of_arms))
 
     def as_two_arms(self, arm: int) -> "Roster":
         """Forget the other arms, in a roster that has only one of several and the control."""
-        whole = self.whole
-        if whole is None or self.places is None:
-            return replace(self, arm=None)
-        keep = np.isin(whole.arms, (0, arm))
-        keep &= (whole.by_arm(keep).min(axis=1) > 0)[whole.pair]
-        keep[self.places] = True
-        places = (np.cumsum(keep) - 1)[self.places]
-        return replace(self, arm=None, whole=replace(whole.take(keep), arm=None), places=places)
+        return replace(self, arm=None, compared_arm=arm, whole=self.whole[arm : arm + 1])

@@ -59,12 +59,14 @@ class Subgroup:
 def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool) -> Trial:
     n, n_arms = len(trial.roster), len(trial.names.arms)
     present = rows.observations(n) > 0
-    roster = trial.roster.subgroup(present)
     rows = rows.of_clusters(present)
-    compared = comparisons(roster, n_arms, trial.incomplete == "keep")
-    if n_arms and keep_partners:
-        compared = np.asarray(comparisons(trial.roster, n_arms, trial.incomplete == "keep"))
-        compared = compared[:, present]
+    if keep_partners:
+        compared = comparisons(trial.roster, n_arms, trial.incomplete == "keep")
+        roster = trial.roster.subgroup(present, compared)
+        compared = None if compared is None else compared[:, present]
+    else:
+        roster = trial.roster.take(present)
+        compared = comparisons(roster, n_arms, trial.incomplete == "keep")
     ledger = replace(Ledger.of_rows(roster, rows), compared=compared)
     baseline = None
     if before is not None and trial.baseline is not None:

@@ -196,7 +196,8 @@ def test_a_joint_result_keeps_each_error_where_the_units_differ(mixed):
     fits = {"all": stratified(mixed).fit(), "fewer": stratified(mixed.query("cluster != 8")).fit()}
     both = pc.joint(fits)
     close(both.bse, [fit.bse.iloc[0] for fit in fits.values()])
-    assert "In stratum '4', the jackknife leaves out clusters for some" in text(both)
+    assert "the jackknife leaves out clusters for some" not in text(both)
+    close(both.scores.T @ both.scores, both.cov_params())
 
 
 def test_tables_of_clusters_and_attrition(mixed):

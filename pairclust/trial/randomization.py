@@ -1,0 +1,73 @@
+"""The one record of a trial's randomization, which subgroups, arms and tests all read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust._typing import Array, Ints
+from pairclust.estimators.restrictions import Restriction
+
+
+@tagged("Draw")
+@dataclass(frozen=True)
+class Draw:
+    """How the clusters were assigned, where an `Assignment` tells.
+
+    In `account`, ``{on}`` stands for the variables that were matched or balanced `on`, and
+    ``{strata}`` for those that made the `strata`.
+    """
+
+    account: str
+    on: tuple[str, ...] = ()
+    strata: tuple[str, ...] = ()
+    restriction: Restriction | None = None
+
+    def in_words(self, listed: Callable[[tuple[str, ...]], str]) -> str:
+        """Give the account, with the variables `listed` as the reader should see them."""
+        on, strata = (listed(names) if names else "" for names in (self.on, self.strata))
+        return self.account.format(on=on, strata=strata)
+
+
+@tagged("Randomization")
+@dataclass(frozen=True)
+class Randomization:
+    """Every cluster that is known to have been randomized, sorted by set.
+
+    Attributes
+    ----------
+    pair : ndarray
+        Each cluster's set, as a place in `pair_labels`.
+    arm : ndarray
+        Its arm: 0 for the control, and -1 for an arm that the model leaves out.
+    label : ndarray or None
+        Its label, unless each arm of a pair is taken as one cluster.
+    labelled_by : str
+        The column of those labels.
+    """
+
+    pair: Ints
+    arm: Ints
+    label: Array | None
+    pair_labels: Array
+    labelled_by: str = ""
+    draw: Draw | None = None
+
+    def __len__(self) -> int:
+        return len(self.pair)
+
+    @property
+    def restriction(self) -> Restriction | None:
+        """What restricted the draw, if anything is known to have."""
+        return None if self.draw is None else self.draw.restriction
+
+    def has_clusters_of(self, other: "Randomization") -> bool:
+        """Tell whether two records list the same labels in the same sets and order."""
+        if self.label is None or other.label is None:
+            return False
+        return (
+            np.array_equal(self.pair, other.pair)
+            and self.label.tolist() == other.label.tolist()
+            and self.pair_labels.tolist() == other.pair_labels.tolist()
+        )

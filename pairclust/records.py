@@ -9,6 +9,7 @@ from pairclust.exceptions import Note
 from pairclust.methods import Estimator
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial.ledger import Flow
+from pairclust.trial.randomization import Draw
 from pairclust.trial.trial import Endpoint, Names
 
 
@@ -95,6 +96,8 @@ class Effect:
         For bounds in place of an estimate: both of them, and whose they are.
     per : float
         What a table has multiplied the levels and a difference by; 100 for percentages.
+    draw : Draw or None
+        How the clusters were assigned, where the model was given the assignment.
     family, place, interaction
         The effects that it is compared with, its place among them, and the p-value that they are
         all equal.
@@ -148,6 +151,7 @@ class Effect:
     bounds: tuple[float, float] | None = None
     bounds_method: str = ""
     per: float = 1.0
+    draw: Draw | None = None
 
     @property
     def figures(self) -> tuple[float, float, float]:

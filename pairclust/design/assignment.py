@@ -3,7 +3,7 @@
 import secrets
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,21 +11,27 @@ import pandas as pd
 
 from pairclust._options import check_alpha, check_count, check_option
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.columns.labels import identifiers
+from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import as_names
+from pairclust.design.drawn_clusters import as_typed, drawn_elsewhere, drawn_from
 from pairclust.estimators import allocation
+from pairclust.estimators.restrictions import MinMax, Redraw
 from pairclust.exceptions import DesignError, counted, named, warn
 from pairclust.report.markup import to_html
 from pairclust.report.words import and_list
 from pairclust.trial.cluster_list import ClusterList
-from pairclust.trial.layout import MAX_SET
+from pairclust.trial.keywords import check_sets
+from pairclust.trial.layout import MAX_SET, sets_in
+from pairclust.trial.randomization import Draw, DrawnClusters
 
 AssignmentMethod = Literal["single", "strata", "pairs", "redraw", "minmax"]
 
 
 @dataclass(frozen=True, repr=False)
 class Assignment:
-    """The outcome of `randomize`.
+    """A trial's draw: the outcome of `randomize`, or one that `from_table` describes.
+
+    Pass it to a model or to `AnalysisPlan.run` as ``assignment=``.
 
     Attributes
     ----------
@@ -33,9 +39,9 @@ class Assignment:
         The clusters in their own order, with ``treat``: 1 or 0, or one of ``arms``, or missing for
         a cluster without a pair. The models take it as it is, or merged into the rows of people.
     method : str
-        The method used.
-    seed : int
-        The seed that reproduces it.
+        The method used, or ``"table"``.
+    seed : int or None
+        The seed that reproduces it; None for a draw made elsewhere.
     id : str
         The column of cluster labels.
     pairs : str or None
@@ -46,10 +52,60 @@ class Assignment:
 
     data: pd.DataFrame
     method: str
-    seed: int
+    seed: int | None
     id: str
     pairs: str | None
     report: str
+    _clusters: DrawnClusters | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        id: str,
+        treatment: str,
+        pairs: Any = None,
+        strata: Any = None,
+        allowed: Any = None,
+        description: str | None = None,
+    ) -> "Assignment":
+        """Describe a draw that was made elsewhere.
+
+        Parameters
+        ----------
+        table : DataFrame
+            One row for each cluster that was randomized, also if it has no data.
+        id, treatment : str
+            The columns of the clusters' labels and of their arms.
+        pairs, strata : str or list of str, optional
+            The matched sets, or else the strata. For a draw without either, pass ``strata=False``.
+        allowed : DataFrame or array_like, optional
+            For a restricted draw, the list that it was drawn from: a row for each assignment, and
+            a column for each cluster, with the arms as `table` has them. A frame's columns are the
+            clusters' labels, and an array's are in the order of `table`. Each row is taken to have
+            had the same chance.
+        description : str, optional
+            The team's own account of the draw, for the methods.
+
+        Returns
+        -------
+        Assignment
+
+        Raises
+        ------
+        DesignError
+            If the assignment in `table` is not among the `allowed`.
+        """
+        check_sets(pairs, strata)
+        if description is not None and not isinstance(description, str):
+            raise TypeError(f"description must be a text; got {description!r}.")
+        listed = ClusterList.of(table, id)
+        drawn = drawn_elsewhere(listed, id, treatment, pairs, strata, allowed, description)
+        report = drawn.draw.in_words(and_list)
+        matched = None if pairs is None else drawn.sets
+        data = listed.frame([])
+        return cls(data, "table", None, id, matched, report, _clusters=drawn)
 
     def __repr__(self) -> str:
         return textwrap.fill(self.report, 80)
@@ -94,10 +150,10 @@ def _how_split(
         noun = "matched pair" if sizes.max() == 2 else "matched set"
         text = f"within {counted(len(sizes), noun)}"
         if on:
-            text += f", formed on {and_list(on)}"
+            text += ", formed on {on}"
     elif strata:
         noun = "stratum" if len(sizes) == 1 else "strata"
-        text = f"within {len(sizes):,} {noun} of {and_list(strata)}"
+        text = f"within {len(sizes):,} {noun} of {{strata}}"
     else:
         return "by a single draw without strata" if method == "single" else "without strata"
     if odd:
@@ -113,8 +169,11 @@ def _check_arguments(method: AssignmentMethod, strata: list[str], on: list[str],
         raise ValueError(f"method={method!r} takes no strata.")
     if on and method in ("single", "strata"):
         raise ValueError(f"method={method!r} does not balance on variables, so it takes no on=.")
-    if arms is not None and method != "pairs":
-        raise ValueError("arms are assigned within matched sets only: use method='pairs'.")
+    if arms is not None and method in ("redraw", "minmax"):
+        raise ValueError(
+            f"method={method!r} balances two arms of equal size, so it takes no arms=. Use "
+            "method='strata' or 'pairs'."
+        )
 
 
 def _rerandomized(
@@ -122,24 +181,31 @@ def _rerandomized(
     stream: np.random.PCG64,
     stratum: Ints,
     x: Floats,
-    on: list[str],
     alpha: float,
     n_draws: int,
-) -> tuple[Bools, str]:
-    """Draw until the variables are balanced; also return a sentence on the rule."""
+) -> tuple[Bools, str, Redraw | MinMax]:
+    """Draw until the variables are balanced; also return the rule, in words and as it is."""
     n_draws = check_count("n_draws", n_draws)
     if len(x) < 4:
         raise DesignError(f"method={method!r} needs at least four clusters for its t tests.")
     if method == "redraw":
         chosen = allocation.redraw(stream, stratum, x, check_alpha(alpha), n_draws)
-        return chosen.treated, (
-            f" The draw was repeated until no two-sample t test of {and_list(on)} had p at or "
-            f"below {alpha:g}; draw {chosen.number:,} was the first such."
+        return (
+            chosen.treated,
+            (
+                f" The draw was repeated until no two-sample t test of {{on}} had p at or "
+                f"below {alpha:g}; draw {chosen.number:,} was the first such."
+            ),
+            Redraw(stratum, x, alpha),
         )
     chosen = allocation.minmax(stream, stratum, x, n_draws)
-    return chosen.treated, (
-        f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
-        f"over {and_list(on)} ({chosen.largest_t:.2f} in absolute value)."
+    return (
+        chosen.treated,
+        (
+            f" Of {n_draws:,} draws, the one kept had the smallest maximum two-sample t statistic "
+            f"over {{on}} ({chosen.largest_t:.2f} in absolute value)."
+        ),
+        MinMax(stratum, x, n_draws),
     )
 
 
@@ -169,7 +235,7 @@ def randomize(
     n_draws: int = 1000,
     arms: Sequence[Any] | None = None,
 ) -> Assignment:
-    """Assign half of the clusters to treatment, or share each matched set among several arms.
+    """Assign half of the clusters to treatment, or share them among several arms.
 
     The assignment depends only on the seed, the labels and the variables used: not on the order
     of the rows, the dtype of the labels, or the version of pairclust or NumPy.
@@ -180,8 +246,8 @@ def randomize(
         One row for each cluster.
     method : {"pairs", "single", "strata", "redraw", "minmax"}
         Draw within pairs; draw once; draw within strata; redraw until no variable differs
-        significantly; or keep the draw whose largest t statistic is smallest. Only the first
-        gives a design that pairclust's models analyse.
+        significantly; or keep the draw whose largest t statistic is smallest. Pass the
+        result to a model as ``assignment=``, so that its randomization test keeps to the rule.
     id : str
         The column of cluster labels.
     seed : int, optional
@@ -198,8 +264,9 @@ def randomize(
     n_draws : int
         The draws that ``"minmax"`` compares, and the most that ``"redraw"`` tries.
     arms : list, optional
-        With ``"pairs"``, the labels to share out in each set, the control first. Repeat one to
-        give it more clusters. Each set needs as many clusters as labels, or a multiple of that.
+        The labels to share out, the control first. Repeat one to give it more clusters. With
+        ``"pairs"``, each set needs as many clusters as labels, or a multiple of that. With
+        ``"strata"`` and ``"single"``, any clusters that are left over go to arms drawn at random.
 
     Returns
     -------
@@ -226,24 +293,40 @@ def randomize(
         listed.source.column(name, "on")
     codes = np.full(len(frame), -1)
     rule = ""
+    restriction = None
     if method in ("redraw", "minmax"):
         x = listed.matrix(variables, every_level=True)[0][rows]
-        codes[rows], rule = _rerandomized(method, stream, stratum, x, variables, alpha, n_draws)
+        codes[rows], rule, restriction = _rerandomized(method, stream, stratum, x, alpha, n_draws)
     elif places is None:
         codes[rows] = allocation.draw(stream, stratum, 1)[0]
     else:
-        codes[rows] = places.codes[allocation.deal(stream, stratum, len(places))]
+        deal = allocation.deal if method == "pairs" else allocation.deal_unevenly
+        codes[rows] = places.codes[deal(stream, stratum, len(places))]
+        if (np.bincount(stratum) % len(places)).any():
+            rule = " Clusters that were left over went to arms drawn at random."
 
     column, shares = _as_column(codes, places)
     sizes = np.bincount(stratum)
     odd = int((sizes % 2).sum()) if places is None else 0
     if left := len(frame) - len(rows):
         rule += f" Left out for lack of a partner: {counted(left, 'cluster')}."
-    report = (
-        f"{len(rows):,} clusters were randomized, {and_list(shares)}, "
+    account = (
+        f"{len(rows):,} clusters were randomized, {as_typed(and_list(shares))}, "
         f"{_how_split(method, sizes, odd, layers, variables)}.{rule} The assignment was drawn by "
         f"computer, with pairclust's PCG64 generator and the seed {seed}, on the clusters sorted "
-        f"by {id}."
+        f"by {as_typed(str(id))}."
+    )
+    matched = pairs if method == "pairs" else None
+    sets = sets_in(listed.source, matched, None if matched else layers or False)
+    if restriction is not None:
+        # The rule has the clusters in the order of their labels, and the record by their sets.
+        order = np.argsort(sets.codes[rows], kind="stable")
+        restriction = replace(restriction, stratum=stratum[order], x=restriction.x[order])
+    draw = Draw(account, tuple(map(str, variables)), tuple(map(str, layers)), restriction)
+    labels = np.array([0, 1]) if places is None else places.categories.to_numpy()
+    column_of_arms = Labels("treat", codes, labels)
+    drawn = drawn_from(
+        listed, id, column_of_arms, 0, sets, matched is None, bool(matched or layers), draw
     )
     data = frame.assign(treat=column)
-    return Assignment(data, method, seed, id, pairs if method == "pairs" else None, report)
+    return Assignment(data, method, seed, id, matched, draw.in_words(and_list), _clusters=drawn)

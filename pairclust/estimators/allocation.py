@@ -89,3 +89,9 @@ def deal(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
     place = np.empty_like(order)
     place[order] = np.arange(len(order)) % n_places
     return place
+
+
+def deal_unevenly(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
+    """Deal as `deal` does, to places in a random order, so that any may get those left over."""
+    places = deal(stream, stratum, n_places)
+    return np.argsort(stream.random_raw(n_places), kind="stable")[places]

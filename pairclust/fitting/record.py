@@ -51,6 +51,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         treated=counts_of(trial, roster.treated),
         counts_the_lost=trial.unobserved != "none",
         shifts=trial.shifts,
+        draw=roster.randomization.draw,
     )
     with suppress(DesignError):
         return replace(effect, icc=intracluster(trial)["icc"])

@@ -88,6 +88,8 @@ class Analysis:
     # The plan's subset says who is in the trial, and the outcome's own who is in this analysis.
     trial_subset: str | None
     own_subset: str | None
+    # The trial's draw, in a run that is given it.
+    assignment: Any = None
 
     @classmethod
     def of(
@@ -195,6 +197,8 @@ class Analysis:
         """Make the crude or the adjusted model, as a user would."""
         outcome = self.outcome
         keywords = dict(self.keywords)
+        if self.assignment is not None:
+            keywords["assignment"] = self.assignment
         terms = [as_term(keywords.pop("treatment"), frame)]
         if outcome.take_up is None:
             keywords["treatment"] = terms[0]

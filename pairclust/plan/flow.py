@@ -60,6 +60,7 @@ def _before_the_subset(analysis: Analysis, frame: pd.DataFrame, arms: list[str])
     keys = Keywords(
         **given,
         subset=analysis.trial_subset,
+        assignment=analysis.assignment,
         freq_weights=people_per_row(analysis, source),
         incomplete="keep",
     )

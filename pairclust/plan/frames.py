@@ -154,11 +154,11 @@ class _Problems:
 
 
 def _cluster_tables(
-    plan: Specification, frames: Frames, problems: _Problems
+    plan: Specification, frames: Frames, problems: _Problems, one_armed: bool
 ) -> dict[str, pd.DataFrame]:
     """Check the design of each frame, and list its clusters if it has a column of them."""
     # A set with one arm is an error only if no outcome could leave it out or keep it.
-    one_armed = any(
+    one_armed = one_armed or any(
         "subset" in a.keywords or a.keywords.get("incomplete") == "keep" for a in plan.analyses
     )
     tables = {}
@@ -176,8 +176,13 @@ def _cluster_tables(
     return tables
 
 
-def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment) -> None:
-    """Raise one error that lists all that is wrong with the columns and the design."""
+def check_frames(
+    plan: Specification, frames: Frames, env: patsy.EvalEnvironment, one_armed: bool
+) -> None:
+    """Raise one error that lists all that is wrong with the columns and the design.
+
+    Sets may be `one_armed` where an assignment shows that they have lost the other arm.
+    """
     problems = _Problems()
     checks: dict[tuple[str, Any], Callable[[], Any]] = {}
     for analysis in plan.analyses:
@@ -195,7 +200,7 @@ def check_frames(plan: Specification, frames: Frames, env: patsy.EvalEnvironment
     for column in plan.baseline_table or ():
         checks[name, column] = partial(Source.of(frames[name]).column, column, "baseline table")
 
-    tables = _cluster_tables(plan, frames, problems)
+    tables = _cluster_tables(plan, frames, problems, one_armed)
     for (name, _), check in checks.items():
         with problems.of_frame(name):
             check()

@@ -96,9 +96,7 @@ def _of_arms(effects: list[Effect], say: Callable[[Effect], str]) -> str:
 def _design(run: Run, outcomes: list[_Analysed]) -> str:
     names = outcomes[0].whole.require_names()
     sets = "pairs" if words.set_noun([outcome.whole for outcome in outcomes]) == "pair" else "sets"
-    sentences = [words.in_design(f"Clusters were randomized within matched {sets}.", names)]
-    if names.design == "strata":
-        sentences = ["Clusters were randomized within strata."]
+    sentences = [words.how_randomized(outcomes[0].whole, sets)]
     control = "the control arm" + ("" if is_code(names.control) else f" ({names.control})")
     treated = "The treated arm" + ("" if is_code(names.treated) else f" ({names.treated})")
     if names.arms:
@@ -241,11 +239,14 @@ def _inference(run: Run, outcomes: list[_Analysed]) -> list[str]:
         sentences.append(
             "Where an effect changes with cluster size, they are widened for skewness."
         )
-    if run.plan._table_options().has_randomization:
+    options = run.plan._table_options()
+    if options.has_randomization:
         sentences.append(
-            "Randomization tests reassign the clusters as the trial did, in every possible way "
-            "or, where there are too many, at random."
+            f"Randomization tests reassign the clusters {words.how_reassigned(effects)}. They "
+            "count every assignment or, where there are too many, draw some at random."
         )
+    if options.statistic:
+        sentences.append(words.STUDENTIZED)
     return sentences
 
 

@@ -23,7 +23,7 @@ from pairclust.trial.outcome_index import IndexMethod, check_index
 # These are the same for every outcome, or are no part of a plan.
 _OF_THE_PLAN = ("pairs", "strata", "clusters", "groups", "treatment", "control")
 Main = Literal["crude", "adjusted"]
-_NEVER = ("self", "formula", "data", "eval_env")
+_NEVER = ("self", "formula", "data", "eval_env", "assignment")
 
 
 def check_text(name: str, value: Any, optional: bool = True) -> None:

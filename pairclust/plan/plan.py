@@ -8,7 +8,9 @@ import numpy as np
 
 from pairclust._options import check_count, check_flag
 from pairclust.columns.formula import capture
+from pairclust.design.assignment import Assignment
 from pairclust.plan import frames, running, sections, tables, wording
+from pairclust.plan.assignment import blinded_with, check_against, with_sets
 from pairclust.plan.flow import checked_counts
 from pairclust.plan.report import TrialReport
 from pairclust.plan.specification import Specification
@@ -71,6 +73,7 @@ class AnalysisPlan(Specification):
         blind: int | None = None,
         progress: bool = True,
         flow: Mapping[str, Any] | None = None,
+        assignment: Assignment | None = None,
     ) -> TrialReport:
         """Check the data, make every fit, and put the report together.
 
@@ -88,6 +91,9 @@ class AnalysisPlan(Specification):
         flow : dict, optional
             The keywords of `design.consort`, with the counts and reasons that the data do not
             hold. They are for the first outcome. A rehearsal leaves out those that are by arm.
+        assignment : Assignment, optional
+            The trial's own draw. The rows are checked against it, clusters without rows stand in
+            the flow, the methods say how it was made, and the randomization tests keep to it.
 
         Returns
         -------
@@ -102,17 +108,23 @@ class AnalysisPlan(Specification):
         counts = checked_counts(flow)
         if blind is not None:
             blind = check_count("blind", blind, 0)
-            if self.clusters is None:
+            if self.clusters is None and assignment is None:
                 raise ValueError(
                     "blind= needs clusters= in the plan. Without it, only the true arms tell the "
                     "clusters of a pair apart."
                 )
         env = capture(None, 1).with_outer_namespace({"np": np})
         given = frames.frames_of(data)
-        frames.check_frames(self, given, env)
-        if blind is not None:
+        if assignment is not None:
+            given = with_sets(self, given, assignment)
+        frames.check_frames(self, given, env, one_armed=assignment is not None)
+        if assignment is not None:
+            check_against(self, given, assignment)
+        if blind is not None and assignment is not None:
+            given, assignment = blinded_with(self, given, assignment, blind)
+        elif blind is not None:
             given = frames.blinded(self, given, blind)
-        run = running.run_analyses(self, given, env, blind, progress, counts)
+        run = running.run_analyses(self, given, env, blind, progress, counts, assignment)
         outcomes = tables.outcomes_of(run)
         baseline = tables.baseline_of(run, given, env)
         document, parts = sections.document_of(run, outcomes, baseline, progress)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -320,9 +320,10 @@ def run_analyses(
     blind: int | None,
     progress: bool,
     counts: dict[str, Any],
+    assignment: Any,
 ) -> Run:
     """Make every fit. `counts` are the keywords of the flow."""
-    analyses = analyses_on(plan, frames)
+    analyses = [replace(own, assignment=assignment) for own in analyses_on(plan, frames)]
     hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
     run = Run(plan, analyses, blind, hidden)
     clusters = allocated_clusters(plan, frames)

@@ -14,6 +14,7 @@ from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.words import reworded
 from pairclust.results.outcomes_table import (
     LayoutName,
+    RandomizationOption,
     Style,
     TableOptions,
     adjustment_of,
@@ -49,7 +50,7 @@ class Specification(Value):
     digits: Any = None
     layout: LayoutName = "columns"
     stars: bool = False
-    randomization: bool | None = None
+    randomization: RandomizationOption = None
     balance_tests: bool = False
 
     def __init__(
@@ -74,10 +75,12 @@ class Specification(Value):
         digits: int | Mapping[str, int] | None = None,
         layout: LayoutName = "columns",
         stars: bool = False,
-        randomization: bool | None = None,
+        randomization: RandomizationOption = None,
         balance_tests: bool = False,
         **keywords: Any,
     ) -> None:
+        if "assignment" in keywords:
+            raise TypeError("A plan holds no data, so assignment= goes to its run().")
         clusters = Keywords.of(keywords, pairs=pairs, clusters=clusters).cluster_column
         keywords.pop("groups", None)
         if keywords.get("strata") is not None and clusters is None:

@@ -23,6 +23,7 @@ from pairclust.plan.wording import excluded
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
 from pairclust.results.outcomes_table import table_of
+from pairclust.trial.keywords import drawn_clusters
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.subgroups import MAX_SUBGROUPS
 
@@ -190,4 +191,8 @@ def baseline_of(
     if isinstance(table, Exception):
         return table
     # Its warnings are in the appendix.
-    return replace(table, notes=[note for note in table.notes if note not in run.warned])
+    notes = [note for note in table.notes if note not in run.warned]
+    assignment = run.analyses[0].assignment
+    if plan.balance_tests and assignment and drawn_clusters(assignment).record.restriction:
+        notes.append("These tests do not allow for the restriction of the draw.")
+    return replace(table, notes=notes)

@@ -266,7 +266,8 @@ def paragraphs(plan: Specification) -> list[Text]:
     tests = _multiplicity(plan)
     randomization = plan._table_options().has_randomization
     if randomization:
-        tests += " Each effect will also have a randomization test."
+        kind = "studentized " if plan._table_options().statistic else ""
+        tests += f" Each effect will also have a {kind}randomization test."
     if randomization or plan.balance_tests or plan.adjustment == "max-t":
         tests += (
             f" Randomization tests that cannot count every assignment use the seed {plan.seed}."

@@ -290,6 +290,8 @@ def flow_of(
     stages = _stages(trial, enrolled, arms, 0 if unseen is None else unseen.excluded[1])
     n_sets = trial.roster.n_pairs + trial.flow.pairs_dropped
     all_have_rows = enrolled is None
+    if trial.ledger is not None and trial.roster.randomization.draw is not None:
+        all_have_rows &= bool(trial.ledger.people.all())
     if unseen is not None:
         stages, n_sets = _with_unseen(stages, unseen), max(n_sets, unseen.n_sets)
         all_have_rows &= not (unseen.without_rows.any() or unseen.excluded.any())

@@ -11,6 +11,7 @@ from pairclust.records import Effect
 from pairclust.report.digits import apart_from, decimals, fixed, span
 from pairclust.report.entries import Entry, Section
 from pairclust.report.grid import Row
+from pairclust.report.words import STUDENTIZED, how_reassigned
 
 _STARS = (0.1, 0.05, 0.01)
 # How to get each of an entry's p-values, by its heading.
@@ -38,6 +39,7 @@ class Display:
     correction: str
     # Whether columns are so many that their headings must be short.
     crowded: bool = False
+    studentized: bool = False
 
     @property
     def level(self) -> str:
@@ -90,8 +92,10 @@ class Display:
         if self.randomization:
             short = " (Rand. p)" if self.crowded else ""
             sentences.append(
-                f"A randomization test{short} reassigns the clusters as the trial did."
+                f"A randomization test{short} reassigns the clusters {how_reassigned(effects)}."
             )
+            if self.studentized:
+                sentences.append(STUDENTIZED)
             if any(effect.endpoint for effect in effects):
                 sentences.append(
                     "For a time to an event, the randomization test is the log-rank test. It is of "

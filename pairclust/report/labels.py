@@ -151,6 +151,9 @@ class DisplayLabels:
             (self.column(c), arm and self.arm(names.treatment, arm))
             for c, arm in effect.factors[:1]
         ]
+        if (draw := effect.draw) is not None:
+            on, strata = (tuple(map(self.column, names)) for names in (draw.on, draw.strata))
+            effect = replace(effect, draw=replace(draw, on=on, strata=strata))
         if (flow := effect.flow) is not None:
             left_out = {self.reason(reason): n for reason, n in flow.rows_left_out.items()}
             effect = replace(effect, flow=replace(flow, rows_left_out=left_out))

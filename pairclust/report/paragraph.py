@@ -230,7 +230,7 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
     names = whole.require_names()
     sets = "pairs" if words.set_noun([whole]) == "pair" else "sets"
     sentences = [
-        words.in_design(f"Clusters were randomized within matched {sets}.", names),
+        words.how_randomized(whole, sets),
         _design(whole),
         _comparisons(whole, effects),
         _follow_up(whole),

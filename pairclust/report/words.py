@@ -38,6 +38,7 @@ VARIANCES = {
     ),
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
+STUDENTIZED = "The statistic is studentized: its variance is worked out for each assignment."
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
@@ -146,6 +147,25 @@ def allowing_for_design(subject: str, effects: list[Effect]) -> str:
     if len(designs) > 1:
         return f"{subject} allow for clustering, and for any matching or stratification."
     return reworded(f"{subject} allow for clustering and matching.", min(designs, default="pairs"))
+
+
+def how_randomized(effect: Effect, sets: str) -> str:
+    """Give the draw's own account, or else say only what the call tells of the design."""
+    if effect.draw is not None:
+        return effect.draw.in_words(and_list)
+    return in_design(f"Clusters were randomized within matched {sets}.", effect.names)
+
+
+def how_reassigned(effects: list[Effect]) -> str:
+    """Say over which assignments the randomization tests of some effects range."""
+    places = {"pairs": "within their matched sets", "strata": "within their strata"}
+    ways = []
+    for effect in effects:
+        if effect.draw is not None and effect.draw.restriction is not None:
+            ways.append("in the ways that the trial's restricted draw allowed")
+        elif effect.names is not None:
+            ways.append(places.get(effect.names.design, "between the arms"))
+    return " or ".join(dict.fromkeys(ways)) or places["pairs"]
 
 
 def is_stratified(effect: Effect) -> bool:

@@ -23,7 +23,7 @@ def as_code(name: str, value: Any) -> str:
     short = isinstance(value, list | tuple) and len(value) <= 5 and name != "subset"
     if isinstance(value, plain) or (short and all(isinstance(item, plain) for item in value)):
         return repr(value)
-    return name if name in ("family", "learner", "subset") else "..."
+    return name if name in ("family", "learner", "subset", "assignment") else "..."
 
 
 def _arguments(code: dict[str, str]) -> list[str]:

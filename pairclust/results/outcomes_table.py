@@ -12,6 +12,7 @@ from pairclust.columns.labels import as_text
 from pairclust.columns.source import as_names
 from pairclust.exceptions import NoRatioError, counted, listing
 from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name
+from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.report import economics, economics_columns, medical, medical_columns, words
 from pairclust.report.digits import for_each
@@ -26,6 +27,7 @@ from pairclust.results.bounds import Bounds
 from pairclust.results.wrapper import unwrapped
 
 Style = Literal["medical", "economics"]
+RandomizationOption = bool | Literal["studentized"] | None
 LayoutName = Literal["rows", "columns"]
 _LAYOUTS = {
     ("medical", "rows"): medical.layout,
@@ -55,7 +57,7 @@ class TableOptions:
     rng: Seed = 0
     layout: LayoutName = "rows"
     stars: bool = False
-    randomization: bool | None = None
+    randomization: RandomizationOption = None
     per: Any = None
     mains: Mapping[Any, int] = field(default_factory=dict)
     equal_effects: bool = True
@@ -66,13 +68,20 @@ class TableOptions:
         check_option("style", self.style, Style)
         check_option("layout", self.layout, LayoutName)
         check_flag("stars", self.stars)
-        if self.randomization is not None:
+        if isinstance(self.randomization, str):
+            check_option("randomization", self.randomization, Literal["studentized"])
+        elif self.randomization is not None:
             check_flag("randomization", self.randomization)
 
     @property
     def has_randomization(self) -> bool:
         """Whether the table has randomization p-values."""
-        return self.style == "economics" if self.randomization is None else self.randomization
+        return self.style == "economics" if self.randomization is None else bool(self.randomization)
+
+    @property
+    def statistic(self) -> StatisticName | None:
+        """The statistic of the randomization tests, unless it is the default."""
+        return "studentized" if self.randomization == "studentized" else None
 
 
 @dataclass
@@ -179,10 +188,10 @@ def _adjust(
     outcomes: dict[Any, _Outcome],
     families: dict[str, list[Any]],
     method: str,
-    alpha: float,
-    rng: Seed,
+    options: TableOptions,
 ) -> str:
     """Add the adjusted p-values, and return a note on them if any family has several tests."""
+    alpha = options.alpha
     sizes = []
     for group, names in families.items():
         members = [outcomes[name] for name in names]
@@ -190,7 +199,7 @@ def _adjust(
         if not mains:
             continue
         found = table_figures.adjusted_pvalues(
-            [own.results[j] for own, j in mains], method, alpha, rng
+            [own.results[j] for own, j in mains], method, alpha, options.rng, options.statistic
         )
         for (own, main), pvalues in zip(mains, found, strict=True):
             own.add("pvalue_adjusted", main, pvalues)
@@ -259,7 +268,7 @@ def outcomes_table(
     rng: Seed = 0,
     layout: LayoutName = "rows",
     stars: bool = False,
-    randomization: bool | None = None,
+    randomization: RandomizationOption = None,
     per: float | Mapping[str, float] | None = None,
 ) -> ReportTable:
     """Set out each outcome by arm, with its effects and their tests.
@@ -304,9 +313,10 @@ def outcomes_table(
         numbered column, with its sample and its controls beneath.
     stars : bool
         Mark p-values under 0.10, 0.05 and 0.01.
-    randomization : bool, optional
+    randomization : bool or "studentized", optional
         Whether to give each effect's randomization p-value. By default only the economics style
-        does.
+        does. ``"studentized"`` gives that of ``randomization_test(statistic="studentized")``, and
+        uses that statistic for ``adjust="max-t"`` too.
     per : float or dict, optional
         Print the rates per so much time, or if there are none the risks per so many people. A dict
         gives that for some outcomes, of any kind.
@@ -359,18 +369,26 @@ def table_of(results: Mapping[str, Any], options: TableOptions) -> ReportTable:
         further.append("pvalue_randomization")
         for own in outcomes.values():
             for j, result in own.results.items():
-                pvalues = table_figures.randomization_pvalues(result, options.rng)
+                pvalues = table_figures.randomization_pvalues(
+                    result, options.rng, options.statistic
+                )
                 own.add("pvalue_randomization", j, pvalues)
     if (method := adjustment_of(options.style, options.adjust)) is not None:
         further.append("pvalue_adjusted")
-        notes.append(_adjust(outcomes, families, method, options.alpha, options.rng))
+        notes.append(_adjust(outcomes, families, method, options))
     if not all(effect.estimable for effect in effects):
         notes.append("Not estimable: an arm has no events, or nothing but events.")
     if any(effect.cautioned for effect in effects):
         notes.append(f"† This interval may mislead: see the caution in {options.cautions_in}.")
 
     correction = adjustment_heading(method) if method else ""
-    display = Display(options.alpha, options.stars, options.has_randomization, correction)
+    display = Display(
+        options.alpha,
+        options.stars,
+        options.has_randomization,
+        correction,
+        studentized=bool(options.statistic),
+    )
     laid = _LAYOUTS[options.style, options.layout](_sections(outcomes, families, options), display)
     entries = [e for names in families.values() for name in names for e in outcomes[name].entries]
     return ReportTable(

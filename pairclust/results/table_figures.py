@@ -9,6 +9,7 @@ from pairclust._typing import Floats, Seed
 from pairclust.columns.labels import as_text
 from pairclust.exceptions import DesignError, NoRatioError
 from pairclust.fitting.multiplicity import adjusted
+from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
@@ -66,29 +67,32 @@ def effect_size(effect: Effect, others: list[Effect]) -> float:
     return effect.estimate / arm.sd
 
 
-def randomization_pvalues(result: PairResults, rng: Seed) -> Floats:
+def randomization_pvalues(
+    result: PairResults, rng: Seed, statistic: StatisticName | None
+) -> Floats:
     """Return each effect's own randomization p-value; NaN where it has none."""
     if isinstance(result, ArmsResults):
         return np.concatenate(
-            [randomization_pvalues(unwrapped(arm), rng) for arm in result.arms.values()]
+            [randomization_pvalues(unwrapped(arm), rng, statistic) for arm in result.arms.values()]
         )
     if isinstance(result, RowResults) and "randomization_test" not in result._method.lacks:
-        return np.array([result.randomization_test(rng=rng).pvalue])
+        return np.array([result.randomization_test(rng=rng, statistic=statistic).pvalue])
     if isinstance(result, JointResults):
         try:
-            return result.randomization_test(rng=rng).pvalue_unadjusted.to_numpy()
+            test = result.randomization_test(rng=rng, statistic=statistic)
+            return test.pvalue_unadjusted.to_numpy()
         except DesignError:
             pass
     return np.full(len(result.params), np.nan)
 
 
 def adjusted_pvalues(
-    family: list[PairResults], method: str, alpha: float, rng: Seed
+    family: list[PairResults], method: str, alpha: float, rng: Seed, statistic: StatisticName | None
 ) -> list[Floats]:
     """Adjust for all the effects of some results; return the p-values of each result."""
     if method == "max-t":
         stacked = joint({f"outcome {j + 1}": result for j, result in enumerate(family)})
-        pvalues = stacked.adjusted_pvalues(method, rng=rng).to_numpy()
+        pvalues = stacked.adjusted_pvalues(method, rng=rng, statistic=statistic).to_numpy()
     else:
         pvalues = adjusted(np.concatenate([result.pvalues for result in family]), method, alpha)
     return np.split(pvalues, np.cumsum([len(result.params) for result in family])[:-1])

@@ -60,7 +60,7 @@ KEYS = {
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per""",
+        bounds_method per draw""",
     "TakeUpEffect": "estimate f variance covariance",
     "Member": "effect scores roster reassignment arm among why_untested cluster_scores",
     "Alternative": "options model estimate se df doubted=cautioned",

@@ -127,7 +127,7 @@ def _are_numbers(levels: list[Any]) -> bool:
     return all(re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", str(level)) for level in levels)
 
 
-def _plain_control(factor: Factor) -> Any:
+def plain_control(factor: Factor) -> Any:
     """Return the one label that is zero or plainly means control, if there is one."""
     try:
         levels = merged_labels(factor, "treatment").levels.tolist()
@@ -191,7 +191,7 @@ def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = F
     """
     factor = Factor.of(source.column(treatment, "treatment"))
     if control is None and find_control:
-        control = _plain_control(factor)
+        control = plain_control(factor)
     arms = read_arms(factor, control)
     if arms.ambiguity:
         warn(arms.ambiguity)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
 from pairclust._options import check_option
+from pairclust.trial.randomization import DrawnClusters
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,7 +37,8 @@ def check_sets(pairs: Any, strata: Any) -> None:
     if pairs is None and strata is None:
         raise TypeError(
             "pairs is required: the column that gives each row's matched set. For a stratified "
-            "trial pass strata= in its place, and for one without strata pass strata=False."
+            "trial pass strata= in its place, and for one without strata pass strata=False. "
+            "Or pass assignment=, which supplies the sets."
         )
     if pairs is not None and strata is not None:
         raise TypeError(
@@ -45,6 +47,18 @@ def check_sets(pairs: Any, strata: Any) -> None:
         )
     if strata is True:
         raise TypeError("strata takes the column of the strata, or False for a trial without any.")
+
+
+def drawn_clusters(assignment: Any) -> DrawnClusters:
+    """Return the clusters of an `Assignment`, and refuse anything else."""
+    drawn = getattr(assignment, "_clusters", None)
+    if not isinstance(drawn, DrawnClusters):
+        raise TypeError(
+            "assignment takes what pairclust.design.randomize returns, or "
+            "pairclust.design.Assignment.from_table for a draw that was made elsewhere or by an "
+            f"earlier release; got {type(assignment).__name__}. The column of arms is treatment=."
+        )
+    return drawn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +73,12 @@ class Keywords:
     )
     clusters: Any = _shared(
         "column, optional", "The unit of assignment. Without it, each arm of a pair is one cluster."
+    )
+    assignment: Any = _shared(
+        "Assignment, optional",
+        "The trial's own draw, from `design.randomize` or `design.Assignment.from_table`. It "
+        "supplies the sets and the clusters. The rows are checked against it, and randomization "
+        "tests keep to any restriction that it had.",
     )
     groups: Any = _shared("column, optional", "MixedLM's name for `clusters`.")
     population: Any = _shared("column, optional", "The number of people in the whole cluster.")
@@ -116,6 +136,7 @@ class Keywords:
         check_option("missing", self.missing, Missing)
         check_option("incomplete", self.incomplete, Incomplete)
         check_option("missing_covariates", self.missing_covariates, MissingCovariates)
+        self._take_from_assignment()
         check_sets(self.pairs, self.strata)
         if self.clusters is not None and self.groups is not None:
             raise TypeError("groups is another name for clusters: pass only one of them.")
@@ -125,6 +146,21 @@ class Keywords:
             raise TypeError(
                 "time= and before= go together. With no baseline round, pass before=[]."
             )
+
+    def _take_from_assignment(self) -> None:
+        """Let the drawn clusters stand for the sets and name the clusters, where none are given."""
+        if (drawn := self.drawn) is None:
+            return
+        if self.pairs is None and self.strata is None:
+            role = "strata" if drawn.stratified else "pairs"
+            object.__setattr__(self, role, False if drawn.sets is None else drawn)
+        if self.cluster_column is None:
+            object.__setattr__(self, "clusters", drawn.record.labelled_by)
+
+    @property
+    def drawn(self) -> DrawnClusters | None:
+        """The clusters of the `assignment`, if there is one."""
+        return None if self.assignment is None else drawn_clusters(self.assignment)
 
     @classmethod
     def of(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,3 +72,31 @@ class Randomization:
             and self.label.tolist() == other.label.tolist()
             and self.pair_labels.tolist() == other.pair_labels.tolist()
         )
+
+
+@dataclass(frozen=True)
+class DrawnClusters:
+    """What an `Assignment` tells a model.
+
+    Attributes
+    ----------
+    record : Randomization
+        Its arms are places in `arms`, as is the `control`, if that is evident.
+    sets : str or None
+        The name of the matched sets or strata; None for a draw without any.
+    unassigned : ndarray
+        The labels of clusters that were listed, and left out of the draw.
+    """
+
+    record: Randomization
+    sets: str | None
+    stratified: bool
+    treatment: str
+    arms: tuple[Any, ...]
+    control: int | None
+    unassigned: Array
+
+    @property
+    def draw(self) -> Draw:
+        """How they were drawn."""
+        return self.record.draw or Draw("")

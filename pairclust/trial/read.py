@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,12 @@ from pairclust.exceptions import DesignError, RewritableError, note, noting, war
 from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import Sides
+from pairclust.trial.drawn import (
+    as_drawn,
+    sets_and_clusters,
+    with_clusters_outside,
+    with_drawn_clusters,
+)
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
@@ -41,6 +48,8 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
         return pd.Series(clusters.codes[known]).groupby(names).nunique()[wanted].to_numpy()
 
     def lost(pairs: Array) -> Bools:
+        if keys.assignment is not None:
+            return np.full(len(pairs), True)
         if keys.subset is None or keys.incomplete == "keep":
             return np.full(len(pairs), keys.incomplete == "keep")
         return clusters_in(whole, pairs.astype(str)) > clusters_in(source, pairs.astype(str))
@@ -198,6 +207,8 @@ def _identified(whole: Source, keys: Keywords) -> tuple[Source, int, Labels, Lab
     """Return the rows in use, how many lie outside the subset, and their pairs and clusters."""
     source = whole.subset(keys.subset)
     outside = len(whole) - len(source)
+    if keys.drawn is not None:
+        return source, outside, *sets_and_clusters(source, keys, keys.drawn)
     pairs = sets_in(source, keys.pairs, keys.strata)
     if pairs.codes.min() < 0 and (blank := source.blank(pairs.codes < 0)).any():
         source = source.select(~blank)
@@ -238,20 +249,47 @@ def _warn_of_ambiguities(
         note(allocation.note)
 
 
+def _allocated(
+    whole: Source,
+    source: Source,
+    formula: Formula,
+    factors: dict[str, Factor],
+    evaluate: Callable[[str, Source], Factor],
+    cells: Cells,
+    keys: Keywords,
+) -> Allocation:
+    """Find the treatment, and make the record of every cluster that is known to be randomized."""
+    treatment, control = _treatment(formula, factors, source, keys), keys.control
+    if keys.drawn is not None:
+        on_right = [factors[name] for name in dict.fromkeys(chain(*formula.terms))]
+        treatment, control = as_drawn(treatment, on_right, keys, keys.drawn)
+    lost_before = _lost_before(whole, source, keys)
+    try:
+        allocation = allocate(treatment, control, formula.terms, factors, cells, lost_before)
+    except DesignError:
+        _refuse_products_by_hand(formula, factors, source)
+        raise
+    if keys.drawn is not None:
+        return with_drawn_clusters(allocation, whole, source, keys, keys.drawn)
+    if keys.subset is None or cells.clusters is None:
+        return allocation
+
+    def of_all_rows() -> Factor:
+        if allocation.factor.name in factors:
+            return evaluate(allocation.factor.name, whole)
+        return Factor.of(whole.column(keys.treatment, "treatment"))
+
+    return with_clusters_outside(allocation, whole, keys, of_all_rows)
+
+
 def _read(
     whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
 ) -> Trial:
     source, outside, pairs, clusters = _identified(whole, keys)
     set_aside = {"outside the subset": outside}
     factors = {name: evaluate(name, source) for name in formula.factor_names()}
-    treatment = _treatment(formula, factors, source, keys)
     cells = nest(pairs, clusters, keys.strata is not None)
-    lost_before = _lost_before(whole, source, keys)
-    try:
-        allocation = allocate(treatment, keys.control, formula.terms, factors, cells, lost_before)
-    except DesignError:
-        _refuse_products_by_hand(formula, factors, source)
-        raise
+    allocation = _allocated(whole, source, formula, factors, evaluate, cells, keys)
     sides = _right_sides(formula, factors, allocation, keys)
     left_out = LeftOut(source, keys.missing)
     names = replace(

@@ -1,0 +1,85 @@
+"""The trial's own draw in a run: its sets for the frames, and a new draw for a rehearsal."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pairclust.columns.labels import as_text, identifiers
+from pairclust.columns.source import Source, as_names
+from pairclust.design.assignment import Assignment
+from pairclust.design.blinding import redrawn
+from pairclust.exceptions import DesignError, silenced
+from pairclust.plan.frames import Frames
+from pairclust.plan.specification import Specification
+from pairclust.trial import inputs
+from pairclust.trial.keywords import Keywords, drawn_clusters
+from pairclust.trial.randomization import Draw
+
+
+def _places(plan: Specification, frame: pd.DataFrame, assignment: Assignment) -> Any:
+    """Return the place of each row's cluster in the draw; -1 if it has none."""
+    record = drawn_clusters(assignment).record
+    column = plan.design["clusters"] or record.labelled_by
+    clusters = identifiers(Source.of(frame), column, "clusters")
+    known = pd.Index(map(as_text, np.asarray(record.label)), dtype=object)
+    places = known.get_indexer(pd.Index(map(as_text, clusters.levels), dtype=object))
+    return np.append(places, -1)[clusters.codes]
+
+
+def with_sets(plan: Specification, frames: Frames, assignment: Assignment) -> Frames:
+    """Give the plan's column of sets to each frame that lacks it."""
+    record = drawn_clusters(assignment).record
+    names = as_names(plan.design["pairs"] or plan.strata or None)
+    found = dict(frames)
+    for name, frame in frames.items():
+        if len(names) == 1 and Source.of(frame).find(names[0]) is None:
+            sets = np.append(record.pair_labels[record.pair].astype(object), np.array([None]))
+            found[name] = frame.assign(**{names[0]: sets[_places(plan, frame, assignment)]})
+    return found
+
+
+def check_against(plan: Specification, frames: Frames, assignment: Assignment) -> None:
+    """Refuse rows in another arm than was drawn, or of a cluster that was not."""
+    subset = plan.keywords.get("subset")
+    for name, frame in frames.items():
+        source = Source.of(frame)
+        own = subset if subset is not None and source.find(subset) else None
+        keys = Keywords(**plan.design, assignment=assignment, subset=own, incomplete="keep")
+        try:
+            with silenced():
+                inputs.from_columns(source, None, [], keys)
+        except DesignError as error:
+            raise DesignError(f"In {name!r}: {error}" if name else str(error)) from None
+
+
+def blinded_with(
+    plan: Specification, frames: Frames, assignment: Assignment, seed: int
+) -> tuple[Frames, Assignment]:
+    """Draw all the clusters afresh, with no restriction, and give the rows their new arms."""
+    drawn = drawn_clusters(assignment)
+    record = drawn.record
+    columns = {"pair": record.pair_labels[record.pair], "cluster": np.asarray(record.label)}
+    table = pd.DataFrame({name: list(map(as_text, own)) for name, own in columns.items()})
+    # In the order of their labels as text, as without an assignment.
+    names = pd.Index([as_text(label).casefold() for label in drawn.arms])
+    arms = redrawn(table.assign(arm=names[record.arm]), seed)
+    arm = names.get_indexer(arms[pd.MultiIndex.from_frame(table)])
+    blinded = {}
+    for name, frame in frames.items():
+        source = Source.of(frame)
+        column = source.column(plan.treatment, "treatment").reset_index(drop=True)
+        places = _places(plan, frame, assignment)
+        true, new = (np.append(own, -1)[places] for own in (record.arm, arm))
+        known = (true >= 0) & column.notna().to_numpy()
+        # A row takes the value of a row that is truly in its new arm, however the arms are spelt.
+        example = np.full(len(drawn.arms) + 1, -1)
+        example[true[known]] = np.flatnonzero(known)
+        values = column.reindex(np.where(known, example[new], -1))
+        blinded[name] = frame.assign(**{source.find(plan.treatment): values.array})
+    account = f"For this rehearsal, the {len(record):,} clusters were assigned afresh."
+    if record.restriction is not None:
+        account += " That draw and its tests are not restricted, as the trial's are."
+    again = replace(drawn, record=replace(record, arm=arm, draw=Draw(account)))
+    return blinded, replace(assignment, _clusters=again)

@@ -1,0 +1,156 @@
+"""Fit a crossing with the library and with the oracle, and hold one against the other."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import pairclust as pc
+from tests.oracle import exact
+from tests.oracle.design import arms_of, comparison, comparisons, large_strata, with_units
+from tests.oracle.estimates import covariance_of, effects_of, estimator_of
+
+# The refusals that so small a trial can rightly meet.
+REFUSALS = {
+    "too few sets": "At least two usable pairs|needs at least two usable clusters",
+    "too many covariates": "more covariates than",
+    "no ratio": "needs both arm means strictly",
+    "out of range": "which no (risk|rate) can be",
+    "no baseline": "no baseline rows with an outcome",
+    "thin cell": "has no rows with|in only one matched set|moderator is constant",
+    "one level": "subgroups need two|must have two levels",
+}
+
+
+def fitted(crossing):
+    model = pc.PairedClusterATE.from_formula(crossing.formula, crossing.data, **crossing.keywords)
+    result = model.fit(**crossing.options)
+    return result.subgroups(crossing.subgroup) if crossing.subgroup else result
+
+
+def _too_few_sets(crossing):
+    """Tell whether some effect lacks two sets with both arms, and two clusters in each arm."""
+    for own in comparisons(crossing):
+        clusters = own.people.drop_duplicates("cluster")
+        complete = np.sum(clusters.groupby("pair")["treated"].nunique() == 2)
+        by_arm = np.bincount(clusters["treated"].astype(int), minlength=2)
+        if complete < 2 and not (large_strata(own) and by_arm.min() >= 2):
+            return True
+    return False
+
+
+def _too_many_covariates(crossing):
+    """Tell whether the covariates could leave an effect, or the whole fit, under one df."""
+    for own in comparisons(crossing) + comparisons(replace(crossing, subgroup=None)):
+        sizes = with_units(own).randomized.groupby("group")["unit"].nunique()
+        if np.maximum(sizes - 1, 1).sum() < 1 + len(own.covariates) + bool(crossing.moderator):
+            return True
+    return False
+
+
+GROUNDS = {"too few sets": _too_few_sets, "too many covariates": _too_many_covariates}
+
+
+def refusal(crossing, message):
+    for reason, pattern in REFUSALS.items():
+        if re.search(pattern, message):
+            assert reason not in GROUNDS or GROUNDS[reason](crossing), message
+            return reason
+    raise AssertionError(f"An unknown refusal: {message}")
+
+
+def _check_single_test(result, estimator, null):
+    clusters = exact.reassigned([estimator], several=False)
+    if exact.count(clusters) > exact.MOST:
+        return 0
+    total, _, variance = exact.sums(clusters, estimator, 1, null)
+    studentized = total / np.sqrt(np.maximum(variance, 1e-300))
+    for statistic, values in ((None, total), ("studentized", studentized)):
+        test = result.randomization_test(null, statistic=statistic)
+        assert (test.exact, test.n_assignments) == (True, len(values))
+        assert_allclose(test.pvalue, exact.share(values), 1e-12, err_msg=f"{statistic} test")
+    return 1
+
+
+def _check_joint_test(crossing, result, effects):
+    """With several arms, the values are those of all treated arms fitted as one."""
+    several = len(arms_of(crossing)) > 1
+    estimators = [effect.estimator for effect in effects]
+    if several:
+        levels = [
+            e.people[crossing.subgroup].iloc[0] if crossing.subgroup else None for e in estimators
+        ]
+        pooled = [with_units(comparison(crossing, None, level)) for level in levels]
+        estimators = [estimator_of(crossing, own) for own in pooled]
+    clusters = exact.reassigned(estimators, several)
+    if exact.count(clusters) > exact.MOST:
+        return 0
+    null = 0 if several else crossing.null
+    large = any(large_strata(estimator.comparison) for estimator in estimators)
+    found = [
+        exact.sums(clusters, estimator, effect.estimator.comparison.arm if several else 1, null)
+        for effect, estimator in zip(effects, estimators, strict=True)
+    ]
+    sets = [effect.estimator.people["pair"].nunique() for effect in effects]
+    for statistic in (None, "studentized"):
+        try:
+            test = result.randomization_test(null, statistic=statistic)
+        except pc.DesignError as error:
+            assert several and "cannot be fitted as one" in str(error)
+            return 0
+        each = [
+            exact.standardized(own, statistic, large, m) for own, m in zip(found, sets, strict=True)
+        ]
+        assert (test.exact, test.n_assignments) == (True, len(each[0]))
+        assert_allclose(test.pvalue_unadjusted, list(map(exact.share, each)), 1e-12)
+        assert_allclose(test.pvalue, exact.step_down(np.array(each)), 1e-12)
+    return 1
+
+
+def compare(crossing):
+    """Return what was found to agree, or the reason for a refusal. Raise if anything differs."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = fitted(crossing)
+        except pc.DesignError as error:
+            return [f"refused: {refusal(crossing, str(error))}"]
+        said = [str(warning.message) for warning in caught]
+        if any("linear approximation" in text or "standard error is 0" in text for text in said):
+            return ["warned: a refit has no estimate, or nothing varies"]
+        outcome = [
+            f"left out: {refusal(crossing, text)}"
+            for text in said
+            if "subgroup is left out" in text
+        ]
+        names = list(result.params.index)
+        every = comparisons(crossing)
+        wanted = [own for own in every if own.name in names]
+        # Only a subgroup that is refused, or an arm that has no rows, may be lacking.
+        assert outcome or all(own.name in names or not own.people["treated"].any() for own in every)
+        effects = {effect.name: effect for own in wanted for effect in effects_of(crossing, own)}
+        effects = [effects[name] for name in names]
+        table = result.summary_frame()
+        assert_allclose(
+            table["estimate"], [e.estimate for e in effects], 1e-7, 1e-9, err_msg="estimates"
+        )
+        assert_allclose(
+            table["se"], [np.linalg.norm(e.scores) for e in effects], 1e-7, err_msg="errors"
+        )
+        assert_allclose(table["df"], [e.df for e in effects], 1e-6, err_msg="df")
+        if not any("takes too little" in note for note in result.notes):
+            unit = np.outer(table["se"], table["se"])
+            found = result.cov_params() / unit
+            assert_allclose(found, covariance_of(effects) / unit, atol=1e-6, err_msg="correlations")
+        outcome.append("agreed: estimates, covariances and df")
+        if crossing.moderator:
+            return outcome
+        singles = 0
+        if not crossing.subgroup:
+            each = list(result.arms.values()) if hasattr(result, "arms") else [result]
+            for own, effect in zip(each, effects, strict=True):
+                singles += _check_single_test(own, effect.estimator, crossing.null)
+        joint = hasattr(result, "adjusted_pvalues") and _check_joint_test(crossing, result, effects)
+        return outcome + ["agreed: exact test"] * singles + ["agreed: joint exact test"] * joint

@@ -1,0 +1,143 @@
+"""Small seeded trials in which the features cross at random."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+# The clusters of each arm in a set, the control first.
+SHAPES = {
+    "pairs": [(1, 1)],
+    "triples": [(1, 1), (1, 2), (2, 1)],
+    "small strata": [(1, 3), (3, 1), (1, 1), (1, 2)],
+    "large strata": [(2, 2), (2, 3), (4, 2), (3, 3)],
+    "mixed strata": [(1, 1), (1, 2), (2, 2), (3, 1), (2, 3)],
+    "no strata": [(5, 5), (4, 7), (6, 4)],
+    "three arms": [(1, 1, 1), (1, 1, 1), (2, 1, 1), (1, 1, 0), (1, 0, 1)],
+    "arms in strata": [(2, 2, 1), (2, 1, 2), (1, 1, 1), (2, 2, 2), (3, 1, 1)],
+}
+N_SETS = {"pairs": 7, "triples": 5, "large strata": 2, "arms in strata": 3}
+
+
+@dataclass
+class Crossing:
+    """A trial, and the call that analyses it."""
+
+    design: str
+    data: pd.DataFrame
+    covariates: list
+    keywords: dict
+    options: dict
+    subgroup: str | None = None
+    moderator: str | None = None
+    null: float = 0.0
+
+    @property
+    def formula(self):
+        treatment = "arm" if self.moderator is None else f"arm * {self.moderator}"
+        return " + ".join([f"y ~ {treatment}", *self.covariates])
+
+    def __str__(self):
+        keywords = {k: "..." if k == "subset" else v for k, v in self.keywords.items()}
+        return f"{self.design}: {self.formula}, {keywords}, {self.options}, by {self.subgroup}"
+
+
+def _clusters(rng, design):
+    rows = []
+    # The small trials have few enough assignments to list, and the others are seldom refused.
+    n_sets = 1 if design == "no strata" else N_SETS.get(design, 4) + rng.choice([0, 0, 1, 4])
+    for pair in range(n_sets):
+        shape = SHAPES[design][rng.integers(len(SHAPES[design]))]
+        level = rng.normal()
+        rows += [(pair, arm, level) for arm in rng.permutation(np.repeat(range(len(shape)), shape))]
+    clusters = pd.DataFrame(rows, columns=["pair", "arm", "level"])
+    n = len(clusters)
+    return clusters.assign(
+        cluster=rng.permutation(n) + 101,
+        level=clusters["level"] + rng.normal(0, 0.5, n),
+        z=rng.normal(size=n),
+        urban=rng.permutation(np.arange(n) % 2),
+        inside=rng.random(n) < 0.8,
+        size=rng.integers(4, 9, n) * rng.choice([1, 1, 4], n),
+    )
+
+
+def _people(rng, clusters, n_rounds):
+    people = clusters.loc[clusters.index.repeat(clusters["size"])]
+    people = pd.concat([people.assign(round=r) for r in range(n_rounds)], ignore_index=True)
+    n = len(people)
+    people = people.assign(
+        x=rng.normal(size=n),
+        female=rng.integers(2, size=n),
+        w=rng.uniform(0.5, 2, n),
+        n=rng.integers(1, 5, n),
+        t=rng.uniform(0.5, 3, n),
+    )
+    effect = 0.4 * people["arm"] * (people["round"] == n_rounds - 1) * (1 + people["female"])
+    return people.assign(mean=0.5 * people["level"] + 0.4 * people["x"] + effect)
+
+
+def _outcome(rng, people, kind):
+    """Return the outcome, the keywords that say what it is, and the scales that it has."""
+    mean = people["mean"].to_numpy()
+    risk = 1 / (1 + np.exp(0.3 - 0.6 * mean))
+    if kind == "binary":
+        return rng.binomial(1, risk), {}, ["difference", "ratio", "odds_ratio"]
+    if kind == "trials":
+        return rng.binomial(people["n"], risk), {"trials": "n"}, ["difference", "odds_ratio"]
+    if kind == "rate":
+        events = rng.poisson(2 * np.exp(0.3 * mean) * people["t"])
+        return events, {"exposure": "t"}, ["difference", "ratio"]
+    keywords = {"freq_weights": "n"} if kind == "frequencies" else {}
+    return 10 + mean + rng.normal(size=len(mean)), keywords, ["difference", "difference", "ratio"]
+
+
+def crossing(seed):
+    """Draw a trial and its analysis."""
+    rng = np.random.default_rng(seed)
+
+    def one_of(*choices):
+        return choices[rng.integers(len(choices))]
+
+    design = one_of(*SHAPES)
+    baseline = one_of(None, None, None, "ancova", "change")
+    clusters = _clusters(rng, design)
+    data = _people(rng, clusters, 2 if baseline else 1)
+    y, keywords, scales = _outcome(
+        rng, data, one_of("normal", "normal", "binary", "trials", "rate", "frequencies")
+    )
+    data["y"] = y.astype(float)
+    options = {"method": "aipw", "scale": "difference" if baseline == "change" else one_of(*scales)}
+    if baseline:
+        keywords |= {"time": "round", "before": 0}
+        options["baseline"] = baseline
+    if rng.random() < 0.3:
+        keywords["weights"] = "w"
+    if rng.random() < 0.3:
+        options["estimand"] = "cluster"
+
+    after = data["round"] == data["round"].max()
+    if rng.random() < 0.3:
+        data.loc[after & (rng.random(len(data)) < 0.15), "y"] = np.nan
+    lost = rng.choice(clusters["cluster"], one_of(0, 0, 1, 2), replace=False)
+    data.loc[after & data["cluster"].isin(lost), "y"] = np.nan
+    if rng.random() < 0.15:
+        keywords["subset"] = data["inside"]
+    keywords["incomplete"] = one_of("drop", "keep")
+
+    keywords |= {"clusters": "cluster", "control": 0}
+    if design == "no strata":
+        keywords["strata"] = False
+    elif "strata" in design or rng.random() < 0.2:
+        keywords["strata"] = "pair"
+    else:
+        keywords["pairs"] = "pair"
+    found = Crossing(design, data, one_of([], [], ["x"], ["x"], ["x", "z"]), keywords, options)
+    split = one_of(None, None, "female", "urban", "urban", "interaction")
+    if split == "interaction":
+        found.moderator = "female" if options["scale"] != "difference" else one_of("female", "w")
+    else:
+        found.subgroup = split
+    if options["scale"] == "difference":
+        found.null = one_of(0.0, 0.3)
+    return found

@@ -120,6 +120,8 @@ def compare(crossing):
         said = [str(warning.message) for warning in caught]
         if any("linear approximation" in text or "standard error is 0" in text for text in said):
             return ["warned: a refit has no estimate, or nothing varies"]
+        if any("taken to be of another arm" in note for note in result.notes):
+            return ["warned: the subset looks like a choice of arms"]
         outcome = [
             f"left out: {refusal(crossing, text)}"
             for text in said

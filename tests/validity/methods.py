@@ -369,6 +369,47 @@ def strata(data, truth, cell, rng):
             yield "MixedLM", lambda: (mixed.params["treat"], *limits, NAN, truth["UATE"], False)
 
 
+def in_strata(formula, data, **keywords):
+    design = {"strata": "pair", "clusters": "cluster"}
+    return pc.PairedClusterATE.from_formula(formula, data, **design, **keywords)
+
+
+def of_contrast(result, weights, truth):
+    if len(result.params) < len(weights):
+        raise pc.DesignError("A subgroup was left out.")
+    test = result.t_test(np.array(weights))
+    return test.effect.item(), *test.conf_int()[0], float(test.pvalue), truth, False
+
+
+def subgroups(data, truth, cell, rng):
+    """Half of the clusters, in strata whose levels go with their shares treated; no effect."""
+    urban = rng.permutation(np.arange(data["cluster"].nunique()) % 2)
+    data = data.assign(
+        y=data["y"] + data["pair"] // 1000, urban=urban[data["cluster"].factorize()[0]]
+    )
+    fit = cache(lambda: in_strata("y ~ treat", data).fit().subgroups("urban"))
+    yield "A subgroup", lambda: of_contrast(fit(), [0, 1], 0.0)
+    yield "Their difference", lambda: of_contrast(fit(), [-1, 1], 0.0)
+    yield "Max-t", lambda: only_p(fit().randomization_test(n_draws=499, rng=rng).pvalue.min())
+
+
+def contrasts(data, truth, cell, rng):
+    """Two arms that share their controls, in strata that are large for only one of them."""
+    fit = cache(lambda: in_strata("y ~ treat", data, control=0).fit())
+    first, second = (truth[arm]["UATE"] for arm in (1, 2))
+    yield "Difference of the arms", lambda: of_contrast(fit(), [1, -1], first - second)
+    yield "Mean of the arms", lambda: of_contrast(fit(), [0.5, 0.5], (first + second) / 2)
+
+
+def studentized(data, truth, cell, rng):
+    """An effect that is 0 on average, and has an SD of 1 between clusters."""
+    clusters = data["cluster"].factorize()[0]
+    data = data.assign(y=data["y"] + data["treat"] * rng.normal(size=clusters.max() + 1)[clusters])
+    test = partial(in_strata("y ~ treat", data).fit().randomization_test, exact=False, n_draws=499)
+    yield "Default", lambda: only_p(test(rng=rng).pvalue)
+    yield "Studentized", lambda: only_p(test(rng=rng, statistic="studentized").pvalue)
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -376,6 +417,9 @@ SUITES = {
         exact,
         interactions,
         strata,
+        subgroups,
+        contrasts,
+        studentized,
         adjusted,
         survival,
         steep,

@@ -40,8 +40,28 @@ STRATA = {
     "4 of (3, 9)": [(4, (9, 3))],
     "5 pairs, (1, 2), (2, 3), (6, 6)": [(5, (1, 1)), (1, (2, 1)), (1, (3, 2)), (1, (6, 6))],
 }
+# Designs in which subgroups and arms see other clusters than the whole trial, and unequal arms.
+SUBGROUPS = {
+    "10 of (1, 3), 10 of (3, 1)": [(10, (3, 1)), (10, (1, 3))],
+    "2 of (4, 12), 2 of (12, 4)": [(2, (12, 4)), (2, (4, 12))],
+    "8 of (2, 2)": [(8, (2, 2))],
+}
+ARMS = {
+    "8 of 2:2:1": [(8, (2, 2, 1))],
+    "30 of 2:2:1": [(30, (2, 2, 1))],
+    "10 of 3:2:1": [(10, (3, 2, 1))],
+    "5 of 2:2:1, 5 of 2:1:2": [(5, (2, 2, 1)), (5, (2, 1, 2))],
+}
+UNEQUAL_ARMS = {
+    "4 of (3, 9)": [(4, (9, 3))],
+    "1 of (8, 24)": [(1, (24, 8))],
+    "12 of (1, 2)": [(12, (2, 1))],
+    "4 of (6, 6)": [(4, (6, 6))],
+}
+DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS
 # These take many times as long as the others.
 HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions", "strata")
+HALVED += ("subgroups", "contrasts")
 
 
 @dataclass(frozen=True)
@@ -62,8 +82,9 @@ class Cell:
             truth, data.attrs = data.attrs["true_effects"], {}
             return data, truth
         parts = []
-        for j, (n, per_arm) in enumerate(STRATA[self.strata]):
+        for j, (n, per_arm) in enumerate(DESIGNS[self.strata]):
             own = self.settings() | {"n_pairs": max(n, 2), "clusters_per_arm": per_arm}
+            own["n_arms"] = len(per_arm)
             # Strata are taken as fixed, so the truth must not depend on which are drawn.
             if self.outcome == "survival":
                 own["match_correlation"] = 0
@@ -155,6 +176,13 @@ def cells():
             ("survival", "common"),
         ):
             yield Cell("strata", 0, "unequal", 0.0, "constant", outcome, case, name)
+    for sizes in list(CV)[:2]:
+        for name in SUBGROUPS:
+            yield Cell("subgroups", 0, sizes, 0.0, "null", strata=name)
+        for name in ARMS:
+            yield Cell("contrasts", 0, sizes, 0.0, strata=name)
+    for name in UNEQUAL_ARMS:
+        yield Cell("studentized", 0, "equal", 0.0, "null", strata=name)
     for pairs in PAIRS:
         yield Cell("steep", pairs, "very unequal", effect="steep")
     for pairs, layout in product((10, 50, 150), layouts):

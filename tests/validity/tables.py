@@ -95,11 +95,35 @@ def strata_sections(frame):
     yield "Strata, beside other models", grid(peers, ["method"], beside, "trials", "")
 
 
+def rejection(cells):
+    return span(cells["rejection"])
+
+
+def subgroup_sections(frame):
+    def figure(cells):
+        return rejection(cells) if cells["coverage"].isna().all() else coverage(cells)
+
+    yield "Subgroups of clusters", grid(frame, ["strata"], figure, "method", "")
+    own = frame.query("method == 'A subgroup'")
+    yield "Their bias", grid(own, ["strata"], lambda c: span(c["bias"], 1, 3), "sizes", "")
+
+
+def contrast_sections(frame):
+    yield "Contrasts of arms", grid(frame, ["strata"], coverage, "method", "")
+
+
+def studentized_sections(frame):
+    yield "The studentized test", grid(frame, ["strata"], rejection, "method", "")
+
+
 # The suites that have tables of their own, which a run of them alone prints.
 OWN_SECTIONS = {
     "exact": exact_sections,
     "interactions": interaction_sections,
     "strata": strata_sections,
+    "subgroups": subgroup_sections,
+    "contrasts": contrast_sections,
+    "studentized": studentized_sections,
     "adjusted": adjusted_sections,
     "survival": survival_sections,
 }

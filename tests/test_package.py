@@ -113,6 +113,7 @@ def test_no_files_import_each_other():
 
 def test_models_has_one_file_for_each_model():
     homes = [getattr(pc, name).__module__ for name in pc.__all__ if "Paired" in name]
+    homes.append("pairclust.models.base")
     assert sorted(homes) == [name for name in MODULES if name.startswith("pairclust.models.")]
     assert {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
 

@@ -19,6 +19,7 @@ from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
+from pairclust.models.base import RowModel, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.report.words import AVERAGES_OVER
@@ -28,7 +29,6 @@ from pairclust.results.design_based import by_estimand, design_of, estimand_tabl
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.interactions import InteractionResults
-from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.results.slopes import slopes, slopes_frame
 from pairclust.results.wording import Wording

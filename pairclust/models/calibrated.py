@@ -28,13 +28,13 @@ from pairclust.methods import (
     without_baseline,
 )
 from pairclust.models.ate import PairedClusterATE
+from pairclust.models.base import RowModel, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.results.arms import for_each_arm
 from pairclust.results.cautions import too_few_for_t
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import ScaleName, scale_of
 from pairclust.trial import Trial, inputs

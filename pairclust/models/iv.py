@@ -19,6 +19,7 @@ from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
+from pairclust.models.base import RowModel, is_labelled
 from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.digits import percent
 from pairclust.report.labels import ColumnLabels, ValueLabels
@@ -26,7 +27,6 @@ from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords

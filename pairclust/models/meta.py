@@ -20,6 +20,7 @@ from pairclust.exceptions import DesignError, Note, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
 from pairclust.fitting.peers import mixed_row, regression_rows
+from pairclust.models.base import is_labelled
 from pairclust.report import plots
 from pairclust.report.digits import number
 from pairclust.report.forest import draw
@@ -33,7 +34,7 @@ from pairclust.results.compare import MethodRows
 from pairclust.results.comparison_table import plot_comparison
 from pairclust.results.forest import pair_lines
 from pairclust.results.meta_analysis import MetaMethod
-from pairclust.results.model import PairModel, is_labelled
+from pairclust.results.model import PairModel
 from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale

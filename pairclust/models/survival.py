@@ -17,6 +17,7 @@ from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.survival import SurvivalFit, fit_survival, read_at
 from pairclust.methods import ESTIMATORS, Estimand, Method, Options, Setup
+from pairclust.models.base import RowModel, is_labelled
 from pairclust.records import Effect
 from pairclust.report.facts import endpoint_facts
 from pairclust.results.arms import ArmsResults, for_each_arm
@@ -24,7 +25,6 @@ from pairclust.results.curves import curves, plot_survival
 from pairclust.results.design_based import by_estimand, estimand_table, with_advice
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import ScaleName
 from pairclust.trial import Trial, inputs

@@ -26,12 +26,12 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
+from pairclust.models.base import RowModel, is_labelled
 from pairclust.records import Effect
 from pairclust.results import cautions
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.model import RowModel, is_labelled
 from pairclust.results.wording import Wording
 from pairclust.scales import Scale, ScaleName, scale_of
 from pairclust.trial import inputs

@@ -17,11 +17,11 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError
 from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
+from pairclust.models.base import RowModel
 from pairclust.plan.outcome import Outcome, check_text, right_side
 from pairclust.plan.values import thawed
 from pairclust.results.arms import ArmsResults
 from pairclust.results.effect import RowResults
-from pairclust.results.model import RowModel
 from pairclust.trial.keywords import SHARED, Keywords
 
 Fit = RowResults | ArmsResults

@@ -11,13 +11,13 @@ from pairclust._options import check_count, check_flag, check_option
 from pairclust.columns.formula import parse_right_side
 from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
+from pairclust.models.base import RowModel
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.plan.values import Value, call, thawed, without_defaults
 from pairclust.report.units import check_per
 from pairclust.report.words import and_list
 from pairclust.results.bounds import BoundsMethod
-from pairclust.results.model import RowModel
 from pairclust.trial.outcome_index import IndexMethod, check_index
 
 # These are the same for every outcome, or are no part of a plan.

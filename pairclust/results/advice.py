@@ -1,8 +1,10 @@
 """Quote another fit: its call, and the figures that the call really gives."""
 
+from __future__ import annotations
+
 import inspect
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +13,11 @@ from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, Note, noting, silenced
 from pairclust.methods import Options
 from pairclust.results.base import PairResults
-from pairclust.results.model import RowModel
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
 
 
 def figures(estimate: float, limits: Any, scale: Scale, alpha: float = 0.05) -> str:

@@ -1,11 +1,13 @@
 """Several arms: each is fitted against the control, and the fits are stacked."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pairclust._tags import tagged
 from pairclust.exceptions import DesignError, NoRatioError, about, show, silenced
@@ -25,10 +27,12 @@ from pairclust.report.summary import Report
 from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
-from pairclust.results.model import RowModel
 from pairclust.results.stacking import labelled
 from pairclust.results.subgroups import subgroups
 from pairclust.results.wrapper import unwrapped
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -12,7 +12,7 @@ from pairclust.trial.formula import parse_formula
 from pairclust.trial.interactions import additive
 
 if TYPE_CHECKING:
-    from pairclust.results.model import RowModel
+    from pairclust.models.base import RowModel
 
 
 def as_code(name: str, value: Any) -> str:

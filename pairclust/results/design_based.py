@@ -1,8 +1,10 @@
 """What the ATE, IV and survival models share: their set-up, their estimands and their advice."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,8 +27,10 @@ from pairclust.results.cautions import (
     very_unequal,
 )
 from pairclust.results.effect import RowResults
-from pairclust.results.model import RowModel
 from pairclust.trial.rounds import compared
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
 
 R = TypeVar("R", bound=RowResults)
 

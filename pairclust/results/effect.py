@@ -39,7 +39,6 @@ from pairclust.results.comparison_table import plot_comparison
 from pairclust.results.describe import describe, icc
 from pairclust.results.forest import plot_forest
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
-from pairclust.results.model import RowModel
 from pairclust.results.moderators import moderators
 from pairclust.results.pair_table import pair_effects
 from pairclust.results.randomization import randomization_test
@@ -51,6 +50,7 @@ from pairclust.scales import Scale
 from pairclust.trial.trial import Trial
 
 if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
     from pairclust.models.meta import PairedClusterMeta
 
 

@@ -20,7 +20,7 @@ from pairclust.exceptions import EmptyModelError, RewritableError
 from pairclust.results.calls import UsersCall, as_code
 
 if TYPE_CHECKING:
-    from pairclust.results.model import RowModel
+    from pairclust.models.base import RowModel
 
 F = TypeVar("F", bound=Callable[..., Any])
 _DESIGN_BASED = ("PairedClusterATE", "PairedClusterIV")

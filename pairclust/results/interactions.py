@@ -1,9 +1,11 @@
 """The result of a fit in which the treatment interacts with covariates."""
 
+from __future__ import annotations
+
 import copy
 import re
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,10 +35,12 @@ from pairclust.results.calls import call_without_interactions
 from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults
-from pairclust.results.model import RowModel
 from pairclust.results.slopes import slopes, slopes_frame
 from pairclust.results.stacking import Member, scores_by_cluster
 from pairclust.trial import Trial
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
 
 _OF_AN_AVERAGE = (
     "estimands",
@@ -146,7 +150,7 @@ class InteractionResults(JointResults):
         self._fits: dict[Any, InteractionResults] = {}
 
     @classmethod
-    def _of_one_arm(cls, model: RowModel, method: Method) -> "InteractionResults":
+    def _of_one_arm(cls, model: RowModel, method: Method) -> InteractionResults:
         trial = model.trial
         with noting() as notes:
             fit = fit_interactions(trial, method, model.learner)
@@ -190,8 +194,8 @@ class InteractionResults(JointResults):
 
     @classmethod
     def _of_several_arms(
-        cls, model: RowModel, fits: dict[Any, "InteractionResults"]
-    ) -> "InteractionResults":
+        cls, model: RowModel, fits: dict[Any, InteractionResults]
+    ) -> InteractionResults:
         by_name = {member.effect.name: member for fit in fits.values() for member in fit._members}
         notes = list(model.trial.notes)
         for label, fit in fits.items():
@@ -204,7 +208,7 @@ class InteractionResults(JointResults):
         return result
 
     @property
-    def arms(self) -> dict[Any, "InteractionResults"]:
+    def arms(self) -> dict[Any, InteractionResults]:
         """With several arms, the result of each by its label."""
         return {label: fit._wrapped() for label, fit in self._fits.items()}
 

@@ -1,4 +1,4 @@
-"""Where 0.1.0 kept its classes. Programs import them there, and format 1 files name them so."""
+"""Where releases kept their classes. Programs import them there, and format 1 names them so."""
 
 import sys
 from importlib.machinery import ModuleSpec
@@ -6,7 +6,7 @@ from importlib.util import module_from_spec
 
 from pairclust._tags import TAGGED
 
-# A class's name in 0.1.0 is its tag, so this table stays as it is when the class moves.
+# A class's released name is its tag, so this table stays as it is when the class moves.
 PATHS = {
     "pairclust.estimators.assignments": "Statistic",
     "pairclust.estimators.calibration": "Calibration EffectCovariance",
@@ -30,6 +30,7 @@ PATHS = {
     "pairclust.models.saving": "restore",
     "pairclust.models.tmle": "PairedClusterTMLE Regressors TMLEResults",
     "pairclust.report.consort": "Consort",
+    "pairclust.results.model": "RowModel",
     "pairclust.trial.covariates": "Column Variable",
     "pairclust.trial.layout": "Roster",
     "pairclust.trial.rows": "Moments Rows",

@@ -6,9 +6,9 @@ from pairclust._tags import tagged
 from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Estimator, Method
+from pairclust.models.base import RowModel
 from pairclust.results.arms import for_each_arm
 from pairclust.results.effect import RowResults
-from pairclust.results.model import RowModel
 
 MEDIANS = Estimator("medians", "weighted medians", "each arm's inverse-probability-weighted median")
 NO_PAIRS = "A median is of a whole arm, and no pair has a share of it."

@@ -4,7 +4,7 @@ The fit, the printed plan and every follow-up read it, so that they cannot disag
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from pairclust._options import check_option
@@ -194,6 +194,8 @@ class Method:
         The keywords of the model that the crude form leaves out, with the covariates.
     weighting : str
         The method of `PairedClusterATE.fit` whose weights and slopes it uses, if any.
+    adjustment : type
+        With that, the kind of `Adjustment` by which covariates enter.
     by_population : bool
         Whether clusters count by their population sizes.
     keeps_partners : bool
@@ -216,11 +218,17 @@ class Method:
     crude: Options = field(default_factory=dict)
     adjusting: tuple[str, ...] = ()
     weighting: str = ""
+    adjustment: Any = None
     by_population: bool = False
     keeps_partners: bool = False
     recommended: bool = True
     variance_proviso: str = ""
     on_losses: str = ""
+
+    def adjusted_by(self, adjustment: Any) -> "Method":
+        """Return the same method with a kind of adjustment, and with its words."""
+        estimator = replace(self.estimator, adjusts_by=adjustment.through)
+        return replace(self, adjustment=adjustment, estimator=estimator)
 
     def require(self, follow_up: FollowUpName, call: str) -> None:
         """Refuse a call that needs a follow-up which this method lacks."""

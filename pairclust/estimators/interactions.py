@@ -1,41 +1,92 @@
-"""The best linear approximation to the effect as a function of some moderators Z."""
+"""The best linear approximation to the effect as a function of some moderators Z.
+
+See "Interactions" in docs/methods.md.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.linalg import COLLINEAR
 from pairclust.estimators.sets import Sets
 
+# So many cross-products are held at a time.
+_PRODUCTS = 2**21
 
-def replicate_products(sets: Sets, products: Floats) -> Floats:
-    """Sum the clusters' cross-products with Z, whole and without each unit.
 
-    `products` has the shape (clusters, q, k). The result's second axis has the control arm and the
-    treated arm, each weighted by the inverse of its chance, and then the whole trial.
-    """
+def arm_factors(sets: Sets) -> Floats:
+    """Return each cluster's factor in the control arm, the treated arm and the whole trial."""
     inverse = sets.inverse_weight() / sets.weight
-    factors = np.column_stack(
-        [inverse * ~sets.treated, inverse * sets.treated, np.ones(len(inverse))]
-    )
-    return np.stack(
-        [sets.units.replicate_totals(products * f[:, None, None]) for f in factors.T], axis=1
-    )
+    return np.column_stack([inverse * ~sets.treated, inverse * sets.treated, np.ones(len(inverse))])
 
 
-def is_singular(sums: Floats) -> Bools:
-    """Mark, by replicate and arm, where Z does not have full rank."""
-    q = sums.shape[2]
-    scale = np.sqrt(np.diag(sums[0, 2, :, :q]))
-    return np.linalg.eigvalsh(sums[:, :2, :, :q] / np.outer(scale, scale))[..., 0] <= COLLINEAR
+def replicate_products(
+    sets: Sets, columns: Floats, q: int, sizes: Ints
+) -> Iterator[tuple[Ints, Floats]]:
+    """Yield the cross-products of Z with all the columns: whole, and then without each unit.
+
+    `columns` has the weighted rows of each column, sorted by cluster, and Z is the first `q`. Each
+    batch has the numbers of its replicates, and sums of the shape (replicates, 3, q, columns), by
+    `arm_factors`. Only a few are held at a time.
+    """
+    units, factors = sets.units, arm_factors(sets)
+    edges = np.append(0, np.cumsum(sizes))
+    shape = (3, q, len(columns))
+    step = max(1, _PRODUCTS // (3 * q * len(columns)))
+
+    def products(clusters: Ints) -> Iterator[tuple[Ints, Floats]]:
+        for at in range(0, len(clusters), step):
+            own = clusters[at : at + step]
+            parts = (columns[:, edges[g] : edges[g + 1]] for g in own)
+            yield own, np.array([part[:q] @ part.T for part in parts])
+
+    def total(clusters: Ints) -> Floats:
+        sums = np.zeros(shape)
+        for own, each in products(clusters):
+            sums += np.tensordot(factors[own].T, each, 1)
+        return sums
+
+    whole = total(np.arange(len(sizes)))
+    yield np.array([0]), whole[None]
+    for group in range(len(units.sizes)):
+        members = np.flatnonzero(units.group == group)
+        raised, start = 1.0, whole
+        if units.grouped:
+            raised = 1 / units.shrinkage[group]
+            start = whole + (raised - 1) * total(np.flatnonzero(np.isin(units.of_cluster, members)))
+        for at in range(0, len(members), step):
+            run = members[at : at + step]
+            sums = np.tile(start, (len(run), 1, 1, 1))
+            for own, each in products(np.flatnonzero(np.isin(units.of_cluster, run))):
+                places = np.searchsorted(run, units.of_cluster[own])
+                for k, removed in zip(
+                    places, raised * factors[own, :, None, None] * each[:, None], strict=True
+                ):
+                    sums[k] -= removed
+            yield 1 + run, sums
 
 
-def arm_coefficients(sums: Floats, slopes: Floats) -> Floats:
+def is_singular(sums: Floats, scale: Floats) -> Bools:
+    """Mark, by replicate and arm, where Z does not have full rank. `scale` is its columns' size."""
+    q = len(scale)
+    grams = sums[:, :2, :, :q] / np.outer(scale, scale)
+    # The ridge lets a singular matrix be factored, and only a small pivot needs a closer look.
+    pivots = np.linalg.cholesky(grams + 10 * COLLINEAR * np.eye(q)).diagonal(axis1=2, axis2=3)
+    singular = pivots.min(axis=2) ** 2 < 1e-5
+    singular[singular] = np.linalg.eigvalsh(grams[singular])[:, 0] <= COLLINEAR
+    return singular
+
+
+def arm_coefficients(sums: Floats, slopes: Floats, of_levels: Floats | float = 0.0) -> Floats:
     """Regress the adjusted outcome on Z in each arm; the result has the shape (replicates, 2, q).
 
-    The columns of `sums` are Z, the covariates and the outcome. The outcome is adjusted by the
-    `slopes` times the covariates less their fit on Z in the whole trial.
+    The columns of `sums` are Z, the covariates and the outcome. The outcome is lowered by the
+    fitted values less their fit on Z in the whole trial. Those are the `slopes` times the
+    covariates, and any levels of the strata, whose cross-products with Z are `of_levels`.
     """
     q = sums.shape[2]
-    fits = np.linalg.solve(sums[..., :q], sums[..., q:])
-    imbalance = fits[:, :2, :, :-1] - fits[:, 2:, :, :-1]
-    return fits[:, :2, :, -1] - np.einsum("raqp,rp->raq", imbalance, slopes)
+    fitted = np.einsum("raqp,rp->raq", sums[..., q:-1], slopes) + of_levels
+    right = np.concatenate([sums[:, :2, :, -1] - fitted[:, :2], fitted[:, 2:]], axis=1)
+    fits = np.linalg.solve(sums[..., :q], right[..., None])[..., 0]
+    return fits[:, :2] + fits[:, 2:]

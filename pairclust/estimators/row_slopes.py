@@ -97,11 +97,14 @@ class RowSlopes:
         The covariates' cross-products about the means of their sets.
     within_clusters : ndarray, shape (p, 2)
         Their cross-products with the response within the control and the treated clusters.
+    imbalance : ndarray, shape (1 + m, 2), or None
+        Where the strata's levels are removed, each arm's mean level less the whole trial's.
     """
 
     slopes: Floats
     gram: Floats
     within_clusters: Floats
+    imbalance: Floats | None = None
 
     def without_treatment(
         self, sets: Sets, covariates: Floats, values: Floats, within_clusters: Floats

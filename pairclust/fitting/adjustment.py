@@ -1,54 +1,140 @@
-"""The covariates of a design-based fit."""
+"""What every adjustment of a design-based fit does, and the one that has no covariates."""
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.estimators.row_slopes import RowSlopes
+from pairclust.estimators.ate import inverse_probability_levels
+from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, RewritableError
-from pairclust.fitting.pair_regression import covariate_design
+from pairclust.methods import Method
 from pairclust.trial import Trial
+from pairclust.trial.rows import Moments
+
+if TYPE_CHECKING:
+    from pairclust.fitting.design_based import DesignBasedFit
 
 
-@tagged("CovariateAdjustment")
+@dataclass(frozen=True)
+class Given:
+    """What an adjustment is fitted to.
+
+    The `trial` has any baseline and any learner's prediction among its covariates. Its sets'
+    dummies are taken out, and `set_dummies` says whether it had them. For one of several arms,
+    `all_arms` is the whole trial and the arm's number in it.
+    """
+
+    trial: Trial
+    sets: Sets
+    method: Method
+    set_dummies: bool = False
+    family: Any = None
+    all_arms: tuple[Trial, int] | None = None
+
+    def covariates(self) -> tuple[list[str], Floats]:
+        """Return the names and cluster means: first of the rows' covariates, then the clusters'."""
+        trial = self.trial
+        roles = [role for role in ("covariates", "cluster_covariates") if role in trial.means]
+        names = [column.name for role in roles for column in trial.columns.get(role, ())]
+        return names, np.hstack([trial.means[role] for role in roles])
+
+
+@tagged("AnyAdjustment")
 @dataclass(frozen=True)
 class Adjustment:
-    """The covariates that can be used, with their cluster means.
+    """A way to allow for covariates, once it is fitted. It holds nothing of single rows.
 
-    For ``method="aipw"``, `row_slopes` are those of the outcome and of any take-up, and `df_used`
-    is the degrees of freedom that they take from the sets.
+    A kind of adjustment writes `fit`, `levels`, `statistic` and `through`. None has a default, so
+    that no kind gets the estimate or the exact test of another. `ByRefitting` writes the first
+    three from two functions of the rows.
+
+    Attributes
+    ----------
+    names, means
+        The covariates that could be used, and their cluster means.
+    df_used : float
+        The degrees of freedom that they take from the jackknife's units.
     """
 
     names: list[str]
     means: Floats
-    row_slopes: tuple[RowSlopes, ...] = ()
     df_used: float = 0.0
 
-    def of_take_up(self) -> "Adjustment":
+    # What the covariates enter through, in a sentence of the methods.
+    through: ClassVar[str]
+    # Whether it is fitted to the rows, and so can use each person's own baseline.
+    of_rows: ClassVar[bool] = True
+
+    @classmethod
+    def fit(cls, given: Given) -> Adjustment:
+        """Fit it to the whole trial, and without each unit."""
+        raise NotImplementedError(f"{cls.__name__} does not say how it is fitted.")
+
+    def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
+        """Return the arms' levels, whole and then without each unit, and what they start from."""
+        raise NotImplementedError(f"{type(self).__name__} does not give the arms' levels.")
+
+    def statistic(
+        self, design: DesignBasedFit, trial: Trial, crude: Statistic, of_arms: bool
+    ) -> Statistic:
+        """Turn the exact test's `crude` values into residuals that no assignment changes.
+
+        The statistic compares whole arms if `of_arms`, and else the arms within each set.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no residuals for the exact test.")
+
+    @property
+    def only_null(self) -> bool:
+        """Whether its exact test is of no effect alone, and so has no interval."""
+        return False
+
+    @property
+    def adjusted_for(self) -> list[str]:
+        """What a report says that the estimate is adjusted for."""
+        return self.names
+
+    def crude_levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
+        """Return the arms' levels without the adjustment, and what they start from."""
+        levels, offset = Crude.of(design.sets).levels(design, outcome)
+        return levels[0], offset
+
+    def of_take_up(self) -> Adjustment:
         """Return the same adjustment with take-up as the outcome."""
-        return replace(self, row_slopes=self.row_slopes[1:])
+        return self
+
+    def _lowered(
+        self, design: DesignBasedFit, outcome: Moments, slopes: Floats
+    ) -> tuple[Floats, float]:
+        """Lower each arm's mean by the slopes times its covariates less the whole trial's."""
+        hajek = design.method.weighting != "horvitz-thompson"
+        # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
+        values, offset = (outcome.centred, outcome.offset) if hajek else (outcome.mean, 0.0)
+        return inverse_probability_levels(design.sets, values, hajek, self.means, slopes), offset
 
 
-def covariates_of(trial: Trial) -> Adjustment:
-    """Return all covariates, first those of the rows and then those of whole clusters."""
-    roles = [role for role in ("covariates", "cluster_covariates") if role in trial.means]
-    names = [column.name for role in roles for column in trial.columns.get(role, ())]
-    return Adjustment(names, np.hstack([trial.means[role] for role in roles]))
+@tagged("Crude")
+@dataclass(frozen=True)
+class Crude(Adjustment):
+    """No adjustment."""
 
+    through = ""
 
-def adjust_on_pairs(trial: Trial, sets: Sets, every: Adjustment) -> Adjustment:
-    """Keep the covariates whose differences in the complete sets can be regressed on."""
-    roster = trial.roster
-    complete = roster.complete[roster.pair]
-    paired = roster.take(complete)
-    both_arms = Sets(paired.pair, paired.treated, sets.weight[complete])
-    try:
-        names = covariate_design(both_arms, every.names, every.means[complete])[0]
-    except DesignError as error:
-        remedy = "Or use the recommended fit, in which a covariate of the person costs far less."
-        options = {"method": "aipw", "cov_type": None}
-        raise RewritableError(f"{error} {remedy}", fit=options) from None
-    return Adjustment(names, every.means[:, [name in names for name in every.names]])
+    @classmethod
+    def of(cls, sets: Sets) -> Crude:
+        """Make it for some clusters."""
+        return cls([], np.empty((len(sets.pair), 0)))
+
+    def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
+        """Return the arms' weighted means."""
+        return self._lowered(design, outcome, np.empty((1 + design.sets.units.n, 0)))
+
+    def statistic(
+        self, design: DesignBasedFit, trial: Trial, crude: Statistic, of_arms: bool
+    ) -> Statistic:
+        """Return the values as they are."""
+        return crude.of_hajek() if of_arms else crude

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Column
 from pairclust.estimators.sets import Sets
 from pairclust.trial import Trial
@@ -64,36 +64,50 @@ class WithinClusters:
     def _kept(self) -> list[tuple[slice, Floats, Floats]]:
         return list(self._worked_out())
 
-    def _worked_out(self) -> Iterator[tuple[slice, Floats, Floats]]:
-        rows, sets, centres = self.rows, self.sets, self.centres
-        columns, units = self.trial.covariates, sets.units
-        order = rows.order(len(sets.pair))
-        sizes = np.bincount(rows.cluster)
-        ends = np.append(0, np.cumsum(np.bincount(units.of_cluster, sizes, units.n))).astype(int)
-        scale = sets.weight / self.trial.size
-        firsts = np.flatnonzero(np.diff(ends[:-1] * len(centres) // _ROWS, prepend=-1))
+    @cached_property
+    def _layout(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The rows' order by cluster and their ranks, the clusters' sizes, and the units' ends."""
+        units = self.sets.units
+        order = self.rows.order(len(self.sets.pair))
         rank = np.empty_like(order)
-        rank[order] = np.arange(len(rows))
-        for first, last in zip(firsts, [*firsts[1:], units.n], strict=True):
-            own = slice(*np.searchsorted(units.of_cluster, np.array([first, last])))
-            weight = np.repeat(scale[own], sizes[own])
-            if rows.weight is not None:
-                weight *= rows.weight[order[ends[first] : ends[last]]]
-            root = np.sqrt(weight, out=weight)
-            keep = (rank >= ends[first]) & (rank < ends[last])
-            places = rank[keep] - ends[first]
-            block = np.empty((len(centres), len(places)))
-            # Reading in order and writing to the sorted place is far faster than the reverse.
-            for j, values in enumerate(_each_column(rows, columns, self.responses, keep)):
-                block[j][places] = values
-                block[j] -= np.repeat(centres[j, own], sizes[own])
-                block[j] *= root
-            treated = np.repeat(sets.treated[own], sizes[own])
-            for run in batches(int(first), int(last), len(centres)):
+        rank[order] = np.arange(len(order))
+        sizes = np.bincount(self.rows.cluster)
+        ends = np.append(0, np.cumsum(np.bincount(units.of_cluster, sizes, units.n))).astype(int)
+        return order, rank, sizes, ends
+
+    def _clusters(self, first: int, last: int) -> slice:
+        return slice(*np.searchsorted(self.sets.units.of_cluster, np.array([first, last])))
+
+    def block(self, first: int, last: int) -> Floats:
+        """Return the weighted columns of some units' rows, by cluster and about its means."""
+        rows, own = self.rows, self._clusters(first, last)
+        order, rank, sizes, ends = self._layout
+        weight = np.repeat((self.sets.weight / self.trial.size)[own], sizes[own])
+        if rows.weight is not None:
+            weight *= rows.weight[order[ends[first] : ends[last]]]
+        root = np.sqrt(weight, out=weight)
+        keep = (rank >= ends[first]) & (rank < ends[last])
+        places = rank[keep] - ends[first]
+        block = np.empty((len(self.centres), len(places)))
+        # Reading in order and writing to the sorted place is far faster than the reverse.
+        for j, values in enumerate(_each_column(rows, self.trial.covariates, self.responses, keep)):
+            block[j][places] = values
+            block[j] -= np.repeat(self.centres[j, own], sizes[own])
+            block[j] *= root
+        return block
+
+    def _worked_out(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        _, _, sizes, ends = self._layout
+        width, n_covariates = len(self.centres), len(self.trial.covariates)
+        firsts = np.flatnonzero(np.diff(ends[:-1] * width // _ROWS, prepend=-1)).tolist()
+        for first, last in pairwise([*firsts, self.sets.units.n]):
+            block, own = self.block(first, last), self._clusters(first, last)
+            treated = np.repeat(self.sets.treated[own], sizes[own])
+            for run in batches(first, last, width):
                 edges = ends[run.start : run.stop + 1] - ends[first]
                 span = slice(edges[0], edges[-1])
-                of_treated = block[:, span] @ (block[len(columns) :, span] * treated[span]).T
-                products = np.empty((len(edges) - 1, len(centres), len(centres)))
+                of_treated = block[:, span] @ (block[n_covariates:, span] * treated[span]).T
+                products = np.empty((len(edges) - 1, width, width))
                 for k, (start, stop) in enumerate(pairwise(edges.tolist())):
                     part = block[:, start:stop]
                     products[k] = part @ part.T

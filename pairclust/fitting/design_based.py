@@ -9,15 +9,33 @@ import numpy as np
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError
-from pairclust.fitting.adjustment import Adjustment, adjust_on_pairs, covariates_of
+from pairclust.exceptions import RewritableError
+from pairclust.fitting.adjustment import Adjustment, Given
 from pairclust.fitting.learners import with_prediction
+from pairclust.fitting.pair_adjustment import OnPairs
 from pairclust.fitting.pair_regression import check_variances, pair_differences
-from pairclust.fitting.row_adjustment import adjust_on_rows
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
 from pairclust.trial import Trial
-from pairclust.trial.rounds import compared, with_baseline
+from pairclust.trial.rounds import with_baseline
+
+ON_COMPLETE_SETS = ("arithmetic", "harmonic", "horvitz-thompson")
+
+
+def given_to_adjust(
+    trial: Trial,
+    method: Method,
+    learner: Any = None,
+    family: Any = None,
+    all_arms: tuple[Trial, int] | None = None,
+) -> Given:
+    """Weight the clusters, and add the covariates that a learner or a baseline gives."""
+    sets = weighted_sets(trial, method.estimand)
+    whole = with_prediction(trial, learner)
+    trial = whole.without_pair_dummies()
+    set_dummies = trial is not whole
+    trial = with_baseline(trial, method.baseline, "cluster_covariates", method.adjustment.of_rows)
+    return Given(trial, sets, method, set_dummies, family, all_arms)
 
 
 @dataclass(frozen=True)
@@ -29,28 +47,25 @@ class DesignBasedFit:
     adjustment: Adjustment
 
     @classmethod
-    def of(cls, trial: Trial, method: Method, learner: Any = None) -> "DesignBasedFit":
-        """Weight a trial's clusters, and find which covariates can be used."""
-        if method.weighting not in ("aipw", "hajek") and not trial.roster.complete.all():
-            raise DesignError(
-                "incomplete='keep' leaves clusters without a partner, which only method='aipw' "
-                "and method='hajek' can use. Fit with method='aipw'."
+    def of(
+        cls,
+        trial: Trial,
+        method: Method,
+        learner: Any = None,
+        family: Any = None,
+        all_arms: tuple[Trial, int] | None = None,
+    ) -> "DesignBasedFit":
+        """Weight a trial's clusters, and fit the method's adjustment."""
+        if method.weighting in ON_COMPLETE_SETS and not trial.roster.complete.all():
+            raise RewritableError(
+                "incomplete='keep' leaves clusters without a partner, which only method='aipw', "
+                "'hajek' and 'regression' can use.",
+                fit={"method": "aipw", "cov_type": None},
             )
-        sets = weighted_sets(trial, method.estimand)
-        on_rows = method.weighting == "aipw"
-        trial = with_prediction(trial, learner).without_pair_dummies()
-        trial = with_baseline(trial, method.baseline, "cluster_covariates", own=on_rows)
-        every = covariates_of(trial)
-        if not every.names:
-            return cls(method, sets, every)
-        if on_rows:
-            responses = [compared(trial, method.baseline)]
-            if trial.take_up is not None:
-                responses.append(trial.take_up)
-            return cls(method, sets, adjust_on_rows(trial, sets, every, responses))
-        design = cls(method, sets, adjust_on_pairs(trial, sets, every))
-        if design.adjustment.names:
-            paired = trial.roster.take(design.complete[sets.pair])
+        given = given_to_adjust(trial, method, learner, family, all_arms)
+        design = cls(method, given.sets, method.adjustment.fit(given))
+        if design.regresses_pairs:
+            paired = trial.roster.take(design.complete[design.sets.pair])
             check_variances(design.of_complete_sets, 1, paired)
         return design
 
@@ -74,7 +89,7 @@ class DesignBasedFit:
     @property
     def regresses_pairs(self) -> bool:
         """Whether slopes are fitted to the differences within sets."""
-        return bool(self.adjustment.names) and self.method.weighting != "aipw"
+        return isinstance(self.adjustment, OnPairs)
 
     def _regressors(self) -> Floats:
         """Return a constant and the differences of covariates, which only complete sets have."""

@@ -3,6 +3,8 @@
 from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import RewritableError
+from pairclust.fitting.pair_adjustment import OnPairs
+from pairclust.fitting.row_adjustment import OnRows
 from pairclust.methods import ESTIMATORS, FollowUpName, Method, Options, Setup, without_baseline
 from pairclust.scales import scale_of
 
@@ -83,4 +85,4 @@ def design_based_method(setup: Setup, options: Options) -> Method:
         by_population=estimand in ("CATE", "PATE"),
         keeps_partners=name == "aipw",
         recommended=name == "aipw" or equals_aipw,
-    )
+    ).adjusted_by(OnRows if name == "aipw" else OnPairs)

@@ -1,5 +1,6 @@
 """Fit the treatment's interactions, and word what makes that impossible."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -8,20 +9,20 @@ import numpy as np
 from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.estimators import interactions
+from pairclust.estimators.levels import totals_of_levels
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, RewritableError, about, show, warn
-from pairclust.fitting.adjustment import Adjustment, covariates_of
-from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.adjustment import Adjustment, Given
+from pairclust.fitting.design_based import DesignBasedFit, given_to_adjust
+from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.inference import no_spread
-from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.row_adjustment import adjust_on_rows
-from pairclust.fitting.weights import weighted_sets
+from pairclust.fitting.row_adjustment import OnRows, responses_of
 from pairclust.methods import Method
 from pairclust.scales import Scale
 from pairclust.trial import Trial
 from pairclust.trial.interactions import TREATMENT, parameter_names
-from pairclust.trial.rounds import compared, with_baseline
+from pairclust.trial.rounds import compared
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class InteractionFit:
     constant: Floats
 
 
-def _basis(trial: Trial, z: Floats) -> tuple[Floats, Floats]:
-    """Return a constant and centred columns that span `z`, and the map back to its coefficients."""
+def moderator_basis(trial: Trial) -> tuple[Floats, Floats]:
+    """Return a constant and centred columns that span Z, and the map back to its coefficients."""
+    z = trial.require_rows("An interaction").matrix(trial.moderators)
     q = len(z)
     constant: Floats = np.array([not column.parts for column in trial.moderators], dtype=float)
     # A category with one level is coded as a constant too.
@@ -62,59 +64,78 @@ def _basis(trial: Trial, z: Floats) -> tuple[Floats, Floats]:
     return basis, back
 
 
-def _adjustment(trial: Trial, method: Method, sets: Sets, basis: Floats) -> Adjustment:
-    """Fit the slopes, with the treatment times each moderator in the regression."""
+def with_products(given: Given, arms: Floats, basis: Floats) -> Given:
+    """Put each arm times each moderator of the `basis` before the covariates."""
+    trial = given.trial
     rows = trial.require_rows("An interaction")
-    treated = sets.treated[rows.cluster]
-    added = {f"{TREATMENT}{j}": column * treated for j, column in enumerate(basis[1:])}
-    columns = tuple(map(Column.of, added))
-    rows = replace(rows, variables=rows.variables | {n: Variable(n, v) for n, v in added.items()})
-    means = np.hstack([rows.column_means(columns, len(sets.pair)), trial.means["covariates"]])
+    of_arms = {f"{TREATMENT}arm {a}": arm for a, arm in enumerate(arms[rows.cluster].T)}
+    moderators = {f"{TREATMENT}moderator {j}": column for j, column in enumerate(basis[1:])}
+    columns = tuple(Column(a + z, a + z, ((a, 0), (z, 0))) for a in of_arms for z in moderators)
+    added = {name: Variable(name, values) for name, values in (of_arms | moderators).items()}
+    rows = replace(rows, variables=rows.variables | added)
+    means = np.hstack([rows.column_means(columns, len(arms)), trial.means["covariates"]])
     wide = replace(
         trial,
         rows=rows,
         columns=trial.columns | {"covariates": columns + trial.covariates},
         means=trial.means | {"covariates": means},
     )
-    moderating = {name for column in trial.moderators for name, _ in column.parts}
-    own = [c.name for c in trial.covariates if {name for name, _ in c.parts} <= moderating]
-    responses = [compared(trial, method.baseline)]
-    return adjust_on_rows(wide, sets, covariates_of(wide), responses, len(columns), own)
+    return replace(given, trial=wide)
 
 
-def _cluster_products(
-    trial: Trial, design: DesignBasedFit, basis: Floats, weight: Floats
-) -> Floats:
-    """Return each cluster's cross-products of the moderators with them, the covariates and y."""
-    rows = trial.require_rows("An interaction")
-    n = len(trial.roster)
-    weighted = basis[1:] * weight
-    totals = np.column_stack(
-        [design.sets.weight, *(np.bincount(rows.cluster, z, n) for z in weighted)]
+def moderating(trial: Trial) -> tuple[str, ...]:
+    """Name the covariates that are made of moderators alone."""
+    names = {name for column in trial.moderators for name, _ in column.parts}
+    return tuple(c.name for c in trial.covariates if {name for name, _ in c.parts} <= names)
+
+
+def _adjustment(given: Given, basis: Floats, weight: Floats) -> tuple[Adjustment, Floats]:
+    """Fit the slopes, with the treatment times each moderator in the regression.
+
+    Also return the cross-products of the moderators with the strata's levels, by replicate and arm.
+    """
+    sets, q = given.sets, len(basis)
+    treated = 1.0 * sets.treated[:, None]
+    wide = with_products(given, treated, basis)
+    regression = LeastSquares.of(wide, treated, responses_of(given), q - 1, moderating(given.trial))
+    adjustment, refits = OnRows.of(given, regression)
+    if not isinstance(adjustment, OnRows) or adjustment.level is None:
+        return adjustment, np.zeros((len(refits), 1, 1))
+    cluster = given.trial.require_rows("An interaction").cluster
+    totals = np.column_stack([np.bincount(cluster, z * weight) for z in basis])
+    loadings = (interactions.arm_factors(sets)[:, :, None] * totals[:, None]).reshape(-1, 3 * q)
+    places = np.r_[regression.responses, regression.terms, regression.covariates]
+    columns = regression.products.values[:, places]
+    coefficients = np.column_stack([np.ones(len(refits)), -refits[:, :, 0]])
+    sums = totals_of_levels(
+        sets, adjustment.level, columns - columns.mean(axis=0), coefficients, loadings
     )
+    return adjustment, sums.reshape(-1, 3, q)
+
+
+def _sorted_columns(trial: Trial, design: DesignBasedFit, basis: Floats, weight: Floats) -> Floats:
+    """Return the moderators, the covariates and the outcome, weighted and sorted by cluster."""
+    rows = trial.require_rows("An interaction")
+    adjustment = design.adjustment
+    rank = np.empty(len(rows), dtype=np.intp)
+    rank[rows.order(len(trial.roster))] = np.arange(len(rows))
     of_rows = {column.name: column for column in trial.covariates}
 
-    def products(means: Floats, values: Floats | None) -> Floats:
-        """Add any within-cluster part, from a column's `values`, to that of its `means`."""
-        found = totals * means[:, None]
-        if values is not None:
-            gaps = values - means[rows.cluster]
-            found[:, 1:] += np.column_stack(
-                [np.bincount(rows.cluster, z * gaps, n) for z in weighted]
-            )
-        return found
+    def each() -> Iterator[Floats]:
+        yield from basis
+        for name, means in zip(adjustment.names, adjustment.means.T, strict=True):
+            if name in of_rows:
+                yield of_rows[name].values(rows.variables, len(rows)) - means.mean()
+            else:
+                yield (means - means.mean())[rows.cluster]
+        change = compared(trial, design.method.baseline).centred - trial.outcome.centred
+        yield rows.outcome - trial.outcome.offset + change[rows.cluster]
 
-    z_means = totals / totals[:, :1]
-    columns = [totals, *(products(z_means[:, j], basis[j]) for j in range(1, len(basis)))]
-    for name, means in zip(design.adjustment.names, design.adjustment.means.T, strict=True):
-        values = of_rows[name].values(rows.variables, len(rows)) if name in of_rows else None
-        columns.append(products(means, values) - totals * means.mean())
-    outcome = trial.outcome
-    change = compared(trial, design.method.baseline).centred - outcome.centred
-    columns.append(
-        products(outcome.centred, rows.outcome - outcome.offset) + totals * change[:, None]
-    )
-    return np.stack(columns, axis=2)
+    root = np.sqrt(weight)
+    columns = np.empty((len(basis) + len(adjustment.names) + 1, len(rows)))
+    for j, values in enumerate(each()):
+        columns[j][rank] = values * root
+    return columns
 
 
 def _cells(trial: Trial) -> tuple[Ints, Ints, list[str]]:
@@ -138,7 +159,7 @@ def _cells(trial: Trial) -> tuple[Ints, Ints, list[str]]:
     return cell.ravel(), first, names
 
 
-def _refuse_thin_cells(trial: Trial, sets: Sets) -> NoReturn:
+def refuse_thin_cells(trial: Trial, sets: Sets) -> NoReturn:
     """Name what one arm lacks, or has in only one of the jackknife's units."""
     rows = trial.require_rows("An interaction")
     cell, _, names = _cells(trial)
@@ -209,39 +230,49 @@ def _degrees(
     """
     cluster = trial.require_rows("An interaction").cluster
     sets = design.sets
-    treated = sets.treated[cluster]
-    dfs = []
-    for of_control, of_treated in rows_of_inverse.transpose(1, 0, 2):
-        loadings = np.abs(np.where(treated, of_treated @ basis, of_control @ basis)) * weight
-        by_cluster = np.bincount(cluster, loadings) * sets.inverse_weight() / sets.weight
-        dfs.append(sets.units.df(by_cluster, design.adjustment.df_used))
-    return np.array(dfs)
+    by_cluster = np.zeros((len(basis), len(sets.pair)))
+    for arm, inverse in enumerate(rows_of_inverse):
+        own = np.flatnonzero(sets.treated[cluster] == arm)
+        for j, loadings in enumerate(inverse @ basis[:, own]):
+            by_cluster[j] += np.bincount(
+                cluster[own], np.abs(loadings) * weight[own], len(sets.pair)
+            )
+    by_cluster *= sets.inverse_weight() / sets.weight
+    return np.array([sets.units.df(own, design.adjustment.df_used) for own in by_cluster])
 
 
 def fit_interactions(trial: Trial, method: Method, learner: Any) -> InteractionFit:
     """Estimate one arm's effect as a linear function of the moderators."""
     rows = trial.require_rows("An interaction")
-    sets = weighted_sets(trial, method.estimand)
-    basis, back = _basis(trial, rows.matrix(trial.moderators))
-    trial = with_prediction(trial, learner).without_pair_dummies()
-    trial = with_baseline(trial, method.baseline, "cluster_covariates", own=True)
+    basis, back = moderator_basis(trial)
+    q = len(basis)
+    given = given_to_adjust(trial, method, learner)
+    trial, sets = given.trial, given.sets
     weight = (sets.weight / trial.size)[rows.cluster]
     if rows.weight is not None:
         weight = weight * rows.weight
-    design = DesignBasedFit(method, sets, _adjustment(trial, method, sets, basis))
-    sums = interactions.replicate_products(sets, _cluster_products(trial, design, basis, weight))
-    if interactions.is_singular(sums).any():
-        _refuse_thin_cells(trial, sets)
-    fitted = design.adjustment.row_slopes
-    slopes = fitted[0].slopes if fitted else np.empty((len(sums), 0))
-    coefficients = interactions.arm_coefficients(sums, slopes)
+    adjustment, of_levels = _adjustment(given, basis, weight)
+    design = DesignBasedFit(method, sets, adjustment)
+    slopes = np.empty((len(of_levels), 0))
+    if isinstance(adjustment, OnRows):
+        slopes = adjustment.row_slopes[0].slopes
+
+    columns = _sorted_columns(trial, design, basis, weight)
+    scale = np.linalg.norm(columns[:q], axis=1)
+    coefficients = np.empty((len(slopes), 2, q))
+    for own, sums in interactions.replicate_products(sets, columns, q, np.bincount(rows.cluster)):
+        if interactions.is_singular(sums, scale).any():
+            refuse_thin_cells(trial, sets)
+        coefficients[own] = interactions.arm_coefficients(sums, slopes[own], of_levels[own])
+        if own[0] == 0:
+            whole = sums
     if method.scale.is_ratio:
-        crude = interactions.arm_coefficients(sums[:1], np.zeros_like(slopes[:1]))[0]
+        crude = interactions.arm_coefficients(whole, np.zeros_like(slopes[:1]))[0]
         effects = _log_ratios(trial, method.scale, basis, coefficients, crude)
     else:
         effects = coefficients[:, 1] - coefficients[:, 0]
     effects = effects @ back.T
-    inverses = back @ np.linalg.inv(sums[0, :2, :, : len(basis)])
+    inverses = back @ np.linalg.inv(whole[0, :2, :, :q])
     scores = sets.units.scores(effects[1:], effects[0])
     # What rounding in the cluster means could make of each coefficient.
     influence = np.sqrt(np.einsum("jq,jq->j", inverses[0], back) * sets.weight.sum())

@@ -11,10 +11,8 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.contrasts import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
-from pairclust.estimators.row_slopes import about_set_means
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.fitting.variances import adjusted_means
 from pairclust.methods import Estimator
 from pairclust.scales import DIFFERENCE, ODDS_RATIO, Scale
 from pairclust.trial import Trial
@@ -79,7 +77,11 @@ class Reassignment:
                 "fit's conf_int() or t_test()."
             )
         if self.null_only:
-            raise ValueError("A joint ratio saved by 0.1 can test only null=0. Fit it again.")
+            raise ValueError(
+                "This test is of no effect, and has no other null and no interval: its residuals "
+                "are those of a model without one. Use the fit's conf_int() or t_test(). A joint "
+                "ratio that 0.1 saved has to be fitted again."
+            )
         if self.nonlinear:
             warn(
                 "Under this family the randomization test is exact only for null=0. Other nulls, "
@@ -99,38 +101,24 @@ def statistic_of(
     outcome = compared(trial, design.method.baseline)
     arms = None
     if of_arms and scale == ODDS_RATIO:
-        means, offset = adjusted_means(design, outcome)
+        means, offset = adjustment.levels(design, outcome)
         arms = means[0] + offset
     if trial.take_up is None:
         values = flipped_values(sets, outcome.centred, outcome.offset, scale, arms)
     else:
         values = np.column_stack([outcome.centred, trial.take_up.centred])
-    if fitted := adjustment.row_slopes:
-        # Within clusters, the two columns vary as these mixes of the responses do.
-        control, treated = fitted[0].within_clusters.T
-        if trial.take_up is not None:
-            within = [control + treated, fitted[1].within_clusters.sum(axis=1)]
-        elif scale.is_ratio:
-            within = [treated, -control]
-        else:
-            within = [control + treated, 0 * control]
-        covariates = adjustment.means - adjustment.means.mean(axis=0)
-        if not of_arms:
-            covariates = about_set_means(sets, covariates)
-        slopes = fitted[0].without_treatment(sets, covariates, values, np.column_stack(within))
-        values = values - covariates @ slopes
     rule: Rule = "harmonic" if design.method.weighting == "harmonic" else "size"
-    statistic = Statistic(sets, sign * values, rule, outcome.resolution)
-    if design.regresses_pairs:
-        statistic = statistic.adjusted(adjustment.means)
-    return statistic.of_hajek() if of_arms else statistic
+    crude = Statistic(sets, values, rule, outcome.resolution)
+    statistic = adjustment.statistic(design, trial, crude, of_arms)
+    return replace(statistic, values=sign * statistic.values)
 
 
 def reassignment_of(design: DesignBasedFit, trial: Trial, sign: float = 1.0) -> Reassignment:
     """Return the test of a design-based fit, which for Hajek's weights has two statistics."""
     scale = design.method.scale
-    of_pairs = statistic_of(design, trial, scale, sign)
+    test = Reassignment.of(statistic_of(design, trial, scale, sign), scale)
+    test = replace(test, null_only=design.adjustment.only_null)
     if design.method.weighting not in ("hajek", "aipw"):
-        return Reassignment.of(of_pairs, scale)
+        return test
     of_arms = statistic_of(design, trial, scale, sign, of_arms=True)
-    return replace(Reassignment.of(of_arms, scale), of_pairs=of_pairs)
+    return replace(test, statistic=of_arms, of_pairs=test.statistic)

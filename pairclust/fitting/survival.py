@@ -10,7 +10,7 @@ from pairclust._options import check_number
 from pairclust._typing import Floats
 from pairclust.columns.times import matched
 from pairclust.estimators import survival
-from pairclust.estimators.ate import Estimate, inverse_probability_levels, jackknife_of_arms
+from pairclust.estimators.ate import Estimate, jackknife_of_arms
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
 from pairclust.exceptions import (
@@ -23,6 +23,7 @@ from pairclust.exceptions import (
     silenced,
     warn,
 )
+from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.censoring import censored_early, note_unequal_censoring
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
@@ -223,15 +224,11 @@ def _adjusted(
     if trial.covariates:
         trial = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
     design = DesignBasedFit.of(trial, method)
-    adjustment = design.adjustment
-    if not adjustment.row_slopes:
+    if isinstance(design.adjustment, Crude):
         return design, levels
     # The jackknife refits the slopes, and holds the rows' influence values fixed.
-    slopes = adjustment.row_slopes[0].slopes
-    nothing = np.zeros(len(trial.roster))
-    return design, levels + inverse_probability_levels(
-        design.sets, nothing, True, adjustment.means, slopes
-    )
+    nothing = replace(trial.outcome, centred=np.zeros(len(trial.roster)))
+    return design, levels + design.adjustment.levels(design, nothing)[0]
 
 
 def fit_survival(trial: Trial, method: Method) -> SurvivalFit:

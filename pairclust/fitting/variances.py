@@ -10,16 +10,16 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import (
     Estimate,
     inverse_probability_effect,
-    inverse_probability_levels,
     jackknife_of_arms,
     weighted_effect,
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError
-from pairclust.fitting.adjustment import Adjustment
+from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
+from pairclust.fitting.row_adjustment import OnRows
 from pairclust.methods import Method
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
@@ -47,41 +47,17 @@ def _of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate
     return inverse_probability_effect(design.sets, moments.centred, moments.offset, hajek, scale)
 
 
-def _slopes(design: DesignBasedFit, moments: Moments) -> Floats:
-    """Return the covariates' slopes in the whole trial, and then without each unit."""
-    sets, adjustment = design.sets, design.adjustment
-    if adjustment.row_slopes:
-        return adjustment.row_slopes[0].slopes
-    if not adjustment.names:
-        return np.empty((1 + sets.units.n, 0))
-    effects = sets.difference(moments.centred)[design.complete]
-    paired = design.of_complete_sets
-    slopes = np.tile((paired.loadings @ effects)[1:], (1 + sets.m, 1))
-    slopes[1:][design.complete] = paired.without_each(effects)[:, 1:]
-    return slopes
-
-
-def adjusted_means(design: DesignBasedFit, moments: Moments) -> tuple[Floats, float]:
-    """Return the adjusted arm means, whole and without each unit, and their offset."""
-    hajek = design.method.weighting != "horvitz-thompson"
-    # Horvitz-Thompson is not shift-invariant, so it needs the means as they are.
-    values, offset = (moments.centred, moments.offset) if hajek else (moments.mean, 0.0)
-    covariates, slopes = design.adjustment.means, _slopes(design, moments)
-    return inverse_probability_levels(design.sets, values, hajek, covariates, slopes), offset
-
-
 def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
-    means, offset = adjusted_means(design, moments)
-    crude = means[0]
-    if design.adjustment.names:
-        unadjusted = replace(design, adjustment=Adjustment([], design.adjustment.means[:, :0]))
-        crude = adjusted_means(unadjusted, moments)[0][0]
-        scale.check_crude(crude, offset)
+    means, offset = design.adjustment.levels(design, moments)
+    crude, start = means[0], offset
+    if not isinstance(design.adjustment, Crude):
+        crude, start = design.adjustment.crude_levels(design, moments)
+        scale.check_crude(crude, start)
     degrees = degrees_of(design)
     units = design.sets.units
     estimate = jackknife_of_arms(units, means[0], means[1:], offset, scale, degrees.design)
     estimate = allowing_for_skewness(estimate, degrees, moments.resolution)
-    return replace(estimate, control_mean=crude[0] + offset, treated_mean=crude[1] + offset)
+    return replace(estimate, control_mean=crude[0] + start, treated_mean=crude[1] + start)
 
 
 # By what an estimator compares, and by its variance.
@@ -112,16 +88,16 @@ def effect_of(design: DesignBasedFit, trial: Trial) -> Estimate:
 
 def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
     """Estimate, without covariates, the effect on cluster values of about the size of a share."""
-    design = DesignBasedFit(method, sets, Adjustment([], np.empty((len(shares), 0))))
+    design = DesignBasedFit(method, sets, Crude.of(sets))
     return estimate_of(design, Moments(shares, 0.0, np.nan * shares, 1e-14, False, False))
 
 
 def check_risks(design: DesignBasedFit, trial: Trial) -> None:
     """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
     change = design.method.baseline == "change"
-    if not design.adjustment.row_slopes or not trial.counts_events or change:
+    if not isinstance(design.adjustment, OnRows) or not trial.counts_events or change:
         return
-    adjusted, offset = adjusted_means(design, trial.outcome)
+    adjusted, offset = design.adjustment.levels(design, trial.outcome)
     kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)
     for treated, arm in enumerate(("control", "treated")):
         level = adjusted[0, treated] + offset

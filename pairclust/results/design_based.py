@@ -14,6 +14,7 @@ from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, si
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.inference import few_large_sets
+from pairclust.fitting.set_levels import LEVELS, unequal_draw
 from pairclust.fitting.variances import effect_of
 from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
@@ -63,6 +64,7 @@ def with_advice(result: R) -> R:
         + _skewed(result)
         + _weighting_matters(result)
         + _efficiency_lost(result)
+        + _strata_matter(result)
     )
 
 
@@ -92,6 +94,13 @@ def _better_as_strata(result: RowResults) -> list[Note]:
             )
             return [Note(text, "caution")]
     return [Note(f"{problems[0]} The exact interval of randomization_test() can be narrower.")]
+
+
+def _strata_matter(result: RowResults) -> list[Note]:
+    """Name the strata's dummies where the arms draw unequally on strata whose levels stay in."""
+    if result.method != "aipw" or LEVELS in result._adjusted_for():
+        return []
+    return unequal_draw(result.model.trial, result._sets)
 
 
 def _skewed(result: RowResults) -> list[Note]:

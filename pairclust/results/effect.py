@@ -195,7 +195,7 @@ class RowResults(PairResults):
 
     def _adjusted_for(self) -> list[str]:
         """Return the columns that the estimate is adjusted for."""
-        return [] if self._adjustment is None else self._adjustment.names
+        return [] if self._adjustment is None else self._adjustment.adjusted_for
 
     def _wording(self, alpha: float) -> Wording:
         """Return what the model adds to the summary."""

@@ -16,7 +16,7 @@ from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, noting, show
 from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.fitting.interactions import fit_interactions
+from pairclust.fitting.interactions import fit_interactions, moderating
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.record import record_of, terms_of
 from pairclust.methods import Method
@@ -154,9 +154,8 @@ class InteractionResults(JointResults):
         trial = model.trial
         with noting() as notes:
             fit = fit_interactions(trial, method, model.learner)
-        moderating = {name for column in trial.moderators for name, _ in column.parts}
-        of_moderators = {c.name for c in trial.covariates if {n for n, _ in c.parts} <= moderating}
-        covariates = tuple(n for n in fit.design.adjustment.names if n not in of_moderators)
+        of_moderators = set(moderating(trial))
+        covariates = tuple(n for n in fit.design.adjustment.adjusted_for if n not in of_moderators)
         notes = [*trial.notes, *notes, *_outside(trial)]
         # The arms' counts are of the whole trial, and so of no one term.
         whole = replace(

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pairclust.exceptions import DesignError
+from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical, studentize, tail
+from pairclust.fitting.row_adjustment import OnRows
 
 if TYPE_CHECKING:
     from pairclust.models.ate import ATEResults
@@ -33,10 +35,15 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
         By covariate, the columns of `summary_frame`.
     """
     design = self._design
-    if design.method.weighting != "aipw":
-        raise DesignError("Only fit(method='aipw') gives the covariates' coefficients.")
     units, adjustment = design.sets.units, design.adjustment
-    refits = adjustment.row_slopes[0].slopes if adjustment.names else np.empty((1 + units.n, 0))
+    if design.method.weighting != "aipw" or not isinstance(adjustment, OnRows | Crude):
+        raise DesignError(
+            "Only fit(method='aipw') gives the covariates' coefficients, and only without a family "
+            "and without weights for missing outcomes."
+        )
+    refits = np.empty((1 + units.n, 0))
+    if isinstance(adjustment, OnRows):
+        refits = adjustment.row_slopes[0].slopes
     estimate = refits[0]
     se = np.linalg.norm(units.scores(refits[1:], estimate), axis=0)
     df = degrees_of(design).design if self.use_t else np.inf

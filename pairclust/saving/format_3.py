@@ -68,10 +68,13 @@ def _weighting(state: State) -> tuple[Adjustment, list[Note]]:
     kept = "covariate_names covariates on_rows cost notes"
     if unknown := state.keys() - {*retired.split(), *kept.split()}:
         raise ValueError(f"its Weighting has the unknown key {min(unknown)!r}")
-    slopes, df_used = state.get("on_rows", ()), state.get("cost", 0.0)
-    return Adjustment(state["covariate_names"], state["covariates"], slopes, df_used), state[
-        "notes"
-    ]
+    adjustment = {
+        "names": state["covariate_names"],
+        "means": state["covariates"],
+        "row_slopes": state.get("on_rows", ()),
+        "df_used": state.get("cost", 0.0),
+    }
+    return format_4.upgraded("CovariateAdjustment", adjustment), state["notes"]
 
 
 _UPGRADES: dict[str, Callable[[State], State]] = {

@@ -65,6 +65,11 @@ def upgraded(tag: str, state: State) -> Any:
         # The chances go to the sets, which are read next.
         chances = state.pop("chance")
         return encoding.build(tag, state), chances
+    if tag == "CovariateAdjustment":
+        if state.get("row_slopes"):
+            return encoding.build("OnRows", state)
+        state.pop("row_slopes", None)
+        return encoding.build("OnPairs" if state["names"] else "Crude", state)
     return encoding.build(tag, _UPGRADES.get(tag, dict)(state))
 
 

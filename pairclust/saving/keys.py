@@ -28,7 +28,7 @@ KEYS = {
     "Endpoint": "status event censored competing entry in_days",
     "Names": """outcome treatment parameter control treated pairs clusters population weights
         take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
-        person unit endpoint design""",
+        person unit endpoint design set_columns""",
     "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
         people_left_out set_aside""",
     "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
@@ -39,8 +39,10 @@ KEYS = {
     # The parts of a fit.
     "Strata": "unit group",
     "Sets": "pair treated weight strata chances",
-    "CovariateAdjustment": "names means row_slopes df_used",
-    "RowSlopes": "slopes gram inside=within_clusters",
+    "AnyAdjustment": "names means df_used",
+    "OnRows": "row_slopes level",
+    "ByRefitting": "refits residuals offset",
+    "RowSlopes": "slopes gram inside=within_clusters imbalance",
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
     "Statistic": "sets values rule resolution",

@@ -140,6 +140,13 @@ def _names(formula: Formula, cells: Cells, arms: Arms, left_out: LeftOut) -> Nam
     )
 
 
+def _set_columns(keys: Keywords) -> tuple[str, ...]:
+    if keys.drawn is not None and keys.strata is keys.drawn:
+        return keys.drawn.draw.strata
+    listed = isinstance(keys.strata, list) and all(isinstance(name, str) for name in keys.strata)
+    return tuple(keys.strata) if listed else ()
+
+
 def _reduce(
     names: Names,
     ledger: Ledger,
@@ -293,7 +300,9 @@ def _read(
     sides = _right_sides(formula, factors, allocation, keys)
     left_out = LeftOut(source, keys.missing)
     names = replace(
-        _names(formula, cells, allocation.arms, left_out), design=kind_of_design(keys.strata)
+        _names(formula, cells, allocation.arms, left_out),
+        design=kind_of_design(keys.strata),
+        set_columns=_set_columns(keys),
     )
     names, before, after = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons

@@ -126,6 +126,13 @@ class Roster:
         return strata and strata.take(own)
 
     @property
+    def least_of_an_arm(self) -> Ints:
+        """For each cluster, the fewest clusters that were randomized to an arm of its set."""
+        pair, treated, own = self._design
+        counts = np.bincount(2 * pair + treated, minlength=2 * pair.max() + 2)
+        return np.minimum(counts[0::2], counts[1::2])[pair[own]]
+
+    @property
     def has_variance(self) -> bool:
         """Whether the jackknife can leave out any unit, and still have both arms."""
         if self.complete.sum() >= 2:

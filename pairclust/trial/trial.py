@@ -66,6 +66,8 @@ class Names:
     endpoint: Endpoint | None = None
     # With strata, `pairs` names their column.
     design: Design = "pairs"
+    # The columns that make the sets, where there are several.
+    set_columns: tuple[str, ...] = ()
 
 
 @tagged("Trial")

@@ -36,13 +36,22 @@ class PopulationError(DesignError):
 
 
 class RewritableError(DesignError):
-    """An error that another call would mend: one with this `formula`, or these options of `fit`."""
+    """An error that another call would mend.
+
+    That call has this `formula`, these options of `fit`, and any other `change` to the user's own.
+    `absorbed` names the fixed effects of a formula that was written for fixest.
+    """
 
     def __init__(
-        self, message: str, formula: str | None = None, fit: dict[str, Any] | None = None
+        self,
+        message: str,
+        formula: str | None = None,
+        fit: dict[str, Any] | None = None,
+        change: Callable[[Any], Any] | None = None,
+        absorbed: tuple[str, ...] = (),
     ) -> None:
         super().__init__(message)
-        self.formula, self.fit = formula, fit
+        self.formula, self.fit, self.change, self.absorbed = formula, fit, change, absorbed
 
 
 class EmptyModelError(DesignError):

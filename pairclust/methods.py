@@ -26,7 +26,8 @@ Options = dict[str, Any]
 class Estimator:
     """An estimator's short name, what the effect is estimated `by`, and any source to cite.
 
-    `adjusts_by` is what any covariates enter through.
+    `adjusts_by` is what any covariates enter through. `by_precision` says that it weights the sets
+    by their precision, and not by whom they hold.
     """
 
     key: str
@@ -34,6 +35,7 @@ class Estimator:
     by: str
     source: str = ""
     adjusts_by: str = ""
+    by_precision: bool = False
 
 
 _IMAI = "Imai, King and Nall (Statistical Science, 2009)"
@@ -82,6 +84,12 @@ _ESTIMATORS = [
         "its probability of assignment",
         adjusts_by="a linear regression of the outcome with an intercept for each matched set, "
         "whose slopes correct each arm's mean for chance imbalance",
+    ),
+    Estimator(
+        "regression",
+        "{} regression",
+        "a {} regression of the outcome on the treatment with an intercept for each matched set",
+        by_precision=True,
     ),
     Estimator(
         "cox",
@@ -135,6 +143,8 @@ class Setup:
         Whether there are population sizes, a round before treatment, and a learner.
     adjusted, interactions : bool
         Whether there is anything to adjust for, and whether the treatment interacts with any of it.
+    strata, one_set : bool
+        Whether the trial is read with ``strata=``, and whether that is False.
     lost_clusters : bool or None
         Whether a cluster has rows but no outcome. A plan cannot know.
     """
@@ -146,6 +156,7 @@ class Setup:
     adjusted: bool = False
     interactions: bool = False
     strata: bool = False
+    one_set: bool = False
     lost_clusters: bool | None = None
 
     def estimand(self, asked: Estimand | None) -> Estimand:
@@ -224,6 +235,11 @@ class Method:
     recommended: bool = True
     variance_proviso: str = ""
     on_losses: str = ""
+
+    @property
+    def harmonic(self) -> bool:
+        """Whether a set counts by the harmonic mean of its arms' weights."""
+        return self.weighting in ("harmonic", "regression")
 
     def adjusted_by(self, adjustment: Any) -> "Method":
         """Return the same method with a kind of adjustment, and with its words."""

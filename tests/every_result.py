@@ -73,6 +73,18 @@ MAKERS = {
     "interactions of arms": lambda d: ate(three_arms(d), "y ~ treat * female", control=0).fit(),
     "strata": lambda d: stratified(d.assign(stratum=d["pair"].clip(2, 4)), "y ~ treat + age").fit(),
     "no strata": lambda d: stratified(d, strata=False).fit().subgroups("female"),
+    "levels": lambda d: stratified(
+        d.assign(stratum=d["pair"] // 4), "y ~ treat + C(stratum)"
+    ).fit(),
+    "regression": lambda d: ate(three_arms(d), "y ~ treat + age", control=0).fit(
+        method="regression"
+    ),
+    "Poisson regression": lambda d: ate(d, "visits ~ treat * female").fit(
+        method="regression", scale="ratio"
+    ),
+    "two stages in strata": lambda d: stratified(
+        d.assign(stratum=d["pair"] // 4), "y ~ treat + age", pc.PairedClusterTwoStage
+    ).fit(),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

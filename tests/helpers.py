@@ -92,6 +92,11 @@ def of_differences(differences):
     return pd.DataFrame({"pair": rows // 2, "cluster": rows, "treat": rows % 2, "y": y})
 
 
+def lacks(result):
+    """Return the follow-ups that the fit of one effect does not have."""
+    return result._method.lacks if hasattr(result, "n_clusters") and len(result.params) == 1 else {}
+
+
 def numbers(result):
     return np.concatenate([result.params, result.bse, [result.df_resid]])
 

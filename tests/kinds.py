@@ -32,6 +32,7 @@ class Kind:
 KINDS = {
     "ate": Kind(pc.PairedClusterATE),
     "aipw": Kind(pc.PairedClusterATE, options={"method": "aipw"}),
+    "regression": Kind(pc.PairedClusterATE, options={"method": "regression"}),
     "iv": Kind(pc.PairedClusterIV, "{y} ~ [took_up ~ {treat}]{more}"),
     "calibrated": Kind(pc.CalibratedPairedCluster),
     "logit": Kind(pc.CalibratedPairedCluster, y="event", family=sm.families.Binomial()),

@@ -101,8 +101,9 @@ def refuse_foreign(text: str) -> None:
             if absorbed := re.fullmatch(r"[^|]*\|((?: *\w+ *\+)* *\w+ *)", text):
                 kept += "".join(f" + C({name.strip()})" for name in absorbed[1].split("+"))
             kept = re.sub(r"~ *\+", "~", " ".join(kept.split()))
+            effects = tuple(name.strip() for name in absorbed[1].split("+")) if absorbed else ()
             raise RewritableError(
-                f"The formula {text!r} is not in patsy's language. {advice}", kept
+                f"The formula {text!r} is not in patsy's language. {advice}", kept, absorbed=effects
             )
     for pattern, advice in _FORMULAS:
         if found := re.search(pattern, masked):

@@ -13,15 +13,20 @@ from pairclust.estimators.terms import Terms
 
 # What a set adds. Under "inverse" it is the difference of the arms' totals, each over the chance of
 # its arm. Under the others it is the difference of their means, times the weight of both arms,
-# half the harmonic mean of their weights, or 1.
-Rule = Literal["inverse", "size", "harmonic", "equal"]
+# half the harmonic mean of their weights, or 1. Under "within" it is the treated arm's total, less
+# its mean over the assignments.
+Rule = Literal["inverse", "size", "harmonic", "equal", "within"]
+
+
+# The rules whose terms are sums over clusters, and so can use a set that has lost one.
+BY_TOTALS = ("inverse", "within")
 
 
 def _set_weight(rule: Rule, treated: Floats, control: Floats) -> Floats:
     """Return a set's weight, from those of its arms."""
     if rule == "equal":
         return np.ones_like(treated)
-    if rule == "harmonic":
+    if rule in ("harmonic", "within"):
         return treated * control / np.maximum(treated + control, np.finfo(float).tiny)
     return treated + control
 
@@ -52,9 +57,11 @@ class Contrast:
 
     def _factors(self, members: Ints, arms: list[Floats]) -> list[Floats]:
         """Return what multiplies the arm's total and the control's. Without both, it is 0."""
-        if self.rule == "inverse":
+        if self.rule in BY_TOTALS:
             n1, n0 = (arm.sum(axis=1, keepdims=True) for arm in arms)
             both = (n1 > 0) & (n0 > 0)
+            if self.rule == "within":
+                return [both * n * _one_over(n1 + n0) for n in (n0, n1)]
             return [both * (n1 + n0) * _one_over(n) for n in (n1, n0)]
         u1, u0 = (arm @ self.weight[members] for arm in arms)
         both = (u1 > 0) & (u0 > 0)
@@ -74,9 +81,11 @@ class Contrast:
         terms = factors[0] * sums[0] - factors[1] * sums[1]
         if products is None:
             return terms
+        # A sum that is only rounding, over the root of its own square, would be 1 and not 0.
+        terms[np.abs(terms) <= 1e-12 * np.abs(self.totals).max(axis=0)] = 0
         i, j = products
         covariances = terms[..., i] * terms[..., j]
-        if self.stratified and self.rule == "inverse":
+        if self.stratified and self.rule in BY_TOTALS:
             sizes = [arm.sum(axis=1, keepdims=True) for arm in arms]
             within = np.zeros_like(covariances)
             for arm, n, factor, total in zip(arms, sizes, factors, sums, strict=True):

@@ -1,13 +1,13 @@
 """Quasi-likelihood regression with one absorbed intercept for each group."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.estimators.linalg import cross_product, solve_dropping
+from pairclust.estimators.linalg import cross_product, independent_columns, solve_dropping
 
 Elementwise = Callable[[Floats], Floats]
 
@@ -94,6 +94,13 @@ class Grouped:
         x = self.x.compress(rows, axis=1)
         return Grouped(self.y[rows], x, self.weight[rows], self.sizes[groups], offset, copies)
 
+    def of_rows(self, rows: Bools) -> "Grouped":
+        """Keep some rows, and the groups that still have any."""
+        sizes = self.total(rows.astype(int))
+        return Grouped(
+            self.y[rows], self.x.compress(rows, axis=1), self.weight[rows], sizes[sizes > 0]
+        )
+
     def centre(self, weight: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each group's total weight and mean covariates, and the centred covariates."""
         mass = np.maximum(self.total(weight), np.finfo(float).tiny)
@@ -113,13 +120,17 @@ class GLMFit:
     """Coefficients. An intercept is infinite where a group has no events or only events.
 
     `separating` marks the slopes that were still growing when the fitted means had converged, as
-    they do where covariates separate the outcome; `perfect` says that every row was separated.
+    they do where covariates separate the outcome. The rows that they take to a limit are then
+    `separated`, and `perfect` says that all are. `dropped` marks the slopes that the others
+    explain.
     """
 
     intercepts: Floats
     slopes: Floats
     separating: Bools
+    dropped: Bools
     perfect: bool = False
+    separated: Bools | None = None
 
 
 def predict(family: Family, eta: Floats) -> Floats:
@@ -188,22 +199,23 @@ def fit_glm(data: Grouped, family: Family) -> GLMFit:
     free = intercepts == 0
     p = len(data.x)
     if not free.any():
-        return GLMFit(intercepts, np.zeros(p), np.zeros(p, dtype=bool))
-    data = data.take(free)
+        return GLMFit(intercepts, np.zeros(p), np.zeros(p, dtype=bool), np.ones(p, dtype=bool))
+    rows, data = data.spread(free), data.take(free)
     level = data.total(data.weight * data.y) / data.total(data.weight)
     with np.errstate(all="ignore"):
         alpha = family.link(level) - data.total(data.offset + 0 * data.y) / data.sizes
         # The Pearson statistic of the group means, by which convergence is judged.
         squares = data.total(data.weight * (data.y - data.spread(level)) ** 2)
         pearson = np.sum(squares / np.maximum(family.variance(level), 1e-300))
-    alpha, beta, separating, perfect = _iterate(data, family, alpha, float(pearson))
-    intercepts[free] = alpha
-    return GLMFit(intercepts, beta, separating, perfect)
+    fit = _iterate(data, family, alpha, float(pearson))
+    intercepts[free] = fit.intercepts
+    if fit.separated is None:
+        return replace(fit, intercepts=intercepts)
+    rows[rows] = fit.separated
+    return replace(fit, intercepts=intercepts, separated=rows)
 
 
-def _iterate(
-    data: Grouped, family: Family, alpha: Floats, pearson: float
-) -> tuple[Floats, Floats, Bools, bool]:
+def _iterate(data: Grouped, family: Family, alpha: Floats, pearson: float) -> GLMFit:
     beta = np.zeros(len(data.x))
     eta = data.spread(alpha) + data.offset
     state = working(data, family, eta)
@@ -216,18 +228,22 @@ def _iterate(
         weight, score = state
         mass, means, centred = data.centre(weight)
         gram = cross_product(centred, weight)
-        step = solve_dropping(gram, centred @ score, floor=1e-24 * scale**2 * mass.sum())
+        floor = 1e-24 * scale**2 * mass.sum()
+        step = solve_dropping(gram, centred @ score, floor)
         shift = data.total(score) / mass
         move = data.spread(shift) + step @ centred
         decrement = float(score @ move)
         if decrement <= 1e-17 * pearson or decrement <= 1e-28 * float(weight @ eta**2):
-            return alpha + shift - step @ means, beta + step, none_separating, False
+            dropped = ~independent_columns(gram, floor)
+            return GLMFit(alpha + shift - step @ means, beta + step, none_separating, dropped)
         # Steps that stay large while the Newton decrement shrinks are the mark of separation.
         shrinking = decrement <= 1e-10 * pearson and decrement > 0.1 * previous
         if family.zero_at_limit and shrinking and np.abs(move).max() > 0.01:
             movement = np.abs(step) * np.ptp(data.x, axis=1)
             perfect = bool(np.abs(data.y - predict(family, eta)).max() < 1e-4)
-            return alpha, beta, movement > 0.05 * movement.max(initial=0), perfect
+            separating = movement > 0.05 * movement.max(initial=0)
+            dropped = ~independent_columns(gram, floor)
+            return GLMFit(alpha, beta, separating, dropped, perfect, np.abs(move) > 0.01)
         previous = decrement
         # Long steps on a log or logit scale can jump to where every weight is zero.
         longest = np.max(np.abs(move) / (5 + np.abs(eta))) if family.zero_at_limit else 1.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Bools, Floats, Ints
+from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.estimators.jackknife import JackknifeUnits
 
 
@@ -21,18 +21,20 @@ class Strata:
     group: Ints
 
     @classmethod
-    def of(cls, stratum: Ints, treated: Bools, by_cluster: bool = False) -> "Strata | None":
-        """Divide each stratum that has two clusters in both arms, or `by_cluster` in either.
+    def of(cls, stratum: Ints, arm: Array, by_cluster: bool = False) -> "Strata | None":
+        """Divide each stratum that has two clusters in all its arms, or `by_cluster` in any.
 
         Return None if there is no such stratum.
         """
-        counts = np.bincount(2 * stratum + treated, minlength=2 * stratum.max(initial=0) + 2)
-        deciding = np.maximum if by_cluster else np.minimum
-        large = (deciding(counts[0::2], counts[1::2]) >= 2)[stratum]
+        k = max(2, int(arm.max(initial=0)) + 1)
+        cell = k * stratum + arm
+        counts = np.bincount(cell, minlength=k * stratum.max(initial=0) + k).reshape(-1, k)
+        several = (counts >= 2).sum(axis=1)
+        large = (several > 0 if by_cluster else (several >= 2) & (counts != 1).all(axis=1))[stratum]
         if not large.any():
             return None
         starts = large | (np.diff(stratum, prepend=-1) > 0)
-        group = np.where(large, 2 * stratum + treated, -1)[starts]
+        group = np.where(large, cell, -1)[starts]
         return cls(np.cumsum(starts) - 1, np.unique(group, return_inverse=True)[1])
 
     def take(self, places: Ints) -> "Strata":

@@ -14,10 +14,14 @@ from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.sets import Sets
 from pairclust.methods import Method
 from pairclust.trial import Trial
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Moments
 
 if TYPE_CHECKING:
     from pairclust.fitting.design_based import DesignBasedFit
+
+
+AllArms = tuple[Trial | None, int]
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Given:
 
     The `trial` has any baseline and any learner's prediction among its covariates. Its sets'
     dummies are taken out, and `set_dummies` says whether it had them. For one of several arms,
-    `all_arms` is the whole trial and the arm's number in it.
+    `all_arms` is the whole trial, if that is at hand, and the arm's number in it.
     """
 
     trial: Trial
@@ -34,7 +38,7 @@ class Given:
     method: Method
     set_dummies: bool = False
     family: Any = None
-    all_arms: tuple[Trial, int] | None = None
+    all_arms: AllArms | None = None
 
     def covariates(self) -> tuple[list[str], Floats]:
         """Return the names and cluster means: first of the rows' covariates, then the clusters'."""
@@ -75,6 +79,11 @@ class Adjustment:
         """Fit it to the whole trial, and without each unit."""
         raise NotImplementedError(f"{cls.__name__} does not say how it is fitted.")
 
+    @classmethod
+    def without_covariates(cls, sets: Sets, values: Floats) -> Adjustment:
+        """Return what it comes to for some values of the clusters, with nothing to adjust for."""
+        return Crude.of(sets)
+
     def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
         """Return the arms' levels, whole and then without each unit, and what they start from."""
         raise NotImplementedError(f"{type(self).__name__} does not give the arms' levels.")
@@ -92,6 +101,11 @@ class Adjustment:
     def only_null(self) -> bool:
         """Whether its exact test is of no effect alone, and so has no interval."""
         return False
+
+    @property
+    def scored(self) -> Roster | None:
+        """The clusters whose units its refits leave out, if they are more than the fit's own."""
+        return None
 
     @property
     def adjusted_for(self) -> list[str]:

@@ -47,7 +47,7 @@ class WithinClusters:
 
     def __init__(self, trial: Trial, sets: Sets) -> None:
         self.trial, self.sets = trial, sets
-        self.rows = trial.require_rows("method='aipw' with covariates")
+        self.rows = trial.require_rows("A regression on covariates of the person")
         self.responses = [self.rows.outcome]
         means = [trial.means["covariates"], trial.outcome.mean]
         if trial.take_up is not None and self.rows.take_up is not None:

@@ -10,7 +10,7 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import RewritableError
-from pairclust.fitting.adjustment import Adjustment, Given
+from pairclust.fitting.adjustment import Adjustment, AllArms, Given
 from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_adjustment import OnPairs
 from pairclust.fitting.pair_regression import check_variances, pair_differences
@@ -27,7 +27,7 @@ def given_to_adjust(
     method: Method,
     learner: Any = None,
     family: Any = None,
-    all_arms: tuple[Trial, int] | None = None,
+    all_arms: AllArms | None = None,
 ) -> Given:
     """Weight the clusters, and add the covariates that a learner or a baseline gives."""
     sets = weighted_sets(trial, method.estimand)
@@ -53,7 +53,7 @@ class DesignBasedFit:
         method: Method,
         learner: Any = None,
         family: Any = None,
-        all_arms: tuple[Trial, int] | None = None,
+        all_arms: AllArms | None = None,
     ) -> "DesignBasedFit":
         """Weight a trial's clusters, and fit the method's adjustment."""
         if method.weighting in ON_COMPLETE_SETS and not trial.roster.complete.all():
@@ -79,7 +79,7 @@ class DesignBasedFit:
     @cached_property
     def set_weights(self) -> Floats:
         """The weights a_k of the sets, which sum to 1."""
-        return self.sets.pair_weights(harmonic=self.method.weighting == "harmonic")
+        return self.sets.pair_weights(harmonic=self.method.harmonic)
 
     @cached_property
     def complete(self) -> Bools:

@@ -32,14 +32,14 @@ class CrossProducts:
     """
 
     def __init__(
-        self, trial: Trial, sets: Sets, values: Floats, n_arms: int, n_regressors: int
+        self, trial: Trial | None, sets: Sets, values: Floats, n_arms: int, n_regressors: int
     ) -> None:
         self.sets, self.units, self.values = sets, sets.units, values
         self.scaled = between_clusters(sets, values)
         self.between = self.scaled.T @ self.scaled
         self.width = k = values.shape[1]
-        own = len(trial.covariates)
-        self.of_rows = WithinClusters(trial, sets) if own else None
+        own = 0 if trial is None else len(trial.covariates)
+        self.of_rows = WithinClusters(trial, sets) if trial is not None and own else None
         self.places = np.r_[n_arms : n_arms + own, n_regressors:k]
         self.within = np.zeros((k, k))
         self.within_treated = np.zeros((k, k - n_regressors))
@@ -155,6 +155,11 @@ def _downdated(regression: CrossProducts, regressors: Ints, responses: Ints) -> 
     return slopes
 
 
+def slopes_of_clusters(sets: Sets, values: Floats) -> Floats:
+    """Regress the clusters' second column on their first: whole, and then without each unit."""
+    return _downdated(CrossProducts(None, sets, values, 1, 1), np.array([0]), np.array([1]))
+
+
 def _by_rows(regression: CrossProducts, regressors: Ints, responses: Ints) -> Floats:
     """Return what `_downdated` does, by taking each unit's few rows out of the fit."""
     sets, units = regression.sets, regression.units
@@ -190,6 +195,8 @@ class LeastSquares:
         Those of the `covariates`.
     spans_sets : bool
         Whether the formula holds the sets' dummies.
+    own_terms : ndarray
+        The places among the `terms` of the first arm, and of its products.
     """
 
     products: CrossProducts
@@ -199,6 +206,7 @@ class LeastSquares:
     names: list[str]
     df_used: float
     spans_sets: bool
+    own_terms: Ints
 
     @classmethod
     def of(
@@ -245,7 +253,10 @@ class LeastSquares:
             warn(f"Dropped {named('covariate', unexplained, 20)}: {why}.")
         kept = [names[j - n_terms] for j in used]
         responses_at = np.arange(p, values.shape[1])
-        return cls(products, terms, used, responses_at, kept, df_used, spans or given.set_dummies)
+        n_arms = treatment.shape[1]
+        own = np.flatnonzero(np.isin(terms, np.r_[0, n_arms : n_arms + n_products // n_arms]))
+        spans = spans or given.set_dummies
+        return cls(products, terms, used, responses_at, kept, df_used, spans, own)
 
     def refits(self) -> Floats:
         """Return the terms' and the covariates' slopes: whole, and then without each unit."""

@@ -10,7 +10,7 @@ from pairclust._typing import Floats
 from pairclust.estimators import glm
 from pairclust.estimators.calibration import within_cluster_rank
 from pairclust.estimators.two_stage import fitted_values
-from pairclust.exceptions import DesignError, Note, named, noting, warn
+from pairclust.exceptions import DesignError, Note, named, noting, plural, warn
 from pairclust.fitting.calibration import check_range, check_separation, sorted_by_cluster
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.learners import cross_fit
@@ -50,8 +50,8 @@ def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     with noting() as notes:
         if not keep.all():
             warn(
-                f"Dropped {named('covariate', names[~keep], 20)}: constant within pairs or "
-                "collinear."
+                f"Dropped {named('covariate', names[~keep], 20)}: constant within "
+                f"{plural(roster.noun)} or collinear."
             )
         try:
             fit = glm.fit_glm(data, family)

@@ -8,6 +8,7 @@ import numpy as np
 from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, counted, noting, silenced, warn
+from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
@@ -138,8 +139,8 @@ def full_sample(
     made once, from the respondents, so that every fit is linear in what is filled in.
     """
     ledger, follow_up = _follow_up(trial, what)
-    if options["method"] == "aipw" and (trial.covariates or has_own_baselines(trial)):
-        trial.require_rows(f"{what} with method='aipw' and covariates")
+    if options["method"] in ON_THE_ROWS and (trial.covariates or has_own_baselines(trial)):
+        trial.require_rows(f"{what} with covariates")
     roster = ledger.roster
     means, matrix = follow_up.covariates()
     rows, empty = _at_cluster_means(follow_up, matrix)

@@ -10,14 +10,22 @@ from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.estimators import interactions
 from pairclust.estimators.levels import totals_of_levels
-from pairclust.estimators.linalg import independent_columns
+from pairclust.estimators.linalg import cross_product, independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, RewritableError, about, show, warn
-from pairclust.fitting.adjustment import Adjustment, Given
+from pairclust.fitting.adjustment import Adjustment, AllArms, Given
 from pairclust.fitting.design_based import DesignBasedFit, given_to_adjust
 from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.inference import no_spread
 from pairclust.fitting.row_adjustment import OnRows, responses_of
+from pairclust.fitting.set_regression import (
+    SetRegression,
+    check_compared_within,
+    coefficients_of,
+    of_all_arms,
+    on_all_clusters,
+    share_of_other_arm,
+)
 from pairclust.methods import Method
 from pairclust.scales import Scale
 from pairclust.trial import Trial
@@ -221,15 +229,21 @@ def _log_ratios(
     return np.linalg.solve(distinct, refits.T).T
 
 
-def _degrees(
-    trial: Trial, design: DesignBasedFit, basis: Floats, weight: Floats, rows_of_inverse: Floats
-) -> Floats:
-    """Return each coefficient's df, from the absolute loadings of its rows.
+def _row_weights(given: Given) -> Floats:
+    """Return the weights v, in the rows' own order."""
+    rows = given.trial.require_rows("An interaction")
+    weight = (given.sets.weight / given.trial.size)[rows.cluster]
+    return weight if rows.weight is None else weight * rows.weight
 
-    `rows_of_inverse` maps each arm's totals of the moderators to the coefficients.
+
+def _loadings(given: Given, basis: Floats, factors: Floats, rows_of_inverse: Floats) -> Floats:
+    """Sum by cluster the absolute loadings of the rows on each coefficient, which give its df.
+
+    A row counts by v times its cluster's factor. `rows_of_inverse` maps each arm's totals of the
+    moderators to the coefficients.
     """
-    cluster = trial.require_rows("An interaction").cluster
-    sets = design.sets
+    cluster, sets = given.trial.require_rows("An interaction").cluster, given.sets
+    weight = _row_weights(given)
     by_cluster = np.zeros((len(basis), len(sets.pair)))
     for arm, inverse in enumerate(rows_of_inverse):
         own = np.flatnonzero(sets.treated[cluster] == arm)
@@ -237,20 +251,70 @@ def _degrees(
             by_cluster[j] += np.bincount(
                 cluster[own], np.abs(loadings) * weight[own], len(sets.pair)
             )
-    by_cluster *= sets.inverse_weight() / sets.weight
-    return np.array([sets.units.df(own, design.adjustment.df_used) for own in by_cluster])
+    return by_cluster * factors
 
 
-def fit_interactions(trial: Trial, method: Method, learner: Any) -> InteractionFit:
+def _without_rounding(given: Given, scores: Floats, inverse: Floats, back: Floats) -> Floats:
+    """Take as 0 the scores that rounding in the cluster means could make, and warn of them."""
+    trial, sets = given.trial, given.sets
+    influence = np.sqrt(np.einsum("jq,jq->j", inverse, back) * sets.weight.sum())
+    exact = np.linalg.norm(scores, axis=0) <= influence * trial.outcome.resolution * sets.units.n
+    if exact.any():
+        no_spread(f"A term of the effect on {trial.names.outcome!r} is the same throughout")
+    return scores * ~exact
+
+
+def _in_the_regression(given: Given, basis: Floats, back: Floats) -> InteractionFit:
+    """Take the coefficients of the arm and its products from the one regression of all arms."""
+    trial, sets = given.trial, given.sets
+    whole, arms = of_all_arms(given)
+    check_compared_within(given, whole)
+    cluster, factors = trial.require_rows("An interaction").cluster, share_of_other_arm(sets)
+    weight = _row_weights(given) * factors[cluster]
+    order = np.argsort(cluster, kind="stable")
+    columns = (basis * np.sqrt(_row_weights(given)))[:, order]
+    scale = np.linalg.norm(columns, axis=1)
+    for _, sums in interactions.replicate_products(sets, columns, len(basis), np.bincount(cluster)):
+        if interactions.is_singular(sums, scale).any():
+            refuse_thin_cells(trial, sets)
+    grams = [cross_product(basis, weight * (sets.treated[cluster] == arm)) for arm in (0, 1)]
+    inverses = back @ np.linalg.pinv(np.array(grams), hermitian=True)
+    common, to_terms = (basis, back) if whole is given else moderator_basis(whole.trial)
+    wide = with_products(whole, arms, common)
+    n_products = arms.shape[1] * (len(basis) - 1)
+    regression = LeastSquares.of(wide, arms, responses_of(whole), n_products, moderating(trial))
+    if len(regression.own_terms) < len(basis):
+        refuse_thin_cells(trial, sets)
+    refits, failed = coefficients_of(wide, regression)
+    if failed.any():
+        warn(
+            f"Without {whole.trial.roster.describe_units(failed)}, a term has no finite "
+            "coefficient. The jackknife uses a linear approximation there, and its interval may be "
+            "too narrow.",
+            InferenceWarning,
+        )
+    effects, units = refits[:, regression.own_terms, 0] @ to_terms.T, whole.sets.units
+    scores = _without_rounding(given, units.scores(effects[1:], effects[0]), inverses[0], back)
+    dfs = [
+        units.df(on_all_clusters(given, whole, own), regression.df_used)
+        for own in _loadings(given, basis, factors, inverses)
+    ]
+    adjustment = SetRegression.of(given, whole, regression, refits, failed)
+    design = DesignBasedFit(given.method, sets, adjustment)
+    return InteractionFit(design, effects[0], scores, np.array(dfs), back[:, 0])
+
+
+def fit_interactions(
+    trial: Trial, method: Method, learner: Any, all_arms: AllArms | None = None
+) -> InteractionFit:
     """Estimate one arm's effect as a linear function of the moderators."""
     rows = trial.require_rows("An interaction")
     basis, back = moderator_basis(trial)
     q = len(basis)
-    given = given_to_adjust(trial, method, learner)
-    trial, sets = given.trial, given.sets
-    weight = (sets.weight / trial.size)[rows.cluster]
-    if rows.weight is not None:
-        weight = weight * rows.weight
+    given = given_to_adjust(trial, method, learner, all_arms=all_arms)
+    if method.weighting == "regression":
+        return _in_the_regression(given, basis, back)
+    trial, sets, weight = given.trial, given.sets, _row_weights(given)
     adjustment, of_levels = _adjustment(given, basis, weight)
     design = DesignBasedFit(method, sets, adjustment)
     slopes = np.empty((len(of_levels), 0))
@@ -273,11 +337,7 @@ def fit_interactions(trial: Trial, method: Method, learner: Any) -> InteractionF
         effects = coefficients[:, 1] - coefficients[:, 0]
     effects = effects @ back.T
     inverses = back @ np.linalg.inv(whole[0, :2, :, :q])
-    scores = sets.units.scores(effects[1:], effects[0])
-    # What rounding in the cluster means could make of each coefficient.
-    influence = np.sqrt(np.einsum("jq,jq->j", inverses[0], back) * sets.weight.sum())
-    exact = np.linalg.norm(scores, axis=0) <= influence * trial.outcome.resolution * sets.units.n
-    if exact.any():
-        no_spread(f"A term of the effect on {trial.names.outcome!r} is the same throughout")
-    dfs = _degrees(trial, design, basis, weight, inverses)
-    return InteractionFit(design, effects[0], scores * ~exact, dfs, back[:, 0])
+    scores = _without_rounding(given, sets.units.scores(effects[1:], effects[0]), inverses[0], back)
+    loadings = _loadings(given, basis, sets.inverse_weight() / sets.weight, inverses)
+    dfs = np.array([sets.units.df(own, adjustment.df_used) for own in loadings])
+    return InteractionFit(design, effects[0], scores, dfs, back[:, 0])

@@ -22,7 +22,8 @@ def quantity_of(trial: Trial) -> str:
     return "risk" if trial.outcome.binary else "mean"
 
 
-def _units(roster: Roster) -> str:
+def kind_of_units(roster: Roster) -> str:
+    """Say what the jackknife leaves out: "sets", "clusters" or "both"."""
     if roster.strata is None:
         return "sets"
     return "clusters" if roster.units_in_record()[1].all() else "both"
@@ -45,7 +46,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         names=names,
         flow=trial.flow,
         set_sizes=tuple(zip(sizes.tolist(), times.tolist(), strict=True)),
-        units=_units(roster),
+        units=kind_of_units(roster),
         nobs=trial.nobs,
         control=counts_of(trial, ~roster.treated),
         treated=counts_of(trial, roster.treated),

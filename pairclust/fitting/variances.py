@@ -20,6 +20,7 @@ from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
 from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.set_regression import SetRegression
 from pairclust.methods import Method
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
@@ -73,6 +74,8 @@ _ESTIMATES: dict[tuple[str, str], Callable[[DesignBasedFit, Moments, Scale], Est
 
 def estimate_of(design: DesignBasedFit, moments: Moments, scale: Scale = DIFFERENCE) -> Estimate:
     """Estimate the effect on one column's cluster means."""
+    if isinstance(design.adjustment, SetRegression):
+        return design.adjustment.estimate(design, moments)
     compares = "arms" if design.method.weighting in INVERSE_PROBABILITY else "pairs"
     return _ESTIMATES[compares, design.method.variance](design, moments, scale)
 
@@ -88,7 +91,7 @@ def effect_of(design: DesignBasedFit, trial: Trial) -> Estimate:
 
 def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
     """Estimate, without covariates, the effect on cluster values of about the size of a share."""
-    design = DesignBasedFit(method, sets, Crude.of(sets))
+    design = DesignBasedFit(method, sets, method.adjustment.without_covariates(sets, shares))
     return estimate_of(design, Moments(shares, 0.0, np.nan * shares, 1e-14, False, False))
 
 

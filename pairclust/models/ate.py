@@ -70,6 +70,7 @@ class PairedClusterATE(RowModel):
     _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _keeps_lone_clusters = True
     _takes_strata = True
+    _compares = True
 
     @explaining_arrays
     @with_shared_keywords
@@ -206,13 +207,16 @@ class PairedClusterATE(RowModel):
             meant: those in the sample (SATE); everyone in the trial's clusters (CATE, which is
             not a conditional effect); people like those sampled, in clusters like these (UATE,
             the default); or everyone in such clusters (PATE, the default with population sizes).
-        method : {"arithmetic", "aipw", "hajek", "harmonic", "horvitz-thompson"}, optional
+        method : str, optional
             ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
             inverse chance of their arm, estimates the covariates' coefficients from the people,
-            and uses the jackknife. The others are published estimators, which estimate them from
-            the pairs. They weight pair differences by the sum of the cluster sizes (the default) or
-            by their harmonic mean, or weight clusters by the inverse chance of their arm. With
-            strata or interactions, ``"aipw"`` is the only method, and the default.
+            and uses the jackknife. ``"regression"`` is the coefficient that a paper with a dummy
+            for each set prints: by least squares, or for a ratio by Poisson and for an odds ratio
+            by logistic regression. The published estimators need pairs, and estimate the
+            covariates' coefficients from them. ``"arithmetic"`` (the default) weights the pair
+            differences by the sum of the cluster sizes, and ``"harmonic"`` by their harmonic mean.
+            ``"hajek"`` and ``"horvitz-thompson"`` weight clusters by the inverse chance of their
+            arm. Where those do not apply, the default is ``"aipw"``.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
             For the published estimators. The default is ``"design"`` without covariates. With
             them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.

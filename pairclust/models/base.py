@@ -13,6 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.exceptions import DesignError, about, show
+from pairclust.fitting.adjustment import AllArms
 from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
@@ -52,8 +53,12 @@ class RowModel(PairModel):
     _required_keywords: tuple[str, ...] = ()
     _refused_keywords: tuple[str, ...] = ()
     _instrumented = False
+    # Whether its results have a comparison table.
+    _compares = False
     # With several arms, the model of each against the control.
     arms: dict[Any, "RowModel"] | None = None
+    # In the model of one of those, the trial of them all. A refit of other rows lacks that.
+    _all_arms: AllArms | None = None
     # The class of their joint result, if it offers more than the usual one.
     _arms_results: Any = None
     family: Any = None
@@ -102,6 +107,7 @@ class RowModel(PairModel):
             adjusted=bool(trial.covariates),
             interactions=bool(trial.moderators),
             strata=trial.roster.stratified,
+            one_set=trial.names.design == "no strata",
             lost_clusters=not trial.count.all(),
         )
 
@@ -111,11 +117,23 @@ class RowModel(PairModel):
 
     def _to_saved(self) -> dict[str, Any]:
         code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
-        return vars(self) | code
+        return vars(self) | code | {"_all_arms": self._arm_alone}
 
     def _from_saved(self, state: dict[str, Any]) -> None:
         learner = Unsaved(state["learner"]) if state.get("learner") else None
         self.__dict__.update(state, family=unpack_family(state.get("family")), learner=learner)
+        self._link_arms()
+
+    @property
+    def _arm_alone(self) -> AllArms | None:
+        """Its place among several arms, without their rows."""
+        return self._all_arms and (None, self._all_arms[1])
+
+    def _link_arms(self) -> None:
+        """Give the model of each arm the trial of them all, for a regression that has them all."""
+        codes = {label: code for code, (label, _) in enumerate(self.trial.names.arms, 1)}
+        for label, arm in (self.arms or {}).items():
+            arm._all_arms = (self.trial, codes[label])
 
     @classmethod
     def _check_design(cls, stratified: bool) -> None:
@@ -159,6 +177,7 @@ class RowModel(PairModel):
             ]
         PairModel.__init__(self, names.outcome, parameters, labelled)
         self.arms = arms or None
+        self._link_arms()
 
     def _first_stage(self, method: Method, role: str, fit: Callable[[Trial], T]) -> T:
         """Fit the regression that all fits share, unless it has been fitted in this very way.
@@ -188,8 +207,10 @@ class RowModel(PairModel):
     def _without_rows(self: R) -> R:
         """Return a copy that holds only what is known of whole clusters."""
         model = super()._without_rows()
+        model._all_arms = self._arm_alone
         if self.arms:
             model.arms = {label: arm._without_rows() for label, arm in self.arms.items()}
+            model._link_arms()
         return model
 
     @classmethod
@@ -202,6 +223,7 @@ class RowModel(PairModel):
     def _of_trial(self: R, trial: Trial) -> R:
         """Return the same model of another trial."""
         model = copy.copy(self)
+        model._all_arms = self._arm_alone
         model._take(trial)
         return model
 

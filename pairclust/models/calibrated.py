@@ -75,6 +75,7 @@ class CalibratedPairedCluster(RowModel):
     family: Any
 
     _averages_covariates = False
+    _compares = True
 
     @explaining_arrays
     @with_shared_keywords

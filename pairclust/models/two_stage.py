@@ -9,15 +9,19 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import Estimate, design_scores
-from pairclust.estimators.contrasts import Statistic
+from pairclust.estimators.contrasts import Rule, Statistic
+from pairclust.estimators.row_slopes import about_set_means
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.two_stage import residuals
 from pairclust.exceptions import DesignError, Note, counted, noting, warn
+from pairclust.fitting.design_method import LACKS_WITH_STRATA
+from pairclust.fitting.downdating import slopes_of_clusters
 from pairclust.fitting.families import (
     describe_family,
     read_family,
 )
 from pairclust.fitting.first_stage import FirstStage, learn, regress
+from pairclust.fitting.inference import few_large_sets
 from pairclust.fitting.learners import check_learner
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
@@ -43,13 +47,38 @@ from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 
 
+def _set_weights(sets: Sets, stratified: bool) -> Floats:
+    """Weight strata as the regression on the clusters does, and pairs equally."""
+    return sets.pair_weights(harmonic=True) if stratified else np.full(sets.m, 1 / sets.m)
+
+
+def _better_as_strata(trial: Trial) -> list[Note]:
+    remedy = "If the sets are strata, pass strata= in place of pairs=."
+    return [Note(f"{text} {remedy}") for text in few_large_sets(trial.roster)]
+
+
+def _in_strata(sets: Sets, values: Floats) -> Floats:
+    """Return scores that give the usual error of a regression on the treatment and the strata.
+
+    They are the jackknife's, rescaled, so that a joint result has that method's correlations.
+    """
+    x, y = about_set_means(sets, np.column_stack([sets.treated, values])).T
+    refits = slopes_of_clusters(sets, np.column_stack([x, y]))[:, 0, 0]
+    variance = np.sum((y - refits[0] * x) ** 2) / (len(y) - sets.m - 1) / (x @ x)
+    scores = sets.units.scores(refits[1:], refits[0])
+    if not scores.any():
+        scores = np.ones(len(scores))
+    return scores * np.sqrt(variance / (scores @ scores))
+
+
 @tagged("PairedClusterTwoStage")
 class PairedClusterTwoStage(RowModel):
     """The paired t test on cluster summaries, adjusted for covariates in a first stage.
 
     Stage 1 predicts the outcome without the treatment. Stage 2 compares, within pairs, each
     cluster's observed less expected mean, or the log of their ratio. This is the analysis of Hayes
-    and Moulton, and of Stata's ``clan``. Most users call `from_formula`.
+    and Moulton, and of Stata's ``clan``. With ``strata=``, stage 2 regresses those summaries on the
+    treatment and the strata. Most users call `from_formula`.
 
     Parameters
     ----------
@@ -75,6 +104,8 @@ class PairedClusterTwoStage(RowModel):
     family: Any
     learner: Any
     _averages_covariates = False
+    _takes_strata = True
+    _compares = True
 
     @explaining_arrays
     @with_shared_keywords
@@ -183,14 +214,15 @@ class PairedClusterTwoStage(RowModel):
     def _resolve(cls, setup: Setup, options: Options) -> Method:
 
         baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
+        estimator = ESTIMATORS["two-stage"]
         return Method(
             options=options,
-            estimator=ESTIMATORS["two-stage"],
-            variance="paired t",
-            estimand="pair average",
+            estimator=replace(estimator, by_precision=setup.strata and not setup.one_set),
+            variance="least squares" if setup.strata else "paired t",
+            estimand="cluster" if setup.strata else "pair average",
             quantity=setup.quantity,
             scale=scale_of(options["scale"]),
-            lacks={},
+            lacks=LACKS_WITH_STRATA if setup.strata else {},
             baseline=baseline,
             crude=without_baseline(baseline),
             adjusting=("learner",),
@@ -209,7 +241,8 @@ class PairedClusterTwoStage(RowModel):
         Parameters
         ----------
         scale : {"difference", "ratio", "odds_ratio"}
-            A ratio is the geometric mean of the pairs' ratios, and is held as its log.
+            A ratio is that of the clusters' geometric means within the sets, and is held as its
+            log.
         use_t : bool
             Use the t distribution and not the normal.
         baseline : {"ancova", "none"}, optional
@@ -223,28 +256,30 @@ class PairedClusterTwoStage(RowModel):
         method = self._method({"scale": scale, "use_t": use_t, "baseline": baseline})
         trial = self.trial
         roster = trial.roster
-        sets = Sets(roster.pair, roster.treated, np.ones(len(roster)))
-        control, treated = (float(arm.mean()) for arm in sets.arm_means(trial.outcome.mean))
+        sets = roster.weighted(np.ones(len(roster)))
+        weights = _set_weights(sets, roster.stratified)
+        control, treated = (float(weights @ arm) for arm in sets.arm_means(trial.outcome.mean))
         derivative = max(method.scale.linearized(np.array([control, treated]))[1])
         stage = self._first_stage(method, "covariates", self._expected)
-        df = sets.m - 1 - stage.of_clusters.shape[1]
+        noun, n = ("cluster", len(roster)) if roster.stratified else ("pair", sets.m)
+        df = n - 1 - sets.m * roster.stratified - stage.of_clusters.shape[1]
         if df < 1:
             raise DesignError(
-                f"There are more covariates than the pairs can carry: {sets.m} pairs leave no "
-                f"degrees of freedom for {counted(sets.m - 1 - df, 'column')} of the cluster."
+                f"There are more covariates than the {noun}s can carry: {n} {noun}s leave no "
+                f"degrees of freedom for {counted(stage.of_clusters.shape[1], 'column')} of the "
+                "cluster."
             )
         with noting() as notes:
             values = self._residuals(stage, method.scale)
         effects = sets.difference(values)
-        estimate = Estimate(
-            float(effects.mean()), design_scores(effects / sets.m), df, control, treated, derivative
-        )
-
+        scores = _in_strata(sets, values) if roster.stratified else design_scores(effects / sets.m)
+        estimate = Estimate(float(weights @ effects), scores, df, control, treated, derivative)
         result = TwoStageResults(
             self, method, estimate, sets, values, stage.covariates, stage.notes + notes
         )
         return result._wrapped(
             cautions.too_few_for_t(result)
+            + _better_as_strata(trial)
             + cautions.few_events(result)
             + cautions.imbalanced(result, stage.of_clusters)
         )
@@ -270,7 +305,8 @@ class TwoStageResults(RowResults):
         covariates: list[str],
         notes: list[Note],
     ) -> None:
-        super().__init__(model, method, estimate, sets, notes, weights=np.full(sets.m, 1 / sets.m))
+        weights = _set_weights(sets, model.trial.roster.stratified)
+        super().__init__(model, method, estimate, sets, notes, weights=weights)
         self._values, self._covariates = values, covariates
         self._regression = self._regression or describe_family(model.family)
 
@@ -283,7 +319,9 @@ class TwoStageResults(RowResults):
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
         values = np.column_stack([self._values, self._sets.treated])
-        statistic = Statistic(self._sets, values, "equal", self.model.trial.outcome.resolution)
+        trial = self.model.trial
+        rule: Rule = "within" if trial.roster.stratified else "equal"
+        statistic = Statistic(self._sets, values, rule, trial.outcome.resolution)
         return Reassignment(statistic, self._method.scale)
 
     def _adjusted_for(self) -> list[str]:
@@ -301,6 +339,11 @@ class TwoStageResults(RowResults):
             notes.append("Population sizes are not used: each cluster counts once.")
         return Wording(
             "Two-Stage Cluster-Level Analysis",
-            "of the cluster means, weighted equally",
+            "of the cluster means, "
+            + (
+                "with the strata weighted as in the effect"
+                if self._method.estimator.by_precision
+                else "weighted equally"
+            ),
             notes=notes,
         )

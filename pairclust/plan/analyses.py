@@ -70,6 +70,7 @@ def _setup(keywords: Mapping[str, Any]) -> Setup:
         baseline=keywords.get("before", []) != [],
         learner="learner" in keywords,
         strata="strata" in keywords,
+        one_set=keywords.get("strata") is False,
     )
 
 

@@ -118,10 +118,10 @@ def _measure(effect: Effect) -> str:
     elif effect.quantity in ("risk", "rate") and effect.scale != ODDS_RATIO:
         name = f"{effect.quantity} {effect.scale.name}"
     elif effect.scale == ODDS_RATIO:
-        name = effect.scale.name
+        name = words.contrast(effect)
     else:
         name = f"{effect.scale.name} of {effect.quantity}s"
-    return f"the within-pair {name}" if effect.of_pair_ratios else f"the {name}"
+    return f"the {words.within(effect)} {name}" if effect.of_pair_ratios else f"the {name}"
 
 
 def _measures(outcome: _Analysed) -> str:
@@ -149,6 +149,10 @@ def _estimand(outcome: _Analysed) -> str:
     effect = outcome.main[0]
     if effect.of_pair_ratios:
         return f"the estimand is {words.meaning(effect)}"
+    if condition := words.conditional(effect):
+        return f"the odds ratio is {condition}, and is {words.taken_over(effect)}"
+    if effect.require_estimator().by_precision:
+        return f"effects are {words.taken_over(effect)}"
     return f"effects are marginal, and {words.taken_over(effect)}"
 
 
@@ -308,6 +312,17 @@ def _subgroups(outcome: _Analysed) -> str:
     )
 
 
+def _compared(outcome: _Analysed) -> str:
+    if not outcome.analysis.outcome.compare:
+        return ""
+    if words.is_stratified(outcome.whole):
+        return "the main analysis is set beside the models that are often used in its place"
+    return (
+        "the main analysis is set beside the plain mean of the pair effects and the two-level "
+        "model of Thompson, Pyke and Hardy"
+    )
+
+
 def _multiplicity(run: Run) -> str:
     plan = run.plan
     if plan.adjustment is None or not run.corrected:
@@ -337,7 +352,10 @@ def paragraphs(run: Run) -> list[Text]:
     topics = {
         "Design": [_design(run, outcomes)],
         "Effects": [_effects(outcomes), said(_index), said(_rounds), said(_estimand)],
-        "Estimation": [said(_estimation, True), *map(said, (_instrument, _weights, _follow_up))],
+        "Estimation": [
+            said(_estimation, True),
+            *map(said, (_instrument, _weights, _follow_up, _compared)),
+        ],
         "Covariates": covariates,
         "Inference": _inference(run, outcomes),
         "Missing data": list(

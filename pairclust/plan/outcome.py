@@ -72,6 +72,8 @@ class Outcome(Value):
     bounds : str, list or dict, optional
         ``"lee"``, ``"manski"`` or both, as in `ATEResults.bounds`. For the limits of an outcome
         that is not 0 or 1, write ``{"manski": (0, 100)}``.
+    compare : bool
+        Add the `comparison_table` of the main analysis to the report.
     **keywords
         Those of the model's ``from_formula`` and of its ``fit``, such as ``scale="ratio"``. They
         take the place of the plan's, except that ``subset`` narrows the plan's own. ``scale`` may
@@ -91,6 +93,7 @@ class Outcome(Value):
     per: float | None = None
     digits: int | None = None
     bounds: Any = None
+    compare: bool = False
     # The arguments of `outcome_index`, if it is an index.
     parts: Mapping[str, Any] | None = None
 
@@ -109,12 +112,15 @@ class Outcome(Value):
         per: float | None = None,
         digits: int | None = None,
         bounds: Any = None,
+        compare: bool = False,
         **keywords: Any,
     ) -> None:
         texts = {"label": label, "group": group, "data": data, "take_up": take_up}
         subgroups = [subgroups] if isinstance(subgroups, str) else subgroups
         self._set(column=column, **texts, covariates=covariates, model=model, subgroups=subgroups)
-        self._set(main=main, per=per, digits=digits, bounds=bounds)
+        self._set(
+            main=main, per=per, digits=digits, bounds=bounds, compare=check_flag("compare", compare)
+        )
         self._set_keywords(keywords)
         for name in (column, *(subgroups or ())):
             check_text("A column", name, optional=False)
@@ -214,6 +220,11 @@ class Outcome(Value):
             )
         if model._instrumented != (self.take_up is not None):
             raise ValueError(f"{self.key!r}: take_up= and PairedClusterIV go together.")
+        if self.compare and not model._compares:
+            raise ValueError(
+                f"{self.key!r}: compare=True needs PairedClusterATE, the calibrated or the "
+                f"two-stage model, and this outcome has {model.__name__}."
+            )
         for name in model._required_keywords:
             check_text(name, self.keywords.get(name), optional=False)
 

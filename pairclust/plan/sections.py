@@ -20,7 +20,9 @@ from pairclust.report.labels import DisplayLabels
 from pairclust.report.parts import Heading, Part, Picture, Text, default_style
 from pairclust.report.table import ReportTable
 from pairclust.report.units import in_units
-from pairclust.report.words import and_list
+from pairclust.report.words import and_list, arm_name
+from pairclust.results.arms import ArmsResults
+from pairclust.results.comparison_table import comparison_table
 from pairclust.results.joint import JointResults, joint
 from pairclust.results.wrapper import unwrapped
 
@@ -105,6 +107,24 @@ def _subgroups(run: Run, analysis: Analysis) -> Named:
     return [(f"{key} by subgroup", part) for part in parts]
 
 
+def _comparisons(run: Run, analysis: Analysis) -> Named:
+    """Set the main analysis of each arm beside the other methods, if the plan asks for that."""
+    key, main = analysis.outcome.key, run.main(analysis)
+    if not analysis.outcome.compare or main is None:
+        return []
+    arms = main.arms if isinstance(unwrapped(main), ArmsResults) else {None: main}
+    labels = run.labels_of(analysis)
+    parts: Named = []
+    for label, fit in arms.items():
+        arm = "" if label is None else DisplayLabels(**labels).arm(run.plan.treatment, label)
+        which = arm and f", {arm_name(arm)}"
+        title = f"The effect on {run.name(key)} by each method{which}"
+        options = {"alpha": run.plan.alpha, "rng": run.plan.seed, "labels": labels["labels"]}
+        table = partial(comparison_table, fit, title=run.titled(title), **options)
+        parts.append((f"{key} by method{which}", _made(run, title, table)))
+    return parts
+
+
 def _by_endpoint(run: Run) -> list[list[Analysis]]:
     """Gather the outcomes that have the same curves, such as a hazard and a risk of one event."""
     endpoints: dict[str, list[Analysis]] = {}
@@ -174,6 +194,7 @@ def document_of(
         "Baseline": described,
         "Outcomes": [("outcomes", outcomes)],
         "Subgroups": subgroups,
+        "Other methods": [part for own in run.analyses for part in _comparisons(run, own)],
         "Time to an event": [_curves(run, own) for own in _by_endpoint(run) if can_plot()],
         "Losses": lost,
         "Methods": [("", text) for text in methods_section.paragraphs(run)],

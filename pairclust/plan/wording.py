@@ -103,6 +103,8 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
     if outcome.take_up:
         effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
     sentences = [f"This is {what}. The effect is the {effect}."]
+    if outcome.compare:
+        sentences.append("A table will set it beside the other ways to analyse the trial.")
     if others := [SCALES[scale].name for scale in outcome.scales[1:]]:
         sentences.append(f"The {and_list(others)} will be shown beside it.")
     for name, limits in outcome.limits_of_bounds.items():
@@ -115,14 +117,15 @@ def _estimation(analysis: Analysis, labels: DisplayLabels, alpha: float) -> str:
     method = analysis.main_method
     errors = words.VARIANCES[method.variance][1] + method.variance_proviso
     design = kind_of_design(analysis.keywords.get("strata"))
-    if design != "pairs":
+    if design != "pairs" and method.variance == "jackknife":
         errors = words.STRATIFIED_JACKKNIFES["both" if design == "strata" else "clusters"][1]
     by, errors = (words.reworded(text, design) for text in (method.estimator.by, errors))
+    estimand = f"The effect is that for {words.whom(method)}: it is {words.taken_over(method)}."
+    if condition := words.conditional(method):
+        estimand += f" The odds ratio is {condition}."
     distribution = "t" if method.options.get("use_t", True) else "normal"
     return (
-        f"The effect is that for {words.whom(method)}: it is "
-        f"{words.taken_over(method)}. "
-        f"It will be estimated by {by}. "
+        f"{words.reworded(estimand, design)} It will be estimated by {by}. "
         f"Standard errors will come from {errors}, and {100 * (1 - alpha):g}% intervals and "
         f"two-sided tests from the {distribution} distribution."
     )

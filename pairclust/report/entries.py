@@ -49,11 +49,14 @@ class Entry:
         """What its name leaves unsaid: an average that is not over people, and the unit."""
         effect = self.effect
         average = ""
-        if not self.named and effect.estimand in words.OVER_CLUSTERS:
+        if not self.named and effect.estimated_by("regression"):
+            each = ", each cluster counting once" * (effect.estimand in words.OVER_CLUSTERS)
+            average = ("" if self.detail else "by regression") + each
+        elif not self.named and effect.estimand in words.OVER_CLUSTERS:
             average = "average cluster"
         elif not self.named and not self.detail and effect.estimated_by("harmonic"):
             average = "Mantel-Haenszel weights"
-        return list(filter(None, [average, unit_name(effect)]))
+        return list(filter(None, [average.strip(", "), unit_name(effect)]))
 
     @property
     def title(self) -> str:
@@ -154,6 +157,8 @@ def measure_name(effect: Effect) -> str:
         kind = words.contrast(effect)
     elif effect.baseline == "change":
         kind += " in change from baseline"
+    elif words.conditional(effect):
+        kind = words.contrast(effect)
     elif effect.quantity != "mean" and effect.scale != ODDS_RATIO:
         kind = f"{effect.quantity} {kind}"
     if effect.among_compliers:

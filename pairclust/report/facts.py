@@ -11,12 +11,14 @@ from pairclust.report.words import (
     acronym,
     amount,
     coefficient,
+    conditional,
     contrast,
     estimator,
     left_out,
     matched_sets,
     meaning,
     sample,
+    set_weights,
     variance,
     whom,
 )
@@ -91,7 +93,7 @@ def arm_counts(effect: Effect, arm: ArmCounts | None) -> str:
 def method_facts(effect: Effect) -> Facts:
     """Return the summary's lines on the estimand and the adjustment."""
     who = whom(effect)
-    if not effect.estimated_by("harmonic"):
+    if not set_weights(effect):
         who += f" ({effect.estimand})"
     what = coefficient(effect)
     if effect.among_compliers:
@@ -112,6 +114,10 @@ def method_notes(effect: Effect) -> list[str]:
     """Return what a reader of the summary must know of the method."""
     used = (effect.require_estimator().key, effect.variance)
     notes = [text for key, text in _FOR_COMPARISON.items() if key in used]
+    if condition := conditional(effect):
+        notes.append(
+            f"The odds ratio is {condition}, and so lies further from 1 than the marginal."
+        )
     if effect.bounded:
         text = (
             f"The variance of the {effect.estimand} cannot be identified. The standard error is "

@@ -46,6 +46,8 @@ def _design(whole: Effect) -> str:
 
 def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     """Say what each of several arms is compared on, where one lacks a set."""
+    if whole.estimated_by("regression"):
+        return "All arms stand in one regression." if whole.require_names().arms else ""
     n_sets = [sum(n for _, n in effect.set_sizes) for effect in [whole, *effects]]
     if len(set(n_sets)) == 1:
         return ""
@@ -67,8 +69,10 @@ def _estimand(effect: Effect) -> str:
         contrast += f" of {effect.quantity}s"
     if effect.among_compliers:
         contrast = f"effect of take-up ({effect.require_names().take_up}) among compliers"
-    elif effect.of_pair_ratios:
-        contrast = f"within-pair (not marginal) {contrast}"
+    elif condition := words.conditional(effect):
+        contrast += f", {condition},"
+    elif effect.of_pair_ratios or effect.require_estimator().by_precision:
+        contrast = f"{words.within(effect)} (not marginal) {contrast}"
     else:
         contrast = f"marginal {contrast}"
     return (
@@ -82,6 +86,8 @@ def _interactions(effects: list[Effect]) -> str:
     moderators = dict.fromkeys(name for effect in effects for name, _ in effect.factors[1:])
     if not moderators:
         return ""
+    if effects[0].estimated_by("regression"):
+        return f"The regression has the treatment's products with {and_list(list(moderators))}."
     return (
         f"The effect was allowed to vary with {and_list(list(moderators))}, and its coefficients "
         "are those of the best linear approximation to it."
@@ -107,6 +113,12 @@ def estimated_by(effect: Effect) -> str:
     by = words.in_design(effect.require_estimator().by, effect.names)
     if effect.baseline == "change":
         by += ", applied to the change from each cluster's baseline mean"
+    if effect.among_compliers and effect.estimated_by("regression"):
+        return words.in_design(
+            "two-stage least squares with an intercept for each matched set, and with the "
+            "assignment as the instrument",
+            effect.names,
+        )
     if effect.among_compliers:
         by = (
             "instrumenting with the assignment, whose effects on the outcome and on take-up are "
@@ -140,7 +152,7 @@ def not_in_the_cox_model(effect: Effect) -> str:
 def source_of(whole: Effect, effects: list[Effect]) -> str:
     """Return the source that an analysis follows, if any."""
     # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
-    if whole.estimated_by("two-stage") and not all(map(words.all_pairs, effects)):
+    if whole.variance == "paired t" and not all(map(words.all_pairs, effects)):
         return ""
     return whole.require_estimator().source
 

@@ -36,6 +36,10 @@ VARIANCES = {
         "influence curve, by pair",
         "the influence curve, summed within matched sets",
     ),
+    "least squares": (
+        "least squares on clusters",
+        "the regression of the cluster summaries, which assumes one variance for both arms",
+    ),
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
 STUDENTIZED = "The statistic is studentized: its variance is worked out for each assignment."
@@ -88,7 +92,7 @@ def contrast(effect: Effect) -> str:
     """Name the contrast of the arms shortly; for a time to an event, with its measure."""
     name = effect.scale.name
     if effect.endpoint is None:
-        return name
+        return f"conditional {name}" if conditional(effect) else name
     if effect.scale != ODDS_RATIO:
         name = f"{effect.quantity} {name}"
     if effect.quantity == "hazard" and effect.endpoint.competing:
@@ -119,6 +123,8 @@ def estimator(effect: Effect) -> str:
     own = effect.require_estimator()
     if not effect.among_compliers:
         return own.short
+    if own.key == "regression":
+        return "two-stage least squares"
     if own.key in ("arithmetic", "pair mean"):
         return "ITT over first stage"
     return f"ITT over first stage, {own.short}"
@@ -180,6 +186,13 @@ def set_noun(effects: list[Effect]) -> str:
     return "pair" if all(map(all_pairs, effects)) else "set"
 
 
+def within(effect: Effect) -> str:
+    """Name a contrast that is taken within the sets."""
+    if effect.names is not None and effect.names.design == "no strata":
+        return "cluster-level"
+    return f"within-{'stratum' if is_stratified(effect) else set_noun([effect])}"
+
+
 def count_of_sets(effects: list[Effect], n: int) -> tuple[str, str]:
     """Return a summary's line that counts the sets."""
     if all(effect.names and effect.names.design == "no strata" for effect in effects):
@@ -195,7 +208,7 @@ def incomplete_sets(effect: Effect, n: int) -> str:
 def variance_names(effect: Effect) -> tuple[str, str]:
     """Name the variance for a summary, and for a paragraph."""
     short, long = VARIANCES[effect.variance]
-    if effect.units in STRATIFIED_JACKKNIFES:
+    if effect.variance == "jackknife" and effect.units in STRATIFIED_JACKKNIFES:
         short, long = STRATIFIED_JACKKNIFES[effect.units]
     elif effect.variance == "jackknife":
         short = f"jackknife over {plural(set_noun([effect]))}"
@@ -208,14 +221,33 @@ def variance(effect: Effect) -> str:
     return f"{short} (upper bound)" if effect.bounded else short
 
 
-def _has_harmonic_weights(method: Effect | Method) -> bool:
-    return method.estimator is not None and method.estimator.key == "harmonic"
+def set_weights(method: Effect | Method) -> str:
+    """Name the weights of the sets, where they are not those of the people or clusters in them."""
+    if method.estimator is None:
+        return ""
+    if method.estimator.by_precision:
+        return "weights that follow their precision"
+    return "harmonic weights" if method.estimator.key == "harmonic" else ""
+
+
+def _sets_of(method: Effect | Method) -> str:
+    return in_design("matched sets", method.names if isinstance(method, Effect) else None)
+
+
+def conditional(method: Effect | Method) -> str:
+    """Say on what an odds ratio is conditional; nothing if the effect is marginal."""
+    own = method.estimator
+    if own is None or own.key != "regression" or method.scale != ODDS_RATIO:
+        return ""
+    if own.by_precision:
+        return f"conditional on the {_sets_of(method)} and on any covariates"
+    return "conditional on any covariates"
 
 
 def whom(method: Effect | Method) -> str:
     """Say whose effect is estimated."""
-    if _has_harmonic_weights(method):
-        return "a weighted average of the matched sets"
+    if set_weights(method):
+        return f"a weighted average of the {_sets_of(method)}"
     over_clusters = method.estimand in OVER_CLUSTERS
     if method.quantity not in _AVERAGES:
         return "clusters" if over_clusters else "people"
@@ -224,11 +256,11 @@ def whom(method: Effect | Method) -> str:
 
 def taken_over(method: Effect | Method) -> str:
     """Say over whom an effect is averaged, or among whom the arms' quantities are taken."""
-    if _has_harmonic_weights(method):
+    if weights := set_weights(method):
         unit = "cluster" if method.estimand in OVER_CLUSTERS else "person"
         return (
-            "averaged over the matched sets with harmonic weights, which do not count each "
-            f"{unit} equally"
+            f"averaged over the {_sets_of(method)} with {weights}, which do not count each {unit} "
+            "equally"
         )
     if method.quantity not in _AVERAGES:
         return f"on the {method.quantity} of {AVERAGES_OVER[method.estimand]}"
@@ -237,7 +269,7 @@ def taken_over(method: Effect | Method) -> str:
 
 def acronym(effect: Effect) -> str:
     """Give the estimand's acronym in brackets, after a space; nothing if it has none."""
-    if _has_harmonic_weights(effect):
+    if set_weights(effect):
         return ""
     return f" ({effect.estimand})" if effect.estimand in ("SATE", "CATE", "UATE", "PATE") else ""
 
@@ -249,6 +281,13 @@ def arm_name(label: object) -> str:
 
 def meaning(effect: Effect) -> str:
     """Say whom the effect is averaged over."""
+    if effect.of_pair_ratios and is_stratified(effect):
+        return in_design(
+            f"the ratio of the geometric means of the clusters' "
+            f"{'odds' if effect.scale == ODDS_RATIO else f'{effect.quantity}s'} within each "
+            "matched set",
+            effect.names,
+        )
     if effect.of_pair_ratios:
         return f"the geometric mean of the pairs' {effect.scale.name}s, each counting once"
     what = "the complier effect" if effect.among_compliers else "the effect"

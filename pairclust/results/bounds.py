@@ -162,8 +162,11 @@ def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResu
         outcomes = _manski(sample, *_limits(trial, sample.observed, limits))
     else:
         outcomes = _lee(sample, result)
-        if options["method"] != "aipw":
-            # Trimming is of whole arms, which is how Hajek weights them.
+        # Trimming is of whole arms, which is how Hajek weights them.
+        if options["method"] == "regression":
+            changed = {"method": "aipw"}
+            note("They compare whole arms, as method='aipw' does, and not the arms within sets.")
+        elif options["method"] != "aipw":
             changed = {"method": "hajek", "cov_type": "jackknife"}
     with silenced():
         trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]

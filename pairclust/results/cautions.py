@@ -108,8 +108,10 @@ def few_events(result: RowResults) -> list[Note]:
     if not scale.is_ratio or not (none > 0.2 or (few and (trial.counts_events or none))):
         return []
     options = {"method": "harmonic", "cov_type": "jackknife", "scale": scale.key}
+    if trial.roster.stratified:
+        options = {"method": "aipw", "scale": scale.key}
     marginal = by_design(result.model, options, adjusted=False)
-    bias = "which biases a mean of log ratios, and not the marginal (Mantel-Haenszel) ratio"
+    bias = "which biases a mean of log ratios, and not the marginal ratio"
     if none > 0.2:
         note = marginal.caution(f"{none:.0%} of the clusters have no events, {bias}")
         return [warn(note, InferenceWarning)]

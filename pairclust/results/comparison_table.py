@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_alpha
 from pairclust._typing import Seed
-from pairclust.exceptions import counted, noting, silenced
+from pairclust.exceptions import counted, noting, plural, silenced
 from pairclust.report import comparison, words
 from pairclust.report.comparison import MethodComparison
 from pairclust.report.forest import draw
@@ -108,11 +108,12 @@ def _comparison(
         own = (result._name(), "pairs, by precision")
     else:
         over = "clusters" if effect.estimand in words.OVER_CLUSTERS else "people"
+        if effect.estimand == "pair average":
+            over = "pairs, equally"
+        elif words.set_weights(effect):
+            over = f"{plural(words.set_noun([effect]))}, harmonically"
         name = words.estimator(effect)
-        own = (
-            name[0].upper() + name[1:],
-            "pairs, equally" if effect.estimand == "pair average" else over,
-        )
+        own = (name[0].upper() + name[1:], over)
     kind = result.model.kind if effect.estimator is None else last
     shown = _adjusted_for(effect, trial, kind, labels)
     remarks = [str(note) for note in notes if note.kind != "remark"]

@@ -46,12 +46,12 @@ class JointScores:
     @classmethod
     def of(cls, members: list[Member]) -> "JointScores":
         """Line up the units: sets by their labels, and clusters by the records."""
-        rosters = [member.roster for member in members]
+        rosters = [member.scored for member in members]
         if all(roster.strata is None for roster in rosters):
             keys = set_keys(rosters)
             scores = np.full((len(keys), len(members)), np.nan)
             for j, member in enumerate(members):
-                labels = pd.Index(member.roster.pair_labels.astype(str), dtype=object)
+                labels = pd.Index(member.scored.pair_labels.astype(str), dtype=object)
                 scores[keys.get_indexer(labels), j] = member.scores
             return cls(np.nan_to_num(scores), ~np.isnan(scores))
         return cls._in_strata(members, SameClusters.of(rosters))
@@ -66,12 +66,12 @@ class JointScores:
         # Centred on a group of n, a cluster's score holds this share of its error.
         share = np.ones_like(of_clusters)
         for j, (member, numbers) in enumerate(zip(members, same.numbers, strict=True)):
-            strata.append(keys.get_indexer(texts[j])[member.roster.randomization.pair])
-            first, alone = member.roster.units_in_record()
+            strata.append(keys.get_indexer(texts[j])[member.scored.randomization.pair])
+            first, alone = member.scored.units_in_record()
             of_strata[strata[j][first[~alone]], j] = member.scores[~alone]
             of_clusters[numbers[first[alone]], j] = member.scores[alone]
             if alone.any():
-                units = member.roster.weighted(np.ones(len(member.roster))).units
+                units = member.scored.weighted(np.ones(len(member.scored))).units
                 share[numbers[first[alone]], j] = np.sqrt(units.shrinkage[units.group[alone]])
         scores = np.vstack([of_strata, of_clusters])
         scores = scores[~np.isnan(scores).all(axis=1)]
@@ -79,7 +79,7 @@ class JointScores:
         added = np.zeros((len(members), len(members)))
         unshared: set[str] = set()
         for j, (member, numbers) in enumerate(zip(members, same.numbers, strict=True)):
-            own = member.roster.randomized
+            own = member.scored.randomized
             own = own[~np.isnan(of_strata[strata[j][own], j])]
             own = own[~np.isnan(of_clusters[numbers[own]]).all(axis=1)]
             if not len(own):
@@ -100,7 +100,7 @@ def _finer_scores(member: Member, clusters: Ints, of_their_strata: Floats) -> tu
     A cluster that is alone in its arm has its stratum's score, which holds all of its error.
     The second result marks those.
     """
-    roster = member.roster
+    roster = member.scored
     cell = 2 * roster.randomization.pair + (roster.arms_in_record > 0)
     alone = np.bincount(cell[roster.randomized])[cell[clusters]] == 1
     scores = np.full(len(clusters), np.nan)

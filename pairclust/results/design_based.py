@@ -13,6 +13,7 @@ from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.inference import few_large_sets
 from pairclust.fitting.set_levels import LEVELS, unequal_draw
 from pairclust.fitting.variances import effect_of
@@ -44,7 +45,8 @@ _LARGE_LOSS = 1.5
 
 def design_of(model: RowModel, options: Options) -> DesignBasedFit:
     """Set up a design-based fit. Its variance depends on whether any covariate can be used."""
-    design = DesignBasedFit.of(model.trial, model._method(options, adjusted=False), model.learner)
+    method = model._method(options, adjusted=False)
+    design = DesignBasedFit.of(model.trial, method, model.learner, model.family, model._all_arms)
     if not design.regresses_pairs:
         return design
     return replace(design, method=model._method(options, adjusted=True))
@@ -83,6 +85,8 @@ def _better_as_strata(result: RowResults) -> list[Note]:
     if not problems:
         return []
     options = {k: v for k, v in result._options.items() if k not in ("method", "cov_type")}
+    if result.method == "regression":
+        options["method"] = "regression"
     stratified = trial.as_strata()
     if stratified.roster.strata is not None:
         other = alternative(result.model._of_trial(stratified), options)
@@ -106,7 +110,9 @@ def _strata_matter(result: RowResults) -> list[Note]:
 def _skewed(result: RowResults) -> list[Note]:
     """Say where the df were lowered for skewness, and where coverage may still be low."""
     sets = result._sets
-    notes = []
+    notes: list[Note] = []
+    if result.method == "regression":
+        return notes
     if sets.strata is not None:
         # Large strata keep their df, so nothing has yet looked for such a trend.
         means = result.model.trial.outcome.centred
@@ -167,7 +173,7 @@ def _efficiency_lost(result: RowResults) -> list[Note]:
     trial = result.model.trial
     options = result._options
     adjusted = trial.covariates and result._adjusted_for()
-    if not adjusted or result.method == "aipw" or trial.take_up is not None:
+    if not adjusted or result.method in ON_THE_ROWS or trial.take_up is not None:
         return []
     plain = replace(trial, columns={}, means={}).with_means()
     if result.cov_type == "jackknife":

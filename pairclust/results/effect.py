@@ -21,7 +21,7 @@ from pairclust.fitting.inference import few_large_sets, no_spread
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.record import quantity_of, record_of, terms_of, with_levels
+from pairclust.fitting.record import kind_of_units, quantity_of, record_of, terms_of, with_levels
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report.facts import (
@@ -47,6 +47,7 @@ from pairclust.results.subgroups import subgroups
 from pairclust.results.wording import Wording, report_of
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import Scale
+from pairclust.trial.roster import Roster
 from pairclust.trial.trial import Trial
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ class RowResults(PairResults):
         trial = model.trial
         scores = estimate.scores
         notes = [*trial.notes, *notes]
+        scored = (adjustment and adjustment.scored) or trial.roster
         if not model._takes_strata:
             notes += [Note(f"{text} {_OTHER_MODEL}") for text in few_large_sets(trial.roster)]
         if estimate.is_exact(trial.outcome.resolution):
@@ -129,7 +131,7 @@ class RowResults(PairResults):
             )
         if estimate.failed is not None and estimate.failed.any():
             text = (
-                f"Without {trial.roster.describe_units(estimate.failed)} there is no "
+                f"Without {scored.describe_units(estimate.failed)} there is no "
                 "estimate: an arm is left with no events or no outcome, or a regression fails. The "
                 "jackknife uses a linear approximation there, and its interval may be too narrow."
             )
@@ -152,7 +154,7 @@ class RowResults(PairResults):
         self.n_clusters = len(trial.roster)
         self._sets = sets
         if weights is None:
-            weights = sets.pair_weights(harmonic=method.weighting == "harmonic")
+            weights = sets.pair_weights(harmonic=method.harmonic)
         self._set_weights = weights
         self._options = options
         self._regression = learner_name(model.learner)
@@ -226,6 +228,8 @@ class RowResults(PairResults):
             regression=self._regression,
         )
         effect = with_levels(effect, self.control_mean, self.treated_mean, quantity_of(trial))
+        if self._scored is not None:
+            effect = replace(effect, units=kind_of_units(self._scored))
         if self._adjustment is not None:
             design_df = degrees_of(self._design).design
             if design_df - self.df_resid > 0.01:
@@ -264,11 +268,16 @@ class RowResults(PairResults):
         test = None if why else self._reassignment()
         finer = self._scores_by_cluster()
         effect, scores = self._bare_records()[0], self.scores[:, 0]
-        return [Member.of(self.model.trial, effect, scores, test, why, finer)]
+        return [Member.of(self.model.trial, effect, scores, test, why, finer, self._scored)]
+
+    @property
+    def _scored(self) -> Roster | None:
+        """The clusters whose units have the `scores`, if they are more than the fit's own."""
+        return None if self._adjustment is None else self._adjustment.scored
 
     def _scores_by_cluster(self) -> Floats | None:
         """Return the scores that a covariance may need, made when they are first asked for."""
-        if self._cluster_scores is None:
+        if self._cluster_scores is None and self._scored is None:
             found = scores_by_cluster(self.model.trial, lambda trial: self._refitted(trial).scores)
             self._cluster_scores = None if found is None else found[:, 0]
         return self._cluster_scores

@@ -167,9 +167,38 @@ def _refuse(
     raise error(_write([start, *(idiom.why for idiom, _ in found.values())], _recommended(call)))
 
 
+def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[UsersCall, list[str]]:
+    """Leave out any effects of the clusters, and offer the regression for those of the sets."""
+    roles = {call.keywords.get(role): role for role in ("clusters", "groups", "pairs", "strata")}
+    reasons = []
+    for name in absorbed:
+        role = roles.get(repr(name))
+        if role in ("clusters", "groups"):
+            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
+            reasons.append(
+                "Fixed effects of the clusters would absorb the treatment, so they are left out. "
+                "In a comparison of before and after, the effect is the treatment's product with "
+                "the round."
+            )
+        elif role and call.model in _DESIGN_BASED:
+            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
+            call = call.fitted(method="regression")
+            reasons.append(
+                "method='regression' gives that regression's coefficient, and method='aipw' the "
+                "effect on the average person."
+            )
+    return call, reasons
+
+
 def _mended(error: RewritableError, call: UsersCall) -> RewritableError:
     call = replace(call, formula=error.formula or call.formula).fitted(**error.fit or {})
-    return RewritableError(_write([str(error)], _recommended(call)))
+    if error.change is not None:
+        call = error.change(call)
+    reasons = [str(error)]
+    if error.absorbed:
+        call, more = _of_fixed_effects(call, error.absorbed)
+        reasons += more
+    return RewritableError(_write(reasons, _recommended(call)))
 
 
 def explaining_formula(from_formula: F) -> F:

@@ -18,7 +18,7 @@ from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.interactions import fit_interactions, moderating
 from pairclust.fitting.learners import learner_name
-from pairclust.fitting.record import record_of, terms_of
+from pairclust.fitting.record import kind_of_units, record_of, terms_of
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report import words
@@ -153,7 +153,7 @@ class InteractionResults(JointResults):
     def _of_one_arm(cls, model: RowModel, method: Method) -> InteractionResults:
         trial = model.trial
         with noting() as notes:
-            fit = fit_interactions(trial, method, model.learner)
+            fit = fit_interactions(trial, method, model.learner, model._all_arms)
         of_moderators = set(moderating(trial))
         covariates = tuple(n for n in fit.design.adjustment.adjusted_for if n not in of_moderators)
         notes = [*trial.notes, *notes, *_outside(trial)]
@@ -168,11 +168,14 @@ class InteractionResults(JointResults):
             control=None,
             treated=None,
             icc=np.nan,
+            units=kind_of_units(fit.design.adjustment.scored or trial.roster),
         )
         untested = f"{_NO_TEST}{call_without_interactions(model, method.options)}"
-        finer = scores_by_cluster(
-            trial, lambda t: fit_interactions(t, method, model.learner).scores
-        )
+        finer, scored = None, fit.design.adjustment.scored
+        if scored is None:
+            finer = scores_by_cluster(
+                trial, lambda t: fit_interactions(t, method, model.learner).scores
+            )
         members = []
         for j, column in enumerate(trial.moderators):
             effect = replace(
@@ -186,7 +189,7 @@ class InteractionResults(JointResults):
                 place=j,
             )
             own = None if finer is None else finer[:, j]
-            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested, own))
+            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested, own, scored))
         result = cls(model, members, method, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result

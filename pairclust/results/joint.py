@@ -70,7 +70,7 @@ class JointResults(SeveralEffects):
 
     @property
     def _has_large_strata(self) -> bool:
-        return any(member.roster.strata is not None for member in self._members)
+        return any(member.scored.strata is not None for member in self._members)
 
     @cached_property
     def _joint_scores(self) -> JointScores:

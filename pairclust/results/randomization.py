@@ -12,6 +12,7 @@ from pairclust._options import check_alpha, check_count, check_flag, check_numbe
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import AssignmentCount, Assignments, Draws
+from pairclust.estimators.contrasts import BY_TOTALS
 from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization import Alternative, Distribution, extreme
 from pairclust.estimators.restrictions import least_pvalue
@@ -327,7 +328,7 @@ def randomization_test(
     self._method.require("randomization_test", "randomization_test()")
     roster = self.model.trial.roster
     test = self._reassignment().using(statistic, self._method.estimator)
-    if test.statistic.rule != "inverse" and not roster.complete.all():
+    if test.statistic.rule not in BY_TOTALS and not roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
     return run_test(
         test, roster, null, alternative, exact, n_draws, rng, statistic == "studentized"

@@ -12,6 +12,7 @@ from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.set_regression import SetRegression
 
 if TYPE_CHECKING:
     from pairclust.models.ate import ATEResults
@@ -36,14 +37,19 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
     """
     design = self._design
     units, adjustment = design.sets.units, design.adjustment
-    if design.method.weighting != "aipw" or not isinstance(adjustment, OnRows | Crude):
-        raise DesignError(
-            "Only fit(method='aipw') gives the covariates' coefficients, and only without a family "
-            "and without weights for missing outcomes."
-        )
-    refits = np.empty((1 + units.n, 0))
     if isinstance(adjustment, OnRows):
         refits = adjustment.row_slopes[0].slopes
+    elif isinstance(adjustment, SetRegression) and adjustment.linear:
+        first = adjustment.coefficients.shape[1] - len(adjustment.names)
+        units, refits = adjustment.sets.units, adjustment.coefficients[:, first:, 0]
+    elif isinstance(adjustment, Crude) and design.method.weighting == "aipw":
+        refits = np.empty((1 + units.n, 0))
+    else:
+        raise DesignError(
+            "Only least squares on the rows gives the covariates' coefficients: fit(method='aipw') "
+            "without a family or weights for missing outcomes, or a difference by "
+            "fit(method='regression')."
+        )
     estimate = refits[0]
     se = np.linalg.norm(units.scores(refits[1:], estimate), axis=0)
     df = degrees_of(design).design if self.use_t else np.inf

@@ -22,7 +22,8 @@ class Member:
 
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its
     `reassignment` then refers. If its method has no such test, `why_untested` gives the reason.
-    `cluster_scores` are those of `scores_by_cluster`.
+    `cluster_scores` are those of `scores_by_cluster`. Where all arms stand in one regression, the
+    scores are for the units of `all_arms`.
     """
 
     effect: Effect
@@ -33,6 +34,7 @@ class Member:
     among: Roster | None = None
     why_untested: str = ""
     cluster_scores: Floats | None = None
+    all_arms: Roster | None = None
 
     @classmethod
     def of(
@@ -43,9 +45,16 @@ class Member:
         test: Reassignment | None,
         why: str,
         cluster_scores: Floats | None,
+        all_arms: Roster | None = None,
     ) -> "Member":
         """Make the member of one effect of a trial."""
-        return cls(effect, scores, labelled(trial), test, 1, None, why, cluster_scores)
+        all_arms = all_arms and labelled(replace(trial, roster=all_arms))
+        return cls(effect, scores, labelled(trial), test, 1, None, why, cluster_scores, all_arms)
+
+    @property
+    def scored(self) -> Roster:
+        """The clusters whose units have the scores."""
+        return self.all_arms or self.roster
 
     def renamed(self, **facts: Any) -> "Member":
         """Return it with some facts of its record changed."""

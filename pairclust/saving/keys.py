@@ -15,7 +15,7 @@ KEYS = {
     "Variable": "name values levels",
     "Column": "name term parts by_arm",
     "Roster": """pair treated label pair_labels arm stratified randomization places compared_arm
-        whole by_cluster""",
+        whole by_cluster arms_apart""",
     "Randomization": "pair arm label pair_labels labelled_by draw",
     "Draw": "account on strata restriction",
     "Listed": "allowed",
@@ -42,6 +42,7 @@ KEYS = {
     "AnyAdjustment": "names means df_used",
     "OnRows": "row_slopes level",
     "ByRefitting": "refits residuals offset",
+    "SetRegression": "sets df coefficients linear failed residuals all_arms",
     "RowSlopes": "slopes gram inside=within_clusters imbalance",
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
@@ -56,7 +57,7 @@ KEYS = {
     "TwoLevel": "y x s unit rotation",
     "Posterior": "weights means covs tau2",
     # The records.
-    "Estimator": "key short by source adjusts_by",
+    "Estimator": "key short by source adjusts_by by_precision",
     "ArmCounts": "clusters n events time mean sd people censored",
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
@@ -64,12 +65,13 @@ KEYS = {
         interaction se_lower reweighted factors held_at constant units first_stage bounds
         bounds_method per draw""",
     "TakeUpEffect": "estimate f variance covariance",
-    "Member": "effect scores roster reassignment arm among why_untested cluster_scores",
+    "Member": "effect scores roster reassignment arm among why_untested cluster_scores all_arms",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
-    "RowModel": "formula arms family learner _stage _fitted_with _stage_has_baseline _call",
+    "RowModel": """formula arms family learner _stage _fitted_with _stage_has_baseline _call
+        _all_arms""",
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
     # The results.
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options

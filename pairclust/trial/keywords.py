@@ -69,7 +69,7 @@ class Keywords:
     strata: Any = _shared(
         "column or False",
         "The stratum, of any size; False for a trial without strata. It needs `clusters`, and is "
-        "for PairedClusterATE, PairedClusterIV and PairedClusterSurvival.",
+        "for every model but the calibrated one and TMLE.",
     )
     clusters: Any = _shared(
         "column, optional", "The unit of assignment. Without it, each arm of a pair is one cluster."

@@ -32,6 +32,8 @@ class Roster:
         arm's comparison follow.
     by_cluster : bool
         Whether the jackknife divides every stratum that has two clusters in one arm.
+    arms_apart : bool
+        Whether the jackknife tells several treated arms apart, for a fit of them all at once.
     """
 
     pair: Ints
@@ -45,6 +47,7 @@ class Roster:
     compared_arm: int | None = None
     whole: tuple[Ints, ...] = ()
     by_cluster: bool = False
+    arms_apart: bool = False
 
     @classmethod
     def of(
@@ -119,11 +122,15 @@ class Roster:
     @cached_property
     def strata(self) -> Strata | None:
         """The jackknife's units, if any stratum is large."""
+        strata = self._strata_of_design()
+        return strata and strata.take(self._design[2])
+
+    def _strata_of_design(self) -> Strata | None:
         if not self.stratified:
             return None
-        pair, treated, own = self._design
-        strata = Strata.of(pair, treated, self.by_cluster)
-        return strata and strata.take(own)
+        pair, treated, _ = self._design
+        arms = self.arms_in_record[self.randomized] if self.arms_apart else treated
+        return Strata.of(pair, arms, self.by_cluster)
 
     @property
     def least_of_an_arm(self) -> Ints:
@@ -149,8 +156,7 @@ class Roster:
 
     def units_in_record(self) -> tuple[Ints, Bools]:
         """Return the place of each jackknife unit's first cluster, and if it is a unit alone."""
-        pair, treated, _ = self._design
-        strata = Strata.of(pair, treated, self.by_cluster) if self.stratified else None
+        pair, strata = self._design[0], self._strata_of_design()
         if strata is None:
             first = self.places[np.flatnonzero(np.diff(self.pair, prepend=-1))]
             return first, np.zeros(len(first), dtype=bool)

@@ -324,9 +324,9 @@ def test_expanded_refits_are_within_1e_6_of_exact_ones(
     monkeypatch, outcome, family, n_pairs, size, most
 ):
     data = pc.datasets.simulate_trial(n_pairs, size, outcome=outcome, effect=0.1, cv=0.5, rng=0)
-    exact, without = [], calibration_glm._Solution.without
+    exact, without = [], calibration_glm._Solution.reweighted
     monkeypatch.setattr(
-        calibration_glm._Solution, "without", lambda *a: exact.append(1) or without(*a)
+        calibration_glm._Solution, "reweighted", lambda *a: exact.append(1) or without(*a)
     )
 
     def errors():

@@ -271,7 +271,6 @@ def test_a_stratum_with_one_arm_follows_incomplete(mixed):
         (lambda d: stratified(d.query("treat == 0 or cluster == 1"), strata=False), "1 treated"),
         (lambda d: stratified(d).fit(method="harmonic"), r"Write: .*fit\(method='aipw'\)"),
         (lambda d: stratified(d, model=pc.PairedClusterTMLE), "Use PairedClusterATE"),
-        (lambda d: stratified(d, model=pc.PairedClusterTwoStage), "Use PairedClusterATE"),
         (lambda d: stratified(d, "y ~ treat + age", pc.CalibratedPairedCluster), "Use Paired"),
         (lambda d: stratified(d).fit().meta_analysis(), r"compare\(regression=True\)"),
         (lambda d: stratified(d).fit().pair_effects, r"subgroups\(\)"),

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -10,7 +11,19 @@ from sklearn.tree import DecisionTreeRegressor
 
 import pairclust as pc
 from pairclust import _progress
-from tests.helpers import assignments, ate, close, text, two_stage, with_triples
+from tests.helpers import (
+    DATA,
+    assignments,
+    ate,
+    close,
+    numbers,
+    real,
+    same,
+    stratified,
+    text,
+    two_stage,
+    with_triples,
+)
 
 BINOMIAL = sm.families.Binomial()
 
@@ -131,3 +144,34 @@ def test_an_imbalanced_covariate_of_the_cluster_gets_a_caution(villages):
     holding = ate(data, "y ~ treat + wealth").fit("cluster", cov_type="jackknife")
     assert "pulls the estimate" in shown
     close(float(shown.partition("gives ")[2].split()[0]), holding.params, 0, 0.05)
+
+
+def test_strata_of_pairs_give_the_paired_test(villages):
+    formula = "y ~ treat + age + wealth"
+    in_strata = stratified(villages, formula, pc.PairedClusterTwoStage, strata="pair").fit()
+    paired = two_stage(villages, formula).fit()
+    same(in_strata, paired)
+    assert in_strata.randomization_test().pvalue == paired.randomization_test().pvalue
+
+
+@pytest.mark.parametrize("strata", ["stratum", False])
+def test_in_strata_it_is_a_regression_of_the_clusters(strata):
+    data = pd.read_csv(DATA / "sim_strata.csv")
+    result = stratified(data, model=pc.PairedClusterTwoStage, strata=strata).fit()
+    clusters = data.groupby("cluster")[["y", "treat", "stratum"]].mean()
+    theirs = smf.ols("y ~ treat" + " + C(stratum)" * bool(strata), clusters).fit()
+    close(numbers(result), [theirs.params["treat"], theirs.bse["treat"], theirs.df_resid])
+    assert "one variance for both arms" in result.describe()
+    assert "jackknife" not in result.describe()
+    assert len(result.subgroups("female").params) == 2
+
+
+def test_mema_kwa_vijana():
+    model = pc.PairedClusterTwoStage.from_formula(
+        "know ~ arm + C(agegp) + ethnicgp + C(lifepart)",
+        real("mema_kwa_vijana.csv"),
+        strata="stratum",
+        clusters="community",
+        family=sm.families.Binomial(),
+    )
+    assert "1.44 (1.25 to 1.67)" in str(pc.outcomes_table({"Knowledge": model.fit("ratio")}))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import pairclust as pc
 from tests.oracle import exact
 from tests.oracle.design import arms_of, comparison, comparisons, large_strata, with_units
-from tests.oracle.estimates import covariance_of, effects_of, estimator_of
+from tests.oracle.effects import covariance_of, effects_of, estimator_of
 
 # The refusals that so small a trial can rightly meet.
 REFUSALS = {
@@ -20,6 +20,7 @@ REFUSALS = {
     "out of range": "which no (risk|rate) can be",
     "no baseline": "no baseline rows with an outcome",
     "thin cell": "has no rows with|in only one matched set|moderator is constant",
+    "no coefficient": "no finite coefficient of the treatment|too few of them have both arms",
     "one level": "subgroups need two|must have two levels",
 }
 

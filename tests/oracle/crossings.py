@@ -31,11 +31,12 @@ class Crossing:
     subgroup: str | None = None
     moderator: str | None = None
     null: float = 0.0
+    dummies: bool = False
 
     @property
     def formula(self):
         treatment = "arm" if self.moderator is None else f"arm * {self.moderator}"
-        return " + ".join([f"y ~ {treatment}", *self.covariates])
+        return " + ".join([f"y ~ {treatment}", *self.covariates, *["C(pair)"] * self.dummies])
 
     def __str__(self):
         keywords = {k: "..." if k == "subset" else v for k, v in self.keywords.items()}
@@ -140,4 +141,9 @@ def crossing(seed):
         found.subgroup = split
     if options["scale"] == "difference":
         found.null = one_of(0.0, 0.3)
+    analysis = one_of("recommended", "recommended", "levels", "regression")
+    if analysis == "levels" and keywords.get("strata") is not False:
+        found.dummies = True
+    if analysis == "regression":
+        options["method"] = "regression"
     return found

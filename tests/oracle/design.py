@@ -19,6 +19,8 @@ class Comparison:
     randomized: pd.DataFrame
     covariates: list
     stratified: bool
+    level: object = None
+    arms_apart: bool = False
 
 
 def rows_of(crossing):
@@ -85,7 +87,8 @@ def comparison(crossing, arm, level=None):
     if use := crossing.options.get("baseline"):
         people = _with_baseline(people, before, use)
         covariates += ["baseline"] * (use == "ancova")
-    return Comparison(name, arm, people, randomized, covariates, "strata" in crossing.keywords)
+    stratified = "strata" in crossing.keywords
+    return Comparison(name, arm, people, randomized, covariates, stratified, level)
 
 
 def comparisons(crossing):
@@ -98,6 +101,9 @@ def large_strata(comparison, either_arm=False):
     """List the strata with two clusters in both arms."""
     if not comparison.stratified:
         return []
+    if comparison.arms_apart:
+        counts = pd.crosstab(comparison.randomized["pair"], comparison.randomized["arm"])
+        return list(counts.index[((counts >= 2).sum(axis=1) >= 2) & (counts != 1).all(axis=1)])
     counts = pd.crosstab(comparison.randomized["pair"], comparison.randomized["treated"])
     counts = counts.reindex(columns=[False, True], fill_value=0)
     return list(counts.index[(counts.max(axis=1) if either_arm else counts.min(axis=1)) >= 2])
@@ -109,9 +115,10 @@ def with_units(comparison, either_arm=False):
     if not large:
         clusters = clusters[clusters["pair"].isin(comparison.people["pair"])]
     divided = clusters["pair"].isin(large)
+    arm = clusters["arm" if comparison.arms_apart else "treated"]
     sets = "set " + clusters["pair"].astype(str)
     unit = sets.where(~divided, "cluster " + clusters["cluster"].astype(str))
-    group = (sets + " " + clusters["treated"].astype(str)).where(divided, "small")
+    group = (sets + " " + arm.astype(str)).where(divided, "small")
     clusters = clusters.assign(unit=unit, group=group)
     people = comparison.people.merge(clusters[["cluster", "unit", "group"]], on="cluster")
     return replace(comparison, people=people, randomized=clusters)

@@ -1,12 +1,9 @@
 """The recommended fit as docs/methods.md states it, with one whole refit for each unit."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
-import pandas as pd
 from scipy import stats
 
-from tests.oracle.design import large_strata, with_units
+from tests.oracle.design import large_strata
 
 LINKS = {"difference": lambda m: m, "ratio": np.log, "odds_ratio": lambda m: np.log(m / (1 - m))}
 
@@ -36,6 +33,8 @@ class Recommended:
     Z is a constant and any moderator. The methods take the weights `v`, which a refit changes.
     """
 
+    compares_arms = True
+
     def __init__(self, crossing, comparison):
         self.crossing, self.comparison = crossing, comparison
         people = self.people = comparison.people
@@ -52,7 +51,25 @@ class Recommended:
 
     def lowered(self, v):
         """Return what the adjustment takes from each outcome, before it is centred."""
-        return self.x @ np.nan_to_num(self.slopes(v))
+        if not self.crossing.dummies:
+            return self.x @ np.nan_to_num(self.slopes(v))
+        design = np.column_stack([self.sets, self.treated[:, None] * self.z, self.x])
+        fitted = design * np.nan_to_num(least_squares(design, self.y, v))
+        n_sets, n_terms = self.sets.shape[1], self.z.shape[1]
+        left = self.y - fitted[:, n_sets:].sum(axis=1)
+        levels = self.strata @ np.nan_to_num(least_squares(self.strata, left, v))
+        return levels + fitted[:, n_sets + n_terms :].sum(axis=1)
+
+    @property
+    def strata(self):
+        """A dummy for each large stratum, and one for all the others."""
+        pair = self.people["pair"]
+        return dummies(pair.where(pair.isin(large_strata(self.comparison)), -1))
+
+    @property
+    def scored(self):
+        """The estimator whose refits give the scores."""
+        return self
 
     def levels(self, v):
         """Return each arm's coefficients of Z."""
@@ -97,6 +114,8 @@ class Recommended:
         """Return what the exact test reassigns of a column."""
         slopes = least_squares(np.column_stack([self.sets, self.x]), y, self.v)
         residuals = y - self.x @ slopes[self.sets.shape[1] :]
+        if self.crossing.dummies:
+            residuals = residuals - self.strata @ least_squares(self.strata, residuals, self.v)
         return residuals - np.average(residuals, weights=self.v)
 
     def factors(self, n_treated, n_controls):
@@ -140,88 +159,3 @@ def lowered_for_skewness(df, scores, a):
     mu, v = trend * a * (size - a @ size), (a @ squares) * a**2
     skewness = np.sum(mu**3 + 3 * mu * v) / np.sum(mu**2 + v) ** 1.5
     return 1 + 1 / (1 / (df - 1) + skewness**2)
-
-
-def estimator_of(crossing, comparison):
-    return Recommended(crossing, comparison)
-
-
-def jackknife(estimator):
-    """Return the estimates, and a row of scores for each unit."""
-    people = estimator.people
-    units = estimator.comparison.randomized[["unit", "group"]].drop_duplicates()
-    estimates = estimator.effects(estimator.v)
-    scores = {}
-    for group, own in units.groupby("group")["unit"]:
-        n = len(own)
-        raised = np.where(people["group"] == group, n / max(n - 1, 1), 1)
-        refits = [
-            estimator.effects(estimator.v * raised * (people["unit"] != unit).to_numpy())
-            for unit in own
-        ]
-        for unit, refit in zip(own, refits, strict=True):
-            if n == 1:
-                scores[unit] = estimates - refit
-            else:
-                scores[unit] = np.sqrt((n - 1) / n) * (np.mean(refits, axis=0) - refit)
-    return estimates, pd.DataFrame(scores).T
-
-
-@dataclass
-class Effect:
-    name: str
-    estimate: float
-    scores: pd.Series
-    df: float
-    estimator: Recommended
-    term: int
-
-
-def effects_of(crossing, comparison):
-    """Return a comparison's effect, or the terms of its interaction."""
-    estimator = estimator_of(crossing, with_units(comparison))
-    estimates, scores = jackknife(estimator)
-    names = [comparison.name, f"{comparison.name}:{crossing.moderator}"]
-    return [
-        Effect(names[j], estimates[j], scores[j], df, estimator, j)
-        for j, df in enumerate(estimator.dfs(scores))
-    ]
-
-
-def _shared_clusters(whole, divided, others):
-    """Return the covariance from strata that are one unit of an effect, and divided in another."""
-    comparison = whole.estimator.comparison
-    clusters = comparison.randomized
-    clusters = clusters.assign(
-        key="cluster " + clusters["cluster"].astype(str),
-        alone=clusters.groupby(["pair", "treated"])["cluster"].transform("size") == 1,
-    )
-    clusters = clusters[clusters["unit"] != clusters["key"]]
-    shared = clusters[clusters["key"].isin(divided.scores.index)]
-    if shared.empty:
-        return 0.0
-    people = comparison.people.drop(columns=["unit", "group"])
-    finer = with_units(replace(comparison, people=people), either_arm=True)
-    scores = jackknife(estimator_of(whole.estimator.crossing, finer))[1][whole.term]
-    anywhere = [key for other in others for key in other.scores.index]
-    part = np.sum(scores[clusters["key"][~clusters["alone"] & clusters["key"].isin(anywhere)]] ** 2)
-    shrinkage = np.sqrt(min(1, np.sum(whole.scores**2) / part)) if part else 1
-    sizes = divided.estimator.comparison.randomized.set_index("unit")
-    sizes = sizes.groupby("group")["cluster"].transform("size")
-    covariance = 0.0
-    for key, unit, alone in shared[["key", "unit", "alone"]].to_numpy():
-        n = sizes[key]
-        own = whole.scores[unit] * np.sqrt(n / (n - 1)) if alone else shrinkage * scores[key]
-        covariance += own * divided.scores[key]
-    return covariance
-
-
-def covariance_of(effects):
-    """Return the covariance, with any negative eigenvalue of the correlations taken as 0."""
-    scores = pd.concat([effect.scores for effect in effects], axis=1).fillna(0).to_numpy()
-    added = np.array([[_shared_clusters(a, b, effects) for b in effects] for a in effects])
-    se = np.linalg.norm(scores, axis=0)
-    values, vectors = np.linalg.eigh((scores.T @ scores + added + added.T) / np.outer(se, se))
-    matrix = vectors * np.maximum(values, 0) @ vectors.T
-    unit = se / np.sqrt(np.diag(matrix))
-    return matrix * np.outer(unit, unit)

@@ -20,7 +20,7 @@ def reassigned(estimators, several):
     clusters = clusters.assign(arm=clusters["arm"] if several else 1 * clusters["treated"])
     rows = clusters[["pair", "cluster", "arm"]].to_numpy().tolist()
     for pair, own in clusters.groupby("pair"):
-        if not several and own["arm"].nunique() == 1:
+        if not several and own["arm"].nunique() == 1 and estimators[0].compares_arms:
             rows.append([pair, -1 - len(rows), 1 - own["arm"].iloc[0]])
     return pd.DataFrame(rows, columns=["pair", "cluster", "arm"]).sort_values("pair")
 
@@ -58,6 +58,7 @@ def sums(clusters, estimator, arm, null):
             of_treated, of_control = estimator.factors(len(treated), len(control))
             arms = [of_treated * treated, -of_control * control]
             term = sum(map(np.sum, arms))
+            term = term if abs(term) > 1e-10 else 0
             variance = term**2
             if estimator.comparison.stratified and min(map(len, arms)) >= 2:
                 variance = sum(len(z) * np.var(z, ddof=1) for z in arms)

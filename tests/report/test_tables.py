@@ -23,6 +23,7 @@ from tests.helpers import (
     close,
     compiled,
     iv,
+    lacks,
     needs_latex,
     text,
     tmle,
@@ -270,7 +271,7 @@ def test_every_cell_of_the_outcomes_table(districts):
 def test_every_kind_of_result_makes_a_table_and_a_forest(clinics, name):
     result = MAKERS[name](clinics)
     close(np.sort(pc.outcomes_table({"outcome": result}).frame["pvalue"]), np.sort(result.pvalues))
-    if name in ("hazard", "strata"):
+    if "pair_effects" in lacks(result):
         # These have no effect for each pair.
         result = result.subgroups("female")
     figure = result.plot_forest()

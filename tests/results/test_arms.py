@@ -211,8 +211,6 @@ def test_randomize_shares_each_set_among_the_arms():
     for wrong in ("usual", 3, ["usual", "usual"], {"a", "b"}):
         with pytest.raises(ValueError, match="list of two labels"):
             pc.design.randomize(sites, id="site", arms=wrong)
-    with pytest.raises(ValueError, match="within matched sets only"):
-        pc.design.randomize(sites, "single", id="site", arms=labels)
 
 
 @pytest.mark.parametrize("outcome", ["continuous", "binary", "count", "skewed"])

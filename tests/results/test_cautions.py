@@ -146,6 +146,6 @@ def test_a_few_large_sets_point_to_strata(even):
     assert "24 clusters lie in only 3 matched sets" in result.notes[0]
     assert result.randomization_test().exact
     assert all("pass strata=" in note for note in result.subgroups("female").notes)
-    assert "PairedClusterATE with strata=" in two_stage(strata, "y ~ treat").fit().notes[0]
+    assert "pass strata= in place" in two_stage(strata, "y ~ treat").fit().notes[0]
     assert "Hayes" not in two_stage(strata, "y ~ treat").fit().describe()
     assert not ate(even).fit(**AIPW).notes

@@ -232,7 +232,7 @@ def test_keeping_a_cluster_whose_partner_is_lost(villages):
     assert kept == ate(data.query("pair not in (1, 3, 5)")).fit().randomization_test().pvalue
     with pytest.warns(pc.InferenceWarning, match="NaN for pairs 1, 3, 5"):
         assert result.pair_effects["effect"].count() == 13
-    with pytest.raises(pc.DesignError, match="method='hajek'"):
+    with pytest.raises(pc.DesignError, match="method='aipw', 'hajek'"):
         result.model.fit()
     with pytest.raises(pc.DesignError, match="incomplete='drop'"):
         result.compare()

@@ -21,7 +21,7 @@ import pairclust as pc
 from pairclust.saving import files
 from pairclust.saving.keys import ATTACHED
 from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path, three_arms
-from tests.helpers import DATA, DESIGN, ate, calibrated, close, same, text
+from tests.helpers import DATA, DESIGN, ate, calibrated, close, lacks, same, text
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -152,7 +152,8 @@ def test_every_released_format_opens_whole(clinics, version):
         close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
         assert "coef" in text(loaded)
         plot = {"hazard": "plot_survival", "strata": "plot_comparison"}.get(name, "plot_forest")
-        assert getattr(loaded, plot)().axes[0].texts
+        if plot != "plot_forest" or "pair_effects" not in lacks(loaded):
+            assert getattr(loaded, plot)().axes[0].texts
         plt.close("all")
         # A table keeps each arm's terms together, where params has statsmodels' order.
         order = [0, 2, 1, 3] if name == "interactions of arms" else slice(None)
@@ -163,7 +164,7 @@ def test_every_released_format_opens_whole(clinics, version):
         if name in ("ate", "adjusted", "arms", "rounds", "lost people"):
             assert loaded.describe() == fresh.describe().replace(pc.__version__, f"0.{version}.0")
         for member in ("pair_effects", "scores"):
-            lacking = name == "hazard" or (name, member) == ("strata", "pair_effects")
+            lacking = name == "hazard" or member in lacks(fresh)
             if not lacking and hasattr(fresh, member):
                 close(getattr(loaded, member), getattr(fresh, member), 1e-7)
         if name in ("ate", "adjusted", "calibrated", "probit", "meta"):

@@ -396,7 +396,7 @@ def subgroups(data, truth, cell, rng):
 def contrasts(data, truth, cell, rng):
     """Two arms that share their controls, in strata that are large for only one of them."""
     fit = cache(lambda: in_strata("y ~ treat", data, control=0).fit())
-    first, second = (truth[arm]["UATE"] for arm in (1, 2))
+    first, second = (truth["UATE"][arm] for arm in (1, 2))
     yield "Difference of the arms", lambda: of_contrast(fit(), [1, -1], first - second)
     yield "Mean of the arms", lambda: of_contrast(fit(), [0.5, 0.5], (first + second) / 2)
 

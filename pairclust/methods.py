@@ -145,8 +145,13 @@ class Setup:
         Whether there is anything to adjust for, and whether the treatment interacts with any of it.
     strata, one_set : bool
         Whether the trial is read with ``strata=``, and whether that is False.
-    lost_clusters : bool or None
-        Whether a cluster has rows but no outcome. A plan cannot know.
+    family : {"", "logistic", "Poisson"}
+        The regression of a canonical family other than the Gaussian.
+    weighted : bool
+        Whether those who have the outcome are weighted for those who lack it.
+    lost_clusters, lost_rows : bool or None
+        Whether a cluster has rows but no outcome, and whether any row is to be weighted for. A plan
+        cannot know.
     """
 
     quantity: str = "mean"
@@ -157,7 +162,10 @@ class Setup:
     interactions: bool = False
     strata: bool = False
     one_set: bool = False
+    family: str = ""
+    weighted: bool = False
     lost_clusters: bool | None = None
+    lost_rows: bool | None = None
 
     def estimand(self, asked: Estimand | None) -> Estimand:
         """Return the estimand, which by default is that of all the people known of."""
@@ -241,9 +249,9 @@ class Method:
         """Whether a set counts by the harmonic mean of its arms' weights."""
         return self.weighting in ("harmonic", "regression")
 
-    def adjusted_by(self, adjustment: Any) -> "Method":
-        """Return the same method with a kind of adjustment, and with its words."""
-        estimator = replace(self.estimator, adjusts_by=adjustment.through)
+    def adjusted_by(self, adjustment: Any, regression: str = "") -> "Method":
+        """Return the same method with a kind of adjustment, whose words may name a `regression`."""
+        estimator = replace(self.estimator, adjusts_by=adjustment.through.format(regression))
         return replace(self, adjustment=adjustment, estimator=estimator)
 
     def require(self, follow_up: FollowUpName, call: str) -> None:

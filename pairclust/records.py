@@ -96,6 +96,8 @@ class Effect:
         For bounds in place of an estimate: both of them, and whose they are.
     per : float
         What a table has multiplied the levels and a difference by; 100 for percentages.
+    largest_weight : float
+        With weights for the lost, the most people that one respondent stands for; else NaN.
     draw : Draw or None
         How the clusters were assigned, where the model was given the assignment.
     family, place, interaction
@@ -152,6 +154,12 @@ class Effect:
     bounds_method: str = ""
     per: float = 1.0
     draw: Draw | None = None
+    largest_weight: float = np.nan
+
+    @property
+    def weights_for_loss(self) -> bool:
+        """Whether those who have the outcome are weighted for those who lack it."""
+        return not np.isnan(self.largest_weight)
 
     @property
     def figures(self) -> tuple[float, float, float]:

@@ -85,6 +85,10 @@ MAKERS = {
     "two stages in strata": lambda d: stratified(
         d.assign(stratum=d["pair"] // 4), "y ~ treat + age", pc.PairedClusterTwoStage
     ).fit(),
+    "family": lambda d: ate(d, "event ~ treat + age", family=sm.families.Binomial()).fit(),
+    "weighted": lambda d: ate(
+        d.assign(y=d["y"].mask(d["visits"] == 0)), "y ~ treat + age", missing="weight"
+    ).fit(),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

@@ -38,7 +38,8 @@ class Family:
 
 def _logistic(eta: Floats) -> Floats:
     # Three times as fast as scipy.special.expit; an overflow gives the right limit.
-    mean = np.exp(-eta)
+    mean = np.negative(eta)
+    np.exp(mean, out=mean)
     mean += 1
     return np.reciprocal(mean, out=mean)
 
@@ -75,6 +76,8 @@ class Grouped:
 
     def weighted_totals(self, x: Floats, weight: Floats) -> Floats:
         """Sum each row of `x` times `weight` by group, without a copy of a large `x`."""
+        if len(self.sizes) == 1:
+            return (x @ weight)[:, None]
         if x.size <= 2**16:
             return self.total(x * weight)
         return np.array([self.total(row * weight) for row in x])
@@ -105,6 +108,8 @@ class Grouped:
         """Return each group's total weight and mean covariates, and the centred covariates."""
         mass = np.maximum(self.total(weight), np.finfo(float).tiny)
         means = self.weighted_totals(self.x, weight) / mass
+        if len(self.sizes) == 1:
+            return mass, means, self.x - means
         centred = self.spread(means)
         return mass, means, np.subtract(self.x, centred, out=centred)
 
@@ -147,7 +152,9 @@ def working(data: Grouped, family: Family, eta: Floats) -> tuple[Floats, Floats]
         mean = family.inverse(eta)
         if not (mean.min() >= family.low and mean.max() <= family.high):
             return None
-        slope = family.slope(eta)
+        # Near a mean of 1 the variance has lost digits that the slope still has.
+        alike = family.canonical and mean.max() < 0.999 * family.high
+        slope = family.variance(mean) if alike else family.slope(eta)
         factor = data.weight
         if not family.canonical:
             variance = family.variance(mean)
@@ -172,7 +179,9 @@ def refit_nearby(
     with np.errstate(all="ignore"):
         for _ in range(30):
             if family.canonical:
-                score = data.weight * (data.y - family.inverse(eta))
+                score = family.inverse(eta)
+                np.subtract(data.y, score, out=score)
+                score *= data.weight
             elif (state := working(data, family, eta)) is not None:
                 score = state[1]
             else:
@@ -188,7 +197,9 @@ def refit_nearby(
             next_decrement = decrement * (decrement / previous or 1)
             if next_decrement <= 1e-22 * float(score @ score) / mass.sum() * len(eta):
                 return levels, slopes
-            eta = eta + data.spread(shift) + step @ centred
+            moved = step @ centred
+            moved += shift if len(shift) == 1 else data.spread(shift)
+            eta = np.add(eta, moved, out=moved)
             previous = decrement
     return None
 

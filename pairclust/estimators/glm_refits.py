@@ -4,6 +4,7 @@ See "Refits of a GLM" in docs/methods.md.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +35,7 @@ _CHECKS = 3
 MOST_EXPANDED = 30
 # Up to so many rows times units, every refit is exact.
 _QUICK = 2_000_000
+_MANY_ROWS = 50_000
 
 
 class Solution:
@@ -65,24 +67,23 @@ class Solution:
     @classmethod
     def of(cls, data: Grouped, family: Family) -> "Solution":
         """Fit the model. Some group must have an outcome that is not at the family's limit."""
-        fit = fit_glm(data, family)
+        fit = fit_quickly(data, family)
         return cls(data, family, fit, fit.separated)
 
     def reweighted(self, factor: Floats) -> GLMFit:
         """Refit with a factor on each row's weight. A group that is left out has no intercept."""
-        fit = self.fit
-        intercepts = fit.intercepts.copy()
-        if self.converged and (change := self._nearby(factor[self.rows])) is not None:
-            intercepts[self.free] += change[0] - change[1] @ self.x_means
-            return replace(fit, intercepts=intercepts, slopes=fit.slopes + change[1])
+        if self.converged and (refit := self.nearby(factor)) is not None:
+            return refit
+        intercepts = self.fit.intercepts.copy()
         # Afresh, so that a slope which only the rows left out identify is dropped.
         data = replace(self.all_data, weight=self.all_data.weight * factor)
         refit = fit_glm(data.of_rows(factor > 0), self.family)
         intercepts[data.total(factor) > 0] = refit.intercepts
         return replace(refit, intercepts=intercepts)
 
-    def _nearby(self, factor: Floats) -> tuple[Floats, Floats] | None:
+    def nearby(self, factor: Floats) -> GLMFit | None:
         """Iterate from the fit, with its information less that of the rows left out."""
+        factor = factor if self.free.all() else factor[self.rows]
         gone = np.flatnonzero(factor == 0)
         gram = self.gram - cross_product(self.centred[:, gone], self.weight[gone])
         floor = np.where(self.usable, 1e-6 * np.diag(self.gram), np.inf)
@@ -92,7 +93,12 @@ class Solution:
         mass = data.total(self.weight * factor)
         bread = solve_dropping(gram, np.eye(len(gram)), floor)
         mass = np.where(mass > 0, mass, self.mass)
-        return refit_nearby(data, self.family, self.eta, mass, self.centred, bread)
+        change = refit_nearby(data, self.family, self.eta, mass, self.centred, bread)
+        if change is None:
+            return None
+        intercepts = self.fit.intercepts.copy()
+        intercepts[self.free] += change[0] - change[1] @ self.x_means
+        return replace(self.fit, intercepts=intercepts, slopes=self.fit.slopes + change[1])
 
     def curvature(self) -> Floats:
         """Return each row's weight times the second derivative of its mean."""
@@ -103,6 +109,32 @@ class Solution:
         used = np.append(True, self.usable)
         changes, sizes = expanded_changes(sums, used, self.weight, self.score, self.curvature())
         return changes[:, 1:], sizes
+
+
+def _from_slopes(data: Grouped, family: Family, slopes: Floats) -> GLMFit | None:
+    """Fit from slopes that are nearly right, with one Hessian; None if they are not near enough."""
+    intercepts = data.at_limit(family)
+    free = intercepts == 0
+    own = data.take(free)
+    mass, explained = own.total(own.weight), slopes @ own.x
+    observed = own.total(own.weight * own.y)
+    levels = family.link(observed / mass) - own.total(own.weight * explained) / mass
+    expected = own.total(own.weight * family.inverse(own.spread(levels) + explained))
+    intercepts[free] = levels + family.link(observed / mass) - family.link(expected / mass)
+    nothing = np.zeros(len(slopes), dtype=bool)
+    start = Solution(data, family, GLMFit(intercepts, slopes, nothing, nothing))
+    return start.nearby(np.ones(len(data.y))) if start.usable.all() else None
+
+
+def fit_quickly(data: Grouped, family: Family, slopes: Floats | None = None) -> GLMFit:
+    """Give what `fit_glm` does. Many rows start from some `slopes`, or from those of a few rows."""
+    if len(data.y) >= _MANY_ROWS and not data.at_limit(family).all():
+        with suppress(NoConvergenceError), np.errstate(all="ignore"):
+            if slopes is None:
+                slopes = fit_glm(data.of_rows(np.arange(len(data.y)) % 16 == 0), family).slopes
+            if (fit := _from_slopes(data, family, slopes)) is not None:
+                return fit
+    return fit_glm(data, family)
 
 
 def second_derivative(family: Family, mean: Floats) -> Floats:
@@ -161,7 +193,7 @@ def expanded_changes(
     scaled = changes[:, used] * scale
     squares = np.einsum("ki,kij,kj->k", scaled, information, scaled) / weight.sum()
     reach = np.maximum(sums.x.max(axis=1), -sums.x.min(axis=1))
-    return changes, np.where(decisive, np.inf, squares * (np.abs(changes) @ reach))
+    return changes, np.where(decisive, np.inf, squares * (np.abs(changes) * reach).max(axis=1))
 
 
 def made_exact(
@@ -178,14 +210,16 @@ def made_exact(
     """
     refits = refits.copy()
     order = np.argsort(-sizes, kind="stable")
-    errors = []
+    errors, checked = [], []
     for done, k in enumerate(order.tolist(), 1):
         found = exact(k)
         if 0 < sizes[k] < np.inf and np.isfinite(found).all():
-            errors.append(np.abs(found - refits[k]) / sizes[k])
+            errors.append(found - refits[k])
+            checked.append(sizes[k])
         refits[k] = found
         if len(errors) >= _CHECKS:
-            left = _MARGIN * np.max(errors, axis=0) * np.linalg.norm(sizes[order[done:]])
+            rate = np.linalg.norm(errors, axis=0) / np.linalg.norm(checked)
+            left = _MARGIN * rate * np.linalg.norm(sizes[order[done:]])
             if np.all(left <= tolerance * standard_error(refits)):
                 break
     return refits

@@ -11,15 +11,18 @@ import numpy as np
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.jackknife import JackknifeUnits
 
-_BLOCK = 4096
+_BLOCK = 2048
 
 
-def _third_moments(x: Floats, weight: Floats) -> Floats:
-    """Return the sums of w x_i x_j x_k. Only those with i <= j, k are worked out."""
+def _third_moments(x: Floats, weight: Floats, rows: Ints) -> Floats:
+    """Sum w x_i x_j x_k over some rows. Only those with i <= j, k are worked out."""
     q = len(x)
     moments = np.zeros((q, q, q))
-    for at in range(0, len(weight), _BLOCK):
-        block, own = x[:, at : at + _BLOCK], weight[at : at + _BLOCK]
+    for at in range(0, len(rows), _BLOCK):
+        places = rows[at : at + _BLOCK]
+        block, own = x[:, places[0] : places[-1] + 1], weight[places]
+        if block.shape[1] > len(places):
+            block = x.take(places, axis=1)
         for i in range(q):
             moments[i, i:, i:] += (block[i:] * (own * block[i])) @ block[i:].T
     return moments[tuple(np.sort(np.indices(moments.shape), axis=0))]
@@ -88,9 +91,7 @@ class RefitSums:
         used = np.flatnonzero(weight)
         used = used[np.argsort(self.group[used], kind="stable")]
         ends = np.searchsorted(self.group[used], np.arange(1, len(self.raised)))
-        of_groups = [
-            _third_moments(self.x.take(own, axis=1), weight[own]) for own in np.split(used, ends)
-        ]
+        of_groups = [_third_moments(self.x, weight, own) for own in np.split(used, ends)]
         moments = self._before_removal(np.array(of_groups))
         sums = np.empty(a.shape)
         for k, (own, h) in enumerate(zip(self.spans, self.units.group.tolist(), strict=True)):

@@ -176,6 +176,7 @@ def df_of_means(weights: Floats) -> Floats:
 
 def df_of_mean(weights: Floats) -> float:
     """Return the df of one such mean, by a decomposition only where its digits need that."""
+    weights = weights[weights > 0]
     if 1 + weights @ weights - 2 * weights.max() < _LEAST_RESIDUAL_VARIANCE:
         return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))
     return float(df_of_means(weights))

@@ -9,6 +9,7 @@ from pairclust.fitting.adjustment import Adjustment
 from pairclust.fitting.pair_adjustment import OnPairs
 from pairclust.fitting.row_adjustment import OnRows
 from pairclust.fitting.set_regression import SetRegression
+from pairclust.fitting.standardization import Standardized
 from pairclust.methods import (
     ESTIMATORS,
     Estimator,
@@ -34,18 +35,68 @@ LACKS_WITH_STRATA: dict[FollowUpName, str] = {
 }
 
 
+_OF_RESPONDENTS = "A pair's own contrast would leave out the lost, whom this fit allows for."
+_LACKS_WITH_WEIGHTS: dict[FollowUpName, str] = {
+    "randomization_test": (
+        "The weights are fitted in each arm, and allow for a treatment that changes who is lost. "
+        "Under another assignment it is not known who would have had the outcome, so no test that "
+        "reassigns the clusters is exact."
+    ),
+    "pair_effects": _OF_RESPONDENTS,
+    "meta_analysis": _OF_RESPONDENTS,
+}
+
+
+def _beyond_pairs(setup: Setup) -> str:
+    """Name what the published estimators cannot take, if the model has any such thing."""
+    given = {
+        "strata": setup.strata,
+        "interactions": setup.interactions,
+        "family=": setup.family,
+        "missing='weight'": setup.weighted,
+    }
+    return next((name for name, present in given.items() if present), "")
+
+
 def _name(setup: Setup, asked: MethodName | None) -> MethodName:
     """Return the estimator, which by default is the published one wherever that exists."""
+    beyond = _beyond_pairs(setup)
     if asked is None:
-        return "aipw" if setup.interactions or setup.strata else "arithmetic"
+        return "aipw" if beyond else "arithmetic"
     check_option("method", asked, MethodName)
-    if (setup.interactions or setup.strata) and asked not in ON_THE_ROWS:
+    if beyond and asked not in ON_THE_ROWS:
         raise RewritableError(
-            f"method={asked!r} rests on the differences within pairs, and takes no "
-            f"{'strata' if setup.strata else 'interactions'}.",
+            f"method={asked!r} rests on the differences within pairs, and takes no {beyond}.",
             fit={"method": "aipw", "cov_type": None},
         )
+    if setup.weighted and asked == "regression":
+        raise RewritableError(
+            "method='regression' takes no missing='weight'.", fit={"method": "aipw"}
+        )
     return asked
+
+
+def _scale(setup: Setup, name: MethodName, asked: str | None) -> Scale:
+    """Return the scale, which by default is that of the family's link."""
+    of_link = next(
+        key for key, kind in _REGRESSIONS.items() if kind == (setup.family or "least-squares")
+    )
+    scale = scale_of(of_link if asked is None else asked)
+    if setup.family and name == "regression" and scale.key != of_link:
+        raise RewritableError(
+            f"The coefficient of a {setup.family} regression is no {scale.name}. The recommended "
+            "fit gives that from the same family.",
+            fit={"method": "aipw"},
+        )
+    if setup.interactions and name == "aipw" and (setup.family or setup.weighted):
+        raise RewritableError(
+            "Interactions are fitted with a linear adjustment, and without weights for missing "
+            "outcomes. For the effect in each group with those, leave the product out and call "
+            "subgroups() on the fit.",
+            change=lambda call: call.given("family", "missing"),
+            fit={"scale": None},
+        )
+    return scale
 
 
 def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovType:
@@ -73,6 +124,9 @@ def _estimator(name: MethodName, setup: Setup, estimand: str, scale: Scale) -> E
     if name == "arithmetic" and estimand == "cluster":
         return ESTIMATORS["pair mean"]
     own = ESTIMATORS[name]
+    if name == "aipw":
+        parts = [own.short, setup.family, "weighted for loss" * setup.weighted]
+        return replace(own, short=", ".join(filter(None, parts)))
     if name != "regression":
         return own
     kind = _REGRESSIONS[scale.key]
@@ -81,18 +135,32 @@ def _estimator(name: MethodName, setup: Setup, estimand: str, scale: Scale) -> E
     )
 
 
-def _adjustment(name: MethodName) -> type[Adjustment]:
-    return {"aipw": OnRows, "regression": SetRegression}.get(name, OnPairs)
+def _adjustment(name: MethodName, setup: Setup) -> type[Adjustment]:
+    if name == "aipw":
+        return Standardized if setup.family or setup.weighted else OnRows
+    return SetRegression if name == "regression" else OnPairs
+
+
+def _lacks(setup: Setup) -> dict[FollowUpName, str]:
+    lacks = LACKS_WITH_STRATA if setup.strata else {}
+    if setup.weighted and setup.lost_rows is not False:
+        return _LACKS_WITH_WEIGHTS | lacks
+    return lacks
 
 
 def design_based_method(setup: Setup, options: Options) -> Method:
     """Describe a fit with the options of `PairedClusterATE.fit`."""
     name = _name(setup, options["method"])
-    scale = scale_of(options.get("scale", "difference"))
+    scale = _scale(setup, name, options.get("scale"))
 
     if setup.learner and name != "aipw":
         raise ValueError("A learner needs method='aipw', which adjusts on the rows.")
     baseline = setup.baseline_use(options.get("baseline"))
+    if baseline == "change" and setup.family:
+        raise RewritableError(
+            f"A change from baseline has no {setup.family} regression. Adjust for the baseline.",
+            fit={"baseline": None},
+        )
     if baseline == "change" and scale.is_ratio:
         raise ValueError(
             "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
@@ -100,14 +168,17 @@ def design_based_method(setup: Setup, options: Options) -> Method:
     estimand = setup.estimand(options["estimand"])
     variance = _variance(name, options.get("cov_type"), setup.adjusted)
     equals_aipw = name == "hajek" and variance == "jackknife" and not setup.adjusted
+    resolved: Options = {"estimand": estimand, "method": name}
+    if "scale" in options:
+        resolved["scale"] = scale.key
     return Method(
-        options=options | {"estimand": estimand, "method": name},
+        options=options | resolved,
         estimator=_estimator(name, setup, estimand, scale),
         variance=variance,
         estimand=estimand,
         quantity=setup.quantity,
         scale=scale,
-        lacks=LACKS_WITH_STRATA if setup.strata else {},
+        lacks=_lacks(setup),
         baseline=baseline,
         crude=without_baseline(baseline),
         adjusting=("learner",),
@@ -115,4 +186,4 @@ def design_based_method(setup: Setup, options: Options) -> Method:
         by_population=estimand in ("CATE", "PATE"),
         keeps_partners=name in ON_THE_ROWS,
         recommended=name == "aipw" or equals_aipw,
-    ).adjusted_by(_adjustment(name))
+    ).adjusted_by(_adjustment(name, setup), setup.family or "linear")

@@ -60,6 +60,27 @@ def read_family(family: Any) -> glm.Family:
     )
 
 
+def canonical_family(family: Any) -> glm.Family | None:
+    """Return the linear, the logistic or the Poisson model, or None for any other family."""
+    own = read_family(family)
+    if own is glm.LINEAR or own is glm.LOGISTIC:
+        return own
+    return glm.POISSON if own.canonical else None
+
+
+def regression_name(family: Any) -> str:
+    """Name the regression of a canonical family; nothing for the linear one, or for any other."""
+    own = None if isinstance(family, Unsaved) else canonical_family(family)
+    if own is glm.LOGISTIC:
+        return "logistic"
+    return "Poisson" if own is glm.POISSON else ""
+
+
+def without_family(call: Any) -> Any:
+    """Take the family out of a user's call."""
+    return call.given("family")
+
+
 def describe_family(family: Any) -> str:
     """Name a family and its link."""
     if family is None:
@@ -92,6 +113,22 @@ def pack_family(family: Any) -> Any:
         arguments = getattr(frozen, "args", ()), getattr(frozen, "kwds", {})
         packed[1][1]["dbn"] = [distribution.name, *arguments]
     return packed
+
+
+def family_code(family: Any) -> str:
+    """Write a family as it would be typed, with its link unless that is its own default.
+
+    Return nothing for what is no family, or cannot be written.
+    """
+    packed = pack_family(family) if hasattr(family, "link") else None
+    if not isinstance(packed, list) or "dbn" in packed[1][1]:
+        return ""
+    (name, own), (link, of_link) = packed
+    arguments = [f"{key}={value!r}" for key, value in own.items()]
+    if (name, link) not in (("Binomial", "Logit"), ("Poisson", "Log"), ("Gaussian", "Identity")):
+        settings = ", ".join(f"{key}={value!r}" for key, value in of_link.items())
+        arguments.insert(0, f"sm.families.links.{link}({settings})")
+    return f"sm.families.{name}({', '.join(arguments)})"
 
 
 def _member(module: Any, name: str, kind: Any) -> Any:

@@ -52,6 +52,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         treated=counts_of(trial, roster.treated),
         counts_the_lost=trial.unobserved != "none",
         shifts=trial.shifts,
+        largest_weight=1.0 if trial.unobserved == "all" else np.nan,
         draw=roster.randomization.draw,
     )
     with suppress(DesignError):

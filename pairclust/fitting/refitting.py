@@ -97,7 +97,8 @@ class People:
     @property
     def floor(self) -> Floats:
         """For each covariate, the sum of squares that is only rounding."""
-        return self.weight.sum() * (1e-12 * np.abs(self.x).max(axis=1)) ** 2
+        largest = np.maximum(self.x.max(axis=1), -self.x.min(axis=1))
+        return self.weight.sum() * (1e-12 * largest) ** 2
 
 
 def refits(people: People, units: JackknifeUnits, estimate: Callable[[People], Floats]) -> Floats:

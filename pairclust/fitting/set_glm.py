@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
-from pairclust.estimators.glm_refits import Solution, made_exact, worth_expanding
+from pairclust.estimators.glm_refits import Solution, fit_quickly, made_exact, worth_expanding
 from pairclust.estimators.linalg import solve_dropping
 from pairclust.estimators.refit_sums import RefitSums
 from pairclust.exceptions import RewritableError, listing, named, note, plural
@@ -68,7 +68,7 @@ class SetGLM:
         """Return the clusters' mean residuals of the regression without the treatment."""
         data = replace(self.data, x=self.data.x[len(self.regression.terms) :])
         with self._converging():
-            fit = glm.fit_glm(data, self.family)
+            fit = fit_quickly(data, self.family)
         eta = data.spread(fit.intercepts) + fit.slopes @ data.x
         totals = np.bincount(self.cluster, data.weight * (data.y - glm.predict(self.family, eta)))
         return totals / self.given.sets.weight

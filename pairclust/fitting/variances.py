@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from pairclust.estimators.ate import (
     weighted_effect,
 )
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import RewritableError
 from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
 from pairclust.fitting.row_adjustment import OnRows
 from pairclust.fitting.set_regression import SetRegression
+from pairclust.fitting.standardization import Standardized
 from pairclust.methods import Method
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial
@@ -98,19 +100,22 @@ def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
 def check_risks(design: DesignBasedFit, trial: Trial) -> None:
     """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
     change = design.method.baseline == "change"
-    if not isinstance(design.adjustment, OnRows) or not trial.counts_events or change:
+    linear = isinstance(design.adjustment, OnRows | Standardized)
+    if not linear or not trial.counts_events or change:
         return
     adjusted, offset = design.adjustment.levels(design, trial.outcome)
     kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)
     for treated, arm in enumerate(("control", "treated")):
         level = adjusted[0, treated] + offset
-        means = trial.outcome.mean[design.sets.treated == treated]
+        means = trial.outcome.mean[(design.sets.treated == treated) & (trial.count > 0)]
         # An arm with no events, as under one-sided take-up, leaves a difference sound.
         at_limit = (means == 0).all() or (means == top).all()
         if not at_limit and not -1e-12 <= level <= top + 1e-12:
-            raise DesignError(
+            family = f"sm.families.{'Poisson' if trial.names.exposure else 'Binomial'}()"
+            raise RewritableError(
                 f"The adjusted {kind} of the {arm} arm is {level:.3g}, which no {kind} can be: "
-                "the linear adjustment extrapolates. Use fewer covariates, or "
-                "CalibratedPairedCluster with family=sm.families."
-                f"{'Poisson' if trial.names.exposure else 'Binomial'}(), which stays in range."
+                "the linear adjustment extrapolates. Use fewer covariates, or a family, which "
+                "stays in range.",
+                fit={"scale": design.method.scale.key},
+                change=methodcaller("given", family=family),
             )

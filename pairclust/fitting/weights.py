@@ -18,7 +18,7 @@ def estimands_of(trial: Trial) -> list[Estimand]:
 def cluster_weights(trial: Trial, estimand: str) -> Floats:
     """Return u_g: a cluster's people, its population, or 1."""
     if estimand in ("SATE", "UATE"):
-        return trial.size
+        return trial.size if trial.enrolled is None else trial.enrolled
     if estimand in ("CATE", "PATE") and trial.population is not None:
         return trial.population
     return np.ones(len(trial.size))

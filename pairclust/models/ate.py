@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from operator import methodcaller
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,29 +13,33 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, MethodName
-from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, warn
+from pairclust.exceptions import DesignError, InferenceWarning, Note, RewritableError, noting, warn
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.fitting.design_method import design_based_method
+from pairclust.fitting.design_method import LACKS_WITH_STRATA, design_based_method
+from pairclust.fitting.families import canonical_family, describe_family, read_family
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment, reassignment_of
+from pairclust.fitting.standardization import Standardized
 from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.base import RowModel, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
+from pairclust.report.digits import number
 from pairclust.report.words import AVERAGES_OVER
 from pairclust.results.arms import ArmsResults, for_each_arm
 from pairclust.results.bounds import bounds
+from pairclust.results.calls import call_of
 from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
 from pairclust.results.effect import RowResults
 from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.results.interactions import InteractionResults
 from pairclust.results.sensitivity import sensitivity, tipping_point
 from pairclust.results.slopes import slopes, slopes_frame
-from pairclust.results.wording import Wording
+from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial, inputs
-from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.keywords import Keywords, MissingOrWeighted, with_shared_keywords
 from pairclust.trial.rounds import compared
 from pairclust.trial.trial import require_complete
 
@@ -55,7 +60,7 @@ class PairedClusterATE(RowModel):
         The first column that is not constant is the treatment; the rest are covariates.
     pairs : array_like, shape (n,)
         The matched set of each row.
-    learner, **keywords
+    learner, family, **keywords
         As in `from_formula`.
 
     Examples
@@ -71,14 +76,23 @@ class PairedClusterATE(RowModel):
     _keeps_lone_clusters = True
     _takes_strata = True
     _compares = True
+    _missing = "weight"
 
     @explaining_arrays
     @with_shared_keywords
     def __init__(
-        self, endog: Any, exog: Any, *, pairs: Any = None, learner: Any = None, **keywords: Any
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        pairs: Any = None,
+        learner: Any = None,
+        family: Any = None,
+        **keywords: Any,
     ) -> None:
-        self.learner = learner
-        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, for_bounds=True))
+        self.learner, self.family = learner, family
+        keys = Keywords.weighting(keywords, pairs=pairs, for_bounds=True)
+        trial = inputs.from_arrays(endog, exog, keys)
         self._take(trial, is_labelled(endog, exog))
 
     @classmethod
@@ -93,6 +107,8 @@ class PairedClusterATE(RowModel):
         pairs: Any = None,
         eval_env: Any = None,
         learner: Any = None,
+        family: Any = None,
+        missing: MissingOrWeighted = "drop",
         **keywords: Any,
     ) -> "PairedClusterATE":
         """Make the model from a formula and a frame.
@@ -105,6 +121,14 @@ class PairedClusterATE(RowModel):
         learner : scikit-learn estimator, optional
             For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
             others, is one more covariate. Fix its ``random_state`` to repeat a result.
+        family : statsmodels family, optional
+            ``sm.families.Binomial()`` or ``Poisson()``. The covariates then enter through a
+            logistic or a Poisson regression, whose predictions are averaged. The effect is
+            marginal, on any scale.
+        missing : {"drop", "raise", "weight"}
+            What to do with rows that lack a value. With ``"weight"``, those that lack only the
+            outcome stay, and the others are weighted for them. That assumes that loss is random
+            given the arm and the covariates.
         **keywords
 
         Returns
@@ -116,9 +140,10 @@ class PairedClusterATE(RowModel):
         DesignError
             If the data are not those of a matched-pair design.
         """
-        keys = Keywords.of(keywords, pairs=pairs, subset=subset, for_bounds=True, interactions=True)
+        fixed = {"pairs": pairs, "subset": subset, "for_bounds": True, "interactions": True}
+        keys = Keywords.weighting(keywords | {"missing": missing}, **fixed)
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
-        return cls._of(trial, formula, learner=learner)
+        return cls._of(trial, formula, learner=learner, family=family)
 
     @classmethod
     @with_shared_keywords
@@ -186,6 +211,37 @@ class PairedClusterATE(RowModel):
     def _resolve(cls, setup: Setup, options: Options) -> Method:
         return design_based_method(setup, options)
 
+    @classmethod
+    def _check_family(cls, family: Any) -> None:
+        """Refuse a link whose residuals do not sum to 0 in each arm, as consistency needs."""
+        if canonical_family(family) is not None:
+            return
+        binomial = read_family(family).high == 1
+        link = type(family.link).__name__.lower()
+        scale = {"identity": "difference", "log": "ratio"}.get(link)
+        other = f"sm.families.{'Binomial' if binomial else 'Poisson'}()"
+        raise RewritableError(
+            "family= takes the binomial with the logit, Poisson with the log, or the Gaussian; "
+            f"got {describe_family(family)}. With those the effect is consistent whatever the true "
+            "model, and it can be had on any scale.",
+            fit={"scale": scale},
+            change=methodcaller("given", family=other),
+        )
+
+    def _method(self, options: Options, **setup: Any) -> Method:
+        """Where the weights for the lost rule something out, name the call without them."""
+        method = super()._method(options, **setup)
+        if not self.trial.has_lost:
+            return method
+        call = call_of(self, method.options).given("missing")
+        remedy = f" For the fit of those who have the outcome, write: {call}"
+        own = {
+            k: why + remedy
+            for k, why in method.lacks.items()
+            if why not in LACKS_WITH_STRATA.values()
+        }
+        return replace(method, lacks={**method.lacks, **own})
+
     @explaining_fit
     @for_each_arm
     def fit(
@@ -193,7 +249,7 @@ class PairedClusterATE(RowModel):
         estimand: Estimand | None = None,
         method: MethodName | None = None,
         cov_type: CovType | None = None,
-        scale: ScaleName = "difference",
+        scale: ScaleName | None = None,
         use_t: bool = True,
         baseline: BaselineUse | None = None,
     ) -> Any:
@@ -220,8 +276,9 @@ class PairedClusterATE(RowModel):
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
             For the published estimators. The default is ``"design"`` without covariates. With
             them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.
-        scale : {"difference", "ratio", "odds_ratio"}
-            How the two arm means are contrasted. A ratio is held as its log.
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            How the two arm means are contrasted. A ratio is held as its log. The default is the
+            difference, or with a family the scale of its link.
         use_t : bool
             Use the t distribution and not the normal.
         baseline : {"ancova", "change", "none"}, optional
@@ -250,11 +307,9 @@ class PairedClusterATE(RowModel):
         return with_advice(ATEResults(self, design, estimate, notes))
 
     @classmethod
-    def _of_same_rows(cls, trial: Trial, adjusted: bool = True) -> "PairedClusterATE":
+    def _of_same_rows(cls, trial: Trial) -> "PairedClusterATE":
         """Make the model of a trial that another model has read, for advice to quote its fit."""
         columns = trial.covariates + trial.columns.get("cluster_covariates", ())
-        if not adjusted:
-            columns = ()
         if trial.rows is not None and trial.unobserved != "none":
             rows = trial.require_rows("A refit")
             trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
@@ -268,7 +323,7 @@ class PairedClusterATE(RowModel):
         model.data.labelled = complier_model.data.labelled
         return model
 
-    def _design_based(self, adjusted: bool = True) -> "PairedClusterATE":
+    def _design_based(self) -> "PairedClusterATE":
         """Return the model whose recommended fit advice can quote."""
         return self
 
@@ -363,10 +418,18 @@ class ATEResults(RowResults):
         return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
 
     def _with_own_facts(self, effect: Effect) -> Effect:
+        if effect.weights_for_loss and isinstance(self._adjustment, Standardized):
+            effect = replace(effect, largest_weight=self._adjustment.largest_weight)
         if self.estimand == "CATE":
             with suppress(DesignError):
                 return replace(effect, se_lower=float(self.bse_lower[0]))
         return effect
 
     def _wording(self, alpha: float) -> Wording:
-        return Wording("Matched-Pair Average Treatment Effect")
+        facts = []
+        if isinstance(adjustment := self._adjustment, Standardized):
+            control, treated = (number(level + adjustment.offset) for level in adjustment.refits[0])
+            of = "changes" if self._method.baseline == "change" else "levels"
+            facts.append(("Standardized", f"the effect contrasts the {of} {treated} and {control}"))
+        levels = "of those who have the outcome" if self.model.trial.has_lost else SAME_WEIGHTS
+        return Wording("Matched-Pair Average Treatment Effect", levels, facts)

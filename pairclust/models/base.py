@@ -12,12 +12,13 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
-from pairclust.exceptions import DesignError, about, show
+from pairclust.exceptions import RewritableError, about, show
 from pairclust.fitting.adjustment import AllArms
-from pairclust.fitting.families import Unsaved, pack_family, unpack_family
+from pairclust.fitting.families import Unsaved, pack_family, regression_name, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
 from pairclust.methods import Method, Options, Setup
+from pairclust.results.calls import as_recommended
 from pairclust.results.idioms import explaining_formula
 from pairclust.results.model import PairModel
 from pairclust.trial import Trial, inputs
@@ -55,6 +56,8 @@ class RowModel(PairModel):
     _instrumented = False
     # Whether its results have a comparison table.
     _compares = False
+    # The value of missing= by which it keeps the rows without an outcome, if it can.
+    _missing = ""
     # With several arms, the model of each against the control.
     arms: dict[Any, "RowModel"] | None = None
     # In the model of one of those, the trial of them all. A refit of other rows lacks that.
@@ -108,7 +111,10 @@ class RowModel(PairModel):
             interactions=bool(trial.moderators),
             strata=trial.roster.stratified,
             one_set=trial.names.design == "no strata",
+            family=regression_name(self.family),
+            weighted=trial.unobserved == "all",
             lost_clusters=not trial.count.all(),
+            lost_rows=trial.has_lost,
         )
 
     def _method(self, options: Options, **setup: Any) -> Method:
@@ -139,20 +145,25 @@ class RowModel(PairModel):
     def _check_design(cls, stratified: bool) -> None:
         """Refuse strata, if the model needs pairs."""
         if stratified and not cls._takes_strata:
-            raise DesignError(
+            raise RewritableError(
                 f"{cls.__name__} rests on the differences within pairs, and takes no strata=. Use "
-                "PairedClusterATE.from_formula(formula, data, strata=..., clusters=...).fit(), "
-                "which adjusts for the same covariates."
+                "PairedClusterATE, which adjusts for the same covariates.",
+                change=as_recommended,
             )
+
+    @classmethod
+    def _check_family(cls, family: Any) -> None:
+        """Refuse a family that the model cannot take."""
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         """Adopt a trial."""
         self._check_design(trial.roster.stratified)
+        self._check_family(self.family)
         if trial.incomplete == "keep" and not self._keeps_lone_clusters:
-            raise ValueError(
+            raise RewritableError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
-                "incomplete='keep'. PairedClusterATE with method='aipw' can, and "
-                "PairedClusterTMLE keeps a cluster that has rows but no outcome."
+                "incomplete='keep'. PairedClusterATE with method='aipw' can.",
+                change=as_recommended,
             )
         if self.learner is not None and not isinstance(self.learner, Unsaved):
             check_learner(self.learner)
@@ -227,7 +238,7 @@ class RowModel(PairModel):
         model._take(trial)
         return model
 
-    def _design_based(self, adjusted: bool = True) -> "RowModel":
+    def _design_based(self) -> "RowModel":
         """Return the model of the same rows whose ``fit`` takes ``method="aipw"``."""
         raise NotImplementedError
 

@@ -76,6 +76,7 @@ class CalibratedPairedCluster(RowModel):
 
     _averages_covariates = False
     _compares = True
+    _missing = "standardize"
 
     @explaining_arrays
     @with_shared_keywords
@@ -100,9 +101,9 @@ class CalibratedPairedCluster(RowModel):
 
         super()._take(trial, labelled)
 
-    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def _design_based(self) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE._of_same_rows(self.trial, adjusted)
+        return PairedClusterATE._of_same_rows(self.trial)
 
     @classmethod
     @explaining_formula

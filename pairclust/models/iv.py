@@ -111,7 +111,7 @@ class PairedClusterIV(RowModel):
         trial = inputs.from_formula(formula, data, keys, env, instrumented=True)
         return cls._of(trial, formula, learner=learner)
 
-    def _design_based(self, adjusted: bool = True) -> "PairedClusterIV":
+    def _design_based(self) -> "PairedClusterIV":
         """Return the model whose recommended fit advice can quote."""
         return self
 

@@ -132,9 +132,9 @@ class PairedClusterTwoStage(RowModel):
 
         super()._take(trial, labelled)
 
-    def _design_based(self, adjusted: bool = True) -> PairedClusterATE:
+    def _design_based(self) -> PairedClusterATE:
         """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE._of_same_rows(self.trial, adjusted)
+        return PairedClusterATE._of_same_rows(self.trial)
 
     @classmethod
     @explaining_formula

@@ -14,7 +14,8 @@ import patsy
 from pairclust._options import check_option
 from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError
+from pairclust.exceptions import DesignError, about
+from pairclust.fitting.families import regression_name
 from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
 from pairclust.models.base import RowModel
@@ -70,6 +71,8 @@ def _setup(keywords: Mapping[str, Any]) -> Setup:
         baseline=keywords.get("before", []) != [],
         learner="learner" in keywords,
         strata="strata" in keywords,
+        family=regression_name(keywords.get("family")),
+        weighted=keywords.get("missing") == "weight",
         one_set=keywords.get("strata") is False,
     )
 
@@ -101,6 +104,15 @@ class Analysis:
         model = outcome.model_class
         own = {k: thawed(v) for k, v in outcome.keywords.items() if k not in outcome.fit_options}
         dropped = set(model._refused_keywords)
+        if (
+            keywords.get("missing") == "weight"
+            and model._missing != "weight"
+            and "missing" not in own
+        ):
+            raise ValueError(
+                f"{outcome.key!r}: {model.__name__} takes no missing='weight'. Give this outcome "
+                "missing='drop'."
+            )
         if own.get("trials") or own.get("freq_weights"):
             dropped.add("person")
         keywords = {k: v for k, v in keywords.items() if k not in dropped} | own
@@ -140,7 +152,7 @@ class Analysis:
         found = {}
         for method, limits in self.outcome.limits_of_bounds.items():
             fit = self.main
-            if method == "lee" and self.outcome.scales[0] not in (None, "difference"):
+            if method == "lee" and self.outcome._scale_keys[0] != "difference":
                 fit += " difference"
             found[f"{method} bounds"] = fit, method, limits
         return found
@@ -163,7 +175,9 @@ class Analysis:
             if role in shared and get_origin(kind) is Literal:
                 check_option(role, shared.pop(role), kind)
         Keywords.of(shared)
-        model._check_design("strata" in keywords)
+        with about(repr(key)):
+            model._check_design("strata" in keywords)
+            model._check_family(keywords.get("family"))
         for role in (*COLUMNS, "pairs", "strata", "clusters"):
             given = keywords.get(role)
             if role == "strata" and given is False:

@@ -77,4 +77,6 @@ def losses_of(run: Run) -> ReportTable | Text:
         "lack another value, are outside the outcome's subset, or are in a matched set that lost "
         "an arm."
     )
+    if any(fit._record.weights_for_loss for fit in filter(None, map(run.main, run.analyses))):
+        note += " Where an analysis is weighted for loss, those analysed stand for the lost too."
     return ReportTable(pd.concat(frames), run.titled(LOSSES), header, rows, [note])

@@ -258,6 +258,8 @@ def _missing(outcome: _Analysed) -> str:
     flow = outcome.whole.flow
     if flow is None or not flow.lost.any():
         return ""
+    if outcome.whole.weights_for_loss:
+        return words.weighted_for_loss(outcome.main[0])
     if outcome.main[0].counts_the_lost and outcome.whole.estimated_by("calibrated"):
         return "those without the outcome still counted, through their covariates"
     if outcome.main[0].counts_the_lost and flow.lost[0].any():

@@ -9,6 +9,7 @@ import numpy as np
 
 from pairclust._options import check_count, check_flag, check_option
 from pairclust.columns.formula import parse_right_side
+from pairclust.fitting.families import regression_name
 from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.base import RowModel
@@ -192,6 +193,13 @@ class Outcome(Value):
         return scale
 
     @property
+    def _scale_keys(self) -> list[str]:
+        """The scales of `PairedClusterATE`, with its default written out."""
+        link = {"logistic": "odds_ratio", "Poisson": "ratio"}
+        default = link.get(regression_name(self.keywords.get("family")), "difference")
+        return [scale or default for scale in self.scales]
+
+    @property
     def limits_of_bounds(self) -> dict[str, Any]:
         """The methods of its bounds, each with the limits that it is given."""
         if isinstance(self.bounds, Mapping):
@@ -245,7 +253,10 @@ class Outcome(Value):
         # The plan may yet give the population sizes or the rounds that these options need.
         learner = self.keywords.get("learner") is not None
         setup = Setup(
-            population="estimand" in options, baseline="baseline" in options, learner=learner
+            population="estimand" in options,
+            baseline="baseline" in options,
+            learner=learner,
+            family=regression_name(self.keywords.get("family")),
         )
         self._method(setup)
         for scale in self.scales[1:]:
@@ -262,10 +273,11 @@ class Outcome(Value):
                 )
             if not issubclass(self.model_class, PairedClusterATE):
                 raise ValueError(f"{self.key!r}: only PairedClusterATE has bounds.")
-            if method == "lee" and not {None, "difference"} & set(self.scales):
+            scales = self._scale_keys
+            if method == "lee" and "difference" not in scales:
                 raise ValueError(
                     f"{self.key!r}: Lee's bounds are for a difference. Add that scale, as in "
-                    f"scale={[*self.scales, 'difference']!r}."
+                    f"scale={[*scales, 'difference']!r}."
                 )
             if method == "lee" and "exposure" in self.keywords:
                 raise ValueError(f"{self.key!r}: Lee's bounds are not for rates.")

@@ -81,7 +81,7 @@ class Specification(Value):
     ) -> None:
         if "assignment" in keywords:
             raise TypeError("A plan holds no data, so assignment= goes to its run().")
-        clusters = Keywords.of(keywords, pairs=pairs, clusters=clusters).cluster_column
+        clusters = Keywords.weighting(keywords, pairs=pairs, clusters=clusters).cluster_column
         keywords.pop("groups", None)
         if keywords.get("strata") is not None and clusters is None:
             raise TypeError("strata= needs clusters=, the column of the units that were assigned.")

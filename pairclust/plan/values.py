@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import require
-from pairclust.fitting.families import pack_family, read_family
+from pairclust.fitting.families import family_code, read_family
 from pairclust.fitting.learners import check_learner
 
 
@@ -54,14 +54,6 @@ def thawed(value: Any) -> Any:
 def _cannot_be_written(value: Any) -> str:
     name = getattr(value, "__qualname__", type(value).__name__)
     return f"<{name}, which cannot be written as code>"
-
-
-def _family_call(family: Any) -> str:
-    packed = pack_family(family)
-    if not isinstance(packed, list) or "dbn" in packed[1][1]:
-        return _cannot_be_written(family)
-    (name, own), (link, of_link) = packed
-    return f"sm.families.{call(name, [], own, f'sm.families.links.{call(link, [], of_link)}')}"
 
 
 def _settings(learner: Any) -> dict[str, Any]:
@@ -127,7 +119,7 @@ def written(value: Any) -> str:
         settings = (f"{name}={written(own)}" for name, own in _settings(value).items())
         return f"{type(value).__name__}({', '.join(settings)})"
     if hasattr(value, "link") and hasattr(value, "variance"):
-        return _family_call(value)
+        return family_code(value) or _cannot_be_written(value)
     # A scheme of cross-validation shows all its arguments.
     shown = " ".join(repr(value).split())
     if hasattr(value, "get_n_splits") and not re.search(r"\.\.\.|<|array|0x", shown):

@@ -180,7 +180,8 @@ def _rows(analysis: Analysis, labels: DisplayLabels) -> str:
 
 def _further(analysis: Analysis, labels: DisplayLabels) -> str:
     rest = (analysis.keywords | analysis.outcome.fit_options).items()
-    further = [f"{name}={written(thawed(value))}" for name, value in rest if name not in _WORDED]
+    worded = _WORDED | {"family"} if analysis.method.weighting else _WORDED
+    further = [f"{name}={written(thawed(value))}" for name, value in rest if name not in worded]
     return f"The model is given {and_list(further)}." if further else ""
 
 
@@ -189,6 +190,10 @@ def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
     outcomes = {
         "drop": "Rows without the outcome are left out, and are counted by arm.",
         "raise": "A missing value stops the analysis.",
+        "weight": "Rows without the outcome still count, and are counted as lost. The others are "
+        "weighted by the inverse of their chance of having it, from a logistic regression on any "
+        "covariates in each arm. This assumes that loss is random given the arm and the "
+        "covariates.",
         "standardize": "Rows without the outcome still count, through their covariates.",
     }
     sets = {

@@ -163,7 +163,11 @@ def measure_name(effect: Effect) -> str:
         kind = f"{effect.quantity} {kind}"
     if effect.among_compliers:
         kind += " in compliers"
-    if effect.names.weights:
+    if effect.weights_for_loss:
+        kind += (
+            ", weighted for sampling and loss" if effect.names.weights else ", weighted for loss"
+        )
+    elif effect.names.weights:
         kind += ", weighted"
     return kind
 

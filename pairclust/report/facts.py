@@ -15,6 +15,7 @@ from pairclust.report.words import (
     contrast,
     estimator,
     left_out,
+    lost_by_arm,
     matched_sets,
     meaning,
     sample,
@@ -105,6 +106,16 @@ def method_facts(effect: Effect) -> Facts:
         facts.append(("Method", _PUBLISHED))
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
+    if effect.weights_for_loss and effect.flow is not None and effect.flow.lost.any():
+        given = "the arm and the covariates" if effect.covariates else "the arm"
+        facts += [
+            ("No outcome", lost_by_arm(effect)),
+            (
+                "Weighted",
+                f"for that loss, which is taken as random given {given}; the largest weight is "
+                f"{effect.largest_weight:.3g}",
+            ),
+        ]
     if effect.baseline in _BASELINES:
         facts.append(("Baseline", _BASELINES[effect.baseline]))
     return facts

@@ -87,7 +87,7 @@ class DisplayLabels:
     def reason(self, reason: str) -> str:
         """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
         if isinstance(reason, Lack):
-            return f"{reason.problem} {self.column(reason.column)}"
+            return Lack(reason.problem, self.column(reason.column))
         return reason
 
     def declared(self, column: str, value: Any) -> str | None:

@@ -215,14 +215,17 @@ def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
 def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
     sentences = []
     if whole.shifts is not None:
-        sentences.append(words.filled_in(whole.shifts))
+        sentences.append(words.filled_in(whole.shifts, whole.weights_for_loss))
     if losses := words.left_out(whole):
         sentences.append(f"The analysis left out {and_list(losses)}.")
     elif not whole.require_names().summarized and not any(map(words.left_out, effects)):
         sentences.append("No rows or clusters were left out.")
     if whole.counts_the_lost and whole.flow is not None:
         clusters, people = whole.flow.lost.sum(axis=1)
-        if whole.estimated_by("tmle") and clusters:
+        if whole.weights_for_loss and people:
+            sentences.append(f"The outcome was missing for {words.lost_by_arm(whole)}.")
+            sentences.append(sentence(words.weighted_for_loss(effects[0])))
+        elif whole.estimated_by("tmle") and clusters:
             lost = counted(clusters, "cluster")
             sentences.append(f"The estimate is weighted to allow for {lost} without an outcome.")
         elif whole.estimated_by("calibrated") and people:

@@ -9,6 +9,7 @@ from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.scales import ODDS_RATIO
+from pairclust.trial.ledger import Lack
 from pairclust.trial.trial import Endpoint, Names
 
 AVERAGES_OVER = {
@@ -319,17 +320,50 @@ def left_out(effect: Effect) -> list[str]:
     if flow is None:
         return []
     losses = [f"{counted(n, 'row')} {reason}" for reason, n in flow.set_aside.items()]
-    losses += [f"{counted(n, 'row')} with {reason}" for reason, n in flow.rows_left_out.items()]
+    # Rows that lack only the outcome stay, where the others are weighted for them.
+    kept = Lack("missing", effect.outcome) if effect.weights_for_loss else None
+    losses += [
+        f"{counted(n, 'row')} with {reason}"
+        for reason, n in flow.rows_left_out.items()
+        if reason != kept
+    ]
     if flow.pairs_dropped:
         rows = counted(flow.excluded[1].sum(), f"further {effect.require_names().unit}")
         losses.append(f"{incomplete_sets(effect, flow.pairs_dropped)} ({rows})")
     return losses
 
 
-def filled_in(shifts: tuple[float, float]) -> str:
-    """Say how missing outcomes were filled in."""
+def lost_by_arm(effect: Effect) -> str:
+    """Count those without the outcome in the treated arms and in the control."""
+    if effect.flow is None:
+        return ""
+    lost, allocated = effect.flow.lost[1], effect.flow.allocated[1]
     return (
-        f"Each missing outcome is taken as its cluster's observed mean, {shifts[0]:+g} among the "
+        f"{lost[1:].sum():,} of {allocated[1:].sum():,} treated and {lost[0]:,} of "
+        f"{allocated[0]:,} controls"
+    )
+
+
+def weighted_for_loss(effect: Effect) -> str:
+    """Say how the lost were allowed for, and what that assumes."""
+    if not effect.covariates:
+        return (
+            "those with the outcome stood for all of their arm, which assumes that loss is random "
+            "within each arm"
+        )
+    return (
+        "those with the outcome were weighted by the inverse of their chance of having it, from a "
+        "logistic regression on the covariates in each arm, and those without it still counted "
+        "through their covariates. This assumes that loss is random given the arm and the "
+        "covariates, and that either that regression or the regression of the outcome is right"
+    )
+
+
+def filled_in(shifts: tuple[float, float], weighted: bool = False) -> str:
+    """Say how missing outcomes were filled in."""
+    start = "the mean of those like it who were seen" if weighted else "its cluster's observed mean"
+    return (
+        f"Each missing outcome is taken as {start}, {shifts[0]:+g} among the "
         f"treated and {shifts[1]:+g} among the controls."
     )
 

@@ -68,12 +68,19 @@ class QuotedFit:
         return Note(text, "caution", self.options)
 
 
-def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
-    """Run a model's own ``fit`` in silence, on the t distribution."""
+def written_options(model: RowModel, options: Options) -> Options:
+    """Keep the options of a model's ``fit`` that a user would have to write."""
     parameters = inspect.signature(model.fit).parameters
     usual = {key: parameter.default for key, parameter in parameters.items()}
     usual["estimand"] = model._setup().estimand(None)
-    options = {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
+    if "method" in usual and not model._setup().family:
+        usual["scale"] = "difference"
+    return {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
+
+
+def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
+    """Run a model's own ``fit`` in silence, on the t distribution."""
+    options = written_options(model, options)
     try:
         with silenced(), noting():
             fit: PairResults = unwrapped(model.fit(**options))
@@ -83,17 +90,17 @@ def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
     return QuotedFit(options, name, fit.params[0], fit.bse[0], fit.df_resid, cautioned)
 
 
-def by_design(model: RowModel, options: Options, adjusted: bool = True) -> QuotedFit:
-    """Run the design-based model of the same rows; unless `adjusted`, without covariates."""
+def by_design(model: RowModel, options: Options) -> QuotedFit:
+    """Run the design-based model of the same rows."""
     try:
-        other = model._design_based(adjusted)
+        other = model._design_based()
     except DesignError:
         return QuotedFit(options)
     if other is model:
         return alternative(model, options)
     name = type(other).__name__
     if model.trial.covariates:
-        name += ", given the same covariates," if adjusted else ", given no covariates,"
+        name += ", given the same covariates,"
     return alternative(other, options, name)
 
 

@@ -82,14 +82,15 @@ class ArmsResults(JointResults):
     def __init__(self, model: RowModel, fits: dict[Any, RowResults]) -> None:
         first = next(iter(fits.values()))
         trial = model.trial
-        tested = "randomization_test" not in first._method.lacks
-        test = _as_one_arm(model, first._options) if tested else None
+        why = max(fit._method.lacks.get("randomization_test", "") for fit in fits.values())
+        test = None if why else _as_one_arm(model, first._options)
         among = labelled(trial)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         members = []
         notes = list(trial.notes)
         for label, fit in fits.items():
             member = fit._as_members()[0].renamed(arm=str(label))
+            member = replace(member, why_untested=why)
             members.append(replace(member, arm=codes[label], among=among, reassignment=test))
             notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
         super().__init__(members, first.use_t, notes, "Effects of Several Arms", [], trial.nobs)

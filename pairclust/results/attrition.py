@@ -82,10 +82,14 @@ def attrition_notes(result: RowResults) -> list[str]:
     pvalue = found[2]
     control, treated = result.model.trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
+    remedy = (
+        "See attrition(), and on PairedClusterATE missing='weight', bounds() and tipping_point()."
+    )
+    if result.model.trial.has_lost:
+        remedy = "tipping_point() and bounds() say how wrong the weights would have to be."
     return [
         f"The arms' losses differ: {percent(treated)} of the treated and "
-        f"{percent(control)} of the controls have no outcome{test}. See attrition(), and "
-        "on PairedClusterATE bounds() and tipping_point()."
+        f"{percent(control)} of the controls have no outcome{test}. {remedy}"
     ]
 
 

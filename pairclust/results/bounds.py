@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,6 +17,7 @@ from pairclust.fitting.weights import cluster_weights
 from pairclust.records import Effect
 from pairclust.report.digits import percent
 from pairclust.report.markup import Sentences
+from pairclust.results.calls import call_of
 from pairclust.scales import SCALES
 from pairclust.trial import Trial
 
@@ -150,7 +152,11 @@ def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResu
     changed = {}
     if method == "lee":
         if result._method.scale.is_ratio or trial.names.exposure:
-            raise ValueError("bounds('lee') is for a difference in means, not for ratios or rates.")
+            call = call_of(result.model, options | {"scale": "difference"})
+            remedy = "" if trial.names.exposure else f" Write: {call}.bounds('lee')"
+            raise ValueError(
+                f"bounds('lee') is for a difference in means, not for ratios or rates.{remedy}"
+            )
         if trial.require_rows("bounds('lee')").variance is not None:
             raise DesignError("bounds('lee') needs the individual rows, not a table of clusters.")
     if nothing_left_out(trial, "bounds()"):
@@ -168,6 +174,12 @@ def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResu
             note("They compare whole arms, as method='aipw' does, and not the arms within sets.")
         elif options["method"] != "aipw":
             changed = {"method": "hajek", "cov_type": "jackknife"}
+        if result.model.family is not None:
+            # The trimmed outcomes are no longer in the family's range.
+            result = copy.copy(result)
+            result.model = copy.copy(result.model)
+            result.model.family = None
+            note("Any covariates enter them linearly.")
     with silenced():
         trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]
         return [result._refitted(trial, **changed) for trial in trials]
@@ -210,5 +222,5 @@ def bounds(
         effect_scale=self.effect_scale,
         outcome=self.model.trial.names.outcome,
         notes=tuple(notes),
-        _effect=self._record,
+        _effect=replace(self._record, largest_weight=np.nan),
     )

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pairclust.columns.formula import parse_right_side
+from pairclust.fitting.families import family_code
 from pairclust.methods import Options
 from pairclust.trial.formula import parse_formula
 from pairclust.trial.interactions import additive
@@ -19,6 +22,8 @@ def as_code(name: str, value: Any) -> str:
     """Write an argument without its data: a Series by its name, and what else is long as dots."""
     if isinstance(value, pd.Series) and isinstance(value.name, str) and name != "subset":
         return repr(value.name)
+    if name == "family" and (code := family_code(value)):
+        return code
     plain = str | int | float | None
     short = isinstance(value, list | tuple) and len(value) <= 5 and name != "subset"
     if isinstance(value, plain) or (short and all(isinstance(item, plain) for item in value)):
@@ -65,10 +70,38 @@ class UsersCall:
         return f"pc.{self.model}.from_formula({arguments}).{fit}"
 
 
+def as_recommended(call: UsersCall) -> UsersCall:
+    """Rewrite the call of a model that needs pairs, with all that it adjusts for and allows for."""
+    if call.model == "PairedClusterSurvival":
+        return call.given("incomplete")
+    sides = ("cluster_covariates", "propensity", "censoring")
+    formula = call.formula
+    for code in filter(None, map(call.keywords.get, sides)):
+        if formula is not None and code != "...":
+            terms = parse_right_side(ast.literal_eval(code), "covariates")[0]
+            known = {name for term in parse_formula(formula).terms for name in term}
+            names = dict.fromkeys(name for term in terms for name in term if name not in known)
+            formula = " + ".join([formula, *names])
+    if "censoring" in call.keywords or call.keywords.get("missing") == "'standardize'":
+        call = call.given(missing="'weight'")
+    if call.keywords.get("family") not in ("sm.families.Binomial()", "sm.families.Poisson()"):
+        call = call.given("family")
+    kept = {k: v for k, v in call.options.items() if k in ("scale", "use_t", "baseline")}
+    if "family" in call.keywords:
+        kept.setdefault("scale", "'difference'")
+    return replace(call.given(*sides), model="PairedClusterATE", formula=formula, options=kept)
+
+
+def call_of(model: RowModel, options: Options) -> UsersCall:
+    """Write a fit, without the options that are at their defaults."""
+    usual: Options = {"use_t": True, "estimand": model._setup().estimand(None)}
+    if not model._setup().family:
+        usual["scale"] = "difference"
+    return UsersCall.of(model, {k: v for k, v in options.items() if usual.get(k) != v})
+
+
 def call_without_interactions(model: RowModel, options: Options) -> UsersCall:
     """Write the fit of the average effect, with the moderators as covariates."""
     formula = parse_formula(str(model.formula))
     treatment = model.trial.names.treatment
-    usual = {"use_t": True, "scale": "difference", "estimand": model._setup().estimand(None)}
-    call = UsersCall.of(model, {k: v for k, v in options.items() if usual.get(k) != v})
-    return replace(call, formula=formula.rewritten(additive(formula, treatment)))
+    return replace(call_of(model, options), formula=formula.rewritten(additive(formula, treatment)))

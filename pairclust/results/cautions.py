@@ -69,9 +69,10 @@ def very_unequal(sets: Sets) -> bool:
 
 def arms_change_with_size(sets: Sets, means: Floats) -> bool:
     """Tell whether the clusters' means move with their size more in one arm than in the other."""
-    arm = sets.treated.astype(int)
+    seen = ~np.isnan(means)
+    arm, means = sets.treated[seen].astype(int), means[seen]
     residuals = means - (np.bincount(arm, means) / np.bincount(arm))[arm]
-    return related((2 * arm - 1) * residuals, np.log(sets.weight))
+    return related((2 * arm - 1) * residuals, np.log(sets.weight[seen]))
 
 
 def targeted(result: RowResults, n_slopes: int) -> list[Note]:
@@ -107,15 +108,11 @@ def few_events(result: RowResults) -> list[Note]:
     few = min(np.median(events[treated]), np.median(events[~treated])) < _FEW_EVENTS
     if not scale.is_ratio or not (none > 0.2 or (few and (trial.counts_events or none))):
         return []
-    options = {"method": "harmonic", "cov_type": "jackknife", "scale": scale.key}
-    if trial.roster.stratified:
-        options = {"method": "aipw", "scale": scale.key}
-    marginal = by_design(result.model, options, adjusted=False)
-    bias = "which biases a mean of log ratios, and not the marginal ratio"
+    bias = "which biases a mean of log ratios. The test of no effect stays valid."
     if none > 0.2:
-        note = marginal.caution(f"{none:.0%} of the clusters have no events, {bias}")
-        return [warn(note, InferenceWarning)]
-    return [marginal.caution(f"most clusters of an arm have few events, {bias}")]
+        text = f"Caution: {none:.0%} of the clusters have no events, {bias}"
+        return [warn(Note(text, "caution"), InferenceWarning)]
+    return [Note(f"Caution: most clusters of an arm have few events, {bias}", "caution")]
 
 
 def too_few_for_t(result: RowResults) -> list[Note]:
@@ -134,10 +131,11 @@ def too_few_for_t(result: RowResults) -> list[Note]:
         f"{counts[0][0]:,.0f} events among the treated and {counts[0][1]:,.0f} among the controls"
     )
     if "randomization_test" in result._method.lacks:
-        text = (
-            f"Caution: with {events}, the t test and its interval can mislead. PairedClusterATE "
-            "has an exact test."
+        other = (
+            "Without missing='weight', the fit" if effect.weights_for_loss else "PairedClusterATE"
         )
+        text = f"Caution: with {events}, the t test and its interval can mislead."
+        text += f" {other} has an exact test."
         return [Note(text, "caution")]
     test = run_test(
         result._reassignment(), result.model.trial.roster, 0, "two-sided", None, 100_000, 0
@@ -168,6 +166,9 @@ def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:
         "covariates of the cluster differ between the arms, which pulls the estimate about "
         f"{share:.0%} of the way to no effect. The test of no effect stays valid"
     )
+    if share <= 0.3 and (result._method.scale.is_ratio or result._method.estimator.by_precision):
+        # That fit has another estimand, which only the covariates may speak for.
+        return [Note(f"Caution: {problem}.", "caution")]
     return [by_design(result.model, options).caution(problem)]
 
 

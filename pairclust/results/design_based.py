@@ -20,7 +20,7 @@ from pairclust.fitting.variances import effect_of
 from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
 from pairclust.report.digits import degrees
-from pairclust.results.advice import alternative
+from pairclust.results.advice import QuotedFit, alternative, written_options
 from pairclust.results.cautions import (
     arms_change_with_size,
     changes_with_size,
@@ -64,6 +64,7 @@ def with_advice(result: R) -> R:
         too_few_for_t(result)
         + _better_as_strata(result)
         + _skewed(result)
+        + _few_clusters_decide(result)
         + _weighting_matters(result)
         + _efficiency_lost(result)
         + _strata_matter(result)
@@ -128,14 +129,26 @@ def _skewed(result: RowResults) -> list[Note]:
             )
             notes.append(Note(text))
     if skewed and very_unequal(sets):
-        problem = (
-            "the effect changes with size and a few large clusters decide it. A 95% interval for "
-            f"the average person can then cover as little as {90 if sets.strata is None else 86}%. "
-            "The average cluster is free of that problem"
+        text = (
+            "Caution: the effect changes with size and a few large clusters decide it. A 95% "
+            "interval for the average person can then cover as little as "
+            f"{90 if sets.strata is None else 86}%."
         )
-        other = alternative(result.model, result._options | {"estimand": "cluster"})
-        notes.append(other.caution(problem))
+        notes.append(Note(text, "caution"))
     return notes
+
+
+def _few_clusters_decide(result: RowResults) -> list[Note]:
+    """Name the average cluster where sizes are very unequal. No outcome has a say in that."""
+    if not very_unequal(result._sets):
+        return []
+    options = written_options(result.model, result._options | {"estimand": "cluster"})
+    text = (
+        "A few large clusters hold much of the weight. The effect on the average cluster, "
+        f"{QuotedFit(options).call}, does not rest on them. It answers another question, so "
+        "choose between the two before the outcomes are seen."
+    )
+    return [Note(text, alternative=options)]
 
 
 def _weighting_matters(result: RowResults) -> list[Note]:

@@ -17,7 +17,7 @@ import pandas as pd
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
-from pairclust.results.calls import UsersCall, as_code
+from pairclust.results.calls import UsersCall, as_code, as_recommended
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
@@ -51,7 +51,7 @@ def _as_it_is(call: UsersCall, value: Any, data: Any) -> UsersCall:
 
 def _scale_of_family(call: UsersCall, family: Any, data: Any) -> UsersCall:
     link = type(getattr(family, "link", None)).__name__.lower()
-    if call.model not in ("PairedClusterATE", "PairedClusterTMLE"):
+    if call.model != "PairedClusterTMLE":
         return call
     return call.fitted(scale={"logit": "odds_ratio", "log": "ratio"}.get(link))
 
@@ -76,9 +76,14 @@ def _as_weights(call: UsersCall, weights: Any, data: Any) -> UsersCall:
 def _by_design(call: UsersCall, method: Any, data: Any) -> UsersCall:
     if call.model not in _ON_THE_PAIRS:
         return call
-    call = call.given("family", "cluster_covariates", "propensity", "censoring")
-    kept = {k: v for k, v in call.options.items() if k in ("scale", "use_t", "baseline")}
-    return replace(call, model="PairedClusterATE", options=kept).fitted(method=method)
+    call = as_recommended(call).fitted(method=method)
+    return call if method == "aipw" else call.given("family", "missing")
+
+
+def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
+    if call.model in ("PairedClusterIV", "PairedClusterSurvival"):
+        return call.given("missing")
+    return as_recommended(call).given(missing="'weight'")
 
 
 class Idiom(NamedTuple):
@@ -91,6 +96,11 @@ class Idiom(NamedTuple):
 _RANDOM = Idiom(
     "There are no random effects to specify: the standard error allows for any that the clusters "
     "and pairs have."
+)
+_ALLOWING_FOR_LOSS = Idiom(
+    "PairedClusterATE weights for missing outcomes, with missing='weight'. A complier effect and a "
+    "time to an event use the rows that have theirs.",
+    _weighting_for_loss,
 )
 _NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
 _CLUSTERED = Idiom("The standard error already allows for the clusters and their matching.")
@@ -215,7 +225,7 @@ def explaining_formula(from_formula: F) -> F:
         if more and more[0] is not None:
             code["subset"] = "subset"
         call = UsersCall(cls.__name__, formula, code, {})
-        if "pairs" not in code and "strata" not in code:
+        if not code.keys() & {"pairs", "strata", "assignment"}:
             call = call.given(pairs="...")
         if isinstance(data, str | pd.Series) and more:
             call = call.given("subset", clusters=as_code("groups", data))
@@ -225,6 +235,9 @@ def explaining_formula(from_formula: F) -> F:
             f"{k}=": (KEYWORDS[k], v) for k, v in given.items() if k in KEYWORDS and k not in known
         }
         _refuse(found, call, data, TypeError)
+        missing = given.get("missing")
+        if isinstance(missing, str) and missing in {"weight", "standardize"} - {cls._missing}:
+            _refuse({f"missing={missing!r}": (_ALLOWING_FOR_LOSS, missing)}, call, data, ValueError)
         given["eval_env"] = capture(given.get("eval_env"), 1)
         try:
             model = from_formula(cls, formula, data, *more, **given)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,17 @@ from scipy import optimize
 from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
-from pairclust.exceptions import Note, counted, note, noting, silenced, warn
+from pairclust.exceptions import DesignError, Note, counted, note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
+from pairclust.fitting.standardization import Standardized
+from pairclust.fitting.variances import effect_of
 from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.markup import Sentences
 from pairclust.report.words import filled_in
+from pairclust.results.calls import call_of
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
@@ -43,6 +46,31 @@ def _risks(result: RowResults, sample: FullSample) -> Floats:
     )
 
 
+def _weighted(result: RowResults, what: str) -> Standardized | None:
+    """Return the adjustment of a fit that weights for the lost, whose predictions are shifted."""
+    model = result.model
+    if model.trial.has_lost and isinstance(result._adjustment, Standardized):
+        model.trial.require_ledger(what)
+        return result._adjustment
+    if model._setup().family and model.trial.flow.lost.any():
+        call = call_of(model, result._options).given(missing="'weight'").fitted(method=None)
+        raise DesignError(
+            f"With a family, {what} shifts the predictions for the lost, and this fit has dropped "
+            f"their rows. Write: {call}.{what}"
+        )
+    return None
+
+
+def _shifted(result: RowResults, adjustment: Standardized, treated: float, control: float) -> Any:
+    """Return a fit with weights, in which the lost lie so far above their predictions."""
+    design = replace(result._design, adjustment=adjustment.shifted(treated, control))
+    model = copy.copy(result.model)
+    estimate = effect_of(design, model.trial)
+    model.trial = replace(model.trial, shifts=(treated, control))
+    notes = [Note(filled_in((treated, control), weighted=True))]
+    return cast(Any, type(result))(model, design, estimate, notes)
+
+
 def _sample(result: RowResults, what: str) -> FullSample | None:
     trial = result.model.trial
     if nothing_left_out(trial, what):
@@ -56,6 +84,9 @@ def sensitivity(self: RowResults, treated: float = 0, control: float = 0) -> Row
     Everyone who has a row then counts in the weights, so that even with no shift the estimate can
     differ a little from the fit's. A cluster with no outcome at all is left out, with a warning.
 
+    With ``missing="weight"``, each lies that far above its prediction instead. No shift then gives
+    the fit itself.
+
     Parameters
     ----------
     treated, control : float
@@ -66,6 +97,12 @@ def sensitivity(self: RowResults, treated: float = 0, control: float = 0) -> Row
     ATEResults
     """
     treated, control = check_number("treated", treated), check_number("control", control)
+    if (adjustment := _weighted(self, "sensitivity()")) is not None:
+        shifted = _shifted(self, adjustment, treated, control)
+        shifted.remove_data()
+        return shifted._wrapped(
+            [n for n in self.notes if n.kind != "remark" and n not in shifted.notes]
+        )
     with noting() as notes:
         if (sample := _sample(self, "sensitivity()")) is None:
             return copy.copy(self)._wrapped(notes)
@@ -106,6 +143,7 @@ class TippingPoint(Sentences):
     _outcome: str
     _risks: dict[str, Floats]
     _notes: tuple[Note, ...]
+    _weighted: bool = False
 
     def estimate(self, treated: Any = 0, control: Any = 0) -> Any:
         """Return the estimate under some shifts, which may be arrays."""
@@ -171,13 +209,18 @@ class TippingPoint(Sentences):
 
     def _in_words(self, arm: str, shift: float) -> str:
         text = f"{abs(shift):.3g} {'higher' if shift > 0 else 'lower'}"
-        if n := int(_out_of_range(self._risks[arm], shift).sum()):
-            text += f" (out of [0, 1] in {counted(n, 'cluster')})"
+        if n := int(_out_of_range(self._risks.get(arm, np.empty(0)), shift).sum()):
+            text += (
+                " (out of [0, 1])"
+                if self._weighted
+                else f" (out of [0, 1] in {counted(n, 'cluster')})"
+            )
         return text
 
     def _sentences(self) -> list[str]:
+        start = "its prediction" if self._weighted else "its cluster's observed mean"
         lines = [
-            f"With each missing {self._outcome} at its cluster's observed mean, the effect "
+            f"With each missing {self._outcome} at {start}, the effect "
             f"is {self.estimate():.4g} (p = {self.pvalue():.2g})."
         ]
         change = "lost" if self.pvalue() <= self.alpha else "gained"
@@ -241,12 +284,27 @@ def tipping_point(self: RowResults, alpha: float = 0.05) -> TippingPoint:
         It prints, and has ``treated``, ``control``, ``frame`` and ``plot()``.
     """
     if self._method.scale.is_ratio:
-        raise ValueError("tipping_point() needs scale='difference'. sensitivity() takes a ratio.")
+        call = call_of(self.model, self._options | {"scale": "difference"})
+        if self.model._setup().family:
+            call = call.given(missing="'weight'").fitted(method=None)
+        raise ValueError(
+            "tipping_point() needs scale='difference', and sensitivity() takes a ratio. Write: "
+            f"{call}.tipping_point()"
+        )
+    adjustment = _weighted(self, "tipping_point()")
     with noting() as notes:
-        sample = _sample(self, "tipping_point()")
+        sample = None if adjustment else _sample(self, "tipping_point()")
     fits = [self] * 3
     unit = 1.0
     risks = {}
+    if adjustment is not None:
+        unit = float(self.bse[0]) or 1.0
+        with silenced():
+            fits = [_shifted(self, adjustment, *own) for own in ((0, 0), (unit, 0), (0, unit))]
+        if self.model.trial.outcome.binary:
+            risks = dict(
+                zip(_ARMS, adjustment.refits[0, ::-1, None] + adjustment.offset, strict=True)
+            )
     if sample is not None:
         unit = float(np.ptp(sample.trial.outcome.centred)) or 1.0
         treated = sample.trial.roster.treated
@@ -272,4 +330,5 @@ def tipping_point(self: RowResults, alpha: float = 0.05) -> TippingPoint:
         outcome,
         risks,
         tuple(notes),
+        adjustment is not None,
     )

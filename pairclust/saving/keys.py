@@ -35,13 +35,14 @@ KEYS = {
         compared follow_up""",
     "FollowUp": "rows n_clusters columns baseline unweighted",
     "Trial": """names roster count size population outcome take_up columns rows flow notes
-        incomplete unobserved means ledger baseline shifts moderators""",
+        incomplete unobserved means ledger baseline shifts moderators enrolled""",
     # The parts of a fit.
     "Strata": "unit group",
     "Sets": "pair treated weight strata chances",
     "AnyAdjustment": "names means df_used",
     "OnRows": "row_slopes level",
     "ByRefitting": "refits residuals offset",
+    "Standardized": "crude share_lost largest_weight has_levels",
     "SetRegression": "sets df coefficients linear failed residuals all_arms",
     "RowSlopes": "slopes gram inside=within_clusters imbalance",
     "PairRegression": """loadings basis projector left right spare=residual_variance
@@ -63,7 +64,7 @@ KEYS = {
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per draw""",
+        bounds_method per draw largest_weight""",
     "TakeUpEffect": "estimate f variance covariance",
     "Member": "effect scores roster reassignment arm among why_untested cluster_scores all_arms",
     "Alternative": "options model estimate se df doubted=cautioned",

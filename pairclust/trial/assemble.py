@@ -102,6 +102,7 @@ def assemble(
     usable = ledger.measured > 0
     if unobserved == "clusters":
         rows = rows.take(~np.isnan(rows.outcome) | ~usable[rows.cluster])
+    if unobserved in ("clusters", "all"):
         usable = rows.observations(len(roster)) > 0
     ledger = replace(ledger, usable=usable)
     analysed = analysable(names, ledger, incomplete, remedy)
@@ -137,6 +138,7 @@ def assemble(
         notes=(),
         incomplete=incomplete,
         unobserved=unobserved,
+        enrolled=rows.size(1.0 * rows.observations(len(roster))) if unobserved == "all" else None,
     )
 
 

@@ -15,10 +15,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 Design = Literal["pairs", "strata", "no strata"]
 Missing = Literal["drop", "raise"]
+MissingOrWeighted = Literal["drop", "raise", "weight"]
 MissingCovariates = Literal["drop", "indicator"]
 Incomplete = Literal["drop", "raise", "keep"]
-# Which rows without an outcome stay: none, all, or those of clusters that have no outcome.
-Unobserved = Literal["none", "rows", "clusters"]
+# Which rows without an outcome stay: none, those of clusters that have some outcome, those of
+# clusters that have none, or all.
+Unobserved = Literal["none", "rows", "clusters", "all"]
 
 
 def _shared(kind: str, text: str, default: Any = None) -> Any:
@@ -92,12 +94,14 @@ class Keywords:
     )
     subset: Any = _shared("array_like, optional", "A boolean mask, or labels of the index.")
     missing: Missing = _shared(
-        '{"drop", "raise"}', "What to do with rows that lack a value.", "drop"
+        '{"drop", "raise"}',
+        "What to do with rows that lack a value. PairedClusterATE also takes 'weight'.",
+        "drop",
     )
     incomplete: Incomplete = _shared(
         '{"drop", "raise", "keep"}',
         "What to do with a pair that lost a cluster. Dropping it warns. PairedClusterATE and "
-        "PairedClusterIV can keep its partner, for method='aipw' or 'hajek'.",
+        "PairedClusterIV can keep its partner, for method='aipw', 'hajek' or 'regression'.",
         "drop",
     )
     trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
@@ -171,6 +175,14 @@ class Keywords:
                 hint = f"Did you mean {close[0]!r}?" if close else f"Known are {', '.join(SHARED)}."
                 raise TypeError(f"Got an unexpected keyword argument {name!r}. {hint}")
         return cls(**given | fixed)
+
+    @classmethod
+    def weighting(cls, given: dict[str, Any], **fixed: Any) -> "Keywords":
+        """Collect the keywords of a model that also takes ``missing="weight"``."""
+        check_option("missing", given.get("missing", "drop"), MissingOrWeighted)
+        if given.get("missing") != "weight":
+            return cls.of(given, **fixed)
+        return cls.of(given | {"missing": "drop"}, unobserved="all", **fixed)
 
     @property
     def cluster_column(self) -> Any:

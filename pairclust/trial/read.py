@@ -11,7 +11,7 @@ from pairclust._typing import Array, Bools
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, RewritableError, note, noting, warn
+from pairclust.exceptions import DesignError, RewritableError, counted, note, noting, warn
 from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import Sides
@@ -256,6 +256,15 @@ def _warn_of_ambiguities(
         note(allocation.note)
 
 
+def _warn_of_the_uncounted(rows: Bools) -> None:
+    if rows.any():
+        warn(
+            f"The weights cannot stand for {counted(rows.sum(), 'row')} without the outcome, since "
+            "a covariate, weight or time is missing there too, or is zero. Give them the weight or "
+            "time that they would have had, and for covariates pass missing_covariates='indicator'."
+        )
+
+
 def _allocated(
     whole: Source,
     source: Source,
@@ -320,6 +329,8 @@ def _read(
         rows = with_own_baseline(rows, before & left_out.keep, after)
         unusable = before & ~left_out.unexplained
         set_aside["of the baseline, with a missing value"] = int(unusable.sum())
+    if keys.unobserved == "all":
+        _warn_of_the_uncounted(after & np.isnan(rows.outcome) & ~left_out.keep)
     ledger = replace(
         left_out.ledger(allocation.roster, rows, names, after, allocation.rows),
         unplaced=unplaced,

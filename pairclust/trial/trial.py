@@ -98,6 +98,8 @@ class Trial:
         cluster's mean. They are NaN in a fit for bounds.
     moderators : tuple of Column
         Where the treatment interacts, the columns that multiply it, with any constant.
+    enrolled : ndarray or None
+        Where the lost are weighted for, each cluster's `size` with them.
     """
 
     names: Names
@@ -118,6 +120,12 @@ class Trial:
     baseline: Baseline | None = None
     shifts: tuple[float, float] | None = None
     moderators: tuple[Column, ...] = ()
+    enrolled: Floats | None = None
+
+    @property
+    def has_lost(self) -> bool:
+        """Whether it has rows without an outcome, which the others are to be weighted for."""
+        return self.enrolled is not None and bool((self.enrolled > self.size * (1 + 1e-12)).any())
 
     @property
     def people(self) -> Floats:
@@ -184,6 +192,7 @@ class Trial:
             roster=self.roster.take(keep),
             count=self.count[keep],
             size=self.size[keep],
+            enrolled=None if self.enrolled is None else self.enrolled[keep],
             population=None if self.population is None else self.population[keep],
             outcome=self.outcome.take(keep),
             take_up=self.take_up and self.take_up.take(keep),

@@ -117,6 +117,43 @@ def adjusted(data):
     )
 
 
+def protocols():
+    """The regression with set intercepts, and the recommended fit with a family or weights."""
+    data = trial(300_000, 300, 10)
+    linear, binary = (f"{y} ~ treat + {COVARIATES}" for y in ("y", "event"))
+    size, errors = "300,000 rows, 10 covariates, whole jackknife", {"CRV1": "cluster"}
+    feols = ("one pyfixest fit", lambda: pf.feols(f"{linear} | pair", data, vcov=errors), 3)
+    fepois = (
+        "one pyfixest.fepois fit",
+        lambda: pf.fepois(f"{binary} | pair", data, vcov=errors),
+        1,
+    )
+    yield f"Regression, least squares, {size}", ate(data, linear, method="regression"), [feols]
+    poisson = {"method": "regression", "scale": "ratio"}
+    yield f"Regression, Poisson, {size}", ate(data, binary, **poisson), [fepois]
+    design = {"strata": data["pair"] % 10, "clusters": "cluster"}
+    yield (
+        "The same in 10 strata",
+        lambda: pc.PairedClusterATE.from_formula(binary, data, **design).fit(**poisson),
+        [fepois],
+    )
+
+    def logit(data, **keywords):
+        keywords |= DESIGN | {"family": sm.families.Binomial()}
+        return lambda: pc.PairedClusterATE.from_formula(binary, data, **keywords).fit()
+
+    feglm = ("one pyfixest logit", lambda: pf.feglm(binary, data, "logit", vcov=errors))
+    with_pairs = lambda: pf.feglm(f"{binary} | pair", data, "logit", vcov=errors)  # noqa: E731
+    yield (
+        f"`family=`, logit, {size}",
+        logit(data),
+        [(*feglm, 1), ("with pair effects", with_pairs, 1)],
+    )
+    lost = np.random.default_rng(3).logistic(size=len(data)) + 0.5 * data["x0"] > 1.4
+    weighted = logit(data.assign(event=data["event"].mask(lost)), missing="weight")
+    yield 'The same with `missing="weight"`, a fifth lost', weighted, [(*feglm, 1 / 3)]
+
+
 def interactions():
     data, tenth = trial(300_000, 300, 10), trial(30_000, 300, 10)
     formula = f"y ~ treat * {COVARIATES}"
@@ -227,6 +264,7 @@ def contests():
     )
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
+    yield from protocols()
     yield from interactions()
     yield from strata()
     yield from survival()

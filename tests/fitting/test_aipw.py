@@ -193,12 +193,12 @@ def test_what_is_refused(villages):
 
 
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
-def test_an_adjusted_risk_out_of_range_names_the_calibrated_model(scale):
+def test_an_adjusted_risk_out_of_range_names_the_family(scale):
     data = pc.datasets.simulate_trial(10, 50, rng=0)
     data["x"] += 2 * data["treat"]
     data["y"] = data["x"] > 0.5 + 3 * data["treat"]
     assert by_hand(data, "y", ["x"])[1] < 0 < data.query("treat == 1")["y"].mean()
-    with pytest.raises(pc.DesignError, match="adjusted risk.*CalibratedPairedCluster"):
+    with pytest.raises(pc.DesignError, match="adjusted risk.*family=sm.families.Binomial"):
         aipw(data, "y ~ treat + x", {"scale": scale})
 
 

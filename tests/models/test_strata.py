@@ -292,8 +292,11 @@ def test_a_few_large_clusters_that_decide_the_effect_draw_a_caution():
         size = data.groupby("cluster")["y"].transform("size")
         data["y"] += growth * data["treat"] * np.log(size)
         fit = stratified(data, strata="pair").fit()
+        # The sizes alone decide that another estimand is named, and its figures are not shown.
+        (advice,) = (note for note in fit.notes if "estimand='cluster'" in note)
+        assert "gives" not in advice
         return [note for note in fit.notes if "a few large clusters decide it" in note]
 
     assert not cautions(0)
     (note,) = cautions(1)
-    assert "estimand='cluster'" in note
+    assert note.kind == "caution"

@@ -125,10 +125,8 @@ def test_clusters_without_events(right):
     with pytest.warns(pc.DesignWarning) as caught:
         result = model.fit("ratio")
     assert "0.5 is added" in str(caught[0].message)
-    marginal = ate(data, "events ~ arm", clusters=None, trials="n").fit(
-        None, "harmonic", scale="ratio"
-    )
-    assert f"gives the ratio {np.exp(marginal.params.iloc[0]):.3f}" in str(caught[1].message)
+    assert "25% of the clusters have no events" in str(caught[1].message)
+    assert "fit(" not in str(caught[1].message)
     slope = (
         smf.glm("events + I(n - events) ~ C(pair) + x", data.query("pair > 1"), family=BINOMIAL)
         .fit()

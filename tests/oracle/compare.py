@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import pairclust as pc
@@ -21,6 +22,8 @@ REFUSALS = {
     "no baseline": "no baseline rows with an outcome",
     "thin cell": "has no rows with|in only one matched set|moderator is constant",
     "no coefficient": "no finite coefficient of the treatment|too few of them have both arms",
+    "nobody seen": "missing in the whole|missing in every usable row",
+    "separation": "is separated by",
     "one level": "subgroups need two|must have two levels",
 }
 
@@ -121,6 +124,8 @@ def compare(crossing):
         said = [str(warning.message) for warning in caught]
         if any("linear approximation" in text or "standard error is 0" in text for text in said):
             return ["warned: a refit has no estimate, or nothing varies"]
+        if any("was raised to" in text or "limit of the predictions" in text for text in said):
+            return ["warned: separation, where the fit is no one limit"]
         if any("taken to be of another arm" in note for note in result.notes):
             return ["warned: the subset looks like a choice of arms"]
         outcome = [
@@ -150,6 +155,10 @@ def compare(crossing):
         outcome.append("agreed: estimates, covariances and df")
         if crossing.moderator:
             return outcome
+        if any(effect.estimator.people["y"].isna().any() for effect in effects):
+            with pytest.raises((NotImplementedError, pc.DesignError), match="who is lost"):
+                result.randomization_test()
+            return [*outcome, "agreed: no exact test with weights"]
         singles = 0
         if not crossing.subgroup:
             each = list(result.arms.values()) if hasattr(result, "arms") else [result]

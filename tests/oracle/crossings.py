@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 # The clusters of each arm in a set, the control first.
 SHAPES = {
@@ -16,6 +17,7 @@ SHAPES = {
     "three arms": [(1, 1, 1), (1, 1, 1), (2, 1, 1), (1, 1, 0), (1, 0, 1)],
     "arms in strata": [(2, 2, 1), (2, 1, 2), (1, 1, 1), (2, 2, 2), (3, 1, 1)],
 }
+FAMILIES = {"odds_ratio": sm.families.Binomial(), "ratio": sm.families.Poisson()}
 N_SETS = {"pairs": 7, "triples": 5, "large strata": 2, "arms in strata": 3}
 
 
@@ -32,6 +34,12 @@ class Crossing:
     moderator: str | None = None
     null: float = 0.0
     dummies: bool = False
+
+    link: str = "difference"
+
+    @property
+    def weighted(self):
+        return self.keywords.get("missing") == "weight"
 
     @property
     def formula(self):
@@ -141,9 +149,15 @@ def crossing(seed):
         found.subgroup = split
     if options["scale"] == "difference":
         found.null = one_of(0.0, 0.3)
-    analysis = one_of("recommended", "recommended", "levels", "regression")
-    if analysis == "levels" and keywords.get("strata") is not False:
-        found.dummies = True
+    analysis = one_of("recommended", "recommended", "regression", "family", "weights", "both")
+    found.dummies = keywords.get("strata") is not False and rng.random() < 0.25
     if analysis == "regression":
         options["method"] = "regression"
+    elif not found.moderator and analysis != "recommended":
+        if analysis != "weights" and baseline != "change":
+            found.link = "odds_ratio" if "odds_ratio" in scales else "ratio"
+            keywords["family"] = FAMILIES[found.link]
+        if analysis != "family":
+            keywords["missing"] = "weight"
+        found.null = 0.0
     return found

@@ -24,7 +24,7 @@ class Comparison:
 
 
 def rows_of(crossing):
-    """Return the rows with an outcome, before treatment and after, each as a mean with a weight."""
+    """Return the rows that count, before treatment and after, each as a mean with a weight."""
     keywords = crossing.keywords
     rows = crossing.data[keywords["subset"]] if "subset" in keywords else crossing.data
     rows = rows.assign(v=rows["w"] if "weights" in keywords else 1.0)
@@ -35,9 +35,8 @@ def rows_of(crossing):
             )
     if "freq_weights" in keywords:
         rows = rows.assign(v=rows["v"] * rows["n"])
-    rows = rows.dropna(subset="y")
     early = (rows["round"] == 0) & ("time" in keywords)
-    return rows[early], rows[~early]
+    return rows[early].dropna(subset="y"), rows[~early & (rows["y"].notna() | crossing.weighted)]
 
 
 def arms_of(crossing):

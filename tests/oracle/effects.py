@@ -7,12 +7,14 @@ import pandas as pd
 
 from tests.oracle.design import with_units
 from tests.oracle.estimates import Recommended
-from tests.oracle.regressions import Regression
+from tests.oracle.regressions import Regression, Standardized
 
 
 def estimator_of(crossing, comparison):
     if crossing.options["method"] == "regression":
         return Regression(crossing, comparison)
+    if "family" in crossing.keywords or crossing.weighted:
+        return Standardized(crossing, comparison)
     return Recommended(crossing, comparison)
 
 

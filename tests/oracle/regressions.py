@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from tests.oracle.design import arms_of, comparison, with_units
 from tests.oracle.estimates import Recommended, df_of_loadings, dummies, least_squares
 
 MEANS = {"difference": lambda eta: eta, "ratio": np.exp}
-MEANS["odds_ratio"] = lambda eta: 1 / (1 + np.exp(-eta))
+MEANS["odds_ratio"] = special.expit
 VARIANCES = {"difference": np.ones_like, "ratio": lambda m: m, "odds_ratio": lambda m: m * (1 - m)}
 
 
@@ -25,7 +26,8 @@ def glm(x, y, v, scale):
             x[:, kept] * root[:, None], (y - mean) / variance * root, rcond=1e-14
         )[0]
         move = np.abs(x[:, kept] @ step)
-        coefficients[kept] += step / max(1, move.max() / 3 * (scale != "difference"))
+        longest = np.max(move / (3 + np.abs(x @ coefficients))) * (scale != "difference")
+        coefficients[kept] += step / max(1, longest)
         if (move * variance).max() < 1e-12:
             break
     return coefficients
@@ -88,3 +90,38 @@ class Regression(Recommended):
 
     def factors(self, n_treated, n_controls):
         return n_controls / (n_treated + n_controls), n_treated / (n_treated + n_controls)
+
+
+class Standardized(Recommended):
+    """A regression on the arm and the covariates, whose predictions are averaged over everyone."""
+
+    def __init__(self, crossing, comparison):
+        self.link = crossing.link
+        super().__init__(crossing, comparison)
+        self.seen = ~np.isnan(self.y)
+        constant = self.strata if crossing.dummies else self.z
+        self.covariates = np.column_stack([constant, self.people[comparison.covariates]])
+
+    def slopes(self, v):
+        """Mark with NaN the covariates that cost no df, since the sets explain them."""
+        return least_squares(np.column_stack([self.sets, self.x]), self.treated, v)[
+            self.sets.shape[1] :
+        ]
+
+    def levels(self, v):
+        response = np.ones(len(v))
+        for arm in (self.treated == 0, self.treated == 1):
+            if not self.seen[arm & (v > 0)].all():
+                fit = glm(self.covariates, 1.0 * self.seen, v / self.p * arm, "odds_ratio")
+                response[arm] = MEANS["odds_ratio"](self.covariates @ fit)[arm]
+        weight = v / self.p / np.maximum(response, 0.02) * self.seen
+        design = np.column_stack([self.treated, self.covariates])
+        fit = glm(design, np.nan_to_num(self.y), weight, self.link)
+        predictions = (MEANS[self.link](arm * fit[0] + self.covariates @ fit[1:]) for arm in (0, 1))
+        return [np.average(own, weights=v)[None] for own in predictions]
+
+    def residuals(self, y):
+        residuals = y - MEANS[self.link](
+            self.covariates @ glm(self.covariates, y, self.v, self.link)
+        )
+        return residuals - np.average(residuals, weights=self.v)

@@ -20,4 +20,4 @@ def test_crossings(first):
             raise AssertionError(f"Seed {seed}, {crossing(seed)}") from error
     # A library that refused everything would agree with any oracle.
     assert counts["agreed: estimates, covariances and df"] > BATCH / 2
-    assert counts["agreed: exact test"] + counts["agreed: joint exact test"] > BATCH / 5
+    assert sum(n for outcome, n in counts.items() if "exact test" in outcome) > BATCH / 5

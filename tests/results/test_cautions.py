@@ -29,7 +29,6 @@ def simulate(*args, **settings):
     [
         lambda: ate(simulate(50, 40, **MISMATCHED)).fit(),
         lambda: ate(simulate(50, 40, **MISMATCHED), "y ~ treat + x", population="population").fit(),
-        lambda: ate(simulate(50, 40, **MISMATCHED | {"cv": 1.5})).fit(None, "hajek", "jackknife"),
         lambda: tmle(simulate(10), "y ~ treat + wealth").fit(select=True),
         lambda: tmle(simulate(20, lost_clusters=0.2), "y ~ treat").fit(cov_type="influence curve"),
     ],

@@ -13,7 +13,7 @@ from tests.helpers import AIPW, DESIGN, ate, calibrated, close, iv, survival, te
 def rewritten(call, data):
     with pytest.raises((TypeError, ValueError), match="Write: ") as caught:
         call(data)
-    return eval(str(caught.value).split("Write: ")[1], {"pc": pc, "np": np, "data": data})
+    return eval(str(caught.value).split("Write: ")[1], {"pc": pc, "np": np, "sm": sm, "data": data})
 
 
 def recommended(data):
@@ -30,8 +30,8 @@ def by_sex(data):
 
 CASES = {
     "family": (
-        lambda d: ate(d, "event ~ treat", family=sm.families.Binomial()),
-        lambda d: ate(d, "event ~ treat").fit(scale="odds_ratio", **AIPW),
+        lambda d: tmle(d, "event ~ treat", family=sm.families.Binomial()),
+        lambda d: tmle(d, "event ~ treat").fit(scale="odds_ratio"),
     ),
     "offset": (lambda d: ate(d, "visits ~ treat", offset=np.log(d["age"])), of_rates),
     "offset by name": (

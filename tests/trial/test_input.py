@@ -317,7 +317,7 @@ def test_a_cluster_without_outcomes(fit, villages):
         result = fit(data, more="")
     same(result, fit(villages.query("pair != 3"), more=""))
     assert (result.n_pairs, result.n_clusters) == (15, 30)
-    assert result.df_resid == 14 or fit.options
+    assert result.df_resid == 14 or result.method in ("aipw", "regression")
     assert "1 incomplete pair" in text(result)
 
 

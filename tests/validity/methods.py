@@ -410,6 +410,55 @@ def studentized(data, truth, cell, rng):
     yield "Studentized", lambda: only_p(test(rng=rng, statistic="studentized").pvalue)
 
 
+def within(data, truth, cell, rng):
+    """The three ways to use sets whose levels have an SD of 0.5."""
+    sets = data["pair"].factorize()[0]
+    data = data.assign(y=data["y"] + rng.normal(0, 0.5, sets.max() + 1)[sets])
+    plain, effect = in_strata("y ~ treat", data), truth["UATE"]
+    yield "Recommended", lambda: measured(plain.fit(), effect)
+    if "pairs" not in cell.strata:
+        yield (
+            "Levels removed",
+            lambda: measured(in_strata("y ~ treat + C(pair)", data).fit(), effect),
+        )
+    yield "Regression", lambda: measured(plain.fit(method="regression"), effect)
+
+
+def families(data, truth, cell, rng):
+    """A logistic adjustment, beside the linear one."""
+    control = cell.settings()["control_mean"]
+    odds_ratio = special.logit(control + truth["UATE"]) - special.logit(control)
+    formula = "y ~ treat + x + wealth"
+    logit = cache(lambda: in_strata(formula, data, family=sm.families.Binomial()))
+    yield "Logit, odds ratio", lambda: measured(logit().fit(), odds_ratio)
+    yield "Logit, difference", lambda: measured(logit().fit(scale="difference"), truth["UATE"])
+    yield "Linear, difference", lambda: measured(in_strata(formula, data).fit(), truth["UATE"])
+
+
+def weights(data, truth, cell, rng):
+    """About a fifth are lost according to x, and more of the treated.
+
+    A regression on x is wrong for an outcome whose effect follows x or its square, and for a loss
+    that follows the square.
+    """
+    x, treated = data["x"], data["treat"]
+    curved = {"response wrong": "loss", "both wrong": "both"}.get(cell.case)
+    y, keywords = data["y"], {}
+    if cell.outcome != "continuous":
+        keywords["family"] = sm.families.Binomial()
+    elif cell.case != "response wrong":
+        y = y + 0.4 * treated * (x**2 - 1 if curved == "both" else x)
+    drift = 0.6 * (x**2 - 1) + 0.5 * x if curved else x
+    lost = rng.random(len(y)) < special.expit(-1.8 + 0.4 * treated + drift)
+    if cell.case == "clusters lost":
+        clusters = data["cluster"].factorize()[0]
+        lost |= (rng.random(clusters.max() + 1) < 0.08)[clusters]
+    data = data.assign(y=y.mask(lost))
+    for name, missing in (("Dropped", "drop"), ("Weighted", "weight")):
+        made = partial(in_strata, "y ~ treat + x", data, missing=missing, **keywords)
+        yield name, lambda made=made: measured(made().fit(scale="difference"), truth["UATE"])
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -420,6 +469,9 @@ SUITES = {
         subgroups,
         contrasts,
         studentized,
+        within,
+        families,
+        weights,
         adjusted,
         survival,
         steep,

@@ -19,6 +19,7 @@ CV = {"equal": 0.0, "unequal": 0.66, "very unequal": 1.53}
 OUTCOMES = {
     "continuous": (0.0, 0.3, 0.3),
     "binary": (0.05, 0.03, 0.02),
+    "common binary": (0.3, 0.08, 0.0),
     "skewed": (1.0, 0.3, 0.2),
     "common events": (1.0, -0.3, 0.0),
     "rare events": (0.05, -0.02, 0.0),
@@ -58,10 +59,18 @@ UNEQUAL_ARMS = {
     "12 of (1, 2)": [(12, (2, 1))],
     "4 of (6, 6)": [(4, (6, 6))],
 }
-DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS
+WITHIN = {
+    "3 of (10, 10)": [(3, (10, 10))],
+    "4 of (5, 5)": [(4, (5, 5))],
+    "10 of (3, 3)": [(10, (3, 3))],
+    "25 of (2, 2)": [(25, (2, 2))],
+    "20 pairs": [(20, (1, 1))],
+}
+STANDARDIZED = {f"{m} pairs": [(m, (1, 1))] for m in (6, 12, 30)} | {"3 of (4, 4)": [(3, (4, 4))]}
+DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS | WITHIN | STANDARDIZED
 # These take many times as long as the others.
 HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions", "strata")
-HALVED += ("subgroups", "contrasts")
+HALVED += ("subgroups", "contrasts", "within", "families", "weights")
 
 
 @dataclass(frozen=True)
@@ -136,7 +145,7 @@ def cells():
         yield Cell("groups", sum(map(int, case.split())), sizes, effect="null", case=case)
     for sizes in CV:
         yield Cell("arms", 10, sizes, effect="null")
-    for pairs, layout, outcome in product(PAIRS, layouts, list(OUTCOMES)[:3]):
+    for pairs, layout, outcome in product(PAIRS, layouts, ("continuous", "binary", "skewed")):
         if outcome == "continuous" or pairs in (10, 50) or (pairs, layout[1:]) == (150, hard[1:]):
             yield Cell("people", pairs, *layout, outcome)
     adjusting = [
@@ -181,6 +190,16 @@ def cells():
             yield Cell("subgroups", 0, sizes, 0.0, "null", strata=name)
         for name in ARMS:
             yield Cell("contrasts", 0, sizes, 0.0, strata=name)
+    for name in WITHIN:
+        for effect in ("constant", "growing", "steep"):
+            yield Cell("within", 0, "unequal", 0.0, effect, strata=name)
+        yield Cell("within", 0, "very unequal", 0.0, "growing", strata=name)
+    for name in STANDARDIZED:
+        for outcome in ("common binary", "binary"):
+            yield Cell("families", 0, outcome=outcome, strata=name)
+            yield Cell("weights", 0, outcome=outcome, case="logit", strata=name)
+        for case in ("outcome wrong", "response wrong", "both wrong", "clusters lost"):
+            yield Cell("weights", 0, case=case, strata=name)
     for name in UNEQUAL_ARMS:
         yield Cell("studentized", 0, "equal", 0.0, "null", strata=name)
     for pairs in PAIRS:

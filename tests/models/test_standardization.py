@@ -258,6 +258,7 @@ def test_no_refusal_is_a_dead_end(lossy, name):
     assert "nan" not in str(found).lower().split()
 
 
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
 def test_the_rewriting_keeps_all_that_was_asked_for(lossy):
     with pytest.raises(pc.DesignError) as caught:
         REFUSALS["calibrated in strata"](lossy)

@@ -111,7 +111,7 @@ class Cell:
             "cluster_size": 40,
             "cv": CV[self.sizes],
             "size_correlation": self.matched,
-            "outcome": "count" if "events" in self.outcome else self.outcome,
+            "outcome": "count" if "events" in self.outcome else self.outcome.split()[-1],
             "control_mean": control,
             "effect": {"null": 0.0, "large": 1.0}.get(self.effect, effect),
             "size_effect": growth * {"growing": 1, "steep": 2}.get(self.effect, 0),
@@ -257,9 +257,7 @@ def figures(cell, n_reps, seed):
                 "bias_error": error.std() / np.sqrt(n),
                 "sd": error.std(),
                 "coverage": coverage,
-                "coverage_error": np.sqrt(coverage * (1 - coverage) / n),
                 "rejection": rejection,
-                "rejection_error": np.sqrt(rejection * (1 - rejection) / n),
                 "median_width": np.median(upper - lower),
                 "cautioned": cautioned.mean(),
             }

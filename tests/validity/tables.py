@@ -1,9 +1,12 @@
 """Condense the cells into the tables and the figure of docs/validity.md."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+RESULTS = Path(__file__).with_name("results")
 BAR = 0.935
 PANELS = {
     "Difference": ("Default", "Recommended"),
@@ -16,6 +19,19 @@ PANELS = {
     "Complier effect": ("Default IV", "Recommended IV", "Recommended IV + x"),
     "Clusters lost": ("Complete pairs", "TMLE, lost clusters"),
 }
+
+
+def write(suite, frame):
+    """Keep a suite's figures. The errors of its shares follow from them and from `reps`."""
+    RESULTS.mkdir(exist_ok=True)
+    frame.to_csv(RESULTS / f"{suite}.csv", index=False, float_format="%.4g")
+
+
+def read():
+    """Return the figures of every suite, as they were last measured."""
+    files = sorted(RESULTS.glob("*.csv"))
+    frames = [pd.read_csv(file, keep_default_na=False, na_values=[""]) for file in files]
+    return pd.concat(frames, ignore_index=True)
 
 
 def span(values, scale=100, digits=1):

@@ -98,6 +98,8 @@ class Effect:
         What a table has multiplied the levels and a difference by; 100 for percentages.
     largest_weight : float
         With weights for the lost, the most people that one respondent stands for; else NaN.
+    sample : (int, int) or None
+        Where its fit has several effects, the observations and the clusters of them all.
     draw : Draw or None
         How the clusters were assigned, where the model was given the assignment.
     family, place, interaction
@@ -155,6 +157,7 @@ class Effect:
     per: float = 1.0
     draw: Draw | None = None
     largest_weight: float = np.nan
+    sample: tuple[int, int] | None = None
 
     @property
     def weights_for_loss(self) -> bool:
@@ -194,6 +197,11 @@ class Effect:
         if self.subgroup:
             return ", ".join(column for column, _ in self.subgroup)
         return "arms" if self.arm else ""
+
+    @property
+    def moderated(self) -> bool:
+        """Whether it is compared with the other terms of its interaction."""
+        return bool(self.factors) and not self.subgroup
 
     @property
     def block(self) -> tuple[str, str]:

@@ -27,7 +27,7 @@ from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
 from pairclust.report.digits import number
 from pairclust.report.words import AVERAGES_OVER
-from pairclust.results.arms import ArmsResults, for_each_arm
+from pairclust.results.arms import for_each_arm
 from pairclust.results.bounds import bounds
 from pairclust.results.calls import call_of
 from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
@@ -202,10 +202,6 @@ class PairedClusterATE(RowModel):
                 table, mean, covariates, Keywords.of(keywords, pairs=pairs, **fixed)
             )
         )
-
-    @property
-    def _arms_results(self) -> Any:
-        return InteractionResults._of_several_arms if self.trial.moderators else ArmsResults
 
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:

@@ -67,10 +67,6 @@ class SurvivalArmsResults(ArmsResults):
     curves = property(curves)
     plot_survival = plot_survival
 
-    def _comparisons(self) -> list[Any]:
-        """Return the fit of each arm against the control."""
-        return list(self._fits.values())
-
 
 @tagged("PairedClusterSurvival")
 class PairedClusterSurvival(RowModel):
@@ -278,10 +274,6 @@ class SurvivalResults(RowResults):
     def _with_own_facts(self, effect: Effect) -> Effect:
         control, treated = self._counts
         return replace(effect, control=control, treated=treated, reweighted=False)
-
-    def _comparisons(self) -> list[RowResults]:
-        """Return the fit of each arm against the control."""
-        return [self]
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""

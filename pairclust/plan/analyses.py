@@ -21,11 +21,11 @@ from pairclust.methods import Method, Setup
 from pairclust.models.base import RowModel
 from pairclust.plan.outcome import Outcome, check_text, right_side
 from pairclust.plan.values import thawed
-from pairclust.results.arms import ArmsResults
 from pairclust.results.effect import RowResults
+from pairclust.results.one_fit import FitResults
 from pairclust.trial.keywords import SHARED, Keywords
 
-Fit = RowResults | ArmsResults
+Fit = RowResults | FitResults
 
 # Keywords that name columns, and those that are further right-hand sides.
 COLUMNS = (

@@ -115,9 +115,11 @@ def _sample(column: _Column) -> tuple[Cells, Cells]:
     arms = [
         effect for effect in effects if effect.control and effect.treated and not effect.factors
     ]
-    if not arms:
-        clusters = sum(size * n for size, n in effects[0].set_sizes)
-        totals = {"Observations": effects[0].nobs, "Clusters": clusters}
+    if len(arms) < len(effects):
+        own_sample = effects[0].nobs, sum(size * n for size, n in effects[0].set_sizes)
+        totals = dict(
+            zip(("Observations", "Clusters"), effects[0].sample or own_sample, strict=True)
+        )
         return {}, {name: f"{n:,}" for name, n in totals.items() if n}
     shared = (
         len({(e.control.n, e.control.clusters, e.control.mean) for e in arms if e.control}) == 1

@@ -418,10 +418,9 @@ def term_name(effect: Effect) -> str:
 
 def own_caption(effect: Effect) -> str:
     """Name an effect among those of its result, by its arm and its subgroup, or by its term."""
-    if effect.factors:
-        return term_name(effect)
     arm = f"{effect.arm} vs {effect.against}" if effect.against else effect.arm
-    return ", ".join(filter(None, [arm, *(level for _, level in effect.subgroup)]))
+    parts = [arm, term_name(effect), *(level for _, level in effect.subgroup)]
+    return ", ".join(filter(None, parts))
 
 
 def coefficient(effect: Effect) -> str:
@@ -447,10 +446,14 @@ def test_name(effect: Effect) -> str:
 
 
 def interaction_name(effect: Effect, among_several: bool) -> str:
-    """Name a row with the test of interaction; `among_several`, by its arm."""
+    """Name a row with the test of interaction; `among_several`, by its arm and its term."""
     if not among_several:
         return "p for interaction"
-    return f"p for interaction, {arm_name(effect.arm) if effect.arm else effect.family}"
+    arm = effect.factors[0][1] if effect.moderated else effect.arm
+    parts = [arm and arm_name(arm), "" if effect.moderated else term_name(effect)]
+    if effect.against:
+        parts[0] = f"{effect.arm} vs {effect.against}"
+    return f"p for interaction, {', '.join(filter(None, parts)) or effect.family}"
 
 
 def treated_name(effect: Effect) -> str:

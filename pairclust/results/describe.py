@@ -12,12 +12,12 @@ from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.paragraph import sentences_of
 
 if TYPE_CHECKING:
-    from pairclust.results.arms import ArmsResults
     from pairclust.results.effect import RowResults
+    from pairclust.results.one_fit import FitResults
 
 
 def describe(
-    self: RowResults | ArmsResults, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
+    self: RowResults | FitResults, *, labels: ColumnLabels = None, value_labels: ValueLabels = None
 ) -> str:
     """Write a paragraph for a methods section.
 
@@ -36,7 +36,7 @@ def describe(
     return " ".join(sentences_of(whole, effects, self.version))
 
 
-def icc(self: RowResults | ArmsResults, alpha: float = 0.05) -> pd.Series:
+def icc(self: RowResults | FitResults, alpha: float = 0.05) -> pd.Series:
     """Estimate the outcome's intracluster correlation, by analysis of variance within arms.
 
     It is not adjusted for covariates, and can be negative.

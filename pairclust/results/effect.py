@@ -248,6 +248,10 @@ class RowResults(PairResults):
         """Say in a line what was estimated."""
         return headline(self._record)
 
+    def _comparisons(self) -> list[Any]:
+        """Return the fit of each arm against the control."""
+        return [self]
+
     def _pair_contrasts(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
         return [PairEffects.crude(self.model.trial, self._sets, self._method.scale)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -20,23 +19,13 @@ from pairclust.fitting.interactions import fit_interactions, moderating
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.record import kind_of_units, record_of, terms_of
 from pairclust.methods import Method
-from pairclust.records import Effect
 from pairclust.report import words
-from pairclust.report.facts import (
-    arm_counts,
-    design_facts,
-    dropped_facts,
-    headline,
-    method_facts,
-    method_notes,
-)
-from pairclust.report.summary import Report
 from pairclust.results.calls import call_without_interactions
-from pairclust.results.describe import describe, icc
 from pairclust.results.effect import RowResults
-from pairclust.results.joint import JointResults
+from pairclust.results.one_fit import FitResults
 from pairclust.results.slopes import slopes, slopes_frame
 from pairclust.results.stacking import Member, scores_by_cluster
+from pairclust.results.wording import Wording
 from pairclust.trial import Trial
 
 if TYPE_CHECKING:
@@ -116,38 +105,20 @@ def _outside(trial: Trial) -> list[Note]:
 
 
 @tagged("InteractionResults")
-class InteractionResults(JointResults):
+class InteractionResults(FitResults):
     """The effect as a linear function of moderators.
 
     `params` has the treatment's terms, under the names that statsmodels gives them.
     `test_homogeneity` tests that the effect does not vary. A test of several terms has the least of
     their degrees of freedom.
-
-    Attributes
-    ----------
-    n_pairs, n_clusters : int
-        Matched sets and clusters analysed.
     """
 
-    model: RowModel
-    _options: dict[str, Any]
-    describe = describe
-    icc = icc
+    _heading = "Matched-Pair Effect with Interactions"
+    # With one treated arm, its weights and covariates.
+    _parts: tuple[Sets, Adjustment] | None = None
+
     slopes = property(slopes)
     slopes_frame = slopes_frame
-
-    def __init__(
-        self, model: RowModel, members: list[Member], method: Method, notes: list[Note]
-    ) -> None:
-        trial = model.trial
-        title = words.in_design("Matched-Pair Effect with Interactions", trial.names)
-        super().__init__(members, method.options["use_t"], notes, title, [], trial.nobs)
-        self.model, self._options = model, method.options
-        self.n_clusters = len(trial.roster)
-        self.df_resid = float(self._dfs.min())
-        # With one treated arm, its weights and covariates; with several, the result of each.
-        self._parts: tuple[Sets, Adjustment] | None = None
-        self._fits: dict[Any, InteractionResults] = {}
 
     @classmethod
     def _of_one_arm(cls, model: RowModel, method: Method) -> InteractionResults:
@@ -182,6 +153,7 @@ class InteractionResults(JointResults):
                 whole,
                 name=model.exog_names[j],
                 estimate=float(fit.params[j]),
+                se=float(np.linalg.norm(fit.scores[:, j])),
                 df=float(fit.dfs[j]),
                 factors=_factors(column, trial),
                 held_at=_held_at(column, trial),
@@ -190,33 +162,9 @@ class InteractionResults(JointResults):
             )
             own = None if finer is None else finer[:, j]
             members.append(Member.of(trial, effect, fit.scores[:, j], None, untested, own, scored))
-        result = cls(model, members, method, notes)
+        result = cls(model, members, method.options, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result
-
-    @classmethod
-    def _of_several_arms(
-        cls, model: RowModel, fits: dict[Any, InteractionResults]
-    ) -> InteractionResults:
-        by_name = {member.effect.name: member for fit in fits.values() for member in fit._members}
-        notes = list(model.trial.notes)
-        for label, fit in fits.items():
-            notes += [
-                n.about(f"Arm {show(label)}") for n in fit.notes if n not in model.trial.notes
-            ]
-        method = next(iter(fits.values()))._method
-        result = cls(model, [by_name[name] for name in model.exog_names], method, notes)
-        result._fits = fits
-        return result
-
-    @property
-    def arms(self) -> dict[Any, InteractionResults]:
-        """With several arms, the result of each by its label."""
-        return {label: fit._wrapped() for label, fit in self._fits.items()}
-
-    @property
-    def _method(self) -> Method:
-        return self.model._method(self._options, learner=False)
 
     @property
     def _design(self) -> DesignBasedFit:
@@ -224,10 +172,6 @@ class InteractionResults(JointResults):
             label = show(next(iter(self._fits)))
             raise DesignError(f"Each arm has its own slopes, as in result.arms[{label}].slopes.")
         return DesignBasedFit(self._method, *self._parts)
-
-    @property
-    def _record(self) -> Effect:
-        return record_of(self.model.trial, self._method)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not (hasattr(RowResults, name) or name in _OF_AN_AVERAGE):
@@ -241,53 +185,19 @@ class InteractionResults(JointResults):
         return float(self._dfs[(contrasts != 0).any(axis=0)].min())
 
     def _headline(self) -> str:
-        return f"{headline(self._record)}; with interactions"
+        return f"{super()._headline()}; with interactions"
 
-    def _report(self, alpha: float) -> Report:
-        trial, whole = self.model.trial, self._record
-        names = trial.names
+    def _wording(self, alpha: float) -> Wording:
         effects = self._records(alpha)
-        covariates = tuple(dict.fromkeys(name for effect in effects for name in effect.covariates))
-        held = dict.fromkeys(
+        held = [
             f"{e.name} is {'the effect' if len(e.factors) == 1 else 'that term'} at "
             f"{words.held_at(e)}"
             for e in effects
             if e.held_at
-        )
-        if not held:
-            held = dict.fromkeys(["each is the effect in its own category"])
-        wide = [
-            *method_facts(replace(whole, covariates=covariates)),
-            *(("Terms", text) for text in held),
         ]
-        if np.isfinite(effects[0].interaction):
-            wide.append(
-                (
-                    "Homogeneity",
-                    f"the test that the effect does not vary has p = {effects[0].interaction:.3g}",
-                )
+        facts = [("Terms", text) for text in held or ["each is the effect in its own category"]]
+        if np.isfinite(pvalue := effects[0].interaction):
+            facts.append(
+                ("Homogeneity", f"the test that the effect does not vary has p = {pvalue:.3g}")
             )
-        treated, control = (arm_counts(whole, arm) for arm in (whole.treated, whole.control))
-        wide.append(("By arm", f"treated: {treated}; control: {control}"))
-        left = [
-            ("Dep. Variable", self.model.endog_names),
-            ("Treated", f"{names.treatment} = {names.treated}"),
-            ("Control", f"{names.treatment} = {names.control}"),
-            ("Estimator", words.estimator(whole)),
-            ("Variance", words.variance(whole)),
-        ]
-        right = [
-            words.count_of_sets([whole], self.n_pairs),
-            ("No. Clusters", f"{self.n_clusters:,}"),
-            ("No. Observations", f"{self.nobs:,}"),
-        ]
-        wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole)
-        tables = self._effect_tables(alpha, df=True)
-        return Report(self._title, left, right, wide, tables, method_notes(whole))
-
-    def remove_data(self) -> None:
-        """Drop the individual rows from this result and from those of its arms."""
-        super().remove_data()
-        self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
-        for label, model in (self.model.arms or {}).items():
-            self._fits[label].model, self._fits[label]._data_removed = model, True
+        return Wording(facts=facts)

@@ -65,8 +65,10 @@ class JointResults(SeveralEffects):
                 "such effects takes too little from there. Fit them all again with strata=."
             )
             notes = [*notes, Note(text)]
-        df = float(self._dfs.min()) if self._has_large_strata else self.n_pairs - 1
-        super().__init__(model, params, cov, df, nobs, use_t, notes)
+        super().__init__(model, params, cov, self._df_resid(), nobs, use_t, notes)
+
+    def _df_resid(self) -> float:
+        return float(self._dfs.min()) if self._has_large_strata else self.n_pairs - 1
 
     @property
     def _has_large_strata(self) -> bool:

@@ -57,7 +57,7 @@ class SeveralEffects(PairResults):
         statsmodels.stats.contrast.ContrastResults
         """
         effects = self._bare_records()
-        if all(effect.factors for effect in effects):
+        if all(effect.moderated for effect in effects):
             return self.wald_test(self._variation([True] * len(effects)))
         families = ["" if effect.key else effect.family for effect in self._bare_records()]
         contrasts = np.vstack(
@@ -69,10 +69,8 @@ class SeveralEffects(PairResults):
 
     def _interaction(self, effect: Effect) -> float:
         every = self._bare_records()
-        if effect.factors:
-            contrasts = self._variation([bool(e.factors) and e.key == effect.key for e in every])
-        else:
-            contrasts = self._differences([other.block == effect.block for other in every])
+        block = [other.block == effect.block for other in every]
+        contrasts = self._variation(block) if effect.moderated else self._differences(block)
         if not len(contrasts):
             return np.nan
         try:

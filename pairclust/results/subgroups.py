@@ -10,13 +10,13 @@ from pairclust.results.joint import JointResults
 from pairclust.trial.subgroups import Subgroup, split
 
 if TYPE_CHECKING:
-    from pairclust.results.arms import ArmsResults
     from pairclust.results.effect import RowResults
+    from pairclust.results.one_fit import FitResults
 
 
 def _fits(
-    result: RowResults | ArmsResults, groups: Iterable[Subgroup]
-) -> tuple[list[tuple[Subgroup, RowResults | ArmsResults]], list[DesignError]]:
+    result: RowResults | FitResults, groups: Iterable[Subgroup]
+) -> tuple[list[tuple[Subgroup, RowResults | FitResults]], list[DesignError]]:
     """Fit the subgroups that can be fitted, and return the errors of the others."""
     model = result.model
     fits = []
@@ -39,7 +39,7 @@ def _fits(
 
 
 def subgroups(
-    self: RowResults | ArmsResults, by: Any, *, population: Any = None, data: Any = None
+    self: RowResults | FitResults, by: Any, *, population: Any = None, data: Any = None
 ) -> JointResults:
     """Refit in each subgroup, and stack the fits so that they can be compared.
 
@@ -71,7 +71,7 @@ def subgroups(
     for group, fit in fits:
         label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
         for member in fit._as_members():
-            family = member.effect.name if trial.names.arms else ""
+            family = member.effect.name if len(self.params) > 1 or trial.names.arms else ""
             full = f"{family}:{label}" if family else label
             members.append(
                 member.renamed(name=full, family=family, subgroup=group.levels, place=group.place)
@@ -81,7 +81,8 @@ def subgroups(
             of_all = note.kind == "remark" and note in self.notes
             notes.append(note if of_all else note.about(f"Subgroup {label}"))
     facts = [("Subgroups", name), ("Each fit", self._headline())]
-    members.sort(key=lambda member: member.arm)
+    order = {name: j for j, name in enumerate(self.model.exog_names)}
+    members.sort(key=lambda member: order.get(member.effect.family, 0))
     notes = list(dict.fromkeys([*trial.notes, *notes]))
     stacked = JointResults(members, self.use_t, notes, "Subgroup Effects", facts, nobs)
     stacked._overall = tuple(member.effect for member in self._as_members())

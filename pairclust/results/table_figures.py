@@ -11,11 +11,10 @@ from pairclust.exceptions import DesignError, NoRatioError
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
-from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
 from pairclust.results.joint import JointResults, joint
-from pairclust.results.wrapper import unwrapped
+from pairclust.results.one_fit import FitResults
 
 
 def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
@@ -71,10 +70,9 @@ def randomization_pvalues(
     result: PairResults, rng: Seed, statistic: StatisticName | None
 ) -> Floats:
     """Return each effect's own randomization p-value; NaN where it has none."""
-    if isinstance(result, ArmsResults):
-        return np.concatenate(
-            [randomization_pvalues(unwrapped(arm), rng, statistic) for arm in result.arms.values()]
-        )
+    if isinstance(result, FitResults) and result._fits:
+        each = [randomization_pvalues(arm, rng, statistic) for arm in result._fits.values()]
+        return np.column_stack(each).ravel()
     if isinstance(result, RowResults) and "randomization_test" not in result._method.lacks:
         return np.array([result.randomization_test(rng=rng, statistic=statistic).pvalue])
     if isinstance(result, JointResults):

@@ -64,7 +64,7 @@ KEYS = {
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per draw largest_weight""",
+        bounds_method per draw largest_weight sample""",
     "TakeUpEffect": "estimate f variance covariance",
     "Member": "effect scores roster reassignment arm among why_untested cluster_scores all_arms",
     "Alternative": "options model estimate se df doubted=cautioned",
@@ -86,8 +86,8 @@ KEYS = {
     "TMLEResults": "target adjustment _risks",
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
     "JointResults": "_members _title _facts",
-    "ArmsResults": "n_clusters _fits",
-    "InteractionResults": "n_clusters _parts _fits",
+    "FitResults": "n_clusters _fits",
+    "InteractionResults": "_parts",
     "ModeratorResults": "_regression",
     "PooledResults": "n_imputations _between _complete _each _effects",
 }

@@ -73,7 +73,7 @@ def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool
         baseline = Baseline.of(before, n, trial.baseline.indicator).take(present)
     incomplete = "keep" if keep_partners else trial.incomplete
     subgroup = assemble(trial.names, ledger, rows, incomplete, trial.unobserved, baseline, _KEPT)
-    return replace(subgroup, columns=trial.columns)
+    return replace(subgroup, columns=trial.columns, moderators=trial.moderators)
 
 
 def _labels(source: Source, by: Any) -> list[Labels]:

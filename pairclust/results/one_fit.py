@@ -1,0 +1,237 @@
+"""The base of every result that has several effects of one fit."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pairclust._tags import tagged
+from pairclust.exceptions import DesignError, Note, show, silenced
+from pairclust.fitting.record import record_of
+from pairclust.methods import Method, Options
+from pairclust.records import Effect
+from pairclust.report import words
+from pairclust.report.facts import (
+    Facts,
+    arm_counts,
+    design_facts,
+    dropped_facts,
+    headline,
+    method_facts,
+    method_notes,
+)
+from pairclust.report.summary import Report
+from pairclust.results.describe import describe, icc
+from pairclust.results.joint import JointResults
+from pairclust.results.stacking import Member, labelled
+from pairclust.results.subgroups import subgroups
+from pairclust.results.wording import Wording
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
+    from pairclust.results.effect import RowResults
+
+F = TypeVar("F", bound="FitResults")
+
+_EACH_ARM = "Each arm"
+
+
+def _with_parameters(model: RowModel, names: list[str]) -> RowModel:
+    """Return a model whose parameters have these names, which the options of a fit may decide."""
+    if names != model.exog_names:
+        model = copy.copy(model)
+        model.data = replace(model.data, xnames=names)
+    return model
+
+
+def _as_one_arm(model: RowModel, options: Options) -> list[Member]:
+    """Fit all arms as one, for values of the clusters that no relabelling of arms changes."""
+    trial = replace(model.trial, names=replace(model.trial.names, arms=()))
+    try:
+        with silenced():
+            return model._of_trial(trial).fit(**options)._as_members()
+    except DesignError:
+        return []
+
+
+def _shared(by_arm: dict[Any, Facts]) -> Facts:
+    """Give each fact once, and say of which arms it is unless it is of all."""
+    facts = []
+    for label, text in dict.fromkeys(fact for own in by_arm.values() for fact in own):
+        arms = [str(arm) for arm, own in by_arm.items() if (label, text) in own]
+        if len(arms) < len(by_arm):
+            text = f"for {words.and_list(arms)}: {text}"
+            if label == _EACH_ARM:
+                label = "Method"
+        facts.append((label, text))
+    return facts
+
+
+@tagged("FitResults")
+class FitResults(JointResults):
+    """Several effects of one fit: its arms, its terms or its quantiles.
+
+    Attributes
+    ----------
+    n_pairs, n_clusters : int
+        Matched sets and clusters analysed.
+    """
+
+    model: RowModel
+    _options: Options
+    _heading = "Matched-Pair Effects"
+
+    subgroups = subgroups
+    icc = icc
+    describe = describe
+
+    def __init__(
+        self, model: RowModel, members: list[Member], options: Options, notes: list[Note]
+    ) -> None:
+        trial = model.trial
+        self.n_clusters = len(trial.roster)
+        members = [member.renamed(sample=(trial.nobs, self.n_clusters)) for member in members]
+        super().__init__(members, options["use_t"], notes, self._heading, [], trial.nobs)
+        self.model, self._options = _with_parameters(model, self.model.exog_names), options
+        # With several arms, the result of each against the control.
+        self._fits: dict[Any, RowResults | FitResults] = {}
+
+    @classmethod
+    def _of_arms(cls: type[F], model: RowModel, fits: dict[Any, Any]) -> F:
+        """Stack the fit of each arm. As in statsmodels, the arms vary fastest."""
+        trial, options = model.trial, next(iter(fits.values()))._options
+        each = {label: fit._as_members() for label, fit in fits.items()}
+        why = max(member.why_untested for own in each.values() for member in own)
+        as_one = [] if why else _as_one_arm(model, options)
+        among = labelled(trial)
+        codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
+        members = []
+        for j, alike in enumerate(zip(*each.values(), strict=True)):
+            test = as_one[j].reassignment if as_one else None
+            for label, member in zip(each, alike, strict=True):
+                # The term of an interaction has its arm among its factors.
+                if not member.effect.factors:
+                    member = member.renamed(arm=str(label))
+                members.append(
+                    replace(
+                        member, arm=codes[label], among=among, reassignment=test, why_untested=why
+                    )
+                )
+        notes = list(trial.notes)
+        for label, fit in fits.items():
+            notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
+        result = cls(model, members, options, notes)
+        result._fits = fits
+        return result
+
+    def _df_resid(self) -> float:
+        return float(self._dfs.min())
+
+    @property
+    def arms(self) -> dict[Any, Any]:
+        """With several arms, the result of each against the control, by its label."""
+        return {label: fit._wrapped() for label, fit in self._fits.items()}
+
+    def _comparisons(self) -> list[Any]:
+        """Return the fit of each arm against the control."""
+        return list(self._fits.values()) or [self]
+
+    @property
+    def _method(self) -> Method:
+        if self._fits:
+            return self._comparisons()[0]._method
+        return self.model._method(self._options, learner=False)
+
+    @property
+    def _record(self) -> Effect:
+        """The facts of the whole fit. With several arms, each has its own covariates."""
+        whole = record_of(self.model.trial, self._method)
+        if self._fits:
+            return whole
+        first = self._members[0].effect
+        return replace(whole, covariates=first.covariates, terms=first.terms, units=first.units)
+
+    def __getattr__(self, name: str) -> Any:
+        fits = self.__dict__.get("_fits")
+        if fits and not name.startswith("_") and not hasattr(type(self), name):
+            label, first = next(iter(fits.items()))
+            if hasattr(type(first), name):
+                raise AttributeError(
+                    f"{name} belongs to one arm's result, as in result.arms[{show(label)}].{name}"
+                )
+        return super().__getattr__(name)
+
+    def _headline(self) -> str:
+        """Say in a line what was estimated."""
+        if not self._fits:
+            return headline(self._record)
+        names = self.model.trial.names
+        return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
+
+    def _wording(self, alpha: float) -> Wording:
+        """Return what the kind of result adds to the summary of one arm."""
+        return Wording()
+
+    def _recommended_facts(self, alpha: float) -> Facts:
+        return []
+
+    def _method_remarks(self) -> list[str]:
+        return method_notes(self._record) + self._wording(0.05).notes
+
+    def _remarks(self) -> list[str]:
+        by_arm = {
+            label: [("", text) for text in fit._method_remarks()]
+            for label, fit in (self._fits or {None: self}).items()
+        }
+        return [*(text[0].upper() + text[1:] for _, text in _shared(by_arm)), *self.notes]
+
+    def _report(self, alpha: float) -> Report:
+        """State once what holds of every arm, and else state it of each."""
+        trial = self.model.trial
+        names = trial.names
+        facts, counts, incomplete = {}, [], []
+        for label, fit in (self._fits or {names.treated: self}).items():
+            effect = fit._record
+            method = f"{words.estimator(effect)}; variance: {words.variance(effect)}"
+            facts[label] = [
+                *method_facts(effect),
+                (_EACH_ARM if self._fits else "Estimator", method),
+                *fit._wording(alpha).facts,
+                *fit._recommended_facts(alpha),
+                ("Controls", arm_counts(effect, effect.control)),
+            ]
+            name = label if self._fits else f"{names.treatment} = {label}"
+            counts.append(
+                (
+                    "By arm" if self._fits else "Treated",
+                    f"{name}: {arm_counts(effect, effect.treated)}",
+                )
+            )
+            if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
+                incomplete.append(f"for {label}: {words.incomplete_sets(effect, lost)}")
+        whole = self._record
+        wide = [("Control", f"{names.treatment} = {names.control}"), *_shared(facts), *counts]
+        wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
+        report = super()._report(alpha)
+        own = [text for text in self._remarks() if text not in self.notes]
+        sets, *rows = report.right
+        return replace(
+            report,
+            right=[sets, ("No. Clusters", f"{self.n_clusters:,}"), *rows],
+            wide=wide,
+            tables=report.tables + self._wording(alpha).tables,
+            notes=own + report.notes,
+        )
+
+    def _work_out_from_rows(self) -> None:
+        """Do nothing: all that needs the rows was worked out at the fit."""
+
+    def remove_data(self) -> None:
+        """Drop the individual rows from this result and from those of its arms."""
+        super().remove_data()
+        self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
+        for label, model in (self.model.arms or {}).items():
+            fit = self._fits[label]
+            fit._work_out_from_rows()
+            fit.model, fit._data_removed = _with_parameters(model, fit.model.exog_names), True

@@ -4,10 +4,10 @@ from keyword import iskeyword
 
 import numpy as np
 
-from pairclust._typing import Floats, Ints
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import Note, note, plural
+from pairclust.exceptions import DesignError, Note, note, plural
 from pairclust.trial import Trial
 
 LEVELS = "the strata's levels"
@@ -61,6 +61,17 @@ def levels_to_remove(trial: Trial) -> Ints | None:
         return levels
     note_needless_dummies(trial)
     return None
+
+
+def check_both_arms(sets: Sets, level: Ints, seen: Bools) -> None:
+    """Refuse levels that would absorb the treatment, in the whole trial or without some unit."""
+    cells = (2 * level + sets.treated)[:, None] == np.arange(2 * level.max() + 2)
+    present = sets.units.replicate_totals(1.0 * cells * seen[:, None]) > 1e-9
+    if not (present[:, 0::2] & present[:, 1::2]).any(axis=1).all():
+        raise DesignError(
+            "The strata's levels cannot be told from the treatment: too few of them have both arms "
+            "among these rows. Leave the strata's dummies out of the formula."
+        )
 
 
 def dummies_of(column: str) -> str:

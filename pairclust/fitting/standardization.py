@@ -26,7 +26,7 @@ from pairclust.exceptions import (
 from pairclust.fitting.adjustment import Adjustment, Crude, Given
 from pairclust.fitting.families import canonical_family, without_family
 from pairclust.fitting.refitting import ByRefitting, People, check_degrees_of_freedom, cost_in_df
-from pairclust.fitting.set_levels import LEVELS, levels_to_remove, spans_the_sets
+from pairclust.fitting.set_levels import LEVELS, check_both_arms, levels_to_remove, spans_the_sets
 from pairclust.trial.rounds import compared
 from pairclust.trial.rows import Moments
 
@@ -61,6 +61,7 @@ class _Regressors:
         level = levels_to_remove(trial) if has_dummies else None
         dummies = np.empty((0, len(people.y)))
         if level is not None:
+            check_both_arms(sets, level, trial.count > 0)
             dummies = np.arange(1, level.max() + 1)[:, None] == level[people.cluster]
         x = np.vstack([people.treated, dummies, people.x if wanted.all() else people.x[wanted]])
         first = 1 + len(dummies)

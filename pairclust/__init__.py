@@ -8,6 +8,7 @@ from pairclust.models.ate import PairedClusterATE
 from pairclust.models.calibrated import CalibratedPairedCluster
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.meta import PairedClusterMeta
+from pairclust.models.quantile import PairedClusterQuantile
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
@@ -32,6 +33,7 @@ __all__ = [
     "PairedClusterATE",
     "PairedClusterIV",
     "PairedClusterMeta",
+    "PairedClusterQuantile",
     "PairedClusterSurvival",
     "PairedClusterTMLE",
     "PairedClusterTwoStage",

@@ -106,6 +106,15 @@ _ESTIMATORS = [
         adjusts_by=_ON_INFLUENCE,
     ),
     Estimator(
+        "quantile",
+        "weighted quantiles",
+        "each arm's distribution function, with each cluster weighted by the inverse of its "
+        "probability of assignment",
+        adjusts_by="a linear regression of whether the outcome is at most its arm's quantile with "
+        "an intercept for each matched set, whose slopes correct each arm's distribution for "
+        "chance imbalance",
+    ),
+    Estimator(
         "calibrated",
         "calibrated pair differences",
         "calibrating each cluster's mean to the people of its whole set",

@@ -90,6 +90,9 @@ class Effect:
         For a term of an interaction: each column and any level of its product, the treatment first;
         the values of the other moderators at which it holds; and its coefficient if the effect
         were 1 everywhere.
+    term, product, is_contrast
+        Its name among the quantiles or the contrasts of its fit; in a factorial trial, the factors
+        whose product it is, with the others in `held_at`; and whether it combines other effects.
     first_stage : TakeUpEffect or None
         Of a complier effect.
     bounds, bounds_method
@@ -158,6 +161,9 @@ class Effect:
     draw: Draw | None = None
     largest_weight: float = np.nan
     sample: tuple[int, int] | None = None
+    term: str = ""
+    product: tuple[str, ...] = ()
+    is_contrast: bool = False
 
     @property
     def weights_for_loss(self) -> bool:

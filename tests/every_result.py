@@ -12,7 +12,18 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import pairclust as pc
-from tests.helpers import DATA, ate, calibrated, clinics, iv, stratified, survival, tmle, two_stage
+from tests.helpers import (
+    DATA,
+    ate,
+    calibrated,
+    clinics,
+    iv,
+    quantile,
+    stratified,
+    survival,
+    tmle,
+    two_stage,
+)
 
 
 def three_arms(data):
@@ -89,6 +100,10 @@ MAKERS = {
     "weighted": lambda d: ate(
         d.assign(y=d["y"].mask(d["visits"] == 0)), "y ~ treat + age", missing="weight"
     ).fit(),
+    "contrasts": lambda d: (
+        ate(three_arms(d), control=0).fit(method="aipw").contrasts({"Either": [0.5, 0.5]})
+    ),
+    "quantiles": lambda d: quantile(three_arms(d), "y ~ treat + age", control=0).fit([0.3, 0.6]),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
 }
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import pairclust as pc
 
@@ -79,6 +80,10 @@ def two_stage(data, formula="y ~ treat + baseline", **keywords):
     return pc.PairedClusterTwoStage.from_formula(formula, data, **(DESIGN | keywords))
 
 
+def quantile(data, formula="y ~ treat", **keywords):
+    return pc.PairedClusterQuantile.from_formula(formula, data, **(DESIGN | keywords))
+
+
 def survival(data, formula="months ~ treat", **keywords):
     keywords = DESIGN | {"status": "ill"} | keywords
     return pc.PairedClusterSurvival.from_formula(formula, data, **keywords)
@@ -94,7 +99,7 @@ def of_differences(differences):
 
 def lacks(result):
     """Return the follow-ups that the fit of one effect does not have."""
-    return result._method.lacks if hasattr(result, "n_clusters") and len(result.params) == 1 else {}
+    return result._method.lacks if hasattr(result, "control_mean") else {}
 
 
 def numbers(result):
@@ -174,3 +179,10 @@ def compiled(latex, folder, name="page.tex"):
     log = run.stdout.decode(errors="replace")
     assert run.returncode == 0, log[-2000:]
     return log
+
+
+def rewritten(error, data):
+    """Run the call that an error says to write."""
+    return eval(
+        str(error.value).rpartition("Write: ")[2], {"pc": pc, "np": np, "sm": sm, "data": data}
+    )

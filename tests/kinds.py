@@ -34,6 +34,7 @@ KINDS = {
     "aipw": Kind(pc.PairedClusterATE, options={"method": "aipw"}),
     "regression": Kind(pc.PairedClusterATE, options={"method": "regression"}),
     "family": Kind(pc.PairedClusterATE, y="event", family=sm.families.Binomial()),
+    "quantile": Kind(pc.PairedClusterQuantile),
     "iv": Kind(pc.PairedClusterIV, "{y} ~ [took_up ~ {treat}]{more}"),
     "calibrated": Kind(pc.CalibratedPairedCluster),
     "logit": Kind(pc.CalibratedPairedCluster, y="event", family=sm.families.Binomial()),

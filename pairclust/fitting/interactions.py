@@ -26,6 +26,7 @@ from pairclust.fitting.set_regression import (
     on_all_clusters,
     share_of_other_arm,
 )
+from pairclust.fitting.weights import row_weights
 from pairclust.methods import Method
 from pairclust.scales import Scale
 from pairclust.trial import Trial
@@ -229,13 +230,6 @@ def _log_ratios(
     return np.linalg.solve(distinct, refits.T).T
 
 
-def _row_weights(given: Given) -> Floats:
-    """Return the weights v, in the rows' own order."""
-    rows = given.trial.require_rows("An interaction")
-    weight = (given.sets.weight / given.trial.size)[rows.cluster]
-    return weight if rows.weight is None else weight * rows.weight
-
-
 def _loadings(given: Given, basis: Floats, factors: Floats, rows_of_inverse: Floats) -> Floats:
     """Sum by cluster the absolute loadings of the rows on each coefficient, which give its df.
 
@@ -243,7 +237,7 @@ def _loadings(given: Given, basis: Floats, factors: Floats, rows_of_inverse: Flo
     moderators to the coefficients.
     """
     cluster, sets = given.trial.require_rows("An interaction").cluster, given.sets
-    weight = _row_weights(given)
+    weight = row_weights(given.trial, given.sets.weight)
     by_cluster = np.zeros((len(basis), len(sets.pair)))
     for arm, inverse in enumerate(rows_of_inverse):
         own = np.flatnonzero(sets.treated[cluster] == arm)
@@ -270,9 +264,9 @@ def _in_the_regression(given: Given, basis: Floats, back: Floats) -> Interaction
     whole, arms = of_all_arms(given)
     check_compared_within(given, whole)
     cluster, factors = trial.require_rows("An interaction").cluster, share_of_other_arm(sets)
-    weight = _row_weights(given) * factors[cluster]
+    weight = row_weights(given.trial, given.sets.weight) * factors[cluster]
     order = np.argsort(cluster, kind="stable")
-    columns = (basis * np.sqrt(_row_weights(given)))[:, order]
+    columns = (basis * np.sqrt(row_weights(given.trial, given.sets.weight)))[:, order]
     scale = np.linalg.norm(columns, axis=1)
     for _, sums in interactions.replicate_products(sets, columns, len(basis), np.bincount(cluster)):
         if interactions.is_singular(sums, scale).any():
@@ -314,7 +308,7 @@ def fit_interactions(
     given = given_to_adjust(trial, method, learner, all_arms=all_arms)
     if method.weighting == "regression":
         return _in_the_regression(given, basis, back)
-    trial, sets, weight = given.trial, given.sets, _row_weights(given)
+    trial, sets, weight = given.trial, given.sets, row_weights(given.trial, given.sets.weight)
     adjustment, of_levels = _adjustment(given, basis, weight)
     design = DesignBasedFit(method, sets, adjustment)
     slopes = np.empty((len(of_levels), 0))

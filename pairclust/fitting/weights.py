@@ -24,6 +24,13 @@ def cluster_weights(trial: Trial, estimand: str) -> Floats:
     return np.ones(len(trial.size))
 
 
+def row_weights(trial: Trial, of_clusters: Floats) -> Floats:
+    """Share each cluster's weight among its rows, by any sampling weights."""
+    rows = trial.require_rows("Weighting the rows")
+    weight = (of_clusters / trial.size)[rows.cluster]
+    return weight if rows.weight is None else weight * rows.weight
+
+
 def weighted_sets(trial: Trial, estimand: str) -> Sets:
     """Return the sets, with each cluster weighted for an estimand."""
     return trial.roster.weighted(cluster_weights(trial, estimand))

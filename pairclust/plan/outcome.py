@@ -14,6 +14,7 @@ from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
 from pairclust.models.base import RowModel
 from pairclust.models.iv import PairedClusterIV
+from pairclust.models.quantile import PairedClusterQuantile
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.plan.values import Value, call, thawed, without_defaults
 from pairclust.report.units import check_per
@@ -60,7 +61,7 @@ class Outcome(Value):
         The column of take-up. The effect is then that among compliers.
     model : class, optional
         By default `PairedClusterATE` with ``method="aipw"``; with `take_up`, `PairedClusterIV`;
-        and with ``status=``, `PairedClusterSurvival`.
+        with ``status=``, `PairedClusterSurvival`; and with ``q=``, `PairedClusterQuantile`.
     subgroups : list of str, optional
         In place of the plan's; an empty list for none.
     main : {"crude", "adjusted"}, optional
@@ -171,6 +172,8 @@ class Outcome(Value):
             return self.model
         if "status" in self.keywords:
             return PairedClusterSurvival
+        if "q" in self.keywords:
+            return PairedClusterQuantile
         return PairedClusterATE if self.take_up is None else PairedClusterIV
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 
 from pairclust._options import require
 from pairclust._progress import with_progress
+from pairclust.models.quantile import QuantileResults
 from pairclust.models.survival import SurvivalResults
 from pairclust.plan import appendix, losses, methods_section, tables
 from pairclust.plan.analyses import Analysis
@@ -17,10 +18,11 @@ from pairclust.report import forest
 from pairclust.report.document import Document
 from pairclust.report.forest_rows import forest_of_effects
 from pairclust.report.labels import DisplayLabels
+from pairclust.report.paragraph import sentence
 from pairclust.report.parts import Heading, Part, Picture, Text, default_style
 from pairclust.report.table import ReportTable
 from pairclust.report.units import in_units
-from pairclust.report.words import and_list, arm_name
+from pairclust.report.words import TWO_DISTRIBUTIONS, and_list, arm_name
 from pairclust.results.arms import ArmsResults
 from pairclust.results.comparison_table import comparison_table
 from pairclust.results.joint import JointResults, joint
@@ -125,6 +127,16 @@ def _comparisons(run: Run, analysis: Analysis) -> Named:
     return parts
 
 
+def _quantiles(run: Run, analysis: Analysis) -> Named:
+    """Draw the effects of an outcome that has several quantiles."""
+    key, main = analysis.outcome.key, unwrapped(run.main(analysis))
+    if not (can_plot() and isinstance(main, QuantileResults) and main.quantiles["q"].nunique() > 2):
+        return []
+    plot = partial(main.plot_effects, None, run.plan.alpha, **run.labels_of(analysis))
+    notes = [f"The {analysis.main} analysis. {sentence(TWO_DISTRIBUTIONS)}"]
+    return [(f"{key} by quantile", _figure(run, f"{run.name(key)}, by quantile", plot, notes))]
+
+
 def _by_endpoint(run: Run) -> list[list[Analysis]]:
     """Gather the outcomes that have the same curves, such as a hazard and a risk of one event."""
     endpoints: dict[str, list[Analysis]] = {}
@@ -194,6 +206,7 @@ def document_of(
         "Baseline": described,
         "Outcomes": [("outcomes", outcomes)],
         "Subgroups": subgroups,
+        "Quantiles": [part for own in run.analyses for part in _quantiles(run, own)],
         "Other methods": [part for own in run.analyses for part in _comparisons(run, own)],
         "Time to an event": [_curves(run, own) for own in _by_endpoint(run) if can_plot()],
         "Losses": lost,

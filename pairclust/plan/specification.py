@@ -97,6 +97,12 @@ class Specification(Value):
         self._check()
 
     def _check(self) -> None:
+        if isinstance(self.treatment, tuple):
+            raise TypeError(
+                "A plan takes one column of arms, with control= and any contrasts=. To make it "
+                f"from dummies, write data[{list(self.treatment)!r}].astype(str).agg(' '.join, "
+                "axis=1)."
+            )
         for name in (self.treatment, self.title, *self.subgroups, *(self.baseline_table or ())):
             check_text("The treatment, the title and each column", name, optional=False)
         check_flag("balance_tests", self.balance_tests)

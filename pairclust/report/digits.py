@@ -56,7 +56,7 @@ def interval(effect: Effect, places: int) -> str:
     if effect.bounds is not None:
         centre = span(effect, effect.scale.inverse(np.array(effect.bounds)), places)
     if math.isnan(lower):
-        return centre
+        return f"{centre} (no interval)" if effect.estimated_by("quantile") else centre
     return f"{centre} ({span(effect, (lower, upper), places)})"
 
 

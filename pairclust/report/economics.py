@@ -40,7 +40,7 @@ def estimate_cells(effect: Effect, section: Section, display: Display) -> tuple[
         centre, *limits = at_bracket(interval(effect, places))
         return centre, "".join(limits)
     estimate = fixed(effect.figures[0], places) + display.stars_of(effect)
-    return estimate, f"({apart_from(effect.se, places, 0)})"
+    return estimate, "" if np.isnan(effect.se) else f"({apart_from(effect.se, places, 0)})"
 
 
 def _effect_rows(

@@ -80,13 +80,13 @@ def _columns(section: Section) -> list[_Column]:
 
 def _row_name(effect: Effect) -> str:
     """Name what an effect is the coefficient of."""
-    if effect.factors:
+    if effect.factors or effect.is_contrast:
         return words.term_name(effect)
     if effect.names is None:
         return effect.name
     if effect.among_compliers:
         return f"{effect.names.take_up} (instrumented)"
-    return words.treated_name(effect)
+    return ", ".join(filter(None, [words.treated_name(effect), effect.term]))
 
 
 def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, Cells]:
@@ -115,12 +115,17 @@ def _sample(column: _Column) -> tuple[Cells, Cells]:
     arms = [
         effect for effect in effects if effect.control and effect.treated and not effect.factors
     ]
-    if len(arms) < len(effects):
+    if len(arms) < len(effects) or any(effect.term or effect.is_contrast for effect in effects):
         own_sample = effects[0].nobs, sum(size * n for size, n in effects[0].set_sizes)
         totals = dict(
             zip(("Observations", "Clusters"), effects[0].sample or own_sample, strict=True)
         )
-        return {}, {name: f"{n:,}" for name, n in totals.items() if n}
+        levels = {
+            f"Control {effect.term}" if effect.term and not effect.is_contrast else level: cell
+            for effect in effects
+            if (cell := economics.control_cells(effect, column.section.places)[0])
+        }
+        return levels, {name: f"{n:,}" for name, n in totals.items() if n}
     shared = (
         len({(e.control.n, e.control.clusters, e.control.mean) for e in arms if e.control}) == 1
     )

@@ -88,7 +88,7 @@ class Entry:
         if self.effect.compared:
             name = words.own_caption(self.effect)
         elif self.group:
-            name = self.group if self.effect.factors else self.effect.key or self.group
+            name = words.caption(self.effect) or self.group
         return f"{name}†" if self.effect.cautioned else name
 
 

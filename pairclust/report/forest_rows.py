@@ -86,6 +86,7 @@ def _line(effect: Effect, name: str, linear: bool) -> Effect:
 
 def _overall_name(effect: Effect, every: list[Effect]) -> str:
     parts = [words.treated_name(effect)] if effect.arm else []
+    parts += filter(None, [words.term_name(effect)])
     if len({other.outcome for other in every}) > 1:
         parts.insert(0, effect.outcome)
     return ", ".join([*parts, "overall"]) if parts else "Overall"
@@ -102,8 +103,11 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
         names = [words.caption(effect) or effect.name for effect in block]
         if first.compared and len(blocks) > 1:
             heading = first.key or first.compared
-            if first.subgroup and first.arm:
-                heading = f"{words.treated_name(first)}, by {heading}"
+            which = [first.arm and words.treated_name(first), words.term_name(first)]
+            if first.subgroup and any(which):
+                heading = f"{', '.join(filter(None, which))}, by {heading}"
+            elif first.term:
+                heading = ": ".join(filter(None, [first.key, first.term]))
             headings[len(lines)] = _test(first)
             lines.append(Effect("", "", DIFFERENCE if linear else first.scale, key=heading))
             weights.append(np.nan)

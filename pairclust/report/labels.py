@@ -181,6 +181,7 @@ class DisplayLabels:
                 subgroup=self._levels(effect.subgroup),
                 factors=effect.factors[:1] + self._levels(effect.factors[1:]),
                 held_at=self._levels(effect.held_at),
+                product=tuple(map(self.column, effect.product)),
             )
             for effect in named
         ]

@@ -191,16 +191,18 @@ class _Table:
     def _panel_rows(self, title: str, lines: list[Line], section: Section, top: bool) -> list[Row]:
         """Lay out a block of rows. The `top` one has the outcome's name as its title."""
         first = _first(lines[0]).effect
-        if not self.several_arms and len(lines) == 1 and not (first.subgroup or first.factors):
+        if not self.several_arms and len(lines) == 1 and not words.own_caption(first):
             arms = medical.both_arms(first, section)
             return self._line_rows(title, arms, lines[0], section, under=not top)
         rows = [Row([title], heading=top)]
         if self.several_arms:
             levels: dict[str, list[Line]] = {}
             for line in lines:
-                level = ", ".join(level for _, level in _first(line).effect.subgroup)
+                effect = _first(line).effect
+                parts = [level for _, level in effect.subgroup]
+                level = ", ".join(filter(None, [*parts, "" if effect.is_contrast else effect.term]))
                 levels.setdefault(level, []).append(line)
-            if first.subgroup:
+            if all(levels):
                 rows = []
             for level, own in levels.items():
                 if level:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from pairclust._typing import Floats
 from pairclust.exceptions import counted, plural
 from pairclust.records import Effect
 from pairclust.report import words
@@ -179,7 +180,26 @@ def errors_from(effect: Effect) -> str:
     return f"standard errors come from {variance}"
 
 
-def _reference(effects: list[Effect]) -> str:
+def _which(effect: Effect) -> str:
+    """Name an effect among those of its fit, inside a sentence."""
+    parts = [effect.arm and words.arm_name(effect.arm), words.term_name(effect)]
+    return ", ".join(filter(None, parts))
+
+
+def contrasts_defined(contrasts: list[Effect], weights: Floats, effects: list[Effect]) -> str:
+    """Say what each contrast is, from a row of `weights` on the `effects` for each."""
+    names = [f"the effect ({words.caption(effect) or effect.name})" for effect in effects]
+    each = [
+        f"{words.own_caption(contrast)} is {words.combination(list(row), names)}"
+        if not contrast.product
+        else words.factorial_term(contrast)
+        for contrast, row in zip(contrasts, weights, strict=True)
+    ]
+    logs = ", on the log scale" if contrasts[0].scale.is_ratio else ""
+    return f"We report contrasts of the effects{logs}: {'; '.join(each)}."
+
+
+def reference_distribution(effects: list[Effect]) -> str:
     """Name the distribution of the tests, with each arm's degrees of freedom if they differ."""
     tests = "Intervals and two-sided tests"
     if effects[0].scale.is_ratio:
@@ -188,10 +208,7 @@ def _reference(effects: list[Effect]) -> str:
         return f"{tests} use the normal distribution."
     each = [degrees(effect.df) for effect in effects]
     if len(set(each)) > 1:
-        each = [
-            f"{df} ({e.name if e.factors else words.arm_name(e.arm)})"
-            for df, e in zip(each, effects, strict=True)
-        ]
+        each = [f"{df} ({_which(e)})" for df, e in zip(each, effects, strict=True)]
     whole = all(abs(effect.df - round(effect.df)) < 1e-6 for effect in effects)
     reference = f"{and_list(list(dict.fromkeys(each)))}{'' if whole else ' Satterthwaite'} degrees"
     reference += " of freedom"
@@ -240,8 +257,17 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
     return sentences
 
 
-def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str]:
-    """Describe the `effects` of one fit, one for each arm; `whole` is of all arms together."""
+def sentences_of(
+    whole: Effect,
+    effects: list[Effect],
+    version: str,
+    contrasts: tuple[str, list[Effect]] | None = None,
+) -> list[str]:
+    """Describe the `effects` of one fit; `whole` is of all arms together.
+
+    Where `contrasts` of them are reported, it has their definition and their records.
+    """
+    defined, reported = contrasts or ("", effects)
     names = whole.require_names()
     sets = "pairs" if words.set_noun([whole]) == "pair" else "sets"
     sentences = [
@@ -250,6 +276,7 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         _comparisons(whole, effects),
         _follow_up(whole),
         _estimand(whole),
+        sentence(words.TWO_DISTRIBUTIONS * whole.estimated_by("quantile")),
         _interactions(effects),
         _by_arm(effects, list(map(_estimation, effects))),
     ]
@@ -262,7 +289,8 @@ def sentences_of(whole: Effect, effects: list[Effect], version: str) -> list[str
         sentences.append(f"Rows are weighted by {names.weights}.")
     sentences += [
         _by_arm(effects, [sentence(errors_from(effect)) for effect in effects]),
-        _reference(effects),
+        defined,
+        reference_distribution(reported),
     ]
     sentences += _losses(whole, effects)
     if source := source_of(whole, effects):

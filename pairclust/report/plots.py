@@ -13,6 +13,11 @@ from pairclust.report.markup import one_line
 BLUE, GREY, RED = "#1f5fa8", "#8a8a8a", "#b5372a"
 
 
+# The control comes first.
+ARM_COLOURS = ["#555555", BLUE, RED, "#2a8a5c", "#c98a12", "#7a4fa3", "#2a9bb0"]
+ARM_DASHES = ["--", "-", "-.", ":"]
+
+
 def literal(text: Any) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
     return one_line(str(text)).replace("$", r"\$")

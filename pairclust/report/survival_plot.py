@@ -9,10 +9,8 @@ import pandas as pd
 
 from pairclust._options import require
 from pairclust._typing import Floats
-from pairclust.report.plots import BLUE, RED, axes, literal
+from pairclust.report.plots import ARM_COLOURS, ARM_DASHES, axes, literal
 
-_COLOURS = ["#555555", BLUE, RED, "#2a8a5c", "#c98a12", "#7a4fa3", "#2a9bb0"]
-_DASHES = ["--", "-", "-.", ":"]
 _FONT, _LINE = 9, 13
 
 
@@ -56,7 +54,7 @@ class _AtRisk:
         indent = -10 - 3 * max((len(row[0]) for row in counts if row), default=0)
         self.write("Number at risk", 0, 0, indent, "axes fraction", ha="right", weight="bold")
         for row, (curve, texts) in enumerate(zip(self.curves, counts, strict=True), 1):
-            colour = _COLOURS[(row - 1) % len(_COLOURS)]
+            colour = ARM_COLOURS[(row - 1) % len(ARM_COLOURS)]
             self.write(
                 literal(curve.name), 0, row, indent, "axes fraction", ha="right", color=colour
             )
@@ -76,10 +74,10 @@ def draw(curves: list[Curve], as_risk: bool, xlabel: str, ylabel: str, ax: Any) 
     for j, curve in enumerate(curves):
         values = curve.frame[["risk", "lower", "upper"]].to_numpy().T
         centre, *band = values if as_risk else 1 - values
-        colour = _COLOURS[j % len(_COLOURS)]
+        colour = ARM_COLOURS[j % len(ARM_COLOURS)]
         time = curve.frame["time"]
         ax.fill_between(time, *band, step="post", color=colour, alpha=0.3 / len(curves), lw=0)
-        dashes = _DASHES[j % len(_DASHES)]
+        dashes = ARM_DASHES[j % len(ARM_DASHES)]
         lines += ax.step(time, centre, where="post", color=colour, linestyle=dashes, lw=1.4)
 
     # Limits and ticks that the user has set stay, and shared axes make room for all their curves.

@@ -37,12 +37,22 @@ VARIANCES = {
         "influence curve, by pair",
         "the influence curve, summed within matched sets",
     ),
+    "woodruff": (
+        "Woodruff's, from the jackknife",
+        "Woodruff's method, which turns the jackknife's interval for the share of an arm under its "
+        "quantile into one for the quantile",
+    ),
     "least squares": (
         "least squares on clusters",
         "the regression of the cluster summaries, which assumes one variance for both arms",
     ),
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
+TIMES = " \u00d7 "
+TWO_DISTRIBUTIONS = (
+    "an effect on a quantile compares the two arms' distributions, and is not the effect on any "
+    "one person"
+)
 STUDENTIZED = "The statistic is studentized: its variance is worked out for each assignment."
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
@@ -129,6 +139,17 @@ def estimator(effect: Effect) -> str:
     if own.key in ("arithmetic", "pair mean"):
         return "ITT over first stage"
     return f"ITT over first stage, {own.short}"
+
+
+def quantile_name(q: float) -> str:
+    """Name a quantile as a reader would."""
+    number = f"{100 * q:.10g}"
+    if number == "50":
+        return "median"
+    ending = "th"
+    if "." not in number and number not in ("11", "12", "13"):
+        ending = {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+    return f"{number}{ending} percentile"
 
 
 def level(quantity: str) -> str:
@@ -408,9 +429,44 @@ def held_at(effect: Effect) -> str:
     )
 
 
+def _other_factors(effect: Effect) -> list[str]:
+    """Say what a term of a factorial trial takes the other factors to be."""
+    absent = [name for name, value in effect.held_at if value]
+    either = [name for name, value in effect.held_at if not value]
+    said = {"without": absent, "averaged over": either}
+    return [f"{how} {and_list(names)}" for how, names in said.items() if names]
+
+
+def factorial_term(effect: Effect) -> str:
+    """Say what a term of a factorial trial compares; nothing for any other effect."""
+    if not effect.product:
+        return ""
+    *first, last = effect.product
+    what = f"the effect of {last}"
+    if first:
+        inner = f"the effect of {first[0]}" if len(first) == 1 else f"the term {TIMES.join(first)}"
+        what = f"{inner} with {last} less that without {last}"
+    return ", ".join([what, *_other_factors(effect), *filter(None, [effect.term])])
+
+
+def combination(weights: Sequence[float], names: Sequence[str]) -> str:
+    """Write a weighted sum of effects."""
+    text = ""
+    for weight, name in zip(weights, names, strict=True):
+        if weight:
+            times = "" if abs(weight) == 1 else f"{abs(weight):.4g}{TIMES}"
+            text += f" {'-' if weight < 0 else '+'} {times}{name}"
+    return text.removeprefix(" +").strip()
+
+
 def term_name(effect: Effect) -> str:
-    """Name a term of an interaction, with the values at which it holds."""
-    name = " \u00d7 ".join(
+    """Name a quantile, a contrast or a product, with the values at which it holds."""
+    if effect.product:
+        parts = [TIMES.join(effect.product), *_other_factors(effect), effect.term]
+        return ", ".join(filter(None, parts))
+    if not effect.factors:
+        return effect.term
+    name = TIMES.join(
         f"{column} ({level})" if level else column for column, level in effect.factors
     )
     return f"{name}, at {held_at(effect)}" if effect.held_at else name
@@ -458,6 +514,8 @@ def interaction_name(effect: Effect, among_several: bool) -> str:
 
 def treated_name(effect: Effect) -> str:
     """Name at the start of a row the treated arm of an effect, or the two that it contrasts."""
+    if effect.is_contrast:
+        return term_name(effect)
     arms = [f"Arm {arm}" if is_code(arm) else arm for arm in (effect.arm, effect.against) if arm]
     return " vs ".join(arms) or arm_headings([effect])[0]
 
@@ -470,11 +528,11 @@ def arm_headings(effects: list[Effect]) -> tuple[str, str]:
             return labels.pop()
         return otherwise
 
-    every = [effect.names for effect in effects if effect.names]
-    return (
-        heading({str(names.treated) for names in every}, "Treated"),
-        heading({str(names.control) for names in every}, "Control"),
-    )
+    named = [effect for effect in effects if effect.names]
+    # A contrast may be of any arms.
+    treated = {"Treated" if e.is_contrast else str(e.require_names().treated) for e in named}
+    controls = {str(effect.require_names().control) for effect in named}
+    return heading(treated, "Treated"), heading(controls, "Control")
 
 
 def in_reading_order(effects: list[Effect]) -> list[Effect]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pairclust._tags import tagged
 from pairclust.exceptions import NoRatioError, about, show
 from pairclust.fitting.record import not_estimable
+from pairclust.results.factorial import factorial_terms
 from pairclust.results.joint import JointResults
 from pairclust.results.one_fit import FitResults
 from pairclust.results.wrapper import unwrapped
@@ -82,6 +85,12 @@ def for_each_arm(fit: F) -> F:
         kind = type(next(iter(arms.values())))
         if not issubclass(kind, FitResults):
             kind = model._arms_results or ArmsResults
-        return kind._of_arms(model, arms)._wrapped()
+        names = model.trial.names
+        if not names.factorial:
+            return kind._of_arms(model, arms)._wrapped()
+        # A refit of the arms, as for a subgroup, must give arms again.
+        of_arms = copy.copy(model)
+        of_arms.trial = replace(model.trial, names=replace(names, factorial=()))
+        return factorial_terms(kind._of_arms(of_arms, arms), names)._wrapped()
 
     return cast(F, each)

@@ -23,6 +23,7 @@ from pairclust.trial.persons import why_rows_are_not_people
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults
+    from pairclust.results.one_fit import FitResults
 
 
 def _cluster_weights(trial: Trial, ledger: Ledger, estimand: str, people: Floats) -> Floats:
@@ -39,7 +40,7 @@ def _cluster_weights(trial: Trial, ledger: Ledger, estimand: str, people: Floats
     return people if np.isnan(population).any() else population * (people > 0)
 
 
-def _crude_method(result: RowResults) -> Method:
+def _crude_method(result: RowResults | FitResults) -> Method:
     """Return the fit's estimator without its adjustment."""
     own = result._method
     options = {
@@ -54,7 +55,7 @@ def _crude_method(result: RowResults) -> Method:
     return design_based_method(Setup(population=True), options)
 
 
-def _difference(result: RowResults) -> tuple[Estimate, float, float] | None:
+def _difference(result: RowResults | FitResults) -> tuple[Estimate, float, float] | None:
     """Return the fit's estimate of the effect on being lost, its standard error and p-value."""
     trial = result.model.trial
     ledger = trial.ledger
@@ -74,7 +75,7 @@ def _difference(result: RowResults) -> tuple[Estimate, float, float] | None:
     return found, se, float(tail(np.array(found.effect / se), found.df, True))
 
 
-def attrition_notes(result: RowResults) -> list[str]:
+def attrition_notes(result: RowResults | FitResults) -> list[str]:
     """Note where the arms' losses differ at the 5% level."""
     found = _difference(result)
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
@@ -93,7 +94,7 @@ def attrition_notes(result: RowResults) -> list[str]:
     ]
 
 
-def attrition(self: RowResults, alpha: float = 0.05) -> pd.DataFrame:
+def attrition(self: RowResults | FitResults, alpha: float = 0.05) -> pd.DataFrame:
     """Count the people and clusters without an outcome, and test whether the arms differ.
 
     Everyone who has a row counts, also in the pairs that the fit dropped. With ``person=``, a

@@ -238,13 +238,16 @@ class PairResults(LikelihoodModelResults):
                 f"The constraint cannot be read; the parameters are {listing(names, 20)}. {error}"
             ) from None
         meant = np.eye(len(names))[[*range(len(names)), *given.values()]]
-        return parsed.coefs @ meant, parsed.constants[:, 0]
+        weights = parsed.coefs @ meant
+        if not weights.any(axis=1).all():
+            raise ValueError("A constraint is all zeros, and so tests none of the effects.")
+        return weights, parsed.constants[:, 0]
 
     def _rounding(self, contrasts: Floats, cov_p: Any) -> Floats:
         """Return the standard errors that are only rounding. A user's `cov_p` is taken as exact."""
         if cov_p is not None:
             return np.zeros(len(contrasts))
-        return 1e-7 * (np.abs(contrasts) @ self.bse)
+        return 1e-7 * (np.abs(contrasts) @ np.nan_to_num(self.bse))
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear constraints one by one.

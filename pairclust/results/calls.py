@@ -6,6 +6,7 @@ import ast
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pairclust.columns.formula import parse_right_side
@@ -22,10 +23,13 @@ def as_code(name: str, value: Any) -> str:
     """Write an argument without its data: a Series by its name, and what else is long as dots."""
     if isinstance(value, pd.Series) and isinstance(value.name, str) and name != "subset":
         return repr(value.name)
+    if name == "q" and isinstance(value, np.ndarray):
+        value = value.round(12).tolist()
     if name == "family" and (code := family_code(value)):
         return code
     plain = str | int | float | None
-    short = isinstance(value, list | tuple) and len(value) <= 5 and name != "subset"
+    most = {"subset": -1, "treatment": 12, "q": 20}.get(name, 5)
+    short = isinstance(value, list | tuple) and len(value) <= most
     if isinstance(value, plain) or (short and all(isinstance(item, plain) for item in value)):
         return repr(value)
     return name if name in ("family", "learner", "subset", "assignment") else "..."
@@ -64,6 +68,8 @@ class UsersCall:
 
     def __str__(self) -> str:
         fit = f"fit({', '.join(_arguments(self.options))})"
+        if self.formula is None and self.model == "PairedClusterQuantile":
+            return f"pc.{self.model}(endog, exog, pairs=...).{fit}"
         if self.formula is None:
             return f"model.{fit}"
         arguments = ", ".join([repr(self.formula), "data", *_arguments(self.keywords)])
@@ -103,5 +109,7 @@ def call_of(model: RowModel, options: Options) -> UsersCall:
 def call_without_interactions(model: RowModel, options: Options) -> UsersCall:
     """Write the fit of the average effect, with the moderators as covariates."""
     formula = parse_formula(str(model.formula))
-    treatment = model.trial.names.treatment
-    return replace(call_of(model, options), formula=formula.rewritten(additive(formula, treatment)))
+    names = model.trial.names
+    for treatment in reversed(names.dummies or (names.treatment,)):
+        formula = replace(formula, terms=tuple(additive(formula, treatment)))
+    return replace(call_of(model, options), formula=formula.rewritten(formula.terms))

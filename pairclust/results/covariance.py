@@ -1,12 +1,12 @@
 """The covariance of several effects, from the units that they share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import Member, fitted
 from pairclust.trial.same_clusters import SameClusters, set_keys
 
 
@@ -43,9 +43,29 @@ class JointScores:
     present: Bools
     unshared: tuple[str, ...] = ()
 
+    def combined(self, weights: Floats) -> "JointScores":
+        """Return the scores of contrasts, from a row of weights for each."""
+        return JointScores(self.scores @ weights.T, self.present @ (weights != 0).T, self.unshared)
+
+    @classmethod
+    def _with_contrasts(cls, members: list[Member]) -> "JointScores":
+        parts = fitted(members)
+        place = {id(part): j for j, part in enumerate(parts)}
+        weights = np.zeros((len(members), len(parts)))
+        for row, member in zip(weights, members, strict=True):
+            for weight, part in member.terms:
+                row[place[id(part)]] += weight
+        found = cls.of(parts).combined(weights)
+        # Covariances that were made positive semi-definite among other effects may differ a little.
+        se = np.linalg.norm(found.scores, axis=0)
+        factors = [m.effect.se / own if m.parts else 1 for m, own in zip(members, se, strict=True)]
+        return replace(found, scores=found.scores * factors)
+
     @classmethod
     def of(cls, members: list[Member]) -> "JointScores":
         """Line up the units: sets by their labels, and clusters by the records."""
+        if any(member.parts for member in members):
+            return cls._with_contrasts(members)
         rosters = [member.scored for member in members]
         if all(roster.strata is None for roster in rosters):
             keys = set_keys(rosters)

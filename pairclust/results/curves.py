@@ -13,7 +13,8 @@ from pairclust.fitting.curves import curves_of, numbers_at_risk
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical
 from pairclust.report import survival_plot, words
-from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
+from pairclust.report.arm_plots import arm_names
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.survival_plot import Curve
 
 if TYPE_CHECKING:
@@ -78,16 +79,14 @@ def plot_survival(
     """
     fits = self._comparisons()
     effects = DisplayLabels(labels, value_labels).effects([fit._record for fit in fits])
-    names, endpoint = effects[0].require_names(), effects[0].require_endpoint()
+    endpoint = effects[0].require_endpoint()
     if kind is None:
         kind = "risk" if endpoint.competing else "survival"
     check_option("kind", kind, CurveKind)
-    arms = [names.control, *(effect.require_names().treated for effect in effects)]
-    named = []
-    for j, (curve, arm) in enumerate(zip(_curves(fits, alpha), arms, strict=True)):
-        if is_code(arm):
-            arm = f"Arm {arm}" if j and len(fits) > 1 else curve.name
-        named.append(Curve(arm, curve.frame, curve.at_risk))
+    named = [
+        replace(curve, name=name)
+        for curve, name in zip(_curves(fits, alpha), arm_names(effects), strict=True)
+    ]
     xlabel = f"{effects[0].outcome} (days)" if endpoint.in_days else effects[0].outcome
     ylabel = "Cumulative risk" if kind == "risk" else "Event-free"
     # A column such as "died" is no noun, so it stands in brackets.

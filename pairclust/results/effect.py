@@ -30,6 +30,7 @@ from pairclust.report.facts import (
     method_notes,
 )
 from pairclust.results.advice import QuotedFit, recommended
+from pairclust.results.arm_figures import plot_distribution, plot_rounds
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
@@ -83,6 +84,8 @@ class RowResults(PairResults):
     attrition = attrition
     icc = icc
     describe = describe
+    plot_distribution = plot_distribution
+    plot_rounds = plot_rounds
     balance = balance
     plot_forest = plot_forest
     plot_balance = plot_balance

@@ -18,6 +18,8 @@ from pairclust.columns.formula import capture
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
 from pairclust.results.calls import UsersCall, as_code, as_recommended
+from pairclust.trial.formula import parse_formula
+from pairclust.trial.keywords import SHARED
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
@@ -80,8 +82,18 @@ def _by_design(call: UsersCall, method: Any, data: Any) -> UsersCall:
     return call if method == "aipw" else call.given("family", "missing")
 
 
+def _of_quantiles(call: UsersCall, q: Any, data: Any) -> UsersCall:
+    formula = call.formula
+    if call.model == "PairedClusterIV" and formula is not None:
+        parts = parse_formula(formula, instrumented=True)
+        formula = replace(parts, assigned=None).rewritten([(str(parts.assigned),), *parts.terms])
+    shared = {k: v for k, v in call.keywords.items() if k in SHARED and k != "missing"}
+    kept = {k: v for k, v in call.options.items() if k in ("estimand", "scale", "use_t")}
+    return UsersCall("PairedClusterQuantile", formula, shared, kept).fitted(q=q)
+
+
 def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
-    if call.model in ("PairedClusterIV", "PairedClusterSurvival"):
+    if call.model in ("PairedClusterIV", "PairedClusterSurvival", "PairedClusterQuantile"):
         return call.given("missing")
     return as_recommended(call).given(missing="'weight'")
 
@@ -98,8 +110,8 @@ _RANDOM = Idiom(
     "and pairs have."
 )
 _ALLOWING_FOR_LOSS = Idiom(
-    "PairedClusterATE weights for missing outcomes, with missing='weight'. A complier effect and a "
-    "time to an event use the rows that have theirs.",
+    "PairedClusterATE weights for missing outcomes, with missing='weight'. A complier effect, a "
+    "time to an event and a quantile use the rows that have theirs.",
     _weighting_for_loss,
 )
 _NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
@@ -126,6 +138,7 @@ OPTIONS = {
         ("reml", "maxiter", "disp", "start_params", "full_output", "tol"), _NO_OPTIMIZER
     ),
     "cov_kwds": _CLUSTERED,
+    "q": Idiom("Effects on quantiles have a model of their own.", _of_quantiles),
     "method": Idiom("This model has one estimator.", _by_design),
 }
 # By an option of fit and its values, in lower case.

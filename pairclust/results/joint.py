@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._tags import tagged
+from pairclust._tags import TAGGED, tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named, plural
@@ -21,7 +21,7 @@ from pairclust.results.base import PairResults
 from pairclust.results.covariance import JointScores
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import Member, fitted
 from pairclust.results.wrapper import unwrapped
 from pairclust.trial.same_clusters import SameClusters, set_keys
 
@@ -52,7 +52,7 @@ class JointResults(SeveralEffects):
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
         self._members, self._title, self._facts = members, title, facts
-        self.n_pairs = len(set_keys([member.roster for member in members]))
+        self.n_pairs = len(set_keys([part.roster for part in fitted(members)]))
         model = PairModel(", ".join(dict.fromkeys(effect.outcome for effect in effects)), names)
         params = np.array([effect.estimate for effect in effects])
         nobs = nobs or max(effect.nobs for effect in effects)
@@ -72,7 +72,7 @@ class JointResults(SeveralEffects):
 
     @property
     def _has_large_strata(self) -> bool:
-        return any(member.scored.strata is not None for member in self._members)
+        return any(member.scored.strata is not None for member in fitted(self._members))
 
     @cached_property
     def _joint_scores(self) -> JointScores:
@@ -111,6 +111,25 @@ class JointResults(SeveralEffects):
             self._dfs[involved],
         )
 
+    def contrasts(self, definitions: Mapping[str, Any]) -> "JointResults":
+        """Combine the effects into others, such as the mean of two arms or their difference.
+
+        Parameters
+        ----------
+        definitions : dict
+            By name, a sum of effects as `t_test` takes it, such as
+            ``{"Either": "0.5 * arm[T.cash] + 0.5 * arm[T.food]"}``, or a weight for each effect.
+            The effects of one contrast must be on one scale. Ratios are combined as their logs.
+
+        Returns
+        -------
+        ContrastResults
+            An ordinary result, which prints, stands in tables, joins, splits and saves.
+        """
+        # That class extends this one, so it is found by its tag and not imported.
+        kind: Any = TAGGED["ContrastResults"]
+        return kind._of(self, definitions)._wrapped()
+
     randomization_test = max_t.randomization_test
 
     def _max_t(self, n_draws: int, rng: Seed, statistic: StatisticName | None) -> Floats:
@@ -120,7 +139,7 @@ class JointResults(SeveralEffects):
     def _report(self, alpha: float) -> Report:
         effects = self._bare_records()
         sizes = pd.DataFrame(
-            [[p.roster.n_pairs, len(p.roster), p.effect.nobs] for p in self._members],
+            [[*member.sets_and_clusters, member.effect.nobs] for member in self._members],
             index=self.model.exog_names,
             columns=[plural(words.set_noun(effects)), "clusters", "rows"],
         )
@@ -144,7 +163,7 @@ class JointResults(SeveralEffects):
 
 def _key(key: Any, effect: Effect, n_effects: int) -> str:
     """Name an effect for the result that it came from, and if need be for itself."""
-    if n_effects == 1 or ((effect.compared or effect.factors) and not effect.key):
+    if n_effects == 1 or (words.own_caption(effect) and not effect.key):
         return str(key)
     return f"{key}: {effect.key or effect.name}"
 
@@ -156,7 +175,7 @@ def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
 
 
 def _check_one_assignment(members: list[Member]) -> None:
-    rosters = [member.roster for member in members if member.roster.label is not None]
+    rosters = [member.roster for member in fitted(members) if member.roster.label is not None]
     if not rosters:
         return
     pairs = SameClusters.of(rosters).disagreements(of_treatment=True)

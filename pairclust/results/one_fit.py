@@ -22,6 +22,7 @@ from pairclust.report.facts import (
     method_notes,
 )
 from pairclust.report.summary import Report
+from pairclust.results.arm_figures import plot_distribution, plot_rounds
 from pairclust.results.describe import describe, icc
 from pairclust.results.joint import JointResults
 from pairclust.results.stacking import Member, labelled
@@ -85,6 +86,8 @@ class FitResults(JointResults):
     subgroups = subgroups
     icc = icc
     describe = describe
+    plot_distribution = plot_distribution
+    plot_rounds = plot_rounds
 
     def __init__(
         self, model: RowModel, members: list[Member], options: Options, notes: list[Note]
@@ -112,7 +115,7 @@ class FitResults(JointResults):
             for label, member in zip(each, alike, strict=True):
                 # The term of an interaction has its arm among its factors.
                 if not member.effect.factors:
-                    member = member.renamed(arm=str(label))
+                    member = member.renamed(arm=str(label), family=member.effect.term)
                 members.append(
                     replace(
                         member, arm=codes[label], among=among, reassignment=test, why_untested=why
@@ -142,6 +145,16 @@ class FitResults(JointResults):
         if self._fits:
             return self._comparisons()[0]._method
         return self.model._method(self._options, learner=False)
+
+    @property
+    def estimand(self) -> str:
+        """Whose effects they are."""
+        return self._method.estimand
+
+    @property
+    def method(self) -> str:
+        """The estimator, as ``fit`` names it where there is a choice."""
+        return self._method.weighting or self._method.estimator.key
 
     @property
     def _record(self) -> Effect:
@@ -201,17 +214,17 @@ class FitResults(JointResults):
                 *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
-            name = label if self._fits else f"{names.treatment} = {label}"
             counts.append(
                 (
-                    "By arm" if self._fits else "Treated",
-                    f"{name}: {arm_counts(effect, effect.treated)}",
+                    "By arm",
+                    f"{label if self._fits else 'treated'}: {arm_counts(effect, effect.treated)}",
                 )
             )
             if (lost := fit.model.trial.flow.pairs_dropped) > trial.flow.pairs_dropped:
                 incomplete.append(f"for {label}: {words.incomplete_sets(effect, lost)}")
         whole = self._record
-        wide = [("Control", f"{names.treatment} = {names.control}"), *_shared(facts), *counts]
+        wide = [] if self._fits else [("Treated", f"{names.treatment} = {names.treated}")]
+        wide += [("Control", f"{names.treatment} = {names.control}"), *_shared(facts), *counts]
         wide += design_facts(whole, trial.nobs_before) + dropped_facts(whole, incomplete)
         report = super()._report(alpha)
         own = [text for text in self._remarks() if text not in self.notes]

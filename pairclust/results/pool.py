@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import astuple, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -132,6 +132,13 @@ class PooledResults(SeveralEffects):
 
     def _bare_records(self) -> list[Effect]:
         return self._effects
+
+    def contrasts(self, definitions: Any) -> NoReturn:
+        """Refuse: the contrasts of each imputation are what is pooled."""
+        raise NotImplementedError(
+            "Take the contrasts first, and then pool: "
+            f"pc.pool([fit.contrasts({definitions!r}) for fit in fits])."
+        )
 
     @property
     def frac_miss_info(self) -> Floats:

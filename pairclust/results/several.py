@@ -29,6 +29,12 @@ class SeveralEffects(PairResults):
         """The scale of each effect."""
         return [effect.scale for effect in self._bare_records()]
 
+    @property
+    def bse(self) -> Floats:
+        """Standard errors; NaN for a quantile that ties leave without one."""
+        lacking = [e.estimated_by("quantile") and np.isnan(e.se) for e in self._bare_records()]
+        return np.where(lacking, np.nan, super().bse)
+
     def _differences(self, own: list[bool]) -> Floats:
         return np.diff(np.eye(len(own))[own], axis=0)
 

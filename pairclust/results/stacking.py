@@ -12,6 +12,7 @@ from pairclust.exceptions import DesignError, noting, silenced
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.records import Effect
 from pairclust.trial.roster import Roster
+from pairclust.trial.same_clusters import SameClusters, set_keys
 from pairclust.trial.trial import Trial
 
 
@@ -23,7 +24,8 @@ class Member:
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its
     `reassignment` then refers. If its method has no such test, `why_untested` gives the reason.
     `cluster_scores` are those of `scores_by_cluster`. Where all arms stand in one regression, the
-    scores are for the units of `all_arms`.
+    scores are for the units of `all_arms`. A contrast has no scores of its own, but the weight of
+    each of its `parts`.
     """
 
     effect: Effect
@@ -35,6 +37,30 @@ class Member:
     why_untested: str = ""
     cluster_scores: Floats | None = None
     all_arms: Roster | None = None
+    parts: "tuple[tuple[float, Member], ...]" = ()
+
+    @classmethod
+    def of_parts(
+        cls, effect: Effect, parts: "tuple[tuple[float, Member], ...]", why: str
+    ) -> "Member":
+        """Make the member of a contrast."""
+        own = tuple((a * b, leaf) for a, part in parts for b, leaf in part.terms)
+        return cls(effect, np.empty(0), own[0][1].roster, None, why_untested=why, parts=own)
+
+    @property
+    def terms(self) -> "tuple[tuple[float, Member], ...]":
+        """The fitted effects that it is a sum of, with their weights."""
+        return self.parts or ((1.0, self),)
+
+    @property
+    def sets_and_clusters(self) -> tuple[int, int]:
+        """How many sets and clusters it rests on."""
+        if not self.parts:
+            return self.roster.n_pairs, len(self.roster)
+        rosters = [part.roster for _, part in self.parts]
+        numbers = SameClusters.of(rosters).numbers
+        used = [own[roster.places] for own, roster in zip(numbers, rosters, strict=True)]
+        return len(set_keys(rosters)), len(np.unique(np.concatenate(used)))
 
     @classmethod
     def of(
@@ -59,6 +85,11 @@ class Member:
     def renamed(self, **facts: Any) -> "Member":
         """Return it with some facts of its record changed."""
         return replace(self, effect=replace(self.effect, **facts))
+
+
+def fitted(members: list[Member]) -> list[Member]:
+    """List once each the fitted effects that some members are, or are contrasts of."""
+    return list({id(part): part for member in members for _, part in member.terms}.values())
 
 
 def labelled(trial: Trial) -> Roster:

@@ -58,8 +58,8 @@ def subgroups(
     -------
     JointResults
         One effect for each level, named ``by[level]``, and ``test_homogeneity()``. A level that
-        cannot be fitted is left out, with a warning. By the column of rounds, each is set against
-        the whole baseline.
+        cannot be fitted is left out, with a warning. A subgroup of rounds, such as the late ones,
+        is set against the whole baseline.
     """
     trial = self.model.trial
     members = []

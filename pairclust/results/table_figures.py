@@ -31,9 +31,9 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
     """Contrast two treated arms, in each part of a result that has both."""
     effects = result._records(alpha)
     found = []
-    places = {(e.key, e.subgroup, as_text(e.arm)): j for j, e in enumerate(effects)}
-    for (key, subgroup, arm), j in places.items():
-        k = places.get((key, subgroup, as_text(second)))
+    places = {(e.key, e.subgroup, e.term, as_text(e.arm)): j for j, e in enumerate(effects)}
+    for (key, subgroup, term, arm), j in places.items():
+        k = places.get((key, subgroup, term, as_text(second)))
         if arm != as_text(first) or k is None:
             continue
         own = effects[j]
@@ -51,7 +51,7 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
             contrast, nobs=round(nobs), first_stage=None, notes=own.notes + other.notes
         )
         if subgroup:
-            contrast = replace(contrast, family=f"{arm} vs {other.arm}", interaction=np.nan)
+            contrast = replace(contrast, family=f"{arm} vs {other.arm}{term}", interaction=np.nan)
         else:
             contrast = replace(contrast, place=len(effects))
         found.append(contrast)

@@ -22,13 +22,13 @@ KEYS = {
     "Redraw": "stratum x alpha",
     "MinMax": "stratum x n_compared",
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
-        only=kept_clusters person own_baseline entry exit competing""",
+        only=kept_clusters person own_baseline entry exit competing round""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
     "Baseline": "rows count outcome indicator",
     "Endpoint": "status event censored competing entry in_days",
     "Names": """outcome treatment parameter control treated pairs clusters population weights
         take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
-        person unit endpoint design set_columns""",
+        person unit endpoint design set_columns dummies cells factorial""",
     "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
         people_left_out set_aside""",
     "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
@@ -64,9 +64,10 @@ KEYS = {
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per draw largest_weight sample""",
+        bounds_method per draw largest_weight sample term product is_contrast""",
     "TakeUpEffect": "estimate f variance covariance",
-    "Member": "effect scores roster reassignment arm among why_untested cluster_scores all_arms",
+    "Member": """effect scores roster reassignment arm among why_untested cluster_scores all_arms
+        parts""",
     "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
@@ -88,6 +89,7 @@ KEYS = {
     "JointResults": "_members _title _facts",
     "FitResults": "n_clusters _fits",
     "InteractionResults": "_parts",
+    "ContrastResults": "_source _weights",
     "ModeratorResults": "_regression",
     "PooledResults": "n_imputations _between _complete _each _effects",
 }

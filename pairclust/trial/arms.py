@@ -189,6 +189,11 @@ def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = F
 
     With `find_control`, a label that plainly means control lets there be several arms.
     """
+    if isinstance(treatment, list | tuple) and 0 < len(treatment) < source.length:
+        raise DesignError(
+            "Here treatment= takes one column of arms. To make it from dummies, write "
+            f"data[{list(treatment)!r}].astype(str).agg(' '.join, axis=1)."
+        )
     factor = Factor.of(source.column(treatment, "treatment"))
     if control is None and find_control:
         control = plain_control(factor)

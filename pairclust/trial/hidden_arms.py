@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools
-from pairclust.exceptions import DesignError, warn
+from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.rows import Rows
 from pairclust.trial.treatment import sounds_assigned
 from pairclust.trial.trial import Trial, constant_within
@@ -47,6 +47,14 @@ def _confined(trial: Trial, rows: Rows, values: Array) -> str | None:
     return None
 
 
+def _is_dummy(trial: Trial, rows: Rows, name: str) -> bool:
+    """Tell whether a covariate is 0 among the treated, and 0 or 1 in each whole control cluster."""
+    values, varies = constant_within(rows.variables[name].values, rows.cluster, len(trial.roster))
+    if varies.any() or trial.names.arms or trial.names.take_up:
+        return False
+    return bool(np.isin(values, (0, 1)).all() and not values[trial.roster.treated].any())
+
+
 def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     """Find a column of the frame that is one value among the treated, and splits the controls."""
     roster = trial.roster
@@ -81,11 +89,23 @@ def warn_of_hidden_arms(trial: Trial, rewritten: Callable[[str], str | None]) ->
     """
     rows = trial.require_rows("Reading")
     treatment = trial.names.treatment
-    found = False
-    for name, variable in rows.variables.items():
-        arm = _confined(trial, rows, variable.values) if variable.values.ndim == 1 else None
-        if arm is not None:
-            found = True
+    confined = {
+        name: _confined(trial, rows, variable.values)
+        for name, variable in rows.variables.items()
+        if variable.values.ndim == 1
+    }
+    found = any(confined.values())
+    dummies = [
+        name for name, arm in confined.items() if arm == "treated" and _is_dummy(trial, rows, name)
+    ]
+    if dummies:
+        warn(
+            f"{listing(dummies)} is 1 only in clusters where {treatment!r} is 0, and so looks like "
+            "another arm. As a covariate, it leaves those clusters among the controls. For the "
+            f"effect of each arm, pass treatment={[treatment, *dummies]!r}."
+        )
+    for name, arm in confined.items():
+        if arm is not None and name not in dummies:
             formula = rewritten(name)
             remedy = f"For an interaction, write {treatment} * x; for take-up, use PairedClusterIV."
             if formula is not None:

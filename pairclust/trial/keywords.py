@@ -86,8 +86,10 @@ class Keywords:
     population: Any = _shared("column, optional", "The number of people in the whole cluster.")
     weights: Any = _shared("column, optional", "The sampling weight of the row.")
     treatment: Any = _shared(
-        "column, optional",
-        "Which term is the treatment. By default the first, or else the only one that can be.",
+        "column or list of str, optional",
+        "Which term is the treatment. By default the first that can be, unless a later one is "
+        "named ``treat``, ``treatment`` or ``arm``. A list names a dummy for each arm, or the "
+        "factors of a factorial trial.",
     )
     control: Any = _shared(
         "label, optional", "The control's label. With it the treatment may have several arms."

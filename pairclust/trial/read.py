@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Array, Bools
+from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
@@ -21,6 +21,7 @@ from pairclust.trial.drawn import (
     with_clusters_outside,
     with_drawn_clusters,
 )
+from pairclust.trial.dummies import Dummies, names_dummies
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.hidden_arms import warn_of_hidden_arms
@@ -94,9 +95,28 @@ def read_trial(
     whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
 ) -> Trial:
     """Check a user's columns and reduce them to a trial, whose notes hold every warning."""
+    read = _read_dummies if names_dummies(keys.treatment, whole) else _read
     with noting() as notes:
-        trial = _read(whole, formula, evaluate, keys)
+        trial = read(whole, formula, evaluate, keys)
     return replace(trial, notes=tuple(notes))
+
+
+def _read_dummies(
+    whole: Source, formula: Formula, evaluate: Callable[[str, Source], Factor], keys: Keywords
+) -> Trial:
+    """Read a trial whose treatment is a list of dummies, as if it had one column of arms."""
+    if len(keys.treatment) == 1:
+        return _read(whole, formula, evaluate, replace(keys, treatment=keys.treatment[0]))
+    if keys.control is not None or formula.take_up is not None:
+        raise DesignError(
+            "With a list of dummies in treatment=, the control is where all are 0, and there are "
+            "several arms. Leave control= out; for a complier effect, keep one arm with subset=."
+        )
+    dummies = Dummies(tuple(keys.treatment), evaluate)
+    formula, named = dummies.rewritten(formula, whole.subset(keys.subset))
+    keys = replace(keys, treatment=dummies.code, control=dummies.control)
+    trial = _read(whole, formula, dummies.factor, keys)
+    return replace(trial, names=named(trial.names))
 
 
 def _treatment(
@@ -228,14 +248,14 @@ def _identified(whole: Source, keys: Keywords) -> tuple[Source, int, Labels, Lab
 
 def _in_rounds(
     names: Names, keys: Keywords, left_out: LeftOut
-) -> tuple[Names, Bools | None, Bools]:
-    """Name any rounds, and mark the rows before treatment and those after."""
+) -> tuple[Names, Bools | None, Bools, Ints | None]:
+    """Name any rounds, mark the rows before treatment and those after, and number their rounds."""
     if keys.time is None:
-        return names, None, left_out.keep.copy()
+        return names, None, left_out.keep.copy(), None
     rounds = read_rounds(left_out.source, keys.time, keys.before)
     left_out.lacking(rounds.labels.name, rounds.labels.codes < 0, "round")
     names = replace(names, time=rounds.labels.name, before=rounds.before, after=rounds.after)
-    return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early
+    return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early, rounds.places
 
 
 def _warn_of_ambiguities(
@@ -313,7 +333,7 @@ def _read(
         design=kind_of_design(keys.strata),
         set_columns=_set_columns(keys),
     )
-    names, before, after = _in_rounds(names, keys, left_out)
+    names, before, after, rounds = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons
 
     wanted = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
@@ -321,6 +341,7 @@ def _read(
     rows, names = read_measures(
         source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
     )
+    rows = replace(rows, round=rounds)
     if keys.person is not None:
         rows, names = read_persons(rows, names, keys)
     elif rows.count is not None and not names.exposure and len(names.after) <= 1:

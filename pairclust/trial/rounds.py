@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source, as_list
@@ -24,6 +24,13 @@ class Rounds:
     early: Bools
     before: tuple[str, ...]
     after: tuple[str, ...]
+
+    @property
+    def places(self) -> Ints:
+        """Each row's round, counted through those before treatment and then those after."""
+        order = (*self.before, *self.after)
+        places = [order.index(as_text(level)) for level in self.labels.levels]
+        return np.append(places, -1)[self.labels.codes]
 
 
 def read_rounds(source: Source, time: Any, before: Any) -> Rounds:
@@ -44,7 +51,13 @@ def read_rounds(source: Source, time: Any, before: Any) -> Rounds:
             f"Round {labels[int(np.argmin(early))]} of {rounds.name!r} counts as after treatment, "
             "though it comes before a baseline round. before= lists all the baseline rounds."
         )
-    earlier, later = (tuple(np.array(labels)[mask].tolist()) for mask in (early, ~early))
+    order = labels
+    (column, *others) = source.labels(time, "time")
+    if not others and column.dtype == "category":
+        declared = dict.fromkeys([*map(as_text, column.cat.categories), *labels])
+        order = [label for label in declared if label in labels]
+    earlier = tuple(label for label in order if label in wanted)
+    later = tuple(label for label in order if label not in wanted)
     return Rounds(rounds, np.append(early, False)[rounds.codes], earlier, later)
 
 

@@ -70,6 +70,7 @@ class Rows:
     `inputs` are the columns behind an outcome that is an expression, by which a frame is known.
     `kept_clusters` marks the clusters to keep, where that is put off until the rows are `selected`.
     `person` numbers the people, and `own_baseline` is their mean before treatment, or NaN.
+    `round` is the place of the row's round among those before treatment and then those after.
     For a time to an event, the outcome is whether the `exit` is by that event.
     """
 
@@ -89,6 +90,7 @@ class Rows:
     entry: Floats | None = None
     exit: Floats | None = None
     competing: Bools | None = None
+    round: Ints | None = None
 
     @classmethod
     def bare(

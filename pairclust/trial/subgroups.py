@@ -84,20 +84,43 @@ def _labels(source: Source, by: Any) -> list[Labels]:
     return labels
 
 
-def _own_baseline(after: list[Labels], before: list[Labels], row: int) -> Bools:
-    """Mark the baseline rows of the subgroup that a follow-up row is in.
+def _follows_the_round(*parts: tuple[Labels, Rows]) -> bool:
+    """Tell whether a column has one value in each round, as "early" and "late" have."""
+    for labels, rows in parts:
+        if rows.round is None:
+            return False
+        known = labels.codes >= 0
+        pairs = np.unique(np.column_stack([rows.round, labels.codes])[known], axis=0)
+        if len(pairs) > len(np.unique(pairs[:, 0])):
+            return False
+    return True
 
-    A column that has none of its later values at baseline, as the round has not, divides nothing.
-    """
-    own = np.ones(len(before[0].codes), dtype=bool)
-    for later, earlier in zip(after, before, strict=True):
+
+def _own_baseline(dividing: list[tuple[Labels, Labels]], n: int, row: int) -> Bools:
+    """Mark, among `n` baseline rows, those of the subgroup that a follow-up row is in."""
+    own = np.ones(n, dtype=bool)
+    for later, earlier in dividing:
         texts = [as_text(level) for level in earlier.levels]
-        if set(texts) & {as_text(level) for level in later.levels}:
-            wanted = as_text(later.levels[later.codes[row]])
-            if wanted not in texts:
-                return np.zeros_like(own)
-            own &= earlier.codes == texts.index(wanted)
+        wanted = as_text(later.levels[later.codes[row]])
+        if wanted not in texts:
+            return np.zeros_like(own)
+        own &= earlier.codes == texts.index(wanted)
     return own
+
+
+def _dividing(
+    each: list[Labels], rows: Rows, earlier: list[Labels], before: Rows
+) -> list[tuple[Labels, Labels]]:
+    """Return the columns that divide the baseline too, each as it is later and at baseline.
+
+    One that follows the round does not, nor one that has none of its later values at baseline.
+    """
+    return [
+        (later, early)
+        for later, early in zip(each, earlier, strict=True)
+        if {*map(as_text, later.levels)} & {*map(as_text, early.levels)}
+        and not _follows_the_round((later, rows), (early, before))
+    ]
 
 
 def _with_population(trial: Trial, rows: Rows, groups: Labels, sizes: Floats | None) -> Rows:
@@ -108,7 +131,7 @@ def _with_population(trial: Trial, rows: Rows, groups: Labels, sizes: Floats | N
             raise DesignError("The subgroups' population sizes have missing values. Fill them in.")
         return replace(rows, population=sizes)
     _, mixed = constant_within(groups.codes[known], rows.cluster[known], len(trial.roster))
-    if mixed.any() and groups.name != trial.names.time:
+    if mixed.any() and not (groups.name == trial.names.time or _follows_the_round((groups, rows))):
         raise DesignError(
             f"{groups.name!r} varies within clusters, so a population estimand needs the "
             "population size of each subgroup in each cluster. Pass that column as population=, "
@@ -144,7 +167,7 @@ def split(
     before = None if trial.baseline is None else trial.baseline.rows
     if before is not None:
         before = before.selected()
-        earlier = _labels(source_of(before), by)
+        dividing = _dividing(each, rows, _labels(source_of(before), by), before)
 
     declared = any(column.dtype == "category" for column in source.labels(by, "subgroup"))
     plain = declared or groups.levels.dtype != object
@@ -156,7 +179,7 @@ def split(
             row = int(member.argmax())
             own = None
             if before is not None:
-                own = before.take(_own_baseline(each, earlier, row))
+                own = before.take(_own_baseline(dividing, len(before), row))
             named = tuple((column.name, str(column.levels[column.codes[row]])) for column in each)
             yield Subgroup(f"{name}[{level}]", named, int(places[code]), rows.take(member), own)
 

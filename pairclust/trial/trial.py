@@ -68,6 +68,11 @@ class Names:
     design: Design = "pairs"
     # The columns that make the sets, where there are several.
     set_columns: tuple[str, ...] = ()
+    # The columns of 0 and 1 that make the arms. Where they overlap: each arm's label with the
+    # dummies that it has, and the terms of the factorial trial.
+    dummies: tuple[str, ...] = ()
+    cells: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    factorial: tuple[tuple[str, ...], ...] = ()
 
 
 @tagged("Trial")

@@ -154,6 +154,16 @@ def protocols():
     yield 'The same with `missing="weight"`, a fifth lost', weighted, [(*feglm, 1 / 3)]
 
 
+def quantiles():
+    data, formula = trial(300_000, 300, 10), f"y ~ treat + {COVARIATES}"
+    model, deciles = pc.PairedClusterQuantile, np.arange(1, 10) / 10
+    yield (
+        "Nine adjusted deciles with their covariance, 300,000 rows, 10 covariates",
+        lambda: model.from_formula(formula, data, **DESIGN).fit(deciles),
+        [("one statsmodels QuantReg fit", lambda: smf.quantreg(formula, data).fit(0.5), 2)],
+    )
+
+
 def interactions():
     data, tenth = trial(300_000, 300, 10), trial(30_000, 300, 10)
     formula = f"y ~ treat * {COVARIATES}"
@@ -265,6 +275,7 @@ def contests():
     yield from adjusted(trial(300_000, 300, 10))
     yield from adjusted(wide)
     yield from protocols()
+    yield from quantiles()
     yield from interactions()
     yield from strata()
     yield from survival()

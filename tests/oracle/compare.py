@@ -29,8 +29,7 @@ REFUSALS = {
 
 
 def fitted(crossing):
-    model = pc.PairedClusterATE.from_formula(crossing.formula, crossing.data, **crossing.keywords)
-    result = model.fit(**crossing.options)
+    result = crossing.fit()
     return result.subgroups(crossing.subgroup) if crossing.subgroup else result
 
 
@@ -113,6 +112,39 @@ def _check_joint_test(crossing, result, effects):
     return 1
 
 
+def _check_other_forms(crossing, result, effects):
+    """Hold a contrast, the arms as dummies and a factorial trial against the arms' effects."""
+    arms = arms_of(crossing)
+    n_levels = 2 if crossing.subgroup else 1
+    if len(arms) < 2 or len(effects) < len(arms) * n_levels:
+        return []
+    mix = np.array([[0.7, -0.2, 0.4][: len(arms)]])
+    dummies = [f"T{arm}" for arm in arms]
+    forms = {
+        "a contrast": (mix, lambda: crossing.fit().contrasts({"mix": mix[0]})),
+        "dummies": (
+            np.eye(len(arms)),
+            lambda: crossing.fit(" + ".join(dummies), treatment=dummies, control=None),
+        ),
+    }
+    if len(arms) == 3:
+        forms["a factorial trial"] = (
+            np.array([[1, 0, 0], [0, 1, 0], [-1, -1, 1]]),
+            lambda: crossing.fit("a * b", treatment=["a", "b"], control=None),
+        )
+    for name, (weights, make) in forms.items():
+        found = make().subgroups(crossing.subgroup) if crossing.subgroup else make()
+        weights = np.kron(weights, np.eye(n_levels))
+        assert_allclose(
+            found.params, weights @ [e.estimate for e in effects], 1e-7, 1e-9, err_msg=name
+        )
+        expected = weights @ covariance_of(effects) @ weights.T
+        assert_allclose(found.cov_params(), expected, atol=1e-6 * expected.max(), err_msg=name)
+        dfs = [result.t_test(row).df_denom for row in weights]
+        assert_allclose(found.summary_frame()["df"], dfs, 1e-6, err_msg=name)
+    return [f"agreed: {name}" for name in forms]
+
+
 def compare(crossing):
     """Return what was found to agree, or the reason for a refusal. Raise if anything differs."""
     with warnings.catch_warnings(record=True) as caught:
@@ -124,6 +156,8 @@ def compare(crossing):
         said = [str(warning.message) for warning in caught]
         if any("linear approximation" in text or "standard error is 0" in text for text in said):
             return ["warned: a refit has no estimate, or nothing varies"]
+        if any("it has no interval" in text for text in said):
+            return ["warned: a quantile has no interval"]
         if any("was raised to" in text or "limit of the predictions" in text for text in said):
             return ["warned: separation, where the fit is no one limit"]
         if any("taken to be of another arm" in note for note in result.notes):
@@ -155,12 +189,15 @@ def compare(crossing):
         outcome.append("agreed: estimates, covariances and df")
         if crossing.moderator:
             return outcome
+        outcome += ["agreed: a quantile"] * ("q" in crossing.options)
+        if not any("takes too little" in note for note in result.notes):
+            outcome += _check_other_forms(crossing, result, effects)
         if any(effect.estimator.people["y"].isna().any() for effect in effects):
             with pytest.raises((NotImplementedError, pc.DesignError), match="who is lost"):
                 result.randomization_test()
             return [*outcome, "agreed: no exact test with weights"]
         singles = 0
-        if not crossing.subgroup:
+        if not crossing.subgroup and "q" not in crossing.options:
             each = list(result.arms.values()) if hasattr(result, "arms") else [result]
             for own, effect in zip(each, effects, strict=True):
                 singles += _check_single_test(own, effect.estimator, crossing.null)

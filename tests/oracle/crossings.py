@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
+import pairclust as pc
+
 # The clusters of each arm in a set, the control first.
 SHAPES = {
     "pairs": [(1, 1)],
@@ -16,9 +18,16 @@ SHAPES = {
     "no strata": [(5, 5), (4, 7), (6, 4)],
     "three arms": [(1, 1, 1), (1, 1, 1), (2, 1, 1), (1, 1, 0), (1, 0, 1)],
     "arms in strata": [(2, 2, 1), (2, 1, 2), (1, 1, 1), (2, 2, 2), (3, 1, 1)],
+    "four arms in strata": [(1, 1, 1, 1), (2, 1, 1, 1), (2, 2, 2, 2)],
 }
 FAMILIES = {"odds_ratio": sm.families.Binomial(), "ratio": sm.families.Poisson()}
-N_SETS = {"pairs": 7, "triples": 5, "large strata": 2, "arms in strata": 3}
+N_SETS = {
+    "pairs": 7,
+    "triples": 5,
+    "large strata": 2,
+    "arms in strata": 3,
+    "four arms in strata": 3,
+}
 
 
 @dataclass
@@ -41,6 +50,12 @@ class Crossing:
     def weighted(self):
         return self.keywords.get("missing") == "weight"
 
+    def fit(self, terms="arm", **keywords):
+        """Fit it, with the treatment written in any other way."""
+        kind = pc.PairedClusterQuantile if "q" in self.options else pc.PairedClusterATE
+        formula = self.formula.replace("arm", terms)
+        return kind.from_formula(formula, self.data, **self.keywords | keywords).fit(**self.options)
+
     @property
     def formula(self):
         treatment = "arm" if self.moderator is None else f"arm * {self.moderator}"
@@ -62,6 +77,9 @@ def _clusters(rng, design):
     clusters = pd.DataFrame(rows, columns=["pair", "arm", "level"])
     n = len(clusters)
     return clusters.assign(
+        **{f"T{arm}": 1 * (clusters["arm"] == arm) for arm in (1, 2, 3)},
+        a=clusters["arm"] % 2,
+        b=clusters["arm"] // 2,
         cluster=rng.permutation(n) + 101,
         level=clusters["level"] + rng.normal(0, 0.5, n),
         z=rng.normal(size=n),
@@ -151,6 +169,7 @@ def crossing(seed):
         found.null = one_of(0.0, 0.3)
     analysis = one_of("recommended", "recommended", "regression", "family", "weights", "both")
     found.dummies = keywords.get("strata") is not False and rng.random() < 0.25
+    of_people = "odds_ratio" not in scales and "exposure" not in keywords
     if analysis == "regression":
         options["method"] = "regression"
     elif not found.moderator and analysis != "recommended":
@@ -160,4 +179,7 @@ def crossing(seed):
         if analysis != "family":
             keywords["missing"] = "weight"
         found.null = 0.0
+    elif of_people and not found.moderator and baseline != "change" and rng.random() < 0.6:
+        del options["method"]
+        options["q"], found.null = one_of(0.25, 0.5, 0.8), 0.0
     return found

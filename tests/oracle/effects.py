@@ -7,10 +7,14 @@ import pandas as pd
 
 from tests.oracle.design import with_units
 from tests.oracle.estimates import Recommended
+from tests.oracle.quantiles import Quantile
 from tests.oracle.regressions import Regression, Standardized
 
 
-def estimator_of(crossing, comparison):
+def estimator_of(crossing, comparison, like=None):
+    """A quantile that is `like` another keeps that one's slopes."""
+    if "q" in crossing.options:
+        return Quantile(crossing, comparison, jackknife, like and like.woodruff)
     if crossing.options["method"] == "regression":
         return Regression(crossing, comparison)
     if "family" in crossing.keywords or crossing.weighted:
@@ -75,7 +79,9 @@ def _shared_clusters(whole, divided, others):
         return 0.0
     people = comparison.people.drop(columns=["unit", "group"])
     finer = with_units(replace(comparison, people=people), either_arm=True)
-    scores = jackknife(estimator_of(whole.estimator.crossing, finer))[1][whole.term]
+    scores = jackknife(estimator_of(whole.estimator.crossing, finer, whole.estimator))[1][
+        whole.term
+    ]
     anywhere = [key for other in others for key in other.scores.index]
     part = np.sum(scores[clusters["key"][~clusters["alone"] & clusters["key"].isin(anywhere)]] ** 2)
     shrinkage = np.sqrt(min(1, np.sum(whole.scores**2) / part)) if part else 1

@@ -459,6 +459,35 @@ def weights(data, truth, cell, rng):
         yield name, lambda made=made: measured(made().fit(scale="difference"), truth["UATE"])
 
 
+def quantiles(data, truth, cell, rng):
+    """A normal outcome that the treatment shifts, its exponential, and the same in steps."""
+    y, effect = data["y"], truth["UATE"]
+    q = np.array([0.1, 0.5, 0.9])
+    true = np.full(3, effect)
+    if cell.case == "log-normal":
+        y, true = np.exp(y), np.exp(special.ndtri(q)) * np.expm1(effect)
+    if cell.case == "rounded":
+        control = special.ndtri(q)
+        y, true = (
+            np.round(3 * y) / 3,
+            (np.round(3 * (control + effect)) - np.round(3 * control)) / 3,
+        )
+    design = DESIGN if "pairs" in cell.strata else {"strata": "pair", "clusters": "cluster"}
+
+    def one(fit, j):
+        row = fit().summary_frame().iloc[j]
+        if np.isnan(row["se"]):
+            raise pc.DesignError("There is no interval.")
+        cautioned = fit()._records()[j].cautioned
+        return *row[["estimate", "lower", "upper", "pvalue"]], true[j], cautioned
+
+    for name, formula in (("crude", "y ~ treat"), ("adjusted", "y ~ treat + x + wealth")):
+        made = pc.PairedClusterQuantile.from_formula(formula, data.assign(y=y), **design)
+        fit = cache(partial(made.fit, q))
+        for j in range(3):
+            yield f"{q[j]}, {name}", partial(one, fit, j)
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -472,6 +501,7 @@ SUITES = {
         within,
         families,
         weights,
+        quantiles,
         adjusted,
         survival,
         steep,

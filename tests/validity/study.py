@@ -67,10 +67,11 @@ WITHIN = {
     "20 pairs": [(20, (1, 1))],
 }
 STANDARDIZED = {f"{m} pairs": [(m, (1, 1))] for m in (6, 12, 30)} | {"3 of (4, 4)": [(3, (4, 4))]}
-DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS | WITHIN | STANDARDIZED
+QUANTILES = {f"{m} pairs": [(m, (1, 1))] for m in (6, 15, 40)} | {"4 of (4, 4)": [(4, (4, 4))]}
+DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS | WITHIN | STANDARDIZED | QUANTILES
 # These take many times as long as the others.
 HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions", "strata")
-HALVED += ("subgroups", "contrasts", "within", "families", "weights")
+HALVED += ("subgroups", "contrasts", "within", "families", "weights", "quantiles")
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Cell:
             own = self.settings() | {"n_pairs": max(n, 2), "clusters_per_arm": per_arm}
             own["n_arms"] = len(per_arm)
             # Strata are taken as fixed, so the truth must not depend on which are drawn.
-            if self.outcome == "survival":
+            if self.outcome == "survival" or (self.suite == "quantiles" and per_arm != (1, 1)):
                 own["match_correlation"] = 0
             data = pc.datasets.simulate_trial(**own, rng=rng)
             truth, data.attrs = data.attrs["true_effects"], {}
@@ -200,6 +201,8 @@ def cells():
             yield Cell("weights", 0, outcome=outcome, case="logit", strata=name)
         for case in ("outcome wrong", "response wrong", "both wrong", "clusters lost"):
             yield Cell("weights", 0, case=case, strata=name)
+    for name, case in product(QUANTILES, ("normal", "log-normal", "rounded")):
+        yield Cell("quantiles", 0, case=case, strata=name)
     for name in UNEQUAL_ARMS:
         yield Cell("studentized", 0, "equal", 0.0, "null", strata=name)
     for pairs in PAIRS:

@@ -1,0 +1,43 @@
+"""An arm's quantiles, and Woodruff's slope for their errors. See "Quantiles" in docs/methods.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pairclust._typing import Floats
+
+# A share that is reached but for rounding counts as reached.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class WeightedDistribution:
+    """Sorted values, with the share of the weight that is `reached` at each."""
+
+    values: Floats
+    reached: Floats
+
+    @classmethod
+    def of(cls, values: Floats, weight: Floats) -> "WeightedDistribution":
+        """Sort the values that have any weight."""
+        values, weight = values[weight > 0], weight[weight > 0]
+        order = np.argsort(values, kind="stable")
+        total = np.cumsum(weight[order])
+        return cls(values[order], total / total[-1])
+
+    def quantile(self, p: Floats) -> Floats:
+        """Return Q(p), the least value at which the distribution function reaches p."""
+        return self.values[np.searchsorted(self.reached, np.clip(p, 0, 1) - _ROUNDING)]
+
+    def sparsity(self, p: Floats, half_width: Floats) -> Floats:
+        """Return (Q(p + h) - Q(p - h)) / 2h, with both ends kept between 0 and 1."""
+        low, high = np.clip([p - half_width, p + half_width], 0, 1)
+        rise = self.quantile(high) - self.quantile(low)
+        return rise / np.where(high > low, high - low, 1)
+
+    def ties(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return how many rows have each of some values, and their share of the weight."""
+        first = np.searchsorted(self.values, values, "left")
+        last = np.searchsorted(self.values, values, "right")
+        reached = np.append(0, self.reached)
+        return 1.0 * (last - first), reached[last] - reached[first]

@@ -15,6 +15,8 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
 from pairclust.exceptions import DesignError, listing
 
+# pandas reads the zero of a SAS transport file as this, the least number of IBM's format.
+_SAS_ZERO = 16.0**-65
 _anonymous: ContextVar[bool] = ContextVar("anonymous", default=False)
 
 
@@ -51,7 +53,7 @@ def as_series(values: Any, role: str) -> pd.Series:
             return as_series(values.to_list(), role).rename(values.name or None)
         array = values.to_numpy()
         if type(values.dtype).__name__ == "Enum":
-            array = pd.Categorical(array, categories=values.dtype.categories.to_list())
+            array = pd.Categorical(array, values.dtype.categories.to_list(), ordered=True)
         return pd.Series(array, name=values.name or None)
     if isinstance(values, list) and pd.api.types.infer_dtype(values) == "integer":
         # Beside a gap, pandas would make floats of them, and long labels would merge.
@@ -255,6 +257,8 @@ class Source:
             raise DesignError(f"{role} has {len(values):,} values for {self.length:,} rows.")
         plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
         array = values.to_numpy() if plain else values.array
+        if values.dtype == np.float64 and (zero := array == _SAS_ZERO).any():
+            array = np.where(zero, 0.0, array)
         return pd.Series(
             array,
             dtype=None if plain else values.dtype,

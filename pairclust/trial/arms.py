@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from pairclust._typing import Bools, Floats, Ints
@@ -98,6 +99,14 @@ def _stated(factor: Factor, levels: list[Any], given: Any, order: list[int]) -> 
     return list(stated)
 
 
+def _in_a_chosen_order(column: pd.Series) -> bool:
+    """Tell whether someone ordered the categories. pandas itself sorts those that it makes."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    categories = column.dtype.categories
+    return bool(column.dtype.ordered) or not categories.is_monotonic_increasing
+
+
 def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
     """Return the position of the control among two levels, and any ambiguity."""
     declared = [_position(level, levels) for level in factor.levels or ()]
@@ -110,7 +119,7 @@ def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tupl
         if len(found) == 1:
             return found[0], ""
 
-    declared_order = bool(factor.levels) or factor.values.dtype == "category"
+    declared_order = bool(factor.levels) or _in_a_chosen_order(factor.values)
     if not declared_order and _are_numbers(levels):
         order.sort(key=lambda p: float(levels[p]))
     first, second = (levels[p] for p in order)
@@ -152,6 +161,15 @@ def _several(factor: Factor, labels: Labels, control: Any) -> Arms:
     return Arms(factor.name, several[0][1], codes, levels[zero], treated, several=several)
 
 
+def _too_many_arms(wanted: str, found: str, control: Any, remedy: str) -> DesignError:
+    if control is None:
+        return DesignError(f"{wanted}, but {found}. {remedy}")
+    return DesignError(
+        f"A trial can have at most {MAX_ARMS} arms here, but {found}. Check that the column holds "
+        "the arms, or keep some of them with subset=."
+    )
+
+
 def read_arms(
     factor: Factor, control: Any = None, role: str = "treatment", if_ambiguous: str = _SAY_CONTROL
 ) -> Arms:
@@ -164,14 +182,13 @@ def read_arms(
     try:
         labels = merged_labels(factor, role)
     except TooManyLevelsError as error:
-        raise DesignError(f"{wanted}, but {error}. {remedy}") from None
+        raise _too_many_arms(wanted, str(error), control, remedy) from None
     levels = labels.levels.tolist()
     if 2 < len(levels) <= MAX_ARMS and control is not None:
         return _several(factor, labels, control)
     if len(levels) > 2:
-        raise DesignError(
-            f"{wanted}, but {factor.name!r} has {len(levels)}: {listing(levels)}. {remedy}"
-        )
+        found = f"{factor.name!r} has {len(levels)}: {listing(levels)}"
+        raise _too_many_arms(wanted, found, control, remedy)
     if len(levels) < 2:
         found = f"only one, {listing(levels)}" if levels else "none: it is always missing"
         raise DesignError(f"{wanted}, but {factor.name!r} has {found}. Check the subset.")

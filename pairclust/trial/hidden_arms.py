@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools
+from pairclust.columns.names import sounds_assigned
 from pairclust.exceptions import DesignError, listing, warn
 from pairclust.trial.rows import Rows
-from pairclust.trial.treatment import sounds_assigned
 from pairclust.trial.trial import Trial, constant_within
 
 # By chance, a covariate falls in the same arm of this many sets once in 64 trials.

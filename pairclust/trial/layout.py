@@ -65,6 +65,16 @@ def _check_set_sizes(pairs: Labels, clusters: Labels, sizes: Ints) -> None:
     )
 
 
+def _labels_restart(spread: Ints, largest_set: int) -> bool:
+    """Tell labels that restart in each set from slips, given how many sets have each label."""
+    distinct = np.count_nonzero(spread)
+    if distinct <= largest_set:
+        return True
+    # Where every set lost a cluster, none has all labels, but most labels are in several sets.
+    mostly_shared = 2 * spread[spread > 1].sum() > spread.sum()
+    return bool(mostly_shared and distinct <= 1.5 * largest_set)
+
+
 def nest(pairs: Labels, clusters: Labels | None, stratified: bool = False) -> Cells:
     """Group the rows by cluster, whether labels run through the trial or restart in each pair."""
     if clusters is None and stratified:
@@ -99,7 +109,7 @@ def nest(pairs: Labels, clusters: Labels | None, stratified: bool = False) -> Ce
         keys = keys[1:]
     cell_pair, label = np.divmod(keys, n_labels)
     spread = np.bincount(label)
-    if np.count_nonzero(spread) > np.bincount(cell_pair).max():
+    if not _labels_restart(spread, np.bincount(cell_pair).max()):
         shared = np.flatnonzero(spread > 1)
         noun = "stratum" if stratified else "pair"
         raise DesignError(

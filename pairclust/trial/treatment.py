@@ -1,8 +1,8 @@
 """Find the treatment among the terms of a formula."""
 
-import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,12 @@ import pandas as pd
 from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
+from pairclust.columns.names import plainly_treatment, says_randomized, sounds_assigned
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, EmptyModelError, listing, warn
-from pairclust.trial.arms import Arms, merged_labels, read_arms
+from pairclust.trial.arms import MAX_ARMS, Arms, merged_labels, read_arms
 from pairclust.trial.layout import Cells, assign, too_few_clusters
 from pairclust.trial.roster import Roster
-
-_ASSIGNED = re.compile(
-    r"treat|assign|alloc|random|interven|program|offer|(^|[\W_])(arms?|group|trt|tx|t|z)\d*($|[\W_])"
-)
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ def _likeness(factor: Factor, cells: Cells) -> float:
         return 0.0
     rows = pd.DataFrame({"cell": cells.codes, "level": labels.codes})
     rows = rows[(rows["cell"] >= 0) & (rows["level"] >= 0)]
-    if rows.empty or len(labels.levels) > 12:
+    if rows.empty or len(labels.levels) > (MAX_ARMS if _plainly_named(factor) else 12):
         return 0.0
     if cells.clusters is None:
         return 1.0
@@ -68,7 +65,7 @@ def allocate(
     cells: Cells,
     lost_before: Callable[[Array], Bools],
 ) -> Allocation:
-    """Take the chosen treatment, or else the first term, or else the only other that can be."""
+    """Take the chosen treatment, or a term plainly named so, or the first term that can be it."""
 
     def attempt(factor: Factor, note: str = "") -> Allocation:
         arms = read_arms(factor, control)
@@ -83,6 +80,8 @@ def allocate(
     if not candidates or any(map(_sounds_assigned, map(factors.__getitem__, in_products))):
         candidates += [factors[name] for name in in_products]
     first = candidates[0]
+    if plain := _plainly_named_after(first, candidates[1:], cells):
+        return _by_its_name(plain, first, attempt, cells)
     # Two values in every cluster rule a covariate out. Without clusters, only its name can.
     sure = _sounds_assigned(first) or isinstance(control, str)
     rivals = [f for f in candidates[1:] if cells.clusters is None or _sounds_assigned(f)]
@@ -106,6 +105,47 @@ def allocate(
     return _in_place_of(first, possible, errors, cells, control)
 
 
+def _plainly_named(factor: Factor) -> bool:
+    return len(factor.columns) == 1 and any(map(plainly_treatment, factor.columns))
+
+
+def _plainly_named_after(first: Factor, later: list[Factor], cells: Cells) -> Factor | None:
+    """Return a later term that its name makes the treatment, if it is a column of arms."""
+    if _plainly_named(first) or any(map(says_randomized, first.columns)):
+        return None
+    # A few clusters of mixed arms are errors in the treatment, and many make it a covariate.
+    enough = 1.0 if cells.clusters is None else 1.8
+    plain = (f for f in later if _plainly_named(f) and _likeness(f, cells) >= enough)
+    return next(plain, None)
+
+
+def _by_its_name(
+    plain: Factor, first: Factor, attempt: Callable[[Factor], Allocation], cells: Cells
+) -> Allocation:
+    """Take a plainly named term, or raise its error: the `first` is no substitute for it."""
+
+    def usable(factor: Factor) -> Allocation:
+        allocation = attempt(factor)
+        if not allocation.roster.has_variance:
+            raise _not_within_pairs(allocation, cells)
+        return allocation
+
+    rival = None
+    if _sounds_assigned(first):
+        with suppress(DesignError):
+            rival = usable(first)
+    try:
+        allocation = usable(plain)
+    except DesignError:
+        if rival is None:
+            raise
+        return rival
+    note = f"{plain.name!r} is taken as the treatment because of its name."
+    if rival is not None:
+        warn(f"{note} {first.name!r} could be it too. Name it with treatment=.")
+    return replace(allocation, note=note)
+
+
 def _in_place_of(
     first: Factor,
     possible: list[Allocation],
@@ -126,11 +166,6 @@ def _in_place_of(
         # Without clusters, any two-valued covariate passes for a treatment.
         warn(f"{possible[0].note} {errors[0][1]}")
     return possible[0]
-
-
-def sounds_assigned(name: str) -> bool:
-    """Tell whether a column's name is one that assignments have."""
-    return _ASSIGNED.search(name.casefold()) is not None
 
 
 def _sounds_assigned(factor: Factor) -> bool:

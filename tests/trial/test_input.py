@@ -289,8 +289,8 @@ def test_finding_the_treatment(clinics):
     same(ate(clinics, "y ~ female + age + treat").fit(), base)
     same(ate(clinics, "y ~ 0 + female + age", treatment="treat").fit(), base)
     same(ate(clinics, "y ~ female + age", treatment=clinics["treat"].to_numpy()).fit(), base)
-    with pytest.raises(pc.DesignError, match="'treat', 'other' could"):
-        ate(clinics.assign(other=clinics["cluster"] % 2), "y ~ age + treat + other")
+    with pytest.raises(pc.DesignError, match="'cash', 'other' could"):
+        ate(clinics.eval("cash = treat\nother = cluster % 2"), "y ~ age + cash + other")
     with pytest.raises(pc.DesignError, match="'treat' varies within"):
         ate(edit(clinics, "treat", 1), "y ~ age + female + treat")
     with pytest.warns(pc.DesignWarning, match="'female' is taken as the treatment"):

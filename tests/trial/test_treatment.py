@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, same, warned
+from tests.helpers import ate, calibrated, close, iv, same, stratified, warned
 from tests.kinds import labelled
 
 
@@ -42,7 +42,7 @@ def test_control_overrides_and_is_checked(villages):
 def test_a_binary_covariate_first_without_clusters(villages):
     shuffled = villages.sample(frac=1, random_state=0)
     calibrated(shuffled, "y ~ treat + female", clusters=None)
-    warned("treatment=", lambda: calibrated(villages, "y ~ female + treat", clusters=None).fit())
+    assert calibrated(villages, "y ~ female + treat", clusters=None).exog_names == ["treat"]
     names = {"treat": "bednet"}
     calibrated(villages.rename(columns=names), "y ~ bednet + female", clusters=None)
     for data in (villages, shuffled):
@@ -85,3 +85,77 @@ def test_a_flag_that_splits_the_controls_is_no_arm():
     assert not ate(data).fit().notes
     with pytest.warns(pc.DesignWarning, match="of two kinds by 'treat_b'"):
         ate(data.rename(columns={"surveyed": "treat_b"}))
+
+
+@pytest.fixture(scope="module")
+def towns():
+    data = pc.datasets.simulate_trial(3, clusters_per_arm=6, effect=0.5, cv=0.3, rng=1)
+    return data.assign(stratum=data["pair"], urban=data["cluster"] % 2)
+
+
+@pytest.mark.parametrize("name", ["treat", "Treatment", "arm", "study_arm", "trt"])
+@pytest.mark.parametrize("first", ["urban", "income_group"])
+@pytest.mark.parametrize("sign", ["+", "*"])
+def test_a_plainly_named_term_is_the_treatment_wherever_it_stands(towns, name, first, sign):
+    data = towns.rename(columns={"treat": name, "urban": first})
+    result = stratified(data, f"y ~ {first} {sign} {name}").fit(method="aipw")
+    close(result.params, stratified(towns, f"y ~ treat {sign} urban").fit(method="aipw").params)
+    assert result.params.index[0] == name
+
+
+def test_a_covariate_before_three_arms_is_not_the_treatment():
+    data = pc.datasets.simulate_trial(12, n_arms=3, rng=1)
+    data["urban"] = 1 * (data["cluster"] % 5 < 2)
+    with pytest.raises(pc.DesignError, match="control="):
+        stratified(data, "y ~ urban + C(treat)", strata=False)
+    result = stratified(data, "y ~ urban + C(treat)", strata=False, control=0).fit()
+    assert list(result.params.index) == ["C(treat)[T.1]", "C(treat)[T.2]"]
+
+
+def test_an_assignment_stays_first_before_who_was_treated(towns):
+    data = towns.assign(assigned=towns["treat"], treated=towns["female"])
+    assert stratified(data, "y ~ assigned + treated").fit().params.index[0] == "assigned"
+    data = towns.assign(cash=towns["treat"], treatment=towns["female"])
+    assert stratified(data, "y ~ cash + treatment").fit().params.index[0] == "cash"
+
+
+def test_two_names_of_a_treatment_warn(towns):
+    data = towns.assign(program=towns["urban"])
+    result = warned("could be it too", lambda: stratified(data, "y ~ program + treat").fit())
+    assert result.params.index[0] == "treat"
+
+
+def test_each_kind_of_cluster_has_its_effect(towns):
+    result = stratified(towns, "y ~ C(urban) + treat:C(urban)").fit()
+    assert list(result.params.index) == ["treat:C(urban)[0]", "treat:C(urban)[1]"]
+    close(result.params, stratified(towns, "y ~ treat * urban").fit().params.cumsum())
+
+
+def test_categories_that_are_merely_sorted_are_a_guess(villages):
+    labels = villages["treat"].map({0: "Regular classes", 1: "Coaching"})
+    warned("only because", lambda: ate(villages.assign(treat=labels.astype("category"))).fit())
+    base = ate(villages).fit().params
+    chosen = pd.Categorical(labels, ["Regular classes", "Coaching"])
+    close(ate(villages.assign(treat=chosen)).fit().params, base)
+    close(ate(villages.assign(treat=pd.Categorical(labels, ordered=True))).fit().params, -base)
+
+
+def test_the_zero_of_a_sas_transport_file_is_zero(villages):
+    zero = 5.397605346934028e-79
+    data = villages.assign(**{c: np.where(villages[c], 1.0, zero) for c in ("event", "treat")})
+    tables = [
+        pc.outcomes_table({"Ill": ate(d, "event ~ treat").fit()}).rows for d in (data, villages)
+    ]
+    assert tables[0][1:] == tables[1][1:]
+
+
+def test_labels_restart_where_each_stratum_lost_another(towns):
+    data = towns.assign(school=towns.groupby("stratum")["cluster"].rank(method="dense"))
+    data = data[data["school"] != data["stratum"]]
+    same(stratified(data, clusters="school").fit(), stratified(data).fit())
+
+
+def test_too_many_arms_name_the_limit():
+    data = pc.datasets.simulate_trial(3, 2, n_arms=60, rng=1)
+    with pytest.raises(pc.DesignError, match="at most 50 arms"):
+        stratified(data, strata="pair", control=0)

@@ -39,7 +39,6 @@ class RewritableError(DesignError):
     """An error that another call would mend.
 
     That call has this `formula`, these options of `fit`, and any other `change` to the user's own.
-    `absorbed` names the fixed effects of a formula that was written for fixest.
     """
 
     def __init__(
@@ -48,10 +47,9 @@ class RewritableError(DesignError):
         formula: str | None = None,
         fit: dict[str, Any] | None = None,
         change: Callable[[Any], Any] | None = None,
-        absorbed: tuple[str, ...] = (),
     ) -> None:
         super().__init__(message)
-        self.formula, self.fit, self.change, self.absorbed = formula, fit, change, absorbed
+        self.formula, self.fit, self.change = formula, fit, change
 
 
 class EmptyModelError(DesignError):

@@ -41,12 +41,16 @@ def _arguments(code: dict[str, str]) -> list[str]:
 
 @dataclass(frozen=True)
 class UsersCall:
-    """A call of ``from_formula`` and then of ``fit``, each with its keywords as code."""
+    """A call of ``from_formula`` and then of ``fit``, each with its keywords as code.
+
+    `then` is any call on the result, such as ``.subgroups('female')``.
+    """
 
     model: str
     formula: str | None
     keywords: dict[str, str]
     options: dict[str, str]
+    then: str = ""
 
     @classmethod
     def of(cls, model: RowModel, options: Options) -> UsersCall:
@@ -67,7 +71,7 @@ class UsersCall:
         )
 
     def __str__(self) -> str:
-        fit = f"fit({', '.join(_arguments(self.options))})"
+        fit = f"fit({', '.join(_arguments(self.options))}){self.then}"
         if self.formula is None and self.model == "PairedClusterQuantile":
             return f"pc.{self.model}(endog, exog, pairs=...).{fit}"
         if self.formula is None:

@@ -1,4 +1,4 @@
-"""What scripts for MixedLM, GEE and OLS write, and what to write here in its place.
+"""What scripts for MixedLM, GEE, OLS and pyfixest write, and what to write here in its place.
 
 Each idiom has its reason, and a change to the user's own call.
 """
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, get_args
 import numpy as np
 import pandas as pd
 
+from pairclust.columns.dialects import in_patsy, stepwise
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
@@ -98,6 +99,20 @@ def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
     return as_recommended(call).given(missing="'weight'")
 
 
+def _clusters_of_vcov(call: UsersCall, vcov: Any, data: Any) -> UsersCall:
+    """Take the clusters from ``{"CRV1": column}``, unless the call has that column already."""
+    column = next(iter(vcov.values()), None) if isinstance(vcov, dict) else None
+    if not isinstance(column, str) or not column.isidentifier():
+        return call
+    if repr(column) in call.keywords.values() or call.keywords.keys() & {"clusters", "groups"}:
+        return call
+    return call.given(clusters=repr(column))
+
+
+def _as_subgroups(call: UsersCall, column: Any, data: Any) -> UsersCall:
+    return replace(call, then=f".subgroups({as_code('by', column)})")
+
+
 class Idiom(NamedTuple):
     """Why an argument has no place here, and how the call changes besides losing it."""
 
@@ -117,8 +132,22 @@ _ALLOWING_FOR_LOSS = Idiom(
 _NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
 _CLUSTERED = Idiom("The standard error already allows for the clusters and their matching.")
 
+_OF_PYFIXEST = {
+    "vcov": Idiom(
+        "The standard error already allows for the clusters, given as clusters=, and for their "
+        "matching.",
+        _clusters_of_vcov,
+    ),
+    "ssc": Idiom("Each method has its own correction for small samples."),
+    **dict.fromkeys(
+        ("split", "fsplit"),
+        Idiom("The result gives an effect for each group, with their covariance.", _as_subgroups),
+    ),
+}
+
 # By the keyword of from_formula, where the model has none of that name.
 KEYWORDS = {
+    **_OF_PYFIXEST,
     "family": Idiom(
         "This model assumes no distribution. The scale of the effect is an option of the fit, and "
         "the effect is marginal, as that of GEE is.",
@@ -134,6 +163,7 @@ KEYWORDS = {
 }
 # By the option of fit, where the model has none of that name.
 OPTIONS = {
+    **_OF_PYFIXEST,
     **dict.fromkeys(
         ("reml", "maxiter", "disp", "start_params", "full_output", "tol"), _NO_OPTIMIZER
     ),
@@ -166,6 +196,19 @@ MEMBERS = {
     "get_margeff": "The effect in params is already marginal. For a risk difference, fit with "
     "scale='difference'.",
     **dict.fromkeys(("aic", "bic", "qic"), "There is no likelihood. Use t_test or wald_test."),
+    **{
+        name: f"Write: result.{ours}"
+        for name, ours in {
+            "coef": "params",
+            "se": "bse",
+            "tstat": "tvalues",
+            "pvalue": "pvalues",
+            "confint": "conf_int()",
+            "vcov": "cov_params()",
+            "tidy": "summary_frame()",
+            "ritest": "randomization_test()",
+        }.items()
+    },
 }
 
 
@@ -187,7 +230,7 @@ def _refuse(
     for idiom, value in found.values():
         call = idiom.change(call, value, data)
     start = f"Got {', '.join(found)}, which pairclust does not take here."
-    raise error(_write([start, *(idiom.why for idiom, _ in found.values())], _recommended(call)))
+    raise error(_advice([start, *(idiom.why for idiom, _ in found.values())], call))
 
 
 def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[UsersCall, list[str]]:
@@ -213,15 +256,27 @@ def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[Users
     return call, reasons
 
 
+def _advice(reasons: list[str], call: UsersCall) -> str:
+    """Give the reasons and the call to write, or a list of calls for a stepwise formula."""
+    if call.formula is None:
+        return _write(reasons, _recommended(call))
+    calls = []
+    for formula in stepwise(call.formula):
+        formula, absorbed = in_patsy(formula)
+        step, more = _of_fixed_effects(replace(call, formula=formula), absorbed)
+        calls.append(str(_recommended(step)))
+        reasons = reasons + more
+    if len(calls) == 1:
+        return _write(reasons, calls[0])
+    several = "Each step is a fit of its own, and pc.outcomes_table sets them side by side."
+    return _write([*reasons, several], f"[{', '.join(calls)}]")
+
+
 def _mended(error: RewritableError, call: UsersCall) -> RewritableError:
     call = replace(call, formula=error.formula or call.formula).fitted(**error.fit or {})
     if error.change is not None:
         call = error.change(call)
-    reasons = [str(error)]
-    if error.absorbed:
-        call, more = _of_fixed_effects(call, error.absorbed)
-        reasons += more
-    return RewritableError(_write(reasons, _recommended(call)))
+    return RewritableError(_advice([str(error)], call))
 
 
 def explaining_formula(from_formula: F) -> F:
@@ -243,7 +298,7 @@ def explaining_formula(from_formula: F) -> F:
         if isinstance(data, str | pd.Series) and more:
             call = call.given("subset", clusters=as_code("groups", data))
             why = "The data come second, and GEE's groups are the clusters."
-            raise TypeError(_write([why], _recommended(call)))
+            raise TypeError(_advice([why], call))
         found = {
             f"{k}=": (KEYWORDS[k], v) for k, v in given.items() if k in KEYWORDS and k not in known
         }
@@ -281,7 +336,7 @@ def explaining_arrays(init: F) -> F:
         if isinstance(formula, str):
             code = {k: as_code(k, v) for k, v in given.items() if k not in ("formula", "data")}
             call = UsersCall(type(model).__name__, formula, code, {})
-            raise TypeError(_write(["The constructor takes arrays."], _recommended(call)))
+            raise TypeError(_advice(["The constructor takes arrays."], call))
         init(model, *arrays, **given)
 
     return cast(F, explained)

@@ -207,7 +207,7 @@ def test_blank_and_spaced_labels_in_a_comparison(data):
         ("y ~ treat + c.age#i.female", "a:b"),
         ("y ~ treat + factor(k)", "C(k)"),
         ("y ~ treat + as.factor(k)", "C(k)"),
-        ("y ~ treat + i(k, ref=1)", "C(k)"),
+        ("y ~ treat + i(k, ref=1)", "C(k, Treatment(1))"),
         ("y ~ treat + poly(age, 2)", "I(age**2)"),
         ("log(y) ~ treat", "np.log(...)"),
         ("y ~ treat + .", "List the terms"),

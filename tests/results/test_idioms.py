@@ -65,6 +65,29 @@ CASES = {
         lambda d: ate(d, "y ~ treat + age | female"),
         lambda d: ate(d, "y ~ treat + age + female").fit(**AIPW),
     ),
+    "vcov": (
+        lambda d: pc.PairedClusterATE.from_formula(
+            "y ~ treat + age", d, pairs="pair", vcov={"CRV1": "cluster"}
+        ),
+        recommended,
+    ),
+    "vcov in fit": (lambda d: ate(d, "y ~ treat + age").fit(vcov="hetero"), recommended),
+    "ssc": (lambda d: ate(d, "y ~ treat + age", ssc={"adj": False}), recommended),
+    "split": (
+        lambda d: ate(d, "y ~ treat + age", split="female"),
+        lambda d: recommended(d).subgroups("female"),
+    ),
+    "fsplit with absorbed pairs": (
+        lambda d: ate(d, "y ~ treat + age | pair", fsplit="female", vcov={"CRV1": "pair"}),
+        lambda d: ate(d, "y ~ treat + age").fit(method="regression").subgroups("female"),
+    ),
+    "i of a group": (
+        lambda d: ate(d, "y ~ i(female, treat)"),
+        lambda d: ate(d, "y ~ C(female) + treat:C(female)").fit(),
+    ),
+    "i with a reference": (lambda d: ate(d, "y ~ i(female, treat, ref=0)"), by_sex),
+    "i of the treatment": (lambda d: ate(d, "y ~ i(treat, female)"), by_sex),
+    "i alone": (lambda d: ate(d, "y ~ i(treat) + age"), recommended),
     "product by hand": (lambda d: ate(d, "y ~ product + female"), by_sex),
     "no main effect": (lambda d: ate(d, "y ~ treat + treat:female"), by_sex),
     "published method": (lambda d: ate(d, "y ~ treat * female").fit(method="harmonic"), by_sex),
@@ -137,3 +160,27 @@ def test_a_summary_names_its_coefficient(clinics):
     assert "Coefficient: risk difference, treated minus control; not a coefficient" in text(logit)
     assert "Imai, King and Nall" in text(ate(clinics).fit())
     assert "Imai" not in text(recommended(clinics))
+
+
+@pytest.mark.parametrize(
+    ("steps", "sides"),
+    [
+        ("csw(age, female)", ["+ age", "+ age + female"]),
+        ("csw0(age, np.log(age))", ["", "+ age", "+ age + np.log(age)"]),
+        ("sw(age, female)", ["+ age", "+ female"]),
+        ("sw0(age)", ["", "+ age"]),
+    ],
+)
+@pytest.mark.parametrize(("absorbed", "method"), [("", "aipw"), (" | pair", "regression")])
+def test_a_stepwise_formula_becomes_its_fits(villages, steps, sides, absorbed, method):
+    fits = rewritten(lambda d: ate(d, f"y ~ treat + {steps}{absorbed}"), villages)
+    for fit, side in zip(fits, sides, strict=True):
+        close(fit.params, ate(villages, f"y ~ treat {side}").fit(method=method).params)
+
+
+@pytest.mark.parametrize("name", [n for n, said in idioms.MEMBERS.items() if "Write: " in said])
+def test_the_members_of_pyfixest_get_ours(villages, name):
+    for result in (recommended(villages), recommended(villages).subgroups("female")):
+        with pytest.raises(AttributeError, match="Write: ") as caught:
+            getattr(result, name)
+        assert eval(str(caught.value).split("Write: ")[1], {"result": result}) is not None

@@ -179,8 +179,15 @@ class Effect:
 
     @property
     def estimable(self) -> bool:
-        """False for a ratio of an arm without events, of which there are only the counts."""
-        return not (np.isnan(self.estimate) and self.names is not None and self.bounds is None)
+        """False where there are only the counts: no events, or for a ratio none in one arm."""
+        if self.names is None or self.bounds is not None:
+            return True
+        arms = [arm for arm in (self.treated, self.control) if arm]
+        none = all(arm.events == 0 for arm in arms)
+        only = self.quantity == "risk" and all(arm.events == arm.n for arm in arms)
+        # A change from baseline can vary though the later round does not.
+        invariable = bool(arms) and (none or only) and not self.se > 0
+        return not (np.isnan(self.estimate) or invariable)
 
     @property
     def bounded(self) -> bool:
@@ -215,9 +222,14 @@ class Effect:
         return self.key, self.family
 
     @property
-    def unit(self) -> tuple[str, Scale]:
+    def slope_on(self) -> tuple[str, ...]:
+        """The numeric moderators per unit of which it is taken, if it is a slope."""
+        return tuple(name for name, level in self.factors[1:] if not level)
+
+    @property
+    def unit(self) -> tuple[str, Scale, tuple[str, ...]]:
         """What its figures measure. Effects in one unit share their decimals."""
-        return self.quantity, self.scale
+        return self.quantity, self.scale, self.slope_on
 
     def require_names(self) -> Names:
         """Return the names of a trial, which every fit of rows has."""

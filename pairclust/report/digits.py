@@ -97,7 +97,8 @@ def degrees(df: float) -> str:
 def places_for(effects: list[Effect], given: int | None = None) -> int:
     """Return the decimals that some effects share: those that their typical interval deserves."""
     if given is not None:
-        return given
+        # The user's decimals suit the outcome's unit, and could round a slope to nothing.
+        return max(given, places_for(effects) - 1) if effects[0].slope_on else given
     limits = [effect.figures[1:] for effect in effects]
     halves = [(upper - lower) / 2 for lower, upper in limits if upper > lower]
     places = decimals(statistics.median(halves)) if halves else 2

@@ -27,10 +27,11 @@ def control_cells(effect: Effect, places: int | None) -> tuple[str, str]:
 
 def places_of(effect: Effect, section: Section) -> int:
     """Return the decimals of an effect: those of the least standard error in its unit."""
-    if section.places is not None:
-        return section.places
     alike = [other.effect.se for other in section.entries if other.effect.unit == effect.unit]
-    return decimals(np.fmin.reduce(alike))
+    places = decimals(np.fmin.reduce(alike))
+    if section.places is None:
+        return places
+    return max(section.places, places - 1) if effect.slope_on else section.places
 
 
 def estimate_cells(effect: Effect, section: Section, display: Display) -> tuple[str, str]:
@@ -79,7 +80,7 @@ def _rows(section: Section, display: Display, tests: Tests, shared: bool) -> lis
 def as_an_economist(entry: Entry) -> Entry:
     """Call a difference in risks a difference, unless the name has the user's own text."""
     effect = entry.effect
-    if entry.named or entry.detail or effect.unit != ("risk", DIFFERENCE) or effect.endpoint:
+    if entry.named or entry.detail or effect.unit[:2] != ("risk", DIFFERENCE) or effect.endpoint:
         return entry
     effect = replace(effect, quantity="mean")
     return replace(entry, analysis=analysis_name(effect), effect=effect)

@@ -73,12 +73,14 @@ class Entry:
     def heading(self) -> str:
         """What stands above it and the others of its block."""
         effect, title = self.effect, self.title
-        if effect.factors:
-            return f"{title}, with interactions"
-        if not effect.compared:
+        if not (effect.compared or effect.factors):
             return title
-        if effect.key:
+        if effect.key and effect.key != effect.compared:
             title = f"{effect.key}: {title}"
+        # Each block has a test of its own, so its heading says of which effects.
+        title = ", ".join(filter(None, [title, words.block_name(effect)]))
+        if effect.moderated:
+            return f"{title}, with interactions"
         return f"{title}, by {effect.compared if effect.subgroup else 'arm'}"
 
     @property
@@ -86,7 +88,7 @@ class Entry:
         """The first cell of its row, with a dagger for a caution."""
         name = self.title
         if self.effect.compared:
-            name = words.own_caption(self.effect)
+            name = words.row_name(self.effect)
         elif self.group:
             name = words.caption(self.effect) or self.group
         return f"{name}†" if self.effect.cautioned else name
@@ -137,8 +139,8 @@ class Section:
     def block_row(self, j: int) -> tuple[str, str, str] | None:
         """Return the heading, test and p-value above an entry, if a block of rows starts there."""
         blocks = [
-            (entry.fit, entry.heading, entry.effect.compared and entry.effect.block)
-            for entry in self.entries
+            (e.fit, e.heading, (e.effect.compared or e.effect.factors) and e.effect.block)
+            for e in self.entries
         ]
         entry = self.entries[j]
         pvalue = entry.effect.interaction

@@ -155,7 +155,7 @@ def text_columns(forest: Forest) -> dict[str, list[str]]:
     lines = forest.lines + forest.overall
     cells = []
     for j, line in enumerate(lines):
-        alike = [e for e in lines if (e.outcome, e.scale) == (line.outcome, line.scale)]
+        alike = [e for e in lines if (e.outcome, e.unit) == (line.outcome, line.unit)]
         cells.append(
             forest.headings.get(j, interval(line, places_for(alike or [line], forest.places)))
         )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 from pairclust.columns.labels import as_text
@@ -17,6 +18,16 @@ ValueLabels = Mapping[str, Mapping[Any, str]] | None
 _WRAPPED = re.compile(r"""C\(\s*(\w+)\s*(?:,.*)?\)|(?:C\()?Q\(["'](.*)["']\)(?:,.*)?\)?""")
 # A transform of one column, with any further arguments.
 _TRANSFORM = re.compile(r"(?:np\.(\w+)|(I|center|scale|standardize)|(bs|cr|cc))\(([^,]+)(,.*)?\)")
+# A moderator that is 0 at its mean, and one that is 0 at some other value.
+_CENTRED = re.compile(r"(center|scale|standardize)\(([^,]+)(?:,\s*ddof\s*=\s*\d)?\)")
+_SHIFTED = re.compile(r"I\((\w+|Q\(.*\))\s*([-+])\s*([\d.]+)\)")
+# patsy's marks on the levels of a factor with sum, Helmert or difference coding.
+_CODINGS = {
+    ("Sum", "S."): "{} less the average",
+    ("Helmert", "H."): "Helmert contrast of {}",
+    ("Diff", "D."): "the step up from {}",
+}
+THE_MEAN = "its mean"
 _FACTOR = re.compile(r"[\w.]+(\(.*\))?")
 _CODE = re.compile(r"[-+]?[\d.]+|True|False")
 
@@ -171,6 +182,26 @@ class DisplayLabels:
             (self.column(name), level and self.value(name, level)) for name, level in pairs
         )
 
+    def _factor(self, name: str, level: str) -> tuple[str, str]:
+        """Return what to print for a moderator and its level, in a term of an interaction."""
+        if name not in self._flat and (found := _CENTRED.fullmatch(name)):
+            unit = "centred" if found[1] == "center" else "in SDs"
+            return f"{self.column(found[2])} ({unit})", level
+        if name not in self._flat and (found := _SHIFTED.fullmatch(name)):
+            return f"({self.column(found[1])} {found[2]} {found[3]})", level
+        for (coding, mark), text in _CODINGS.items():
+            if re.search(rf",\s*(contrast\s*=\s*)?{coding}\b", name) and level.startswith(mark):
+                return self.column(name), text.format(self.value(name, level.removeprefix(mark)))
+        return self.column(name), level and self.value(name, level)
+
+    def _held(self, name: str, value: str) -> tuple[str, str]:
+        """Return the column and its value, where a moderator that may be centred has a value."""
+        if found := _CENTRED.fullmatch(name):
+            return self.column(found[2]), THE_MEAN
+        if found := _SHIFTED.fullmatch(name):
+            return self.column(found[1]), found[3] if found[2] == "-" else f"-{found[3]}"
+        return self.column(name), value and self.value(name, value)
+
     def effects(self, effects: list[Effect]) -> list[Effect]:
         """Return records that hold what to print in place of the names in the data."""
         named = [self._with_names(effect) for effect in effects]
@@ -179,8 +210,8 @@ class DisplayLabels:
                 effect,
                 key=effect.key and self.column(effect.key),
                 subgroup=self._levels(effect.subgroup),
-                factors=effect.factors[:1] + self._levels(effect.factors[1:]),
-                held_at=self._levels(effect.held_at),
+                factors=effect.factors[:1] + tuple(starmap(self._factor, effect.factors[1:])),
+                held_at=tuple(starmap(self._held, effect.held_at)),
                 product=tuple(map(self.column, effect.product)),
             )
             for effect in named

@@ -7,7 +7,7 @@ import numpy as np
 from pairclust.exceptions import counted, plural
 from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
-from pairclust.report.labels import is_code
+from pairclust.report.labels import THE_MEAN, is_code
 from pairclust.scales import ODDS_RATIO
 from pairclust.trial.ledger import Lack
 from pairclust.trial.trial import Endpoint, Names
@@ -423,8 +423,9 @@ def levels_note(effects: list[Effect]) -> list[str]:
 
 def held_at(effect: Effect) -> str:
     """Say at which values of the other moderators a term holds."""
+    places = {"": "the average of the levels of", THE_MEAN: "the mean of"}
     return ", ".join(
-        f"{name} = {value}" if value else f"the average of the levels of {name}"
+        f"{places[value]} {name}" if value in places else f"{name} = {value}"
         for name, value in effect.held_at
     )
 
@@ -479,6 +480,25 @@ def own_caption(effect: Effect) -> str:
     return ", ".join(filter(None, parts))
 
 
+def row_name(effect: Effect) -> str:
+    """Name an effect as `own_caption` does, but say of what a code is where two could be mixed."""
+    if not (effect.arm and effect.subgroup):
+        return own_caption(effect)
+    levels = [f"{name} = {level}" if is_code(level) else level for name, level in effect.subgroup]
+    return ", ".join(filter(None, [treated_name(effect), term_name(effect), *levels]))
+
+
+def block_name(effect: Effect) -> str:
+    """Name what an effect shares with those that it is compared with: its arm, and its term."""
+    if effect.moderated:
+        arm = effect.factors[0][1]
+        return arm and arm_name(arm)
+    if not effect.subgroup:
+        return effect.term
+    arm = f"{effect.arm} vs {effect.against}" if effect.against else effect.arm
+    return ", ".join(filter(None, [arm and arm_name(arm), term_name(effect)]))
+
+
 def coefficient(effect: Effect) -> str:
     """Say what the number in ``params`` is."""
     name = contrast(effect)
@@ -505,11 +525,7 @@ def interaction_name(effect: Effect, among_several: bool) -> str:
     """Name a row with the test of interaction; `among_several`, by its arm and its term."""
     if not among_several:
         return "p for interaction"
-    arm = effect.factors[0][1] if effect.moderated else effect.arm
-    parts = [arm and arm_name(arm), "" if effect.moderated else term_name(effect)]
-    if effect.against:
-        parts[0] = f"{effect.arm} vs {effect.against}"
-    return f"p for interaction, {', '.join(filter(None, parts)) or effect.family}"
+    return f"p for interaction, {block_name(effect) or effect.family}"
 
 
 def treated_name(effect: Effect) -> str:

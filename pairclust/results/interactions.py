@@ -20,6 +20,7 @@ from pairclust.fitting.learners import learner_name
 from pairclust.fitting.record import kind_of_units, record_of, terms_of
 from pairclust.methods import Method
 from pairclust.report import words
+from pairclust.report.labels import DisplayLabels
 from pairclust.results.calls import call_without_interactions
 from pairclust.results.effect import RowResults
 from pairclust.results.one_fit import FitResults
@@ -44,43 +45,59 @@ _INSTEAD = (
     "If the moderator is the round, pass time= and before= in its place, or the baseline rows "
     "will dilute the effect. For any other moderator, use it on: "
 )
+# What patsy puts after a factor's name: a level or a contrast, or a polynomial's degree.
+_SUFFIX = r"(?:\[(?:T\.)?(?P<level>.*?)\]|\.(?P<degree>[A-Z][a-z]+)|\^(?P<power>\d+))"
 _NO_TEST = f"A constant effect has one, and an interaction has none. {_INSTEAD}"
 
 
 def _factors(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
     """Split a column's name into each moderator and any level of it."""
-    factors = []
-    for name, _ in reversed(column.parts):
-        found = re.search(rf"(?:^|:){re.escape(name)}\[(?:T\.)?(.*?)\](?::|$)", column.name)
-        factors.append((name, found[1] if found else ""))
-    return (
-        (
-            trial.names.treatment,
-            str(trial.names.treated) if trial.names.parameter != trial.names.treatment else "",
-        ),
-        *factors,
-    )
+    variables = trial.require_rows("An interaction").variables
+    names = trial.names
+    factors = [(names.treatment, str(names.treated) if names.parameter != names.treatment else "")]
+    for name, pick in reversed(column.parts):
+        found = re.search(rf"(?:^|:){re.escape(name)}{_SUFFIX}(?::|$)", column.name)
+        if found is None:
+            level = ""
+        elif isinstance(pick, int):
+            level = f"column {pick + 1}" if variables[name].width > 1 else ""
+        elif found["level"] is not None:
+            level = found["level"]
+        else:
+            level = found["degree"].lower() if found["degree"] else f"degree {found['power']}"
+        factors.append((name, level))
+    return tuple(factors)
 
 
 def _held_at(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
     """Return where the other moderators, with which a term is multiplied further, add nothing."""
     variables = trial.require_rows("An interaction").variables
     own = {name for name, _ in column.parts}
-    picks: dict[str, list[Any]] = {}
-    for other in trial.moderators:
-        if own < {name for name, _ in other.parts}:
-            for name, pick in other.parts:
-                if name not in own:
-                    picks.setdefault(name, []).append(pick)
+    products = [other for other in trial.moderators if own < {name for name, _ in other.parts}]
     values = []
-    for name, each in picks.items():
+    for name in dict.fromkeys(n for other in products for n, _ in other.parts if n not in own):
         levels = variables[name].levels
         if levels is None:
             values.append((name, "0"))
-        else:
-            reference = np.flatnonzero(~np.any(each, axis=0))
-            values.append((name, str(levels[reference[0]]) if len(reference) else ""))
+            continue
+        # A higher product may code the same factor with all its levels.
+        having = [other for other in products if name in dict(other.parts)]
+        order = min(len(other.parts) for other in having)
+        coding = np.array([dict(c.parts)[name] for c in having if len(c.parts) == order])
+        if len(reference := np.flatnonzero(~coding.any(axis=0))):
+            values.append((name, str(levels[reference[0]])))
+        elif np.allclose(coding.sum(axis=1), 0):
+            values.append((name, ""))
+        elif order == len(own) + 1:
+            values.append((name, "the origin of its contrasts"))
     return tuple(values)
+
+
+def _typical(values: Floats) -> float:
+    """Return a round number near the median, inside the range."""
+    low, high = values.min(), values.max()
+    places = 1 - int(np.floor(np.log10(high - low))) if high > low else 12
+    return float(np.clip(round(float(np.median(values)), places), low, high))
 
 
 def _outside(trial: Trial) -> list[Note]:
@@ -89,16 +106,15 @@ def _outside(trial: Trial) -> list[Note]:
     notes = []
     for name in dict.fromkeys(name for column in trial.moderators for name, _ in column.parts):
         values = variables[name].values
-        if (
-            variables[name].levels is None
-            and values.ndim == 1
-            and not values.min() <= 0 <= values.max()
-        ):
+        if variables[name].levels is not None or values.ndim > 1:
+            continue
+        if not values.min() <= 0 <= values.max():
+            centre = _typical(values)
+            centred = f"I({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})"
             notes.append(
                 Note(
-                    f"{name} runs from {values.min():.4g} to {values.max():.4g}, so the effect at "
-                    f"0 is an extrapolation. For that at a typical value, write I({name} - "
-                    f"{np.median(values):.3g})."
+                    f"{name} runs from {values.min():.6g} to {values.max():.6g}, so the effect at "
+                    f"0 is an extrapolation. For that at a typical value, write {centred}."
                 )
             )
     return notes
@@ -188,7 +204,7 @@ class InteractionResults(FitResults):
         return f"{super()._headline()}; with interactions"
 
     def _wording(self, alpha: float) -> Wording:
-        effects = self._records(alpha)
+        effects = DisplayLabels().effects(self._records(alpha))
         held = [
             f"{e.name} is {'the effect' if len(e.factors) == 1 else 'that term'} at "
             f"{words.held_at(e)}"

@@ -128,7 +128,7 @@ def test_every_effect_is_printed_once_in_every_layout(clinics, name, options):
     table = pc.outcomes_table({"y": result}, digits=9, randomization=False, **options)
     printed = [cell.split(" ")[0].rstrip("†") for row in cells(table) for cell in row[1:]]
     for effect in result._records():
-        points = options["style"] == "medical" and effect.unit == ("risk", pc.scales.DIFFERENCE)
+        points = options["style"] == "medical" and effect.unit[:2] == ("risk", pc.scales.DIFFERENCE)
         assert f"{effect.figures[0] * (100 if points else 1):,.9f}" in printed
     plain = pc.outcomes_table({"y": result}, randomization=False, style=options["style"])
     pd.testing.assert_frame_equal(table.frame, plain.frame)

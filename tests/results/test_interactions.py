@@ -141,7 +141,7 @@ def test_rounds_and_pooling(people):
 
 def test_the_words_say_where_the_effect_holds(people):
     result = ate(people, "y ~ treat * sex + treat * I(age - 60) + baseline").fit()
-    assert "treat is the effect at sex = f, I(age - 60) = 0" in text(result)
+    assert "treat is the effect at sex = f, age = 60" in text(result)
     assert "Adjusted for: baseline Estimator" in text(result)
     assert "extrapolation" not in text(result)
     assert "extrapolation" in text(ate(people, "y ~ treat * age").fit())

@@ -224,3 +224,8 @@ def identifiers(source: Source, spec: Any, role: str) -> Labels:
     if not len(labels.levels):
         raise DesignError(f"{labels.name!r} ({role}) is missing in every row.")
     return labels
+
+
+def arm_text(label: Any) -> str:
+    """Write an arm's label so that all its spellings in data and calls are one text."""
+    return as_text(arm_key(label))

@@ -53,9 +53,12 @@ def mixed_row(trial: Trial, alpha: float) -> dict[str, Any]:
             best = found
             highest = fit.llf
     if best is not None:
-        ignored = plural(trial.roster.noun) + (" and weights" if trial.names.weights else "")
+        ignored = [] if trial.names.design == "no strata" else [plural(trial.roster.noun)]
+        if trial.names.weights:
+            ignored.append("weights")
         row = dict(zip(("estimate", "se", "lower", "upper", "pvalue"), best, strict=True))
-        return row | {"note": f"linear, random cluster intercept; ignores {ignored}"}
+        ignores = f"; ignores {' and '.join(ignored)}" if ignored else ""
+        return row | {"note": f"linear, random cluster intercept{ignores}"}
     warn(f"MixedLM {failure}, so its row of compare() is NaN.", InferenceWarning)
     return {"note": failure}
 
@@ -110,6 +113,7 @@ def regression_rows(
         by_cluster = "rejects a true null too often where clusters are few or unequal"
     elif trial.nobs == len(roster):
         by_cluster = by_pair
+    dummies = "" if trial.names.design == "no strata" else f" with {roster.noun} dummies"
     rows = {}
     estimate = fit.slopes[0]
     for name, se, verdict in zip(names, errors, (by_cluster, by_pair), strict=False):
@@ -120,6 +124,6 @@ def regression_rows(
             "lower": estimate - half,
             "upper": estimate + half,
             "pvalue": float(tail(studentize(estimate, se), np.inf, False)),
-            "note": f"{_NAMES[scale]} with {roster.noun} dummies; {verdict}",
+            "note": f"{_NAMES[scale]}{dummies}; {verdict}",
         }
     return rows

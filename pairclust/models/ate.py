@@ -380,7 +380,8 @@ class ATEResults(RowResults):
 
         This is the ratio of section 5.2 of Imai, King and Nall, without covariates. Their
         unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
-        with the level of the outcome, and can far exceed the gain over a difference in means.
+        with the level of the outcome, and can far exceed the gain over a difference in means. It
+        then warns.
         """
         self._method.require("pair_effects", "relative_efficiency")
         outcome = compared(self.model.trial, self._method.baseline)
@@ -389,6 +390,13 @@ class ATEResults(RowResults):
         if not np.isfinite(ratio):
             warn(
                 "The pair effects do not vary, so the relative efficiency is undefined.",
+                InferenceWarning,
+            )
+        elif not np.allclose(weights := self._sets.pair_weights(), weights[0], atol=0):
+            warn(
+                "The pairs differ in size, so this ratio depends on the level of the outcome: a "
+                "constant added to it changes the ratio. It can far exceed the gain over a "
+                "difference in means. That of fit(estimand='cluster') has no such fault.",
                 InferenceWarning,
             )
         return ratio

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Ints
-from pairclust.columns.labels import arm_key, as_text
 from pairclust.columns.source import Source
 from pairclust.design.blinding import clusters_of
 from pairclust.design.flow import consort
@@ -18,7 +16,7 @@ from pairclust.plan.frames import Frames, people_per_row
 from pairclust.plan.specification import Specification
 from pairclust.records import Effect
 from pairclust.report.consort import Consort, Unseen, flow_of
-from pairclust.trial import Trial, inputs
+from pairclust.trial import Trial, allocated
 from pairclust.trial.assigned import read_assigned
 from pairclust.trial.keywords import Keywords
 
@@ -46,27 +44,17 @@ def checked_counts(flow: Any) -> dict[str, Any]:
     return dict(flow or {})
 
 
-def _arm_keys(trial: Trial) -> list[str]:
-    names = trial.names
-    treated = [label for label, _ in names.arms] or [names.treated]
-    return [as_text(arm_key(label)) for label in (names.control, *treated)]
-
-
-def _before_the_subset(analysis: Analysis, frame: pd.DataFrame, arms: list[str]) -> Ints:
-    """Count by arm the clusters and people of an outcome's frame, without the outcome's subset."""
+def _whole(analysis: Analysis, frame: pd.DataFrame) -> Trial:
+    """Read all who are in an outcome's frame, without the outcome's own subset."""
     source = Source.of(frame)
-    roles = ("treatment", "pairs", "strata", "clusters", "control", "time", "before", "person")
-    given: dict[str, Any] = {role: analysis.keywords.get(role) for role in roles}
+    given: dict[str, Any] = {role: analysis.keywords.get(role) for role in allocated.PLACING}
     keys = Keywords(
         **given,
         subset=analysis.trial_subset,
         assignment=analysis.assignment,
         freq_weights=people_per_row(analysis, source),
-        incomplete="keep",
     )
-    with silenced():
-        whole = inputs.from_columns(source, None, [], keys)
-    return whole.flow.allocated[:, [_arm_keys(whole).index(arm) for arm in arms]]
+    return allocated.everyone(source, keys)
 
 
 def flow_of_outcome(
@@ -81,10 +69,15 @@ def flow_of_outcome(
 
     `counts` are the team's own, as keywords of `consort`.
     """
-    arms = _arm_keys(trial)
+    arms = allocated.arms_of(trial)
     seen = in_frame = trial.flow.allocated
     if analysis.own_subset:
-        in_frame = _before_the_subset(analysis, frame, arms)
+        whole = _whole(analysis, frame)
+        in_frame = allocated.in_order(whole.flow.allocated, whole, arms)
+    if (column := counts.get("received")) is not None:
+        whole = _whole(analysis, frame)
+        received = allocated.in_order(allocated.received_by_arm(whole, column), whole, arms)
+        counts = {**counts, "received": received}
     everywhere = np.array([np.count_nonzero(clusters["arm"] == arm) for arm in arms])
     without_rows = np.maximum(everywhere - in_frame[0], 0)
     unseen = Unseen(without_rows, in_frame - seen, clusters["pair"].nunique())

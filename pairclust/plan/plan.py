@@ -125,9 +125,9 @@ class AnalysisPlan(Specification):
         elif blind is not None:
             given = frames.blinded(self, given, blind)
         run = running.run_analyses(self, given, env, blind, progress, counts, assignment)
-        outcomes = tables.outcomes_of(run)
+        outcomes, *fuller = tables.outcomes_of(run)
         baseline = tables.baseline_of(run, given, env)
-        document, parts = sections.document_of(run, outcomes, baseline, progress)
+        document, parts = sections.document_of(run, outcomes, fuller, baseline, progress)
         report = TrialReport(
             {key: run.results_of(key) for key in run.fits},
             run.failures,

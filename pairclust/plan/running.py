@@ -13,6 +13,7 @@ import patsy
 from pairclust._progress import with_progress
 from pairclust._typing import Floats
 from pairclust.columns.expressions import evaluate
+from pairclust.columns.labels import arm_text
 from pairclust.columns.source import Source, anonymous, as_names
 from pairclust.exceptions import (
     DesignError,
@@ -20,6 +21,7 @@ from pairclust.exceptions import (
     NoRatioError,
     Note,
     listening,
+    listing,
     silenced,
     warn,
 )
@@ -43,7 +45,7 @@ P = TypeVar("P", bound=PairResults)
 
 REHEARSAL = "Rehearsal, on arms drawn at random"
 # The keywords of a flow that are counts of the true arms.
-_BY_ARM = {"enrolled", "lost"}
+_BY_ARM = {"enrolled", "lost", "received"}
 TAKE_UP = "Left out of the rehearsal, since take-up would reveal the true arms."
 
 
@@ -122,7 +124,7 @@ class Run:
 
     def name(self, key: str) -> str:
         """Return what to print for an outcome."""
-        return DisplayLabels(**self.labels).column(key)
+        return self.plan._name_of(key)
 
     def labels_of(self, analysis: Analysis, on_axis: bool = False) -> dict[str, Any]:
         """Return the labels, with the outcome's own. That of a time to an event names the event."""
@@ -313,6 +315,16 @@ def _follow(
             run.flow = flow
 
 
+def _check_contrasts(plan: Specification, arms: list[str]) -> None:
+    """Refuse a contrast of an arm that the trial does not have."""
+    named = dict.fromkeys(arm for pair in plan.contrasts for arm in pair)
+    if arms and (stray := [arm for arm in named if arm_text(arm) not in arms]):
+        raise DesignError(
+            f"contrasts names {listing(stray)}, but the arms of {plan.treatment!r} are "
+            f"{listing(sorted(arms))}."
+        )
+
+
 def run_analyses(
     plan: Specification,
     frames: Frames,
@@ -327,6 +339,7 @@ def run_analyses(
     hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
     run = Run(plan, analyses, blind, hidden)
     clusters = allocated_clusters(plan, frames)
+    _check_contrasts(plan, list(clusters["arm"].unique()))
     for analysis in with_progress(analyses, "Analysing", progress):
         frame = frames[name_of(analysis, frames)]
         _analyse(run, analysis, frame, env)

@@ -74,7 +74,9 @@ def _flow(run: Run) -> Named:
     title = f"Flow of clusters and people: {run.name(analysis.outcome.key)}"
     if not can_plot():
         return [("flow", losses.flow_table(run, flow, title))]
-    return [("flow", _figure(run, title, lambda: flow.plot(**run.labels_of(analysis)), []))]
+    labels = run.labels_of(analysis)
+    notes = flow._notes(DisplayLabels(**labels))
+    return [("flow", _figure(run, title, lambda: flow.plot(**labels), notes))]
 
 
 def _forest(run: Run, analysis: Analysis) -> Any:
@@ -186,9 +188,16 @@ def _alerts(run: Run) -> list[Part]:
 
 
 def document_of(
-    run: Run, outcomes: ReportTable, baseline: ReportTable | Exception | None, progress: bool
+    run: Run,
+    outcomes: ReportTable,
+    fuller: list[ReportTable],
+    baseline: ReportTable | Exception | None,
+    progress: bool,
 ) -> tuple[Document, Named]:
-    """Put the report together, and name its parts. A section with nothing in it is left out."""
+    """Put the report together, and name its parts. A section with nothing in it is left out.
+
+    Any `fuller` table of the outcomes opens the appendix.
+    """
     described: Named = []
     if isinstance(baseline, Exception):
         described.append(("baseline", _lacking(run, "The baseline table", baseline)))
@@ -216,6 +225,8 @@ def document_of(
     for heading, own in sections.items():
         if own:
             parts += [Heading(heading), *(part for _, part in own)]
-    parts += [Heading("Appendix"), *appendix.appendix_of(run)]
     named = [item for own in sections.values() for item in own]
+    fuller = [replace(table, title=run.titled("All figures of every analysis")) for table in fuller]
+    named += [("all analyses", table) for table in fuller]
+    parts += [Heading("Appendix"), *fuller, *appendix.appendix_of(run)]
     return Document(run.titled(run.plan.title), parts), named

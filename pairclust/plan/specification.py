@@ -167,6 +167,12 @@ class Specification(Value):
         named = dict.fromkeys(outcome.group for outcome in self.outcomes if outcome.group)
         return {name: [o.key for o in self.outcomes if o.group == name] for name in named}
 
+    def _name_of(self, key: str) -> str:
+        """Return what to print for an outcome: its label as it was typed, or else its column."""
+        labels = DisplayLabels(self.labels, self.value_labels)
+        typed = any(outcome.label == key for outcome in self.outcomes)
+        return labels.as_typed(key) if typed else labels.column(key)
+
     def _table_options(self, *outcomes: Outcome) -> TableOptions:
         """Return the options of a table of some outcomes; by default, of all."""
         outcomes = outcomes or self.outcomes
@@ -177,7 +183,7 @@ class Specification(Value):
         )
         return TableOptions(
             alpha=self.alpha,
-            labels=thawed(self.labels),
+            labels=(thawed(self.labels) or {}) | {key: self._name_of(key) for key in self._keys},
             value_labels=thawed(self.value_labels),
             digits={o.key: shared.get(o.key) if o.digits is None else o.digits for o in outcomes},
             style=self.style,

@@ -22,7 +22,7 @@ from pairclust.plan.values import thawed
 from pairclust.plan.wording import excluded
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
-from pairclust.results.outcomes_table import table_of
+from pairclust.results.outcomes_table import tables_of
 from pairclust.trial.keywords import drawn_clusters
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.subgroups import MAX_SUBGROUPS
@@ -57,30 +57,38 @@ def _has_corrections(run: Run, table: ReportTable) -> bool:
     return any(n > 1 for n in Counter(groups[key] for key in tested).values())
 
 
-def outcomes_of(run: Run) -> ReportTable:
-    """Make the outcomes table, which says in its place that a fit is lacking."""
+def _main_places(analysis: Analysis, results: dict[str, list[Any]]) -> list[int]:
+    """Return the place of the main fit among an outcome's results, then its scales and bounds."""
+    names = [name for name, each in results.items() for _ in each]
+    others = {name for name, (kind, _) in analysis.planned.items() if kind != analysis.main}
+    places = [j for j, name in enumerate(names) if name not in others]
+    return sorted(places, key=lambda j: names[j] != analysis.main)
+
+
+def outcomes_of(run: Run) -> list[ReportTable]:
+    """Make the outcomes table, and a fuller one if it is abridged. They say what is lacking."""
     plan = run.plan
     results, mains = {}, {}
     for analysis in run.analyses:
         own = _results_of(run, analysis)
         results[analysis.outcome.key] = [result for each in own.values() for result in each]
-        mains[analysis.outcome.key] = list(own).index(analysis.main)
+        mains[analysis.outcome.key] = _main_places(analysis, own)
     title = run.titled("Outcomes and effects")
     options = replace(plan._table_options(), title=title, groups=plan.groups, mains=mains)
     # If the contrasts or the adjustment cannot be made, the effects are still worth having.
     whole = replace(options, adjust=plan.adjust, contrasts=plan.contrasts)
     labels = DisplayLabels(**run.labels)
     notes = [
-        f"{labels.column(analysis.outcome.key)}: {excluded(analysis.own_subset, labels)}"
+        f"{run.name(analysis.outcome.key)}: {excluded(analysis.own_subset, labels)}"
         for analysis in run.analyses
         if analysis.own_subset
     ]
     lacking: list[str] = []
     for tried in (whole, replace(whole, contrasts=()), replace(options, adjust="none")):
-        made = run.attempt("The outcomes table", partial(table_of, results, tried))
+        made = run.attempt("The outcomes table", partial(tables_of, results, tried))
         if not isinstance(made, Exception):
-            run.corrected = _has_corrections(run, made)
-            return replace(made, notes=[*made.notes, *notes, *lacking])
+            run.corrected = _has_corrections(run, made[0])
+            return [replace(table, notes=[*table.notes, *notes, *lacking]) for table in made]
         run.heard(f"Some planned tests are lacking. {made}", "The outcomes table")
         lacking = ["Some planned tests are lacking: see the appendix."]
         error = made
@@ -92,7 +100,7 @@ def subgroups_of(run: Run, analysis: Analysis, title: str) -> ReportTable:
     outcome = analysis.outcome
     options = run.plan._table_options(outcome)
     options = replace(options, title=run.titled(title), adjust="none", randomization=False)
-    table = table_of({outcome.key: list(run.subgroups[outcome.key].values())}, options)
+    (table,) = tables_of({outcome.key: list(run.subgroups[outcome.key].values())}, options)
     return replace(table, notes=[*table.notes, UNCORRECTED])
 
 

@@ -261,7 +261,7 @@ def paragraphs(plan: Specification) -> list[Text]:
     for number, analysis in enumerate(analyses, 1):
         outcome = analysis.outcome
         group = f" ({outcome.group})" if outcome.group else ""
-        lead = f"Outcome {number}{group}: {labels.column(outcome.key)}."
+        lead = f"Outcome {number}{group}: {plan._name_of(outcome.key)}."
         texts.append(Text(_measured(analysis, labels), lead))
     topics: dict[str, Callable[[Analysis, DisplayLabels], str]] = {
         "Estimation": partial(_estimation, alpha=plan.alpha),

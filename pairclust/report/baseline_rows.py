@@ -1,6 +1,6 @@
 """Lay out the table of baseline characteristics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -106,10 +106,13 @@ def _figure_rows(name: str, level: str, variable: Described, tests: bool) -> lis
 
 def _rows(variable: Described, labels: DisplayLabels, tests: bool) -> list[Row]:
     caption = f"{labels.column(variable.name)}, {_CAPTIONS[variable.kind]}"
-    if "" in variable.figures:
+    # The share of zeros adds nothing to that of ones.
+    binary = set(variable.figures) in ({"0", "1"}, {"0.0", "1.0"})
+    if "" in variable.figures or binary:
         if variable.kind == "categories" and (counted := labels.declared(variable.name, 1)):
             caption = f"{labels.column(variable.name)}: {counted}, n (%)"
-        rows = _figure_rows(caption, "", variable, tests)
+        rows = _figure_rows(caption, max(variable.figures), variable, tests)
+        rows[0] = replace(rows[0], under=False)
     else:
         rows = [Row([caption])]
         for level in variable.figures:

@@ -36,13 +36,10 @@ _METHODS = {
     ),
 }
 
-
+_BY_CLUSTER = "regression, errors by cluster"
 _OF_STRATA = {
-    "regression, errors by cluster": (
-        _REPLACED,
-        "Stratum dummies",
-        "strata, harmonically",
-    )
+    "strata": {_BY_CLUSTER: (_REPLACED, "Stratum dummies", "strata, harmonically")},
+    "no strata": {_BY_CLUSTER: (_REPLACED, "Regression, SE by cluster", "people")},
 }
 
 
@@ -73,7 +70,13 @@ class MethodComparison:
         present = {key for rows in self.columns.values() for key in rows}
         described: dict[str, tuple[str, str, str]] = {"design": (_OWN, *self.own), **_METHODS}
         if is_stratified(self.effect):
-            described |= _OF_STRATA
+            described |= _OF_STRATA[self.effect.require_names().design]
+        if self.effect.names and self.effect.names.weights:
+            described["mixedlm"] = (
+                _REPLACED,
+                "MixedLM, without the weights",
+                _METHODS["mixedlm"][2],
+            )
         return [(key, *words) for key, words in described.items() if key in present]
 
     def line(self, column: str, key: str, name: str = "") -> Effect:

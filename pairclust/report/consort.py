@@ -21,6 +21,7 @@ from pairclust.trial.persons import why_rows_are_not_people
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
 _UNUSABLE = "excluded for another missing value"
 _OUTSIDE = "excluded by the subset"
+RECEIVED = "received the treatment"
 CENSORED, MISSED = "censored before the end", "visits without an outcome"
 
 
@@ -95,11 +96,22 @@ class Consort:
             lines.append(f"Cluster size: mean {mean:,.1f}, SD {sd:,.1f}")
         return lines
 
+    def _arm_name(self, arm: str, names: DisplayLabels) -> str:
+        name = names.arm(self.treatment, self.labels[arm])
+        if not is_code(name):
+            return name
+        return f"the {arm} arm" if arm in ("control", "treated") else f"arm {name}"
+
+    def _notes(self, names: DisplayLabels) -> list[str]:
+        """Return what stands under the diagram in a report."""
+        if RECEIVED not in self.table.index:
+            return []
+        each = [f"{self._text(RECEIVED, a)} in {self._arm_name(a, names)}" for a in self.labels]
+        return [f"Received the treatment: {'; '.join(each)}. A cluster counts if anyone in it did."]
+
     def _arm_boxes(self, arm: str, names: DisplayLabels) -> list[list[str]]:
         """Return the lines of an arm's boxes: allocated, lost and analysed."""
-        name = names.arm(self.treatment, self.labels[arm])
-        if is_code(name):
-            name = f"the {arm} arm" if arm in ("control", "treated") else f"arm {name}"
+        name = self._arm_name(arm, names)
         lost = [f"Lost: {self._text(_LOST, arm)}"]
         if _UNUSABLE in self.table.index:
             lost.append(f"Seen, but not usable: {self._text(_UNUSABLE, arm)}")
@@ -111,6 +123,8 @@ class Consort:
             lost.append(f"Excluded by the subset: {self._text(_OUTSIDE, arm)}")
         lost += [f"{str(name).capitalize()}: {n[arm]:,}" for name, n in self.partly_seen.iterrows()]
         allocated = self._stage(f"Allocated to {name}", "allocated", arm)
+        if RECEIVED in self.table.index:
+            allocated.append(f"Received the treatment: {self._text(RECEIVED, arm)}")
         return [allocated, lost, self._stage("Analysed", "analysed", arm)]
 
     def plot(
@@ -281,9 +295,13 @@ def flow_of(
     reasons: dict[str, int] | None = None,
     enrolled: tuple[int, ...] | None = None,
     lost: dict[str, Any] | None = None,
+    received: Ints | None = None,
     unseen: Unseen | None = None,
 ) -> Consort:
-    """Build the flow from a trial, its effects, and the counts that only its team knows."""
+    """Build the flow from a trial, its effects, and the counts that only its team knows.
+
+    `received` has each arm's clusters in row 0, and its people in row 1.
+    """
     _warn_of_limits(trial, enrolled)
     labels = _arm_labels(trial)
     arms = list(labels)
@@ -295,6 +313,8 @@ def flow_of(
     if unseen is not None:
         stages, n_sets = _with_unseen(stages, unseen), max(n_sets, unseen.n_sets)
         all_have_rows &= not (unseen.without_rows.any() or unseen.excluded.any())
+    if received is not None:
+        stages = {"allocated": stages["allocated"], RECEIVED: received} | stages
     rows = {stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()}
     reasons = {str(k): check_count("reasons", n, 0) for k, n in (reasons or {}).items()}
     earlier = _enrolment(rows["allocated"][-2:], assessed_clusters, assessed_people, reasons)

@@ -88,7 +88,7 @@ def as_an_economist(entry: Entry) -> Entry:
 
 def _kind(entry: Entry) -> str:
     """Name an analysis inside a sentence."""
-    title = as_an_economist(entry).title
+    title = as_an_economist(replace(entry, role="")).title
     return title if entry.named else title[0].lower() + title[1:]
 
 

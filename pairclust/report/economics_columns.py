@@ -9,7 +9,7 @@ from pairclust.records import Effect
 from pairclust.report import economics, words
 from pairclust.report.digits import p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in
-from pairclust.report.entries import Entry, Section, bounds_name, measure_name
+from pairclust.report.entries import Entry, Section, bounds_name
 from pairclust.report.grid import Row
 
 # More columns than this go on in a further panel, below.
@@ -44,7 +44,9 @@ class _Column:
         twins = [
             entry
             for entry in self.section.entries
-            if entry.detail and entry.fit != first.fit and entry.effect.terms == first.effect.terms
+            if entry.detail
+            and first.fit not in (entry.fit, entry.bounds_for)
+            and entry.effect.terms == first.effect.terms
         ]
         return economics.as_an_economist(first if twins else replace(first, detail="")).measure
 
@@ -53,6 +55,8 @@ class _Column:
         """What tells it from the other columns of its outcome."""
         effect = self.first.effect
         parts = [self.first.analysis if self.first.named else ""]
+        if self.first.role == "main":
+            parts.append("main analysis")
         if effect.key != effect.compared:
             parts.append(effect.key)
         parts += [f"{column}: {level}" for column, level in effect.subgroup]
@@ -60,20 +64,11 @@ class _Column:
 
 
 def _columns(section: Section) -> list[_Column]:
-    """Divide an outcome into columns. Bounds join the last fit that they are bounds for."""
-
-    def analysis(effect: Effect) -> tuple[object, ...]:
-        return effect.outcome, measure_name(effect), effect.terms, effect.estimand, effect.subgroup
-
+    """Divide an outcome into columns. Bounds join the fit that they are bounds for."""
     columns: dict[object, _Column] = {}
-    for entry in section.entries:
-        effect = entry.effect
-        key: object = (entry.fit, effect.key, effect.subgroup)
-        if effect.bounds:
-            alike = [
-                k for k, own in columns.items() if analysis(own.first.effect) == analysis(effect)
-            ]
-            key = alike[-1] if alike else key
+    for entry in sorted(section.entries, key=lambda entry: entry.bounds_for is not None):
+        fit = entry.fit if entry.bounds_for is None else entry.bounds_for
+        key = (fit, entry.effect.key, entry.effect.subgroup)
         columns.setdefault(key, _Column(section, [])).entries.append(entry)
     return list(columns.values())
 

@@ -20,13 +20,17 @@ Tests = dict[str, Callable[[Entry], float]]
 
 @dataclass(frozen=True)
 class Layout:
-    """The cells of a table and its notes. A wide one may be divided before any of its `breaks`."""
+    """The cells of a table and its notes. A wide one may be divided before any of its `breaks`.
+
+    One that is `abridged` had no room for all the figures.
+    """
 
     header: list[str]
     rows: list[Row]
     notes: list[str]
     align: str = "r"
     breaks: tuple[int, ...] = ()
+    abridged: bool = False
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from pairclust.report.digits import p_value, places_apart, places_for
 from pairclust.report.grid import Row
 from pairclust.report.units import unit_name
 from pairclust.scales import ODDS_RATIO
+
+Role = Literal["", "main", "further", "other"]
 
 # What tells two fits apart that would have the same name, in the order that it is tried.
 _DETAILS: list[Callable[[Effect], str]] = [
@@ -30,7 +32,9 @@ class Entry:
     """One row of effects: its outcome as the user named it, its analysis and its group.
 
     `fit` numbers the results of the outcome, and `named` says whether the user named this one.
-    `detail` tells it from another fit that would have the same name.
+    `detail` tells it from another fit that would have the same name. Bounds have the fit that they
+    are `bounds_for`. Where a plan has several analyses, `role` says whether this is its main fit,
+    "further" figures of the main analysis, or the "other" analysis.
     """
 
     outcome: Any
@@ -40,6 +44,8 @@ class Entry:
     fit: int
     named: bool
     detail: str = ""
+    bounds_for: int | None = None
+    role: Role = ""
     effect_size: float = np.nan
     pvalue_randomization: float = np.nan
     pvalue_adjusted: float = np.nan
@@ -61,7 +67,8 @@ class Entry:
     @property
     def title(self) -> str:
         """The analysis as it is printed."""
-        return ", ".join([self.analysis, *self.qualifiers])
+        title = ", ".join([self.analysis, *self.qualifiers])
+        return f"{title} (main)" if self.role == "main" else title
 
     @property
     def measure(self) -> str:
@@ -217,9 +224,16 @@ def _told_apart(effects: list[Effect]) -> list[str]:
     return found
 
 
-def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list[Entry]:
-    """Return the rows of an outcome's fits, under any `names` that the user gave those."""
+def entries_of(
+    outcome: Any, fits: list[list[Effect]], names: list[str], bounded: dict[int, int]
+) -> list[Entry]:
+    """Return the rows of an outcome's fits, under any `names` that the user gave those.
+
+    `bounded` has, by the place of some bounds, the place of the fit that they are for.
+    """
     details = _told_apart([effects[0] for effects in fits])
+    for j, own in bounded.items():
+        details[j] = details[own] or details[j]
     entries = []
     for j, effects in enumerate(fits):
         for effect in words.in_reading_order(effects):
@@ -229,7 +243,9 @@ def entries_of(outcome: Any, fits: list[list[Effect]], names: list[str]) -> list
             elif details[j] and analysis == analysis_name(effects[0]):
                 analysis, detail = f"{analysis} ({details[j]})", details[j]
             group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
-            entries.append(Entry(outcome, analysis, group, effect, j, bool(names), detail))
+            entries.append(
+                Entry(outcome, analysis, group, effect, j, bool(names), detail, bounded.get(j))
+            )
     return entries
 
 

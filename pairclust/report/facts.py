@@ -20,6 +20,7 @@ from pairclust.report.words import (
     meaning,
     sample,
     set_weights,
+    source,
     variance,
     whom,
 )
@@ -30,9 +31,8 @@ _BASELINES = {
     "change": "subtracted from each cluster's mean; the two means are of the later rounds",
     "none": "not used",
 }
-_PUBLISHED = (
-    "that of Imai, King and Nall (2009). method='aipw' is recommended: it stays valid where the "
-    "effect varies with cluster size"
+_RECOMMENDED = (
+    "method='aipw' is recommended: it stays valid where the effect varies with cluster size"
 )
 _FOR_COMPARISON = {
     "harmonic": "Harmonic weights bias the estimate where the effect differs between pairs.",
@@ -103,7 +103,8 @@ def method_facts(effect: Effect) -> Facts:
         what += "; not a coefficient of the model above"
     facts = [("Coefficient", what), ("Estimand", f"{who}: {meaning(effect)}")]
     if effect.estimated_by("arithmetic"):
-        facts.append(("Method", _PUBLISHED))
+        whose = "that of Imai, King and Nall (2009)" if source(effect) else "sets weighted by size"
+        facts.append(("Method", f"{whose}. {_RECOMMENDED}"))
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
     if effect.weights_for_loss and effect.flow is not None and effect.flow.lost.any():

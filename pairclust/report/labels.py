@@ -88,6 +88,15 @@ class DisplayLabels:
             return f"{function}({inner}{further or ''})"
         return inner.replace(" ** ", "^") + (further or "")
 
+    def as_typed(self, name: Any) -> str:
+        """Return what to print for a name that the user chose, which is no formula's factor."""
+        return self._flat.get(_key(name), str(name))
+
+    def _key_of(self, effect: Effect) -> str:
+        if effect.key == effect.compared:
+            return ", ".join(self.column(column) for column, _ in effect.subgroup) or effect.key
+        return self.as_typed(effect.key)
+
     def term(self, name: str) -> str:
         """Return what to print for a term, which may be a product of factors."""
         factors = re.split(r":(?![^(]*\))", name)
@@ -208,7 +217,7 @@ class DisplayLabels:
         return [
             replace(
                 effect,
-                key=effect.key and self.column(effect.key),
+                key=effect.key and self._key_of(effect),
                 subgroup=self._levels(effect.subgroup),
                 factors=effect.factors[:1] + tuple(starmap(self._factor, effect.factors[1:])),
                 held_at=tuple(starmap(self._held, effect.held_at)),

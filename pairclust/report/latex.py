@@ -1,6 +1,7 @@
 """Tables and summaries as LaTeX, which needs no package unless booktabs is asked for."""
 
 import re
+import zlib
 from dataclasses import replace
 
 from pairclust.report.grid import Grid, Row, merged
@@ -13,6 +14,16 @@ PORTRAIT, LANDSCAPE = (47.0, 38), (68.0, 28)
 _ARTICLE = 34.0
 # Each size of a summary's type, with the characters that fit a line of the article class.
 _SIZES = [(r"\small", 72), (r"\footnotesize", 80), (r"\scriptsize", 90)]
+
+
+# Each size of a table's type, as a share of the document's.
+_TABLE_SIZES = {"": 1.0, r"\small": 0.92, r"\footnotesize": 0.84}
+
+
+def type_size(grid: Grid, room: float) -> str | None:
+    """Return the largest type in which a table fits some room, if it fits in any."""
+    needed = ColumnWidths.of(grid).narrowest
+    return next((size for size, share in _TABLE_SIZES.items() if share * needed <= room), None)
 
 
 def checked_label(label: str) -> str:
@@ -28,6 +39,14 @@ def checked_label(label: str) -> str:
 def slug(title: str) -> str:
     """Make a label's or a file's name of a title."""
     return "-".join(re.findall("[a-z0-9]+", title.lower()))[:60]
+
+
+def file_stem(stem: str) -> str:
+    """Make a name that LaTeX can use. Two files' names must not become the same."""
+    plain = re.sub(r"[^A-Za-z0-9_-]", "", stem)
+    if plain == stem:
+        return plain
+    return f"{plain}-{zlib.crc32(stem.encode(errors='replace')):08x}".lstrip("-")
 
 
 def footnotes(notes: list[str]) -> list[str]:
@@ -150,13 +169,15 @@ def table_floats(
     booktabs: bool = False,
     page: tuple[float, int] | None = None,
 ) -> str:
-    """Write a table as a float in the document's own type. What does not fit is continued.
+    """Write a table as a float, in smaller type if it fits only so. The rest is continued.
 
     If the `page` is not known, a table keeps to the narrow text of the article class where it can.
     """
     room, most = page or PORTRAIT
     if page is None and ColumnWidths.of(grid).narrowest <= _ARTICLE:
         room = _ARTICLE
+    size = type_size(grid, room) or ""
+    room, most = room / _TABLE_SIZES[size], int(most / _TABLE_SIZES[size])
     # A page has room for three lines of notes, which are set in four fifths of the size.
     n_lines = sum(len(wrapped(note, room / 0.8)) for note in notes)
     most -= min(max(n_lines - 3, 0), most // 2)
@@ -179,7 +200,7 @@ def table_floats(
             heading = rf"\addtocounter{{table}}{{-1}}\caption[]{{{title} (continued)}}"
         lines += [
             r"\begin{table}[!htbp]",
-            heading,
+            heading + size,
             rf"\setlength{{\tabcolsep}}{{{GAP / 2:g}em}}\renewcommand{{\arraystretch}}{{1.1}}",
             r"\smallskip\noindent",
             "\n".join(parts),

@@ -1,13 +1,9 @@
 """A document as a LaTeX file, with its figures beside it."""
 
-import re
-import zlib
-
 from pairclust.report import latex
 from pairclust.report.markup import one_line, to_latex
 from pairclust.report.parts import Heading, Part, Picture, Text
 from pairclust.report.table import ReportTable
-from pairclust.report.typesetting import ColumnWidths
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=0.9in]{geometry}
@@ -37,22 +33,9 @@ def _text(text: str) -> str:
     return to_latex(one_line(text))
 
 
-def _file_stem(stem: str) -> str:
-    """Make a name that LaTeX can include. Two reports' names must not become the same."""
-    plain = re.sub(r"[^A-Za-z0-9_-]", "", stem)
-    return (
-        plain
-        if plain == stem
-        else f"{plain}-{zlib.crc32(stem.encode(errors='replace')):08x}".lstrip("-")
-    )
-
-
 def _is_wide(part: Part) -> bool:
-    """Tell whether a table needs a landscape page. A short one would rather break its cells."""
-    if not isinstance(part, ReportTable):
-        return False
-    widths = ColumnWidths.of(part._grid)
-    return (widths.unbroken if len(part.rows) > 12 else widths.narrowest) > latex.PORTRAIT[0]
+    """Tell whether a table needs a landscape page."""
+    return isinstance(part, ReportTable) and latex.type_size(part._grid, latex.PORTRAIT[0]) is None
 
 
 def _figure(picture: Picture, fname: str, label: str) -> str:
@@ -102,7 +85,7 @@ def files_of(title: str, parts: list[Part], stem: str) -> tuple[str, dict[str, b
             )
         elif isinstance(part, Picture):
             number = len(figures) + 1
-            fname = f"{_file_stem(stem)}-figure-{number}.pdf"
+            fname = f"{latex.file_stem(stem)}-figure-{number}.pdf"
             figures[fname] = part.pdf()
             blocks.append(_figure(part, fname, f"fig:{number}"))
         else:

@@ -21,6 +21,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
     "†": r"\dag{}",
     "‡": r"\ddag{}",
     "≤": r"$\leq$",
@@ -98,7 +99,9 @@ def to_latex(text: str) -> str:
     """Escape text for LaTeX."""
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text.startswith("-") else text
-    escaped = re.sub("-(?=-)", "-{}", "".join(map(_latex_of, unicodedata.normalize("NFC", text))))
+    escaped = "".join(map(_latex_of, unicodedata.normalize("NFC", text)))
+    # LaTeX would join these into dashes, quotation marks and inverted marks.
+    escaped = re.sub(r"([-',])(?=\1)", r"\1{}", escaped)
     return re.sub(r"(?:(?<![^ (])|(?<=\{\[\}))-(?=\d)", "$-$", escaped)
 
 

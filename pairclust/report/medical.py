@@ -99,10 +99,10 @@ def note_on_times(sections: list[Section]) -> list[str]:
     return [f"Time at risk: {'; '.join(each)}."] if units else []
 
 
-def note_on_effects(effects: list[Effect]) -> list[str]:
+def note_on_effects(effects: list[Effect], icc: bool) -> list[str]:
     """Say what the effects allow for, and spell out the abbreviations."""
     short = "CI: confidence interval."
-    if any(np.isfinite(effect.icc) for effect in effects):
+    if icc:
         short += " ICC: intracluster correlation within arms."
     return [words.allowing_for_design("Effects", effects), short]
 
@@ -133,10 +133,10 @@ def layout(sections: list[Section], display: Display) -> Layout:
 
     treated, control = words.arm_headings(effects)
     header = ["", treated, control, "Clusters", f"Effect ({display.level} CI)", *tests]
-    if any(np.isfinite(effect.icc) for effect in effects):
+    if has_icc := any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
     sentences = note_on_arms(effects) + note_on_times(sections)
     if sentences:
         sentences.append(f"Clusters are counted as {treated} + {control}.")
-    sentences += [*note_on_effects(effects), *display.notes(entries)]
+    sentences += [*note_on_effects(effects, has_icc), *display.notes(entries)]
     return Layout(header, in_groups(sections, rows_of), [" ".join(sentences)], breaks=(4,))

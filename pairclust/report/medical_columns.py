@@ -13,20 +13,24 @@ from pairclust.report.effect_cells import Display, Layout, Tests, entries_in, in
 from pairclust.report.entries import Entry, Section, bounds_name, crude_or_adjusted
 from pairclust.report.grid import Row
 
-# The user's name for a fit, or else crude or adjusted; and "ratio", "difference" or neither.
-Place = tuple[str, str]
+# A column of effects: the user's name for a fit; in a plan "main" or "other"; or else "Crude" or
+# "Adjusted".
+Place = str
 # The effects that stand on one row.
 Line = dict[Place, Entry]
 
+# A plan's table has no more columns than fit an upright page.
+_MOST_COLUMNS = 9
 
-def _family(effect: Effect) -> str:
-    return "ratio" if effect.scale.is_ratio else "difference"
+
+def _place(entry: Entry) -> Place:
+    if entry.role:
+        return "other" if entry.role == "other" else "main"
+    return _kind(entry)
 
 
-def _place(entry: Entry, by_family: bool) -> Place:
-    if entry.named:
-        return entry.analysis, ""
-    return crude_or_adjusted(entry.effect), _family(entry.effect) if by_family else ""
+def _kind(entry: Entry) -> str:
+    return entry.analysis if entry.named else crude_or_adjusted(entry.effect)
 
 
 def _subject(entry: Entry) -> tuple[object, ...]:
@@ -36,17 +40,17 @@ def _subject(entry: Entry) -> tuple[object, ...]:
     of_arms = (effect.outcome, effect.quantity, str(effect.at), weights)
     average = effect.estimand in words.OVER_CLUSTERS
     take_up = effect.names and effect.names.take_up
-    kind = () if entry.named else (take_up, effect.baseline == "change")
+    kind = () if entry.named else (take_up, effect.baseline == "change", effect.scale)
     moderators = tuple(column for column, _ in effect.subgroup), bool(effect.factors)
     return *of_arms, average, *kind, effect.bounds_method, effect.key, moderators
 
 
-def _panels(section: Section, by_family: bool) -> list[list[Line]]:
+def _panels(section: Section) -> list[list[Line]]:
     """Sort an outcome's effects into blocks of rows. A fit whose place is taken starts another."""
     panels: dict[tuple[object, int], dict[str, Line]] = {}
     for (_, subject), own in groupby(section.entries, lambda entry: (entry.fit, _subject(entry))):
         entries = list(own)
-        place = _place(entries[0], by_family)
+        place = _place(entries[0])
         for n in count():
             lines = panels.setdefault((subject, n), {})
             if not any(place in line for line in lines.values()):
@@ -58,7 +62,7 @@ def _panels(section: Section, by_family: bool) -> list[list[Line]]:
 
 def _first(line: Line) -> Entry:
     """Return the effect whose arms a row describes."""
-    return next(iter(line.values()))
+    return min(line.values(), key=lambda entry: entry.role == "other")
 
 
 def _sample(effect: Effect) -> list[tuple[float, int]]:
@@ -71,11 +75,13 @@ def _capitalized(text: str) -> str:
 
 @dataclass(frozen=True)
 class _Analysis:
-    """The columns of one analysis. `measure` is what all its effects are, if they are alike."""
+    """The columns of one analysis. It has a `name` and a `measure` if its effects share them."""
 
     place: Place
+    name: str
     measure: str
     named: bool
+    role: str
     counts: bool
     tests: Tests
 
@@ -86,13 +92,17 @@ class _Analysis:
         measures = {entry.measure for entry in entries}
         counts = any(_sample(line[place].effect) != _sample(_first(line).effect) for line in own)
         measure = measures.pop() if len(measures) == 1 else ""
-        return cls(place, measure, entries[0].named, counts, display.tests(entries))
+        names = {_kind(entry) for entry in entries}
+        name = names.pop() if len(names) == 1 else ""
+        role = place if entries[0].role else ""
+        return cls(place, name, measure, entries[0].named, role, counts, display.tests(entries))
 
     def header(self, display: Display) -> list[str]:
-        name, family = self.place
-        heading = _capitalized(f"{name} {self.measure or family or 'effect'}".strip())
+        heading = _capitalized(f"{self.name} {self.measure or 'effect'}".strip())
         if self.named:
-            heading = f"{name}: {self.measure}" if self.measure else name
+            heading = f"{self.name}: {self.measure}" if self.measure else self.name
+        elif self.role == "main" or (self.role and not self.name):
+            heading += f", {self.role} analysis"
         return [f"{heading} ({display.level} CI)", *self.tests, *["N"] * self.counts]
 
     def padded(self, *cells: str) -> list[str]:
@@ -116,7 +126,7 @@ class _Table:
 
     analyses: list[_Analysis]
     several_arms: bool
-    by_family: bool
+    icc: bool
     display: Display
     # What the control was, for each arm that is compared with other controls than those shown.
     other_controls: list[str]
@@ -130,7 +140,9 @@ class _Table:
     ) -> list[Row]:
         """Return the row of some effects, and those of their first stages."""
         cells = [cell for own in self.analyses for cell in own.cells(line, section, self.display)]
-        rows = [Row([name, *arms, *cells, fixed(_first(line).effect.icc, 3)], under=under)]
+        if self.icc:
+            cells.append(fixed(_first(line).effect.icc, 3))
+        rows = [Row([name, *arms, *cells], under=under)]
         stages = {
             place: self.display.first_stage(entry.effect, section.places_of(entry.effect))
             for place, entry in line.items()
@@ -192,8 +204,9 @@ class _Table:
         """Lay out a block of rows. The `top` one has the outcome's name as its title."""
         first = _first(lines[0]).effect
         if not self.several_arms and len(lines) == 1 and not words.own_caption(first):
-            arms = medical.both_arms(first, section)
-            return self._line_rows(title, arms, lines[0], section, under=not top)
+            return self._line_rows(
+                title, medical.both_arms(first, section), lines[0], section, not top
+            )
         rows = [Row([title], heading=top)]
         if self.several_arms:
             levels: dict[str, list[Line]] = {}
@@ -216,30 +229,44 @@ class _Table:
                 rows += self._line_rows(name, arms, line, section, under=True)
         return rows + self._interaction_rows(lines)
 
+    def _untold(self, lines: list[Line], always: bool) -> str:
+        """Say what a block's effects are, if any column's heading does not, or `always`."""
+        own = [(a, line[a.place]) for line in lines for a in self.analyses if a.place in line]
+        measures = list(dict.fromkeys(entry.measure for _, entry in own))
+        unnamed = any(not analysis.name for analysis, _ in own)
+        if not (always or unnamed or any(not analysis.measure for analysis, _ in own)):
+            return ""
+        if len(measures) > 1:
+            each = [
+                f"{e.analysis}: {e.measure}"
+                if e.named
+                else f"{_kind(e).lower()} {e.measure}".strip()
+                for _, e in own
+            ]
+            return "; ".join(dict.fromkeys(each))
+        if unnamed:
+            first, *other = dict.fromkeys(_kind(entry).lower() for _, entry in own)
+            return "; other: ".join([f"{first} {measures[0]}", *other])
+        return measures[0]
+
     def rows_of(self, section: Section) -> list[Row]:
         """Lay out one outcome. A title has the measures that no column's heading gives."""
-        told = {analysis.place for analysis in self.analyses if analysis.measure}
         rows: list[Row] = []
-        above: list[str] = []
-        for lines in _panels(section, self.by_family):
-            effect = _first(lines[0]).effect
-            own = [
-                (a.place, line[a.place]) for line in lines for a in self.analyses if a.place in line
-            ]
-            untold = [e.measure for place, e in own if place not in told and e.measure != place[1]]
-            measures = list(dict.fromkeys(untold))
-            title = _title(effect)
+        above = ""
+        for lines in _panels(section):
+            title = _title(_first(lines[0]).effect)
             top = not rows and not title
             if not rows and title:
                 rows.append(Row([section.name], heading=True))
             if top:
                 title = section.name
+            untold = self._untold(lines, always=not title)
             if not title:
-                title = _capitalized("; ".join(dict.fromkeys(entry.measure for _, entry in own)))
-            elif measures and measures != above:
-                title += f" ({'; '.join(measures)})"
+                title = _capitalized(untold)
+            elif untold and untold != above:
+                title += f" ({untold})"
             rows += self._panel_rows(title, lines, section, top)
-            above = measures
+            above = untold
         return rows or [Row([section.name], heading=True)]
 
 
@@ -261,33 +288,50 @@ def _arm_name(entry: Entry) -> str:
     return words.treated_name(effect) if effect.names else effect.name
 
 
+def _abridged(analyses: list[_Analysis], icc: bool, room: int) -> tuple[list[_Analysis], bool]:
+    """Leave figures out of a plan's table until it has room: the other analysis's, then the ICC."""
+    *first, other = analyses
+    only_p = {"p": other.tests["p"]}
+    choices = [
+        (other, icc),
+        (replace(other, tests=only_p), icc),
+        (replace(other, tests=only_p, counts=False), icc),
+        (replace(other, tests={}, counts=False), icc),
+        (replace(other, tests={}, counts=False), False),
+    ]
+    for other, icc in choices:
+        if sum(len(analysis.padded()) for analysis in (*first, other)) + icc <= room:
+            break
+    return [*first, other], icc
+
+
 def layout(sections: list[Section], display: Display) -> Layout:
-    """Set crude beside adjusted, and ratios beside differences."""
+    """Set the analyses side by side, with each further scale on a row of its own."""
     entries = entries_in(sections)
     effects = [entry.effect for entry in entries]
-    families = [{_family(e.effect) for e in s.entries if not e.named} for s in sections]
-    by_family = any(len(own) > 1 for own in families)
-    lines = [line for s in sections for panel in _panels(s, by_family) for line in panel]
-    places = list(dict.fromkeys(_place(entry, by_family) for entry in entries))
-    # Within each family, the crude effect comes first.
-    order = list(dict.fromkeys(family for _, family in places))
+    lines = [line for section in sections for panel in _panels(section) for line in panel]
+    places = list(dict.fromkeys(map(_place, entries)))
     if not any(entry.named for entry in entries):
-        places.sort(key=lambda place: (order.index(place[1]), place[0] != "Crude"))
-    display = replace(display, crowded=len(places) > 2)
-    analyses = [_Analysis.of(place, lines, display) for place in places]
+        places.sort(key=lambda place: place not in ("main", "Crude"))
+    planned = any(entry.role for entry in entries)
+    display = replace(display, crowded=len(places) > 2 or planned)
+    analyses = whole = [_Analysis.of(place, lines, display) for place in places]
     several_arms = any(effect.arm for effect in effects)
-    table = _Table(analyses, several_arms, by_family, display, [])
-    rows = in_groups(sections, table.rows_of)
-
     treated, control = words.arm_headings(effects)
     header = ["", "Observed", "Clusters"] if several_arms else ["", treated, control, "Clusters"]
-    breaks = []
-    for j, analysis in enumerate(analyses):
-        # A crude and an adjusted effect on one scale stay together.
-        if j == 0 or analysis.named or analysis.place[1] != analyses[j - 1].place[1]:
+    icc = any(np.isfinite(effect.icc) for effect in effects)
+    if planned:
+        analyses, icc = _abridged(whole, icc, _MOST_COLUMNS - len(header))
+    table = _Table(analyses, several_arms, icc, display, [])
+    rows = in_groups(sections, table.rows_of)
+
+    breaks: list[int] = []
+    for analysis in analyses:
+        # A crude and an adjusted effect stay together.
+        if not breaks or analysis.named:
             breaks.append(len(header))
         header += analysis.header(display)
-    if any(np.isfinite(effect.icc) for effect in effects):
+    if icc:
         header.append("ICC")
 
     sentences = medical.note_on_arms([_first(line).effect for line in lines])
@@ -295,22 +339,26 @@ def layout(sections: list[Section], display: Display) -> Layout:
     if sentences and not several_arms:
         sentences.append(f"Clusters are counted as {treated} + {control}.")
     if any(_describes_arms_otherwise(line) for line in lines):
-        sentences.append("The arms are described as in the first analysis of their row.")
+        which = "main analysis" if planned else "first analysis of their row"
+        sentences.append(f"The arms are described as in the {which}.")
     if any(analysis.counts for analysis in analyses):
         sentences.append("N: the observations that an analysis has, in the two arms compared.")
-    sentences += [*medical.note_on_effects(effects), *display.notes(entries)]
+    sentences += [*medical.note_on_effects(effects, icc)]
+    sentences += display.notes(entries)
+    if abridged := analyses != whole:
+        sentences.append("The appendix has all figures of the other analysis.")
     notes = [" ".join(sentences)]
     if table.other_controls:
         notes.append(
             "‡ This arm is compared with the controls of its own sets. "
             f"{'; '.join(table.other_controls)}."
         )
-    return Layout(header, rows, notes, breaks=tuple(breaks))
+    return Layout(header, rows, notes, breaks=tuple(breaks), abridged=abridged)
 
 
 def _describes_arms_otherwise(line: Line) -> bool:
     """Tell whether the analyses of a row differ in their observations, or in the arms' levels."""
-    first, *others = (entry.effect for entry in line.values())
+    first, others = _first(line).effect, [entry.effect for entry in line.values()]
     return any(
         _sample(other) != _sample(first)
         or (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from pairclust import _files
 from pairclust._options import check_flag
 from pairclust.report import word
 from pairclust.report.grid import LANDSCAPE, Grid, Row, html_page
-from pairclust.report.latex import slug, table_floats
+from pairclust.report.latex import file_stem, slug, table_floats
 from pairclust.report.markup import one_line, to_csv, to_markdown, wrap
 
 
@@ -59,9 +60,10 @@ class ReportTable:
     def as_latex(
         self, caption: str | None = None, label: str | None = None, booktabs: bool = False
     ) -> str:
-        """Return the table as a LaTeX float, in the document's own size of type.
+        """Return the table as a LaTeX float.
 
-        A table too wide or too long for a page with margins of an inch is continued below.
+        A table too wide for a page with margins of an inch gets smaller type. If that is not
+        enough, or if it is too long, it is continued below.
 
         Parameters
         ----------
@@ -117,11 +119,12 @@ class ReportTable:
         Parameters
         ----------
         fname : str or path
-            A name that ends in .tex, .html, .md, .csv, .txt or .docx.
+            A name that ends in .tex, .html, .md, .csv, .txt or .docx. The LaTeX label of
+            ``main.tex`` is ``tab:main``.
         """
         path = Path(fname).expanduser()
         formats: dict[str, Callable[[], str]] = {
-            ".tex": self.as_latex,
+            ".tex": partial(self.as_latex, label=f"tab:{file_stem(path.stem)}"),
             ".html": self.as_html,
             ".md": self.as_markdown,
         }

@@ -20,11 +20,21 @@ _SIDES = {"l": 0, "c": 1, "r": 2}
 _PARAGRAPH_STYLE = 1
 # And that of WD_CELL_VERTICAL_ALIGNMENT.BOTTOM.
 _BOTTOM = 3
+# What follows a cell's borders in Word's schema.
+_AFTER_BORDERS = (
+    "w:shd",
+    "w:noWrap",
+    "w:tcMar",
+    "w:textDirection",
+    "w:tcFitText",
+    "w:vAlign",
+    "w:hideMark",
+)
 
 
 def is_wide(grid: Grid) -> bool:
-    """Tell whether a table needs a landscape page."""
-    return 9 * (ColumnWidths.of(grid).unbroken + GAP) > _PORTRAIT
+    """Tell whether a table needs a landscape page, even in small type and with its cells broken."""
+    return 8 * (ColumnWidths.of(grid).narrowest + GAP) > _PORTRAIT
 
 
 def turn(document: Any, landscape: bool) -> None:
@@ -64,7 +74,7 @@ def _rule(line: Any, sides: list[str]) -> None:
     lines = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
     xml = f"<w:tcBorders {oxml.ns.nsdecls('w')}>{lines}</w:tcBorders>"
     for cell in line._tr.tc_lst:
-        cell.get_or_add_tcPr().append(oxml.parse_xml(xml))
+        cell.get_or_add_tcPr().insert_element_before(oxml.parse_xml(xml), *_AFTER_BORDERS)
 
 
 def _mark(line: Any, *properties: str) -> None:

@@ -152,6 +152,22 @@ def quantile_name(q: float) -> str:
     return f"{number}{ending} percentile"
 
 
+def source(effect: Effect) -> str:
+    """Return the paper whose analysis this is, if it is any's."""
+    own = effect.require_estimator()
+    if "Imai" in own.source:
+        # Their paper has differences within pairs, with their own variance and no adjustment.
+        names = effect.require_names()
+        extended = effect.covariates or effect.baseline == "change" or names.weights
+        plain = effect.variance == "design" and not effect.scale.is_ratio and not names.exposure
+        if extended or not plain or is_stratified(effect) or not all_pairs(effect):
+            return ""
+    # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
+    if effect.variance == "paired t" and not all_pairs(effect):
+        return ""
+    return own.source
+
+
 def level(quantity: str) -> str:
     """Name the figure that describes an arm."""
     return "mean" if quantity in _AVERAGES else quantity

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._options import check_alpha, check_flag, check_option
 from pairclust._typing import Seed
-from pairclust.columns.labels import as_text
+from pairclust.columns.labels import arm_text
 from pairclust.columns.source import as_names
 from pairclust.exceptions import NoRatioError, counted, listing
 from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name
@@ -17,7 +17,7 @@ from pairclust.records import Effect
 from pairclust.report import economics, economics_columns, medical, medical_columns, words
 from pairclust.report.digits import for_each
 from pairclust.report.effect_cells import Display
-from pairclust.report.entries import Entry, Section, analysis_name, entries_of, frame_of
+from pairclust.report.entries import Entry, Role, Section, analysis_name, entries_of, frame_of
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.report.units import in_units, per_of_outcomes
@@ -41,7 +41,8 @@ _LAYOUTS = {
 class TableOptions:
     """The keywords of `outcomes_table`, and what only a plan decides.
 
-    `mains` has the place of each outcome's main fit among those given. `equal_effects` is whether
+    `mains` has the places of each outcome's main analysis among the results given: its main fit,
+    and then any further scales and bounds. `equal_effects` is whether
     to print the test that the arms' effects are equal, and `cautions_in` says where those are.
     """
 
@@ -59,7 +60,7 @@ class TableOptions:
     stars: bool = False
     randomization: RandomizationOption = None
     per: Any = None
-    mains: Mapping[Any, int] = field(default_factory=dict)
+    mains: Mapping[Any, Sequence[int]] = field(default_factory=dict)
     equal_effects: bool = True
     cautions_in: str = "the summary of its fit"
 
@@ -115,6 +116,26 @@ def _with_arm(bounds: list[Effect], fits: list[list[Effect]]) -> list[Effect]:
     ]
 
 
+def _place_of(bounded: Effect | None, fits: list[list[Effect]]) -> int | None:
+    """Find among some fits the one whose effect is `bounded`."""
+
+    def marks(effect: Effect) -> tuple[object, ...]:
+        how = effect.estimator, effect.variance, effect.estimand, effect.subgroup, effect.key
+        return effect.outcome, effect.scale, effect.estimate, effect.nobs, *how
+
+    if bounded is None:
+        return None
+    return next((j for j, own in enumerate(fits) if marks(bounded) in map(marks, own)), None)
+
+
+def _role(place: int, mains: Sequence[int] | None) -> Role:
+    if mains is None:
+        return ""
+    if place == mains[0]:
+        return "main"
+    return "further" if place in mains else "other"
+
+
 def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) -> _Outcome:
     alpha = options.alpha
     listed = [given]
@@ -125,10 +146,12 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
         listed, keys = list(given.values()), list(map(str, given))
     results: dict[int, PairResults] = {}
     fits: list[list[Effect]] = []
-    names, failures, main = [], [], None
+    bounded: dict[int, Effect | None] = {}
+    names, roles, failures, main = [], [], [], None
     for j, wrapped in enumerate(listed):
         result = unwrapped(wrapped)
-        can_be_main = options.mains.get(name, j) == j
+        role = _role(j, options.mains.get(name))
+        can_be_main = role in ("", "main")
         if isinstance(result, Exception) and can_be_main:
             main = None
         if isinstance(result, NoRatioError) and result.parts:
@@ -142,8 +165,11 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
             last = fits[-1] if fits and not keys else []
             alike = last and analysis_name(last[0]) == analysis_name(effects[0])
             if alike and effects[0].arm not in {"", *(effect.arm for effect in last)}:
-                last += effects
-                continue
+                same = _place_of(result._effect, fits) == _place_of(bounded[len(fits) - 1], fits)
+                if same:
+                    last += effects
+                    continue
+            bounded[len(fits)] = result._effect
         elif isinstance(result, PairResults):
             effects = result._records(alpha)
             for first, second in contrasts:
@@ -154,11 +180,17 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
         else:
             raise TypeError(f"{name!r} holds a {type(result).__name__}, and not a fitted result.")
         fits.append(effects)
+        roles.append(role)
         if keys:
             names.append(keys[j])
+    places = {j: k for j, own in bounded.items() if (k := _place_of(own, fits)) is not None}
     entries = [
-        replace(entry, effect_size=table_figures.effect_size(entry.effect, fits[entry.fit]))
-        for entry in entries_of(name, fits, names)
+        replace(
+            entry,
+            role=roles[entry.fit],
+            effect_size=table_figures.effect_size(entry.effect, fits[entry.fit]),
+        )
+        for entry in entries_of(name, fits, names, places)
     ]
     return _Outcome(results, entries, failures, main)
 
@@ -233,6 +265,8 @@ def _sections(
     per = per_of_outcomes(options.per, effects)
     # All arms take their labels before any subgroup does.
     labels.effects([effect for own in effects.values() for effect in own])
+    # The main analysis needs a mark only where there is another.
+    marked = any(entry.role == "other" for own in outcomes.values() for entry in own.entries)
     sections = []
     for group, names in families.items():
         for j, name in enumerate(names):
@@ -245,10 +279,11 @@ def _sections(
                 if not (options.equal_effects or effect.subgroup):
                     effect = replace(effect, interaction=np.nan)
                 corrected = np.nan if own.alone else entry.pvalue_adjusted
-                shown.append(replace(entry, effect=effect, pvalue_adjusted=corrected))
+                role = entry.role if marked else ""
+                shown.append(replace(entry, effect=effect, pvalue_adjusted=corrected, role=role))
             heading = "" if j else group
             sections.append(
-                Section(labels.column(name), shown, own.failures, places[name], heading)
+                Section(labels.as_typed(name), shown, own.failures, places[name], heading)
             )
     return sections
 
@@ -347,19 +382,19 @@ def outcomes_table(
         randomization=randomization,
         per=per,
     )
-    return table_of(results, options)
+    return tables_of(results, options)[0]
 
 
-def table_of(results: Mapping[str, Any], options: TableOptions) -> ReportTable:
-    """Make an outcomes table."""
+def tables_of(results: Mapping[str, Any], options: TableOptions) -> list[ReportTable]:
+    """Make an outcomes table. If it has no room for some figures, a second one has them all."""
     pairs = check_contrasts(options.contrasts)
     outcomes = {name: _read(name, given, pairs, options) for name, given in results.items()}
     effects = [entry.effect for own in outcomes.values() for entry in own.entries]
-    found = {(effect.arm, effect.against) for effect in effects}
-    if lacking := [pair for pair in pairs if tuple(map(as_text, pair)) not in found]:
+    found = {(arm_text(effect.arm), arm_text(effect.against)) for effect in effects}
+    if lacking := [pair for pair in pairs if tuple(map(arm_text, pair)) not in found]:
         raise ValueError(
             f"No result has both treated arms of the contrast {lacking[0]!r}. Fit all arms at "
-            "once, with control=."
+            "once, with control=. For the terms of an interaction, use the result's contrasts()."
         )
 
     families = _families(list(results), options.groups)
@@ -389,17 +424,24 @@ def table_of(results: Mapping[str, Any], options: TableOptions) -> ReportTable:
         correction,
         studentized=bool(options.statistic),
     )
-    laid = _LAYOUTS[options.style, options.layout](_sections(outcomes, families, options), display)
+    sections = _sections(outcomes, families, options)
+    layouts = [_LAYOUTS[options.style, options.layout](sections, display)]
+    if layouts[0].abridged:
+        layouts.append(_LAYOUTS[options.style, "rows"](sections, display))
     entries = [e for names in families.values() for name in names for e in outcomes[name].entries]
-    return ReportTable(
-        frame_of(entries, further),
-        options.title,
-        laid.header,
-        laid.rows,
-        [*laid.notes, *filter(None, notes)],
-        laid.align,
-        list(laid.breaks),
-    )
+    frame = frame_of(entries, further)
+    return [
+        ReportTable(
+            frame,
+            options.title,
+            laid.header,
+            laid.rows,
+            [*laid.notes, *filter(None, notes)],
+            laid.align,
+            list(laid.breaks),
+        )
+        for laid in layouts
+    ]
 
 
 def adjustment_of(style: Style, adjust: str | None) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pairclust._typing import Floats, Seed
-from pairclust.columns.labels import as_text
+from pairclust.columns.labels import arm_text
 from pairclust.exceptions import DesignError, NoRatioError
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
@@ -31,10 +31,10 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
     """Contrast two treated arms, in each part of a result that has both."""
     effects = result._records(alpha)
     found = []
-    places = {(e.key, e.subgroup, e.term, as_text(e.arm)): j for j, e in enumerate(effects)}
+    places = {(e.key, e.subgroup, e.term, arm_text(e.arm)): j for j, e in enumerate(effects)}
     for (key, subgroup, term, arm), j in places.items():
-        k = places.get((key, subgroup, term, as_text(second)))
-        if arm != as_text(first) or k is None:
+        k = places.get((key, subgroup, term, arm_text(second)))
+        if arm != arm_text(first) or k is None:
             continue
         own = effects[j]
         other = effects[k]

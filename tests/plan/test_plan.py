@@ -313,7 +313,7 @@ def test_a_failure_keeps_the_others_and_each_warning_is_given_once(clinics, no_p
         [],
         ["crude", "adjusted"],
     ]
-    assert re.search(r"never \(risk ratio\) .*? not estimable", shown)
+    assert re.search(r"never \(.*?risk ratio.*?\) .*? not estimable", shown)
     assert "scale='ratio' needs" in report.failures["never"]["crude"]
 
 

@@ -100,7 +100,10 @@ def test_the_tables_are_those_of_the_separate_calls(no_plots, style, layout):
         for name, own in (("y", {}), ("visits", {"exposure": "years"}))
     }
     table = pc.outcomes_table(fits, digits={"y": 4, "visits": 1}, per=1000, **options)
-    assert str(report.outcomes) == str(table)
+    pd.testing.assert_frame_equal(report.outcomes.frame, table.frame)
+    # Only a plan marks its main analysis, and keeps to nine columns.
+    shown = {cell for own in report.tables.values() for row in cells(own) for cell in row[1:]}
+    assert {cell for row in cells(table)[1:] for cell in row[1:]} <= shown
     baseline = pc.baseline_table(data, ["x"], treatment="treat", tests=True, **DESIGN)
     pd.testing.assert_frame_equal(report.baseline.frame, baseline.frame)
     assert "90% intervals" in words(made)

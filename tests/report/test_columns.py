@@ -60,7 +60,7 @@ def test_an_arm_with_other_controls_says_what_they_were(arms):
     assert f"Ill, Arm 3: {risk(data.query('treat == 0 and pair > 1'))} in 7" in table.notes[1]
 
 
-def test_ratios_stand_beside_differences_with_the_sample_of_each(arms):
+def test_each_scale_has_a_row_with_the_sample_of_each_analysis(arms):
     data = arms.query("treat < 2")
     data = data.assign(x=data["x"].mask(data.index % 9 == 0))
     fits = [
@@ -69,18 +69,15 @@ def test_ratios_stand_beside_differences_with_the_sample_of_each(arms):
         for scale in ("ratio", "difference")
     ][::-1]
     table = pc.outcomes_table({"Ill": fits}, layout="columns", digits=3)
-    header, row = cells(table)
+    header, difference, ratio = cells(table)
     n = str(data["x"].count())
-    assert header[4:-1] == [
-        *["Crude risk difference, percentage points (95% CI)", "p"],
-        *["Adjusted risk difference, percentage points (95% CI)", "p", "N"],
-        *["Crude risk ratio (95% CI)", "p", "Adjusted risk ratio (95% CI)", "p", "N"],
-    ]
-    assert row[:-1] == [
-        *["Ill", risk(data.query("treat == 1")), risk(data.query("treat == 0")), "8 + 8"],
+    assert header[4:-1] == ["Crude effect (95% CI)", "p", "Adjusted effect (95% CI)", "p", "N"]
+    counts = [risk(data.query("treat == 1")), risk(data.query("treat == 0")), "8 + 8"]
+    assert difference[:-1] == [
+        *["Ill (risk difference, percentage points)", *counts],
         *[*figures(fits[0], times=100), *figures(fits[2], times=100), n],
-        *[*figures(fits[1]), *figures(fits[3]), n],
     ]
+    assert ratio[:-1] == ["Risk ratio", *counts, *figures(fits[1]), *figures(fits[3]), n]
     assert "described as in the first analysis" in table.notes[0]
 
 

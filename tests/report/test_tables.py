@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 import docx
 import numpy as np
@@ -316,7 +317,7 @@ def test_text_stays_text(tables, tmp_path):
         )
         table.save(tmp_path / "table.docx")
         written = docx.Document(tmp_path / "table.docx").tables[0]
-        texts = [[cell.text.replace("\u00a0", " ") for cell in row.cells] for row in written.rows]
+        texts = [[re.sub("[\u00a0\n]", " ", c.text) for c in row.cells] for row in written.rows]
         assert texts == cells(table)
         assert AWKWARD[1] in cells(table)[0]
         table.save(tmp_path / "table.md")

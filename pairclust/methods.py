@@ -230,8 +230,8 @@ class Method:
         Whether a cluster stays in a subgroup that has nobody of its partner.
     recommended : bool
         False if the summary should quote the recommended fit where clusters differ in size.
-    variance_proviso, on_losses : str
-        For a plan: how the data could change the variance, and a sentence on lost clusters.
+    variance_proviso : str
+        For a plan: how the data could change the variance.
     """
 
     options: Options
@@ -251,7 +251,6 @@ class Method:
     keeps_partners: bool = False
     recommended: bool = True
     variance_proviso: str = ""
-    on_losses: str = ""
 
     @property
     def harmonic(self) -> bool:

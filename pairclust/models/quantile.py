@@ -24,8 +24,8 @@ from pairclust.fitting.record import record_of, terms_of, with_levels
 from pairclust.methods import ESTIMATORS, BaselineAsCovariate, Estimand, Method, Options, Setup
 from pairclust.models.base import RowModel, is_labelled
 from pairclust.report import arm_plots, words
+from pairclust.report.clauses import TWO_DISTRIBUTIONS, sentence
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.report.paragraph import sentence
 from pairclust.results.arms import for_each_arm
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.calls import UsersCall
@@ -256,7 +256,7 @@ class QuantileResults(FitResults):
         return attrition(self, alpha)
 
     def _wording(self, alpha: float) -> Wording:
-        notes = [sentence(words.TWO_DISTRIBUTIONS), *attrition_notes(self)]
+        notes = [sentence(TWO_DISTRIBUTIONS), *attrition_notes(self)]
         if self._members[0].effect.covariates:
             notes.append(
                 "The effects are adjusted for the covariates; the arms' quantiles are not."

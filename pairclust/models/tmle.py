@@ -278,7 +278,6 @@ class PairedClusterTMLE(RowModel):
             crude={"select": False} | without_baseline(baseline),
             adjusting=("propensity",),
             variance_proviso=", or from the jackknife if clusters are lost" if undecided else "",
-            on_losses="A cluster that has rows but no outcome is allowed for by weighting.",
         )
 
     @explaining_fit

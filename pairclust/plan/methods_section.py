@@ -1,6 +1,5 @@
 """The methods section of a report, which says each thing once, with the outcomes it holds of."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,15 +8,13 @@ from pairclust._version import __version__
 from pairclust.fitting.multiplicity import adjustment_name
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import Run
-from pairclust.plan.wording import index_words
 from pairclust.records import Effect
-from pairclust.report import paragraph, words
+from pairclust.report import clauses, words
+from pairclust.report.clauses import sentence
 from pairclust.report.labels import DisplayLabels, is_code
-from pairclust.report.paragraph import not_in_the_cox_model, sentence
 from pairclust.report.parts import Text
 from pairclust.report.words import and_list
 from pairclust.results.table_figures import records_of
-from pairclust.scales import ODDS_RATIO
 
 # More outcomes than this are called "the other outcomes", once the rest have been named.
 _NAMED = 3
@@ -110,28 +107,10 @@ def _design(run: Run, outcomes: list[_Analysed]) -> str:
     return " ".join(sentences)
 
 
-def _measure(effect: Effect) -> str:
-    if effect.endpoint:
-        name = words.contrast(effect).replace("restricted mean", "restricted mean time")
-        if math.isfinite(effect.at) and not effect.endpoint.in_days:
-            name += f" ({effect.outcome})"
-    elif effect.quantity in ("risk", "rate") and effect.scale != ODDS_RATIO:
-        name = f"{effect.quantity} {effect.scale.name}"
-    elif effect.scale == ODDS_RATIO:
-        name = words.contrast(effect)
-    else:
-        name = f"{effect.scale.name} of {effect.quantity}s"
-    return f"the {words.within(effect)} {name}" if effect.of_pair_ratios else f"the {name}"
-
-
 def _measures(outcome: _Analysed) -> str:
-    first, *others = dict.fromkeys(
-        _measure(own[0]) for own in [outcome.main, *outcome.fits.values()]
-    )
-    if outcome.whole.among_compliers:
-        first += f" that take-up ({outcome.whole.require_names().take_up}) makes among compliers"
-    beside = f", with {and_list(others)} beside it" if others else ""
-    return first + beside
+    fits = [outcome.main, *outcome.fits.values()]
+    first, *others = dict.fromkeys(clauses.measure(own[0]) for own in fits)
+    return f"{first}, with {and_list(others)} beside it" if others else first
 
 
 def _effects(outcomes: list[_Analysed]) -> str:
@@ -142,70 +121,29 @@ def _effects(outcomes: list[_Analysed]) -> str:
 
 def _index(outcome: _Analysed) -> str:
     parts = outcome.analysis.outcome.parts
-    return "" if parts is None else f"the outcome is {index_words(parts, outcome.labels)}"
+    return "" if parts is None else f"the outcome is {clauses.index(parts, outcome.labels)}"
 
 
-def _estimand(outcome: _Analysed) -> str:
-    effect = outcome.main[0]
-    if effect.of_pair_ratios:
-        return f"the estimand is {words.meaning(effect)}"
-    if condition := words.conditional(effect):
-        return f"the odds ratio is {condition}, and is {words.taken_over(effect)}"
-    if effect.require_estimator().by_precision:
-        return f"effects are {words.taken_over(effect)}"
-    return f"effects are marginal, and {words.taken_over(effect)}"
+def _of_main(clause: Callable[[Effect], str]) -> Say:
+    """Say a clause of each outcome's main analysis."""
+    return lambda outcome: clause(outcome.main[0])
 
 
 def _estimation(outcome: _Analysed) -> str:
-    # Complier effects and changes from baseline are said apart, so that the estimator is said once.
-    effect = outcome.main[0]
-    by = words.in_design(effect.require_estimator().by, effect.names)
-    source = paragraph.source_of(outcome.whole, outcome.main)
-    return f"effects were estimated by {by}" + (f", following {source}" if source else "")
-
-
-def _instrument(outcome: _Analysed) -> str:
-    if not outcome.whole.among_compliers:
-        return ""
-    return (
-        "the assignment was the instrument for take-up, so that its effect on the outcome is "
-        "divided by its effect on take-up"
-    )
+    source = words.source(outcome.main)
+    return clauses.estimation(outcome.main[0]) + (f", following {source}" if source else "")
 
 
 def _rounds(outcome: _Analysed) -> str:
     names = outcome.whole.require_names()
     if not names.time:
         return ""
-    clause = f"the outcome was taken from the rounds after treatment ({and_list(names.after)})"
-    if outcome.whole.baseline == "change":
-        clause += ", as the change from each cluster's mean at baseline"
-    return clause
-
-
-def _weights(outcome: _Analysed) -> str:
-    weights = outcome.whole.require_names().weights
-    return f"observations had sampling weights ({weights})" if weights else ""
-
-
-def _follow_up(outcome: _Analysed) -> str:
-    if (endpoint := outcome.whole.endpoint) is None:
-        return ""
-    clauses = ["censoring is assumed to be unrelated to the risk within an arm"]
-    if endpoint.competing:
-        others = words.event_name(replace(endpoint, event=endpoint.competing))
-        how = "censored" if outcome.whole.quantity == "hazard" else "allowed for"
-        clauses.append(f"competing events ({others}) were {how}")
-    if endpoint.entry:
-        clauses.append("people were at risk from their time of entry")
-    return ", and ".join(clauses)
+    return f"the outcome was taken from the rounds after treatment ({and_list(names.after)})"
 
 
 def _covariates(outcome: _Analysed) -> str:
-    terms = dict.fromkeys(term for effect in outcome.adjusted for term in effect.terms)
-    if not terms:
-        return "no adjustment was made for covariates"
-    return f"the adjusted analysis allowed for {and_list(list(terms))}"
+    terms = [term for effect in outcome.adjusted for term in effect.terms]
+    return clauses.adjusted_for(terms, "one analysis" if terms else "the effect")
 
 
 def _main(outcome: _Analysed) -> str:
@@ -213,9 +151,9 @@ def _main(outcome: _Analysed) -> str:
 
 
 def _errors(outcome: _Analysed) -> str:
-    main = _of_arms(outcome.main, paragraph.errors_from)
+    main = _of_arms(outcome.main, clauses.errors)
     for kind in outcome.analysis.kinds:
-        other = _of_arms(outcome.fits.get(kind, []), paragraph.errors_from)
+        other = _of_arms(outcome.fits.get(kind, []), clauses.errors)
         if other not in ("", main):
             return f"{main}; in the {kind} analysis, {other}"
     return main
@@ -256,62 +194,33 @@ def _inference(run: Run, outcomes: list[_Analysed]) -> list[str]:
 
 def _missing(outcome: _Analysed) -> str:
     flow = outcome.whole.flow
-    if flow is None or not flow.lost.any():
-        return ""
-    if outcome.whole.weights_for_loss:
-        return words.weighted_for_loss(outcome.main[0])
-    if outcome.main[0].counts_the_lost and outcome.whole.estimated_by("calibrated"):
-        return "those without the outcome still counted, through their covariates"
-    if outcome.main[0].counts_the_lost and flow.lost[0].any():
-        return "the estimate was weighted to allow for clusters without the outcome"
-    return "those without the outcome were left out"
+    return clauses.missing_outcomes(outcome.main[0]) if flow and flow.lost.any() else ""
 
 
 def _missing_covariates(outcome: _Analysed) -> str:
-    if not outcome.adjusted:
-        return ""
-    if outcome.analysis.keywords.get("missing_covariates") == "indicator":
-        return "a missing covariate was marked by an indicator"
+    indicator = outcome.analysis.keywords.get("missing_covariates") == "indicator"
     crude, adjusted = (sum(e.nobs for e in outcome.fits.get(k, [])) for k in ("crude", "adjusted"))
-    return "those who lack a covariate were left out of the adjusted analysis" * (adjusted < crude)
-
-
-def _incomplete(outcome: _Analysed) -> str:
-    noun = words.set_noun([outcome.whole])
-    if any(size == 1 for effect in outcome.main for size, _ in effect.set_sizes):
-        return f"a {noun} that had lost an arm was kept"
-    flows = [effect.flow for effect in (outcome.whole, *outcome.main) if effect.flow]
-    if any(flow.pairs_dropped for flow in flows):
-        return f"a {noun} that had lost an arm was left out of that arm's comparison"
+    if outcome.adjusted and (indicator or adjusted < crude):
+        return clauses.missing_covariates(indicator)
     return ""
 
 
-def _bounds(outcome: _Analysed) -> str:
-    assumptions = {
-        "lee": "Lee's bounds assume that treatment moves response only one way",
-        "manski": "Manski's bounds assume only that a missing outcome lies within its range",
-    }
-    return ", and ".join(
-        assumptions[method] for method in outcome.analysis.outcome.limits_of_bounds
+def _incomplete(outcome: _Analysed) -> str:
+    return clauses.incomplete_sets(
+        outcome.whole, outcome.analysis.keywords.get("incomplete", "drop")
     )
 
 
 def _subset(outcome: _Analysed) -> str:
-    subset = outcome.analysis.own_subset
-    if not subset:
-        return ""
-    return (
-        f"the analysis is restricted to a subset ({outcome.labels.column(subset)}), and so is not "
-        "of everyone who was allocated"
-    )
+    return clauses.subset(outcome.analysis.own_subset, outcome.labels)
+
+
+def _bounds(outcome: _Analysed) -> str:
+    return clauses.bounds(outcome.analysis.outcome.limits_of_bounds)
 
 
 def _subgroups(outcome: _Analysed) -> str:
-    names = and_list([outcome.labels.column(name) for name in outcome.analysis.subgroups])
-    return (
-        names
-        and f"the main analysis was repeated in subgroups ({names}), with a test of interaction"
-    )
+    return clauses.subgroups(outcome.analysis.subgroups, outcome.labels)
 
 
 def _compared(outcome: _Analysed) -> str:
@@ -326,14 +235,8 @@ def _compared(outcome: _Analysed) -> str:
 
 
 def _multiplicity(run: Run) -> str:
-    plan = run.plan
-    if plan.adjustment is None or not run.corrected:
-        return "P-values are not corrected for multiple testing."
-    within = "within each group of outcomes" if plan.groups else "over all outcomes"
-    return (
-        "Beside their own p-values, the main analyses have ones corrected for multiple testing by "
-        f"{adjustment_name(plan.adjustment)}, {within}."
-    )
+    method = run.plan.adjustment if run.corrected else None
+    return sentence(clauses.multiplicity(method and adjustment_name(method), bool(run.plan.groups)))
 
 
 def paragraphs(run: Run) -> list[Text]:
@@ -345,18 +248,28 @@ def paragraphs(run: Run) -> list[Text]:
     adjusted = [outcome for outcome in outcomes if outcome.adjusted]
     covariates = [said(_covariates)]
     if adjusted:
-        enter = partial(_of_arms, say=paragraph.covariates_enter)
+        enter = partial(_of_arms, say=clauses.covariates_enter)
         covariates += [
             _said(adjusted, _main),
             _said(adjusted, lambda own: enter(own.adjusted), True),
         ]
-        covariates.append(_said(adjusted, lambda own: not_in_the_cox_model(own.adjusted[0])))
+        covariates.append(
+            _said(adjusted, lambda own: clauses.not_in_the_cox_model(own.adjusted[0]))
+        )
     topics = {
         "Design": [_design(run, outcomes)],
-        "Effects": [_effects(outcomes), said(_index), said(_rounds), said(_estimand)],
+        "Effects": [
+            _effects(outcomes),
+            *map(said, (_index, _rounds)),
+            *(
+                said(_of_main(c))
+                for c in (clauses.change, clauses.estimand, clauses.two_distributions)
+            ),
+        ],
         "Estimation": [
             said(_estimation, True),
-            *map(said, (_instrument, _weights, _follow_up, _compared)),
+            *(said(_of_main(c)) for c in (clauses.instrument, clauses.weights, clauses.follow_up)),
+            said(_compared),
         ],
         "Covariates": covariates,
         "Inference": _inference(run, outcomes),

@@ -44,6 +44,9 @@ class AnalysisPlan(Specification):
         The decimals of means and effects. A dict names outcomes, or variables of `baseline_table`.
     balance_tests : bool
         Whether the baseline table has tests.
+    nouns : dict, optional
+        What the plan and its report call a cluster and a person, as in ``{"cluster": "school",
+        "person": "pupil"}``. A value may be a singular and its plural.
     seed : int
         The seed of the randomization tests, and of any learner that has none.
     title : str

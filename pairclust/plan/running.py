@@ -1,6 +1,6 @@
 """Make the fits of a plan, keeping what each one says."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -12,6 +12,7 @@ import patsy
 
 from pairclust._progress import with_progress
 from pairclust._typing import Floats
+from pairclust.columns.covariates import MAX_COLUMNS
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.labels import arm_text
 from pairclust.columns.source import Source, anonymous, as_names
@@ -30,8 +31,10 @@ from pairclust.plan.flow import allocated_clusters, flow_of_outcome
 from pairclust.plan.frames import Frames, analyses_on, factors_of, name_of
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
+from pairclust.plan.wording import nouns_of
 from pairclust.report.consort import Consort
 from pairclust.report.labels import DisplayLabels
+from pairclust.report.nouns import Nouns
 from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
@@ -75,6 +78,7 @@ class Run:
     # That of the first outcome, with the team's own counts.
     flow: Consort | None = None
     categories: dict[str, type[Warning]] = field(default_factory=dict)
+    nouns: Nouns = field(default_factory=lambda: Nouns.of(None))
 
     def heard(self, text: str, subject: str) -> None:
         """Keep a warning once."""
@@ -315,6 +319,23 @@ def _follow(
             run.flow = flow
 
 
+def _printed_values(plan: Specification, frames: Frames) -> Iterator[Any]:
+    """Yield the values of every column that has few enough to be printed as categories."""
+    identifiers = [*as_names(plan.clusters), *as_names(plan.keywords.get("person"))]
+    for frame in frames.values():
+        for name, column in frame.select_dtypes(exclude="number").items():
+            if (
+                name not in identifiers
+                and len(values := column.astype(str).unique()) <= MAX_COLUMNS
+            ):
+                yield from values
+
+
+def _reasons(count: Any) -> list[Any]:
+    """List the user's reasons in a keyword of the flow."""
+    return list(count) if isinstance(count, Mapping) else []
+
+
 def _check_contrasts(plan: Specification, arms: list[str]) -> None:
     """Refuse a contrast of an arm that the trial does not have."""
     named = dict.fromkeys(arm for pair in plan.contrasts for arm in pair)
@@ -338,6 +359,10 @@ def run_analyses(
     analyses = [replace(own, assignment=assignment) for own in analyses_on(plan, frames)]
     hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
     run = Run(plan, analyses, blind, hidden)
+    if plan.nouns:
+        run.nouns = nouns_of(
+            plan, [*_printed_values(plan, frames), *map(_reasons, counts.values())]
+        )
     clusters = allocated_clusters(plan, frames)
     _check_contrasts(plan, list(clusters["arm"].unique()))
     for analysis in with_progress(analyses, "Analysing", progress):

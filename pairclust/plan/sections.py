@@ -15,14 +15,14 @@ from pairclust.plan import appendix, losses, methods_section, tables
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import REHEARSAL, TAKE_UP, Run, reason_of
 from pairclust.report import forest
+from pairclust.report.clauses import TWO_DISTRIBUTIONS, sentence
 from pairclust.report.document import Document
 from pairclust.report.forest_rows import forest_of_effects
 from pairclust.report.labels import DisplayLabels
-from pairclust.report.paragraph import sentence
 from pairclust.report.parts import Heading, Part, Picture, Text, default_style
 from pairclust.report.table import ReportTable
 from pairclust.report.units import in_units
-from pairclust.report.words import TWO_DISTRIBUTIONS, and_list, arm_name
+from pairclust.report.words import and_list, arm_name
 from pairclust.results.arms import ArmsResults
 from pairclust.results.comparison_table import comparison_table
 from pairclust.results.joint import JointResults, joint
@@ -62,8 +62,13 @@ def _made(run: Run, title: str, work: Callable[[], Part]) -> Part:
 
 def _figure(run: Run, title: str, plot: Callable[[], Any], notes: list[str]) -> Part:
     stamp = "" if run.blind is None else REHEARSAL
+    caption, *notes = map(run.nouns.reworded, [run.titled(title), *notes])
+
+    def picture() -> Picture:
+        return Picture.of(run.nouns.in_figure(plot()), caption, notes, stamp)
+
     with default_style():
-        return _made(run, title, lambda: Picture.of(plot(), run.titled(title), notes, stamp))
+        return _made(run, title, picture)
 
 
 def _flow(run: Run) -> Named:
@@ -228,5 +233,9 @@ def document_of(
     named = [item for own in sections.values() for item in own]
     fuller = [replace(table, title=run.titled("All figures of every analysis")) for table in fuller]
     named += [("all analyses", table) for table in fuller]
+    for _, part in named:
+        if isinstance(part, ReportTable):
+            run.nouns.put_in_table(part)
+    parts = [run.nouns.in_text(part) if isinstance(part, Text) else part for part in parts]
     parts += [Heading("Appendix"), *fuller, *appendix.appendix_of(run)]
     return Document(run.titled(run.plan.title), parts), named

@@ -11,6 +11,7 @@ from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.nouns import Nouns
 from pairclust.report.words import reworded
 from pairclust.results.outcomes_table import (
     LayoutName,
@@ -52,6 +53,7 @@ class Specification(Value):
     stars: bool = False
     randomization: RandomizationOption = None
     balance_tests: bool = False
+    nouns: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class Specification(Value):
         stars: bool = False,
         randomization: RandomizationOption = None,
         balance_tests: bool = False,
+        nouns: Mapping[str, str | tuple[str, str]] | None = None,
         **keywords: Any,
     ) -> None:
         if "assignment" in keywords:
@@ -92,7 +95,7 @@ class Specification(Value):
         self._set(contrasts=check_contrasts(contrasts), labels=labels, value_labels=value_labels)
         self._set(style=style, seed=check_count("seed", seed, 0), title=title)
         self._set(alpha=alpha, digits=digits, layout=layout, stars=stars)
-        self._set(randomization=randomization, balance_tests=balance_tests)
+        self._set(randomization=randomization, balance_tests=balance_tests, nouns=nouns)
         self._set_keywords(keywords)
         self._check()
 
@@ -109,6 +112,7 @@ class Specification(Value):
         if self.balance_tests and self.baseline_table == ():
             raise ValueError("balance_tests=True needs a baseline table.")
         DisplayLabels(self.labels, self.value_labels)
+        Nouns.of(self.nouns)
         if not self.analyses:
             raise ValueError("A plan needs at least one outcome.")
         if repeated := [k for k, n in Counter(self._keys).items() if n > 1]:

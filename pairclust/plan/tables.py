@@ -19,7 +19,7 @@ from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of, p
 from pairclust.plan.running import TAKE_UP, Run, columns_in
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
-from pairclust.plan.wording import excluded
+from pairclust.report import clauses
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
 from pairclust.results.outcomes_table import tables_of
@@ -79,7 +79,7 @@ def outcomes_of(run: Run) -> list[ReportTable]:
     whole = replace(options, adjust=plan.adjust, contrasts=plan.contrasts)
     labels = DisplayLabels(**run.labels)
     notes = [
-        f"{run.name(analysis.outcome.key)}: {excluded(analysis.own_subset, labels)}"
+        f"{run.name(analysis.outcome.key)}: {clauses.subset(analysis.own_subset, labels)}."
         for analysis in run.analyses
         if analysis.own_subset
     ]

@@ -1,29 +1,35 @@
 """A plan in words, as the statistical section of a pre-registration."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from pairclust.columns.formula import parse_right_side
 from pairclust.columns.source import as_list, as_names
 from pairclust.fitting.multiplicity import adjustment_name
+from pairclust.methods import Method
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed, written
-from pairclust.report import words
-from pairclust.report.labels import DisplayLabels, bare, is_code
+from pairclust.records import Effect
+from pairclust.report import clauses, words
+from pairclust.report.clauses import FUTURE
+from pairclust.report.labels import DisplayLabels, is_code
+from pairclust.report.nouns import Nouns
 from pairclust.report.parts import Text
 from pairclust.report.words import and_list
-from pairclust.scales import ODDS_RATIO, SCALES
+from pairclust.scales import SCALES
 from pairclust.trial.keywords import kind_of_design
+from pairclust.trial.trial import Endpoint, Names
 
 _COLUMNS = {
-    "weights": "Rows are weighted by {}.",
     "freq_weights": "A row stands for {} people.",
     "population": "The population of a cluster is {}.",
-    "person": "People are identified by {}.",
-    "entry": "People are at risk from {}.",
+    "person": "Each person has an identifier ({}).",
 }
+# These columns are often called "cluster" and "person", and are printed only in brackets.
+_IDENTIFIERS = ("clusters", "person")
 # What the sentences below cover. Any other keyword is quoted as it stands.
 _WORDED = {
     "treatment",
@@ -38,6 +44,7 @@ _WORDED = {
 }
 _WORDED |= {"status", "event", "measure", "at", "scale", "estimand", "method", "cov_type", "use_t"}
 _WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", "subset", *_COLUMNS}
+_WORDED |= {"weights", "entry"}
 
 
 def _columns(names: Any, labels: DisplayLabels) -> str:
@@ -64,14 +71,54 @@ def _design(plan: Specification, labels: DisplayLabels) -> str:
     return f"{text} The mean of an outcome of 0 and 1 is a risk."
 
 
-def index_words(parts: Mapping[str, Any], labels: DisplayLabels) -> str:
-    """Say what an index is made of."""
-    weights = "equally" if parts["method"] == "mean" else "by their inverse covariance"
-    what = f"an index of {_columns(parts['columns'], labels)}, standardized on the control"
-    what += f" arm and weighted {weights}"
-    if parts["reverse"]:
-        what += f", with {_columns(parts['reverse'], labels)} reversed"
-    return what
+def _record(analysis: Analysis, method: Method, labels: DisplayLabels) -> Effect:
+    """Return the record that a fit by a method will have, without any figure of the data."""
+    keywords, outcome = analysis.keywords, analysis.outcome
+    design = kind_of_design(keywords.get("strata"))
+    endpoint = None
+    if "status" in keywords:
+        competing = tuple(map(str, as_list(keywords.get("competing", []))))
+        endpoint = Endpoint(keywords["status"], (), (), competing, keywords.get("entry"))
+    names = Names(
+        outcome=outcome.column,
+        treatment=keywords["treatment"],
+        parameter=keywords["treatment"],
+        control=keywords.get("control"),
+        treated=None,
+        pairs="",
+        weights=keywords.get("weights"),
+        take_up=outcome.take_up,
+        endpoint=endpoint,
+        design=design,
+    )
+    terms = _terms(analysis) if method is analysis.method else ()
+    effect = Effect(
+        name="",
+        outcome=outcome.column,
+        scale=method.scale,
+        quantity=method.quantity,
+        estimand=method.estimand,
+        estimator=method.estimator,
+        variance=method.variance,
+        covariates=terms,
+        terms=terms,
+        baseline=method.baseline,
+        names=names,
+        units={"pairs": "sets", "strata": "both", "no strata": "clusters"}[design],
+        counts_the_lost=keywords.get("missing") == "standardize" or method.estimator.key == "tmle",
+        largest_weight=1.0 if keywords.get("missing") == "weight" else math.nan,
+    )
+    return labels.effects([effect])[0]
+
+
+def _terms(analysis: Analysis) -> tuple[str, ...]:
+    """Name what the adjusted analysis is adjusted for."""
+    terms = [":".join(t) for t in parse_right_side(analysis.covariates or "1", "covariates")[0]]
+    if analysis.method.baseline == "ancova":
+        terms.append("the outcome at baseline")
+    if not terms and "adjusted" in analysis.kinds:
+        terms.append("the covariates among the further options")
+    return tuple(terms)
 
 
 def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
@@ -81,7 +128,7 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
     method = analysis.main_method
     what = f"the column {outcome.column}"
     if outcome.parts is not None:
-        what = index_words(outcome.parts, labels)
+        what = clauses.index(outcome.parts, labels)
     if "trials" in keywords:
         what = f"{what}, as events among {keywords['trials']}"
 
@@ -94,15 +141,10 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
 
     if outcome.data:
         what += f", in the data called {outcome.data}"
-    levels = f"{method.quantity}{' time' if method.quantity == 'restricted mean' else ''}s"
+    effect = clauses.measure(_record(analysis, method, labels))
     if method.at is not None:
-        levels += f" up to {method.at}"
-    effect = method.scale.name
-    if method.scale != ODDS_RATIO:
-        effect += f" of {levels}"
-    if outcome.take_up:
-        effect += f" among compliers, with the assignment as the instrument for {outcome.take_up}"
-    sentences = [f"This is {what}. The effect is the {effect}."]
+        effect += f" up to {method.at}"
+    sentences = [f"This is {what}. The effect is {effect}."]
     if outcome.compare:
         sentences.append("A table will set it beside the other ways to analyse the trial.")
     if others := [SCALES[scale].name for scale in outcome.scales[1:]]:
@@ -115,49 +157,33 @@ def _measured(analysis: Analysis, labels: DisplayLabels) -> str:
 
 def _estimation(analysis: Analysis, labels: DisplayLabels, alpha: float) -> str:
     method = analysis.main_method
-    errors = words.VARIANCES[method.variance][1] + method.variance_proviso
-    design = kind_of_design(analysis.keywords.get("strata"))
-    if design != "pairs" and method.variance == "jackknife":
-        errors = words.STRATIFIED_JACKKNIFES["both" if design == "strata" else "clusters"][1]
-    by, errors = (words.reworded(text, design) for text in (method.estimator.by, errors))
-    estimand = f"The effect is that for {words.whom(method)}: it is {words.taken_over(method)}."
-    if condition := words.conditional(method):
-        estimand += f" The odds ratio is {condition}."
+    effect = _record(analysis, method, labels)
     distribution = "t" if method.options.get("use_t", True) else "normal"
-    return (
-        f"{words.reworded(estimand, design)} It will be estimated by {by}. "
-        f"Standard errors will come from {errors}, and {100 * (1 - alpha):g}% intervals and "
-        f"two-sided tests from the {distribution} distribution."
+    return clauses.sentences(
+        clauses.change(effect, FUTURE),
+        clauses.estimand(effect),
+        clauses.two_distributions(effect),
+        clauses.estimation(effect, FUTURE),
+        clauses.instrument(effect, FUTURE),
+        clauses.weights(effect, FUTURE),
+        clauses.follow_up(effect, FUTURE),
+        f"{clauses.errors(effect, FUTURE)}{method.variance_proviso}, and {100 * (1 - alpha):g}% "
+        f"intervals and two-sided tests from the {distribution} distribution",
     )
 
 
 def _adjustment(analysis: Analysis, labels: DisplayLabels) -> str:
-    terms = parse_right_side(analysis.covariates or "1", "covariates")[0]
-    names = [" by ".join(labels.column(bare(name)) for name in term) for term in terms]
-    if analysis.method.baseline == "ancova":
-        names.append("the outcome at baseline")
-    change = (
-        "The change from baseline is compared. " if analysis.method.baseline == "change" else ""
-    )
-    if not names and "adjusted" in analysis.kinds:
-        names.append("the covariates among the further options")
-    if not names:
-        return f"{change}There are no covariates."
-    adjusted = f"adjusted for {and_list(names)}"
-    text = f"The main analysis is {adjusted}. The crude effect will be shown beside it."
+    effect = _record(analysis, analysis.method, labels)
+    if not effect.terms:
+        return clauses.sentence(clauses.adjusted_for((), "the effect", FUTURE))
+    subject, crude = "the main analysis", "the crude effect will be shown beside it"
     if analysis.main == "crude":
-        text = f"The main analysis is the crude one. Beside it will be one that is {adjusted}."
-    if through := analysis.method.estimator.adjusts_by:
-        design = kind_of_design(analysis.keywords.get("strata"))
-        text += f" The covariates enter through {words.reworded(through, design)}."
-    return change + text
-
-
-def excluded(subset: str, labels: DisplayLabels) -> str:
-    """Say what an outcome's own subset makes of its analysis."""
-    return (
-        f"Those outside a subset ({labels.column(subset)}) are excluded, so the analysis is not of "
-        "everyone who was allocated."
+        subject, crude = "a second analysis", "the main analysis is the crude one"
+    return clauses.sentences(
+        clauses.adjusted_for(effect.terms, subject, FUTURE),
+        clauses.covariates_enter(effect, FUTURE),
+        clauses.not_in_the_cox_model(effect),
+        crude,
     )
 
 
@@ -171,7 +197,7 @@ def _rows(analysis: Analysis, labels: DisplayLabels) -> str:
             f"Only the rows where {_columns(analysis.trial_subset, labels)} is true are used."
         )
     if analysis.own_subset:
-        sentences.append(excluded(analysis.own_subset, labels))
+        sentences.append(clauses.sentence(clauses.subset(analysis.own_subset, labels)))
     if "time" in keywords:
         before = and_list(as_list(keywords["before"])) or "none"
         sentences.append(f"Rounds are given by {keywords['time']}; before treatment: {before}.")
@@ -187,70 +213,55 @@ def _further(analysis: Analysis, labels: DisplayLabels) -> str:
 
 def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
     keywords = analysis.keywords
-    outcomes = {
-        "drop": "Rows without the outcome are left out, and are counted by arm.",
-        "raise": "A missing value stops the analysis.",
-        "weight": "Rows without the outcome still count, and are counted as lost. The others are "
-        "weighted by the inverse of their chance of having it, from a logistic regression on any "
-        "covariates in each arm. This assumes that loss is random given the arm and the "
-        "covariates.",
-        "standardize": "Rows without the outcome still count, through their covariates.",
-    }
-    sets = {
-        "drop": "A matched set that has lost an arm is left out.",
-        "raise": "A matched set that has lost an arm stops the analysis.",
-        "keep": "A cluster whose partner is lost stays in.",
-    }
-    if keywords.get("strata") is False:
-        sets = dict.fromkeys(sets, "")
-    elif "strata" in keywords:
-        sets = {use: text.replace("matched set", "stratum") for use, text in sets.items()}
-        sets["keep"] = "A stratum that has lost an arm stays in."
-    sentences = [
-        outcomes[keywords.get("missing", "drop")],
-        sets[keywords.get("incomplete", "drop")],
-    ]
-    if analysis.method.on_losses:
-        sentences.append(analysis.method.on_losses)
-    if analysis.covariates and keywords.get("missing_covariates") == "indicator":
-        sentences.append("A missing covariate is marked by an indicator, and its row stays in.")
-    elif analysis.covariates and keywords.get("missing") != "raise":
-        sentences.append("Rows that lack a covariate are left out of the adjusted analysis.")
-    return " ".join(filter(None, sentences))
+    effect = _record(analysis, analysis.main_method, labels)
+    said = ["a missing value stops the analysis"]
+    if keywords.get("missing") != "raise":
+        said = [clauses.missing_outcomes(effect, FUTURE), "the losses will be counted by arm"]
+    said.append(clauses.incomplete_sets(effect, keywords.get("incomplete", "drop"), FUTURE))
+    indicator = keywords.get("missing_covariates") == "indicator"
+    if analysis.covariates and (indicator or keywords.get("missing") != "raise"):
+        said.append(clauses.missing_covariates(indicator, FUTURE))
+    return clauses.sentences(*said, clauses.bounds(analysis.outcome.limits_of_bounds))
 
 
 def _subgroups(analysis: Analysis, labels: DisplayLabels) -> str:
-    if not analysis.subgroups:
-        return "No subgroup analysis is planned."
-    return (
-        f"The main analysis will be repeated by {_columns(analysis.subgroups, labels)}, with a "
-        "test of interaction that is not adjusted for multiplicity."
-    )
-
-
-def _multiplicity(plan: Specification) -> str:
-    if plan.adjustment is None:
-        return "P-values will not be adjusted for the number of outcomes."
-    within = "within each group of outcomes" if plan.groups else "over all outcomes"
-    return (
-        "The p-values of the main analyses will be adjusted by "
-        f"{adjustment_name(plan.adjustment)}, {within}. Each treated arm counts as a test."
-    )
+    said = clauses.subgroups(analysis.subgroups, labels, FUTURE)
+    return clauses.sentence(said or "no subgroup analysis is planned")
 
 
 def _of_each(
     lead: str,
     say: Callable[[Analysis, DisplayLabels], str],
-    analyses: list[Analysis],
+    plan: Specification,
     labels: DisplayLabels,
 ) -> list[Text]:
     """Say a thing once if it holds of every outcome, and else for those that it holds of."""
     outcomes: dict[str, list[str]] = {}
-    for analysis in analyses:
-        outcomes.setdefault(say(analysis, labels), []).append(labels.column(analysis.outcome.key))
+    for analysis in plan.analyses:
+        outcomes.setdefault(say(analysis, labels), []).append(plan._name_of(analysis.outcome.key))
     if len(outcomes) == 1:
         return [Text(text, f"{lead}.") for text in outcomes if text]
     return [Text(text, f"{lead}, for {and_list(own)}.") for text, own in outcomes.items() if text]
+
+
+def nouns_of(plan: Specification, of_data: Iterable[Any] = ()) -> Nouns:
+    """Return the plan's nouns, which leave its own words and those `of_data` as they are."""
+    own: list[Any] = [
+        plan.title,
+        plan.labels,
+        plan.value_labels,
+        plan.subgroups,
+        plan.baseline_table,
+    ]
+    own += [plan.control, plan.contrasts, plan.covariates, list(of_data)]
+    for analysis in plan.analyses:
+        outcome = analysis.outcome
+        own += [outcome.key, outcome.column, outcome.group, outcome.parts, analysis.subgroups]
+        own += [
+            _terms(analysis),
+            [v for k, v in analysis.keywords.items() if k not in _IDENTIFIERS],
+        ]
+    return Nouns.of(plan.nouns, own)
 
 
 def paragraphs(plan: Specification) -> list[Text]:
@@ -270,8 +281,9 @@ def paragraphs(plan: Specification) -> list[Text]:
     }
     topics |= {"Rows": _rows, "Missing data": _missing, "Subgroups": _subgroups}
     for lead, say in topics.items():
-        texts += _of_each(lead, say, analyses, labels)
-    tests = _multiplicity(plan)
+        texts += _of_each(lead, say, plan, labels)
+    method = plan.adjustment and adjustment_name(plan.adjustment)
+    tests = clauses.sentence(clauses.multiplicity(method, bool(plan.groups), FUTURE))
     randomization = plan._table_options().has_randomization
     if randomization:
         kind = "studentized " if plan._table_options().statistic else ""
@@ -285,4 +297,4 @@ def paragraphs(plan: Specification) -> list[Text]:
         described = _columns(plan.baseline_table, labels) or "any covariates and subgroups"
         tested = "with a test of each and of all at once" if plan.balance_tests else "without tests"
         texts.append(Text(f"The arms will be described by {described}, {tested}.", "Baseline."))
-    return texts
+    return [nouns_of(plan).in_text(text) for text in texts]

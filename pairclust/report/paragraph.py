@@ -1,16 +1,15 @@
 """A paragraph for the methods section of a paper."""
 
 import math
-from dataclasses import replace
 
 from pairclust._typing import Floats
 from pairclust.exceptions import counted, plural
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report import clauses, words
+from pairclust.report.clauses import sentence
 from pairclust.report.digits import degrees
 from pairclust.report.labels import is_code
 from pairclust.report.words import and_list
-from pairclust.scales import ODDS_RATIO
 from pairclust.trial.trial import Names
 
 
@@ -62,26 +61,6 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     return f"Each arm is compared in the {sets} that can be used for it: {and_list(list(each))}."
 
 
-def _estimand(effect: Effect) -> str:
-    contrast = effect.scale.name
-    if effect.endpoint:
-        contrast = words.contrast(effect)
-    elif effect.scale != ODDS_RATIO:
-        contrast += f" of {effect.quantity}s"
-    if effect.among_compliers:
-        contrast = f"effect of take-up ({effect.require_names().take_up}) among compliers"
-    elif condition := words.conditional(effect):
-        contrast += f", {condition},"
-    elif effect.of_pair_ratios or effect.require_estimator().by_precision:
-        contrast = f"{words.within(effect)} (not marginal) {contrast}"
-    else:
-        contrast = f"marginal {contrast}"
-    return (
-        f"The estimand is the {contrast} for {words.whom(effect)}, "
-        f"that is, {words.meaning(effect)}{words.acronym(effect)}."
-    )
-
-
 def _interactions(effects: list[Effect]) -> str:
     """Say what the effect was allowed to vary with."""
     moderators = dict.fromkeys(name for effect in effects for name, _ in effect.factors[1:])
@@ -95,89 +74,13 @@ def _interactions(effects: list[Effect]) -> str:
     )
 
 
-def _follow_up(effect: Effect) -> str:
-    """Say what starts and ends the time at risk."""
-    if (endpoint := effect.endpoint) is None:
-        return ""
-    sentences = []
-    if endpoint.competing:
-        others = words.event_name(replace(endpoint, event=endpoint.competing))
-        how = "censored" if effect.quantity == "hazard" else "allowed for"
-        sentences.append(f"Competing events ({others}) were {how}.")
-    if endpoint.entry:
-        sentences.append("People were at risk from their time of entry.")
-    return " ".join([*sentences, "Censoring is assumed to be unrelated to the risk within an arm."])
-
-
-def estimated_by(effect: Effect) -> str:
-    """Say by what an effect was estimated."""
-    by = words.in_design(effect.require_estimator().by, effect.names)
-    if effect.baseline == "change":
-        by += ", applied to the change from each cluster's baseline mean"
-    if effect.among_compliers and effect.estimated_by("regression"):
-        return words.in_design(
-            "two-stage least squares with an intercept for each matched set, and with the "
-            "assignment as the instrument",
-            effect.names,
-        )
-    if effect.among_compliers:
-        by = (
-            "instrumenting with the assignment, whose effects on the outcome and on take-up are "
-            f"found by {by}"
-        )
-    return by
-
-
-def covariates_enter(effect: Effect) -> str:
-    """Say through what an effect's covariates entered; nothing if it has none."""
-    through = effect.require_estimator().adjusts_by
-    if not (effect.covariates and through):
-        return ""
-    through = words.in_design(through, effect.names)
-    if effect.regression and effect.estimated_by("aipw"):
-        through += f", with the predictions of a learner ({effect.regression}) among them"
-    elif effect.regression:
-        through += f" ({effect.regression})"
-    if effect.selected:
-        through += ", with covariates chosen by leaving out one set at a time"
-    return f"the covariates entered through {through}"
-
-
-def not_in_the_cox_model(effect: Effect) -> str:
-    """Say that an adjusted hazard ratio is not that of an adjusted Cox model."""
-    if not (effect.covariates and effect.estimated_by("cox")):
-        return ""
-    return "the covariates are not in the Cox model, so the hazard ratio remains marginal"
-
-
-def source_of(whole: Effect, effects: list[Effect]) -> str:
-    """Return the source that an analysis follows, if any."""
-    # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
-    if whole.variance == "paired t" and not all(map(words.all_pairs, effects)):
-        return ""
-    return whole.require_estimator().source
-
-
-def sentence(clause: str) -> str:
-    """Make a sentence of a clause, if there is one."""
-    return clause and f"{clause[0].upper()}{clause[1:]}."
-
-
 def _estimation(effect: Effect) -> str:
-    by = estimated_by(effect)
-    if not effect.covariates:
-        return f"The effect was not adjusted for covariates, and was estimated by {by}."
-    adjusted = f"The effect was adjusted for {and_list(effect.terms)}, and estimated by {by}."
-    clauses = filter(None, [covariates_enter(effect), not_in_the_cox_model(effect)])
-    return " ".join([adjusted, *map(sentence, clauses)])
-
-
-def errors_from(effect: Effect) -> str:
-    """Say where the standard error comes from."""
-    variance = words.variance_names(effect)[1]
-    if effect.bounded:
-        variance += ", which is an upper bound for this estimand"
-    return f"standard errors come from {variance}"
+    return clauses.sentences(
+        clauses.adjusted_for(effect.terms if effect.covariates else (), "the effect"),
+        clauses.estimation(effect).replace("the effect", "it", 1),
+        clauses.covariates_enter(effect),
+        clauses.not_in_the_cox_model(effect),
+    )
 
 
 def _which(effect: Effect) -> str:
@@ -220,10 +123,10 @@ def reference_distribution(effects: list[Effect]) -> str:
 def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
-    for effect, sentence in zip(effects, sentences, strict=True):
+    for effect, text in zip(effects, sentences, strict=True):
         name = words.arm_name(effect.require_names().treated)
-        if name not in arms.setdefault(sentence, []):
-            arms[sentence].append(name)
+        if name not in arms.setdefault(text, []):
+            arms[text].append(name)
     if len(arms) == 1:
         return sentences[0]
     return " ".join(f"For {and_list(own)}, {s[0].lower()}{s[1:]}" for s, own in arms.items() if s)
@@ -237,23 +140,11 @@ def _losses(whole: Effect, effects: list[Effect]) -> list[str]:
         sentences.append(f"The analysis left out {and_list(losses)}.")
     elif not whole.require_names().summarized and not any(map(words.left_out, effects)):
         sentences.append("No rows or clusters were left out.")
-    if whole.counts_the_lost and whole.flow is not None:
-        clusters, people = whole.flow.lost.sum(axis=1)
-        if whole.weights_for_loss and people:
-            sentences.append(f"The outcome was missing for {words.lost_by_arm(whole)}.")
-            sentences.append(sentence(words.weighted_for_loss(effects[0])))
-        elif whole.estimated_by("tmle") and clusters:
-            lost = counted(clusters, "cluster")
-            sentences.append(f"The estimate is weighted to allow for {lost} without an outcome.")
-        elif whole.estimated_by("calibrated") and people:
-            sentences.append("Those without an outcome still count, through their covariates.")
+    if whole.counts_the_lost and whole.flow is not None and whole.flow.lost.any():
+        sentences.append(f"The outcome was missing for {words.lost_by_arm(whole)}.")
+        sentences.append(sentence(clauses.missing_outcomes(effects[0])))
     if any(size == 1 for effect in effects for size, _ in effect.set_sizes):
-        lone = (
-            "Strata with one arm"
-            if words.is_stratified(whole)
-            else "Clusters whose partner was lost"
-        )
-        sentences.append(f"{lone} were kept.")
+        sentences.append(sentence(clauses.incomplete_sets(whole, "keep")))
     return sentences
 
 
@@ -274,26 +165,28 @@ def sentences_of(
         words.how_randomized(whole, sets),
         _design(whole),
         _comparisons(whole, effects),
-        _follow_up(whole),
-        _estimand(whole),
-        sentence(words.TWO_DISTRIBUTIONS * whole.estimated_by("quantile")),
+        clauses.sentences(
+            clauses.follow_up(whole),
+            f"the effect is {clauses.measure(whole)}",
+            clauses.estimand(whole) + words.acronym(whole),
+            clauses.two_distributions(whole),
+        ),
         _interactions(effects),
         _by_arm(effects, list(map(_estimation, effects))),
+        clauses.sentences(clauses.instrument(whole), clauses.change(whole), clauses.weights(whole)),
     ]
     if names.time:
         rounds = f"The outcome was measured at {names.time} {and_list(names.after)}"
         if names.before:
             rounds += f", and the baseline at {names.time} {and_list(names.before)}"
         sentences.append(f"{rounds}.")
-    if names.weights:
-        sentences.append(f"Rows are weighted by {names.weights}.")
     sentences += [
-        _by_arm(effects, [sentence(errors_from(effect)) for effect in effects]),
+        _by_arm(effects, [sentence(clauses.errors(effect)) for effect in effects]),
         defined,
         reference_distribution(reported),
     ]
     sentences += _losses(whole, effects)
-    if source := source_of(whole, effects):
+    if source := words.source(effects):
         sentences.append(f"The analysis used pairclust {version}, and follows {source}.")
     else:
         sentences.append(f"The analysis used pairclust {version}.")

@@ -49,10 +49,6 @@ VARIANCES = {
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
 TIMES = " \u00d7 "
-TWO_DISTRIBUTIONS = (
-    "an effect on a quantile compares the two arms' distributions, and is not the effect on any "
-    "one person"
-)
 STUDENTIZED = "The statistic is studentized: its variance is worked out for each assignment."
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
@@ -152,20 +148,21 @@ def quantile_name(q: float) -> str:
     return f"{number}{ending} percentile"
 
 
-def source(effect: Effect) -> str:
-    """Return the paper whose analysis this is, if it is any's."""
-    own = effect.require_estimator()
-    if "Imai" in own.source:
-        # Their paper has differences within pairs, with their own variance and no adjustment.
-        names = effect.require_names()
-        extended = effect.covariates or effect.baseline == "change" or names.weights
-        plain = effect.variance == "design" and not effect.scale.is_ratio and not names.exposure
-        if extended or not plain or is_stratified(effect) or not all_pairs(effect):
-            return ""
+def source(effects: list[Effect]) -> str:
+    """Return the paper whose analysis that of some effects is, if it is any's."""
+    effect = effects[0]
+    names, source = effect.require_names(), effect.require_estimator().source
+    paired = all(map(all_pairs, effects))
     # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
-    if effect.variance == "paired t" and not all_pairs(effect):
+    if effect.variance == "paired t" and not paired:
         return ""
-    return own.source
+    if not source.startswith("Imai"):
+        return source
+    # Their paper has differences within pairs, with their own variance and no adjustment.
+    adjusted = any(own.covariates for own in effects) or effect.baseline == "change"
+    plain = effect.variance == "design" and not (effect.scale.is_ratio or names.exposure)
+    theirs = paired and plain and not (adjusted or names.weights or is_stratified(effect))
+    return source if theirs else ""
 
 
 def level(quantity: str) -> str:
@@ -378,21 +375,6 @@ def lost_by_arm(effect: Effect) -> str:
     return (
         f"{lost[1:].sum():,} of {allocated[1:].sum():,} treated and {lost[0]:,} of "
         f"{allocated[0]:,} controls"
-    )
-
-
-def weighted_for_loss(effect: Effect) -> str:
-    """Say how the lost were allowed for, and what that assumes."""
-    if not effect.covariates:
-        return (
-            "those with the outcome stood for all of their arm, which assumes that loss is random "
-            "within each arm"
-        )
-    return (
-        "those with the outcome were weighted by the inverse of their chance of having it, from a "
-        "logistic regression on the covariates in each arm, and those without it still counted "
-        "through their covariates. This assumes that loss is random given the arm and the "
-        "covariates, and that either that regression or the regression of the outcome is right"
     )
 
 

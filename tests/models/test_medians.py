@@ -32,7 +32,7 @@ def test_the_summary_the_tables_and_the_paragraph(clinics):
     refits = [np.diff(by_pandas(clinics[clinics["pair"] != k]))[0] for k in range(1, 8)]
     close(result.bse, np.sqrt(6 * np.var(refits)))
     assert f"Treated median: {treated:g}" in text(result)
-    assert "marginal difference of medians" in result.describe()
+    assert "difference of medians. The estimand is marginal" in result.describe()
     medical, economics = (
         pc.outcomes_table({"y": result}, style=s, digits=2) for s in ("medical", "economics")
     )

@@ -23,12 +23,13 @@ def check(case, data):
         )
 
 
-@pytest.mark.filterwarnings("ignore:Caution")
+@pytest.mark.filterwarnings("ignore:Caution", "ignore:The pairs differ in size")
 @pytest.mark.parametrize("case", OURS, ids=lambda case: case["name"])
 def test_simulated_trials(case):
     check(case, pd.read_csv(DATA / case["data"]))
 
 
+@pytest.mark.filterwarnings("ignore:The pairs differ in size")
 @pytest.mark.parametrize(
     "name",
     [

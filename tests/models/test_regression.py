@@ -131,7 +131,10 @@ def test_its_words_say_what_it_estimates(villages, strata):
     assert "marginal odds ratio" not in result.describe()
     name = pc.outcomes_table({"Ill": result}).rows[1].cells[0]
     assert name == "Adjusted conditional odds ratio, by regression"
-    assert "within-stratum (not marginal)" in stratified(strata).fit(**REGRESSION).describe()
+    assert (
+        "not marginal: it is the effect averaged over the strata"
+        in stratified(strata).fit(**REGRESSION).describe()
+    )
     unstratified = stratified(strata, strata=False).fit(**REGRESSION).describe()
     assert "precision" not in unstratified
     assert "average person" in unstratified

@@ -223,11 +223,11 @@ def test_a_plan_in_words():
     for phrase in (
         "compared with the control (usual)",
         "Outcome 1 (Primary): ill.",
-        "the time (months) to the event (died). The effect is the difference of risks up to 24",
+        "the time (months) to the event (died). The effect is the risk difference up to 24",
         "an index of walks and falls, standardized on the control arm",
         "weighted equally, with falls reversed",
-        "as events over years. The effect is the ratio of rates",
-        "Covariates, for visits. There are no covariates.",
+        "as events over years. The effect is the rate ratio",
+        "Covariates, for visits. The effect will not be adjusted",
         "Holm's method, within each group",
         "also compare cash with food",
     ):
@@ -491,11 +491,11 @@ def test_the_printed_method_is_the_fitted_one(clinics, options, keywords):
     planned = " ".join(str(plan).split())
     fitted = fits[-1].describe()
     patterns = [
-        r"(?:found|estimated) by (.*?)(?: \([Ll]inear\)|, as residuals|\. )",
+        r"estimated by (.*?)(?: \([Ll]inear\)|, as residuals|\. )",
         r"Standard errors come from (.*?)(?:, which is an upper|\. )",
         r"the (?:complier )?effect (averaged over .*?)(?: \([A-Z]{4}\))?\. ",
     ]
     for pattern in patterns:
-        assert re.findall(pattern, fitted.replace("estimated by instrumenting", ""))[0] in planned
-    assert ("The main analysis is adjusted" in planned) == ("was adjusted for" in fitted)
+        assert re.findall(pattern, fitted)[0] in planned
+    assert ("The main analysis will be adjusted" in planned) == ("was adjusted for" in fitted)
     assert "was not adjusted" in fits[0].describe()

@@ -199,10 +199,10 @@ def test_each_method_is_described_once_with_its_outcomes(seven_arms):
     for phrase in ("augmented inverse", "Cox model of", "Aalen", "influence value", "jackknife"):
         assert text.count(phrase) == 1
     for phrase in (
-        "“visits” and “harm”, effects were estimated by augmented",
+        "“visits”, the effect was estimated by augmented",
         "For “Admission”, the covariates are not in the Cox model",
-        "For “harm”, no adjustment was made",
-        "allowed for exp(x) and x by female",
+        "For “harm”, the effect was not adjusted",
+        "adjusted for exp(x) and x by female",
     ):
         assert phrase in text
     assert "time to admitted" not in seven_arms.fits["Admission"]["crude"].describe()

@@ -75,7 +75,7 @@ def test_every_plot_takes_labels_and_any_text(clinics, name):
 
 def test_the_paragraph_and_the_baseline_table_take_labels(clinics):
     paragraph = ate(clinics, "y ~ treat + age + C(female)").fit(method="aipw").describe(**NAMES)
-    for phrase in ("analysis of Score", "compares Coached with Usual", "for Age and Sex,"):
+    for phrase in ("analysis of Score", "compares Coached with Usual", "for Age and Sex."):
         assert phrase in paragraph
     assert "treat =" not in ate(clinics).fit().describe()
     table = pc.baseline_table(clinics, ["age", "female"], treatment="treat", **DESIGN, **NAMES)

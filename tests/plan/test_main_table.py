@@ -1,0 +1,159 @@
+"""A plan's outcomes table, its flow, and the words of its methods."""
+
+import itertools
+import re
+
+import docx
+import numpy as np
+import pytest
+
+import pairclust as pc
+from pairclust.report.nouns import Nouns
+from tests.helpers import AIPW, DESIGN, ate, cells, compiled, needs_latex, slow
+from tests.plan.test_report import manuscript, methods, no_plots, plan, trial, words  # noqa: F401
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
+
+SCHOOLS = {"cluster": "school", "person": "pupil"}
+
+
+def crowded(n_arms, **settings):
+    """Run a plan with every kind of column that a table can have."""
+    data = trial(n_arms)
+    data["x"] = data["x"].mask(data.index % 11 == 0)
+    made = plan(
+        pc.Outcome("ill", label="Ill", scale=["ratio", "difference", "odds_ratio"]),
+        pc.Outcome("y", main="crude", bounds="lee"),
+        pc.Outcome("visits", exposure="years", covariates=[]),
+        covariates="x",
+        control=0,
+        person="id",
+        **settings,
+    )
+    return made.run(data.assign(id=data.index)), data
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize(
+    ("n_arms", "randomization", "adjust"),
+    [(2, True, "holm"), *(slow(*own) for own in itertools.product((2, 3), (False, True), (None,)))],
+)
+def test_the_table_has_nine_columns_and_the_appendix_has_the_rest(n_arms, randomization, adjust):
+    report, data = crowded(n_arms, randomization=randomization, adjust=adjust)
+    header, *rows = cells(report.outcomes)
+    assert len(header) <= 9
+    assert header[4 if n_arms == 2 else 3] == "Effect, main analysis (95% CI)"
+    used = data.dropna(subset="x").query("treat == 0")
+    ill = [row for row in rows if f"{used['ill'].sum():.0f}/{len(used)} " in " ".join(row)]
+    assert len(ill) == 3
+    assert rows[0][0] == "Ill (adjusted risk ratio; other: crude)"
+    if n_arms == 2:
+        fit = ate(data, "ill ~ treat").fit(scale="ratio", **AIPW)
+        (row,) = (r for r in cells(report.tables["all analyses"]) if r[0] == "Crude risk ratio")
+        assert row[5] == f"{fit.pvalues.iloc[0]:.2f}"
+
+
+@needs_latex
+@pytest.mark.slow
+@pytest.mark.parametrize("n_arms", [2, 7])
+def test_the_table_fits_an_upright_page(n_arms, tmp_path):
+    report, _ = crowded(n_arms, randomization=True, adjust="holm")
+    report.save(tmp_path / "report.tex")
+    report.save(tmp_path / "report.docx")
+    assert "begin{landscape}" not in (tmp_path / "report.tex").read_text("utf-8")
+    assert "Overfull \\hbox" not in compiled(None, tmp_path, "report.tex")
+    pages = docx.Document(tmp_path / "report.docx").sections
+    assert all(page.page_width < page.page_height for page in pages)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_variable_of_0_and_1_takes_one_row():
+    data = trial()
+    report = plan("y", subgroups="female", covariates="C(female)").run(data)
+    (row,) = (row for row in cells(report.baseline) if row[0].startswith(("female", "0", "1")))
+    treated = data.query("treat == 1")["female"]
+    assert row[1] == f"{treated.sum()} ({treated.mean():.1%})"
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_contrast_of_a_misspelt_arm_is_an_error():
+    data = trial(3)
+    data["treat"] = data["treat"].map({0: "usual", 1: "cash", 2: "food"})
+    with pytest.raises(pc.DesignError, match="'Cahs'.*'cash', 'food'"):
+        plan("y", control="usual", contrasts=[("food", "Cahs")]).run(data)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_the_flow_counts_who_received_the_treatment_among_all_allocated(n_arms):
+    data = trial(n_arms)
+    data["came"] = 1 * (data.index % 5 < 1 + 3 * (data["treat"] > 0)) * (data["pair"] > 1)
+    came = data.query("came == 1").groupby("treat")["cluster"].agg(["nunique", "size"])
+    report = plan("y", control=0).run(data, flow={"received": "came"})
+    alone = pc.design.consort(ate(data, control=0).fit(), received="came")
+    for flow in (report.flow, alone):
+        assert list(flow.table.loc["received the treatment"][:-2]) == list(came.to_numpy().ravel())
+    boxes = " ".join(" ".join(own.get_text().split()) for own in alone.plot().axes[0].texts)
+    for page in (boxes, report.as_html()):
+        assert f"{came.loc[1, 'nunique']} clusters, {came.loc[1, 'size']} " in page
+    with pytest.raises(pc.DesignError, match="must hold 1"):
+        pc.design.consort(ate(data, control=0).fit(), received="x")
+    with pytest.raises(pc.DesignError, match="only those rows"):
+        pc.design.consort(ate(data, control=0, subset=data["x"] > 0).fit(), received="came")
+    assert "received" not in str(
+        plan("y", control=0).run(data, blind=1, flow={"received": "came"}).flow
+    )
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_plan_the_report_and_the_paragraph_word_a_method_alike():
+    data = trial()
+    for covariates, by in ((None, "by inverse probability"), ("x", "by augmented inverse")):
+        made = plan("y", covariates=covariates)
+        report = made.run(data)
+        fit = report.fits["y"]["adjusted" if covariates else "crude"]
+        assert all(by in said for said in (words(made), methods(report), fit.describe()))
+    assert "Any matched set that had lost an arm was left out" in methods(report)
+    assert "lost an arm was kept" in methods(plan("y", incomplete="keep").run(data))
+    assert "compares the two arms' distributions" in words(plan(pc.Outcome("y", q=0.5)))
+
+
+def test_nouns_reach_the_whole_report_and_leave_the_users_words():
+    data = trial().assign(id=lambda t: t.index)
+    data["group"] = np.where(data["female"], "Young people", "A person of age")
+    made = plan(
+        pc.Outcome("y", label="Cluster headache"), subgroups="group", person="id", nouns=SCHOOLS
+    )
+    report = made.run(data)
+    drawn = [
+        " ".join(own.get_text().split())
+        for figure in report.figures.values()
+        for own in figure.findobj(lambda artist: hasattr(artist, "get_text"))
+    ]
+    shown = " ".join([manuscript(report), words(made), *drawn])
+    for own in ("Young people", "A person of age", "Cluster headache", "(cluster)"):
+        assert own in shown
+        shown = shown.replace(own, "")
+    assert not re.search(r"(?i)\b(clusters?|people|person)\b", shown)
+    assert "8 schools, 200 pupils" in shown
+    assert eval(repr(made), vars(pc)) == made
+
+
+@pytest.mark.parametrize(
+    ("nouns", "expected"),
+    [
+        ({"cluster": "area", "person": "child"}, "An area has children, in areas."),
+        (
+            {"cluster": "community", "person": ("ox", "oxen")},
+            "A community has oxen, in communities.",
+        ),
+        ({"cluster": "class"}, "A class has people, in classes."),
+    ],
+)
+def test_plurals_and_articles(nouns, expected):
+    assert Nouns.of(nouns).reworded("A cluster has people, in clusters.") == expected
+
+
+@pytest.mark.parametrize("nouns", ["school", {"school": "x"}, {"cluster": 3}, {"person": ["a"]}])
+def test_bad_nouns_are_refused(nouns):
+    with pytest.raises((TypeError, ValueError), match="nouns"):
+        pc.AnalysisPlan(treatment="treat", outcomes=["y"], nouns=nouns, **DESIGN)

@@ -183,12 +183,12 @@ def missing_outcomes(effect: Effect, tense: Tense = PAST) -> str:
         return (
             f"those with the outcome {tense.were} weighted by the inverse of their chance of "
             "having it, from a logistic regression on the covariates in each arm, and those "
-            f"without it {tense.were} still counted through their covariates. This assumes that "
+            f"without it {tense.were} counted too, through their covariates. This assumes that "
             "loss is random given the arm and the covariates, and that either that regression or "
             "the regression of the outcome is right"
         )
     if effect.counts_the_lost and effect.estimated_by("calibrated"):
-        return f"those without the outcome {tense.were} still counted, through their covariates"
+        return f"those without the outcome {tense.were} counted too, through their covariates"
     left_out = f"those without the outcome {tense.were} left out"
     lost_clusters = effect.flow is None or effect.flow.lost[0].any()
     if effect.counts_the_lost and effect.estimated_by("tmle") and lost_clusters:

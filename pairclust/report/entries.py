@@ -128,6 +128,12 @@ class Section:
         alike = [entry.effect for entry in self.entries if entry.effect.outcome == effect.outcome]
         spreads = [np.fmax(e.treated.sd, e.control.sd) for e in alike if e.treated and e.control]
         known = [spread for spread in spreads if np.isfinite(spread)]
+        if effect.estimated_by("quantile") and not known:
+            known = [
+                max(abs(e.treated.mean), abs(e.control.mean))
+                for e in alike
+                if e.treated and e.control
+            ]
         return float(np.median(known)) if known else np.nan
 
     def places_of_events(self, effect: Effect) -> int:

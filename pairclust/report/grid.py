@@ -36,9 +36,9 @@ def merged(sizes: list[float] | list[int], n_cells: int, gap: int = 0) -> list[f
 
 
 def at_bracket(cell: str) -> list[str]:
-    """Break a cell before its first bracket, or before the count that follows a mean and SD."""
-    if "), n=" in cell:
-        return cell.replace("), n=", "),\nn=", 1).split("\n")
+    """Break a cell before its first bracket, or before the count that follows an arm's level."""
+    if ", n=" in cell:
+        return cell.replace(", n=", ",\nn=", 1).split("\n")
     return cell.replace(" (", "\n(", 1).split("\n")
 
 

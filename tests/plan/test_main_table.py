@@ -25,6 +25,7 @@ def crowded(n_arms, **settings):
         pc.Outcome("ill", label="Ill", scale=["ratio", "difference", "odds_ratio"]),
         pc.Outcome("y", main="crude", bounds="lee"),
         pc.Outcome("visits", exposure="years", covariates=[]),
+        pc.Outcome("I(20000 * y)", label="Loans", q=[0.5, 0.9]),
         covariates="x",
         control=0,
         person="id",

@@ -18,7 +18,7 @@ from pairclust.columns.source import Source, as_names
 from pairclust.design.characteristics import by_arm, columns_of, kind_of
 from pairclust.estimators.omnibus import omnibus
 from pairclust.exceptions import Note, noting
-from pairclust.report.baseline_rows import Block, Described, Kind, frame_of, layout
+from pairclust.report.baseline_rows import BaselineVariable, Block, Kind, frame_of, layout
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
@@ -224,7 +224,7 @@ def baseline_table(
                 for level, values in columns_of(variable, kind, declared)
             }
             missing = np.bincount(arms, variable.missing, n_arms)
-            described.append(Described(name, kind, places[name], figures, missing))
+            described.append(BaselineVariable(name, kind, places[name], figures, missing))
         blocks.append(Block(block, np.bincount(arms, minlength=n_arms), described))
 
     overall = None

@@ -9,7 +9,7 @@ from pairclust._typing import Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, arm_key
 from pairclust.columns.source import Source, as_names
-from pairclust.estimators.restrictions import Listed, least_pvalue
+from pairclust.estimators.restrictions import AllowedAssignments, least_pvalue
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
 from pairclust.trial.arms import merged_labels, plain_control
 from pairclust.trial.cluster_list import ClusterList
@@ -72,7 +72,7 @@ def _by_cluster(allowed: Any, listed: ClusterList) -> pd.DataFrame:
     return frame.iloc[:, np.argsort(places)]
 
 
-def _allowed(allowed: Any, listed: ClusterList, arms: Labels, rows: Ints) -> Listed:
+def _allowed(allowed: Any, listed: ClusterList, arms: Labels, rows: Ints) -> AllowedAssignments:
     """Read the allowed assignments, with the clusters in the order of `rows`."""
     frame = _by_cluster(allowed, listed)
     codes, values = pd.factorize(frame.to_numpy().ravel(), use_na_sentinel=False)
@@ -101,7 +101,7 @@ def _allowed(allowed: Any, listed: ClusterList, arms: Labels, rows: Ints) -> Lis
             f"p-value cannot be under {least:.3g}. That is too few for a test at 5%.",
             InferenceWarning,
         )
-    return Listed(matrix)
+    return AllowedAssignments(matrix)
 
 
 def drawn_elsewhere(

@@ -47,7 +47,7 @@ def t_statistics(treated: Bools, x: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Chosen:
+class ChosenDraw:
     """An assignment, the number of its draw, and its largest t in absolute value."""
 
     treated: Bools
@@ -55,7 +55,9 @@ class Chosen:
     largest_t: float
 
 
-def redraw(stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most: int) -> Chosen:
+def redraw(
+    stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most: int
+) -> ChosenDraw:
     """Draw until no column differs at level `alpha`."""
     bar = critical_value(alpha, len(x) - 2, two_sided=True)
     for done in range(0, most, _BATCH):
@@ -63,23 +65,23 @@ def redraw(stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most
         largest = np.abs(t_statistics(treated, x)).max(axis=1)
         if (largest < bar).any():
             i = int(np.argmax(largest < bar))
-            return Chosen(treated[i], done + i + 1, float(largest[i]))
+            return ChosenDraw(treated[i], done + i + 1, float(largest[i]))
     raise DesignError(
         f"None of {most:,} draws left every variable with p above {alpha:g}. Lower alpha, balance "
         "on fewer variables, raise n_draws, or use method='minmax'."
     )
 
 
-def minmax(stream: np.random.PCG64, stratum: Ints, x: Floats, n_draws: int) -> Chosen:
+def minmax(stream: np.random.PCG64, stratum: Ints, x: Floats, n_draws: int) -> ChosenDraw:
     """Keep the draw whose largest t is smallest."""
-    best = Chosen(np.empty(0, dtype=bool), 0, np.inf)
+    best = ChosenDraw(np.empty(0, dtype=bool), 0, np.inf)
     for done in range(0, n_draws, _BATCH):
         treated = draw(stream, stratum, min(_BATCH, n_draws - done))
         # Rounded, so that the first of equal draws wins on every machine.
         largest = np.round(np.abs(t_statistics(treated, x)).max(axis=1), 9)
         i = int(np.argmin(largest))
         if largest[i] < best.largest_t:
-            best = Chosen(treated[i], done + i + 1, float(largest[i]))
+            best = ChosenDraw(treated[i], done + i + 1, float(largest[i]))
     return best
 
 

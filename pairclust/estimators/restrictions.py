@@ -24,7 +24,7 @@ def _with_observed_first(assignments: Ints, observed: Ints) -> Ints:
 
 @tagged("Listed")
 @dataclass(frozen=True)
-class Listed:
+class AllowedAssignments:
     """The `allowed` assignments, one in each row. The first is the one that was drawn."""
 
     allowed: Ints
@@ -142,7 +142,7 @@ class MinMax:
         return found
 
 
-Restriction = Listed | Redraw | MinMax
+Restriction = AllowedAssignments | Redraw | MinMax
 
 
 def least_pvalue(assignments: Ints, two_sided: bool = True) -> float:

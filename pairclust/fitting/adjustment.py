@@ -25,7 +25,7 @@ AllArms = tuple[Trial | None, int]
 
 
 @dataclass(frozen=True)
-class Given:
+class AdjustmentInput:
     """What an adjustment is fitted to.
 
     The `trial` has any baseline and any learner's prediction among its covariates. Its sets'
@@ -54,7 +54,7 @@ class Adjustment:
     """A way to allow for covariates, once it is fitted. It holds nothing of single rows.
 
     A kind of adjustment writes `fit`, `levels`, `statistic` and `through`. None has a default, so
-    that no kind gets the estimate or the exact test of another. `ByRefitting` writes the first
+    that no kind gets the estimate or the exact test of another. `RefitAdjustment` writes the first
     three from two functions of the rows.
 
     Attributes
@@ -75,7 +75,7 @@ class Adjustment:
     of_rows: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Fit it to the whole trial, and without each unit."""
         raise NotImplementedError(f"{cls.__name__} does not say how it is fitted.")
 

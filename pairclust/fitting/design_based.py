@@ -10,9 +10,9 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import RewritableError
-from pairclust.fitting.adjustment import Adjustment, AllArms, Given
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, AllArms
 from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.pair_adjustment import OnPairs
+from pairclust.fitting.pair_adjustment import PairAdjustment
 from pairclust.fitting.pair_regression import check_variances, pair_differences
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
@@ -22,20 +22,20 @@ from pairclust.trial.rounds import with_baseline
 ON_COMPLETE_SETS = ("arithmetic", "harmonic", "horvitz-thompson")
 
 
-def given_to_adjust(
+def adjustment_input(
     trial: Trial,
     method: Method,
     learner: Any = None,
     family: Any = None,
     all_arms: AllArms | None = None,
-) -> Given:
+) -> AdjustmentInput:
     """Weight the clusters, and add the covariates that a learner or a baseline gives."""
     sets = weighted_sets(trial, method.estimand)
     whole = with_prediction(trial, learner)
     trial = whole.without_pair_dummies()
     set_dummies = trial is not whole
     trial = with_baseline(trial, method.baseline, "cluster_covariates", method.adjustment.of_rows)
-    return Given(trial, sets, method, set_dummies, family, all_arms)
+    return AdjustmentInput(trial, sets, method, set_dummies, family, all_arms)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class DesignBasedFit:
                 "'hajek' and 'regression' can use.",
                 fit={"method": "aipw", "cov_type": None},
             )
-        given = given_to_adjust(trial, method, learner, family, all_arms)
+        given = adjustment_input(trial, method, learner, family, all_arms)
         design = cls(method, given.sets, method.adjustment.fit(given))
         if design.regresses_pairs:
             paired = trial.roster.take(design.complete[design.sets.pair])
@@ -89,7 +89,7 @@ class DesignBasedFit:
     @property
     def regresses_pairs(self) -> bool:
         """Whether slopes are fitted to the differences within sets."""
-        return isinstance(self.adjustment, OnPairs)
+        return isinstance(self.adjustment, PairAdjustment)
 
     def _regressors(self) -> Floats:
         """Return a constant and the differences of covariates, which only complete sets have."""

@@ -6,8 +6,8 @@ from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import RewritableError
 from pairclust.fitting.adjustment import Adjustment
-from pairclust.fitting.pair_adjustment import OnPairs
-from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.pair_adjustment import PairAdjustment
+from pairclust.fitting.row_adjustment import RowAdjustment
 from pairclust.fitting.set_regression import SetRegression
 from pairclust.fitting.standardization import Standardized
 from pairclust.methods import (
@@ -137,8 +137,8 @@ def _estimator(name: MethodName, setup: Setup, estimand: str, scale: Scale) -> E
 
 def _adjustment(name: MethodName, setup: Setup) -> type[Adjustment]:
     if name == "aipw":
-        return Standardized if setup.family or setup.weighted else OnRows
-    return SetRegression if name == "regression" else OnPairs
+        return Standardized if setup.family or setup.weighted else RowAdjustment
+    return SetRegression if name == "regression" else PairAdjustment
 
 
 def _lacks(setup: Setup) -> dict[FollowUpName, str]:

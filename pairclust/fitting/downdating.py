@@ -11,7 +11,7 @@ from pairclust.estimators.row_slopes import between_clusters, moved_means, solve
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.woodbury import refits_of_rows
 from pairclust.exceptions import DesignError, counted, named, plural, warn
-from pairclust.fitting.adjustment import Given
+from pairclust.fitting.adjustment import AdjustmentInput
 from pairclust.fitting.cross_products import WithinClusters, batches
 from pairclust.fitting.refitting import check_degrees_of_freedom, cost_in_df
 from pairclust.fitting.set_levels import spans_the_sets
@@ -211,7 +211,7 @@ class LeastSquares:
     @classmethod
     def of(
         cls,
-        given: Given,
+        given: AdjustmentInput,
         treatment: Floats,
         responses: list[Moments],
         n_products: int = 0,

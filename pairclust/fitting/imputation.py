@@ -13,13 +13,13 @@ from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
 from pairclust.trial.follow_up import FollowUp
-from pairclust.trial.ledger import Lack, Ledger
+from pairclust.trial.ledger import ExclusionReason, Ledger
 from pairclust.trial.rounds import has_own_baselines
 from pairclust.trial.rows import Rows, moments, ratio
 
 
 def _misses_visits(trial: Trial) -> bool:
-    return Lack("missing", trial.names.outcome) in trial.flow.rows_left_out
+    return ExclusionReason("missing", trial.names.outcome) in trial.flow.rows_left_out
 
 
 def warn_nobody_lost(trial: Trial) -> None:

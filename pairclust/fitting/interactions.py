@@ -13,11 +13,11 @@ from pairclust.estimators.levels import totals_of_levels
 from pairclust.estimators.linalg import cross_product, independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, RewritableError, about, show, warn
-from pairclust.fitting.adjustment import Adjustment, AllArms, Given
-from pairclust.fitting.design_based import DesignBasedFit, given_to_adjust
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, AllArms
+from pairclust.fitting.design_based import DesignBasedFit, adjustment_input
 from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.inference import no_spread
-from pairclust.fitting.row_adjustment import OnRows, responses_of
+from pairclust.fitting.row_adjustment import RowAdjustment, responses_of
 from pairclust.fitting.set_regression import (
     SetRegression,
     check_compared_within,
@@ -73,7 +73,7 @@ def moderator_basis(trial: Trial) -> tuple[Floats, Floats]:
     return basis, back
 
 
-def with_products(given: Given, arms: Floats, basis: Floats) -> Given:
+def with_products(given: AdjustmentInput, arms: Floats, basis: Floats) -> AdjustmentInput:
     """Put each arm times each moderator of the `basis` before the covariates."""
     trial = given.trial
     rows = trial.require_rows("An interaction")
@@ -98,7 +98,7 @@ def moderating(trial: Trial) -> tuple[str, ...]:
     return tuple(c.name for c in trial.covariates if {name for name, _ in c.parts} <= names)
 
 
-def _adjustment(given: Given, basis: Floats, weight: Floats) -> tuple[Adjustment, Floats]:
+def _adjustment(given: AdjustmentInput, basis: Floats, weight: Floats) -> tuple[Adjustment, Floats]:
     """Fit the slopes, with the treatment times each moderator in the regression.
 
     Also return the cross-products of the moderators with the strata's levels, by replicate and arm.
@@ -107,8 +107,8 @@ def _adjustment(given: Given, basis: Floats, weight: Floats) -> tuple[Adjustment
     treated = 1.0 * sets.treated[:, None]
     wide = with_products(given, treated, basis)
     regression = LeastSquares.of(wide, treated, responses_of(given), q - 1, moderating(given.trial))
-    adjustment, refits = OnRows.of(given, regression)
-    if not isinstance(adjustment, OnRows) or adjustment.level is None:
+    adjustment, refits = RowAdjustment.of(given, regression)
+    if not isinstance(adjustment, RowAdjustment) or adjustment.level is None:
         return adjustment, np.zeros((len(refits), 1, 1))
     cluster = given.trial.require_rows("An interaction").cluster
     totals = np.column_stack([np.bincount(cluster, z * weight) for z in basis])
@@ -230,7 +230,9 @@ def _log_ratios(
     return np.linalg.solve(distinct, refits.T).T
 
 
-def _loadings(given: Given, basis: Floats, factors: Floats, rows_of_inverse: Floats) -> Floats:
+def _loadings(
+    given: AdjustmentInput, basis: Floats, factors: Floats, rows_of_inverse: Floats
+) -> Floats:
     """Sum by cluster the absolute loadings of the rows on each coefficient, which give its df.
 
     A row counts by v times its cluster's factor. `rows_of_inverse` maps each arm's totals of the
@@ -248,7 +250,9 @@ def _loadings(given: Given, basis: Floats, factors: Floats, rows_of_inverse: Flo
     return by_cluster * factors
 
 
-def _without_rounding(given: Given, scores: Floats, inverse: Floats, back: Floats) -> Floats:
+def _without_rounding(
+    given: AdjustmentInput, scores: Floats, inverse: Floats, back: Floats
+) -> Floats:
     """Take as 0 the scores that rounding in the cluster means could make, and warn of them."""
     trial, sets = given.trial, given.sets
     influence = np.sqrt(np.einsum("jq,jq->j", inverse, back) * sets.weight.sum())
@@ -258,7 +262,7 @@ def _without_rounding(given: Given, scores: Floats, inverse: Floats, back: Float
     return scores * ~exact
 
 
-def _in_the_regression(given: Given, basis: Floats, back: Floats) -> InteractionFit:
+def _in_the_regression(given: AdjustmentInput, basis: Floats, back: Floats) -> InteractionFit:
     """Take the coefficients of the arm and its products from the one regression of all arms."""
     trial, sets = given.trial, given.sets
     whole, arms = of_all_arms(given)
@@ -305,14 +309,14 @@ def fit_interactions(
     rows = trial.require_rows("An interaction")
     basis, back = moderator_basis(trial)
     q = len(basis)
-    given = given_to_adjust(trial, method, learner, all_arms=all_arms)
+    given = adjustment_input(trial, method, learner, all_arms=all_arms)
     if method.weighting == "regression":
         return _in_the_regression(given, basis, back)
     trial, sets, weight = given.trial, given.sets, row_weights(given.trial, given.sets.weight)
     adjustment, of_levels = _adjustment(given, basis, weight)
     design = DesignBasedFit(method, sets, adjustment)
     slopes = np.empty((len(of_levels), 0))
-    if isinstance(adjustment, OnRows):
+    if isinstance(adjustment, RowAdjustment):
         slopes = adjustment.row_slopes[0].slopes
 
     columns = _sorted_columns(trial, design, basis, weight)

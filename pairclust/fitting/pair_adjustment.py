@@ -12,7 +12,7 @@ from pairclust._typing import Floats
 from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, RewritableError
-from pairclust.fitting.adjustment import Adjustment, Crude, Given
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, Crude
 from pairclust.fitting.pair_regression import covariate_design
 from pairclust.fitting.set_levels import note_needless_dummies
 from pairclust.methods import ESTIMATORS
@@ -25,14 +25,14 @@ if TYPE_CHECKING:
 
 @tagged("OnPairs")
 @dataclass(frozen=True)
-class OnPairs(Adjustment):
+class PairAdjustment(Adjustment):
     """Least squares of the sets' differences in the outcome on those in the covariates."""
 
     through = ESTIMATORS["arithmetic"].adjusts_by
     of_rows = False
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Keep the covariates whose differences in the complete sets can be regressed on."""
         if given.set_dummies:
             note_needless_dummies(given.trial)

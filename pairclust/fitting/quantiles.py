@@ -12,10 +12,10 @@ from pairclust.estimators.levels import about_levels
 from pairclust.estimators.quantiles import WeightedDistribution
 from pairclust.estimators.row_slopes import about_set_means, solve_scaled
 from pairclust.exceptions import DesignError
-from pairclust.fitting.adjustment import Given
-from pairclust.fitting.design_based import given_to_adjust
+from pairclust.fitting.adjustment import AdjustmentInput
+from pairclust.fitting.design_based import adjustment_input
 from pairclust.fitting.reassignment import Reassignment
-from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.row_adjustment import RowAdjustment
 from pairclust.fitting.weights import row_weights
 from pairclust.methods import Method
 from pairclust.trial import Trial
@@ -27,12 +27,12 @@ _MANY_TIES = 5
 class _Indicators:
     """Regresses indicators of the rows on the covariates, with an intercept for each set."""
 
-    def __init__(self, given: Given) -> None:
+    def __init__(self, given: AdjustmentInput) -> None:
         self.given, self.sets = given, given.sets
         self.rows = given.trial.require_rows("A quantile")
         self.weight = row_weights(given.trial, given.sets.weight)
         # The outcome's own regression says which covariates can be used, and what they cost.
-        self.adjustment = OnRows.fit(given)
+        self.adjustment = RowAdjustment.fit(given)
 
     def means(self, indicators: Floats) -> Floats:
         """Average each row of `indicators` by cluster, into a column."""
@@ -43,7 +43,7 @@ class _Indicators:
         """Return each cluster's part of each indicator that the covariates and levels explain."""
         adjustment, sets, rows = self.adjustment, self.sets, self.rows
         means = self.means(indicators)
-        if not isinstance(adjustment, OnRows):
+        if not isinstance(adjustment, RowAdjustment):
             return np.zeros_like(means)
         covariates = adjustment.means - adjustment.means.mean(axis=0)
         regressors = covariates
@@ -105,7 +105,7 @@ class QuantileFit:
 
 def fit_quantiles(trial: Trial, method: Method, q: Floats) -> QuantileFit:
     """Estimate each arm's quantiles, moved for its imbalance in the covariates."""
-    own = _Indicators(given_to_adjust(trial, method))
+    own = _Indicators(adjustment_input(trial, method))
     sets, rows = own.sets, own.rows
     treated = sets.treated[rows.cluster]
     weight = own.weight * (sets.inverse_weight() / sets.weight)[rows.cluster]

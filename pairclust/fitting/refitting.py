@@ -16,7 +16,7 @@ from pairclust.estimators.linalg import cross_product, independent_columns
 from pairclust.estimators.row_slopes import between_clusters, solve_scaled
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, counted, listing, plural
-from pairclust.fitting.adjustment import Adjustment, Given
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput
 from pairclust.trial import Trial
 from pairclust.trial.rounds import baseline_of
 from pairclust.trial.rows import Moments
@@ -49,7 +49,7 @@ class People:
     pair: Ints
 
     @classmethod
-    def of(cls, given: Given, offset: float = 0.0) -> People:
+    def of(cls, given: AdjustmentInput, offset: float = 0.0) -> People:
         """Sort the rows, and work out their covariates."""
         trial, sets = given.trial, given.sets
         rows = trial.require_rows("An adjustment on the rows")
@@ -130,7 +130,7 @@ def check_degrees_of_freedom(trial: Trial, sets: Sets, names: list[str], df_used
 
 @tagged("ByRefitting")
 @dataclass(frozen=True, kw_only=True)
-class ByRefitting(Adjustment):
+class RefitAdjustment(Adjustment):
     """An adjustment that a subclass defines by `arm_levels` and `predicted`, and its `through`.
 
     Attributes
@@ -156,7 +156,7 @@ class ByRefitting(Adjustment):
         raise NotImplementedError(f"{cls.__name__} has no residuals for the exact test.")
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Work out the levels without each unit in turn, and the residuals."""
         sets, people = given.sets, People.of(given)
         names, means = given.covariates()

@@ -12,7 +12,7 @@ from pairclust._typing import Floats, Ints
 from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.levels import about_levels, imbalance_in_levels
 from pairclust.estimators.row_slopes import RowSlopes, about_set_means
-from pairclust.fitting.adjustment import Adjustment, Crude, Given
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, Crude
 from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.set_levels import LEVELS, levels_to_remove
 from pairclust.methods import ESTIMATORS
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pairclust.fitting.design_based import DesignBasedFit
 
 
-def responses_of(given: Given) -> list[Moments]:
+def responses_of(given: AdjustmentInput) -> list[Moments]:
     """Return the outcome, or its change, and any take-up."""
     outcome = compared(given.trial, given.method.baseline)
     return [outcome] if given.trial.take_up is None else [outcome, given.trial.take_up]
@@ -32,10 +32,11 @@ def responses_of(given: Given) -> list[Moments]:
 
 @tagged("OnRows")
 @dataclass(frozen=True)
-class OnRows(Adjustment):
+class RowAdjustment(Adjustment):
     """Least squares of the outcome on the treatment, the covariates and an intercept for each set.
 
-    It gives what `ByRefitting` would, and far sooner, by subtracting each unit's cross-products.
+    It gives what `RefitAdjustment` would, and far sooner, by subtracting each unit's cross-
+    products.
 
     Attributes
     ----------
@@ -51,7 +52,7 @@ class OnRows(Adjustment):
     through = ESTIMATORS["aipw"].adjusts_by
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Fit the slopes, and any levels."""
         if not given.covariates()[0] and not (given.set_dummies and given.sets.strata):
             if given.set_dummies:
@@ -61,7 +62,7 @@ class OnRows(Adjustment):
         return cls.of(given, regression)[0]
 
     @classmethod
-    def of(cls, given: Given, regression: LeastSquares) -> tuple[Adjustment, Floats]:
+    def of(cls, given: AdjustmentInput, regression: LeastSquares) -> tuple[Adjustment, Floats]:
         """Take the slopes from a regression. Also return all its coefficients and refits."""
         sets, products, used = given.sets, regression.products, regression.covariates
         level = levels_to_remove(given.trial) if regression.spans_sets else None

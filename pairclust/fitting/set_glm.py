@@ -12,7 +12,7 @@ from pairclust.estimators.glm_refits import Solution, fit_quickly, made_exact, w
 from pairclust.estimators.linalg import solve_dropping
 from pairclust.estimators.refit_sums import RefitSums
 from pairclust.exceptions import RewritableError, listing, named, note, plural
-from pairclust.fitting.adjustment import Given
+from pairclust.fitting.adjustment import AdjustmentInput
 from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.refitting import People
 from pairclust.scales import ODDS_RATIO
@@ -23,7 +23,7 @@ _RECOMMENDED = {"method": "aipw"}
 class SetGLM:
     """The regression whose link is the scale's, on the columns that least squares could use."""
 
-    def __init__(self, given: Given, regression: LeastSquares) -> None:
+    def __init__(self, given: AdjustmentInput, regression: LeastSquares) -> None:
         self.given, self.regression = given, regression
         logistic = given.method.scale == ODDS_RATIO
         self.family = glm.LOGISTIC if logistic else glm.POISSON

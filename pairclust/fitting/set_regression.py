@@ -16,8 +16,8 @@ from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.row_slopes import about_set_means, solve_scaled
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, RewritableError, noting, plural, silenced
-from pairclust.fitting.adjustment import Adjustment, Given
-from pairclust.fitting.design_based import DesignBasedFit, given_to_adjust
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput
+from pairclust.fitting.design_based import DesignBasedFit, adjustment_input
 from pairclust.fitting.downdating import LeastSquares, slopes_of_clusters
 from pairclust.fitting.row_adjustment import responses_of
 from pairclust.fitting.set_glm import SetGLM
@@ -26,7 +26,7 @@ from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Moments
 
 
-def of_all_arms(given: Given) -> tuple[Given, Floats]:
+def of_all_arms(given: AdjustmentInput) -> tuple[AdjustmentInput, Floats]:
     """Return what the regression is fitted to, and the arms' dummies with the fit's own first."""
     if given.all_arms is None:
         return given, 1.0 * given.sets.treated[:, None]
@@ -37,7 +37,7 @@ def of_all_arms(given: Given) -> tuple[Given, Floats]:
             "result of all the arms, or compare each arm with the control by itself.",
             fit={"method": "aipw"},
         )
-    whole = given_to_adjust(
+    whole = adjustment_input(
         replace(trial, roster=replace(trial.roster, arms_apart=True)), given.method
     )
     arms = trial.roster.arms
@@ -54,7 +54,7 @@ def share_of_other_arm(sets: Sets) -> Floats:
     )
 
 
-def check_compared_within(given: Given, whole: Given) -> None:
+def check_compared_within(given: AdjustmentInput, whole: AdjustmentInput) -> None:
     """Refuse a trial in which the arms meet in too few of the jackknife's units."""
     loadings = on_all_clusters(given, whole, share_of_other_arm(given.sets))
     if np.count_nonzero(whole.sets.units.total(loadings)) < 2:
@@ -65,7 +65,7 @@ def check_compared_within(given: Given, whole: Given) -> None:
         )
 
 
-def on_all_clusters(given: Given, whole: Given, values: Floats) -> Floats:
+def on_all_clusters(given: AdjustmentInput, whole: AdjustmentInput, values: Floats) -> Floats:
     """Put values of one arm's comparison among the clusters of all arms, with 0 for the others."""
     spread = np.zeros(len(whole.trial.roster))
     spread[np.searchsorted(whole.trial.roster.places, given.trial.roster.places)] = values
@@ -77,7 +77,7 @@ def _levels(sets: Sets, outcome: Moments) -> Floats:
     return np.array(sets.arm_means(outcome.centred)) @ sets.pair_weights(harmonic=True)
 
 
-def _residuals(given: Given, regression: LeastSquares) -> Floats:
+def _residuals(given: AdjustmentInput, regression: LeastSquares) -> Floats:
     """Regress the treatment and each response on the covariates and the sets' intercepts."""
     if given.method.scale.is_ratio:
         found = SetGLM(given, regression).residuals()
@@ -90,7 +90,7 @@ def _residuals(given: Given, regression: LeastSquares) -> Floats:
     )
 
 
-def coefficients_of(whole: Given, regression: LeastSquares) -> tuple[Floats, Bools]:
+def coefficients_of(whole: AdjustmentInput, regression: LeastSquares) -> tuple[Floats, Bools]:
     """Return the regression's `refits` under the scale's link, and mark those that failed."""
     if not whole.method.scale.is_ratio:
         return regression.refits(), np.zeros(whole.sets.units.n, dtype=bool)
@@ -126,7 +126,7 @@ class SetRegression(Adjustment):
     through = "that same regression"
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Fit all the arms at once. The exact test reassigns only this one and the control."""
         outcome = given.trial.outcome
         whole, arms = of_all_arms(given)
@@ -141,7 +141,12 @@ class SetRegression(Adjustment):
 
     @classmethod
     def of(
-        cls, given: Given, whole: Given, regression: LeastSquares, refits: Floats, failed: Bools
+        cls,
+        given: AdjustmentInput,
+        whole: AdjustmentInput,
+        regression: LeastSquares,
+        refits: Floats,
+        failed: Bools,
     ) -> SetRegression:
         """Take one arm's coefficient from the `refits` of a regression."""
         names, means = given.covariates()

@@ -23,9 +23,14 @@ from pairclust.exceptions import (
     note,
     warn,
 )
-from pairclust.fitting.adjustment import Adjustment, Crude, Given
+from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, Crude
 from pairclust.fitting.families import canonical_family, without_family
-from pairclust.fitting.refitting import ByRefitting, People, check_degrees_of_freedom, cost_in_df
+from pairclust.fitting.refitting import (
+    People,
+    RefitAdjustment,
+    check_degrees_of_freedom,
+    cost_in_df,
+)
 from pairclust.fitting.set_levels import LEVELS, check_both_arms, levels_to_remove, spans_the_sets
 from pairclust.trial.rounds import compared
 from pairclust.trial.rows import Moments
@@ -45,7 +50,7 @@ class _Regressors:
     df_used: float
 
     @classmethod
-    def of(cls, given: Given, people: People) -> _Regressors:
+    def of(cls, given: AdjustmentInput, people: People) -> _Regressors:
         trial, sets = given.trial, given.sets
         names, means = given.covariates()
         within, between = people.within_sets(sets)
@@ -90,7 +95,7 @@ class _Regressors:
         return all(((x == x.min()) | (x == x.max())).all() for x in self.x[slopes])
 
 
-def _check_outcome(given: Given, people: People, family: glm.Family) -> None:
+def _check_outcome(given: AdjustmentInput, people: People, family: glm.Family) -> None:
     """Refuse an outcome that the family cannot have, or that an arm lacks altogether."""
     name, y = given.trial.names.outcome, people.y
     if (outside := (y < family.low) | (y > family.high)).any():
@@ -106,7 +111,7 @@ def _check_outcome(given: Given, people: People, family: glm.Family) -> None:
 
 
 def _check_separation(
-    given: Given, regressors: _Regressors, fit: glm.GLMFit, in_refits: Bools
+    given: AdjustmentInput, regressors: _Regressors, fit: glm.GLMFit, in_refits: Bools
 ) -> None:
     """Refuse a fit that a number separates. A category without events is predicted to have none."""
     outcome = given.trial.names.outcome
@@ -132,7 +137,7 @@ def _check_separation(
         )
 
 
-def _warn_of_floor(given: Given, people: People, response: Floats) -> None:
+def _warn_of_floor(given: AdjustmentInput, people: People, response: Floats) -> None:
     if (low := response < FLOOR).any():
         clusters = np.bincount(people.cluster, low) > 0
         warn(
@@ -144,7 +149,7 @@ def _warn_of_floor(given: Given, people: People, response: Floats) -> None:
         )
 
 
-def _means_of_arms(given: Given, totals: Floats, masses: Floats) -> Floats:
+def _means_of_arms(given: AdjustmentInput, totals: Floats, masses: Floats) -> Floats:
     """Divide each arm's sums over its clusters, by their chance: whole, then without each unit."""
     sets = given.sets
     factors = (
@@ -157,7 +162,7 @@ def _means_of_arms(given: Given, totals: Floats, masses: Floats) -> Floats:
 
 @tagged("Standardized")
 @dataclass(frozen=True, kw_only=True)
-class Standardized(ByRefitting):
+class Standardized(RefitAdjustment):
     """A regression on the treatment and the covariates, whose predictions are averaged.
 
     Attributes
@@ -181,7 +186,7 @@ class Standardized(ByRefitting):
     )
 
     @classmethod
-    def fit(cls, given: Given) -> Adjustment:
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Fit any models of response, and then that of the outcome."""
         trial, sets = given.trial, given.sets
         family = canonical_family(given.family) or glm.LINEAR

@@ -20,7 +20,7 @@ from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
-from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.row_adjustment import RowAdjustment
 from pairclust.fitting.set_regression import SetRegression
 from pairclust.fitting.standardization import Standardized
 from pairclust.methods import Method
@@ -100,7 +100,7 @@ def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
 def check_risks(design: DesignBasedFit, trial: Trial) -> None:
     """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
     change = design.method.baseline == "change"
-    linear = isinstance(design.adjustment, OnRows | Standardized)
+    linear = isinstance(design.adjustment, RowAdjustment | Standardized)
     if not linear or not trial.counts_events or change:
         return
     adjusted, offset = design.adjustment.levels(design, trial.outcome)

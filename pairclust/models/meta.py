@@ -19,7 +19,7 @@ from pairclust.estimators.meta import Posterior, TwoLevel, every_flip, random_fl
 from pairclust.exceptions import DesignError, Note, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
-from pairclust.fitting.peers import mixed_row, regression_rows
+from pairclust.fitting.usual_models import mixed_row, regression_rows
 from pairclust.models.base import is_labelled
 from pairclust.report import plots
 from pairclust.report.digits import number

@@ -31,7 +31,7 @@ from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.calls import UsersCall
 from pairclust.results.idioms import explaining_arrays, explaining_fit
 from pairclust.results.one_fit import FitResults
-from pairclust.results.stacking import Member, scores_by_cluster
+from pairclust.results.stacking import ScoredEffect, scores_by_cluster
 from pairclust.results.wording import Wording
 from pairclust.trial import Trial, inputs
 from pairclust.trial.keywords import Keywords, with_shared_keywords
@@ -235,7 +235,7 @@ class QuantileResults(FitResults):
             if method.quantity == "quantile":
                 effect = replace(effect, name=f"{effect.name}:q[{q[j]:.10g}]", term=name)
             by_cluster = None if finer is None else finer[:, j]
-            members.append(Member.of(trial, effect, scores[:, j], test, "", by_cluster))
+            members.append(ScoredEffect.of(trial, effect, scores[:, j], test, "", by_cluster))
         return cls(model, members, method.options, notes + cautions)._wrapped()
 
     @property

@@ -15,7 +15,7 @@ from pairclust.plan.analyses import Analysis
 from pairclust.plan.frames import Frames, people_per_row
 from pairclust.plan.specification import Specification
 from pairclust.records import Effect
-from pairclust.report.consort import Consort, Unseen, flow_of
+from pairclust.report.consort import Consort, OutsideTheFit, flow_of
 from pairclust.trial import Trial, allocated
 from pairclust.trial.assigned import read_assigned
 from pairclust.trial.keywords import Keywords
@@ -80,5 +80,5 @@ def flow_of_outcome(
         counts = {**counts, "received": received}
     everywhere = np.array([np.count_nonzero(clusters["arm"] == arm) for arm in arms])
     without_rows = np.maximum(everywhere - in_frame[0], 0)
-    unseen = Unseen(without_rows, in_frame - seen, clusters["pair"].nunique())
+    unseen = OutsideTheFit(without_rows, in_frame - seen, clusters["pair"].nunique())
     return flow_of(trial, effects, **counts, unseen=unseen)

@@ -21,7 +21,7 @@ _AT_ONCE = "All variables at once"
 
 
 @dataclass(frozen=True)
-class Described:
+class BaselineVariable:
     """A variable's `figures` by arm: under "" those of a number, or else those of each category."""
 
     name: str
@@ -37,7 +37,7 @@ class Block:
 
     name: str
     counts: Array
-    variables: list[Described]
+    variables: list[BaselineVariable]
 
 
 def frame_of(blocks: list[Block], arms: list[Any], overall: list[float] | None) -> pd.DataFrame:
@@ -87,7 +87,7 @@ def _cell(figures: dict[Any, float], kind: Kind, places: int) -> str:
     return shape.format(**texts).removesuffix(" ()")
 
 
-def _figure_rows(name: str, level: str, variable: Described, tests: bool) -> list[Row]:
+def _figure_rows(name: str, level: str, variable: BaselineVariable, tests: bool) -> list[Row]:
     """Return the row of a number or a category, and with many arms that of its p-values."""
     table = variable.figures[level]
     kind = variable.kind
@@ -104,7 +104,7 @@ def _figure_rows(name: str, level: str, variable: Described, tests: bool) -> lis
     return rows
 
 
-def _rows(variable: Described, labels: DisplayLabels, tests: bool) -> list[Row]:
+def _rows(variable: BaselineVariable, labels: DisplayLabels, tests: bool) -> list[Row]:
     caption = f"{labels.column(variable.name)}, {_CAPTIONS[variable.kind]}"
     # The share of zeros adds nothing to that of ones.
     binary = set(variable.figures) in ({"0", "1"}, {"0.0", "1.0"})

@@ -15,7 +15,7 @@ from pairclust.report import flow_diagram
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
 from pairclust.trial import Trial
 from pairclust.trial.keywords import Design
-from pairclust.trial.ledger import Lack
+from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.persons import why_rows_are_not_people
 
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
@@ -26,7 +26,7 @@ CENSORED, MISSED = "censored before the end", "visits without an outcome"
 
 
 @dataclass(frozen=True)
-class Unseen:
+class OutsideTheFit:
     """Those of each arm who were allocated, and whom a model was not given.
 
     `without_rows` counts clusters, and `excluded` has clusters in row 0 and people in row 1. With
@@ -240,7 +240,7 @@ def _stages(
     return stages | {_EXCLUDED: flow.excluded, "analysed": flow.analysed}
 
 
-def _with_unseen(stages: dict[str, Ints], unseen: Unseen) -> dict[str, Ints]:
+def _with_unseen(stages: dict[str, Ints], unseen: OutsideTheFit) -> dict[str, Ints]:
     """Start from all who were allocated. A cluster that has no rows is lost."""
     lost = np.array([unseen.without_rows, 0 * unseen.without_rows])
     first: dict[str, Ints] = {"allocated": stages["allocated"] + lost + unseen.excluded}
@@ -259,7 +259,9 @@ def _partly_seen(trial: Trial, effects: list[Effect], arms: list[str]) -> pd.Dat
         rows[CENSORED] = [max(controls), *treated]
     ledger = trial.ledger
     if trial.names.person and ledger is not None:
-        missed, lost = ledger.losses.get(Lack("missing", trial.names.outcome), np.zeros((2, 1)))
+        missed, lost = ledger.losses.get(
+            ExclusionReason("missing", trial.names.outcome), np.zeros((2, 1))
+        )
         if missed.sum() > lost.sum():
             rows[MISSED] = np.bincount(ledger.roster.arms, missed, len(arms)).tolist()
     return pd.DataFrame(list(rows.values()), list(rows), arms).astype(int)
@@ -296,7 +298,7 @@ def flow_of(
     enrolled: tuple[int, ...] | None = None,
     lost: dict[str, Any] | None = None,
     received: Ints | None = None,
-    unseen: Unseen | None = None,
+    unseen: OutsideTheFit | None = None,
 ) -> Consort:
     """Build the flow from a trial, its effects, and the counts that only its team knows.
 

@@ -9,7 +9,7 @@ from typing import Any
 from pairclust.columns.labels import as_text
 from pairclust.exceptions import warn
 from pairclust.records import Effect
-from pairclust.trial.ledger import Lack
+from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.trial import Endpoint
 
 ColumnLabels = Mapping[Any, str] | None
@@ -106,8 +106,8 @@ class DisplayLabels:
 
     def reason(self, reason: str) -> str:
         """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
-        if isinstance(reason, Lack):
-            return Lack(reason.problem, self.column(reason.column))
+        if isinstance(reason, ExclusionReason):
+            return ExclusionReason(reason.problem, self.column(reason.column))
         return reason
 
     def declared(self, column: str, value: Any) -> str | None:

@@ -9,7 +9,7 @@ from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import THE_MEAN, is_code
 from pairclust.scales import ODDS_RATIO
-from pairclust.trial.ledger import Lack
+from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.trial import Endpoint, Names
 
 AVERAGES_OVER = {
@@ -355,7 +355,7 @@ def left_out(effect: Effect) -> list[str]:
         return []
     losses = [f"{counted(n, 'row')} {reason}" for reason, n in flow.set_aside.items()]
     # Rows that lack only the outcome stay, where the others are weighted for them.
-    kept = Lack("missing", effect.outcome) if effect.weights_for_loss else None
+    kept = ExclusionReason("missing", effect.outcome) if effect.weights_for_loss else None
     losses += [
         f"{counted(n, 'row')} with {reason}"
         for reason, n in flow.rows_left_out.items()

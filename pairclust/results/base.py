@@ -24,7 +24,7 @@ from pairclust.records import Effect
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results.idioms import no_such_member
 from pairclust.results.model import PairModel, ParameterNames
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import ScoredEffect
 from pairclust.results.wrapper import PairResultsWrapper
 from pairclust.saving import files
 from pairclust.saving.encoding import attributes
@@ -151,7 +151,7 @@ class PairResults(LikelihoodModelResults):
         """Return all that the summary notes of this fit in particular."""
         return list(self.notes)
 
-    def _as_members(self) -> list[Member]:
+    def _scored_effects(self) -> list[ScoredEffect]:
         """Return the effects with their scores, for a joint result; none if it has no scores."""
         return []
 

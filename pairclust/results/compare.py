@@ -13,8 +13,8 @@ from pairclust.estimators.contrasts import Statistic
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
-from pairclust.fitting.peers import mixed_row, regression_rows
 from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.usual_models import mixed_row, regression_rows
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import run_test

@@ -20,7 +20,7 @@ from pairclust.report.summary import Report
 from pairclust.results.covariance import JointScores
 from pairclust.results.joint import JointResults
 from pairclust.results.one_fit import FitResults
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import ScoredEffect
 from pairclust.results.wrapper import unwrapped
 
 _NO_TEST = (
@@ -103,7 +103,7 @@ class ContrastResults(JointResults):
     ) -> None:
         """Take a row of `weights` for each contrast, and the `facts` that name it."""
         self._source, self._weights = source, weights
-        members: list[Member] = []
+        members: list[ScoredEffect] = []
         for row, own in zip(weights, facts, strict=True):
             used = np.flatnonzero(row)
             parts = tuple((float(row[j]), source._members[j]) for j in used)
@@ -119,7 +119,7 @@ class ContrastResults(JointResults):
                 se=se,
                 df=source._contrast_df(row[None]),
             )
-            members.append(Member.of_parts(replace(effect, **own), parts, _NO_TEST))
+            members.append(ScoredEffect.of_parts(replace(effect, **own), parts, _NO_TEST))
         super().__init__(members, source.use_t, list(source.notes), title, [], source.nobs)
 
     @classmethod

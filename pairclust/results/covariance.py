@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.results.stacking import Member, fitted
+from pairclust.results.stacking import ScoredEffect, fitted
 from pairclust.trial.same_clusters import SameClusters, set_keys
 
 
@@ -48,7 +48,7 @@ class JointScores:
         return JointScores(self.scores @ weights.T, self.present @ (weights != 0).T, self.unshared)
 
     @classmethod
-    def _with_contrasts(cls, members: list[Member]) -> "JointScores":
+    def _with_contrasts(cls, members: list[ScoredEffect]) -> "JointScores":
         parts = fitted(members)
         place = {id(part): j for j, part in enumerate(parts)}
         weights = np.zeros((len(members), len(parts)))
@@ -62,7 +62,7 @@ class JointScores:
         return replace(found, scores=found.scores * factors)
 
     @classmethod
-    def of(cls, members: list[Member]) -> "JointScores":
+    def of(cls, members: list[ScoredEffect]) -> "JointScores":
         """Line up the units: sets by their labels, and clusters by the records."""
         if any(member.parts for member in members):
             return cls._with_contrasts(members)
@@ -77,7 +77,7 @@ class JointScores:
         return cls._in_strata(members, SameClusters.of(rosters))
 
     @classmethod
-    def _in_strata(cls, members: list[Member], same: SameClusters) -> "JointScores":
+    def _in_strata(cls, members: list[ScoredEffect], same: SameClusters) -> "JointScores":
         texts = [roster.randomization.pair_labels.astype(str) for roster in same.rosters]
         keys = pd.Index(np.unique(np.concatenate(texts)))
         of_strata = np.full((len(keys), len(members)), np.nan)
@@ -114,7 +114,9 @@ class JointScores:
         return cls(scores, present, tuple(sorted(unshared)))
 
 
-def _finer_scores(member: Member, clusters: Ints, of_their_strata: Floats) -> tuple[Floats, Bools]:
+def _finer_scores(
+    member: ScoredEffect, clusters: Ints, of_their_strata: Floats
+) -> tuple[Floats, Bools]:
     """Score some clusters of strata that are one unit; NaN where that cannot be done.
 
     A cluster that is alone in its arm has its stratum's score, which holds all of its error.

@@ -43,7 +43,7 @@ from pairclust.results.meta_analysis import meta_analysis, plot_dependence
 from pairclust.results.moderators import moderators
 from pairclust.results.pair_table import pair_effects
 from pairclust.results.randomization import randomization_test
-from pairclust.results.stacking import Member, scores_by_cluster
+from pairclust.results.stacking import ScoredEffect, scores_by_cluster
 from pairclust.results.subgroups import subgroups
 from pairclust.results.wording import Wording, report_of
 from pairclust.results.wrapper import unwrapped
@@ -269,13 +269,13 @@ class RowResults(PairResults):
             return np.empty((self.n_pairs, 0))
         return self._sets.difference(self._adjustment.means)
 
-    def _as_members(self) -> list[Member]:
+    def _scored_effects(self) -> list[ScoredEffect]:
         """Return the effect with its scores, for a joint result."""
         why = self._method.lacks.get("randomization_test", "")
         test = None if why else self._reassignment()
         finer = self._scores_by_cluster()
         effect, scores = self._bare_records()[0], self.scores[:, 0]
-        return [Member.of(self.model.trial, effect, scores, test, why, finer, self._scored)]
+        return [ScoredEffect.of(self.model.trial, effect, scores, test, why, finer, self._scored)]
 
     @property
     def _scored(self) -> Roster | None:

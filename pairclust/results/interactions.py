@@ -25,7 +25,7 @@ from pairclust.results.calls import call_without_interactions
 from pairclust.results.effect import RowResults
 from pairclust.results.one_fit import FitResults
 from pairclust.results.slopes import slopes, slopes_frame
-from pairclust.results.stacking import Member, scores_by_cluster
+from pairclust.results.stacking import ScoredEffect, scores_by_cluster
 from pairclust.results.wording import Wording
 from pairclust.trial import Trial
 
@@ -177,7 +177,9 @@ class InteractionResults(FitResults):
                 place=j,
             )
             own = None if finer is None else finer[:, j]
-            members.append(Member.of(trial, effect, fit.scores[:, j], None, untested, own, scored))
+            members.append(
+                ScoredEffect.of(trial, effect, fit.scores[:, j], None, untested, own, scored)
+            )
         result = cls(model, members, method.options, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result

@@ -21,7 +21,7 @@ from pairclust.results.base import PairResults
 from pairclust.results.covariance import JointScores
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.stacking import Member, fitted
+from pairclust.results.stacking import ScoredEffect, fitted
 from pairclust.results.wrapper import unwrapped
 from pairclust.trial.same_clusters import SameClusters, set_keys
 
@@ -40,7 +40,7 @@ class JointResults(SeveralEffects):
 
     def __init__(
         self,
-        members: list[Member],
+        members: list[ScoredEffect],
         use_t: bool,
         notes: list[Note],
         title: str,
@@ -83,7 +83,7 @@ class JointResults(SeveralEffects):
         """Each unit's score for each effect, or zero. The covariance is ``scores.T @ scores``."""
         return self._joint_scores.scores
 
-    def _as_members(self) -> list[Member]:
+    def _scored_effects(self) -> list[ScoredEffect]:
         """Return the effects with their scores."""
         return self._members
 
@@ -174,7 +174,7 @@ def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
     return tuple({(e.outcome, e.name, e.estimate, e.se): e for e in every}.values())
 
 
-def _check_one_assignment(members: list[Member]) -> None:
+def _check_one_assignment(members: list[ScoredEffect]) -> None:
     rosters = [member.roster for member in fitted(members) if member.roster.label is not None]
     if not rosters:
         return
@@ -207,11 +207,11 @@ def joint(results: Mapping[str, Any]) -> JointResults:
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("joint takes a dict of fitted results, such as {'income': res1, ...}.")
-    members: list[Member] = []
+    members: list[ScoredEffect] = []
     notes: list[Note] = []
     facts: Facts = []
     for key, result in results.items():
-        own = result._as_members() if isinstance(unwrapped(result), PairResults) else []
+        own = result._scored_effects() if isinstance(unwrapped(result), PairResults) else []
         if not own:
             raise TypeError(
                 f"{key!r} is a {type(result).__name__} without pair scores. joint takes fitted "

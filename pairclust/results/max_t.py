@@ -28,7 +28,7 @@ from pairclust.estimators.terms import Terms
 from pairclust.exceptions import DesignError, listing
 from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.results.randomization import choose_exact, how_counted, warn_of_few_allowed
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import ScoredEffect
 from pairclust.trial.same_clusters import SameClusters
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class MaxTTest:
         return f"Step-down max-t test{kind}; {counts}\n{table}"
 
 
-def _tests(parts: list[Member], statistic: StatisticName | None) -> list[Reassignment]:
+def _tests(parts: list[ScoredEffect], statistic: StatisticName | None) -> list[Reassignment]:
     tests = []
     for part in parts:
         if part.reassignment is None:
@@ -92,7 +92,9 @@ def _tests(parts: list[Member], statistic: StatisticName | None) -> list[Reassig
     return tests
 
 
-def _assignments(parts: list[Member], tests: list[Reassignment]) -> tuple[Assignments, list[Ints]]:
+def _assignments(
+    parts: list[ScoredEffect], tests: list[Reassignment]
+) -> tuple[Assignments, list[Ints]]:
     """Return the assignments that serve all the effects, and the places of each one's clusters."""
     several = parts[0].among is not None
     same = SameClusters.of([part.among or part.roster for part in parts])
@@ -181,13 +183,13 @@ def randomization_test(
     """
     check_option("alternative", alternative, Alternative)
     n_draws = check_count("n_draws", n_draws)
-    names = [m.effect.name for m in self._as_members()]
+    names = [m.effect.name for m in self._scored_effects()]
     if isinstance(null, pd.Series | Mapping):
         null = [null[name] for name in names]
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    parts = self._as_members()
+    parts = self._scored_effects()
     tests = _tests(parts, statistic)
     assignments, places = _assignments(parts, tests)
     if parts[0].among is not None and any(nulls):

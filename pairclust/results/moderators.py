@@ -17,7 +17,7 @@ from pairclust.fitting.pair_regression import check_variances, full_rank
 from pairclust.records import Effect
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
-from pairclust.results.stacking import Member
+from pairclust.results.stacking import ScoredEffect
 from pairclust.trial.moderators import pair_matrix
 
 if TYPE_CHECKING:
@@ -33,7 +33,11 @@ class ModeratorResults(JointResults):
     """
 
     def __init__(
-        self, members: list[Member], regression: PairRegression, of: RowResults, notes: list[Note]
+        self,
+        members: list[ScoredEffect],
+        regression: PairRegression,
+        of: RowResults,
+        notes: list[Note],
     ) -> None:
         facts = [
             ("Pair effects", of._headline()),
@@ -106,5 +110,5 @@ def moderators(
         df = regression.df(unit[[j]])
         effect = Effect(name, trial.names.outcome, self._method.scale, nobs=self.nobs, family=name)
         effect = replace(effect, estimate=float(params[j]), df=df)
-        members.append(Member(effect, scores[:, j], trial.roster, None))
+        members.append(ScoredEffect(effect, scores[:, j], trial.roster, None))
     return ModeratorResults(members, regression, self, [*trial.notes, *notes])._wrapped()

@@ -25,7 +25,7 @@ from pairclust.report.summary import Report
 from pairclust.results.arm_figures import plot_distribution, plot_rounds
 from pairclust.results.describe import describe, icc
 from pairclust.results.joint import JointResults
-from pairclust.results.stacking import Member, labelled
+from pairclust.results.stacking import ScoredEffect, labelled
 from pairclust.results.subgroups import subgroups
 from pairclust.results.wording import Wording
 
@@ -46,12 +46,12 @@ def _with_parameters(model: RowModel, names: list[str]) -> RowModel:
     return model
 
 
-def _as_one_arm(model: RowModel, options: Options) -> list[Member]:
+def _as_one_arm(model: RowModel, options: Options) -> list[ScoredEffect]:
     """Fit all arms as one, for values of the clusters that no relabelling of arms changes."""
     trial = replace(model.trial, names=replace(model.trial.names, arms=()))
     try:
         with silenced():
-            return model._of_trial(trial).fit(**options)._as_members()
+            return model._of_trial(trial).fit(**options)._scored_effects()
     except DesignError:
         return []
 
@@ -90,7 +90,7 @@ class FitResults(JointResults):
     plot_rounds = plot_rounds
 
     def __init__(
-        self, model: RowModel, members: list[Member], options: Options, notes: list[Note]
+        self, model: RowModel, members: list[ScoredEffect], options: Options, notes: list[Note]
     ) -> None:
         trial = model.trial
         self.n_clusters = len(trial.roster)
@@ -104,7 +104,7 @@ class FitResults(JointResults):
     def _of_arms(cls: type[F], model: RowModel, fits: dict[Any, Any]) -> F:
         """Stack the fit of each arm. As in statsmodels, the arms vary fastest."""
         trial, options = model.trial, next(iter(fits.values()))._options
-        each = {label: fit._as_members() for label, fit in fits.items()}
+        each = {label: fit._scored_effects() for label, fit in fits.items()}
         why = max(member.why_untested for own in each.values() for member in own)
         as_one = [] if why else _as_one_arm(model, options)
         among = labelled(trial)

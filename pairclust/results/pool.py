@@ -27,7 +27,7 @@ def _kind(fit: PairResults) -> dict[str, Any]:
     terms = None
     if trial is not None:
         terms = {role: {c.term for c in columns} for role, columns in trial.columns.items()}
-    if members := fit._as_members():
+    if members := fit._scored_effects():
         pairs = [list(member.roster.pair_labels.astype(str)) for member in members]
     else:
         pairs = [list(map(str, fit.model.labels))]

@@ -11,7 +11,7 @@ from pairclust.exceptions import DesignError
 from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.inference import critical, studentize, tail
-from pairclust.fitting.row_adjustment import OnRows
+from pairclust.fitting.row_adjustment import RowAdjustment
 from pairclust.fitting.set_regression import SetRegression
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
     """
     design = self._design
     units, adjustment = design.sets.units, design.adjustment
-    if isinstance(adjustment, OnRows):
+    if isinstance(adjustment, RowAdjustment):
         refits = adjustment.row_slopes[0].slopes
     elif isinstance(adjustment, SetRegression) and adjustment.linear:
         first = adjustment.coefficients.shape[1] - len(adjustment.names)

@@ -18,7 +18,7 @@ from pairclust.trial.trial import Trial
 
 @tagged("Member", "Part")
 @dataclass(frozen=True)
-class Member:
+class ScoredEffect:
     """An effect of a joint result, with a score for each of the jackknife's units.
 
     With several arms, it is that of `arm` `among` the clusters of all arms, to which its
@@ -37,18 +37,18 @@ class Member:
     why_untested: str = ""
     cluster_scores: Floats | None = None
     all_arms: Roster | None = None
-    parts: "tuple[tuple[float, Member], ...]" = ()
+    parts: "tuple[tuple[float, ScoredEffect], ...]" = ()
 
     @classmethod
     def of_parts(
-        cls, effect: Effect, parts: "tuple[tuple[float, Member], ...]", why: str
-    ) -> "Member":
+        cls, effect: Effect, parts: "tuple[tuple[float, ScoredEffect], ...]", why: str
+    ) -> "ScoredEffect":
         """Make the member of a contrast."""
         own = tuple((a * b, leaf) for a, part in parts for b, leaf in part.terms)
         return cls(effect, np.empty(0), own[0][1].roster, None, why_untested=why, parts=own)
 
     @property
-    def terms(self) -> "tuple[tuple[float, Member], ...]":
+    def terms(self) -> "tuple[tuple[float, ScoredEffect], ...]":
         """The fitted effects that it is a sum of, with their weights."""
         return self.parts or ((1.0, self),)
 
@@ -72,7 +72,7 @@ class Member:
         why: str,
         cluster_scores: Floats | None,
         all_arms: Roster | None = None,
-    ) -> "Member":
+    ) -> "ScoredEffect":
         """Make the member of one effect of a trial."""
         all_arms = all_arms and labelled(replace(trial, roster=all_arms))
         return cls(effect, scores, labelled(trial), test, 1, None, why, cluster_scores, all_arms)
@@ -82,12 +82,12 @@ class Member:
         """The clusters whose units have the scores."""
         return self.all_arms or self.roster
 
-    def renamed(self, **facts: Any) -> "Member":
+    def renamed(self, **facts: Any) -> "ScoredEffect":
         """Return it with some facts of its record changed."""
         return replace(self, effect=replace(self.effect, **facts))
 
 
-def fitted(members: list[Member]) -> list[Member]:
+def fitted(members: list[ScoredEffect]) -> list[ScoredEffect]:
     """List once each the fitted effects that some members are, or are contrasts of."""
     return list({id(part): part for member in members for _, part in member.terms}.values())
 

@@ -70,7 +70,7 @@ def subgroups(
     notes += [warn(f"{error} This subgroup is left out.") for error in failures]
     for group, fit in fits:
         label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
-        for member in fit._as_members():
+        for member in fit._scored_effects():
             family = member.effect.name if len(self.params) > 1 or trial.names.arms else ""
             full = f"{family}:{label}" if family else label
             members.append(
@@ -85,5 +85,5 @@ def subgroups(
     members.sort(key=lambda member: order.get(member.effect.family, 0))
     notes = list(dict.fromkeys([*trial.notes, *notes]))
     stacked = JointResults(members, self.use_t, notes, "Subgroup Effects", facts, nobs)
-    stacked._overall = tuple(member.effect for member in self._as_members())
+    stacked._overall = tuple(member.effect for member in self._scored_effects())
     return stacked._wrapped()

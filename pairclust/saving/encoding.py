@@ -26,7 +26,7 @@ from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
 from pairclust.saving.keys import by_attribute, by_key
 from pairclust.scales import Scale, scale_of
-from pairclust.trial.ledger import Lack
+from pairclust.trial.ledger import ExclusionReason
 
 _DOCUMENT = "result.json"
 
@@ -43,7 +43,7 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
 # For containers and the labels of an index: the type, its parts, and the way back from them.
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "note": (Note, lambda v: [str(v), v.kind, v.alternative, v.anonymous], Note),
-    "lack": (Lack, lambda v: [v.problem, v.column], Lack),
+    "lack": (ExclusionReason, lambda v: [v.problem, v.column], ExclusionReason),
     "scale": (Scale, lambda v: [v.key], scale_of),
     "float": (float, lambda v: [str(v)], float),
     "tuple": (tuple, list, lambda *items: items),
@@ -103,7 +103,9 @@ class _Writer:
             value = Note(value.anonymous, value.kind, value.alternative)
         if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
             value = value.item()
-        if value is None or (isinstance(value, str | int) and not isinstance(value, Note | Lack)):
+        if value is None or (
+            isinstance(value, str | int) and not isinstance(value, Note | ExclusionReason)
+        ):
             return value
         if isinstance(value, float) and math.isfinite(value):
             return value

@@ -22,7 +22,7 @@ from pairclust.saving import encoding, format_3
 from pairclust.saving.format_3 import State
 from pairclust.scales import SCALES
 from pairclust.trial.follow_up import FollowUp
-from pairclust.trial.ledger import Lack, Ledger, comparisons
+from pairclust.trial.ledger import ExclusionReason, Ledger, comparisons
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
 
@@ -40,7 +40,7 @@ _RENAMED = {
 def _reason(text: str) -> str:
     for problem in ("missing", "zero"):
         if text.startswith(f"{problem} "):
-            return Lack(problem, text.removeprefix(f"{problem} "))
+            return ExclusionReason(problem, text.removeprefix(f"{problem} "))
     return text
 
 

@@ -29,7 +29,7 @@ def filled(variable: Variable, people: Floats | None) -> Variable:
 
 
 @dataclass(frozen=True)
-class Sides:
+class RightHandSides:
     """The terms of each right-hand side. `arm` is the treatment's name in the censoring model.
 
     `interactions` are the terms of the treatment, if it is in any product.

@@ -16,20 +16,20 @@ from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 
 
-class Lack(str):
+class ExclusionReason(str):
     """A reason to leave rows out, such as "missing y", which knows its `column`."""
 
     problem: Literal["missing", "zero"]
     column: str
 
-    def __new__(cls, problem: Literal["missing", "zero"], column: str) -> "Lack":
+    def __new__(cls, problem: Literal["missing", "zero"], column: str) -> "ExclusionReason":
         """Make the text from its parts."""
         made = super().__new__(cls, f"{problem} {column}")
         made.problem, made.column = problem, column
         return made
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Lack, (self.problem, self.column)
+        return ExclusionReason, (self.problem, self.column)
 
 
 @tagged("Flow")

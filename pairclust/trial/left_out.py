@@ -6,7 +6,7 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.keywords import Missing
-from pairclust.trial.ledger import Lack, Ledger
+from pairclust.trial.ledger import ExclusionReason, Ledger
 from pairclust.trial.persons import one_row_each
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
@@ -74,7 +74,7 @@ class LeftOut:
     def amounts(self, name: str, values: Floats) -> None:
         """Record the rows whose weight, time or count is missing, or stands for nothing."""
         self.lacking(name, np.isnan(values))
-        self.add(Lack("zero", name), values == 0)
+        self.add(ExclusionReason("zero", name), values == 0)
 
     def lacking(self, name: str, rows: Bools, role: str = "", drop: bool = True) -> None:
         """Record the rows that lack a value; one that has a `role` in the design warns."""
@@ -86,7 +86,7 @@ class LeftOut:
                 f"{name!r} is missing in {counted(rows.sum(), 'row')} ({listing(where)}). Fill "
                 "them in, or pass missing='drop'."
             )
-        n = self.add(Lack("missing", name), rows, drop)
+        n = self.add(ExclusionReason("missing", name), rows, drop)
         if n and role:
             warn(
                 f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing (index "

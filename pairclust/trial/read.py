@@ -14,7 +14,7 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, RewritableError, counted, note, noting, warn
 from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
-from pairclust.trial.covariates import Sides
+from pairclust.trial.covariates import RightHandSides
 from pairclust.trial.drawn import (
     as_drawn,
     sets_and_clusters,
@@ -24,7 +24,6 @@ from pairclust.trial.drawn import (
 from pairclust.trial.dummies import Dummies, names_dummies
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
-from pairclust.trial.hidden_arms import warn_of_hidden_arms
 from pairclust.trial.interactions import interacting, moderator_columns, product_by_hand
 from pairclust.trial.keywords import Keywords, kind_of_design
 from pairclust.trial.layout import Cells, nest, rows_like_clusters, sets_in, stray_clusters
@@ -36,6 +35,7 @@ from pairclust.trial.rounds import read_rounds
 from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Names, Trial
+from pairclust.trial.undeclared_arms import warn_of_hidden_arms
 
 
 def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Array], Bools]:
@@ -60,7 +60,7 @@ def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Arr
 
 def _right_sides(
     formula: Formula, factors: dict[str, Factor], allocation: Allocation, keys: Keywords
-) -> Sides:
+) -> RightHandSides:
     """Return each right-hand side without the treatment."""
     treatment = allocation.factor
     interactions = interacting(formula, treatment, keys.interactions)
@@ -88,7 +88,7 @@ def _right_sides(
     if any(formula.outcome in term for terms in sides.values() for term in terms):
         raise DesignError(f"The outcome {formula.outcome!r} is on both sides of the formula.")
     contrasts = {name: f.contrast for name, f in factors.items() if f.contrast is not None}
-    return Sides(sides, contrasts, arm, interactions)
+    return RightHandSides(sides, contrasts, arm, interactions)
 
 
 def read_trial(
@@ -174,7 +174,7 @@ def _reduce(
     after: Bools,
     before: Bools | None,
     keep: Bools,
-    sides: Sides,
+    sides: RightHandSides,
     keys: Keywords,
 ) -> Trial:
     """Make a trial of the rows to `keep`. Those `before` treatment give the baseline."""
@@ -203,7 +203,9 @@ def _reduce(
     return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
 
 
-def _with_moderators(trial: Trial, formula: Formula, treatment: str, sides: Sides) -> Trial:
+def _with_moderators(
+    trial: Trial, formula: Formula, treatment: str, sides: RightHandSides
+) -> Trial:
     """Code the columns that multiply the treatment."""
     variables = trial.require_rows("Reading").variables
     for name in dict.fromkeys(n for term in sides.interactions for n in term if n != treatment):

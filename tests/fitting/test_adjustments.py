@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import pairclust as pc
 from pairclust.fitting import downdating
-from pairclust.fitting.refitting import ByRefitting
+from pairclust.fitting.refitting import RefitAdjustment
 from tests.helpers import AIPW, DATA, DESIGN, assignments, ate, close, same, stratified, text
 from tests.models.each_arm import EachArmATE
 
@@ -30,7 +30,7 @@ def test_an_adjustment_from_outside_has_its_own_estimate_words_and_exact_test(cl
 
 
 def test_an_adjustment_without_residuals_gets_no_other_test(clinics):
-    class Unfinished(ByRefitting):
+    class Unfinished(RefitAdjustment):
         through = ""
 
     class Model(pc.PairedClusterATE):
@@ -42,7 +42,7 @@ def test_an_adjustment_without_residuals_gets_no_other_test(clinics):
         Model.from_formula("y ~ treat + baseline", clinics, **DESIGN).fit(**AIPW)
 
 
-class Slowly(ByRefitting):
+class Slowly(RefitAdjustment):
     """The recommended adjustment, by the general way."""
 
     through = ""

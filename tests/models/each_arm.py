@@ -3,7 +3,7 @@
 import numpy as np
 
 import pairclust as pc
-from pairclust.fitting.refitting import ByRefitting
+from pairclust.fitting.refitting import RefitAdjustment
 
 
 def fitted(x, y, weight):
@@ -12,7 +12,7 @@ def fitted(x, y, weight):
     return design @ np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0]
 
 
-class InEachArm(ByRefitting):
+class InEachArm(RefitAdjustment):
     through = "a linear regression in each arm"
 
     @classmethod

@@ -146,7 +146,8 @@ def test_max_t_is_exact_by_enumeration(uneven, options):
 def test_adjusted_fits_permute_values_that_no_relabelling_changes(later, name):
     rotated = later.replace({"arm": {"usual": "cash", "cash": "food", "food": "usual"}})
     flips = [
-        FITS[name](data, control="usual")._as_members()[0].reassignment for data in (later, rotated)
+        FITS[name](data, control="usual")._scored_effects()[0].reassignment
+        for data in (later, rotated)
     ]
     close(*(f.statistic.values @ f.mix(0) for f in flips), 1e-7, 1e-10)
     assert (

@@ -182,3 +182,21 @@ def test_the_api_reference_shows_every_public_name():
     }
     assert len(public) > 40
     assert public <= shown
+
+
+def test_each_estimator_has_its_formula_or_a_section_of_the_methods():
+    root = Path(pc.__file__).parent
+    methods = Path(__file__).parents[1].joinpath("docs", "methods.md").read_text("utf-8")
+    sections = set(re.findall("^## (.*)", methods, re.M))
+    for file in root.glob("estimators/*.py"):
+        for node in ast.parse(file.read_text("utf-8")).body:
+            if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+                text = " ".join(ast.get_docstring(node).split())
+                cited = re.findall('"([^"]+)" in docs/methods.md', text)
+                assert cited or " = " in text, f"{file.name}: {node.name}"
+                assert set(cited) <= sections, f"{file.name}: {node.name}"
+
+
+@pytest.mark.parametrize("name", [name for name in pc.__all__ if "PairedCluster" in name])
+def test_each_model_has_its_references(name):
+    assert "References" in getattr(pc, name).__doc__

@@ -271,6 +271,11 @@ def randomize(
     Returns
     -------
     Assignment
+
+    References
+    ----------
+    Bruhn, M. and McKenzie, D. (2009). In pursuit of balance: randomization in practice in
+    development field experiments. *American Economic Journal: Applied Economics* 1, 200-232.
     """
     if id is None:
         raise TypeError("id is required: the labels are what ties the draw to the clusters.")

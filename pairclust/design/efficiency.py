@@ -103,6 +103,10 @@ def design_efficiency(
         ``matched`` design, and their ratio, ``relative_efficiency``; above 1 favours matching.
         Where censoring depends on W, ignoring it is biased, and that row is left out.
 
+    References
+    ----------
+    Balzer, L. B. and colleagues. A Berkeley working paper on the efficiency of pair matching.
+
     Examples
     --------
     >>> from pairclust.design import design_efficiency

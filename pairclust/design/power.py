@@ -92,6 +92,15 @@ class PairedClusterPower:
         ``fit()``. They have the same power if the clusters are of one size. The default is the
         published one, with a warning where the recommended one has other power.
 
+    References
+    ----------
+    Imai, K., King, G. and Nall, C. (2009). The essential role of pair matching in
+    cluster-randomized experiments, with application to the Mexican universal health insurance
+    evaluation. *Statistical Science* 24, 29-53.
+
+    Hayes, R. J. and Bennett, S. (1999). Simple sample size calculation for cluster-randomized
+    trials. *International Journal of Epidemiology* 28, 319-326.
+
     Examples
     --------
     >>> from pairclust.design import PairedClusterPower

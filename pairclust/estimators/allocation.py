@@ -20,6 +20,8 @@ def draw(stream: np.random.PCG64, stratum: Ints, n_draws: int) -> Bools:
 
     The clusters left over in odd strata are split in half among themselves, so every cluster's
     chance is one half and the arms differ by at most one.
+
+    See "Assignment" in docs/methods.md.
     """
     n = len(stratum)
     keys = stream.random_raw((n_draws, 2 * n + 1))
@@ -38,7 +40,11 @@ def draw(stream: np.random.PCG64, stratum: Ints, n_draws: int) -> Bools:
 
 
 def t_statistics(treated: Bools, x: Floats) -> Floats:
-    """Return the pooled two-sample t of each column of `x`, for each row of assignments."""
+    """Return the pooled two-sample t of each column of `x`, for each row of assignments.
+
+    t = (m_1 - m_0) / (s sqrt(1/n_1 + 1/n_0)), for the arms' means m and their pooled SD s. See
+    "Assignment" in docs/methods.md.
+    """
     n = len(x)
     z = (x - x.mean(axis=0)) / x.std(axis=0)
     n1 = treated.sum(axis=1, keepdims=True)
@@ -48,7 +54,10 @@ def t_statistics(treated: Bools, x: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ChosenDraw:
-    """An assignment, the number of its draw, and its largest t in absolute value."""
+    """An assignment, the number of its draw, and its largest t in absolute value.
+
+    See "Assignment" in docs/methods.md.
+    """
 
     treated: Bools
     number: int
@@ -58,7 +67,10 @@ class ChosenDraw:
 def redraw(
     stream: np.random.PCG64, stratum: Ints, x: Floats, alpha: float, most: int
 ) -> ChosenDraw:
-    """Draw until no column differs at level `alpha`."""
+    """Draw until no column differs at level `alpha`.
+
+    See "Assignment" in docs/methods.md.
+    """
     bar = critical_value(alpha, len(x) - 2, two_sided=True)
     for done in range(0, most, _BATCH):
         treated = draw(stream, stratum, min(_BATCH, most - done))
@@ -73,7 +85,10 @@ def redraw(
 
 
 def minmax(stream: np.random.PCG64, stratum: Ints, x: Floats, n_draws: int) -> ChosenDraw:
-    """Keep the draw whose largest t is smallest."""
+    """Keep the draw whose largest t is smallest.
+
+    See "Assignment" in docs/methods.md.
+    """
     best = ChosenDraw(np.empty(0, dtype=bool), 0, np.inf)
     for done in range(0, n_draws, _BATCH):
         treated = draw(stream, stratum, min(_BATCH, n_draws - done))
@@ -86,7 +101,10 @@ def minmax(stream: np.random.PCG64, stratum: Ints, x: Floats, n_draws: int) -> C
 
 
 def deal(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
-    """Shuffle each stratum, and deal its clusters to the places 0, 1, 2 and so on in turn."""
+    """Shuffle each stratum, and deal its clusters to the places 0, 1, 2 and so on in turn.
+
+    See "Assignment" in docs/methods.md.
+    """
     order = np.lexsort((stream.random_raw(len(stratum)), stratum))
     place = np.empty_like(order)
     place[order] = np.arange(len(order)) % n_places
@@ -94,6 +112,9 @@ def deal(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
 
 
 def deal_unevenly(stream: np.random.PCG64, stratum: Ints, n_places: int) -> Ints:
-    """Deal as `deal` does, to places in a random order, so that any may get those left over."""
+    """Deal as `deal` does, to places in a random order, so that any may get those left over.
+
+    See "Assignment" in docs/methods.md.
+    """
     places = deal(stream, stratum, n_places)
     return np.argsort(stream.random_raw(n_places), kind="stable")[places]

@@ -24,7 +24,10 @@ Columns = Callable[[Ints, Ints], Floats]
 
 @dataclass(frozen=True)
 class Draws:
-    """How many assignments to draw, and with what."""
+    """How many assignments to draw, and with what.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     n: int
     rng: np.random.Generator
@@ -32,7 +35,10 @@ class Draws:
 
 @dataclass(frozen=True)
 class AssignmentCount:
-    """The base-2 logarithm of the number of assignments, and whether a large set adds to it."""
+    """The base-2 logarithm of the number of assignments, and whether a large set adds to it.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     log2: float
     large: bool = False
@@ -40,7 +46,10 @@ class AssignmentCount:
 
 
 def orders(arms: Ints) -> Ints:
-    """List the distinct orders of a set's arms. The first has them in descending order."""
+    """List the distinct orders of a set's arms. The first has them in descending order.
+
+    There are n! / (n_0! n_1! ...) of them, for n_a clusters in arm a and n = sum of n_a.
+    """
     listed = np.full((1, len(arms)), -1, dtype=np.int8)
     for arm in np.unique(arms)[::-1]:
         n = int(np.count_nonzero(arms == arm))
@@ -64,6 +73,8 @@ class Assignments:
 
     The possible assignments are every order of the arms within each set, or else those of the
     `restriction`. The control is arm 0. Under a restriction, arm -1 is one that is not compared.
+
+    See "Randomization test" in docs/methods.md.
     """
 
     pair: Ints

@@ -22,6 +22,8 @@ class Estimate:
     The variance is the sum of the squared scores. `derivative` is the largest delta-method
     derivative of the effect by an arm mean. A jackknife has the `refits` without each unit, and
     marks those that `failed`, for which a linear approximation stands in.
+
+    See "Average effect" in docs/methods.md.
     """
 
     effect: float
@@ -57,7 +59,10 @@ class Estimate:
 def jackknife_of_arms(
     units: JackknifeUnits, levels: Floats, left_out: Floats, offset: float, scale: Scale, df: float
 ) -> Estimate:
-    """Contrast two arm `levels`, measured from `offset`, with their refits without each unit."""
+    """Contrast two arm `levels`, measured from `offset`, with their refits without each unit.
+
+    See "Average effect" in docs/methods.md.
+    """
     effect, slopes = scale.linearized(levels, offset)
     estimate = Estimate(
         effect, np.empty(0), df, levels[0] + offset, levels[1] + offset, max(slopes)
@@ -70,7 +75,11 @@ def jackknife_of_arms(
 
 
 def design_scores(terms: Floats) -> Floats:
-    """Return the scores of eq. 11 for an estimate that is a sum of one term for each set."""
+    """Return the scores of eq. 11 for an estimate that is a sum of one term for each set.
+
+    score_k = sqrt(m / (m - 1)) (term_k - mean of the terms). See "Average effect" in
+    docs/methods.md.
+    """
     m = len(terms)
     return np.sqrt(m / (m - 1)) * (terms - terms.mean())
 
@@ -85,7 +94,10 @@ def weighted_effect(
     regression: PairRegression | None,
     df: float,
 ) -> Estimate:
-    """Estimate eq. 5; CR2 and jackknife need a `regression`."""
+    """Estimate eq. 5; CR2 and jackknife need a `regression`.
+
+    See "Average effect" in docs/methods.md.
+    """
     control, treated = sets.arm_means(centred)
     loadings = weights if regression is None else regression.loadings[0]
     level0, level1 = float(loadings @ control), float(loadings @ treated)
@@ -117,7 +129,10 @@ def weighted_effect(
 def inverse_probability_effect(
     sets: Sets, centred: Floats, offset: float, hajek: bool, scale: Scale
 ) -> Estimate:
-    """Estimate by eq. 8, or with `hajek` by eq. 9."""
+    """Estimate by eq. 8, or with `hajek` by eq. 9.
+
+    See "Average effect" in docs/methods.md.
+    """
     weight = sets.inverse_weight()
     if hajek:
         weight = weight / np.bincount(sets.treated, weight)[sets.treated.astype(int)]
@@ -148,6 +163,8 @@ def inverse_probability_levels(
 
     `slopes` has the same rows. Each mean is lowered by them times its arm's covariates less those
     of the whole trial.
+
+    See "Average effect" in docs/methods.md.
     """
     inverse = sets.inverse_weight()
     columns = np.column_stack([np.ones(len(values)), values, covariates - covariates.mean(axis=0)])
@@ -164,13 +181,18 @@ def lower_bound_variance(sets: Sets, variances: Floats, sampled: Floats) -> floa
     """Return the CATE's lower bound (proposition 2); `sampled` is n_g / N_g.
 
     A cluster of one row has no variance to add, which leaves the sum a lower bound.
+
+    See "Average effect" in docs/methods.md.
     """
     within = sets.difference_variance(np.nan_to_num(variances) * (1 - sampled))
     return float(sets.pair_weights() ** 2 @ within)
 
 
 def relative_efficiency(sets: Sets, centred: Floats, offset: float) -> float:
-    """Return the variance without matching over that with it (section 5.2)."""
+    """Return the variance without matching over that with it (section 5.2).
+
+    See "Average effect" in docs/methods.md.
+    """
     weights = sets.pair_weights()
     control, treated = sets.arm_means(centred)
     unmatched = np.var(weights * (control + offset)) + np.var(weights * (treated + offset))

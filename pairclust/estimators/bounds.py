@@ -9,7 +9,11 @@ from pairclust._typing import Bools, Floats, Ints
 def imbens_manski(
     lower: float, upper: float, errors: tuple[float, float], df: float, alpha: float
 ) -> Floats:
-    """Return the interval that covers the effect, wherever between the bounds it is."""
+    """Return the interval that covers the effect, wherever between the bounds it is.
+
+    It is [L - c se_L, U + c se_U], where F(c + (U - L) / max se) - F(-c) = 1 - alpha. See "Missing
+    outcomes" in docs/methods.md.
+    """
     width = (upper - lower) / max(errors) if max(errors) else np.inf
 
     def below(value: float) -> float:
@@ -35,6 +39,8 @@ def trimmed_contrast(
     to the other's response rate s. With c the cut, its mean is c + E[(y - c)+] / s, in which a
     small error in c cancels. So the values are each cluster's part of that expectation, and of the
     other arm's mean and s: their spread between pairs gives the standard error.
+
+    See "Missing outcomes" in docs/methods.md.
     """
     n = len(treated)
     sign = 1.0 if top else -1.0

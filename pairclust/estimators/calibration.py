@@ -23,7 +23,10 @@ MAX_DENSE = 5000
 @tagged("EffectCovariance")
 @dataclass(frozen=True)
 class EffectCovariance:
-    """The covariance of the pair effects (eq. 14): a diagonal plus ``Z + Z'``, Z = left right'."""
+    """The covariance of the pair effects (eq. 14): a diagonal plus ``Z + Z'``, Z = left right'.
+
+    See "Calibration" in docs/methods.md.
+    """
 
     diagonal: Floats
     left: Floats
@@ -59,6 +62,8 @@ class EffectCovariance:
 class Calibration:
     """Calibrated cluster means, and what the jackknife needs.
 
+    See "Calibration" in docs/methods.md.
+
     Attributes
     ----------
     left_out : ndarray, shape (m, averages, 2)
@@ -80,7 +85,10 @@ class Calibration:
 
 @dataclass(frozen=True)
 class StandardPopulation:
-    """The rows over which predictions are averaged, sorted by cluster, with their masses."""
+    """The rows over which predictions are averaged, sorted by cluster, with their masses.
+
+    See "Calibration" in docs/methods.md.
+    """
 
     x: Floats
     mass: Floats
@@ -90,7 +98,10 @@ class StandardPopulation:
 def arms_without_each(
     sets: Sets, averages: list[PairRegression], features: Floats, coefficients: Floats
 ) -> Floats:
-    """Return `left_out`, where the cluster means without set k are features @ coefficients[k]."""
+    """Return `left_out`, where the cluster means without set k are features @ coefficients[k].
+
+    See "Calibration" in docs/methods.md.
+    """
     left_out = np.empty((sets.m, len(averages), 2))
     for arm in (0, 1):
         by_set = sets.total((sets.share() * (sets.treated == arm))[:, None] * features)
@@ -102,13 +113,18 @@ def arms_without_each(
 
 
 def set_edges(sets: Sets, sizes: Ints) -> list[int]:
-    """Return where each set's rows begin, and where the last ones end."""
+    """Return where each set's rows begin, and where the last ones end.
+
+    See "Calibration" in docs/methods.md.
+    """
     return [0, *np.cumsum(np.bincount(sets.pair, sizes, sets.m).astype(int)).tolist()]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sandwich:
     """The pieces of a fit's HC0 sandwich, over the clusters whose intercept is finite.
+
+    See "Calibration" in docs/methods.md.
 
     Attributes
     ----------
@@ -150,7 +166,10 @@ class Sandwich:
 
 
 def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]:
-    """Mark the covariates that vary within clusters, and those that are also not collinear."""
+    """Mark the covariates that vary within clusters, and those that are also not collinear.
+
+    See "Calibration" in docs/methods.md.
+    """
     mass, _, centred = data.centre(data.weight)
     gram = cross_product(centred, data.weight)
     floor = (1e-12 * magnitude) ** 2 * mass.sum()
@@ -160,7 +179,10 @@ def within_cluster_rank(data: Grouped, magnitude: Floats) -> tuple[Bools, Bools]
 def calibrate_linear(
     sets: Sets, data: Grouped, standard: StandardPopulation, averages: list[PairRegression]
 ) -> Calibration:
-    """Calibrate under the linear model, downdating the cross-products for the jackknife."""
+    """Calibrate under the linear model, downdating the cross-products for the jackknife.
+
+    See "Calibration" in docs/methods.md.
+    """
     mass, x_means, centred = data.centre(data.weight)
     y_means = data.total(data.weight * data.y) / mass
     y = data.y - data.spread(y_means)

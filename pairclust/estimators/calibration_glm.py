@@ -126,6 +126,8 @@ def calibrate_glm(
 
     Leaving out a set moves the slopes by about 1/m, so under a canonical link the refits are
     expanded to second order about the fit, and made exact until they are within `TOLERANCE`.
+
+    See "Calibration" in docs/methods.md.
     """
     crossing = _ClustersByRows.of(sets, standard)
     solution = _Solution(data, family, fit)

@@ -39,6 +39,8 @@ def _one_over(values: Floats) -> Floats:
 class Contrast:
     """Columns of cluster values, to be compared between an `arm` and the control.
 
+    See "Randomization test" in docs/methods.md.
+
     Attributes
     ----------
     weight : ndarray, shape (clusters, 1) or (clusters, d)
@@ -101,7 +103,10 @@ class Contrast:
 
 
 def reassigned_differences(sets: Sets, values: Floats) -> Terms:
-    """Return each set's difference of its arms' mean `values`, under each of its assignments."""
+    """Return each set's difference of its arms' mean `values`, under each of its assignments.
+
+    See "Randomization test" in docs/methods.md.
+    """
     weight = sets.weight[:, None]
     contrast = Contrast(weight, weight * values, "equal")
     return Assignments(sets.pair, 1 * sets.treated).terms(contrast.terms, contrast.totals)
@@ -114,6 +119,8 @@ class Statistic:
 
     Under an effect t, the first column of `values` less t times the second is what each cluster
     would show in either arm. `resolution` is the rounding error of a cluster's value.
+
+    See "Randomization test" in docs/methods.md.
     """
 
     sets: Sets

@@ -15,6 +15,8 @@ class FoldFits:
     """Coefficients with one row for each fold, NaN where it has no fit.
 
     The covariates are measured from `centre`. `separating` marks slopes that separate the outcome.
+
+    See "TMLE" in docs/methods.md.
     """
 
     intercepts: Floats
@@ -64,6 +66,8 @@ def fit_folds(
 
     The folds are solved together, from their common fit. One that is collinear or separated is
     left to `fit_glm`, which knows what to do there.
+
+    See "TMLE" in docs/methods.md.
     """
     some = use.any(axis=0)
     k = int(group.max()) + 1

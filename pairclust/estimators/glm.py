@@ -23,6 +23,8 @@ class Family:
     `zero_at_limit` and `one_at_limit` say that a mean of 0 or of 1 lies at an infinite
     predictor. `low` and `high` bound the means that the variance allows. Under a `canonical`
     link the slope equals the variance.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
 
     link: Elementwise
@@ -61,6 +63,8 @@ class Grouped:
     """Rows sorted by group. `x` has one row for each covariate; no group is empty.
 
     A row stands for `copies` identical people, and its `weight` is the sum of theirs.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
 
     y: Floats
@@ -128,6 +132,8 @@ class GLMFit:
     they do where covariates separate the outcome. The rows that they take to a limit are then
     `separated`, and `perfect` says that all are. `dropped` marks the slopes that the others
     explain.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
 
     intercepts: Floats
@@ -139,7 +145,10 @@ class GLMFit:
 
 
 def predict(family: Family, eta: Floats) -> Floats:
-    """Return the means, with 0 and 1 at the infinite predictors."""
+    """Return the means, with 0 and 1 at the infinite predictors.
+
+    mean = h^-1(predictor), for the link h.
+    """
     with np.errstate(over="ignore", under="ignore"):
         if family.canonical or (finite := np.isfinite(eta)).all():
             return family.inverse(eta)
@@ -147,7 +156,10 @@ def predict(family: Family, eta: Floats) -> Floats:
 
 
 def working(data: Grouped, family: Family, eta: Floats) -> tuple[Floats, Floats] | None:
-    """Return each row's weight and score, or None if a mean has left the family's range."""
+    """Return each row's weight and score, or None if a mean has left the family's range.
+
+    With d = dmean/dpredictor, weight = w d^2 / V(mean) and score = w (y - mean) d / V(mean).
+    """
     with np.errstate(all="ignore"):
         mean = family.inverse(eta)
         if not (mean.min() >= family.low and mean.max() <= family.high):
@@ -173,6 +185,8 @@ def refit_nearby(
     `mass`, `centred` and `bread` (the inverse cross-products) describe that Hessian. The result
     is the change in each group's level and in the slopes, or None if the steps shrink too slowly
     to be sure of the solution.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
     levels, slopes = np.zeros(len(mass)), np.zeros(len(centred))
     previous = np.inf
@@ -205,7 +219,10 @@ def refit_nearby(
 
 
 def fit_glm(data: Grouped, family: Family) -> GLMFit:
-    """Fit by Fisher scoring. A covariate that the others explain gets a slope of zero."""
+    """Fit by Fisher scoring. A covariate that the others explain gets a slope of zero.
+
+    See "Refits of a GLM" in docs/methods.md.
+    """
     intercepts = data.at_limit(family)
     free = intercepts == 0
     p = len(data.x)

@@ -42,6 +42,8 @@ class Solution:
     """The information at a fit, over the groups whose intercept is finite.
 
     The rows that are `separated` stay at their limit in every refit, and so have no weight.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
 
     def __init__(
@@ -127,7 +129,10 @@ def _from_slopes(data: Grouped, family: Family, slopes: Floats) -> GLMFit | None
 
 
 def fit_quickly(data: Grouped, family: Family, slopes: Floats | None = None) -> GLMFit:
-    """Give what `fit_glm` does. Many rows start from some `slopes`, or from those of a few rows."""
+    """Give what `fit_glm` does. Many rows start from some `slopes`, or from those of a few rows.
+
+    See "Refits of a GLM" in docs/methods.md.
+    """
     if len(data.y) >= _MANY_ROWS and not data.at_limit(family).all():
         with suppress(NoConvergenceError), np.errstate(all="ignore"):
             if slopes is None:
@@ -138,14 +143,20 @@ def fit_quickly(data: Grouped, family: Family, slopes: Floats | None = None) -> 
 
 
 def second_derivative(family: Family, mean: Floats) -> Floats:
-    """Return the second derivative of a canonical inverse link: V(mean) V'(mean)."""
+    """Return the second derivative of a canonical inverse link: V(mean) V'(mean).
+
+    See "Refits of a GLM" in docs/methods.md.
+    """
     if family.one_at_limit:
         return mean * (1 - mean) * (1 - 2 * mean)
     return mean if family.zero_at_limit else np.zeros_like(mean)
 
 
 def worth_expanding(n_rows: int, n_slopes: int, n_units: int) -> bool:
-    """Tell whether exact refits would be slow, and an expansion would not."""
+    """Tell whether exact refits would be slow, and an expansion would not.
+
+    See "Refits of a GLM" in docs/methods.md.
+    """
     return n_slopes <= MOST_EXPANDED < n_units and n_rows * n_units > _QUICK
 
 
@@ -165,6 +176,8 @@ def expanded_changes(
 
     Where the rows are weighted by 1 / r, `responses` holds for each logistic model of r the rows'
     1 - r, and the changes of its own coefficients.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
     information = sums.second(weight)[:, used][:, :, used]
     information[information[:, 0, 0] <= 1e-9 * weight.mean(), 0, 0] = weight.sum()
@@ -207,6 +220,8 @@ def made_exact(
 
     Each shows how large the neglected third order is. That ends once the error left in the others
     is estimated to be within the `tolerance`, as a share of the standard error.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
     refits = refits.copy()
     order = np.argsort(-sizes, kind="stable")

@@ -30,6 +30,8 @@ def hotelling_df(contrasts: Floats, cov: Floats, present: Bools, dfs: Floats) ->
     Where the effects have mostly the same m pairs it is m - 1. Otherwise it is the smaller of two
     approximations. Welch's, from the estimated variances, is too large when a small group happens
     to vary little. That of the HTZ test takes every pair to vary alike, and is too large when not.
+
+    See "Several effects" in docs/methods.md.
     """
     present = present[present.any(axis=1)]
     pairs = present.sum(axis=0)

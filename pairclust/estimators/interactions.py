@@ -16,7 +16,10 @@ _PRODUCTS = 2**21
 
 
 def arm_factors(sets: Sets) -> Floats:
-    """Return each cluster's factor in the control arm, the treated arm and the whole trial."""
+    """Return each cluster's factor in the control arm, the treated arm and the whole trial.
+
+    See "Interactions" in docs/methods.md.
+    """
     inverse = sets.inverse_weight() / sets.weight
     return np.column_stack([inverse * ~sets.treated, inverse * sets.treated, np.ones(len(inverse))])
 
@@ -29,6 +32,8 @@ def replicate_products(
     `columns` has the weighted rows of each column, sorted by cluster, and Z is the first `q`. Each
     batch has the numbers of its replicates, and sums of the shape (replicates, 3, q, columns), by
     `arm_factors`. Only a few are held at a time.
+
+    See "Interactions" in docs/methods.md.
     """
     units, factors = sets.units, arm_factors(sets)
     edges = np.append(0, np.cumsum(sizes))
@@ -68,7 +73,10 @@ def replicate_products(
 
 
 def is_singular(sums: Floats, scale: Floats) -> Bools:
-    """Mark, by replicate and arm, where Z does not have full rank. `scale` is its columns' size."""
+    """Mark, by replicate and arm, where Z does not have full rank. `scale` is its columns' size.
+
+    See "Interactions" in docs/methods.md.
+    """
     q = len(scale)
     grams = sums[:, :2, :, :q] / np.outer(scale, scale)
     # The ridge lets a singular matrix be factored, and only a small pivot needs a closer look.
@@ -84,6 +92,8 @@ def arm_coefficients(sums: Floats, slopes: Floats, of_levels: Floats | float = 0
     The columns of `sums` are Z, the covariates and the outcome. The outcome is lowered by the
     fitted values less their fit on Z in the whole trial. Those are the `slopes` times the
     covariates, and any levels of the strata, whose cross-products with Z are `of_levels`.
+
+    See "Interactions" in docs/methods.md.
     """
     q = sums.shape[2]
     fitted = np.einsum("raqp,rp->raq", sums[..., q:-1], slopes) + of_levels

@@ -15,7 +15,10 @@ WEAK_F = 10
 
 
 def critical_value(alpha: float, df: Floats | float, two_sided: bool) -> Any:
-    """Return the value that t, or z at infinite df, must exceed."""
+    """Return the value that t, or z at infinite df, must exceed.
+
+    It is the c with F(c) = 1 - alpha / 2, or for one side with F(c) = 1 - alpha.
+    """
     level = alpha / (1 + two_sided)
     value = -(special.ndtri(level) if np.isinf(df).all() else special.stdtrit(df, level))
     return value if np.ndim(value) else float(value)
@@ -25,6 +28,8 @@ def critical_value(alpha: float, df: Floats | float, two_sided: bool) -> Any:
 @dataclass(frozen=True)
 class ConfidenceSet:
     """The values that a test does not reject.
+
+    See "Randomization test" in docs/methods.md.
 
     Attributes
     ----------
@@ -71,6 +76,8 @@ def anderson_rubin(
     The arguments are the variances and covariance of the effect's scores and of the first
     stage's scores over the first stage. With d = c - effect, the set is
     d^2 <= critical^2 (variance - 2 d covariance + d^2 first_variance).
+
+    See "Complier effect" in docs/methods.md.
     """
     square = critical**2
     a = 1 - square * first_variance

@@ -31,6 +31,8 @@ class JackknifeUnits:
 
     A unit is a matched set, or a cluster of a large stratum. A refit without a unit weights up the
     others of its group. A subgroup keeps the whole trial's units, so a unit may have no cluster.
+
+    See "Strata" in docs/methods.md.
     """
 
     of_cluster: Ints

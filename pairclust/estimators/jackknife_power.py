@@ -111,7 +111,10 @@ def _large_sample_variance(variance: PairVariance) -> float:
 def jackknife_power(
     variance: PairVariance, effect: float, m: float, alpha: float, two_sided: bool
 ) -> float:
-    """Return the power with `m` pairs. With equal sizes it is the noncentral t's."""
+    """Return the power with `m` pairs. With equal sizes it is the noncentral t's.
+
+    See "Planning" in docs/methods.md.
+    """
     if two_sided:
         effect = abs(effect)
     spread = _large_sample_variance(variance)

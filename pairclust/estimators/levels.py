@@ -18,7 +18,10 @@ def _by_level(level: Ints, values: Floats) -> Floats:
 
 
 def about_levels(level: Ints, weight: Floats, values: Floats) -> Floats:
-    """Measure columns of cluster values from the weighted mean of their level."""
+    """Measure columns of cluster values from the weighted mean of their level.
+
+    See "The strata's levels" in docs/methods.md.
+    """
     means = _by_level(level, values * weight[:, None]) / np.bincount(level, weight)[:, None]
     return values - means[level]
 
@@ -29,6 +32,8 @@ def totals_of_levels(
     """Sum the clusters' `loadings` times their levels: whole, and then without each unit.
 
     The residual of replicate r is ``columns @ coefficients[r]``, for the clusters' `columns`.
+
+    See "The strata's levels" in docs/methods.md.
     """
     units = sets.units
     weighted = np.column_stack([sets.weight, columns * sets.weight[:, None]])
@@ -51,7 +56,10 @@ def totals_of_levels(
 
 
 def imbalance_in_levels(sets: Sets, level: Ints, columns: Floats, coefficients: Floats) -> Floats:
-    """Return each arm's mean level less the whole trial's: whole, and then without each unit."""
+    """Return each arm's mean level less the whole trial's: whole, and then without each unit.
+
+    See "The strata's levels" in docs/methods.md.
+    """
     inverse = sets.inverse_weight()
     loadings = np.column_stack([inverse * ~sets.treated, inverse * sets.treated, sets.weight])
     mass = sets.units.replicate_totals(loadings)

@@ -9,7 +9,10 @@ COLLINEAR = 1e-11
 
 
 def cross_product(x: Floats, weight: Floats) -> Floats:
-    """Return X W X' for an X with one row for each covariate, a cache-sized block at a time."""
+    """Return X W X' for an X with one row for each covariate, a cache-sized block at a time.
+
+    Entry (j, k) = the sum over the rows i of w_i x_ji x_ki.
+    """
     gram = np.zeros((len(x), len(x)))
     step = max(1024, 2**16 // max(len(x), 1))
     for at in range(0, x.shape[1], step):
@@ -22,6 +25,8 @@ def independent_columns(gram: Floats, floor: Floats | float = 0.0) -> Bools:
     """Mark the columns that earlier ones do not explain, from their cross-products.
 
     A column is also dropped where its unexplained sum of squares is at most `floor`.
+
+    That sum = G_jj - G_jS G_SS^-1 G_Sj, for the columns S that were kept before column j.
     """
     p = len(gram)
     least = np.maximum(COLLINEAR * np.diag(gram), floor)
@@ -41,7 +46,10 @@ def independent_columns(gram: Floats, floor: Floats | float = 0.0) -> Bools:
 
 
 def solve_dropping(gram: Floats, right: Floats, floor: Floats | float = 0.0) -> Floats:
-    """Solve normal equations, with a coefficient of zero for each dependent column."""
+    """Solve normal equations, with a coefficient of zero for each dependent column.
+
+    b_S = G_SS^-1 r_S, for the independent columns S.
+    """
     keep = independent_columns(gram, floor)
     solution = np.zeros(right.shape)
     scale = np.sqrt(np.diag(gram)[keep])

@@ -14,7 +14,10 @@ _NODES = 160
 
 @dataclass(frozen=True)
 class ProfileFits:
-    """Generalised least squares at each of some values of tau2, on the leading axis."""
+    """Generalised least squares at each of some values of tau2, on the leading axis.
+
+    See "Two-level model" in docs/methods.md.
+    """
 
     params: Floats
     cov: Floats
@@ -26,7 +29,10 @@ class ProfileFits:
 @tagged("Posterior")
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior of the coefficients, a mixture of normals, and the mean of tau2."""
+    """The posterior of the coefficients, a mixture of normals, and the mean of tau2.
+
+    See "Two-level model" in docs/methods.md.
+    """
 
     weights: Floats
     means: Floats
@@ -69,6 +75,8 @@ class TwoLevel:
 
     Every method takes and returns values in those scaled units, which is why no result depends
     on the unit of the outcome. `unit` converts them back.
+
+    See "Two-level model" in docs/methods.md.
     """
 
     y: Floats
@@ -233,13 +241,18 @@ def every_flip(m: int) -> Iterator[Floats]:
     """Yield the signs of `m` effects in batches of rows, the observed ones first.
 
     A flip and its mirror image give the same size of estimate, so the last sign stays.
+
+    See "Two-level model" in docs/methods.md.
     """
     for codes in _batches(2 ** (m - 1), m):
         yield 1.0 - 2 * ((codes[:, None] >> np.arange(m)) & 1)
 
 
 def random_flips(effects: Floats, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Yield the observed signs and then random ones, which do not depend on the pairs' order."""
+    """Yield the observed signs and then random ones, which do not depend on the pairs' order.
+
+    See "Two-level model" in docs/methods.md.
+    """
     rank = np.argsort(np.argsort(np.abs(effects), kind="stable"))
     for numbers in _batches(1 + n_draws, len(effects)):
         flipped = rng.integers(2, size=(len(numbers), len(effects)))[:, rank]

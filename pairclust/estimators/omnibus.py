@@ -19,7 +19,10 @@ _BLOCK = 2**20
 
 @dataclass(frozen=True)
 class Omnibus:
-    """The statistic, and its p-value over so many assignments; NaN if they all give the same."""
+    """The statistic, and its p-value over so many assignments; NaN if they all give the same.
+
+    See "Several effects" in docs/methods.md.
+    """
 
     statistic: float
     pvalue: float
@@ -72,7 +75,10 @@ def _of_strata(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
 
 
 def omnibus(sets: Sets, means: Floats, rng: np.random.Generator) -> Omnibus:
-    """Test the cluster `means` of covariates. One that a cluster lacks is left out of its set."""
+    """Test the cluster `means` of covariates. One that a cluster lacks is left out of its set.
+
+    See "Several effects" in docs/methods.md.
+    """
     if sets.strata is not None:
         return _of_strata(sets, means, rng)
     usable = sets.total(1.0 * np.isnan(means))[sets.pair] == 0

@@ -13,6 +13,9 @@ def clustered_errors(
     """Return the standard error of the first slope for each way of grouping the rows.
 
     The link must be canonical. The correction is statsmodels', which counts the dummies.
+
+    V = c B (sum of s_g s_g') B, for the inverse information B, each group's score s_g, and
+    statsmodels' correction c for the numbers of groups and parameters.
     """
     mean = predict(family, data.spread(fit.intercepts) + fit.slopes @ data.x)
     working = data.weight * family.variance(mean)

@@ -48,7 +48,10 @@ def _beyond(threshold: float, df: float, shift: float) -> float:
 
 
 def t_power(shift: float, df: float, alpha: float, two_sided: bool = True) -> float:
-    """Return the power against a noncentrality of `shift` (eq. 17 of Imai, King and Nall)."""
+    """Return the power against a noncentrality of `shift` (eq. 17 of Imai, King and Nall).
+
+    See "Planning" in docs/methods.md.
+    """
     threshold = critical_value(alpha, df, two_sided)
     return min(
         1.0, _beyond(threshold, df, shift) + (_beyond(threshold, df, -shift) if two_sided else 0)
@@ -63,7 +66,10 @@ def _size_scores() -> Floats:
 
 
 def sizes_of(scores: Floats, cv: float, correlation: float) -> Floats:
-    """Turn two normal scores for each pair into its clusters' log-normal sizes, of mean 1."""
+    """Turn two normal scores for each pair into its clusters' log-normal sizes, of mean 1.
+
+    See "Planning" in docs/methods.md.
+    """
     s = math.sqrt(math.log1p(cv**2))
     common = math.sqrt((1 + correlation) / 2) * scores[..., :1]
     apart = math.sqrt((1 - correlation) / 2) * scores[..., 1:]
@@ -71,7 +77,10 @@ def sizes_of(scores: Floats, cv: float, correlation: float) -> Floats:
 
 
 def between_whole_numbers(function: Callable[[int], float], m: float) -> float:
-    """Interpolate a function of a whole number of pairs."""
+    """Interpolate a function of a whole number of pairs.
+
+    See "Planning" in docs/methods.md.
+    """
     whole = int(m)
     shares = ((whole, whole + 1 - m), (whole + 1, m - whole))
     return sum(share * function(pairs) for pairs, share in shares if share)
@@ -83,6 +92,8 @@ class PairVariance:
 
     Sizes are log-normal with coefficient of variation `cv`, and `size_correlation` is that of
     their logs within a pair. `shared` is the covariance of the partners' true means.
+
+    See "Planning" in docs/methods.md.
     """
 
     between: float

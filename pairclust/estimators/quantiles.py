@@ -12,7 +12,10 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class WeightedDistribution:
-    """Sorted values, with the share of the weight that is `reached` at each."""
+    """Sorted values, with the share of the weight that is `reached` at each.
+
+    See "Quantiles" in docs/methods.md.
+    """
 
     values: Floats
     reached: Floats

@@ -25,7 +25,10 @@ _LISTED = 18
 
 
 def extreme(values: Floats, alternative: Alternative) -> Floats:
-    """Turn statistics so that larger is more extreme."""
+    """Turn statistics so that larger is more extreme.
+
+    The result e = |s| for two sides, s for "greater", and -s for "less".
+    """
     return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](values)
 
 
@@ -34,6 +37,8 @@ class Distribution:
     """The randomization distribution of A - t B; `draws` is None where it is enumerated.
 
     With pairs alone it serves the `studentized` statistic too, whose variance is then fixed.
+
+    See "Randomization test" in docs/methods.md.
     """
 
     terms: Terms
@@ -226,7 +231,10 @@ def _merged(
 
 
 def paired_t(sums: Floats, n_sets: Floats) -> Floats:
-    """Return eq. 11's t statistics from columns of sums, then of sums of squares."""
+    """Return eq. 11's t statistics from columns of sums, then of sums of squares.
+
+    See "Several effects" in docs/methods.md.
+    """
     total, squares = np.split(sums, 2, axis=-1)
     # The floor gives identical terms a large finite t, the same in every such assignment.
     spread = np.maximum(squares - total**2 / n_sets, 1e-6 * squares) * n_sets / (n_sets - 1)
@@ -234,19 +242,28 @@ def paired_t(sums: Floats, n_sets: Floats) -> Floats:
 
 
 def over_standard_error(sums: Floats) -> Floats:
-    """Divide the columns of sums by the roots of their variances, which follow them."""
+    """Divide the columns of sums by the roots of their variances, which follow them.
+
+    See "Randomization test" in docs/methods.md.
+    """
     total, variance = np.split(sums, 2, axis=-1)
     variance = np.maximum(variance, 1e-12 * total**2)
     return total / np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def over_spread(sums: Floats, spread: Floats) -> Floats:
-    """Divide the columns of sums, which precede those of squares, by their fixed spread."""
+    """Divide the columns of sums, which precede those of squares, by their fixed spread.
+
+    See "Several effects" in docs/methods.md.
+    """
     return np.split(sums / np.where(spread > 0, spread, 1), 2, axis=-1)[0]
 
 
 def step_down(observed: Floats, batches: Iterable[Floats], sampled: bool) -> tuple[Floats, Floats]:
-    """Return unadjusted and Westfall-Young step-down p-values; larger is more extreme."""
+    """Return unadjusted and Westfall-Young step-down p-values; larger is more extreme.
+
+    See "Several effects" in docs/methods.md.
+    """
     order = np.argsort(observed, kind="stable")
     bar = observed[order] - 1e-8 * (1 + np.abs(observed[order]))
     single, maximum = np.full((2, len(bar)), float(sampled))

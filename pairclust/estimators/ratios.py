@@ -13,6 +13,8 @@ def of_counts(
     """Return each arm's log risk, odds or rate, the usual variance of each pair, and its zeros.
 
     The arguments have shape (2, pairs). A pair with an empty cell gets 0.5 in each, as in metafor.
+
+    See "Average effect" in docs/methods.md.
     """
     events = means * sizes
     others = sizes - events
@@ -38,6 +40,8 @@ def flipped_values(
     For a difference t those are T_k - C_k and 1. For a ratio t they are T_k and C_k, and for an
     odds ratio T_k (1 - C_k) and C_k (1 - T_k). With no effect, all three give T_k - C_k. Where
     whole `arms` are compared, the product T_k C_k is that of their two levels.
+
+    See "Randomization test" in docs/methods.md.
     """
     if not scale.is_ratio:
         return np.column_stack([centred, sets.treated])

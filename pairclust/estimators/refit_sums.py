@@ -33,6 +33,8 @@ class RefitSums:
 
     With `sets`, the set of each row, every set has an intercept of its own. The constant is then
     that of the set which a refit takes a cluster from, and is 0 in all other rows.
+
+    See "Refits of a GLM" in docs/methods.md.
     """
 
     def __init__(

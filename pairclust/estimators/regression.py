@@ -28,6 +28,8 @@ class PairRegression:
     residuals is G = RR'. It is held as the identity plus ``left @ right.T``, except in the few
     `high_leverage` rows, where that difference would lose its digits.
 
+    See "Average effect" in docs/methods.md.
+
     Attributes
     ----------
     loadings : ndarray, shape (q, m)
@@ -164,6 +166,8 @@ def df_of_means(weights: Floats) -> Floats:
 
     There G is the identity plus a_j + a_k, where a is half the sum of the squared weights less
     each weight. The sums lose their digits if one pair has nearly all the weight.
+
+    See "Average effect" in docs/methods.md.
     """
     squares = (weights**2).sum(axis=-1)
     a = squares[..., None] / 2 - weights
@@ -175,7 +179,10 @@ def df_of_means(weights: Floats) -> Floats:
 
 
 def df_of_mean(weights: Floats) -> float:
-    """Return the df of one such mean, by a decomposition only where its digits need that."""
+    """Return the df of one such mean, by a decomposition only where its digits need that.
+
+    See "Average effect" in docs/methods.md.
+    """
     weights = weights[weights > 0]
     if 1 + weights @ weights - 2 * weights.max() < _LEAST_RESIDUAL_VARIANCE:
         return PairRegression.of(np.ones((len(weights), 1)), weights).df(np.ones((1, 1)))

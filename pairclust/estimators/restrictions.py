@@ -25,7 +25,10 @@ def _with_observed_first(assignments: Ints, observed: Ints) -> Ints:
 @tagged("Listed")
 @dataclass(frozen=True)
 class AllowedAssignments:
-    """The `allowed` assignments, one in each row. The first is the one that was drawn."""
+    """The `allowed` assignments, one in each row. The first is the one that was drawn.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     allowed: Ints
 
@@ -51,7 +54,10 @@ class AllowedAssignments:
 @tagged("Redraw")
 @dataclass(frozen=True)
 class Redraw:
-    """Half of each `stratum` is treated, until no column of `x` differs at the level `alpha`."""
+    """Half of each `stratum` is treated, until no column of `x` differs at the level `alpha`.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     stratum: Ints
     x: Floats
@@ -107,7 +113,10 @@ class Redraw:
 @tagged("MinMax")
 @dataclass(frozen=True)
 class MinMax:
-    """Of `n_compared` draws that treat half of each `stratum`, the best balanced in `x` is kept."""
+    """Of `n_compared` draws that treat half of each `stratum`, the best balanced in `x` is kept.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     stratum: Ints
     x: Floats
@@ -146,7 +155,10 @@ Restriction = AllowedAssignments | Redraw | MinMax
 
 
 def least_pvalue(assignments: Ints, two_sided: bool = True) -> float:
-    """Return the least p-value that any outcomes could give the first of some assignments."""
+    """Return the least p-value that any outcomes could give the first of some assignments.
+
+    See "Randomization test" in docs/methods.md.
+    """
     observed = assignments[0]
     ties = (assignments == observed).all(axis=1)
     if two_sided and observed.max() == 1:

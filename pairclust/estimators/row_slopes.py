@@ -12,18 +12,28 @@ from pairclust.estimators.sets import Sets
 
 
 def about_set_means(sets: Sets, values: Floats) -> Floats:
-    """Measure columns of cluster values from the weighted mean of their set."""
+    """Measure columns of cluster values from the weighted mean of their set.
+
+    The result is x_g less the weighted mean m = sum(u_j x_j) / sum(u_j) of the clusters j in g's
+    set. See "Adjusting on the rows" in docs/methods.md.
+    """
     share = sets.weight / sets.total(sets.weight)[sets.pair]
     return values - sets.total(values * share[:, None])[sets.pair]
 
 
 def between_clusters(sets: Sets, values: Floats) -> Floats:
-    """Return cluster values about their set's mean, scaled so that their products are weighted."""
+    """Return cluster values about their set's mean, scaled so that their products are weighted.
+
+    See "Adjusting on the rows" in docs/methods.md.
+    """
     return about_set_means(sets, values) * np.sqrt(sets.weight)[:, None]
 
 
 def unit_products(units: JackknifeUnits, scaled: Floats, first: int, last: int) -> Floats:
-    """Return the cross-products of cluster values in each unit from `first` up to `last`."""
+    """Return the cross-products of cluster values in each unit from `first` up to `last`.
+
+    See "Adjusting on the rows" in docs/methods.md.
+    """
     own = slice(*np.searchsorted(units.of_cluster, [first, last]))
     unit = units.of_cluster[own] - first
     sizes = np.bincount(unit, minlength=1)
@@ -37,6 +47,8 @@ def moved_means(sets: Sets, scaled: Floats) -> Floats:
     """Return how far each refit moves its stratum's mean, times the root of the weight there.
 
     Cross-products about the old mean exceed those about the new one by the square of this.
+
+    See "Strata" in docs/methods.md.
     """
     units = sets.units
     sums = units.replicate_totals(scaled * np.sqrt(sets.weight)[:, None])
@@ -51,6 +63,8 @@ def moved_means(sets: Sets, scaled: Floats) -> Floats:
 
 def solve_each(products: Floats, squares: Floats) -> Floats:
     """Solve several sets of normal equations.
+
+    See "Adjusting on the rows" in docs/methods.md.
 
     Parameters
     ----------
@@ -79,7 +93,10 @@ def solve_each(products: Floats, squares: Floats) -> Floats:
 
 
 def solve_scaled(gram: Floats, right: Floats) -> Floats:
-    """Solve normal equations of full rank, whatever the units of their columns."""
+    """Solve normal equations of full rank, whatever the units of their columns.
+
+    b = D (D G D)^-1 D r, with D = diag(G)^(-1/2).
+    """
     scale = np.sqrt(np.diag(gram))[:, None]
     return np.linalg.solve(gram / (scale * scale.T), right / scale) / scale
 
@@ -88,6 +105,8 @@ def solve_scaled(gram: Floats, right: Floats) -> Floats:
 @dataclass(frozen=True)
 class RowSlopes:
     """The least-squares slopes of one response on the covariates, with their cross-products.
+
+    See "Adjusting on the rows" in docs/methods.md.
 
     Attributes
     ----------

@@ -15,6 +15,8 @@ class Strata:
     """In a trial with a large stratum: each cluster's unit of the jackknife, and each unit's group.
 
     In a subgroup, both are as in the whole trial.
+
+    See "Strata" in docs/methods.md.
     """
 
     unit: Ints
@@ -48,6 +50,8 @@ class Sets:
     """Clusters sorted by matched set or stratum, with their arms and weights u_g.
 
     `chances` are those of treatment, where the sets had more clusters than these.
+
+    See "Average effect" in docs/methods.md.
     """
 
     pair: Ints

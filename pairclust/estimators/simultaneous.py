@@ -17,6 +17,8 @@ class LargestT:
     Such a vector is a radius times a direction, and the squared radius over the rank is F. So the
     chance of passing a threshold is an average, over a fixed even set of directions, of an exact
     tail. It is the same in every run, and also holds where the correlations are singular.
+
+    See "Several effects" in docs/methods.md.
     """
 
     largest_coordinate: Floats

@@ -21,6 +21,8 @@ def skewness_from_size(scores: Floats, weights: Floats) -> Any:
 
     The last axis of `scores` is the set. The trend is shrunk to nothing at the 5% level of its
     test, so that the result is continuous in the scores, and 0 for most constant effects.
+
+    See "Average effect" in docs/methods.md.
     """
     df = len(weights) - 2
     size = np.log(weights)
@@ -50,6 +52,8 @@ class DegreesOfFreedom:
     """The df of a fit as a function of its scores: those of the `design`, lowered for skewness.
 
     Without the sets' `weights`, which sum to 1, they are never lowered.
+
+    See "Average effect" in docs/methods.md.
     """
 
     design: float

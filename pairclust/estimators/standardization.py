@@ -60,6 +60,8 @@ class _Model:
 class Standardization:
     """The regressions of a trial's rows. The first row of `x` is the treatment.
 
+    See "Standardization" in docs/methods.md.
+
     Parameters
     ----------
     y : ndarray

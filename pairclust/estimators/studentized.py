@@ -20,6 +20,8 @@ _PRODUCTS = np.array([[0, 0, 1], [0, 1, 1]])
 class Studentized:
     """The distribution of A - t B over the root of a variance that each assignment has of its own.
 
+    See "Randomization test" in docs/methods.md.
+
     Attributes
     ----------
     sums : ndarray, shape (assignments, 5)

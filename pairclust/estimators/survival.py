@@ -28,6 +28,8 @@ class RiskTable:
     """Weights at risk, and those of events and of competing events.
 
     Each has the shape (..., 2, times), with the control arm first.
+
+    See "Time to an event" in docs/methods.md.
     """
 
     at_risk: Floats
@@ -59,6 +61,8 @@ class Spells:
 
     A row is at risk at the times from `first` up to, and without, `last`. Any event of its own is
     at the last of those. `cluster` places it among the jackknife's `units`.
+
+    See "Time to an event" in docs/methods.md.
     """
 
     times: Floats
@@ -170,13 +174,19 @@ def _newton_step(table: RiskTable, beta: Floats) -> tuple[Floats, Floats]:
 
 
 def has_hazard_ratio(table: RiskTable) -> Bools:
-    """Tell whether each arm has an event while the other has someone at risk."""
+    """Tell whether each arm has an event while the other has someone at risk.
+
+    See "Time to an event" in docs/methods.md.
+    """
     compared = (table.events > 0) & (table.at_risk[..., ::-1, :] > 0)
     return np.asarray(compared.any(axis=-1).all(axis=-1))
 
 
 def log_hazard_ratio(table: RiskTable, start: float = 0.0) -> Floats:
-    """Solve Cox's equation. Where it has no root, one step from `start` stands in."""
+    """Solve Cox's equation. Where it has no root, one step from `start` stands in.
+
+    See "Time to an event" in docs/methods.md.
+    """
     finite = has_hazard_ratio(table)
     beta = np.full(finite.shape, start)
     for turn in range(200):
@@ -195,13 +205,19 @@ def _step_coefficients(times: Floats, measure: Measure, at: float) -> Floats:
 
 
 def levels(table: RiskTable, times: Floats, measure: Measure, at: float) -> Floats:
-    """Return each arm's risk by `at`, or its restricted mean."""
+    """Return each arm's risk by `at`, or its restricted mean.
+
+    See "Time to an event" in docs/methods.md.
+    """
     total = table.steps @ _step_coefficients(times, measure, at)
     return total if measure == "risk" else at + total
 
 
 def level_derivatives(spells: Spells, measure: Measure, at: float) -> Floats:
-    """Return the derivative of its arm's risk or restricted mean by each row's weight."""
+    """Return the derivative of its arm's risk or restricted mean by each row's weight.
+
+    See "Time to an event" in docs/methods.md.
+    """
     table = spells.table
     coefficients = _step_coefficients(spells.times, measure, at)
     of_event, of_any = table.hazards
@@ -215,7 +231,10 @@ def level_derivatives(spells: Spells, measure: Measure, at: float) -> Floats:
 
 
 def hazard_derivatives(spells: Spells, beta: float) -> Floats:
-    """Return the derivative of the log hazard ratio by each row's weight."""
+    """Return the derivative of the log hazard ratio by each row's weight.
+
+    See "Time to an event" in docs/methods.md.
+    """
     table = spells.table
     coefficient = np.array(beta)
     gaps = np.array([[0], [1]]) - _treated_share(table, coefficient)
@@ -226,13 +245,20 @@ def hazard_derivatives(spells: Spells, beta: float) -> Floats:
 
 
 def log_rank_scores(spells: Spells) -> Floats:
-    """Return each row's event less the pooled Nelson-Aalen hazard over its time at risk."""
+    """Return each row's event less the pooled Nelson-Aalen hazard over its time at risk.
+
+    score = event - (H(exit) - H(entry)), for the pooled cumulative hazard H. See "Time to an event"
+    in docs/methods.md.
+    """
     pooled = _over(spells.table.events.sum(axis=0), spells.table.at_risk.sum(axis=0))
     return spells.event - spells.while_at_risk(np.tile(pooled, (2, 1)))
 
 
 def risk_curves(spells: Spells) -> tuple[Floats, Floats]:
-    """Return each arm's risk at each time, with its jackknife standard error."""
+    """Return each arm's risk at each time, with its jackknife standard error.
+
+    See "Time to an event" in docs/methods.md.
+    """
     risk = spells.table.steps.cumsum(axis=-1)
     refits = (table.steps.cumsum(axis=-1) for table in spells.without_each_unit())
     return risk, np.sqrt(spells.units.variance(refits, risk))

@@ -11,7 +11,10 @@ _NODES = np.arange(400) + 0.5
 
 
 def exact_tail(terms: Terms, mix: Floats, bars: Floats) -> Floats:
-    """Return the share of sums of ``terms.values @ mix`` at or above each bar."""
+    """Return the share of sums of ``terms.values @ mix`` at or above each bar.
+
+    See "Randomization test" in docs/methods.md.
+    """
     first, second = (np.sort(half[:, 0]) for half in terms.mixed(mix).halves())
     below = np.array([np.searchsorted(first, bar - second[::-1]).sum() for bar in bars])
     total = len(first) * len(second)
@@ -22,6 +25,8 @@ def smooth_tail(terms: Terms, mix: Floats, bars: Floats) -> Floats:
     """Approximate `exact_tail` by inverting the characteristic function (Davies 1973).
 
     The result is NaN where the sums lie on a lattice, or are otherwise too lumpy for it.
+
+    See "Randomization test" in docs/methods.md.
     """
     mixed = terms.mixed(mix)
     u = _NODES * np.pi / (max(mixed.magnitude[0], np.abs(bars).max()) or 1.0) / 1.01
@@ -52,7 +57,10 @@ def _pick(parts: list[Floats], keys: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Window:
-    """The assignments whose sums lie near some bars, and the number safely above each bar."""
+    """The assignments whose sums lie near some bars, and the number safely above each bar.
+
+    See "Randomization test" in docs/methods.md.
+    """
 
     near: list[Floats]
     above: list[int]

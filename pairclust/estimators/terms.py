@@ -15,6 +15,8 @@ _BLOCK = 4096
 class Terms:
     """What each set adds to a statistic under each of its assignments.
 
+    See "Randomization test" in docs/methods.md.
+
     Attributes
     ----------
     values : ndarray, shape (total options, d)
@@ -123,7 +125,10 @@ class Terms:
 
 
 def all_sums(parts: list[Floats]) -> Floats:
-    """Add one row of each part, in every way."""
+    """Add one row of each part, in every way.
+
+    See "Randomization test" in docs/methods.md.
+    """
     sums = parts[0]
     for part in parts[1:]:
         sums = (part[:, None] + sums).reshape(-1, sums.shape[1])

@@ -28,6 +28,8 @@ class Clusters:
 
     `censoring` holds the covariates of being observed, had the cluster been in each arm, with
     shape (2, clusters, columns).
+
+    See "TMLE" in docs/methods.md.
     """
 
     pair: Ints
@@ -66,14 +68,20 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A fitted regression, evaluated for every cluster under each arm."""
+    """A fitted regression, evaluated for every cluster under each arm.
+
+    See "TMLE" in docs/methods.md.
+    """
 
     values: Floats
     fit: FoldFits | None = None
 
 
 def outcome_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
-    """Fit Q(A, W), on the scale of its predictor."""
+    """Fit Q(A, W), on the scale of its predictor.
+
+    See "TMLE" in docs/methods.md.
+    """
     # 1 in a pair. In a larger set it keeps the arms level, as the design-based estimator does.
     weight = 0.5 / np.where(clusters.treated, clusters.chance, 1 - clusters.chance)
     family = LOGISTIC if clusters.bounded else LINEAR
@@ -84,7 +92,10 @@ def outcome_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
 
 
 def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
-    """Return the chance of each arm: known by design, or refitted on covariates."""
+    """Return the chance of each arm: known by design, or refitted on covariates.
+
+    See "TMLE" in docs/methods.md.
+    """
     g = clusters.chance[None]
     fit = None
     if x.shape[1]:
@@ -96,7 +107,10 @@ def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
 
 
 def observation_model(clusters: Clusters, use: Bools) -> Nuisance:
-    """Fit the chance of having an outcome, with an intercept for each arm."""
+    """Fit the chance of having an outcome, with an intercept for each arm.
+
+    See "TMLE" in docs/methods.md.
+    """
     one = np.ones(len(clusters.y))
     if clusters.observed.all():
         return Nuisance(np.ones((1, 2, len(one))))
@@ -152,7 +166,10 @@ def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> Float
 def target_fit(
     clusters: Clusters, eta: Floats, chance: Floats, per_arm: bool, use: Bools
 ) -> Floats:
-    """Update Q along H, or along each arm's part of it; `chance` is of the arm and an outcome."""
+    """Update Q along H, or along each arm's part of it; `chance` is of the arm and an outcome.
+
+    See "TMLE" in docs/methods.md.
+    """
     clever = np.array([[-1.0], [1.0]]) / chance
     y = np.nan_to_num(clusters.y)
     own_eta = clusters.own(eta)
@@ -183,7 +200,10 @@ def _influence(
 def estimate(
     clusters: Clusters, eta: Floats, chance: Floats, target: Target, scale: Scale, offset: float
 ) -> Estimate:
-    """Target the initial fit of all clusters, and contrast the two arms."""
+    """Target the initial fit of all clusters, and contrast the two arms.
+
+    See "TMLE" in docs/methods.md.
+    """
     every_cluster = np.ones((1, len(clusters.y)), dtype=bool)
     fitted = target_fit(clusters, eta, chance, scale.is_ratio, every_cluster)
     means = fitted[0].mean(axis=1)
@@ -200,7 +220,10 @@ def estimate(
 def refits(
     clusters: Clusters, outcome: Floats, propensity: Floats, scale: Scale, offset: float, use: Bools
 ) -> Floats:
-    """Return the effect in each fold, with every model refitted; NaN where there is none."""
+    """Return the effect in each fold, with every model refitted; NaN where there is none.
+
+    See "TMLE" in docs/methods.md.
+    """
     chance = (
         treatment_model(clusters, propensity, use).values * observation_model(clusters, use).values
     )
@@ -238,7 +261,10 @@ def _validated_risks(
 
 @dataclass(frozen=True)
 class Choice:
-    """The risk of each candidate, and the place of the best."""
+    """The risk of each candidate, and the place of the best.
+
+    See "TMLE" in docs/methods.md.
+    """
 
     risks: Floats
     best: int
@@ -258,7 +284,10 @@ def select(
     scale: Scale,
     offset: float,
 ) -> tuple[Choice, Choice]:
-    """Choose the outcome's covariates, and then the propensity's; each list starts with none."""
+    """Choose the outcome's covariates, and then the propensity's; each list starts with none.
+
+    See "TMLE" in docs/methods.md.
+    """
     setting = (target, scale, offset)
     first = Choice.among(_validated_risks(clusters, outcomes, propensities[:1], *setting))
     others = _validated_risks(clusters, [outcomes[first.best]], propensities[1:], *setting)

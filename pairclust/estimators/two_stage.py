@@ -11,7 +11,10 @@ _NEAR_INFINITY = 25.0
 
 
 def fitted_values(data: Grouped, family: Family, fit: GLMFit) -> Floats:
-    """Return each row's fitted mean; in a set with no events, a tiny one in the right ratio."""
+    """Return each row's fitted mean; in a set with no events, a tiny one in the right ratio.
+
+    See "Two-stage model" in docs/methods.md.
+    """
     limit = np.isinf(fit.intercepts)
     edge = np.where(fit.intercepts > 0, 1 - np.exp(-_NEAR_INFINITY), np.exp(-_NEAR_INFINITY))
     explained = fit.slopes @ data.x
@@ -25,7 +28,11 @@ def fitted_values(data: Grouped, family: Family, fit: GLMFit) -> Floats:
 def residuals(
     observed: Floats, expected: Floats, size: Floats, scale: Scale, added: float
 ) -> Floats:
-    """Return c_g from each cluster's observed and expected mean; `added` goes to its events."""
+    """Return c_g from each cluster's observed and expected mean; `added` goes to its events.
+
+    c_g = (d_g - E_g) / T_g for a difference, and log(d_g / E_g) for a ratio. See "Two-stage model"
+    in docs/methods.md.
+    """
     if not scale.is_ratio:
         return observed - expected
     events = observed * size + added

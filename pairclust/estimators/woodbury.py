@@ -33,6 +33,9 @@ def refits_of_rows(
 ) -> tuple[Floats, Bools]:
     """Return least-squares slopes, whole and without each unit, and the refits that failed.
 
+    Without the rows U, the inverse of A = X'X is A^-1 + A^-1 U' (I - U A^-1 U')^-1 U A^-1
+    (Woodbury's identity). See "Adjusting on the rows" in docs/methods.md.
+
     Parameters
     ----------
     x, y : ndarray, shapes (rows, p) and (rows, responses)

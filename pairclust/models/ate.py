@@ -63,6 +63,19 @@ class PairedClusterATE(RowModel):
     learner, family, **keywords
         As in `from_formula`.
 
+    References
+    ----------
+    Imai, K., King, G. and Nall, C. (2009). The essential role of pair matching in
+    cluster-randomized experiments, with application to the Mexican universal health insurance
+    evaluation. *Statistical Science* 24, 29-53.
+
+    Robins, J. M., Rotnitzky, A. and Zhao, L. P. (1994). Estimation of regression coefficients when
+    some regressors are not always observed. *Journal of the American Statistical Association* 89,
+    846-866.
+
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. *Survey Methodology* 28, 169-181.
+
     Examples
     --------
     >>> import pairclust as pc

@@ -70,6 +70,12 @@ class CalibratedPairedCluster(RowModel):
         The matched set of each row.
     family, missing, cluster_covariates, **keywords
         As in `from_formula`.
+
+    References
+    ----------
+    Wu, Z., Frangakis, C. E., Louis, T. A. and Scharfstein, D. O. (2014). Estimation of treatment
+    effects in matched-pair cluster randomized trials by calibrating covariate imbalance between
+    clusters. *Biometrics* 70, 1014-1022.
     """
 
     family: Any

@@ -52,6 +52,15 @@ class PairedClusterIV(RowModel):
         The matched set of each row.
     learner, **keywords
         Those of `PairedClusterATE.from_formula`.
+
+    References
+    ----------
+    Imai, K., King, G. and Nall, C. (2009). The essential role of pair matching in
+    cluster-randomized experiments, with application to the Mexican universal health insurance
+    evaluation. *Statistical Science* 24, 29-53.
+
+    Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. *Annals of Mathematical Statistics* 20, 46-63.
     """
 
     _recommended_options: ClassVar[Options] = {"method": "aipw"}

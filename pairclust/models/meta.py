@@ -70,6 +70,16 @@ class PairedClusterMeta(PairModel):
     The model weights pairs by their precision, and is biased where effects and variances are
     related (Wu, Frangakis, Louis and Scharfstein, Result 1).
 
+    References
+    ----------
+    Thompson, S. G., Pyke, S. D. M. and Hardy, R. J. (1997). The design and analysis of paired
+    cluster randomized trials: an application of meta-analysis techniques. *Statistics in Medicine*
+    16, 2063-2079.
+
+    Wu, Z., Frangakis, C. E., Louis, T. A. and Scharfstein, D. O. (2014). Estimation of treatment
+    effects in matched-pair cluster randomized trials by calibrating covariate imbalance between
+    clusters. *Biometrics* 70, 1014-1022.
+
     Examples
     --------
     >>> import pairclust as pc

@@ -87,6 +87,14 @@ class PairedClusterSurvival(RowModel):
     status, entry, event, censored, **keywords
         As in `from_formula`.
 
+    References
+    ----------
+    Cox, D. R. (1972). Regression models and life-tables. *Journal of the Royal Statistical Society
+    B* 34, 187-220.
+
+    Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous Markov
+    chains based on censored observations. *Scandinavian Journal of Statistics* 5, 141-150.
+
     Examples
     --------
     >>> import pairclust as pc

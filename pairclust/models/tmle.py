@@ -131,6 +131,14 @@ class PairedClusterTMLE(RowModel):
         Covariates, or a right-hand side in the names of the columns of `exog`.
     **keywords
         Those of `PairedClusterATE.from_formula`.
+
+    References
+    ----------
+    Balzer, L. B. and colleagues. A Berkeley working paper on the efficiency of pair matching,
+    equation 7 and section 7.
+
+    van der Laan, M. J. and Rubin, D. (2006). Targeted maximum likelihood learning. *International
+    Journal of Biostatistics* 2, article 11.
     """
 
     @explaining_arrays

@@ -91,6 +91,11 @@ class PairedClusterTwoStage(RowModel):
     family, learner, **keywords
         As in `from_formula`.
 
+    References
+    ----------
+    Hayes, R. J. and Moulton, L. H. (2017). *Cluster Randomised Trials*, 2nd edition. Chapman and
+    Hall/CRC.
+
     Examples
     --------
     >>> import pairclust as pc

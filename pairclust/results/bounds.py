@@ -206,6 +206,17 @@ def bounds(
     -------
     Bounds
         With ``lower``, ``upper`` and ``conf_int()``. It prints its assumption.
+
+    References
+    ----------
+    Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp bounds on treatment
+    effects. *Review of Economic Studies* 76, 1071-1102.
+
+    Manski, C. F. (1990). Nonparametric bounds on treatment effects. *American Economic Review* 80,
+    319-323.
+
+    Imbens, G. W. and Manski, C. F. (2004). Confidence intervals for partially identified
+    parameters. *Econometrica* 72, 1845-1857.
     """
     check_option("method", method, BoundsMethod)
     if method == "lee" and limits is not None:

@@ -150,6 +150,16 @@ def comparison_table(
     -------
     ReportTable
         Its ``frame`` is that of ``compare``, with the fit's own row and a row ``reml``.
+
+    References
+    ----------
+    Thompson, S. G., Pyke, S. D. M. and Hardy, R. J. (1997). The design and analysis of paired
+    cluster randomized trials: an application of meta-analysis techniques. *Statistics in Medicine*
+    16, 2063-2079.
+
+    Wu, Z., Frangakis, C. E., Louis, T. A. and Scharfstein, D. O. (2014). Estimation of treatment
+    effects in matched-pair cluster randomized trials by calibrating covariate imbalance between
+    clusters. *Biometrics* 70, 1014-1022.
     """
     found, frame, remarks = _comparison(
         result, mixedlm, regression, alpha, rng, DisplayLabels(labels)

@@ -184,6 +184,11 @@ def pool(results: Iterable[Any]) -> PooledResults:
     -------
     PooledResults
         A ratio is pooled as its log.
+
+    References
+    ----------
+    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple imputation.
+    *Biometrika* 86, 948-955.
     """
     fits = [unwrapped(result) for result in results]
     if any(not isinstance(fit, PairResults) or isinstance(fit, PooledResults) for fit in fits):

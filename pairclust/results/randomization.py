@@ -324,6 +324,12 @@ def randomization_test(
     -------
     RandomizationTest
         With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
+
+    References
+    ----------
+    Gail, M. H., Mark, S. D., Carroll, R. J., Green, S. B. and Pee, D. (1996). On design
+    considerations and randomization-based inference for community intervention trials. *Statistics
+    in Medicine* 15, 1069-1092.
     """
     self._method.require("randomization_test", "randomization_test()")
     roster = self.model.trial.roster

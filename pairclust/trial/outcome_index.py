@@ -115,6 +115,14 @@ def outcome_index(
     Series
         With the index of `data`. It is missing in a row that has none of the columns.
 
+    References
+    ----------
+    Kling, J. R., Liebman, J. B. and Katz, L. F. (2007). Experimental analysis of neighborhood
+    effects. *Econometrica* 75, 83-119.
+
+    Anderson, M. L. (2008). Multiple inference and gender differences in the effects of early
+    intervention. *Journal of the American Statistical Association* 103, 1481-1495.
+
     Examples
     --------
     >>> import pairclust as pc

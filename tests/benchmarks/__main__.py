@@ -1,13 +1,16 @@
 """Time pairclust beside its peers in one run: ``python -m tests.benchmarks``.
 
-Every time runs from the frame to the fitted result, and is the best of several after one
-warm-up. Memory is the peak that tracemalloc sees in a separate call, beyond the frame itself.
+Every time runs from the frame to the fitted result. After a warm-up, pairclust and its peer are
+timed in turn, so that a slow spell of the machine falls on both. Memory is the peak that
+tracemalloc sees in a separate call, beyond the frame itself.
 """
 
 import argparse
+import gc
 import os
 import platform
 import time
+import timeit
 import tracemalloc
 import warnings
 from importlib.metadata import version
@@ -41,14 +44,16 @@ def trial(n_rows, n_pairs, n_covariates=0):
     return pd.DataFrame(columns | x)
 
 
-def seconds(work, budget=3.0):
-    work()
-    times = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 200):
-        start = time.perf_counter()
+def in_turn(*works, budget=4.0):
+    """Return the seconds that each call takes, with a row for each of at least five rounds."""
+    for work in works:
         work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    rounds = []
+    while len(rounds) < 5 or (np.sum(rounds) < budget and len(rounds) < 200):
+        rounds.append(
+            [timeit.timeit(work, "gc.enable()", number=1, globals={"gc": gc}) for work in works]
+        )
+    return np.array(rounds)
 
 
 def megabytes(work):
@@ -318,20 +323,21 @@ def contests():
 
 
 def run_contests(only):
-    print("| Work | pairclust | Memory | Peer | Its time | Its memory | Speed-up | Aim |")
+    print("| Work | Time | Memory | Peer | Its memory | Speed-up | Quartiles | Aim |")
     print("| --- | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
     for name, ours, peers in contests():
         if only not in name:
             continue
-        own, memory = seconds(ours), megabytes(ours)
-        for peer, work, aim in peers:
-            theirs = seconds(work)
-            ratio = float(f"{theirs / own:.3g}")
-            verdict = "" if aim is None else f"{aim:.3g}" + " (missed)" * (theirs / own < aim)
+        memory = megabytes(ours)
+        for j, (peer, work, aim) in enumerate(peers):
+            own, theirs = in_turn(ours, work).T
+            quartiles = np.percentile(theirs / own, [25, 50, 75])
+            low, ratio, high = (f"{float(f'{value:.3g}'):,g}" for value in quartiles)
+            verdict = "" if aim is None else f"{aim:.3g}" + " (missed)" * int(quartiles[1] < aim)
+            first = f"{name} | {1000 * np.median(own):,.1f} ms | {memory:,.0f} MB"
             print(
-                f"| {name} | {1000 * own:,.1f} ms | {memory:,.1f} MB | {peer} | "
-                f"{1000 * theirs:,.1f} ms | {megabytes(work):,.0f} MB | {ratio:,g} | "
-                f"{verdict} |",
+                f"| {' | | ' if j else first} | {peer} | {megabytes(work):,.0f} MB | {ratio} | "
+                f"{low}\u2013{high} | {verdict} |",
                 flush=True,
             )
 
@@ -372,7 +378,7 @@ def run_growth(only):
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     for name, data, work in growth():
         if only in name:
-            own, memory = seconds(work), megabytes(work)
+            own, memory = np.median(in_turn(work, budget=2.0)), megabytes(work)
             columns = data.memory_usage(index=False).sum() / 1e6
             print(
                 f"| {name} | {len(data):,} | {own:.3f} s | {1e9 * own / len(data):.0f} ns | "

@@ -132,7 +132,31 @@ def studentized_sections(frame):
     yield "The studentized test", grid(frame, ["strata"], rejection, "method", "")
 
 
-# The suites that have tables of their own, which a run of them alone prints.
+def within_sections(frame):
+    def both(cells):
+        return f"{100 * cells['coverage'].mean():.1f} ({100 * cells['rejection'].mean():.0f})"
+
+    frame = frame.assign(
+        effect=frame["effect"].mask(frame["sizes"] == "very unequal", "very unequal")
+    )
+    yield "Levels and the regression", grid(frame, ["effect"], coverage, "method", "")
+    constant = frame.query("effect == 'constant'")
+    yield "Their coverage and power", grid(constant, ["strata"], both, "method", "")
+
+
+def family_sections(frame):
+    yield "Families", grid(frame, ["method"], coverage, "strata", "")
+
+
+def weight_sections(frame):
+    yield "Weights for the lost", grid(frame, ["case", "method"], coverage, "strata", "")
+
+
+def quantile_sections(frame):
+    yield "Quantiles", grid(frame, ["strata"], coverage, "case", "")
+
+
+# The suites that have tables of their own.
 OWN_SECTIONS = {
     "exact": exact_sections,
     "interactions": interaction_sections,
@@ -140,6 +164,10 @@ OWN_SECTIONS = {
     "subgroups": subgroup_sections,
     "contrasts": contrast_sections,
     "studentized": studentized_sections,
+    "within": within_sections,
+    "families": family_sections,
+    "weights": weight_sections,
+    "quantiles": quantile_sections,
     "adjusted": adjusted_sections,
     "survival": survival_sections,
 }

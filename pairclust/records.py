@@ -234,13 +234,13 @@ class Effect:
     def require_names(self) -> Names:
         """Return the names of a trial, which every fit of rows has."""
         if self.names is None:
-            raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
+            raise TypeError(f"{self.name!r} was not estimated from a trial's data.")
         return self.names
 
     def require_estimator(self) -> Estimator:
         """Return the estimator, which every fit of rows has."""
         if self.estimator is None:
-            raise TypeError(f"{self.name!r} is not the effect of a fit of rows.")
+            raise TypeError(f"{self.name!r} was not estimated from a trial's data.")
         return self.estimator
 
     def estimated_by(self, *keys: str) -> bool:

@@ -173,7 +173,7 @@ def baseline_table(
         As in `PairedClusterATE.from_formula`; there may be several arms. Weights apply to the
         means, percentages and quartiles of people, and not to counts.
     person : column, optional
-        Who the row is of. Each person then counts once, with the first value that they have.
+        Whose row it is. Each person then counts once, with the first value that they have.
     tests : bool
         Add a paired t test of each variable, and a randomization test of all at once. Randomized
         arms differ only by chance, so CONSORT advises against both.

@@ -21,5 +21,5 @@ def trial_of(results: Any, caller: str) -> Trial:
     """Return the trial behind a fitted result, and refuse whatever else a user passes."""
     trial = getattr(getattr(results, "model", None), "trial", None)
     if trial is None:
-        raise TypeError(f"{caller} takes the result of a row-level model's fit().")
+        raise TypeError(f"{caller} takes a result that was fitted to a trial's data.")
     return trial

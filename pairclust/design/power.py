@@ -315,7 +315,7 @@ class PairedClusterPower:
                 needed = self._solve(case | {unknown: None, "method": "aipw"})[1]
                 figure += f", and needs {unknown}={needed:.3g} in place of {case[unknown]:.3g}"
         warn(
-            "This plans for the published test, that of a bare fit(). With these unequal clusters "
+            "This plans for the test of method='arithmetic'. With these unequal clusters "
             f"the recommended fit(method='aipw') {figure}. Pass method='aipw' to plan for that, or "
             "method='arithmetic' to keep this."
         )

@@ -170,7 +170,7 @@ def _usable(trial: Trial, data: glm.Grouped, magnitude: Floats, family: glm.Fami
             warn(f"Dropped {named('covariate', names[dropped], 20)}: {why}")
     if keep.any() and trial.nobs - len(trial.roster) <= keep.sum():
         raise DesignError(
-            f"There are more covariates than the rows can carry: {trial.nobs} rows in "
+            f"There are more covariates than the rows can support: {trial.nobs} rows in "
             f"{len(trial.roster)} clusters cannot fit {keep.sum()} slopes. Use fewer covariates."
         )
     return keep

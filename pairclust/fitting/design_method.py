@@ -35,7 +35,7 @@ LACKS_WITH_STRATA: dict[FollowUpName, str] = {
 }
 
 
-_OF_RESPONDENTS = "A pair's own contrast would leave out the lost, whom this fit allows for."
+_OF_RESPONDENTS = "A single pair's effect would ignore the weights for missing outcomes."
 _LACKS_WITH_WEIGHTS: dict[FollowUpName, str] = {
     "randomization_test": (
         "The weights are fitted in each arm, and allow for a treatment that changes who is lost. "

@@ -233,7 +233,7 @@ class LeastSquares:
         keep: Bools = independent_columns(products.total[:p, :p], floor)
         if trial.nobs > len(sets.pair) and trial.nobs - sets.m - 1 <= keep[1:].sum():
             raise DesignError(
-                f"There are more covariates than the rows can carry: {trial.nobs} rows in "
+                f"There are more covariates than the rows can support: {trial.nobs} rows in "
                 f"{counted(sets.m, trial.roster.noun)} cannot fit {p - 1} slopes. Use fewer "
                 "covariates."
             )

@@ -19,7 +19,7 @@ def full_rank(names: list[str], design: Floats, what: str) -> tuple[list[str], F
     keep = independent_columns(shifted.T @ shifted, floor)
     if keep.sum() >= len(design):
         raise DesignError(
-            f"There are more {what}s than the pairs can carry: {len(design)} pairs leave no "
+            f"There are more {what}s than the pairs can support: {len(design)} pairs leave no "
             f"degrees of freedom for {len(names)} coefficients ({listing(names)}). Keep at most "
             f"{len(design) - 2} {what} columns."
         )

@@ -52,7 +52,7 @@ class Reassignment:
         key = "" if estimator is None else estimator.key
         if statistic == "pairs" and key == "regression":
             raise ValueError(
-                "The regression has only the test of its residuals. Leave statistic out."
+                "The regression's exact test always uses its residuals. Leave statistic out."
             )
         if statistic == "pairs" and self.statistic.sets.strata is not None:
             raise ValueError("Large strata have no pair differences. Leave statistic out.")

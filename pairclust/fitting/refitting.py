@@ -121,7 +121,7 @@ def check_degrees_of_freedom(trial: Trial, sets: Sets, names: list[str], df_used
         if sets.strata is not None:
             noun, n = "cluster", len(sets.pair)
         raise DesignError(
-            f"There are more covariates than the {plural(noun)} can carry: {counted(n, noun)} "
+            f"There are more covariates than the {plural(noun)} can support: {counted(n, noun)} "
             f"have {most} degrees of freedom, and {listing(names)} take {df_used:.3g} of them. A "
             "covariate of the cluster takes one, and a covariate of the person less. Use fewer "
             "covariates."

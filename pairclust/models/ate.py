@@ -49,7 +49,7 @@ class PairedClusterATE(RowModel):
     """The average treatment effect in a matched-pair cluster-randomized trial.
 
     The variance comes from how much the differences within pairs vary. Most users call
-    `from_formula`, and then ``fit(method="aipw")``. A bare ``fit()`` gives the estimator of Imai,
+    `from_formula`, and then ``fit(method="aipw")``. A plain ``fit()`` gives the estimator of Imai,
     King and Nall (2009).
 
     Parameters

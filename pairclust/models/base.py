@@ -1,4 +1,4 @@
-"""The base of the models of rows."""
+"""The base of the models that are fitted to a trial's data."""
 
 import copy
 import hashlib

@@ -38,7 +38,7 @@ from pairclust.trial.keywords import Keywords, with_shared_keywords
 
 QuantileScale = Literal["difference", "ratio"]
 
-_WHOLE_ARMS = "A quantile is of a whole arm, and no pair has a share of it."
+_WHOLE_ARMS = "A quantile describes a whole arm, and is no average of pairs."
 
 
 def _quantiles(q: Any) -> list[float]:

@@ -221,12 +221,12 @@ class PairedClusterTMLE(RowModel):
     def _usable(
         self, side: Regressors, role: str, groups: Bools, use: Bools, notes: list[Note]
     ) -> Regressors:
-        """Drop collinear columns with a warning, and refuse more than the pairs can carry."""
+        """Drop collinear columns with a warning, and refuse more than the pairs can support."""
         keep = side.independent(groups, use)
         most = min(self.trial.roster.n_pairs - 2, use.sum() - 3)
         if keep.sum() > most:
             raise DesignError(
-                f"There are more covariates than the pairs can carry: the {role} model has "
+                f"There are more covariates than the pairs can support: the {role} model has "
                 f"{len(keep)} ({listing(side.names)}), and room for {most}. Use fewer, or "
                 "select=True to choose one."
             )

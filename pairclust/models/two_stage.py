@@ -270,7 +270,7 @@ class PairedClusterTwoStage(RowModel):
         df = n - 1 - sets.m * roster.stratified - stage.of_clusters.shape[1]
         if df < 1:
             raise DesignError(
-                f"There are more covariates than the {noun}s can carry: {n} {noun}s leave no "
+                f"There are more covariates than the {noun}s can support: {n} {noun}s leave no "
                 f"degrees of freedom for {counted(stage.of_clusters.shape[1], 'column')} of the "
                 "cluster."
             )

@@ -227,7 +227,7 @@ class Outcome(Value):
         model = self.model_class
         if not (isinstance(model, type) and issubclass(model, RowModel)):
             raise TypeError(
-                f"model must be a model of rows, such as PairedClusterATE; got {model!r}."
+                f"model must be a model class, such as PairedClusterATE; got {model!r}."
             )
         if model._instrumented != (self.take_up is not None):
             raise ValueError(f"{self.key!r}: take_up= and PairedClusterIV go together.")

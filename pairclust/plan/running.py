@@ -271,7 +271,7 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalE
         if of in run.fits[key]:
             made = run.attempt(key, partial(_bounds, run.fits[key][of], method, limits))
         else:
-            made = DesignError("The fit that they are bounds for is lacking.")
+            made = DesignError("The fit to be bounded could not be made.")
         if isinstance(made, Exception):
             run.failed(key, name, made)
         else:

@@ -165,7 +165,7 @@ def _beside_peers(
     """Set a stratified fit, which has no pair effects to pool, beside the models it replaces."""
     trial, method = result.model.trial, result._method
     if not (mixedlm or check_flag("regression", regression)):
-        method.require("meta_analysis", "A bare compare()")
+        method.require("meta_analysis", "compare() without mixedlm= or regression=")
     blocks = {"crude": {"design": own_row(result, alpha) | {"note": _verdict(result)}}}
     if mixedlm:
         blocks["mixedlm"] = with_verdicts({"mixedlm": mixed_row(trial, alpha)})

@@ -47,7 +47,7 @@ _INSTEAD = (
 )
 # What patsy puts after a factor's name: a level or a contrast, or a polynomial's degree.
 _SUFFIX = r"(?:\[(?:T\.)?(?P<level>.*?)\]|\.(?P<degree>[A-Z][a-z]+)|\^(?P<power>\d+))"
-_NO_TEST = f"A constant effect has one, and an interaction has none. {_INSTEAD}"
+_NO_TEST = f"An exact test needs one effect for everyone. {_INSTEAD}"
 
 
 def _factors(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:

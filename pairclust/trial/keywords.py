@@ -115,7 +115,7 @@ class Keywords:
     )
     person: Any = _shared(
         "column, optional",
-        "Who the row is of. Reports then count people, and with rounds method='aipw' adjusts for "
+        "Whose row it is. Reports then count people, and with rounds method='aipw' adjusts for "
         "each person's own baseline. Labels may restart in every cluster.",
     )
     missing_covariates: MissingCovariates = _shared(

@@ -281,7 +281,7 @@ def _warn_of_ambiguities(
 def _warn_of_the_uncounted(rows: Bools) -> None:
     if rows.any():
         warn(
-            f"The weights cannot stand for {counted(rows.sum(), 'row')} without the outcome, since "
+            f"No weights can allow for {counted(rows.sum(), 'row')} without the outcome, since "
             "a covariate, weight or time is missing there too, or is zero. Give them the weight or "
             "time that they would have had, and for covariates pass missing_covariates='indicator'."
         )

@@ -180,11 +180,11 @@ def test_a_learner_adds_its_prediction_from_the_other_sets(villages):
 def test_what_is_refused(villages):
     with pytest.raises(ValueError, match="always uses the jackknife"):
         aipw(villages, options={"cov_type": "CR2"})
-    with pytest.raises(pc.DesignError, match="than the pairs can carry"):
+    with pytest.raises(pc.DesignError, match="than the pairs can support"):
         aipw(villages.query("pair <= 3"), "y ~ treat + wealth + I(wealth**2)")
     tiny = villages.query("pair <= 4").groupby("cluster").head(2)
     noise = np.random.default_rng(0).normal(size=(len(tiny), 14))
-    with pytest.raises(pc.DesignError, match="than the rows can carry"):
+    with pytest.raises(pc.DesignError, match="than the rows can support"):
         pc.PairedClusterATE(
             tiny["y"], np.column_stack([tiny["treat"], noise]), pairs=tiny["pair"]
         ).fit(method="aipw")

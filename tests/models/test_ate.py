@@ -200,7 +200,7 @@ def test_covariates_that_cannot_be_used(clinics):
         result = ate(data, "y ~ treat + age + twice + by_pair").fit()
     same(result, ate(data, "y ~ treat + age").fit())
     same(ate(data, "y ~ treat + C(pair)").fit(), ate(data).fit())
-    with pytest.raises(pc.DesignError, match="more covariates than the pairs can carry"):
+    with pytest.raises(pc.DesignError, match="more covariates than the pairs can support"):
         ate(data, "y ~ treat + age + baseline + wealth + female + region").fit()
 
 

@@ -147,7 +147,7 @@ def test_censoring_must_name_the_treatment_plainly(clinics, censoring):
 
 
 def test_too_many_covariates_and_too_few_outcomes(clinics):
-    with pytest.raises(pc.DesignError, match="more covariates than the pairs can carry"):
+    with pytest.raises(pc.DesignError, match="more covariates than the pairs can support"):
         tmle(clinics, "y ~ treat + age + baseline + wealth + female + region").fit()
     data = clinics.assign(y=clinics["y"].where((clinics["treat"] == 0) | (clinics["pair"] == 1)))
     with pytest.raises(pc.DesignError, match="7 control and 1 treated"):

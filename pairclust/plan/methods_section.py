@@ -9,7 +9,7 @@ from pairclust.fitting.multiplicity import adjustment_name
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import Run
 from pairclust.records import Effect
-from pairclust.report import clauses, words
+from pairclust.report import captions, clauses, words
 from pairclust.report.clauses import sentence
 from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.parts import Text
@@ -84,7 +84,7 @@ def _of_arms(effects: list[Effect], say: Callable[[Effect], str]) -> str:
     """Return the clause that holds of all arms, or else each one with its arms."""
     arms: dict[str, list[str]] = {}
     for effect in effects:
-        arms.setdefault(say(effect), []).append(words.arm_name(effect.require_names().treated))
+        arms.setdefault(say(effect), []).append(captions.arm_name(effect.require_names().treated))
     if len(arms) <= 1:
         return "".join(arms)
     return "; ".join(f"{clause} ({and_list(own)})" for clause, own in arms.items() if clause)
@@ -97,11 +97,15 @@ def _design(run: Run, outcomes: list[_Analysed]) -> str:
     control = "the control arm" + ("" if is_code(names.control) else f" ({names.control})")
     treated = "The treated arm" + ("" if is_code(names.treated) else f" ({names.treated})")
     if names.arms:
-        treated = f"Each treated arm ({and_list([words.arm_name(arm) for arm, _ in names.arms])})"
+        treated = (
+            f"Each treated arm ({and_list([captions.arm_name(arm) for arm, _ in names.arms])})"
+        )
     control = control.replace(" (Control)", "").replace(" (control)", "")
     sentences.append(f"{treated} was compared with {control}, by the arm that was assigned.")
     arm = partial(outcomes[0].labels.arm, run.plan.treatment)
-    contrasts = [" with ".join(words.arm_name(arm(a)) for a in pair) for pair in run.plan.contrasts]
+    contrasts = [
+        " with ".join(captions.arm_name(arm(a)) for a in pair) for pair in run.plan.contrasts
+    ]
     if contrasts:
         sentences.append(f"We also compared {and_list(contrasts)}.")
     return " ".join(sentences)

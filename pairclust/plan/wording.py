@@ -13,7 +13,7 @@ from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed, written
 from pairclust.records import Effect
-from pairclust.report import clauses, words
+from pairclust.report import captions, clauses
 from pairclust.report.clauses import FUTURE
 from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.nouns import Nouns
@@ -66,7 +66,7 @@ def _design(plan: Specification, labels: DisplayLabels) -> str:
         f"({labels.column(plan.treatment)})."
     )
     for pair in plan.contrasts:
-        first, second = (words.arm_name(labels.arm(plan.treatment, arm)) for arm in pair)
+        first, second = (captions.arm_name(labels.arm(plan.treatment, arm)) for arm in pair)
         text += f" We will also compare {first} with {second}."
     return f"{text} The mean of an outcome of 0 and 1 is a risk."
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report import captions, words
 from pairclust.report.digits import apart_from, decimals, fixed, interval, p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in, in_groups
 from pairclust.report.entries import Entry, Section, analysis_name
@@ -110,7 +110,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
     effects = [entry.effect for entry in entries]
     kinds = set(map(_kind, entries))
     tests = display.tests(entries)
-    _, control = words.arm_headings(effects)
+    _, control = captions.arm_headings(effects)
     levels = dict.fromkeys(words.level(effect.quantity) for effect in effects)
     shown = " or ".join("mean (SD)" if level == "mean" else level for level in levels)
     header = ["", f"{control} {shown or 'mean (SD)'}", "Effect (SE)", "Effect in SDs", *tests, "N"]

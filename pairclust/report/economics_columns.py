@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pairclust.records import Effect
-from pairclust.report import economics, words
+from pairclust.report import captions, economics, words
 from pairclust.report.digits import p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in
 from pairclust.report.entries import Entry, Section, bounds_name
@@ -76,12 +76,12 @@ def _columns(section: Section) -> list[_Column]:
 def _row_name(effect: Effect) -> str:
     """Name what an effect is the coefficient of."""
     if effect.factors or effect.is_contrast:
-        return words.term_name(effect)
+        return captions.term_name(effect)
     if effect.names is None:
         return effect.name
     if effect.among_compliers:
         return f"{effect.names.take_up} (instrumented)"
-    return ", ".join(filter(None, [words.treated_name(effect), effect.term]))
+    return ", ".join(filter(None, [captions.treated_name(effect), effect.term]))
 
 
 def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, Cells]:
@@ -142,7 +142,8 @@ def _interaction(column: _Column) -> Cells:
         if (effect.subgroup or effect.factors) and np.isfinite(effect.interaction)
     }
     return {
-        words.interaction_name(e, len(tested) > 1): p_value(e.interaction) for e in tested.values()
+        captions.interaction_name(e, len(tested) > 1): p_value(e.interaction)
+        for e in tested.values()
     }
 
 

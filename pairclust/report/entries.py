@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report import captions, words
 from pairclust.report.digits import p_value, places_apart, places_for
 from pairclust.report.grid import Row
 from pairclust.report.units import unit_name
@@ -85,7 +85,7 @@ class Entry:
         if effect.key and effect.key != effect.compared:
             title = f"{effect.key}: {title}"
         # Each block has a test of its own, so its heading says of which effects.
-        title = ", ".join(filter(None, [title, words.block_name(effect)]))
+        title = ", ".join(filter(None, [title, captions.block_name(effect)]))
         if effect.moderated:
             return f"{title}, with interactions"
         return f"{title}, by {effect.compared if effect.subgroup else 'arm'}"
@@ -95,9 +95,9 @@ class Entry:
         """The first cell of its row, with a dagger for a caution."""
         name = self.title
         if self.effect.compared:
-            name = words.row_name(self.effect)
+            name = captions.row_name(self.effect)
         elif self.group:
-            name = words.caption(self.effect) or self.group
+            name = captions.caption(self.effect) or self.group
         return f"{name}†" if self.effect.cautioned else name
 
 
@@ -159,7 +159,7 @@ class Section:
         pvalue = entry.effect.interaction
         if not entry.group or (j and blocks[j] == blocks[j - 1]):
             return None
-        test = words.test_name(entry.effect) if np.isfinite(pvalue) else ""
+        test = captions.test_name(entry.effect) if np.isfinite(pvalue) else ""
         return entry.heading, test, p_value(pvalue)
 
 
@@ -242,13 +242,13 @@ def entries_of(
         details[j] = details[own] or details[j]
     entries = []
     for j, effects in enumerate(fits):
-        for effect in words.in_reading_order(effects):
+        for effect in captions.in_reading_order(effects):
             analysis, detail = analysis_name(effect), ""
             if names:
                 analysis = names[j]
             elif details[j] and analysis == analysis_name(effects[0]):
                 analysis, detail = f"{analysis} ({details[j]})", details[j]
-            group = words.caption(effect) or (effect.name if len(effects) > 1 else "")
+            group = captions.caption(effect) or (effect.name if len(effects) > 1 else "")
             entries.append(
                 Entry(outcome, analysis, group, effect, j, bool(names), detail, bounded.get(j))
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._typing import Bools
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report import captions, words
 from pairclust.report.digits import interval, p_value, places_for
 from pairclust.report.markup import wrap
 from pairclust.report.units import unit_name
@@ -74,7 +74,7 @@ def axis_label(effects: list[Effect]) -> str:
 def _test(effect: Effect) -> str:
     if np.isnan(effect.interaction):
         return ""
-    return f"p for {words.test_name(effect)}: {p_value(effect.interaction)}"
+    return f"p for {captions.test_name(effect)}: {p_value(effect.interaction)}"
 
 
 def _line(effect: Effect, name: str, linear: bool) -> Effect:
@@ -85,8 +85,8 @@ def _line(effect: Effect, name: str, linear: bool) -> Effect:
 
 
 def _overall_name(effect: Effect, every: list[Effect]) -> str:
-    parts = [words.treated_name(effect)] if effect.arm else []
-    parts += filter(None, [words.term_name(effect)])
+    parts = [captions.treated_name(effect)] if effect.arm else []
+    parts += filter(None, [captions.term_name(effect)])
     if len({other.outcome for other in every}) > 1:
         parts.insert(0, effect.outcome)
     return ", ".join([*parts, "overall"]) if parts else "Overall"
@@ -95,15 +95,17 @@ def _overall_name(effect: Effect, every: list[Effect]) -> str:
 def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float) -> Forest:
     """Set out subgroups, arms or outcomes. Several blocks of them each get a heading."""
     linear = any(not effect.scale.is_ratio for effect in effects)
-    blocks = [list(own) for _, own in groupby(words.in_reading_order(effects), lambda e: e.block)]
+    blocks = [
+        list(own) for _, own in groupby(captions.in_reading_order(effects), lambda e: e.block)
+    ]
     lines: list[Effect] = []
     weights, headings = [], {}
     for block in blocks:
         first = block[0]
-        names = [words.caption(effect) or effect.name for effect in block]
+        names = [captions.caption(effect) or effect.name for effect in block]
         if first.compared and len(blocks) > 1:
             heading = first.key or first.compared
-            which = [first.arm and words.treated_name(first), words.term_name(first)]
+            which = [first.arm and captions.treated_name(first), captions.term_name(first)]
             if first.subgroup and any(which):
                 heading = f"{', '.join(filter(None, which))}, by {heading}"
             elif first.term:
@@ -114,7 +116,7 @@ def forest_of_effects(effects: list[Effect], overall: list[Effect], alpha: float
             names = [", ".join(level for _, level in e.subgroup) or e.arm for e in block]
         elif first.subgroup and first.key == first.compared:
             # The column's name already stands above the rows.
-            names = [words.own_caption(effect) for effect in block]
+            names = [captions.own_caption(effect) for effect in block]
         lines += [_line(effect, name, linear) for effect, name in zip(block, names, strict=True)]
         # Effects on different outcomes have no common precision to be sized by.
         alike = all(e.compared and e.se and e.outcome == first.outcome for e in effects)
@@ -144,7 +146,7 @@ def _count_columns(lines: list[Effect]) -> dict[str, list[str]]:
         unit = "n/N"
     columns = {}
     both = [line.treated for line in lines], [line.control for line in lines]
-    for name, counts in zip(words.arm_headings(lines), both, strict=True):
+    for name, counts in zip(captions.arm_headings(lines), both, strict=True):
         heading = "\n".join([*wrap(name, 14)[:3], unit])
         columns[heading] = [words.fraction(arm) if arm else "" for arm in counts]
     return columns

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pairclust.records import ArmCounts, Effect
-from pairclust.report import words
+from pairclust.report import captions, words
 from pairclust.report.digits import apart_from, decimals, fixed, interval, p_value
 from pairclust.report.effect_cells import Display, Layout, entries_in, in_groups
 from pairclust.report.entries import Section
@@ -131,7 +131,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
             above = cells
         return rows
 
-    treated, control = words.arm_headings(effects)
+    treated, control = captions.arm_headings(effects)
     header = ["", treated, control, "Clusters", f"Effect ({display.level} CI)", *tests]
     if has_icc := any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")

@@ -7,7 +7,7 @@ from itertools import chain, count, groupby
 import numpy as np
 
 from pairclust.records import Effect
-from pairclust.report import medical, words
+from pairclust.report import captions, medical, words
 from pairclust.report.digits import fixed, interval, p_value
 from pairclust.report.effect_cells import Display, Layout, Tests, entries_in, in_groups
 from pairclust.report.entries import Entry, Section, bounds_name, crude_or_adjusted
@@ -163,7 +163,7 @@ class _Table:
         rows = []
         if controls:
             ((shown, _),) = Counter(controls.values()).most_common(1)
-            name = words.arm_headings([effects[j] for j in controls])[1]
+            name = captions.arm_headings([effects[j] for j in controls])[1]
             reference = [a.padded("reference" * (a.place in lines[0])) for a in self.analyses]
             rows.append(Row([name, *shown, *chain(*reference)], under=True))
         for j, (line, effect) in enumerate(zip(lines, effects, strict=True)):
@@ -192,7 +192,7 @@ class _Table:
                     blocks.setdefault(effect.block, {}).setdefault(place, entry)
         rows = []
         for line in blocks.values():
-            name = words.interaction_name(_first(line).effect, len(blocks) > 1)
+            name = captions.interaction_name(_first(line).effect, len(blocks) > 1)
             texts = [
                 a.padded("", p_value(line[a.place].effect.interaction) if a.place in line else "")
                 for a in self.analyses
@@ -203,7 +203,7 @@ class _Table:
     def _panel_rows(self, title: str, lines: list[Line], section: Section, top: bool) -> list[Row]:
         """Lay out a block of rows. The `top` one has the outcome's name as its title."""
         first = _first(lines[0]).effect
-        if not self.several_arms and len(lines) == 1 and not words.own_caption(first):
+        if not self.several_arms and len(lines) == 1 and not captions.own_caption(first):
             return self._line_rows(
                 title, medical.both_arms(first, section), lines[0], section, not top
             )
@@ -224,7 +224,7 @@ class _Table:
         else:
             for line in lines:
                 effect = _first(line).effect
-                name = words.own_caption(effect) or effect.name
+                name = captions.own_caption(effect) or effect.name
                 arms = medical.both_arms(effect, section)
                 rows += self._line_rows(name, arms, line, section, under=True)
         return rows + self._interaction_rows(lines)
@@ -284,8 +284,8 @@ def _arm_name(entry: Entry) -> str:
     """Name a row among those of the arms."""
     effect = entry.effect
     if effect.factors:
-        return words.term_name(effect)
-    return words.treated_name(effect) if effect.names else effect.name
+        return captions.term_name(effect)
+    return captions.treated_name(effect) if effect.names else effect.name
 
 
 def _abridged(analyses: list[_Analysis], icc: bool, room: int) -> tuple[list[_Analysis], bool]:
@@ -317,7 +317,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
     display = replace(display, crowded=len(places) > 2 or planned)
     analyses = whole = [_Analysis.of(place, lines, display) for place in places]
     several_arms = any(effect.arm for effect in effects)
-    treated, control = words.arm_headings(effects)
+    treated, control = captions.arm_headings(effects)
     header = ["", "Observed", "Clusters"] if several_arms else ["", treated, control, "Clusters"]
     icc = any(np.isfinite(effect.icc) for effect in effects)
     if planned:

@@ -5,7 +5,7 @@ import math
 from pairclust._typing import Floats
 from pairclust.exceptions import counted, plural
 from pairclust.records import Effect
-from pairclust.report import clauses, words
+from pairclust.report import captions, clauses, words
 from pairclust.report.clauses import sentence
 from pairclust.report.digits import degrees
 from pairclust.report.labels import is_code
@@ -17,7 +17,7 @@ def _arm_names(names: Names) -> tuple[str, str]:
     """Name the treated arms and the control, by their labels where those are words."""
     control = "the control arm" if is_code(names.control) else str(names.control)
     if names.arms:
-        return and_list([words.arm_name(label) for label, _ in names.arms]) + ", each", control
+        return and_list([captions.arm_name(label) for label, _ in names.arms]) + ", each", control
     return "the treated arm" if is_code(names.treated) else str(names.treated), control
 
 
@@ -53,7 +53,7 @@ def _comparisons(whole: Effect, effects: list[Effect]) -> str:
         return ""
     noun = "stratum" if words.is_stratified(whole) else "set"
     each = dict.fromkeys(
-        f"{words.arm_name(effect.require_names().treated)} in {counted(n, noun)} "
+        f"{captions.arm_name(effect.require_names().treated)} in {counted(n, noun)} "
         f"({_sample(effect)})"
         for effect, n in zip(effects, n_sets[1:], strict=True)
     )
@@ -85,17 +85,17 @@ def _estimation(effect: Effect) -> str:
 
 def _which(effect: Effect) -> str:
     """Name an effect among those of its fit, inside a sentence."""
-    parts = [effect.arm and words.arm_name(effect.arm), words.term_name(effect)]
+    parts = [effect.arm and captions.arm_name(effect.arm), captions.term_name(effect)]
     return ", ".join(filter(None, parts))
 
 
 def contrasts_defined(contrasts: list[Effect], weights: Floats, effects: list[Effect]) -> str:
     """Say what each contrast is, from a row of `weights` on the `effects` for each."""
-    names = [f"the effect ({words.caption(effect) or effect.name})" for effect in effects]
+    names = [f"the effect ({captions.caption(effect) or effect.name})" for effect in effects]
     each = [
-        f"{words.own_caption(contrast)} is {words.combination(list(row), names)}"
+        f"{captions.own_caption(contrast)} is {captions.combination(list(row), names)}"
         if not contrast.product
-        else words.factorial_term(contrast)
+        else captions.factorial_term(contrast)
         for contrast, row in zip(contrasts, weights, strict=True)
     ]
     logs = ", on the log scale" if contrasts[0].scale.is_ratio else ""
@@ -124,7 +124,7 @@ def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
     for effect, text in zip(effects, sentences, strict=True):
-        name = words.arm_name(effect.require_names().treated)
+        name = captions.arm_name(effect.require_names().treated)
         if name not in arms.setdefault(text, []):
             arms[text].append(name)
     if len(arms) == 1:

@@ -14,7 +14,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, listing, warn
 from pairclust.records import Effect
-from pairclust.report import paragraph, words
+from pairclust.report import captions, paragraph, words
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.results.covariance import JointScores
@@ -177,7 +177,7 @@ class ContrastResults(JointResults):
         terms = []
         for effect, row in zip(self._bare_records(), self._weights, strict=True):
             if not effect.subgroup:
-                said = words.factorial_term(effect) or words.combination(list(row), names)
+                said = captions.factorial_term(effect) or captions.combination(list(row), names)
                 terms.append(("Terms", f"{effect.name} is {said}"))
         notes = [note for note in self._source._remarks() if note not in self.notes]
         return replace(report, wide=terms + of_source.wide, notes=notes + report.notes)

@@ -19,7 +19,7 @@ from pairclust.fitting.interactions import fit_interactions, moderating
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.record import kind_of_units, record_of, terms_of
 from pairclust.methods import Method
-from pairclust.report import words
+from pairclust.report import captions
 from pairclust.report.labels import DisplayLabels
 from pairclust.results.calls import call_without_interactions
 from pairclust.results.effect import RowResults
@@ -209,7 +209,7 @@ class InteractionResults(FitResults):
         effects = DisplayLabels().effects(self._records(alpha))
         held = [
             f"{e.name} is {'the effect' if len(e.factors) == 1 else 'that term'} at "
-            f"{words.held_at(e)}"
+            f"{captions.held_at(e)}"
             for e in effects
             if e.held_at
         ]

@@ -13,7 +13,7 @@ from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named, plural
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
-from pairclust.report import words
+from pairclust.report import captions, words
 from pairclust.report.facts import Facts
 from pairclust.report.summary import Report
 from pairclust.results import max_t
@@ -163,7 +163,7 @@ class JointResults(SeveralEffects):
 
 def _key(key: Any, effect: Effect, n_effects: int) -> str:
     """Name an effect for the result that it came from, and if need be for itself."""
-    if n_effects == 1 or (words.own_caption(effect) and not effect.key):
+    if n_effects == 1 or (captions.own_caption(effect) and not effect.key):
         return str(key)
     return f"{key}: {effect.key or effect.name}"
 

@@ -251,6 +251,6 @@ def multiplicity(method: str | None, grouped: bool, tense: Tense = PAST) -> str:
         return f"p-values {are_not} corrected for multiple testing"
     within = "within each group of outcomes" if grouped else "over all outcomes"
     return (
-        f"the p-values of the main analyses {tense.were} also corrected for multiple testing by "
+        f"the p-values of the main analyses {tense.were} corrected for multiple testing by "
         f"{method}, {within}. Each treated arm counts as a test"
     )

@@ -119,8 +119,9 @@ class Grouped:
 
     def at_limit(self, family: Family) -> Floats:
         """Return -inf for a group with no events, inf for one with only events, and else 0."""
-        none = family.zero_at_limit & (self.total(np.abs(self.y)) == 0)
-        only = family.one_at_limit & (self.total(np.abs(1 - self.y)) == 0)
+        starts = np.cumsum(self.sizes) - self.sizes
+        none = family.zero_at_limit & np.logical_and.reduceat(self.y == 0, starts)
+        only = family.one_at_limit & np.logical_and.reduceat(self.y == 1, starts)
         return np.where(none, -np.inf, np.where(only, np.inf, 0.0))
 
 

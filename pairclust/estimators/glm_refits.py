@@ -56,7 +56,7 @@ class Solution:
         if separated is not None:
             data = replace(data, weight=data.weight * ~separated)
         self.data = data.take(self.free)
-        self.eta = self.data.spread(fit.intercepts[self.free]) + fit.slopes @ self.data.x
+        self.eta = self._predictor(fit)
         state = working(self.data, family, self.eta)
         if state is None:
             raise NoConvergenceError
@@ -66,15 +66,18 @@ class Solution:
         self.floor = 1e-24 * np.abs(self.x_means).max(axis=1) ** 2 * self.mass.sum()
         self.usable = independent_columns(self.gram, self.floor)
 
+    def _predictor(self, fit: GLMFit) -> Floats:
+        return self.data.spread(fit.intercepts[self.free]) + fit.slopes @ self.data.x
+
     @classmethod
     def of(cls, data: Grouped, family: Family) -> "Solution":
         """Fit the model. Some group must have an outcome that is not at the family's limit."""
         fit = fit_quickly(data, family)
         return cls(data, family, fit, fit.separated)
 
-    def reweighted(self, factor: Floats) -> GLMFit:
+    def reweighted(self, factor: Floats, start: GLMFit | None = None) -> GLMFit:
         """Refit with a factor on each row's weight. A group that is left out has no intercept."""
-        if self.converged and (refit := self.nearby(factor)) is not None:
+        if self.converged and (refit := self.nearby(factor, start)) is not None:
             return refit
         intercepts = self.fit.intercepts.copy()
         # Afresh, so that a slope which only the rows left out identify is dropped.
@@ -83,8 +86,10 @@ class Solution:
         intercepts[data.total(factor) > 0] = refit.intercepts
         return replace(refit, intercepts=intercepts)
 
-    def nearby(self, factor: Floats) -> GLMFit | None:
-        """Iterate from the fit, with its information less that of the rows left out."""
+    def nearby(self, factor: Floats, start: GLMFit | None = None) -> GLMFit | None:
+        """Iterate from the fit or a better `start`, with its information less the rows left out."""
+        eta = self.eta if start is None else self._predictor(start)
+        start = start or self.fit
         factor = factor if self.free.all() else factor[self.rows]
         gone = np.flatnonzero(factor == 0)
         gram = self.gram - cross_product(self.centred[:, gone], self.weight[gone])
@@ -95,12 +100,12 @@ class Solution:
         mass = data.total(self.weight * factor)
         bread = solve_dropping(gram, np.eye(len(gram)), floor)
         mass = np.where(mass > 0, mass, self.mass)
-        change = refit_nearby(data, self.family, self.eta, mass, self.centred, bread)
+        change = refit_nearby(data, self.family, eta, mass, self.centred, bread)
         if change is None:
             return None
-        intercepts = self.fit.intercepts.copy()
+        intercepts = start.intercepts.copy()
         intercepts[self.free] += change[0] - change[1] @ self.x_means
-        return replace(self.fit, intercepts=intercepts, slopes=self.fit.slopes + change[1])
+        return replace(start, intercepts=intercepts, slopes=start.slopes + change[1])
 
     def curvature(self) -> Floats:
         """Return each row's weight times the second derivative of its mean."""

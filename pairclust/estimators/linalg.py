@@ -14,7 +14,7 @@ def cross_product(x: Floats, weight: Floats) -> Floats:
     Entry (j, k) = the sum over the rows i of w_i x_ji x_ki.
     """
     gram = np.zeros((len(x), len(x)))
-    step = max(1024, 2**16 // max(len(x), 1))
+    step = max(1024, 2**15 // max(len(x), 1))
     for at in range(0, x.shape[1], step):
         block = x[:, at : at + step]
         gram += (block * weight[at : at + step]) @ block.T

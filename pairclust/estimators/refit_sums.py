@@ -11,11 +11,11 @@ import numpy as np
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.jackknife import JackknifeUnits
 
-_BLOCK = 2048
+_BLOCK = 4096
 
 
 def _third_moments(x: Floats, weight: Floats, rows: Ints) -> Floats:
-    """Sum w x_i x_j x_k over some rows. Only those with i <= j, k are worked out."""
+    """Sum w x_i x_j x_k over some rows. Only those with i <= j <= k are worked out."""
     q = len(x)
     moments = np.zeros((q, q, q))
     for at in range(0, len(rows), _BLOCK):
@@ -23,8 +23,13 @@ def _third_moments(x: Floats, weight: Floats, rows: Ints) -> Floats:
         block, own = x[:, places[0] : places[-1] + 1], weight[places]
         if block.shape[1] > len(places):
             block = x.take(places, axis=1)
-        for i in range(q):
-            moments[i, i:, i:] += (block[i:] * (own * block[i])) @ block[i:].T
+        weighted = block * own
+        for j in range(q):
+            # The middle factor multiplies the side that has fewer columns.
+            if 2 * j < q:
+                moments[: j + 1, j, j:] += (weighted[: j + 1] * block[j]) @ block[j:].T
+            else:
+                moments[: j + 1, j, j:] += weighted[: j + 1] @ (block[j:] * block[j]).T
     return moments[tuple(np.sort(np.indices(moments.shape), axis=0))]
 
 
@@ -90,8 +95,9 @@ class RefitSums:
 
     def third(self, weight: Floats, a: Floats, b: Floats) -> Floats:
         """Return each refit's sum of w x (x'a) (x'b), with its own row of `a` and of `b`."""
-        used = np.flatnonzero(weight)
-        used = used[np.argsort(self.group[used], kind="stable")]
+        used = np.flatnonzero(weight != 0)
+        if len(self.raised) > 1:
+            used = used[np.argsort(self.group[used], kind="stable")]
         ends = np.searchsorted(self.group[used], np.arange(1, len(self.raised)))
         of_groups = [_third_moments(self.x, weight, own) for own in np.split(used, ends)]
         moments = self._before_removal(np.array(of_groups))

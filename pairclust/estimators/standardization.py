@@ -3,7 +3,7 @@
 See "Standardization" in docs/methods.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,8 +40,18 @@ class _Model:
         solution = Solution.of(data, family)
         return cls(rows, solution.fit, solution)
 
-    def reweighted(self, factor: Floats) -> glm.GLMFit:
-        return self.fit if self.solution is None else self.solution.reweighted(factor[self.rows])
+    def reweighted(self, factor: Floats, start: glm.GLMFit | None = None) -> glm.GLMFit:
+        if self.solution is None:
+            return self.fit
+        own = factor if self.rows.all() else factor.compress(self.rows)
+        return self.solution.reweighted(own, start)
+
+    def _for_all_rows(self, values: Floats) -> Floats:
+        if len(values) == len(self.rows):
+            return values
+        spread = np.zeros(len(self.rows))
+        spread[np.flatnonzero(self.rows)] = values
+        return spread
 
     def changes(
         self, sums: RefitSums, responses: list[tuple[Floats, Floats]]
@@ -50,9 +60,8 @@ class _Model:
         solution = self.solution
         if solution is None:
             return np.zeros((sums.units.n, len(sums.x))), np.zeros(sums.units.n)
-        of_rows = np.zeros((3, len(self.rows)))
-        of_rows[:, self.rows] = solution.weight, solution.score, solution.curvature()
-        weight, score, curvature = of_rows
+        own = solution.weight, solution.score, solution.curvature()
+        weight, score, curvature = map(self._for_all_rows, own)
         used = np.append(True, solution.usable)
         return expanded_changes(sums, used, weight, score, curvature, responses)
 
@@ -89,6 +98,7 @@ class Standardization:
         self.response = self._response([model.fit for model in self.responses])
         self.raised = np.maximum(self.response, FLOOR)
         self.outcome = _Model.of(y, x, inverse / self.raised, self.seen, family)
+        self.predictions = self._predictions(self.outcome.fit)
         # The rows whose outcomes keep each arm's level from 0, and from 1.
         self._above = [arm & (y > 0) for arm in self.arms]
         self._below = [arm & (y < 1) for arm in self.arms]
@@ -100,38 +110,48 @@ class Standardization:
             response[model.rows] = glm.predict(glm.LOGISTIC, eta)
         return response
 
-    def _predictors(self, fit: glm.GLMFit) -> list[Floats]:
-        """Return every row's linear predictor as a control, and as treated."""
+    def _predictions(self, fit: glm.GLMFit) -> list[Floats]:
+        """Return every row's predicted outcome as a control, and as treated."""
         control = fit.intercepts[0] + fit.slopes[1:] @ self.x[1:]
-        return [control, control + fit.slopes[0]]
+        return [glm.predict(self.family, eta) for eta in (control, control + fit.slopes[0])]
 
-    def _levels(self, fit: glm.GLMFit, weight: Floats) -> Floats:
-        levels = np.array([glm.predict(self.family, eta) @ weight for eta in self._predictors(fit)])
+    def _levels(self, predictions: list[Floats], weight: Floats) -> Floats:
+        levels = np.array([own @ weight for own in predictions])
         levels /= weight.sum()
+        used = weight > 0
         # The iterations only come near the level of an arm without events, or with only events.
         for arm in (0, 1):
-            if self.family.zero_at_limit and not weight.any(where=self._above[arm]):
+            if self.family.zero_at_limit and not (used & self._above[arm]).any():
                 levels[arm] = 0
-            if self.family.one_at_limit and not weight.any(where=self._below[arm]):
+            if self.family.one_at_limit and not (used & self._below[arm]).any():
                 levels[arm] = 1
         return levels
 
-    def reweighted(self, factor: Floats) -> tuple[Floats, Bools]:
-        """Refit with a factor on each row's weight. Return the levels, and what separates."""
-        if not all(factor.any(where=arm & self.seen) for arm in self.arms):
+    def reweighted(self, factor: Floats, change: Floats | None = None) -> tuple[Floats, Bools]:
+        """Refit with a factor on each row's weight. Return the levels, and what separates.
+
+        The outcome's regression starts from any expected `change` of its intercept and slopes.
+        """
+        if not all(((factor > 0) & arm & self.seen).any() for arm in self.arms):
             return np.full(2, np.nan), np.zeros(len(self.x), dtype=bool)
         moved = factor
         if self.responses:
             response = self._response([model.reweighted(factor) for model in self.responses])
             moved = factor * self.raised / np.maximum(response, FLOOR)
-        fit = self.outcome.reweighted(moved)
-        return self._levels(fit, self.weight * factor), fit.separating
+        fit, start = self.outcome.fit, None
+        if change is not None:
+            start = replace(
+                fit, intercepts=fit.intercepts + change[0], slopes=fit.slopes + change[1:]
+            )
+        fit = self.outcome.reweighted(moved, start)
+        return self._levels(self._predictions(fit), self.weight * factor), fit.separating
 
-    def _expanded(self, units: JackknifeUnits, unit: Ints) -> tuple[Floats, Floats]:
-        """Return the levels without each unit to second order, and the size of each move cubed."""
+    def _expanded(self, units: JackknifeUnits, unit: Ints) -> tuple[Floats, Floats, Floats]:
+        """Expand the refits to second order: their levels, their changes, and those sizes cubed."""
         centres = self.x.mean(axis=1)
         centres[0] = 0
-        x = np.ones((1 + len(centres), len(unit)))
+        x = np.empty((1 + len(centres), len(unit)))
+        x[0] = 1
         np.subtract(self.x, centres[:, None], out=x[1:])
         sums = RefitSums(units, unit, x)
         lost = np.where(self.response > FLOOR, 1 - self.response, 0)
@@ -142,30 +162,31 @@ class Standardization:
             sizes += size
         changes, size = self.outcome.changes(sums, responses)
         levels = np.empty((units.n, 2))
-        for arm, eta in enumerate(self._predictors(self.outcome.fit)):
+        for arm, mean in enumerate(self.predictions):
             # With everyone in one arm, the treatment's coefficient is part of the constant.
             own = changes.copy()
             own[:, 0] += arm * own[:, 1]
             own[:, 1] = 0
-            mean = glm.predict(self.family, eta)
             curvature = sums.second(self.weight * second_derivative(self.family, mean))
             levels[:, arm] = (
                 sums.first(self.weight * mean)[:, 0]
                 + np.sum(sums.first(self.weight * self.family.variance(mean)) * own, axis=1)
                 + np.einsum("ki,kij,kj->k", own, curvature, own) / 2
             )
-        return levels / sums.first(self.weight)[:, :1], sizes + size
+        changes[:, 0] -= changes[:, 1:] @ centres
+        return levels / sums.first(self.weight)[:, :1], changes, sizes + size
 
     def refits(self, units: JackknifeUnits, unit: Ints) -> tuple[Floats, Bools]:
         """Return the arms' levels, whole and then without each unit.
 
         Also mark the slopes that separate the outcome in any refit. `unit` is that of each row.
         """
-        whole = self._levels(self.outcome.fit, self.weight)
+        whole = self._levels(self.predictions, self.weight)
         separating = np.zeros(len(self.x), dtype=bool)
 
         def exact(k: int) -> Floats:
-            levels, own = self.reweighted(units.factors(k)[unit])
+            change = changes[k] if np.isfinite(sizes[k]) else None
+            levels, own = self.reweighted(units.factors(k)[unit], change)
             separating[own] = True
             return levels
 
@@ -173,7 +194,8 @@ class Standardization:
             return float(np.linalg.norm(units.scores(np.diff(refits), np.diff(whole))))
 
         levels, sizes = np.tile(whole, (units.n, 1)), np.full(units.n, np.inf)
+        changes = np.empty((units.n, 0))
         regular = self.outcome.solution is not None and not self.outcome.fit.separating[0]
         if regular and worth_expanding(len(unit), len(self.x), units.n):
-            levels, sizes = self._expanded(units, unit)
+            levels, changes, sizes = self._expanded(units, unit)
         return np.vstack([whole, made_exact(levels, sizes, exact, standard_error)]), separating

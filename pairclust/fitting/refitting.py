@@ -58,7 +58,8 @@ class People:
         means = given.covariates()[1]
         x = np.empty((means.shape[1], len(rows)))
         for j, column in enumerate(trial.covariates):
-            np.take(column.values(rows.variables, len(rows)), order, out=x[j])
+            # With its default mode, take would write to a buffer first.
+            np.take(column.values(rows.variables, len(rows)), order, out=x[j], mode="clip")
         x[len(trial.covariates) :] = means.T[len(trial.covariates) :, cluster]
         # From the value nearest zero: large levels lose no digits, and indicators stay 0 and 1.
         x -= np.clip(0, x.min(axis=1), x.max(axis=1))[:, None]
@@ -84,14 +85,17 @@ class People:
     def cluster_means(self, values: Floats) -> Floats:
         """Average values of the rows, with any leading axis, by cluster."""
         starts = np.flatnonzero(np.diff(self.cluster, prepend=-1))
-        totals = np.add.reduceat(values * self.weight, starts, axis=-1)
+        # One covariate at a time stays in the cache.
+        each = [np.add.reduceat(own * self.weight, starts) for own in np.atleast_2d(values)]
+        totals = np.reshape(each, (*values.shape[:-1], len(starts)))
         return totals / np.add.reduceat(self.weight, starts)
 
     def within_sets(self, sets: Sets) -> tuple[Floats, Floats]:
         """Return the covariates' cross-products about their sets' means, and the clusters' part."""
         means = self.cluster_means(self.x)
         scaled = between_clusters(sets, means.T)
-        gaps = self.x - np.repeat(means, np.bincount(self.cluster), axis=1)
+        gaps = np.repeat(means, np.bincount(self.cluster), axis=1)
+        np.subtract(self.x, gaps, out=gaps)
         return cross_product(gaps, self.weight) + scaled.T @ scaled, scaled.T @ scaled
 
     @property

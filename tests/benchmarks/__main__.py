@@ -6,11 +6,9 @@ tracemalloc sees in a separate call, beyond the frame itself.
 """
 
 import argparse
-import gc
 import os
 import platform
 import time
-import timeit
 import tracemalloc
 import warnings
 from importlib.metadata import version
@@ -44,15 +42,23 @@ def trial(n_rows, n_pairs, n_covariates=0):
     return pd.DataFrame(columns | x)
 
 
+def one_turn(work):
+    """Return the seconds of a call. A quick one is repeated, since its peer empties the caches."""
+    times = []
+    while sum(times) < 0.05:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+
+
 def in_turn(*works, budget=4.0):
     """Return the seconds that each call takes, with a row for each of at least five rounds."""
     for work in works:
         work()
-    rounds = []
-    while len(rounds) < 5 or (np.sum(rounds) < budget and len(rounds) < 200):
-        rounds.append(
-            [timeit.timeit(work, "gc.enable()", number=1, globals={"gc": gc}) for work in works]
-        )
+    rounds, start = [], time.perf_counter()
+    while len(rounds) < 5 or time.perf_counter() < start + budget:
+        rounds.append([one_turn(work) for work in works])
     return np.array(rounds)
 
 

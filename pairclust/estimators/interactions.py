@@ -40,11 +40,16 @@ def replicate_products(
     shape = (3, q, len(columns))
     step = max(1, _PRODUCTS // (3 * q * len(columns)))
 
+    def worked_out(clusters: Ints) -> Floats:
+        parts = (columns[:, edges[g] : edges[g + 1]] for g in clusters)
+        return np.array([part[:q] @ part.T for part in parts])
+
+    kept = worked_out(np.arange(len(sizes))) if len(sizes) <= step else None
+
     def products(clusters: Ints) -> Iterator[tuple[Ints, Floats]]:
         for at in range(0, len(clusters), step):
             own = clusters[at : at + step]
-            parts = (columns[:, edges[g] : edges[g + 1]] for g in own)
-            yield own, np.array([part[:q] @ part.T for part in parts])
+            yield own, worked_out(own) if kept is None else kept[own]
 
     def total(clusters: Ints) -> Floats:
         sums = np.zeros(shape)

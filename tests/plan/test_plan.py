@@ -248,7 +248,7 @@ MISTAKES = {
     "needs at=": lambda: pc.Outcome("y", status="s", measure="risk"),
     "takes no at=": lambda: pc.Outcome("y", at=3),
     "go together": lambda: pc.Outcome("y", model=pc.PairedClusterIV),
-    "model of rows": lambda: pc.Outcome("y", model=pc.PairedClusterMeta),
+    "model class": lambda: pc.Outcome("y", model=pc.PairedClusterMeta),
     "give it to the plan": lambda: pc.Outcome("y", pairs="block"),
     "always uses the jackknife": lambda: pc.Outcome("y", cov_type="CR2"),
     "reverse names": lambda: pc.Outcome.index(["a", "b"], reverse=["c"]),

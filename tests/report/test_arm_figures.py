@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import pairclust as pc
 from tests.helpers import AIPW, ate, close, cohort, survival, with_triples
@@ -37,7 +37,7 @@ def test_a_density_is_close_to_scipys():
     data = LONG.query("treat < 2")
     line = ate(data).fit().plot_distribution(kind="density").axes[0].lines[0]
     x, density = line.get_data()
-    assert abs(np.trapezoid(density, x) - 1) < 0.02
+    assert abs(integrate.trapezoid(density, x) - 1) < 0.02
     assert np.abs(density - stats.gaussian_kde(data.query("treat == 0").y)(x)).max() < 0.05
 
 

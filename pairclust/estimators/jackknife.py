@@ -14,8 +14,12 @@ from pairclust.estimators.regression import df_of_mean
 def _sum_by(index: Ints, values: Floats, n: int) -> Floats:
     """Sum values, with any trailing axes, into `n` places."""
     if values.ndim == 1:
-        # In a small trial, making the sparse matrix would take longer than the sum.
         return np.bincount(index, values, n)
+    if values.size < 3000:
+        # In a small trial, making the sparse matrix would take longer than the sum.
+        totals = np.zeros((n, *values.shape[1:]))
+        np.add.at(totals, index, values)
+        return totals
     rows = len(index)
     members = sparse.csc_matrix((np.ones(rows), index, np.arange(rows + 1)), (n, rows))
     return np.reshape(members @ values.reshape(rows, -1), (n, *values.shape[1:]))

@@ -117,10 +117,9 @@ def few_events(result: RowResults) -> list[Note]:
 
 def too_few_for_t(result: RowResults) -> list[Note]:
     """Caution where events are so few that the t test's p-value is far below the exact one."""
-    pvalue = result.pvalues[0]
-    if not result.model.trial.counts_events or not pvalue < 0.1:
+    if not result.model.trial.counts_events or not result.pvalues[0] < 0.1:
         return []
-    effect = result._record
+    pvalue, effect = result.pvalues[0], result._record
     arms = [arm for arm in (effect.treated, effect.control) if arm is not None]
     counts = [[arm.events for arm in arms]]
     if effect.quantity == "risk" and effect.endpoint is None:

@@ -238,8 +238,9 @@ def stray_clusters(roster: Roster, rows: Ints) -> str:
 
 def rows_like_clusters(roster: Roster, rows: Floats) -> str:
     """Word a warning where no clusters are named, and each arm of a set has only a few rows."""
-    few = np.median(rows) <= 3 and np.bincount(roster.pair, rows).max() <= MAX_SET
-    if roster.label is not None or not few or rows.max() <= 1:
+    if roster.label is not None or rows.max() <= 1:
+        return ""
+    if np.median(rows) > 3 or np.bincount(roster.pair, rows).max() > MAX_SET:
         return ""
     return (
         f"There are {rows.max():.0f} rows at most in an arm of a matched set, so the rows may be "

@@ -103,9 +103,9 @@ def method_facts(effect: Effect) -> Facts:
         what += "; not a coefficient of the model above"
     facts = [("Coefficient", what), ("Estimand", f"{who}: {meaning(effect)}")]
     if effect.estimated_by("arithmetic"):
-        whose = (
-            "that of Imai, King and Nall (2009)" if source([effect]) else "sets weighted by size"
-        )
+        whose = "that of Imai, King and Nall (2009)"
+        if not source([effect]):
+            whose = "pairclust's extension of the estimator of Imai, King and Nall (2009)"
         facts.append(("Method", f"{whose}. {_RECOMMENDED}"))
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))

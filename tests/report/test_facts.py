@@ -51,6 +51,7 @@ def test_a_comparison_says_only_what_its_models_do(lost):
 def test_a_paper_is_credited_only_with_its_own_analysis(clinics, formula, options, theirs):
     fit = ate(clinics, formula).fit(**options)
     assert ("that of Imai" in text(fit)) == ("Imai" in fit.describe()) == theirs
+    assert ("pairclust's extension of" in text(fit)) == (fit.method == "arithmetic" and not theirs)
 
 
 def test_the_relative_efficiency_says_where_it_depends_on_the_origin(clinics):

@@ -55,14 +55,16 @@ def share_of_other_arm(sets: Sets) -> Floats:
 
 
 def check_compared_within(given: AdjustmentInput, whole: AdjustmentInput) -> None:
-    """Refuse a trial in which the arms meet in too few of the jackknife's units."""
-    loadings = on_all_clusters(given, whole, share_of_other_arm(given.sets))
-    if np.count_nonzero(whole.sets.units.total(loadings)) < 2:
-        raise RewritableError(
-            f"The regression compares the arms within {plural(given.trial.roster.noun)}, and too "
-            "few of them have both arms for a standard error.",
-            fit={"method": "aipw"},
-        )
+    """Refuse a trial in which an arm meets the other in only one of the jackknife's units."""
+    sets = given.sets
+    for arm in (sets.treated, ~sets.treated):
+        loadings = on_all_clusters(given, whole, arm * share_of_other_arm(sets))
+        if np.count_nonzero(whole.sets.units.total(loadings)) < 2:
+            raise RewritableError(
+                f"The regression compares the arms within {plural(given.trial.roster.noun)}, and "
+                "too few of them have both arms for a standard error.",
+                fit={"method": "aipw"},
+            )
 
 
 def on_all_clusters(given: AdjustmentInput, whole: AdjustmentInput, values: Floats) -> Floats:

@@ -177,3 +177,16 @@ def test_in_a_plan(villages):
     close(table.frame.loc["design", "estimate"], direct.params)
     assert "Knapp" in str(table)
     assert "effects are marginal" not in " ".join(str(report).lower().split())
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+@pytest.mark.parametrize("arm", [0, 1])
+def test_one_cluster_of_an_arm_gives_no_standard_error(scale, arm):
+    # In town, the first stratum has only this arm, and the second has one cluster of it.
+    cluster = np.repeat(np.arange(12), 5)
+    data = pd.DataFrame({"stratum": cluster // 4, "cluster": cluster, "treat": (cluster + arm) % 2})
+    data["y"] = np.random.default_rng(0).poisson(3, len(data))
+    data["place"] = np.where(np.isin(cluster, [0, 2, 4, 5, 7]), "town", "country")
+    with pytest.warns(pc.DesignWarning, match="too few of them have both arms"):
+        result = stratified(data).fit(scale=scale, **REGRESSION).subgroups("place")
+    assert list(result.params.index) == ["place[country]"]

@@ -46,7 +46,11 @@ def _too_few_sets(crossing):
 
 def _too_many_covariates(crossing):
     """Tell whether the covariates could leave an effect, or the whole fit, under one df."""
-    for own in comparisons(crossing) + comparisons(replace(crossing, subgroup=None)):
+    fits = comparisons(crossing) + comparisons(replace(crossing, subgroup=None))
+    if crossing.options["method"] == "regression" and len(arms_of(crossing)) > 1:
+        # All arms stand in one regression, which has its own units.
+        fits += [replace(comparison(crossing, None, own.level), arms_apart=True) for own in fits]
+    for own in fits:
         sizes = with_units(own).randomized.groupby("group")["unit"].nunique()
         if np.maximum(sizes - 1, 1).sum() < 1 + len(own.covariates) + bool(crossing.moderator):
             return True
@@ -184,8 +188,12 @@ def compare(crossing):
         assert_allclose(table["df"], [e.df for e in effects], 1e-6, err_msg="df")
         if not any("takes too little" in note for note in result.notes):
             unit = np.outer(table["se"], table["se"])
-            found = result.cov_params() / unit
-            assert_allclose(found, covariance_of(effects) / unit, atol=1e-6, err_msg="correlations")
+            found, expected = result.cov_params() / unit, covariance_of(effects) / unit
+            if crossing.options["scale"] != "difference" and np.isnan(expected).any():
+                # The library takes the linear approximation there, which the oracle lacks.
+                assert np.isfinite(found).all(axis=None)
+                return [*outcome, "no covariance to compare: a finer refit has no ratio"]
+            assert_allclose(found, expected, atol=1e-6, err_msg="correlations")
         outcome.append("agreed: estimates, covariances and df")
         if crossing.moderator:
             return outcome

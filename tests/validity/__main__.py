@@ -30,7 +30,7 @@ def run(suites, n_reps, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"'all', or any of {', '.join(study.SUITES)}")
-    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--reps", type=int, default=1000, help="some suites have twice as many")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--figure", help="where to draw the figure, such as docs/coverage.png")
     args = parser.parse_args()

@@ -69,9 +69,8 @@ WITHIN = {
 STANDARDIZED = {f"{m} pairs": [(m, (1, 1))] for m in (6, 12, 30)} | {"3 of (4, 4)": [(3, (4, 4))]}
 QUANTILES = {f"{m} pairs": [(m, (1, 1))] for m in (6, 15, 40)} | {"4 of (4, 4)": [(4, (4, 4))]}
 DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS | WITHIN | STANDARDIZED | QUANTILES
-# These take many times as long as the others.
-HALVED = ("clusters", "options", "peers", "missing", "arms", "censored", "interactions", "strata")
-HALVED += ("subgroups", "contrasts", "within", "families", "weights", "quantiles")
+# These are quick, or lie close to their aim.
+DOUBLED = ("adjusted", "events", "groups", "large", "steep", "studentized")
 
 
 @dataclass(frozen=True)
@@ -244,7 +243,7 @@ def replicate(cell, n_reps, seed):
 def figures(cell, n_reps, seed):
     """Return one record for each method of a cell."""
     records = []
-    n_reps //= 1 + (cell.suite in HALVED)
+    n_reps *= 1 + (cell.suite in DOUBLED)
     for method, rows in replicate(cell, n_reps, seed).items():
         estimate, lower, upper, pvalue, truth, cautioned = np.reshape(rows, (-1, 6)).T
         n, error = len(rows), estimate - truth

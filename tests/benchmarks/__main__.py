@@ -380,14 +380,14 @@ def growth():
 
 
 def run_growth(only):
-    print("\n| Work | Rows | Time | Per row | Extra memory | Over the columns used |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: |")
+    print("\n| Work | Rows | Time | Extra memory | Over the columns used |")
+    print("| --- | ---: | ---: | ---: | ---: |")
     for name, data, work in growth():
         if only in name:
             own, memory = np.median(in_turn(work, budget=2.0)), megabytes(work)
             columns = data.memory_usage(index=False).sum() / 1e6
             print(
-                f"| {name} | {len(data):,} | {own:.3f} s | {1e9 * own / len(data):.0f} ns | "
+                f"| {name} | {len(data):,} | {own:.3f} s | "
                 f"{memory:,.0f} MB | {memory / columns:.2f} |",
                 flush=True,
             )

@@ -250,7 +250,7 @@ def figure(frame):
         ax.axhspan(100 * BAR, 100, color="#eef3ea")
         ax.axhline(95, color="black", linewidth=0.6)
         for methods, shift, colour, label in (
-            ([plain], -0.17, "#b5372a", "plain fit()"),
+            ([plain], -0.17, "#b5372a", "default"),
             (recommended, 0.17, "#1f5fa8", "recommended"),
         ):
             cells = frame[frame["method"].isin(methods)]

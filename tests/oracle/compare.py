@@ -47,7 +47,7 @@ def _too_few_sets(crossing):
 def _too_many_covariates(crossing):
     """Tell whether the covariates could leave an effect, or the whole fit, under one df."""
     fits = comparisons(crossing) + comparisons(replace(crossing, subgroup=None))
-    if crossing.options["method"] == "regression" and len(arms_of(crossing)) > 1:
+    if crossing.options.get("method") == "regression" and len(arms_of(crossing)) > 1:
         # All arms stand in one regression, which has its own units.
         fits += [replace(comparison(crossing, None, own.level), arms_apart=True) for own in fits]
     for own in fits:

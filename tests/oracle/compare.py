@@ -116,7 +116,7 @@ def _check_joint_test(crossing, result, effects):
     return 1
 
 
-def _check_other_forms(crossing, result, effects):
+def _check_other_forms(crossing, result, effects, covariance):
     """Hold a contrast, the arms as dummies and a factorial trial against the arms' effects."""
     arms = arms_of(crossing)
     n_levels = 2 if crossing.subgroup else 1
@@ -142,7 +142,7 @@ def _check_other_forms(crossing, result, effects):
         assert_allclose(
             found.params, weights @ [e.estimate for e in effects], 1e-7, 1e-9, err_msg=name
         )
-        expected = weights @ covariance_of(effects) @ weights.T
+        expected = weights @ covariance @ weights.T
         assert_allclose(found.cov_params(), expected, atol=1e-6 * expected.max(), err_msg=name)
         dfs = [result.t_test(row).df_denom for row in weights]
         assert_allclose(found.summary_frame()["df"], dfs, 1e-6, err_msg=name)
@@ -186,9 +186,10 @@ def compare(crossing):
             table["se"], [np.linalg.norm(e.scores) for e in effects], 1e-7, err_msg="errors"
         )
         assert_allclose(table["df"], [e.df for e in effects], 1e-6, err_msg="df")
+        covariance = None
         if not any("takes too little" in note for note in result.notes):
-            unit = np.outer(table["se"], table["se"])
-            found, expected = result.cov_params() / unit, covariance_of(effects) / unit
+            covariance, unit = covariance_of(effects), np.outer(table["se"], table["se"])
+            found, expected = result.cov_params() / unit, covariance / unit
             if crossing.options["scale"] != "difference" and np.isnan(expected).any():
                 # The library takes the linear approximation there, which the oracle lacks.
                 assert np.isfinite(found).all(axis=None)
@@ -198,8 +199,8 @@ def compare(crossing):
         if crossing.moderator:
             return outcome
         outcome += ["agreed: a quantile"] * ("q" in crossing.options)
-        if not any("takes too little" in note for note in result.notes):
-            outcome += _check_other_forms(crossing, result, effects)
+        if covariance is not None:
+            outcome += _check_other_forms(crossing, result, effects, covariance)
         if any(effect.estimator.people["y"].isna().any() for effect in effects):
             with pytest.raises((NotImplementedError, pc.DesignError), match="who is lost"):
                 result.randomization_test()

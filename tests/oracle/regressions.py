@@ -1,6 +1,7 @@
 """The estimators that are regressions on the rows, with every dummy written out."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -54,7 +55,7 @@ class Regression(Recommended):
         design = np.column_stack([self.sets, self.terms, self.x])
         return least_squares(design, self.y, v)[design.shape[1] - self.x.shape[1] :]
 
-    @property
+    @cached_property
     def scored(self):
         """With several arms, the regression of them all."""
         own, crossing = self.comparison, self.crossing

@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import pairclust as pc
 from tests.every_result import three_arms
-from tests.helpers import AIPW, DESIGN, ate, close, same, text, two_stage
+from tests.helpers import AIPW, DESIGN, ate, close, same, slow, text, two_stage
 from tests.trial.test_ledger import by_pandas, damaged
 
 ROUNDS = {"time": "wave", "before": 0}
@@ -93,7 +93,7 @@ def test_a_continuous_subgroup_is_not_listed(people):
     assert report.baseline.frame.loc["People"].index.tolist() == [("id", "", 0), ("id", "", 1)]
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 10))])
 @pytest.mark.parametrize("name", ["aipw", "survival"])
 def test_a_plans_flow_agrees_with_pandas(name, seed):
     rng = np.random.default_rng([seed, 7, len(name)])

@@ -21,7 +21,7 @@ import pairclust as pc
 from pairclust.saving import files
 from pairclust.saving.keys import ATTACHED
 from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path, three_arms
-from tests.helpers import DATA, DESIGN, ate, calibrated, close, lacks, same, text
+from tests.helpers import DATA, DESIGN, ate, calibrated, close, lacks, same, slow, text
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -137,6 +137,7 @@ def test_files_that_cannot_be_opened(clinics, monkeypatch):
 
 
 VERSIONS = range(1, files.FORMAT_VERSION + 1)
+NEWEST_BY_DEFAULT = [*map(slow, VERSIONS[:-1]), VERSIONS[-1]]
 
 
 def stored(version, name):
@@ -176,7 +177,7 @@ def test_every_released_format_opens_whole(clinics, version):
             same(loaded.model.fit(), fresh.model.fit())
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", NEWEST_BY_DEFAULT)
 def test_every_format_opens_without_its_rows(clinics, version):
     for name, whole in pickle.loads(saved_path(version).read_bytes()).items():
         loaded = stored(version, f"without rows/{name}")
@@ -190,7 +191,7 @@ def test_every_format_opens_without_its_rows(clinics, version):
 
 
 @pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", NEWEST_BY_DEFAULT)
 def test_every_format_keeps_its_index(clinics, version, index):
     data, loaded = INDEXES[index](clinics), stored(version, f"index/{index}")
     expected = ate(data, subset=data["age"] > 45).fit().subgroups("female")

@@ -12,7 +12,7 @@ import pytest
 
 import pairclust as pc
 from tests import helpers
-from tests.helpers import ate, close, same, text, with_triples
+from tests.helpers import ate, close, same, slow, text, with_triples
 from tests.kinds import KINDS, Kind, labelled
 
 
@@ -91,7 +91,12 @@ SAME = {
 }
 
 
+# All models read their rows alike, so most of them only repeat these three.
+READERS = [name if name in ("ate", "iv", "calibrated") else slow(name) for name in KINDS]
+
+
 @pytest.mark.parametrize("case", SAME)
+@pytest.mark.parametrize("fit", READERS, indirect=True)
 def test_same_numbers(fit, villages, case):
     data = SAME[case](villages)
     before = data.copy(deep=True) if isinstance(data, pd.DataFrame) else None
@@ -212,6 +217,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("case", BROKEN)
+@pytest.mark.parametrize("fit", READERS, indirect=True)
 def test_clear_errors(fit, villages, case):
     change, keywords, message = BROKEN[case]
     with pytest.raises(pc.DesignError, match=message):
@@ -336,6 +342,7 @@ def test_a_triple_that_loses_its_only_control_is_incomplete(how):
 
 @pytest.mark.parametrize("column", LABELS)
 @pytest.mark.parametrize("nothing", [None, np.nan, pd.NA, "", "  "])
+@pytest.mark.parametrize("fit", READERS, indirect=True)
 def test_a_missing_label_is_never_a_group(fit, villages, column, nothing):
     with pytest.warns(
         pc.DesignWarning, match=f"Dropped 2 rows whose .* '{column}' is missing"

@@ -8,7 +8,18 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import ate, calibrated, close, iv, stratified, survival, text, tmle, two_stage
+from tests.helpers import (
+    ate,
+    calibrated,
+    close,
+    iv,
+    slow,
+    stratified,
+    survival,
+    text,
+    tmle,
+    two_stage,
+)
 
 NOTHING = "No rows or clusters were left out"
 MODELS = {
@@ -76,7 +87,7 @@ def by_pandas(data, keywords):
     return pd.DataFrame(counts), rows[usable]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(4), *map(slow, range(4, 12))])
 @pytest.mark.parametrize("name", MODELS)
 def test_every_account_agrees(name, seed):
     data, keywords = damaged(np.random.default_rng([seed, len(name)]), name)

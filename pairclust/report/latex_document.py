@@ -7,7 +7,9 @@ from pairclust.report.table import ReportTable
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=0.9in]{geometry}
-\usepackage{graphicx,iftex,pdflscape}
+\usepackage{graphicx,iftex}
+% A basic installation lacks pdflscape, which also turns a wide page on the screen.
+\IfFileExists{pdflscape.sty}{\usepackage{pdflscape}}{\usepackage{lscape}}
 % Scripts other than Latin and Greek need XeLaTeX or LuaLaTeX, and a font that has them.
 \ifPDFTeX
   \IfFileExists{lmodern.sty}{\usepackage[T1]{fontenc}\usepackage{lmodern}}{}

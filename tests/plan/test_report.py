@@ -266,6 +266,16 @@ def test_the_report_compiles_with_its_figures_beside_it(seven_arms, tmp_path):
     assert "Overfull" not in log
 
 
+@needs_latex
+def test_a_report_with_a_landscape_page_compiles(no_plots, tmp_path):
+    data = trial(7)
+    data["treat"] = data["treat"].map("Handwashing{}".format)
+    data["income"] = 100_000 * np.exp(data["x"])
+    plan("y", covariates="income", control="Handwashing0").run(data).save(tmp_path / "report.tex")
+    assert r"\begin{landscape}" in (tmp_path / "report.tex").read_text("utf-8")
+    assert "Overfull" not in compiled(None, tmp_path, "report.tex")
+
+
 @pytest.mark.parametrize("step", ["fsync", "replace"])
 def test_a_failed_save_leaves_all_the_old_files(tmp_path, monkeypatch, step):
     report = plan("y", subgroups="female").run(trial())

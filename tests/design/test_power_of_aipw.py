@@ -42,6 +42,7 @@ def test_power_has_the_symmetries_of_the_test():
     assert (np.diff(plan.power(0.15, np.arange(3, 80))) > 0).all()
 
 
+@pytest.mark.slow
 def test_power_agrees_with_a_jackknife_by_hand():
     plan = PairedClusterPower(method="aipw", size_correlation=0, **UNEQUAL)
     effect, rng = plan.solve_power(n_pairs=8, power=0.8), np.random.default_rng(0)

@@ -48,6 +48,11 @@ def _has_both_arms(clusters):
     return clusters.groupby("pair")["treated"].transform("nunique") == 2
 
 
+def _counts(clusters, by):
+    """Count the clusters of each set by arm. ``pd.crosstab`` is several times slower."""
+    return clusters.groupby(["pair", by]).size().unstack(fill_value=0)
+
+
 def _with_baseline(people, before, use):
     weighted = before.assign(y=before["y"] * before["v"]).groupby("cluster")[["y", "v"]].sum()
     baseline = people["cluster"].map(weighted["y"] / weighted["v"])
@@ -75,7 +80,7 @@ def comparison(crossing, arm, level=None):
         people, before = (rows[rows[crossing.subgroup] == level] for rows in (people, before))
         name = f"{name}:{crossing.subgroup}[{level}]".removeprefix("arm:")
     # An arm that is not known to have had a cluster counts as one.
-    counts = pd.crosstab(randomized["pair"], randomized["treated"]).clip(lower=1)
+    counts = _counts(randomized, "treated").clip(lower=1)
     counts = counts.reindex(columns=[False, True], fill_value=1)
     chance = people["pair"].map(counts[True] / counts.sum(axis=1))
     treated = people["arm"] > 0
@@ -101,9 +106,9 @@ def large_strata(comparison, either_arm=False):
     if not comparison.stratified:
         return []
     if comparison.arms_apart:
-        counts = pd.crosstab(comparison.randomized["pair"], comparison.randomized["arm"])
+        counts = _counts(comparison.randomized, "arm")
         return list(counts.index[((counts >= 2).sum(axis=1) >= 2) & (counts != 1).all(axis=1)])
-    counts = pd.crosstab(comparison.randomized["pair"], comparison.randomized["treated"])
+    counts = _counts(comparison.randomized, "treated")
     counts = counts.reindex(columns=[False, True], fill_value=0)
     return list(counts.index[(counts.max(axis=1) if either_arm else counts.min(axis=1)) >= 2])
 

@@ -2,8 +2,6 @@
 
 import csv
 import io
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -18,7 +16,7 @@ from statsmodels.iolib.summary2 import summary_col
 import pairclust as pc
 from tests import helpers
 from tests.every_result import MAKERS
-from tests.helpers import AWKWARD, ate, close, of_differences, text
+from tests.helpers import AWKWARD, ate, close, compiled, needs_latex, of_differences, text
 
 
 @pytest.fixture(params=MAKERS, scope="module")
@@ -194,15 +192,7 @@ def test_latex_is_escaped(summaries):
     assert r"a\textless{}b \& 5\%" in summaries[0].as_latex()
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+@needs_latex
 def test_latex_compiles(summaries, tmp_path):
     body = "\n".join(summary.as_latex() for summary in summaries)
-    source = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
-    (tmp_path / "t.tex").write_text(source, encoding="utf-8")
-    run = subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert run.returncode == 0, run.stdout.decode(errors="replace")[-2000:]
+    assert "Output written" in compiled(body, tmp_path)

@@ -19,7 +19,6 @@ from pairclust.results.joint import joint
 from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
 from pairclust.saving.files import load
-from pairclust.saving.released import keep_importable
 from pairclust.trial.outcome_index import outcome_index
 from pairclust.trial.summarize import summarize_clusters
 
@@ -49,5 +48,3 @@ __all__ = [
     "pool",
     "summarize_clusters",
 ]
-
-keep_importable()

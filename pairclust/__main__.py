@@ -13,14 +13,14 @@ def main() -> None:
     model = pc.PairedClusterATE.from_formula(
         "y ~ treat + x", data, pairs="pair", clusters="cluster"
     )
-    result = model.fit(method="aipw")
+    result = model.fit()
     print(result.summary())
     test = result.randomization_test()
     lower, upper = test.conf_int()
     print(f"\n{test}\n95% interval: {lower:.4f} to {upper:.4f}")
 
     pairs = pc.datasets.guided_care()
-    meta = pc.PairedClusterMeta(pairs["calibrated_effect"], pairs["calibrated_se"] ** 2).fit()
+    meta = pc.PairedClusterMeta(pairs["calibrated_effect"], pairs["calibrated_se"] ** 2).fit("ml")
     print("\nThe Thompson comparison of the Guided Care trial, from the calibrated pair effects")
     print("that Wu, Frangakis, Louis and Scharfstein (2014) published.\n")
     print(pc.comparison_table(meta, title="The effect on physical health, treated minus control"))

@@ -1,4 +1,4 @@
-"""Stable names for classes, so that a class can move without breaking a saved file or an import."""
+"""Stable names for classes, so that a class can move without breaking a saved file."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

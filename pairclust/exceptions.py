@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 NoteKind = Literal["remark", "warning", "caution"]
-# The index labels of some rows in a message lie between these marks, until a `Note` is made.
+# The index labels of some rows in a message lie between these marks.
 _OPEN, _CLOSE = "\ue000", "\ue001"
 _ROW_LABELS = re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}")
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -80,43 +80,37 @@ class Note(str):
 
     A remark is in no doubt, a warning was also raised as one, and a caution says that the interval
     may cover too seldom. A caution's `alternative` holds the options of the fit that it points to.
-    If the text quotes the index labels of rows, which may name people, `anonymous` does without.
+    It never quotes the index labels of rows, which may name people.
     """
 
     kind: NoteKind
     alternative: dict[str, Any] | None
-    anonymous: str | None
 
     def __new__(
         cls,
         text: str = "",
         kind: NoteKind = "remark",
         alternative: dict[str, Any] | None = None,
-        anonymous: str | None = None,
     ) -> "Note":
         """Make the text, with its kind."""
-        if _OPEN in text:
-            anonymous = _ROW_LABELS.sub("withheld", text)
-            text = text.replace(_OPEN, "").replace(_CLOSE, "")
-        made = super().__new__(cls, text)
-        made.kind, made.alternative, made.anonymous = kind, alternative, anonymous
+        made = super().__new__(cls, _ROW_LABELS.sub("", text))
+        made.kind, made.alternative = kind, alternative
         return made
 
     def about(self, subject: str) -> "Note":
         """Say first what the note is about."""
-        anonymous = self.anonymous and f"{subject}: {self.anonymous}"
-        return Note(f"{subject}: {self}", self.kind, self.alternative, anonymous)
+        return Note(f"{subject}: {self}", self.kind, self.alternative)
 
 
 def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
     """Warn at the user's own line, and return the message for the summary's notes."""
-    message = message if isinstance(message, Note) else Note(message, "warning")
+    noted = message if isinstance(message, Note) else Note(message, "warning")
     if (notes := _notes.get()) is not None:
-        notes.append(message)
+        notes.append(noted)
     if _silent.get():
-        return message
+        return noted
     if (listener := _listener.get()) is not None:
-        listener(_subject.get() + message, category)
+        listener(_subject.get() + noted, category)
     else:
         frame: FrameType | None = sys._getframe()
         level = 1
@@ -126,8 +120,9 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
         ):
             frame = frame.f_back
             level += 1
-        warnings.warn(_subject.get() + message, category, stacklevel=level)
-    return message
+        text = message.replace(_OPEN, "").replace(_CLOSE, "")
+        warnings.warn(_subject.get() + text, category, stacklevel=level)
+    return noted
 
 
 @contextmanager
@@ -241,8 +236,8 @@ def listing(values: Iterable[Any], limit: int = 5, quote: bool = True) -> str:
 
 
 def row_labels(index: Iterable[Any]) -> str:
-    """Name the first few rows in a warning, so that a file without rows can leave them out."""
-    return f"{_OPEN}{listing(index)}{_CLOSE}"
+    """Name the first few rows, in brackets, for a warning. Its note in a summary does without."""
+    return f"{_OPEN} (index {listing(index)}){_CLOSE}"
 
 
 def plural(noun: str) -> str:

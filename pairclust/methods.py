@@ -158,9 +158,10 @@ class Setup:
         The regression of a canonical family other than the Gaussian.
     weighted : bool
         Whether those who have the outcome are weighted for those who lack it.
-    lost_clusters, lost_rows : bool or None
-        Whether a cluster has rows but no outcome, and whether any row is to be weighted for. A plan
-        cannot know.
+    lone_clusters : bool
+        Whether a cluster may stay in without its partner.
+    lost_rows : bool or None
+        Whether any row is to be weighted for. A plan cannot know.
     """
 
     quantity: str = "mean"
@@ -173,7 +174,7 @@ class Setup:
     one_set: bool = False
     family: str = ""
     weighted: bool = False
-    lost_clusters: bool | None = None
+    lone_clusters: bool = False
     lost_rows: bool | None = None
 
     def estimand(self, asked: Estimand | None) -> Estimand:
@@ -198,9 +199,12 @@ class Setup:
         return asked
 
 
+@tagged("Method")
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """What a fit estimates and how, and what can be done with it afterwards.
+
+    A result saves it, so that a later default cannot change what the result says of itself.
 
     Attributes
     ----------
@@ -228,10 +232,8 @@ class Method:
         Whether clusters count by their population sizes.
     keeps_partners : bool
         Whether a cluster stays in a subgroup that has nobody of its partner.
-    recommended : bool
-        False if the summary should quote the recommended fit where clusters differ in size.
-    variance_proviso : str
-        For a plan: how the data could change the variance.
+    anderson_rubin : bool
+        Whether the interval and the p-value are those of Anderson and Rubin.
     """
 
     options: Options
@@ -249,8 +251,7 @@ class Method:
     adjustment: Any = None
     by_population: bool = False
     keeps_partners: bool = False
-    recommended: bool = True
-    variance_proviso: str = ""
+    anderson_rubin: bool = False
 
     @property
     def harmonic(self) -> bool:

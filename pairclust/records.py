@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._tags import tagged
+from pairclust.estimators.intervals import anderson_rubin
 from pairclust.exceptions import Note
 from pairclust.methods import Estimator
 from pairclust.scales import DIFFERENCE, Scale
@@ -40,13 +41,31 @@ class TakeUpEffect:
     """The first stage of a complier effect, with what its Anderson-Rubin set needs.
 
     `variance` is that of the complier effect's linearized scores, and `covariance` is theirs with
-    the first stage's scores over the first stage.
+    the first stage's scores over the first stage. `anderson_rubin` says that the effect's interval
+    and p-value are of that set, which they were not up to 0.5.
     """
 
     estimate: float
     f: float
     variance: float
     covariance: float
+    anderson_rubin: bool = False
+
+    def accepted(self, effect: float, threshold: float) -> list[tuple[float, float]]:
+        """Return the Anderson-Rubin set around the complier effect, at a critical value."""
+        moments = (self.variance, self.covariance, 1 / self.f)
+        return anderson_rubin(float(effect), *moments, float(threshold))
+
+    def limits(self, effect: float, threshold: float) -> tuple[float, float]:
+        """Return the ends of that set."""
+        parts = self.accepted(effect, threshold)
+        return parts[0][0], parts[-1][1]
+
+    def error_at_zero(self, effect: float) -> float:
+        """Return the standard error by which that set tests no effect."""
+        terms = np.array([self.variance, 2 * effect * self.covariance, effect**2 / self.f])
+        variance = terms.sum()
+        return float(np.sqrt(variance)) if variance > 1e-14 * np.abs(terms).sum() else 0.0
 
 
 @tagged("Effect")
@@ -75,6 +94,8 @@ class Effect:
         How a baseline round is used.
     names, flow, set_sizes
         The trial's columns, what became of its people, and how many sets have each size.
+    unequal_arms : bool
+        Whether some set was randomized with more clusters in one arm than in another.
     control, treated : ArmCounts or None
         The two arms as analysed.
     reweighted : bool
@@ -164,6 +185,7 @@ class Effect:
     term: str = ""
     product: tuple[str, ...] = ()
     is_contrast: bool = False
+    unequal_arms: bool = False
 
     @property
     def weights_for_loss(self) -> bool:
@@ -203,6 +225,11 @@ class Effect:
     def among_compliers(self) -> bool:
         """Whether it is the effect of taking up, and not of assignment."""
         return self.names is not None and self.names.take_up is not None
+
+    @property
+    def tested_stage(self) -> TakeUpEffect | None:
+        """The first stage, if the interval and the p-value are Anderson and Rubin's."""
+        return self.first_stage if self.first_stage and self.first_stage.anderson_rubin else None
 
     @property
     def compared(self) -> str:

@@ -35,40 +35,48 @@ def two_rounds(data):
     return pd.concat([data.assign(round=0, y=data["baseline"]), data.assign(round=1)])
 
 
+def complier_with_gaps(data):
+    gaps = data.assign(age=data["age"].mask(data["visits"] == 0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The gaps in 'age' differ")
+        return iv(gaps, "y ~ [took_up ~ treat] + age", learner=LinearRegression()).fit()
+
+
 MAKERS = {
-    "ate": lambda d: ate(d, population="population").fit("CATE"),
-    "adjusted": lambda d: ate(d, "y ~ treat + C(region)").fit(),
-    "ratio": lambda d: ate(d, "visits ~ treat").fit(scale="ratio"),
-    "iv": lambda d: iv(d).fit(),
+    "ate": lambda d: ate(d, population="population").fit("CATE", method="arithmetic"),
+    "adjusted": lambda d: ate(d, "y ~ treat + C(region)").fit(method="arithmetic"),
+    "ratio": lambda d: ate(d, "visits ~ treat").fit(scale="ratio", method="arithmetic"),
+    "iv": lambda d: iv(d).fit(method="arithmetic"),
     "calibrated": lambda d: calibrated(d).fit(),
     "probit": lambda d: calibrated(
         d, "event ~ treat + age", family=sm.families.Binomial(sm.families.links.Probit())
     ).fit(),
-    "tmle": lambda d: tmle(d).fit(select=True),
-    "meta": lambda d: calibrated(d).fit().meta_analysis(),
-    "bayes": lambda d: ate(d).fit().meta_analysis("bayes"),
-    "subgroups": lambda d: ate(d).fit().subgroups("female"),
-    "moderators": lambda d: ate(d).fit().moderators("pair"),
-    "joint": lambda d: pc.joint({"score": ate(d).fit(), "complier": iv(d).fit()}),
+    "tmle": lambda d: tmle(d).fit(select=True, cov_type="influence curve"),
+    "meta": lambda d: calibrated(d).fit().meta_analysis(method="ml"),
+    "bayes": lambda d: ate(d).fit(method="arithmetic").meta_analysis("bayes"),
+    "subgroups": lambda d: ate(d).fit(method="arithmetic").subgroups("female"),
+    "moderators": lambda d: ate(d).fit(method="arithmetic").moderators("pair"),
+    "joint": lambda d: pc.joint(
+        {"score": ate(d).fit(method="arithmetic"), "complier": iv(d).fit(method="arithmetic")}
+    ),
     "jackknife": lambda d: iv(d).fit(method="hajek", cov_type="jackknife"),
-    "rate": lambda d: ate(d, "visits ~ treat", exposure="age").fit(scale="ratio"),
+    "rate": lambda d: ate(d, "visits ~ treat", exposure="age").fit(
+        scale="ratio", method="arithmetic"
+    ),
     "two-stage": lambda d: two_stage(
         d, "visits ~ treat + baseline + wealth", trials="age", family=sm.families.Binomial()
     ).fit("ratio"),
-    "arms": lambda d: ate(three_arms(d), control=0).fit(),
-    "rounds": lambda d: ate(two_rounds(d), time="round", before=0).fit(),
+    "arms": lambda d: ate(three_arms(d), control=0).fit(method="arithmetic"),
+    "rounds": lambda d: ate(two_rounds(d), time="round", before=0).fit(method="arithmetic"),
     "both covariates": lambda d: calibrated(d, cluster_covariates="wealth").fit(),
-    "lost people": lambda d: ate(d.assign(y=d["y"].mask(d["visits"] == 0))).fit(),
+    "lost people": lambda d: ate(d.assign(y=d["y"].mask(d["visits"] == 0))).fit(
+        method="arithmetic"
+    ),
     "pooled": lambda d: pc.pool(
-        [ate(d.assign(y=d["y"] + k * d["female"])).fit() for k in range(3)]
+        [ate(d.assign(y=d["y"] + k * d["female"])).fit(method="arithmetic") for k in range(3)]
     ),
     "aipw": lambda d: ate(d, "y ~ treat + baseline + C(region)").fit(method="aipw"),
-    "aipw complier": lambda d: iv(
-        d.assign(age=d["age"].mask(d["visits"] == 0)),
-        "y ~ [took_up ~ treat] + age",
-        learner=LinearRegression(),
-        missing_covariates="indicator",
-    ).fit(method="aipw"),
+    "aipw complier": complier_with_gaps,
     "own baseline": lambda d: ate(
         two_rounds(d.assign(id=d.index)), time="round", before=0, person="id"
     ).fit(method="aipw"),
@@ -105,6 +113,15 @@ MAKERS = {
     ),
     "quantiles": lambda d: quantile(three_arms(d), "y ~ treat + age", control=0).fit([0.3, 0.6]),
     "learner": lambda d: two_stage(d, learner=LinearRegression()).fit(),
+    "default": lambda d: ate(
+        d.assign(age=d["age"].mask(d.index % 9 == 0)), "y ~ treat + age"
+    ).fit(),
+    "default tmle": lambda d: tmle(d).fit(),
+    "default meta": lambda d: ate(d).fit().meta_analysis(),
+    "compliers by subgroup": lambda d: iv(d).fit().subgroups("female"),
+    "pooled compliers": lambda d: pc.pool(
+        [iv(d.assign(y=d["y"] + k * d["female"])).fit() for k in range(3)]
+    ),
 }
 
 
@@ -137,7 +154,7 @@ SPECIAL = {
     ).fit(),
     "arrays": lambda d: pc.PairedClusterATE(
         d["y"].to_numpy(), d["treat"].to_numpy(), pairs=d["pair"].to_numpy()
-    ).fit(),
+    ).fit(method="arithmetic"),
     "table": lambda d: pc.PairedClusterATE.from_summary(
         d.groupby(["pair", "treat"])["y"].agg(["mean", "size", "std"]).reset_index(),
         pairs="pair",
@@ -145,15 +162,17 @@ SPECIAL = {
         mean="mean",
         size="size",
         sd="std",
-    ).fit(),
-    "ratio subgroups": lambda d: ate(d, "visits ~ treat").fit(scale="ratio").subgroups("female"),
-    "first stage": lambda d: iv(d).fit().first_stage,
+    ).fit(method="arithmetic"),
+    "ratio subgroups": lambda d: (
+        ate(d, "visits ~ treat").fit(scale="ratio", method="arithmetic").subgroups("female")
+    ),
+    "first stage": lambda d: iv(d).fit(method="arithmetic").first_stage,
 }
 
 
-def saved(result, **options):
+def saved(result, remove_data=False):
     file = io.BytesIO()
-    result.save(file, **options)
+    result.save(file, remove_data=remove_data)
     return file.getvalue()
 
 

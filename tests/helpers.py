@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 import subprocess
 from itertools import combinations, product
@@ -159,7 +160,9 @@ def warned(message, call):
     """Return the result of a call that warns, and keeps the warning in its notes."""
     with pytest.warns(pc.DesignWarning, match=message) as caught:
         result = call()
-    assert {str(warning.message) for warning in caught} <= set(result.notes)
+    # A note is its warning without the labels of any rows.
+    said = {re.sub(r" \(index .*\)(?=[.,])", "", str(warning.message)) for warning in caught}
+    assert said <= set(result.notes)
     return result
 
 

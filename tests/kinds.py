@@ -30,8 +30,8 @@ class Kind:
 
 
 KINDS = {
-    "ate": Kind(pc.PairedClusterATE),
-    "aipw": Kind(pc.PairedClusterATE, options={"method": "aipw"}),
+    "ate": Kind(pc.PairedClusterATE, options={"method": "arithmetic"}),
+    "aipw": Kind(pc.PairedClusterATE),
     "regression": Kind(pc.PairedClusterATE, options={"method": "regression"}),
     "family": Kind(pc.PairedClusterATE, y="event", family=sm.families.Binomial()),
     "quantile": Kind(pc.PairedClusterQuantile),

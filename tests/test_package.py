@@ -76,7 +76,7 @@ LAYERS = {
     "fitting": "columns trial estimators records pandas statsmodels",
     "saving": "columns trial estimators records fitting report pandas",
     "results": "columns trial estimators records fitting report saving pandas patsy statsmodels",
-    "models": "columns trial estimators records fitting report results pandas",
+    "models": "columns trial estimators records fitting report saving results pandas",
     "plan": "columns trial records fitting report results models design pandas patsy",
     "design": "columns trial estimators report pandas",
 }
@@ -113,7 +113,7 @@ def test_no_files_import_each_other():
 
 def test_models_has_one_file_for_each_model():
     homes = [getattr(pc, name).__module__ for name in pc.__all__ if "Paired" in name]
-    homes.append("pairclust.models.base")
+    homes += ["pairclust.models.base", "pairclust.models.saving"]
     assert sorted(homes) == [name for name in MODULES if name.startswith("pairclust.models.")]
     assert {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
 
@@ -133,32 +133,6 @@ def test_tab_completion_offers_no_hook(clinics, name):
     hooks = "own_facts wrapped record records members reassignment options refitted sets dfs"
     result = MAKERS[name](clinics)
     assert not {*dir(result), *dir(result.model)} & {*hooks.split(), "of_trial", "design_based"}
-
-
-RELEASED = {
-    "models.base": "PairResults",
-    "models.rowlevel": "RowResults",
-    "models.followups": "RandomizedResults PairEffectResults",
-    "models.ate": "ATEResults",
-    "models.calibrated": "CalibratedResults",
-    "models.iv": "IVResults",
-    "models.tmle": "TMLEResults",
-    "models.meta": "MetaResults",
-    "models.joint": "JointResults",
-    "models.moderators": "ModeratorResults",
-    "models.randomization": "PermutationTest RandomizationTest MaxTTest",
-    "models.saving": "restore",
-    "estimators.intervals": "ConfidenceSet",
-    "report.consort": "Consort",
-}
-
-
-def test_released_import_paths(clinics):
-    lines = [
-        f"from pairclust.{path} import {', '.join(RELEASED[path].split())}" for path in RELEASED
-    ]
-    subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
-    assert isinstance(ate(clinics).fit()._results, pc.models.followups.PairEffectResults)
 
 
 @pytest.mark.parametrize("name", [n for n in pc.__all__ if "Paired" in n and "Meta" not in n])

@@ -285,7 +285,7 @@ def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
         factor = replace(factor, labels=labels)
     if expression.undefined.any() and (lost := expression.undefined & gaps(values)).any():
         warn(
-            f"{code!r} is undefined in {counted(lost.sum(), 'row')} whose inputs are known (index "
-            f"{row_labels(source.row_names(lost))}), which then count as missing."
+            f"{code!r} is undefined in {counted(lost.sum(), 'row')} whose inputs are known"
+            f"{row_labels(source.row_names(lost))}, which then count as missing."
         )
     return replace(factor, values=values)

@@ -167,7 +167,7 @@ class Steps:
             if (filled := unknown & ~gaps(result)).any():
                 warn(
                     f"{self.code!r} gives a value in {counted(filled.sum(), 'row')} where its "
-                    f"input is missing (index {row_labels(self.row_names(filled))}), and they are "
+                    f"input is missing{row_labels(self.row_names(filled))}, and they are "
                     "kept. If that is not meant, have your function return NaN there."
                 )
         return result

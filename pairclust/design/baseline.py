@@ -141,7 +141,12 @@ def balance(
     if pairs is None:
         return _unpaired(Source.of(data), names, treatment, clusters, weights, control)
     keys = Keywords(
-        pairs=pairs, clusters=clusters, weights=weights, treatment=treatment, control=control
+        pairs=pairs,
+        clusters=clusters,
+        weights=weights,
+        treatment=treatment,
+        control=control,
+        missing_covariates="drop",
     )
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.names.arms:

@@ -8,8 +8,7 @@ import numpy as np
 from pairclust._typing import Floats
 from pairclust.design.checks import trial_of
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, warn
-from pairclust.report.words import OVER_CLUSTERS
+from pairclust.exceptions import DesignError
 
 
 def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, float]:
@@ -24,22 +23,7 @@ def _variances(sets: Sets, means: Floats, noise: Floats) -> tuple[float, float, 
     between = max(float(by_arm - sampling / 2), between_pairs / 4)
     if between + within == 0 or between_pairs + within == 0:
         raise DesignError("The pilot's pair effects do not vary, so they cannot guide a plan.")
-    if between_pairs == 0:
-        warn(
-            "The pilot's pair effects vary no more than sampling alone would make them, so "
-            "the match looks perfect. Plan with a lower match_correlation too."
-        )
     return within, between, between_pairs
-
-
-def _method_of(results: Any) -> str | None:
-    """Return the pilot's method, if it is an average over people that can be planned for."""
-    effect = results._records()[0]
-    if effect.estimand in OVER_CLUSTERS:
-        return None
-    if effect.estimated_by("aipw", "hajek"):
-        return "aipw"
-    return "arithmetic" if effect.estimated_by("arithmetic") else None
 
 
 def assumptions_of(results: Any) -> dict[str, Any]:
@@ -73,13 +57,14 @@ def assumptions_of(results: Any) -> dict[str, Any]:
     if trial.take_up is not None and trial.names.take_up_labels is not None:
         first_stage = sets.pair_weights() @ sets.difference(trial.take_up.centred[seen])
         take_up = min(1.0, abs(float(first_stage)))
+    published = results._records()[0].estimated_by("arithmetic")
     return {
         "sd": math.sqrt(between + within),
-        "icc": float(between / (between + within)),
-        "match_correlation": float(1 - between_pairs / (2 * between)) if between else 0.0,
+        "icc": float(between / (between + within)) if between else None,
+        "match_correlation": float(1 - between_pairs / (2 * between)) if between_pairs else None,
         "cluster_size": float(count.mean()),
         "cv": float(count.std(ddof=1) / count.mean()),
         "size_correlation": float(np.clip(size_match, -1, 1)),
         "take_up": float(take_up),
-        "method": _method_of(results),
+        "method": "arithmetic" if published else "aipw",
     }

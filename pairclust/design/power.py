@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -15,14 +14,12 @@ from pairclust.design.power_plot import plot_power
 from pairclust.design.solver import solve_for
 from pairclust.estimators.jackknife_power import jackknife_power
 from pairclust.estimators.power import PairVariance
-from pairclust.exceptions import DesignError, listing, silenced, warn
+from pairclust.exceptions import DesignError, listing
 
 Sidedness = Literal["two-sided", "larger", "smaller"]
 PlannedMethod = Literal["aipw", "arithmetic"]
 # The keywords of one calculation.
 Case = dict[str, Any]
-# A gap in power between the two analyses that is worth a warning.
-_MATTERS = 0.025
 
 # The assumptions that are one value for each arm, and so no array to broadcast.
 _TWO_ARMS = ("proportions", "rates")
@@ -46,8 +43,6 @@ _RANGES = {
 class PairedClusterPower:
     """The power of the t test of `PairedClusterATE`, without covariates.
 
-    Pass ``method="aipw"`` to plan for the recommended analysis.
-
     The assumptions below can be given here, or to any method. There are two ways to state them.
     Without `icc`, effects are in standard deviations of the true pair differences (eq. 17 and
     18 of Imai, King and Nall). With `icc`, they are in the units of `sd`, the outcome's own.
@@ -63,7 +58,8 @@ class PairedClusterPower:
     icc : float, optional
         The intracluster correlation before matching.
     match_correlation : float
-        With `icc`, the correlation of the true means of a pair's two clusters.
+        With `icc`, the correlation of the true means of a pair's two clusters. It is None in
+        the plan from a pilot that cannot tell it.
     variance_ratio : float
         Without `icc`, the sum of the two clusters' variances among people over the variance of
         the true pair differences: pi in eq. 18.
@@ -71,8 +67,9 @@ class PairedClusterPower:
         The mean number of people enrolled in a cluster.
     cv : float
         The coefficient of variation of the cluster sizes, taken as log-normal; at most 3.
-    size_correlation : float
-        The correlation of the log sizes within a pair; 1 if pairs are matched on size.
+    size_correlation : float, optional
+        The correlation of the log sizes within a pair: 1 if pairs are matched on size, and 0 if
+        they are not. It is required with `cv`.
     take_up : float
         Take-up among the treated less that among controls. Effects are those of taking up.
     attrition : float
@@ -87,10 +84,9 @@ class PairedClusterPower:
         With `rates` or `proportions`, and in place of `icc`: Hayes and Bennett's k_m, the
         coefficient of variation of the true cluster values within pairs. `estimate_k` gives it from
         baseline data.
-    method : {"aipw", "arithmetic"}, optional
-        The analysis that will be run: the recommended one, or the published one of a bare
-        ``fit()``. They have the same power if the clusters are of one size. The default is the
-        published one, with a warning where the recommended one has other power.
+    method : {"aipw", "arithmetic"}
+        The analysis that will be run: the default fit, or that of Imai, King and Nall. They have
+        the same power if the clusters are of one size.
 
     References
     ----------
@@ -106,9 +102,7 @@ class PairedClusterPower:
     >>> from pairclust.design import PairedClusterPower
     >>> round(PairedClusterPower().power(0.5, 30), 5)
     0.75396
-    >>> plan = PairedClusterPower(
-    ...     method="aipw", sd=10, icc=0.05, cluster_size=40, match_correlation=0.5
-    ... )
+    >>> plan = PairedClusterPower(sd=10, icc=0.05, cluster_size=40, match_correlation=0.5)
     >>> round(plan.solve_power(effect_size=2, power=0.8), 1)
     21.1
     """
@@ -116,37 +110,41 @@ class PairedClusterPower:
     sd: float | None = None
     proportions: tuple[float, float | None] | None = None
     icc: float | None = None
-    match_correlation: float = 0.0
+    match_correlation: float | None = 0.0
     variance_ratio: float = 0.0
     cluster_size: float | None = None
     cv: float = 0.0
-    size_correlation: float = 1.0
+    size_correlation: float | None = None
     take_up: float = 1.0
     attrition: float = 0.0
     alternative: Sidedness = "two-sided"
     rates: tuple[float, float | None] | None = None
     person_time: float | None = None
     k: float | None = None
-    method: PlannedMethod | None = None
+    method: PlannedMethod = "aipw"
 
     @classmethod
-    def from_results(cls, results: Any) -> "PairedClusterPower":
+    def from_results(cls, results: Any, **assumptions: Any) -> "PairedClusterPower":
         """Take the assumptions from a pilot, so that effects are in the units of its outcome.
 
         Variances are estimated by moments from the crude cluster means, without covariates. If
-        the pilot shows no spread inside clusters, `cluster_size` has no effect.
+        the pilot shows no spread inside clusters, `cluster_size` has no effect. A pilot in which
+        the match looks perfect gives no `match_correlation`, and one in which clusters do not
+        differ gives no `icc` either. The plan then asks for them.
 
         Parameters
         ----------
         results : results
             A fitted row-level model. From `PairedClusterIV`, the first stage becomes `take_up`.
-            The `method` is the pilot's own, if it is one that can be planned for.
+            A pilot that was fitted with ``method="arithmetic"`` plans for that.
+        **assumptions
+            Any parameter of the class, in place of the pilot's.
 
         Returns
         -------
         PairedClusterPower
         """
-        return cls(**assumptions_of(results))
+        return cls(**assumptions_of(results))._assuming(assumptions)
 
     def _assuming(self, assumptions: dict[str, Any]) -> "PairedClusterPower":
         """Return the plan with some assumptions changed."""
@@ -189,7 +187,13 @@ class PairedClusterPower:
     def _variance(self, effect: float) -> PairVariance:
         variance = 1.0 if self.sd is None else check_number("sd", self.sd, 0) ** 2
         cv = check_number("cv", self.cv, 0, 3, "[]")
-        rho = check_number("size_correlation", self.size_correlation, -1, 1, "[]")
+        if cv and self.size_correlation is None:
+            raise ValueError(
+                "With cv, the power depends on how alike the sizes of partners are. Pass "
+                "size_correlation=0 if the pairs are not matched on size, and up to 1 if they are."
+            )
+        rho = 1.0 if self.size_correlation is None else self.size_correlation
+        rho = check_number("size_correlation", rho, -1, 1, "[]")
         seen = 1 - check_number("attrition", self.attrition, 0, 1, "[)")
         if self._levels is not None:
             control = self._levels[0]
@@ -200,7 +204,7 @@ class PairedClusterPower:
             variance = float(np.mean(levels * (1 - levels) if is_risk else levels))
         if self.k is None:
             between, within = self._parts_from_icc(variance, seen)
-            shared = variance * (self.icc or 0.0) * self.match_correlation
+            shared = variance * (self.icc or 0.0) * (self.match_correlation or 0.0)
             return PairVariance(between, within, cv, rho, shared)
         size = self._size_with_k()
         between = check_number("k", self.k, 0, ends="[)") ** 2 * float(levels @ levels)
@@ -219,6 +223,15 @@ class PairedClusterPower:
     def _parts_from_icc(self, variance: float, seen: float) -> tuple[float, float]:
         """Return the variance of the true pair effects, and what sampling people adds to it."""
         ratio = check_number("variance_ratio", self.variance_ratio, 0, ends="[)")
+        if self.match_correlation is None:
+            wanted = (
+                "match_correlation=0" if self.icc is not None else "icc=0.05, match_correlation=0"
+            )
+            raise DesignError(
+                "The pilot's pair effects vary no more than sampling alone would make them. That "
+                "is common with few pairs, and is no sign of a perfect match. Say what the plan "
+                f"assumes, from other evidence or with caution: for example {wanted}."
+            )
         match = check_number("match_correlation", self.match_correlation, -1, 1, "[]")
         if self.icc is None:
             if match:
@@ -269,13 +282,12 @@ class PairedClusterPower:
         float or ndarray
         """
         every = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha} | assumptions
-        return self._for_each(lambda case: ("power", self._power(**case)), every)
+        return self._for_each(lambda case: self._power(**case), every)
 
     def _power(self, effect_size: Any, n_pairs: Any, alpha: float, **assumptions: Any) -> float:
         plan = self._assuming(assumptions)
         check_option("alternative", plan.alternative, Sidedness)
-        if plan.method is not None:
-            check_option("method", plan.method, PlannedMethod)
+        check_option("method", plan.method, PlannedMethod)
         effect = check_number("effect_size", plan._effect(effect_size))
         m = check_number("n_pairs", n_pairs, 2, ends="[)")
         take_up = check_number("take_up", plan.take_up, 0, 1, "(]")
@@ -284,41 +296,14 @@ class PairedClusterPower:
         variance = plan._variance(effect)
         return jackknife_power(variance, *test) if plan.method == "aipw" else variance.power(*test)
 
-    def _for_each(self, solve: Callable[[Case], tuple[str, float]], every: Case) -> Any:
-        """Solve for each element of any arrays, and warn once if the method was left in doubt."""
-        in_doubt = []
+    def _for_each(self, solve: Callable[[Case], float], every: Case) -> Any:
+        """Solve for each element of any arrays."""
 
         def one(**own: Any) -> float:
-            case = every | own
-            unknown, value = solve(case)
-            solved = case | {unknown: value}
-            if solved.get("method", self.method) is None and solved.get("cv", self.cv):
-                in_doubt.append((unknown, solved))
-            return value
+            return solve(every | own)
 
         arrays = {k: v for k, v in every.items() if k not in _TWO_ARMS and np.ndim(v)}
-        values = np.vectorize(one, otypes=[float])(**arrays) if arrays else one()
-        if in_doubt:
-            self._warn_of_method(in_doubt)
-        return values
-
-    def _warn_of_method(self, cases: list[tuple[str, Case]]) -> None:
-        """Give the recommended analysis's figure, in the case where its power differs most."""
-        powers = [self._solve(case | {"power": None, "method": "aipw"})[1] for _, case in cases]
-        gaps = np.abs(np.subtract(powers, [case["power"] for _, case in cases]))
-        if gaps.max() < _MATTERS:
-            return
-        (unknown, case), power = cases[gaps.argmax()], powers[gaps.argmax()]
-        figure = f"has a power of {power:.2f} where this has {case['power']:.2f}"
-        if unknown != "power":
-            with silenced(), suppress(DesignError):
-                needed = self._solve(case | {unknown: None, "method": "aipw"})[1]
-                figure += f", and needs {unknown}={needed:.3g} in place of {case[unknown]:.3g}"
-        warn(
-            "This plans for the test of method='arithmetic'. With these unequal clusters "
-            f"the recommended fit(method='aipw') {figure}. Pass method='aipw' to plan for that, or "
-            "method='arithmetic' to keep this."
-        )
+        return np.vectorize(one, otypes=[float])(**arrays) if arrays else one()
 
     def solve_power(
         self,
@@ -353,12 +338,12 @@ class PairedClusterPower:
         every = {"effect_size": effect_size, "n_pairs": n_pairs, "alpha": alpha, "power": power}
         return self._for_each(self._solve, every | assumptions)
 
-    def _solve(self, case: Case) -> tuple[str, float]:
-        """Return the name and the value of the one unknown."""
+    def _solve(self, case: Case) -> float:
+        """Return the value of the one unknown."""
         assumptions = dict(case)
         known = {name: assumptions.pop(name) for name in ("effect_size", "n_pairs", "alpha")}
         power, alpha = assumptions.pop("power"), known["alpha"]
-        open_ones = [k for k, value in assumptions.items() if value is None and k != "method"]
+        open_ones = [k for k, value in assumptions.items() if value is None]
         # An unknown assumption gets a value for now, so that the others can be checked.
         plan = self._assuming(
             {k: _RANGES.get(k, (None,))[0] if v is None else v for k, v in assumptions.items()}
@@ -370,14 +355,14 @@ class PairedClusterPower:
             raise ValueError(f"Exactly one quantity must be None, to be solved for; found {found}.")
         (unknown,) = open_ones
         if unknown == "power":
-            return unknown, plan._power(**known)
+            return plan._power(**known)
         goal = check_number("power", power, 0, 1) if alpha is None else check_power(power, alpha)
         start, end = plan._range(unknown, given["effect_size"])
 
         def power_at(value: float) -> float:
             return plan._power(**known | {unknown: value})
 
-        return unknown, solve_for(power_at, goal, unknown, start, end)
+        return solve_for(power_at, goal, unknown, start, end)
 
     def _range(self, unknown: str, effect: Any) -> tuple[float, float]:
         if unknown == "effect_size":

@@ -40,7 +40,7 @@ def minimum_detectable_effect(
     sd: float = 1.0,
     *,
     cluster_size: float = 1,
-    icc: float = 0.0,
+    icc: float | None = None,
     cv: float = 0.0,
     treated_share: float = 0.5,
     take_up: float = 1.0,
@@ -59,7 +59,8 @@ def minimum_detectable_effect(
     sd : float
         The standard deviation of the outcome.
     cluster_size, icc, cv : float
-        As in `design_effect`. The defaults are those of an individually randomized trial.
+        As in `design_effect`. The defaults are those of an individually randomized trial, and
+        larger clusters need `icc`.
     treated_share : float
         P, the share assigned to treatment.
     take_up : float
@@ -74,7 +75,12 @@ def minimum_detectable_effect(
     float
     """
     check_power(power, alpha)
-    inflation = design_effect(cluster_size, icc, cv)
+    if icc is None and (check_number("cluster_size", cluster_size) > 1 or cv):
+        raise ValueError(
+            "Clusters of several people need icc=, since even a small one costs much power. "
+            "pairclust.design.icc estimates it from earlier data."
+        )
+    inflation = design_effect(cluster_size, icc or 0.0, cv)
     share = check_number("treated_share", treated_share, 0, 1)
     units = check_number("nobs", nobs, 0) / cluster_size
     if use_t and units < 3:

@@ -99,6 +99,13 @@ class Assignments:
         """Whether every set has two clusters, which were assigned freely."""
         return self.restriction is None and bool((self._counts.sum(axis=1) == 2).all())
 
+    @property
+    def equal_arms(self) -> bool:
+        """Whether, in every set, the arms that it has are of as many clusters."""
+        compared = self.arm >= 0
+        counts = Assignments(self.pair[compared], self.arm[compared])._counts
+        return bool(((counts == 0) | (counts == counts.max(axis=1, keepdims=True))).all())
+
     def members(self) -> list[Ints]:
         """List the clusters of each set."""
         order = np.argsort(self.pair, kind="stable")

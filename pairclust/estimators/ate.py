@@ -198,3 +198,15 @@ def relative_efficiency(sets: Sets, centred: Floats, offset: float) -> float:
     unmatched = np.var(weights * (control + offset)) + np.var(weights * (treated + offset))
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(unmatched / np.var(weights * (treated - control)))
+
+
+def efficiency_of_hajek(sets: Sets, means: Floats) -> float:
+    """Return the same ratio for each arm's terms in Hajek's estimator, about that arm's mean.
+
+    See "Average effect" in docs/methods.md.
+    """
+    share, arm = sets.share_of_arm(), sets.treated.astype(int)
+    control, treated = sets.arm_totals(share * (means - np.bincount(arm, share * means)[arm]))
+    unmatched, matched = control @ control + treated @ treated, np.sum((treated - control) ** 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(unmatched / (matched if matched > 1e-24 * unmatched else 0.0 * matched))

@@ -155,7 +155,8 @@ def calibrate_glm(
 
     def exact(k: int) -> Floats:
         refit = solution.reweighted(1.0 * (of_rows != k))
-        separated_without[k] = (refit.separating & ~fit.separating).any()
+        # A category that is left without events has a limit, which is no fault.
+        separated_without[k] = not np.isin(data.x[refit.separating & ~fit.separating], (0, 1)).all()
         refitted = np.where(sets.pair == k, 0, crossing.means(standard, family, refit))
         arms = np.column_stack(sets.arm_means(refitted))
         return np.array([average.first_without_each(arms)[k] for average in averages])

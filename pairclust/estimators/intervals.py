@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pairclust._tags import tagged
 from pairclust._typing import Floats
 
 # A first stage with a smaller F statistic is weak.
@@ -24,7 +23,6 @@ def critical_value(alpha: float, df: Floats | float, two_sided: bool) -> Any:
     return value if np.ndim(value) else float(value)
 
 
-@tagged("ConfidenceSet")
 @dataclass(frozen=True)
 class ConfidenceSet:
     """The values that a test does not reject.

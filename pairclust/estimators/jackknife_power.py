@@ -1,4 +1,4 @@
-"""The power of Hajek's estimate with the jackknife's t test, which is the recommended analysis.
+"""The power of Hajek's estimate with the jackknife's t test, which is the default analysis.
 
 With unequal sizes the jackknife's error is related to the estimate's, so a noncentral t overstates
 the power. See docs/methods.md.

@@ -9,7 +9,6 @@ import numpy as np
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import RewritableError
 from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, AllArms
 from pairclust.fitting.learners import with_prediction
 from pairclust.fitting.pair_adjustment import PairAdjustment
@@ -18,8 +17,6 @@ from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
 from pairclust.trial import Trial
 from pairclust.trial.rounds import with_baseline
-
-ON_COMPLETE_SETS = ("arithmetic", "harmonic", "horvitz-thompson")
 
 
 def adjustment_input(
@@ -56,12 +53,6 @@ class DesignBasedFit:
         all_arms: AllArms | None = None,
     ) -> "DesignBasedFit":
         """Weight a trial's clusters, and fit the method's adjustment."""
-        if method.weighting in ON_COMPLETE_SETS and not trial.roster.complete.all():
-            raise RewritableError(
-                "incomplete='keep' leaves clusters without a partner, which only method='aipw', "
-                "'hajek' and 'regression' can use.",
-                fit={"method": "aipw", "cov_type": None},
-            )
         given = adjustment_input(trial, method, learner, family, all_arms)
         design = cls(method, given.sets, method.adjustment.fit(given))
         if design.regresses_pairs:

@@ -24,6 +24,8 @@ from pairclust.scales import Scale, scale_of
 INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
 # The methods that take their slopes from the rows, and suit every design.
 ON_THE_ROWS = ("aipw", "regression")
+_ON_COMPLETE_SETS = ("arithmetic", "harmonic", "horvitz-thompson")
+_DEFAULT: Options = {"method": None, "cov_type": None}
 _REGRESSIONS = {"difference": "least-squares", "ratio": "Poisson", "odds_ratio": "logistic"}
 _OF_PAIRS = (
     "It rests on the differences within pairs, and this fit has strata=. For the effect in each "
@@ -54,25 +56,30 @@ def _beyond_pairs(setup: Setup) -> str:
         "interactions": setup.interactions,
         "family=": setup.family,
         "missing='weight'": setup.weighted,
+        "learner=": setup.learner,
     }
     return next((name for name, present in given.items() if present), "")
 
 
 def _name(setup: Setup, asked: MethodName | None) -> MethodName:
-    """Return the estimator, which by default is the published one wherever that exists."""
-    beyond = _beyond_pairs(setup)
+    """Return the estimator, if it suits the trial."""
     if asked is None:
-        return "aipw" if beyond else "arithmetic"
+        return "aipw"
     check_option("method", asked, MethodName)
-    if beyond and asked not in ON_THE_ROWS:
+    if (beyond := _beyond_pairs(setup)) and asked not in ON_THE_ROWS:
         raise RewritableError(
             f"method={asked!r} rests on the differences within pairs, and takes no {beyond}.",
-            fit={"method": "aipw", "cov_type": None},
+            fit=_DEFAULT,
         )
-    if setup.weighted and asked == "regression":
+    if setup.lone_clusters and asked in _ON_COMPLETE_SETS:
         raise RewritableError(
-            "method='regression' takes no missing='weight'.", fit={"method": "aipw"}
+            f"incomplete='keep' leaves clusters without a partner, which method={asked!r} cannot "
+            "use.",
+            fit=_DEFAULT,
         )
+    if asked == "regression" and (setup.weighted or setup.learner):
+        what = "missing='weight'" if setup.weighted else "learner="
+        raise RewritableError(f"method='regression' takes no {what}.", fit=_DEFAULT)
     return asked
 
 
@@ -84,9 +91,9 @@ def _scale(setup: Setup, name: MethodName, asked: str | None) -> Scale:
     scale = scale_of(of_link if asked is None else asked)
     if setup.family and name == "regression" and scale.key != of_link:
         raise RewritableError(
-            f"The coefficient of a {setup.family} regression is no {scale.name}. The recommended "
+            f"The coefficient of a {setup.family} regression is no {scale.name}. The default "
             "fit gives that from the same family.",
-            fit={"method": "aipw"},
+            fit=_DEFAULT,
         )
     if setup.interactions and name == "aipw" and (setup.family or setup.weighted):
         raise RewritableError(
@@ -99,17 +106,34 @@ def _scale(setup: Setup, name: MethodName, asked: str | None) -> Scale:
     return scale
 
 
-def _variance(name: MethodName, asked: CovType | None, adjusted: bool) -> CovType:
+def _of_another_estimator(name: MethodName, asked: CovType, setup: Setup) -> RewritableError:
+    """Word the refusal of a published variance. It never chooses its estimator."""
+    problem = (
+        f"{'The default fit' if name == 'aipw' else 'The regression'} always uses the jackknife"
+    )
+    if name != "aipw" or _beyond_pairs(setup) or setup.lone_clusters:
+        return RewritableError(f"{problem}. Leave cov_type out.", fit={"cov_type": None})
+    adjusted = setup.adjusted or setup.baseline
+    return RewritableError(
+        f"{problem}, and cov_type={asked!r} belongs to the estimator of Imai, King and Nall. Leave "
+        "cov_type out, or name that estimator with method='arithmetic'."
+        + " With covariates its variance is CR2."
+        * (adjusted and asked != "CR2"),
+        fit={"method": "arithmetic", "cov_type": "CR2" if adjusted else asked},
+    )
+
+
+def _variance(name: MethodName, asked: CovType | None, setup: Setup) -> CovType:
     """Return the variance that was asked for, if it suits the estimator, or else the usual one."""
-    if name in ON_THE_ROWS:
-        if asked not in (None, "jackknife"):
-            raise ValueError(f"method={name!r} always uses the jackknife. Leave cov_type out.")
-        return "jackknife"
-    if asked is None and not adjusted:
-        return "design"
+    adjusted = setup.adjusted
     if asked is None:
-        return "jackknife" if name in INVERSE_PROBABILITY else "CR2"
+        if name in (*ON_THE_ROWS, "hajek") or (adjusted and name == "horvitz-thompson"):
+            return "jackknife"
+        return "CR2" if adjusted else "design"
+
     check_option("cov_type", asked, CovType)
+    if name in ON_THE_ROWS and asked != "jackknife":
+        raise _of_another_estimator(name, asked, setup)
     if name in INVERSE_PROBABILITY and asked not in ("design", "jackknife"):
         raise ValueError(f"method={name!r} takes cov_type='jackknife' or 'design'.")
     if adjusted and asked not in ("CR2", "jackknife"):
@@ -153,8 +177,6 @@ def design_based_method(setup: Setup, options: Options) -> Method:
     name = _name(setup, options["method"])
     scale = _scale(setup, name, options.get("scale"))
 
-    if setup.learner and name != "aipw":
-        raise ValueError("A learner needs method='aipw', which adjusts on the rows.")
     baseline = setup.baseline_use(options.get("baseline"))
     if baseline == "change" and setup.family:
         raise RewritableError(
@@ -166,8 +188,7 @@ def design_based_method(setup: Setup, options: Options) -> Method:
             "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
         )
     estimand = setup.estimand(options["estimand"])
-    variance = _variance(name, options.get("cov_type"), setup.adjusted)
-    equals_aipw = name == "hajek" and variance == "jackknife" and not setup.adjusted
+    variance = _variance(name, options.get("cov_type"), setup)
     resolved: Options = {"estimand": estimand, "method": name}
     if "scale" in options:
         resolved["scale"] = scale.key
@@ -185,5 +206,4 @@ def design_based_method(setup: Setup, options: Options) -> Method:
         weighting=name,
         by_population=estimand in ("CATE", "PATE"),
         keeps_partners=name in ON_THE_ROWS,
-        recommended=name == "aipw" or equals_aipw,
     ).adjusted_by(_adjustment(name, setup), setup.family or "linear")

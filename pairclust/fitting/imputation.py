@@ -154,7 +154,7 @@ def full_sample(
     if unknown.any():
         raise DesignError(
             f"{what} needs the covariates of {roster.describe(unknown)}, where no row has them. "
-            "Pass missing_covariates='indicator', or fit without covariates."
+            "Leave out missing_covariates='drop', or fit without covariates."
         )
 
     rows = whole.require_rows(what)

@@ -28,11 +28,17 @@ def studentize(effect: Floats, se: Floats) -> Floats:
     return effect / np.where(se > 0, se, np.nan)
 
 
+def limits_of(effect: Any, se: Any, threshold: Any) -> Floats:
+    """Return the lower and upper limits, along the last axis. With no error they are NaN."""
+    half = threshold * np.where(se > 0, se, np.nan)
+    return np.stack([effect - half, effect + half], axis=-1)
+
+
 def no_spread(what: str) -> Note:
     """Warn that a standard error is zero, and return the note."""
     return warn(
-        f"{what}, so the standard error is 0, the interval is a point, and the test statistic "
-        "and p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
+        f"{what}, so the standard error is 0, and the interval, the test statistic and the "
+        "p-value are undefined (NaN). Check the outcome; a randomization test still applies.",
         InferenceWarning,
     )
 

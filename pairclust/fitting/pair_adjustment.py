@@ -46,10 +46,8 @@ class PairAdjustment(Adjustment):
         try:
             names = covariate_design(both_arms, every, means[complete])[0]
         except DesignError as error:
-            remedy = (
-                "Or use the recommended fit, in which a covariate of the person costs far less."
-            )
-            options = {"method": "aipw", "cov_type": None}
+            remedy = "Or use the default fit, in which a covariate of the person costs far less."
+            options = {"method": None, "cov_type": None}
             raise RewritableError(f"{error} {remedy}", fit=options) from None
         if not names:
             return Crude.of(given.sets)

@@ -9,7 +9,7 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.ratios import of_counts
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, InferenceWarning, named, note, warn
+from pairclust.exceptions import DesignError, counted, named, note, warn
 from pairclust.scales import Scale
 from pairclust.trial import Trial
 
@@ -75,12 +75,12 @@ class PairEffects:
             people = trial.size if rate else trial.count
             with np.errstate(divide="ignore"):
                 sizes = 1 / np.array(sets.arm_totals(sets.share() ** 2 / people))
-            counted, variances, zero = of_counts(
+            of_events, variances, zero = of_counts(
                 np.clip(means, 0, None if rate else 1), sizes, scale, rate
             )
             cov = cov.contrast(sets, np.where(usual, 0, slopes)[cell])
             cov = replace(cov, diagonal=np.where(usual, variances, cov.diagonal))
-            logs = np.where(usual, counted, logs)
+            logs = np.where(usual, of_events, logs)
             corrected = usual & zero
         else:
             cov = cov.contrast(sets, slopes[cell])
@@ -117,11 +117,20 @@ class PairEffects:
             note(
                 "This averages the pairs' log ratios, where the fit itself is a ratio of averages."
             )
-        added = f"For a zero, 0.5 is added to the cells of {named('pair', labels[self.corrected])}."
-        if self.corrected.mean() > 0.2:
-            warn(f"{added} So many zeros bias an average of log ratios.", InferenceWarning)
-        elif self.corrected.any():
-            note(added)
+        if self.corrected.any():
+            pairs = named("pair", labels[self.corrected])
+            note(f"For a zero, 0.5 is added to the cells of {pairs}.")
+
+    def check_few_zeros(self, trial: Trial) -> None:
+        """Refuse to average log ratios where over a fifth of the pairs have a zero."""
+        if self.corrected is None or self.corrected.mean() <= 0.2:
+            return
+        raise DesignError(
+            f"In {self.corrected.sum()} of {counted(len(self.corrected), 'pair')}, an arm has no "
+            f"events of {trial.names.outcome!r}, or nothing but events. With so many zeros an "
+            "average of the pairs' log ratios is biased. Report the ratio of PairedClusterATE, "
+            "which needs no ratio in each pair, or fit with scale='difference'."
+        )
 
     def with_positive_variances(self, trial: Trial) -> "PairEffects":
         """Refuse pairs without a variance, or correct theirs if the outcome is binary."""

@@ -98,8 +98,8 @@ class QuantileFit:
         above = 1.0 * (outcome > WeightedDistribution.of(outcome, own.weight).quantile(q)[:, None])
         tests = []
         for residuals in (own.means(above) - own.fitted(above, with_treatment=False)).T:
-            of_pairs = Statistic(sets, np.column_stack([residuals, sets.treated]), "size", 1e-14)
-            tests.append(Reassignment(of_pairs.of_hajek(), null_only=True, of_pairs=of_pairs))
+            crude = Statistic(sets, np.column_stack([residuals, sets.treated]), "size", 1e-14)
+            tests.append(Reassignment(crude.of_hajek(), null_only=True))
         return tests
 
 

@@ -6,19 +6,17 @@ from typing import Literal
 
 import numpy as np
 
-from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.estimators.contrasts import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.methods import Estimator
 from pairclust.scales import DIFFERENCE, ODDS_RATIO, Scale
 from pairclust.trial import Trial
 from pairclust.trial.rounds import compared
 
-StatisticName = Literal["estimate", "pairs", "studentized"]
+StatisticName = Literal["estimate", "studentized"]
 
 
 @tagged("Reassignment", "Flips")
@@ -28,7 +26,6 @@ class Reassignment:
 
     Effects are on the `scale` of ``params``. The statistic is linear in the effect, or if it is
     `multiplicative` in the ratio itself. It is `nonlinear` where a shift is only approximate.
-    Where the estimate compares whole arms, `of_pairs` is the statistic of the pair differences.
     """
 
     statistic: Statistic
@@ -37,37 +34,12 @@ class Reassignment:
     nonlinear: bool = False
     null_only: bool = False
     log_rank: bool = False
-    of_pairs: Statistic | None = None
 
     @classmethod
     def of(cls, statistic: Statistic, scale: Scale, nonlinear: bool = False) -> "Reassignment":
         """Describe the statistic of a difference, or of a ratio of means."""
         ratio = scale.is_ratio
         return cls(statistic, scale, ratio, nonlinear and not ratio)
-
-    def using(self, statistic: StatisticName | None, estimator: Estimator | None) -> "Reassignment":
-        """Choose between the statistic of the estimate and that of the pair differences."""
-        if statistic is not None:
-            check_option("statistic", statistic, StatisticName)
-        key = "" if estimator is None else estimator.key
-        if statistic == "pairs" and key == "regression":
-            raise ValueError(
-                "The regression's exact test always uses its residuals. Leave statistic out."
-            )
-        if statistic == "pairs" and self.statistic.sets.strata is not None:
-            raise ValueError("Large strata have no pair differences. Leave statistic out.")
-        if statistic == "pairs":
-            return replace(self, statistic=self.of_pairs or self.statistic)
-        if statistic == "estimate" and (self.log_rank or key == "horvitz-thompson"):
-            tested = "log-rank scores" if self.log_rank else "pair differences"
-            raise ValueError(f"This fit has only the test of its {tested}. Leave statistic out.")
-        if self.of_pairs is None and key in ("hajek", "aipw"):
-            warn(
-                "An effect was saved with only the test of its pair differences, which is "
-                "not of its estimate. Join the fits again, or pass statistic='pairs'.",
-                InferenceWarning,
-            )
-        return self
 
     def mix(self, null: float) -> Floats:
         """Return the multiples of A and B that make the statistic under an effect."""
@@ -118,11 +90,7 @@ def statistic_of(
 
 
 def reassignment_of(design: DesignBasedFit, trial: Trial, sign: float = 1.0) -> Reassignment:
-    """Return the test of a design-based fit, which for Hajek's weights has two statistics."""
-    scale = design.method.scale
-    test = Reassignment.of(statistic_of(design, trial, scale, sign), scale)
-    test = replace(test, null_only=design.adjustment.only_null)
-    if design.method.weighting not in ("hajek", "aipw"):
-        return test
-    of_arms = statistic_of(design, trial, scale, sign, of_arms=True)
-    return replace(test, statistic=of_arms, of_pairs=test.statistic)
+    """Return the test of a design-based fit."""
+    scale, of_arms = design.method.scale, design.method.weighting in ("hajek", "aipw")
+    test = Reassignment.of(statistic_of(design, trial, scale, sign, of_arms), scale)
+    return replace(test, null_only=design.adjustment.only_null)

@@ -13,6 +13,7 @@ from pairclust.records import Effect
 from pairclust.trial import Trial
 from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import OWN_BASELINE, baseline_name
+from pairclust.trial.same_clusters import SameClusters
 
 
 def quantity_of(trial: Trial) -> str:
@@ -54,6 +55,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         shifts=trial.shifts,
         largest_weight=1.0 if trial.unobserved == "all" else np.nan,
         draw=roster.randomization.draw,
+        unequal_arms=not SameClusters.of([roster]).assignments()[0].equal_arms,
     )
     with suppress(DesignError):
         return replace(effect, icc=intracluster(trial)["icc"])

@@ -17,7 +17,7 @@ from pairclust.fitting.downdating import LeastSquares
 from pairclust.fitting.refitting import People
 from pairclust.scales import ODDS_RATIO
 
-_RECOMMENDED = {"method": "aipw"}
+_DEFAULT = {"method": None}
 
 
 class SetGLM:
@@ -47,7 +47,7 @@ class SetGLM:
                 f"A {self.name} regression needs an outcome "
                 f"{'between 0 and 1' if logistic else 'of at least 0'}, and "
                 f"{given.trial.names.outcome!r} holds {listing(np.unique(y[outside]))}.",
-                fit=_RECOMMENDED,
+                fit=_DEFAULT,
             )
         y = np.clip(y, 0, self.family.high)
         self.data = glm.Grouped(y, x, weight, np.bincount(sets.pair[self.cluster]))
@@ -60,8 +60,8 @@ class SetGLM:
         except glm.NoConvergenceError:
             raise RewritableError(
                 f"The {self.name} regression did not converge. Use fewer covariates, or the "
-                "recommended fit.",
-                fit=_RECOMMENDED,
+                "default fit.",
+                fit=_DEFAULT,
             ) from None
 
     def residuals(self) -> Floats:
@@ -84,7 +84,7 @@ class SetGLM:
                 f"The {self.name} regression has no finite coefficient of the treatment: within "
                 f"{plural(trial.roster.noun)}, an arm has no events or only events, or has so in "
                 "a category that it interacts with.",
-                fit=_RECOMMENDED,
+                fit=_DEFAULT,
             )
         if constant.any():
             labels = trial.roster.pair_labels[constant]

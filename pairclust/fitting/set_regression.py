@@ -35,7 +35,7 @@ def of_all_arms(given: AdjustmentInput) -> tuple[AdjustmentInput, Floats]:
         raise RewritableError(
             "All arms stand in one regression, and this would fit one of them alone. Use the "
             "result of all the arms, or compare each arm with the control by itself.",
-            fit={"method": "aipw"},
+            fit={"method": None},
         )
     whole = adjustment_input(
         replace(trial, roster=replace(trial.roster, arms_apart=True)), given.method
@@ -63,7 +63,7 @@ def check_compared_within(given: AdjustmentInput, whole: AdjustmentInput) -> Non
             raise RewritableError(
                 f"The regression compares the arms within {plural(given.trial.roster.noun)}, and "
                 "too few of them have both arms for a standard error.",
-                fit={"method": "aipw"},
+                fit={"method": None},
             )
 
 

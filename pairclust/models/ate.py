@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from operator import methodcaller
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,8 +49,7 @@ class PairedClusterATE(RowModel):
     """The average treatment effect in a matched-pair cluster-randomized trial.
 
     The variance comes from how much the differences within pairs vary. Most users call
-    `from_formula`, and then ``fit(method="aipw")``. A plain ``fit()`` gives the estimator of Imai,
-    King and Nall (2009).
+    `from_formula`, and then ``fit()``.
 
     Parameters
     ----------
@@ -80,12 +79,13 @@ class PairedClusterATE(RowModel):
     --------
     >>> import pairclust as pc
     >>> data = pc.datasets.simulate_trial(n_pairs=12, rng=1)
-    >>> model = pc.PairedClusterATE.from_formula("y ~ treat + x", data, pairs="pair")
-    >>> model.fit(method="aipw").n_pairs
+    >>> model = pc.PairedClusterATE.from_formula(
+    ...     "y ~ treat + x", data, pairs="pair", clusters="cluster"
+    ... )
+    >>> model.fit().n_pairs
     12
     """
 
-    _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _keeps_lone_clusters = True
     _takes_strata = True
     _compares = True
@@ -132,8 +132,8 @@ class PairedClusterATE(RowModel):
             ``"y ~ treat + covariates"``, in patsy's language. It is run as code. The treatment may
             interact with covariates, as in ``"y ~ treat * female"``.
         learner : scikit-learn estimator, optional
-            For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
-            others, is one more covariate. Fix its ``random_state`` to repeat a result.
+            Its prediction of the outcome, for each set from the others, is one more covariate. Fix
+            its ``random_state`` to repeat a result.
         family : statsmodels family, optional
             ``sm.families.Binomial()`` or ``Poisson()``. The covariates then enter through a
             logistic or a Poisson regression, whose predictions are averaged. The effect is
@@ -273,18 +273,17 @@ class PairedClusterATE(RowModel):
             not a conditional effect); people like those sampled, in clusters like these (UATE,
             the default); or everyone in such clusters (PATE, the default with population sizes).
         method : str, optional
-            ``"aipw"`` is recommended, with covariates or without: it weights clusters by the
-            inverse chance of their arm, estimates the covariates' coefficients from the people,
-            and uses the jackknife. ``"regression"`` is the coefficient that a paper with a dummy
-            for each set prints: by least squares, or for a ratio by Poisson and for an odds ratio
-            by logistic regression. The published estimators need pairs, and estimate the
-            covariates' coefficients from them. ``"arithmetic"`` (the default) weights the pair
-            differences by the sum of the cluster sizes, and ``"harmonic"`` by their harmonic mean.
-            ``"hajek"`` and ``"horvitz-thompson"`` weight clusters by the inverse chance of their
-            arm. Where those do not apply, the default is ``"aipw"``.
+            The default, ``"aipw"``, weights clusters by the inverse chance of their arm, estimates
+            any covariates' coefficients from the people, and uses the jackknife. ``"regression"``
+            is the coefficient that a paper with a dummy for each set prints: by least squares, or
+            for a ratio by Poisson and for an odds ratio by logistic regression. The other
+            estimators need pairs, and estimate the covariates' coefficients from them.
+            ``"arithmetic"``, that of Imai, King and Nall, weights the pair differences by the sum
+            of the cluster sizes, and ``"harmonic"`` by their harmonic mean. ``"hajek"`` and
+            ``"horvitz-thompson"`` weight clusters by the inverse chance of their arm.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
-            For the published estimators. The default is ``"design"`` without covariates. With
-            them it is ``"CR2"``, or for Hajek and Horvitz-Thompson the jackknife.
+            For those other estimators; it never chooses one. Hajek has the jackknife. The rest have
+            ``"design"``, and with covariates ``"CR2"`` or for Horvitz-Thompson the jackknife.
         scale : {"difference", "ratio", "odds_ratio"}, optional
             How the two arm means are contrasted. A ratio is held as its log. The default is the
             difference, or with a family the scale of its link.
@@ -331,10 +330,6 @@ class PairedClusterATE(RowModel):
         model = cls._of(replace(trial, names=names, take_up=None), learner=complier_model.learner)
         model.data.labelled = complier_model.data.labelled
         return model
-
-    def _design_based(self) -> "PairedClusterATE":
-        """Return the model whose recommended fit advice can quote."""
-        return self
 
 
 @tagged("ATEResults")
@@ -391,25 +386,31 @@ class ATEResults(RowResults):
     def relative_efficiency(self) -> float:
         """The variance that an unmatched design would have had, over this design's.
 
-        This is the ratio of section 5.2 of Imai, King and Nall, without covariates. Their
-        unmatched estimator compares weighted totals, so with unequal clusters the ratio grows
-        with the level of the outcome, and can far exceed the gain over a difference in means. It
-        then warns.
+        This is the ratio of section 5.2 of Imai, King and Nall, without covariates, of each arm's
+        terms in Hajek's estimator about that arm's mean. With ``method="arithmetic"`` it is their
+        own ratio, which compares weighted totals. With unequal clusters that grows with the level
+        of the outcome, and then warns.
         """
         self._method.require("pair_effects", "relative_efficiency")
         outcome = compared(self.model.trial, self._method.baseline)
         require_complete(self.model.trial, "relative_efficiency")
-        ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
+        published = self.method == "arithmetic"
+        if published:
+            ratio = ate.relative_efficiency(self._sets, outcome.centred, outcome.offset)
+        else:
+            ratio = ate.efficiency_of_hajek(self._sets, outcome.centred)
         if not np.isfinite(ratio):
             warn(
                 "The pair effects do not vary, so the relative efficiency is undefined.",
                 InferenceWarning,
             )
-        elif not np.allclose(weights := self._sets.pair_weights(), weights[0], atol=0):
+        elif published and not np.allclose(
+            weights := self._sets.pair_weights(), weights[0], atol=0
+        ):
             warn(
                 "The pairs differ in size, so this ratio depends on the level of the outcome: a "
                 "constant added to it changes the ratio. It can far exceed the gain over a "
-                "difference in means. That of fit(estimand='cluster') has no such fault.",
+                "difference in means. That of the default fit has no such fault.",
                 InferenceWarning,
             )
         return ratio
@@ -427,7 +428,8 @@ class ATEResults(RowResults):
         plain = self.method == "arithmetic" and not self._method.scale.is_ratio
         if not plain or self._adjusted_for() or trial.names.time:
             raise DesignError(
-                "bse_lower needs the default method and scale, and no covariates or rounds."
+                "bse_lower is that of Imai, King and Nall. It needs fit('CATE', "
+                "method='arithmetic'), and no covariates or rounds."
             )
         if np.isnan(trial.outcome.variance).all():
             raise DesignError("bse_lower needs the spread inside clusters: several rows, or sd=.")

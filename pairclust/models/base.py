@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from pairclust.fitting.families import Unsaved, pack_family, regression_name, un
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
 from pairclust.methods import Method, Options, Setup
-from pairclust.results.calls import as_recommended
+from pairclust.results.calls import as_average_effect
 from pairclust.results.idioms import explaining_formula
 from pairclust.results.model import PairModel
 from pairclust.trial import Trial, inputs
@@ -48,9 +48,8 @@ class RowModel(PairModel):
     _averages_covariates = True
     _keeps_lone_clusters = False
     _takes_strata = False
-    # For a plan: the options that it fits with unless told otherwise, the keywords that it must
-    # give and must hold back, and whether the formula has take-up in brackets.
-    _recommended_options: ClassVar[Options] = {}
+    # For a plan: the keywords that it must give and must hold back, and whether the formula has
+    # take-up in brackets.
     _required_keywords: tuple[str, ...] = ()
     _refused_keywords: tuple[str, ...] = ()
     _instrumented = False
@@ -113,7 +112,7 @@ class RowModel(PairModel):
             one_set=trial.names.design == "no strata",
             family=regression_name(self.family),
             weighted=trial.unobserved == "all",
-            lost_clusters=not trial.count.all(),
+            lone_clusters=trial.incomplete == "keep" and not trial.roster.complete.all(),
             lost_rows=trial.has_lost,
         )
 
@@ -148,7 +147,7 @@ class RowModel(PairModel):
             raise RewritableError(
                 f"{cls.__name__} rests on the differences within pairs, and takes no strata=. Use "
                 "PairedClusterATE, which adjusts for the same covariates.",
-                change=as_recommended,
+                change=as_average_effect,
             )
 
     @classmethod
@@ -162,8 +161,8 @@ class RowModel(PairModel):
         if trial.incomplete == "keep" and not self._keeps_lone_clusters:
             raise RewritableError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
-                "incomplete='keep'. PairedClusterATE with method='aipw' can.",
-                change=as_recommended,
+                "incomplete='keep'. PairedClusterATE can.",
+                change=as_average_effect,
             )
         if self.learner is not None and not isinstance(self.learner, Unsaved):
             check_learner(self.learner)
@@ -239,7 +238,7 @@ class RowModel(PairModel):
         return model
 
     def _design_based(self) -> "RowModel":
-        """Return the model of the same rows whose ``fit`` takes ``method="aipw"``."""
+        """Return `PairedClusterATE` of the same rows."""
         raise NotImplementedError
 
     @property

@@ -27,7 +27,6 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
-from pairclust.models.ate import PairedClusterATE
 from pairclust.models.base import RowModel, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.records import Effect
@@ -107,10 +106,6 @@ class CalibratedPairedCluster(RowModel):
 
         super()._take(trial, labelled)
 
-    def _design_based(self) -> PairedClusterATE:
-        """Return the model whose recommended fit advice can quote."""
-        return PairedClusterATE._of_same_rows(self.trial)
-
     @classmethod
     @explaining_formula
     @with_shared_keywords
@@ -174,7 +169,6 @@ class CalibratedPairedCluster(RowModel):
             crude=without_baseline(baseline),
             adjusting=("cluster_covariates",),
             by_population=setup.population,
-            recommended=not by_size,
         )
 
     @explaining_fit

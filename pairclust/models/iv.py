@@ -1,7 +1,8 @@
 """The effect on those who take up what their cluster was offered."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, MethodName
-from pairclust.estimators.intervals import WEAK_F, ConfidenceSet, anderson_rubin
+from pairclust.estimators.intervals import WEAK_F, ConfidenceSet
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
@@ -63,7 +64,6 @@ class PairedClusterIV(RowModel):
     complete system of stochastic equations. *Annals of Mathematical Statistics* 20, 46-63.
     """
 
-    _recommended_options: ClassVar[Options] = {"method": "aipw"}
     _instrumented = True
     _keeps_lone_clusters = True
     _takes_strata = True
@@ -107,8 +107,7 @@ class PairedClusterIV(RowModel):
         formula : str
             ``"y ~ [took_up ~ assigned] + covariates"``. Take-up has two values, or is a dose.
         learner : scikit-learn estimator, optional
-            For ``fit(method="aipw")``: its prediction of the outcome, for each set from the
-            others, is one more covariate. Fix its ``random_state`` to repeat a result.
+            As in `PairedClusterATE.from_formula`.
         **keywords
 
         Returns
@@ -119,10 +118,6 @@ class PairedClusterIV(RowModel):
         env = capture(eval_env, 1)
         trial = inputs.from_formula(formula, data, keys, env, instrumented=True)
         return cls._of(trial, formula, learner=learner)
-
-    def _design_based(self) -> "PairedClusterIV":
-        """Return the model whose recommended fit advice can quote."""
-        return self
 
     @classmethod
     @with_shared_keywords
@@ -163,7 +158,7 @@ class PairedClusterIV(RowModel):
             "fit's reduced_form."
         )
         method = design_based_method(setup, options)
-        return replace(method, lacks={"meta_analysis": why, **method.lacks})
+        return replace(method, lacks={"meta_analysis": why, **method.lacks}, anderson_rubin=True)
 
     @explaining_fit
     def fit(
@@ -215,30 +210,28 @@ def _first_stage(trial: Trial, design: DesignBasedFit) -> Estimate:
     return first
 
 
-def _warn_of_first_stage(first: Estimate, f: float, take_up: str | None) -> list[Note]:
-    """Warn of a first stage that is negative or weak."""
-    texts = []
-    if first.effect < 0:
-        texts.append(
-            f"The first stage is negative ({first.effect:.3g}): assignment lowers {take_up!r}. "
-            "Check how both columns are coded."
-        )
-    if f < WEAK_F:
-        texts.append(
-            f"The first stage is weak (F = {f:.3g}, under {WEAK_F}), so the usual interval may "
-            "mislead. Report the Anderson-Rubin set, anderson_rubin()."
-        )
-    return [warn(text, InferenceWarning) for text in texts]
+def _warn_of_first_stage(first: Estimate, take_up: str | None) -> list[Note]:
+    """Warn of a first stage that is negative."""
+    if first.effect >= 0:
+        return []
+    text = (
+        f"The first stage is negative ({first.effect:.3g}): assignment lowers {take_up!r}. "
+        "Check how both columns are coded."
+    )
+    return [warn(text, InferenceWarning)]
 
 
 @tagged("IVResults")
 class IVResults(RowResults):
     """The fitted complier average effect.
 
+    Its interval, t statistic and p-value are those of Anderson and Rubin, which hold however weak
+    the first stage is. `bse` is the delta method's, and `t_test` gives Wald's test with it.
+
     Attributes
     ----------
     first_stage_f : float
-        The squared t statistic of the first stage. Under 10, rely on `anderson_rubin`.
+        The squared t statistic of the first stage.
     """
 
     def __init__(self, model: PairedClusterIV, design: DesignBasedFit, notes: list[Note]) -> None:
@@ -260,7 +253,7 @@ class IVResults(RowResults):
         noise = float(self._first_scores @ self._first_scores)
         self.first_stage_f = 1 / noise if noise else np.inf
         self._adjustment_notes = notes
-        notes = notes + _warn_of_first_stage(first, self.first_stage_f, names.take_up)
+        notes = notes + _warn_of_first_stage(first, names.take_up)
         estimate = replace(itt, effect=effect, scores=scores, derivative=1 / abs(first.effect))
         if itt.refits is not None and first.refits is not None:
             stage = np.where(
@@ -271,18 +264,23 @@ class IVResults(RowResults):
             estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
         super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
 
+    @cached_property
     def _take_up_effect(self) -> TakeUpEffect:
         own, first = self._linear_scores, self._first_scores
         if not self.scores.any():
             # The fit found its spread to be only rounding.
             own = np.zeros_like(own)
         estimate = estimate_of(self._design.of_take_up(), _take_up(self.model.trial)).effect
+        moments = float(own @ own), float(own @ first)
         return TakeUpEffect(
-            float(estimate), self.first_stage_f, float(own @ own), float(own @ first)
+            float(estimate), self.first_stage_f, *moments, self._method.anderson_rubin
         )
 
+    def _first_stages(self) -> dict[int, TakeUpEffect]:
+        return {0: self._take_up_effect} if self._method.anderson_rubin else {}
+
     def _with_own_facts(self, effect: Effect) -> Effect:
-        return replace(effect, first_stage=self._take_up_effect())
+        return replace(effect, first_stage=self._take_up_effect)
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
@@ -334,7 +332,7 @@ class IVResults(RowResults):
         return pd.Series([first.effect, *others], index, name="share")
 
     def anderson_rubin(self, alpha: float = 0.05) -> ConfidenceSet:
-        """Return the confidence set that stays valid however weak the first stage is.
+        """Return the confidence set that `conf_int` spans.
 
         Parameters
         ----------
@@ -346,10 +344,8 @@ class IVResults(RowResults):
         ConfidenceSet
             Its ``intervals`` are one interval, two rays or the whole line.
         """
-        stage = self._take_up_effect()
-        threshold = float(critical(alpha, self.df_resid, self.use_t))
-        moments = (stage.variance, stage.covariance, 1 / stage.f)
-        return ConfidenceSet(anderson_rubin(float(self.params[0]), *moments, threshold), alpha)
+        threshold = critical(alpha, self.df_resid, self.use_t)
+        return ConfidenceSet(self._take_up_effect.accepted(self.params[0], threshold), alpha)
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effect of assignment and the complier effect under every estimand.
@@ -398,6 +394,11 @@ class IVResults(RowResults):
         ]
 
         notes = []
+        if self.first_stage_f < WEAK_F:
+            notes.append(
+                f"The first stage is weak (F under {WEAK_F}), so the estimate and its standard "
+                "error say little."
+            )
         if np.isinf(self.first_stage_f):
             noun = self.model.trial.roster.noun
             notes.append(f"The first stage is the same in every {noun}, so it has no test.")

@@ -1,6 +1,5 @@
 """The two-level meta-analysis of pair effects."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -16,10 +15,11 @@ from pairclust.estimators.assignments import AssignmentCount
 from pairclust.estimators.contrasts import Statistic
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.meta import Posterior, TwoLevel, every_flip, random_flips
-from pairclust.exceptions import DesignError, Note, silenced, warn
+from pairclust.exceptions import DesignError, Note, warn
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.fitting.pair_regression import full_rank
 from pairclust.fitting.usual_models import mixed_row, regression_rows
+from pairclust.methods import Options
 from pairclust.models.base import is_labelled
 from pairclust.report import plots
 from pairclust.report.digits import number
@@ -28,7 +28,7 @@ from pairclust.report.forest_rows import PAIRS_REMARK, Forest, axis_label
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.summary import Report
 from pairclust.results import cautions, compare
-from pairclust.results.advice import QuotedFit, figures
+from pairclust.results.advice import figures
 from pairclust.results.base import PairResults
 from pairclust.results.compare import MethodRows
 from pairclust.results.comparison_table import plot_comparison
@@ -36,7 +36,6 @@ from pairclust.results.forest import pair_lines
 from pairclust.results.meta_analysis import MetaMethod
 from pairclust.results.model import PairModel
 from pairclust.results.randomization import PermutationTest, choose_exact
-from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale
 from pairclust.trial.effects import read_effects
 from pairclust.trial.roster import Roster
@@ -50,6 +49,12 @@ _METHODS = {
     "reml": "REML",
     "bayes": "Bayes, uniform shrinkage prior",
 }
+
+
+_NORMAL = "The normal interval is too narrow with fewer than about 30 pairs."
+_IGNORES_CLUSTERS = (
+    "The fixed-effect interval ignores variation between clusters, and is too narrow."
+)
 
 
 @tagged("PairedClusterMeta")
@@ -84,7 +89,7 @@ class PairedClusterMeta(PairModel):
     --------
     >>> import pairclust as pc
     >>> pairs = pc.datasets.guided_care()
-    >>> res = pc.PairedClusterMeta(pairs["crude_effect"], pairs["crude_se"] ** 2).fit()
+    >>> res = pc.PairedClusterMeta(pairs["crude_effect"], pairs["crude_se"] ** 2).fit("ml")
     >>> round(float(res.params.iloc[0]), 2)
     -0.66
     """
@@ -92,8 +97,8 @@ class PairedClusterMeta(PairModel):
     # A fit that hands over its pair effects says what they are, and how precise their mean is.
     kind, effect_scale = "given", "difference"
     mean_se: float | None = None
-    # For ratios, the design-based fit that a caution points to.
-    marginal: QuotedFit | None = None
+    # For ratios, what that fit gives: a caution points to it.
+    of_the_fit = ""
 
     def __init__(self, effects: Any, cov: Any, exog: Any = None) -> None:
         read = read_effects(effects, cov, exog)
@@ -120,27 +125,32 @@ class PairedClusterMeta(PairModel):
         """The diagonal of S."""
         return self.cov if self.cov.ndim == 1 else np.diag(self.cov)
 
-    def fit(self, method: MetaMethod = "ml", knapp_hartung: bool = False) -> "MetaResults":
+    def fit(
+        self, method: MetaMethod | None = None, knapp_hartung: bool | None = None
+    ) -> "MetaResults":
         """Fit the model.
 
         Parameters
         ----------
-        method : {"ml", "reml", "dl", "fixed", "bayes"}
-            Estimate tau2 by maximum likelihood, by restricted maximum likelihood or as
+        method : {"reml", "ml", "dl", "fixed", "bayes"}, optional
+            Estimate tau2 by restricted maximum likelihood (the default), maximum likelihood or as
             DerSimonian and Laird do; fix it at 0; or integrate over it, with a flat prior on
             the effects and the uniform shrinkage prior on tau2.
-        knapp_hartung : bool
-            Rescale the standard errors by the residuals, and use t and not the normal.
+        knapp_hartung : bool, optional
+            Rescale the standard errors by the residuals, and use t and not the normal. That is the
+            default, unless a `method` is named.
 
         Returns
         -------
         MetaResults
         """
+        knapp_hartung = method is None if knapp_hartung is None else knapp_hartung
+        method = "reml" if method is None else method
         check_option("method", method, MetaMethod)
         if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
             raise ValueError("knapp_hartung does not apply to method='bayes'.")
         result = MetaResults(self, method, knapp_hartung)
-        return result._wrapped(_cautions(result))
+        return result._wrapped(_cautions(self))
 
 
 @tagged("MetaResults")
@@ -192,8 +202,8 @@ class MetaResults(PairResults):
             model, params * core.unit, cov * core.unit**2, m - p, m, knapp_hartung, notes
         )
 
-    @cached_property
-    def _options(self) -> Mapping[str, Any]:  # type: ignore[override]
+    @property
+    def _options(self) -> Options:
         """The arguments of ``fit``."""
         return {"method": self.method, "knapp_hartung": self.knapp_hartung}
 
@@ -271,7 +281,7 @@ class MetaResults(PairResults):
             raise ValueError(f"{what} is for the pooled effect. Fit without regressors.")
 
     def permutation_test(
-        self, exact: bool | None = None, n_draws: int = 10_000, rng: Seed = None
+        self, exact: bool | None = None, n_draws: int = 10_000, rng: Seed = 0
     ) -> PermutationTest:
         """Test no effect by refitting the maximum-likelihood estimate under sign flips.
 
@@ -283,7 +293,7 @@ class MetaResults(PairResults):
             By default, all flips of up to 14 pairs are refitted; at most 20 pairs can be.
         n_draws : int
             Draws of a Monte Carlo test.
-        rng : int or numpy.random.Generator, optional
+        rng : int or numpy.random.Generator
             The seed of a Monte Carlo test.
 
         Returns
@@ -453,40 +463,30 @@ class MetaResults(PairResults):
             ("R2, se on effect", f"{self.dependence_r2:.3f}"),
         ]
         wide = [("Estimand", "mean of the true pair effects, with pairs weighted by precision")]
-        return Report(
-            "Two-Level Meta-Analysis of Pair Effects", left, right, wide, self._effect_tables(alpha)
-        )
+        notes = []
+        if self.method == "fixed" and not self.knapp_hartung:
+            notes.append(_IGNORES_CLUSTERS)
+        elif self.method != "bayes" and not self.knapp_hartung:
+            notes.append(_NORMAL)
+        title = "Two-Level Meta-Analysis of Pair Effects"
+        return Report(title, left, right, wide, self._effect_tables(alpha), notes)
 
 
-def _cautions(result: MetaResults) -> list[Note]:
-    """Caution where the two-level model is biased, or its interval too narrow."""
-    model, m = result.model, result.nobs
-    if why := cautions.two_level_bias(model.endog, model.variances, model.trial):
-        problem = f"{why}, which biases the two-level estimate"
-        if model.marginal is not None:
-            return [model.marginal.caution(problem)]
-        mean = model.endog.mean()
-        se = model.mean_se or model.endog.std(ddof=1) / m**0.5
-        half = critical_value(0.05, m - 1, True) * se
-        call = "the mean row of the fit's compare()"
-        if model.trial is None:
-            call = "scipy.stats.ttest_1samp on them"
-        found = figures(mean, [mean - half, mean + half], result._scales[0])
-        plain = f"The plain mean of the pair effects is free of that problem: {call} gives {found}."
-        return [Note(f"Caution: {problem}. {plain}", "caution")]
-    if (
-        result.knapp_hartung
-        or result.method == "bayes"
-        or (m >= cautions.FEW_PAIRS and result.method != "fixed")
-    ):
+def _cautions(model: PairedClusterMeta) -> list[Note]:
+    """Caution where the two-level model is biased."""
+    if not (why := cautions.two_level_bias(model.endog, model.variances, model.trial)):
         return []
-    why = f"with fewer than {cautions.FEW_PAIRS} pairs the normal interval is too narrow"
-    if result.method == "fixed":
-        why = "the fixed-effect interval ignores variation between clusters, and is far too narrow"
-    options: dict[str, Any] = {"method": "reml", "knapp_hartung": True}
-    text = f"Caution: {why}. method='reml' with knapp_hartung=True allows for that"
-    if len(result.params) == 1:
-        with silenced():
-            other = unwrapped(model.fit(**options))
-        text += f", and gives {figures(other.params[0], other.conf_int()[0], result._scales[0])}"
-    return [Note(f"{text}.", "caution", options)]
+    problem = f"Caution: {why}, which biases the two-level estimate."
+    scale = SCALES[model.effect_scale]
+    if model.of_the_fit:
+        return [Note(f"{problem} {model.of_the_fit}, and is free of that problem.", "caution")]
+
+    m, mean = len(model.endog), model.endog.mean()
+    se = model.mean_se or model.endog.std(ddof=1) / m**0.5
+    half = critical_value(0.05, m - 1, True) * se
+    call = "the mean row of the fit's compare()"
+    if model.trial is None:
+        call = "scipy.stats.ttest_1samp on them"
+    found = figures(mean, [mean - half, mean + half], scale)
+    plain = f"The plain mean of the pair effects is free of that problem: {call} gives {found}."
+    return [Note(f"{problem} {plain}", "caution")]

@@ -236,7 +236,7 @@ class QuantileResults(FitResults):
                 effect = replace(effect, name=f"{effect.name}:q[{q[j]:.10g}]", term=name)
             by_cluster = None if finer is None else finer[:, j]
             members.append(ScoredEffect.of(trial, effect, scores[:, j], test, "", by_cluster))
-        return cls(model, members, method.options, notes + cautions)._wrapped()
+        return cls(model, members, method, notes + cautions)._wrapped()
 
     @property
     def quantiles(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Targeted estimation, which keeps the clusters whose outcome is missing."""
 
 from dataclasses import dataclass, replace
+from operator import methodcaller
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,16 @@ from pairclust.estimators.ate import Estimate
 from pairclust.estimators.linalg import independent_columns
 from pairclust.estimators.sets import Sets
 from pairclust.estimators.tmle import Target
-from pairclust.exceptions import DesignError, InferenceWarning, Note, counted, listing, named, warn
+from pairclust.exceptions import (
+    DesignError,
+    InferenceWarning,
+    Note,
+    RewritableError,
+    counted,
+    listing,
+    named,
+    warn,
+)
 from pairclust.methods import (
     ESTIMATORS,
     BaselineAsCovariate,
@@ -35,6 +45,7 @@ from pairclust.results.idioms import explaining_arrays, explaining_fit, explaini
 from pairclust.results.wording import Wording
 from pairclust.scales import Scale, ScaleName, scale_of
 from pairclust.trial import inputs
+from pairclust.trial.covariate_gaps import INDICATORS
 from pairclust.trial.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rounds import with_baseline
 from pairclust.trial.trial import Trial
@@ -79,6 +90,16 @@ class Regressors:
             if member.any():
                 values[member] -= values[member].mean(axis=0)
         return independent_columns(values.T @ values, floor)
+
+
+def _refusal(problem: str, columns: Regressors) -> DesignError:
+    """Word the error of some columns. Where they mark gaps, show the call without those."""
+    if INDICATORS not in columns.terms:
+        return DesignError(problem)
+    return RewritableError(
+        f"{problem} Or do without the rows that lack a covariate.",
+        change=methodcaller("given", missing_covariates="'drop'"),
+    )
 
 
 def _side(trial: Trial, role: str) -> Regressors:
@@ -225,10 +246,11 @@ class PairedClusterTMLE(RowModel):
         keep = side.independent(groups, use)
         most = min(self.trial.roster.n_pairs - 2, use.sum() - 3)
         if keep.sum() > most:
-            raise DesignError(
+            raise _refusal(
                 f"There are more covariates than the pairs can support: the {role} model has "
                 f"{len(keep)} ({listing(side.names)}), and room for {most}. Use fewer, or "
-                "select=True to choose one."
+                "select=True to choose one.",
+                side,
             )
         if not keep.all():
             dropped = named("covariate", side.take(~keep).names)
@@ -268,14 +290,11 @@ class PairedClusterTMLE(RowModel):
         check_option("target", options["target"], Target)
 
         check_flag("select", options["select"])
-        variance = options["cov_type"] or (
-            "jackknife" if setup.lost_clusters else "influence curve"
-        )
+        variance = options["cov_type"] or "jackknife"
         check_option("cov_type", variance, TMLECovType)
-        undecided = options["cov_type"] is None and setup.lost_clusters is None
         baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
         return Method(
-            options=options,
+            options=options | {"cov_type": variance},
             estimator=ESTIMATORS["tmle"],
             variance=variance,
             estimand=f"{options['target']} effect",
@@ -285,7 +304,6 @@ class PairedClusterTMLE(RowModel):
             baseline=baseline,
             crude={"select": False} | without_baseline(baseline),
             adjusting=("propensity",),
-            variance_proviso=", or from the jackknife if clusters are lost" if undecided else "",
         )
 
     @explaining_fit
@@ -305,7 +323,7 @@ class PairedClusterTMLE(RowModel):
         ----------
         target : {"sample", "population"}
             The effect in the trial's clusters, or in the population that they stand for. The
-            estimate is the same; the variance differs.
+            estimate is the same, and so is the jackknife; the influence curve differs.
         scale : {"difference", "ratio", "odds_ratio"}
             How the two arm means are contrasted. A ratio is held as its log.
         select : bool
@@ -315,9 +333,9 @@ class PairedClusterTMLE(RowModel):
         use_t : bool
             Use the t distribution and not the normal.
         cov_type : {"influence curve", "jackknife"}, optional
-            The jackknife refits every model, and repeats the choice of `select`, without each
-            pair. It is the default where clusters are lost. For the sample target it is
-            conservative.
+            The default is the jackknife, which refits every model, and repeats the choice of
+            `select`, without each pair. For the sample target it is conservative. The influence
+            curve is the paper's variance, and ignores that the models were fitted.
         baseline : {"ancova", "none"}, optional
             With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
             aside.
@@ -365,9 +383,7 @@ class PairedClusterTMLE(RowModel):
             estimate = estimate.jackknifed(sets.units, refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         result = TMLEResults(self, method, estimate, sets, notes, used, record)
-        return result._wrapped(
-            cautions.too_few_for_t(result) + cautions.targeted(result, sum(map(len, used.values())))
-        )
+        return result._wrapped(cautions.too_few_for_t(result))
 
     def _check_fits(
         self, fits: tuple[tmle.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -382,9 +398,10 @@ class PairedClusterTMLE(RowModel):
         for nuisance, side, what in zip(fits, (outcome, propensity), whats, strict=False):
             if nuisance.fit is not None and nuisance.fit.separating.any():
                 separating = named("covariate", side.take(nuisance.fit.separating[0]).names)
-                raise DesignError(
+                raise _refusal(
                     f"The {what} is separated by {separating}: it is predicted perfectly in some "
-                    "clusters, so the slope is infinite. Leave the covariate out of that model."
+                    "clusters, so the slope is infinite. Leave the covariate out of that model.",
+                    side.take(nuisance.fit.separating[0]),
                 )
         notes = []
         for nuisance, what in zip(fits[1:], ("its arm", "an outcome"), strict=True):

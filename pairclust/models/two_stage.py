@@ -138,7 +138,7 @@ class PairedClusterTwoStage(RowModel):
         super()._take(trial, labelled)
 
     def _design_based(self) -> PairedClusterATE:
-        """Return the model whose recommended fit advice can quote."""
+        """Return `PairedClusterATE` of the same rows, for advice to quote."""
         return PairedClusterATE._of_same_rows(self.trial)
 
     @classmethod

@@ -73,6 +73,7 @@ def _setup(keywords: Mapping[str, Any]) -> Setup:
         strata="strata" in keywords,
         family=regression_name(keywords.get("family")),
         weighted=keywords.get("missing") == "weight",
+        lone_clusters=keywords.get("incomplete") == "keep",
         one_set=keywords.get("strata") is False,
     )
 

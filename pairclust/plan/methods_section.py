@@ -15,6 +15,7 @@ from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.parts import Text
 from pairclust.report.words import and_list
 from pairclust.results.table_figures import records_of
+from pairclust.trial.covariate_gaps import INDICATORS
 
 # More outcomes than this are called "the other outcomes", once the rest have been named.
 _NAMED = 3
@@ -178,6 +179,7 @@ def _inference(run: Run, outcomes: list[_Analysed]) -> list[str]:
         _said(outcomes, _errors),
         f"We give {100 * (1 - run.plan.alpha):g}% confidence intervals and two-sided p-values.",
         _said(outcomes, _distribution),
+        sentence(clauses.of_compliers(any(effect.tested_stage for effect in effects))),
     ]
     if any(effect.scale.is_ratio for effect in effects):
         sentences.append("Those of a ratio are formed on the log scale.")
@@ -191,8 +193,8 @@ def _inference(run: Run, outcomes: list[_Analysed]) -> list[str]:
             f"Randomization tests reassign the clusters {words.how_reassigned(effects)}. They "
             "count every assignment or, where there are too many, draw some at random."
         )
-    if options.statistic:
-        sentences.append(words.STUDENTIZED)
+    if options.has_randomization or run.plan.adjustment == "max-t":
+        sentences.append(words.studentized(effects, options.statistic))
     return sentences
 
 
@@ -202,7 +204,7 @@ def _missing(outcome: _Analysed) -> str:
 
 
 def _missing_covariates(outcome: _Analysed) -> str:
-    indicator = outcome.analysis.keywords.get("missing_covariates") == "indicator"
+    indicator = any(INDICATORS in effect.terms for effect in outcome.fits.get("adjusted", []))
     crude, adjusted = (sum(e.nobs for e in outcome.fits.get(k, [])) for k in ("crude", "adjusted"))
     if outcome.adjusted and (indicator or adjusted < crude):
         return clauses.missing_covariates(indicator)

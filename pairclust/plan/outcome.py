@@ -60,7 +60,7 @@ class Outcome(Value):
     take_up : str, optional
         The column of take-up. The effect is then that among compliers.
     model : class, optional
-        By default `PairedClusterATE` with ``method="aipw"``; with `take_up`, `PairedClusterIV`;
+        By default `PairedClusterATE`; with `take_up`, `PairedClusterIV`;
         with ``status=``, `PairedClusterSurvival`; and with ``q=``, `PairedClusterQuantile`.
     subgroups : list of str, optional
         In place of the plan's; an empty list for none.
@@ -178,12 +178,12 @@ class Outcome(Value):
 
     @property
     def fit_options(self) -> dict[str, Any]:
-        """The arguments of ``fit``, with the recommended method unless another is named."""
+        """The arguments of ``fit`` that it names."""
         names = inspect.signature(self.model_class.fit).parameters
         given = {name: value for name, value in self.keywords.items() if name in names}
         if "scale" in given:
             given["scale"] = self.scales[0]
-        return self.model_class._recommended_options | given
+        return given
 
     @property
     def scales(self) -> tuple[Any, ...]:

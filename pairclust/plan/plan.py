@@ -30,7 +30,7 @@ class AnalysisPlan(Specification):
     treatment, pairs, strata, clusters, control
         As in `PairedClusterATE.from_formula`; there may be several arms.
     outcomes : list of Outcome or str
-        A name alone is analysed by `PairedClusterATE` with ``method="aipw"``.
+        A name alone is analysed by `PairedClusterATE`.
     covariates : str or list of str, optional
         A formula's terms, or a list of names and terms. Each outcome then gets an adjusted fit,
         which is the main one, beside the crude.

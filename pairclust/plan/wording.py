@@ -47,6 +47,13 @@ _WORDED |= {"baseline", "missing", "missing_covariates", "incomplete", "subset",
 _WORDED |= {"weights", "entry"}
 
 
+_STATISTICS = {
+    None: " The statistic will be studentized, unless the arms are equal in every set.",
+    "studentized": " The statistic will be studentized.",
+    "estimate": " The statistic will not be studentized.",
+}
+
+
 def _columns(names: Any, labels: DisplayLabels) -> str:
     return and_list([labels.column(name) for name in as_names(names)])
 
@@ -167,8 +174,9 @@ def _estimation(analysis: Analysis, labels: DisplayLabels, alpha: float) -> str:
         clauses.instrument(effect, FUTURE),
         clauses.weights(effect, FUTURE),
         clauses.follow_up(effect, FUTURE),
-        f"{clauses.errors(effect, FUTURE)}{method.variance_proviso}, and {100 * (1 - alpha):g}% "
+        f"{clauses.errors(effect, FUTURE)}, and {100 * (1 - alpha):g}% "
         f"intervals and two-sided tests from the {distribution} distribution",
+        clauses.of_compliers(method.anderson_rubin, FUTURE),
     )
 
 
@@ -218,8 +226,8 @@ def _missing(analysis: Analysis, labels: DisplayLabels) -> str:
     if keywords.get("missing") != "raise":
         said = [clauses.missing_outcomes(effect, FUTURE), "the losses will be counted by arm"]
     said.append(clauses.incomplete_sets(effect, keywords.get("incomplete", "drop"), FUTURE))
-    indicator = keywords.get("missing_covariates") == "indicator"
-    if analysis.covariates and (indicator or keywords.get("missing") != "raise"):
+    if analysis.covariates and keywords.get("missing") != "raise":
+        indicator = keywords.get("missing_covariates") != "drop"
         said.append(clauses.missing_covariates(indicator, FUTURE))
     return clauses.sentences(*said, clauses.bounds(analysis.outcome.limits_of_bounds))
 
@@ -286,8 +294,9 @@ def paragraphs(plan: Specification) -> list[Text]:
     tests = clauses.sentence(clauses.multiplicity(method, bool(plan.groups), FUTURE))
     randomization = plan._table_options().has_randomization
     if randomization:
-        kind = "studentized " if plan._table_options().statistic else ""
-        tests += f" Each effect will also have a {kind}randomization test."
+        tests += " Each effect will also have a randomization test."
+    if randomization or plan.adjustment == "max-t":
+        tests += _STATISTICS[plan._table_options().statistic]
     if randomization or plan.balance_tests or plan.adjustment == "max-t":
         tests += (
             f" Randomization tests that cannot count every assignment use the seed {plan.seed}."

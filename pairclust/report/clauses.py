@@ -108,6 +108,15 @@ def instrument(effect: Effect, tense: Tense = PAST) -> str:
     )
 
 
+def of_compliers(anderson_rubin: bool, tense: Tense = PAST) -> str:
+    """Name the test of a complier effect, if it is that of Anderson and Rubin."""
+    are = "are" if tense == PAST else "will be"
+    return anderson_rubin * (
+        f"the interval and the test of a complier effect {are} those of Anderson and Rubin (1949), "
+        "which hold however weak the effect on take-up is"
+    )
+
+
 def change(effect: Effect, tense: Tense = PAST) -> str:
     """Say that the baseline is subtracted."""
     if effect.baseline != "change":

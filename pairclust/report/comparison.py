@@ -13,9 +13,11 @@ from pairclust.report.words import is_stratified
 
 _PAIRS, _PRECISION = "pairs, equally", "pairs, by precision"
 _OWN, _MEAN = "This fit", "The plain mean of the pair effects"
+_PUBLISHED = "The estimator of Imai, King and Nall"
 _TWO_LEVEL, _REPLACED = "Thompson's two-level model", "The models that it replaces"
 # By the row of compare(): its group, its name, and what it averages over.
 _METHODS = {
+    "arithmetic": (_PUBLISHED, "Pairs weighted by size", "pairs, by size"),
     "mean": (_MEAN, "Paired test", _PAIRS),
     "mean permutation": (_MEAN, "Permutation test", _PAIRS),
     "ml": (_TWO_LEVEL, "Maximum likelihood", _PRECISION),
@@ -69,6 +71,8 @@ class MethodComparison:
         """Return the key, group, name and average of each method that has a row."""
         present = {key for rows in self.columns.values() for key in rows}
         described: dict[str, tuple[str, str, str]] = {"design": (_OWN, *self.own), **_METHODS}
+        if self.effect.estimand == "cluster":
+            described["arithmetic"] = (_PUBLISHED, "Pairs weighted by clusters", "clusters")
         if is_stratified(self.effect):
             described |= _OF_STRATA[self.effect.require_names().design]
         if self.effect.names and self.effect.names.weights:
@@ -115,8 +119,9 @@ def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
         for column, own in comparison.columns.items():
             line = comparison.line(column, key)
             tau2 = own.get(key, {}).get("tau2", np.nan)
+            refused = key in own and "pvalue" not in own[key]
             cells += [
-                interval(line, places),
+                "not estimable" if refused else interval(line, places),
                 p_value(line.pvalue),
                 fixed(tau2, decimals(tau2) if tau2 else 0),
             ]
@@ -141,7 +146,9 @@ def forest(comparison: MethodComparison) -> Forest:
             continue
         if group != above:
             mixed = (
-                adjusted and group in (_MEAN, _TWO_LEVEL) and not comparison.adjusted_for["pairs"]
+                adjusted
+                and group in (_PUBLISHED, _MEAN, _TWO_LEVEL)
+                and not comparison.adjusted_for["pairs"]
             )
             headings[len(lines)] = ""
             lines.append(comparison.line(last, "", f"{group} (crude)" if mixed else group))

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count
-from pairclust._tags import tagged
 from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.records import Effect
@@ -38,7 +37,6 @@ class OutsideTheFit:
     n_sets: int
 
 
-@tagged("Consort")
 @dataclass(frozen=True, repr=False)
 class Consort:
     """Clusters and people at each stage of a trial.

@@ -56,7 +56,11 @@ def interval(effect: Effect, places: int) -> str:
     if effect.bounds is not None:
         centre = span(effect, effect.scale.inverse(np.array(effect.bounds)), places)
     if math.isnan(lower):
-        return f"{centre} (no interval)" if effect.estimated_by("quantile") else centre
+        return (
+            f"{centre} (no interval)"
+            if effect.se == 0 or effect.estimated_by("quantile")
+            else centre
+        )
     return f"{centre} ({span(effect, (lower, upper), places)})"
 
 
@@ -100,7 +104,8 @@ def places_for(effects: list[Effect], given: int | None = None) -> int:
         # The user's decimals suit the outcome's unit, and could round a slope to nothing.
         return max(given, places_for(effects) - 1) if effects[0].slope_on else given
     limits = [effect.figures[1:] for effect in effects]
-    halves = [(upper - lower) / 2 for lower, upper in limits if upper > lower]
+    halves = [(upper - lower) / 2 for lower, upper in limits if 0 < upper - lower < math.inf]
+    halves = halves or [2 * effect.se for effect in effects if effect.tested_stage and effect.se]
     places = decimals(statistics.median(halves)) if halves else 2
     if effects[0].scale.is_ratio:
         return max(2, places - 1)

@@ -56,7 +56,7 @@ def _effect_rows(
         *(p_value(test(entry)) for test in tests.values()),
         f"{effect.nobs:,}" if effect.nobs else "",
     ]
-    stage = display.first_stage(effect, places_of(effect, section))
+    stage = display.first_stage(effect, places_of(effect, section), interval=False)
     rows = [Row([name, *cells], under=bool(entry.group))]
     return rows + [Row([label, "", text], under=True) for label, text in stage.items()]
 

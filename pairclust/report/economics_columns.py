@@ -97,7 +97,7 @@ def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, 
             continue
         cells |= {name: estimate + "†" * effect.cautioned, "": error}
         cells |= {heading: p_value(test(entry)) for heading, test in tests.items()}
-        cells |= display.first_stage(effect, economics.places_of(effect, column.section))
+        cells |= display.first_stage(effect, economics.places_of(effect, column.section), False)
     return found
 
 

@@ -6,12 +6,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from pairclust.estimators.intervals import WEAK_F, anderson_rubin, critical_value
+from pairclust.estimators.intervals import WEAK_F, critical_value
 from pairclust.records import Effect
 from pairclust.report.digits import apart_from, decimals, fixed, span
 from pairclust.report.entries import Entry, Section
+from pairclust.report.facts import COMPLIERS_TEST
 from pairclust.report.grid import Row
-from pairclust.report.words import STUDENTIZED, how_reassigned
+from pairclust.report.words import how_reassigned, studentized
 
 _STARS = (0.1, 0.05, 0.01)
 # How to get each of an entry's p-values, by its heading.
@@ -43,7 +44,7 @@ class Display:
     correction: str
     # Whether columns are so many that their headings must be short.
     crowded: bool = False
-    studentized: bool = False
+    statistic: str | None = None
 
     @property
     def level(self) -> str:
@@ -67,8 +68,8 @@ class Display:
         """Return an effect's stars, if they are asked for."""
         return "*" * sum(effect.pvalue < level for level in _STARS) if self.stars else ""
 
-    def first_stage(self, effect: Effect, places: int) -> dict[str, str]:
-        """Return a complier effect's first stage, and where that is weak a valid interval."""
+    def first_stage(self, effect: Effect, places: int, interval: bool = True) -> dict[str, str]:
+        """Return a complier effect's first stage, and its set, unless an `interval` shows that."""
         stage = effect.first_stage
         if stage is None:
             return {}
@@ -77,10 +78,9 @@ class Display:
             # Rounding must not lift a weak first stage to the threshold.
             text += f" (F = {apart_from(stage.f, int(stage.f < 100), WEAK_F)})"
         cells = {"First stage": text}
-        if stage.f < WEAK_F:
-            threshold = critical_value(self.alpha, effect.df, two_sided=True)
-            moments = (stage.variance, stage.covariance, 1 / stage.f)
-            parts = anderson_rubin(effect.estimate, *moments, threshold)
+        parts = stage.accepted(effect.estimate, critical_value(self.alpha, effect.df, True))
+        shown = interval and len(parts) == 1 if stage.anderson_rubin else stage.f >= WEAK_F
+        if not shown and effect.se > 0:
             name = f"Anderson-Rubin {self.level} set"
             cells[name] = " and ".join(span(effect, ends, places) for ends in parts)
         return cells
@@ -98,8 +98,8 @@ class Display:
             sentences.append(
                 f"A randomization test{short} reassigns the clusters {how_reassigned(effects)}."
             )
-            if self.studentized:
-                sentences.append(STUDENTIZED)
+            if how := studentized(effects, self.statistic):
+                sentences.append(how)
             if any(effect.endpoint for effect in effects):
                 sentences.append(
                     "For a time to an event, the randomization test is the log-rank test. It is of "
@@ -109,7 +109,9 @@ class Display:
                 sentences.append("Where there is no randomization test, its cell is blank.")
         if stages:
             sentences.append("The first stage is the effect of assignment on take-up.")
-        if any(stage.f < WEAK_F for stage in stages):
+        if any(stage.anderson_rubin for stage in stages):
+            sentences.append(COMPLIERS_TEST)
+        if any(stage.f < WEAK_F and not stage.anderson_rubin for stage in stages):
             sentences.append(f"Where its F is under {WEAK_F}, rely on the Anderson-Rubin set.")
         if any(effect.bounds for effect in effects):
             sentences.append(

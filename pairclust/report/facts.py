@@ -31,14 +31,25 @@ _BASELINES = {
     "change": "subtracted from each cluster's mean; the two means are of the later rounds",
     "none": "not used",
 }
-_RECOMMENDED = (
-    "method='aipw' is recommended: it stays valid where the effect varies with cluster size"
-)
-_FOR_COMPARISON = {
+# By the key of an estimator or a variance that a user must name.
+_WHERE_IT_FAILS = {
+    "arithmetic": "Weighting pairs by size is biased where partners differ in size and the effect "
+    "changes with size.",
     "harmonic": "Harmonic weights bias the estimate where the effect differs between pairs.",
     "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
+    "regression": "The regression misses the average effect where the effect changes with the "
+    "precision by which it weights the sets.",
     "donner-klar": "The Donner-Klar variance is biased, and can be too large or too small.",
+    "influence curve": "The influence curve ignores that the models were fitted, so its interval "
+    "is too narrow with few pairs or with lost clusters.",
 }
+_HAJEKS_DESIGN = (
+    "Hajek's design variance is too small where a few clusters hold much of the weight."
+)
+COMPLIERS_TEST = (
+    "A complier effect's test and interval are those of Anderson and Rubin, which hold however "
+    "weak the first stage is. They do not come from the standard error."
+)
 
 
 def endpoint_facts(effect: Effect) -> Facts:
@@ -106,7 +117,7 @@ def method_facts(effect: Effect) -> Facts:
         whose = "that of Imai, King and Nall (2009)"
         if not source([effect]):
             whose = "pairclust's extension of the estimator of Imai, King and Nall (2009)"
-        facts.append(("Method", f"{whose}. {_RECOMMENDED}"))
+        facts.append(("Method", whose))
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
     if effect.weights_for_loss and effect.flow is not None and effect.flow.lost.any():
@@ -124,10 +135,21 @@ def method_facts(effect: Effect) -> Facts:
     return facts
 
 
+def where_it_fails(effect: Effect) -> list[str]:
+    """Return the fixed sentence of each method that the user has named in place of the default."""
+    key = effect.require_estimator().key
+    if (key, effect.variance) == ("hajek", "design"):
+        return [_HAJEKS_DESIGN]
+    if key == "regression" and not effect.require_estimator().by_precision:
+        return []
+    if (key, effect.estimand) == ("calibrated", "person average"):
+        key = "arithmetic"
+    return [text for own, text in _WHERE_IT_FAILS.items() if own in (key, effect.variance)]
+
+
 def method_notes(effect: Effect) -> list[str]:
     """Return what a reader of the summary must know of the method."""
-    used = (effect.require_estimator().key, effect.variance)
-    notes = [text for key, text in _FOR_COMPARISON.items() if key in used]
+    notes = where_it_fails(effect)
     if condition := conditional(effect):
         notes.append(
             f"The odds ratio is {condition}, and so lies further from 1 than the marginal."

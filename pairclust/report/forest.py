@@ -112,10 +112,26 @@ def _draw_overall(ax: Any, forest: Forest, heights: Floats, gap: float) -> None:
     """Draw each overall effect as a diamond."""
     for line, at in zip(forest.overall, heights, strict=True):
         centre, lower, upper = line.figures
+        if not np.isfinite(upper - lower):
+            ax.plot(centre, at, "D", color=RED, ms=5, zorder=3)
+            continue
         corners = at + 0.35 * gap * np.array([0, -1, 0, 1])
         ax.fill([lower, centre, upper, centre], corners, color=RED, zorder=3)
     if len(heights) == 1:
         ax.axvline(forest.overall[0].figures[0], color=RED, linewidth=0.7, linestyle="--")
+
+
+def _draw_open_ends(ax: Any, figures: Floats, y: Floats, colour: str) -> None:
+    """Draw each unbounded interval to the edges of the axes, with an arrow at each open end."""
+    edges = ax.get_xlim()
+    for at, limits in zip(y, figures[:, 1:], strict=True):
+        if np.isinf(limits).any():
+            ends = np.clip(limits, *edges)
+            ax.plot(ends, [at, at], color=colour, linewidth=1.2)
+            for end, limit, arrow in zip(ends, limits, "<>", strict=True):
+                if np.isinf(limit):
+                    ax.plot(end, at, arrow, color=colour, ms=5, clip_on=False)
+    ax.set_xlim(edges)
 
 
 def _remarks(forest: Forest, has_columns: bool) -> list[str]:
@@ -125,6 +141,8 @@ def _remarks(forest: Forest, has_columns: bool) -> list[str]:
         remarks += [f"{e.key}: {interval(e, places_for([e]))}" for e in forest.overall]
     if forest.behind and forest.listed:
         remarks.append(f"Grey: crude. Blue: {forest.series}.")
+    if any(np.isinf([e.lower, e.upper]).any() for e in forest.lines + forest.overall):
+        remarks.append("An arrow marks an interval that has no end.")
     if forest.hollow.any():
         remarks.append("An open marker is corrected for a zero, or has no interval.")
     return remarks
@@ -155,13 +173,16 @@ def draw(forest: Forest, ax: Any) -> Any:
     ax = _axes_for(forest, columns, ax)
 
     ax.axvline(1 if forest.ratio else 0, color="black", linewidth=0.7)
-    _draw_lines(ax, forest, figures, np.argsort(order).astype(float))
+    heights = np.argsort(order).astype(float)
+    _draw_lines(ax, forest, np.where(np.isinf(figures), np.nan, figures), heights)
     _draw_overall(ax, forest, below, gap)
     if forest.ratio:
         _ratio_axis(ax)
     else:
         ax.locator_params(axis="x", nbins=5)
 
+    _draw_open_ends(ax, figures, heights, BLUE)
+    _draw_open_ends(ax, np.reshape([e.figures for e in forest.overall], (-1, 3)), below, RED)
     ax.set_ylim(max([n - 1, *below]) + 0.7 * gap, -0.7 * gap)
     overall = {at: literal(line.key) for line, at in zip(forest.overall, below, strict=True)}
     name_rows(ax, [forest.lines[i].key for i in order], overall)

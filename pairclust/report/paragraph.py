@@ -184,6 +184,7 @@ def sentences_of(
         _by_arm(effects, [sentence(clauses.errors(effect)) for effect in effects]),
         defined,
         reference_distribution(reported),
+        sentence(clauses.of_compliers(any(effect.tested_stage for effect in reported))),
     ]
     sentences += _losses(whole, effects)
     if source := words.source(effects):

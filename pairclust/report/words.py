@@ -48,7 +48,6 @@ VARIANCES = {
     ),
     "paired t": ("paired t test", "the paired t test of the cluster summaries"),
 }
-STUDENTIZED = "The statistic is studentized: its variance is worked out for each assignment."
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
@@ -194,6 +193,14 @@ def how_randomized(effect: Effect, sets: str) -> str:
     if effect.draw is not None:
         return effect.draw.in_words(and_list)
     return in_design(f"Clusters were randomized within matched {sets}.", effect.names)
+
+
+def studentized(effects: list[Effect], statistic: str | None) -> str:
+    """Say that the statistic of the randomization tests is studentized, if any is."""
+    how = "is studentized: its variance is worked out for each assignment."
+    if statistic is None and any(effect.unequal_arms for effect in effects):
+        return f"Where the arms have unequal numbers of clusters, the statistic {how}"
+    return f"The statistic {how}" if statistic == "studentized" else ""
 
 
 def how_reassigned(effects: list[Effect]) -> str:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pairclust._tags import tagged
 from pairclust.estimators.intervals import critical_value
 from pairclust.exceptions import DesignError, Note, noting, silenced
 from pairclust.methods import Options
 from pairclust.results.base import PairResults
+from pairclust.results.calls import written_options
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import SCALES, Scale
 
@@ -29,7 +28,6 @@ def figures(estimate: float, limits: Any, scale: Scale, alpha: float = 0.05) -> 
     return f"{name}{shown} ({100 * (1 - alpha):g}% interval {lower} to {upper})"
 
 
-@tagged("Alternative")
 @dataclass(frozen=True)
 class QuotedFit:
     """A fit that advice points to. It has no estimate if the data refuse it.
@@ -68,19 +66,9 @@ class QuotedFit:
         return Note(text, "caution", self.options)
 
 
-def written_options(model: RowModel, options: Options) -> Options:
-    """Keep the options of a model's ``fit`` that a user would have to write."""
-    parameters = inspect.signature(model.fit).parameters
-    usual = {key: parameter.default for key, parameter in parameters.items()}
-    usual["estimand"] = model._setup().estimand(None)
-    if "method" in usual and not model._setup().family:
-        usual["scale"] = "difference"
-    return {k: v for k, v in options.items() if v != usual[k] and k != "use_t"}
-
-
 def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
     """Run a model's own ``fit`` in silence, on the t distribution."""
-    options = written_options(model, options)
+    options = written_options(model, options | {"use_t": True})
     try:
         with silenced(), noting():
             fit: PairResults = unwrapped(model.fit(**options))
@@ -91,20 +79,12 @@ def alternative(model: RowModel, options: Options, name: str = "") -> QuotedFit:
 
 
 def by_design(model: RowModel, options: Options) -> QuotedFit:
-    """Run the design-based model of the same rows."""
+    """Run `PairedClusterATE` on the rows of another model."""
     try:
         other = model._design_based()
     except DesignError:
         return QuotedFit(options)
-    if other is model:
-        return alternative(model, options)
     name = type(other).__name__
     if model.trial.covariates:
         name += ", given the same covariates,"
     return alternative(other, options, name)
-
-
-def recommended(model: RowModel, options: Options) -> QuotedFit:
-    """Run the recommended call, for the estimand, the scale and the baseline of a fit."""
-    kept = {key: options[key] for key in ("estimand", "scale", "baseline") if key in options}
-    return by_design(model, {"method": "aipw"} | kept)

@@ -1,10 +1,9 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,8 +18,10 @@ from pairclust._typing import Floats
 from pairclust._version import __version__
 from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, Note, counted, listing
-from pairclust.fitting.inference import critical, log_label, no_spread, studentize, tail
-from pairclust.records import Effect
+from pairclust.fitting.inference import critical, limits_of, log_label, no_spread, studentize, tail
+from pairclust.methods import Options
+from pairclust.records import Effect, TakeUpEffect
+from pairclust.report.facts import COMPLIERS_TEST
 from pairclust.report.summary import Report, Summary, Summary2
 from pairclust.results.idioms import no_such_member
 from pairclust.results.model import PairModel, ParameterNames
@@ -54,10 +55,7 @@ class PairResults(LikelihoodModelResults):
 
     model: PairModel
     n_pairs: int
-    # The arguments of ``fit``, where there was one such call.
-    _options: Mapping[str, Any] = MappingProxyType({})
     converged = True
-    _data_removed = False
     _overall: tuple[Effect, ...] = ()
 
     def __init__(
@@ -107,6 +105,11 @@ class PairResults(LikelihoodModelResults):
         return self.normalized_cov_params
 
     @property
+    def _options(self) -> Options:
+        """The arguments of ``fit``, where there was one such call."""
+        return {}
+
+    @property
     def _dfs(self) -> Floats:
         """The degrees of freedom of each effect."""
         return np.full(len(self.params), float(self.df_resid))
@@ -122,6 +125,20 @@ class PairResults(LikelihoodModelResults):
         return [
             Effect(name, self.model.endog_names, scale, notes=self.notes) for name, scale in named
         ]
+
+    def _first_stages(self) -> dict[int, TakeUpEffect]:
+        """Return, by place, those of the complier effects that have Anderson and Rubin's test."""
+        return {}
+
+    def _limits(self, thresholds: Floats) -> Floats:
+        """Return each effect's interval at a critical value. Without an error there is none."""
+        limits = limits_of(self.params, self.bse, thresholds)
+        for j, stage in self._first_stages().items():
+            if self.bse[j] > 0:
+                limits[j] = stage.limits(
+                    self.params[j], np.broadcast_to(thresholds, len(limits))[j]
+                )
+        return limits
 
     def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return the facts of each effect, from which every table, plot and paragraph is made.
@@ -177,8 +194,12 @@ class PairResults(LikelihoodModelResults):
 
     @property
     def tvalues(self) -> Floats:
-        """Effects over their standard errors."""
-        return studentize(self.params, self.bse)
+        """Effects over their standard errors; of a complier effect, Anderson and Rubin's t."""
+        errors = self.bse
+        for j, stage in self._first_stages().items():
+            if errors[j] > 0:
+                errors[j] = stage.error_at_zero(self.params[j])
+        return studentize(self.params, errors)
 
     @property
     def pvalues(self) -> Floats:
@@ -209,6 +230,8 @@ class PairResults(LikelihoodModelResults):
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return confidence intervals.
 
+        That of a complier effect spans its Anderson-Rubin set, and may be unbounded.
+
         Parameters
         ----------
         alpha : float
@@ -219,8 +242,7 @@ class PairResults(LikelihoodModelResults):
         DataFrame
             The lower and upper limit of each effect, in columns 0 and 1.
         """
-        half = critical(alpha, self._dfs, self.use_t) * self.bse
-        return np.column_stack([self.params - half, self.params + half])
+        return self._limits(critical(alpha, self._dfs, self.use_t))
 
     def _aliases(self) -> list[str]:
         """Return shorter names by which a constraint may call the effects."""
@@ -414,6 +436,8 @@ class PairResults(LikelihoodModelResults):
         report = result._report(check_alpha(alpha))
         if any(scale.is_ratio for scale in self._scales):
             report.notes.append("For a ratio, coef and its standard error are on the log scale.")
+        if self._first_stages():
+            report.notes.append(COMPLIERS_TEST)
         report.notes += self.notes
         return report if title is None else replace(report, title=str(title))
 
@@ -456,9 +480,8 @@ class PairResults(LikelihoodModelResults):
         The model that it was fitted from, and other results of that model, keep theirs.
         """
         self.model = self.model._without_rows()
-        self._data_removed = True
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: Any, remove_data: bool = True) -> None:
         """Save the result. If that fails, a file already there is left as it was.
 
         Parameters
@@ -466,8 +489,8 @@ class PairResults(LikelihoodModelResults):
         fname : str, path or binary file
             Where to write.
         remove_data : bool
-            Leave the individual rows, and their labels in any note, out of the file. This
-            result keeps them.
+            Leave the rows of people, and their labels, out of the file. This result keeps them.
+            Pass False if the loaded result is to give subgroups or other refits.
         """
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):

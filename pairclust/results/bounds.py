@@ -171,7 +171,7 @@ def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResu
         # Trimming is of whole arms, which is how Hajek weights them.
         if options["method"] == "regression":
             changed = {"method": "aipw"}
-            note("They compare whole arms, as method='aipw' does, and not the arms within sets.")
+            note("They compare whole arms, as the default fit does, and not the arms within sets.")
         elif options["method"] != "aipw":
             changed = {"method": "hajek", "cov_type": "jackknife"}
         if result.model.family is not None:
@@ -191,7 +191,7 @@ def bounds(
     """Bound the effect, whatever the missing outcomes are.
 
     Everyone who has a row counts, also in a cluster with no outcome at all. The fit's estimand
-    and covariates are kept. Lee's bounds compare whole arms, as ``method="aipw"`` does, with the
+    and covariates are kept. Lee's bounds compare whole arms, as the default fit does, with the
     jackknife.
 
     Parameters

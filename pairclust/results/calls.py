@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import inspect
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -80,7 +81,7 @@ class UsersCall:
         return f"pc.{self.model}.from_formula({arguments}).{fit}"
 
 
-def as_recommended(call: UsersCall) -> UsersCall:
+def as_average_effect(call: UsersCall) -> UsersCall:
     """Rewrite the call of a model that needs pairs, with all that it adjusts for and allows for."""
     if call.model == "PairedClusterSurvival":
         return call.given("incomplete")
@@ -102,12 +103,19 @@ def as_recommended(call: UsersCall) -> UsersCall:
     return replace(call.given(*sides), model="PairedClusterATE", formula=formula, options=kept)
 
 
+def written_options(model: RowModel, options: Options) -> Options:
+    """Keep the options of a model's ``fit`` that a user would have to write."""
+    usual = {key: own.default for key, own in inspect.signature(model.fit).parameters.items()}
+    usual["estimand"] = model._setup().estimand(None)
+    if "method" in usual:
+        usual["method"] = "aipw"
+        usual["scale"] = None if model._setup().family else "difference"
+    return {k: v for k, v in options.items() if v is not None and v != usual.get(k)}
+
+
 def call_of(model: RowModel, options: Options) -> UsersCall:
     """Write a fit, without the options that are at their defaults."""
-    usual: Options = {"use_t": True, "estimand": model._setup().estimand(None)}
-    if not model._setup().family:
-        usual["scale"] = "difference"
-    return UsersCall.of(model, {k: v for k, v in options.items() if usual.get(k) != v})
+    return UsersCall.of(model, written_options(model, options))
 
 
 def call_without_interactions(model: RowModel, options: Options) -> UsersCall:

@@ -13,7 +13,7 @@ from scipy import special
 from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
-from pairclust.results.advice import alternative, by_design
+from pairclust.results.advice import by_design
 from pairclust.results.randomization import run_test
 from pairclust.trial import Trial
 
@@ -23,9 +23,7 @@ if TYPE_CHECKING:
 
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
-FEW_PAIRS, _FEW_EVENTS, _FEW_IN_ALL = 30, 5, 30
-# A standard error within this factor of the jackknife's needs no caution.
-_ALIKE = 1.1
+_FEW_EVENTS, _FEW_IN_ALL = 5, 30
 
 
 def _cv(values: Floats) -> float:
@@ -51,11 +49,6 @@ def dependence_r2(effects: Floats, variances: Floats) -> float:
     return _r2(effects, np.sqrt(variances))
 
 
-def sizes_differ(sets: Sets) -> bool:
-    """Tell whether some clusters count for more than others."""
-    return bool(np.ptp(sets.weight) > 1e-9 * sets.weight.max())
-
-
 def changes_with_size(sets: Sets, effects: Floats) -> bool:
     """Tell whether the pair effects are related to sizes that are far from equal."""
     sizes = np.log(sets.arm_totals(sets.weight)).sum(axis=0)
@@ -73,29 +66,6 @@ def arms_change_with_size(sets: Sets, means: Floats) -> bool:
     arm, means = sets.treated[seen].astype(int), means[seen]
     residuals = means - (np.bincount(arm, means) / np.bincount(arm))[arm]
     return related((2 * arm - 1) * residuals, np.log(sets.weight[seen]))
-
-
-def targeted(result: RowResults, n_slopes: int) -> list[Note]:
-    """Caution a TMLE fit whose variance ignores what was fitted."""
-    m = result.n_pairs
-    if result._record.variance == "jackknife" or not result.bse[0]:
-        return []
-    lost = (result.model.trial.count == 0).any() and m <= 2 * FEW_PAIRS
-    certain = lost or (result._options["select"] and m < FEW_PAIRS)
-    if not certain and m >= 20 * n_slopes:
-        return []
-    other = alternative(result.model, result._options | {"cov_type": "jackknife"})
-    if not certain and other.se <= _ALIKE * result.bse[0]:
-        return []
-    if lost:
-        return [
-            other.caution("with clusters missing from so few pairs this interval is too narrow")
-        ]
-    problem = (
-        "the variance ignores that covariates were fitted, so with few pairs this interval is too "
-        "narrow"
-    )
-    return [other.caution(problem)]
 
 
 def few_events(result: RowResults) -> list[Note]:
@@ -136,9 +106,7 @@ def too_few_for_t(result: RowResults) -> list[Note]:
         text = f"Caution: with {events}, the t test and its interval can mislead."
         text += f" {other} has an exact test."
         return [Note(text, "caution")]
-    test = run_test(
-        result._reassignment(), result.model.trial.roster, 0, "two-sided", None, 100_000, 0
-    )
+    test = run_test(result._reassignment(), result.model.trial.roster)
     if test.pvalue < 1.5 * pvalue:
         return []
     which = "exact" if test.exact else "randomization"
@@ -160,7 +128,7 @@ def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:
     share = float(np.mean(gaps @ np.linalg.lstsq(gaps, np.ones(len(gaps)), rcond=None)[0]))
     if abs(result.params[0]) * share <= 0.35 * (1 - share) * result.bse[0] and share <= 0.3:
         return []
-    options = {"estimand": "cluster", "method": "aipw", "scale": result.effect_scale}
+    options = {"estimand": "cluster", "scale": result.effect_scale}
     problem = (
         "covariates of the cluster differ between the arms, which pulls the estimate about "
         f"{share:.0%} of the way to no effect. The test of no effect stays valid"

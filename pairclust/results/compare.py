@@ -11,10 +11,16 @@ from pairclust._options import check_flag
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.contrasts import Statistic
 from pairclust.exceptions import DesignError, InferenceWarning, silenced, warn
-from pairclust.fitting.inference import critical, log_label, no_spread, tail
+from pairclust.fitting.adjustment import Crude
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.design_method import design_based_method
+from pairclust.fitting.inference import critical, limits_of, log_label, no_spread, tail
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.usual_models import mixed_row, regression_rows
+from pairclust.fitting.variances import effect_of
+from pairclust.methods import Setup
+from pairclust.report.facts import where_it_fails
 from pairclust.results.cautions import two_level_bias
 from pairclust.results.meta_analysis import poolable, two_level_model
 from pairclust.results.randomization import run_test
@@ -30,6 +36,7 @@ MethodRows = dict[str, dict[str, Any]]
 
 _TWO_LEVEL = "too narrow with few pairs, and biased where effects and variances are related"
 _VERDICTS = {
+    "arithmetic": "biased where partners differ in size and the effect changes with size",
     "mean": "valid for the average pair",
     "mean permutation": "valid",
     "ml": _TWO_LEVEL,
@@ -70,10 +77,10 @@ def mean_rows(
     if se <= statistic.resolution / np.sqrt(m):
         se = 0.0
         no_spread("The pair effects are identical")
-    half = critical(alpha, m - 1, use_t) * se
+    lower, upper = limits_of(mean, se, critical(alpha, m - 1, use_t))
     pvalue = tail(np.array(mean / (se or np.nan)), m - 1, use_t)
-    test = run_test(Reassignment(statistic), roster, 0, "two-sided", None, 100_000, rng)
-    limits = {"lower": mean - half, "upper": mean + half}
+    test = run_test(Reassignment(statistic), roster, rng=rng, statistic="estimate")
+    limits = {"lower": lower, "upper": upper}
     return {
         "mean": {"estimate": mean, "se": se, **limits, "pvalue": float(pvalue)},
         "mean permutation": {"pvalue": test.pvalue},
@@ -105,10 +112,10 @@ def two_level_rows(
     }
 
 
-def unavailable(error: DesignError) -> MethodRows:
-    """Return empty two-level rows that say why they are empty."""
-    warn(f"The two-level rows of compare() are NaN. {error}", InferenceWarning)
-    return {name: {"note": str(error)} for name in ("ml", "profile", "bayes", "ml permutation")}
+def unavailable(error: DesignError, names: tuple[str, ...]) -> MethodRows:
+    """Return empty rows that say why they are empty."""
+    warn(f"Some rows of the comparison are not estimable. {error}", InferenceWarning)
+    return {name: {"note": f"not estimable. {error}"} for name in names}
 
 
 def table(rows: dict[Any, dict[str, Any]], scale: Scale) -> pd.DataFrame:
@@ -138,8 +145,8 @@ def with_verdicts(rows: MethodRows) -> MethodRows:
 def _verdict(result: RowResults) -> str:
     if any(note.kind == "caution" for note in result.notes):
         return "can mislead: see the summary's caution"
-    if result._shows_recommended():
-        return "can be biased where sizes differ; method='aipw' is recommended"
+    if where_it_fails(result._record):
+        return "can mislead: see the summary's note"
     return "valid" if result.use_t else "valid only with many pairs"
 
 
@@ -153,10 +160,33 @@ def _block(
     both = np.column_stack([effects.values, sets.treated])
     equal = Statistic(sets, both, "equal", resolution)
     rows = mean_rows(effects.effect, effects.mean_se, equal, roster, result.use_t, alpha, rng)
+    two_level = ("ml", "profile", *["reml"] * reml, "bayes", "ml permutation")
+    try:
+        effects.check_few_zeros(result.model.trial)
+    except DesignError as error:
+        # The permutation test stays valid.
+        return rows | unavailable(error, ("mean", *two_level))
     try:
         return rows | two_level_rows(two_level_model(result, effects), alpha, rng, reml)
     except DesignError as error:
-        return rows | unavailable(error)
+        return rows | unavailable(error, two_level)
+
+
+def _published_row(result: RowResults, alpha: float) -> MethodRows:
+    """Return the estimator of Imai, King and Nall, which is crude, for the fit's estimand."""
+    own, sets = result._method, result._sets
+    if own.weighting in ("", "arithmetic"):
+        return {}
+    options = {"method": "arithmetic", "estimand": own.estimand, "scale": own.scale.key}
+    options["baseline"] = "change" if own.baseline == "change" else "none"
+    method = design_based_method(Setup(population=True, baseline=True), options)
+    found = effect_of(DesignBasedFit(method, sets, Crude.of(sets)), result.model.trial)
+    exact = found.is_exact(result.model.trial.outcome.resolution)
+    se = 0.0 if exact else float(np.linalg.norm(found.scores))
+    lower, upper = limits_of(found.effect, se, critical(alpha, found.df, result.use_t))
+    pvalue = float(tail(np.array(found.effect / (se or np.nan)), found.df, result.use_t))
+    figures = {"estimate": found.effect, "se": se, "lower": lower, "upper": upper, "pvalue": pvalue}
+    return {"arithmetic": figures}
 
 
 def _beside_peers(
@@ -179,7 +209,8 @@ def blocks_of(
 ) -> dict[str, MethodRows]:
     """Return the rows of each kind of pair effects, and then those of any other models.
 
-    With `reml` there is one more two-level row, and the fit's own row is never left out.
+    With `reml` there are rows for REML and for Imai, King and Nall, and the fit's own row is never
+    left out.
     """
     trial, scale = result.model.trial, result._method.scale
     if mixedlm and scale.is_ratio:
@@ -196,10 +227,14 @@ def blocks_of(
     mean = blocks[own]["mean"]
     # Where there are two blocks, the fit is often the mean row of the second already.
     repeats = np.allclose(
-        [design["estimate"], design["se"]], [mean["estimate"], mean["se"]], rtol=1e-9, atol=0
+        [design["estimate"], design["se"]],
+        [mean.get("estimate", np.nan), mean.get("se", np.nan)],
+        rtol=1e-9,
+        atol=0,
     )
     if reml or len(kinds) == 1 or result._options.get("pair_weights") == "size" or not repeats:
-        blocks[own] = {"design": design} | blocks[own]
+        published = _published_row(result, alpha) if reml else {}
+        blocks[own] = {"design": design} | published | blocks[own]
     if mixedlm:
         blocks["mixedlm"] = {"mixedlm": mixed_row(trial, alpha)}
     if check_flag("regression", regression):

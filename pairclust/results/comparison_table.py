@@ -11,6 +11,7 @@ from pairclust._typing import Seed
 from pairclust.exceptions import counted, noting, plural, silenced
 from pairclust.report import comparison, words
 from pairclust.report.comparison import MethodComparison
+from pairclust.report.facts import where_it_fails
 from pairclust.report.forest import draw
 from pairclust.report.labels import ColumnLabels, DisplayLabels
 from pairclust.report.table import ReportTable
@@ -32,6 +33,8 @@ _WITH_STRATA = (
     "narrow where clusters are few or unequal, and they weight the clusters in their own ways."
 )
 _CAVEATS = {
+    "arithmetic": "The estimator of Imai, King and Nall is biased where partners differ in size "
+    "and the effect changes with size.",
     "mean": "The plain mean is of the average pair, and is valid for that.",
     "ml": "The two-level model weights pairs by their precision. Its normal intervals are too "
     "narrow with few pairs, and REML with Knapp-Hartung allows for that. τ² is the variance of the "
@@ -149,7 +152,8 @@ def comparison_table(
     Returns
     -------
     ReportTable
-        Its ``frame`` is that of ``compare``, with the fit's own row and a row ``reml``.
+        Its ``frame`` is that of ``compare``, with the fit's own row, a row ``reml``, and for
+        `PairedClusterATE` a row ``arithmetic``: the crude estimator of Imai, King and Nall.
 
     References
     ----------
@@ -168,8 +172,8 @@ def comparison_table(
     best = "this fit"
     if effect.estimator is None:
         best = "the plain mean"
-    elif effect.cautioned or unwrapped(result)._shows_recommended():
-        best = "the AIPW fit"
+    elif not effect.estimated_by("aipw") and (effect.cautioned or where_it_fails(effect)):
+        best = "the default fit of PairedClusterATE"
     keys = [key for key, *_ in found.methods()]
     of_logs = ", on the log scale" if effect.scale.is_ratio else ""
     caveats = [text.format(of_logs=of_logs) for key, text in _CAVEATS.items() if key in keys]

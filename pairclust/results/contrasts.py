@@ -79,7 +79,7 @@ def _record(weights: Floats, effects: list[Effect]) -> Effect:
         control=first.control if has_control else None,
         treated=first.treated if alone else None,
         icc=first.icc if alone else np.nan,
-        first_stage=None,
+        first_stage=first.first_stage if alone else None,
         design_df=np.nan,
         key="",
         arm="",

@@ -9,43 +9,35 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from pairclust.estimators.intervals import critical_value
-from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
+from pairclust.exceptions import Note
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.inference import few_large_sets
 from pairclust.fitting.set_levels import LEVELS, unequal_draw
-from pairclust.fitting.variances import effect_of
 from pairclust.fitting.weights import estimands_of
 from pairclust.methods import Estimand, Options
 from pairclust.report.digits import degrees
-from pairclust.results.advice import QuotedFit, alternative, written_options
+from pairclust.results.advice import QuotedFit, alternative
+from pairclust.results.calls import written_options
 from pairclust.results.cautions import (
     arms_change_with_size,
-    changes_with_size,
-    sizes_differ,
     too_few_for_t,
     very_unequal,
 )
 from pairclust.results.effect import RowResults
-from pairclust.trial.rounds import compared
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
 
 R = TypeVar("R", bound=RowResults)
 
-# In standard errors: the gap to the recommended estimate that matters, and one that is too large
-# for chance, whatever the effect does with size.
-_APART, _FAR_APART = 0.5, 2.0
-# Covariates that widen an interval so many times are worth a note.
-_LARGE_LOSS = 1.5
-
 
 def design_of(model: RowModel, options: Options) -> DesignBasedFit:
-    """Set up a design-based fit. Its variance depends on whether any covariate can be used."""
-    method = model._method(options, adjusted=False)
+    """Set up a design-based fit."""
+    # The variance of a published estimator depends on whether any covariate can be used.
+    on_pairs = options["method"] not in (None, *ON_THE_ROWS)
+    method = model._method(options, adjusted=False) if on_pairs else model._method(options)
     design = DesignBasedFit.of(model.trial, method, model.learner, model.family, model._all_arms)
     if not design.regresses_pairs:
         return design
@@ -65,8 +57,6 @@ def with_advice(result: R) -> R:
         + _better_as_strata(result)
         + _skewed(result)
         + _few_clusters_decide(result)
-        + _weighting_matters(result)
-        + _efficiency_lost(result)
         + _strata_matter(result)
     )
 
@@ -142,68 +132,12 @@ def _few_clusters_decide(result: RowResults) -> list[Note]:
     """Name the average cluster where sizes are very unequal. No outcome has a say in that."""
     if not very_unequal(result._sets):
         return []
-    options = written_options(result.model, result._options | {"estimand": "cluster"})
+    options = written_options(
+        result.model, result._options | {"estimand": "cluster", "use_t": True}
+    )
     text = (
         "A few large clusters hold much of the weight. The effect on the average cluster, "
         f"{QuotedFit(options).call}, does not rest on them. It answers another question, so "
         "choose between the two before the outcomes are seen."
     )
     return [Note(text, alternative=options)]
-
-
-def _weighting_matters(result: RowResults) -> list[Note]:
-    """Warn where weighting the pairs, and not the clusters, moves the estimate far."""
-    sets = result._sets
-    se = result.bse[0]
-    if result.method != "arithmetic" or not se or not sizes_differ(sets):
-        return []
-    # The recommended fit is run only if the crude estimates already differ.
-    means = compared(result.model.trial, result._method.baseline).centred
-    effects = sets.difference(means)
-    weight = sets.inverse_weight()
-    control, treated = np.bincount(sets.treated, weight * means) / np.bincount(sets.treated, weight)
-    terms = result._set_weights * effects
-    crude_gap = abs(treated - control - terms.sum())
-    crude_se = terms.std() * sets.m**0.5
-    if crude_gap <= _APART / 2 * crude_se:
-        return []
-    limit = _APART if changes_with_size(sets, effects) else _FAR_APART
-    if crude_gap <= limit / 2 * crude_se:
-        return []
-    other = result._recommended
-    gap = abs(other.estimate - result.params[0]) / se
-    if not gap > limit:
-        return []
-    problem = (
-        "partners differ in size, so the weighting of the clusters matters. With Hajek's "
-        f"weights, which the recommended fit uses, the estimate is {gap:.1f} standard errors away"
-    )
-    return [warn(other.caution(problem), InferenceWarning)]
-
-
-def _efficiency_lost(result: RowResults) -> list[Note]:
-    """Note where slopes that are fitted to the pairs make the interval far wider."""
-    trial = result.model.trial
-    options = result._options
-    adjusted = trial.covariates and result._adjusted_for()
-    if not adjusted or result.method in ON_THE_ROWS or trial.take_up is not None:
-        return []
-    plain = replace(trial, columns={}, means={}).with_means()
-    if result.cov_type == "jackknife":
-        options = options | {"cov_type": "jackknife"}
-    try:
-        with silenced(), noting():
-            crude = effect_of(design_of(result.model._of_trial(plain), options), plain)
-    except DesignError:
-        return []
-    width = critical_value(0.05, crude.df, True) * np.linalg.norm(crude.scores)
-    ratio = critical_value(0.05, result.df_resid, True) * result.bse[0] / (width or np.inf)
-    if ratio < _LARGE_LOSS or np.isnan(result._recommended.estimate):
-        return []
-    text = (
-        f"The covariates cost more than they gain: the interval is {ratio:.2f} times as wide as "
-        "without them, since each column takes a degree of freedom from the pairs. "
-        f"{result._recommended.call} estimates their coefficients from the people, and gives "
-        f"{result._recommended.found()}."
-    )
-    return [Note(text, alternative=result._recommended.options)]

@@ -22,19 +22,16 @@ from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.record import kind_of_units, quantity_of, record_of, terms_of, with_levels
-from pairclust.methods import Method
+from pairclust.methods import Method, Options
 from pairclust.records import Effect
 from pairclust.report.facts import (
-    Facts,
     headline,
     method_notes,
 )
-from pairclust.results.advice import QuotedFit, recommended
 from pairclust.results.arm_figures import plot_distribution, plot_rounds
 from pairclust.results.attrition import attrition, attrition_notes
 from pairclust.results.balance import balance, plot_balance
 from pairclust.results.base import PairResults
-from pairclust.results.cautions import sizes_differ
 from pairclust.results.compare import compare
 from pairclust.results.comparison_table import plot_comparison
 from pairclust.results.describe import describe, icc
@@ -60,7 +57,7 @@ F = TypeVar("F", bound="RowResults")
 _OTHER_MODEL = "If the sets are strata, PairedClusterATE with strata= can be far more precise."
 
 
-@tagged("RowResults", "RandomizedResults", "PairEffectResults")
+@tagged("RowResults")
 class RowResults(PairResults):
     """The result of a model of individual rows: one effect, with a score for each pair.
 
@@ -95,13 +92,12 @@ class RowResults(PairResults):
 
     model: RowModel
 
-    _options: dict[str, Any]
+    _method: Method
 
     # Unless the method lacks "meta_analysis", the class of the two-level model.
     _meta_model: type[PairedClusterMeta]
     # The covariates of a design-based fit.
     _adjustment: Adjustment | None = None
-    _recommended_fit: QuotedFit | None = None
     _cluster_scores: Floats | None = None
     # The learner or the family as it was at the fit. The model's may be changed afterwards.
     _regression = ""
@@ -117,7 +113,6 @@ class RowResults(PairResults):
         weights: Floats | None = None,
     ) -> None:
         self._method = method
-        options = method.options
         trial = model.trial
         scores = estimate.scores
         notes = [*trial.notes, *notes]
@@ -146,7 +141,7 @@ class RowResults(PairResults):
             cov,
             estimate.df,
             trial.nobs,
-            options["use_t"],
+            method.options["use_t"],
             notes,
         )
         self.scores = scores[:, None]
@@ -159,7 +154,6 @@ class RowResults(PairResults):
         if weights is None:
             weights = sets.pair_weights(harmonic=method.harmonic)
         self._set_weights = weights
-        self._options = options
         self._regression = learner_name(model.learner)
 
     @property
@@ -186,10 +180,9 @@ class RowResults(PairResults):
         """Fit another trial alike, but for any `changed` options."""
         return unwrapped(self.model._of_trial(trial).fit(**self._options | changed))
 
-    @cached_property
-    def _method(self) -> Method:
-        """The method of a loaded result, which is not saved but resolved again."""
-        return self.model._method(self._options, adjusted=bool(self._adjusted_for()), learner=False)
+    @property
+    def _options(self) -> Options:
+        return self._method.options
 
     @cached_property
     def _design(self) -> DesignBasedFit:
@@ -289,26 +282,8 @@ class RowResults(PairResults):
             self._cluster_scores = None if found is None else found[:, 0]
         return self._cluster_scores
 
-    def _shows_recommended(self) -> bool:
-        """Tell whether the summary shows the recommended interval beside this one."""
-        return not self._method.recommended and sizes_differ(self._sets)
-
-    @property
-    def _recommended(self) -> QuotedFit:
-        """The recommended fit of the same rows, made when it is first asked for."""
-        if self._recommended_fit is None:
-            self._recommended_fit = recommended(self.model, self._options)
-        return self._recommended_fit
-
-    def _recommended_facts(self, alpha: float) -> Facts:
-        """Return the summary's line on the recommended fit, if it has one."""
-        if not self._shows_recommended() or np.isnan(self._recommended.estimate):
-            return []
-        return [("Recommended", f"{self._recommended.call} gives {self._recommended.found(alpha)}")]
-
     def _work_out_from_rows(self) -> None:
         """Work out what may need the rows and be asked for once they are gone."""
-        self._recommended_facts(0.05)
         self._scores_by_cluster()
 
     def remove_data(self) -> None:

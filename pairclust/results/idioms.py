@@ -18,7 +18,7 @@ from pairclust.columns.dialects import in_patsy, stepwise
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
-from pairclust.results.calls import UsersCall, as_code, as_recommended
+from pairclust.results.calls import UsersCall, as_average_effect, as_code
 from pairclust.trial.formula import parse_formula
 from pairclust.trial.keywords import SHARED
 
@@ -40,12 +40,6 @@ _SANDWICHES = (
     "hc2",
     "hc3",
 )
-
-
-def _recommended(call: UsersCall) -> UsersCall:
-    if call.model in _DESIGN_BASED and "method" not in call.options:
-        return call.fitted(method="aipw")
-    return call
 
 
 def _as_it_is(call: UsersCall, value: Any, data: Any) -> UsersCall:
@@ -79,8 +73,8 @@ def _as_weights(call: UsersCall, weights: Any, data: Any) -> UsersCall:
 def _by_design(call: UsersCall, method: Any, data: Any) -> UsersCall:
     if call.model not in _ON_THE_PAIRS:
         return call
-    call = as_recommended(call).fitted(method=method)
-    return call if method == "aipw" else call.given("family", "missing")
+    call = as_average_effect(call)
+    return call if method == "aipw" else call.fitted(method=method).given("family", "missing")
 
 
 def _of_quantiles(call: UsersCall, q: Any, data: Any) -> UsersCall:
@@ -96,7 +90,7 @@ def _of_quantiles(call: UsersCall, q: Any, data: Any) -> UsersCall:
 def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
     if call.model in ("PairedClusterIV", "PairedClusterSurvival", "PairedClusterQuantile"):
         return call.given("missing")
-    return as_recommended(call).given(missing="'weight'")
+    return as_average_effect(call).given(missing="'weight'")
 
 
 def _clusters_of_vcov(call: UsersCall, vcov: Any, data: Any) -> UsersCall:
@@ -250,7 +244,7 @@ def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[Users
             call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
             call = call.fitted(method="regression")
             reasons.append(
-                "method='regression' gives that regression's coefficient, and method='aipw' the "
+                "method='regression' gives that regression's coefficient, and a bare fit() the "
                 "effect on the average person."
             )
     return call, reasons
@@ -259,12 +253,12 @@ def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[Users
 def _advice(reasons: list[str], call: UsersCall) -> str:
     """Give the reasons and the call to write, or a list of calls for a stepwise formula."""
     if call.formula is None:
-        return _write(reasons, _recommended(call))
+        return _write(reasons, call)
     calls = []
     for formula in stepwise(call.formula):
         formula, absorbed = in_patsy(formula)
         step, more = _of_fixed_effects(replace(call, formula=formula), absorbed)
-        calls.append(str(_recommended(step)))
+        calls.append(str(step))
         reasons = reasons + more
     if len(calls) == 1:
         return _write(reasons, calls[0])

@@ -180,7 +180,7 @@ class InteractionResults(FitResults):
             members.append(
                 ScoredEffect.of(trial, effect, fit.scores[:, j], None, untested, own, scored)
             )
-        result = cls(model, members, method.options, notes)
+        result = cls(model, members, method, notes)
         result._parts = fit.design.sets, fit.design.adjustment
         return result
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
-from pairclust._tags import tagged
 from pairclust._typing import Floats, Ints, Seed
 from pairclust.estimators.assignments import Assignments, Draws
 from pairclust.estimators.contrasts import Contrast, Statistic
@@ -27,7 +26,12 @@ from pairclust.estimators.row_slopes import about_set_means
 from pairclust.estimators.terms import Terms
 from pairclust.exceptions import DesignError, listing
 from pairclust.fitting.reassignment import Reassignment, StatisticName
-from pairclust.results.randomization import choose_exact, how_counted, warn_of_few_allowed
+from pairclust.results.randomization import (
+    choose_exact,
+    how_counted,
+    is_studentized,
+    warn_of_few_allowed,
+)
 from pairclust.results.stacking import ScoredEffect
 from pairclust.trial.same_clusters import SameClusters
 
@@ -35,7 +39,6 @@ if TYPE_CHECKING:
     from pairclust.results.joint import JointResults
 
 
-@tagged("MaxTTest")
 @dataclass(frozen=True, repr=False)
 class MaxTTest:
     """Randomization p-values for several effects, adjusted by the step-down max-t method.
@@ -80,7 +83,7 @@ class MaxTTest:
         return f"Step-down max-t test{kind}; {counts}\n{table}"
 
 
-def _tests(parts: list[ScoredEffect], statistic: StatisticName | None) -> list[Reassignment]:
+def _tests(parts: list[ScoredEffect]) -> list[Reassignment]:
     tests = []
     for part in parts:
         if part.reassignment is None:
@@ -88,7 +91,7 @@ def _tests(parts: list[ScoredEffect], statistic: StatisticName | None) -> list[R
                 "It comes from TMLE or moderators(), or its arms cannot be fitted as one."
             )
             raise DesignError(f"{part.effect.name!r} has no randomization test. {why}")
-        tests.append(part.reassignment.using(statistic, part.effect.estimator))
+        tests.append(part.reassignment)
     return tests
 
 
@@ -155,7 +158,7 @@ def randomization_test(
     alternative: Alternative = "two-sided",
     exact: bool | None = None,
     n_draws: int = 100_000,
-    rng: Seed = None,
+    rng: Seed = 0,
     statistic: StatisticName | None = None,
 ) -> MaxTTest:
     """Reassign all effects together, for step-down max-t adjusted p-values.
@@ -172,9 +175,9 @@ def randomization_test(
         By default, up to 2^20 assignments are enumerated; at most 2^26 can be.
     n_draws : int
         Draws of a Monte Carlo test.
-    rng : int or numpy.random.Generator, optional
+    rng : int or numpy.random.Generator
         The seed of a Monte Carlo test.
-    statistic : {"estimate", "pairs", "studentized"}, optional
+    statistic : {"estimate", "studentized"}, optional
         As in the test of one effect.
 
     Returns
@@ -190,12 +193,12 @@ def randomization_test(
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
     parts = self._scored_effects()
-    tests = _tests(parts, statistic)
+    tests = _tests(parts)
     assignments, places = _assignments(parts, tests)
     if parts[0].among is not None and any(nulls):
         raise ValueError("With several arms the test takes only null=0. Use one arm's result.")
     warn_of_few_allowed(assignments, alternative)
-    studentized = statistic == "studentized"
+    studentized = is_studentized(statistic, assignments)
     contrasts = []
     for part, test, value, own in zip(parts, tests, nulls, places, strict=True):
         contrast = _under_null(test, value).contrast(own, len(assignments.pair))

@@ -13,7 +13,8 @@ from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import PairEffects, pair_index
 from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.results.advice import recommended
+from pairclust.results.advice import QuotedFit
+from pairclust.results.calls import written_options
 from pairclust.results.cautions import dependence_r2
 from pairclust.trial.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
@@ -41,6 +42,7 @@ def two_level_model(
 ) -> PairedClusterMeta:
     """Make the two-level model of one kind of pair effects."""
     trial = result.model.trial
+    effects.check_few_zeros(trial)
     with noting() as notes:
         cov = effects.with_positive_variances(trial).cov
         if effects.kind in ("crude", "change") and result._covariate_differences().size:
@@ -70,8 +72,8 @@ def two_level_model(
 
 def meta_analysis(
     self: RowResults,
-    method: MetaMethod = "ml",
-    knapp_hartung: bool = False,
+    method: MetaMethod | None = None,
+    knapp_hartung: bool | None = None,
     covariance: Covariance = "full",
     *,
     moderators: str | None = None,
@@ -81,10 +83,8 @@ def meta_analysis(
 
     Parameters
     ----------
-    method : {"ml", "reml", "dl", "fixed", "bayes"}
-        How the between-pair variance is handled; see `PairedClusterMeta.fit`.
-    knapp_hartung : bool
-        Rescale the standard error by the residuals, and use t.
+    method, knapp_hartung : optional
+        As in `PairedClusterMeta.fit`. The default is REML with Knapp and Hartung's interval.
     covariance : {"full", "diagonal"}
         Whether calibrated effects keep the covariances that their shared slopes give them.
     moderators : str, optional
@@ -106,8 +106,10 @@ def meta_analysis(
             exog = pd.DataFrame(design, pair_index(trial), names)
     model = two_level_model(self, effects, covariance, exog)
     model.notes += notes
-    if self._method.scale.is_ratio:
-        model.marginal = recommended(self.model, self._options)
+    if (scale := self._method.scale).is_ratio:
+        options = written_options(self.model, self._options | {"use_t": True})
+        own = QuotedFit(options, "", self.params[0], self.bse[0], self.df_resid)
+        model.of_the_fit = f"{own.call} gives {own.found(scale=scale)}"
     return model.fit(method, knapp_hartung)
 
 

@@ -86,6 +86,7 @@ def moderators(
     own = poolable(self, "moderators()")[-1]
     trial = self.model.trial
     with noting() as notes:
+        own.check_few_zeros(trial)
         own.check_defined(trial)
         names, design = pair_matrix(trial, formula, data, capture(eval_env, 1))
     names, design, more = full_rank(names, design, "moderator")

@@ -80,7 +80,7 @@ class FitResults(JointResults):
     """
 
     model: RowModel
-    _options: Options
+    _method: Method
     _heading = "Matched-Pair Effects"
 
     subgroups = subgroups
@@ -90,23 +90,23 @@ class FitResults(JointResults):
     plot_rounds = plot_rounds
 
     def __init__(
-        self, model: RowModel, members: list[ScoredEffect], options: Options, notes: list[Note]
+        self, model: RowModel, members: list[ScoredEffect], method: Method, notes: list[Note]
     ) -> None:
         trial = model.trial
         self.n_clusters = len(trial.roster)
         members = [member.renamed(sample=(trial.nobs, self.n_clusters)) for member in members]
-        super().__init__(members, options["use_t"], notes, self._heading, [], trial.nobs)
-        self.model, self._options = _with_parameters(model, self.model.exog_names), options
+        super().__init__(members, method.options["use_t"], notes, self._heading, [], trial.nobs)
+        self.model, self._method = _with_parameters(model, self.model.exog_names), method
         # With several arms, the result of each against the control.
         self._fits: dict[Any, RowResults | FitResults] = {}
 
     @classmethod
     def _of_arms(cls: type[F], model: RowModel, fits: dict[Any, Any]) -> F:
         """Stack the fit of each arm. As in statsmodels, the arms vary fastest."""
-        trial, options = model.trial, next(iter(fits.values()))._options
+        trial, method = model.trial, next(iter(fits.values()))._method
         each = {label: fit._scored_effects() for label, fit in fits.items()}
         why = max(member.why_untested for own in each.values() for member in own)
-        as_one = [] if why else _as_one_arm(model, options)
+        as_one = [] if why else _as_one_arm(model, method.options)
         among = labelled(trial)
         codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
         members = []
@@ -124,7 +124,7 @@ class FitResults(JointResults):
         notes = list(trial.notes)
         for label, fit in fits.items():
             notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
-        result = cls(model, members, options, notes)
+        result = cls(model, members, method, notes)
         result._fits = fits
         return result
 
@@ -141,10 +141,8 @@ class FitResults(JointResults):
         return list(self._fits.values()) or [self]
 
     @property
-    def _method(self) -> Method:
-        if self._fits:
-            return self._comparisons()[0]._method
-        return self.model._method(self._options, learner=False)
+    def _options(self) -> Options:
+        return self._method.options
 
     @property
     def estimand(self) -> str:
@@ -186,9 +184,6 @@ class FitResults(JointResults):
         """Return what the kind of result adds to the summary of one arm."""
         return Wording()
 
-    def _recommended_facts(self, alpha: float) -> Facts:
-        return []
-
     def _method_remarks(self) -> list[str]:
         return method_notes(self._record) + self._wording(0.05).notes
 
@@ -211,7 +206,6 @@ class FitResults(JointResults):
                 *method_facts(effect),
                 (_EACH_ARM if self._fits else "Estimator", method),
                 *fit._wording(alpha).facts,
-                *fit._recommended_facts(alpha),
                 ("Controls", arm_counts(effect, effect.control)),
             ]
             counts.append(
@@ -247,4 +241,4 @@ class FitResults(JointResults):
         for label, model in (self.model.arms or {}).items():
             fit = self._fits[label]
             fit._work_out_from_rows()
-            fit.model, fit._data_removed = _with_parameters(model, fit.model.exog_names), True
+            fit.model = _with_parameters(model, fit.model.exog_names)

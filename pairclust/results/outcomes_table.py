@@ -27,7 +27,7 @@ from pairclust.results.bounds import Bounds
 from pairclust.results.wrapper import unwrapped
 
 Style = Literal["medical", "economics"]
-RandomizationOption = bool | Literal["studentized"] | None
+RandomizationOption = bool | StatisticName | None
 LayoutName = Literal["rows", "columns"]
 _LAYOUTS = {
     ("medical", "rows"): medical.layout,
@@ -70,7 +70,7 @@ class TableOptions:
         check_option("layout", self.layout, LayoutName)
         check_flag("stars", self.stars)
         if isinstance(self.randomization, str):
-            check_option("randomization", self.randomization, Literal["studentized"])
+            check_option("randomization", self.randomization, StatisticName)
         elif self.randomization is not None:
             check_flag("randomization", self.randomization)
 
@@ -82,7 +82,7 @@ class TableOptions:
     @property
     def statistic(self) -> StatisticName | None:
         """The statistic of the randomization tests, unless it is the default."""
-        return "studentized" if self.randomization == "studentized" else None
+        return self.randomization if isinstance(self.randomization, str) else None
 
 
 @dataclass
@@ -348,10 +348,9 @@ def outcomes_table(
         numbered column, with its sample and its controls beneath.
     stars : bool
         Mark p-values under 0.10, 0.05 and 0.01.
-    randomization : bool or "studentized", optional
+    randomization : bool or {"estimate", "studentized"}, optional
         Whether to give each effect's randomization p-value. By default only the economics style
-        does. ``"studentized"`` gives that of ``randomization_test(statistic="studentized")``, and
-        uses that statistic for ``adjust="max-t"`` too.
+        does. A name is the ``statistic`` of ``randomization_test``, also for ``adjust="max-t"``.
     per : float or dict, optional
         Print the rates per so much time, or if there are none the risks per so many people. A dict
         gives that for some outcomes, of any kind.
@@ -422,7 +421,7 @@ def tables_of(results: Mapping[str, Any], options: TableOptions) -> list[ReportT
         options.stars,
         options.has_randomization,
         correction,
-        studentized=bool(options.statistic),
+        statistic=options.statistic,
     )
     sections = _sections(outcomes, families, options)
     layouts = [_LAYOUTS[options.style, options.layout](sections, display)]

@@ -9,7 +9,7 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, warn
-from pairclust.records import ArmCounts, Effect
+from pairclust.records import ArmCounts, Effect, TakeUpEffect
 from pairclust.report.summary import Report
 from pairclust.report.words import count_of_sets
 from pairclust.results.base import PairResults
@@ -43,16 +43,34 @@ def _kind(fit: PairResults) -> dict[str, Any]:
     }
 
 
+def _pooled_stage(same: tuple[Effect, ...]) -> TakeUpEffect | None:
+    """Pool by Rubin's rules the moments of a complier effect and its first stage."""
+    stages = [effect.tested_stage for effect in same if effect.tested_stage]
+    if len(stages) < len(same):
+        return None
+    first = np.array([stage.estimate for stage in stages])
+    estimates = [[effect.estimate for effect in same], first / first.mean()]
+    within = np.mean([[[s.variance, s.covariance], [s.covariance, 1 / s.f]] for s in stages], 0)
+    total = within + (1 + 1 / len(same)) * np.cov(np.array(estimates))
+    f = 1 / total[1, 1] if total[1, 1] > 1e-28 else np.inf
+    return TakeUpEffect(float(first.mean()), float(f), float(total[0, 0]), float(total[0, 1]), True)
+
+
 def _averaged(same: tuple[Effect, ...]) -> Effect:
     """Return an effect's record, with each arm's figures averaged over the imputations."""
     notes = tuple(dict.fromkeys(note for effect in same for note in effect.notes))
     arms = [[astuple(e.control), astuple(e.treated)] for e in same if e.control and e.treated]
     if not arms:
-        return replace(same[0], notes=notes, first_stage=None)
+        return replace(same[0], notes=notes, first_stage=_pooled_stage(same))
     control, treated = (ArmCounts(int(arm[0]), *arm[1:]) for arm in np.mean(arms, axis=0).tolist())
     icc = float(np.mean([effect.icc for effect in same]))
     return replace(
-        same[0], control=control, treated=treated, icc=icc, notes=notes, first_stage=None
+        same[0],
+        control=control,
+        treated=treated,
+        icc=icc,
+        notes=notes,
+        first_stage=_pooled_stage(same),
     )
 
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
-from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.assignments import AssignmentCount, Assignments, Draws
 from pairclust.estimators.contrasts import BY_TOTALS
@@ -45,6 +44,14 @@ def choose_exact(exact: bool | None, count: AssignmentCount, usual: int, most: i
     return bool(exact)
 
 
+def is_studentized(statistic: StatisticName | None, assignments: Assignments) -> bool:
+    """Tell whether to studentize, as unequal arms need for a test of the average effect."""
+    if statistic is None:
+        return not assignments.equal_arms
+    check_option("statistic", statistic, StatisticName)
+    return statistic == "studentized"
+
+
 def how_counted(n_assignments: int, exact: bool, restricted: bool) -> str:
     """Say how a p-value was obtained."""
     if exact:
@@ -68,7 +75,6 @@ def warn_of_few_allowed(assignments: Assignments, alternative: Alternative) -> N
         )
 
 
-@tagged("PermutationTest")
 @dataclass(frozen=True, repr=False)
 class PermutationTest:
     """A p-value from reassigning the treatment within pairs.
@@ -134,7 +140,6 @@ class PermutationTest:
         return plots.randomization(values, self.statistic, beyond, title, ax)
 
 
-@tagged("RandomizationTest")
 @dataclass(frozen=True, repr=False)
 class RandomizationTest(PermutationTest):
     """The test that every person's effect equals `null`, which can be inverted.
@@ -148,9 +153,13 @@ class RandomizationTest(PermutationTest):
     def _reassigned(self) -> Floats:
         return self._distribution.statistics(self._reassignment.mix(self.null))
 
+    @property
+    def _studentized(self) -> bool:
+        return self._distribution.studentized
+
     def __repr__(self) -> str:
         text = super().__repr__()
-        return f"Studentized r{text[1:]}" if self._distribution.studentized else text
+        return f"Studentized r{text[1:]}" if self._studentized else text
 
     def _hypothesis(self) -> str:
         if self._reassignment.log_rank:
@@ -233,12 +242,12 @@ class RandomizationTest(PermutationTest):
 def run_test(
     reassignment: Reassignment,
     roster: Roster,
-    null: float,
-    alternative: Alternative,
-    exact: bool | None,
-    n_draws: int,
-    rng: Seed,
-    studentized: bool = False,
+    null: float = 0,
+    alternative: Alternative = "two-sided",
+    exact: bool | None = None,
+    n_draws: int = 100_000,
+    rng: Seed = 0,
+    statistic: StatisticName | None = None,
 ) -> RandomizationTest:
     """Run the test of a single effect."""
     check_option("alternative", alternative, Alternative)
@@ -247,12 +256,13 @@ def run_test(
     if null:
         reassignment.check_shift()
     mix = reassignment.mix(null)
-    statistic = reassignment.statistic
+    tested = reassignment.statistic
     assignments, (places,) = SameClusters.of([roster]).assignments()
-    if statistic.rule == "inverse":
+    studentized = is_studentized(statistic, assignments)
+    if tested.rule == "inverse":
         assignments = assignments.with_lost_arms()
     warn_of_few_allowed(assignments, alternative)
-    contrast = statistic.contrast(places, len(assignments.pair))
+    contrast = tested.contrast(places, len(assignments.pair))
     # With pairs alone every assignment has the same variance.
     linear = not studentized or assignments.only_pairs
     usual, most = (40, 46) if linear else (20, 24)
@@ -264,13 +274,11 @@ def run_test(
         sums = None
         if draws is not None:
             sums = terms.sample(n_draws, draws.rng, terms.values @ [[1, 0], [mix[1], 1]])
-        distribution = Distribution(terms, statistic.resolution, alternative, sums, studentized)
+        distribution = Distribution(terms, tested.resolution, alternative, sums, studentized)
         n_assignments = terms.size if sums is None else len(sums)
     else:
         contrast = replace(contrast, stratified=roster.stratified)
-        distribution = Studentized.of(
-            assignments, contrast, statistic.resolution, alternative, draws
-        )
+        distribution = Studentized.of(assignments, contrast, tested.resolution, alternative, draws)
         n_assignments = len(distribution.sums) - (not exact)
     return RandomizationTest(
         statistic=distribution.observed(mix),
@@ -292,7 +300,7 @@ def randomization_test(
     alternative: Alternative = "two-sided",
     exact: bool | None = None,
     n_draws: int = 100_000,
-    rng: Seed = None,
+    rng: Seed = 0,
     statistic: StatisticName | None = None,
 ) -> RandomizationTest:
     """Test a constant effect by reassigning the treatment within the sets.
@@ -311,14 +319,14 @@ def randomization_test(
     n_draws : int
         Draws of a Monte Carlo test. After ``"minmax"`` each draw repeats that rule, so a hundredth
         as many are made, and at least 1,000. ``n_assignments`` says how many.
-    rng : int or numpy.random.Generator, optional
+    rng : int or numpy.random.Generator
         The seed of a Monte Carlo test.
-    statistic : {"estimate", "pairs", "studentized"}, optional
-        The fit's own estimate, which is the default, or the weighted mean of the pair differences.
-        They differ for ``method="aipw"`` and ``"hajek"``. Horvitz-Thompson has only the second.
-        ``"studentized"`` divides the default by a standard error that is worked out for each
-        assignment. In large trials that test also holds for the average effect, where the arms
-        differ in their numbers of clusters. Unless all sets are pairs, it counts up to 2^20.
+    statistic : {"estimate", "studentized"}, optional
+        ``"estimate"`` is the fit's own estimate; for Horvitz-Thompson, the pair differences, and
+        for a time to an event, the log-rank scores. ``"studentized"`` divides that by a standard
+        error that is worked out for each assignment. It is the default unless every set has equal
+        arms, since only then does the other also hold for the average effect. Unless all sets are
+        pairs, it counts up to 2^20 assignments.
 
     Returns
     -------
@@ -333,9 +341,7 @@ def randomization_test(
     """
     self._method.require("randomization_test", "randomization_test()")
     roster = self.model.trial.roster
-    test = self._reassignment().using(statistic, self._method.estimator)
+    test = self._reassignment()
     if test.statistic.rule not in BY_TOTALS and not roster.complete.all():
         warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(
-        test, roster, null, alternative, exact, n_draws, rng, statistic == "studentized"
-    )
+    return run_test(test, roster, null, alternative, exact, n_draws, rng, statistic)

@@ -10,10 +10,10 @@ from pairclust._options import check_alpha, check_flag
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
-from pairclust.fitting.inference import critical
+from pairclust.fitting.inference import critical, limits_of
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
-from pairclust.records import Effect
+from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.forest import draw
 from pairclust.report.forest_rows import forest_of_effects
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
@@ -34,6 +34,9 @@ class SeveralEffects(PairResults):
         """Standard errors; NaN for a quantile that ties leave without one."""
         lacking = [e.estimated_by("quantile") and np.isnan(e.se) for e in self._bare_records()]
         return np.where(lacking, np.nan, super().bse)
+
+    def _first_stages(self) -> dict[int, TakeUpEffect]:
+        return {j: e.tested_stage for j, e in enumerate(self._bare_records()) if e.tested_stage}
 
     def _differences(self, own: list[bool]) -> Floats:
         return np.diff(np.eye(len(own))[own], axis=0)
@@ -118,9 +121,7 @@ class SeveralEffects(PairResults):
         threshold = critical(alpha, self._dfs, self.use_t)
         if check_flag("simultaneous", simultaneous):
             threshold = np.maximum(threshold, self._largest().quantile(check_alpha(alpha)))
-        return np.column_stack(
-            [self.params - threshold * self.bse, self.params + threshold * self.bse]
-        )
+        return self._limits(threshold)
 
     @property
     def pvalues_simultaneous(self) -> Floats:
@@ -154,7 +155,7 @@ class SeveralEffects(PairResults):
             For ``"max-t"``, where there are too many assignments to count.
         alpha : float
             The level of ``"fdr_tsbh"`` and ``"fdr_tsbky"``, whose p-values hold for it alone.
-        statistic : {"estimate", "pairs", "studentized"}, optional
+        statistic : {"estimate", "studentized"}, optional
             For ``"max-t"``, as in ``randomization_test``.
 
         Returns
@@ -200,8 +201,9 @@ class SeveralEffects(PairResults):
         """Return the effects in the whole trial, of which these are subgroups."""
         overall = []
         for effect in self._overall:
-            half = critical(alpha, effect.df, self.use_t) * effect.se
-            overall.append(
-                replace(effect, lower=effect.estimate - half, upper=effect.estimate + half)
-            )
+            threshold = critical(alpha, effect.df, self.use_t)
+            lower, upper = limits_of(effect.estimate, effect.se, threshold)
+            if effect.tested_stage and effect.se > 0:
+                lower, upper = effect.tested_stage.limits(effect.estimate, threshold)
+            overall.append(replace(effect, lower=lower, upper=upper))
         return overall

@@ -1,4 +1,4 @@
-"""The covariates' coefficients in a fit with ``method="aipw"``."""
+"""The covariates' coefficients in a fit that adjusts on the rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 from pairclust.exceptions import DesignError
 from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.degrees_of_freedom import degrees_of
-from pairclust.fitting.inference import critical, studentize, tail
+from pairclust.fitting.inference import critical, limits_of, studentize, tail
 from pairclust.fitting.row_adjustment import RowAdjustment
 from pairclust.fitting.set_regression import SetRegression
 
@@ -46,14 +46,14 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
         refits = np.empty((1 + units.n, 0))
     else:
         raise DesignError(
-            "Only least squares on the rows gives the covariates' coefficients: fit(method='aipw') "
+            "Only least squares on the rows gives the covariates' coefficients: the default fit "
             "without a family or weights for missing outcomes, or a difference by "
             "fit(method='regression')."
         )
     estimate = refits[0]
     se = np.linalg.norm(units.scores(refits[1:], estimate), axis=0)
     df = degrees_of(design).design if self.use_t else np.inf
-    half = critical(alpha, df, self.use_t) * se
+    lower, upper = limits_of(estimate, se, critical(alpha, df, self.use_t)).T
     statistic = studentize(estimate, se)
     columns = {
         "estimate": estimate,
@@ -61,12 +61,12 @@ def slopes_frame(self: ATEResults | InteractionResults, alpha: float = 0.05) -> 
         "statistic": statistic,
         "df": df,
         "pvalue": tail(statistic, df, self.use_t),
-        "lower": estimate - half,
-        "upper": estimate + half,
+        "lower": lower,
+        "upper": upper,
     }
     return pd.DataFrame(columns, index=adjustment.names)
 
 
 def slopes(self: ATEResults | InteractionResults) -> pd.Series:
-    """The covariates' coefficients in a fit with ``method="aipw"``; see `slopes_frame`."""
+    """The covariates' coefficients in the default fit; see `slopes_frame`."""
     return slopes_frame(self)["estimate"].rename(None)

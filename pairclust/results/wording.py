@@ -82,7 +82,6 @@ def report_of(result: RowResults, alpha: float) -> Report:
             (f"Arm {level}s", own.levels),
             *design_facts(effect, trial.nobs_before),
             *dropped_facts(effect),
-            *result._recommended_facts(alpha),
         ],
         tables=tables + own.tables,
         notes=notes + attrition_notes(result),

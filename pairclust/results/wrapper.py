@@ -38,8 +38,8 @@ class PairResultsWrapper(LikelihoodResultsWrapper):
         cov = self._results.cov_params(*args, **kwargs)
         return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the result; with `remove_data`, leave the individual rows out of the file."""
+    def save(self, fname: Any, remove_data: bool = True) -> None:
+        """Save the result, without the rows of people unless `remove_data` is False."""
         self._results.save(fname, remove_data)
 
     load = staticmethod(files.load)

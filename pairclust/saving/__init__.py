@@ -1,1 +1,1 @@
-"""The file format of saved results, its upgrades, and the released import paths."""
+"""The file format of saved results, and its upgrades."""

@@ -40,9 +40,20 @@ def _moment(text: str, zone: str | None, unit: str) -> pd.Timestamp:
     return moment if zone is None else moment.tz_convert(zone)
 
 
+def _note(text: str, kind: Any, alternative: Any, anonymous: str | None = None) -> Note:
+    """Make a note. Up to format 5, one that named rows also had a form without them."""
+    return Note(anonymous or text, kind, alternative)
+
+
+def _tag_of(cls: type) -> str:
+    """Return a class's tag. A user's subclass has that of the class of ours that it extends."""
+    return next(tag for base in cls.__mro__ for tag, own in TAGGED.items() if own is base)
+
+
 # For containers and the labels of an index: the type, its parts, and the way back from them.
 _VALUES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
-    "note": (Note, lambda v: [str(v), v.kind, v.alternative, v.anonymous], Note),
+    "note": (Note, lambda v: [str(v), v.kind, v.alternative], _note),
+    "class": (type, lambda v: [_tag_of(v)], TAGGED.__getitem__),
     "lack": (ExclusionReason, lambda v: [v.problem, v.column], ExclusionReason),
     "scale": (Scale, lambda v: [v.key], scale_of),
     "float": (float, lambda v: [str(v)], float),
@@ -92,15 +103,13 @@ def build(tag: str, saved: dict[str, Any]) -> Any:
 
 
 class _Writer:
-    def __init__(self, archive: zipfile.ZipFile, anonymous: bool) -> None:
-        self.archive, self.anonymous = archive, anonymous
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
         self.tags = {cls: tag for tag, cls in reversed(TAGGED.items())}
         # The objects are held too, so that no id is used twice.
         self.done: dict[int, tuple[int, Any]] = {}
 
     def node(self, value: Any) -> Any:
-        if self.anonymous and isinstance(value, Note) and value.anonymous:
-            value = Note(value.anonymous, value.kind, value.alternative)
         if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
             value = value.item()
         if value is None or (
@@ -144,12 +153,10 @@ class _Writer:
 
 
 def encode(result: Any) -> bytes:
-    """Write a result as an archive. Once its rows are removed, no note names a row."""
+    """Write a result as an archive."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        document = json.dumps(
-            _Writer(archive, result._data_removed).node(result), separators=(",", ":")
-        )
+        document = json.dumps(_Writer(archive).node(result), separators=(",", ":"))
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
     return content.getvalue()
 

@@ -10,24 +10,23 @@ import pickle
 from typing import Any
 
 from pairclust import _files
-from pairclust._tags import tagged
-from pairclust.saving import encoding, format_1, format_2, format_3, format_4
+from pairclust.saving import encoding, format_1, format_2, format_3, format_4, format_5
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _DECODERS = {
     1: format_1.decode,
     2: format_2.decode,
     3: format_3.decode,
     4: format_4.decode,
-    5: encoding.decode,
+    5: format_5.decode,
+    6: encoding.decode,
 }
 PROTOCOL = 4
 # Under every protocol, the name of `restore` lies within so many bytes of the start.
 _HEAD = 48
 
 
-@tagged("restore")
 def restore(version: int, payload: bytes) -> Any:
     """Rebuild a result from the payload of a file."""
     if version > FORMAT_VERSION:

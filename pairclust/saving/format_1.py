@@ -8,8 +8,32 @@ from typing import Any
 from pairclust.fitting.families import ARGUMENTS
 from pairclust.saving.format_2 import upgraded
 from pairclust.saving.format_3 import State
-from pairclust.saving.released import PATHS
 from pairclust.saving.unpickling import Call, RefusedError, realise, record
+
+# The classes that its files may name, by the modules that 0.1.0 had them in.
+_CLASSES = {
+    "estimators.assignments": "Statistic",
+    "estimators.calibration": "Calibration EffectCovariance",
+    "estimators.meta": "Posterior TwoLevel",
+    "estimators.regression": "PairRegression",
+    "estimators.sets": "Sets",
+    "models.ate": "ATEResults PairedClusterATE",
+    "models.base": "PairModel PairResults ParameterNames",
+    "models.calibrated": "CalibratedPairedCluster CalibratedResults",
+    "models.calibrating": "Calibrated",
+    "models.contrasts": "Weighting",
+    "models.iv": "IVResults PairedClusterIV",
+    "models.joint": "JointResults",
+    "models.meta": "MetaResults PairedClusterMeta",
+    "models.moderators": "ModeratorResults",
+    "models.parts": "Flips Part",
+    "models.tmle": "PairedClusterTMLE Regressors TMLEResults",
+    "trial.covariates": "Column Variable",
+    "trial.layout": "Roster",
+    "trial.rows": "Moments Rows",
+    "trial.source": "Source",
+    "trial.trial": "Flow Names Trial",
+}
 
 
 def _source(state: State) -> State:
@@ -83,7 +107,8 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
 
 
 def _make(call: Call, real: Callable[[Any], Any]) -> Any:
-    if call.name not in PATHS.get(call.module, "").split() or call.name == "restore":
+    package, _, module = call.module.partition(".")
+    if package != "pairclust" or call.name not in _CLASSES.get(module, "").split():
         raise RefusedError(call)
     state = dict(call.state)
     if isinstance(state.get("family"), Call):

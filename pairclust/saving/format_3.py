@@ -48,10 +48,9 @@ def _model(tag: str, state: State) -> State:
     return state | {ATTACHED: attached}
 
 
-def _with_anonymous(note: Note) -> Note:
-    """Find the labels of rows in a note, which these formats did not mark."""
-    anonymous = re.sub(r"\(index .*\)(?=[.,])", "(index withheld)", note)
-    return note if anonymous == note else Note(note, note.kind, note.alternative, anonymous)
+def _without_rows(note: Note) -> Note:
+    """Take the labels of rows out of a note. These formats did not mark them."""
+    return Note(re.sub(r" \(index .*\)(?=[.,])", "", note), note.kind, note.alternative)
 
 
 def _with_scale(state: State) -> State:
@@ -60,6 +59,14 @@ def _with_scale(state: State) -> State:
 
 def _effect(state: State) -> State:
     return _with_scale(state) | {"estimator": ESTIMATORS.get(state["estimator"])}
+
+
+def _member(state: State) -> State:
+    """Leave out the test of the pair differences, where that is not a test of the estimate."""
+    if not state["effect"].estimated_by("hajek", "aipw"):
+        return state
+    why = "It was saved with only the test of its pair differences. Fit it again, or its arm alone."
+    return state | {"reassignment": None, "why_untested": why}
 
 
 def _weighting(state: State) -> tuple[Adjustment, list[Note]]:
@@ -79,6 +86,7 @@ def _weighting(state: State) -> tuple[Adjustment, list[Note]]:
 
 _UPGRADES: dict[str, Callable[[State], State]] = {
     "Effect": _effect,
+    "Member": _member,
     "Reassignment": _with_scale,
     "Flips": _with_scale,
 }
@@ -93,7 +101,7 @@ def upgraded(tag: str, state: State) -> Any:
         if tag == "IVResults":
             state["_adjustment_notes"] = notes
     if "notes" in state:
-        state["notes"] = type(state["notes"])(map(_with_anonymous, state["notes"]))
+        state["notes"] = type(state["notes"])(map(_without_rows, state["notes"]))
     if "data" in state:
         state = _model(tag, state)
     return format_4.upgraded(tag, _UPGRADES.get(tag, dict)(state))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pairclust.saving import encoding
+from pairclust.saving import encoding, format_5
 from pairclust.trial.roster import Roster
 
 State = dict[str, Any]
@@ -70,7 +70,7 @@ def upgraded(tag: str, state: State) -> Any:
             return encoding.build("OnRows", state)
         state.pop("row_slopes", None)
         return encoding.build("OnPairs" if state["names"] else "Crude", state)
-    return encoding.build(tag, _UPGRADES.get(tag, dict)(state))
+    return format_5.upgraded(tag, _UPGRADES.get(tag, dict)(state))
 
 
 def decode(payload: bytes) -> Any:

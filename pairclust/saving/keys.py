@@ -48,7 +48,7 @@ KEYS = {
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
     "Statistic": "sets values rule resolution",
-    "Reassignment": "statistic scale multiplicative nonlinear null_only log_rank of_pairs",
+    "Reassignment": "statistic scale multiplicative nonlinear null_only log_rank",
     "EffectCovariance": "diagonal left right",
     "Calibration": "means slopes covariance left_out unsettled=separated_without of_means",
     "Calibrated": "fit sets offset covariates linear notes of_clusters",
@@ -59,27 +59,28 @@ KEYS = {
     "Posterior": "weights means covs tau2",
     # The records.
     "Estimator": "key short by source adjusts_by by_precision",
+    "Method": """options estimator variance estimand quantity at scale lacks baseline crude
+        adjusting weighting adjustment by_population keeps_partners anderson_rubin""",
     "ArmCounts": "clusters n events time mean sd people censored",
     "Effect": """name outcome scale quantity at estimate se df lower upper pvalue estimand estimator
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per draw largest_weight sample term product is_contrast""",
-    "TakeUpEffect": "estimate f variance covariance",
+        bounds_method per draw largest_weight sample term product is_contrast unequal_arms""",
+    "TakeUpEffect": "estimate f variance covariance anderson_rubin",
     "Member": """effect scores roster reassignment arm among why_untested cluster_scores all_arms
         parts""",
-    "Alternative": "options model estimate se df doubted=cautioned",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
     "RowModel": """formula arms family learner _stage _fitted_with _stage_has_baseline _call
         _all_arms""",
-    "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se marginal",
+    "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se of_the_fit",
     # The results.
-    "PairResults": """model params cov use_t df_resid nobs notes version n_pairs options=_options
-        overall=_overall _data_removed""",
+    "PairResults": """model params cov use_t df_resid nobs notes version n_pairs _method
+        overall=_overall""",
     "RowResults": """scores control_mean treated_mean n_clusters sets=_sets set_weights=_set_weights
-        _adjustment _regression _recommended=_recommended_fit _cluster_scores""",
+        _adjustment _regression _cluster_scores""",
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
     "SurvivalResults": "measure at _reassignment=_log_rank _counts",
     "CalibratedResults": "pair_weights _calibrated",
@@ -101,9 +102,11 @@ RETIRED = {
     "Trial": "enrolment everyone unseen filled",
     "Member": """name outcome estimate df nobs scale flips family labels method shown caption place
         units""",
-    "PairedClusterMeta": "_two_level",
+    "Reassignment": "of_pairs",
+    "PairedClusterMeta": "_two_level marginal",
+    "PairResults": "options _data_removed",
     "MetaResults": "_posterior",
-    "RowResults": "by_population effect_scale estimand method cov_type",
+    "RowResults": "by_population effect_scale estimand method cov_type _recommended",
     "ArmsResults": "by_population",
 }
 

@@ -71,11 +71,13 @@ def _pivot(lazy: Any) -> float:
     return float(np.median(first["y"].to_numpy())) if len(first) else 0.0
 
 
-def _summands(lazy: Any, roles: set[str], others: list[str], pivot: float) -> Any:
+def _summands(
+    lazy: Any, roles: set[str], others: list[str], needed: list[str], pivot: float
+) -> Any:
     """Add what each row gives to the sums; that is null where it has no outcome or no weight."""
     nw = require("narwhals", "scale")
     given = {role: nw.col(role) if role in roles else nw.lit(1.0) for role in _AMOUNTS}
-    known = [~nw.col(role).is_null() for role in others]
+    known = [~nw.col(role).is_null() for role in needed]
     y, weight = nw.col("y"), nw.col("weight")
     lazy = lazy.with_columns(
         people=given["trials"] * given["freq_weights"],
@@ -87,7 +89,13 @@ def _summands(lazy: Any, roles: set[str], others: list[str], pivot: float) -> An
         weight=nw.when(usable).then(weight),
         size=nw.when(usable).then(nw.col("people")),
     ).with_columns(
-        *((weight * nw.col(role)).alias(role) for role in others), total=weight * y, moved=y - pivot
+        *((weight * nw.col(role)).alias(role) for role in others),
+        *(
+            (weight * nw.col(role).is_null().cast(nw.Float64)).alias(f"no_{role}")
+            for role in others
+        ),
+        total=weight * y,
+        moved=y - pivot,
     )
 
 
@@ -105,13 +113,19 @@ def _grouped(lazy: Any, by: list[str], summed: list[str], repeated: bool) -> Any
 
 
 def aggregate(
-    frame: Any, keys: list[str], treatment: str, numbers: dict[str, str], averaged: list[str]
+    frame: Any,
+    keys: list[str],
+    treatment: str,
+    numbers: dict[str, str],
+    averaged: list[str],
+    needed: list[str],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Group by the `keys`, and by whether all `averaged` columns are known; return labels and sums.
+    """Group by the `keys`, and by whether all `needed` columns are known; return labels and sums.
 
     `numbers` names the outcome ``y``, and any weights, trials, exposure and freq_weights. The sums
     are ``people`` and ``rows``; and over those with an outcome, ``size``, ``weight``, the weighted
-    ``total`` of the outcome and ``x0``, ``x1``, ... of the others, and the outcome's ``squares``.
+    ``total`` of the outcome and ``x0``, ``x1``, ... of the `averaged`, the weight ``no_x0``, ... of
+    their gaps, and the outcome's ``squares``.
     """
     nw = require("narwhals", "scale")
     others = {f"x{j}": name for j, name in enumerate(averaged)}
@@ -134,8 +148,22 @@ def aggregate(
     flags = {
         f"bad{j}": test.fill_null(False).cast(nw.Int64) for j, test in enumerate(problems.values())
     }
-    lazy = _summands(lazy.with_columns(**flags), set(names), list(others), pivot)
-    summed = ["people", "size", "weight", "total", *others, *flags]
+    lazy = _summands(
+        lazy.with_columns(**flags),
+        set(names),
+        list(others),
+        [role for role, name in others.items() if name in needed],
+        pivot,
+    )
+    summed = [
+        "people",
+        "size",
+        "weight",
+        "total",
+        *others,
+        *(f"no_{role}" for role in others),
+        *flags,
+    ]
     grouped = _grouped(lazy, [*labels, "complete"], summed, "freq_weights" in names)
 
     table = grouped.to_dict(as_series=False)

@@ -5,27 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pairclust._typing import Floats
+from pairclust._typing import Bools
 from pairclust.columns.covariates import Column, Variable, code_terms
 from pairclust.columns.formula import Term
-from pairclust.exceptions import DesignError
+from pairclust.trial.covariate_gaps import INDICATORS, filled, indicator_name
 from pairclust.trial.rows import Rows
 
 Columns = dict[str, tuple[Column, ...]]
-_INDICATORS = "indicators of missing values"
-
-
-def filled(variable: Variable, people: Floats | None) -> Variable:
-    """Put the mean, or the first category, in a covariate's gaps."""
-    gaps = variable.missing
-    values = variable.values.copy()
-    if gaps.all():
-        raise DesignError(f"The covariate {variable.name!r} is missing in every usable row.")
-    if variable.levels is None:
-        values[gaps] = np.average(values[~gaps], 0, None if people is None else people[~gaps])
-    else:
-        values[gaps] = 0
-    return replace(variable, name=f"{variable.name}, gaps filled", values=values)
 
 
 @dataclass(frozen=True)
@@ -44,11 +30,18 @@ class RightHandSides:
         """List the covariates of one side."""
         return list(dict.fromkeys(n for term in self.terms[role] for n in term if n != self.arm))
 
-    def coded(self, rows: Rows, indicators: bool) -> tuple[Rows, Columns]:
+    def moderators(self) -> set[str]:
+        """Return the covariates that multiply the treatment."""
+        return {name for term in self.interactions for name in term} & set(self.names("covariates"))
+
+    def coded(
+        self, rows: Rows, indicators: bool, left: Bools | None = None
+    ) -> tuple[Rows, Columns]:
         """Code the terms, with no column for a level that these rows lack.
 
         With `indicators`, each pattern of gaps gets a column that marks it. Beside that column,
-        the value in a gap does not matter, and a category has in effect one more level.
+        the value in a gap does not matter, and a category has in effect one more level. The
+        gaps of the rows that are `left` stay as they are.
         """
         variables = {name: variable.used() for name, variable in rows.variables.items()}
         columns = {
@@ -59,13 +52,21 @@ class RightHandSides:
         }
         if indicators:
             gaps = {name: v.missing for name, v in variables.items() if v.missing.any()}
-            variables |= {name: filled(variables[name], rows.count) for name in gaps}
+            if left is not None:
+                gaps = {name: own & ~left for name, own in gaps.items()}
+            variables |= {
+                name: filled(variables[name], own, rows.count) for name, own in gaps.items()
+            }
+            # A mark that no respondent has would be one of the loss itself.
+            gaps = {
+                name: own for name, own in gaps.items() if not np.isnan(rows.outcome[own]).all()
+            }
             for role in columns:
                 patterns: dict[bytes, str] = {}
                 for name in filter(gaps.__contains__, self.names(role)):
                     patterns.setdefault(np.packbits(gaps[name]).tobytes(), name)
                 for name in patterns.values():
-                    marker = f"{name} missing"
+                    marker = indicator_name(name)
                     variables[marker] = Variable(marker, gaps[name].astype(float))
-                    columns[role] += (replace(Column.of(marker), term=_INDICATORS),)
+                    columns[role] += (replace(Column.of(marker), term=INDICATORS),)
         return replace(rows, variables=variables), columns

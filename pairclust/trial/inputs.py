@@ -13,6 +13,7 @@ from pairclust.columns.factor import Factor
 from pairclust.columns.formula import is_names, parse_right_side
 from pairclust.columns.source import Source, as_names, as_series
 from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.covariate_gaps import indicator_name
 from pairclust.trial.formula import Formula, parse_formula
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.read import read_trial
@@ -61,6 +62,14 @@ def from_columns(
     return read_trial(source, Formula(name, tuple((c,) for c in covariates), take_up), fetch, keys)
 
 
+def _with_indicators(covariates: list[str], table: Source) -> list[str]:
+    """Add the columns in which `summarize_clusters` gives the share of each covariate's gaps."""
+    patterns: dict[bytes, str] = {}
+    for name in filter(table.find, map(indicator_name, covariates)):
+        patterns.setdefault(table.column(name, "covariate").to_numpy(float).tobytes(), name)
+    return list(dict.fromkeys([*covariates, *patterns.values()]))
+
+
 def from_summary(
     table: Any, mean: Any, covariates: Any, keys: Keywords, take_up: str | None = None
 ) -> Trial:
@@ -82,7 +91,9 @@ def from_summary(
     labelled = keys.cluster_column is not None
     if not labelled and keys.time is None:
         keys = replace(keys, clusters=pd.Series(np.arange(source.length), source.index, name="row"))
-    trial = from_columns(source, mean, as_names(covariates), keys, take_up)
+    trial = from_columns(
+        source, mean, _with_indicators(as_names(covariates), source), keys, take_up
+    )
     if trial.take_up is not None and trial.take_up.proportion:
         trial = replace(trial, names=replace(trial.names, take_up_labels=(0, 1)))
     n_rounds = max(1, len(trial.names.after))

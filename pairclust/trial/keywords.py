@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Design = Literal["pairs", "strata", "no strata"]
 Missing = Literal["drop", "raise"]
 MissingOrWeighted = Literal["drop", "raise", "weight"]
-MissingCovariates = Literal["drop", "indicator"]
+MissingCovariates = Literal["indicator", "drop"]
 Incomplete = Literal["drop", "raise", "keep"]
 # Which rows without an outcome stay: none, those of clusters that have some outcome, those of
 # clusters that have none, or all.
@@ -103,7 +103,7 @@ class Keywords:
     incomplete: Incomplete = _shared(
         '{"drop", "raise", "keep"}',
         "What to do with a pair that lost a cluster. Dropping it warns. PairedClusterATE and "
-        "PairedClusterIV can keep its partner, for method='aipw', 'hajek' or 'regression'.",
+        "PairedClusterIV can keep its partner.",
         "drop",
     )
     trials: Any = _shared("column, optional", "The outcome counts events among so many people.")
@@ -115,14 +115,14 @@ class Keywords:
     )
     person: Any = _shared(
         "column, optional",
-        "Whose row it is. Reports then count people, and with rounds method='aipw' adjusts for "
+        "Whose row it is. Reports then count people, and with rounds the default fit adjusts for "
         "each person's own baseline. Labels may restart in every cluster.",
     )
     missing_covariates: MissingCovariates = _shared(
-        '{"drop", "indicator"}',
-        "With 'indicator', a row that lacks a covariate stays in, and a further covariate marks "
-        "the gap. That is valid where the gap arose before treatment.",
-        "drop",
+        '{"indicator", "drop"}',
+        "By default a row that lacks a covariate stays in, and a further covariate marks the gap. "
+        "That is valid where the gap arose before treatment. A row that lacks a moderator goes.",
+        "indicator",
     )
     unobserved: Unobserved = "none"
     # Whether to keep the rows that are left out, for bounds and shifts.

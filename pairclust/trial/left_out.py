@@ -89,6 +89,5 @@ class LeftOut:
         n = self.add(ExclusionReason("missing", name), rows, drop)
         if n and role:
             warn(
-                f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing (index "
-                f"{row_labels(where)})."
+                f"Dropped {counted(n, 'row')} whose {role} {name!r} is missing{row_labels(where)}."
             )

@@ -5,22 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats, Ints
+from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, RewritableError, counted, listing, note, show, warn
 from pairclust.trial.arms import read_take_up
+from pairclust.trial.covariate_gaps import check_gaps, shares_missing
+from pairclust.trial.covariates import RightHandSides
 from pairclust.trial.formula import Formula
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.left_out import LeftOut
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.same_rows import comparable
 from pairclust.trial.survival import read_times
+from pairclust.trial.treatment import Allocation
 from pairclust.trial.trial import Names
 
-_FEW_PERCENT = 0.03
 _TIME = re.compile(r"year|yrs|month|week|day|time|expos|follow|(^|[\W_])(py|pyar|pt|fu)($|[\W_])")
 _TWO_ON_THE_LEFT = (
     "'a + b ~' means events and failures. For a sum write I(a + b), and for two outcomes use "
@@ -175,12 +178,30 @@ def _with_amounts(
     return rows, names
 
 
-def _note_lost_to_covariates(before: int, after: int) -> None:
-    if after < (1 - _FEW_PERCENT) * before:
-        note(
-            f"Missing covariates cost {before - after:,} of {counted(before, 'row')} "
-            f"({1 - after / before:.1%}). missing_covariates='indicator' keeps them."
-        )
+def _settle_gaps(
+    rows: Rows,
+    roster: Roster,
+    later: Bools,
+    moderators: set[str],
+    keys: Keywords,
+    left_out: LeftOut,
+) -> None:
+    """Check the covariates' gaps in the `later` rows, and leave out those that cannot stay."""
+    gaps = {name: later & variable.missing for name, variable in rows.variables.items()}
+    gaps = {name: own for name, own in gaps.items() if own.any()}
+    if not gaps:
+        return
+    usable = later & left_out.unexplained
+    kept = keys.missing_covariates == "indicator" and keys.missing != "raise"
+    for name, own in gaps.items():
+        # No respondent can stand for the lost in a gap that only they have.
+        if not kept or name in moderators or not (own & usable).any():
+            left_out.lacking(name, own)
+    check_gaps(roster, shares_missing(rows.take(usable), len(roster)))
+
+    counts = {name: (own & usable & left_out.keep).sum() for name, own in gaps.items()}
+    if each := [f"{name} ({counted(n, 'row')})" for name, n in counts.items() if n]:
+        note(f"Rows that lack a covariate stay in, with an indicator: {listing(each, 9, False)}.")
 
 
 def _read_outcome(
@@ -240,12 +261,11 @@ def _inputs_of(outcome: Factor, source: Source) -> dict[str, Floats]:
 
 def read_measures(
     source: Source,
-    cluster: Ints,
-    treated: Bools,
+    allocation: Allocation,
     before: Bools | None,
     formula: Formula,
     factors: dict[str, Factor],
-    covariates: list[str],
+    sides: RightHandSides,
     names: Names,
     keys: Keywords,
     left_out: LeftOut,
@@ -258,20 +278,21 @@ def read_measures(
     def needed(lacking: Bools) -> Bools:
         return lacking if before is None else lacking & ~before
 
+    roster, treated = allocation.roster, allocation.arms.codes != 0
+    covariates = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
     measured = factors[formula.outcome]
     counts = any(given is not None for given in (keys.trials, keys.exposure, formula.failures))
     if isinstance(keys.status, str) and any(keys.status in factors[n].columns for n in covariates):
         raise DesignError(
             f"The status {keys.status!r} is part of the outcome, and is no covariate."
         )
-    rows = Rows(source, cluster, np.empty(0), {})
+    rows = Rows(source, allocation.cluster, np.empty(0), {})
     rows, names = _read_outcome(rows, names, formula, measured, counts, keys, left_out)
     variables = {name: read_variable(factors[name]) for name in covariates}
-    if variables and keys.missing_covariates == "drop":
-        usable = int(needed(left_out.unexplained).sum())
-        for name, variable in variables.items():
-            left_out.lacking(name, needed(variable.missing))
-        _note_lost_to_covariates(usable, int(needed(left_out.unexplained).sum()))
+    later = needed(np.ones(len(source), dtype=bool))
+    _settle_gaps(
+        replace(rows, variables=variables), roster, later, sides.moderators(), keys, left_out
+    )
 
     take_up = None
     if formula.take_up is not None:

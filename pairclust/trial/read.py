@@ -179,7 +179,7 @@ def _reduce(
 ) -> Trial:
     """Make a trial of the rows to `keep`. Those `before` treatment give the baseline."""
     n = len(ledger.roster)
-    indicators = keys.missing_covariates == "indicator"
+    indicators = keys.missing_covariates == "indicator" and keys.missing != "raise"
 
     def people(rows: Rows) -> Rows:
         return rows if names.trials is None else events_apart(rows)
@@ -198,7 +198,10 @@ def _reduce(
     if not (keys.for_bounds and ledger.losses):
         return trial
     follow_up = FollowUp.of(rows.take(after), n, baseline)
-    coded, columns = sides.coded(people(follow_up.rows), indicators)
+    everyone = people(follow_up.rows)
+    # The lost may lack a covariate because they are lost, so they get their cluster's means.
+    lost = np.isnan(everyone.outcome) & (ledger.measured > 0)[everyone.cluster]
+    coded, columns = sides.coded(everyone, indicators, lost)
     follow_up = replace(follow_up, rows=coded, columns=columns["covariates"])
     return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
 
@@ -208,13 +211,6 @@ def _with_moderators(
 ) -> Trial:
     """Code the columns that multiply the treatment."""
     variables = trial.require_rows("Reading").variables
-    for name in dict.fromkeys(n for term in sides.interactions for n in term if n != treatment):
-        if variables[name].name != name:
-            raise DesignError(
-                f"The moderator {name!r} has gaps, and missing_covariates='indicator' would give "
-                "those rows the effect at a value that they may not have. Leave them out with "
-                "subset=, or make the gap a category."
-            )
     columns = moderator_columns(formula, treatment, sides.interactions, variables, sides.contrasts)
     return replace(trial, moderators=columns)
 
@@ -282,8 +278,8 @@ def _warn_of_the_uncounted(rows: Bools) -> None:
     if rows.any():
         warn(
             f"No weights can allow for {counted(rows.sum(), 'row')} without the outcome, since "
-            "a covariate, weight or time is missing there too, or is zero. Give them the weight or "
-            "time that they would have had, and for covariates pass missing_covariates='indicator'."
+            "something else is missing there too, or their weight or time is zero. Give them the "
+            "values that they would have had."
         )
 
 
@@ -338,10 +334,8 @@ def _read(
     names, before, after, rounds = _in_rounds(names, keys, left_out)
     unplaced = left_out.reasons
 
-    wanted = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
-    treated = allocation.arms.codes != 0
     rows, names = read_measures(
-        source, allocation.cluster, treated, before, formula, factors, wanted, names, keys, left_out
+        source, allocation, before, formula, factors, sides, names, keys, left_out
     )
     rows = replace(rows, round=rounds)
     if keys.person is not None:

@@ -74,8 +74,9 @@ def baseline_of(trial: Trial) -> Moments:
     if lacking.any():
         raise DesignError(
             f"There are no baseline rows with an outcome in {trial.roster.describe(lacking)}. "
-            "To adjust for the baseline where there is one, pass missing_covariates='indicator'. "
-            "Or leave the pair out with subset=, or do without the baseline: fit(baseline='none')."
+            "A bare fit() adjusts for the baseline where there is one, unless the model has "
+            "missing_covariates='drop' or missing='raise'. Or leave the pair out with subset=, or "
+            "do without the baseline: fit(baseline='none')."
         )
     return trial.baseline.outcome
 

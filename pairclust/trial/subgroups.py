@@ -20,7 +20,7 @@ from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
 
 MAX_SUBGROUPS = 50
-_KEPT = " The subgroups of fit(method='aipw'), on PairedClusterATE or IV, keep such partners."
+_KEPT = " The subgroups of the default fit, on PairedClusterATE or IV, keep such partners."
 
 
 _TOO_MANY = (

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pairclust._options import check_option
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts
@@ -12,10 +13,12 @@ from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.aggregate import aggregate
 from pairclust.trial.arms import Arms, arms_in
-from pairclust.trial.keywords import Keywords
+from pairclust.trial.covariate_gaps import check_gaps, indicator_name
+from pairclust.trial.keywords import Keywords, MissingCovariates
 from pairclust.trial.layout import assign, cells_in
 from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import read_rounds
+from pairclust.trial.rows import ratio
 from pairclust.trial.trial import constant_within
 
 _OWN = {"mean", "size", "sd", "missing", "weight", "weighted"}
@@ -29,7 +32,7 @@ def _arm_column(arms: Arms, roster: Roster) -> Any:
 
 
 def _pooled(
-    sums: pd.DataFrame, cell: Ints, counts: Bools, averaged: list[str], weighted: bool
+    sums: pd.DataFrame, cell: Ints, counts: Bools, later: Bools, averaged: list[str], weighted: bool
 ) -> dict[str, Any]:
     """Pool the groups of each row of the table; "a" and "a ", for one, came back as two."""
 
@@ -39,11 +42,17 @@ def _pooled(
     size, weight = total(sums["size"]), total(sums["weight"])
     divisor = np.where(size > 0, weight, np.nan)
     mean = total(sums["total"]) / divisor
-    complete = total(sums["weight"] * sums["complete"]) == weight
-    columns = {
-        name: np.where(complete, total(sums[f"x{j}"]) / divisor, np.nan)
-        for j, name in enumerate(averaged)
-    }
+    columns = {}
+    for j, name in enumerate(averaged):
+        known, gaps = total(sums[f"x{j}"]), total(sums[f"no_x{j}"])
+        if not gaps[later].any():
+            columns[name] = np.where(gaps > 0, np.nan, known / divisor)
+            continue
+        if np.allclose(gaps[later], weight[later]):
+            raise DesignError(f"The covariate {name!r} is missing in every usable row.")
+        overall = known[later].sum() / (weight - gaps)[later].sum()
+        columns[name] = (known + overall * gaps) / divisor
+        columns[indicator_name(name)] = gaps / divisor
     columns |= {"mean": mean, "size": np.rint(size).astype(int)}
     if weighted:
         columns["weight"] = weight
@@ -89,6 +98,7 @@ def summarize_clusters(
     time: str | None = None,
     before: Any = None,
     strata: Any = None,
+    missing_covariates: MissingCovariates = "indicator",
 ) -> pd.DataFrame:
     """Reduce rows to clusters where the rows are, for ``from_summary``.
 
@@ -106,11 +116,14 @@ def summarize_clusters(
     control : label, optional
         The control's label, which the table then has as its first category.
     covariates, take_up : str or list of str, optional
-        Columns of numbers or booleans to average. A row that lacks one is left out.
+        Columns of numbers or booleans to average. A row that lacks take-up is left out.
     time : str, optional
         The column of rounds; the table then has a row for each cluster and round.
     before : label or list, optional
         The rounds before treatment, whose rows need no covariates or take-up.
+    missing_covariates : {"indicator", "drop"}
+        By default a row that lacks a covariate stays in, at the overall mean. A column such as
+        ``x missing`` then has the share of such rows, and ``from_summary`` adjusts for it with x.
 
     Returns
     -------
@@ -129,6 +142,7 @@ def summarize_clusters(
     """
     before = [] if time is not None and before is None else before
     Keywords(pairs=pairs, strata=strata, trials=trials, exposure=exposure, time=time, before=before)
+    check_option("missing_covariates", missing_covariates, MissingCovariates)
     labels = as_names(pairs) + as_names(strata or None) + as_names(clusters) + as_names(time)
     keys = list(dict.fromkeys([*labels, treatment, *as_names(population)]))
     averaged = list(dict.fromkeys(as_names(covariates) + as_names(take_up)))
@@ -142,7 +156,8 @@ def summarize_clusters(
         "freq_weights": freq_weights,
     }
     numbers = {role: name for role, name in given.items() if name is not None}
-    groups, sums = aggregate(frame, keys, treatment, numbers, averaged)
+    needed = averaged if missing_covariates == "drop" else as_names(take_up)
+    groups, sums = aggregate(frame, keys, treatment, numbers, averaged, needed)
 
     source = Source.of(groups)
     cells = cells_in(source, pairs, clusters, strata)
@@ -174,7 +189,14 @@ def summarize_clusters(
         sizes = _population(population, people[later], cluster[later], roster)
         table[population] = sizes[cluster[heads]]
     counts = ((sums["complete"] > 0) | early).to_numpy()[rows]
-    table |= _pooled(sums[keep], cell, counts, averaged, bool(weights or exposure))
+    table |= _pooled(sums[keep], cell, counts, ~early[heads], averaged, bool(weights or exposure))
+    places, later = cluster[heads], ~early[heads] & (table["size"] > 0)
+    shares = {
+        name: ratio(*(np.bincount(places[later], v, len(roster)) for v in (own[later], None)))
+        for name in averaged
+        if (own := table.get(indicator_name(name))) is not None
+    }
+    check_gaps(roster, shares)
     if weights and exposure:
         table["weighted"] = np.ones(len(heads), dtype=bool)
     return pd.DataFrame(table)

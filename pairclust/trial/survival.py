@@ -70,7 +70,7 @@ def _with_entry(rows: Rows, spec: Any, endpoint: Endpoint, left_out: LeftOut) ->
     if n := left_out.add("an event at entry", unseen):
         warn(
             f"Dropped {counted(n, 'row')} whose event is at its entry, so that it was never at "
-            f"risk (index {row_labels(rows.source.row_names(unseen))}). To count it, enter it "
+            f"risk{row_labels(rows.source.row_names(unseen))}. To count it, enter it "
             "earlier."
         )
     return replace(rows, entry=entry, exit=exit), str(column.name)

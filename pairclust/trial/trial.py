@@ -168,8 +168,8 @@ class Trial:
             )
         if self.rows is None:
             raise DesignError(
-                f"{purpose} needs the individual rows, which remove_data has removed from this "
-                "result. Fit the model again on the data."
+                f"{purpose} needs the individual rows, which this result no longer has. Fit the "
+                "model again on the data. A file keeps them with save(remove_data=False)."
             )
         return self.rows.selected()
 

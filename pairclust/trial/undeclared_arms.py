@@ -8,6 +8,7 @@ import pandas as pd
 from pairclust._typing import Array, Bools
 from pairclust.columns.names import sounds_assigned
 from pairclust.exceptions import DesignError, listing, warn
+from pairclust.trial.covariate_gaps import is_indicator
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Trial, constant_within
 
@@ -92,7 +93,7 @@ def warn_of_hidden_arms(trial: Trial, rewritten: Callable[[str], str | None]) ->
     confined = {
         name: _confined(trial, rows, variable.values)
         for name, variable in rows.variables.items()
-        if variable.values.ndim == 1
+        if variable.values.ndim == 1 and not is_indicator(name, rows.variables)
     }
     found = any(confined.values())
     dummies = [

@@ -123,13 +123,13 @@ def adjusted(data):
     fixest = lambda: pf.feols(f"{formula} | pair", data, vcov={"CRV1": "cluster"})  # noqa: E731
     yield (
         f"AIPW, {len(data):,} rows, 10 covariates, whole jackknife",
-        ate(data, formula, method="aipw"),
+        ate(data, formula),
         [("one pyfixest fit", fixest, 3), ("our calibrated fit", calibrated(data, formula), None)],
     )
 
 
 def protocols():
-    """The regression with set intercepts, and the recommended fit with a family or weights."""
+    """The regression with set intercepts, and the default fit with a family or weights."""
     data = trial(300_000, 300, 10)
     linear, binary = (f"{y} ~ treat + {COVARIATES}" for y in ("y", "event"))
     size, errors = "300,000 rows, 10 covariates, whole jackknife", {"CRV1": "cluster"}
@@ -230,7 +230,7 @@ def ten_outcomes():
     formulas = {name: [f"{name} ~ treat", f"{name} ~ treat + {COVARIATES}"] for name in names}
 
     def table():
-        fits = {n: [ate(data, f, method="aipw")() for f in own] for n, own in formulas.items()}
+        fits = {n: [ate(data, f)() for f in own] for n, own in formulas.items()}
         return pc.outcomes_table(fits, adjust="holm").as_html()
 
     def fixest():
@@ -266,8 +266,8 @@ def contests():
 
     yield (
         "Hajek jackknife, 32,000 rows, 50 pairs",
-        ate(small, method="hajek", cov_type="jackknife"),
-        [("our default fit", ate(small), 1 / 1.2)],
+        ate(small, method="hajek"),
+        [("our arithmetic fit", ate(small, method="arithmetic"), 1 / 1.2)],
     )
     arms = large.assign(pair=large["cluster"] // 7, treat=large["cluster"] % 7).query("pair < 142")
     yield (
@@ -360,11 +360,15 @@ def growth():
         data = trial(n_rows, n_pairs)
         yield f"ATE, {n_pairs:,} pairs", data, ate(data)
     data = trial(10**6, 50_000, 2).drop(columns="event")
-    yield "ATE, 50,000 pairs, 2 covariates, CR2", data, ate(data, "y ~ treat + x0 + x1")
+    yield (
+        "ATE, 50,000 pairs, 2 covariates, CR2",
+        data,
+        ate(data, "y ~ treat + x0 + x1", method="arithmetic"),
+    )
     yield "Calibrated, 50,000 pairs, 2 covariates", data, calibrated(data, "y ~ treat + x0 + x1")
     for n_rows, n_pairs in ((300_000, 500), (3 * 10**6, 500), (10**6, 5_000), (10**6, 50_000)):
         data = trial(n_rows, n_pairs, 10).drop(columns="event")
-        work = ate(data, f"y ~ treat + {COVARIATES}", method="aipw")
+        work = ate(data, f"y ~ treat + {COVARIATES}")
         yield f"AIPW, {n_pairs:,} pairs, 10 covariates", data, work
     for n_pairs, decimals in ((300, 0), (3000, 0), (300, 6), (3000, 6)):
         data = cohort(300_000, n_pairs, decimals)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pairclust as pc
 from tests import helpers
-from tests.helpers import ate, calibrated, same
+from tests.helpers import ate, calibrated, same, warned
 
 
 def old(age):
@@ -124,7 +124,7 @@ def rank(*blocks):
 
 @pytest.mark.parametrize(("ours", "theirs"), [*zip(SAME, SAME, strict=True), *DIFFERENT.items()])
 def test_rows_and_column_space_are_patsys(data, ours, theirs):
-    model = calibrated(data, f"y ~ treat + {ours}", eval_env=NAMES)
+    model = calibrated(data, f"y ~ treat + {ours}", eval_env=NAMES, missing_covariates="drop")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         env = patsy.EvalEnvironment([NAMES])
@@ -156,9 +156,7 @@ def test_nullable_dtypes_and_a_repeated_index_change_nothing(data, term, backend
     ],
 )
 def test_what_cannot_be_told_warns(data, term, message):
-    with pytest.warns(pc.DesignWarning, match=message) as caught:
-        result = calibrated(data, f"y ~ treat + {term}", eval_env=NAMES).fit()
-    assert str(caught[0].message) in result.notes
+    warned(message, lambda: calibrated(data, f"y ~ treat + {term}", eval_env=NAMES).fit())
 
 
 def test_an_undefined_value_in_the_unused_branch_is_no_matter(data):

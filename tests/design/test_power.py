@@ -42,7 +42,7 @@ def test_equations_17_and_18_are_one_sample_power(alternative):
     close(plan.power(0.5, 20, variance_ratio=30, cluster_size=10), reference(0.25, 20, 0.05))
 
 
-@pytest.mark.parametrize(("cv", "method"), [(0, None), (0.6, "arithmetic"), (0.6, "aipw")])
+@pytest.mark.parametrize(("cv", "method"), [(0, "aipw"), (0.6, "arithmetic"), (0.6, "aipw")])
 @pytest.mark.parametrize(
     "unknown",
     [
@@ -65,7 +65,7 @@ def test_any_unknown_is_recovered(unknown, cv, method):
         "take_up": 0.8,
         "attrition": 0.1,
     }
-    plan = PairedClusterPower(cv=cv, method=method)
+    plan = PairedClusterPower(cv=cv, size_correlation=1, method=method)
     close(
         plan.solve_power(power=plan.power(**given), **given | {unknown: None}), given[unknown], 1e-6
     )
@@ -80,7 +80,7 @@ def test_no_nan_and_no_false_root(n_pairs):
     for goal in (0.06, 0.8, 0.9999):
         close(plan.power(plan.solve_power(None, n_pairs, 1e-3, goal), n_pairs, 1e-3), goal, 1e-7)
     for method in ("arithmetic", "aipw"):
-        unequal = PairedClusterPower(**PLAN, cv=1, method=method)
+        unequal = PairedClusterPower(**PLAN, cv=1, size_correlation=1, method=method)
         assert 0.05 < unequal.power(2 / np.sqrt(n_pairs), n_pairs) < 1
 
 
@@ -91,7 +91,7 @@ def test_requests_that_cannot_be_met():
     with pytest.raises(pc.DesignError, match="effect is zero"):
         plan.solve_power(0, power=0.8)
     with pytest.raises(pc.DesignError, match="huge effect"):
-        plan.solve_power(None, 3, power=0.9, cv=1)
+        plan.solve_power(None, 3, power=0.9, cv=1, size_correlation=1, method="arithmetic")
     with pytest.raises(pc.DesignError, match="no more than alpha"):
         plan.solve_power(0.3, power=0.01)
     with pytest.warns(pc.DesignWarning, match="already"):

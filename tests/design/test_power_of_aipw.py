@@ -1,4 +1,4 @@
-"""Power for the recommended analysis, and for its exact test."""
+"""Power for the default fit, and for its exact test."""
 
 import numpy as np
 import pytest
@@ -10,17 +10,23 @@ from pairclust.estimators.regression import PairRegression
 from tests.helpers import ate, close, iv
 from tests.validity import power as study
 
-UNEQUAL = {"icc": 0.05, "match_correlation": 0.5, "cluster_size": 40, "cv": 0.7}
+UNEQUAL = {
+    "icc": 0.05,
+    "match_correlation": 0.5,
+    "cluster_size": 40,
+    "cv": 0.7,
+    "size_correlation": 1,
+}
 
 
 @pytest.mark.parametrize("outcome", study.OUTCOMES)
 @pytest.mark.parametrize("alternative", ["two-sided", "larger"])
 def test_equal_clusters_give_the_published_power(outcome, alternative):
     plan = PairedClusterPower(alternative=alternative, **study.OUTCOMES[outcome])
-    effect = plan.solve_power(n_pairs=12, power=0.8)
+    effect = plan.solve_power(n_pairs=12, power=0.8, method="arithmetic")
     close(plan.power(effect, 12, method="aipw"), 0.8)
     # The integration over sizes must also arrive there.
-    close(plan.power(effect, 12, method="aipw", cv=1e-4), 0.8, 0, 2e-3)
+    close(plan.power(effect, 12, method="aipw", cv=1e-4, size_correlation=1), 0.8, 0, 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -28,13 +34,13 @@ def test_equal_clusters_give_the_published_power(outcome, alternative):
     [("continuous", "cv"), ("binary", "cluster_size"), ("rate", "k"), ("rate", "person_time")],
 )
 def test_unknowns_of_each_kind_of_outcome_are_recovered(outcome, unknown):
-    plan = PairedClusterPower(method="aipw", cv=0.5, **study.OUTCOMES[outcome])
+    plan = PairedClusterPower(cv=0.5, size_correlation=1, **study.OUTCOMES[outcome])
     effect = plan.solve_power(n_pairs=14, power=0.8)
     close(plan.solve_power(effect, 14, power=0.8, **{unknown: None}), getattr(plan, unknown), 1e-6)
 
 
 def test_power_has_the_symmetries_of_the_test():
-    plan = PairedClusterPower(method="aipw", size_correlation=0.3, **UNEQUAL)
+    plan = PairedClusterPower(**UNEQUAL | {"size_correlation": 0.3})
     close(plan.power(3, 10, sd=10), plan.power(0.3, 10))
     close(plan.power(-0.3, 10), plan.power(0.3, 10))
     close(plan.power(-0.3, 10, alternative="smaller"), plan.power(0.3, 10, alternative="larger"))
@@ -64,20 +70,11 @@ def test_power_agrees_with_simulated_fits(cell):
     assert abs(study.gap(4000, cell)) < 2.5
 
 
-def test_without_a_method_the_numbers_stay_and_one_warning_gives_the_other():
+def test_the_plan_is_for_the_default_fit():
     plan = PairedClusterPower(**UNEQUAL)
-    pairs = plan.solve_power(0.35, power=0.8, method="arithmetic")
-    needed = plan.solve_power(0.35, power=0.8, method="aipw")
-    power = plan.power(0.35, pairs, method="aipw")
-    assert needed > pairs
-    with pytest.warns(pc.DesignWarning) as caught:
-        assert plan.solve_power(0.35, power=0.8) == pairs
-    (warning,) = caught
-    assert (
-        f"has a power of {power:.2f} where this has 0.80, and needs n_pairs={needed:.3g} in place "
-        f"of {pairs:.3g}"
-    ) in str(warning.message)
-    assert warning.filename == __file__
+    needed = plan.solve_power(0.35, power=0.8)
+    assert needed == plan.solve_power(0.35, power=0.8, method="aipw")
+    assert needed > plan.solve_power(0.35, power=0.8, method="arithmetic")
 
 
 @pytest.mark.parametrize(
@@ -89,15 +86,28 @@ def test_without_a_method_the_numbers_stay_and_one_warning_gives_the_other():
         lambda plan: plan.plot_power("contour", n_pairs=[8, 12], cluster_size=[20, 40]),
     ],
 )
-def test_many_calculations_warn_once(call):
-    with pytest.warns(pc.DesignWarning, match="method='aipw'") as caught:
-        call(PairedClusterPower(**UNEQUAL))
-    assert len(caught) == 1
+def test_unequal_sizes_need_their_correlation(call):
+    with pytest.raises(ValueError, match="size_correlation=0"):
+        call(PairedClusterPower(**UNEQUAL | {"size_correlation": None}))
 
 
-def test_nearly_equal_clusters_need_no_warning():
-    plan = PairedClusterPower(**UNEQUAL | {"cv": 0.1})
-    assert plan.power(0.3, 12) == plan.power(0.3, 12, method="arithmetic")
+@pytest.mark.parametrize("call", [pc.design.sample_size, pc.design.minimum_detectable_effect])
+def test_clusters_need_an_icc(call):
+    with pytest.raises(ValueError, match="icc="):
+        call(900, cluster_size=50)
+    close(call(900, cluster_size=50, icc=0, use_t=False), call(900, use_t=False))
+
+
+@pytest.mark.parametrize(("spread", "asked"), [(1, "example match_c"), (0, "example icc=")])
+def test_a_pilot_with_a_perfect_match_asks_for_the_correlation(even, spread, asked):
+    noise = even["y"] - even.groupby("cluster")["y"].transform("mean")
+    pilot = ate(even.assign(y=noise + spread * even["pair"] + np.sin(even["cluster"]) / 99)).fit()
+    plan = PairedClusterPower.from_results(pilot)
+    with pytest.raises(pc.DesignError, match=asked) as error:
+        plan.power(0.3, 12)
+    given = eval(f"dict({str(error.value).rpartition('example ')[2][:-1]})")
+    assert 0.05 < plan.power(0.3, 12, **given) < 1
+    assert PairedClusterPower.from_results(pilot, **given) == plan._assuming(given)
 
 
 def test_an_unknown_method_is_refused():
@@ -108,11 +118,11 @@ def test_an_unknown_method_is_refused():
 @pytest.mark.parametrize(
     ("model", "options", "method"),
     [
-        (ate, {}, "arithmetic"),
-        (ate, {"method": "aipw"}, "aipw"),
+        (ate, {"method": "arithmetic"}, "arithmetic"),
+        (ate, {}, "aipw"),
         (ate, {"method": "hajek"}, "aipw"),
         (iv, {"method": "aipw"}, "aipw"),
-        (ate, {"method": "aipw", "estimand": "cluster"}, None),
+        (ate, {"estimand": "cluster"}, "aipw"),
     ],
 )
 def test_a_pilot_gives_its_method(villages, model, options, method):

@@ -105,7 +105,9 @@ def test_tmle_refits_every_model_and_is_the_default_with_lost_clusters(villages,
         lambda d: ate(d, "event ~ treat").fit(scale="ratio", **HOLDS),
         lambda d: calibrated(d, "event ~ treat").fit(scale="ratio"),
         lambda d: tmle(d, "event ~ treat").fit(scale="ratio", cov_type="jackknife"),
-        lambda d: iv(d.assign(took_up=d["event"] * d["treat"])).fit(cov_type="jackknife"),
+        lambda d: iv(d.assign(took_up=d["event"] * d["treat"])).fit(
+            cov_type="jackknife", method="arithmetic"
+        ),
     ],
 )
 def test_a_refit_that_fails_is_stated(clinics, fit):

@@ -42,7 +42,7 @@ def in_triples(data):
 
 
 def design_df(model):
-    return model.fit(cov_type="CR2").df_resid
+    return model.fit(cov_type="CR2", method="arithmetic").df_resid
 
 
 CASES = {
@@ -63,8 +63,9 @@ def test_the_formula(name):
     result, sizes = model.fit(**HOLDS, **options), data.groupby("pair").size().to_numpy()
     close(result.df_resid, by_hand(result.scores[:, 0], sizes, design_df(model)))
     assert 1 < result.df_resid < design_df(model) - 1
-    close(result.conf_int(), stats.t.interval(0.95, result.df_resid, result.params, result.bse))
-    close(result.t_test([1]).pvalue, result.pvalues)
+    wald = result.t_test([1])
+    close(wald.conf_int(), stats.t.interval(0.95, result.df_resid, result.params, result.bse))
+    close(result.pvalues, 2 * stats.t.sf(abs(result.tvalues), result.df_resid))
     assert f"are {result.df_resid:.2f} in place of {design_df(model):.2f}" in text(result)
     assert "lowered for skewness" in result.describe()
 
@@ -95,7 +96,7 @@ def test_weights_count_as_rows_do():
 )
 def test_otherwise_the_df_are_those_of_cr2(settings, options):
     model = ate(growing(**settings))
-    result = model.fit(**options)
+    result = model.fit(**{"method": "arithmetic"} | options)
     assert result.df_resid == design_df(model)
     assert "skew" not in text(result) + result.describe()
 

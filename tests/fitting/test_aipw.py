@@ -25,7 +25,6 @@ from tests.helpers import (
     text,
     tmle,
     two_stage,
-    weighted_difference,
     with_triples,
 )
 
@@ -136,12 +135,18 @@ def test_the_randomization_test_equals_enumeration(scale, null):
     shifted = data["y"] - null * data["treat"]
     if scale == "ratio":
         shifted = data["y"] * np.exp(null * (1 - data["treat"]))
-    residuals = smf.ols("z ~ baseline + wealth + C(pair)", data.assign(z=shifted)).fit().resid
-    pair, residuals = data["pair"].to_numpy(), residuals.to_numpy()
-    observed = weighted_difference(pair, data["treat"].to_numpy() == 1, residuals)
-    every = np.array([weighted_difference(pair, arm, residuals) for arm in assignments(data)])
+    slopes = smf.ols("z ~ baseline + wealth + C(pair)", data.assign(z=shifted)).fit().params
+    residuals = shifted - data[["baseline", "wealth"]] @ slopes[["baseline", "wealth"]]
+    residuals -= residuals.mean()
+    chance = data["pair"].map(data.drop_duplicates("cluster").groupby("pair")["treat"].mean())
+
+    def statistic(arm):
+        return np.mean(residuals * np.where(arm, 1 / chance, -1 / (1 - chance)))
+
+    observed = statistic(data["treat"] == 1)
+    every = np.array([statistic(arm) for arm in assignments(data)])
     result = aipw(data, "y ~ treat + baseline + wealth", {"scale": scale})
-    test = result.randomization_test(null, statistic="pairs")
+    test = result.randomization_test(null, statistic="estimate")
     close([test.statistic, test.pvalue], [observed, np.mean(np.abs(every) >= abs(observed) - 1e-9)])
 
 
@@ -152,8 +157,8 @@ def test_subgroups_keep_a_cluster_whose_partner_has_nobody(villages):
     women = aipw(data, subset=data["female"] == 1, incomplete="keep")
     close([groups.params.iloc[1], groups.bse.iloc[1]], [*women.params, *women.bse])
     assert 0 < groups.randomization_test().pvalue.min() < 1
-    with pytest.warns(pc.DesignWarning, match="subgroups of fit.method='aipw'"):
-        ate(data).fit().subgroups("female")
+    with pytest.warns(pc.DesignWarning, match="subgroups of the default fit"):
+        ate(data).fit(method="arithmetic").subgroups("female")
 
 
 def test_the_awards_trial_narrows_and_keeps_every_pupil():
@@ -172,8 +177,8 @@ def test_a_learner_adds_its_prediction_from_the_other_sets(villages):
             villages.loc[held, x]
         )
     same(aipw(villages, learner=tree), aipw(villages, f"{FORMULA} + guess"))
-    with pytest.raises(ValueError, match="method='aipw'"):
-        ate(villages, FORMULA, learner=LinearRegression()).fit()
+    with pytest.raises(ValueError, match="takes no learner="):
+        ate(villages, FORMULA, learner=LinearRegression()).fit(method="arithmetic")
 
 
 @pytest.mark.filterwarnings("ignore:There are 2 rows at most")
@@ -225,12 +230,6 @@ def test_indicators_of_missing_covariates_equal_those_made_by_hand(villages, nam
     same(result, FITS[name](filled, "baseline + female + region + gap"), 1e-7)
     assert result.nobs == len(villages)
     assert "baseline missing" in text(result)
-
-
-def test_the_summary_names_the_indicator_where_covariates_cost_rows(villages):
-    for every, named in ((10, True), (100, False)):
-        gaps = villages.assign(age=villages["age"].mask(villages.index % every == 0))
-        assert ("missing_covariates='indicator' keeps them" in text(aipw(gaps))) == named
 
 
 @pytest.mark.filterwarnings("ignore:Among the", "ignore:cov_type not fully")

@@ -29,7 +29,7 @@ def enumerated():
 @pytest.mark.filterwarnings("ignore:Caution. partners differ")
 def test_bias_is_equation_6(enumerated):
     table, sizes, means, models = enumerated
-    estimates = [model.fit().params.iloc[0] for model in models]
+    estimates = [model.fit(method="arithmetic").params.iloc[0] for model in models]
     effects = means[..., 1] - means[..., 0]
     bias = np.sum((sizes.mean(axis=1, keepdims=True) - sizes) * effects) / sizes.sum()
     assert abs(bias) > 0.1
@@ -39,7 +39,7 @@ def test_bias_is_equation_6(enumerated):
 @pytest.mark.filterwarnings("ignore:Caution. partners differ")
 def test_variance_is_equation_12_and_proposition_1(enumerated):
     _, sizes, means, models = enumerated
-    fits = [model.fit("SATE") for model in models]
+    fits = [model.fit("SATE", method="arithmetic") for model in models]
     w, n, m = sizes.sum(axis=1), sizes.sum(), 4
     d1, d0 = means[:, 0, 1] - means[:, 1, 0], means[:, 1, 1] - means[:, 0, 0]
     variance = np.var([fit.params.iloc[0] for fit in fits])
@@ -64,7 +64,7 @@ def test_horvitz_thompson_is_unbiased_with_a_triple():
 @pytest.mark.parametrize("cov_type", ["design", "CR2", "jackknife"])
 def test_one_row_per_cluster_is_the_paired_t_test(cov_type):
     differences = np.random.default_rng(1).normal(0.4, size=9)
-    result = ate(of_differences(differences)).fit(cov_type=cov_type)
+    result = ate(of_differences(differences)).fit(cov_type=cov_type, method="arithmetic")
     reference = stats.ttest_1samp(differences, 0)
     close(result.pvalues, reference.pvalue)
     close(result.conf_int(0.1), reference.confidence_interval(0.9))
@@ -103,7 +103,10 @@ def test_integer_weights_are_repeated_rows(clinics):
     weights = np.random.default_rng(0).integers(1, 4, len(clinics))
     repeated = clinics.loc[clinics.index.repeat(weights)]
     formula = "y ~ treat + age + C(region)"
-    same(ate(clinics, formula, weights=weights).fit(), ate(repeated, formula).fit())
+    same(
+        ate(clinics, formula, weights=weights).fit(method="arithmetic"),
+        ate(repeated, formula).fit(method="arithmetic"),
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The Log link")
@@ -111,7 +114,7 @@ def test_integer_weights_are_repeated_rows(clinics):
     ("scale", "link"), [("ratio", sm.families.links.Log), ("odds_ratio", sm.families.links.Logit)]
 )
 def test_hajek_ratios_are_a_glm_with_errors_clustered_by_pair(villages, scale, link):
-    result = ate(villages, "event ~ treat").fit(method="hajek", scale=scale)
+    result = ate(villages, "event ~ treat").fit(method="hajek", scale=scale, cov_type="design")
     exog = sm.add_constant(villages["treat"])
     glm = sm.GLM(villages["event"], exog, sm.families.Binomial(link())).fit(
         cov_type="cluster",
@@ -124,7 +127,7 @@ def test_hajek_ratios_are_a_glm_with_errors_clustered_by_pair(villages, scale, l
 
 
 def test_ratio_scores_are_the_derivatives_by_pair_weight(villages):
-    result = ate(villages, "visits ~ treat").fit(scale="ratio")
+    result = ate(villages, "visits ~ treat").fit(scale="ratio", method="arithmetic")
     pairs = result.pair_effects
 
     def log_ratio(w):
@@ -144,13 +147,15 @@ def test_rate_ratio_is_events_over_person_time(clinics):
     data = clinics.assign(time=time, rate=clinics["visits"] / time)
     totals = data.groupby(["treat", "pair"])[["visits", "time"]].sum()
     rates = (totals["visits"] / totals["time"]).unstack() @ totals["time"].groupby("pair").sum()
-    result = ate(data, "rate ~ treat", weights="time").fit(scale="ratio")
+    result = ate(data, "rate ~ treat", weights="time").fit(scale="ratio", method="arithmetic")
     close(np.exp(result.params), rates[1] / rates[0])
 
 
 def test_ratio_needs_events_in_both_arms(clinics):
     with pytest.raises(pc.DesignError, match="no events"):
-        ate(clinics.assign(y=clinics["event"] * clinics["treat"])).fit(scale="ratio")
+        ate(clinics.assign(y=clinics["event"] * clinics["treat"])).fit(
+            scale="ratio", method="arithmetic"
+        )
 
 
 def test_from_summary_equals_the_rows():
@@ -160,19 +165,24 @@ def test_from_summary_equals_the_rows():
     )
     columns = {"treatment": "treat", "mean": "mean", "size": "size", "population": "population"}
     model = pc.PairedClusterATE.from_summary(table.reset_index(), pairs="pair", sd="std", **columns)
-    result, rows = model.fit("CATE"), ate(data, population="population").fit("CATE")
+    result, rows = (
+        model.fit("CATE", method="arithmetic"),
+        ate(data, population="population").fit("CATE", method="arithmetic"),
+    )
     same(result, rows)
     close(result.bse_lower, rows.bse_lower)
     pd.testing.assert_frame_equal(result.pair_effects, rows.pair_effects)
     assert result.nobs == len(data)
-    without = pc.PairedClusterATE.from_summary(table.reset_index(), pairs="pair", **columns).fit()
+    without = pc.PairedClusterATE.from_summary(table.reset_index(), pairs="pair", **columns).fit(
+        method="arithmetic"
+    )
     with pytest.raises(pc.DesignError, match="sd"):
-        without.meta_analysis()
+        without.meta_analysis(method="ml")
 
 
 def test_pair_effects_and_estimands(clinics):
     model = ate(clinics, population="population")
-    result = model.fit()
+    result = model.fit(method="arithmetic")
     by_arm = clinics.groupby(["pair", "treat"])["y"]
     pairs = result.pair_effects
     close(pairs[["mean_control", "mean_treated"]], by_arm.mean())
@@ -182,14 +192,14 @@ def test_pair_effects_and_estimands(clinics):
     close(result.treated_mean - result.control_mean, result.params)
     table = result.estimands()
     assert list(table.index[table["se_is_bound"]]) == ["SATE", "CATE"]
-    close(table["se"], [model.fit(name).bse for name in table.index])
+    close(table["se"], [model.fit(name, method="arithmetic").bse for name in table.index])
     assert result.estimand == "PATE"
-    assert "not a conditional effect" in text(model.fit("CATE"))
+    assert "not a conditional effect" in text(model.fit("CATE", method="arithmetic"))
     assert "upper bound" not in text(result)
 
 
 def test_a_cluster_of_one_row_has_no_pair_standard_error():
-    result = ate(of_differences([1, 2, 4])).fit()
+    result = ate(of_differences([1, 2, 4])).fit(method="arithmetic")
     with pytest.warns(pc.InferenceWarning, match="one row"):
         assert result.pair_effects["se"].isna().all()
 
@@ -197,16 +207,22 @@ def test_a_cluster_of_one_row_has_no_pair_standard_error():
 def test_covariates_that_cannot_be_used(clinics):
     data = clinics.assign(twice=2 * clinics["age"], by_pair=clinics["pair"] / 7)
     with pytest.warns(pc.DesignWarning, match="'twice', 'by_pair'"):
-        result = ate(data, "y ~ treat + age + twice + by_pair").fit()
-    same(result, ate(data, "y ~ treat + age").fit())
-    same(ate(data, "y ~ treat + C(pair)").fit(), ate(data).fit())
+        result = ate(data, "y ~ treat + age + twice + by_pair").fit(method="arithmetic")
+    same(result, ate(data, "y ~ treat + age").fit(method="arithmetic"))
+    same(
+        ate(data, "y ~ treat + C(pair)").fit(method="arithmetic"),
+        ate(data).fit(method="arithmetic"),
+    )
     with pytest.raises(pc.DesignError, match="more covariates than the pairs can support"):
-        ate(data, "y ~ treat + age + baseline + wealth + female + region").fit()
+        ate(data, "y ~ treat + age + baseline + wealth + female + region").fit(method="arithmetic")
 
 
 def test_a_covariate_that_differs_in_one_pair_removes_that_pair(villages):
     data = villages.assign(flag=1.0 * (villages["cluster"] == 1))
-    same(ate(data, "y ~ treat + flag").fit(), ate(data.query("pair > 1")).fit(cov_type="CR2"))
+    same(
+        ate(data, "y ~ treat + flag").fit(method="arithmetic"),
+        ate(data.query("pair > 1")).fit(cov_type="CR2", method="arithmetic"),
+    )
 
 
 @pytest.mark.parametrize(

@@ -128,8 +128,8 @@ def test_a_cluster_of_one_row(clinics):
     result = calibrated(data).fit()
     assert result.bse.iloc[0] > 0
     with pytest.raises(pc.DesignError, match="cluster 3 of pair 2"):
-        result.meta_analysis()
-    with pytest.warns(pc.InferenceWarning, match="two-level rows"):
+        result.meta_analysis(method="ml")
+    with pytest.warns(pc.InferenceWarning, match="not estimable"):
         table = result.compare()
     close(table.loc[("calibrated", "mean"), "se"], result.bse)
     assert "cluster 3" in table.loc[("crude", "ml"), "note"]
@@ -307,7 +307,9 @@ def test_covariates_of_the_cluster_are_a_second_stage_in_the_jackknife(
 
 def test_with_covariates_of_the_cluster_alone_it_is_the_ate(villages):
     result = calibrated(villages, "y ~ treat", cluster_covariates="wealth").fit()
-    plain = ate(villages, "y ~ treat + wealth").fit("cluster", cov_type="jackknife")
+    plain = ate(villages, "y ~ treat + wealth").fit(
+        "cluster", cov_type="jackknife", method="arithmetic"
+    )
     same(result, plain)
     close(result.randomization_test().conf_int(), plain.randomization_test().conf_int())
     same(result.subgroups("female"), plain.subgroups("female"))

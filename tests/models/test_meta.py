@@ -33,7 +33,11 @@ TABLE_2 = {
 @pytest.mark.parametrize("kind", TABLE_2)
 def test_published_table(kind):
     pairs = pc.datasets.guided_care()
-    table = pc.PairedClusterMeta(-pairs[f"{kind}_effect"], pairs[f"{kind}_se"] ** 2).fit().compare()
+    table = (
+        pc.PairedClusterMeta(-pairs[f"{kind}_effect"], pairs[f"{kind}_se"] ** 2)
+        .fit(method="ml")
+        .compare()
+    )
     assert list(table.index) == [
         "mean",
         "mean permutation",
@@ -73,7 +77,7 @@ def highest(function):
 
 def test_profile_limits_are_where_the_deviance_crosses():
     effects, cov = problem(6, 0)
-    result = pc.PairedClusterMeta(effects, cov).fit()
+    result = pc.PairedClusterMeta(effects, cov).fit(method="ml")
     close(result.llf, loglike(effects, cov, result.params[0], result.tau2))
     for limit in result.conf_int(0.1, method="profile")[0]:
         best = highest(lambda t, mu=limit: loglike(effects, cov, mu, t))[0]
@@ -84,7 +88,7 @@ def test_profile_limits_are_where_the_deviance_crosses():
 def test_the_optimum_is_global():
     """One precise pair makes the boundary a local maximum, and a worse one."""
     effects, variances = np.array([0.0, 0.0, 6, -6, 7, -7]), np.array([1e-3, 1e-3, 1, 1, 1, 1])
-    result = pc.PairedClusterMeta(effects, variances).fit()
+    result = pc.PairedClusterMeta(effects, variances).fit(method="ml")
     at = [loglike(effects, np.diag(variances), 0, t) for t in (0, 1e-4)]
     assert at[0] > at[1]
     close(result.tau2, highest(lambda t: loglike(effects, np.diag(variances), 0, t))[1], 1e-5)
@@ -122,9 +126,9 @@ def test_bayes_with_many_pairs_is_near_reml():
 
 def test_permutation_refits_under_every_flip():
     effects, cov = problem(7, 2)
-    test = pc.PairedClusterMeta(effects, cov).fit().permutation_test()
+    test = pc.PairedClusterMeta(effects, cov).fit(method="ml").permutation_test()
     refits = [
-        pc.PairedClusterMeta(effects * s, cov * np.outer(s, s)).fit().params[0]
+        pc.PairedClusterMeta(effects * s, cov * np.outer(s, s)).fit(method="ml").params[0]
         for s in map(np.array, product((1, -1), repeat=7))
     ]
     close(np.sort(test._values), np.sort(refits), 1e-9, 1e-10)
@@ -132,7 +136,7 @@ def test_permutation_refits_under_every_flip():
 
 
 def test_permutation_is_monte_carlo_past_fourteen_pairs():
-    result = pc.PairedClusterMeta(*problem(15, 3)).fit()
+    result = pc.PairedClusterMeta(*problem(15, 3)).fit(method="ml")
     drawn = result.permutation_test(rng=0)
     assert not drawn.exact
     assert abs(drawn.pvalue - result.permutation_test(exact=True).pvalue) < 3 * drawn.mc_error
@@ -143,13 +147,13 @@ def test_result_1_related_effects_and_variances_bias_the_model():
     kind = np.arange(2000) % 2
     variances = np.where(kind, 4.0, 0.2)
     effects = rng.normal(2 * kind - 1, np.sqrt(variances))
-    result = pc.PairedClusterMeta(effects, variances).fit()
+    result = pc.PairedClusterMeta(effects, variances).fit(method="ml")
     assert abs(effects.mean()) < 2 * stats.sem(effects)
     assert result.params[0] < -10 * result.bse[0]
     close(result.dependence_r2, stats.linregress(effects, np.sqrt(variances)).rvalue ** 2)
     assert any("related" in note for note in result.notes)
     with pytest.warns(pc.InferenceWarning, match="biases the two-level estimates"):
-        pc.PairedClusterMeta(effects[:60], variances[:60]).fit().compare()
+        pc.PairedClusterMeta(effects[:60], variances[:60]).fit(method="ml").compare()
 
 
 @pytest.mark.parametrize("method", ["fixed", "dl", "ml", "reml"])
@@ -163,10 +167,10 @@ def test_identical_effects_have_no_negative_variance(method):
 def test_pandas_inputs_are_aligned():
     pairs = pc.datasets.guided_care()
     effects, variances = pairs["crude_effect"], pairs["crude_se"] ** 2
-    base = pc.PairedClusterMeta(effects, variances).fit()
+    base = pc.PairedClusterMeta(effects, variances).fit(method="ml")
     matrix = pd.DataFrame(np.diag(variances), pairs.index, pairs.index)
     for cov in (variances[::-1], matrix.iloc[::-1, ::-1]):
-        close(pc.PairedClusterMeta(effects, cov).fit().params, base.params)
+        close(pc.PairedClusterMeta(effects, cov).fit(method="ml").params, base.params)
 
 
 @pytest.mark.parametrize(
@@ -189,4 +193,4 @@ def test_bad_input(effects, cov, message):
 def test_a_continuous_pair_without_variance_is_refused(clinics):
     data = clinics.assign(y=clinics["y"].mask(clinics["pair"] == 4, 0.1 + clinics["treat"]))
     with pytest.raises(pc.DesignError, match="zero in pair 4"):
-        ate(data).fit().meta_analysis()
+        ate(data).fit(method="arithmetic").meta_analysis(method="ml")

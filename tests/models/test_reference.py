@@ -53,7 +53,9 @@ AWARDS = {"pairs": "pair", "clusters": "school_id"}
 
 def test_awards_summary():
     awards = real("achievement_awards_2001.csv")
-    result = pc.PairedClusterATE.from_formula("Bagrut_status ~ treated", awards, **AWARDS).fit()
+    result = pc.PairedClusterATE.from_formula("Bagrut_status ~ treated", awards, **AWARDS).fit(
+        method="arithmetic"
+    )
     for phrase in ("0.037479", "0.050969", "Df: 18", "18 pairs, 1 triple", "treated = 1"):
         assert phrase in text(result)
 

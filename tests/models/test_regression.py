@@ -142,7 +142,7 @@ def test_its_words_say_what_it_estimates(villages, strata):
 
 def test_one_arm_is_not_refitted_alone(arms, tmp_path):
     result = ate(arms, "y ~ arm + age", control="usual").fit(**REGRESSION)
-    result.save(tmp_path / "arms")
+    result.save(tmp_path / "arms", remove_data=False)
     for own in (result, pc.load(tmp_path / "arms")):
         close(own.arms["cash"].estimands().loc["UATE", "estimate"], result.params.iloc[0])
     with pytest.raises(pc.DesignError, match="All arms stand in one regression"):

@@ -160,13 +160,13 @@ def test_the_exact_test_counts_every_assignment_and_draws_agree():
     every = np.abs([gaps @ arms for arms in assignments(data)])
     expected = np.mean(every >= abs(gaps @ data["treat"]) - 1e-9)
     result = stratified(data, strata=False).fit()
-    test = result.randomization_test()
+    test = result.randomization_test(statistic="estimate")
     assert (test.exact, test.n_assignments) == (True, 286)
     close(test.pvalue, expected)
-    drawn = result.randomization_test(exact=False, n_draws=20_000, rng=0)
+    drawn = result.randomization_test(exact=False, n_draws=20_000, rng=0, statistic="estimate")
     assert abs(drawn.pvalue - expected) < 4 * drawn.mc_error
     both = pc.joint({"a": result, "b": result})
-    close(both.randomization_test().pvalue, [expected] * 2)
+    close(both.randomization_test(statistic="estimate").pvalue, [expected] * 2)
     close(
         both.randomization_test(exact=False, rng=0).pvalue, [expected] * 2, atol=3 * drawn.mc_error
     )
@@ -179,8 +179,6 @@ def test_a_huge_stratum_is_never_listed():
     assert not result.randomization_test(n_draws=99, rng=0).exact
     with pytest.raises(pc.DesignError, match="too many to list"):
         result.randomization_test(exact=True)
-    with pytest.raises(ValueError, match="no pair differences"):
-        result.randomization_test(statistic="pairs")
 
 
 def test_each_arm_and_its_subgroups_are_their_own_comparison(mixed):
@@ -269,10 +267,10 @@ def test_a_stratum_with_one_arm_follows_incomplete(mixed):
         (lambda d: stratified(d, strata=True), "or False"),
         (lambda d: stratified(d, clusters=None), "needs clusters="),
         (lambda d: stratified(d.query("treat == 0 or cluster == 1"), strata=False), "1 treated"),
-        (lambda d: stratified(d).fit(method="harmonic"), r"Write: .*fit\(method='aipw'\)"),
+        (lambda d: stratified(d).fit(method="harmonic"), r"Write: .*fit\(\)"),
         (lambda d: stratified(d, model=pc.PairedClusterTMLE), "Use PairedClusterATE"),
         (lambda d: stratified(d, "y ~ treat + age", pc.CalibratedPairedCluster), "Use Paired"),
-        (lambda d: stratified(d).fit().meta_analysis(), r"compare\(regression=True\)"),
+        (lambda d: stratified(d).fit().meta_analysis(method="ml"), r"compare\(regression=True\)"),
         (lambda d: stratified(d).fit().pair_effects, r"subgroups\(\)"),
         (lambda d: stratified(d).fit().relative_efficiency, "has strata="),
         (

@@ -116,7 +116,7 @@ def test_the_log_rank_test_by_enumeration(cohort):
 
     every = np.array([statistic(treated) for treated in assignments(data)])
     observed, model = statistic(data["treat"] == 1), survival(data, entry="entry")
-    test = model.fit().randomization_test()
+    test = model.fit().randomization_test(statistic="estimate")
     close(test.pvalue, np.mean(np.abs(every) >= abs(observed) - 1e-9))
     fewer = model.fit(at=40).randomization_test(alternative="less").pvalue
     close(model.fit("rmst", 40).randomization_test(alternative="greater").pvalue, fewer)

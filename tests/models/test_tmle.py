@@ -19,7 +19,10 @@ BINOMIAL = sm.families.Binomial()
 )
 def test_without_covariates_it_is_the_cluster_level_ate(outcome, scale, target):
     data, formula = with_triples(), f"{outcome} ~ treat"
-    same(tmle(data, formula).fit(target, scale), ate(data, formula).fit("cluster", scale=scale))
+    same(
+        tmle(data, formula).fit(target, scale, cov_type="influence curve"),
+        ate(data, formula).fit("cluster", scale=scale, method="arithmetic"),
+    )
 
 
 def by_hand(clusters, outcome, propensity, censoring, train=None):
@@ -63,7 +66,9 @@ def test_censoring_and_propensity_equal_a_fit_by_hand(villages):
 
 
 def test_selection_risks_equal_cross_validation_by_hand(clinics):
-    result = tmle(clinics, "event ~ treat + age + baseline").fit(select=True)
+    result = tmle(clinics, "event ~ treat + age + baseline").fit(
+        select=True, cov_type="influence curve"
+    )
     clusters, table = cluster_means(clinics), result.selection
 
     def risk(outcome, propensity):
@@ -81,7 +86,12 @@ def test_selection_risks_equal_cross_validation_by_hand(clinics):
         1e-6,
     )
     chosen = [name.replace("(none)", "1") for _, name in table.index[table["chosen"]]]
-    same(result, tmle(clinics, f"event ~ treat + {chosen[0]}", propensity=chosen[1]).fit())
+    same(
+        result,
+        tmle(clinics, f"event ~ treat + {chosen[0]}", propensity=chosen[1]).fit(
+            cov_type="influence curve"
+        ),
+    )
     assert "(chosen)" in text(result)
 
 
@@ -105,10 +115,13 @@ def test_tmle_removes_the_bias_of_complete_pairs():
 
 def test_an_arm_with_no_events(clinics):
     data = clinics.assign(event=clinics["event"] * (1 - clinics["treat"]))
-    same(tmle(data, "event ~ treat").fit(), ate(data, "event ~ treat").fit("cluster"))
-    assert tmle(data, "event ~ treat + age").fit().treated_mean == 0
+    same(
+        tmle(data, "event ~ treat").fit(cov_type="influence curve"),
+        ate(data, "event ~ treat").fit("cluster", method="arithmetic"),
+    )
+    assert tmle(data, "event ~ treat + age").fit(cov_type="influence curve").treated_mean == 0
     with pytest.raises(pc.DesignError, match="no events"):
-        tmle(data, "event ~ treat + age").fit(scale="ratio")
+        tmle(data, "event ~ treat + age").fit(scale="ratio", cov_type="influence curve")
 
 
 def test_separation_is_named(clinics):
@@ -116,9 +129,9 @@ def test_separation_is_named(clinics):
         event=clinics["wealth"] > 0, copy=clinics["treat"] + clinics["wealth"] / 100
     )
     with pytest.raises(pc.DesignError, match="'event' is separated by covariate 'wealth'"):
-        tmle(data, "event ~ treat + wealth").fit()
+        tmle(data, "event ~ treat + wealth").fit(cov_type="influence curve")
     with pytest.raises(pc.DesignError, match="treatment is separated by covariate 'copy'"):
-        tmle(data, propensity="copy").fit()
+        tmle(data, propensity="copy").fit(cov_type="influence curve")
 
 
 @pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
@@ -130,7 +143,9 @@ def test_rare_outcomes_give_an_answer_or_a_reason(options):
             6, 15, outcome="binary", control_mean=0.02, effect=0, rng=seed
         )
         try:
-            result = tmle(data, "y ~ treat + wealth", propensity="x").fit(**options)
+            result = tmle(data, "y ~ treat + wealth", propensity="x").fit(
+                **options, cov_type="influence curve"
+            )
         except pc.DesignError as error:
             assert "separate" in str(error) or "no events" in str(error)
             continue
@@ -148,7 +163,9 @@ def test_censoring_must_name_the_treatment_plainly(clinics, censoring):
 
 def test_too_many_covariates_and_too_few_outcomes(clinics):
     with pytest.raises(pc.DesignError, match="more covariates than the pairs can support"):
-        tmle(clinics, "y ~ treat + age + baseline + wealth + female + region").fit()
+        tmle(clinics, "y ~ treat + age + baseline + wealth + female + region").fit(
+            cov_type="influence curve"
+        )
     data = clinics.assign(y=clinics["y"].where((clinics["treat"] == 0) | (clinics["pair"] == 1)))
     with pytest.raises(pc.DesignError, match="7 control and 1 treated"):
         tmle(data).fit()

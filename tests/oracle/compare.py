@@ -74,7 +74,7 @@ def _check_single_test(result, estimator, null):
         return 0
     total, _, variance = exact.sums(clusters, estimator, 1, null)
     studentized = total / np.sqrt(np.maximum(variance, 1e-300))
-    for statistic, values in ((None, total), ("studentized", studentized)):
+    for statistic, values in (("estimate", total), ("studentized", studentized)):
         test = result.randomization_test(null, statistic=statistic)
         assert (test.exact, test.n_assignments) == (True, len(values))
         assert_allclose(test.pvalue, exact.share(values), 1e-12, err_msg=f"{statistic} test")
@@ -101,7 +101,7 @@ def _check_joint_test(crossing, result, effects):
         for effect, estimator in zip(effects, estimators, strict=True)
     ]
     sets = [effect.estimator.people["pair"].nunique() for effect in effects]
-    for statistic in (None, "studentized"):
+    for statistic in ("estimate", "studentized"):
         try:
             test = result.randomization_test(null, statistic=statistic)
         except pc.DesignError as error:

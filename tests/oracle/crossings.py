@@ -134,7 +134,7 @@ def crossing(seed):
         rng, data, one_of("normal", "normal", "binary", "trials", "rate", "frequencies")
     )
     data["y"] = y.astype(float)
-    options = {"method": "aipw", "scale": "difference" if baseline == "change" else one_of(*scales)}
+    options = {"scale": "difference" if baseline == "change" else one_of(*scales)}
     if baseline:
         keywords |= {"time": "round", "before": 0}
         options["baseline"] = baseline
@@ -180,6 +180,6 @@ def crossing(seed):
             keywords["missing"] = "weight"
         found.null = 0.0
     elif of_people and not found.moderator and baseline != "change" and rng.random() < 0.6:
-        del options["method"]
+        options.pop("method", None)
         options["q"], found.null = one_of(0.25, 0.5, 0.8), 0.0
     return found

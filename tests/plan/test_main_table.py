@@ -44,7 +44,7 @@ def test_the_table_has_nine_columns_and_the_appendix_has_the_rest(n_arms, random
     header, *rows = cells(report.outcomes)
     assert len(header) <= 9
     assert header[4 if n_arms == 2 else 3] == "Effect, main analysis (95% CI)"
-    used = data.dropna(subset="x").query("treat == 0")
+    used = data.query("treat == 0")
     ill = [row for row in rows if f"{used['ill'].sum():.0f}/{len(used)} " in " ".join(row)]
     assert len(ill) == 3
     assert rows[0][0] == "Ill (adjusted risk ratio; other: crude)"

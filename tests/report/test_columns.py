@@ -64,7 +64,7 @@ def test_each_scale_has_a_row_with_the_sample_of_each_analysis(arms):
     data = arms.query("treat < 2")
     data = data.assign(x=data["x"].mask(data.index % 9 == 0))
     fits = [
-        ate(data, f"y ~ treat{x}").fit(scale=scale, **AIPW)
+        ate(data, f"y ~ treat{x}", missing_covariates="drop").fit(scale=scale)
         for x in ("+ x", "")
         for scale in ("ratio", "difference")
     ][::-1]
@@ -199,7 +199,6 @@ def test_bounds_are_a_row(clinics, options):
     assert "not estimable" not in str(table).lower()
 
 
-@pytest.mark.filterwarnings("ignore:The first stage is weak")
 @pytest.mark.parametrize("options", LAYOUTS, ids=str)
 @pytest.mark.parametrize("outcome", ["y", "event"])
 def test_a_complier_effect_has_its_first_stage(clinics, outcome, options):
@@ -214,16 +213,20 @@ def test_a_complier_effect_has_its_first_stage(clinics, outcome, options):
         estimate, f = map(float, stage.strip(")").split(" (F = "))
         assert abs(estimate - fit.first_stage.params.iloc[0]) <= 0.005
         assert abs(f - fit.first_stage.tvalues.iloc[0] ** 2) <= 0.5
-        assert ("Anderson-Rubin 90% set" in rows) == weak == (fit.first_stage_f < 10)
+        assert ("Anderson-Rubin 90% set" in rows) == (options["style"] == "economics")
+        assert weak == (fit.first_stage_f < 10)
     times = 100 if (outcome, options["style"]) == ("event", "medical") else 1
     (ends,) = times * np.array(fit.anderson_rubin(0.1).intervals)
-    assert "{:,.3f} to {:,.3f}".format(*ends) in rows["Anderson-Rubin 90% set"]
+    assert "{:,.3f} to {:,.3f}".format(*ends) in str(rows)
 
 
 def test_pooled_and_subgroup_effects_show_no_first_stage_of_another_fit(clinics):
     fit = iv(clinics).fit(**AIPW)
     other = iv(clinics.assign(y=clinics["y"] + clinics["female"])).fit(**AIPW)
-    assert "First stage" not in str(pc.outcomes_table({"y": pc.pool([fit, other])}))
+    (pooled,) = (
+        r for r in cells(pc.outcomes_table({"y": pc.pool([fit, other])})) if "First" in r[0]
+    )
+    assert pooled[4].startswith(f"{fit.first_stage.params.iloc[0]:.2f} ")
     stages = [
         r[4] for r in cells(pc.outcomes_table({"y": fit.subgroups("female")})) if "First" in r[0]
     ]

@@ -72,10 +72,10 @@ def test_changes_from_baseline_are_not_called_crude():
 
 
 def test_labels_stay_text(clinics):
-    table = pc.comparison_table(ate(clinics).fit(), labels={"y": AWKWARD[0]})
+    table = pc.comparison_table(ate(clinics).fit(method="arithmetic"), labels={"y": AWKWARD[0]})
     assert "a&lt;b &amp; 5%" in table.as_html()
     assert r"\& 5\%" in table.as_latex()
-    assert "report the AIPW fit" in " ".join(str(table).split())
+    assert "report the default fit" in " ".join(str(table).split())
 
 
 def test_the_forest_has_the_methods_of_the_table(clinics):

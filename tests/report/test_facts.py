@@ -49,15 +49,18 @@ def test_a_comparison_says_only_what_its_models_do(lost):
     ],
 )
 def test_a_paper_is_credited_only_with_its_own_analysis(clinics, formula, options, theirs):
-    fit = ate(clinics, formula).fit(**options)
+    fit = ate(clinics, formula).fit(**options, method="arithmetic")
     assert ("that of Imai" in text(fit)) == ("Imai" in fit.describe()) == theirs
     assert ("pairclust's extension of" in text(fit)) == (fit.method == "arithmetic" and not theirs)
 
 
 def test_the_relative_efficiency_says_where_it_depends_on_the_origin(clinics):
     with pytest.warns(pc.InferenceWarning, match="level of the outcome"):
-        assert ate(clinics).fit().relative_efficiency > 0
-    shifted = [ate(clinics.assign(y=clinics["y"] + c)).fit(estimand="cluster") for c in (0, 50)]
+        assert ate(clinics).fit(method="arithmetic").relative_efficiency > 0
+    shifted = [
+        ate(clinics.assign(y=clinics["y"] + c)).fit(estimand="cluster", method="arithmetic")
+        for c in (0, 50)
+    ]
     close(*(fit.relative_efficiency for fit in shifted))
 
 

@@ -232,7 +232,10 @@ def test_cautions_survive_pool():
     )
     with pytest.warns(pc.InferenceWarning, match="Arm .: Caution"):
         fits = [
-            ate(data.assign(y=data["y"] + k * data["female"] / 9), control=0).fit() for k in (0, 1)
+            ate(data.assign(y=data["y"] + k * data["female"] / 9), control=0).fit(
+                method="arithmetic"
+            )
+            for k in (0, 1)
         ]
     assert "†" in shown(pc.pool(fits))
     assert "Caution" in text(pc.pool(fits))

@@ -51,7 +51,9 @@ def test_the_forest_shows_the_effects(clinics):
 
 
 def test_a_forest_of_ratios():
-    result = ate(pc.datasets.mwanza(), "events ~ arm", clusters=None, trials="n").fit(scale="ratio")
+    result = ate(pc.datasets.mwanza(), "events ~ arm", clusters=None, trials="n").fit(
+        scale="ratio", method="arithmetic"
+    )
     figure, pairs = result.plot_forest(), result.pair_effects
     limits, markers, labels, written = drawn(figure)
     ax, half = figure.axes[0], stats.norm.ppf(0.975) * pairs["se"]

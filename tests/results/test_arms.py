@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
 
 ARMS = {"cash": "Nutrition + WSH", "food": "2 (meals), a-b", "usual": "usual"}
 FITS = {
-    "ate": lambda d, **k: ate(d, "y ~ arm", **k).fit(),
+    "ate": lambda d, **k: ate(d, "y ~ arm", **k).fit(method="arithmetic"),
     "adjusted": lambda d, **k: ate(d, "y ~ age + arm", weights="years", **k).fit(method="hajek"),
     "aipw": lambda d, **k: ate(d, "y ~ arm + age + wealth", **k).fit(method="aipw"),
     "rate": lambda d, **k: ate(d, "cases ~ arm", exposure="years", **k).fit(scale="ratio"),
@@ -113,7 +113,7 @@ def test_max_t_is_exact_by_enumeration(uneven, options):
         (g["arm"].to_numpy(), g["mean"].to_numpy(), g["size"].to_numpy())
         for _, g in table.groupby("pair")
     ]
-    result = ate(data, "y ~ arm", control="usual").fit(**options)
+    result = ate(data, "y ~ arm", control="usual").fit(**{"method": "arithmetic"} | options)
 
     def t(orders, arm):
         terms = []
@@ -134,12 +134,14 @@ def test_max_t_is_exact_by_enumeration(uneven, options):
             for o in product(*(set(permutations(s[0])) for s in sets))
         ]
     )
-    test, top = result.randomization_test(), observed.argmax()
+    test, top = result.randomization_test(statistic="estimate"), observed.argmax()
     close(observed, result.tvalues.abs())
     assert (test.exact, test.n_assignments) == (True, 2 * 12 * 6 * 6)
     close(test.pvalue_unadjusted, np.mean(every >= observed - 1e-9, axis=0))
     close(test.pvalue.iloc[top], np.mean(every.max(axis=1) >= observed[top] - 1e-9))
-    close(result.randomization_test(exact=False, rng=0).pvalue, test.pvalue, 0, 0.006)
+    close(
+        result.randomization_test(exact=False, statistic="estimate").pvalue, test.pvalue, 0, 0.006
+    )
 
 
 @pytest.mark.parametrize("name", ["adjusted", "rate", "logit", "two-stage"])
@@ -171,7 +173,10 @@ def test_max_t_with_sets_too_large_to_list():
 def test_simultaneous_intervals_use_the_multivariate_t(later, use_t):
     names = ("y", "event", "cases")
     both = pc.joint(
-        {name: ate(later, f"{name} ~ arm", control="usual").fit(use_t=use_t) for name in names}
+        {
+            name: ate(later, f"{name} ~ arm", control="usual").fit(use_t=use_t, method="arithmetic")
+            for name in names
+        }
     )
     limits = both.conf_int(0.1, simultaneous=True)
     bar = ((limits[1] - both.params) / both.bse).to_numpy()

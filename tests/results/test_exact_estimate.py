@@ -1,6 +1,5 @@
 """The exact test of a Hajek or AIPW fit is of its own estimate."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -11,6 +10,7 @@ import statsmodels.api as sm
 import pairclust as pc
 from pairclust.scales import SCALES
 from tests.helpers import AIPW, assignments, ate, close, iv, numbers, two_stage, with_triples
+from tests.saving.test_saving import old_file, rewritten
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_triples_and_covariates_by_enumeration(covariates):
     data = with_triples()
     result = ate(data, " + ".join(["y ~ treat", *covariates])).fit(**AIPW)
     expected = by_enumeration(data, data["y"] - 1.5 * data["treat"], covariates)
-    close(result.randomization_test(null=1.5).pvalue, expected)
+    close(result.randomization_test(null=1.5, statistic="estimate").pvalue, expected)
 
 
 FITS = {
@@ -68,21 +68,14 @@ def test_every_scale_has_one_test_of_no_effect(uneven):
     close(found, [by_enumeration(uneven, uneven["ill"], ["x"])] * 3)
 
 
-@pytest.mark.filterwarnings("ignore:Caution")
-def test_the_pairs_statistic_is_that_of_the_published_estimator(uneven):
-    result, published = ate(uneven).fit(**AIPW), ate(uneven).fit()
-    expected = published.randomization_test().pvalue
-    assert result.randomization_test(statistic="pairs").pvalue == expected
-    assert published.randomization_test(statistic="estimate").pvalue == expected
-    assert result.randomization_test().pvalue != expected
-    joined = [
-        pc.joint({"a": fit}).randomization_test(statistic="pairs") for fit in (result, published)
-    ]
-    close(joined[0].pvalue, joined[1].pvalue)
-    table = pc.outcomes_table({"y": result}, style="economics")
+def test_each_estimator_has_its_own_statistic(uneven):
+    result, published = ate(uneven).fit(), ate(uneven).fit(method="arithmetic")
+    tests = [fit.randomization_test(statistic="estimate") for fit in (result, published)]
+    assert tests[0].pvalue != tests[1].pvalue
+    table = pc.outcomes_table({"y": result}, style="economics", randomization="estimate")
     close(table.frame["pvalue_randomization"], by_enumeration(uneven, uneven["y"]))
-    with pytest.raises(ValueError, match="only the test of its pair differences"):
-        ate(uneven).fit(method="horvitz-thompson").randomization_test(statistic="estimate")
+    with pytest.raises(ValueError, match="statistic must be one of"):
+        result.randomization_test(statistic="pairs")
 
 
 def test_a_cluster_without_its_partner_is_reassigned_too(uneven):
@@ -95,13 +88,12 @@ def test_a_cluster_without_its_partner_is_reassigned_too(uneven):
     close(joined.pvalue, result.randomization_test().pvalue)
 
 
-def test_an_old_joint_result_says_which_test_it_has(uneven):
-    joined = pc.joint({"a": ate(uneven).fit(**AIPW)})
-    (member,) = joined._members
-    old = replace(member.reassignment, statistic=member.reassignment.of_pairs, of_pairs=None)
-    joined._members[0] = replace(member, reassignment=old)
-    with pytest.warns(pc.InferenceWarning, match="saved with only the test"):
-        joined.randomization_test()
+def test_an_old_joint_result_without_the_test_of_its_estimate_refuses():
+    old = rewritten(
+        old_file(3, "without rows/subgroups"), lambda text: text.replace('"arithmetic"', '"hajek"')
+    )
+    with pytest.raises(pc.DesignError, match="saved with only the test"):
+        pc.load(old).randomization_test()
 
 
 @pytest.mark.filterwarnings("ignore:Caution")

@@ -96,7 +96,7 @@ CASES = {
         lambda d: ate(d, "y ~ treat * age").fit(),
     ),
     "many covariates": (
-        lambda d: ate(d, "y ~ treat + bs(age, df=7)").fit(),
+        lambda d: ate(d, "y ~ treat + bs(age, df=7)").fit(method="arithmetic"),
         lambda d: ate(d, "y ~ treat + bs(age, df=7)").fit(**AIPW),
     ),
     "ordered": (
@@ -158,7 +158,7 @@ def test_no_hint_names_a_column_that_is_not_the_pair(clinics, formula, wrong):
 def test_a_summary_names_its_coefficient(clinics):
     logit = calibrated(clinics, "event ~ treat + age", family=sm.families.Binomial()).fit()
     assert "Coefficient: risk difference, treated minus control; not a coefficient" in text(logit)
-    assert "Imai, King and Nall" in text(ate(clinics).fit())
+    assert "Imai, King and Nall" in text(ate(clinics).fit(method="arithmetic"))
     assert "Imai" not in text(recommended(clinics))
 
 

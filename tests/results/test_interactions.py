@@ -65,8 +65,8 @@ def test_slopes_are_those_of_the_regression_with_pair_dummies(people):
     ols = smf.ols("y ~ treat + age + sex + C(pair)", people).fit().params
     close(result.slopes, ols[result.slopes.index])
     assert ate(people).fit(**AIPW).slopes_frame().empty
-    with pytest.raises(pc.DesignError, match="aipw"):
-        ate(people, "y ~ treat + age").fit().slopes_frame()
+    with pytest.raises(pc.DesignError, match="default fit"):
+        ate(people, "y ~ treat + age").fit(method="arithmetic").slopes_frame()
 
 
 def test_effects_by_category_are_those_of_subgroups(people):

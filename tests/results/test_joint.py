@@ -33,7 +33,7 @@ def test_subgroups_equal_separate_fits(villages, model, by):
 def test_a_subgroup_absent_from_one_cluster_loses_that_pair(clinics):
     data = clinics.assign(female=clinics["female"] * (clinics["cluster"] != 5))
     with pytest.warns(pc.DesignWarning, match=r"Subgroup female\[1\]: In pair 3"):
-        result = ate(data).fit().subgroups("female")
+        result = ate(data).fit(method="arithmetic").subgroups("female")
     assert result.summary_frame()["df"].tolist() == [6, 5]
     assert "Subgroup female[1]: In pair 3" in text(result)
     assert result.scores[2, 1] == 0
@@ -41,8 +41,8 @@ def test_a_subgroup_absent_from_one_cluster_loses_that_pair(clinics):
 
 def test_a_subgroup_variable_that_is_also_the_covariate(villages):
     with pytest.warns(pc.DesignWarning, match="Subgroup female.*Dropped covariate 'female'"):
-        result = ate(villages, "y ~ treat + female").fit().subgroups("female")
-    close(result.bse.iloc[1], ate(villages.query("female == 1")).fit().bse)
+        result = ate(villages, "y ~ treat + female").fit(method="arithmetic").subgroups("female")
+    close(result.bse.iloc[1], ate(villages.query("female == 1")).fit(method="arithmetic").bse)
 
 
 def test_population_estimands_need_the_subgroups_sizes(clinics):
@@ -55,8 +55,13 @@ def test_population_estimands_need_the_subgroups_sizes(clinics):
 
 
 def test_covariances_are_those_of_a_combined_outcome(villages):
-    both = pc.joint({name: ate(villages, f"{name} ~ treat").fit() for name in ("y", "visits")})
-    combined = ate(villages, "I(y - 2 * visits) ~ treat").fit()
+    both = pc.joint(
+        {
+            name: ate(villages, f"{name} ~ treat").fit(method="arithmetic")
+            for name in ("y", "visits")
+        }
+    )
+    combined = ate(villages, "I(y - 2 * visits) ~ treat").fit(method="arithmetic")
     test = both.t_test("y = 2 * visits")
     close(
         [test.effect[0], test.sd[0], test.pvalue],
@@ -130,7 +135,12 @@ def test_step_down_equals_brute_force():
     data["y"] += 8 * data["treat"]
 
     def t(rows):
-        return np.abs([ate(rows, f"{name} ~ treat").fit().tvalues.iloc[0] for name in names])
+        return np.abs(
+            [
+                ate(rows, f"{name} ~ treat").fit(method="arithmetic").tvalues.iloc[0]
+                for name in names
+            ]
+        )
 
     observed, every = t(data), np.array([t(data.assign(treat=arm)) for arm in assignments(data)])
     expected, running = {}, 0
@@ -138,7 +148,7 @@ def test_step_down_equals_brute_force():
     for i, j in enumerate(order):
         running = max(running, np.mean(every[:, order[i:]].max(axis=1) >= observed[j] - 1e-9))
         expected[names[j]] = running
-    both = pc.joint({name: ate(data, f"{name} ~ treat").fit() for name in names})
+    both = pc.joint({name: ate(data, f"{name} ~ treat").fit(method="arithmetic") for name in names})
     test = both.randomization_test()
     close(test.pvalue, [expected[name] for name in names])
     close(test.pvalue_unadjusted, np.mean(every >= observed - 1e-9, axis=0))
@@ -159,7 +169,7 @@ def test_homogeneity_and_max_t_hold_their_level_with_ten_pairs():
 
 @pytest.mark.parametrize("formula", ["y ~ treat", "y ~ treat + age"])
 def test_moderators_reduce_to_the_fit(villages, formula):
-    result = ate(villages, formula).fit(cov_type="CR2")
+    result = ate(villages, formula).fit(cov_type="CR2", method="arithmetic")
     close(result.moderators("1").summary_frame(), result.summary_frame())
 
 

@@ -29,14 +29,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
 
 HOLDS = {"method": "hajek", "cov_type": "jackknife"}
 FITS = {
-    "plain": lambda d, y="y": ate(d, f"{y} ~ treat").fit(),
-    "weighted": lambda d, y="y": ate(d, f"{y} ~ treat", weights="age").fit(),
+    "plain": lambda d, y="y": ate(d, f"{y} ~ treat").fit(method="arithmetic"),
+    "weighted": lambda d, y="y": ate(d, f"{y} ~ treat", weights="age").fit(method="arithmetic"),
     "adjusted": lambda d, y="y": ate(
         d, f"{y} ~ treat + baseline + wealth", population="population"
-    ).fit(),
+    ).fit(method="arithmetic"),
     "hajek": lambda d, y="y": ate(d, f"{y} ~ treat + baseline").fit(**HOLDS),
     "aipw": lambda d, y="y": ate(d, f"{y} ~ treat + baseline + wealth").fit(method="aipw"),
-    "rounds": lambda d, y="y": ate(two_rounds(d.assign(y=d[y])), time="round", before=0).fit(),
+    "rounds": lambda d, y="y": ate(two_rounds(d.assign(y=d[y])), time="round", before=0).fit(
+        method="arithmetic"
+    ),
 }
 
 
@@ -193,7 +195,8 @@ def test_attrition_is_the_effect_on_being_lost(data, model):
     result = model(data, weights="age").fit()
     table, lost = result.attrition(), data["y"].isna()
     estimand = "UATE" if model in (ate, iv) else "cluster"
-    expected = ate(data.assign(y=lost), weights="age").fit(estimand).summary_frame()
+    method = "aipw" if model in (ate, iv) else "arithmetic"
+    expected = ate(data.assign(y=lost), weights="age").fit(estimand, method).summary_frame()
     close(
         table.loc["difference", ["share", "se", "lower", "pvalue"]].astype(float),
         expected[["estimate", "se", "lower", "pvalue"]],
@@ -227,13 +230,10 @@ def test_keeping_a_cluster_whose_partner_is_lost(villages):
     close(result.subgroups("female").bse.iloc[1], fit(data.query("female == 1")).bse)
     complier = iv(data.assign(took_up=data["treat"]), incomplete="keep").fit(**HOLDS)
     same(complier, result)
-    with pytest.warns(pc.InferenceWarning, match="only the complete pairs"):
-        kept = result.randomization_test(statistic="pairs").pvalue
-    assert kept == ate(data.query("pair not in (1, 3, 5)")).fit().randomization_test().pvalue
     with pytest.warns(pc.InferenceWarning, match="NaN for pairs 1, 3, 5"):
         assert result.pair_effects["effect"].count() == 13
-    with pytest.raises(pc.DesignError, match="method='aipw', 'hajek'"):
-        result.model.fit()
+    with pytest.raises(pc.DesignError, match="without a partner"):
+        result.model.fit(method="arithmetic")
     with pytest.raises(pc.DesignError, match="incomplete='drop'"):
         result.compare()
     with pytest.raises(ValueError, match="cannot take incomplete='keep'"):
@@ -268,12 +268,12 @@ def imputed(data, n=4):
 @pytest.mark.parametrize(
     "fit",
     [
-        lambda d: ate(d).fit(scale="ratio"),
-        lambda d: iv(d).fit(),
-        lambda d: tmle(d).fit(),
+        lambda d: ate(d).fit(scale="ratio", method="arithmetic"),
+        lambda d: iv(d).fit(method="arithmetic"),
+        lambda d: tmle(d).fit(cov_type="influence curve"),
         lambda d: two_stage(d).fit(),
         lambda d: calibrated(d).fit().subgroups("female"),
-        lambda d: ate(d).fit().meta_analysis("reml", True),
+        lambda d: ate(d).fit(method="arithmetic").meta_analysis("reml", True),
     ],
 )
 def test_rubins_rules(data, fit):

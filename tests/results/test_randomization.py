@@ -38,7 +38,7 @@ def test_count_equals_brute_force_with_triples_and_ties(method, outcome, null):
     values = [weighted_difference(pair, z, y, harmonic) for z in assignments(data)]
     result = ate(data, f"{outcome} ~ treat").fit(method=method)
     for alternative in ("two-sided", "greater", "less"):
-        test = result.randomization_test(null, alternative)
+        test = result.randomization_test(null, alternative, statistic="estimate")
         assert (test.exact, test.n_assignments) == (True, 288)
         close(test.pvalue, share(values, weighted_difference(pair, arm, y, harmonic), alternative))
 
@@ -101,7 +101,10 @@ def test_adjusted_statistic_is_the_residual_without_an_intercept(clinics):
     terms = a * (y - x * (a * x @ y) / (a * x @ x))
     signs = 1 - 2 * (np.arange(128)[:, None] >> np.arange(7) & 1)
     expected = share(signs @ terms, terms.sum(), "two-sided")
-    assert ate(clinics, "y ~ treat + age").fit().randomization_test(1).pvalue == expected
+    assert (
+        ate(clinics, "y ~ treat + age").fit(method="arithmetic").randomization_test(1).pvalue
+        == expected
+    )
 
 
 def weak(seed):
@@ -179,7 +182,10 @@ def test_identical_effects_give_a_point():
 @pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
 def test_the_interval_of_a_ratio_inverts_the_test(villages, scale):
     model = ate(villages.query("pair <= 9"), "event ~ treat")
-    result, signs = model.fit(scale=scale), np.array(list(product((1, -1), repeat=9)))
+    result, signs = (
+        model.fit(scale=scale, method="arithmetic"),
+        np.array(list(product((1, -1), repeat=9))),
+    )
     treated, control, weight = result.pair_effects[
         ["mean_treated", "mean_control", "weight"]
     ].T.to_numpy()
@@ -191,7 +197,7 @@ def test_the_interval_of_a_ratio_inverts_the_test(villages, scale):
         return np.mean(sums >= sums[0] - 1e-12)
 
     test = result.randomization_test()
-    assert test.pvalue == model.fit().randomization_test().pvalue == pvalue(1)
+    assert test.pvalue == model.fit(method="arithmetic").randomization_test().pvalue == pvalue(1)
     assert result.randomization_test(np.log(1.4)).pvalue == pvalue(1.4)
     lower, upper = test.conf_int(exponentiate=True)
     close(test.conf_int(), np.log([lower, upper]))

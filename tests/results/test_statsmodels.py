@@ -38,9 +38,10 @@ def test_the_shared_members(result):
     ):
         assert list(member.index) == names == result.model.exog_names
     close(np.diag(result.cov_params()), result.bse**2)
-    close(result.t_test(f"{names[0]} = 0").pvalue, result.pvalues.iloc[0])
-    close(result.wald_test(f"{names[0]} = 0").pvalue, result.pvalues.iloc[0])
-    close(result.f_test(f"{names[0]} = 0").fvalue, result.tvalues.iloc[0] ** 2)
+    if not result._first_stages():
+        close(result.t_test(f"{names[0]} = 0").pvalue, result.pvalues.iloc[0])
+    close(*(test(f"{names[0]} = 0").pvalue for test in (result.wald_test, result.t_test)))
+    close(result.f_test(f"{names[0]} = 0").fvalue, (result.params / result.bse).iloc[0] ** 2)
     close(result.t_test(f"{names[0]} = {result.params.iloc[0]:.15f}").pvalue, 1)
     close(result.summary2().tables[1]["Coef."], result.params)
     assert "c0" in str(result.t_test(names[0]))

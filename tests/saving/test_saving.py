@@ -33,7 +33,7 @@ def test_round_trip(clinics, name, remove_data):
     content = saved(result, remove_data=remove_data)
     loaded = pc.load(io.BytesIO(content))
     assert text(loaded) == text(result)
-    close(loaded.t_test(np.eye(len(result.params))).pvalue, result.pvalues)
+    close(*(own.t_test(np.eye(len(result.params))).pvalue for own in (loaded, result)))
     assert b"private" not in content
     assert not any(name in content for name in (b"pandas", b"scipy", b"statsmodels"))
     payload = result.__reduce__()[1][1]
@@ -140,6 +140,61 @@ VERSIONS = range(1, files.FORMAT_VERSION + 1)
 NEWEST_BY_DEFAULT = [*map(slow, VERSIONS[:-1]), VERSIONS[-1]]
 
 
+def agree(loaded, fresh, version):
+    """Up to format 5 a complier effect has Wald's interval, which a fresh one has from t_test."""
+    expected = fresh.summary_frame()
+    if version <= 5 and fresh._first_stages():
+        wald = fresh.t_test(np.eye(len(fresh.params)))
+        columns = np.column_stack([wald.tvalue, wald.pvalue, wald.conf_int()])
+        expected[["statistic", "pvalue", "lower", "upper"]] = columns
+    close(loaded.summary_frame(), expected, 1e-7)
+
+
+@pytest.mark.parametrize("version", range(1, 6))
+def test_every_older_file_shows_what_it_showed_in_0_5(version):
+    shown = json.loads((DATA / "results_in_0.5.json").read_text())
+    results = pickle.loads(saved_path(version).read_bytes())
+    with zipfile.ZipFile(saved_path(version, "zip")) as archive:
+        results |= {name: pc.load(io.BytesIO(archive.read(name))) for name in archive.namelist()}
+    assert len(results) == sum(key.startswith(f"{version}/") for key in shown)
+    for name, loaded in results.items():
+        then = shown[f"{version}/{name}"]
+        for result in (loaded, pc.load(io.BytesIO(saved(loaded, remove_data=True)))):
+            figures = result.summary_frame()[["estimate", "se", "lower", "upper", "pvalue"]]
+            close(figures, then["figures"])
+            assert [getattr(result, k, None) for k in ("method", "cov_type")] == [
+                then["method"],
+                then["cov_type"],
+            ]
+            named = {
+                f"{e.estimator.short if e.estimator else ''}; {e.variance}"
+                for e in result._records()
+            }
+            assert sorted(named) == then["named"]
+
+
+def test_an_old_default_is_repeated_by_refits(clinics):
+    old = pickle.loads(saved_path(5).read_bytes())["tmle"]
+    assert "influence curve" in text(old)
+    same(old.subgroups("female", data=clinics), MAKERS["tmle"](clinics).subgroups("female"), 1e-7)
+    hajek = rewritten(
+        old_file(5, "without rows/ate"), lambda document: document.replace("arithmetic", "hajek")
+    )
+    assert pc.load(hajek).cov_type == "design"
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
+@pytest.mark.parametrize("name", MAKERS)
+def test_by_default_a_file_holds_no_person(clinics, name):
+    data = clinics.assign(cluster=clinics["cluster"].mask(clinics.index == 7))
+    result = MAKERS[name](data.set_axis(data.index + 7_654_000))
+    result.save(file := io.BytesIO())
+    assert file.getvalue() == saved(result, remove_data=True)
+    assert b"7654007" not in file.getvalue()
+    assert "7654007" not in text(result)
+    assert result.model.trial is None or result.model.trial.rows is not None
+
+
 def stored(version, name):
     with zipfile.ZipFile(saved_path(version, "zip")) as archive:
         return pc.load(io.BytesIO(archive.read(name)))
@@ -150,7 +205,7 @@ def stored(version, name):
 def test_every_released_format_opens_whole(clinics, version):
     for name, loaded in pickle.loads(saved_path(version).read_bytes()).items():
         fresh = MAKERS[name](clinics)
-        close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
+        agree(loaded, fresh, version)
         assert "coef" in text(loaded)
         plot = {"hazard": "plot_survival", "strata": "plot_comparison"}.get(name, "plot_forest")
         if plot != "plot_forest" or "pair_effects" not in lacks(loaded):
@@ -158,12 +213,12 @@ def test_every_released_format_opens_whole(clinics, version):
         plt.close("all")
         # A table keeps each arm's terms together, where params has statsmodels' order.
         order = [0, 2, 1, 3] if name == "interactions of arms" else slice(None)
-        close(pc.outcomes_table({name: loaded}).frame["pvalue"], fresh.pvalues.iloc[order], 1e-6)
+        close(pc.outcomes_table({name: loaded}).frame["pvalue"], loaded.pvalues.iloc[order], 1e-6)
         if name in ("ate", "ratio", "calibrated", "tmle"):
             close(loaded.icc(), fresh.icc())
             assert f"pairclust 0.{version}.0" in loaded.describe()
         if name in ("ate", "adjusted", "arms", "rounds", "lost people"):
-            assert loaded.describe() == fresh.describe().replace(pc.__version__, f"0.{version}.0")
+            assert loaded.describe() == fresh.describe().replace(pc.__version__, loaded.version)
         for member in ("pair_effects", "scores"):
             lacking = name == "hazard" or member in lacks(fresh)
             if not lacking and hasattr(fresh, member):
@@ -181,7 +236,7 @@ def test_every_released_format_opens_whole(clinics, version):
 def test_every_format_opens_without_its_rows(clinics, version):
     for name, whole in pickle.loads(saved_path(version).read_bytes()).items():
         loaded = stored(version, f"without rows/{name}")
-        close(loaded.summary_frame(), MAKERS[name](clinics).summary_frame(), 1e-7)
+        agree(loaded, MAKERS[name](clinics), version)
         assert text(pc.load(io.BytesIO(saved(loaded)))) == text(loaded)
         if name in ("ate", "adjusted", "iv"):
             close(*(fit.estimands().select_dtypes(float) for fit in (loaded, whole)))
@@ -204,7 +259,7 @@ def test_every_format_keeps_its_index(clinics, version, index):
 def test_every_format_opens_special_results(clinics, version):
     for name, make in SPECIAL.items():
         loaded, fresh = stored(version, f"special/{name}"), make(clinics)
-        close(loaded.summary_frame(), fresh.summary_frame(), 1e-7)
+        agree(loaded, fresh, version)
         assert "coef" in text(loaded)
         if name in ("cdf link", "first stage"):
             same(loaded.subgroups("female", data=clinics), fresh.subgroups("female"), 1e-7)
@@ -401,6 +456,6 @@ def test_a_file_without_rows_holds_no_rows_label(clinics):
     for result in (arms, one, one.subgroups("female"), pc.joint({"a": one}), one.meta_analysis()):
         assert b"patient-" not in saved(result, remove_data=True)
         loaded = pc.load(io.BytesIO(saved(result)))
-        assert "patient-7" in text(result)
+        assert "patient-" not in text(result)
         assert text(loaded) == text(result)
         assert b"patient-" not in saved(loaded, remove_data=True)

@@ -15,6 +15,7 @@ from tests.helpers import (
     DESIGN,
     ate,
     calibrated,
+    cells,
     close,
     iv,
     same,
@@ -195,8 +196,11 @@ def test_calibrated_log_ratios_have_the_delta_methods_covariance(clinics):
 
 @pytest.mark.parametrize(("scale", "name"), [("ratio", "rr"), ("odds_ratio", "or")])
 def test_pair_ratios_are_the_usual_ones_with_half_added_for_a_zero(scale, name):
-    data = pc.datasets.mwanza().replace({"events": {4: 0}})
-    result = ate(data, "events ~ arm", clusters=None, trials="n").fit(scale=scale)
+    data = pc.datasets.mwanza()
+    data.loc[data["events"].eq(4).idxmax(), "events"] = 0
+    result = ate(data, "events ~ arm", clusters=None, trials="n").fit(
+        scale=scale, method="arithmetic"
+    )
     (a, n1), (c, n0) = (
         data[["events", "n"]].to_numpy(float)[rows].T for rows in (slice(6), slice(6, 12))
     )
@@ -207,7 +211,15 @@ def test_pair_ratios_are_the_usual_ones_with_half_added_for_a_zero(scale, name):
     close(result.pair_effects[["effect", "se"]].T, [effect, np.sqrt(variance)])
     close(result.compare().loc["mean", "estimate"], effect.mean())
     close(result.moderators("1").params, result.pair_effects["weight"] @ effect)
-    assert "So many zeros bias" in text(result.meta_analysis())
+    assert "0.5 is added to the cells of pair" in text(result.meta_analysis())
+    zeros = ate(data.replace({"events": {4: 0}}), "events ~ arm", clusters=None, trials="n")
+    zeros = zeros.fit(scale=scale)
+    for call in (zeros.meta_analysis, lambda: zeros.moderators("1")):
+        with pytest.raises(pc.DesignError, match="of 6 pairs, an arm has no events"):
+            call()
+    with pytest.warns(pc.InferenceWarning, match="not estimable"):
+        assert zeros.compare()["estimate"].notna().tolist() == [True] + [False] * 6
+    assert sum("not estimable" in row for row in cells(pc.comparison_table(zeros))) == 6
 
 
 def test_mantel_haenszel():

@@ -386,7 +386,9 @@ def test_a_large_level_costs_no_precision(name, villages):
 )
 def test_a_gap_in_a_transformed_column_drops_its_row(fit, villages, term):
     data = villages.assign(age=villages["age"].astype("Int64").mask(villages.index == 3))
-    same(fit(data, more=f" + {term}"), fit(villages.drop(3), more=f" + {term}"))
+    dropped = fit(data, more=f" + {term}", missing_covariates="drop")
+    same(dropped, fit(villages.drop(3), more=f" + {term}"))
+    assert fit(data, more=f" + {term}").nobs == len(data)
 
 
 def test_expressions_may_fill_gaps_and_use_local_names(villages):
@@ -408,7 +410,9 @@ def test_series_from_outside_the_frame_are_aligned(villages):
 
     def fit(right):
         env = {"own_mean": own_mean, "unlabelled": unlabelled, "outside": villages}
-        return ate(data, f"y ~ treat + {right}", eval_env=patsy.EvalEnvironment([env])).fit()
+        return ate(data, f"y ~ treat + {right}", eval_env=patsy.EvalEnvironment([env])).fit(
+            method="arithmetic"
+        )
 
     same(fit("own_mean(age)"), fit("age"))
     same(fit("outside[['age', 'baseline']]"), fit("age + baseline"))

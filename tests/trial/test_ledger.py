@@ -60,7 +60,7 @@ def damaged(rng, name):
         data["kept"] = ~some()
         keywords["subset"] = data["kept"]
     if coin():
-        keywords["missing_covariates"] = "indicator"
+        keywords["missing_covariates"] = "drop"
     if name in ("aipw", "iv", "survival", "strata") and coin():
         keywords["incomplete"] = "keep"
     if name == "iv":
@@ -76,7 +76,7 @@ def by_pandas(data, keywords):
     """Count each arm's people who were allocated, lost and analysed, and the analysed rows."""
     rows = data[data["kept"]].dropna(subset="cluster")
     usable = rows[["y", "took_up"]].notna().all(axis=1) & (rows["w"] > 0)
-    if "missing_covariates" not in keywords:
+    if "missing_covariates" in keywords:
         usable &= rows["x"].notna()
     if "incomplete" not in keywords:
         usable &= rows["pair"].map(rows[usable].groupby("pair")["treat"].nunique()) == 2
@@ -148,7 +148,8 @@ def test_a_respondent_without_a_covariate_responded():
     data = pc.datasets.simulate_trial(8, 20, rng=2)
     lacking = (data["treat"] == 1) & (data.index % 4 == 1)
     data = data.assign(y=data["y"].mask(data.index % 4 == 0), x=data["x"].mask(lacking))
-    bounds = ate(data, "y ~ treat + x").fit().bounds("lee")
+    with pytest.warns(pc.DesignWarning, match="gaps in 'x' differ"):
+        bounds = ate(data, "y ~ treat + x", missing_covariates="drop").fit().bounds("lee")
     close(bounds.lower, bounds.upper)
 
 

@@ -106,9 +106,10 @@ def test_the_summary_states_the_rounds(long):
 def test_what_is_refused(long):
     lacking = long.query("round != 'pre' or cluster != 5")
     assert ate(lacking, **ROUNDS).fit(baseline="none").n_pairs == 7
-    for call in (lambda: ate(lacking, **ROUNDS).fit(), lambda: tmle(lacking, **ROUNDS).fit()):
+    assert ate(lacking, **ROUNDS).fit().n_pairs == 7
+    for model in (ate, tmle):
         with pytest.raises(pc.DesignError, match="no baseline rows.*cluster 5 of pair 3"):
-            call()
+            model(lacking, **ROUNDS, missing_covariates="drop").fit()
     with pytest.raises(pc.DesignError, match="the rounds of 'round' are '6m', '12m', 'pre'"):
         ate(long, time="round", before=0)
     with pytest.raises(TypeError, match="go together"):
@@ -140,20 +141,6 @@ def test_simulated_variances_are_those_of_the_plan():
     ]
     plan = pc.design.repeated_measures(rho, baselines=b, follow_ups=r)
     close(variances, plan["variance"], 3 * (2 / m) ** 0.5)
-
-
-def test_the_summary_notes_covariates_that_cost_more_than_they_gain(villages):
-    crude, noted = np.ptp(ate(villages).fit().conf_int().to_numpy()), []
-    for seed in range(6):
-        noise = np.random.default_rng(seed).normal(size=(len(villages), 3))
-        result = ate(
-            villages,
-            "y ~ treat + noise" + " + baseline + wealth" * (seed % 2),
-            eval_env={"noise": noise},
-        ).fit()
-        noted.append("cost more than they gain" in text(result))
-        assert noted[-1] == (np.ptp(result.conf_int().to_numpy()) > 1.5 * crude)
-    assert set(noted) == {True, False}
 
 
 @pytest.mark.parametrize("model", [ate, calibrated, tmle, two_stage])

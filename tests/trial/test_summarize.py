@@ -127,23 +127,28 @@ def test_counts(engine, clinics, outcome, keywords, passed):
     close(pushed.pair_effects, rows.pair_effects)
 
 
-def test_covariates_take_up_and_rounds(engine, villages):
+@pytest.mark.parametrize("gaps", ["indicator", "drop"])
+def test_covariates_take_up_and_rounds(engine, villages, gaps):
     first = villages.assign(round=0, y=villages["baseline"], age=np.nan, took_up=np.nan)
     later = villages.assign(
         round=1 + villages.index % 2, age=villages["age"].mask(villages.index % 9 == 0)
     )
     data, rounds = pd.concat([first, later], ignore_index=True), {"time": "round", "before": 0}
     columns = {"covariates": ["age", "wealth"], "take_up": "took_up"}
-    table = pc.summarize_clusters(engine(data), "y", "treat", **columns, **rounds, **DESIGN)
-    pushed = pc.PairedClusterIV.from_summary(table, sd="sd", **columns, **rounds, **COLUMNS).fit()
-    rows = iv(data, "y ~ [took_up ~ treat] + age + wealth", **rounds).fit()
+    table = pc.summarize_clusters(
+        engine(data), "y", "treat", **columns, **rounds, **DESIGN, missing_covariates=gaps
+    )
+    pushed = pc.PairedClusterIV.from_summary(table, sd="sd", **columns, **rounds, **COLUMNS)
+    rows = iv(data, "y ~ [took_up ~ treat] + age + wealth", **rounds, missing_covariates=gaps)
+    # A table has no rows to fit slopes to, so it equals a method that fits them to the pairs.
+    pushed, rows = (model.fit(method="hajek") for model in (pushed, rows))
     same(pushed, rows)
     close(pushed.pair_effects, rows.pair_effects)
     close(pushed.compliance, rows.compliance)
     model = pc.PairedClusterATE.from_summary(
         table, covariates=["age", "wealth"], **rounds, **COLUMNS
     )
-    same(model.fit().subgroups("round"), rows.reduced_form.subgroups("round"))
+    same(model.fit(method="hajek").subgroups("round"), rows.reduced_form.subgroups("round"))
 
 
 def test_several_arms(engine, districts):

@@ -18,7 +18,7 @@ from sklearn.tree import DecisionTreeRegressor
 import pairclust as pc
 
 NAN = np.nan
-RECOMMENDED = {"method": "aipw"}
+ARITHMETIC = {"method": "arithmetic"}
 DESIGN = {"pairs": "pair", "clusters": "cluster"}
 
 
@@ -55,37 +55,33 @@ def ratio_truth(truth, cell):
 
 
 def people(data, truth, cell, rng):
-    """The average over people: the default, and the recommended call."""
+    """The average over people: the default, and the estimator of Imai, King and Nall."""
     plain, unit = model(pc.PairedClusterATE, "y ~ treat", data), truth["UATE"]
     yield "Default", lambda: measured(plain().fit(), unit)
-    yield "Recommended", lambda: measured(plain().fit(**RECOMMENDED), unit)
+    yield "Arithmetic", lambda: measured(plain().fit(**ARITHMETIC), unit)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    yield "Recommended + x", lambda: measured(adjusted().fit(**RECOMMENDED), unit)
+    yield "Default + x", lambda: measured(adjusted().fit(), unit)
     if cell.outcome != "continuous":
         ratio = ratio_truth(unit, cell)
-        yield (
-            "Recommended, ratio",
-            lambda: measured(plain().fit(scale="ratio", **RECOMMENDED), ratio),
-        )
-        both = RECOMMENDED | {"scale": "ratio"}
-        yield "Recommended + x, ratio", lambda: measured(adjusted().fit(**both), ratio)
+        yield "Default, ratio", lambda: measured(plain().fit(scale="ratio"), ratio)
+        yield "Default + x, ratio", lambda: measured(adjusted().fit(scale="ratio"), ratio)
 
 
 def exact(data, truth, cell, rng):
-    """The exact test of the recommended fit, and the interval that inverts it."""
+    """The exact test of the default fit, and the interval that inverts it."""
     sides = {"Exact": "y ~ treat", "Exact + x + wealth": "y ~ treat + x + wealth"}
     for name, formula in sides.items():
         made = model(pc.PairedClusterATE, formula, data)
-        yield name, lambda made=made: inverted(made().fit(**RECOMMENDED), truth["SATE"], rng)
+        yield name, lambda made=made: inverted(made().fit(), truth["SATE"], rng)
 
 
 def adjusted(data, truth, cell, rng):
-    """The recommended call with covariates of the person, of the cluster and of pure noise."""
+    """The default fit with covariates of the person, of the cluster and of pure noise."""
     noise = {f"z{j}": rng.normal(size=len(data)) for j in range(10)}
     data, unit = data.assign(**noise), truth["UATE"]
-    options, kind, start = RECOMMENDED, pc.PairedClusterATE, "y ~ treat"
+    options, kind, start = {}, pc.PairedClusterATE, "y ~ treat"
     if cell.outcome == "binary":
-        options, unit = RECOMMENDED | {"scale": "ratio"}, ratio_truth(unit, cell)
+        options, unit = {"scale": "ratio"}, ratio_truth(unit, cell)
     if cell.case == "strong":
         kind, start, unit = pc.PairedClusterIV, "y ~ [took_up ~ treat]", truth["CACE"]
     sides = {"crude": "", "x": " + x", "x, wealth": " + x + wealth"}
@@ -127,7 +123,7 @@ def steep(data, truth, cell, rng):
 
 
 def large(data, truth, cell, rng):
-    """Where the effect is large, the default variance grows with it."""
+    """Where the effect is large, the variance of Imai, King and Nall grows with it."""
     return islice(people(data, truth, cell, rng), 2)
 
 
@@ -136,6 +132,7 @@ def clusters(data, truth, cell, rng):
     plain, cluster = model(pc.PairedClusterATE, "y ~ treat", data), truth["cluster"]
     yield "ATE, cluster", lambda: measured(plain().fit("cluster"), cluster)
     yield "Meta", lambda: measured(plain().fit("cluster").meta_analysis(), cluster)
+    yield "Meta, ml", lambda: measured(plain().fit("cluster").meta_analysis("ml"), cluster)
     calibrated = model(pc.CalibratedPairedCluster, "y ~ treat + x", data)
     yield "Calibrated + x", lambda: measured(calibrated().fit(), cluster)
     both = model(pc.CalibratedPairedCluster, "y ~ treat + x", data, cluster_covariates="wealth")
@@ -143,10 +140,11 @@ def clusters(data, truth, cell, rng):
     stages = model(pc.PairedClusterTwoStage, "y ~ treat + x", data)
     yield "Two-stage + x", lambda: measured(stages().fit(), cluster)
     targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
-    yield "TMLE + wealth", lambda: measured(targeted().fit(), truth["sample_cluster"])
+    yield "TMLE + wealth", lambda: measured(targeted().fit(), cluster)
+    curve = {"cov_type": "influence curve"}
     yield (
-        "TMLE + wealth, jackknife",
-        lambda: measured(targeted().fit(cov_type="jackknife"), cluster),
+        "TMLE + wealth, influence curve",
+        lambda: measured(targeted().fit(**curve), truth["sample_cluster"]),
     )
 
 
@@ -217,8 +215,10 @@ def imputations(data, rng):
 def groups(data, truth, cell, rng):
     sizes = list(map(int, cell.case.split()))
     group = np.repeat(np.arange(len(sizes)), sizes)[data["pair"] - 1]
-    plain = model(pc.PairedClusterATE, "y ~ treat", data)
-    yield "Homogeneity", lambda: only_p(plain().fit().subgroups(group).test_homogeneity().pvalue)
+    fit = cache(model(pc.PairedClusterATE, "y ~ treat", data)().fit)
+    yield "Homogeneity", lambda: only_p(fit().subgroups(group).test_homogeneity().pvalue)
+    if cell.case in ("3 3", "5 25"):
+        yield "Within clusters", lambda: only_p(fit().subgroups("female").test_homogeneity().pvalue)
 
 
 def arms(data, truth, cell, rng):
@@ -242,48 +242,67 @@ def arms(data, truth, cell, rng):
 def options(data, truth, cell, rng):
     unit, cluster, seed = truth["UATE"], truth["cluster"], int(rng.integers(2**31))
     plain = model(pc.PairedClusterATE, "y ~ treat", data)
-    fit = cache(lambda: plain().fit())
-    yield "ATE, SATE", lambda: measured(plain().fit("SATE"), truth["SATE"])
+    published = partial(plain().fit, **ARITHMETIC)
+    fit = cache(published)
+    yield "Arithmetic, SATE", lambda: measured(published(estimand="SATE"), truth["SATE"])
     for name in ("CR2", "jackknife"):
-        yield f"ATE, {name}", lambda n=name: measured(plain().fit(cov_type=n), unit)
+        yield f"Arithmetic, {name}", lambda n=name: measured(published(cov_type=n), unit)
     for name in ("hajek", "horvitz-thompson"):
-        yield f"ATE, {name}", lambda n=name: measured(plain().fit(method=n), unit)
-    yield "ATE, randomization", lambda: inverted(fit(), truth["SATE"], seed)
+        options = {"method": name, "cov_type": "design"}
+        yield f"{name}, design", lambda o=options: measured(plain().fit(**o), unit)
+    yield "Arithmetic, randomization", lambda: inverted(fit(), truth["SATE"], seed)
     adjusted = model(pc.PairedClusterATE, "y ~ treat + x", data)
-    yield "ATE + x", lambda: measured(adjusted().fit(), unit)
+    yield "Arithmetic + x", lambda: measured(adjusted().fit(**ARITHMETIC), unit)
     calibrated = model(pc.CalibratedPairedCluster, "y ~ treat + x", data)
     yield "Calibrated + x, by size", lambda: measured(calibrated().fit("size"), unit)
     if cell.outcome == "binary":
         odds = {"scale": "odds_ratio"}
-        yield "ATE, odds ratio", lambda: measured(plain().fit(**odds), 0.0)
-        yield "ATE, odds ratio, randomization", lambda: inverted(plain().fit(**odds), 0.0, seed)
+        yield "Arithmetic, odds ratio", lambda: measured(published(**odds), 0.0)
+        yield (
+            "Arithmetic, odds ratio, randomization",
+            lambda: inverted(published(**odds), 0.0, seed),
+        )
         logit = model(
             pc.CalibratedPairedCluster, "y ~ treat + x", data, family=sm.families.Binomial()
         )
         yield "Calibrated + x, logit, ratio", lambda: measured(logit().fit(scale="ratio"), 0.0)
-    yield "Meta, reml, Knapp-Hartung", lambda: measured(fit().meta_analysis("reml", True), cluster)
     if cell.pairs == 10:
         targeted = model(pc.PairedClusterTMLE, "y ~ treat + wealth", data)
-        chosen = {"select": True, "cov_type": "jackknife"}
+        chosen = {"select": True}
         yield "TMLE, select, jackknife", lambda: measured(targeted().fit(**chosen), cluster)
         learning = model(
             pc.PairedClusterTwoStage, "y ~ treat + x + wealth", data, learner=LinearRegression()
         )
         yield "Two-stage, learner", lambda: measured(learning().fit(), cluster)
-    halves = cache(lambda: fit().subgroups("female"))
-    yield "Homogeneity of subgroups", lambda: only_p(halves().test_homogeneity().pvalue)
 
 
 def compliers(data, truth, cell, rng):
+    """Anderson and Rubin's interval, and with weak take-up Wald's beside it."""
     iv, effect = model(pc.PairedClusterIV, "y ~ [took_up ~ treat]", data), truth["CACE"]
-    recommended = cache(lambda: iv().fit(**RECOMMENDED))
-    yield "Default IV", lambda: measured(iv().fit(), effect)
-    yield "Recommended IV", lambda: measured(recommended(), effect)
-    if cell.case == "strong":
-        adjusted = model(pc.PairedClusterIV, "y ~ [took_up ~ treat] + x", data)
-        yield "Recommended IV + x", lambda: measured(adjusted().fit(**RECOMMENDED), effect)
+    fit = cache(lambda: iv().fit())
+    yield "Default IV", lambda: measured(fit(), effect)
+    adjusted = model(pc.PairedClusterIV, "y ~ [took_up ~ treat] + x", data)
+    yield "Default IV + x", lambda: measured(adjusted().fit(), effect)
+    yield "Arithmetic IV", lambda: measured(iv().fit(**ARITHMETIC), effect)
     if cell.case == "weak":
-        yield "Anderson-Rubin", lambda: of_set(recommended().anderson_rubin(), NAN, effect)
+        yield "Wald", lambda: of_contrast(fit(), [1], effect)
+
+
+def gaps(data, truth, cell, rng):
+    """Three in ten lack x. They may gain more, or have lost it to their arm and their outcome."""
+    chance = 0.3
+    if cell.case == "after treatment":
+        chance = special.expit(-1.6 + data["treat"] * (1 + data["y"]))
+    gap = rng.random(len(data)) < chance
+    gain = 0.6 * (cell.case == "they gain more") * (gap - 0.3) * data["treat"]
+    data = data.assign(x=data["x"].mask(gap), y=data["y"] + gain)
+
+    def with_warning(**keywords):
+        fit = model(pc.PairedClusterATE, "y ~ treat + x", data, **keywords)().fit()
+        return *measured(fit, truth["UATE"])[:-1], any("gaps in" in note for note in fit.notes)
+
+    yield "Default", with_warning
+    yield "Dropped", partial(with_warning, missing_covariates="drop")
 
 
 def censored(data, truth, cell, rng):
@@ -299,8 +318,8 @@ def peers(data, truth, cell, rng):
         return fit.params["treat"], *limits, fit.pvalues["treat"], truth["UATE"], False
 
     plain = model(pc.PairedClusterATE, "y ~ treat", data)
-    yield "ATE", lambda: measured(plain().fit(), truth["UATE"])
-    yield "Recommended", lambda: measured(plain().fit(**RECOMMENDED), truth["UATE"])
+    yield "Default", lambda: measured(plain().fit(), truth["UATE"])
+    yield "Arithmetic", lambda: measured(plain().fit(**ARITHMETIC), truth["UATE"])
     yield "MixedLM", lambda: peer(smf.mixedlm("y ~ treat", data, groups="cluster").fit())
     dummies = "y ~ treat + C(pair)"
     yield "MixedLM, pair dummies", lambda: peer(smf.mixedlm(dummies, data, groups="cluster").fit())
@@ -407,7 +426,7 @@ def studentized(data, truth, cell, rng):
     data = data.assign(y=data["y"] + data["treat"] * rng.normal(size=clusters.max() + 1)[clusters])
     test = partial(in_strata("y ~ treat", data).fit().randomization_test, exact=False, n_draws=499)
     yield "Default", lambda: only_p(test(rng=rng).pvalue)
-    yield "Studentized", lambda: only_p(test(rng=rng, statistic="studentized").pvalue)
+    yield "Not studentized", lambda: only_p(test(rng=rng, statistic="estimate").pvalue)
 
 
 def within(data, truth, cell, rng):
@@ -415,7 +434,7 @@ def within(data, truth, cell, rng):
     sets = data["pair"].factorize()[0]
     data = data.assign(y=data["y"] + rng.normal(0, 0.5, sets.max() + 1)[sets])
     plain, effect = in_strata("y ~ treat", data), truth["UATE"]
-    yield "Recommended", lambda: measured(plain.fit(), effect)
+    yield "Default", lambda: measured(plain.fit(), effect)
     if "pairs" not in cell.strata:
         yield (
             "Levels removed",
@@ -513,6 +532,7 @@ SUITES = {
         arms,
         options,
         compliers,
+        gaps,
         censored,
         peers,
     )

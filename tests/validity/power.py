@@ -52,7 +52,7 @@ def generate(plan, m, effect, rng):
 
 def fit(table, **options):
     keywords = {"pairs": "pair", "treatment": "treat", "mean": "y", "size": "n"}
-    return pc.PairedClusterATE.from_summary(table, **keywords).fit(method="aipw", **options)
+    return pc.PairedClusterATE.from_summary(table, **keywords).fit(**options)
 
 
 def simulated(plan, m, effect, reps, analyse=fit, **options):
@@ -64,17 +64,17 @@ def gap(reps, cell):
     """Return the planned power less the simulated, in points."""
     outcome, m, cv, correlation, goal = cell
     sizes = {"cv": cv, "size_correlation": correlation}
-    plan = pc.design.PairedClusterPower(method="aipw", **sizes, **OUTCOMES[outcome])
+    plan = pc.design.PairedClusterPower(**sizes, **OUTCOMES[outcome])
     return 100 * (goal - simulated(plan, m, plan.solve_power(n_pairs=m, power=goal), reps))
 
 
 def remedies(reps, cell):
     """Return the power of each analysis in a trial that would have 80% with equal clusters."""
     m, cv, correlation = cell
-    equal = pc.design.PairedClusterPower(method="aipw", **OUTCOMES["continuous"])
+    equal = pc.design.PairedClusterPower(**OUTCOMES["continuous"])
     effect = equal.solve_power(n_pairs=m, power=0.8)
     sizes = {"cv": cv, "size_correlation": correlation}
-    plan = pc.design.PairedClusterPower(method="aipw", **sizes, **OUTCOMES["continuous"])
+    plan = pc.design.PairedClusterPower(**sizes, **OUTCOMES["continuous"])
     return {
         "t test": 100 * simulated(plan, m, effect, reps),
         "exact test": 100 * simulated(plan, m, effect, reps, test="exact"),

@@ -209,8 +209,11 @@ def cells():
     for pairs, layout in product((10, 50, 150), layouts):
         yield Cell("compliers", pairs, *layout, case="strong")
     for pairs in (10, 50):
-        yield Cell("compliers", pairs, case="weak")
         yield Cell("large", pairs, effect="large")
+    for pairs, layout in product((6, 10, 50), layouts[:2]):
+        yield Cell("compliers", pairs, *layout, case="weak")
+    for pairs, case in product((6, 15, 50), ("at random", "they gain more", "after treatment")):
+        yield Cell("gaps", pairs, case=case)
     scenarios = [
         ("equal", 0.8, "null", "continuous"),
         ("unequal", 0.8, "constant", "continuous"),

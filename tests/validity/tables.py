@@ -8,22 +8,19 @@ import pandas as pd
 
 RESULTS = Path(__file__).with_name("results")
 BAR = 0.935
+# The defaults, and what stands beside them.
 PANELS = {
-    "Difference": ("Default", "Recommended"),
-    "With a covariate; as a ratio": (
-        None,
-        "Recommended + x",
-        "Recommended, ratio",
-        "Recommended + x, ratio",
-    ),
-    "Complier effect": ("Default IV", "Recommended IV", "Recommended IV + x"),
-    "Clusters lost": ("Complete pairs", "TMLE, lost clusters"),
+    "Difference": ("Arithmetic", "Default"),
+    "With a covariate; as a ratio": (None, "Default + x", "Default, ratio", "Default + x, ratio"),
+    "Complier effect": ("Arithmetic IV", "Default IV", "Default IV + x"),
 }
 
 
-def write(suite, frame):
+def write(suite, frame, case=None):
     """Keep a suite's figures. The errors of its shares follow from them and from `reps`."""
-    RESULTS.mkdir(exist_ok=True)
+    if case is not None:
+        kept = pd.read_csv(RESULTS / f"{suite}.csv")
+        frame = pd.concat([kept[kept["case"] != case], frame])
     frame.to_csv(RESULTS / f"{suite}.csv", index=False, float_format="%.4g")
 
 
@@ -156,9 +153,16 @@ def quantile_sections(frame):
     yield "Quantiles", grid(frame, ["strata"], coverage, "case", "")
 
 
+def gap_sections(frame):
+    yield "Gaps in a covariate", grid(frame, ["case"], coverage, "method", "")
+    default = frame.query("method == 'Default'")
+    yield "The warning of unequal gaps", grid(default, ["case"], lambda c: span(c["cautioned"]))
+
+
 # The suites that have tables of their own.
 OWN_SECTIONS = {
     "exact": exact_sections,
+    "gaps": gap_sections,
     "interactions": interaction_sections,
     "strata": strata_sections,
     "subgroups": subgroup_sections,
@@ -185,16 +189,16 @@ def sections(frame):
     yield "People", grid(people, ["method"], coverage, "trials", "")
 
     skewed = suite("people", "steep").query("sizes == 'very unequal' and matched > 0")
-    skewed = skewed.query("outcome == 'continuous' and method == 'Recommended + x'")
+    skewed = skewed.query("outcome == 'continuous' and method == 'Default + x'")
     yield "Very unequal sizes", grid(skewed, ["effect"], coverage)
 
     widths = suite("people", "large").query("outcome == 'continuous' and trials == 'constant'")
-    widths = widths.query("matched > 0 and method in ('Default', 'Recommended')")
+    widths = widths.query("matched > 0 and method in ('Default', 'Arithmetic')")
     widths = widths.assign(effect=widths["effect"].map({"constant": "0.3 SD", "large": "1 SD"}))
 
     def relative(cells):
-        default, recommended = cells["median_width"]
-        return f"{recommended / default:.2f}"
+        width = cells.set_index("method")["median_width"]
+        return f"{width['Default'] / width['Arithmetic']:.2f}"
 
     yield "Width", grid(widths, ["sizes", "effect"], relative)
     for name, own in OWN_SECTIONS.items():
@@ -212,11 +216,9 @@ def sections(frame):
     )
     yield "Tests", grid(tests, ["method"], lambda c: span(c["rejection"]), "column", "")
 
-    defaults = ["Default", "Recommended", "Default IV", "Recommended IV", "Default, ratio"]
-    cautions = frame[
-        frame["method"].isin(defaults) | frame["method"].str.match("Two-stage|TMLE . wealth$|Meta$")
-    ]
-    cautions = cautions.query("pairs >= 10 and suite != 'steep'").assign(
+    defaults = ["Default", "Default IV", "Default, ratio"]
+    cautions = frame[frame["method"].isin(defaults) | frame["method"].str.match("Two-stage|Meta$")]
+    cautions = cautions.query("pairs >= 10 and suite not in ('steep', 'gaps')").assign(
         method=lambda f: f["method"].str.replace("Two-stage.*", "Two-stage", regex=True),
         cells=lambda f: np.select(
             [f["coverage"] < BAR, f["effect"] == "growing"],
@@ -229,8 +231,8 @@ def sections(frame):
         return f"{100 * cells['cautioned'].mean():.0f} (of {len(cells)})"
 
     yield "Cautions", grid(cautions[::-1], ["method"], cautioned, "cells", "")
-    weak = frame.query("case == 'weak'").assign(method=lambda f: f["method"] + ", weak take-up")
-    rest = pd.concat([suite("missing", "censored", "arms", "options"), weak])
+    yield "Weak take-up", grid(frame.query("case == 'weak'"), ["method"], coverage)
+    rest = suite("missing", "censored", "arms", "options")
     yield "The rest", grid(rest[rest["coverage"].notna()], ["method"], coverage, "trials", "")
     refused = frame[frame["refused"] > 0]
     yield "Most trials refused", grid(refused, ["method"], lambda c: str(c["refused"].max()))
@@ -242,16 +244,16 @@ def render(frame, sections=sections):
 
 
 def figure(frame):
-    """Draw the coverage of every cell, the plain call beside the recommended one."""
-    frame = frame[frame["suite"].isin(["people", "compliers", "censored"])].query("case != 'weak'")
+    """Draw the coverage of every cell, the default beside the estimator of Imai, King and Nall."""
+    frame = frame[frame["suite"].isin(["people", "compliers"])].query("case != 'weak'")
     pairs = sorted(frame["pairs"].unique())
-    fig, axes = plt.subplots(1, 4, figsize=(11, 3.6), sharey=True, layout="constrained")
-    for ax, (title, (plain, *recommended)) in zip(axes, PANELS.items(), strict=True):
+    fig, axes = plt.subplots(1, 3, figsize=(9, 3.6), sharey=True, layout="constrained")
+    for ax, (title, (published, *defaults)) in zip(axes, PANELS.items(), strict=True):
         ax.axhspan(100 * BAR, 100, color="#eef3ea")
         ax.axhline(95, color="black", linewidth=0.6)
         for methods, shift, colour, label in (
-            ([plain], -0.17, "#b5372a", "default"),
-            (recommended, 0.17, "#1f5fa8", "recommended"),
+            (defaults, -0.17, "#1f5fa8", "default"),
+            ([published], 0.17, "#b5372a", 'method="arithmetic"'),
         ):
             cells = frame[frame["method"].isin(methods)]
             x = np.searchsorted(pairs, cells["pairs"]) + shift

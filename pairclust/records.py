@@ -96,6 +96,8 @@ class Effect:
         The trial's columns, what became of its people, and how many sets have each size.
     unequal_arms : bool
         Whether some set was randomized with more clusters in one arm than in another.
+    repeated : bool
+        Whether some people have several rows, and so count several times.
     control, treated : ArmCounts or None
         The two arms as analysed.
     reweighted : bool
@@ -186,6 +188,7 @@ class Effect:
     product: tuple[str, ...] = ()
     is_contrast: bool = False
     unequal_arms: bool = False
+    repeated: bool = False
 
     @property
     def weights_for_loss(self) -> bool:

@@ -153,7 +153,10 @@ SPECIAL = {
         d, "event ~ treat + age", family=sm.families.Binomial(sm.families.links.CDFLink(stats.t(5)))
     ).fit(),
     "arrays": lambda d: pc.PairedClusterATE(
-        d["y"].to_numpy(), d["treat"].to_numpy(), pairs=d["pair"].to_numpy()
+        d["y"].to_numpy(),
+        d["treat"].to_numpy(),
+        pairs=d["pair"].to_numpy(),
+        clusters=d["treat"].to_numpy(),
     ).fit(method="arithmetic"),
     "table": lambda d: pc.PairedClusterATE.from_summary(
         d.groupby(["pair", "treat"])["y"].agg(["mean", "size", "std"]).reset_index(),

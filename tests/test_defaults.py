@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
+from pairclust.trial.differences import pvalue_of_arms
 from tests.helpers import (
     DESIGN,
     ate,
@@ -225,11 +226,9 @@ def test_gaps_that_differ_by_arm_warn(data):
 
 
 def test_the_test_of_gaps_is_the_paired_t_test(data):
-    from pairclust.trial.covariate_gaps import _pvalue
-
     roster, shares = ate(data).trial.roster, np.random.default_rng(0).random(24)
     close(
-        _pvalue(roster, shares),
+        pvalue_of_arms(roster, shares),
         stats.ttest_rel(shares[roster.treated], shares[~roster.treated]).pvalue,
     )
 

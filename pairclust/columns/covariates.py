@@ -13,6 +13,7 @@ import patsy.builtins
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats
+from pairclust.columns.codes import MissingCodes
 from pairclust.columns.dates import try_days
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
@@ -24,8 +25,8 @@ from pairclust.columns.labels import (
     read_labels,
     twins,
 )
-from pairclust.columns.numbers import is_numeric, try_numbers, warn_of_codes
-from pairclust.exceptions import DesignError, listing, note, warn
+from pairclust.columns.numbers import is_numeric, try_numbers
+from pairclust.exceptions import DesignError, listing, note
 
 MAX_COLUMNS = 1000
 _FEW_LEVELS = 10
@@ -101,7 +102,7 @@ class Column:
 
 
 def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
-    """Read a factor as categories, and warn of spellings that look like one."""
+    """Read a factor as categories, and refuse spellings that look like one."""
     try:
         labels = read_labels(factor.series("variable"), "category", limit=limit)
     except TooManyLevelsError as error:
@@ -113,12 +114,14 @@ def read_categories(factor: Factor, limit: int, too_many: str) -> Variable:
             raise DesignError(f"{factor.name!r} holds {listing(stray)}, which its levels omit.")
         order = np.argsort([declared.index(as_text(level)) for level in labels.levels.tolist()])
         labels = labels.recode(np.argsort(order), labels.levels[order])
-    if groups := twins(labels.levels, fold_loosely):
-        alike = labels.levels[groups[0]]
-        warn(
+    elif groups := twins(labels.levels, fold_loosely):
+        first, *others = labels.levels[groups[0]].tolist()
+        column = min(factor.columns, default=factor.name)
+        raise DesignError(
             f"{factor.name!r} has categories that differ only in letter case or spacing, or by a "
-            f"full stop or the width of a character ({listing(alike)}). They are kept apart; "
-            "recode them if they are one."
+            f"full stop or the width of a character ({listing([first, *others])}). If they are "
+            f"one, use data[{column!r}].replace({dict.fromkeys(others, first)!r}). If not, give "
+            "them labels that differ in more."
         )
     return Variable(factor.name, labels.codes, labels.levels)
 
@@ -156,7 +159,7 @@ def _quantity(values: pd.Series, name: str) -> Floats | None:
     return try_numbers(values, remedy)
 
 
-def read_variable(factor: Factor) -> Variable:
+def read_variable(factor: Factor, codes: MissingCodes) -> Variable:
     """Read a covariate as numbers where it holds numbers, and else as categories."""
     values = factor.values
     if not isinstance(values, pd.Series):
@@ -164,7 +167,7 @@ def read_variable(factor: Factor) -> Variable:
     numbers = None if factor.categorical or factor.labels else _quantity(values, factor.name)
     if numbers is None:
         return read_categories(factor, MAX_COLUMNS, _LIMIT)
-    warn_of_codes(numbers, factor.name)
+    factor.check_codes(numbers, codes)
     return Variable(factor.name, numbers)
 
 

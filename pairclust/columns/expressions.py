@@ -3,6 +3,7 @@
 import ast
 import builtins
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +13,15 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from pairclust._typing import Bools
+from pairclust.columns.codes import USUAL_CODES
 from pairclust.columns.dialects import refuse_foreign_factor
 from pairclust.columns.factor import Factor
 from pairclust.columns.gaps import choose, decided, gaps, widen
-from pairclust.columns.numbers import is_text, read_numbers
+from pairclust.columns.numbers import is_text, read_numbers, try_numbers
 from pairclust.columns.source import Source, as_series, tidy
 from pairclust.columns.steps import ABOUT_GAPS, Steps, relabelled
-from pairclust.exceptions import DesignError, counted, row_labels, warn
+from pairclust.exceptions import DesignError, counted, listing
 
 _LIBRARIES = ("numpy", "pandas", "scipy", "patsy", "statsmodels", "builtins", "math")
 
@@ -48,11 +51,13 @@ class _Expression(Steps):
         self.source, self.env = source, env
         self.columns: set[str] = set()
         self.fetched = 0
+        self.inputs: dict[str, pd.Series] = {}
 
     def column(self, spec: Any, name: str) -> pd.Series:
         """Fetch a column, under the user's index so that pandas can align it with others."""
         self.fetched += 1
-        column = self.source.column(spec, name).set_axis(self.index)
+        column = self.source.column(spec, name, measured=True).set_axis(self.index)
+        self.inputs[str(column.name)] = column
         if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
             column = column.astype(np.int64 if isinstance(column.dtype, np.dtype) else "Int64")
         # Files write a missing label as a blank, unless the expression is about blanks.
@@ -204,12 +209,12 @@ class _Expression(Steps):
             return self.value(node)
         self.columns.add(name)
         self.fetched += 1
-        return self.source.column(name, "in the formula").set_axis(self.index)
+        return self.source.column(name, "in the formula", measured=True).set_axis(self.index)
 
     def as_column(self, value: Any) -> pd.Series:
         """Shape one column of the final value to the rows in use."""
         if not self.fetched:
-            return self.source.column(value, self.code).rename(self.code)
+            return self.source.column(value, self.code, measured=True).rename(self.code)
         column = as_series(value, self.code)
         if len(column) != len(self.index) or (
             column is value and not value.index.equals(self.index)
@@ -244,7 +249,7 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
         ) from None
     name = _plain_name(tree)
     if name is not None and source.find(name) is not None:
-        column = source.column(name, "in the formula")
+        column = source.column(name, "in the formula", measured=True)
         column.name = code
         return Factor(code, column, frozenset([name]))
     if name is not None and not hasattr(env.namespace.get(name), "__len__"):
@@ -265,8 +270,24 @@ def evaluate(code: str, source: Source, env: patsy.EvalEnvironment) -> Factor:
     return _as_factor(expression, value, is_name=name is not None)
 
 
+def _check_inputs(expression: _Expression, missing: Bools) -> None:
+    """Refuse codes in an expression's columns, unless it names them or makes gaps of them."""
+    # A code is named where it is compared for equality, or listed, as in replace() and isin().
+    written = re.findall(r"(?:[=!]=|[\[({,])\s*(-?\s*\d+)", expression.code)
+    named = list(USUAL_CODES & {int(number.replace(" ", "")) for number in written})
+    counts = ~missing | expression.undefined
+    for name, column in expression.inputs.items():
+        try:
+            numbers = try_numbers(column)
+        except DesignError:
+            continue
+        if numbers is not None and name not in expression.source.identifiers:
+            handled = ~counts | np.isin(numbers, named)
+            expression.source.codes.check(name, np.where(handled, np.nan, numbers))
+
+
 def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
-    """Shape an expression's value to the rows, and warn where it makes gaps of known values."""
+    """Shape an expression's value to the rows, and refuse gaps that it makes of known values."""
     code, source = expression.code, expression.source
     factor = Factor(code, None, frozenset(expression.columns))
     if {"data", "contrast", "levels"} <= set(getattr(value, "__dict__", ())):
@@ -283,9 +304,17 @@ def _as_factor(expression: _Expression, value: Any, is_name: bool) -> Factor:
         # Text that an expression makes is labels, digits or not.
         labels = not is_name and (is_text(values) or values.dtype == "category")
         factor = replace(factor, labels=labels)
+    _check_inputs(expression, gaps(values))
     if expression.undefined.any() and (lost := expression.undefined & gaps(values)).any():
-        warn(
-            f"{code!r} is undefined in {counted(lost.sum(), 'row')} whose inputs are known"
-            f"{row_labels(source.row_names(lost))}, which then count as missing."
+        remedy = "Correct the values. If they are to be missing, compute it first as a column."
+        if found := re.fullmatch(r"(np\.(?:log|log2|log10|sqrt))\((\w+)\)", code):
+            least = ">=" if found[1] == "np.sqrt" else ">"
+            remedy = (
+                "Use another scale. To leave those rows without a value, which selects on it, "
+                f"write {found[1]}({found[2]}.where({found[2]} {least} 0))."
+            )
+        raise DesignError(
+            f"{code!r} is undefined in {counted(lost.sum(), 'row')} whose inputs are known "
+            f"({listing(source.row_names(lost))}). {remedy}"
         )
-    return replace(factor, values=values)
+    return replace(factor, values=values, derived=bool(expression.inputs))

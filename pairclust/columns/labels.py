@@ -14,11 +14,12 @@ import pandas as pd
 
 from pairclust._typing import Array, Ints
 from pairclust.columns.source import Source, tidy
-from pairclust.exceptions import DesignError, listing, readable, warn
+from pairclust.exceptions import DesignError, listing, readable
 
 # What astype(str), Stata and spreadsheets leave where an identifier is missing.
 _NO_ID = frozenset({"nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "#N/A", "NULL", "."})
 _DIGITS = re.compile(r"\d+")
+_NUMERAL = re.compile(r"([-+]?[0-9]+)(\.0*)?")
 _RANGE_WORDS = r"\b(under|below|less|up|to|over|above|more|than|and|or|older)\b|[\W\d_]"
 
 
@@ -158,16 +159,32 @@ def _clean(levels: Array, name: str, identifier: bool) -> Array:
     if levels.dtype.kind in "Mm" and not identifier:
         return np.array([readable(level) for level in levels], dtype=object)
     if levels.dtype.kind == "f":
-        if identifier and (np.abs(levels) > 2.0 ** (np.finfo(levels.dtype).nmant + 1)).any():
-            warn(
+        exact = 2.0 ** (np.finfo(levels.dtype).nmant + 1)
+        if identifier and (np.isfinite(levels) & (np.abs(levels) > exact)).any():
+            raise DesignError(
                 f"The labels of {name!r} are too long for its dtype, {levels.dtype}, so some may "
-                "have merged. Read the column as text or as 'Int64'."
+                f"have merged. Read the file with dtype={{{name!r}: str}}."
             )
         if np.isinf(levels).any():
             raise DesignError(f"{name!r} holds infinite values. Correct them or mark them missing.")
         if (levels == np.floor(levels)).all() and (np.abs(levels) < 2.0**62).all():
             return levels.astype(np.int64)
     return levels
+
+
+def _check_numerals(levels: Array, name: str) -> None:
+    """Refuse labels such as 7 and "007", which may be one label or two."""
+
+    def key(label: Any) -> str:
+        found = _NUMERAL.fullmatch(str(label))
+        return str(int(found[1])) if found else str(label)
+
+    if groups := twins(levels, key):
+        raise DesignError(
+            f"The labels {listing(levels[groups[0]])} of {name!r} are one number, written in "
+            f"several ways. If they are one label, use pd.to_numeric(data[{name!r}]). If not, use "
+            f"'no. ' + data[{name!r}].astype(str)."
+        )
 
 
 def read_labels(
@@ -190,6 +207,7 @@ def read_labels(
     levels = np.asarray(distinct)
     if levels.dtype == object and len(levels) and not isinstance(levels[0], str):
         levels = np.array(levels.tolist())
+    _check_numerals(levels, raw.name)
     if role == "identifier":
         order = natural_order(levels)
     elif isinstance(values.dtype, pd.CategoricalDtype):

@@ -8,12 +8,10 @@ import pandas as pd
 
 from pairclust._typing import Floats
 from pairclust.columns.source import Source, tidy
-from pairclust.exceptions import DesignError, counted, listing, warn
+from pairclust.exceptions import DesignError, listing
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0}
-# What surveys write for "refused" or "not known".
-_CODES = {sign * int(d * n) for sign in (1, -1) for d in "789" for n in range(1, 7)}
-_CODES |= {sign * code for sign in (1, -1) for code in (96, 97, 98, 996, 997, 998, 9997, 9998)}
+_YES_NO |= {"checked": 1.0, "unchecked": 0.0}
 # A number as a person or a spreadsheet writes it: 12,5 or 1 234 or $3.50 or 40% or (7).
 _NUMBER_LIKE = re.compile(
     r"[('\"=]*[-+\u2212\u2013]?[$€£¥]?\s?-?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%$€£]?[)\"-]?"
@@ -115,31 +113,12 @@ def read_numbers(values: pd.Series, role: str, yes_no: bool = False) -> Floats:
     return numbers
 
 
-def warn_of_codes(numbers: Floats, name: str) -> None:
-    """Warn of a number such as -99 or 999 that lies far from all the others."""
-    ends = {np.fmin.reduce(numbers), np.fmax.reduce(numbers)}
-    if not ends & _CODES:
-        return
-    # A single digit is suspect only as a negative number, or in a column of 0 and 1.
-    coded = np.isin(numbers, [code for code in _CODES if not 0 < code < 10 or code in ends])
-    rest = numbers[~coded & ~np.isnan(numbers)]
-    if len(rest) < 10 or not np.ptp(rest):
-        return
-    low = rest.min()
-    high = rest.max()
-    binary = np.isin(rest, (0, 1)).all()
-    far = [
-        code
-        for code in np.unique(numbers[coded]).astype(int).tolist()
-        if code < 0 <= low
-        or (max(low - code, code - high) > 3 * (high - low) and (binary or abs(code) > 10))
-    ]
-    if far:
-        warn(
-            f"{name!r} holds {listing(far)} in {counted(np.isin(numbers, far).sum(), 'row')}, and "
-            f"otherwise lies between {low:g} and {high:g}. That is taken as a number. If it is a "
-            f"code for a missing value, replace it with NaN: .replace({far}, np.nan)."
-        )
+def read_measured(source: Source, spec: Any, role: str) -> tuple[Floats, str]:
+    """Read a column of outcomes, with its name. Codes that were named are gaps, and others stop."""
+    column = source.column(spec, role, measured=True)
+    values = read_numbers(column, "outcome", yes_no=True)
+    source.codes.check(str(column.name), values)
+    return values, str(column.name)
 
 
 def read_amounts(source: Source, spec: Any, role: str) -> tuple[Floats | None, str | None]:

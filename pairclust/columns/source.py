@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -13,6 +13,7 @@ import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Ints
+from pairclust.columns.codes import MissingCodes, without_codes
 from pairclust.exceptions import DesignError, listing
 
 # pandas reads the zero of a SAS transport file as this, the least number of IBM's format.
@@ -123,7 +124,11 @@ class Source:
 
     The frame is borrowed, for `subgroups` and `moderators`. Copies share it, and it is never
     saved. `length` counts all its rows, `positions` picks those in use, and `index` labels them.
+    The numbers that `codes` names are gaps. A list of them spares the columns of `identifiers`.
     """
+
+    codes = MissingCodes()
+    identifiers: tuple[str, ...] = ()
 
     def __init__(
         self, frame: Any, length: int, index: pd.Index | None, positions: Ints | None = None
@@ -144,6 +149,23 @@ class Source:
         )
         return cls(frame, len(frame), None if plain else getattr(frame, "index", None))
 
+    def with_codes(self, missing_codes: Any, identifiers: Iterable[Any] = ()) -> "Source":
+        """Take the keyword ``missing_codes``, and the keywords that name labels of the design."""
+        coded = self._of(self.frame, self.index, self.positions)
+        coded.codes = MissingCodes.of(missing_codes)
+        names = (own if isinstance(own, list | tuple) else [own] for own in identifiers)
+        coded.identifiers = tuple(name for own in names for name in own if isinstance(name, str))
+        for name in coded.codes.by_column:
+            if self.find(name) is None:
+                raise self.absent(name, "in missing_codes")
+        return coded
+
+    def _of(self, frame: Any, index: pd.Index | None, positions: Ints | None) -> "Source":
+        """Return other rows, or those of another frame, whose codes are the same."""
+        other = Source(frame, self.length, index, positions)
+        other.codes, other.identifiers = self.codes, self.identifiers
+        return other
+
     @cached_property
     def _names(self) -> tuple[list[Any], list[Any]]:
         """The names of the frame's columns, and of the levels of its index."""
@@ -161,7 +183,8 @@ class Source:
             index = range(index.start, index.stop, index.step)
         elif index is not None:
             index = index.to_numpy()
-        return {"length": self.length, "positions": self.positions, "index": index}
+        codes = {"codes": self.codes, "identifiers": self.identifiers}
+        return {"length": self.length, "positions": self.positions, "index": index} | codes
 
     def _from_saved(self, state: dict[str, Any]) -> None:
         index = state["index"]
@@ -180,7 +203,7 @@ class Source:
         places = np.flatnonzero(keep) if keep.dtype == bool else keep
         positions = places if self.positions is None else self.positions[places]
         index = None if self.index is None else self.index[places]
-        return Source(self.frame, self.length, index, positions)
+        return self._of(self.frame, index, positions)
 
     def as_pandas(self) -> pd.DataFrame:
         """Return the whole frame in pandas, as a copy to which columns can be added."""
@@ -199,7 +222,8 @@ class Source:
                 "Pass the frame that the model was made from."
             )
         if by_index:
-            return Source(other.frame, self.length, self.index, self.positions)
+            return self._of(other.frame, self.index, self.positions)
+        other = self._of(other.frame, other.index, None)
         return other if self.positions is None else other.select(self.positions)
 
     def find(self, name: Any) -> Any:
@@ -217,12 +241,12 @@ class Source:
             raise DesignError(f"The data have {len(found)} columns named {name!r}. Rename one.")
         return found[0] if found else None
 
-    def labels(self, spec: Any, role: str) -> list[pd.Series]:
+    def labels(self, spec: Any, role: str, measured: bool = False) -> list[pd.Series]:
         """Fetch the columns of a label, which a list of names spreads over several."""
         names = isinstance(spec, list | tuple) and all(isinstance(name, str) for name in spec)
         if names and spec and (len(spec) != self.length or all(map(self.find, spec))):
-            return [self.column(name, role) for name in spec]
-        return [self.column(spec, role)]
+            return [self.column(name, role, measured) for name in spec]
+        return [self.column(spec, role, measured)]
 
     def absent(self, name: Any, role: str) -> DesignError:
         """Word the error for a name that is not a column."""
@@ -233,8 +257,11 @@ class Source:
             )
         return no_such_column(name, list(self.frame.columns), role)
 
-    def column(self, spec: Any, role: str) -> pd.Series:
-        """Fetch a column for the rows in use, from a name, a Series or an array."""
+    def column(self, spec: Any, role: str, measured: bool = False) -> pd.Series:
+        """Fetch a column for the rows in use, from a name, a Series or an array.
+
+        An outcome or a covariate is `measured`, and so takes a list of codes.
+        """
         if isinstance(spec, str | int):
             key = self.find(spec)
             if key is None:
@@ -259,12 +286,10 @@ class Source:
         array = values.to_numpy() if plain else values.array
         if values.dtype == np.float64 and (zero := array == _SAS_ZERO).any():
             array = np.where(zero, 0.0, array)
-        return pd.Series(
-            array,
-            dtype=None if plain else values.dtype,
-            name=str(name) if name else role,
-            copy=False,
-        )
+        name = str(name) if name else role
+        column = pd.Series(array, dtype=None if plain else values.dtype, name=name, copy=False)
+        codes = self.codes.of_column(name, measured and name not in self.identifiers)
+        return without_codes(column, codes) if codes else column
 
     def _align(self, values: pd.Series, role: str) -> pd.Series:
         if not values.index.is_unique:

@@ -20,7 +20,7 @@ import pandas as pd
 from pairclust.columns.gaps import gaps, narrow, widen
 from pairclust.columns.numbers import is_numeric, is_text, try_numbers
 from pairclust.columns.source import Source, tidy
-from pairclust.exceptions import counted, row_labels, warn
+from pairclust.exceptions import DesignError, counted, row_labels, warn
 
 # The steps that must see gaps, and the keywords that make any step one of them.
 ABOUT_GAPS = {
@@ -30,6 +30,8 @@ ABOUT_GAPS = {
     *("I", "concat", "column_stack"),
     *("fill_value", "na", "na_value", "dummy_na"),
 }
+# These make gaps by their nature.
+_LAGS = ("shift", "diff", "pct_change")
 _EQUALITY = ("Eq", "NotEq", "eq", "ne", "isin")
 _ORDER = ("Lt", "LtE", "Gt", "GtE", "lt", "le", "gt", "ge")
 _ARITHMETIC = ("Add", "Mult", "Mod", "add", "mul")
@@ -125,7 +127,7 @@ class Steps:
         result = self.keep_if(result, operands)
         if not known.all():
             self._warn_of_skipped_gaps(run, operands, ~known)
-        if not names_gap:
+        if not names_gap and name not in _LAGS:
             self.undefined |= self.unknown([result]) & ~unknown
         return result
 
@@ -199,7 +201,11 @@ class Steps:
         if not words and (numbers or name in _ORDER):
             return self.with_numbers(operands)
         if not words and all(is_numeric(_as_numbers(v)) for v in text):
-            warn(f"In {self.code!r}, digits held as text are joined. To add, use .astype(float).")
+            name = text[0].name
+            raise DesignError(
+                f"In {self.code!r}, digits held as text would be joined, and not added. For "
+                f"numbers write {name}.astype(float), and for a label put text such as '-' between."
+            )
         return operands
 
     def tidied(self, value: Any) -> Any:

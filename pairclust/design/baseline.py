@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_alpha
 from pairclust.columns.labels import identifiers
-from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
+from pairclust.columns.numbers import read_amounts, read_measured
 from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
 from pairclust.estimators.icc import icc_with_limits
@@ -112,6 +112,7 @@ def balance(
     clusters: Any = None,
     weights: Any = None,
     control: Any = None,
+    missing_codes: Any = None,
 ) -> Balance:
     """Compare baseline variables between the arms, overall and within pairs.
 
@@ -126,6 +127,8 @@ def balance(
         and without `clusters` too, each row as a cluster. An `Assignment` knows its pairs.
     control : label, optional
         The control's label.
+    missing_codes : list or dict, optional
+        As in `PairedClusterATE.from_formula`.
 
     Returns
     -------
@@ -139,7 +142,8 @@ def balance(
     if not names:
         raise ValueError("on must name at least one variable.")
     if pairs is None:
-        return _unpaired(Source.of(data), names, treatment, clusters, weights, control)
+        source = Source.of(data).with_codes(missing_codes)
+        return _unpaired(source, names, treatment, clusters, weights, control)
     keys = Keywords(
         pairs=pairs,
         clusters=clusters,
@@ -147,6 +151,7 @@ def balance(
         treatment=treatment,
         control=control,
         missing_covariates="drop",
+        missing_codes=missing_codes,
     )
     trial = inputs.from_columns(Source.of(data), None, names, keys)
     if trial.names.arms:
@@ -158,7 +163,9 @@ def balance(
     return Balance(tables.overall(rows, roster), tables.by_pair(rows, roster, trial.names.pairs))
 
 
-def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Series:
+def icc(
+    data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05, missing_codes: Any = None
+) -> pd.Series:
     """Estimate the intracluster correlation by one-way analysis of variance.
 
     Use baseline data, or one arm: a treatment effect would count as variance between clusters.
@@ -173,6 +180,8 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
     alpha : float
         0.05 gives a 95% interval, from the F distribution. It is exact for normal outcomes and
         equal sizes, and otherwise approximate.
+    missing_codes : list or dict, optional
+        As in `PairedClusterATE.from_formula`.
 
     Returns
     -------
@@ -181,12 +190,10 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
         ``cluster_size`` with its ``cv``. The estimate can be negative; plan with 0 or more.
     """
     alpha = check_alpha(alpha)
-    source = Source.of(data)
-    column = source.column(outcome, "outcome")
+    source = Source.of(data).with_codes(missing_codes)
     labels = identifiers(source, clusters, "clusters")
-    y = read_numbers(column, "outcome", yes_no=True)
-    warn_of_codes(y, str(column.name))
-    keep = _complete({str(column.name): np.isnan(y), labels.name: labels.codes < 0})
+    y, name = read_measured(source, outcome, "outcome")
+    keep = _complete({name: np.isnan(y), labels.name: labels.codes < 0})
     y = y[keep] - y[keep][0]
     cluster = pd.factorize(labels.codes[keep])[0]
     sizes = np.bincount(cluster)
@@ -210,11 +217,18 @@ def icc(data: Any, outcome: Any, clusters: Any, *, alpha: float = 0.05) -> pd.Se
         "cluster_size": sizes.mean(),
         "cv": sizes.std(ddof=1) / sizes.mean(),
     }
-    return pd.Series(figures, name=column.name)
+    return pd.Series(figures, name=name)
 
 
 def estimate_k(
-    data: Any, outcome: Any, *, pairs: Any, clusters: Any, trials: Any = None, exposure: Any = None
+    data: Any,
+    outcome: Any,
+    *,
+    pairs: Any,
+    clusters: Any,
+    trials: Any = None,
+    exposure: Any = None,
+    missing_codes: Any = None,
 ) -> float:
     """Estimate k_m, the coefficient of variation of true cluster values within pairs.
 
@@ -227,6 +241,8 @@ def estimate_k(
         Baseline rows of people or of clusters. No treatment is needed.
     outcome, pairs, clusters, trials, exposure : column
         As in `PairedClusterATE.from_formula`.
+    missing_codes : list or dict, optional
+        As in `PairedClusterATE.from_formula`.
 
     Returns
     -------
@@ -238,7 +254,12 @@ def estimate_k(
     # Any split of each set into arms lets the trial's reader do the checking and the counting.
     arms = np.append(np.diff(cells.pair, prepend=-1) > 0, False)[cells.codes]
     keys = Keywords(
-        pairs=pairs, clusters=clusters, treatment=arms, trials=trials, exposure=exposure
+        pairs=pairs,
+        clusters=clusters,
+        treatment=arms,
+        trials=trials,
+        exposure=exposure,
+        missing_codes=missing_codes,
     )
     trial = inputs.from_columns(source, outcome, [], keys)
     means = trial.outcome.mean

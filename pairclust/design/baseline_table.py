@@ -10,6 +10,7 @@ import pandas as pd
 
 from pairclust._options import check_flag, check_option
 from pairclust._typing import Bools, Floats, Ints, Seed
+from pairclust.columns.codes import MissingCodes
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import identifiers
@@ -23,6 +24,7 @@ from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
 from pairclust.trial.assigned import AssignedRows, read_assigned
+from pairclust.trial.layout import require_clusters
 from pairclust.trial.persons import number_people, one_row_each
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
@@ -33,14 +35,14 @@ _BAND = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(\+|or \w+|and \w+)|[\d.]+ ?(-
 _FEW_BANDS = 20
 
 
-def _read(name: str, column: pd.Series, kind: Kind | None) -> Variable:
+def _read(name: str, column: pd.Series, kind: Kind | None, codes: MissingCodes) -> Variable:
     """Read a variable. A few numbers among which there is a band are categories."""
     if kind is not None:
         check_option("kinds", kind, Kind)
     if kind is None and is_text(column) and len(values := column.dropna().unique()) <= _FEW_BANDS:
         banded = any(_BAND.fullmatch(str(value).strip()) for value in values)
         kind = "categories" if banded else None
-    variable = read_variable(Factor(name, column, categorical=kind == "categories"))
+    variable = read_variable(Factor(name, column, categorical=kind == "categories"), codes)
     if variable.levels is not None and kind not in (None, "categories"):
         raise ValueError(f"{name!r} holds categories, which have no {kind}.")
     return variable
@@ -157,6 +159,7 @@ def baseline_table(
     title: str = "Baseline characteristics",
     rng: Seed = 0,
     strata: Any = None,
+    missing_codes: Any = None,
 ) -> ReportTable:
     """Describe the clusters and the people of each arm.
 
@@ -169,7 +172,7 @@ def baseline_table(
         One row for each person, or for each cluster.
     on : str or list of str
         The variables.
-    treatment, pairs, strata, clusters, control, weights
+    treatment, pairs, strata, clusters, control, weights, missing_codes
         As in `PairedClusterATE.from_formula`; there may be several arms. Weights apply to the
         means, percentages and quartiles of people, and not to counts.
     person : column, optional
@@ -201,11 +204,13 @@ def baseline_table(
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
     places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
     with noting() as warned:
-        placed = read_assigned(
-            Source.of(data), treatment, pairs, clusters, control, weights, strata=strata
-        )
-        columns = {name: placed.source.column(name, "in on") for name in names}
-        variables = [_read(name, column, kinds[name]) for name, column in columns.items()]
+        source = Source.of(data).with_codes(missing_codes, (pairs, strata, clusters, person))
+        placed = read_assigned(source, treatment, pairs, clusters, control, weights, strata=strata)
+        require_clusters(placed.roster, placed.treatment, placed.cluster)
+        columns = {name: placed.source.column(name, "in on", measured=True) for name in names}
+        variables = [
+            _read(name, column, kinds[name], source.codes) for name, column in columns.items()
+        ]
         if person is not None:
             placed, variables = _once_each(placed, variables, person)
 
@@ -235,3 +240,15 @@ def baseline_table(
     return ReportTable(
         frame_of(blocks, placed.labels, overall), title, header, rows, [*notes, *warned]
     )
+
+
+def of_observations(table: ReportTable) -> ReportTable:
+    """Head a table's rows as observations, where they may not be people."""
+    words = {"People": "Observations", _SIZE: "Observations per cluster"}
+
+    def renamed(cell: str) -> str:
+        noun = max((noun for noun in words if cell.startswith(noun)), key=len, default="")
+        return words[noun] + cell.removeprefix(noun) if noun else cell
+
+    rows = [replace(row, cells=[renamed(row.cells[0]), *row.cells[1:]]) for row in table.rows]
+    return replace(table, rows=rows)

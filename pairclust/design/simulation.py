@@ -107,7 +107,9 @@ def simulate_power(
     >>> import pairclust as pc
     >>> simulated = pc.design.simulate_power(
     ...     lambda rng: pc.datasets.simulate_trial(10, effect=2, rng=rng),
-    ...     lambda data: pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair"),
+    ...     lambda data: pc.PairedClusterATE.from_formula(
+    ...         "y ~ treat", data, pairs="pair", clusters="cluster"
+    ...     ),
     ...     n_sims=20,
     ...     rng=1,
     ...     progress=False,

@@ -33,7 +33,6 @@ from pairclust.exceptions import (
 from pairclust.fitting.families import describe_family, read_family
 from pairclust.fitting.pair_regression import check_variances, covariate_design
 from pairclust.trial import Trial
-from pairclust.trial.covariate_gaps import INDICATORS
 
 
 @tagged("Adjustment")
@@ -111,22 +110,14 @@ def check_separation(trial: Trial, fit: glm.GLMFit, data: glm.Grouped, names: li
     """Refuse a separated fit, unless only categories with a constant outcome separate it."""
     if not fit.separating.any():
         return
-    found = np.array(names)[fit.separating]
-    separating = named("covariate", found)
+    separating = named("covariate", np.array(names)[fit.separating])
     if fit.perfect or not np.isin(data.x[fit.separating], (0, 1)).all():
         raise DesignError(
             f"The outcome {trial.names.outcome!r} is separated by {separating}: inside clusters it "
             "is predicted perfectly, so the slope is infinite. Leave the covariate out, or use "
             "the linear model (no family)."
         )
-    if all(column.term == INDICATORS for column in trial.covariates if column.name in found):
-        # A few gaps often share their outcome, and have no category to be merged with.
-        return
-    text = (
-        f"The outcome is separated by {separating}: a category has no events, or only events. Its "
-        "predictions are at that limit; consider merging it with another."
-    )
-    warn(text, InferenceWarning)
+    note(f"A category of {separating} has no events, or only events, and is predicted so.")
 
 
 def _with_poisson(trial: Trial, sets: Sets, fit: Calibration) -> Calibration:

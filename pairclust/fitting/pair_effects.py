@@ -9,7 +9,7 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.ratios import of_counts
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, counted, named, note, warn
+from pairclust.exceptions import DesignError, counted, named, note
 from pairclust.scales import Scale
 from pairclust.trial import Trial
 
@@ -159,7 +159,7 @@ class PairEffects:
         else:
             variances = (outcome.mean * trial.size + 0.5) / trial.size**2
             rule = "events + 0.5"
-        warn(
+        note(
             f"The outcome does not vary inside the clusters of {named('pair', labels[zero])}. As "
             f"a continuity correction, their variances use {rule}."
         )

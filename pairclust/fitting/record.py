@@ -30,6 +30,14 @@ def kind_of_units(roster: Roster) -> str:
     return "clusters" if roster.units_in_record()[1].all() else "both"
 
 
+def _has_repeats(trial: Trial) -> bool:
+    """Tell whether a person counts once for each of several rows. Time at risk only adds up."""
+    names = trial.names
+    if names.exposure or names.endpoint:
+        return False
+    return bool((trial.people < trial.count).any()) if names.person else len(names.after) > 1
+
+
 def record_of(trial: Trial, method: Method) -> Effect:
     """Record the outcome, the design, the arms and the method."""
     names, roster = trial.names, trial.roster
@@ -54,6 +62,7 @@ def record_of(trial: Trial, method: Method) -> Effect:
         counts_the_lost=trial.unobserved != "none",
         shifts=trial.shifts,
         largest_weight=1.0 if trial.unobserved == "all" else np.nan,
+        repeated=_has_repeats(trial),
         draw=roster.randomization.draw,
         unequal_arms=not SameClusters.of([roster]).assignments()[0].equal_arms,
     )

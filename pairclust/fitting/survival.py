@@ -15,13 +15,11 @@ from pairclust.estimators.sets import Sets
 from pairclust.estimators.survival import Measure, Spells
 from pairclust.exceptions import (
     DesignError,
-    InferenceWarning,
     NoRatioError,
     Note,
     note,
     noting,
     silenced,
-    warn,
 )
 from pairclust.fitting.adjustment import Crude
 from pairclust.fitting.arm_counts import counts_of
@@ -153,7 +151,7 @@ def _check_events(spells: Spells, measure: Measure, scale: Scale) -> None:
 
 
 def _check_entry(rows: Rows, spells: Spells) -> None:
-    """Say what late entry does to a curve."""
+    """Say what late entry does to a curve, and refuse one that ends before all have entered."""
     if rows.entry is None:
         return
     if (first := rows.entry.min()) > 0:
@@ -161,11 +159,14 @@ def _check_entry(rows: Rows, spells: Spells) -> None:
             f"No one is at risk until {first:g}, so the curves describe the people who had no "
             "event by then."
         )
-    if ((spells.table.event_free < 1e-12) & (spells.table.at_risk > 0)).any():
-        warn(
-            "Everyone at risk in an arm has an event before others enter, so its curve ends there "
-            "and ignores them. Start the clock where more people are at risk.",
-            InferenceWarning,
+    ended = ((spells.table.event_free < 1e-12) & (spells.table.at_risk > 0)).any(axis=0)
+    if ended.any():
+        start = float(spells.times[max(int(np.argmax(ended)) - 1, 0)])
+        raise DesignError(
+            f"Everyone at risk in an arm has had an event by {start:g}, before others enter, so "
+            "its curve would end there and ignore them. Start the clock later, where more people "
+            f"are at risk: keep the rows whose time is over {start:g} with subset=. The hazard "
+            "ratio, fit('hazard'), needs no curve."
         )
 
 

@@ -104,7 +104,7 @@ class PairedClusterATE(RowModel):
         **keywords: Any,
     ) -> None:
         self.learner, self.family = learner, family
-        keys = Keywords.weighting(keywords, pairs=pairs, for_bounds=True)
+        keys = Keywords.weighting(keywords, pairs=pairs, for_bounds=True, family=family)
         trial = inputs.from_arrays(endog, exog, keys)
         self._take(trial, is_labelled(endog, exog))
 
@@ -154,7 +154,7 @@ class PairedClusterATE(RowModel):
             If the data are not those of a matched-pair design.
         """
         fixed = {"pairs": pairs, "subset": subset, "for_bounds": True, "interactions": True}
-        keys = Keywords.weighting(keywords | {"missing": missing}, **fixed)
+        keys = Keywords.weighting(keywords | {"missing": missing}, **fixed, family=family)
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, learner=learner, family=family)
 

@@ -43,11 +43,11 @@ PairWeights = Literal["equal", "size"]
 MissingOutcomes = Literal["drop", "raise", "standardize"]
 
 
-def _keywords(pairs: Any, missing: MissingOutcomes, given: dict[str, Any]) -> Keywords:
+def _keywords(pairs: Any, missing: MissingOutcomes, family: Any, given: dict[str, Any]) -> Keywords:
     check_option("missing", missing, MissingOutcomes)
     if missing == "standardize":
-        return Keywords.of(given, pairs=pairs, unobserved="rows")
-    return Keywords.of(given, pairs=pairs, missing=missing)
+        return Keywords.of(given, pairs=pairs, unobserved="rows", family=family)
+    return Keywords.of(given, pairs=pairs, missing=missing, family=family)
 
 
 @tagged("CalibratedPairedCluster")
@@ -98,7 +98,9 @@ class CalibratedPairedCluster(RowModel):
     ) -> None:
         self.family = family
         extra = {"cluster_covariates": cluster_covariates}
-        trial = inputs.from_arrays(endog, exog, _keywords(pairs, missing, keywords), extra=extra)
+        trial = inputs.from_arrays(
+            endog, exog, _keywords(pairs, missing, family, keywords), extra=extra
+        )
         self._take(trial, is_labelled(endog, exog))
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
@@ -146,7 +148,7 @@ class CalibratedPairedCluster(RowModel):
         -------
         CalibratedPairedCluster
         """
-        keys = _keywords(pairs, missing, keywords | {"subset": subset})
+        keys = _keywords(pairs, missing, family, keywords | {"subset": subset})
         extra = {"cluster_covariates": cluster_covariates}
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1), extra=extra)
         return cls._of(trial, formula, family=family)

@@ -91,7 +91,9 @@ class PairedClusterQuantile(RowModel):
     --------
     >>> import pairclust as pc
     >>> data = pc.datasets.simulate_trial(n_pairs=12, rng=1)
-    >>> model = pc.PairedClusterQuantile.from_formula("y ~ treat + x", data, pairs="pair")
+    >>> model = pc.PairedClusterQuantile.from_formula(
+    ...     "y ~ treat + x", data, pairs="pair", clusters="cluster"
+    ... )
     >>> list(model.fit(q=[0.25, 0.75]).params.index)
     ['treat:q[0.25]', 'treat:q[0.75]']
     """

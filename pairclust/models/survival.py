@@ -100,7 +100,7 @@ class PairedClusterSurvival(RowModel):
     >>> import pairclust as pc
     >>> data = pc.datasets.simulate_trial(12, outcome="survival", rng=1)
     >>> model = pc.PairedClusterSurvival.from_formula(
-    ...     "y ~ treat", data, status="status", pairs="pair"
+    ...     "y ~ treat", data, status="status", pairs="pair", clusters="cluster"
     ... )
     >>> model.fit(measure="risk", at=1).df_resid
     11

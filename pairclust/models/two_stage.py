@@ -125,7 +125,7 @@ class PairedClusterTwoStage(RowModel):
         **keywords: Any,
     ) -> None:
         self.family, self.learner = family, learner
-        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs))
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, family=family))
         self._take(trial, is_labelled(endog, exog))
 
     def _take(self, trial: Trial, labelled: bool = True) -> None:
@@ -173,7 +173,7 @@ class PairedClusterTwoStage(RowModel):
         -------
         PairedClusterTwoStage
         """
-        keys = Keywords.of(keywords, pairs=pairs, subset=subset)
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, family=family)
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, family=family, learner=learner)
 

@@ -205,7 +205,19 @@ class Analysis:
         for role in SIDES:
             if isinstance(keywords.get(role), list):
                 keywords[role] = _as_terms(right_side(keywords[role]), frame) or "1"
+        if isinstance(codes := keywords.get("missing_codes"), Mapping):
+            # The plan's codes may also be of columns in its other frames.
+            keywords["missing_codes"] = {
+                n: own for n, own in codes.items() if Source.of(frame).find(n)
+            }
         return replace(self, covariates=_as_terms(self.covariates, frame), keywords=keywords)
+
+    def source(self, frame: pd.DataFrame) -> Source:
+        """Return all rows of its frame, with the codes of their gaps."""
+        labels = (
+            self.keywords.get(role) for role in ("pairs", "strata", "clusters", "time", "person")
+        )
+        return Source.of(frame).with_codes(self.keywords.get("missing_codes"), labels)
 
     def model(
         self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0

@@ -14,7 +14,7 @@ from pairclust._typing import Floats
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.formula import parse, parse_right_side
-from pairclust.columns.labels import arm_key
+from pairclust.columns.labels import arm_key, identifiers
 from pairclust.columns.numbers import read_amounts, read_numbers
 from pairclust.columns.source import Source, as_names
 from pairclust.design.blinding import clusters_of, redrawn
@@ -23,6 +23,7 @@ from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
 from pairclust.plan.specification import Specification
 from pairclust.trial.assigned import AssignedRows, read_assigned
 from pairclust.trial.keywords import Keywords
+from pairclust.trial.layout import require_clusters
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.rows import Rows
 from pairclust.trial.survival import read_times
@@ -86,7 +87,7 @@ def _column_checks(
     """Yield each check of an outcome's columns, under a key by which none is made twice."""
     outcome = analysis.outcome
     keywords = analysis.keywords
-    whole = Source.of(frame)
+    whole = analysis.source(frame)
     subset = keywords.get("subset")
 
     def read(role: str, name: str) -> Any:
@@ -96,7 +97,7 @@ def _column_checks(
         if role in _AMOUNTS:
             return read_amounts(source, name, role)
         if role == "covariate":
-            return read_variable(evaluate(name, source, env))
+            return read_variable(evaluate(name, source, env), source.codes)
         if role == "time to an event":
             own: dict[str, Any] = {
                 k: keywords.get(k)
@@ -107,7 +108,16 @@ def _column_checks(
             return read_times(rows, time.series("time"), Keywords(**own), LeftOut(source, "drop"))
         if role == "outcome":
             factors = [evaluate(term[0], source, env) for term in parse(f"{name} ~ 1")[0]]
-            return [read_numbers(factor.series(role), role, yes_no=True) for factor in factors]
+            numbers = [read_numbers(factor.series(role), role, yes_no=True) for factor in factors]
+            if len(factors) == 1 and "trials" not in keywords:
+                factors[0].check_codes(numbers[0], source.codes)
+            return numbers
+        if role == "clusters":
+            design = {k: keywords.get(k) for k in ("treatment", "pairs", "clusters", "control")}
+            placed = read_assigned(source, **design, weights=None, one_armed=True)
+            when = keywords.get("time")
+            rounds = None if when is None else identifiers(placed.source, when, "time").codes
+            return require_clusters(placed.roster, placed.treatment, placed.cluster, rounds)
         return evaluate(name, source, env) if role == "take-up" else source.column(name, role)
 
     measured = outcome.parts["columns"] if outcome.parts else [outcome.column]
@@ -117,10 +127,16 @@ def _column_checks(
     wanted += [(role, name) for role in COLUMNS for name in as_names(keywords.get(role))]
     wanted += [("subset", name) for name in as_names(analysis.trial_subset)]
     wanted += [("subgroup", name) for name in analysis.subgroups]
+    if "clusters" not in keywords:
+        wanted.append(("clusters", str(keywords.get("time"))))
     for side in (analysis.covariates, *(keywords.get(role) for role in SIDES)):
         wanted += [("covariate", factor) for factor in factors_of(side)]
     for role, name in wanted:
-        yield (role, name, subset, outcome.key if role == kind else ""), partial(read, role, name)
+        codes = repr(keywords.get("missing_codes"))
+        yield (
+            (role, name, subset, codes, outcome.key if role == kind else ""),
+            partial(read, role, name),
+        )
 
 
 def _disagreements(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
@@ -196,6 +212,9 @@ def check_frames(
             problems.found.append(
                 f"{analysis.outcome.key!r} needs the frame {name!r}, and run has {given}."
             )
+        if isinstance(codes := analysis.keywords.get("missing_codes"), Mapping):
+            stray = [n for n in codes if not any(Source.of(f).find(n) for f in frames.values())]
+            problems.found += [f"No frame has the column {n!r} of missing_codes." for n in stray]
     name = baseline_frame(plan, frames)
     for column in plan.baseline_table or ():
         checks[name, column] = partial(Source.of(frames[name]).column, column, "baseline table")
@@ -225,7 +244,7 @@ def blinded(plan: Specification, frames: Frames, seed: int) -> Frames:
         column = labels.set_axis(own.source.positions).reindex(range(len(frames[name])))
         source = Source.of(frames[name])
         if source.column(plan.treatment, "treatment").dtype == "category":
-            # The order of the categories may be what names the control.
+            # The order of the categories is that of the arms in the tables.
             order = dict.fromkeys([*own.labels, *spellings.values()])
             column = column.astype(pd.CategoricalDtype(list(order)))
         result[name] = frames[name].assign(**{source.find(plan.treatment): column.array})

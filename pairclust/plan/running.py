@@ -230,11 +230,11 @@ def _index(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) 
     """Make an outcome's index, standardized on the people that its crude fit analyses."""
     outcome = analysis.outcome
     spec = thawed(outcome.parts)
-    parts = read_parts(Source.of(frame), spec["columns"], spec["reverse"])
+    parts = read_parts(analysis.source(frame), spec["columns"], spec["reverse"])
     known = np.where(parts.notna().any(axis=1), 0.0, np.nan)
     with silenced():
         trial = analysis.model("crude", frame.assign(**{outcome.column: known}), env).trial
-    rows = trial.require_rows("An index")
+    rows = trial.require_rows("An index").present()
     places = np.arange(len(rows)) if rows.source.positions is None else rows.source.positions
     copies = np.ones(len(rows), dtype=int) if rows.count is None else rows.count.astype(int)
     control = np.repeat(places, copies * ~trial.roster.treated[rows.cluster])

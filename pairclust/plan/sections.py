@@ -9,6 +9,7 @@ import numpy as np
 
 from pairclust._options import require
 from pairclust._progress import with_progress
+from pairclust.exceptions import plural
 from pairclust.models.quantile import QuantileResults
 from pairclust.models.survival import SurvivalResults
 from pairclust.plan import appendix, losses, methods_section, tables
@@ -77,7 +78,7 @@ def _flow(run: Run) -> Named:
     if (flow := run.flow) is None:
         return []
     analysis = next(analysis for analysis in run.analyses if analysis.outcome.key in run.flows)
-    title = f"Flow of clusters and people: {run.name(analysis.outcome.key)}"
+    title = f"Flow of clusters and {plural(flow.unit)}: {run.name(analysis.outcome.key)}"
     if not can_plot():
         return [("flow", losses.flow_table(run, flow, title))]
     labels = run.labels_of(analysis)

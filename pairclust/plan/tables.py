@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from pairclust.columns.codes import MissingCodes
 from pairclust.columns.numbers import is_numeric
 from pairclust.columns.source import Source, as_names
-from pairclust.design.baseline_table import baseline_table
+from pairclust.design.baseline_table import baseline_table, of_observations
 from pairclust.exceptions import DesignError
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of, people_per_row
@@ -142,6 +143,18 @@ def _row_keywords(plan: Specification, own: list[Analysis], frame: pd.DataFrame)
     return keywords | {"weights": weights if weights and Source.of(frame).find(weights) else None}
 
 
+def _codes_of(plan: Specification, own: list[Analysis], shown: list[str]) -> dict[str, list[float]]:
+    """Return the codes of the table's columns: the plan's, and those that any outcome gives."""
+    given = [thawed(plan.keywords), *(analysis.keywords for analysis in own)]
+    every = [MissingCodes.of(keywords.get("missing_codes")) for keywords in given]
+    codes = {
+        name: sorted({c for one in every for c in one.of_column(name, True)}) for name in shown
+    }
+    return {
+        name: codes[name] for name in shown if codes[name] or any(c.settles(name) for c in every)
+    }
+
+
 def _n_levels(frame: pd.DataFrame, name: str) -> tuple[int, bool]:
     """Count a column's distinct values, and tell whether they are numbers."""
     column = Source.of(frame).column(name, "baseline table")
@@ -191,6 +204,7 @@ def baseline_of(
     options |= plan.design | _with_arm_names(run)
     if isinstance(plan.digits, Mapping):
         options["digits"] = {name: n for name, n in plan.digits.items() if name in shown}
+    options["missing_codes"] = _codes_of(plan, own, shown)
     options |= {"tests": plan.balance_tests, "rng": plan.seed}
     table = run.attempt(
         "The baseline table",
@@ -200,6 +214,8 @@ def baseline_of(
         return table
     # Its warnings are in the appendix.
     notes = [note for note in table.notes if note not in run.warned]
+    if not keywords.get("person") and any("exposure" in analysis.keywords for analysis in own):
+        table = of_observations(table)
     assignment = run.analyses[0].assignment
     if plan.balance_tests and assignment and drawn_clusters(assignment).record.restriction:
         notes.append("These tests do not allow for the restriction of the draw.")

@@ -26,7 +26,7 @@ from pairclust.trial.trial import Endpoint, Names
 _COLUMNS = {
     "freq_weights": "A row stands for {} people.",
     "population": "The population of a cluster is {}.",
-    "person": "Each person has an identifier ({}).",
+    "person": "Each person has an identifier ({}), and counts once for each of their rows.",
 }
 # These columns are often called "cluster" and "person", and are printed only in brackets.
 _IDENTIFIERS = ("clusters", "person")

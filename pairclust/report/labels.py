@@ -7,7 +7,7 @@ from itertools import starmap
 from typing import Any
 
 from pairclust.columns.labels import as_text
-from pairclust.exceptions import warn
+from pairclust.exceptions import DesignError
 from pairclust.records import Effect
 from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.trial import Endpoint
@@ -52,7 +52,7 @@ def is_code(label: Any) -> bool:
 class DisplayLabels:
     """The user's `labels` of columns, and `value_labels` of each column's values.
 
-    A key of `labels` may also be a value. It then belongs to the arms, if it is one of theirs.
+    A key of `labels` may also be a value. It must then be of one column alone.
     """
 
     def __init__(self, labels: ColumnLabels = None, value_labels: ValueLabels = None) -> None:
@@ -131,12 +131,13 @@ class DisplayLabels:
         columns = self._columns_of.setdefault(key, [])
         if column not in columns:
             columns.append(column)
-            remedy = f"Give each column its own, as in value_labels={{{column!r}: {{...}}}}."
-            if key in self._arms:
-                warn(f"The key {key} of labels names an arm, and not that {column!r}. {remedy}")
-            elif len(columns) > 1:
-                warn(f"The key {key} of labels names values of several columns. {remedy}")
-        return str(value) if key in self._arms else self._flat[key]
+        if key in self._arms or len(columns) > 1:
+            other = "an arm" if key in self._arms else f"a value of {columns[0]!r}"
+            raise DesignError(
+                f"The key {key} of labels could mean {other}, or a value of {column!r}. Give it to "
+                f"its column, as in value_labels={{{column!r}: {{{key!r}: {self._flat[key]!r}}}}}."
+            )
+        return self._flat[key]
 
     def _endpoint(self, endpoint: Endpoint) -> Endpoint:
         def labelled(values: tuple[str, ...]) -> tuple[str, ...]:

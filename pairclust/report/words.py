@@ -9,7 +9,7 @@ from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.labels import is_code
 from pairclust.scales import ODDS_RATIO
-from pairclust.trial.ledger import ExclusionReason
+from pairclust.trial.ledger import NO_LATER_ROW, ExclusionReason
 from pairclust.trial.trial import Endpoint, Names
 
 AVERAGES_OVER = {
@@ -285,14 +285,17 @@ def conditional(method: Effect | Method) -> str:
     return "conditional on any covariates"
 
 
+def _counts_rows(method: Effect | Method) -> bool:
+    return isinstance(method, Effect) and method.repeated
+
+
 def whom(method: Effect | Method) -> str:
     """Say whose effect is estimated."""
     if set_weights(method):
         return f"a weighted average of the {_sets_of(method)}"
     over_clusters = method.estimand in OVER_CLUSTERS
-    if method.quantity not in _AVERAGES:
-        return "clusters" if over_clusters else "people"
-    return "the average cluster" if over_clusters else "the average person"
+    unit = "cluster" if over_clusters else "observation" if _counts_rows(method) else "person"
+    return f"the average {unit}" if method.quantity in _AVERAGES else plural(unit)
 
 
 def taken_over(method: Effect | Method) -> str:
@@ -303,9 +306,12 @@ def taken_over(method: Effect | Method) -> str:
             f"averaged over the {_sets_of(method)} with {weights}, which do not count each {unit} "
             "equally"
         )
+    over = AVERAGES_OVER[method.estimand]
+    if _counts_rows(method):
+        over += ", where a person counts once for each of their rows"
     if method.quantity not in _AVERAGES:
-        return f"on the {method.quantity} of {AVERAGES_OVER[method.estimand]}"
-    return f"averaged over {AVERAGES_OVER[method.estimand]}"
+        return f"on the {method.quantity} of {over}"
+    return f"averaged over {over}"
 
 
 def acronym(effect: Effect) -> str:
@@ -356,11 +362,11 @@ def left_out(effect: Effect) -> list[str]:
         return []
     losses = [f"{counted(n, 'row')} {reason}" for reason, n in flow.set_aside.items()]
     # Rows that lack only the outcome stay, where the others are weighted for them.
-    kept = ExclusionReason("missing", effect.outcome) if effect.weights_for_loss else None
+    kept = (ExclusionReason("missing", effect.outcome), NO_LATER_ROW) * effect.weights_for_loss
     losses += [
         f"{counted(n, 'row')} with {reason}"
         for reason, n in flow.rows_left_out.items()
-        if reason != kept
+        if reason not in kept
     ]
     if flow.pairs_dropped:
         rows = counted(flow.excluded[1].sum(), f"further {effect.require_names().unit}")

@@ -9,6 +9,7 @@ import numpy as np
 from pairclust._options import check_alpha, check_flag, check_option
 from pairclust._typing import Seed
 from pairclust.columns.labels import arm_text
+from pairclust.columns.names import plainly_treatment
 from pairclust.columns.source import as_names
 from pairclust.exceptions import NoRatioError, counted, listing
 from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name
@@ -18,7 +19,7 @@ from pairclust.report import economics, economics_columns, medical, medical_colu
 from pairclust.report.digits import for_each
 from pairclust.report.effect_cells import Display
 from pairclust.report.entries import Entry, Role, Section, analysis_name, entries_of, frame_of
-from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, bare
 from pairclust.report.table import ReportTable
 from pairclust.report.units import in_units, per_of_outcomes
 from pairclust.results import table_figures
@@ -255,6 +256,14 @@ def _adjust(
     return note
 
 
+def _treatments(effects: list[Effect], labels: DisplayLabels) -> list[str]:
+    """Name the treatment's column, where its name does not plainly say that it is one."""
+    every = dict.fromkeys(effect.names.treatment for effect in effects if effect.names)
+    if all(plainly_treatment(bare(name)) for name in every):
+        return []
+    return [f"The arms are those of {words.and_list([labels.column(name) for name in every])}."]
+
+
 def _sections(
     outcomes: dict[Any, _Outcome], families: dict[str, list[Any]], options: TableOptions
 ) -> list[Section]:
@@ -415,6 +424,7 @@ def tables_of(results: Mapping[str, Any], options: TableOptions) -> list[ReportT
     if any(effect.cautioned for effect in effects):
         notes.append(f"† This interval may mislead: see the caution in {options.cautions_in}.")
 
+    notes += _treatments(effects, DisplayLabels(options.labels, options.value_labels))
     correction = adjustment_heading(method) if method else ""
     display = Display(
         options.alpha,

@@ -82,7 +82,7 @@ def _sizes(fit: PairResults) -> list[float]:
 
 
 def _notes(fits: list[PairResults]) -> list[Note]:
-    """Keep the notes that all fits have and one caution, and warn of fits that look wrong."""
+    """Keep the notes that all fits have and one caution, and refuse fits of different rows."""
     first = fits[0]
     notes = list(dict.fromkeys(n for n in first.notes if all(n in fit.notes for fit in fits)))
     each = [[n for n in fit.notes if n.kind == "caution" and n not in notes] for fit in fits]
@@ -90,12 +90,11 @@ def _notes(fits: list[PairResults]) -> list[Note]:
         text = f"Caution: {len(cautions)} of the fits have a caution about coverage. One is this"
         notes.append(cautions[0].about(text))
     if others := [j for j, fit in enumerate(fits) if _sizes(fit) != _sizes(first)]:
-        text = (
+        raise DesignError(
             f"Fits 1 and {others[0] + 1} are of different rows ({first.nobs:,} and "
-            f"{fits[others[0]].nobs:,} observations). Check that no frame is the unimputed one, or "
-            "has gaps left."
+            f"{fits[others[0]].nobs:,} observations). Leave out the fit of the unimputed frame, or "
+            "of any that has missing values left."
         )
-        notes.append(warn(text))
     if all(np.array_equal(fit.params, first.params) for fit in fits):
         notes.append(warn("The fits are identical. Check that each is of its own imputed frame."))
     return notes

@@ -11,7 +11,8 @@ from pairclust._tags import TAGGED
 
 KEYS = {
     # The data.
-    "Source": "length positions index",
+    "Source": "length positions index codes identifiers",
+    "MissingCodes": "measured by_column",
     "Variable": "name values levels",
     "Column": "name term parts by_arm",
     "Roster": """pair treated label pair_labels arm stratified randomization places compared_arm
@@ -22,7 +23,7 @@ KEYS = {
     "Redraw": "stratum x alpha",
     "MinMax": "stratum x n_compared",
     "Rows": """source cluster outcome variables weight population take_up count variance inputs
-        only=kept_clusters person own_baseline entry exit competing round""",
+        only=kept_clusters person own_baseline entry exit competing round absent""",
     "Moments": "centred offset variance resolution proportion binary spread events effective",
     "Baseline": "rows count outcome indicator",
     "Endpoint": "status event censored competing entry in_days",
@@ -66,7 +67,8 @@ KEYS = {
         variance design_df covariates terms regression selected baseline names flow set_sizes nobs
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
-        bounds_method per draw largest_weight sample term product is_contrast unequal_arms""",
+        bounds_method per draw largest_weight sample term product is_contrast
+        unequal_arms repeated""",
     "TakeUpEffect": "estimate f variance covariance anderson_rubin",
     "Member": """effect scores roster reassignment arm among why_untested cluster_scores all_arms
         parts""",

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._options import require
+from pairclust.columns.codes import MissingCodes, Rest, candidates
 from pairclust.columns.source import as_series, no_such_column
 from pairclust.exceptions import DesignError, counted
 
@@ -39,6 +40,29 @@ def _lazy(frame: Any, wanted: list[str]) -> Any:
         if name not in schema:
             raise no_such_column(name, list(schema), "in summarize_clusters")
     return lazy
+
+
+def _numbers(name: str, codes: tuple[float, ...]) -> Any:
+    """Return a column as floats, with null for NaN and for its codes."""
+    nw = require("narwhals", "scale")
+    column = nw.col(name).cast(nw.Float64).fill_nan(None)
+    return nw.when(~column.is_in(list(map(float, codes)))).then(column) if codes else column
+
+
+def _codes_and_rest(rows: Any, role: str, looked_for: list[int]) -> tuple[dict[int, int], Rest]:
+    """Count the rows of each number that may be a code, and describe the others."""
+    nw = require("narwhals", "scale")
+    column = nw.col(role)
+    coded = column.is_in(list(map(float, looked_for)))
+    known = rows.select(role).filter(~column.is_null())
+    found = known.filter(coded).group_by(role).agg(n=nw.len()).collect()
+    rest = known.filter(~coded).with_columns(other=(~column.is_in([0.0, 1.0])).cast(nw.Int64))
+    n, low, high, other = (
+        rest.select(n=nw.len(), low=column.min(), high=column.max(), other=nw.col("other").sum())
+        .collect()
+        .row(0)
+    )
+    return {int(code): n for code, n in sorted(found.rows())}, Rest(n, low, high, not other)
 
 
 def _problems(names: dict[str, str]) -> dict[str, Any]:
@@ -99,8 +123,8 @@ def _summands(
     )
 
 
-def _grouped(lazy: Any, by: list[str], summed: list[str], repeated: bool) -> Any:
-    """Fetch the sums and the spread of each group. A `repeated` row stands for several people."""
+def _grouped(lazy: Any, by: list[str], summed: list[str], ranged: list[str], repeated: bool) -> Any:
+    """Fetch each group's sums, ranges and spread. A `repeated` row stands for several people."""
     nw = require("narwhals", "scale")
     y, size, moved = nw.col("y"), nw.col("size"), nw.col("moved")
     spread = {"about_zero": y.var(), "about_pivot": moved.var()}
@@ -109,6 +133,9 @@ def _grouped(lazy: Any, by: list[str], summed: list[str], repeated: bool) -> Any
             about_zero=size * y * y, about_pivot=size * moved * moved, moved=size * moved
         )
         spread = {name: nw.col(name).sum() for name in ("about_zero", "about_pivot", "moved")}
+    for role in ranged:
+        given = nw.col(f"as_given_{role}")
+        spread |= {f"low_{role}": given.min(), f"high_{role}": given.max()}
     return lazy.group_by(*by).agg(nw.col(*summed).sum(), rows=nw.len(), **spread).collect()
 
 
@@ -119,6 +146,7 @@ def aggregate(
     numbers: dict[str, str],
     averaged: list[str],
     needed: list[str],
+    codes: MissingCodes,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Group by the `keys`, and by whether all `needed` columns are known; return labels and sums.
 
@@ -130,8 +158,13 @@ def aggregate(
     nw = require("narwhals", "scale")
     others = {f"x{j}": name for j, name in enumerate(averaged)}
     names = numbers | others
+    measured = ["y", *others]
+    # Events lie between 0 and their trials, which is checked.
+    doubtful = [
+        r for r in measured if not codes.settles(names[r]) and (r != "y" or "trials" not in names)
+    ]
     labels = {f"key{j}": key for j, key in enumerate(keys)}
-    lazy = _lazy(frame, [*names.values(), *keys])
+    lazy = _lazy(frame, [*names.values(), *keys, *codes.by_column])
     schema = lazy.collect_schema()
     for name in names.values():
         if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
@@ -141,15 +174,19 @@ def aggregate(
             )
     lazy = lazy.select(
         *(nw.col(key).alias(alias) for alias, key in labels.items()),
-        **{role: nw.col(name).cast(nw.Float64).fill_nan(None) for role, name in names.items()},
+        **{
+            role: _numbers(name, codes.of_column(name, role in measured))
+            for role, name in names.items()
+        },
     )
     pivot = _pivot(lazy)
     problems = _problems(names)
     flags = {
         f"bad{j}": test.fill_null(False).cast(nw.Int64) for j, test in enumerate(problems.values())
     }
+    rows = lazy
     lazy = _summands(
-        lazy.with_columns(**flags),
+        lazy.with_columns(**flags, **{f"as_given_{role}": nw.col(role) for role in doubtful}),
         set(names),
         list(others),
         [role for role, name in others.items() if name in needed],
@@ -164,11 +201,16 @@ def aggregate(
         *(f"no_{role}" for role in others),
         *flags,
     ]
-    grouped = _grouped(lazy, [*labels, "complete"], summed, "freq_weights" in names)
+    grouped = _grouped(lazy, [*labels, "complete"], summed, doubtful, "freq_weights" in names)
 
     table = grouped.to_dict(as_series=False)
     groups = {key: as_series(table.pop(alias), key) for alias, key in labels.items()}
-    sums = pd.DataFrame(table).astype(float).fillna(0)
+    sums = pd.DataFrame(table).astype(float)
+    for role in doubtful:
+        low, high = sums.pop(f"low_{role}").min(), sums.pop(f"high_{role}").max()
+        if looked_for := candidates(low, high):
+            codes.refuse(names[role], *_codes_and_rest(rows, role, looked_for))
+    sums = sums.fillna(0)
     for flag, problem in zip(flags, problems, strict=True):
         if n := sums.pop(flag).sum():
             raise DesignError(f"{problem} in {counted(n, 'row')}. Correct them.")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 
 from pairclust._typing import Bools, Floats, Ints
@@ -13,18 +12,18 @@ from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, TooManyLevelsError, arm_key, read_labels
 from pairclust.columns.numbers import is_numeric, try_numbers
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, listing, show, warn
+from pairclust.exceptions import DesignError, listing, show
 
 _CONTROL = re.compile(
-    r"(\d+ )?(control|controls|ctrl|no|false|placebo|usual care|care as usual|treatment as usual"
-    r"|standard care|standard of care|comparison|untreated|not treated|no treatment"
-    r"|no intervention)( group| arm)?"
+    r"(\d+ )?(controls?|ctrl|no|none|false|unchecked|placebo|usual care|standard( of)? care"
+    r"|wait(ing)? ?list( control)?|comparison|untreated)( group| arm)?"
 )
-_HINTS_CONTROL = re.compile(r"usual|standard|wait|sham|none|control|^no |^non|^not ")
-_HINTS_TREATED = re.compile(r"^(treat|interven|program|active|experiment|yes|true)")
 MAX_ARMS = 50
-_SAY_CONTROL = "Pass control={first} to confirm it, or control={second} if it is the other."
-_SAY_TAKE_UP = "Say which means taking up, as in I({column} == {second})."
+_SAY_CONTROL = "Say which is the control: control={first} or control={second}."
+_SAY_TAKE_UP = (
+    "Say which means taking up: in the brackets, write I({column} == {first}) or "
+    "I({column} == {second})."
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,6 @@ class Arms:
     codes: Ints
     control: Any
     treated: Any
-    ambiguity: str = ""
     several: tuple[tuple[Any, str], ...] = ()
 
     @property
@@ -99,36 +97,31 @@ def _stated(factor: Factor, levels: list[Any], given: Any, order: list[int]) -> 
     return list(stated)
 
 
-def _in_a_chosen_order(column: pd.Series) -> bool:
-    """Tell whether someone ordered the categories. pandas itself sorts those that it makes."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    categories = column.dtype.categories
-    return bool(column.dtype.ordered) or not categories.is_monotonic_increasing
+def _plain(levels: list[Any]) -> list[int]:
+    """Return the positions of the labels that are zero, or plainly mean control."""
+    words = list(map(_words, levels))
+    if sorted(words) == ["n", "y"]:
+        return [words.index("n")]
+    return [
+        p for p, level in enumerate(levels) if arm_key(level) == "0" or _CONTROL.fullmatch(words[p])
+    ]
 
 
-def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> tuple[int, str]:
-    """Return the position of the control among two levels, and any ambiguity."""
+def _control(factor: Factor, levels: list[Any], given: Any, remedy: str) -> int:
+    """Return the position of the control among two levels. Their order never decides."""
     declared = [_position(level, levels) for level in factor.levels or ()]
     order = [p for p in declared if p is not None] if factor.levels else [0, 1]
     if sorted(order) != [0, 1]:
         raise DesignError(f"{factor.name!r} holds {listing(levels)}, which are not its levels.")
-    plain = [p for p in (0, 1) if _CONTROL.fullmatch(_words(levels[p]))]
-    zero = [p for p in (0, 1) if arm_key(levels[p]) == "0" and not factor.levels]
-    for found in (_stated(factor, levels, given, order), plain, zero):
+    for found in (_stated(factor, levels, given, order), _plain(levels)):
         if len(found) == 1:
-            return found[0], ""
-
-    declared_order = bool(factor.levels) or _in_a_chosen_order(factor.values)
-    if not declared_order and _are_numbers(levels):
-        order.sort(key=lambda p: float(levels[p]))
-    first, second = (levels[p] for p in order)
-    looks_wrong = _HINTS_TREATED.search(_words(first)) or _HINTS_CONTROL.search(_words(second))
-    if declared_order and not looks_wrong:
-        return order[0], ""
-    return order[0], (
-        f"{show(first)} is taken as the control of {factor.name!r} only because it comes first. "
-        + remedy.format(column=factor.name, first=show(first), second=show(second))
+            return found[0]
+    first, second = map(show, levels)
+    column = min(factor.columns) if len(factor.columns) == 1 and not factor.derived else factor.name
+    column = column if column.isidentifier() or factor.derived else f"Q({column!r})"
+    raise DesignError(
+        f"{factor.name!r} holds {first} and {second}, which could be read either way. "
+        + remedy.format(column=column, first=first, second=second)
     )
 
 
@@ -142,10 +135,8 @@ def plain_control(factor: Factor) -> Any:
         levels = merged_labels(factor, "treatment").levels.tolist()
     except TooManyLevelsError:
         return None
-    plain = [
-        level for level in levels if arm_key(level) == "0" or _CONTROL.fullmatch(_words(level))
-    ]
-    return plain[0] if len(plain) == 1 else None
+    plain = _plain(levels)
+    return levels[plain[0]] if len(plain) == 1 else None
 
 
 def _several(factor: Factor, labels: Labels, control: Any) -> Arms:
@@ -176,8 +167,8 @@ def read_arms(
     """Read a column with two values, and name its effect as patsy would."""
     wanted = f"The {role} must have two levels"
     remedy = (
-        "Correct the labels, or name the term with treatment=. If they are several arms, name the "
-        "control with control=, or keep two with subset=."
+        "Correct the labels. If they are several arms, name the control with control=, or keep two "
+        "with subset=."
     )
     try:
         labels = merged_labels(factor, role)
@@ -193,16 +184,16 @@ def read_arms(
         found = f"only one, {listing(levels)}" if levels else "none: it is always missing"
         raise DesignError(f"{wanted}, but {factor.name!r} has {found}. Check the subset.")
     declared = factor.categorical or factor.values.dtype == "category"
-    zero, ambiguity = _control(factor, levels, control, if_ambiguous)
+    zero = _control(factor, levels, control, if_ambiguous)
     codes = labels.recode(np.array([zero, 1 - zero]), labels.levels).codes
     treated = levels[1 - zero]
     plain = _are_numbers(levels) and not declared
     parameter = factor.name if plain else f"{factor.name}[T.{treated}]"
-    return Arms(factor.name, parameter, codes, levels[zero], treated, ambiguity)
+    return Arms(factor.name, parameter, codes, levels[zero], treated)
 
 
 def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = False) -> Arms:
-    """Read the arms from a column, and warn of any ambiguity.
+    """Read the arms from a column.
 
     With `find_control`, a label that plainly means control lets there be several arms.
     """
@@ -214,10 +205,7 @@ def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = F
     factor = Factor.of(source.column(treatment, "treatment"))
     if control is None and find_control:
         control = plain_control(factor)
-    arms = read_arms(factor, control)
-    if arms.ambiguity:
-        warn(arms.ambiguity)
-    return arms
+    return read_arms(factor, control)
 
 
 def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:
@@ -234,10 +222,7 @@ def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:
             values = set(np.unique(dose[~np.isnan(dose)]).tolist())
             if values not in ({0.0, 1.0}, {1.0, 2.0}):
                 return dose, None
-            if is_numeric(column) and column.dtype.kind != "b":
-                low = int(min(values))
-                ambiguity = _control(factor, [low, low + 1], None, _SAY_TAKE_UP)[1]
-                arms = Arms(factor.name, factor.name, np.empty(0, int), low, low + 1, ambiguity)
-                return dose - low, arms
+            if values == {0.0, 1.0} and is_numeric(column) and column.dtype.kind != "b":
+                return dose, Arms(factor.name, factor.name, np.empty(0, int), 0, 1)
     arms = read_arms(factor, None, "take-up, unless it is a dose in numbers,", _SAY_TAKE_UP)
     return np.where(arms.codes < 0, np.nan, arms.codes), arms

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Floats, Ints
+from pairclust.columns.codes import MissingCodes
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import as_text, identifiers, read_labels
@@ -16,7 +17,18 @@ from pairclust.exceptions import DesignError, listing, warn
 
 def named_variable(source: Source, name: str) -> Variable:
     """Read a column as a covariate."""
-    return read_variable(Factor(str(name), source.column(name, "covariate")))
+    return read_variable(Factor(str(name), source.column(name, "covariate", True)), source.codes)
+
+
+def _warn_of_codes(variable: Variable) -> None:
+    """Warn only: a code among the variables of a draw costs balance, and biases nothing."""
+    try:
+        MissingCodes().check(variable.name, variable.values)
+    except DesignError:
+        warn(
+            f"{variable.name!r} holds a number far from all the others, which may be a code for a "
+            "missing value. If it is, fill in the true value."
+        )
 
 
 @dataclass(frozen=True)
@@ -76,8 +88,10 @@ class ClusterList:
         """
         columns, owners = [], []
         for name in names:
-            variable = named_variable(self.source, name)
+            variable = named_variable(self.source.with_codes([]), name)
             self._require(name, variable.missing)
+            if variable.levels is None:
+                _warn_of_codes(variable)
             block = variable.values[:, None]
             if np.ptp(block) == 0:
                 warn(f"{name!r} is the same for every cluster, and is left out.")

@@ -4,18 +4,16 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import Variable
 from pairclust.exceptions import DesignError, warn
+from pairclust.trial.differences import BY_CHANCE, pvalue_of_arms
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows, ratio
 
 # The term that all the indicators belong to.
 INDICATORS = "indicators of missing values"
-# The chance of a warning where no gap has anything to do with the arms.
-_BY_CHANCE = 0.01
 
 
 def indicator_name(covariate: str) -> str:
@@ -51,20 +49,6 @@ def shares_missing(rows: Rows, n_clusters: int) -> dict[str, Floats]:
     }
 
 
-def _pvalue(roster: Roster, shares: Floats) -> float:
-    """Test that the arms' clusters have the same share, by analysis of variance within sets."""
-    columns = np.column_stack([shares, roster.arms[:, None] == np.unique(roster.arms)[1:]])
-    sums = np.column_stack([np.bincount(roster.pair, column) for column in columns.T])
-    centred = columns - (sums / np.bincount(roster.pair)[:, None])[roster.pair]
-    y, arms = centred[:, 0], centred[:, 1:]
-    slopes, _, rank, _ = np.linalg.lstsq(arms, y, rcond=None)
-    df = len(y) - roster.n_pairs - rank
-    if not rank or df < 1 or y @ y < 1e-20:
-        return 1.0
-    unexplained = min(1.0, float(np.sum((y - arms @ slopes) ** 2) / (y @ y)))
-    return float(special.betainc(df / 2, rank / 2, unexplained))
-
-
 def check_gaps(roster: Roster, shares: dict[str, Floats]) -> None:
     """Refuse a covariate that an arm lacks, and warn where the arms differ in its gaps.
 
@@ -80,7 +64,7 @@ def check_gaps(roster: Roster, shares: dict[str, Floats]) -> None:
                 f"The covariate {name!r} is missing in every usable row of an arm, and so cannot "
                 "make the arms alike. Leave it out."
             )
-        if _pvalue(clusters, own) < _BY_CHANCE / len(patterns):
+        if pvalue_of_arms(clusters, own) < BY_CHANCE / len(patterns):
             warn(
                 f"The gaps in {name!r} differ between the arms by more than chance: they are "
                 f"{min(by_arm):.0%} of the average cluster in one arm, and {max(by_arm):.0%} in "

@@ -19,6 +19,12 @@ from pairclust.trial.keywords import Keywords
 from pairclust.trial.read import read_trial
 from pairclust.trial.trial import Trial
 
+_POOLING = (
+    "statsmodels pools imputations with the normal distribution, and a fit on pairs has few "
+    "degrees of freedom. Fit each imputed frame, such as those of MICEData, and combine the "
+    "results with pairclust.pool."
+)
+
 
 def from_formula(
     text: str,
@@ -30,14 +36,8 @@ def from_formula(
 ) -> Trial:
     """Read a trial from a formula and a frame; `extra` holds further right-hand sides."""
     caller = str(env.namespace.get("__name__"))
-    if caller == "statsmodels.imputation.mice":
-        raise NotImplementedError(
-            "sm.MICE pools with the normal distribution, and a fit on pairs has few degrees of "
-            "freedom. Fit each imputed frame of MICEData, and combine the results with "
-            "pairclust.pool."
-        )
     if caller.startswith("statsmodels.imputation"):
-        warn("statsmodels pools imputations with the normal distribution. Use pairclust.pool.")
+        raise NotImplementedError(_POOLING)
     sides = {
         role: parse_right_side(side, role)[0]
         for role, side in (extra or {}).items()
@@ -55,8 +55,10 @@ def from_columns(
 
     def fetch(column: str, rows: Source) -> Factor:
         if column != name:
-            return Factor(column, rows.column(column, "covariate"), frozenset([column]))
-        values = pd.Series(np.zeros(len(rows))) if outcome is None else rows.column(outcome, name)
+            return Factor(column, rows.column(column, "covariate", True), frozenset([column]))
+        values = (
+            pd.Series(np.zeros(len(rows))) if outcome is None else rows.column(outcome, name, True)
+        )
         return Factor(column, values)
 
     return read_trial(source, Formula(name, tuple((c,) for c in covariates), take_up), fetch, keys)
@@ -84,9 +86,9 @@ def from_summary(
         )
     totals = source.find("weight") and source.find("missing")
     if totals and keys.weights is None and keys.exposure is None:
-        warn(
-            "The table's column 'weight' is not used. Pass it as weights=, or if it is time as "
-            "exposure=."
+        raise DesignError(
+            "The table's means are weighted by its column 'weight'. Pass weights='weight', or if "
+            "that is time, exposure='weight'."
         )
     labelled = keys.cluster_column is not None
     if not labelled and keys.time is None:
@@ -137,9 +139,17 @@ def _columns(matrix: Any, prefix: str) -> dict[str, Any]:
 
     kept = [(key, values) for key, values in columns.items() if varies(values)]
     constant = [key for key in columns if key not in dict(kept)]
-    if kept and len(constant) > 1:
+    if (
+        kept
+        and sum(list(columns).index(key) < list(columns).index(kept[0][0]) for key in constant) > 1
+    ):
         # One is the intercept. Another may be a treatment with one level.
-        warn(f"Dropped the constant columns {listing(constant)}; the first left is {kept[0][0]!r}.")
+        raise DesignError(
+            f"The columns {listing(constant)} of exog are constant, so {kept[0][0]!r} would be "
+            "taken for the treatment. Check the rows, or leave those columns out."
+        )
+    if kept and len(constant) > 1:
+        warn(f"Dropped the constant columns {listing(constant)}.")
     return {
         key if isinstance(key, str) else f"{prefix}{j}": values
         for j, (key, values) in enumerate(kept, 1)
@@ -212,7 +222,7 @@ def from_arrays(
 
     def fetch(name: str, rows: Source) -> Factor:
         if name in columns:
-            return Factor(name, rows.column(name, "exog"), frozenset([name]))
+            return Factor(name, rows.column(name, "exog", True), frozenset([name]))
         return evaluate(name, rows, patsy.EvalEnvironment([{"np": np}]))
 
     return read_trial(_source_of(columns, len(outcome), endog, exog), formula, fetch, keys)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
 from pairclust._options import check_option
+from pairclust.columns.codes import MissingCodes
+from pairclust.columns.source import Source
 from pairclust.trial.randomization import DrawnClusters
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -74,7 +76,9 @@ class Keywords:
         "for every model but the calibrated one and TMLE.",
     )
     clusters: Any = _shared(
-        "column, optional", "The unit of assignment. Without it, each arm of a pair is one cluster."
+        "column",
+        "The unit of assignment. It is required unless each arm of a set has one row. Labels may "
+        "restart in every set, so the treatment's column says that each arm of a set is a cluster.",
     )
     assignment: Any = _shared(
         "Assignment, optional",
@@ -87,12 +91,14 @@ class Keywords:
     weights: Any = _shared("column, optional", "The sampling weight of the row.")
     treatment: Any = _shared(
         "column or list of str, optional",
-        "Which term is the treatment. By default the first that can be, unless a later one is "
-        "named ``treat``, ``treatment`` or ``arm``. A list names a dummy for each arm, or the "
+        "Which term is the treatment. By default it is the one named ``treat``, ``treatment`` or "
+        "``arm``, or else the first. A list names a dummy for each arm, or the "
         "factors of a factorial trial.",
     )
     control: Any = _shared(
-        "label, optional", "The control's label. With it the treatment may have several arms."
+        "label, optional",
+        "The control's label, unless that is 0 or plainly means it. With it the treatment may have "
+        "several arms.",
     )
     subset: Any = _shared("array_like, optional", "A boolean mask, or labels of the index.")
     missing: Missing = _shared(
@@ -124,7 +130,15 @@ class Keywords:
         "That is valid where the gap arose before treatment. A row that lacks a moderator goes.",
         "indicator",
     )
+    missing_codes: Any = _shared(
+        "list or dict, optional",
+        "Numbers that stand for a gap: a list for the outcome and the covariates, or a list for "
+        "each column. An empty list says that every number is real. Without it, a number that "
+        "looks like such a code is an error.",
+    )
     unobserved: Unobserved = "none"
+    # The model's own. The binomial makes a sum on the left events and failures.
+    family: Any = None
     # Whether to keep the rows that are left out, for bounds and shifts.
     for_bounds: bool = False
     # Whether the treatment may interact with covariates.
@@ -142,6 +156,7 @@ class Keywords:
         check_option("missing", self.missing, Missing)
         check_option("incomplete", self.incomplete, Incomplete)
         check_option("missing_covariates", self.missing_covariates, MissingCovariates)
+        MissingCodes.of(self.missing_codes)
         self._take_from_assignment()
         check_sets(self.pairs, self.strata)
         if self.clusters is not None and self.groups is not None:
@@ -185,6 +200,11 @@ class Keywords:
         if given.get("missing") != "weight":
             return cls.of(given, **fixed)
         return cls.of(given | {"missing": "drop"}, unobserved="all", **fixed)
+
+    def coded(self, source: Source) -> Source:
+        """Give some rows the codes of their gaps."""
+        labels = (self.pairs, self.strata, self.cluster_column, self.time, self.person)
+        return source.with_codes(self.missing_codes, labels)
 
     @property
     def cluster_column(self) -> Any:

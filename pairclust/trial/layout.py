@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pairclust._typing import Array, Bools, Floats, Ints
+from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.labels import Labels, fold, identifiers, twins
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, listing, named, show
+from pairclust.exceptions import DesignError, listing, named, show, warn
 from pairclust.trial.arms import Arms
 from pairclust.trial.keywords import check_sets
 from pairclust.trial.roster import Roster
@@ -220,32 +220,50 @@ def too_few_clusters(roster: Roster, treatment: str, more: str = "") -> DesignEr
     )
 
 
-def stray_clusters(roster: Roster, rows: Ints) -> str:
-    """Word a warning about clusters of a row or two beside a large one, which typos make."""
+def check_strays(roster: Roster, rows: Ints, column: str | None) -> None:
+    """Look for clusters of a row or two beside a large one of their arm, which typos make.
+
+    Where they alone make any set more than a pair they are refused, and elsewhere warned of.
+    """
     cell = roster.pair * (roster.arms.max() + 1) + roster.arms
     beside = np.bincount(cell, rows)[cell] - rows
     if roster.stratified:
         # An arm of a stratum has many clusters, of which some are small by nature.
         beside = np.minimum(beside, np.quantile(rows, 0.25) / 2)
     stray = (rows > 0) & (rows <= 2) & (beside >= 5 * rows) & (rows.max() >= 5)
-    if not stray.any():
-        return ""
-    return (
+    if not stray.any() or roster.randomization.draw is not None:
+        return
+    problem = (
         f"Only a row or two are in {roster.describe(stray)}, beside a larger cluster of the same "
-        "arm. It is analysed as a cluster of its own; check whether its label is mistyped."
+        f"arm, so {column!r} may be mistyped there."
     )
+    if not roster.stratified and np.bincount(cell[~stray]).max() == 1:
+        raise DesignError(
+            f"{problem} Correct it. If it is a cluster of its own, pass strata= in place of "
+            "pairs=, or the list of clusters as assignment=."
+        )
+    warn(f"{problem} It is analysed as a cluster of its own.")
 
 
-def rows_like_clusters(roster: Roster, rows: Floats) -> str:
-    """Word a warning where no clusters are named, and each arm of a set has only a few rows."""
-    if roster.label is not None or rows.max() <= 1:
-        return ""
-    if np.median(rows) > 3 or np.bincount(roster.pair, rows).max() > MAX_SET:
-        return ""
-    return (
-        f"There are {rows.max():.0f} rows at most in an arm of a matched set, so the rows may be "
-        "whole clusters. Without clusters=, those of an arm are taken as one cluster, which gives "
-        "other weights and another randomization test. Pass clusters= to say which they are."
+def require_clusters(
+    roster: Roster, treatment: str, cluster: Ints, rounds: Ints | None = None
+) -> None:
+    """Refuse rows whose clusters are not named, unless each arm of a set has one in each round."""
+    if roster.label is not None:
+        return
+    rounds = np.zeros(len(cluster), dtype=int) if rounds is None else rounds
+    placed = (cluster >= 0) & (rounds >= 0)
+    most = np.bincount(cluster[placed] * (rounds.max() + 1) + rounds[placed]).max(initial=0)
+    if most > 1:
+        raise without_clusters(treatment, most)
+
+
+def without_clusters(treatment: str, most: int) -> DesignError:
+    """Word the error for an arm of a set that has several rows, and no column of clusters."""
+    return DesignError(
+        f"An arm of a matched set has up to {most:,} rows, which may be of one cluster or of "
+        "several. Pass clusters=, the column of the units that were randomized. If there is none, "
+        f"and each arm of a set is one cluster, pass clusters={treatment!r}."
     )
 
 
@@ -257,11 +275,11 @@ def _check_one_arm_each(cells: Cells, clusters: Labels, arms: Arms, counts: Ints
     where = roster.describe(mixed)
     if np.bincount(cells.pair).max() == 1 and not cells.stratified:
         remedy = (
-            f"{clusters.name!r} merely repeats the pair column {cells.pairs.name!r}. clusters may "
-            "be left out: each arm of a pair is then one cluster."
+            f"{clusters.name!r} merely repeats the pair column {cells.pairs.name!r}. If each arm "
+            f"of a pair is one cluster, pass clusters={arms.name!r}."
         )
     else:
-        remedy = "A cluster is assigned whole: correct the rows, or check clusters= and treatment=."
+        remedy = "A cluster is assigned whole: correct the rows, or check clusters=."
         if mixed.mean() > 0.5:
             remedy += (
                 " If this column is take-up, use PairedClusterIV. If it turns on after a baseline, "

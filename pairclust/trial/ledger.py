@@ -15,6 +15,9 @@ from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 
+# The reason of those who are lost without a row to say so.
+NO_LATER_ROW = "a baseline and no later round"
+
 
 class ExclusionReason(str):
     """A reason to leave rows out, such as "missing y", which knows its `column`."""

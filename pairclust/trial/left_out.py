@@ -6,7 +6,7 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.keywords import Missing
-from pairclust.trial.ledger import ExclusionReason, Ledger
+from pairclust.trial.ledger import NO_LATER_ROW, ExclusionReason, Ledger
 from pairclust.trial.persons import one_row_each
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
@@ -37,11 +37,13 @@ class LeftOut:
         if rows.person is not None:
             rank = 2 * np.isnan(rows.outcome) + ~self.unexplained
             heads = one_row_each(rows.person, after, rank)
+        # One who has no later row counts once, as their baseline does.
+        counted_rows = after if rows.absent is None else after & (heads | ~rows.absent)
         people = counts
         if rows.count is not None or names.time or names.person:
             people = total(heads, rows.count)
         losses = {
-            reason: np.array([total(marked & after), total(marked & heads, rows.count)])
+            reason: np.array([total(marked & counted_rows), total(marked & heads, rows.count)])
             for reason, marked in self.rows.items()
             if (marked & after).any()
         }
@@ -70,6 +72,14 @@ class LeftOut:
         if drop:
             self.keep &= ~rows
         return int(np.count_nonzero(new))
+
+    def add_absent(self, source: Source, kept: Bools) -> None:
+        """Take on rows that stand for those without a later one; some may be `kept` in the fit."""
+        none = np.zeros(len(kept), dtype=bool)
+        self.rows = {reason: np.append(rows, none) for reason, rows in self.rows.items()}
+        self.rows[NO_LATER_ROW] = np.append(np.zeros_like(self.keep), ~none)
+        self.keep, self.unexplained = np.append(self.keep, kept), np.append(self.unexplained, none)
+        self.source = source
 
     def amounts(self, name: str, values: Floats) -> None:
         """Record the rows whose weight, time or count is missing, or stands for nothing."""

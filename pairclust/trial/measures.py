@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.factor import Factor
-from pairclust.columns.numbers import read_amounts, read_numbers, warn_of_codes
+from pairclust.columns.numbers import read_amounts, read_numbers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, RewritableError, counted, listing, note, show, warn
 from pairclust.trial.arms import read_take_up
@@ -25,10 +26,6 @@ from pairclust.trial.treatment import Allocation
 from pairclust.trial.trial import Names
 
 _TIME = re.compile(r"year|yrs|month|week|day|time|expos|follow|(^|[\W_])(py|pyar|pt|fu)($|[\W_])")
-_TWO_ON_THE_LEFT = (
-    "'a + b ~' means events and failures. For a sum write I(a + b), and for two outcomes use "
-    "pairclust.joint."
-)
 
 
 def _refuse(source: Source, wrong: Bools, values: Floats, problem: str, remedy: str = "") -> None:
@@ -96,21 +93,29 @@ def _of_a_table(rows: Rows, keys: Keywords, left_out: LeftOut) -> Rows:
 
 
 def _sum_on_the_left(
-    rows: Rows, names: Names, failures: Factor, left_out: LeftOut
+    rows: Rows, names: Names, failures: Factor, family: Any, left_out: LeftOut
 ) -> tuple[Floats, str]:
     """Return the trials of ``events + failures ~``, with their name."""
     if names.endpoint is not None:
         raise DesignError("Put the time alone on the left of ~, and the event in status=.")
+    name = f"{names.outcome} + {failures.name}"
+    other_readings = (
+        f"For their sum, write I({name}). For two outcomes, fit each, and use pairclust.joint."
+    )
+    if "Binomial" not in (cls.__name__ for cls in type(family).__mro__):
+        raise DesignError(
+            f"There are two columns on the left, {name}. If they are events and failures, keep the "
+            f"first there, and pass their sum as trials=. {other_readings}"
+        )
     events = rows.outcome
     others = read_numbers(failures.series("outcome"), "outcome")
-    _check_counts(rows.source, events, names.outcome, _TWO_ON_THE_LEFT)
-    _check_counts(rows.source, others, failures.name, _TWO_ON_THE_LEFT)
+    _check_counts(rows.source, events, names.outcome, other_readings)
+    _check_counts(rows.source, others, failures.name, other_readings)
     trials = events + others
-    name = f"{names.outcome} + {failures.name}"
     if np.fmax.reduce(np.fmax(events, others)) <= 1 and (abs(trials - 1) > 0).any():
         raise DesignError(
             f"{names.outcome!r} and {failures.name!r} are each 0 or 1, and do not add up to 1: "
-            f"they look like two outcomes. {_TWO_ON_THE_LEFT} If they are such counts, pass "
+            f"they look like two outcomes. {other_readings} If they are events and failures, pass "
             "their sum as trials=."
         )
     left_out.amounts(name, trials)
@@ -162,7 +167,7 @@ def _with_amounts(
     if failures is not None:
         if trials is not None or time is not None:
             raise DesignError("'events + failures ~' takes neither trials= nor exposure=.")
-        trials, trials_name = _sum_on_the_left(rows, names, failures, left_out)
+        trials, trials_name = _sum_on_the_left(rows, names, failures, keys.family, left_out)
     names = replace(names, trials=trials_name)
     base = _product(trials, time)
     outcome = events if base is None else _risk_or_rate(rows, names, base)
@@ -231,20 +236,20 @@ def _read_outcome(
             f"Compare the share at or above a level, or for the mean rank write {name}.cat.codes.",
             share.rewritten(formula.terms),
         ) from None
-    if not counts:
-        warn_of_codes(outcome, measured.name)
+    if not (counts and np.fmin.reduce(outcome) >= 0):
+        measured.check_codes(outcome, rows.source.codes)
     left_out.lacking(measured.name, np.isnan(outcome), drop=keys.unobserved == "none")
     return replace(rows, outcome=outcome), names
 
 
-def _read_take_up(factor: Factor, names: Names, treated: Bools) -> tuple[Floats, Names]:
+def _read_take_up(
+    factor: Factor, names: Names, treated: Bools, source: Source
+) -> tuple[Floats, Names]:
     take_up, arms = read_take_up(factor, treated)
-    warn_of_codes(take_up, factor.name)
+    factor.check_codes(take_up, source.codes)
     names = replace(names, take_up=factor.name, take_up_parameter=factor.name)
     if arms is None:
         return take_up, names
-    if arms.ambiguity:
-        warn(arms.ambiguity)
     labels = (arms.control, arms.treated)
     return take_up, replace(names, take_up_parameter=arms.parameter, take_up_labels=labels)
 
@@ -253,7 +258,7 @@ def _inputs_of(outcome: Factor, source: Source) -> dict[str, Floats]:
     """Return the columns of numbers behind an outcome that is an expression."""
     inputs = {}
     for name in sorted(outcome.columns - {outcome.name}):
-        values = comparable(source.column(name, name)) if source.find(name) else None
+        values = comparable(source.column(name, name, True)) if source.find(name) else None
         if values is not None:
             inputs[name] = values
     return inputs
@@ -281,14 +286,14 @@ def read_measures(
     roster, treated = allocation.roster, allocation.arms.codes != 0
     covariates = list(dict.fromkeys(name for role in sides.terms for name in sides.names(role)))
     measured = factors[formula.outcome]
-    counts = any(given is not None for given in (keys.trials, keys.exposure, formula.failures))
+    counts = keys.trials is not None or formula.failures is not None
     if isinstance(keys.status, str) and any(keys.status in factors[n].columns for n in covariates):
         raise DesignError(
             f"The status {keys.status!r} is part of the outcome, and is no covariate."
         )
     rows = Rows(source, allocation.cluster, np.empty(0), {})
     rows, names = _read_outcome(rows, names, formula, measured, counts, keys, left_out)
-    variables = {name: read_variable(factors[name]) for name in covariates}
+    variables = {name: read_variable(factors[name], source.codes) for name in covariates}
     later = needed(np.ones(len(source), dtype=bool))
     _settle_gaps(
         replace(rows, variables=variables), roster, later, sides.moderators(), keys, left_out
@@ -296,7 +301,7 @@ def read_measures(
 
     take_up = None
     if formula.take_up is not None:
-        take_up, names = _read_take_up(factors[formula.take_up], names, ~needed(~treated))
+        take_up, names = _read_take_up(factors[formula.take_up], names, ~needed(~treated), source)
         left_out.lacking(formula.take_up, needed(np.isnan(take_up)))
 
     population, population_name = read_amounts(source, keys.population, "population")

@@ -26,7 +26,7 @@ def pair_matrix(
     variables, contrasts = {}, {}
     for name in dict.fromkeys(name for term in terms for name in term):
         factor = evaluate(name, source, env)
-        variable = read_variable(factor)
+        variable = read_variable(factor, source.codes)
         known = ~variable.missing
         unknown = np.bincount(pair[known], minlength=roster.n_pairs) == 0
         if unknown.any():

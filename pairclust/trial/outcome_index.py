@@ -7,7 +7,7 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._typing import Floats, Ints
-from pairclust.columns.numbers import read_numbers, warn_of_codes
+from pairclust.columns.numbers import read_measured
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, listing, warn
 from pairclust.trial.arms import arms_in
@@ -58,8 +58,7 @@ def read_parts(source: Source, names: list[str], reverse: list[str]) -> pd.DataF
     """Read the columns of an index, each turned so that more is better."""
     parts = {}
     for name in names:
-        values = read_numbers(source.column(name, "in the index"), "outcome", yes_no=True)
-        warn_of_codes(values, name)
+        values, _ = read_measured(source, name, "in the index")
         parts[name] = -values if name in reverse else values
     return pd.DataFrame(parts)
 
@@ -90,6 +89,7 @@ def outcome_index(
     control: Any = None,
     reverse: Any = (),
     method: IndexMethod = "mean",
+    missing_codes: Any = None,
 ) -> pd.Series:
     """Combine several outcomes into one index, in standard deviations of the control arm.
 
@@ -109,6 +109,8 @@ def outcome_index(
     method : {"mean", "inverse-covariance"}
         Weight the columns equally, as Kling, Liebman and Katz do; or as Anderson does, by the row
         sums of the inverse of their covariance, so that columns that are alike count for less.
+    missing_codes : list or dict, optional
+        As in `PairedClusterATE.from_formula`.
 
     Returns
     -------
@@ -132,7 +134,7 @@ def outcome_index(
     1.0
     """
     names, reverse = check_index(columns, reverse, method)
-    source = Source.of(data)
+    source = Source.of(data).with_codes(missing_codes)
     arms = arms_in(source, treatment, control, find_control=True)
     parts = read_parts(source, names, reverse)
     index = combined(parts, np.arange(len(source)), np.flatnonzero(arms.codes == 0), method)

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import Labels, identifiers
-from pairclust.exceptions import DesignError, counted, listing, note, warn
+from pairclust.exceptions import DesignError, counted, listing, note, row_labels, warn
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import Names, Trial
@@ -25,6 +26,23 @@ def number_people(labels: Labels, cluster: Ints) -> Ints:
     return np.unique(key, return_inverse=True)[1]
 
 
+def _warn_of_copies(rows: Rows, person: Ints, name: str) -> None:
+    """Warn of a person's rows that are the same in every column, as a merge leaves them."""
+    keys = pd.DataFrame({"person": person, "round": 0 if rows.round is None else rows.round})
+    alike = keys.assign(y=rows.outcome).duplicated(keep=False).to_numpy() & (rows.cluster >= 0)
+    if not alike.any():
+        return
+    source = rows.source.select(alike)
+    table = source.as_pandas().iloc[source.positions].astype(str).set_axis(keys.index[alike])
+    copies = pd.concat([table, keys[alike]], axis=1, ignore_index=True).duplicated().to_numpy()
+    if copies.any():
+        warn(
+            f"In {counted(copies.sum(), 'row')}, every column is identical to another row of the "
+            f"same {name!r}{row_labels(source.row_names(copies))}. Each row counts. If a merge "
+            "repeated them, fit data.drop_duplicates()."
+        )
+
+
 def read_persons(rows: Rows, names: Names, keys: Keywords) -> tuple[Rows, Names]:
     """Read ``person=``."""
     if rows.count is not None:
@@ -39,6 +57,7 @@ def read_persons(rows: Rows, names: Names, keys: Keywords) -> tuple[Rows, Names]
             ". Fill them in, or pass missing='drop'."
         )
     person = number_people(labels, rows.cluster)
+    _warn_of_copies(rows, person, labels.name)
     return replace(rows, person=person), replace(names, person=labels.name, unit="person")
 
 
@@ -64,11 +83,6 @@ def with_own_baseline(rows: Rows, before: Bools, after: Bools) -> Rows:
     if not (followed & ~np.isnan(means)).any():
         note("Nobody has rows both before and after treatment, so no one has their own baseline.")
         return rows
-    if gone := int(np.sum(~followed & ~np.isnan(means))):
-        note(
-            f"There are only baseline rows of {counted(gone, 'person')}, who are not counted as "
-            "lost. If they were lost, give each a later row with a missing outcome."
-        )
     return replace(rows, own_baseline=means[rows.person])
 
 

@@ -11,22 +11,24 @@ from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, RewritableError, counted, note, noting, warn
+from pairclust.exceptions import DesignError, RewritableError, note, noting
 from pairclust.trial.arms import Arms
 from pairclust.trial.assemble import assemble
 from pairclust.trial.covariates import RightHandSides
+from pairclust.trial.differences import check_recruitment
 from pairclust.trial.drawn import (
     as_drawn,
     sets_and_clusters,
     with_clusters_outside,
     with_drawn_clusters,
 )
+from pairclust.trial.dropouts import refuse_the_unweighted, with_dropouts
 from pairclust.trial.dummies import Dummies, names_dummies
 from pairclust.trial.follow_up import FollowUp
 from pairclust.trial.formula import Formula
 from pairclust.trial.interactions import interacting, moderator_columns, product_by_hand
 from pairclust.trial.keywords import Keywords, kind_of_design
-from pairclust.trial.layout import Cells, nest, rows_like_clusters, sets_in, stray_clusters
+from pairclust.trial.layout import Cells, check_strays, nest, require_clusters, sets_in
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.left_out import LeftOut
 from pairclust.trial.measures import events_apart, read_measures
@@ -35,7 +37,7 @@ from pairclust.trial.rounds import read_rounds
 from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.treatment import Allocation, allocate, named_treatment, without_treatment
 from pairclust.trial.trial import Names, Trial
-from pairclust.trial.undeclared_arms import warn_of_hidden_arms
+from pairclust.trial.undeclared_arms import check_hidden_arms
 
 
 def _lost_before(whole: Source, source: Source, keys: Keywords) -> Callable[[Array], Bools]:
@@ -97,7 +99,7 @@ def read_trial(
     """Check a user's columns and reduce them to a trial, whose notes hold every warning."""
     read = _read_dummies if names_dummies(keys.treatment, whole) else _read
     with noting() as notes:
-        trial = read(whole, formula, evaluate, keys)
+        trial = read(keys.coded(whole), formula, evaluate, keys)
     return replace(trial, notes=tuple(notes))
 
 
@@ -256,33 +258,6 @@ def _in_rounds(
     return names, left_out.keep & rounds.early, left_out.keep & ~rounds.early, rounds.places
 
 
-def _warn_of_ambiguities(
-    trial: Trial, allocation: Allocation, ledger: Ledger, keys: Keywords
-) -> None:
-    roster = allocation.roster
-    messages = [allocation.arms.ambiguity, stray_clusters(roster, ledger.people)]
-    # Rows that are told apart by person, by frequency or by a pattern of covariates are no
-    # clusters.
-    patterns = trial.names.trials and trial.covariates
-    if keys.person is None and keys.freq_weights is None and keys.count is None and not patterns:
-        rounds = max(1, len(trial.names.before) + len(trial.names.after))
-        messages.append(rows_like_clusters(roster, allocation.rows / rounds))
-    for message in messages:
-        if message:
-            warn(message)
-    if allocation.note:
-        note(allocation.note)
-
-
-def _warn_of_the_uncounted(rows: Bools) -> None:
-    if rows.any():
-        warn(
-            f"No weights can allow for {counted(rows.sum(), 'row')} without the outcome, since "
-            "something else is missing there too, or their weight or time is zero. Give them the "
-            "values that they would have had."
-        )
-
-
 def _allocated(
     whole: Source,
     source: Source,
@@ -332,6 +307,7 @@ def _read(
         set_columns=_set_columns(keys),
     )
     names, before, after, rounds = _in_rounds(names, keys, left_out)
+    require_clusters(allocation.roster, names.treatment, allocation.cluster, rounds)
     unplaced = left_out.reasons
 
     rows, names = read_measures(
@@ -343,23 +319,30 @@ def _read(
     elif rows.count is not None and not names.exposure and len(names.after) <= 1:
         names = replace(names, unit="person")
     if before is not None and names.before:
+        rows, before, after = with_dropouts(whole, rows, before, after, names, keys, left_out)
         rows = with_own_baseline(rows, before & left_out.keep, after)
         unusable = before & ~left_out.unexplained
         set_aside["of the baseline, with a missing value"] = int(unusable.sum())
     if keys.unobserved == "all":
-        _warn_of_the_uncounted(after & np.isnan(rows.outcome) & ~left_out.keep)
+        refuse_the_unweighted(rows, after & np.isnan(rows.outcome) & ~left_out.keep)
     ledger = replace(
         left_out.ledger(allocation.roster, rows, names, after, allocation.rows),
         unplaced=unplaced,
         set_aside={reason: n for reason, n in set_aside.items() if n},
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
+    check_strays(allocation.roster, ledger.people, names.clusters)
+    if keys.drawn is not None and keys.subset is None:
+        check_recruitment(allocation.roster, ledger.people, names)
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)
     if sides.interactions:
         trial = _with_moderators(trial, formula, allocation.factor.name, sides)
-    _warn_of_ambiguities(trial, allocation, ledger, keys)
+    if allocation.note:
+        note(allocation.note)
     treatment_name = allocation.factor.name
-    warn_of_hidden_arms(
-        trial, lambda name: product_by_hand(formula, factors, source, name, treatment_name)
+    check_hidden_arms(
+        trial,
+        keys.treatment is not None,
+        lambda name: product_by_hand(formula, factors, source, name, treatment_name),
     )
     return trial

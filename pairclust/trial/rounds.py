@@ -1,5 +1,6 @@
 """Rounds before and after treatment."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +10,12 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.labels import Labels, as_text, identifiers
 from pairclust.columns.source import Source, as_list
-from pairclust.exceptions import DesignError, listing, warn
+from pairclust.exceptions import DesignError, listing
 from pairclust.trial.rows import Moments
 from pairclust.trial.trial import Trial
 
 OWN_BASELINE = "own baseline"
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,23 @@ def read_rounds(source: Source, time: Any, before: Any) -> Rounds:
     early = np.isin(labels, wanted)
     if early.all():
         raise DesignError(f"before names every round of {rounds.name!r}, which leaves no outcome.")
-    if rounds.levels.dtype.kind in "iufM" and (np.diff(early.astype(int)) > 0).any():
-        warn(
-            f"Round {labels[int(np.argmin(early))]} of {rounds.name!r} counts as after treatment, "
-            "though it comes before a baseline round. before= lists all the baseline rounds."
-        )
     order = labels
     (column, *others) = source.labels(time, "time")
+    in_order = rounds.levels.dtype.kind in "iufM" or all(map(_NUMBER.fullmatch, labels))
     if not others and column.dtype == "category":
         declared = dict.fromkeys([*map(as_text, column.cat.categories), *labels])
         order = [label for label in declared if label in labels]
+        in_order |= column.cat.ordered
+    sequence = order if column.dtype == "category" and column.cat.ordered else labels
+    last = max(map(sequence.index, wanted), default=0)
+    if in_order and (skipped := [label for label in sequence[:last] if label not in wanted]):
+        every = [rounds.levels[labels.index(label)] for label in sequence[: last + 1]]
+        typed = [as_text(own) if rounds.levels.dtype.kind == "M" else own for own in every]
+        raise DesignError(
+            f"Round {skipped[0]} of {rounds.name!r} comes before a baseline round, and would count "
+            f"as after treatment. Pass before=[{listing(typed, len(typed))}], or leave it out with "
+            "subset=."
+        )
     earlier = tuple(label for label in order if label in wanted)
     later = tuple(label for label in order if label not in wanted)
     return Rounds(rounds, np.append(early, False)[rounds.codes], earlier, later)

@@ -71,6 +71,7 @@ class Rows:
     `kept_clusters` marks the clusters to keep, where that is put off until the rows are `selected`.
     `person` numbers the people, and `own_baseline` is their mean before treatment, or NaN.
     `round` is the place of the row's round among those before treatment and then those after.
+    An `absent` row is none of the data, but stands for a person who has only baseline rows.
     For a time to an event, the outcome is whether the `exit` is by that event.
     """
 
@@ -91,6 +92,7 @@ class Rows:
     exit: Floats | None = None
     competing: Bools | None = None
     round: Ints | None = None
+    absent: Bools | None = None
 
     @classmethod
     def bare(
@@ -122,6 +124,10 @@ class Rows:
     def lazily_of_clusters(self, keep: Bools) -> "Rows":
         """Keep the rows of some clusters, but pick them out only once they are `selected`."""
         return self if keep.all() else replace(self.selected(), kept_clusters=keep)
+
+    def present(self) -> "Rows":
+        """Keep the rows that the data have."""
+        return self if self.absent is None else self.take(~self.absent)
 
     def with_outcome(self) -> "Rows":
         """Keep the rows that have an outcome."""

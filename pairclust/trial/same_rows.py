@@ -41,7 +41,7 @@ def _differences(trial: Trial, rows: Rows, source: Source) -> Iterator[tuple[str
     outcomes = rows.inputs or {names.outcome: rows.outcome if rows.exit is None else rows.exit}
     covariates = {n: v.values for n, v in rows.variables.items() if v.levels is None}
     for name, values in (covariates | outcomes).items():
-        found = None if source.find(name) is None else comparable(source.column(name, "data"))
+        found = None if source.find(name) is None else comparable(source.column(name, "data", True))
         if found is None or found.shape != values.shape:
             continue
         # A covariate may have been recoded for the subgroups; only the same values reordered tell.
@@ -64,7 +64,7 @@ def _check(trial: Trial, rows: Rows, source: Source) -> None:
 
 def same_rows(trial: Trial, data: Any) -> Callable[[Rows], Source]:
     """Return where some rows' further columns are: in the fit's frame, or in a matching `data`."""
-    rows = trial.require_rows("Reading a further column")
+    rows = trial.require_rows("Reading a further column").present()
     if data is None:
         return lambda some: some.source
 

@@ -9,16 +9,15 @@ import pandas as pd
 from pairclust._typing import Bools, Floats
 from pairclust.columns.labels import Labels, TooManyLevelsError, as_text, read_labels
 from pairclust.columns.source import Source, as_list
-from pairclust.exceptions import DesignError, counted, listing, show, warn
+from pairclust.exceptions import DesignError, counted, listing, show
 from pairclust.trial.keywords import Keywords
 from pairclust.trial.trial import Endpoint
 
-_SPELLINGS = dict.fromkeys(("true", "yes", "y", "1.0"), "1")
-_SPELLINGS |= dict.fromkeys(("false", "no", "n", "0.0"), "0")
+_SPELLINGS = dict.fromkeys(("true", "yes", "y", "checked", "1.0"), "1")
+_SPELLINGS |= dict.fromkeys(("false", "no", "n", "unchecked", "0.0"), "0")
 _CENSORED = re.compile(r"0|.*censor.*")
 _NO_EVENT = re.compile(r"alive|living|surviv|none|^no[ nt]|free|healthy|^well|negative")
 _LEFT = re.compile(r"lost|withdr|moved|end of|admin")
-_CAUSE = re.compile(r"death|dead|died|relaps|recur|progress|transplant|cause|compet")
 _NAMED_FOR_CENSORING = re.compile(r"cnsr|(^|[\W_])(is)?cens(?!us)")
 
 
@@ -46,56 +45,37 @@ def _marked(status: Labels, declared: list[Any], wanted: list[Any], role: str) -
     return np.isin(keys, [_key(value) for value in wanted])
 
 
-def _could_be_censoring(keys: list[str], event: Bools) -> Bools:
-    """Mark the one level that may mean censoring though it does not say so, if there is one."""
-    marked = np.zeros(len(keys), dtype=bool)
-    if all(key.lstrip("-").isdigit() for key in keys):
-        # As in R's coding of 1 and 2. A code above the event's is as likely to be another cause.
-        marked[np.argmin([int(key) for key in keys])] = True
-    elif np.count_nonzero(~event) == 1:
-        marked = np.array([not _CAUSE.search(key) for key in keys])
-    return marked & ~event
-
-
 def _censoring(status: Labels, event: Bools) -> Bools:
-    """Mark the levels that mean censoring, and warn unless they plainly do."""
+    """Mark the levels that plainly mean censoring, or refuse to guess them."""
     keys = [_key(level) for level in status.levels]
     others = ~event
     if set(keys) <= {"0", "1"} or not others.any():
         return others
     plain = others & [bool(_CENSORED.fullmatch(key)) for key in keys]
-    chosen = plain | (others & [bool(_NO_EVENT.search(key) or _LEFT.search(key)) for key in keys])
-    if len(keys) == 2 and chosen.any():
-        return chosen
-    if not chosen.any():
-        chosen = _could_be_censoring(keys, event)
-    if not chosen.any():
-        raise DesignError(
-            f"Besides the event, {status.name!r} holds {listing(status.levels[others], 12)}. Say "
-            "with censored= which of them mean censoring; the others are competing events. Pass "
-            "censored=[] if nobody is censored, or censored='' if a blank says so."
-        )
-    if (chosen & ~plain).any():
-        competing = listing(status.levels[others & ~chosen]) or "none"
-        warn(
-            f"In {status.name!r}, censoring is taken to be {listing(status.levels[chosen])}, and "
-            f"competing events to be {competing}. Pass censored= to confirm or to change that."
-        )
-    return chosen
+    likely = plain | (others & [bool(_NO_EVENT.search(key) or _LEFT.search(key)) for key in keys])
+    if likely.any() and (len(keys) == 2 or np.array_equal(likely, plain)):
+        return likely
+
+    example = status.levels[likely if likely.any() else np.flatnonzero(others)[:1]].tolist()
+    raise DesignError(
+        f"Besides the event, {status.name!r} holds {listing(status.levels[others], 12)}. Say which "
+        f"of them mean censoring, as in censored={example!r}; the others are competing events. "
+        "Pass censored=[] if nobody is censored, or censored='' if a blank says so."
+    )
 
 
-def _check_blanks(status: Labels, censored: Bools, n_blank: int, stated: bool) -> None:
-    """Ask about rows with a time and no status, unless some value already stands for no event."""
+def _check_blanks(status: Labels, censored: Bools, n_blank: int) -> None:
+    """Refuse rows with a time and no status, unless some value already stands for no event."""
     keys = [_key(level) for level in status.levels[censored]]
     if not n_blank or (keys and not all(map(_LEFT.search, keys))):
         return
-    problem = (
+    missing = f"subset=data[{status.name!r}].notna()" if keys else "censored=[]"
+    raise DesignError(
         f"{status.name!r} is blank in {counted(n_blank, 'row')} with a time, and none of its "
-        "values stands for having no event. If those rows are censored, put '' in censored="
+        "values stands for having no event. If those rows are censored, pass "
+        f"censored={[*status.levels[censored].tolist(), '']!r}. If their status is missing, pass "
+        f"{missing}."
     )
-    if not stated and not keys:
-        raise DesignError(f"{problem}. If their status is missing, pass censored=[].")
-    warn(f"{problem}; for now they are left out as missing.")
 
 
 def read_status(source: Source, keys: Keywords, timed: Bools) -> tuple[Floats, Bools, Endpoint]:
@@ -103,7 +83,7 @@ def read_status(source: Source, keys: Keywords, timed: Bools) -> tuple[Floats, B
 
     `timed` marks the rows that have a time.
     """
-    column = source.column(keys.status, "status")
+    column = source.column(keys.status, "status", measured=True)
     declared = list(column.cat.categories) if column.dtype == "category" else []
     try:
         status = read_labels(column, "category", limit=5)
@@ -116,9 +96,9 @@ def read_status(source: Source, keys: Keywords, timed: Bools) -> tuple[Floats, B
             f"event={show(status.levels[-1])}."
         )
     if keys.event is None and _NAMED_FOR_CENSORING.search(status.name.casefold()):
-        warn(
-            f"The name {status.name!r} suggests that 1 means censored, and 1 is taken as the "
-            "event. Pass event=0 if it is the other way round, or event=1 to confirm."
+        raise DesignError(
+            f"The name {status.name!r} suggests that 1 means censored. Say which value is the "
+            "event: event=0 or event=1."
         )
     event = _marked(status, declared, as_list(1 if keys.event is None else keys.event), "event")
     stated = [] if keys.censored is None else as_list(keys.censored)
@@ -133,9 +113,8 @@ def read_status(source: Source, keys: Keywords, timed: Bools) -> tuple[Floats, B
     blank_is_censored = any(map(_is_blank, stated))
     if blank_is_censored:
         named[1] += ("blank",)
-    else:
-        n_blank = int(np.count_nonzero(timed & (status.codes < 0)))
-        _check_blanks(status, censored, n_blank, keys.censored is not None)
+    elif keys.censored is None or stated:
+        _check_blanks(status, censored, int(np.count_nonzero(timed & (status.codes < 0))))
     return (
         np.append(event, 0.0 if blank_is_censored else np.nan)[status.codes],
         np.append(competing, False)[status.codes],

@@ -14,6 +14,7 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, noting, warn
 from pairclust.trial.assemble import assemble
+from pairclust.trial.dropouts import in_their_rounds
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.rows import Baseline, Rows
 from pairclust.trial.same_rows import same_rows
@@ -78,7 +79,7 @@ def _restrict(trial: Trial, rows: Rows, before: Rows | None, keep_partners: bool
 
 def _labels(source: Source, by: Any) -> list[Labels]:
     labels = []
-    for column in source.labels(by, "subgroup"):
+    for column in source.labels(by, "subgroup", measured=True):
         variable = read_categories(Factor.of(column), MAX_SUBGROUPS, _TOO_MANY)
         labels.append(Labels(variable.name, variable.values, np.asarray(variable.levels)))
     return labels
@@ -147,7 +148,7 @@ def split(
     rows = trial.require_rows("subgroups()")
     source_of = same_rows(trial, data)
     source = source_of(rows)
-    each = _labels(source, by)
+    each = [replace(own, codes=in_their_rounds(own.codes, rows)) for own in _labels(source, by)]
     groups = crossed(each)
     name = groups.name
     levels = groups.levels.tolist()

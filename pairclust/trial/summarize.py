@@ -7,6 +7,7 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._typing import Bools, Floats, Ints
+from pairclust.columns.codes import MissingCodes
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source, as_names
@@ -15,7 +16,7 @@ from pairclust.trial.aggregate import aggregate
 from pairclust.trial.arms import Arms, arms_in
 from pairclust.trial.covariate_gaps import check_gaps, indicator_name
 from pairclust.trial.keywords import Keywords, MissingCovariates
-from pairclust.trial.layout import assign, cells_in
+from pairclust.trial.layout import assign, cells_in, without_clusters
 from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.rows import ratio
@@ -25,10 +26,9 @@ _OWN = {"mean", "size", "sd", "missing", "weight", "weighted"}
 
 
 def _arm_column(arms: Arms, roster: Roster) -> Any:
-    """Write the clusters' arms so that the same label is read as the control again."""
+    """Write the clusters' arms. Words keep their order, as categories."""
     column = np.array(arms.labels)[roster.arms]
-    ordered = isinstance(arms.control, str) or (arms.control != 0 and not arms.ambiguity)
-    return pd.Categorical(column, arms.labels) if ordered else column
+    return pd.Categorical(column, arms.labels) if isinstance(arms.control, str) else column
 
 
 def _pooled(
@@ -99,6 +99,7 @@ def summarize_clusters(
     before: Any = None,
     strata: Any = None,
     missing_covariates: MissingCovariates = "indicator",
+    missing_codes: Any = None,
 ) -> pd.DataFrame:
     """Reduce rows to clusters where the rows are, for ``from_summary``.
 
@@ -114,7 +115,7 @@ def summarize_clusters(
         Names of columns, with the meanings of `PairedClusterATE.from_formula`. All but the labels
         must be numbers or booleans.
     control : label, optional
-        The control's label, which the table then has as its first category.
+        The control's label, where it is not plain. ``from_summary`` then needs it too.
     covariates, take_up : str or list of str, optional
         Columns of numbers or booleans to average. A row that lacks take-up is left out.
     time : str, optional
@@ -124,6 +125,8 @@ def summarize_clusters(
     missing_covariates : {"indicator", "drop"}
         By default a row that lacks a covariate stays in, at the overall mean. A column such as
         ``x missing`` then has the share of such rows, and ``from_summary`` adjusts for it with x.
+    missing_codes : list or dict, optional
+        As in `PairedClusterATE.from_formula`, for the columns of numbers.
 
     Returns
     -------
@@ -135,9 +138,10 @@ def summarize_clusters(
 
     Examples
     --------
-    >>> table = pc.summarize_clusters(rows, "y", "treat", pairs="pair")  # doctest: +SKIP
+    >>> design = {"pairs": "pair", "clusters": "school"}
+    >>> table = pc.summarize_clusters(rows, "y", "treat", **design)  # doctest: +SKIP
     >>> pc.PairedClusterATE.from_summary(  # doctest: +SKIP
-    ...     table, pairs="pair", treatment="treat", mean="mean", size="size", sd="sd"
+    ...     table, treatment="treat", mean="mean", size="size", sd="sd", **design
     ... ).fit()
     """
     before = [] if time is not None and before is None else before
@@ -157,7 +161,10 @@ def summarize_clusters(
     }
     numbers = {role: name for role, name in given.items() if name is not None}
     needed = averaged if missing_covariates == "drop" else as_names(take_up)
-    groups, sums = aggregate(frame, keys, treatment, numbers, averaged, needed)
+    codes = MissingCodes.of(missing_codes)
+    if stray := [name for name in codes.by_column if name in keys]:
+        raise DesignError(f"Here missing_codes is not for labels, such as {stray[0]!r}. Recode it.")
+    groups, sums = aggregate(frame, keys, treatment, numbers, averaged, needed, codes)
 
     source = Source.of(groups)
     cells = cells_in(source, pairs, clusters, strata)
@@ -177,6 +184,9 @@ def summarize_clusters(
 
     rows = np.flatnonzero(keep)
     places = cluster * (when.max() + 1) + when
+    most = int(np.bincount(places[rows], sums["rows"][keep]).max())
+    if clusters is None and most > 1:
+        raise without_clusters(treatment, most)
     _, first, cell = np.unique(places[rows], return_index=True, return_inverse=True)
     heads = rows[first]
     table = {}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust._typing import Floats
-from pairclust.columns.numbers import read_numbers, warn_of_codes
+from pairclust.columns.numbers import read_numbers
 from pairclust.columns.source import Source
 from pairclust.columns.times import tied
 from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
@@ -43,19 +43,20 @@ def _times(column: pd.Series, role: str, source: Source) -> tuple[Floats, bool]:
         times = read_numbers(column, role)
     # A difference of two equal ages can come out a little below zero.
     times = np.where((times < 0) & (times > -1e-9 * np.fmax.reduce(times)), 0.0, times)
+    if not durations:
+        source.codes.check(str(column.name), times)
     if (times < 0).any():
         raise DesignError(
             f"The {role} {column.name!r} is negative in rows "
             f"{listing(source.row_names(times < 0))}: {listing(times[times < 0])}. Correct the "
             "values, or mark them as missing."
         )
-    warn_of_codes(times, str(column.name))
     return times, durations
 
 
 def _with_entry(rows: Rows, spec: Any, endpoint: Endpoint, left_out: LeftOut) -> tuple[Rows, str]:
     """Read when each row came under observation."""
-    column = rows.source.column(spec, "entry")
+    column = rows.source.column(spec, "entry", measured=True)
     entry, durations = _times(column, "entry", rows.source)
     if durations != endpoint.in_days:
         raise DesignError(f"The time and {column.name!r} must both be durations, or both numbers.")

@@ -1,22 +1,22 @@
 """Find the treatment among the terms of a formula."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.formula import Term
+from pairclust.columns.labels import TooManyLevelsError
 from pairclust.columns.names import plainly_treatment, says_randomized, sounds_assigned
 from pairclust.columns.source import Source
-from pairclust.exceptions import DesignError, EmptyModelError, listing, warn
+from pairclust.exceptions import DesignError, EmptyModelError, listing
 from pairclust.trial.arms import MAX_ARMS, Arms, merged_labels, read_arms
 from pairclust.trial.layout import Cells, assign, too_few_clusters
 from pairclust.trial.roster import Roster
+from pairclust.trial.trial import constant_within
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,89 @@ def named_treatment(spec: Any, factors: dict[str, Factor], source: Source) -> Fa
     return inside[0] if inside else Factor.of(source.column(spec, "treatment"))
 
 
-def _likeness(factor: Factor, cells: Cells) -> float:
-    """Score how nearly a term is a treatment, to report the error of the one that was meant."""
-    try:
-        labels = merged_labels(factor, "treatment")
-    except DesignError:
-        return 0.0
-    rows = pd.DataFrame({"cell": cells.codes, "level": labels.codes})
-    rows = rows[(rows["cell"] >= 0) & (rows["level"] >= 0)]
-    if rows.empty or len(labels.levels) > (MAX_ARMS if _plainly_named(factor) else 12):
-        return 0.0
+def _is_measurement(factor: Factor, cells: Cells) -> bool:
+    """Tell whether a term has several columns, or more numbers than there could be arms."""
+    values = factor.values
+    if not isinstance(values, pd.Series):
+        return True
+    n_clusters = len(cells.pair) * (2 if cells.clusters is None else 1)
+    most = max(4, min(n_clusters / 2, MAX_ARMS))
+    if factor.categorical or values.dtype.kind in "bOUS" or values.dtype == "category":
+        return False
+    return bool(values.nunique() > most)
+
+
+def _varies_in_most(factor: Factor, cells: Cells) -> bool:
+    """Tell whether a term varies inside most clusters, which a few slips do not make it."""
     if cells.clusters is None:
-        return 1.0
-    return 1.0 + float(np.round((rows.groupby("cell")["level"].nunique() == 1).mean(), 1))
+        return False
+    try:
+        codes = merged_labels(factor, "treatment").codes
+    except TooManyLevelsError:
+        codes = pd.factorize(factor.values)[0]
+    known = (cells.codes >= 0) & (codes >= 0)
+    varies = constant_within(codes[known], cells.codes[known], len(cells.pair))[1]
+    return bool(varies.mean() > 0.5)
+
+
+def _plainly_named(factor: Factor) -> bool:
+    return len(factor.columns) == 1 and any(map(plainly_treatment, factor.columns))
+
+
+def _sounds_assigned(factor: Factor) -> bool:
+    return any(map(sounds_assigned, factor.columns))
+
+
+def _choose(
+    terms: tuple[Term, ...], factors: dict[str, Factor], cells: Cells
+) -> tuple[Factor, str]:
+    """Return the plainly named term, or else the first, with any note on that choice.
+
+    Only a term that is no column of arms at all is passed over. Any other fault is its own error.
+    """
+    if not terms:
+        raise EmptyModelError("The formula needs the treatment as a term, as in 'y ~ treat'.")
+    candidates = [factors[term[0]] for term in terms if len(term) == 1]
+    in_products = dict.fromkeys(name for term in terms for name in term if (name,) not in terms)
+    if not candidates or any(map(_sounds_assigned, map(factors.__getitem__, in_products))):
+        candidates += [factors[name] for name in in_products]
+    first = candidates[0]
+    plain = list(filter(_plainly_named, candidates))
+    if len(candidates) == 1 or (
+        len(plain) == 1 and plain[0] is first and not _is_measurement(first, cells)
+    ):
+        return first, ""
+
+    def possible(factor: Factor) -> bool:
+        return not (_is_measurement(factor, cells) or _varies_in_most(factor, cells))
+
+    if named := list(filter(possible, plain)):
+        # Beside a column of the assignment, one that is called "treated" may be take-up.
+        randomized = [f for f in candidates if any(map(says_randomized, f.columns))]
+        _refuse_rivals([*filter(possible, randomized), *named])
+        note = f"{named[0].name!r} is taken as the treatment because of its name."
+        return named[0], "" if named[0] is first else note
+
+    others = [factor for factor in candidates if not _plainly_named(factor)]
+    faulty = [factor for factor in plain if not _is_measurement(factor, cells)]
+    if faulty:
+        others = list(filter(_sounds_assigned, others))
+    if others and others[0] is first and possible(first):
+        return first, ""
+    if not (others := list(filter(possible, others))):
+        return (faulty or list(filter(_sounds_assigned, candidates)) or candidates)[0], ""
+    if _sounds_assigned(first) and not _is_measurement(first, cells):
+        return first, ""
+    _refuse_rivals(others)
+    return others[
+        0
+    ], f"{others[0].name!r} is taken as the treatment, as {first.name!r} cannot be it."
+
+
+def _refuse_rivals(rivals: list[Factor]) -> None:
+    if len(rivals) > 1:
+        each = " or ".join(f"treatment={factor.name!r}" for factor in rivals[:5])
+        raise DesignError(f"Several terms could be the treatment. Say which it is: {each}.")
 
 
 def allocate(
@@ -65,132 +135,20 @@ def allocate(
     cells: Cells,
     lost_before: Callable[[Array], Bools],
 ) -> Allocation:
-    """Take the chosen treatment, or a term plainly named so, or the first term that can be it."""
-
-    def attempt(factor: Factor, note: str = "") -> Allocation:
-        arms = read_arms(factor, control)
-        return Allocation(factor, arms, *assign(cells, arms, lost_before), note)
-
-    if chosen is not None:
-        return attempt(chosen)
-    candidates = [factors[term[0]] for term in terms if len(term) == 1]
-    if not terms:
-        raise EmptyModelError("The formula needs the treatment as a term, as in 'y ~ treat'.")
-    in_products = dict.fromkeys(name for term in terms for name in term if (name,) not in terms)
-    if not candidates or any(map(_sounds_assigned, map(factors.__getitem__, in_products))):
-        candidates += [factors[name] for name in in_products]
-    first = candidates[0]
-    if plain := _plainly_named_after(first, candidates[1:], cells):
-        return _by_its_name(plain, first, attempt, cells)
-    # Two values in every cluster rule a covariate out. Without clusters, only its name can.
-    sure = _sounds_assigned(first) or isinstance(control, str)
-    rivals = [f for f in candidates[1:] if cells.clusters is None or _sounds_assigned(f)]
-    errors, possible = [], []
-    for factor in candidates:
-        note = f"{factor.name!r} is taken as the treatment, as {first.name!r} cannot be it."
-        try:
-            allocation = attempt(factor, "" if factor is first else note)
-        except DesignError as error:
-            errors.append((factor, error))
-            continue
-        if not allocation.roster.has_variance:
-            errors.append((factor, _not_within_pairs(allocation, cells)))
-        else:
-            possible.append(allocation)
-        if possible and possible[0].factor is first and (sure or not rivals):
-            break
-    if possible and possible[0].factor is first:
-        _warn_of_rivals(possible[0], [a for a in possible if any(a.factor is f for f in rivals)])
-        return possible[0]
-    return _in_place_of(first, possible, errors, cells, control)
-
-
-def _plainly_named(factor: Factor) -> bool:
-    return len(factor.columns) == 1 and any(map(plainly_treatment, factor.columns))
-
-
-def _plainly_named_after(first: Factor, later: list[Factor], cells: Cells) -> Factor | None:
-    """Return a later term that its name makes the treatment, if it is a column of arms."""
-    if _plainly_named(first) or any(map(says_randomized, first.columns)):
-        return None
-    # A few clusters of mixed arms are errors in the treatment, and many make it a covariate.
-    enough = 1.0 if cells.clusters is None else 1.8
-    plain = (f for f in later if _plainly_named(f) and _likeness(f, cells) >= enough)
-    return next(plain, None)
-
-
-def _by_its_name(
-    plain: Factor, first: Factor, attempt: Callable[[Factor], Allocation], cells: Cells
-) -> Allocation:
-    """Take a plainly named term, or raise its error: the `first` is no substitute for it."""
-
-    def usable(factor: Factor) -> Allocation:
-        allocation = attempt(factor)
-        if not allocation.roster.has_variance:
-            raise _not_within_pairs(allocation, cells)
-        return allocation
-
-    rival = None
-    if _sounds_assigned(first):
-        with suppress(DesignError):
-            rival = usable(first)
+    """Take the `chosen` treatment, or find it among the terms, and give each cluster its arm."""
+    factor, note = (chosen, "") if chosen is not None else _choose(terms, factors, cells)
     try:
-        allocation = usable(plain)
-    except DesignError:
-        if rival is None:
+        arms = read_arms(factor, control)
+        allocation = Allocation(factor, arms, *assign(cells, arms, lost_before), note)
+        if chosen is None and not allocation.roster.has_variance:
+            raise _not_within_pairs(allocation, cells)
+    except DesignError as error:
+        if chosen is not None or len(terms) == 1:
             raise
-        return rival
-    note = f"{plain.name!r} is taken as the treatment because of its name."
-    if rival is not None:
-        warn(f"{note} {first.name!r} could be it too. Name it with treatment=.")
-    return replace(allocation, note=note)
-
-
-def _in_place_of(
-    first: Factor,
-    possible: list[Allocation],
-    errors: list[tuple[Factor, DesignError]],
-    cells: Cells,
-    control: Any,
-) -> Allocation:
-    """Take the one later term that can be the treatment, where the `first` cannot."""
-    if len(possible) > 1:
         raise DesignError(
-            f"{first.name!r} cannot be the treatment, and each of "
-            f"{listing(a.factor.name for a in possible)} could. Name it with treatment=."
-        )
-    if not possible:
-        _, error = max(errors, key=lambda failed: _likeness(failed[0], cells))
-        raise error
-    if cells.clusters is None and not isinstance(control, str) and _likeness(first, cells) > 0:
-        # Without clusters, any two-valued covariate passes for a treatment.
-        warn(f"{possible[0].note} {errors[0][1]}")
-    return possible[0]
-
-
-def _sounds_assigned(factor: Factor) -> bool:
-    return any(map(sounds_assigned, factor.columns))
-
-
-def _runs(allocation: Allocation) -> int:
-    """Count how often the cluster changes from one row to the next."""
-    return int(np.count_nonzero(np.diff(allocation.cluster)))
-
-
-def _warn_of_rivals(first: Allocation, rivals: list[Allocation]) -> None:
-    """Warn where a later term is as likely to be the treatment as the first."""
-    # Files are mostly sorted by cluster, so the treatment comes in runs and a covariate does not.
-    in_runs = bool(rivals) and _runs(first) < len(first.roster)
-    likely = [
-        rival.factor.name
-        for rival in rivals
-        if _sounds_assigned(rival.factor) or not in_runs or _runs(rival) < len(rival.roster)
-    ]
-    if likely:
-        warn(
-            f"{first.factor.name!r} is taken as the treatment only because it is written first; "
-            f"{listing(likely)} could be it too. Name it with treatment=, and give clusters=."
-        )
+            f"{error} If another term is the treatment, name it with treatment=."
+        ) from None
+    return allocation
 
 
 def _not_within_pairs(allocation: Allocation, cells: Cells) -> DesignError:

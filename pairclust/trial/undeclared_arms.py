@@ -83,9 +83,10 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     return None
 
 
-def warn_of_hidden_arms(trial: Trial, rewritten: Callable[[str], str | None]) -> None:
+def check_hidden_arms(trial: Trial, stated: bool, rewritten: Callable[[str], str | None]) -> None:
     """Warn of covariates that the assignment decides, and of controls that are two groups.
 
+    A covariate that looks like another arm is refused, unless the treatment was `stated`.
     `rewritten` gives the formula in which a covariate is written as the interaction that it is.
     """
     rows = trial.require_rows("Reading")
@@ -100,11 +101,14 @@ def warn_of_hidden_arms(trial: Trial, rewritten: Callable[[str], str | None]) ->
         name for name, arm in confined.items() if arm == "treated" and _is_dummy(trial, rows, name)
     ]
     if dummies:
-        warn(
+        problem = (
             f"{listing(dummies)} is 1 only in clusters where {treatment!r} is 0, and so looks like "
             "another arm. As a covariate, it leaves those clusters among the controls. For the "
             f"effect of each arm, pass treatment={[treatment, *dummies]!r}."
         )
+        if not stated:
+            raise DesignError(f"{problem} If it is a covariate, pass treatment={treatment!r}.")
+        warn(problem)
     for name, arm in confined.items():
         if arm is not None and name not in dummies:
             formula = rewritten(name)

@@ -146,17 +146,27 @@ def test_nullable_dtypes_and_a_repeated_index_change_nothing(data, term, backend
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("np.log(baseline - 30)", r"log\(baseline - 30\)' is undefined in \d+ rows"),
-        ("pd.cut(age, [50, 60, 99])", "is undefined in"),
-        ('region.map({"city": 1, "town": 2})', "is undefined in"),
         ("old(h)", "gives a value in 70 rows where its input is missing"),
         ("h.apply(lambda v: v > 60)", "gives a value in 70 rows"),
         ("I([v > 60 for v in h])", "gives a value in 70 rows"),
-        ("I(zip + zip)", "digits held as text are joined"),
     ],
 )
 def test_what_cannot_be_told_warns(data, term, message):
     warned(message, lambda: calibrated(data, f"y ~ treat + {term}", eval_env=NAMES).fit())
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("np.log(baseline - 30)", r"log\(baseline - 30\)' is undefined in \d+ rows"),
+        ("pd.cut(age, [50, 60, 99])", "is undefined in"),
+        ('region.map({"city": 1, "town": 2})', "is undefined in"),
+        ("I(zip + zip)", "as text"),
+    ],
+)
+def test_new_gaps_and_joined_digits_are_refused(data, term, message):
+    with pytest.raises(pc.DesignError, match=message):
+        calibrated(data, f"y ~ treat + {term}", eval_env=NAMES)
 
 
 def test_an_undefined_value_in_the_unused_branch_is_no_matter(data):

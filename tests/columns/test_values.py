@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pairclust as pc
-from tests.helpers import DESIGN, ate, calibrated, close, iv, same, stata, text, warned
+from tests.helpers import DESIGN, ate, calibrated, close, iv, same, stata, text
 
 
 def test_a_number_with_a_value_label(villages):
@@ -24,14 +24,15 @@ def test_a_number_with_a_value_label(villages):
 @pytest.mark.filterwarnings("ignore::pairclust.InferenceWarning")
 def test_a_code_in_a_binary_column(villages, column, code):
     data = villages.assign(**{column: villages[column].mask(villages.index % 50 == 0, code)})
-    with pytest.warns(pc.DesignWarning, match=f"'{column}' holds {code} in 32 rows"):
+    with pytest.raises(pc.DesignError, match=f"'{column}' holds {code} in 32 rows"):
         iv(data, "event ~ [took_up ~ treat] + female")
 
 
 def test_codes_in_other_numbers_only_where_they_stand_out(villages):
     for code in (-99, 999):
         data = villages.assign(age=villages["age"].mask(villages.index == 3, code))
-        warned(f"holds {code} in 1 row", lambda d=data: ate(d, "age ~ treat").fit())
+        with pytest.raises(pc.DesignError, match=f"holds {code} in 1 row"):
+            ate(data, "age ~ treat")
     ate(villages.assign(y=villages["age"].clip(upper=98).mask(villages.index == 3, 99)))
     ate(villages.assign(y=villages["visits"].clip(upper=9)))
 
@@ -74,10 +75,6 @@ def test_dates_whose_order_is_unknown(villages):
         )
 
 
-def test_long_labels_held_as_floats_warn(villages):
-    warned("too long", lambda: ate(villages.assign(pair=villages["pair"] * 1e17)).fit())
-
-
 def test_labels_of_several_columns(fit, villages):
     data = villages.assign(zone=villages["pair"] // 4, number=villages["pair"] % 4)
     same(fit(data, pairs=["zone", "number"], clusters=["pair", "treat"]), fit(villages))
@@ -115,7 +112,7 @@ def test_names_labels_and_dtypes_change_nothing(fit, villages, seed):
 @pytest.mark.parametrize("labels", [("St. Mary", "St Mary"), ("north.", "north"), ("\uff21", "A")])
 def test_categories_that_differ_by_a_full_stop_or_by_width(villages, labels):
     data = villages.assign(site=np.resize([*labels, "ward 1.5", "ward 15"], len(villages)))
-    with pytest.warns(pc.DesignWarning, match="full stop or the width"):
+    with pytest.raises(pc.DesignError, match="full stop or the width"):
         ate(data, "y ~ treat + site")
     assert not ate(data[data["site"] != labels[0]], "y ~ treat + site").trial.notes
 

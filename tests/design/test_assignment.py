@@ -78,12 +78,8 @@ def test_arms_may_be_recoded_but_not_turned_round(clinics):
     drawn = of_clinics(clinics)
     rows = clinics.assign(arm=clinics["treat"].map({0: "control", 1: "coaching"}))
     same(fit(rows, drawn, "y ~ arm"), fit(clinics, drawn))
-    with pytest.raises(pc.DesignError, match="Pass control=1"):
-        fit(
-            clinics.assign(other=(1 - clinics["treat"]) * 1.0).replace({"other": {0: -1}}),
-            drawn,
-            "y ~ other",
-        )
+    with pytest.raises(pc.DesignError, match="Pass control='?1"):
+        fit(clinics.assign(other=clinics["treat"].map({0: "1", 1: "control"})), drawn, "y ~ other")
 
 
 def test_clusters_without_rows_are_in_the_flow_and_give_the_chances():

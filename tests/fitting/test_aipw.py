@@ -191,7 +191,10 @@ def test_what_is_refused(villages):
     noise = np.random.default_rng(0).normal(size=(len(tiny), 14))
     with pytest.raises(pc.DesignError, match="than the rows can support"):
         pc.PairedClusterATE(
-            tiny["y"], np.column_stack([tiny["treat"], noise]), pairs=tiny["pair"]
+            tiny["y"],
+            np.column_stack([tiny["treat"], noise]),
+            pairs=tiny["pair"],
+            clusters=tiny["cluster"],
         ).fit(method="aipw")
     with pytest.warns(pc.DesignWarning, match="Dropped covariates 'I.2 . age.', 'pair'"):
         same(aipw(villages, f"{FORMULA} + I(2 * age) + pair"), aipw(villages))
@@ -266,7 +269,9 @@ def test_600_terms():
     data = pc.datasets.simulate_trial(8, 60, rng=1)
     columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 600))).add_prefix("v")
     formula = "y ~ treat + x + " + " + ".join(columns) + " - x"
-    arrays = pc.PairedClusterATE(data["y"], data[["treat"]].join(columns), pairs=data["pair"])
+    arrays = pc.PairedClusterATE(
+        data["y"], data[["treat"]].join(columns), pairs=data["pair"], clusters=data["cluster"]
+    )
     model = ate(data.join(columns), formula)
     assert [c.name for c in model.trial.covariates] == list(columns)
     same(model.fit(**AIPW), arrays.fit(**AIPW))

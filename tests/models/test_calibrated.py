@@ -116,8 +116,8 @@ def test_clusters_with_no_events_or_only_events(clinics, link):
 def test_a_pair_with_no_events_gets_a_stated_correction(clinics):
     data = clinics.assign(event=clinics["event"] * (clinics["pair"] > 1))
     result = calibrated(data, "event ~ treat + age", family=families.Binomial()).fit()
-    with pytest.warns(pc.DesignWarning, match="continuity correction"):
-        meta = result.meta_analysis()
+    meta = result.meta_analysis()
+    assert "continuity correction" in text(meta)
     n = data.query("pair == 1").groupby("cluster").size()
     risk = 0.5 / (n + 1)
     close(meta.pair_effects["se"].iloc[0] ** 2, np.sum(risk * (1 - risk) / n))
@@ -173,8 +173,8 @@ def test_a_category_with_no_events_is_predicted_at_its_limit(clinics):
     data = clinics.assign(event=clinics["event"] * ~rural, rural=1.0 * rural, w=1.0)
     data["population"] = data.groupby("cluster")["y"].transform("size")
     family = families.Binomial()
-    with pytest.warns(pc.InferenceWarning, match="separated by covariate 'rural'"):
-        result = calibrated(data, "event ~ treat + age + rural", family=family).fit()
+    result = calibrated(data, "event ~ treat + age + rural", family=family).fit()
+    assert "A category of covariate 'rural'" in text(result)
     close(
         result.pair_effects["effect"],
         np.diff(by_dummies(data, "event", family, ["age", "rural"])[0]),

@@ -152,7 +152,7 @@ def test_a_chance_at_its_floor_warns(villages):
 
 def test_the_lost_who_lack_a_weight_are_not_passed_over_in_silence(lossy):
     data = lossy.assign(w=np.where(lossy["y"].isna() & (lossy["cluster"] != 3), np.nan, 2.0))
-    with pytest.warns(pc.DesignWarning, match=f"can allow for {data['w'].isna().sum()} rows"):
+    with pytest.raises(pc.DesignError, match=f"cannot allow for {data['w'].isna().sum()} lost"):
         ate(data, weights="w", **WEIGHT)
 
 

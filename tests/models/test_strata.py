@@ -168,7 +168,9 @@ def test_the_exact_test_counts_every_assignment_and_draws_agree():
     both = pc.joint({"a": result, "b": result})
     close(both.randomization_test(statistic="estimate").pvalue, [expected] * 2)
     close(
-        both.randomization_test(exact=False, rng=0).pvalue, [expected] * 2, atol=3 * drawn.mc_error
+        both.randomization_test(exact=False, statistic="estimate").pvalue,
+        [expected] * 2,
+        atol=3 * drawn.mc_error,
     )
 
 

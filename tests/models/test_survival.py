@@ -184,8 +184,9 @@ def test_censoring_is_never_guessed_in_silence(cohort):
     same(fit(["Censored", "ill", "dead"], "ill"), expected)
     same(fit([9, 1, 2], 1, censored=9), expected)
     for values in ([1, 2, 3], ["alive", "ill", "dead"]):
-        with pytest.warns(pc.DesignWarning, match=f"censoring is taken to be {values[0]!r}"):
-            same(fit(values, values[1]), expected)
+        with pytest.raises(pc.DesignError, match="Say which of them mean censoring"):
+            fit(values, values[1])
+        same(fit(values, values[1], censored=values[0]), expected)
     with pytest.raises(pc.DesignError, match="censored="):
         fit(["a", "b", "c"], "b")
     same(fit([0, 1, 2], 1, censored=[0, 2]), survival(cohort).fit("risk", 24))

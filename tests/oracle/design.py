@@ -91,6 +91,10 @@ def comparison(crossing, arm, level=None):
     if use := crossing.options.get("baseline"):
         people = _with_baseline(people, before, use)
         covariates += ["baseline"] * (use == "ancova")
+        if use == "ancova" and (gaps := people["baseline"].isna()).any():
+            filled = people["baseline"].fillna(people["baseline"].mean())
+            people = people.assign(baseline=filled, no_baseline=1.0 * gaps)
+            covariates += ["no_baseline"]
     stratified = "strata" in crossing.keywords
     return Comparison(name, arm, people, randomized, covariates, stratified, level)
 

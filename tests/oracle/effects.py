@@ -15,7 +15,7 @@ def estimator_of(crossing, comparison, like=None):
     """A quantile that is `like` another keeps that one's slopes."""
     if "q" in crossing.options:
         return Quantile(crossing, comparison, jackknife, like and like.woodruff)
-    if crossing.options["method"] == "regression":
+    if crossing.options.get("method") == "regression":
         return Regression(crossing, comparison)
     if "family" in crossing.keywords or crossing.weighted:
         return Standardized(crossing, comparison)

@@ -75,11 +75,10 @@ def test_the_baseline_table_counts_people(people, long, on_outcome):
         return run(data, outcome, covariates="female", **shared).baseline.frame
 
     cells = people.assign(ill=people["y"] > 0).groupby([*DESIGN.values(), "treat", "female"])
-    counts = cells["ill"].agg(ill="sum", n="size").reset_index().eval("well = n - ill")
+    counts = cells["ill"].agg(ill="sum", n="size").reset_index()
     expected = table(people)
     for found in (
         table(counts, "ill", trials="n"),
-        table(counts, "ill + well"),
         table(counts, "ill", freq_weights="n"),
         table(long, **ROUNDS),
         table(long, person="id"),

@@ -36,11 +36,10 @@ def test_value_labels_name_one_column(clinics, dtype):
     assert [table.count(word) for word in ("Score", "by Sex", "Men,", "Women,")] == [1] * 4
 
 
-def test_an_ambiguous_flat_key_names_the_arm_and_warns_once(clinics):
+def test_an_ambiguous_flat_key_is_refused(clinics):
     groups = ate(clinics).fit().subgroups("female")
-    with pytest.warns(pc.DesignWarning, match="names an arm.*value_labels") as caught:
-        table = shown(groups, groups, labels={1: "Coached"})
-    assert len(caught) == table.count("Coached") == 1
+    with pytest.raises(pc.DesignError, match="could mean an arm.*value_labels"):
+        shown(groups, groups, labels={1: "Coached"})
     assert "Town," in shown(
         ate(clinics).fit("cluster").subgroups("region"), labels={"city": "Town"}
     )
@@ -227,15 +226,12 @@ def test_a_forest_of_several_subgroup_variables(villages):
 
 
 def test_cautions_survive_pool():
-    data = pc.datasets.simulate_trial(
-        50, 40, n_arms=3, cv=0.8, size_correlation=0, size_effect=0.6, rng=1
-    )
-    with pytest.warns(pc.InferenceWarning, match="Arm .: Caution"):
+    data = pc.datasets.simulate_trial(10, 40, n_arms=3, rng=1)
+    frames = [data.assign(y=np.round(data["y"] + k * data["female"])) for k in (0, 1)]
+    with pytest.warns(pc.InferenceWarning, match="Caution: many rows"):
         fits = [
-            ate(data.assign(y=data["y"] + k * data["female"] / 9), control=0).fit(
-                method="arithmetic"
-            )
-            for k in (0, 1)
+            pc.PairedClusterQuantile.from_formula("y ~ treat", rows, **DESIGN, control=0).fit()
+            for rows in frames
         ]
     assert "†" in shown(pc.pool(fits))
     assert "Caution" in text(pc.pool(fits))
@@ -265,7 +261,7 @@ def test_an_outcomes_means_share_their_decimals():
     data = pc.datasets.simulate_trial(8, n_arms=3, rng=1)
     # One arm's SD lies above 1 and the others' below it.
     data["y"] *= data["treat"].map({0: 0.8, 1: 0.8, 2: 1.3})
-    fit = pc.PairedClusterATE.from_formula("y ~ treat", data, pairs="pair", control=0).fit()
+    fit = pc.PairedClusterATE.from_formula("y ~ treat", data, **DESIGN, control=0).fit()
     control = data.loc[data["treat"] == 0, "y"]
     cell = f"{control.mean():.2f} ({control.std():.2f}), n={len(control)}"
     assert pc.outcomes_table({"y": fit}).as_csv().count(cell) == 2

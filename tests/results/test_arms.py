@@ -98,7 +98,7 @@ def test_what_is_refused(later):
 
 def test_a_lost_cluster_costs_only_its_own_arm_a_pair(later):
     data = later.assign(y=later["y"].mask((later["pair"] == 3) & (later["arm"] == "cash")))
-    for clusters in ("cluster", None):
+    for clusters in ("cluster", "arm"):
         with pytest.warns(pc.DesignWarning, match="Arm 'cash': In pair 3") as caught:
             result = FITS["ate"](data, control="usual", clusters=clusters)
         assert (len(caught), result.summary_frame()["df"].tolist()) == (1, [8, 9])

@@ -101,7 +101,7 @@ def test_dummies_equal_one_column_of_arms(dummies, column):
 
 
 def test_dummies_without_treatment_show_the_call():
-    with pytest.warns(pc.DesignWarning, match=r"treatment=\['T1', 'T2'\]"):
+    with pytest.raises(pc.DesignError, match=r"treatment=\['T1', 'T2'\]"):
         ate(THREE, "y ~ T1 + T2")
 
 

@@ -137,7 +137,7 @@ def test_a_cluster_with_no_outcome(data):
     data = data.assign(event=data["event"].mask(data["cluster"] == 7))
     with pytest.warns(pc.DesignWarning, match="In pair 4"):
         result = FITS["plain"](data, "event")
-    worst = ate(data.assign(event=data["event"].fillna(1 - data["treat"])), "event ~ treat").fit()
+    worst = FITS["plain"](data.assign(event=data["event"].fillna(1 - data["treat"])), "event")
     close(result.bounds("manski").lower, worst.params)
     assert np.isfinite(result.bounds("lee").conf_int()).all()
     with pytest.warns(pc.DesignWarning, match="no outcome to shift in cluster 7 of pair 4"):
@@ -179,7 +179,7 @@ def test_counts_and_arms_have_their_own_losses(data, districts):
         .size()
         .reset_index(name="n")
     )
-    fits = ate(table, "event ~ treat", freq_weights="n").fit(), FITS["plain"](data, "event")
+    fits = ate(table, "event ~ treat", freq_weights="n").fit(), ate(data, "event ~ treat").fit()
     later = districts.query("round == 1").assign(event=lambda d: d["event"].where(d["seen"] == 1))
     arms = [
         ate(d, "event ~ arm", control="usual").fit() for d in (later, later.query("arm != 'food'"))

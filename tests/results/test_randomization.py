@@ -52,7 +52,9 @@ def test_ties_count():
 
 
 def test_forty_pairs_are_exact_and_match_the_sign_test():
-    test = ate(of_differences([1.0] * 27 + [-1.0] * 13)).fit().randomization_test()
+    test = (
+        ate(of_differences([1.0] * 27 + [-1.0] * 13), missing_codes=[]).fit().randomization_test()
+    )
     assert test.exact
     close(test.pvalue, stats.binomtest(27, 40).pvalue)
 

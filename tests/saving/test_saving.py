@@ -46,10 +46,8 @@ def test_round_trip(clinics, name, remove_data):
         assert not any(
             value.tobytes() in content or value.byteswap().tobytes() in content for value in values
         )
-        assert (
-            len(saved(MAKERS[name](clinics.loc[clinics.index.repeat(2)]), remove_data=True))
-            < len(content) + 200
-        )
+        doubled = clinics.loc[clinics.index.repeat(2)].assign(row=range(2 * len(clinics)))
+        assert len(saved(MAKERS[name](doubled), remove_data=True)) < len(content) + 200
 
 
 @pytest.mark.slow
@@ -447,9 +445,7 @@ def test_a_save_refuses_a_read_only_file(clinics, tmp_path):
 @pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
 def test_a_file_without_rows_holds_no_rows_label(clinics):
     data = three_arms(clinics).reset_index(drop=True)
-    data = data.assign(
-        pair=data["pair"].mask(data.index == 7), y=data["y"].mask(data.index == 9, -1)
-    )
+    data = data.assign(pair=data["pair"].mask(data.index == 7), y=data["y"].mask(data.index == 9))
     data.index = [f"patient-{i}" for i in data.index]
     arms = pc.PairedClusterATE.from_formula("np.log(y) ~ treat", data, **DESIGN, control=0).fit()
     one = arms.arms[1]

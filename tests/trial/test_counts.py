@@ -68,6 +68,10 @@ def test_counts_equal_the_expanded_rows(name, form, weights):
         "failures": ("d + I(n - d)", {}),
         "freq_weights": ("event", {"freq_weights": "n"}),
     }[form]
+    if form == "failures" and name not in ("logit", "two-stage"):
+        with pytest.raises(pc.DesignError, match="two columns on the left"):
+            MODELS[name](table, left, weights=weights)
+        return
     counted = MODELS[name](table, left, weights=weights, **keywords)
     expanded = MODELS[name](people, "event", weights=weights)
     same(counted, expanded, 1e-7)
@@ -102,8 +106,12 @@ def test_lost_people_count_as_they_would_in_rows(villages):
 def test_two_columns_of_endog():
     data = pc.datasets.mwanza()
     endog = np.column_stack([data["events"], data["n"] - data["events"]])
-    result = pc.PairedClusterATE(endog, data["arm"], pairs=data["pair"]).fit()
-    same(result, ate(data, "events ~ arm", clusters=None, trials="n").fit())
+    with pytest.raises(pc.DesignError, match="two columns on the left.*trials="):
+        pc.PairedClusterATE(endog, data["arm"], pairs=data["pair"])
+    result = pc.CalibratedPairedCluster(
+        endog, data["arm"], pairs=data["pair"], family=BINOMIAL
+    ).fit()
+    same(result, calibrated(data, "events ~ arm", clusters=None, trials="n", family=BINOMIAL).fit())
 
 
 @pytest.mark.parametrize(
@@ -116,7 +124,6 @@ def test_two_columns_of_endog():
         ("events", {"exposure": "n"}, "n", 0, "events where 'n' is zero in rows 3"),
         ("events", {"exposure": "n"}, "n", -2, "negative in rows 3"),
         ("events", {"freq_weights": "n"}, "n", 1.5, "in rows 3.*weights="),
-        ("events + n", {}, "n", 1.5, r"in rows 3.*I\(a \+ b\)"),
     ],
 )
 def test_impossible_counts_name_their_rows(left, keywords, column, value, message):
@@ -304,5 +311,8 @@ def test_k_from_baseline_pairs():
 
 def test_two_binary_outcomes_are_not_events_and_failures(clinics):
     with pytest.raises(pc.DesignError, match="two outcomes.*joint"):
-        ate(clinics, "event + female ~ treat")
-    same(ate(clinics, "event + I(1 - event) ~ treat").fit(), ate(clinics, "event ~ treat").fit())
+        calibrated(clinics, "event + female ~ treat", family=BINOMIAL)
+    same(
+        calibrated(clinics, "event + I(1 - event) ~ treat", family=BINOMIAL).fit(),
+        calibrated(clinics, "event ~ treat", family=BINOMIAL).fit(),
+    )

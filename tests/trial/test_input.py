@@ -12,7 +12,7 @@ import pytest
 
 import pairclust as pc
 from tests import helpers
-from tests.helpers import ate, close, same, slow, text, with_triples
+from tests.helpers import DESIGN, ate, close, same, slow, text, with_triples
 from tests.kinds import KINDS, Kind, labelled
 
 
@@ -81,7 +81,7 @@ SAME = {
         treat=np.array(["control", "Aid", "CONTROL", "aid"])[d["treat"] + d.index % 2 * 2]
     ),
     "declared order": lambda d: d.assign(
-        treat=pd.Categorical.from_codes(d["treat"], ["z", "a", "unused"])
+        treat=pd.Categorical.from_codes(d["treat"], ["no", "a", "unused"])
     ),
     "polars": lambda d: pl.from_pandas(labelled(d, "no", "yes")).with_columns(
         pl.col("treat").cast(pl.Categorical)
@@ -127,7 +127,7 @@ BROKEN = {
     "cluster repeats pair": (
         lambda d: d.assign(cluster=d["pair"]),
         {},
-        "varies within the cluster.*may be left out",
+        "varies within the cluster.*clusters='treat'",
     ),
     "pair varies": (lambda d: edit(d, "pair", 9), {}, "'pair' varies within cluster 1.*pairs 1, 9"),
     "population varies": (
@@ -224,8 +224,8 @@ def test_clear_errors(fit, villages, case):
         fit(change(villages), **keywords)
 
 
-def test_a_mistyped_cluster_label_warns(fit, villages):
-    with pytest.warns(pc.DesignWarning, match="cluster '1x' of pair 1.*mistyped"):
+def test_a_mistyped_cluster_label_is_refused(fit, villages):
+    with pytest.raises(pc.DesignError, match="cluster '1x' of pair 1.*mistyped"):
         fit(edit(villages, "cluster", "1x"))
 
 
@@ -240,7 +240,7 @@ def test_unknown_keywords_and_options(fit, villages):
 
 def test_ways_to_give_the_design(fit, villages):
     base = fit(villages)
-    same(fit(villages, clusters=None), base)
+    same(fit(villages, clusters="treat"), base)
     same(fit(villages, clusters=None, groups="cluster"), base)
     same(fit(villages, pairs=villages["pair"][::-1], clusters=villages["cluster"].to_numpy()), base)
     same(fit(villages, treatment="treat"), base)
@@ -271,9 +271,8 @@ def test_which_label_is_the_control(fit, villages):
     result = fit(data, 'C(treat, Treatment("usual"))')
     same(result, base)
     assert "= program" in text(result).partition("Control:")[0]
-    with pytest.warns(pc.DesignWarning) as caught:
+    with pytest.raises(pc.DesignError, match="control='program' or control='usual'"):
         fit(data)
-    assert "only because it comes first" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -295,11 +294,11 @@ def test_finding_the_treatment(clinics):
     same(ate(clinics, "y ~ female + age + treat").fit(), base)
     same(ate(clinics, "y ~ 0 + female + age", treatment="treat").fit(), base)
     same(ate(clinics, "y ~ female + age", treatment=clinics["treat"].to_numpy()).fit(), base)
-    with pytest.raises(pc.DesignError, match="'cash', 'other' could"):
+    with pytest.raises(pc.DesignError, match="treatment='cash' or treatment='other'"):
         ate(clinics.eval("cash = treat\nother = cluster % 2"), "y ~ age + cash + other")
     with pytest.raises(pc.DesignError, match="'treat' varies within"):
         ate(edit(clinics, "treat", 1), "y ~ age + female + treat")
-    with pytest.warns(pc.DesignWarning, match="'female' is taken as the treatment"):
+    with pytest.raises(pc.DesignError, match="'treat'"):
         ate(edit(clinics, "treat", 2), "y ~ treat + female", clusters=None)
 
 
@@ -395,7 +394,7 @@ def test_expressions_may_fill_gaps_and_use_local_names(villages):
     data = villages.assign(age=villages["age"].mask(villages.index == 3))
     extra, cut = villages["baseline"].to_numpy(), 60  # noqa: F841
     formula = "y ~ treat + I(age.fillna(0) > cut) + extra"
-    result = pc.PairedClusterATE.from_formula(formula, data, pairs="pair").fit()
+    result = pc.PairedClusterATE.from_formula(formula, data, **DESIGN).fit()
     same(result, ate(data.assign(old=data["age"] > 60), "y ~ treat + old + baseline").fit())
 
 

@@ -30,11 +30,11 @@ def test_one_stratum_of_leftovers_is_named_with_a_remedy_that_works(even):
 def test_rows_that_look_like_clusters_ask_for_their_column(even):
     villages = pd.DataFrame({"pair": np.repeat(range(10), 4), "treat": [1, 0, 0, 0] * 10})
     villages = villages.assign(y=np.sin(villages.index), cluster=villages.index)
-    with pytest.warns(pc.DesignWarning, match="3 rows at most.*Pass clusters="):
+    with pytest.raises(pc.DesignError, match="up to 3 rows.*Pass clusters="):
         ate(villages, clusters=None)
     for data, clusters in (
         (villages, "cluster"),
         (villages[villages.index % 4 < 2], None),
-        (even, None),
+        (even, "treat"),
     ):
         assert not ate(data, clusters=clusters).trial.notes

@@ -160,7 +160,7 @@ def test_nothing_left_out_is_said_only_where_it_is_known(lost, villages):
     )
     rounds = pd.concat([lost.assign(wave=0), villages.assign(wave=1)])
     assert "of the baseline" in ate(rounds, time="wave", before=0).fit("cluster").describe()
-    table = pc.summarize_clusters(lost, "y", "treat", pairs="pair")
+    table = pc.summarize_clusters(lost, "y", "treat", pairs="pair", clusters="cluster")
     result = pc.PairedClusterATE.from_summary(
         table, pairs="pair", treatment="treat", mean="mean", size="size"
     ).fit("cluster")
@@ -174,5 +174,5 @@ def test_nothing_left_out_is_said_only_where_it_is_known(lost, villages):
 def test_pool_notices_fits_of_other_rows(lost):
     fits = [ate(lost.assign(y=lost["y"].fillna(fill))).fit("cluster") for fill in (40, 50, np.nan)]
     assert not pc.pool(fits[:2]).notes
-    with pytest.warns(pc.DesignWarning, match="Fits 1 and 3 are of different rows"):
+    with pytest.raises(pc.DesignError, match="Fits 1 and 3 are of different rows"):
         pc.pool(fits)

@@ -69,8 +69,9 @@ def test_people_who_cannot_be_told(panel):
     with pytest.raises(TypeError, match="one person each"):
         ate(panel, "event ~ treat", person="id", freq_weights="age")
     left = panel.query("wave == 0 or id > 0")
-    assert "only baseline rows of 32 people" in text(
-        ate(left, person="id", **ROUNDS).fit("cluster")
+    assert (
+        ate(left, person="id", **ROUNDS).fit("cluster").attrition()["people_lost"].iloc[:2].sum()
+        == 32
     )
 
 

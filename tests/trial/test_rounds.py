@@ -120,7 +120,7 @@ def test_what_is_refused(long):
         ate(long, time="round", before=[]).fit(baseline="change")
     with pytest.raises(ValueError, match="no ratio"):
         ate(long, **ROUNDS).fit(scale="ratio", baseline="change")
-    with pytest.warns(pc.DesignWarning, match="Round 0 of 'round' counts as after"):
+    with pytest.raises(pc.DesignError, match="Round 0 of 'round' comes before"):
         ate(
             long.assign(round=long["round"].map({"pre": 0, "6m": 1, "12m": 2})),
             time="round",

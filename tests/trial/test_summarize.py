@@ -76,7 +76,7 @@ def test_weights_and_missing_labels(engine, clinics):
     assert pushed.nobs == rows.nobs
 
 
-def test_the_order_of_levels_survives(engine, request, clinics):
+def test_the_order_of_levels_does_not_name_the_control(engine, request, clinics):
     levels = ["Routine", "Bundle"]
     data = clinics.assign(treat=pd.Categorical.from_codes(clinics["treat"], levels))
     frame = {
@@ -84,9 +84,9 @@ def test_the_order_of_levels_survives(engine, request, clinics):
         "duckdb": lambda: duckdb.from_df(data),
         "spark": lambda: engine(data.astype({"treat": str})),
     }.get(request.node.callspec.id, lambda: engine(data))()
-    # Spark has no type with an order of levels.
-    control = levels[0] if request.node.callspec.id == "spark" else None
-    table = pc.summarize_clusters(frame, "y", "treat", control=control, **DESIGN)
+    with pytest.raises(pc.DesignError, match="Say which is the control"):
+        pc.summarize_clusters(frame, "y", "treat", **DESIGN)
+    table = pc.summarize_clusters(frame, "y", "treat", control="Routine", **DESIGN)
     same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
     coded = engine(clinics.assign(treat=2 - clinics["treat"]))
     table = pc.summarize_clusters(coded, "y", "treat", control=2, **DESIGN)

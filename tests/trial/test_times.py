@@ -69,7 +69,7 @@ def test_a_second_cause_is_not_censoring(visits):
             call()
     for nobody in ([], "censored"):
         close(causes(visits, censored=nobody).fit(**BY_ONE).control_mean, control_risk(visits))
-    with pytest.warns(pc.DesignWarning, match="censoring is taken to be 1"):
+    with pytest.raises(pc.DesignError, match=r"censored=\[1\]"):
         causes(coded, event=2)
 
 
@@ -79,16 +79,15 @@ def test_the_living_may_have_no_cause(visits, blank):
         cause=visits["cause"].where(visits["due"] < 1.2, blank), due=visits["due"].clip(upper=1.2)
     )
     close(causes(data, censored="").fit(**BY_ONE).control_mean, control_risk(visits))
-    with pytest.raises(pc.DesignError, match="put '' in censored="):
+    with pytest.raises(pc.DesignError, match="is blank in.*censored="):
         causes(data.replace({"cause": {"death": "relapse"}}))
-    with pytest.warns(pc.DesignWarning, match="is blank in"):
-        causes(data, censored=[])
+    assert causes(data, censored=[]).fit(**BY_ONE).nobs == (data["due"] < 1.2).sum()
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_cens"])
 def test_a_status_named_for_censoring(visits, name):
     data = visits.assign(**{name: 1 - visits["ill"]})
-    with pytest.warns(pc.DesignWarning, match="event=0"):
+    with pytest.raises(pc.DesignError, match="event=0"):
         survival(data, "month ~ treat", status=name)
     same(
         survival(data, "month ~ treat", status=name, event=0).fit(),

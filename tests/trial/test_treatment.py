@@ -10,16 +10,19 @@ from tests.kinds import labelled
 
 
 @pytest.mark.parametrize("labels", [(1, 2), ("B", "C"), (-1, 1), ("9", "10"), (1.5, 2.5)])
-def test_a_guessed_control_warns_and_a_named_one_does_not(fit, villages, labels):
+def test_a_control_that_is_not_plain_must_be_named(fit, villages, labels):
     base = fit(villages)
-    same(warned("control=", lambda: fit(labelled(villages, *labels))), base)
+    with pytest.raises(pc.DesignError, match="control="):
+        fit(labelled(villages, *labels))
     same(fit(labelled(villages, *labels[::-1]), control=labels[1]), base)
 
 
 @pytest.mark.parametrize("labels", [(1, 2), ("1", "2")])
-def test_take_up_coded_1_and_2_is_a_guess(villages, labels):
+def test_take_up_coded_1_and_2_is_refused(villages, labels):
     data = villages.assign(took_up=np.array(labels)[villages["took_up"]])
-    same(warned(r"I\(took_up == ", lambda: iv(data).fit()), iv(villages).fit())
+    with pytest.raises(pc.DesignError, match=r"I\(took_up == "):
+        iv(data)
+    same(iv(data, f"y ~ [I(took_up == {labels[1]!r}) ~ treat]").fit(), iv(villages).fit())
 
 
 def test_control_overrides_and_is_checked(villages):
@@ -27,7 +30,9 @@ def test_control_overrides_and_is_checked(villages):
     data = labelled(villages, "b", "a")
     same(ate(data, control="B ").fit(), ate(villages).fit())
     same(
-        pc.PairedClusterATE(data["y"], data["treat"], pairs=data["pair"], control="b").fit(),
+        pc.PairedClusterATE(
+            data["y"], data["treat"], pairs=data["pair"], clusters=data["cluster"], control="b"
+        ).fit(),
         ate(villages).fit(),
     )
     for pairs in ("pair", None):
@@ -39,30 +44,18 @@ def test_control_overrides_and_is_checked(villages):
         ate(data, "y ~ C(treat, Treatment('a'))", control="b")
 
 
-def test_a_binary_covariate_first_without_clusters(villages):
-    shuffled = villages.sample(frac=1, random_state=0)
-    calibrated(shuffled, "y ~ treat + female", clusters=None)
-    assert calibrated(villages, "y ~ female + treat", clusters=None).exog_names == ["treat"]
-    names = {"treat": "bednet"}
-    calibrated(villages.rename(columns=names), "y ~ bednet + female", clusters=None)
-    for data in (villages, shuffled):
-        with pytest.warns(pc.DesignWarning, match="treatment="):
-            calibrated(data.rename(columns=names), "y ~ female + bednet", clusters=None)
-
-
 @pytest.fixture
 def dummies(villages):
     third = villages.query("treat == 0").assign(cluster=lambda d: d["cluster"] + 100, t2=1)
     return pd.concat([villages.assign(t2=0), third])
 
 
-@pytest.mark.parametrize(
-    ("formula", "clusters"),
-    [("y ~ treat + t2", "cluster"), ("y ~ treat + C(t2)", None), ("y ~ treat", "cluster")],
-)
+@pytest.mark.parametrize("formula", ["y ~ treat + t2", "y ~ treat + C(t2)"])
 @pytest.mark.filterwarnings("ignore:Dropped covariate")
-def test_a_second_arm_as_a_dummy(dummies, formula, clusters):
-    warned("t2.*another arm", lambda: calibrated(dummies, formula, clusters=clusters).fit())
+def test_a_second_arm_as_a_dummy(dummies, formula):
+    with pytest.raises(pc.DesignError, match="t2.*another arm"):
+        calibrated(dummies, formula)
+    warned("t2.*another arm", lambda: calibrated(dummies, "y ~ treat").fit())
 
 
 def test_two_controls_of_one_kind_are_no_matter(dummies):
@@ -116,12 +109,13 @@ def test_an_assignment_stays_first_before_who_was_treated(towns):
     data = towns.assign(assigned=towns["treat"], treated=towns["female"])
     assert stratified(data, "y ~ assigned + treated").fit().params.index[0] == "assigned"
     data = towns.assign(cash=towns["treat"], treatment=towns["female"])
-    assert stratified(data, "y ~ cash + treatment").fit().params.index[0] == "cash"
+    with pytest.raises(pc.DesignError, match="'treatment' varies within"):
+        stratified(data, "y ~ cash + treatment")
+    assert stratified(data, "y ~ cash + treatment", treatment="cash").exog_names == ["cash"]
 
 
-def test_two_names_of_a_treatment_warn(towns):
-    data = towns.assign(program=towns["urban"])
-    result = warned("could be it too", lambda: stratified(data, "y ~ program + treat").fit())
+def test_the_plainest_name_is_the_treatment(towns):
+    result = stratified(towns.assign(program=towns["urban"]), "y ~ program + treat").fit()
     assert result.params.index[0] == "treat"
 
 
@@ -131,13 +125,11 @@ def test_each_kind_of_cluster_has_its_effect(towns):
     close(result.params, stratified(towns, "y ~ treat * urban").fit().params.cumsum())
 
 
-def test_categories_that_are_merely_sorted_are_a_guess(villages):
-    labels = villages["treat"].map({0: "Regular classes", 1: "Coaching"})
-    warned("only because", lambda: ate(villages.assign(treat=labels.astype("category"))).fit())
-    base = ate(villages).fit().params
-    chosen = pd.Categorical(labels, ["Regular classes", "Coaching"])
-    close(ate(villages.assign(treat=chosen)).fit().params, base)
-    close(ate(villages.assign(treat=pd.Categorical(labels, ordered=True))).fit().params, -base)
+@pytest.mark.parametrize("ordered", [False, True])
+def test_the_order_of_categories_names_no_control(villages, ordered):
+    arms = pd.Categorical.from_codes(villages["treat"], ["Regular classes", "Coaching"], ordered)
+    with pytest.raises(pc.DesignError, match="Say which is the control"):
+        ate(villages.assign(treat=arms))
 
 
 def test_the_zero_of_a_sas_transport_file_is_zero(villages):

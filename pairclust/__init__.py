@@ -14,13 +14,13 @@ from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.plan.outcome import Outcome
 from pairclust.plan.plan import AnalysisPlan
-from pairclust.results.comparison_table import comparison_table
+from pairclust.results.comparison.table import comparison_table
 from pairclust.results.joint import joint
-from pairclust.results.outcomes_table import outcomes_table
 from pairclust.results.pool import pool
+from pairclust.results.tables.outcomes import outcomes_table
 from pairclust.saving.files import load
 from pairclust.trial.outcome_index import outcome_index
-from pairclust.trial.summarize import summarize_clusters
+from pairclust.trial.reading.summarize import summarize_clusters
 
 __all__ = [
     "AnalysisPlan",

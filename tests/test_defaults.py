@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from pairclust.trial.differences import pvalue_of_arms
+from pairclust.trial.reading.differences import pvalue_of_arms
 from tests.helpers import (
     DESIGN,
     ate,

@@ -76,7 +76,8 @@ LAYERS = {
     "fitting": "columns trial estimators records pandas statsmodels",
     "saving": "columns trial estimators records fitting report pandas",
     "results": "columns trial estimators records fitting report saving pandas patsy statsmodels",
-    "models": "columns trial estimators records fitting report saving results pandas",
+    "porting": "columns trial estimators records fitting results pandas",
+    "models": "columns trial estimators records fitting report saving results porting pandas",
     "plan": "columns trial records fitting report results models design pandas patsy",
     "design": "columns trial estimators report pandas",
 }
@@ -111,11 +112,35 @@ def test_no_files_import_each_other():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
-def test_models_has_one_file_for_each_model():
+def test_each_model_has_one_file_or_one_folder():
     homes = [getattr(pc, name).__module__ for name in pc.__all__ if "Paired" in name]
     homes += ["pairclust.models.base", "pairclust.models.saving"]
-    assert sorted(homes) == [name for name in MODULES if name.startswith("pairclust.models.")]
+    assert sorted(homes) == [n for n in MODULES if n.rpartition(".")[0] == "pairclust.models"]
     assert {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
+
+
+MATHEMATICS = [
+    "ate.moderator_sums",
+    "meta.two_level",
+    "survival.risk_sets",
+    "tmle.folds",
+    "tmle.targeting",
+    "two_stage.summaries",
+]
+
+
+@pytest.mark.parametrize("name", MATHEMATICS)
+def test_a_models_own_mathematics_takes_arrays_alone(name):
+    ours = imports(f"pairclust.models.{name}") & {*MODULES}
+    ours = {n.removeprefix("pairclust.").removeprefix("models.") for n in ours}
+    assert {n.partition(".")[0] for n in ours - {*MATHEMATICS}} <= {"estimators", *ANYWHERE}
+
+
+def test_a_folder_of_a_model_serves_that_model_alone():
+    for module in MODULES:
+        for name in imports(module):
+            if name.startswith("pairclust.models.") and name.count(".") > 2:
+                assert module.startswith(name.rpartition(".")[0]), module
 
 
 def test_no_class_name_is_used_twice():
@@ -162,7 +187,8 @@ def test_each_estimator_has_its_formula_or_a_section_of_the_methods():
     root = Path(pc.__file__).parent
     methods = Path(__file__).parents[1].joinpath("docs", "methods.md").read_text("utf-8")
     sections = set(re.findall("^## (.*)", methods, re.M))
-    for file in root.glob("estimators/*.py"):
+    own = [root / "models" / f"{name.replace('.', '/')}.py" for name in MATHEMATICS]
+    for file in [*root.glob("estimators/**/*.py"), *own]:
         for node in ast.parse(file.read_text("utf-8")).body:
             if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
                 text = " ".join(ast.get_docstring(node).split())

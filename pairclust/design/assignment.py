@@ -14,15 +14,15 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import as_names
 from pairclust.design.drawn_clusters import as_typed, drawn_elsewhere, drawn_from
-from pairclust.estimators import allocation
-from pairclust.estimators.restrictions import MinMax, Redraw
+from pairclust.estimators.randomization import allocation
+from pairclust.estimators.randomization.restrictions import MinMax, Redraw
 from pairclust.exceptions import DesignError, counted, named, warn
-from pairclust.report.markup import to_html
-from pairclust.report.words import and_list
-from pairclust.trial.cluster_list import ClusterList
-from pairclust.trial.keywords import check_sets
-from pairclust.trial.layout import MAX_SET, sets_in
+from pairclust.report.formats.markup import to_html
+from pairclust.report.text.words import and_list
 from pairclust.trial.randomization import Draw, DrawnClusters
+from pairclust.trial.reading.cluster_list import ClusterList
+from pairclust.trial.reading.keywords import check_sets
+from pairclust.trial.reading.layout import MAX_SET, sets_in
 
 AssignmentMethod = Literal["single", "strata", "pairs", "redraw", "minmax"]
 

@@ -13,12 +13,12 @@ from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
 from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError, counted, listing, named, warn
-from pairclust.report import balance as tables
-from pairclust.trial import inputs
-from pairclust.trial.arms import arms_in
-from pairclust.trial.cluster_list import named_variable
-from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import nest
+from pairclust.report.table import balance as tables
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.arms import arms_in
+from pairclust.trial.reading.cluster_list import named_variable
+from pairclust.trial.reading.keywords import Keywords
+from pairclust.trial.reading.layout import nest
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import constant_within

@@ -19,13 +19,13 @@ from pairclust.columns.source import Source, as_names
 from pairclust.design.characteristics import by_arm, columns_of, kind_of
 from pairclust.estimators.omnibus import omnibus
 from pairclust.exceptions import Note, noting
-from pairclust.report.baseline_rows import BaselineVariable, Block, Kind, frame_of, layout
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
-from pairclust.trial.assigned import AssignedRows, read_assigned
-from pairclust.trial.layout import require_clusters
+from pairclust.report.table.baseline_rows import BaselineVariable, Block, Kind, frame_of, layout
 from pairclust.trial.persons import number_people, one_row_each
+from pairclust.trial.reading.assigned import AssignedRows, read_assigned
+from pairclust.trial.reading.layout import require_clusters
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pairclust.columns.labels import arm_key, as_text
-from pairclust.trial.assigned import AssignedRows
+from pairclust.trial.reading.assigned import AssignedRows
 
 
 def clusters_of(placed: AssignedRows) -> pd.DataFrame:

@@ -8,8 +8,8 @@ import pandas as pd
 from pairclust._typing import Floats
 from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import reading_order
-from pairclust.report.balance import of_arms, paired_t, standardized
-from pairclust.report.baseline_rows import Kind
+from pairclust.report.table.balance import of_arms, paired_t, standardized
+from pairclust.report.table.baseline_rows import Kind
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 

@@ -11,10 +11,10 @@ from pairclust.columns.numbers import read_numbers
 from pairclust.columns.source import as_names
 from pairclust.design.matching import match_pairs
 from pairclust.design.simulation import rounds
-from pairclust.estimators import allocation
 from pairclust.estimators.intervals import critical_value
+from pairclust.estimators.randomization import allocation
 from pairclust.exceptions import DesignError
-from pairclust.trial.cluster_list import ClusterList
+from pairclust.trial.reading.cluster_list import ClusterList
 
 
 def _median_strata(x: Floats) -> Ints:

@@ -9,12 +9,12 @@ from pairclust._typing import Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, arm_key
 from pairclust.columns.source import Source, as_names
-from pairclust.estimators.restrictions import AllowedAssignments, least_pvalue
+from pairclust.estimators.randomization.restrictions import AllowedAssignments, least_pvalue
 from pairclust.exceptions import DesignError, InferenceWarning, counted, listing, named, warn
-from pairclust.trial.arms import merged_labels, plain_control
-from pairclust.trial.cluster_list import ClusterList
-from pairclust.trial.layout import sets_in
 from pairclust.trial.randomization import Draw, DrawnClusters, Randomization
+from pairclust.trial.reading.arms import merged_labels, plain_control
+from pairclust.trial.reading.cluster_list import ClusterList
+from pairclust.trial.reading.layout import sets_in
 
 
 def as_typed(text: str) -> str:

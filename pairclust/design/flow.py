@@ -8,8 +8,9 @@ from pairclust.columns.source import Source
 from pairclust.design.checks import trial_of
 from pairclust.exceptions import DesignError
 from pairclust.report.consort import Consort, flow_of
-from pairclust.trial import Trial, allocated
-from pairclust.trial.keywords import Keywords
+from pairclust.trial import Trial
+from pairclust.trial.reading import allocated
+from pairclust.trial.reading.keywords import Keywords
 
 
 def _received(trial: Trial, call: dict[str, str], column: str) -> Ints:

@@ -13,7 +13,7 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import as_text
 from pairclust.columns.source import as_names
 from pairclust.exceptions import DesignError, counted, listing, named, warn
-from pairclust.trial.cluster_list import ClusterList
+from pairclust.trial.reading.cluster_list import ClusterList
 
 Metric = Literal["mahalanobis", "rank", "euclidean"]
 Odd = Literal["drop", "triple"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._options import check_option
 from pairclust._typing import Floats
-from pairclust.report.plots import BLUE, axes
+from pairclust.report.plots.diagnostics import BLUE, axes
 
 if TYPE_CHECKING:
     from pairclust.design.power import PairedClusterPower

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from pairclust._typing import Bools, Floats
-from pairclust.estimators.jackknife import JackknifeUnits
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.scales import Scale

@@ -18,9 +18,14 @@ from pairclust.estimators.glm import (
     Grouped,
     predict,
 )
-from pairclust.estimators.glm_refits import MOST_EXPANDED, Solution, made_exact, second_derivative
 from pairclust.estimators.linalg import solve_dropping
-from pairclust.estimators.refit_sums import RefitSums
+from pairclust.estimators.refits.glm_refits import (
+    MOST_EXPANDED,
+    Solution,
+    made_exact,
+    second_derivative,
+)
+from pairclust.estimators.refits.sums import RefitSums
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pairclust._typing import Floats, Ints
-from pairclust.estimators.assignments import Assignments, Draws
-from pairclust.estimators.contrasts import Contrast, reassigned_differences
+from pairclust.estimators.randomization.assignments import Assignments, Draws
+from pairclust.estimators.randomization.statistics import Contrast, reassigned_differences
+from pairclust.estimators.randomization.terms import Terms
 from pairclust.estimators.sets import Sets
-from pairclust.estimators.terms import Terms
 
 _MOST_COUNTED = 2**17
 _DRAWS = 20_000

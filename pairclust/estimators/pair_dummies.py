@@ -4,7 +4,7 @@ import numpy as np
 
 from pairclust._typing import Floats, Ints
 from pairclust.estimators.glm import Family, GLMFit, Grouped, predict
-from pairclust.estimators.row_slopes import solve_scaled
+from pairclust.estimators.refits.row_slopes import solve_scaled
 
 
 def clustered_errors(

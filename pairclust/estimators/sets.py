@@ -6,7 +6,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
-from pairclust.estimators.jackknife import JackknifeUnits
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 
 
 @tagged("Strata")

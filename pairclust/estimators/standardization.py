@@ -9,15 +9,15 @@ import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators import glm
-from pairclust.estimators.glm_refits import (
+from pairclust.estimators.refits.glm_refits import (
     Solution,
     expanded_changes,
     made_exact,
     second_derivative,
     worth_expanding,
 )
-from pairclust.estimators.jackknife import JackknifeUnits
-from pairclust.estimators.refit_sums import RefitSums
+from pairclust.estimators.refits.jackknife import JackknifeUnits
+from pairclust.estimators.refits.sums import RefitSums
 
 # The least chance of having the outcome that a weight is taken from.
 FLOOR = 0.02

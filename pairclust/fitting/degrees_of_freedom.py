@@ -7,8 +7,8 @@ import numpy as np
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.regression import df_of_mean
 from pairclust.estimators.skewness import DegreesOfFreedom
+from pairclust.fitting.adjustments.set_regression import SetRegression
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.fitting.set_regression import SetRegression
 
 
 def degrees_of(design: DesignBasedFit) -> DegreesOfFreedom:

@@ -9,9 +9,9 @@ import numpy as np
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
-from pairclust.fitting.adjustment import Adjustment, AdjustmentInput, AllArms
+from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, AllArms
+from pairclust.fitting.adjustments.on_pairs import PairAdjustment
 from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.pair_adjustment import PairAdjustment
 from pairclust.fitting.pair_regression import check_variances, pair_differences
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method

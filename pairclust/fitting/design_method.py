@@ -5,11 +5,11 @@ from dataclasses import replace
 from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import RewritableError
-from pairclust.fitting.adjustment import Adjustment
-from pairclust.fitting.pair_adjustment import PairAdjustment
-from pairclust.fitting.row_adjustment import RowAdjustment
-from pairclust.fitting.set_regression import SetRegression
-from pairclust.fitting.standardization import Standardized
+from pairclust.fitting.adjustments.base import Adjustment
+from pairclust.fitting.adjustments.on_pairs import PairAdjustment
+from pairclust.fitting.adjustments.on_rows import RowAdjustment
+from pairclust.fitting.adjustments.set_regression import SetRegression
+from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.methods import (
     ESTIMATORS,
     Estimator,

@@ -12,7 +12,7 @@ from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
-from pairclust.trial.follow_up import FollowUp
+from pairclust.trial.later_rows import FollowUp
 from pairclust.trial.ledger import ExclusionReason, Ledger
 from pairclust.trial.rounds import has_own_baselines
 from pairclust.trial.rows import Rows, moments, ratio

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.estimators.contrasts import Rule, Statistic
+from pairclust.estimators.randomization.statistics import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import InferenceWarning, warn
 from pairclust.fitting.design_based import DesignBasedFit

@@ -16,13 +16,13 @@ from pairclust.estimators.ate import (
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import RewritableError
-from pairclust.fitting.adjustment import Crude
+from pairclust.fitting.adjustments.base import Crude
+from pairclust.fitting.adjustments.on_rows import RowAdjustment
+from pairclust.fitting.adjustments.set_regression import SetRegression
+from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
-from pairclust.fitting.row_adjustment import RowAdjustment
-from pairclust.fitting.set_regression import SetRegression
-from pairclust.fitting.standardization import Standardized
 from pairclust.methods import Method
 from pairclust.scales import DIFFERENCE, Scale
 from pairclust.trial import Trial

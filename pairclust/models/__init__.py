@@ -1,1 +1,1 @@
-"""One file for each model that a user can name, with its results class."""
+"""Each model that a user can name, with what it alone uses."""

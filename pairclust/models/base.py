@@ -13,18 +13,19 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.exceptions import RewritableError, about, show
-from pairclust.fitting.adjustment import AllArms
+from pairclust.fitting.adjustments.base import AllArms
 from pairclust.fitting.families import Unsaved, pack_family, regression_name, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
 from pairclust.fitting.record import quantity_of
 from pairclust.methods import Method, Options, Setup
+from pairclust.porting.idioms import explaining_formula
 from pairclust.results.calls import as_average_effect
-from pairclust.results.idioms import explaining_formula
 from pairclust.results.model import PairModel
-from pairclust.trial import Trial, inputs
+from pairclust.trial import Trial
 from pairclust.trial.assemble import against_control
-from pairclust.trial.interactions import parameter_names
-from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
+from pairclust.trial.reading.products import parameter_names
 from pairclust.trial.rounds import with_baseline
 
 R = TypeVar("R", bound="RowModel")

@@ -12,7 +12,7 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.estimators.calibration import EffectCovariance
-from pairclust.estimators.contrasts import Rule, Statistic
+from pairclust.estimators.randomization.statistics import Rule, Statistic
 from pairclust.estimators.ratios import flipped_values
 from pairclust.exceptions import silenced
 from pairclust.fitting.calibration import Calibrated, calibrate
@@ -29,15 +29,16 @@ from pairclust.methods import (
 )
 from pairclust.models.base import RowModel, is_labelled
 from pairclust.models.meta import PairedClusterMeta
+from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
 from pairclust.results.arms import for_each_arm
-from pairclust.results.cautions import too_few_for_t
+from pairclust.results.cautions.coverage import too_few_for_t
+from pairclust.results.describing.summary import SAME_WEIGHTS, Wording
 from pairclust.results.effect import RowResults
-from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.wording import SAME_WEIGHTS, Wording
 from pairclust.scales import ScaleName, scale_of
-from pairclust.trial import Trial, inputs
-from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial import Trial
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
 
 PairWeights = Literal["equal", "size"]
 MissingOutcomes = Literal["drop", "raise", "standardize"]

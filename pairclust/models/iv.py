@@ -21,16 +21,17 @@ from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate import ATEResults, PairedClusterATE
 from pairclust.models.base import RowModel, is_labelled
+from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.digits import percent
 from pairclust.report.labels import ColumnLabels, ValueLabels
-from pairclust.report.words import AVERAGES_OVER
-from pairclust.results.design_based import by_estimand, design_of, estimand_table, with_advice
+from pairclust.report.text.words import AVERAGES_OVER
+from pairclust.results.cautions.of_design import by_estimand, design_of, estimand_table, with_advice
+from pairclust.results.describing.summary import Wording
 from pairclust.results.effect import RowResults
-from pairclust.results.idioms import explaining_arrays, explaining_fit, explaining_formula
-from pairclust.results.wording import Wording
-from pairclust.trial import Trial, inputs
-from pairclust.trial.keywords import Keywords, with_shared_keywords
+from pairclust.trial import Trial
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
 from pairclust.trial.rows import Moments
 
 

@@ -23,7 +23,7 @@ from pairclust.plan.outcome import Outcome, check_text, right_side
 from pairclust.plan.values import thawed
 from pairclust.results.effect import RowResults
 from pairclust.results.one_fit import FitResults
-from pairclust.trial.keywords import SHARED, Keywords
+from pairclust.trial.reading.keywords import SHARED, Keywords
 
 Fit = RowResults | FitResults
 

@@ -6,8 +6,8 @@ from importlib.metadata import version
 from pairclust._version import __version__
 from pairclust.plan import wording
 from pairclust.plan.running import TAKE_UP, Run
-from pairclust.report.parts import Heading, Part, Text
-from pairclust.report.words import and_list
+from pairclust.report.formats.parts import Heading, Part, Text
+from pairclust.report.text.words import and_list
 
 
 def failures_of(run: Run) -> dict[str, list[str]]:

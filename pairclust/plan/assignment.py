@@ -13,9 +13,9 @@ from pairclust.design.blinding import redrawn
 from pairclust.exceptions import DesignError, silenced
 from pairclust.plan.frames import Frames
 from pairclust.plan.specification import Specification
-from pairclust.trial import inputs
-from pairclust.trial.keywords import Keywords, drawn_clusters
 from pairclust.trial.randomization import Draw
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.keywords import Keywords, drawn_clusters
 
 
 def _places(plan: Specification, frame: pd.DataFrame, assignment: Assignment) -> Any:

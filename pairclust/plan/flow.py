@@ -16,9 +16,10 @@ from pairclust.plan.frames import Frames, people_per_row
 from pairclust.plan.specification import Specification
 from pairclust.records import Effect
 from pairclust.report.consort import Consort, OutsideTheFit, flow_of
-from pairclust.trial import Trial, allocated
-from pairclust.trial.assigned import read_assigned
-from pairclust.trial.keywords import Keywords
+from pairclust.trial import Trial
+from pairclust.trial.reading import allocated
+from pairclust.trial.reading.assigned import read_assigned
+from pairclust.trial.reading.keywords import Keywords
 
 
 def allocated_clusters(plan: Specification, frames: Frames) -> pd.DataFrame:

@@ -21,12 +21,12 @@ from pairclust.design.blinding import clusters_of, redrawn
 from pairclust.exceptions import DesignError, counted, listing, named, silenced
 from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
 from pairclust.plan.specification import Specification
-from pairclust.trial.assigned import AssignedRows, read_assigned
-from pairclust.trial.keywords import Keywords
-from pairclust.trial.layout import require_clusters
-from pairclust.trial.left_out import LeftOut
+from pairclust.trial.reading.assigned import AssignedRows, read_assigned
+from pairclust.trial.reading.event_times import read_times
+from pairclust.trial.reading.keywords import Keywords
+from pairclust.trial.reading.layout import require_clusters
+from pairclust.trial.reading.left_out import LeftOut
 from pairclust.trial.rows import Rows
-from pairclust.trial.survival import read_times
 
 Frames = dict[str, pd.DataFrame]
 

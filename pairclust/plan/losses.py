@@ -8,9 +8,9 @@ from pairclust.exceptions import plural
 from pairclust.plan.running import Run
 from pairclust.report.consort import Consort
 from pairclust.report.digits import percent
-from pairclust.report.grid import Row
+from pairclust.report.formats.grid import Row
+from pairclust.report.formats.parts import Text
 from pairclust.report.labels import DisplayLabels, is_code
-from pairclust.report.parts import Text
 from pairclust.report.table import ReportTable
 
 LOSSES = "Losses, by outcome and arm"

@@ -9,13 +9,13 @@ from pairclust.fitting.multiplicity import adjustment_name
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import Run
 from pairclust.records import Effect
-from pairclust.report import captions, clauses, words
-from pairclust.report.clauses import sentence
+from pairclust.report.formats.parts import Text
 from pairclust.report.labels import DisplayLabels, is_code
-from pairclust.report.parts import Text
-from pairclust.report.words import and_list
-from pairclust.results.table_figures import records_of
-from pairclust.trial.covariate_gaps import INDICATORS
+from pairclust.report.text import captions, clauses, words
+from pairclust.report.text.clauses import sentence
+from pairclust.report.text.words import and_list
+from pairclust.results.tables.figures import records_of
+from pairclust.trial.reading.covariate_gaps import INDICATORS
 
 # More outcomes than this are called "the other outcomes", once the rest have been named.
 _NAMED = 3

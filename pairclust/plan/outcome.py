@@ -17,8 +17,8 @@ from pairclust.models.iv import PairedClusterIV
 from pairclust.models.quantile import PairedClusterQuantile
 from pairclust.models.survival import PairedClusterSurvival
 from pairclust.plan.values import Value, call, thawed, without_defaults
-from pairclust.report.units import check_per
-from pairclust.report.words import and_list
+from pairclust.report.table.units import check_per
+from pairclust.report.text.words import and_list
 from pairclust.results.bounds import BoundsMethod
 from pairclust.trial.outcome_index import IndexMethod, check_index
 

@@ -14,7 +14,7 @@ from pairclust.plan.assignment import blinded_with, check_against, with_sets
 from pairclust.plan.flow import checked_counts
 from pairclust.plan.report import TrialReport
 from pairclust.plan.specification import Specification
-from pairclust.report.document import Document
+from pairclust.report.formats.document import Document
 from pairclust.report.table import ReportTable
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from pairclust import _files
 from pairclust.report.consort import Consort
-from pairclust.report.document import Document
-from pairclust.report.latex_document import files_of
-from pairclust.report.parts import Part, Picture
+from pairclust.report.formats.document import Document
+from pairclust.report.formats.latex_document import files_of
+from pairclust.report.formats.parts import Part, Picture
 from pairclust.report.table import ReportTable
 
 

@@ -34,12 +34,12 @@ from pairclust.plan.values import thawed
 from pairclust.plan.wording import nouns_of
 from pairclust.report.consort import Consort
 from pairclust.report.labels import DisplayLabels
-from pairclust.report.nouns import Nouns
+from pairclust.report.text.nouns import Nouns
 from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
 from pairclust.results.joint import JointResults
-from pairclust.results.table_figures import records_of
+from pairclust.results.tables.figures import records_of
 from pairclust.results.wrapper import unwrapped
 from pairclust.trial.outcome_index import combined, read_parts
 

@@ -15,18 +15,18 @@ from pairclust.models.survival import SurvivalResults
 from pairclust.plan import appendix, losses, methods_section, tables
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import REHEARSAL, TAKE_UP, Run, reason_of
-from pairclust.report import forest
-from pairclust.report.captions import arm_name
-from pairclust.report.clauses import TWO_DISTRIBUTIONS, sentence
-from pairclust.report.document import Document
-from pairclust.report.forest_rows import forest_of_effects
+from pairclust.report.formats.document import Document
+from pairclust.report.formats.parts import Heading, Part, Picture, Text, default_style
 from pairclust.report.labels import DisplayLabels
-from pairclust.report.parts import Heading, Part, Picture, Text, default_style
+from pairclust.report.plots import forest
+from pairclust.report.plots.forest_rows import forest_of_effects
 from pairclust.report.table import ReportTable
-from pairclust.report.units import in_units
-from pairclust.report.words import and_list
+from pairclust.report.table.units import in_units
+from pairclust.report.text.captions import arm_name
+from pairclust.report.text.clauses import TWO_DISTRIBUTIONS, sentence
+from pairclust.report.text.words import and_list
 from pairclust.results.arms import ArmsResults
-from pairclust.results.comparison_table import comparison_table
+from pairclust.results.comparison.table import comparison_table
 from pairclust.results.joint import JointResults, joint
 from pairclust.results.wrapper import unwrapped
 

@@ -11,9 +11,9 @@ from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.report.nouns import Nouns
-from pairclust.report.words import reworded
-from pairclust.results.outcomes_table import (
+from pairclust.report.text.nouns import Nouns
+from pairclust.report.text.words import reworded
+from pairclust.results.tables.outcomes import (
     LayoutName,
     RandomizationOption,
     Style,
@@ -21,7 +21,7 @@ from pairclust.results.outcomes_table import (
     adjustment_of,
     check_contrasts,
 )
-from pairclust.trial.keywords import Keywords, kind_of_design
+from pairclust.trial.reading.keywords import Keywords, kind_of_design
 
 
 def _listed(names: Any) -> Any:

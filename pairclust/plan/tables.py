@@ -20,11 +20,11 @@ from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of, p
 from pairclust.plan.running import TAKE_UP, Run, columns_in
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed
-from pairclust.report import clauses
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
-from pairclust.results.outcomes_table import tables_of
-from pairclust.trial.keywords import drawn_clusters
+from pairclust.report.text import clauses
+from pairclust.results.tables.outcomes import tables_of
+from pairclust.trial.reading.keywords import drawn_clusters
 from pairclust.trial.rounds import read_rounds
 from pairclust.trial.subgroups import MAX_SUBGROUPS
 

@@ -13,14 +13,14 @@ from pairclust.plan.analyses import Analysis
 from pairclust.plan.specification import Specification
 from pairclust.plan.values import thawed, written
 from pairclust.records import Effect
-from pairclust.report import captions, clauses
-from pairclust.report.clauses import FUTURE
+from pairclust.report.formats.parts import Text
 from pairclust.report.labels import DisplayLabels, is_code
-from pairclust.report.nouns import Nouns
-from pairclust.report.parts import Text
-from pairclust.report.words import and_list
+from pairclust.report.text import captions, clauses
+from pairclust.report.text.clauses import FUTURE
+from pairclust.report.text.nouns import Nouns
+from pairclust.report.text.words import and_list
 from pairclust.scales import SCALES
-from pairclust.trial.keywords import kind_of_design
+from pairclust.trial.reading.keywords import kind_of_design
 from pairclust.trial.trial import Endpoint, Names
 
 _COLUMNS = {

@@ -10,12 +10,12 @@ from pairclust._options import check_count
 from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.records import Effect
-from pairclust.report import flow_diagram
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels, is_code
+from pairclust.report.plots import flow_diagram
 from pairclust.trial import Trial
-from pairclust.trial.keywords import Design
 from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.persons import why_rows_are_not_people
+from pairclust.trial.reading.keywords import Design
 
 _LOST, _EXCLUDED = "lost to follow-up", "excluded with their pair"
 _UNUSABLE = "excluded for another missing value"

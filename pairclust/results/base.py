@@ -20,10 +20,10 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, Note, counted, listing
 from pairclust.fitting.inference import critical, limits_of, log_label, no_spread, studentize, tail
 from pairclust.methods import Options
+from pairclust.porting.idioms import no_such_member
 from pairclust.records import Effect, TakeUpEffect
-from pairclust.report.facts import COMPLIERS_TEST
-from pairclust.report.summary import Report, Summary, Summary2
-from pairclust.results.idioms import no_such_member
+from pairclust.report.text.facts import COMPLIERS_TEST
+from pairclust.report.text.summary import Report, Summary, Summary2
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.stacking import ScoredEffect
 from pairclust.results.wrapper import PairResultsWrapper

@@ -16,7 +16,7 @@ from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_o
 from pairclust.fitting.weights import cluster_weights
 from pairclust.records import Effect
 from pairclust.report.digits import percent
-from pairclust.report.markup import Sentences
+from pairclust.report.formats.markup import Sentences
 from pairclust.results.calls import call_of
 from pairclust.scales import SCALES
 from pairclust.trial import Trial

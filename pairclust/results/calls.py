@@ -13,8 +13,8 @@ import pandas as pd
 from pairclust.columns.formula import parse_right_side
 from pairclust.fitting.families import family_code
 from pairclust.methods import Options
-from pairclust.trial.formula import parse_formula
-from pairclust.trial.interactions import additive
+from pairclust.trial.reading.formula import parse_formula
+from pairclust.trial.reading.products import additive
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel

@@ -14,9 +14,9 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, listing, warn
 from pairclust.records import Effect
-from pairclust.report import captions, paragraph, words
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.report.summary import Report
+from pairclust.report.text import captions, paragraph, words
+from pairclust.report.text.summary import Report
 from pairclust.results.covariance import JointScores
 from pairclust.results.joint import JointResults
 from pairclust.results.one_fit import FitResults

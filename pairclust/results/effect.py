@@ -14,7 +14,7 @@ from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
-from pairclust.fitting.adjustment import Adjustment
+from pairclust.fitting.adjustments.base import Adjustment
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.inference import few_large_sets, no_spread
@@ -24,25 +24,22 @@ from pairclust.fitting.reassignment import Reassignment
 from pairclust.fitting.record import kind_of_units, quantity_of, record_of, terms_of, with_levels
 from pairclust.methods import Method, Options
 from pairclust.records import Effect
-from pairclust.report.facts import (
-    headline,
-    method_notes,
-)
-from pairclust.results.arm_figures import plot_distribution, plot_rounds
-from pairclust.results.attrition import attrition, attrition_notes
-from pairclust.results.balance import balance, plot_balance
+from pairclust.report.text.facts import headline, method_notes
 from pairclust.results.base import PairResults
-from pairclust.results.compare import compare
-from pairclust.results.comparison_table import plot_comparison
-from pairclust.results.describe import describe, icc
-from pairclust.results.forest import plot_forest
+from pairclust.results.comparison.methods import compare
+from pairclust.results.comparison.table import plot_comparison
+from pairclust.results.describing.arm_figures import plot_distribution, plot_rounds
+from pairclust.results.describing.attrition import attrition, attrition_notes
+from pairclust.results.describing.balance import balance, plot_balance
+from pairclust.results.describing.describe import describe, icc
+from pairclust.results.describing.forest import plot_forest
+from pairclust.results.describing.pair_table import pair_effects
+from pairclust.results.describing.summary import Wording, report_of
 from pairclust.results.meta_analysis import meta_analysis, plot_dependence
 from pairclust.results.moderators import moderators
-from pairclust.results.pair_table import pair_effects
 from pairclust.results.randomization import randomization_test
 from pairclust.results.stacking import ScoredEffect, scores_by_cluster
 from pairclust.results.subgroups import subgroups
-from pairclust.results.wording import Wording, report_of
 from pairclust.results.wrapper import unwrapped
 from pairclust.scales import Scale
 from pairclust.trial.roster import Roster

@@ -13,9 +13,9 @@ from pairclust.estimators.hotelling import hotelling_df
 from pairclust.exceptions import DesignError, Note, listing, named, plural
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
-from pairclust.report import captions, words
-from pairclust.report.facts import Facts
-from pairclust.report.summary import Report
+from pairclust.report.text import captions, words
+from pairclust.report.text.facts import Facts
+from pairclust.report.text.summary import Report
 from pairclust.results import max_t
 from pairclust.results.base import PairResults
 from pairclust.results.covariance import JointScores

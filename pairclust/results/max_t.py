@@ -12,9 +12,8 @@ import pandas as pd
 
 from pairclust._options import check_count, check_number, check_option
 from pairclust._typing import Floats, Ints, Seed
-from pairclust.estimators.assignments import Assignments, Draws
-from pairclust.estimators.contrasts import Contrast, Statistic
-from pairclust.estimators.randomization import (
+from pairclust.estimators.randomization.assignments import Assignments, Draws
+from pairclust.estimators.randomization.distribution import (
     Alternative,
     extreme,
     over_spread,
@@ -22,8 +21,9 @@ from pairclust.estimators.randomization import (
     paired_t,
     step_down,
 )
-from pairclust.estimators.row_slopes import about_set_means
-from pairclust.estimators.terms import Terms
+from pairclust.estimators.randomization.statistics import Contrast, Statistic
+from pairclust.estimators.randomization.terms import Terms
+from pairclust.estimators.refits.row_slopes import about_set_means
 from pairclust.exceptions import DesignError, listing
 from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.results.randomization import (

@@ -11,12 +11,12 @@ from pairclust.columns.formula import capture
 from pairclust.exceptions import note, noting, silenced
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import PairEffects, pair_index
-from pairclust.report import plots
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.results.advice import QuotedFit
+from pairclust.report.plots import diagnostics
 from pairclust.results.calls import written_options
-from pairclust.results.cautions import dependence_r2
-from pairclust.trial.moderators import pair_matrix
+from pairclust.results.cautions.coverage import dependence_r2
+from pairclust.results.cautions.quoting import QuotedFit
+from pairclust.trial.reading.moderators import pair_matrix
 from pairclust.trial.trial import require_complete
 
 if TYPE_CHECKING:
@@ -143,4 +143,4 @@ def plot_dependence(
         ]
     series = {e.kind: (e.effect, e.se, dependence_r2(e.effect, e.se**2)) for e in kinds}
     outcome = DisplayLabels(labels, value_labels).column(self.model.endog_names)
-    return plots.dependence(series, outcome, log_label(self._scales), ax)
+    return diagnostics.dependence(series, outcome, log_label(self._scales), ax)

@@ -18,7 +18,7 @@ from pairclust.records import Effect
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
 from pairclust.results.stacking import ScoredEffect
-from pairclust.trial.moderators import pair_matrix
+from pairclust.trial.reading.moderators import pair_matrix
 
 if TYPE_CHECKING:
     from pairclust.results.effect import RowResults

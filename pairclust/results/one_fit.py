@@ -11,8 +11,8 @@ from pairclust.exceptions import DesignError, Note, show, silenced
 from pairclust.fitting.record import record_of
 from pairclust.methods import Method, Options
 from pairclust.records import Effect
-from pairclust.report import words
-from pairclust.report.facts import (
+from pairclust.report.text import words
+from pairclust.report.text.facts import (
     Facts,
     arm_counts,
     design_facts,
@@ -21,13 +21,13 @@ from pairclust.report.facts import (
     method_facts,
     method_notes,
 )
-from pairclust.report.summary import Report
-from pairclust.results.arm_figures import plot_distribution, plot_rounds
-from pairclust.results.describe import describe, icc
+from pairclust.report.text.summary import Report
+from pairclust.results.describing.arm_figures import plot_distribution, plot_rounds
+from pairclust.results.describing.describe import describe, icc
+from pairclust.results.describing.summary import Wording
 from pairclust.results.joint import JointResults
 from pairclust.results.stacking import ScoredEffect, labelled
 from pairclust.results.subgroups import subgroups
-from pairclust.results.wording import Wording
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel

@@ -10,8 +10,8 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, warn
 from pairclust.records import ArmCounts, Effect, TakeUpEffect
-from pairclust.report.summary import Report
-from pairclust.report.words import count_of_sets
+from pairclust.report.text.summary import Report
+from pairclust.report.text.words import count_of_sets
 from pairclust.results.base import PairResults
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects

@@ -10,16 +10,16 @@ import numpy as np
 
 from pairclust._options import check_alpha, check_count, check_flag, check_number, check_option
 from pairclust._typing import Floats, Seed
-from pairclust.estimators.assignments import AssignmentCount, Assignments, Draws
-from pairclust.estimators.contrasts import BY_TOTALS
 from pairclust.estimators.intervals import ConfidenceSet
-from pairclust.estimators.randomization import Alternative, Distribution, extreme
-from pairclust.estimators.restrictions import least_pvalue
-from pairclust.estimators.studentized import Studentized
+from pairclust.estimators.randomization.assignments import AssignmentCount, Assignments, Draws
+from pairclust.estimators.randomization.distribution import Alternative, Distribution, extreme
+from pairclust.estimators.randomization.restrictions import least_pvalue
+from pairclust.estimators.randomization.statistics import BY_TOTALS
+from pairclust.estimators.randomization.studentized import Studentized
 from pairclust.exceptions import DesignError, InferenceWarning, counted, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.reassignment import Reassignment, StatisticName
-from pairclust.report import plots
+from pairclust.report.plots import diagnostics
 from pairclust.trial.roster import Roster
 from pairclust.trial.same_clusters import SameClusters
 
@@ -137,7 +137,7 @@ class PermutationTest:
         bar = extreme(np.array(self.statistic), self.alternative) - 1e-9 * np.abs(values).max()
         title = f"p = {self.pvalue:.3g}, {'exact' if self.exact else 'Monte Carlo'}"
         beyond = extreme(values, self.alternative) >= bar
-        return plots.randomization(values, self.statistic, beyond, title, ax)
+        return diagnostics.randomization(values, self.statistic, beyond, title, ax)
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,15 +15,15 @@ from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import DesignError, Note, counted, note, noting, silenced, warn
+from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.fitting.degrees_of_freedom import degrees_of
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
-from pairclust.fitting.standardization import Standardized
 from pairclust.fitting.variances import effect_of
-from pairclust.report import plots
+from pairclust.report.formats.markup import Sentences
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.report.markup import Sentences
-from pairclust.report.words import filled_in
+from pairclust.report.plots import diagnostics
+from pairclust.report.text.words import filled_in
 from pairclust.results.calls import call_of
 
 if TYPE_CHECKING:
@@ -259,7 +259,7 @@ class TippingPoint(Sentences):
         grid = np.linspace(-reach, reach, 301)
         shifts = np.meshgrid(grid, grid)
         points = [(self.treated, 0.0), (0.0, self.control)]
-        return plots.tipping(
+        return diagnostics.tipping(
             grid,
             self.estimate(*shifts),
             self.pvalue(*shifts),

@@ -14,9 +14,9 @@ from pairclust.fitting.inference import critical, limits_of
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect, TakeUpEffect
-from pairclust.report.forest import draw
-from pairclust.report.forest_rows import forest_of_effects
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.plots.forest import draw
+from pairclust.report.plots.forest_rows import forest_of_effects
 from pairclust.results.base import PairResults
 from pairclust.scales import Scale
 

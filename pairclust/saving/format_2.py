@@ -21,7 +21,7 @@ from pairclust.records import Effect
 from pairclust.saving import encoding, format_3
 from pairclust.saving.format_3 import State
 from pairclust.scales import SCALES
-from pairclust.trial.follow_up import FollowUp
+from pairclust.trial.later_rows import FollowUp
 from pairclust.trial.ledger import ExclusionReason, Ledger, comparisons
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names

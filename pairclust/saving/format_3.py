@@ -9,7 +9,7 @@ import numpy as np
 
 from pairclust._tags import TAGGED
 from pairclust.exceptions import Note
-from pairclust.fitting.adjustment import Adjustment
+from pairclust.fitting.adjustments.base import Adjustment
 from pairclust.methods import ESTIMATORS
 from pairclust.saving import encoding, format_4
 from pairclust.saving.keys import ATTACHED, unknown_keys

@@ -15,9 +15,9 @@ from pairclust.exceptions import (
     noting,
     warn,
 )
-from pairclust.trial.keywords import Incomplete, Unobserved
-from pairclust.trial.layout import too_few_clusters
 from pairclust.trial.ledger import Ledger
+from pairclust.trial.reading.keywords import Incomplete, Unobserved
+from pairclust.trial.reading.layout import too_few_clusters
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Baseline, Rows, moments, ratio
 from pairclust.trial.trial import Names, Trial, constant_within

@@ -11,7 +11,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
-from pairclust.trial.follow_up import FollowUp
+from pairclust.trial.later_rows import FollowUp
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 

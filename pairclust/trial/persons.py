@@ -8,7 +8,7 @@ import pandas as pd
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.exceptions import DesignError, counted, listing, note, row_labels, warn
-from pairclust.trial.keywords import Keywords
+from pairclust.trial.reading.keywords import Keywords
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import Names, Trial
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Ints
-from pairclust.estimators.restrictions import Restriction
+from pairclust.estimators.randomization.restrictions import Restriction
 
 
 @tagged("Draw")

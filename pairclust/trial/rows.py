@@ -10,7 +10,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.columns.source import Source
-from pairclust.trial.layout import renumber
+from pairclust.trial.reading.layout import renumber
 
 
 def ratio(totals: Floats, sizes: Floats) -> Floats:

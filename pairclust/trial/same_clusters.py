@@ -8,8 +8,8 @@ import pandas as pd
 
 from pairclust._typing import Array, Ints
 from pairclust.columns.labels import natural_order
-from pairclust.estimators.assignments import Assignments
-from pairclust.estimators.restrictions import Restriction
+from pairclust.estimators.randomization.assignments import Assignments
+from pairclust.estimators.randomization.restrictions import Restriction
 from pairclust.exceptions import DesignError
 from pairclust.trial.roster import Roster
 

@@ -14,10 +14,10 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, noting, warn
 from pairclust.trial.assemble import assemble
-from pairclust.trial.dropouts import in_their_rounds
 from pairclust.trial.ledger import Ledger, comparisons
+from pairclust.trial.reading.dropouts import in_their_rounds
+from pairclust.trial.reading.same_rows import same_rows
 from pairclust.trial.rows import Baseline, Rows
-from pairclust.trial.same_rows import same_rows
 from pairclust.trial.trial import Trial, constant_within
 
 MAX_SUBGROUPS = 50

@@ -9,8 +9,8 @@ from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, Note
-from pairclust.trial.keywords import Design, Incomplete, Unobserved
 from pairclust.trial.ledger import Flow, Ledger
+from pairclust.trial.reading.keywords import Design, Incomplete, Unobserved
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Baseline, Moments, Rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import pairclust as pc
-from pairclust.fitting.refitting import RefitAdjustment
+from pairclust.fitting.adjustments.refitting import RefitAdjustment
 
 
 def fitted(x, y, weight):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pairclust as pc
-from pairclust.report.nouns import Nouns
+from pairclust.report.text.nouns import Nouns
 from tests.helpers import AIPW, DESIGN, ate, cells, compiled, needs_latex, slow
 from tests.plan.test_report import manuscript, methods, no_plots, plan, trial, words  # noqa: F401
 

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
-from pairclust.estimators import randomization, tails
-from pairclust.estimators.terms import Terms
+from pairclust.estimators.randomization import distribution as randomization
+from pairclust.estimators.randomization import tails
+from pairclust.estimators.randomization.terms import Terms
 from tests.helpers import (
     assignments,
     ate,

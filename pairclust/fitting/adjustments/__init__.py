@@ -1,0 +1,1 @@
+"""The ways to allow for covariates. Each kind is an `Adjustment`."""

@@ -1,0 +1,127 @@
+"""The adjustment of ``method="aipw"``, whose slopes are fitted to the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust._typing import Floats, Ints
+from pairclust.estimators.randomization.statistics import Statistic
+from pairclust.estimators.refits.levels import about_levels, imbalance_in_levels
+from pairclust.estimators.refits.row_slopes import RowSlopes, about_set_means
+from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, Crude
+from pairclust.fitting.adjustments.downdating import LeastSquares
+from pairclust.fitting.adjustments.set_levels import LEVELS, levels_to_remove
+from pairclust.methods import ESTIMATORS
+from pairclust.trial import Trial
+from pairclust.trial.rounds import compared
+from pairclust.trial.rows import Moments
+
+if TYPE_CHECKING:
+    from pairclust.fitting.design_based import DesignBasedFit
+
+
+def responses_of(given: AdjustmentInput) -> list[Moments]:
+    """Return the outcome, or its change, and any take-up."""
+    outcome = compared(given.trial, given.method.baseline)
+    return [outcome] if given.trial.take_up is None else [outcome, given.trial.take_up]
+
+
+@tagged("OnRows")
+@dataclass(frozen=True)
+class RowAdjustment(Adjustment):
+    """Least squares of the outcome on the treatment, the covariates and an intercept for each set.
+
+    It gives what `RefitAdjustment` would, and far sooner, by subtracting each unit's cross-
+    products.
+
+    Attributes
+    ----------
+    row_slopes : tuple of RowSlopes
+        Those of the outcome, and of any take-up.
+    level : ndarray or None
+        Where the strata's levels are removed, each cluster's level.
+    """
+
+    row_slopes: tuple[RowSlopes, ...] = ()
+    level: Ints | None = None
+
+    through = ESTIMATORS["aipw"].adjusts_by
+
+    @classmethod
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
+        """Fit the slopes, and any levels."""
+        if not given.covariates()[0] and not (given.set_dummies and given.sets.strata):
+            if given.set_dummies:
+                levels_to_remove(given.trial)
+            return Crude.of(given.sets)
+        regression = LeastSquares.of(given, 1.0 * given.sets.treated[:, None], responses_of(given))
+        return cls.of(given, regression)[0]
+
+    @classmethod
+    def of(cls, given: AdjustmentInput, regression: LeastSquares) -> tuple[Adjustment, Floats]:
+        """Take the slopes from a regression. Also return all its coefficients and refits."""
+        sets, products, used = given.sets, regression.products, regression.covariates
+        level = levels_to_remove(given.trial) if regression.spans_sets else None
+        if not len(used) and level is None:
+            return Crude.of(sets), np.empty((1 + sets.units.n, 0, 1))
+        refits = regression.refits()
+        treated = products.within_treated[used]
+        by_arm = np.stack(
+            [products.within[np.ix_(used, regression.responses)] - treated, treated], 2
+        )
+        gram = products.total[np.ix_(used, used)]
+        each = []
+        for j, response in enumerate(regression.responses):
+            imbalance = None
+            if level is not None:
+                columns = products.values[:, np.r_[response, regression.terms, used]]
+                coefficients = np.column_stack([np.ones(len(refits)), -refits[:, :, j]])
+                imbalance = imbalance_in_levels(sets, level, columns, coefficients)
+            slopes = refits[:, len(regression.terms) :, j]
+            each.append(RowSlopes(slopes, gram, by_arm[:, j], imbalance))
+        means = products.values[:, used]
+        return cls(regression.names, means, regression.df_used, tuple(each), level), refits
+
+    @property
+    def adjusted_for(self) -> list[str]:
+        """The covariates, and the strata's levels if those are removed."""
+        return self.names if self.level is None else [*self.names, LEVELS]
+
+    def of_take_up(self) -> Adjustment:
+        """Return the same adjustment with take-up as the outcome."""
+        return replace(self, row_slopes=self.row_slopes[1:])
+
+    def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
+        """Lower each arm's mean by its imbalance in the fitted values."""
+        fitted = self.row_slopes[0]
+        levels, offset = self._lowered(design, outcome, fitted.slopes)
+        return levels if fitted.imbalance is None else levels - fitted.imbalance, offset
+
+    def statistic(
+        self, design: DesignBasedFit, trial: Trial, crude: Statistic, of_arms: bool
+    ) -> Statistic:
+        """Take out the slopes of a regression without the treatment, and then any levels."""
+        sets, fitted = design.sets, self.row_slopes
+        # Within clusters, the two columns vary as these mixes of the responses do.
+        control, treated = fitted[0].within_clusters.T
+        if trial.take_up is not None:
+            within = [control + treated, fitted[1].within_clusters.sum(axis=1)]
+        elif design.method.scale.is_ratio and trial.names.endpoint is None:
+            within = [treated, -control]
+        else:
+            within = [control + treated, 0 * control]
+        covariates = self.means - self.means.mean(axis=0)
+        if not of_arms:
+            covariates = about_set_means(sets, covariates)
+        slopes = fitted[0].without_treatment(
+            sets, covariates, crude.values, np.column_stack(within)
+        )
+        residuals = crude.values - covariates @ slopes
+        if self.level is not None:
+            residuals = about_levels(self.level, sets.weight, residuals)
+        statistic = replace(crude, values=residuals)
+        return statistic.of_hajek() if of_arms else statistic

@@ -1,0 +1,143 @@
+"""Poisson and logistic regression with an intercept for each set, and its refits."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from pairclust._typing import Bools, Floats
+from pairclust.estimators import glm
+from pairclust.estimators.linalg import solve_dropping
+from pairclust.estimators.refits.glm_refits import (
+    Solution,
+    fit_quickly,
+    made_exact,
+    worth_expanding,
+)
+from pairclust.estimators.refits.sums import RefitSums
+from pairclust.exceptions import RewritableError, listing, named, note, plural
+from pairclust.fitting.adjustments.base import AdjustmentInput
+from pairclust.fitting.adjustments.downdating import LeastSquares
+from pairclust.fitting.adjustments.refitting import People
+from pairclust.scales import ODDS_RATIO
+
+_DEFAULT = {"method": None}
+
+
+class SetGLM:
+    """The regression whose link is the scale's, on the columns that least squares could use."""
+
+    def __init__(self, given: AdjustmentInput, regression: LeastSquares) -> None:
+        self.given, self.regression = given, regression
+        logistic = given.method.scale == ODDS_RATIO
+        self.family = glm.LOGISTIC if logistic else glm.POISSON
+        self.name = "logistic" if logistic else "Poisson"
+        sets, values = given.sets, regression.products.values
+        columns = np.r_[regression.terms, regression.covariates]
+        if given.trial.covariates:
+            people = People.of(given)
+            y, weight, self.cluster = people.y, people.weight, people.cluster
+            n_arms = regression.responses[0] - len(people.x)
+            of_arms = columns < n_arms
+            x = np.vstack(
+                [values.T[columns[of_arms]][:, self.cluster], people.x[columns[~of_arms] - n_arms]]
+            )
+        else:
+            # Without covariates of the person, the clusters' means have the same likelihood.
+            y, weight, x = given.trial.outcome.mean, sets.weight, values.T[columns]
+            self.cluster = np.arange(len(y))
+        if (outside := (y < -1e-12) | (y > self.family.high + 1e-12)).any():
+            raise RewritableError(
+                f"A {self.name} regression needs an outcome "
+                f"{'between 0 and 1' if logistic else 'of at least 0'}, and "
+                f"{given.trial.names.outcome!r} holds {listing(np.unique(y[outside]))}.",
+                fit=_DEFAULT,
+            )
+        y = np.clip(y, 0, self.family.high)
+        self.data = glm.Grouped(y, x, weight, np.bincount(sets.pair[self.cluster]))
+
+    @contextmanager
+    def _converging(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except glm.NoConvergenceError:
+            raise RewritableError(
+                f"The {self.name} regression did not converge. Use fewer covariates, or the "
+                "default fit.",
+                fit=_DEFAULT,
+            ) from None
+
+    def residuals(self) -> Floats:
+        """Return the clusters' mean residuals of the regression without the treatment."""
+        data = replace(self.data, x=self.data.x[len(self.regression.terms) :])
+        with self._converging():
+            fit = fit_quickly(data, self.family)
+        eta = data.spread(fit.intercepts) + fit.slopes @ data.x
+        totals = np.bincount(self.cluster, data.weight * (data.y - glm.predict(self.family, eta)))
+        return totals / self.given.sets.weight
+
+    def _solution(self) -> Solution:
+        """Fit it, and refuse where the arm's own terms have no finite coefficient."""
+        trial, regression = self.given.trial, self.regression
+        constant = self.data.at_limit(self.family) != 0
+        solution = None if constant.all() else Solution.of(self.data, self.family)
+        own = regression.own_terms
+        if solution is None or (solution.fit.separating | ~solution.usable)[own].any():
+            raise RewritableError(
+                f"The {self.name} regression has no finite coefficient of the treatment: within "
+                f"{plural(trial.roster.noun)}, an arm has no events or only events, or has so in "
+                "a category that it interacts with.",
+                fit=_DEFAULT,
+            )
+        if constant.any():
+            labels = trial.roster.pair_labels[constant]
+            note(
+                f"The outcome does not vary in {named(trial.roster.noun, labels)}, which adds "
+                f"nothing to the {self.name} regression."
+            )
+        separating = solution.fit.separating[len(regression.terms) :]
+        if separating.any():
+            covariates = named("covariate", np.array(regression.names)[separating])
+            note(
+                f"The outcome is separated by {covariates}. "
+                "The rows that it predicts perfectly add nothing to the regression."
+            )
+        return solution
+
+    def refits(self) -> tuple[Floats, Bools]:
+        """Return the terms' coefficients, whole and then without each unit; mark failed refits."""
+        with self._converging():
+            return self._refits(self._solution())
+
+    def _refits(self, solution: Solution) -> tuple[Floats, Bools]:
+        sets, units = self.given.sets, self.given.sets.units
+        n_terms, own = len(self.regression.terms), self.regression.own_terms
+        unit = units.of_cluster[self.cluster]
+        whole = solution.fit.slopes[:n_terms]
+        failed = np.zeros(units.n, dtype=bool)
+
+        def exact(k: int) -> Floats:
+            factor = units.factors(k)[unit]
+            refit = solution.reweighted(factor)
+            failed[k] = (refit.separating | refit.dropped)[own].any()
+            if not failed[k]:
+                return refit.slopes[own]
+            score = solution.centred @ (solution.score * factor[solution.rows])
+            return whole[own] + solve_dropping(solution.gram, score, solution.floor)[own]
+
+        changes, sizes = np.zeros((units.n, len(self.data.x))), np.full(units.n, np.inf)
+        if worth_expanding(len(unit), len(self.data.x), units.n):
+            x = np.vstack([np.ones(len(solution.eta)), solution.centred])
+            rows = solution.rows
+            sums = RefitSums(units, unit[rows], x, sets.pair[self.cluster[rows]])
+            changes, sizes = solution.changes(sums)
+        refits = np.tile(whole, (1 + units.n, 1))
+        refits[1:, own] = made_exact(
+            whole[own] + changes[:, own],
+            sizes,
+            exact,
+            lambda found: np.linalg.norm(units.scores(found, whole[own]), axis=0),
+        )
+        return refits, failed

@@ -1,0 +1,212 @@
+"""The coefficient of the treatment in a regression with an intercept for each set.
+
+See "The regression" in docs/methods.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust._typing import Bools, Floats
+from pairclust.estimators.ate import Estimate
+from pairclust.estimators.randomization.statistics import Statistic
+from pairclust.estimators.refits.row_slopes import about_set_means, solve_scaled
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, RewritableError, noting, plural, silenced
+from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput
+from pairclust.fitting.adjustments.downdating import LeastSquares, slopes_of_clusters
+from pairclust.fitting.adjustments.on_rows import responses_of
+from pairclust.fitting.adjustments.set_glm import SetGLM
+from pairclust.fitting.design_based import DesignBasedFit, adjustment_input
+from pairclust.trial import Trial
+from pairclust.trial.roster import Roster
+from pairclust.trial.rows import Moments
+
+
+def of_all_arms(given: AdjustmentInput) -> tuple[AdjustmentInput, Floats]:
+    """Return what the regression is fitted to, and the arms' dummies with the fit's own first."""
+    if given.all_arms is None:
+        return given, 1.0 * given.sets.treated[:, None]
+    trial, own = given.all_arms
+    if trial is None:
+        raise RewritableError(
+            "All arms stand in one regression, and this would fit one of them alone. Use the "
+            "result of all the arms, or compare each arm with the control by itself.",
+            fit={"method": None},
+        )
+    whole = adjustment_input(
+        replace(trial, roster=replace(trial.roster, arms_apart=True)), given.method
+    )
+    arms = trial.roster.arms
+    others = np.setdiff1d(arms, [0, own])
+    return whole, 1.0 * (arms[:, None] == np.append(own, others))
+
+
+def share_of_other_arm(sets: Sets) -> Floats:
+    """Return, for each cluster, the other arm's share of the weight of its set."""
+    control, treated = sets.arm_totals(sets.weight)
+    return (
+        np.where(sets.treated, control[sets.pair], treated[sets.pair])
+        / (control + treated)[sets.pair]
+    )
+
+
+def check_compared_within(given: AdjustmentInput, whole: AdjustmentInput) -> None:
+    """Refuse a trial in which an arm meets the other in only one of the jackknife's units."""
+    sets = given.sets
+    for arm in (sets.treated, ~sets.treated):
+        loadings = on_all_clusters(given, whole, arm * share_of_other_arm(sets))
+        if np.count_nonzero(whole.sets.units.total(loadings)) < 2:
+            raise RewritableError(
+                f"The regression compares the arms within {plural(given.trial.roster.noun)}, and "
+                "too few of them have both arms for a standard error.",
+                fit={"method": None},
+            )
+
+
+def on_all_clusters(given: AdjustmentInput, whole: AdjustmentInput, values: Floats) -> Floats:
+    """Put values of one arm's comparison among the clusters of all arms, with 0 for the others."""
+    spread = np.zeros(len(whole.trial.roster))
+    spread[np.searchsorted(whole.trial.roster.places, given.trial.roster.places)] = values
+    return spread
+
+
+def _levels(sets: Sets, outcome: Moments) -> Floats:
+    """Return the arms' means with the sets weighted as the regression weights them."""
+    return np.array(sets.arm_means(outcome.centred)) @ sets.pair_weights(harmonic=True)
+
+
+def _residuals(given: AdjustmentInput, regression: LeastSquares) -> Floats:
+    """Regress the treatment and each response on the covariates and the sets' intercepts."""
+    if given.method.scale.is_ratio:
+        found = SetGLM(given, regression).residuals()
+        return about_set_means(given.sets, np.column_stack([np.zeros(len(found)), found]))
+    products, used = regression.products, regression.covariates
+    columns = np.append(0, regression.responses)
+    slopes = solve_scaled(products.total[np.ix_(used, used)], products.total[np.ix_(used, columns)])
+    return about_set_means(
+        given.sets, products.values[:, columns] - products.values[:, used] @ slopes
+    )
+
+
+def coefficients_of(whole: AdjustmentInput, regression: LeastSquares) -> tuple[Floats, Bools]:
+    """Return the regression's `refits` under the scale's link, and mark those that failed."""
+    if not whole.method.scale.is_ratio:
+        return regression.refits(), np.zeros(whole.sets.units.n, dtype=bool)
+    refits, failed = SetGLM(whole, regression).refits()
+    return refits[:, :, None], failed
+
+
+@tagged("SetRegression")
+@dataclass(frozen=True, kw_only=True)
+class SetRegression(Adjustment):
+    """Least squares, Poisson or logistic regression, whose coefficient is itself the estimate.
+
+    Attributes
+    ----------
+    sets : Sets
+        Those of all the arms in the regression, whose units the jackknife leaves out.
+    coefficients : ndarray, shape (1 + units, terms, responses)
+        Whole, and then without each unit. The treatment's is first, and if the regression is
+        `linear` the covariates' are last. Where a refit `failed`, one step of Newton's method
+        stands in.
+    residuals : ndarray, shape (clusters, 1 + responses)
+        The cluster means of the residuals of the treatment and of each response.
+    """
+
+    sets: Sets
+    df: float
+    coefficients: Floats
+    linear: bool = True
+    failed: Bools | None = None
+    residuals: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    all_arms: Roster | None = None
+
+    through = "that same regression"
+
+    @classmethod
+    def fit(cls, given: AdjustmentInput) -> Adjustment:
+        """Fit all the arms at once. The exact test reassigns only this one and the control."""
+        outcome = given.trial.outcome
+        whole, arms = of_all_arms(given)
+        check_compared_within(given, whole)
+        given.method.scale.check_crude(_levels(given.sets, outcome), outcome.offset)
+        regression = own = LeastSquares.of(whole, arms, responses_of(whole))
+        if whole is not given:
+            with silenced(), noting():
+                own = LeastSquares.of(given, 1.0 * given.sets.treated[:, None], responses_of(given))
+        fitted = cls.of(given, whole, regression, *coefficients_of(whole, regression))
+        return replace(fitted, residuals=_residuals(given, own))
+
+    @classmethod
+    def of(
+        cls,
+        given: AdjustmentInput,
+        whole: AdjustmentInput,
+        regression: LeastSquares,
+        refits: Floats,
+        failed: Bools,
+    ) -> SetRegression:
+        """Take one arm's coefficient from the `refits` of a regression."""
+        names, means = given.covariates()
+        missing = [name for name in regression.names if name not in names]
+        if missing:
+            # Only other arms have it, as an indicator of a gap may be.
+            names, means = names + missing, np.pad(means, ((0, 0), (0, len(missing))))
+        loadings = given.sets.weight * share_of_other_arm(given.sets)
+        return cls(
+            regression.names,
+            means[:, [names.index(name) for name in regression.names]],
+            regression.df_used,
+            sets=whole.sets,
+            df=whole.sets.units.df(on_all_clusters(given, whole, loadings), regression.df_used),
+            coefficients=refits,
+            failed=failed,
+            linear=not given.method.scale.is_ratio,
+            all_arms=None if whole is given else whole.trial.roster,
+        )
+
+    @classmethod
+    def without_covariates(cls, sets: Sets, values: Floats) -> SetRegression:
+        """Regress some values of the clusters on the treatment alone."""
+        refits = slopes_of_clusters(sets, np.column_stack([sets.treated, values]))
+        df = sets.units.df(sets.weight * share_of_other_arm(sets))
+        return cls([], np.empty((len(values), 0)), sets=sets, df=df, coefficients=refits)
+
+    def estimate(self, design: DesignBasedFit, outcome: Moments) -> Estimate:
+        """Return the coefficient with its jackknife, beside the arms' crude means."""
+        levels = _levels(design.sets, outcome) + outcome.offset
+        derivative = max(design.method.scale.slope(levels))
+        effect, refits = float(self.coefficients[0, 0, 0]), self.coefficients[1:, 0, 0]
+        estimate = Estimate(effect, np.empty(0), self.df, levels[0], levels[1], derivative)
+        return replace(estimate.jackknifed(self.sets.units, refits, refits), failed=self.failed)
+
+    def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
+        """Refuse: the coefficient is no contrast of two levels."""
+        raise DesignError("The regression has a coefficient, and no adjusted level of an arm.")
+
+    def statistic(
+        self, design: DesignBasedFit, trial: Trial, crude: Statistic, of_arms: bool
+    ) -> Statistic:
+        """Sum the residuals over the treated clusters."""
+        columns = [1, 0] if trial.take_up is None else [1, 2]
+        return replace(crude, values=self.residuals[:, columns], rule="within")
+
+    @property
+    def only_null(self) -> bool:
+        """Whether the residuals are those of a GLM, which a shift would change."""
+        return not self.linear
+
+    @property
+    def scored(self) -> Roster | None:
+        """With several arms, the clusters of them all."""
+        return self.all_arms
+
+    def of_take_up(self) -> Adjustment:
+        """Return the first stage."""
+        return replace(
+            self, coefficients=self.coefficients[..., 1:], residuals=self.residuals[:, [0, 2]]
+        )

@@ -1,0 +1,355 @@
+"""The cluster-level analysis of Hayes and Moulton."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pairclust._tags import tagged
+from pairclust._typing import Floats
+from pairclust.columns.formula import capture
+from pairclust.estimators.ate import Estimate, design_scores
+from pairclust.estimators.randomization.statistics import Rule, Statistic
+from pairclust.estimators.refits.row_slopes import about_set_means
+from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError, Note, counted, noting, warn
+from pairclust.fitting.adjustments.downdating import slopes_of_clusters
+from pairclust.fitting.design_method import LACKS_WITH_STRATA
+from pairclust.fitting.families import (
+    describe_family,
+    read_family,
+)
+from pairclust.fitting.inference import few_large_sets
+from pairclust.fitting.learners import check_learner
+from pairclust.fitting.pair_effects import PairEffects
+from pairclust.fitting.reassignment import Reassignment
+from pairclust.methods import (
+    ESTIMATORS,
+    BaselineAsCovariate,
+    Method,
+    Options,
+    Setup,
+    without_baseline,
+)
+from pairclust.models.ate import PairedClusterATE
+from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.meta import PairedClusterMeta
+from pairclust.models.two_stage.stage_one import FirstStage, learn, regress
+from pairclust.models.two_stage.summaries import residuals
+from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
+from pairclust.records import Effect
+from pairclust.results.arms import for_each_arm
+from pairclust.results.cautions import coverage
+from pairclust.results.describing.summary import Wording
+from pairclust.results.effect import RowResults
+from pairclust.scales import ODDS_RATIO, Scale, ScaleName, scale_of
+from pairclust.trial import Trial
+from pairclust.trial.reading import inputs
+from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
+
+
+def _set_weights(sets: Sets, stratified: bool) -> Floats:
+    """Weight strata as the regression on the clusters does, and pairs equally."""
+    return sets.pair_weights(harmonic=True) if stratified else np.full(sets.m, 1 / sets.m)
+
+
+def _better_as_strata(trial: Trial) -> list[Note]:
+    remedy = "If the sets are strata, pass strata= in place of pairs=."
+    return [Note(f"{text} {remedy}") for text in few_large_sets(trial.roster)]
+
+
+def _in_strata(sets: Sets, values: Floats) -> Floats:
+    """Return scores that give the usual error of a regression on the treatment and the strata.
+
+    They are the jackknife's, rescaled, so that a joint result has that method's correlations.
+    """
+    x, y = about_set_means(sets, np.column_stack([sets.treated, values])).T
+    refits = slopes_of_clusters(sets, np.column_stack([x, y]))[:, 0, 0]
+    variance = np.sum((y - refits[0] * x) ** 2) / (len(y) - sets.m - 1) / (x @ x)
+    scores = sets.units.scores(refits[1:], refits[0])
+    if not scores.any():
+        scores = np.ones(len(scores))
+    return scores * np.sqrt(variance / (scores @ scores))
+
+
+@tagged("PairedClusterTwoStage")
+class PairedClusterTwoStage(RowModel):
+    """The paired t test on cluster summaries, adjusted for covariates in a first stage.
+
+    Stage 1 predicts the outcome without the treatment. Stage 2 compares, within pairs, each
+    cluster's observed less expected mean, or the log of their ratio. This is the analysis of Hayes
+    and Moulton, and of Stata's ``clan``. With ``strata=``, stage 2 regresses those summaries on the
+    treatment and the strata. Most users call `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The outcome.
+    exog : array_like, shape (n,) or (n, k)
+        The first column that is not constant is the treatment; the rest are covariates.
+    pairs : array_like, shape (n,)
+        The matched set of each row.
+    family, learner, **keywords
+        As in `from_formula`.
+
+    References
+    ----------
+    Hayes, R. J. and Moulton, L. H. (2017). *Cluster Randomised Trials*, 2nd edition. Chapman and
+    Hall/CRC.
+
+    Examples
+    --------
+    >>> import pairclust as pc
+    >>> model = pc.PairedClusterTwoStage.from_formula(
+    ...     "events ~ arm", pc.datasets.mwanza(), pairs="pair", trials="n"
+    ... )
+    >>> model.fit(scale="ratio").summary_frame(exponentiate=True)["estimate"].round(3).tolist()
+    [0.565]
+    """
+
+    family: Any
+    learner: Any
+    _averages_covariates = False
+    _takes_strata = True
+    _compares = True
+
+    @explaining_arrays
+    @with_shared_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        pairs: Any = None,
+        family: Any = None,
+        learner: Any = None,
+        **keywords: Any,
+    ) -> None:
+        self.family, self.learner = family, learner
+        trial = inputs.from_arrays(endog, exog, Keywords.of(keywords, pairs=pairs, family=family))
+        self._take(trial, is_labelled(endog, exog))
+
+    def _take(self, trial: Trial, labelled: bool = True) -> None:
+        read_family(self.family)
+        if self.learner is not None:
+            check_learner(self.learner)
+            if self.family is not None:
+                raise TypeError("Pass family= for a regression or learner=, and not both.")
+
+        super()._take(trial, labelled)
+
+    def _design_based(self) -> PairedClusterATE:
+        """Return `PairedClusterATE` of the same rows, for advice to quote."""
+        return PairedClusterATE._of_same_rows(self.trial)
+
+    @classmethod
+    @explaining_formula
+    @with_shared_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        pairs: Any = None,
+        family: Any = None,
+        learner: Any = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> "PairedClusterTwoStage":
+        """Make the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ treat + covariates"``, with covariates of the person and of the cluster.
+        family : statsmodels family, optional
+            That of stage 1, which has an intercept for each set; linear by default.
+        learner : scikit-learn estimator, optional
+            Stage 1 in place of the regression. Clones of it predict each set from the others. Fix
+            its ``random_state`` to repeat a result. It needs the ``learn`` extra.
+        **keywords
+
+        Returns
+        -------
+        PairedClusterTwoStage
+        """
+        keys = Keywords.of(keywords, pairs=pairs, subset=subset, family=family)
+        trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
+        return cls._of(trial, formula, family=family, learner=learner)
+
+    def _expected(self, trial: Trial) -> FirstStage:
+        if self.learner is None:
+            return regress(trial, self.family)
+        return learn(trial, self.learner)
+
+    def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
+        """Return each cluster's summary, c_g."""
+        trial = self.trial
+        outcome = trial.outcome
+        if not scale.is_ratio:
+            return outcome.centred + (outcome.offset - stage.offset) - stage.expected
+        expected = stage.expected + stage.offset
+        top = scale.top
+        if not stage.covariates:
+            # It is then the same throughout a set, also in one without events.
+            expected = np.full(len(expected), 0.5)
+        if (wrong := (outcome.mean < 0) | (outcome.mean > top)).any():
+            raise DesignError(
+                f"scale={scale.key!r} does not suit the mean outcome of "
+                f"{trial.roster.describe(wrong)}. Use scale='difference'."
+            )
+        if (wrong := (expected <= 0) | (expected >= top)).any():
+            raise DesignError(
+                f"Stage 1 expects a mean out of range in {trial.roster.describe(wrong)}, so there "
+                "is no ratio. Use family=sm.families.Binomial() or Poisson(), or a learner that "
+                "cannot."
+            )
+        empty = (outcome.mean <= outcome.resolution) | (outcome.mean >= top - outcome.resolution)
+        if empty.any():
+            only = ", or only events," if scale == ODDS_RATIO else ""
+            warn(
+                f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
+                "the events of every cluster."
+            )
+        # Risks count people, so that the scale of sampling weights does not matter.
+        size = trial.size if trial.names.exposure else trial.count
+        return residuals(outcome.mean, expected, size, scale, 0.5 if empty.any() else 0.0)
+
+    @classmethod
+    def _resolve(cls, setup: Setup, options: Options) -> Method:
+
+        baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
+        estimator = ESTIMATORS["two-stage"]
+        return Method(
+            options=options,
+            estimator=replace(estimator, by_precision=setup.strata and not setup.one_set),
+            variance="least squares" if setup.strata else "paired t",
+            estimand="cluster" if setup.strata else "pair average",
+            quantity=setup.quantity,
+            scale=scale_of(options["scale"]),
+            lacks=LACKS_WITH_STRATA if setup.strata else {},
+            baseline=baseline,
+            crude=without_baseline(baseline),
+            adjusting=("learner",),
+        )
+
+    @explaining_fit
+    @for_each_arm
+    def fit(
+        self,
+        scale: ScaleName = "difference",
+        use_t: bool = True,
+        baseline: BaselineAsCovariate | None = None,
+    ) -> "TwoStageResults":
+        """Estimate the effect.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "odds_ratio"}
+            A ratio is that of the clusters' geometric means within the sets, and is held as its
+            log.
+        use_t : bool
+            Use the t distribution and not the normal.
+        baseline : {"ancova", "none"}, optional
+            With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
+            aside.
+
+        Returns
+        -------
+        TwoStageResults
+        """
+        method = self._method({"scale": scale, "use_t": use_t, "baseline": baseline})
+        trial = self.trial
+        roster = trial.roster
+        sets = roster.weighted(np.ones(len(roster)))
+        weights = _set_weights(sets, roster.stratified)
+        control, treated = (float(weights @ arm) for arm in sets.arm_means(trial.outcome.mean))
+        derivative = max(method.scale.linearized(np.array([control, treated]))[1])
+        stage = self._first_stage(method, "covariates", self._expected)
+        noun, n = ("cluster", len(roster)) if roster.stratified else ("pair", sets.m)
+        df = n - 1 - sets.m * roster.stratified - stage.of_clusters.shape[1]
+        if df < 1:
+            raise DesignError(
+                f"There are more covariates than the {noun}s can support: {n} {noun}s leave no "
+                f"degrees of freedom for {counted(stage.of_clusters.shape[1], 'column')} of the "
+                "cluster."
+            )
+        with noting() as notes:
+            values = self._residuals(stage, method.scale)
+        effects = sets.difference(values)
+        scores = _in_strata(sets, values) if roster.stratified else design_scores(effects / sets.m)
+        estimate = Estimate(float(weights @ effects), scores, df, control, treated, derivative)
+        result = TwoStageResults(
+            self, method, estimate, sets, values, stage.covariates, stage.notes + notes
+        )
+        return result._wrapped(
+            coverage.too_few_for_t(result)
+            + _better_as_strata(trial)
+            + coverage.few_events(result)
+            + coverage.imbalanced(result, stage.of_clusters)
+        )
+
+
+@tagged("TwoStageResults")
+class TwoStageResults(RowResults):
+    """The fitted two-stage effect.
+
+    `control_mean` and `treated_mean` are crude means of the cluster means. In `pair_effects`,
+    ``effect`` is adjusted and ``se`` is that of the crude contrast.
+    """
+
+    _meta_model = PairedClusterMeta
+
+    def __init__(
+        self,
+        model: PairedClusterTwoStage,
+        method: Method,
+        estimate: Estimate,
+        sets: Sets,
+        values: Floats,
+        covariates: list[str],
+        notes: list[Note],
+    ) -> None:
+        weights = _set_weights(sets, model.trial.roster.stratified)
+        super().__init__(model, method, estimate, sets, notes, weights=weights)
+        self._values, self._covariates = values, covariates
+        self._regression = self._regression or describe_family(model.family)
+
+    def _pair_contrasts(self) -> list[PairEffects]:
+        """Return the pair effects, with those of this model last."""
+        (crude,) = super()._pair_contrasts()
+        own = replace(crude, kind="two-stage", values=self._values)
+        return [crude, own] if self._covariates else [own]
+
+    def _reassignment(self) -> Reassignment:
+        """Return what the randomization test needs."""
+        values = np.column_stack([self._values, self._sets.treated])
+        trial = self.model.trial
+        rule: Rule = "within" if trial.roster.stratified else "equal"
+        statistic = Statistic(self._sets, values, rule, trial.outcome.resolution)
+        return Reassignment(statistic, self._method.scale)
+
+    def _adjusted_for(self) -> list[str]:
+        return self._covariates
+
+    def _with_own_facts(self, effect: Effect) -> Effect:
+        return effect if self._covariates else replace(effect, regression="")
+
+    def _wording(self, alpha: float) -> Wording:
+        """Say what a learner changes, and that population sizes do not."""
+        notes = []
+        if self.model.learner is not None:
+            notes.append("With a learner, the randomization test is approximate.")
+        if self.model.trial.population is not None:
+            notes.append("Population sizes are not used: each cluster counts once.")
+        return Wording(
+            "Two-Stage Cluster-Level Analysis",
+            "of the cluster means, "
+            + (
+                "with the strata weighted as in the effect"
+                if self._method.estimator.by_precision
+                else "weighted equally"
+            ),
+            notes=notes,
+        )

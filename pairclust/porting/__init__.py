@@ -1,0 +1,1 @@
+"""What a line of a MixedLM, GEE or pyfixest script is told."""

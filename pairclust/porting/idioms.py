@@ -1,0 +1,374 @@
+"""What scripts for MixedLM, GEE, OLS and pyfixest write, and what to write here in its place.
+
+Each idiom has its reason, and a change to the user's own call.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, get_args
+
+import numpy as np
+import pandas as pd
+
+from pairclust.columns.dialects import in_patsy, stepwise
+from pairclust.columns.formula import capture
+from pairclust.estimators.ate import MethodName
+from pairclust.exceptions import EmptyModelError, RewritableError
+from pairclust.results.calls import UsersCall, as_average_effect, as_code
+from pairclust.trial.reading.formula import parse_formula
+from pairclust.trial.reading.keywords import SHARED
+
+if TYPE_CHECKING:
+    from pairclust.models.base import RowModel
+
+F = TypeVar("F", bound=Callable[..., Any])
+_DESIGN_BASED = ("PairedClusterATE", "PairedClusterIV")
+_ON_THE_PAIRS = ("CalibratedPairedCluster", "PairedClusterTwoStage", "PairedClusterTMLE")
+_OPTIMIZERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "irls", "pinv", "qr")
+_SANDWICHES = (
+    "cluster",
+    "robust",
+    "bias_reduced",
+    "naive",
+    "nonrobust",
+    "hc0",
+    "hc1",
+    "hc2",
+    "hc3",
+)
+
+
+def _as_it_is(call: UsersCall, value: Any, data: Any) -> UsersCall:
+    return call
+
+
+def _scale_of_family(call: UsersCall, family: Any, data: Any) -> UsersCall:
+    link = type(getattr(family, "link", None)).__name__.lower()
+    if call.model != "PairedClusterTMLE":
+        return call
+    return call.fitted(scale={"logit": "odds_ratio", "log": "ratio"}.get(link))
+
+
+def _exposure_of_offset(call: UsersCall, offset: Any, data: Any) -> UsersCall:
+    """Name the column whose log the offset is, if the data bear that out."""
+    name = getattr(offset, "name", None)
+    code = f"np.exp(data[{offset!r}])" if isinstance(offset, str) else "np.exp(offset)"
+    if isinstance(data, pd.DataFrame) and name in data and len(offset) == len(data):
+        if np.allclose(np.exp(offset), data[name], equal_nan=True):
+            code = repr(name)
+        elif offset.equals(data[name]):
+            code = f"np.exp(data[{name!r}])"
+    call = call.given(exposure=code)
+    return call if call.model == "PairedClusterIV" else call.fitted(scale="ratio")
+
+
+def _as_weights(call: UsersCall, weights: Any, data: Any) -> UsersCall:
+    return call.given(weights=as_code("weights", weights))
+
+
+def _by_design(call: UsersCall, method: Any, data: Any) -> UsersCall:
+    if call.model not in _ON_THE_PAIRS:
+        return call
+    call = as_average_effect(call)
+    return call if method == "aipw" else call.fitted(method=method).given("family", "missing")
+
+
+def _of_quantiles(call: UsersCall, q: Any, data: Any) -> UsersCall:
+    formula = call.formula
+    if call.model == "PairedClusterIV" and formula is not None:
+        parts = parse_formula(formula, instrumented=True)
+        formula = replace(parts, assigned=None).rewritten([(str(parts.assigned),), *parts.terms])
+    shared = {k: v for k, v in call.keywords.items() if k in SHARED and k != "missing"}
+    kept = {k: v for k, v in call.options.items() if k in ("estimand", "scale", "use_t")}
+    return UsersCall("PairedClusterQuantile", formula, shared, kept).fitted(q=q)
+
+
+def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
+    if call.model in ("PairedClusterIV", "PairedClusterSurvival", "PairedClusterQuantile"):
+        return call.given("missing")
+    return as_average_effect(call).given(missing="'weight'")
+
+
+def _clusters_of_vcov(call: UsersCall, vcov: Any, data: Any) -> UsersCall:
+    """Take the clusters from ``{"CRV1": column}``, unless the call has that column already."""
+    column = next(iter(vcov.values()), None) if isinstance(vcov, dict) else None
+    if not isinstance(column, str) or not column.isidentifier():
+        return call
+    if repr(column) in call.keywords.values() or call.keywords.keys() & {"clusters", "groups"}:
+        return call
+    return call.given(clusters=repr(column))
+
+
+def _as_subgroups(call: UsersCall, column: Any, data: Any) -> UsersCall:
+    return replace(call, then=f".subgroups({as_code('by', column)})")
+
+
+class Idiom(NamedTuple):
+    """Why an argument has no place here, and how the call changes besides losing it."""
+
+    why: str
+    change: Callable[[UsersCall, Any, Any], UsersCall] = _as_it_is
+
+
+_RANDOM = Idiom(
+    "There are no random effects to specify: the standard error allows for any that the clusters "
+    "and pairs have."
+)
+_ALLOWING_FOR_LOSS = Idiom(
+    "PairedClusterATE weights for missing outcomes, with missing='weight'. A complier effect, a "
+    "time to an event and a quantile use the rows that have theirs.",
+    _weighting_for_loss,
+)
+_NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
+_CLUSTERED = Idiom("The standard error already allows for the clusters and their matching.")
+
+_OF_PYFIXEST = {
+    "vcov": Idiom(
+        "The standard error already allows for the clusters, given as clusters=, and for their "
+        "matching.",
+        _clusters_of_vcov,
+    ),
+    "ssc": Idiom("Each method has its own correction for small samples."),
+    **dict.fromkeys(
+        ("split", "fsplit"),
+        Idiom("The result gives an effect for each group, with their covariance.", _as_subgroups),
+    ),
+}
+
+# By the keyword of from_formula, where the model has none of that name.
+KEYWORDS = {
+    **_OF_PYFIXEST,
+    "family": Idiom(
+        "This model assumes no distribution. The scale of the effect is an option of the fit, and "
+        "the effect is marginal, as that of GEE is.",
+        _scale_of_family,
+    ),
+    "offset": Idiom("A rate takes the time at risk itself, and not its log.", _exposure_of_offset),
+    "var_weights": Idiom("Sampling weights have another name.", _as_weights),
+    **dict.fromkeys(("re_formula", "vc_formula", "exog_re", "use_sparse"), _RANDOM),
+    **dict.fromkeys(
+        ("cov_struct", "dep_data"),
+        Idiom("No working correlation is needed: the standard error allows for any in a cluster."),
+    ),
+}
+# By the option of fit, where the model has none of that name.
+OPTIONS = {
+    **_OF_PYFIXEST,
+    **dict.fromkeys(
+        ("reml", "maxiter", "disp", "start_params", "full_output", "tol"), _NO_OPTIMIZER
+    ),
+    "cov_kwds": _CLUSTERED,
+    "q": Idiom("Effects on quantiles have a model of their own.", _of_quantiles),
+    "method": Idiom("This model has one estimator.", _by_design),
+}
+# By an option of fit and its values, in lower case.
+VALUES = {("method", _OPTIMIZERS): _NO_OPTIMIZER, ("cov_type", _SANDWICHES): _CLUSTERED}
+
+_NO_FIT_OF_ROWS = (
+    "pairclust estimates average effects, and does not predict outcomes. See control_mean, "
+    "treated_mean and pair_effects."
+)
+_NO_COMPONENTS = (
+    "No variance components are fitted. icc() gives the intracluster correlation, and "
+    "meta_analysis().tau2 the variance of the effect between pairs."
+)
+# By the member of a result.
+MEMBERS = {
+    **dict.fromkeys(("cov_re", "cov_re_unscaled", "vcomp", "bse_re", "scale"), _NO_COMPONENTS),
+    **dict.fromkeys(
+        ("random_effects", "random_effects_cov"),
+        "No random effects are fitted. pair_effects has each pair's means and their contrast.",
+    ),
+    **dict.fromkeys(
+        ("fittedvalues", "resid", "resid_response", "resid_pearson", "get_prediction", "rsquared"),
+        _NO_FIT_OF_ROWS,
+    ),
+    "get_margeff": "The effect in params is already marginal. For a risk difference, fit with "
+    "scale='difference'.",
+    **dict.fromkeys(("aic", "bic", "qic"), "There is no likelihood. Use t_test or wald_test."),
+    **{
+        name: f"Write: result.{ours}"
+        for name, ours in {
+            "coef": "params",
+            "se": "bse",
+            "tstat": "tvalues",
+            "pvalue": "pvalues",
+            "confint": "conf_int()",
+            "vcov": "cov_params()",
+            "tidy": "summary_frame()",
+            "ritest": "randomization_test()",
+        }.items()
+    },
+}
+
+
+def no_such_member(owner: str, name: str) -> AttributeError:
+    """Word the error for a member that a result lacks."""
+    return AttributeError(f"{owner} has no attribute {name!r}. {MEMBERS.get(name, '')}".strip())
+
+
+def _write(reasons: list[str], call: Any) -> str:
+    return f"{' '.join(dict.fromkeys(reasons))} Write: {call}"
+
+
+def _refuse(
+    found: dict[str, tuple[Idiom, Any]], call: UsersCall, data: Any, error: type[Exception]
+) -> None:
+    """Raise one error for all the idioms of a call, if it has any."""
+    if not found:
+        return
+    for idiom, value in found.values():
+        call = idiom.change(call, value, data)
+    start = f"Got {', '.join(found)}, which pairclust does not take here."
+    raise error(_advice([start, *(idiom.why for idiom, _ in found.values())], call))
+
+
+def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[UsersCall, list[str]]:
+    """Leave out any effects of the clusters, and offer the regression for those of the sets."""
+    roles = {call.keywords.get(role): role for role in ("clusters", "groups", "pairs", "strata")}
+    reasons = []
+    for name in absorbed:
+        role = roles.get(repr(name))
+        if role in ("clusters", "groups"):
+            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
+            reasons.append(
+                "Fixed effects of the clusters would absorb the treatment, so they are left out. "
+                "In a comparison of before and after, the effect is the treatment's product with "
+                "the round."
+            )
+        elif role and call.model in _DESIGN_BASED:
+            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
+            call = call.fitted(method="regression")
+            reasons.append(
+                "method='regression' gives that regression's coefficient, and a bare fit() the "
+                "effect on the average person."
+            )
+    return call, reasons
+
+
+def _advice(reasons: list[str], call: UsersCall) -> str:
+    """Give the reasons and the call to write, or a list of calls for a stepwise formula."""
+    if call.formula is None:
+        return _write(reasons, call)
+    calls = []
+    for formula in stepwise(call.formula):
+        formula, absorbed = in_patsy(formula)
+        step, more = _of_fixed_effects(replace(call, formula=formula), absorbed)
+        calls.append(str(step))
+        reasons = reasons + more
+    if len(calls) == 1:
+        return _write(reasons, calls[0])
+    several = "Each step is a fit of its own, and pc.outcomes_table sets them side by side."
+    return _write([*reasons, several], f"[{', '.join(calls)}]")
+
+
+def _mended(error: RewritableError, call: UsersCall) -> RewritableError:
+    call = replace(call, formula=error.formula or call.formula).fitted(**error.fit or {})
+    if error.change is not None:
+        call = error.change(call)
+    return RewritableError(_advice([str(error)], call))
+
+
+def explaining_formula(from_formula: F) -> F:
+    """Make ``from_formula`` answer another library's idiom with the user's call, rewritten."""
+    known = inspect.signature(from_formula).parameters
+
+    @functools.wraps(from_formula)
+    def explained(cls: type[RowModel], formula: str, data: Any, *more: Any, **given: Any) -> Any:
+        code = {
+            k: as_code(k, v)
+            for k, v in given.items()
+            if k in known and k != "eval_env" and v is not None
+        }
+        if more and more[0] is not None:
+            code["subset"] = "subset"
+        call = UsersCall(cls.__name__, formula, code, {})
+        if not code.keys() & {"pairs", "strata", "assignment"}:
+            call = call.given(pairs="...")
+        if isinstance(data, str | pd.Series) and more:
+            call = call.given("subset", clusters=as_code("groups", data))
+            why = "The data come second, and GEE's groups are the clusters."
+            raise TypeError(_advice([why], call))
+        found = {
+            f"{k}=": (KEYWORDS[k], v) for k, v in given.items() if k in KEYWORDS and k not in known
+        }
+        _refuse(found, call, data, TypeError)
+        missing = given.get("missing")
+        if isinstance(missing, str) and missing in {"weight", "standardize"} - {cls._missing}:
+            _refuse({f"missing={missing!r}": (_ALLOWING_FOR_LOSS, missing)}, call, data, ValueError)
+        given["eval_env"] = capture(given.get("eval_env"), 1)
+        try:
+            model = from_formula(cls, formula, data, *more, **given)
+        except RewritableError as error:
+            raise _mended(error, call) from None
+        except EmptyModelError as error:
+            outcome = formula.partition("~")[0].strip()
+            clusters = code.get("clusters", code.get("groups", "..."))
+            why = (
+                "For the intracluster correlation of an empty model, use the analysis of variance."
+            )
+            raise EmptyModelError(
+                _write([str(error), why], f"pc.design.icc(data, {outcome!r}, {clusters})")
+            ) from None
+        for own in (model, *(model.arms or {}).values()):
+            own._call = code
+        return model
+
+    return cast(F, explained)
+
+
+def explaining_arrays(init: F) -> F:
+    """Make a constructor answer a formula with the call of ``from_formula``."""
+
+    @functools.wraps(init)
+    def explained(model: RowModel, *arrays: Any, **given: Any) -> None:
+        formula = arrays[0] if arrays else given.get("formula")
+        if isinstance(formula, str):
+            code = {k: as_code(k, v) for k, v in given.items() if k not in ("formula", "data")}
+            call = UsersCall(type(model).__name__, formula, code, {})
+            raise TypeError(_advice(["The constructor takes arrays."], call))
+        init(model, *arrays, **given)
+
+    return cast(F, explained)
+
+
+def _idiom_of(name: str, value: Any, known: bool) -> Idiom | None:
+    """Return the idiom that an option of ``fit`` is, if it is one."""
+    words = [str(item).lower() for item in (value if isinstance(value, list) else [value])]
+    for (option, values), idiom in VALUES.items():
+        if name == option and words and set(words) <= set(values):
+            return idiom
+    return None if known else OPTIONS.get(name)
+
+
+def explaining_fit(fit: F) -> F:
+    """Make ``fit`` answer another library's idiom with the user's call, rewritten."""
+    _, *known = inspect.signature(fit).parameters
+
+    @functools.wraps(fit)
+    def explained(model: RowModel, *args: Any, **options: Any) -> Any:
+        given = dict(zip(known, args, strict=False)) | options
+        if args and isinstance(args[0], str) and args[0] in get_args(MethodName):
+            given["method"] = given.pop(known[0])
+            if "method" in known:
+                why = f"The first argument of fit is {known[0]}, so name the method."
+                raise ValueError(_write([why], UsersCall.of(model, given)))
+        idioms = {name: _idiom_of(name, value, name in known) for name, value in given.items()}
+        found = {name: (idiom, given[name]) for name, idiom in idioms.items() if idiom}
+        if found:
+            call = UsersCall.of(model, {k: v for k, v in given.items() if k not in found})
+            kind = ValueError if set(found) <= set(known) else TypeError
+            shown = {
+                f"{k}={as_code(k, value)}": (idiom, value) for k, (idiom, value) in found.items()
+            }
+            _refuse(shown, call, None, kind)
+        try:
+            return fit(model, *args, **options)
+        except RewritableError as error:
+            raise _mended(error, UsersCall.of(model, given)) from None
+
+    return cast(F, explained)

@@ -1,0 +1,1 @@
+"""Tables and documents as plain text, HTML, LaTeX and Word."""

@@ -1,0 +1,1 @@
+"""From records to words: summaries, captions and the methods."""

@@ -1,0 +1,1 @@
+"""Where an interval may mislead, and which other fit would not."""

@@ -1,0 +1,1 @@
+"""A fit beside the other analyses of the same trial."""

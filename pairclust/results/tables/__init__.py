@@ -1,0 +1,1 @@
+"""The table of outcomes and effects, from several results."""

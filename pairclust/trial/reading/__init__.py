@@ -1,0 +1,1 @@
+"""From a user's columns to a `Trial`, with every check on the design."""

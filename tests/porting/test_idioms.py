@@ -1,0 +1,186 @@
+"""Idioms of scripts for other libraries: each error shows a call, which is run here."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import pairclust as pc
+from pairclust.porting import idioms
+from tests.helpers import AIPW, DESIGN, ate, calibrated, close, iv, survival, text, tmle, two_stage
+
+
+def rewritten(call, data):
+    with pytest.raises((TypeError, ValueError), match="Write: ") as caught:
+        call(data)
+    return eval(str(caught.value).split("Write: ")[1], {"pc": pc, "np": np, "sm": sm, "data": data})
+
+
+def recommended(data):
+    return ate(data, "y ~ treat + age").fit(**AIPW)
+
+
+def of_rates(data):
+    return ate(data, "visits ~ treat", exposure="age").fit(scale="ratio", **AIPW)
+
+
+def by_sex(data):
+    return ate(data, "y ~ treat * female").fit()
+
+
+CASES = {
+    "family": (
+        lambda d: tmle(d, "event ~ treat", family=sm.families.Binomial()),
+        lambda d: tmle(d, "event ~ treat").fit(scale="odds_ratio"),
+    ),
+    "offset": (lambda d: ate(d, "visits ~ treat", offset=np.log(d["age"])), of_rates),
+    "offset by name": (
+        lambda d: ate(d, "visits ~ treat", offset="log_age", family=sm.families.Poisson()),
+        of_rates,
+    ),
+    "var_weights": (
+        lambda d: ate(d, var_weights=d["age"]),
+        lambda d: ate(d, weights="age").fit(**AIPW),
+    ),
+    "re_formula": (lambda d: ate(d, "y ~ treat + age", re_formula="~age"), recommended),
+    "cov_struct": (
+        lambda d: ate(d, "y ~ treat + age", cov_struct=sm.cov_struct.Exchangeable()),
+        recommended,
+    ),
+    "groups second": (
+        lambda d: pc.PairedClusterATE.from_formula("y ~ treat + age", "cluster", d, pairs="pair"),
+        recommended,
+    ),
+    "reml": (lambda d: ate(d, "y ~ treat + age").fit(reml=False), recommended),
+    "optimizer": (lambda d: ate(d, "y ~ treat + age").fit(method=["lbfgs", "cg"]), recommended),
+    "cov_kwds": (
+        lambda d: ate(d, "y ~ treat + age").fit(cov_type="cluster", cov_kwds={"groups": d["pair"]}),
+        recommended,
+    ),
+    "method first": (lambda d: ate(d, "y ~ treat + age").fit("aipw"), recommended),
+    "method elsewhere": (lambda d: tmle(d, "y ~ treat + age").fit(**AIPW), recommended),
+    "constructor": (lambda d: pc.PairedClusterATE("y ~ treat + age", d, **DESIGN), recommended),
+    "random intercept": (lambda d: ate(d, "y ~ treat + age + (1 | pair/cluster)"), recommended),
+    "absorbed": (
+        lambda d: ate(d, "y ~ treat + age | female"),
+        lambda d: ate(d, "y ~ treat + age + female").fit(**AIPW),
+    ),
+    "vcov": (
+        lambda d: pc.PairedClusterATE.from_formula(
+            "y ~ treat + age", d, pairs="pair", vcov={"CRV1": "cluster"}
+        ),
+        recommended,
+    ),
+    "vcov in fit": (lambda d: ate(d, "y ~ treat + age").fit(vcov="hetero"), recommended),
+    "ssc": (lambda d: ate(d, "y ~ treat + age", ssc={"adj": False}), recommended),
+    "split": (
+        lambda d: ate(d, "y ~ treat + age", split="female"),
+        lambda d: recommended(d).subgroups("female"),
+    ),
+    "fsplit with absorbed pairs": (
+        lambda d: ate(d, "y ~ treat + age | pair", fsplit="female", vcov={"CRV1": "pair"}),
+        lambda d: ate(d, "y ~ treat + age").fit(method="regression").subgroups("female"),
+    ),
+    "i of a group": (
+        lambda d: ate(d, "y ~ i(female, treat)"),
+        lambda d: ate(d, "y ~ C(female) + treat:C(female)").fit(),
+    ),
+    "i with a reference": (lambda d: ate(d, "y ~ i(female, treat, ref=0)"), by_sex),
+    "i of the treatment": (lambda d: ate(d, "y ~ i(treat, female)"), by_sex),
+    "i alone": (lambda d: ate(d, "y ~ i(treat) + age"), recommended),
+    "product by hand": (lambda d: ate(d, "y ~ product + female"), by_sex),
+    "no main effect": (lambda d: ate(d, "y ~ treat + treat:female"), by_sex),
+    "published method": (lambda d: ate(d, "y ~ treat * female").fit(method="harmonic"), by_sex),
+    "ratio of a number": (
+        lambda d: ate(d, "y ~ treat * age").fit(scale="ratio"),
+        lambda d: ate(d, "y ~ treat * age").fit(),
+    ),
+    "many covariates": (
+        lambda d: ate(d, "y ~ treat + bs(age, df=7)").fit(method="arithmetic"),
+        lambda d: ate(d, "y ~ treat + bs(age, df=7)").fit(**AIPW),
+    ),
+    "ordered": (
+        lambda d: ate(d, "grade ~ treat"),
+        lambda d: ate(d.assign(y=d["grade"] != "low")).fit(**AIPW),
+    ),
+    "calibrated": (lambda d: calibrated(d, "y ~ treat * baseline"), lambda d: calibrated(d).fit()),
+    "tmle": (lambda d: tmle(d, "y ~ treat * baseline"), lambda d: tmle(d).fit()),
+    "two-stage": (lambda d: two_stage(d, "y ~ treat * baseline"), lambda d: two_stage(d).fit()),
+    "iv": (
+        lambda d: iv(d, "y ~ [took_up ~ treat] + treat:age"),
+        lambda d: iv(d, "y ~ [took_up ~ treat] + age").fit(**AIPW),
+    ),
+    "survival": (
+        lambda d: survival(d, "y ~ treat * age", status="event"),
+        lambda d: survival(d, "y ~ treat + age", status="event").fit(),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_call_that_an_error_shows_gives_the_fit_that_was_meant(clinics, name):
+    data = clinics.assign(
+        log_age=np.log(clinics["age"]),
+        product=clinics["treat"] * clinics["female"],
+        grade=pd.cut(clinics["y"], 3, labels=["low", "fair", "high"]),
+    )
+    written, meant = CASES[name]
+    close(rewritten(written, data).summary_frame(), meant(data).summary_frame())
+
+
+def test_an_empty_model_is_sent_to_the_icc(clinics):
+    found = rewritten(lambda d: ate(d, "y ~ 1"), clinics)
+    assert str(found) == str(pc.design.icc(clinics, "y", "cluster"))
+
+
+@pytest.mark.parametrize("name", idioms.MEMBERS)
+def test_a_missing_member_says_what_to_use(clinics, name):
+    result = ate(clinics).fit()
+    assert not hasattr(result, name)
+    with pytest.raises(AttributeError) as caught:
+        getattr(result, name)
+    assert idioms.MEMBERS[name] in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("formula", "wrong"),
+    [
+        ("y ~ treat + (1 | region/cluster)", "pairs='region'"),
+        ("y ~ treat | female", "pairs='female'"),
+    ],
+)
+def test_no_hint_names_a_column_that_is_not_the_pair(clinics, formula, wrong):
+    with pytest.raises(pc.DesignError) as caught:
+        pc.PairedClusterATE.from_formula(formula, clinics, pairs="pair")
+    assert wrong not in str(caught.value)
+
+
+def test_a_summary_names_its_coefficient(clinics):
+    logit = calibrated(clinics, "event ~ treat + age", family=sm.families.Binomial()).fit()
+    assert "Coefficient: risk difference, treated minus control; not a coefficient" in text(logit)
+    assert "Imai, King and Nall" in text(ate(clinics).fit(method="arithmetic"))
+    assert "Imai" not in text(recommended(clinics))
+
+
+@pytest.mark.parametrize(
+    ("steps", "sides"),
+    [
+        ("csw(age, female)", ["+ age", "+ age + female"]),
+        ("csw0(age, np.log(age))", ["", "+ age", "+ age + np.log(age)"]),
+        ("sw(age, female)", ["+ age", "+ female"]),
+        ("sw0(age)", ["", "+ age"]),
+    ],
+)
+@pytest.mark.parametrize(("absorbed", "method"), [("", "aipw"), (" | pair", "regression")])
+def test_a_stepwise_formula_becomes_its_fits(villages, steps, sides, absorbed, method):
+    fits = rewritten(lambda d: ate(d, f"y ~ treat + {steps}{absorbed}"), villages)
+    for fit, side in zip(fits, sides, strict=True):
+        close(fit.params, ate(villages, f"y ~ treat {side}").fit(method=method).params)
+
+
+@pytest.mark.parametrize("name", [n for n, said in idioms.MEMBERS.items() if "Write: " in said])
+def test_the_members_of_pyfixest_get_ours(villages, name):
+    for result in (recommended(villages), recommended(villages).subgroups("female")):
+        with pytest.raises(AttributeError, match="Write: ") as caught:
+            getattr(result, name)
+        assert eval(str(caught.value).split("Write: ")[1], {"result": result}) is not None

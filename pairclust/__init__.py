@@ -14,7 +14,7 @@ from pairclust.models.tmle import PairedClusterTMLE
 from pairclust.models.two_stage import PairedClusterTwoStage
 from pairclust.plan.outcome import Outcome
 from pairclust.plan.plan import AnalysisPlan
-from pairclust.results.comparison.table import comparison_table
+from pairclust.results.comparison.methods import comparison_table
 from pairclust.results.joint import joint
 from pairclust.results.pool import pool
 from pairclust.results.tables.outcomes import outcomes_table

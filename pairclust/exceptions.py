@@ -14,6 +14,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pairclust._nouns import say
+
 NoteKind = Literal["remark", "warning", "caution"]
 # The index labels of some rows in a message lie between these marks.
 _OPEN, _CLOSE = "\ue000", "\ue001"
@@ -244,16 +246,16 @@ def plural(noun: str) -> str:
     """Write a noun's plural."""
     for one, several in (("person", "people"), ("stratum", "strata")):
         if noun.endswith(one):
-            return noun.removesuffix(one) + several
-    return f"{noun}s"
+            return say(noun.removesuffix(one) + several)
+    return say(f"{noun}s")
 
 
 def counted(n: float, noun: str) -> str:
     """Write a count with its noun, as in ``1 pair`` or ``1,200 rows``."""
-    return f"1 {noun}" if n == 1 else f"{round(n):,} {plural(noun)}"
+    return f"1 {say(noun)}" if n == 1 else f"{round(n):,} {plural(noun)}"
 
 
 def named(noun: str, values: Iterable[Any], limit: int = 5) -> str:
     """Write a noun with its first few values, as in ``pairs 3, 7``."""
     items = list(values)
-    return f"{noun if len(items) == 1 else plural(noun)} {listing(items, limit)}"
+    return f"{say(noun) if len(items) == 1 else plural(noun)} {listing(items, limit)}"

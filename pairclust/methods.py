@@ -263,6 +263,19 @@ class Method:
         estimator = replace(self.estimator, adjusts_by=adjustment.through.format(regression))
         return replace(self, adjustment=adjustment, estimator=estimator)
 
+    def with_pair_slopes(self) -> "Method":
+        """Return the same method with the variance that slopes fitted to the pairs call for."""
+        if self.adjustment is None or self.adjustment.of_rows:
+            return self
+        asked = self.options.get("cov_type")
+        if asked not in (None, "CR2", "jackknife"):
+            raise ValueError(
+                f"cov_type={asked!r} does not allow for the fitted slopes of covariates. Use "
+                "cov_type='jackknife' or 'CR2', or leave the covariates out."
+            )
+        usual = "jackknife" if self.weighting in ("hajek", "horvitz-thompson") else "CR2"
+        return replace(self, variance=asked or usual)
+
     def require(self, follow_up: FollowUpName, call: str) -> None:
         """Refuse a call that needs a follow-up which this method lacks."""
         if follow_up in self.lacks:

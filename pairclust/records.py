@@ -13,6 +13,9 @@ from pairclust.trial.ledger import Flow
 from pairclust.trial.randomization import Draw
 from pairclust.trial.trial import Endpoint, Names
 
+# The terms that the library adds for a baseline round, which are its own words.
+BASELINE_TERMS = ("the cluster's mean at baseline", "the person's own baseline")
+
 
 @tagged("ArmCounts")
 @dataclass(frozen=True)

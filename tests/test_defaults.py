@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pairclust as pc
+from pairclust.results.fit import Fit
 from pairclust.trial.reading.differences import pvalue_of_arms
 from tests.helpers import (
     DESIGN,
@@ -124,7 +125,7 @@ def test_everything_that_shows_a_complier_effect_has_that_interval(data):
         close(frame[figures].iloc[0].astype(float), expected)
     groups = result.subgroups("female")
     close(groups.conf_int().iloc[1], iv(data.query("female == 1")).fit().conf_int())
-    close(groups._overall_records(0.05)[0].figures[1:], expected[:2])
+    close(Fit(groups).overall(0.05)[0].figures[1:], expected[:2])
     together = joined.conf_int(simultaneous=True).iloc[0]
     assert together[0] < expected[0] < expected[1] < together[1]
     for words in (text(result), result.describe(), str(plan), str(report), str(report.outcomes)):

@@ -61,6 +61,7 @@ ANYWHERE = {
     "methods",
     "scales",
     "_files",
+    "_nouns",
     "_options",
     "_progress",
     "_tags",

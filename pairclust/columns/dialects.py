@@ -1,16 +1,13 @@
 """Recognise the formulas of lme4, fixest and Stata, and say what to write here."""
 
 import re
-from collections.abc import Iterator
-from itertools import pairwise
 
-from pairclust.columns.names import sounds_assigned
 from pairclust.exceptions import DesignError, RewritableError
 
 _DESIGN = "the matched sets as pairs=, and the units that were assigned as clusters="
-_INSTRUMENT = r"\|.*~"
+INSTRUMENT = r"\|.*~"
 # Terms to leave out, and why. Which column is the pair, a formula does not say.
-_SUPERFLUOUS = [
+SUPERFLUOUS = [
     (
         r"\+? *\([^()]*\|[^()]*\)|\|\|.*",
         f"Random effects are not written here. Pass {_DESIGN}; the standard error allows for both.",
@@ -26,7 +23,7 @@ _SUPERFLUOUS = [
 # calls blanked, where | and - are Python's.
 _FORMULAS = [
     (
-        _INSTRUMENT,
+        INSTRUMENT,
         "An instrument goes in brackets here: "
         "PairedClusterIV.from_formula('y ~ [took_up ~ treat] + x', data, pairs='pair').",
     ),
@@ -96,8 +93,8 @@ def without_calls(text: str) -> str:
 def refuse_foreign(text: str) -> None:
     """Refuse a formula that is written for another program."""
     masked = without_calls(text)
-    for pattern, advice in _SUPERFLUOUS:
-        if re.search(pattern, masked) and not re.search(_INSTRUMENT, masked):
+    for pattern, advice in SUPERFLUOUS:
+        if re.search(pattern, masked) and not re.search(INSTRUMENT, masked):
             raise RewritableError(f"The formula {text!r} is not in patsy's language. {advice}")
     for pattern, advice in _FORMULAS:
         if found := re.search(pattern, masked):
@@ -113,59 +110,3 @@ def refuse_foreign_factor(code: str) -> None:
     for pattern, advice in _FACTORS:
         if found := re.search(pattern, code):
             raise DesignError(f"{code!r} is not in patsy's language. {found.expand(advice)}")
-
-
-def _calls(text: str, function: str) -> Iterator[tuple[slice, str, list[str]]]:
-    """Find the terms that call a function: where each stands, its name, and its arguments."""
-    for found in re.finditer(rf"(?<![\w.])({function})_+", without_calls(text)):
-        inside = text[found.end(1) : found.end()]
-        if inside.startswith("("):
-            marks = re.finditer(",", without_calls(inside[1:-1]))
-            commas = [0, *(mark.start() + 1 for mark in marks), len(inside) - 1]
-            arguments = [inside[a + 1 : b].strip() for a, b in pairwise(commas)]
-            yield slice(*found.span()), found[1], arguments
-
-
-def _without_i(text: str) -> str:
-    """Write fixest's ``i(g)`` and ``i(g, x)`` in patsy's language."""
-    for place, _, arguments in reversed(list(_calls(text, "i"))):
-        group, *others = (a for a in arguments if not re.match(r"\w+ *=", a))
-        references = [a.partition("=")[2].strip() for a in arguments if re.match("ref *=", a)]
-        term = f"C({group}, Treatment({references[0]}))" if references else f"C({group})"
-        if others and (references or sounds_assigned(group)):
-            term = f"{term} * {others[0]}" if sounds_assigned(group) else f"{others[0]} * {term}"
-        elif others:
-            term = f"{term} + {others[0]}:{term}"
-        text = text[: place.start] + term + text[place.stop :]
-    return text
-
-
-def stepwise(text: str) -> list[str]:
-    """Write out the formulas that fixest's ``sw()``, ``csw()``, ``sw0()`` and ``csw0()`` mean."""
-    for place, name, terms in _calls(text, "c?sw0?"):
-        if name.startswith("c"):
-            terms = [" + ".join(terms[: n + 1]) for n in range(len(terms))]
-        before, after = text[: place.start], text[place.stop :]
-        steps = [before + term + after for term in terms]
-        if name.endswith("0"):
-            steps.insert(0, re.sub(r" *[+|] *$", "", before) + after)
-        return [formula for step in steps for formula in stepwise(re.sub(r"~ *\+", "~", step))]
-    return [text]
-
-
-def in_patsy(text: str) -> tuple[str, tuple[str, ...]]:
-    """Rewrite a formula of lme4 or fixest, and name its fixed effects, which become terms."""
-    text = _without_i(text)
-    if re.search(_INSTRUMENT, without_calls(text)):
-        return text, ()
-    absorbed = re.fullmatch(r"[^|]*\|((?: *\w+ *[+^])* *\w+ *)", text)
-    effects = tuple(name.strip() for name in absorbed[1].split("+")) if absorbed else ()
-    kept = text
-    for pattern, _ in _SUPERFLUOUS:
-        for found in reversed(list(re.finditer(pattern, without_calls(kept)))):
-            kept = kept[: found.start()] + kept[found.end() :]
-    if kept == text:
-        return text, ()
-    for effect in effects:
-        kept += " + " + ":".join(f"C({name.strip()})" for name in effect.split("^"))
-    return re.sub(r"~ *\+", "~", " ".join(kept.split())), effects

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._options import check_flag, check_option
 from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.columns.codes import MissingCodes
@@ -29,7 +30,6 @@ from pairclust.trial.reading.layout import require_clusters
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 
-_SIZE = "People per cluster"
 # A band of numbers, such as "3+", "<5", "5-9" or "10 or more".
 _BAND = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(\+|or \w+|and \w+)|[\d.]+ ?(-|\u2013|to) ?[\d.]+")
 _FEW_BANDS = 20
@@ -82,7 +82,7 @@ def _of_clusters(variable: Variable, placed: AssignedRows) -> Variable | None:
 
 
 def _blocks(
-    placed: AssignedRows, variables: list[Variable]
+    placed: AssignedRows, variables: list[Variable], unit: str
 ) -> list[tuple[str, Rows, list[Variable]]]:
     """Sort the variables into those of clusters and those of people."""
     roster = placed.roster
@@ -97,8 +97,8 @@ def _blocks(
     if sizes.max() == 1:
         return [("Clusters", clusters, of_clusters)]
     return [
-        ("Clusters", clusters, [Variable(_SIZE, sizes), *of_clusters]),
-        ("People", Rows.bare(placed.cluster, placed.weight), of_people),
+        ("Clusters", clusters, [Variable(say(f"{unit} per cluster"), sizes), *of_clusters]),
+        (unit, Rows.bare(placed.cluster, placed.weight), of_people),
     ]
 
 
@@ -197,15 +197,50 @@ def baseline_table(
     ReportTable
         Its ``frame`` has a row for each block, variable, category and arm.
     """
+    design = {"treatment": treatment, "pairs": pairs, "strata": strata, "clusters": clusters}
+    return table_of_arms(
+        data,
+        on,
+        design | {"control": control, "weights": weights},
+        person=person,
+        tests=tests,
+        kinds=kinds,
+        labels=labels,
+        value_labels=value_labels,
+        digits=digits,
+        title=title,
+        rng=rng,
+        missing_codes=missing_codes,
+    )
+
+
+def table_of_arms(
+    data: Any,
+    on: str | list[str],
+    design: dict[str, Any],
+    *,
+    person: Any,
+    tests: bool,
+    kinds: Any,
+    labels: ColumnLabels,
+    value_labels: ValueLabels,
+    digits: Any,
+    title: str,
+    rng: Seed,
+    missing_codes: Any,
+    unit: str = "People",
+) -> ReportTable:
+    """Make a baseline table, whose rows count the `unit`."""
     names = as_names(on)
     tests = check_flag("tests", tests)
     if not names:
         raise ValueError("on must name at least one variable.")
     kinds, places = for_each(kinds, names, "kinds"), for_each(digits, names, "digits")
-    places.setdefault(_SIZE, None if isinstance(digits, Mapping) else digits)
+    of_others = None if isinstance(digits, Mapping) else digits
     with noting() as warned:
-        source = Source.of(data).with_codes(missing_codes, (pairs, strata, clusters, person))
-        placed = read_assigned(source, treatment, pairs, clusters, control, weights, strata=strata)
+        identifying = (*map(design.get, ("pairs", "strata", "clusters")), person)
+        source = Source.of(data).with_codes(missing_codes, identifying)
+        placed = read_assigned(source, **design)
         require_clusters(placed.roster, placed.treatment, placed.cluster)
         columns = {name: placed.source.column(name, "in on", measured=True) for name in names}
         variables = [
@@ -216,7 +251,7 @@ def baseline_table(
 
     blocks = []
     n_arms = len(placed.labels)
-    for block, units, own in _blocks(placed, variables):
+    for block, units, own in _blocks(placed, variables, unit):
         arms = placed.roster.arms[units.cluster]
         described = []
         for variable in own:
@@ -229,7 +264,9 @@ def baseline_table(
                 for level, values in columns_of(variable, kind, declared)
             }
             missing = np.bincount(arms, variable.missing, n_arms)
-            described.append(BaselineVariable(name, kind, places[name], figures, missing))
+            described.append(
+                BaselineVariable(name, kind, places.get(name, of_others), figures, missing)
+            )
         blocks.append(Block(block, np.bincount(arms, minlength=n_arms), described))
 
     overall = None
@@ -240,15 +277,3 @@ def baseline_table(
     return ReportTable(
         frame_of(blocks, placed.labels, overall), title, header, rows, [*notes, *warned]
     )
-
-
-def of_observations(table: ReportTable) -> ReportTable:
-    """Head a table's rows as observations, where they may not be people."""
-    words = {"People": "Observations", _SIZE: "Observations per cluster"}
-
-    def renamed(cell: str) -> str:
-        noun = max((noun for noun in words if cell.startswith(noun)), key=len, default="")
-        return words[noun] + cell.removeprefix(noun) if noun else cell
-
-    rows = [replace(row, cells=[renamed(row.cells[0]), *row.cells[1:]]) for row in table.rows]
-    return replace(table, rows=rows)

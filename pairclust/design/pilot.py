@@ -57,7 +57,7 @@ def assumptions_of(results: Any) -> dict[str, Any]:
     if trial.take_up is not None and trial.names.take_up_labels is not None:
         first_stage = sets.pair_weights() @ sets.difference(trial.take_up.centred[seen])
         take_up = min(1.0, abs(float(first_stage)))
-    published = results._records()[0].estimated_by("arithmetic")
+    published = getattr(results, "method", "") == "arithmetic"
     return {
         "sd": math.sqrt(between + within),
         "icc": float(between / (between + within)) if between else None,

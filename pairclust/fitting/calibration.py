@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
@@ -30,8 +31,8 @@ from pairclust.exceptions import (
     noting,
     warn,
 )
+from pairclust.fitting.adjustments.on_pairs import check_variances, covariate_design
 from pairclust.fitting.families import describe_family, read_family
-from pairclust.fitting.pair_regression import check_variances, covariate_design
 from pairclust.trial import Trial
 
 
@@ -156,11 +157,13 @@ def _usable(trial: Trial, data: glm.Grouped, magnitude: Floats, family: glm.Fami
     for dropped, why in (
         (
             ~varies,
-            "constant within clusters, so the cluster intercepts absorb it. Pass it as "
-            "cluster_covariates= to adjust for it.",
+            say(
+                "constant within clusters, so the cluster intercepts absorb it. Pass it as "
+                "cluster_covariates= to adjust for it."
+            ),
         ),
-        (varies & ~independent, "collinear with the other terms inside clusters."),
-        (independent & ~keep, "it varies only in clusters where the outcome does not."),
+        (varies & ~independent, say("collinear with the other terms inside clusters.")),
+        (independent & ~keep, say("it varies only in clusters where the outcome does not.")),
     ):
         if dropped.any():
             warn(f"Dropped {named('covariate', names[dropped], 20)}: {why}")
@@ -235,7 +238,7 @@ def calibrate(trial: Trial, statsmodels_family: Any) -> Calibrated:
         if (trial.count == 1).any() and np.isnan(trial.outcome.variance).any():
             note(
                 f"With one row in {roster.describe(trial.count == 1)}, the pair's own standard "
-                "error leaves that cluster out. The jackknife does not depend on it."
+                f"error leaves that {say('cluster')} out. The jackknife does not depend on it."
             )
         # Without covariates every family gives the crude means.
         linear = family is glm.LINEAR or not kept

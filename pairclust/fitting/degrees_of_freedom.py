@@ -7,15 +7,14 @@ import numpy as np
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.regression import df_of_mean
 from pairclust.estimators.skewness import DegreesOfFreedom
-from pairclust.fitting.adjustments.set_regression import SetRegression
 from pairclust.fitting.design_based import DesignBasedFit
 
 
 def degrees_of(design: DesignBasedFit) -> DegreesOfFreedom:
     """Return the degrees of freedom, which for Hajek's jackknife depend on the scores."""
     sets, m = design.sets, design.sets.m
-    if isinstance(design.adjustment, SetRegression):
-        return DegreesOfFreedom(design.adjustment.df)
+    if design.adjustment.own_df is not None:
+        return DegreesOfFreedom(design.adjustment.own_df)
     if sets.strata is not None:
         return DegreesOfFreedom(sets.units.df(sets.share_of_arm(), design.adjustment.df_used))
     if design.method.variance not in ("CR2", "jackknife"):

@@ -10,9 +10,8 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, AllArms
-from pairclust.fitting.adjustments.on_pairs import PairAdjustment
+from pairclust.fitting.adjustments.on_pairs import check_variances, pair_differences
 from pairclust.fitting.learners import with_prediction
-from pairclust.fitting.pair_regression import check_variances, pair_differences
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Method
 from pairclust.trial import Trial
@@ -54,7 +53,10 @@ class DesignBasedFit:
     ) -> "DesignBasedFit":
         """Weight a trial's clusters, and fit the method's adjustment."""
         given = adjustment_input(trial, method, learner, family, all_arms)
-        design = cls(method, given.sets, method.adjustment.fit(given))
+        adjustment = method.adjustment.fit(given)
+        if not adjustment.of_rows:
+            method = method.with_pair_slopes()
+        design = cls(method, given.sets, adjustment)
         if design.regresses_pairs:
             paired = trial.roster.take(design.complete[design.sets.pair])
             check_variances(design.of_complete_sets, 1, paired)
@@ -80,7 +82,7 @@ class DesignBasedFit:
     @property
     def regresses_pairs(self) -> bool:
         """Whether slopes are fitted to the differences within sets."""
-        return isinstance(self.adjustment, PairAdjustment)
+        return not self.adjustment.of_rows
 
     def _regressors(self) -> Floats:
         """Return a constant and the differences of covariates, which only complete sets have."""

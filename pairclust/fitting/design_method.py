@@ -1,6 +1,7 @@
 """Resolve the options of the design-based estimators, which several models share."""
 
 from dataclasses import replace
+from typing import Any
 
 from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
@@ -10,6 +11,8 @@ from pairclust.fitting.adjustments.on_pairs import PairAdjustment
 from pairclust.fitting.adjustments.on_rows import RowAdjustment
 from pairclust.fitting.adjustments.set_regression import SetRegression
 from pairclust.fitting.adjustments.standardization import Standardized
+from pairclust.fitting.families import regression_name
+from pairclust.fitting.record import quantity_of
 from pairclust.methods import (
     ESTIMATORS,
     Estimator,
@@ -47,6 +50,25 @@ _LACKS_WITH_WEIGHTS: dict[FollowUpName, str] = {
     "pair_effects": _OF_RESPONDENTS,
     "meta_analysis": _OF_RESPONDENTS,
 }
+
+
+def setup_of(model: Any) -> Setup:
+    """Say what the trial and the keywords of a model tell of its method."""
+    trial = model.trial
+    return Setup(
+        quantity=quantity_of(trial),
+        population=trial.population is not None,
+        baseline=trial.baseline is not None,
+        learner=model.learner is not None,
+        adjusted=bool(trial.covariates),
+        interactions=bool(trial.moderators),
+        strata=trial.roster.stratified,
+        one_set=trial.names.design == "no strata",
+        family=regression_name(model.family),
+        weighted=trial.unobserved == "all",
+        lone_clusters=trial.incomplete == "keep" and not trial.roster.complete.all(),
+        lost_rows=trial.has_lost,
+    )
 
 
 def _beyond_pairs(setup: Setup) -> str:
@@ -124,23 +146,17 @@ def _of_another_estimator(name: MethodName, asked: CovType, setup: Setup) -> Rew
 
 
 def _variance(name: MethodName, asked: CovType | None, setup: Setup) -> CovType:
-    """Return the variance that was asked for, if it suits the estimator, or else the usual one."""
-    adjusted = setup.adjusted
-    if asked is None:
-        if name in (*ON_THE_ROWS, "hajek") or (adjusted and name == "horvitz-thompson"):
-            return "jackknife"
-        return "CR2" if adjusted else "design"
+    """Return the variance that was asked for, if it suits the estimator, or else the usual one.
 
+    Slopes that are fitted to the pairs change it: see `Method.with_pair_slopes`.
+    """
+    if asked is None:
+        return "jackknife" if name in (*ON_THE_ROWS, "hajek") else "design"
     check_option("cov_type", asked, CovType)
     if name in ON_THE_ROWS and asked != "jackknife":
         raise _of_another_estimator(name, asked, setup)
     if name in INVERSE_PROBABILITY and asked not in ("design", "jackknife"):
         raise ValueError(f"method={name!r} takes cov_type='jackknife' or 'design'.")
-    if adjusted and asked not in ("CR2", "jackknife"):
-        raise ValueError(
-            f"cov_type={asked!r} does not allow for the fitted slopes of covariates. Use "
-            "cov_type='jackknife' or 'CR2', or leave the covariates out."
-        )
     return asked
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._typing import Bools, Floats
 from pairclust.columns.covariates import Column, Variable
 from pairclust.exceptions import DesignError, counted, noting, silenced, warn
@@ -12,7 +13,7 @@ from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.learners import with_prediction
 from pairclust.trial import Trial
 from pairclust.trial.assemble import assemble
-from pairclust.trial.later_rows import FollowUp
+from pairclust.trial.later_rows import LaterRows
 from pairclust.trial.ledger import ExclusionReason, Ledger
 from pairclust.trial.rounds import has_own_baselines
 from pairclust.trial.rows import Rows, moments, ratio
@@ -25,13 +26,15 @@ def _misses_visits(trial: Trial) -> bool:
 def warn_nobody_lost(trial: Trial) -> None:
     """Say that the data show no loss, and what would."""
     if trial.names.summarized:
-        warn("Who was lost is not known from a table of clusters. Fit the rows of people.")
+        warn(say("Who was lost is not known from a table of clusters. Fit the rows of people."))
     elif _misses_visits(trial):
         warn("Everyone has an outcome in at least one row, so no one counts as lost.")
     else:
         warn(
-            "No outcome is missing. If people were lost, give each of them a row with a missing "
-            "outcome."
+            say(
+                "No outcome is missing. If people were lost, give each of them a row with a "
+                "missing outcome."
+            )
         )
 
 
@@ -75,20 +78,20 @@ def nothing_left_out(trial: Trial, what: str) -> bool:
     return True
 
 
-def _follow_up(trial: Trial, what: str) -> tuple[Ledger, FollowUp]:
+def _later_rows(trial: Trial, what: str) -> tuple[Ledger, LaterRows]:
     """Return all the rows, or say why they cannot be used together."""
     ledger = trial.require_ledger(what)
     if not ledger.lost.any() and not _misses_visits(trial):
         warn_nobody_lost(trial)
-    if ledger.follow_up is None:
+    if ledger.later_rows is None:
         raise DesignError(f"{what} needs a fit of PairedClusterATE that was made from the data.")
-    if n := ledger.follow_up.unweighted:
+    if n := ledger.later_rows.unweighted:
         raise DesignError(
             f"{what} must count everyone, but {counted(n, 'row')} have a weight, time or "
             "population size that is missing, or is zero because they were lost. Give them the "
             "weight or time that they would have had, or fit without it."
         )
-    return ledger, ledger.follow_up
+    return ledger, ledger.later_rows
 
 
 def _without_empty_clusters(
@@ -105,22 +108,22 @@ def _without_empty_clusters(
         ledger,
         lost=ledger.people * empty,
         measured=ledger.people * ~empty,
-        losses={"no outcome in their cluster": losses},
+        losses={say("no outcome in their cluster"): losses},
     )
     return rows.take(~empty[rows.cluster]), ledger
 
 
-def _at_cluster_means(follow_up: FollowUp, covariates: Floats) -> tuple[Rows, Bools]:
+def _at_cluster_means(later_rows: LaterRows, covariates: Floats) -> tuple[Rows, Bools]:
     """Fill in the outcomes, and mark the clusters that have none; `inputs` keeps the observed."""
-    rows = follow_up.rows.selected()
-    n = follow_up.n_clusters
+    rows = later_rows.rows.selected()
+    n = later_rows.n_clusters
     seen = rows.with_outcome()
     weight = np.ones(len(seen)) if seen.weight is None else seen.weight
     totals = np.bincount(seen.cluster, weight * seen.outcome, n)
     means = ratio(totals, np.bincount(seen.cluster, weight, n))
     empty = np.isnan(means)
     means[empty] = np.nanmean(means)
-    both = zip(follow_up.columns, covariates, strict=True)
+    both = zip(later_rows.columns, covariates, strict=True)
     filled = replace(
         rows,
         outcome=np.where(np.isnan(rows.outcome), means[rows.cluster], rows.outcome),
@@ -138,18 +141,18 @@ def full_sample(
     A cluster with no outcome at all is left out, unless `keep_empty`. A learner's prediction is
     made once, from the respondents, so that every fit is linear in what is filled in.
     """
-    ledger, follow_up = _follow_up(trial, what)
+    ledger, later_rows = _later_rows(trial, what)
     if options["method"] in ON_THE_ROWS and (trial.covariates or has_own_baselines(trial)):
         trial.require_rows(f"{what} with covariates")
     roster = ledger.roster
-    means, matrix = follow_up.covariates()
-    rows, empty = _at_cluster_means(follow_up, matrix)
+    means, matrix = later_rows.covariates()
+    rows, empty = _at_cluster_means(later_rows, matrix)
     ledger = replace(Ledger.of_rows(roster, rows), set_aside=ledger.set_aside)
     if empty.any() and not keep_empty:
         rows, ledger = _without_empty_clusters(ledger, rows, empty, what)
     incomplete = trial.incomplete if trial.incomplete == "keep" else "drop"
     with silenced(), noting():
-        whole = assemble(trial.names, ledger, rows, incomplete, "none", follow_up.baseline)
+        whole = assemble(trial.names, ledger, rows, incomplete, "none", later_rows.baseline)
     unknown = np.isnan(means).any(axis=1) & whole.require_ledger(what).analysed
     if unknown.any():
         raise DesignError(
@@ -159,7 +162,7 @@ def full_sample(
 
     rows = whole.require_rows(what)
     outcomes = rows.inputs["observed"]
-    columns = tuple(Column.of(c.name) for c in follow_up.columns)
+    columns = tuple(Column.of(c.name) for c in later_rows.columns)
     respondents = replace(
         whole,
         rows=replace(rows, outcome=outcomes, inputs={}),

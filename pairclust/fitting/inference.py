@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pairclust._nouns import say
 from pairclust._options import check_alpha
 from pairclust._typing import Floats
 from pairclust.estimators.intervals import critical_value
@@ -58,6 +59,6 @@ def few_large_sets(roster: Roster) -> list[str]:
     if roster.stratified or m > 10 or n < 4 * m:
         return []
     return [
-        f"The {n} clusters lie in only {m} matched sets, so the variance has at most "
+        f"The {n} {say('clusters')} lie in only {m} matched sets, so the variance has at most "
         f"{counted(m - 1, 'degree')} of freedom and the interval is wide."
     ]

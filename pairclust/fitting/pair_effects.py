@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.calibration import EffectCovariance
 from pairclust.estimators.ratios import of_counts
@@ -160,8 +161,9 @@ class PairEffects:
             variances = (outcome.mean * trial.size + 0.5) / trial.size**2
             rule = "events + 0.5"
         note(
-            f"The outcome does not vary inside the clusters of {named('pair', labels[zero])}. As "
-            f"a continuity correction, their variances use {rule}."
+            f"The outcome does not vary inside the {say('clusters')} of "
+            f"{named('pair', labels[zero])}. As a continuity correction, their variances use "
+            f"{rule}."
         )
         added = zero * self.sets.difference_variance(variances)
         return replace(self, cov=replace(self.cov, diagonal=self.cov.diagonal + added))

@@ -9,7 +9,7 @@ from pairclust.exceptions import DesignError
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.icc import intracluster
 from pairclust.methods import Method
-from pairclust.records import Effect
+from pairclust.records import BASELINE_TERMS, Effect
 from pairclust.trial import Trial
 from pairclust.trial.roster import Roster
 from pairclust.trial.rounds import OWN_BASELINE, baseline_name
@@ -98,7 +98,7 @@ def with_levels(effect: Effect, control: float, treated: float, averaged: str) -
 def terms_of(trial: Trial, covariates: tuple[str, ...]) -> tuple[str, ...]:
     """Name once each term that some columns come from."""
     terms = {column.name: column.term for side in trial.columns.values() for column in side}
-    terms[baseline_name(trial)] = "the cluster's mean at baseline"
+    terms[baseline_name(trial)], own = BASELINE_TERMS
     terms[f"{baseline_name(trial)} missing"] = "an indicator of having no baseline"
-    terms[OWN_BASELINE] = terms[f"{OWN_BASELINE} missing"] = "the person's own baseline"
+    terms[OWN_BASELINE] = terms[f"{OWN_BASELINE} missing"] = own
     return tuple(dict.fromkeys(terms.get(name, name) for name in covariates))

@@ -16,10 +16,6 @@ from pairclust.estimators.ate import (
 )
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import RewritableError
-from pairclust.fitting.adjustments.base import Crude
-from pairclust.fitting.adjustments.on_rows import RowAdjustment
-from pairclust.fitting.adjustments.set_regression import SetRegression
-from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
@@ -53,7 +49,7 @@ def _of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate
 def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -> Estimate:
     means, offset = design.adjustment.levels(design, moments)
     crude, start = means[0], offset
-    if not isinstance(design.adjustment, Crude):
+    if design.adjustment.adjusts:
         crude, start = design.adjustment.crude_levels(design, moments)
         scale.check_crude(crude, start)
     degrees = degrees_of(design)
@@ -76,8 +72,8 @@ _ESTIMATES: dict[tuple[str, str], Callable[[DesignBasedFit, Moments, Scale], Est
 
 def estimate_of(design: DesignBasedFit, moments: Moments, scale: Scale = DIFFERENCE) -> Estimate:
     """Estimate the effect on one column's cluster means."""
-    if isinstance(design.adjustment, SetRegression):
-        return design.adjustment.estimate(design, moments)
+    if (own := design.adjustment.own_estimate(design, moments)) is not None:
+        return own
     compares = "arms" if design.method.weighting in INVERSE_PROBABILITY else "pairs"
     return _ESTIMATES[compares, design.method.variance](design, moments, scale)
 
@@ -100,8 +96,7 @@ def crude_effect(method: Method, sets: Sets, shares: Floats) -> Estimate:
 def check_risks(design: DesignBasedFit, trial: Trial) -> None:
     """Refuse where slopes fitted to the rows take an arm's risk or rate out of its range."""
     change = design.method.baseline == "change"
-    linear = isinstance(design.adjustment, RowAdjustment | Standardized)
-    if not linear or not trial.counts_events or change:
+    if not design.adjustment.extrapolates or not trial.counts_events or change:
         return
     adjusted, offset = design.adjustment.levels(design, trial.outcome)
     kind, top = ("rate", np.inf) if trial.names.exposure else ("risk", 1.0)

@@ -1,10 +1,14 @@
 """The base of the models that are fitted to a trial's data."""
 
+from __future__ import annotations
+
 import copy
+import functools
 import hashlib
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,15 +16,20 @@ import pandas as pd
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
-from pairclust.exceptions import RewritableError, about, show
+from pairclust.exceptions import NoRatioError, RewritableError, about, show
 from pairclust.fitting.adjustments.base import AllArms
-from pairclust.fitting.families import Unsaved, pack_family, regression_name, unpack_family
+from pairclust.fitting.design_method import setup_of
+from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
-from pairclust.fitting.record import quantity_of
+from pairclust.fitting.record import not_estimable
 from pairclust.methods import Method, Options, Setup
 from pairclust.porting.idioms import explaining_formula
+from pairclust.results.arms import ArmsResults
 from pairclust.results.calls import as_average_effect
+from pairclust.results.factorial import factorial_terms
 from pairclust.results.model import PairModel
+from pairclust.results.one_fit import FitResults, stacked_arms
+from pairclust.results.wrapper import finished, unwrapped
 from pairclust.trial import Trial
 from pairclust.trial.assemble import against_control
 from pairclust.trial.reading import inputs
@@ -37,6 +46,36 @@ def is_labelled(*arrays: Any) -> bool:
     return any(isinstance(a, pd.Series | pd.DataFrame) for a in arrays)
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a class of model can take, and what it needs.
+
+    Attributes
+    ----------
+    averages_covariates : bool
+        Whether it works on cluster means of the covariates, and so can be refitted without rows.
+    keeps_lone_clusters, takes_strata, instrumented, compares : bool
+        Whether it takes ``incomplete="keep"``, ``strata=`` and take-up in brackets, and whether its
+        results have a comparison table.
+    required_keywords, refused_keywords : tuple of str
+        Those that a plan must give it, and must hold back.
+    missing : str
+        The value of ``missing=`` by which it keeps the rows without an outcome, if it can.
+    arms_results : type or None
+        The class of its result of several arms, if that offers more than the usual one.
+    """
+
+    averages_covariates: bool = True
+    keeps_lone_clusters: bool = False
+    takes_strata: bool = False
+    instrumented: bool = False
+    compares: bool = False
+    required_keywords: tuple[str, ...] = ()
+    refused_keywords: tuple[str, ...] = ()
+    missing: str = ""
+    arms_results: Any = None
+
+
 @tagged("RowModel")
 class RowModel(PairModel):
     """A model of a `Trial`."""
@@ -45,25 +84,11 @@ class RowModel(PairModel):
     formula: str | None = None
     # The keywords of ``from_formula`` as code, for errors that show the call.
     _call: dict[str, str] | None = None
-    # Whether it works on cluster means of the covariates, and so can be refitted without rows.
-    _averages_covariates = True
-    _keeps_lone_clusters = False
-    _takes_strata = False
-    # For a plan: the keywords that it must give and must hold back, and whether the formula has
-    # take-up in brackets.
-    _required_keywords: tuple[str, ...] = ()
-    _refused_keywords: tuple[str, ...] = ()
-    _instrumented = False
-    # Whether its results have a comparison table.
-    _compares = False
-    # The value of missing= by which it keeps the rows without an outcome, if it can.
-    _missing = ""
+    _traits = Traits()
     # With several arms, the model of each against the control.
-    arms: dict[Any, "RowModel"] | None = None
+    arms: dict[Any, RowModel] | None = None
     # In the model of one of those, the trial of them all. A refit of other rows lacks that.
     _all_arms: AllArms | None = None
-    # The class of their joint result, if it offers more than the usual one.
-    _arms_results: Any = None
     family: Any = None
     learner: Any = None
     # The regression that all fits share, with the family, learner and baseline of its fitting.
@@ -100,26 +125,9 @@ class RowModel(PairModel):
         """Check all the arguments of ``fit``, and describe their method. Each model writes this."""
         raise NotImplementedError
 
-    def _setup(self) -> Setup:
-        trial = self.trial
-        return Setup(
-            quantity=quantity_of(trial),
-            population=trial.population is not None,
-            baseline=trial.baseline is not None,
-            learner=self.learner is not None,
-            adjusted=bool(trial.covariates),
-            interactions=bool(trial.moderators),
-            strata=trial.roster.stratified,
-            one_set=trial.names.design == "no strata",
-            family=regression_name(self.family),
-            weighted=trial.unobserved == "all",
-            lone_clusters=trial.incomplete == "keep" and not trial.roster.complete.all(),
-            lost_rows=trial.has_lost,
-        )
-
-    def _method(self, options: Options, **setup: Any) -> Method:
-        """Describe a fit of this trial, with any changes to what the trial says of its `setup`."""
-        return self._resolve(replace(self._setup(), **setup), options)
+    def _method(self, options: Options) -> Method:
+        """Describe a fit of this trial."""
+        return self._resolve(setup_of(self), options)
 
     def _to_saved(self) -> dict[str, Any]:
         code = {"family": pack_family(self.family), "learner": learner_name(self.learner)}
@@ -144,7 +152,7 @@ class RowModel(PairModel):
     @classmethod
     def _check_design(cls, stratified: bool) -> None:
         """Refuse strata, if the model needs pairs."""
-        if stratified and not cls._takes_strata:
+        if stratified and not cls._traits.takes_strata:
             raise RewritableError(
                 f"{cls.__name__} rests on the differences within pairs, and takes no strata=. Use "
                 "PairedClusterATE, which adjusts for the same covariates.",
@@ -159,7 +167,7 @@ class RowModel(PairModel):
         """Adopt a trial."""
         self._check_design(trial.roster.stratified)
         self._check_family(self.family)
-        if trial.incomplete == "keep" and not self._keeps_lone_clusters:
+        if trial.incomplete == "keep" and not self._traits.keeps_lone_clusters:
             raise RewritableError(
                 f"{type(self).__name__} needs both arms of a set, so it cannot take "
                 "incomplete='keep'. PairedClusterATE can.",
@@ -167,7 +175,7 @@ class RowModel(PairModel):
             )
         if self.learner is not None and not isinstance(self.learner, Unsaved):
             check_learner(self.learner)
-        if self._averages_covariates:
+        if self._traits.averages_covariates:
             trial = trial.with_means()
         self.trial = trial
         self.arms = None
@@ -238,7 +246,7 @@ class RowModel(PairModel):
         model._take(trial)
         return model
 
-    def _design_based(self) -> "RowModel":
+    def _design_based(self) -> RowModel:
         """Return `PairedClusterATE` of the same rows."""
         raise NotImplementedError
 
@@ -257,3 +265,83 @@ class RowModel(PairModel):
             len(self.trial.names.arms) or 1
         )
         return np.column_stack([treated, rows.matrix(self.trial.covariates).T])
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _lacks_events(model: RowModel) -> bool:
+    """Tell whether an arm has no events, or nothing but events."""
+    trial = model.trial
+    if not trial.counts_events:
+        return False
+    arms = [trial.outcome.mean[(trial.roster.treated == arm) & (trial.count > 0)] for arm in (0, 1)]
+    return any((arm == 0).all() or (trial.outcome.binary and (arm == 1).all()) for arm in arms)
+
+
+def for_each_arm(fit: F) -> F:
+    """Make a model's ``fit`` give a joint result where the treatment has several arms.
+
+    Where an arm has no events, the error keeps the counts.
+    """
+
+    def of_two_arms(model: RowModel, *args: Any, **options: Any) -> Any:
+        try:
+            return fit(model, *args, **options)
+        except NoRatioError as error:
+            error.trial = model.trial
+            if not error.parts and not model.trial.moderators and _lacks_events(model):
+                call = inspect.signature(fit).bind(model, *args, **options)
+                call.apply_defaults()
+                _, *given = call.arguments.items()
+                error.parts = (not_estimable(model.trial, model._method(dict(given))),)
+            raise
+
+    @functools.wraps(fit)
+    def each(model: RowModel, *args: Any, **options: Any) -> Any:
+        if not model.arms:
+            return of_two_arms(model, *args, **options)
+        arms = {}
+        refusal = None
+        for label, own in model.arms.items():
+            own.family, own.learner = model.family, model.learner
+            with about(f"Arm {show(label)}"):
+                try:
+                    arms[label] = unwrapped(of_two_arms(own, *args, **options))
+                except NoRatioError as error:
+                    if not error.parts:
+                        raise
+                    (arms[label],) = error.parts
+                    refusal = refusal or NoRatioError(f"Arm {show(label)}: {error}")
+        if refusal is not None:
+            refusal.trial, refusal.parts = model.trial, tuple(arms.values())
+            raise refusal
+        kind = type(next(iter(arms.values())))
+        if not issubclass(kind, FitResults):
+            kind = model._traits.arms_results or ArmsResults
+        names = model.trial.names
+        if not names.factorial:
+            return finished(stacked_arms(kind, model, arms))
+        # A refit of the arms, as for a subgroup, must give arms again.
+        of_arms = copy.copy(model)
+        of_arms.trial = replace(model.trial, names=replace(names, factorial=()))
+        return finished(factorial_terms(stacked_arms(kind, of_arms, arms), names))
+
+    return cast(F, each)
+
+
+def traits_of(model: type[RowModel]) -> Traits:
+    """Return what a class of model can take."""
+    return model._traits
+
+
+def planned_method(model: type[RowModel], setup: Setup, options: Options) -> Method:
+    """Describe a fit without any data."""
+    method = model._resolve(setup, options)
+    return method.with_pair_slopes() if setup.adjusted else method
+
+
+def check_keywords(model: type[RowModel], keywords: Mapping[str, Any]) -> None:
+    """Refuse, without any data, a design or a family that a class of model cannot take."""
+    model._check_design("strata" in keywords)
+    model._check_family(keywords.get("family"))

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._options import check_option
 from pairclust._tags import tagged
 from pairclust._typing import Floats
@@ -27,14 +28,15 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
-from pairclust.results.arms import for_each_arm
 from pairclust.results.cautions.coverage import too_few_for_t
 from pairclust.results.describing.summary import SAME_WEIGHTS, Wording
 from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 from pairclust.scales import ScaleName, scale_of
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
@@ -80,9 +82,7 @@ class CalibratedPairedCluster(RowModel):
 
     family: Any
 
-    _averages_covariates = False
-    _compares = True
-    _missing = "standardize"
+    _traits = Traits(averages_covariates=False, compares=True, missing="standardize")
 
     @explaining_arrays
     @with_shared_keywords
@@ -208,7 +208,7 @@ class CalibratedPairedCluster(RowModel):
             method, "cluster_covariates", lambda trial: calibrate(trial, self.family)
         )
         result = CalibratedResults(self, method, calibrated)
-        return result._wrapped(too_few_for_t(result))
+        return finished(result, too_few_for_t(Fit(result)))
 
 
 @tagged("CalibratedResults")
@@ -328,8 +328,10 @@ class CalibratedResults(RowResults):
         notes = []
         if self._record.counts_the_lost:
             notes.append(
-                "Rows that lack only the outcome are left out of the regression, and stay among "
-                "the people that predictions are averaged over."
+                say(
+                    "Rows that lack only the outcome are left out of the regression, and stay "
+                    "among the people that predictions are averaged over."
+                )
             )
         return Wording(
             "Covariate-Calibrated Matched-Pair Effect",

@@ -14,21 +14,24 @@ from pairclust.estimators.intervals import WEAK_F, ConfidenceSet
 from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
-from pairclust.fitting.design_method import design_based_method
+from pairclust.fitting.design_method import design_based_method, setup_of
 from pairclust.fitting.inference import critical
 from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import effect_of, estimate_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
-from pairclust.models.ate import ATEResults, PairedClusterATE
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.ate import ATEResults, model_of_assignment
+from pairclust.models.base import RowModel, Traits, is_labelled
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.digits import percent
 from pairclust.report.labels import ColumnLabels, ValueLabels
 from pairclust.report.text.words import AVERAGES_OVER
-from pairclust.results.cautions.of_design import by_estimand, design_of, estimand_table, with_advice
+from pairclust.results.cautions.of_design import design_cautions
 from pairclust.results.describing.summary import Wording
 from pairclust.results.effect import RowResults
+from pairclust.results.estimands import by_estimand, estimand_table
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
 from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
@@ -65,9 +68,7 @@ class PairedClusterIV(RowModel):
     complete system of stochastic equations. *Annals of Mathematical Statistics* 20, 46-63.
     """
 
-    _instrumented = True
-    _keeps_lone_clusters = True
-    _takes_strata = True
+    _traits = Traits(instrumented=True, keeps_lone_clusters=True, takes_strata=True)
 
     @explaining_arrays
     @with_shared_keywords
@@ -190,8 +191,9 @@ class PairedClusterIV(RowModel):
             "baseline": baseline,
         }
         with noting() as notes:
-            design = design_of(self, options)
-        return with_advice(IVResults(self, design, notes))
+            design = DesignBasedFit.of(self.trial, self._method(options), self.learner)
+        result = IVResults(self, design, notes)
+        return finished(result, design_cautions(Fit(result)))
 
 
 def _take_up(trial: Trial) -> Moments:
@@ -290,14 +292,15 @@ class IVResults(RowResults):
     def _effect_of_assignment(
         self, trial: Trial, design: DesignBasedFit, estimate: Estimate
     ) -> ATEResults:
-        model = PairedClusterATE._of_assignment(trial, self.model)
+        model = model_of_assignment(trial, self.model)
         options = {"scale": "difference", "baseline": None} | self._options
         if design.method.baseline == "none":
             options["baseline"] = "none"
-        method = model._method(options, adjusted=bool(self._adjusted_for()), learner=False)
-        return ATEResults(
-            model, replace(design, method=method), estimate, self._adjustment_notes
-        )._wrapped()
+        method = design_based_method(replace(setup_of(model), learner=False), options)
+        method = replace(method, variance=design.method.variance)
+        return finished(
+            ATEResults(model, replace(design, method=method), estimate, self._adjustment_notes)
+        )
 
     @property
     def reduced_form(self) -> ATEResults:
@@ -361,7 +364,7 @@ class IVResults(RowResults):
         DataFrame
             By estimand, the columns of `ATEResults.estimands` under ``ITT`` and ``CACE``.
         """
-        fits = by_estimand(self)
+        fits = by_estimand(Fit(self))
         itt = estimand_table({name: fit.reduced_form for name, fit in fits.items()}, alpha)
         table = pd.concat({"ITT": itt, "CACE": estimand_table(fits, alpha)}, axis=1)
         table["averages_over", ""] = [AVERAGES_OVER[name] for name in fits]

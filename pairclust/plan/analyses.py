@@ -1,6 +1,7 @@
 """The calls that a plan makes for one outcome, with the plan's own settings filled in."""
 
 import ast
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,19 +14,17 @@ import patsy
 
 from pairclust._options import check_option
 from pairclust.columns.formula import parse_right_side
-from pairclust.columns.source import Source
+from pairclust.columns.source import Source, as_list
 from pairclust.exceptions import DesignError, about
 from pairclust.fitting.families import regression_name
 from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
-from pairclust.models.base import RowModel
-from pairclust.plan.outcome import Outcome, check_text, right_side
+from pairclust.models.base import RowModel, check_keywords, traits_of
+from pairclust.plan.outcome import Outcome, check_text, method_of, right_side, scale_keys
 from pairclust.plan.values import thawed
-from pairclust.results.effect import RowResults
-from pairclust.results.one_fit import FitResults
-from pairclust.trial.reading.keywords import SHARED, Keywords
-
-Fit = RowResults | FitResults
+from pairclust.records import Effect
+from pairclust.trial.reading.keywords import SHARED, Keywords, kind_of_design
+from pairclust.trial.trial import Endpoint, Names
 
 # Keywords that name columns, and those that are further right-hand sides.
 COLUMNS = (
@@ -104,10 +103,10 @@ class Analysis:
         keywords = thawed(shared)
         model = outcome.model_class
         own = {k: thawed(v) for k, v in outcome.keywords.items() if k not in outcome.fit_options}
-        dropped = set(model._refused_keywords)
+        dropped = set(traits_of(model).refused_keywords)
         if (
             keywords.get("missing") == "weight"
-            and model._missing != "weight"
+            and traits_of(model).missing != "weight"
             and "missing" not in own
         ):
             raise ValueError(
@@ -122,14 +121,14 @@ class Analysis:
         trial_subset = shared.get("subset") if "subset" in keywords else None
         own_subset = None if own.get("subset") == trial_subset else own.get("subset")
         setup = _setup(keywords)
-        plain = outcome._method(setup)
+        plain = method_of(outcome, setup)
         adjusted = bool(terms or plain.baseline == "ancova" or keywords.keys() & plain.adjusting)
         analysis = cls(
             outcome,
             terms,
             subgroups if outcome.subgroups is None else outcome.subgroups,
             keywords,
-            outcome._method(replace(setup, adjusted=adjusted)),
+            method_of(outcome, replace(setup, adjusted=adjusted)),
             ("crude", "adjusted") if adjusted else ("crude",),
             outcome.main or ("adjusted" if adjusted else "crude"),
             trial_subset,
@@ -153,7 +152,7 @@ class Analysis:
         found = {}
         for method, limits in self.outcome.limits_of_bounds.items():
             fit = self.main
-            if method == "lee" and self.outcome._scale_keys[0] != "difference":
+            if method == "lee" and scale_keys(self.outcome)[0] != "difference":
                 fit += " difference"
             found[f"{method} bounds"] = fit, method, limits
         return found
@@ -164,7 +163,7 @@ class Analysis:
         if self.main == self.kinds[-1]:
             return self.method
         crude = {k: v for k, v in self.keywords.items() if k not in self.method.adjusting}
-        return self.outcome._method(_setup(crude), **self.method.crude)
+        return method_of(self.outcome, _setup(crude), **self.method.crude)
 
     def _check(self) -> None:
         key = self.outcome.key
@@ -177,8 +176,7 @@ class Analysis:
                 check_option(role, shared.pop(role), kind)
         Keywords.of(shared)
         with about(repr(key)):
-            model._check_design("strata" in keywords)
-            model._check_family(keywords.get("family"))
+            check_keywords(model, keywords)
         for role in (*COLUMNS, "pairs", "strata", "clusters"):
             given = keywords.get(role)
             if role == "strata" and given is False:
@@ -194,9 +192,9 @@ class Analysis:
             raise ValueError(f"A subgroup cannot be called {taken.pop()!r}, which names a fit.")
         if "learner" in keywords and not self.covariates:
             raise ValueError(f"{key!r}: a learner needs covariates.")
-        if keywords.get("incomplete") == "keep" and not model._keeps_lone_clusters:
+        if keywords.get("incomplete") == "keep" and not traits_of(model).keeps_lone_clusters:
             raise ValueError(f"{key!r}: {model.__name__} cannot take incomplete='keep'.")
-        if refused := [name for name in model._refused_keywords if name in keywords]:
+        if refused := [name for name in traits_of(model).refused_keywords if name in keywords]:
             raise TypeError(f"{key!r}: {model.__name__} takes no {refused[0]}=.")
 
     def on(self, frame: pd.DataFrame) -> "Analysis":
@@ -254,3 +252,52 @@ class Analysis:
         """Return the arguments of the crude or the adjusted fit, by default on the main scale."""
         options = self.outcome.fit_options | (self.method.crude if kind == "crude" else {})
         return options if scale is None else options | {"scale": scale}
+
+
+def adjusted_terms(analysis: Analysis) -> tuple[str, ...]:
+    """Name what the adjusted analysis is adjusted for."""
+    terms = [":".join(t) for t in parse_right_side(analysis.covariates or "1", "covariates")[0]]
+    if analysis.method.baseline == "ancova":
+        terms.append("the outcome at baseline")
+    if not terms and "adjusted" in analysis.kinds:
+        terms.append("the covariates among the further options")
+    return tuple(terms)
+
+
+def planned_record(analysis: Analysis, method: Method) -> Effect:
+    """Return the record that a fit by a method will have, without any figure of the data."""
+    keywords, outcome = analysis.keywords, analysis.outcome
+    design = kind_of_design(keywords.get("strata"))
+    endpoint = None
+    if "status" in keywords:
+        competing = tuple(map(str, as_list(keywords.get("competing", []))))
+        endpoint = Endpoint(keywords["status"], (), (), competing, keywords.get("entry"))
+    names = Names(
+        outcome=outcome.column,
+        treatment=keywords["treatment"],
+        parameter=keywords["treatment"],
+        control=keywords.get("control"),
+        treated=None,
+        pairs="",
+        weights=keywords.get("weights"),
+        take_up=outcome.take_up,
+        endpoint=endpoint,
+        design=design,
+    )
+    terms = adjusted_terms(analysis) if method is analysis.method else ()
+    return Effect(
+        name="",
+        outcome=outcome.column,
+        scale=method.scale,
+        quantity=method.quantity,
+        estimand=method.estimand,
+        estimator=method.estimator,
+        variance=method.variance,
+        covariates=terms,
+        terms=terms,
+        baseline=method.baseline,
+        names=names,
+        units={"pairs": "sets", "strata": "both", "no strata": "clusters"}[design],
+        counts_the_lost=keywords.get("missing") == "standardize" or method.estimator.key == "tmle",
+        largest_weight=1.0 if keywords.get("missing") == "weight" else math.nan,
+    )

@@ -4,7 +4,7 @@ import platform
 from importlib.metadata import version
 
 from pairclust._version import __version__
-from pairclust.plan import wording
+from pairclust.plan import methods
 from pairclust.plan.running import TAKE_UP, Run
 from pairclust.report.formats.parts import Heading, Part, Text
 from pairclust.report.text.words import and_list
@@ -45,7 +45,7 @@ def appendix_of(run: Run) -> list[Part]:
         "Warnings": warnings or [Text("There were none.")],
         "Failures": failures,
         "Versions": [_versions(run)],
-        "The analysis plan": wording.paragraphs(run.plan),
+        "The analysis plan": methods.of_plan(run.plan),
     }
     parts: list[Part] = []
     for heading, own in sections.items():

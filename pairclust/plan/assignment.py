@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust.columns.labels import as_text, identifiers
 from pairclust.columns.source import Source, as_names
 from pairclust.design.assignment import Assignment
@@ -78,7 +79,7 @@ def blinded_with(
         example[true[known]] = np.flatnonzero(known)
         values = column.reindex(np.where(known, example[new], -1))
         blinded[name] = frame.assign(**{source.find(plan.treatment): values.array})
-    account = f"For this rehearsal, the {len(record):,} clusters were assigned afresh."
+    account = f"For this rehearsal, the {len(record):,} {say('clusters')} were assigned afresh."
     if record.restriction is not None:
         account += " That draw and its tests are not restricted, as the trial's are."
     again = replace(drawn, record=replace(record, arm=arm, draw=Draw(account)))

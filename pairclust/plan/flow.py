@@ -79,6 +79,8 @@ def flow_of_outcome(
         whole = _whole(analysis, frame)
         received = allocated.in_order(allocated.received_by_arm(whole, column), whole, arms)
         counts = {**counts, "received": received}
+    if isinstance(column := counts.get("lost"), str):
+        counts = {**counts, "lost": allocated.lost_by_reason(trial, column)}
     everywhere = np.array([np.count_nonzero(clusters["arm"] == arm) for arm in arms])
     without_rows = np.maximum(everywhere - in_frame[0], 0)
     unseen = OutsideTheFit(without_rows, in_frame - seen, clusters["pair"].nunique())

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust.exceptions import plural
 from pairclust.plan.running import Run
 from pairclust.report.consort import Consort
@@ -12,6 +13,7 @@ from pairclust.report.formats.grid import Row
 from pairclust.report.formats.parts import Text
 from pairclust.report.labels import DisplayLabels, is_code
 from pairclust.report.table import ReportTable
+from pairclust.results.fit import Fit
 
 LOSSES = "Losses, by outcome and arm"
 
@@ -31,9 +33,9 @@ def flow_table(run: Run, flow: Consort, title: str) -> ReportTable:
         cells = []
         for clusters, people in (counts[arm] for arm in (*flow.labels, "total")):
             cell = "" if pd.isna(clusters) else f"{clusters:,}"
-            cells.append(cell if pd.isna(people) else f"{cell} ({people:,})")
-        rows.append(Row([stage.capitalize(), *cells]))
-    notes = ["Each cell has the clusters, and in brackets the people or observations."]
+            cells.append(cell if pd.isna(people) else f"{cell} ({people:,})".strip())
+        rows.append(Row([stage[0].upper() + stage[1:], *cells]))
+    notes = [say("Each cell has the clusters, and in brackets the people or observations.")]
     notes += [f"Not randomized, {reason}: {n:,}." for reason, n in flow.reasons.items()]
     return ReportTable(flow.table, run.titled(title), header, rows, notes)
 
@@ -77,6 +79,6 @@ def losses_of(run: Run) -> ReportTable | Text:
         "lack another value, are outside the outcome's subset, or are in a matched set that lost "
         "an arm."
     )
-    if any(fit._record.weights_for_loss for fit in filter(None, map(run.main, run.analyses))):
+    if any(Fit(fit).record.weights_for_loss for fit in filter(None, map(run.main, run.analyses))):
         note += " Where an analysis is weighted for loss, those analysed stand for the lost too."
     return ReportTable(pd.concat(frames), run.titled(LOSSES), header, rows, [note])

@@ -12,7 +12,7 @@ from pairclust.columns.formula import parse_right_side
 from pairclust.fitting.families import regression_name
 from pairclust.methods import Method, Setup
 from pairclust.models.ate import PairedClusterATE
-from pairclust.models.base import RowModel
+from pairclust.models.base import RowModel, planned_method, traits_of
 from pairclust.models.iv import PairedClusterIV
 from pairclust.models.quantile import PairedClusterQuantile
 from pairclust.models.survival import PairedClusterSurvival
@@ -196,13 +196,6 @@ class Outcome(Value):
         return scale
 
     @property
-    def _scale_keys(self) -> list[str]:
-        """The scales of `PairedClusterATE`, with its default written out."""
-        link = {"logistic": "odds_ratio", "Poisson": "ratio"}
-        default = link.get(regression_name(self.keywords.get("family")), "difference")
-        return [scale or default for scale in self.scales]
-
-    @property
     def limits_of_bounds(self) -> dict[str, Any]:
         """The methods of its bounds, each with the limits that it is given."""
         if isinstance(self.bounds, Mapping):
@@ -211,32 +204,20 @@ class Outcome(Value):
             return dict.fromkeys(self.bounds or ())
         return {self.bounds: None}
 
-    def _method(self, setup: Setup, **changed: Any) -> Method:
-        """Describe a fit with its options, or with some of them changed, as its model would."""
-        model = self.model_class
-        _, *parameters = inspect.signature(model.fit).parameters.values()
-        options = {parameter.name: parameter.default for parameter in parameters}
-        options |= self.fit_options | changed
-        try:
-            check_flag("use_t", options.get("use_t", True))
-            return model._resolve(setup, options)
-        except ValueError as error:
-            raise type(error)(f"{self.key!r}: {error}") from None
-
     def _check_model(self) -> None:
         model = self.model_class
         if not (isinstance(model, type) and issubclass(model, RowModel)):
             raise TypeError(
                 f"model must be a model class, such as PairedClusterATE; got {model!r}."
             )
-        if model._instrumented != (self.take_up is not None):
+        if traits_of(model).instrumented != (self.take_up is not None):
             raise ValueError(f"{self.key!r}: take_up= and PairedClusterIV go together.")
-        if self.compare and not model._compares:
+        if self.compare and not traits_of(model).compares:
             raise ValueError(
                 f"{self.key!r}: compare=True needs PairedClusterATE, the calibrated or the "
                 f"two-stage model, and this outcome has {model.__name__}."
             )
-        for name in model._required_keywords:
+        for name in traits_of(model).required_keywords:
             check_text(name, self.keywords.get(name), optional=False)
 
     def _check_keywords(self) -> None:
@@ -261,9 +242,9 @@ class Outcome(Value):
             learner=learner,
             family=regression_name(self.keywords.get("family")),
         )
-        self._method(setup)
+        method_of(self, setup)
         for scale in self.scales[1:]:
-            self._method(setup, scale=scale)
+            method_of(self, setup, scale=scale)
 
     def _check_bounds(self) -> None:
         for method, limits in self.limits_of_bounds.items():
@@ -276,7 +257,7 @@ class Outcome(Value):
                 )
             if not issubclass(self.model_class, PairedClusterATE):
                 raise ValueError(f"{self.key!r}: only PairedClusterATE has bounds.")
-            scales = self._scale_keys
+            scales = scale_keys(self)
             if method == "lee" and "difference" not in scales:
                 raise ValueError(
                     f"{self.key!r}: Lee's bounds are for a difference. Add that scale, as in "
@@ -292,3 +273,23 @@ class Outcome(Value):
             return call("Outcome", [self.column], keywords)
         parts = without_defaults(Outcome.index, self.parts)
         return call("Outcome.index", [parts.pop("columns")], parts | keywords)
+
+
+def method_of(outcome: Outcome, setup: Setup, **changed: Any) -> Method:
+    """Describe a fit with its options, or with some of them changed, as its model would."""
+    model = outcome.model_class
+    _, *parameters = inspect.signature(model.fit).parameters.values()
+    options = {parameter.name: parameter.default for parameter in parameters}
+    options |= outcome.fit_options | changed
+    try:
+        check_flag("use_t", options.get("use_t", True))
+        return planned_method(model, setup, options)
+    except ValueError as error:
+        raise type(error)(f"{outcome.key!r}: {error}") from None
+
+
+def scale_keys(outcome: Outcome) -> list[str]:
+    """Return the scales of `PairedClusterATE`, with its default written out."""
+    link = {"logistic": "odds_ratio", "Poisson": "ratio"}
+    default = link.get(regression_name(outcome.keywords.get("family")), "difference")
+    return [scale or default for scale in outcome.scales]

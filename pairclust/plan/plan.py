@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import speaking_of
 from pairclust._options import check_count, check_flag
 from pairclust.columns.formula import capture
 from pairclust.design.assignment import Assignment
-from pairclust.plan import frames, running, sections, tables, wording
+from pairclust.plan import frames, methods, running, sections, tables
 from pairclust.plan.assignment import blinded_with, check_against, with_sets
 from pairclust.plan.flow import checked_counts
 from pairclust.plan.report import TrialReport
@@ -67,7 +68,8 @@ class AnalysisPlan(Specification):
     """
 
     def __str__(self) -> str:
-        return Document("Statistical analysis plan", [*wording.paragraphs(self)]).as_text()
+        with speaking_of(self.nouns):
+            return Document("Statistical analysis plan", [*methods.of_plan(self)]).as_text()
 
     def run(
         self,
@@ -127,10 +129,11 @@ class AnalysisPlan(Specification):
             given, assignment = blinded_with(self, given, assignment, blind)
         elif blind is not None:
             given = frames.blinded(self, given, blind)
-        run = running.run_analyses(self, given, env, blind, progress, counts, assignment)
-        outcomes, *fuller = tables.outcomes_of(run)
-        baseline = tables.baseline_of(run, given, env)
-        document, parts = sections.document_of(run, outcomes, fuller, baseline, progress)
+        with speaking_of(self.nouns):
+            run = running.run_analyses(self, given, env, blind, progress, counts, assignment)
+            outcomes, *fuller = tables.outcomes_of(run)
+            baseline = tables.baseline_of(run, given, env)
+            document, parts = sections.document_of(run, outcomes, fuller, baseline, progress)
         report = TrialReport(
             {key: run.results_of(key) for key in run.fits},
             run.failures,

@@ -1,6 +1,6 @@
 """Make the fits of a plan, keeping what each one says."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -12,7 +12,6 @@ import patsy
 
 from pairclust._progress import with_progress
 from pairclust._typing import Floats
-from pairclust.columns.covariates import MAX_COLUMNS
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.labels import arm_text
 from pairclust.columns.source import Source, anonymous, as_names
@@ -26,21 +25,21 @@ from pairclust.exceptions import (
     silenced,
     warn,
 )
-from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, Fit, as_term
+from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
 from pairclust.plan.flow import allocated_clusters, flow_of_outcome
 from pairclust.plan.frames import Frames, analyses_on, factors_of, name_of
-from pairclust.plan.specification import Specification
+from pairclust.plan.specification import Specification, outcome_name
 from pairclust.plan.values import thawed
-from pairclust.plan.wording import nouns_of
 from pairclust.report.consort import Consort
 from pairclust.report.labels import DisplayLabels
-from pairclust.report.text.nouns import Nouns
 from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
+from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
+from pairclust.results.of_trial import TrialResults
 from pairclust.results.tables.figures import records_of
-from pairclust.results.wrapper import unwrapped
+from pairclust.results.wrapper import finished, unwrapped
 from pairclust.trial.outcome_index import combined, read_parts
 
 T = TypeVar("T")
@@ -64,7 +63,7 @@ class Run:
     analyses: list[Analysis]
     blind: int | None
     hidden: set[str]
-    fits: dict[str, dict[str, Fit]] = field(default_factory=dict)
+    fits: dict[str, dict[str, TrialResults]] = field(default_factory=dict)
     subgroups: dict[str, dict[str, JointResults]] = field(default_factory=dict)
     # Each arm's bounds, by outcome and by their name.
     bounds: dict[str, dict[str, dict[Any, Bounds]]] = field(default_factory=dict)
@@ -78,7 +77,6 @@ class Run:
     # That of the first outcome, with the team's own counts.
     flow: Consort | None = None
     categories: dict[str, type[Warning]] = field(default_factory=dict)
-    nouns: Nouns = field(default_factory=lambda: Nouns.of(None))
 
     def heard(self, text: str, subject: str) -> None:
         """Keep a warning once."""
@@ -128,7 +126,7 @@ class Run:
 
     def name(self, key: str) -> str:
         """Return what to print for an outcome."""
-        return self.plan._name_of(key)
+        return outcome_name(self.plan, key)
 
     def labels_of(self, analysis: Analysis, on_axis: bool = False) -> dict[str, Any]:
         """Return the labels, with the outcome's own. That of a time to an event names the event."""
@@ -148,16 +146,16 @@ class Run:
             self.failed(key, name, made)
             return
         with silenced():
-            remarks = made._remarks()
+            remarks = Fit(made).remarks()
         for note in remarks:
             kind = note.kind if isinstance(note, Note) else "remark"
             if kind == "caution":
                 self.heard(note, key)
             elif kind == "remark" and key not in self.noted.setdefault(note, []):
                 self.noted[note].append(key)
-        into[name] = made if self.blind is None else made._wrapped([Note(f"{REHEARSAL}.")])
+        into[name] = made if self.blind is None else finished(made, [Note(f"{REHEARSAL}.")])
 
-    def main(self, analysis: Analysis) -> Fit | None:
+    def main(self, analysis: Analysis) -> TrialResults | None:
         """Return an outcome's main fit, if there is one."""
         return self.fits[analysis.outcome.key].get(analysis.main)
 
@@ -262,7 +260,7 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalE
         frame = frame.assign(**{outcome.column: index})
     model = cache(partial(analysis.model, frame=frame, env=env, seed=run.plan.seed))
 
-    def fit(kind: str, scale: Any) -> Fit:
+    def fit(kind: str, scale: Any) -> TrialResults:
         return model(kind).fit(**analysis.options(kind, scale))
 
     for name, (kind, scale) in analysis.planned.items():
@@ -295,7 +293,7 @@ def _follow(
     """Keep the flow of an outcome's main analysis, also if that has only its counts."""
     key = analysis.outcome.key
     if (fit := run.main(analysis)) is not None:
-        trial, effects = fit.model.trial, fit._records()
+        trial, effects = fit.model.trial, Fit(fit).records()
     elif (error := run.without_events.get((key, analysis.main))) is not None:
         trial, effects = error.trial, records_of(error, 0.05)
     else:
@@ -317,23 +315,6 @@ def _follow(
         except (ValueError, TypeError) as problem:
             warn(f"It is drawn from the data alone, since flow= cannot be used. {problem}")
             run.flow = flow
-
-
-def _printed_values(plan: Specification, frames: Frames) -> Iterator[Any]:
-    """Yield the values of every column that has few enough to be printed as categories."""
-    identifiers = [*as_names(plan.clusters), *as_names(plan.keywords.get("person"))]
-    for frame in frames.values():
-        for name, column in frame.select_dtypes(exclude="number").items():
-            if (
-                name not in identifiers
-                and len(values := column.astype(str).unique()) <= MAX_COLUMNS
-            ):
-                yield from values
-
-
-def _reasons(count: Any) -> list[Any]:
-    """List the user's reasons in a keyword of the flow."""
-    return list(count) if isinstance(count, Mapping) else []
 
 
 def _check_contrasts(plan: Specification, arms: list[str]) -> None:
@@ -359,10 +340,6 @@ def run_analyses(
     analyses = [replace(own, assignment=assignment) for own in analyses_on(plan, frames)]
     hidden = set() if blind is None else _take_up_columns(analyses, frames, env)
     run = Run(plan, analyses, blind, hidden)
-    if plan.nouns:
-        run.nouns = nouns_of(
-            plan, [*_printed_values(plan, frames), *map(_reasons, counts.values())]
-        )
     clusters = allocated_clusters(plan, frames)
     _check_contrasts(plan, list(clusters["arm"].unique()))
     for analysis in with_progress(analyses, "Analysing", progress):

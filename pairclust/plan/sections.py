@@ -7,14 +7,17 @@ from typing import Any, cast
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust.exceptions import plural
 from pairclust.models.quantile import QuantileResults
 from pairclust.models.survival import SurvivalResults
-from pairclust.plan import appendix, losses, methods_section, tables
+from pairclust.plan import appendix, losses, methods, tables
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.running import REHEARSAL, TAKE_UP, Run, reason_of
+from pairclust.plan.specification import table_options
+from pairclust.report.consort import notes_on
 from pairclust.report.formats.document import Document
 from pairclust.report.formats.parts import Heading, Part, Picture, Text, default_style
 from pairclust.report.labels import DisplayLabels
@@ -26,7 +29,8 @@ from pairclust.report.text.captions import arm_name
 from pairclust.report.text.clauses import TWO_DISTRIBUTIONS, sentence
 from pairclust.report.text.words import and_list
 from pairclust.results.arms import ArmsResults
-from pairclust.results.comparison.table import comparison_table
+from pairclust.results.comparison.methods import comparison_table
+from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults, joint
 from pairclust.results.wrapper import unwrapped
 
@@ -64,10 +68,9 @@ def _made(run: Run, title: str, work: Callable[[], Part]) -> Part:
 
 def _figure(run: Run, title: str, plot: Callable[[], Any], notes: list[str]) -> Part:
     stamp = "" if run.blind is None else REHEARSAL
-    caption, *notes = map(run.nouns.reworded, [run.titled(title), *notes])
 
     def picture() -> Picture:
-        return Picture.of(run.nouns.in_figure(plot()), caption, notes, stamp)
+        return Picture.of(plot(), run.titled(title), notes, stamp)
 
     with default_style():
         return _made(run, title, picture)
@@ -78,18 +81,18 @@ def _flow(run: Run) -> Named:
     if (flow := run.flow) is None:
         return []
     analysis = next(analysis for analysis in run.analyses if analysis.outcome.key in run.flows)
-    title = f"Flow of clusters and {plural(flow.unit)}: {run.name(analysis.outcome.key)}"
+    title = f"Flow of {say('clusters')} and {plural(flow.unit)}: {run.name(analysis.outcome.key)}"
     if not can_plot():
         return [("flow", losses.flow_table(run, flow, title))]
     labels = run.labels_of(analysis)
-    notes = flow._notes(DisplayLabels(**labels))
+    notes = notes_on(flow, DisplayLabels(**labels))
     return [("flow", _figure(run, title, lambda: flow.plot(**labels), notes))]
 
 
 def _forest(run: Run, analysis: Analysis) -> Any:
     """Draw an outcome's subgroups, in the units and with the decimals of their table."""
     outcome = analysis.outcome
-    options = run.plan._table_options(outcome)
+    options = table_options(run.plan, outcome)
     groups = cast(JointResults, unwrapped(joint(run.subgroups[outcome.key])))
     labels = DisplayLabels(**run.labels_of(analysis, on_axis=True))
     effects, overall = (
@@ -97,7 +100,7 @@ def _forest(run: Run, analysis: Analysis) -> Any:
             in_units(effect, outcome.per, options.style == "medical")
             for effect in labels.effects(own)
         ]
-        for own in (groups._records(options.alpha), groups._overall_records(options.alpha))
+        for own in (Fit(groups).records(options.alpha), Fit(groups).overall(options.alpha))
     )
     rows = forest_of_effects(effects, overall, options.alpha)
     return forest.draw(replace(rows, places=options.digits[outcome.key]), None)
@@ -142,7 +145,7 @@ def _quantiles(run: Run, analysis: Analysis) -> Named:
     if not (can_plot() and isinstance(main, QuantileResults) and main.quantiles["q"].nunique() > 2):
         return []
     plot = partial(main.plot_effects, None, run.plan.alpha, **run.labels_of(analysis))
-    notes = [f"The {analysis.main} analysis. {sentence(TWO_DISTRIBUTIONS)}"]
+    notes = [f"The {analysis.main} analysis. {sentence(say(TWO_DISTRIBUTIONS))}"]
     return [(f"{key} by quantile", _figure(run, f"{run.name(key)}, by quantile", plot, notes))]
 
 
@@ -226,7 +229,7 @@ def document_of(
         "Other methods": [part for own in run.analyses for part in _comparisons(run, own)],
         "Time to an event": [_curves(run, own) for own in _by_endpoint(run) if can_plot()],
         "Losses": lost,
-        "Methods": [("", text) for text in methods_section.paragraphs(run)],
+        "Methods": [("", text) for text in methods.of_run(run)],
     }
     parts = _alerts(run)
     for heading, own in sections.items():
@@ -235,9 +238,5 @@ def document_of(
     named = [item for own in sections.values() for item in own]
     fuller = [replace(table, title=run.titled("All figures of every analysis")) for table in fuller]
     named += [("all analyses", table) for table in fuller]
-    for _, part in named:
-        if isinstance(part, ReportTable):
-            run.nouns.put_in_table(part)
-    parts = [run.nouns.in_text(part) if isinstance(part, Text) else part for part in parts]
     parts += [Heading("Appendix"), *fuller, *appendix.appendix_of(run)]
     return Document(run.titled(run.plan.title), parts), named

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from pairclust._nouns import check_nouns
 from pairclust._options import check_count, check_flag
 from pairclust.exceptions import listing
 from pairclust.plan.analyses import Analysis
@@ -11,7 +12,6 @@ from pairclust.plan.outcome import Outcome, check_text
 from pairclust.plan.values import Value, thawed, without_defaults, written
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
-from pairclust.report.text.nouns import Nouns
 from pairclust.report.text.words import reworded
 from pairclust.results.tables.outcomes import (
     LayoutName,
@@ -112,7 +112,7 @@ class Specification(Value):
         if self.balance_tests and self.baseline_table == ():
             raise ValueError("balance_tests=True needs a baseline table.")
         DisplayLabels(self.labels, self.value_labels)
-        Nouns.of(self.nouns)
+        check_nouns(self.nouns)
         if not self.analyses:
             raise ValueError("A plan needs at least one outcome.")
         if repeated := [k for k, n in Counter(self._keys).items() if n > 1]:
@@ -120,7 +120,7 @@ class Specification(Value):
                 f"Several outcomes are called {listing(repeated)}. Give each a label=."
             )
         for_each(thawed(self.digits), [*self._keys, *(self.baseline_table or ())], "digits")
-        self._table_options()
+        table_options(self)
         if self.contrasts and any(self.control in (None, *pair) for pair in self.contrasts):
             raise ValueError(
                 "contrasts are of two treated arms, and need control= to name the third."
@@ -171,35 +171,6 @@ class Specification(Value):
         named = dict.fromkeys(outcome.group for outcome in self.outcomes if outcome.group)
         return {name: [o.key for o in self.outcomes if o.group == name] for name in named}
 
-    def _name_of(self, key: str) -> str:
-        """Return what to print for an outcome: its label as it was typed, or else its column."""
-        labels = DisplayLabels(self.labels, self.value_labels)
-        typed = any(outcome.label == key for outcome in self.outcomes)
-        return labels.as_typed(key) if typed else labels.column(key)
-
-    def _table_options(self, *outcomes: Outcome) -> TableOptions:
-        """Return the options of a table of some outcomes; by default, of all."""
-        outcomes = outcomes or self.outcomes
-        shared = (
-            self.digits
-            if isinstance(self.digits, Mapping)
-            else dict.fromkeys(self._keys, self.digits)
-        )
-        return TableOptions(
-            alpha=self.alpha,
-            labels=(thawed(self.labels) or {}) | {key: self._name_of(key) for key in self._keys},
-            value_labels=thawed(self.value_labels),
-            digits={o.key: shared.get(o.key) if o.digits is None else o.digits for o in outcomes},
-            style=self.style,
-            rng=self.seed,
-            layout=self.layout,
-            stars=self.stars,
-            randomization=self.randomization,
-            per={outcome.key: outcome.per for outcome in outcomes},
-            equal_effects=False,
-            cautions_in="the appendix",
-        )
-
     def __repr__(self) -> str:
         given = {name: value for name, value in vars(self).items() if name != "keywords"}
         lines = []
@@ -209,3 +180,31 @@ class Specification(Value):
             else:
                 lines.append(f"{name}={written(thawed(value))},")
         return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"
+
+
+def outcome_name(plan: Specification, key: str) -> str:
+    """Return what to print for an outcome: its label as it was typed, or else its column."""
+    labels = DisplayLabels(plan.labels, plan.value_labels)
+    typed = any(outcome.label == key for outcome in plan.outcomes)
+    return labels.as_typed(key) if typed else labels.column(key)
+
+
+def table_options(plan: Specification, *outcomes: Outcome) -> TableOptions:
+    """Return the options of a table of some outcomes; by default, of all."""
+    outcomes = outcomes or plan.outcomes
+    keys = [outcome.key for outcome in plan.outcomes]
+    shared = plan.digits if isinstance(plan.digits, Mapping) else dict.fromkeys(keys, plan.digits)
+    return TableOptions(
+        alpha=plan.alpha,
+        labels=(thawed(plan.labels) or {}) | {key: outcome_name(plan, key) for key in keys},
+        value_labels=thawed(plan.value_labels),
+        digits={o.key: shared.get(o.key) if o.digits is None else o.digits for o in outcomes},
+        style=plan.style,
+        rng=plan.seed,
+        layout=plan.layout,
+        stars=plan.stars,
+        randomization=plan.randomization,
+        per={outcome.key: outcome.per for outcome in outcomes},
+        equal_effects=False,
+        cautions_in="the appendix",
+    )

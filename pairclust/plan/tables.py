@@ -13,16 +13,17 @@ import patsy
 from pairclust.columns.codes import MissingCodes
 from pairclust.columns.numbers import is_numeric
 from pairclust.columns.source import Source, as_names
-from pairclust.design.baseline_table import baseline_table, of_observations
+from pairclust.design.baseline_table import table_of_arms
 from pairclust.exceptions import DesignError
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.frames import Frames, baseline_frame, factors_of, name_of, people_per_row
 from pairclust.plan.running import TAKE_UP, Run, columns_in
-from pairclust.plan.specification import Specification
+from pairclust.plan.specification import Specification, table_options
 from pairclust.plan.values import thawed
 from pairclust.report.labels import DisplayLabels, bare, is_code
 from pairclust.report.table import ReportTable
 from pairclust.report.text import clauses
+from pairclust.results.fit import Fit
 from pairclust.results.tables.outcomes import tables_of
 from pairclust.trial.reading.keywords import drawn_clusters
 from pairclust.trial.rounds import read_rounds
@@ -75,7 +76,7 @@ def outcomes_of(run: Run) -> list[ReportTable]:
         results[analysis.outcome.key] = [result for each in own.values() for result in each]
         mains[analysis.outcome.key] = _main_places(analysis, own)
     title = run.titled("Outcomes and effects")
-    options = replace(plan._table_options(), title=title, groups=plan.groups, mains=mains)
+    options = replace(table_options(plan), title=title, groups=plan.groups, mains=mains)
     # If the contrasts or the adjustment cannot be made, the effects are still worth having.
     whole = replace(options, adjust=plan.adjust, contrasts=plan.contrasts)
     labels = DisplayLabels(**run.labels)
@@ -99,7 +100,7 @@ def outcomes_of(run: Run) -> list[ReportTable]:
 def subgroups_of(run: Run, analysis: Analysis, title: str) -> ReportTable:
     """Make the table of an outcome's subgroups."""
     outcome = analysis.outcome
-    options = run.plan._table_options(outcome)
+    options = table_options(run.plan, outcome)
     options = replace(options, title=run.titled(title), adjust="none", randomization=False)
     (table,) = tables_of({outcome.key: list(run.subgroups[outcome.key].values())}, options)
     return replace(table, notes=[*table.notes, UNCORRECTED])
@@ -165,7 +166,7 @@ def _with_arm_names(run: Run) -> dict[str, Any]:
     """Return the labels, with two coded arms called as the outcomes table calls them."""
     given = run.labels
     fits = [fit for own in run.fits.values() for fit in own.values()]
-    if not fits or (effect := fits[0]._records()[0]).arm:
+    if not fits or (effect := Fit(fits[0]).records()[0]).arm:
         return given
     names = effect.require_names()
     arms = {names.control: "Control", names.treated: "Treated"}
@@ -196,26 +197,26 @@ def baseline_of(
     read += [name for a in own for role in _OF_ROWS for name in as_names(a.keywords.get(role))]
     if run.hidden.intersection(read):
         return DesignError(TAKE_UP)
-    options: dict[str, Any] = {role: keywords.get(role) for role in ("weights", "person")}
+    options: dict[str, Any] = {"person": keywords.get("person"), "digits": None}
+    if not keywords.get("person") and any("exposure" in analysis.keywords for analysis in own):
+        options["unit"] = "Observations"
     categories = {bare(factor) for factor in factors if factor.startswith("C(")}
     categories |= {name for name, (n, _) in levels.items() if n <= _FEW_LEVELS}
     options["kinds"] = {name: "categories" for name in shown if name in categories}
     options["title"] = run.titled("Baseline characteristics")
-    options |= plan.design | _with_arm_names(run)
+    options |= {"design": plan.design | {"weights": keywords["weights"]}} | _with_arm_names(run)
     if isinstance(plan.digits, Mapping):
         options["digits"] = {name: n for name, n in plan.digits.items() if name in shown}
     options["missing_codes"] = _codes_of(plan, own, shown)
     options |= {"tests": plan.balance_tests, "rng": plan.seed}
     table = run.attempt(
         "The baseline table",
-        lambda: baseline_table(_baseline_rows(plan, own, keywords, frame), shown, **options),
+        lambda: table_of_arms(_baseline_rows(plan, own, keywords, frame), shown, **options),
     )
     if isinstance(table, Exception):
         return table
     # Its warnings are in the appendix.
     notes = [note for note in table.notes if note not in run.warned]
-    if not keywords.get("person") and any("exposure" in analysis.keywords for analysis in own):
-        table = of_observations(table)
     assignment = run.analyses[0].assignment
     if plan.balance_tests and assignment and drawn_clusters(assignment).record.restriction:
         notes.append("These tests do not allow for the restriction of the draw.")

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, get_args
 import numpy as np
 import pandas as pd
 
-from pairclust.columns.dialects import in_patsy, stepwise
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
+from pairclust.porting.formulas import in_patsy, stepwise
 from pairclust.results.calls import UsersCall, as_average_effect, as_code
 from pairclust.trial.reading.formula import parse_formula
 from pairclust.trial.reading.keywords import SHARED
@@ -168,48 +168,6 @@ OPTIONS = {
 # By an option of fit and its values, in lower case.
 VALUES = {("method", _OPTIMIZERS): _NO_OPTIMIZER, ("cov_type", _SANDWICHES): _CLUSTERED}
 
-_NO_FIT_OF_ROWS = (
-    "pairclust estimates average effects, and does not predict outcomes. See control_mean, "
-    "treated_mean and pair_effects."
-)
-_NO_COMPONENTS = (
-    "No variance components are fitted. icc() gives the intracluster correlation, and "
-    "meta_analysis().tau2 the variance of the effect between pairs."
-)
-# By the member of a result.
-MEMBERS = {
-    **dict.fromkeys(("cov_re", "cov_re_unscaled", "vcomp", "bse_re", "scale"), _NO_COMPONENTS),
-    **dict.fromkeys(
-        ("random_effects", "random_effects_cov"),
-        "No random effects are fitted. pair_effects has each pair's means and their contrast.",
-    ),
-    **dict.fromkeys(
-        ("fittedvalues", "resid", "resid_response", "resid_pearson", "get_prediction", "rsquared"),
-        _NO_FIT_OF_ROWS,
-    ),
-    "get_margeff": "The effect in params is already marginal. For a risk difference, fit with "
-    "scale='difference'.",
-    **dict.fromkeys(("aic", "bic", "qic"), "There is no likelihood. Use t_test or wald_test."),
-    **{
-        name: f"Write: result.{ours}"
-        for name, ours in {
-            "coef": "params",
-            "se": "bse",
-            "tstat": "tvalues",
-            "pvalue": "pvalues",
-            "confint": "conf_int()",
-            "vcov": "cov_params()",
-            "tidy": "summary_frame()",
-            "ritest": "randomization_test()",
-        }.items()
-    },
-}
-
-
-def no_such_member(owner: str, name: str) -> AttributeError:
-    """Word the error for a member that a result lacks."""
-    return AttributeError(f"{owner} has no attribute {name!r}. {MEMBERS.get(name, '')}".strip())
-
 
 def _write(reasons: list[str], call: Any) -> str:
     return f"{' '.join(dict.fromkeys(reasons))} Write: {call}"
@@ -298,7 +256,9 @@ def explaining_formula(from_formula: F) -> F:
         }
         _refuse(found, call, data, TypeError)
         missing = given.get("missing")
-        if isinstance(missing, str) and missing in {"weight", "standardize"} - {cls._missing}:
+        if isinstance(missing, str) and missing in {"weight", "standardize"} - {
+            cls._traits.missing
+        }:
             _refuse({f"missing={missing!r}": (_ALLOWING_FOR_LOSS, missing)}, call, data, ValueError)
         given["eval_env"] = capture(given.get("eval_env"), 1)
         try:

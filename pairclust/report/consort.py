@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._options import check_count
 from pairclust._typing import Ints
 from pairclust.exceptions import DesignError, counted, warn
@@ -46,7 +47,7 @@ class Consort:
     table : DataFrame
         Stages by arm (``control``, ``treated`` or the labels of several, and ``total``) and unit
         (``clusters``, ``people``). Counts that do not exist, as by arm before randomization, are
-        ``<NA>``.
+        ``<NA>``. Reasons for loss that the team has given have rows too.
     losses : DataFrame
         The people lost in each arm, by reason.
     sizes : DataFrame
@@ -91,7 +92,7 @@ class Consort:
         mean, sd = (self.sizes[arm].get((stage, figure), np.nan) for figure in ("mean", "sd"))
         lines = [heading, self._text(stage, arm)]
         if np.isfinite(mean + sd):
-            lines.append(f"Cluster size: mean {mean:,.1f}, SD {sd:,.1f}")
+            lines.append(f"{say('Cluster')} size: mean {mean:,.1f}, SD {sd:,.1f}")
         return lines
 
     def _arm_name(self, arm: str, names: DisplayLabels) -> str:
@@ -99,13 +100,6 @@ class Consort:
         if not is_code(name):
             return name
         return f"the {arm} arm" if arm in ("control", "treated") else f"arm {name}"
-
-    def _notes(self, names: DisplayLabels) -> list[str]:
-        """Return what stands under the diagram in a report."""
-        if RECEIVED not in self.table.index:
-            return []
-        each = [f"{self._text(RECEIVED, a)} in {self._arm_name(a, names)}" for a in self.labels]
-        return [f"Received the treatment: {'; '.join(each)}. A cluster counts if anyone in it did."]
 
     def _arm_boxes(self, arm: str, names: DisplayLabels) -> list[list[str]]:
         """Return the lines of an arm's boxes: allocated, lost and analysed."""
@@ -158,6 +152,16 @@ class Consort:
         return flow_diagram.draw(enrolment, [heading, self._text("allocated", "total")], arms, ax)
 
 
+def notes_on(flow: Consort, names: DisplayLabels) -> list[str]:
+    """Return what stands under the diagram in a report."""
+    if RECEIVED not in flow.table.index:
+        return []
+    each = [f"{flow._text(RECEIVED, a)} in {flow._arm_name(a, names)}" for a in flow.labels]
+    return [
+        f"Received the treatment: {'; '.join(each)}. {say('A cluster')} counts if anyone in it did."
+    ]
+
+
 def _by_arm(name: str, counts: Any, arms: list[str]) -> Ints:
     if np.shape(counts) != (len(arms),):
         raise ValueError(f"{name} must hold a count for each arm: ({', '.join(arms)}).")
@@ -208,11 +212,13 @@ def _warn_of_limits(trial: Trial, enrolled: Any) -> None:
     """Say what the data cannot tell the flow."""
     if trial.flow.rows_unplaced:
         rows_left = counted(trial.flow.rows_unplaced, "row")
-        warn(f"The flow leaves out {rows_left} with no {trial.roster.noun}, cluster or arm.")
+        warn(
+            f"The flow leaves out {rows_left} with no {trial.roster.noun}, {say('cluster')} or arm."
+        )
     if why := why_rows_are_not_people(trial):
         warn(f"The flow {why}.")
     if trial.names.summarized and enrolled is None:
-        warn("Who was lost is not known from a table of clusters. Pass enrolled=.")
+        warn(say("Who was lost is not known from a table of clusters. Pass enrolled=."))
 
 
 def _stages(
@@ -287,6 +293,16 @@ def _enrolment(
     return {"assessed": [clusters, people], "not randomized": [excluded, left]}
 
 
+def _with_reasons(rows: dict[str, list[Any]], losses: pd.DataFrame) -> dict[str, list[Any]]:
+    """Put a row for each of the team's reasons under those of the people whom they explain."""
+    reasons = [
+        (f"reason: {reason}", [cell for n in (*people, people.sum()) for cell in (None, n)])
+        for reason, people in losses.iterrows()
+    ]
+    stages, place = list(rows.items()), list(rows).index(_EXCLUDED)
+    return dict([*stages[:place], *reasons, *stages[place:]])
+
+
 def flow_of(
     trial: Trial,
     effects: list[Effect],
@@ -316,6 +332,9 @@ def flow_of(
     if received is not None:
         stages = {"allocated": stages["allocated"], RECEIVED: received} | stages
     rows = {stage: [*counts.T.ravel(), *counts.sum(axis=1)] for stage, counts in stages.items()}
+    losses = _losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost, arms)
+    if lost is not None:
+        rows = _with_reasons(rows, losses)
     reasons = {str(k): check_count("reasons", n, 0) for k, n in (reasons or {}).items()}
     earlier = _enrolment(rows["allocated"][-2:], assessed_clusters, assessed_people, reasons)
     rows = {stage: [None] * 2 * len(arms) + totals for stage, totals in earlier.items()} | rows
@@ -325,7 +344,7 @@ def flow_of(
         labels=labels,
         reasons=reasons,
         n_pairs=n_sets,
-        losses=_losses(trial, (stages[_LOST] + trial.flow.unusable)[1], lost, arms),
+        losses=losses,
         sizes=_sizes(trial, arms, all_have_rows),
         unit="observation" if why_rows_are_not_people(trial) else "person",
         treatment=trial.names.treatment,

@@ -6,9 +6,10 @@ from dataclasses import replace
 from itertools import starmap
 from typing import Any
 
+from pairclust._nouns import say
 from pairclust.columns.labels import as_text
 from pairclust.exceptions import DesignError
-from pairclust.records import Effect
+from pairclust.records import BASELINE_TERMS, Effect
 from pairclust.trial.ledger import ExclusionReason
 from pairclust.trial.trial import Endpoint
 
@@ -183,7 +184,7 @@ class DisplayLabels:
             names=relabelled,
             arm=effect.arm and self.arm(names.treatment, effect.arm),
             against=effect.against and self.arm(names.treatment, effect.against),
-            terms=tuple(map(self.term, effect.terms)),
+            terms=tuple(say(t) if t in BASELINE_TERMS else self.term(t) for t in effect.terms),
             factors=(*own, *effect.factors[1:]),
         )
 

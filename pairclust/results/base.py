@@ -1,10 +1,9 @@
 """The statsmodels subclasses that every model and result builds on."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,18 +19,16 @@ from pairclust.estimators.linalg import independent_columns
 from pairclust.exceptions import DesignError, Note, counted, listing
 from pairclust.fitting.inference import critical, limits_of, log_label, no_spread, studentize, tail
 from pairclust.methods import Options
-from pairclust.porting.idioms import no_such_member
 from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.text.facts import COMPLIERS_TEST
 from pairclust.report.text.summary import Report, Summary, Summary2
+from pairclust.results.lacking import no_such_member
 from pairclust.results.model import PairModel, ParameterNames
 from pairclust.results.stacking import ScoredEffect
-from pairclust.results.wrapper import PairResultsWrapper
+from pairclust.results.wrapper import finished
 from pairclust.saving import files
 from pairclust.saving.encoding import attributes
 from pairclust.scales import DIFFERENCE, ODDS_RATIO, RATIO, Scale
-
-P = TypeVar("P", bound="PairResults")
 
 
 @tagged("PairResults")
@@ -75,12 +72,6 @@ class PairResults(LikelihoodModelResults):
         self.nobs, self.version = nobs, __version__
         self.notes = tuple(notes)
 
-    def _wrapped(self: P, cautions: Sequence[Note] = ()) -> P:
-        """Finish a result, with the cautions that could be worked out only from the whole."""
-        self.notes += tuple(cautions)
-        # The wrapper passes every member on, so to its callers it is the result.
-        return cast(P, PairResultsWrapper(self))
-
     def _to_saved(self) -> dict[str, Any]:
         inherited = vars(LikelihoodModelResults(self.model, self.params))
         own = {name: value for name, value in attributes(self).items() if name not in inherited}
@@ -92,6 +83,10 @@ class PairResults(LikelihoodModelResults):
         super().__init__(model, params, cov, use_t=use_t)
         del self.scale
         self.__dict__.update(state)
+
+    def _loaded(self) -> Any:
+        """Finish a result that was read from a file."""
+        return finished(self)
 
     def __getattr__(self, name: str) -> Any:
         if isinstance(getattr(type(self), name, None), property | cached_property):
@@ -141,17 +136,7 @@ class PairResults(LikelihoodModelResults):
         return limits
 
     def _records(self, alpha: float = 0.05) -> list[Effect]:
-        """Return the facts of each effect, from which every table, plot and paragraph is made.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        list of Effect
-        """
+        """Return the facts of each effect, with its figures."""
         dfs = self._dfs if self.use_t else np.full(len(self.params), np.inf)
         columns = np.column_stack([self.params, self.bse, dfs, self.conf_int(alpha), self.pvalues])
         fields = ("estimate", "se", "df", "lower", "upper", "pvalue")
@@ -159,6 +144,17 @@ class PairResults(LikelihoodModelResults):
             replace(effect, **dict(zip(fields, row, strict=True)))
             for effect, row in zip(self._bare_records(), columns.tolist(), strict=True)
         ]
+
+    def _overall_records(self, alpha: float) -> list[Effect]:
+        """Return the effects in the whole trial, of which these are subgroups."""
+        overall = []
+        for effect in self._overall:
+            threshold = critical(alpha, effect.df, self.use_t)
+            lower, upper = limits_of(effect.estimate, effect.se, threshold)
+            if effect.tested_stage and effect.se > 0:
+                lower, upper = effect.tested_stage.limits(effect.estimate, threshold)
+            overall.append(replace(effect, lower=lower, upper=upper))
+        return overall
 
     def _headline(self) -> str:
         """Say in a line what was estimated."""
@@ -495,6 +491,6 @@ class PairResults(LikelihoodModelResults):
         result = copy.copy(self)
         if check_flag("remove_data", remove_data):
             result.remove_data()
-        files.write(result._wrapped(), fname)
+        files.write(finished(result), fname)
 
     load = staticmethod(files.load)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,11 +18,9 @@ from pairclust.records import Effect
 from pairclust.report.digits import percent
 from pairclust.report.formats.markup import Sentences
 from pairclust.results.calls import call_of
+from pairclust.results.fit import Fit
 from pairclust.scales import SCALES
 from pairclust.trial import Trial
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
 
 BoundsMethod = Literal["manski", "lee"]
 
@@ -67,6 +65,10 @@ class Bounds(Sentences):
         ndarray, shape (2,)
         """
         return imbens_manski(self.lower, self.upper, self.bse, self.df, check_alpha(alpha))
+
+    @property
+    def _record(self) -> Effect | None:
+        return self._effect
 
     def _records(self, alpha: float = 0.05) -> list[Effect]:
         """Return the record of a table's row. The arms' counts are the fit's, so it has none."""
@@ -118,17 +120,17 @@ def _manski(sample: FullSample, low: float, high: float) -> list[Floats]:
     return [np.where(sample.lost, fill, sample.observed) for fill in fills]
 
 
-def _lee(sample: FullSample, result: RowResults) -> list[Floats]:
+def _lee(sample: FullSample, fit: Fit) -> list[Floats]:
     """Return outcomes whose cluster means give each of the trimming bounds."""
     whole = sample.trial
     seen = ~sample.lost
     rows = sample.rows
     treated = whole.roster.treated
-    weights = cluster_weights(whole, result._options["estimand"])
+    weights = cluster_weights(whole, fit.options["estimand"])
     in_arm = whole.roster.weighted(weights).share_of_arm()
     share = (1.0 if rows.weight is None else rows.weight) / whole.size[rows.cluster]
     rates = np.bincount(treated, in_arm * (1 - sample.cluster_means(1.0 * sample.lost)))
-    control, others = result.model.trial.flow.share_lost
+    control, others = fit.trial.flow.share_lost
     note(
         "They assume that treatment moves response only one way, and hold for those who would "
         f"respond in either arm. {percent(others)} of the treated and {percent(control)} of the "
@@ -145,14 +147,14 @@ def _lee(sample: FullSample, result: RowResults) -> list[Floats]:
     return [inside + (means + whole.outcome.offset)[rows.cluster] for means in ends]
 
 
-def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResults]:
+def _fits(fit: Fit, method: BoundsMethod, limits: Any) -> list[Any]:
     """Fit the two extreme cases."""
-    trial = result.model.trial
-    options = result._options
+    trial = fit.trial
+    options = fit.options
     changed = {}
     if method == "lee":
-        if result._method.scale.is_ratio or trial.names.exposure:
-            call = call_of(result.model, options | {"scale": "difference"})
+        if fit.method.scale.is_ratio or trial.names.exposure:
+            call = call_of(fit.model, options | {"scale": "difference"})
             remedy = "" if trial.names.exposure else f" Write: {call}.bounds('lee')"
             raise ValueError(
                 f"bounds('lee') is for a difference in means, not for ratios or rates.{remedy}"
@@ -162,76 +164,46 @@ def _fits(result: RowResults, method: BoundsMethod, limits: Any) -> list[RowResu
     if nothing_left_out(trial, "bounds()"):
         if method == "manski":
             _limits(trial, trial.outcome.mean, limits)
-        return [result, result]
-    sample = full_sample(trial, "bounds()", options, result.model.learner, keep_empty=True)
+        return [fit.result] * 2
+    sample = full_sample(trial, "bounds()", options, fit.model.learner, keep_empty=True)
     if method == "manski":
         outcomes = _manski(sample, *_limits(trial, sample.observed, limits))
     else:
-        outcomes = _lee(sample, result)
+        outcomes = _lee(sample, fit)
         # Trimming is of whole arms, which is how Hajek weights them.
         if options["method"] == "regression":
             changed = {"method": "aipw"}
             note("They compare whole arms, as the default fit does, and not the arms within sets.")
         elif options["method"] != "aipw":
             changed = {"method": "hajek", "cov_type": "jackknife"}
-        if result.model.family is not None:
+        if fit.model.family is not None:
             # The trimmed outcomes are no longer in the family's range.
-            result = copy.copy(result)
-            result.model = copy.copy(result.model)
-            result.model.family = None
+            linear = copy.copy(fit.result)
+            linear.model = copy.copy(fit.model)
+            linear.model.family = None
+            fit = Fit(linear)
             note("Any covariates enter them linearly.")
     with silenced():
         trials = [sample.with_outcomes(values, (np.nan, np.nan)) for values in outcomes]
-        return [result._refitted(trial, **changed) for trial in trials]
+        return [fit.refitted(trial, **changed).result for trial in trials]
 
 
-def bounds(
-    self: RowResults, method: BoundsMethod, limits: tuple[float, float] | None = None
-) -> Bounds:
-    """Bound the effect, whatever the missing outcomes are.
-
-    Everyone who has a row counts, also in a cluster with no outcome at all. The fit's estimand
-    and covariates are kept. Lee's bounds compare whole arms, as the default fit does, with the
-    jackknife.
-
-    Parameters
-    ----------
-    method : {"manski", "lee"}
-        Fill in the worst and the best value; or trim the arm that responded more, which assumes
-        that treatment moves response only one way.
-    limits : (float, float), optional
-        For ``"manski"``, the range of the outcome; 0 and 1 if it is binary.
-
-    Returns
-    -------
-    Bounds
-        With ``lower``, ``upper`` and ``conf_int()``. It prints its assumption.
-
-    References
-    ----------
-    Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp bounds on treatment
-    effects. *Review of Economic Studies* 76, 1071-1102.
-
-    Manski, C. F. (1990). Nonparametric bounds on treatment effects. *American Economic Review* 80,
-    319-323.
-
-    Imbens, G. W. and Manski, C. F. (2004). Confidence intervals for partially identified
-    parameters. *Econometrica* 72, 1845-1857.
-    """
+def bounds_of(fit: Fit, method: BoundsMethod, limits: tuple[float, float] | None) -> Bounds:
+    """Bound the effect, whatever the missing outcomes are."""
     check_option("method", method, BoundsMethod)
     if method == "lee" and limits is not None:
         raise ValueError("limits applies only to method='manski'.")
     with noting() as notes:
-        fits = _fits(self, method, limits)
-    low, high = sorted(fits, key=lambda fit: fit.params[0])
+        fits = _fits(fit, method, limits)
+    low, high = sorted(fits, key=lambda own: own.params[0])
     return Bounds(
         method=method,
         lower=float(low.params[0]),
         upper=float(high.params[0]),
         bse=(float(low.bse[0]), float(high.bse[0])),
-        df=float(min(low.df_resid, high.df_resid)) if self.use_t else np.inf,
-        effect_scale=self.effect_scale,
-        outcome=self.model.trial.names.outcome,
+        df=float(min(low.df_resid, high.df_resid)) if fit.result.use_t else np.inf,
+        effect_scale=fit.result.effect_scale,
+        outcome=fit.trial.names.outcome,
         notes=tuple(notes),
-        _effect=replace(self._record, largest_weight=np.nan),
+        _effect=replace(fit.record, largest_weight=np.nan),
     )

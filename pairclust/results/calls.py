@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pairclust.columns.formula import parse_right_side
+from pairclust.fitting.design_method import setup_of
 from pairclust.fitting.families import family_code
 from pairclust.methods import Options
 from pairclust.trial.reading.formula import parse_formula
@@ -106,10 +107,10 @@ def as_average_effect(call: UsersCall) -> UsersCall:
 def written_options(model: RowModel, options: Options) -> Options:
     """Keep the options of a model's ``fit`` that a user would have to write."""
     usual = {key: own.default for key, own in inspect.signature(model.fit).parameters.items()}
-    usual["estimand"] = model._setup().estimand(None)
+    usual["estimand"] = setup_of(model).estimand(None)
     if "method" in usual:
         usual["method"] = "aipw"
-        usual["scale"] = None if model._setup().family else "difference"
+        usual["scale"] = None if setup_of(model).family else "difference"
     return {k: v for k, v in options.items() if v is not None and v != usual.get(k)}
 
 

@@ -18,10 +18,10 @@ from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.text import captions, paragraph, words
 from pairclust.report.text.summary import Report
 from pairclust.results.covariance import JointScores
-from pairclust.results.joint import JointResults
-from pairclust.results.one_fit import FitResults
+from pairclust.results.fit import Fit
+from pairclust.results.stacked import StackedResults
 from pairclust.results.stacking import ScoredEffect
-from pairclust.results.wrapper import unwrapped
+from pairclust.results.wrapper import finished, unwrapped
 
 _NO_TEST = (
     "A contrast has no hypothesis under which every cluster's outcome is known in every arm. Test "
@@ -30,6 +30,10 @@ _NO_TEST = (
 )
 # What is of the whole fit, and so holds of its contrasts too.
 _OF_THE_FIT = ("n_clusters", "icc", "arms", "plot_distribution", "plot_rounds")
+
+
+def _is_one_fit(source: Any) -> bool:
+    return source is not None and source.model.trial is not None
 
 
 def _shared(effects: list[Effect], *fields: str) -> dict[str, Any]:
@@ -92,21 +96,26 @@ def _record(weights: Floats, effects: list[Effect]) -> Effect:
 
 
 @tagged("ContrastResults")
-class ContrastResults(JointResults):
+class ContrastResults(StackedResults):
     """Linear combinations of the effects of another result.
 
     Each has the standard error and the degrees of freedom that ``t_test`` of that result gives it.
     """
 
     def __init__(
-        self, source: JointResults, weights: Floats, facts: list[dict[str, Any]], title: str
+        self,
+        source: StackedResults,
+        weights: Floats,
+        facts: list[dict[str, Any]],
+        title: str,
+        overall: tuple[Effect, ...] = (),
     ) -> None:
         """Take a row of `weights` for each contrast, and the `facts` that name it."""
         self._source, self._weights = source, weights
         members: list[ScoredEffect] = []
         for row, own in zip(weights, facts, strict=True):
             used = np.flatnonzero(row)
-            parts = tuple((float(row[j]), source._members[j]) for j in used)
+            parts = tuple((float(row[j]), Fit(source).scored_effects()[j]) for j in used)
             se = float(np.linalg.norm(source.scores @ row))
             if np.isnan(source.bse[used]).any():
                 raise DesignError(f"{own['name']!r} has an effect without a standard error.")
@@ -120,36 +129,7 @@ class ContrastResults(JointResults):
                 df=source._contrast_df(row[None]),
             )
             members.append(ScoredEffect.of_parts(replace(effect, **own), parts, _NO_TEST))
-        super().__init__(members, source.use_t, list(source.notes), title, [], source.nobs)
-
-    @classmethod
-    def _of(cls, source: JointResults, definitions: Mapping[str, Any]) -> ContrastResults:
-        """Read the user's contrasts."""
-        if not isinstance(definitions, Mapping) or not definitions:
-            example = " - ".join(source.model.exog_names[:2])
-            raise TypeError(f"contrasts takes a dict by name, such as {{'Gap': {example!r}}}.")
-        rows, facts = [], []
-        for key, definition in definitions.items():
-            name = str(key).strip()
-            weights, constants = source._constraints(definition)
-            if len(weights) > 1 or constants.any():
-                raise ValueError(
-                    f"{name!r} must be one sum of effects, with no constant and no comma. To test "
-                    "it against a value, use t_test."
-                )
-            units = dict.fromkeys(
-                words.coefficient(member.effect).partition(",")[0]
-                for member, weight in zip(source._members, weights[0], strict=True)
-                if weight
-            )
-            if len(units) > 1:
-                raise DesignError(
-                    f"{name!r} mixes scales: {listing(units, quote=False)}. Fit all of its "
-                    "effects on one scale."
-                )
-            rows.append(weights[0])
-            facts.append({"name": name if name[:1].isalpha() else f"effect[{name}]", "term": name})
-        return cls(source, np.array(rows), facts, "Contrasts")
+        super().__init__(members, source.use_t, list(source.notes), title, [], source.nobs, overall)
 
     def _df_resid(self) -> float:
         return float(self._dfs.min())
@@ -164,12 +144,12 @@ class ContrastResults(JointResults):
         return self._source._contrast_df(combined)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _OF_THE_FIT and isinstance(source := self.__dict__.get("_source"), FitResults):
+        if name in _OF_THE_FIT and _is_one_fit(source := self.__dict__.get("_source")):
             return getattr(source, name)
         return super().__getattr__(name)
 
     def _headline(self) -> str:
-        return f"contrasts of: {self._source._headline()}"
+        return f"contrasts of: {Fit(self._source).headline()}"
 
     def _report(self, alpha: float) -> Report:
         report, of_source = super()._report(alpha), self._source._report(alpha)
@@ -179,8 +159,12 @@ class ContrastResults(JointResults):
             if not effect.subgroup:
                 said = captions.factorial_term(effect) or captions.combination(list(row), names)
                 terms.append(("Terms", f"{effect.name} is {said}"))
-        notes = [note for note in self._source._remarks() if note not in self.notes]
+        notes = [note for note in Fit(self._source).remarks() if note not in self.notes]
         return replace(report, wide=terms + of_source.wide, notes=notes + report.notes)
+
+    def contrasts(self, definitions: Mapping[str, Any]) -> ContrastResults:
+        """Combine these contrasts into others, as `JointResults.contrasts` does."""
+        return finished(contrasts_of(self, definitions))
 
     def describe(self, *, labels: ColumnLabels = None, value_labels: ValueLabels = None) -> str:
         """Write a paragraph for a methods section, which defines each contrast.
@@ -196,14 +180,14 @@ class ContrastResults(JointResults):
         """
         shown = DisplayLabels(labels, value_labels)
         source = self._source
-        effects, own = shown.effects(source._records()), shown.effects(self._records())
+        effects, own = shown.effects(Fit(source).records()), shown.effects(self._records())
         defined = paragraph.contrasts_defined(own, self._weights, effects)
-        if not isinstance(source, FitResults):
+        if not _is_one_fit(source):
             return f"{defined} {paragraph.reference_distribution(own)}"
-        (whole,) = shown.effects([source._record])
+        (whole,) = shown.effects([Fit(source).record])
         return " ".join(paragraph.sentences_of(whole, effects, self.version, (defined, own)))
 
-    def subgroups(self, by: Any, *, population: Any = None, data: Any = None) -> JointResults:
+    def subgroups(self, by: Any, *, population: Any = None, data: Any = None) -> ContrastResults:
         """Take the same contrasts in each subgroup.
 
         Parameters
@@ -213,15 +197,15 @@ class ContrastResults(JointResults):
 
         Returns
         -------
-        JointResults
+        ContrastResults
         """
-        if not isinstance(self._source, FitResults | ContrastResults):
+        if not (_is_one_fit(self._source) or isinstance(self._source, ContrastResults)):
             raise DesignError(
                 "These contrasts are of several fits. Split each fit, join the subgroups, and "
                 "take the contrasts of those."
             )
         groups = unwrapped(self._source.subgroups(by, population=population, data=data))
-        effects = groups._bare_records()
+        effects = Fit(groups).records()
         names = self._source.model.exog_names
         levels = {effect.subgroup: effect for effect in effects}
         rows, facts = [], []
@@ -243,12 +227,41 @@ class ContrastResults(JointResults):
                 )
         if not rows:
             raise DesignError("No subgroup has all the effects of a contrast.")
-        result = ContrastResults(groups, np.array(rows), facts, "Subgroup Effects")
-        result._overall = tuple(self._bare_records())
-        return result._wrapped(lacking)
+        overall = tuple(self._bare_records())
+        result = ContrastResults(groups, np.array(rows), facts, "Subgroup Effects", overall)
+        return finished(result, lacking)
 
     def remove_data(self) -> None:
         """Drop the individual rows from this result."""
         super().remove_data()
         self._source = copy.copy(self._source)
         self._source.remove_data()
+
+
+def contrasts_of(source: StackedResults, definitions: Mapping[str, Any]) -> ContrastResults:
+    """Read the user's contrasts."""
+    if not isinstance(definitions, Mapping) or not definitions:
+        example = " - ".join(source.model.exog_names[:2])
+        raise TypeError(f"contrasts takes a dict by name, such as {{'Gap': {example!r}}}.")
+    rows, facts = [], []
+    for key, definition in definitions.items():
+        name = str(key).strip()
+        weights, constants = source._constraints(definition)
+        if len(weights) > 1 or constants.any():
+            raise ValueError(
+                f"{name!r} must be one sum of effects, with no constant and no comma. To test "
+                "it against a value, use t_test."
+            )
+        units = dict.fromkeys(
+            words.coefficient(member.effect).partition(",")[0]
+            for member, weight in zip(Fit(source).scored_effects(), weights[0], strict=True)
+            if weight
+        )
+        if len(units) > 1:
+            raise DesignError(
+                f"{name!r} mixes scales: {listing(units, quote=False)}. Fit all of its "
+                "effects on one scale."
+            )
+        rows.append(weights[0])
+        facts.append({"name": name if name[:1].isalpha() else f"effect[{name}]", "term": name})
+    return ContrastResults(source, np.array(rows), facts, "Contrasts")

@@ -1,17 +1,22 @@
-"""The result of one effect fitted to a trial, and where each of its methods lives."""
+"""The result of one effect fitted to a trial."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Floats, Seed
+from pairclust.columns.formula import capture
 from pairclust.estimators.ate import Estimate
+from pairclust.estimators.randomization.distribution import Alternative
+from pairclust.estimators.randomization.statistics import BY_TOTALS
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.fitting.adjustments.base import Adjustment
@@ -20,42 +25,39 @@ from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.inference import few_large_sets, no_spread
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
-from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.fitting.record import kind_of_units, quantity_of, record_of, terms_of, with_levels
-from pairclust.methods import Method, Options
+from pairclust.methods import Method
 from pairclust.records import Effect
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.text.facts import headline, method_notes
-from pairclust.results.base import PairResults
-from pairclust.results.comparison.methods import compare
-from pairclust.results.comparison.table import plot_comparison
-from pairclust.results.describing.arm_figures import plot_distribution, plot_rounds
-from pairclust.results.describing.attrition import attrition, attrition_notes
-from pairclust.results.describing.balance import balance, plot_balance
-from pairclust.results.describing.describe import describe, icc
+from pairclust.report.text.summary import Report
+from pairclust.results.comparison.methods import compared_methods, plot_comparison
+from pairclust.results.describing.attrition import attrition_notes, attrition_table
+from pairclust.results.describing.balance import balance_table, plot_balance
 from pairclust.results.describing.forest import plot_forest
-from pairclust.results.describing.pair_table import pair_effects
-from pairclust.results.describing.summary import Wording, report_of
-from pairclust.results.meta_analysis import meta_analysis, plot_dependence
-from pairclust.results.moderators import moderators
-from pairclust.results.randomization import randomization_test
+from pairclust.results.describing.pair_table import pair_table
+from pairclust.results.describing.summary import report_of
+from pairclust.results.fit import Fit
+from pairclust.results.joint import JointResults
+from pairclust.results.meta_analysis import Covariance, MetaMethod, meta_model, plot_dependence
+from pairclust.results.moderators import regress_pair_effects
+from pairclust.results.of_trial import TrialResults
+from pairclust.results.randomization import RandomizationTest, run_test
 from pairclust.results.stacking import ScoredEffect, scores_by_cluster
-from pairclust.results.subgroups import subgroups
-from pairclust.results.wrapper import unwrapped
 from pairclust.scales import Scale
 from pairclust.trial.roster import Roster
-from pairclust.trial.trial import Trial
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
-    from pairclust.models.meta import PairedClusterMeta
+    from pairclust.models.meta import MetaResults, PairedClusterMeta
 
 
-F = TypeVar("F", bound="RowResults")
 _OTHER_MODEL = "If the sets are strata, PairedClusterATE with strata= can be far more precise."
 
 
 @tagged("RowResults")
-class RowResults(PairResults):
+class RowResults(TrialResults):
     """The result of a model of individual rows: one effect, with a score for each pair.
 
     Attributes
@@ -68,28 +70,6 @@ class RowResults(PairResults):
         Each pair's part in the error of the estimate: the covariance is ``scores.T @ scores``.
 
     """
-
-    pair_effects = property(pair_effects)
-    randomization_test = randomization_test
-    subgroups = subgroups
-    moderators = moderators
-    meta_analysis = meta_analysis
-    compare = compare
-    attrition = attrition
-    icc = icc
-    describe = describe
-    plot_distribution = plot_distribution
-    plot_rounds = plot_rounds
-    balance = balance
-    plot_forest = plot_forest
-    plot_balance = plot_balance
-    plot_dependence = plot_dependence
-    plot_comparison = plot_comparison
-    _report = report_of
-
-    model: RowModel
-
-    _method: Method
 
     # Unless the method lacks "meta_analysis", the class of the two-level model.
     _meta_model: type[PairedClusterMeta]
@@ -114,7 +94,7 @@ class RowResults(PairResults):
         scores = estimate.scores
         notes = [*trial.notes, *notes]
         scored = (adjustment and adjustment.scored) or trial.roster
-        if not model._takes_strata:
+        if not model._traits.takes_strata:
             notes += [Note(f"{text} {_OTHER_MODEL}") for text in few_large_sets(trial.roster)]
         if estimate.is_exact(trial.outcome.resolution):
             scores = np.zeros_like(scores)
@@ -159,27 +139,295 @@ class RowResults(PairResults):
         return self._method.scale.key
 
     @property
-    def estimand(self) -> str:
-        """Whose effect it is."""
-        return self._method.estimand
-
-    @property
-    def method(self) -> str:
-        """The estimator, as ``fit`` names it where there is a choice."""
-        return self._method.weighting or self._method.estimator.key
-
-    @property
     def cov_type(self) -> str:
         """The variance."""
         return self._method.variance
 
-    def _refitted(self: F, trial: Trial, **changed: Any) -> F:
-        """Fit another trial alike, but for any `changed` options."""
-        return unwrapped(self.model._of_trial(trial).fit(**self._options | changed))
-
     @property
-    def _options(self) -> Options:
-        return self._method.options
+    def pair_effects(self) -> pd.DataFrame:
+        """The contrast within each pair.
+
+        The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``,
+        ``effect``, ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale
+        ``effect`` is the log ratio, with 0.5 added to the cells of a pair that has a zero.
+        """
+        return pair_table(Fit(self))
+
+    def randomization_test(
+        self,
+        null: float = 0,
+        alternative: Alternative = "two-sided",
+        exact: bool | None = None,
+        n_draws: int = 100_000,
+        rng: Seed = 0,
+        statistic: StatisticName | None = None,
+    ) -> RandomizationTest:
+        """Test a constant effect by reassigning the treatment within the sets.
+
+        With ``assignment=``, only the assignments that the draw could have given are counted.
+
+        Parameters
+        ----------
+        null : float
+            The effect on every person under the null hypothesis; for a ratio, its log. The test of
+            a ratio is exact only at no effect.
+        alternative : {"two-sided", "greater", "less"}
+            The direction of the test.
+        exact : bool, optional
+            By default, up to 2^40 assignments (40 pairs) are counted; at most 2^46 can be.
+        n_draws : int
+            Draws of a Monte Carlo test. After ``"minmax"`` each draw repeats that rule, so a
+            hundredth as many are made, and at least 1,000. ``n_assignments`` says how many.
+        rng : int or numpy.random.Generator
+            The seed of a Monte Carlo test.
+        statistic : {"estimate", "studentized"}, optional
+            ``"estimate"`` is the fit's own estimate; for Horvitz-Thompson, the pair differences,
+            and for a time to an event, the log-rank scores. ``"studentized"`` divides that by a
+            standard error that is worked out for each assignment. It is the default unless every
+            set has equal arms, since only then does the other also hold for the average effect.
+            Unless all sets are pairs, it counts up to 2^20 assignments.
+
+        Returns
+        -------
+        RandomizationTest
+            With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
+
+        References
+        ----------
+        Gail, M. H., Mark, S. D., Carroll, R. J., Green, S. B. and Pee, D. (1996). On design
+        considerations and randomization-based inference for community intervention trials.
+        *Statistics in Medicine* 15, 1069-1092.
+        """
+        self._method.require("randomization_test", "randomization_test()")
+        roster, test = self.model.trial.roster, self._reassignment()
+        if test.statistic.rule not in BY_TOTALS and not roster.complete.all():
+            warn("The randomization test uses only the complete pairs.", InferenceWarning)
+        return run_test(test, roster, null, alternative, exact, n_draws, rng, statistic)
+
+    def moderators(self, formula: str, *, data: Any = None, eval_env: Any = None) -> JointResults:
+        """Regress the pair effects on properties of the pairs.
+
+        The pairs keep their weights, and the fit's adjustment for covariates stays in. On a ratio
+        scale the effects are log ratios, so a slope is the log of a ratio of ratios.
+
+        Parameters
+        ----------
+        formula : str
+            A right-hand side of variables that are constant within pairs.
+        data : DataFrame, optional
+            As in `subgroups`.
+        eval_env : int or patsy.EvalEnvironment, optional
+            Where other names in the formula are looked up.
+
+        Returns
+        -------
+        ModeratorResults
+        """
+        return regress_pair_effects(Fit(self), formula, data, capture(eval_env, 1))
+
+    def meta_analysis(
+        self,
+        method: MetaMethod | None = None,
+        knapp_hartung: bool | None = None,
+        covariance: Covariance = "full",
+        *,
+        moderators: str | None = None,
+        data: Any = None,
+    ) -> MetaResults:
+        """Pool the pair effects in the two-level model of Thompson, Pyke and Hardy.
+
+        Parameters
+        ----------
+        method, knapp_hartung : optional
+            As in `PairedClusterMeta.fit`. The default is REML with Knapp and Hartung's interval.
+        covariance : {"full", "diagonal"}
+            Whether calibrated effects keep the covariances that their shared slopes give them.
+        moderators : str, optional
+            A right-hand side of pair-level regressors.
+        data : DataFrame, optional
+            As in `subgroups`.
+
+        Returns
+        -------
+        MetaResults
+        """
+        check_option("covariance", covariance, Covariance)
+        model = meta_model(Fit(self), covariance, moderators, data, capture(None, 1))
+        return model.fit(method, knapp_hartung)
+
+    def compare(
+        self,
+        mixedlm: bool = False,
+        alpha: float = 0.05,
+        rng: Seed = 0,
+        regression: bool = False,
+    ) -> pd.DataFrame:
+        """Set this fit beside the plain mean of the pair effects and the two-level answers.
+
+        `comparison_table` sets the same figures out for readers.
+
+        Parameters
+        ----------
+        mixedlm : bool
+            Add statsmodels' MixedLM with a random intercept for each cluster. Powell's method
+            replaces its default optimizers where they fail or stop at a lower likelihood.
+        alpha : float
+            0.05 gives 95% intervals.
+        rng : int or numpy.random.Generator
+            The seed of the permutation tests, where there are too many pairs to be exact.
+        regression : bool
+            Add the regression on the treatment, the same covariates and a dummy for each pair, with
+            statsmodels' errors clustered by cluster and by pair. It is Poisson for a ratio, and
+            logistic for an odds ratio. Each row's note then says whether its test is valid.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
+            where a method has no such figure. A calibrated fit has a ``crude`` and a
+            ``calibrated`` block. With `mixedlm`, or where a method cannot be used, a ``note``
+            column says what happened. Ratios are shown as logs.
+        """
+        return compared_methods(Fit(self), mixedlm, alpha, rng, regression)
+
+    def attrition(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Count the people and clusters without an outcome, and test whether the arms differ.
+
+        Everyone who has a row counts, also in the pairs that the fit dropped. With ``person=``, a
+        person is lost who has no outcome in any row; without it, each row counts as a person.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% interval.
+
+        Returns
+        -------
+        DataFrame
+            For ``control`` and ``treated``: ``clusters``, ``clusters_lost``, ``people``,
+            ``people_lost`` and their ``share``. The row ``difference`` has the effect on being
+            lost, by the fit's own estimator and estimand without covariates, with ``se``,
+            ``lower``, ``upper`` and ``pvalue``. The other cells do not apply, and are empty.
+        """
+        return attrition_table(self.model.trial, self._method, alpha)
+
+    def balance(self, overall: bool = False) -> pd.DataFrame:
+        """Compare the covariates of the formula between the arms.
+
+        Parameters
+        ----------
+        overall : bool
+            Compare the whole arms, and not each pair.
+
+        Returns
+        -------
+        DataFrame
+            By default one column for each pair: the standardised difference and t statistic of
+            a number, and the odds ratio of a category with 0.5 added to each cell. With
+            `overall`, both means, the standardised difference and a t test on the pairs.
+        """
+        return balance_table(self.model.trial, self._method.baseline, overall)
+
+    def plot_forest(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
+        """Plot the pair effects, sized by their weight, with their counts and the overall effect.
+
+        Past 40 pairs they are sorted by effect, and the text is left out.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. In narrow axes the columns of text are left out.
+        alpha : float
+            0.05 gives 95% intervals.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_forest(Fit(self), ax, alpha, DisplayLabels(labels, value_labels))
+
+    def plot_balance(
+        self,
+        ax: Any = None,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
+        """Plot each pair's difference in each covariate, in standard deviations of the trial.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        shown = DisplayLabels(labels, value_labels)
+        return plot_balance(self.model.trial, self._method.baseline, ax, shown)
+
+    def plot_dependence(
+        self,
+        ax: Any = None,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
+        """Plot each pair's standard error against its effect.
+
+        The two-level model is biased where the two are related.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_dependence(Fit(self), ax, DisplayLabels(labels, value_labels))
+
+    def plot_comparison(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        mixedlm: bool = False,
+        regression: bool = False,
+        labels: ColumnLabels = None,
+    ) -> Any:
+        """Plot the estimates and intervals of `comparison_table` as a forest.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        alpha, mixedlm, regression, labels
+            As in `comparison_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_comparison(self, ax, alpha, mixedlm, regression, labels)
+
+    def _report(self, alpha: float) -> Report:
+        return report_of(Fit(self), self._wording(alpha), self._effect_tables(alpha))
 
     @cached_property
     def _design(self) -> DesignBasedFit:
@@ -192,12 +440,12 @@ class RowResults(PairResults):
         """Return the columns that the estimate is adjusted for."""
         return [] if self._adjustment is None else self._adjustment.adjusted_for
 
-    def _wording(self, alpha: float) -> Wording:
-        """Return what the model adds to the summary."""
-        return Wording()
-
     def _method_remarks(self) -> list[str]:
-        return method_notes(self._record) + self._wording(0.05).notes + attrition_notes(self)
+        return (
+            method_notes(self._record)
+            + self._wording(0.05).notes
+            + attrition_notes(self.model.trial, self._method)
+        )
 
     def _remarks(self) -> list[str]:
         return [*self._method_remarks(), *self.notes]
@@ -241,10 +489,6 @@ class RowResults(PairResults):
         """Say in a line what was estimated."""
         return headline(self._record)
 
-    def _comparisons(self) -> list[Any]:
-        """Return the fit of each arm against the control."""
-        return [self]
-
     def _pair_contrasts(self) -> list[PairEffects]:
         """Return the crude pair effects, and after them any that the model has adjusted."""
         return [PairEffects.crude(self.model.trial, self._sets, self._method.scale)]
@@ -275,7 +519,9 @@ class RowResults(PairResults):
     def _scores_by_cluster(self) -> Floats | None:
         """Return the scores that a covariance may need, made when they are first asked for."""
         if self._cluster_scores is None and self._scored is None:
-            found = scores_by_cluster(self.model.trial, lambda trial: self._refitted(trial).scores)
+            found = scores_by_cluster(
+                self.model.trial, lambda trial: Fit(self).refitted(trial).result.scores
+            )
             self._cluster_scores = None if found is None else found[:, 0]
         return self._cluster_scores
 

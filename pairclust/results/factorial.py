@@ -6,6 +6,7 @@ import numpy as np
 
 from pairclust.exceptions import DesignError, RewritableError, listing
 from pairclust.results.contrasts import ContrastResults
+from pairclust.results.fit import Fit
 from pairclust.results.one_fit import FitResults
 from pairclust.trial.trial import Names
 
@@ -24,9 +25,9 @@ def _held_at(term: tuple[str, ...], names: Names) -> tuple[tuple[str, str], ...]
 def factorial_terms(arms: FitResults, names: Names) -> ContrastResults:
     """Regress the arms' effects on the terms, with the same weight for each arm and the control."""
     cells = dict(names.cells)
-    if lacking := [label for label, cell in cells.items() if cell and label not in arms._fits]:
+    if lacking := [label for label, cell in cells.items() if cell and label not in Fit(arms).parts]:
         raise DesignError(f"The factorial trial has no usable rows in {listing(lacking)}.")
-    if arms._method.estimator.key == "regression" and len(cells) > 1 + len(names.factorial):
+    if Fit(arms).method.estimator.key == "regression" and len(cells) > 1 + len(names.factorial):
         raise RewritableError(
             "Without all the products of the factors, method='regression' gives one factor at a "
             "time, with the others as covariates.",
@@ -34,12 +35,12 @@ def factorial_terms(arms: FitResults, names: Names) -> ContrastResults:
         )
     design = [
         [set(term) <= set(cell) for term in ((), *names.factorial)]
-        for cell in ((), *(cells[label] for label in arms._fits))
+        for cell in ((), *(cells[label] for label in Fit(arms).parts))
     ]
     weights = np.linalg.pinv(np.array(design, dtype=float))[1:, 1:]
     weights = np.where(np.abs(weights) < 1e-9, 0, weights.round(14))
     # An arm may have several effects, such as quantiles.
-    own = arms._comparisons()[0]._bare_records()
+    own = Fit(arms).comparisons()[0].records()
     facts = [
         {
             "name": ":".join(term) + effect.name.removeprefix(effect.require_names().parameter),

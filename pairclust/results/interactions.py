@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
@@ -16,7 +17,7 @@ from pairclust.methods import Method
 from pairclust.report.labels import DisplayLabels
 from pairclust.report.text import captions
 from pairclust.results.calls import call_without_interactions
-from pairclust.results.describing.slopes import slopes, slopes_frame
+from pairclust.results.describing.slopes import slopes_frame
 from pairclust.results.describing.summary import Wording
 from pairclust.results.effect import RowResults
 from pairclust.results.one_fit import FitResults
@@ -53,9 +54,6 @@ class InteractionResults(FitResults):
     # With one treated arm, its weights and covariates.
     _parts: tuple[Sets, Adjustment] | None = None
 
-    slopes = property(slopes)
-    slopes_frame = slopes_frame
-
     def __init__(
         self,
         model: RowModel,
@@ -67,6 +65,29 @@ class InteractionResults(FitResults):
         super().__init__(model, members, method, notes)
         if design is not None:
             self._parts = design.sets, design.adjustment
+
+    @property
+    def slopes(self) -> pd.Series:
+        """The covariates' coefficients in the default fit; see `slopes_frame`."""
+        return self.slopes_frame()["estimate"].rename(None)
+
+    def slopes_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the covariates' coefficients, with their errors from the jackknife's refits.
+
+        They are those of least squares with an intercept for each set, on the scale of the outcome.
+        They are associations, and not effects.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            By covariate, the columns of `summary_frame`.
+        """
+        return slopes_frame(self._design, alpha, self.use_t)
 
     @property
     def _design(self) -> DesignBasedFit:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,9 +34,6 @@ from pairclust.results.randomization import (
 )
 from pairclust.results.stacking import ScoredEffect
 from pairclust.trial.same_clusters import SameClusters
-
-if TYPE_CHECKING:
-    from pairclust.results.joint import JointResults
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,47 +149,24 @@ def _terms(assignments: Assignments, contrasts: list[Contrast], draws: Draws | N
     return assignments.terms(columns, totals, draws)
 
 
-def randomization_test(
-    self: JointResults,
-    null: Any = 0,
-    alternative: Alternative = "two-sided",
-    exact: bool | None = None,
-    n_draws: int = 100_000,
-    rng: Seed = 0,
-    statistic: StatisticName | None = None,
+def max_t_test(
+    parts: list[ScoredEffect],
+    null: Any,
+    alternative: Alternative,
+    exact: bool | None,
+    n_draws: int,
+    rng: Seed,
+    statistic: StatisticName | None,
 ) -> MaxTTest:
-    """Reassign all effects together, for step-down max-t adjusted p-values.
-
-    With several arms, the arm labels are permuted within each set.
-
-    Parameters
-    ----------
-    null : float or array_like
-        The effect under the null hypothesis: one for all, or one for each.
-    alternative : {"two-sided", "greater", "less"}
-        The direction of the tests.
-    exact : bool, optional
-        By default, up to 2^20 assignments are enumerated; at most 2^26 can be.
-    n_draws : int
-        Draws of a Monte Carlo test.
-    rng : int or numpy.random.Generator
-        The seed of a Monte Carlo test.
-    statistic : {"estimate", "studentized"}, optional
-        As in the test of one effect.
-
-    Returns
-    -------
-    MaxTTest
-    """
+    """Reassign all effects together, for step-down max-t adjusted p-values."""
     check_option("alternative", alternative, Alternative)
     n_draws = check_count("n_draws", n_draws)
-    names = [m.effect.name for m in self._scored_effects()]
+    names = [part.effect.name for part in parts]
     if isinstance(null, pd.Series | Mapping):
         null = [null[name] for name in names]
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
-    parts = self._scored_effects()
     tests = _tests(parts)
     assignments, places = _assignments(parts, tests)
     if parts[0].among is not None and any(nulls):

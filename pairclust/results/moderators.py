@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import patsy
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.columns.formula import capture
 from pairclust.estimators.regression import PairRegression
 from pairclust.exceptions import Note, noting
+from pairclust.fitting.adjustments.on_pairs import check_variances, full_rank
 from pairclust.fitting.inference import no_spread
-from pairclust.fitting.pair_regression import check_variances, full_rank
 from pairclust.records import Effect
+from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
 from pairclust.results.meta_analysis import poolable
 from pairclust.results.stacking import ScoredEffect
+from pairclust.results.wrapper import finished
 from pairclust.trial.reading.moderators import pair_matrix
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
 
 
 @tagged("ModeratorResults")
@@ -36,16 +35,16 @@ class ModeratorResults(JointResults):
         self,
         members: list[ScoredEffect],
         regression: PairRegression,
-        of: RowResults,
+        of: Fit,
         notes: list[Note],
     ) -> None:
         facts = [
-            ("Pair effects", of._headline()),
+            ("Pair effects", of.headline()),
             ("Regression", "weighted least squares, CR2 variance, Satterthwaite df"),
         ]
-        super().__init__(members, of.use_t, notes, "Moderators of the Pair Effects", facts)
+        super().__init__(members, of.result.use_t, notes, "Moderators of the Pair Effects", facts)
         self._regression = regression
-        self.df_resid = of.n_pairs - len(regression.loadings)
+        self.df_resid = of.result.n_pairs - len(regression.loadings)
 
     def _contrast_df(self, contrasts: Floats) -> float:
         return self._regression.df(contrasts)
@@ -62,43 +61,26 @@ class ModeratorResults(JointResults):
         return self.wald_test(np.eye(len(self.params))[1:])
 
 
-def moderators(
-    self: RowResults, formula: str, *, data: Any = None, eval_env: Any = None
+def regress_pair_effects(
+    fit: Fit, formula: str, data: Any, env: patsy.EvalEnvironment
 ) -> JointResults:
-    """Regress the pair effects on properties of the pairs.
-
-    The pairs keep their weights, and the fit's adjustment for covariates stays in. On a ratio scale
-    the effects are log ratios, so a slope is the log of a ratio of ratios.
-
-    Parameters
-    ----------
-    formula : str
-        A right-hand side of variables that are constant within pairs.
-    data : DataFrame, optional
-        As in `subgroups`.
-    eval_env : int or patsy.EvalEnvironment, optional
-        Where other names in the formula are looked up.
-
-    Returns
-    -------
-    ModeratorResults
-    """
-    own = poolable(self, "moderators()")[-1]
-    trial = self.model.trial
+    """Regress the pair effects on properties of the pairs."""
+    own = poolable(fit, "moderators()")[-1]
+    trial = fit.trial
     with noting() as notes:
         own.check_few_zeros(trial)
         own.check_defined(trial)
-        names, design = pair_matrix(trial, formula, data, capture(eval_env, 1))
+        names, design = pair_matrix(trial, formula, data, env)
     names, design, more = full_rank(names, design, "moderator")
     notes += more
     effects = own.effect
-    controls = self._covariate_differences()
+    controls = fit.covariate_differences()
     if controls.shape[1]:
         labels = names + [f"covariate {j + 1}" for j in range(controls.shape[1])]
         _, design, more = full_rank(labels, np.hstack([design, controls]), "covariate")
         notes += more
     regression = check_variances(
-        PairRegression.of(design, self._set_weights), len(names), trial.roster
+        PairRegression.of(design, fit.set_weights), len(names), trial.roster
     )
     scores = regression.scores(effects, len(names))
     if np.abs(regression.residuals(effects)).max() <= trial.outcome.resolution:
@@ -109,7 +91,9 @@ def moderators(
     members = []
     for j, name in enumerate(names):
         df = regression.df(unit[[j]])
-        effect = Effect(name, trial.names.outcome, self._method.scale, nobs=self.nobs, family=name)
+        effect = Effect(
+            name, trial.names.outcome, fit.method.scale, nobs=fit.result.nobs, family=name
+        )
         effect = replace(effect, estimate=float(params[j]), df=df)
         members.append(ScoredEffect(effect, scores[:, j], trial.roster, None))
-    return ModeratorResults(members, regression, self, [*trial.notes, *notes])._wrapped()
+    return finished(ModeratorResults(members, regression, fit, [*trial.notes, *notes]))

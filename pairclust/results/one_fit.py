@@ -22,12 +22,11 @@ from pairclust.report.text.facts import (
     method_notes,
 )
 from pairclust.report.text.summary import Report
-from pairclust.results.describing.arm_figures import plot_distribution, plot_rounds
-from pairclust.results.describing.describe import describe, icc
-from pairclust.results.describing.summary import Wording
+from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
+from pairclust.results.of_trial import TrialResults
 from pairclust.results.stacking import ScoredEffect, labelled
-from pairclust.results.subgroups import subgroups
+from pairclust.results.wrapper import finished
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
@@ -51,7 +50,7 @@ def _as_one_arm(model: RowModel, options: Options) -> list[ScoredEffect]:
     trial = replace(model.trial, names=replace(model.trial.names, arms=()))
     try:
         with silenced():
-            return model._of_trial(trial).fit(**options)._scored_effects()
+            return Fit(model._of_trial(trial).fit(**options)).scored_effects()
     except DesignError:
         return []
 
@@ -70,7 +69,7 @@ def _shared(by_arm: dict[Any, Facts]) -> Facts:
 
 
 @tagged("FitResults")
-class FitResults(JointResults):
+class FitResults(TrialResults, JointResults):
     """Several effects of one fit: its arms, its terms or its quantiles.
 
     Attributes
@@ -79,15 +78,7 @@ class FitResults(JointResults):
         Matched sets and clusters analysed.
     """
 
-    model: RowModel
-    _method: Method
     _heading = "Matched-Pair Effects"
-
-    subgroups = subgroups
-    icc = icc
-    describe = describe
-    plot_distribution = plot_distribution
-    plot_rounds = plot_rounds
 
     def __init__(
         self, model: RowModel, members: list[ScoredEffect], method: Method, notes: list[Note]
@@ -100,59 +91,13 @@ class FitResults(JointResults):
         # With several arms, the result of each against the control.
         self._fits: dict[Any, RowResults | FitResults] = {}
 
-    @classmethod
-    def _of_arms(cls: type[F], model: RowModel, fits: dict[Any, Any]) -> F:
-        """Stack the fit of each arm. As in statsmodels, the arms vary fastest."""
-        trial, method = model.trial, next(iter(fits.values()))._method
-        each = {label: fit._scored_effects() for label, fit in fits.items()}
-        why = max(member.why_untested for own in each.values() for member in own)
-        as_one = [] if why else _as_one_arm(model, method.options)
-        among = labelled(trial)
-        codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
-        members = []
-        for j, alike in enumerate(zip(*each.values(), strict=True)):
-            test = as_one[j].reassignment if as_one else None
-            for label, member in zip(each, alike, strict=True):
-                # The term of an interaction has its arm among its factors.
-                if not member.effect.factors:
-                    member = member.renamed(arm=str(label), family=member.effect.term)
-                members.append(
-                    replace(
-                        member, arm=codes[label], among=among, reassignment=test, why_untested=why
-                    )
-                )
-        notes = list(trial.notes)
-        for label, fit in fits.items():
-            notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
-        result = cls(model, members, method, notes)
-        result._fits = fits
-        return result
-
     def _df_resid(self) -> float:
         return float(self._dfs.min())
 
     @property
     def arms(self) -> dict[Any, Any]:
         """With several arms, the result of each against the control, by its label."""
-        return {label: fit._wrapped() for label, fit in self._fits.items()}
-
-    def _comparisons(self) -> list[Any]:
-        """Return the fit of each arm against the control."""
-        return list(self._fits.values()) or [self]
-
-    @property
-    def _options(self) -> Options:
-        return self._method.options
-
-    @property
-    def estimand(self) -> str:
-        """Whose effects they are."""
-        return self._method.estimand
-
-    @property
-    def method(self) -> str:
-        """The estimator, as ``fit`` names it where there is a choice."""
-        return self._method.weighting or self._method.estimator.key
+        return {label: finished(fit) for label, fit in self._fits.items()}
 
     @property
     def _record(self) -> Effect:
@@ -179,10 +124,6 @@ class FitResults(JointResults):
             return headline(self._record)
         names = self.model.trial.names
         return f"{names.outcome}, each arm of {names.treatment} against {names.control}"
-
-    def _wording(self, alpha: float) -> Wording:
-        """Return what the kind of result adds to the summary of one arm."""
-        return Wording()
 
     def _method_remarks(self) -> list[str]:
         return method_notes(self._record) + self._wording(0.05).notes
@@ -242,3 +183,29 @@ class FitResults(JointResults):
             fit = self._fits[label]
             fit._work_out_from_rows()
             fit.model = _with_parameters(model, fit.model.exog_names)
+
+
+def stacked_arms(kind: type[F], model: RowModel, fits: dict[Any, Any]) -> F:
+    """Stack the fit of each arm. As in statsmodels, the arms vary fastest."""
+    trial, method = model.trial, Fit(next(iter(fits.values()))).method
+    each = {label: Fit(fit).scored_effects() for label, fit in fits.items()}
+    why = max(member.why_untested for own in each.values() for member in own)
+    as_one = [] if why else _as_one_arm(model, method.options)
+    among = labelled(trial)
+    codes = {label: code for code, (label, _) in enumerate(trial.names.arms, 1)}
+    members = []
+    for j, alike in enumerate(zip(*each.values(), strict=True)):
+        test = as_one[j].reassignment if as_one else None
+        for label, member in zip(each, alike, strict=True):
+            # The term of an interaction has its arm among its factors.
+            if not member.effect.factors:
+                member = member.renamed(arm=str(label), family=member.effect.term)
+            members.append(
+                replace(member, arm=codes[label], among=among, reassignment=test, why_untested=why)
+            )
+    notes = list(trial.notes)
+    for label, fit in fits.items():
+        notes += [n.about(f"Arm {show(label)}") for n in fit.notes if n not in trial.notes]
+    result = kind(model, members, method, notes)
+    result._fits = fits
+    return result

@@ -13,27 +13,28 @@ from pairclust.records import ArmCounts, Effect, TakeUpEffect
 from pairclust.report.text.summary import Report
 from pairclust.report.text.words import count_of_sets
 from pairclust.results.base import PairResults
+from pairclust.results.fit import Fit
 from pairclust.results.model import PairModel
 from pairclust.results.several import SeveralEffects
-from pairclust.results.wrapper import unwrapped
+from pairclust.results.wrapper import finished, unwrapped
 
 
 def _kind(fit: PairResults) -> dict[str, Any]:
     """Return what the fits of one analysis have in common, by what it would be called if not."""
-    effects = fit._records()
+    effects = Fit(fit).records()
     trial = fit.model.trial
     # A default variance may rightly differ between imputations.
-    options = {k: v for k, v in fit._options.items() if v is not None and k != "cov_type"}
+    options = {k: v for k, v in Fit(fit).options.items() if v is not None and k != "cov_type"}
     terms = None
     if trial is not None:
         terms = {role: {c.term for c in columns} for role, columns in trial.columns.items()}
-    if members := fit._scored_effects():
+    if members := Fit(fit).scored_effects():
         pairs = [list(member.roster.pair_labels.astype(str)) for member in members]
     else:
         pairs = [list(map(str, fit.model.labels))]
     return {
         "models": (type(fit), type(fit.model), options.get("method")),
-        "scales": fit._scales,
+        "scales": [effect.scale for effect in effects],
         "outcomes": fit.model.endog_names,
         "effects": [(e.name, e.names and (e.names.control, e.names.treated)) for e in effects],
         "estimators": [(e.estimand, e.estimator, e.regression) for e in effects],
@@ -78,7 +79,7 @@ def _sizes(fit: PairResults) -> list[float]:
     """Count a fit's observations. Those of a subgroup may rightly vary with the imputation."""
     if fit.model.trial is not None:
         return list(fit.model.trial.count)
-    return [fit.nobs, *(effect.nobs for effect in fit._records() if not effect.subgroup)]
+    return [fit.nobs, *(effect.nobs for effect in Fit(fit).records() if not effect.subgroup)]
 
 
 def _notes(fits: list[PairResults]) -> list[Note]:
@@ -118,9 +119,9 @@ class PooledResults(SeveralEffects):
         draws = np.array([fit.params for fit in fits])
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(draws, rowvar=False))
         self._complete = np.mean([fit._dfs for fit in fits], axis=0)
-        self._each = first._headline()
+        self._each = Fit(first).headline()
         self.n_pairs = first.n_pairs
-        each = zip(*(fit._records() for fit in fits), strict=True)
+        each = zip(*(Fit(fit).records() for fit in fits), strict=True)
         self._effects = [_averaged(same) for same in each]
         model = PairModel(
             first.model.endog_names, list(first.model.exog_names), first.model.data.labelled
@@ -220,4 +221,4 @@ def pool(results: Iterable[Any]) -> PooledResults:
                     f"Fits 1 and {number} are of different {what}. pool combines one analysis of "
                     "several imputed data sets; pairclust.joint stacks different ones."
                 )
-    return PooledResults(fits)._wrapped()
+    return finished(PooledResults(fits))

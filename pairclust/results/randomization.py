@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from pairclust.estimators.intervals import ConfidenceSet
 from pairclust.estimators.randomization.assignments import AssignmentCount, Assignments, Draws
 from pairclust.estimators.randomization.distribution import Alternative, Distribution, extreme
 from pairclust.estimators.randomization.restrictions import least_pvalue
-from pairclust.estimators.randomization.statistics import BY_TOTALS
 from pairclust.estimators.randomization.studentized import Studentized
 from pairclust.exceptions import DesignError, InferenceWarning, counted, warn
 from pairclust.fitting.inference import log_label
@@ -22,9 +21,6 @@ from pairclust.fitting.reassignment import Reassignment, StatisticName
 from pairclust.report.plots import diagnostics
 from pairclust.trial.roster import Roster
 from pairclust.trial.same_clusters import SameClusters
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
 
 
 def choose_exact(exact: bool | None, count: AssignmentCount, usual: int, most: int) -> bool:
@@ -292,56 +288,3 @@ def run_test(
         _distribution=distribution,
         _reassignment=reassignment,
     )
-
-
-def randomization_test(
-    self: RowResults,
-    null: float = 0,
-    alternative: Alternative = "two-sided",
-    exact: bool | None = None,
-    n_draws: int = 100_000,
-    rng: Seed = 0,
-    statistic: StatisticName | None = None,
-) -> RandomizationTest:
-    """Test a constant effect by reassigning the treatment within the sets.
-
-    With ``assignment=``, only the assignments that the draw could have given are counted.
-
-    Parameters
-    ----------
-    null : float
-        The effect on every person under the null hypothesis; for a ratio, its log. The test of a
-        ratio is exact only at no effect.
-    alternative : {"two-sided", "greater", "less"}
-        The direction of the test.
-    exact : bool, optional
-        By default, up to 2^40 assignments (40 pairs) are counted; at most 2^46 can be.
-    n_draws : int
-        Draws of a Monte Carlo test. After ``"minmax"`` each draw repeats that rule, so a hundredth
-        as many are made, and at least 1,000. ``n_assignments`` says how many.
-    rng : int or numpy.random.Generator
-        The seed of a Monte Carlo test.
-    statistic : {"estimate", "studentized"}, optional
-        ``"estimate"`` is the fit's own estimate; for Horvitz-Thompson, the pair differences, and
-        for a time to an event, the log-rank scores. ``"studentized"`` divides that by a standard
-        error that is worked out for each assignment. It is the default unless every set has equal
-        arms, since only then does the other also hold for the average effect. Unless all sets are
-        pairs, it counts up to 2^20 assignments.
-
-    Returns
-    -------
-    RandomizationTest
-        With ``pvalue``, ``exact``, ``conf_int()``, ``conf_set()`` and ``plot()``.
-
-    References
-    ----------
-    Gail, M. H., Mark, S. D., Carroll, R. J., Green, S. B. and Pee, D. (1996). On design
-    considerations and randomization-based inference for community intervention trials. *Statistics
-    in Medicine* 15, 1069-1092.
-    """
-    self._method.require("randomization_test", "randomization_test()")
-    roster = self.model.trial.roster
-    test = self._reassignment()
-    if test.statistic.rule not in BY_TOTALS and not roster.complete.all():
-        warn("The randomization test uses only the complete pairs.", InferenceWarning)
-    return run_test(test, roster, null, alternative, exact, n_draws, rng, statistic)

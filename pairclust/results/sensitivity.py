@@ -5,18 +5,20 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from pairclust._nouns import say
 from pairclust._options import check_alpha, check_number
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.skewness import DegreesOfFreedom
 from pairclust.exceptions import DesignError, Note, counted, note, noting, silenced, warn
 from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.fitting.degrees_of_freedom import degrees_of
+from pairclust.fitting.families import regression_name
 from pairclust.fitting.imputation import FullSample, full_sample, nothing_left_out
 from pairclust.fitting.inference import critical, studentize, tail
 from pairclust.fitting.variances import effect_of
@@ -25,10 +27,8 @@ from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.plots import diagnostics
 from pairclust.report.text.words import filled_in
 from pairclust.results.calls import call_of
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
-
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 
 _ARMS = ("treated", "control")
 
@@ -38,22 +38,20 @@ def _out_of_range(risks: Floats, shift: Any) -> Bools:
     return np.abs(risks + shift - 0.5) > 0.5 + 1e-12
 
 
-def _risks(result: RowResults, sample: FullSample) -> Floats:
+def _risks(fit: Fit, sample: FullSample) -> Floats:
     """Return the observed risk of each cluster that lost someone; NaN unless it is binary."""
     lost_someone = sample.cluster_means(1.0 * sample.lost) > 0
-    return np.where(
-        lost_someone & result.model.trial.outcome.binary, sample.trial.outcome.mean, np.nan
-    )
+    return np.where(lost_someone & fit.trial.outcome.binary, sample.trial.outcome.mean, np.nan)
 
 
-def _weighted(result: RowResults, what: str) -> Standardized | None:
+def _weighted(fit: Fit, what: str) -> Standardized | None:
     """Return the adjustment of a fit that weights for the lost, whose predictions are shifted."""
-    model = result.model
-    if model.trial.has_lost and isinstance(result._adjustment, Standardized):
+    model = fit.model
+    if model.trial.has_lost:
         model.trial.require_ledger(what)
-        return result._adjustment
-    if model._setup().family and model.trial.flow.lost.any():
-        call = call_of(model, result._options).given(missing="'weight'").fitted(method=None)
+        return cast(Standardized, fit.design.adjustment)
+    if regression_name(model.family) and model.trial.flow.lost.any():
+        call = call_of(model, fit.options).given(missing="'weight'").fitted(method=None)
         raise DesignError(
             f"With a family, {what} shifts the predictions for the lost, and this fit has dropped "
             f"their rows. Write: {call}.{what}"
@@ -61,61 +59,45 @@ def _weighted(result: RowResults, what: str) -> Standardized | None:
     return None
 
 
-def _shifted(result: RowResults, adjustment: Standardized, treated: float, control: float) -> Any:
+def _shifted(fit: Fit, adjustment: Standardized, treated: float, control: float) -> Any:
     """Return a fit with weights, in which the lost lie so far above their predictions."""
-    design = replace(result._design, adjustment=adjustment.shifted(treated, control))
-    model = copy.copy(result.model)
+    design = replace(fit.design, adjustment=adjustment.shifted(treated, control))
+    model = copy.copy(fit.model)
     estimate = effect_of(design, model.trial)
     model.trial = replace(model.trial, shifts=(treated, control))
     notes = [Note(filled_in((treated, control), weighted=True))]
-    return cast(Any, type(result))(model, design, estimate, notes)
+    return type(fit.result)(model, design, estimate, notes)
 
 
-def _sample(result: RowResults, what: str) -> FullSample | None:
-    trial = result.model.trial
+def _sample(fit: Fit, what: str) -> FullSample | None:
+    trial = fit.trial
     if nothing_left_out(trial, what):
         return None
-    return full_sample(trial, what, result._options, result.model.learner, keep_empty=False)
+    return full_sample(trial, what, fit.options, fit.model.learner, keep_empty=False)
 
 
-def sensitivity(self: RowResults, treated: float = 0, control: float = 0) -> RowResults:
-    """Fit again, with each missing outcome at its cluster's observed mean plus a shift.
-
-    Everyone who has a row then counts in the weights, so that even with no shift the estimate can
-    differ a little from the fit's. A cluster with no outcome at all is left out, with a warning.
-
-    With ``missing="weight"``, each lies that far above its prediction instead. No shift then gives
-    the fit itself.
-
-    Parameters
-    ----------
-    treated, control : float
-        What the missing outcomes of each arm lie above the observed ones, in the outcome's units.
-
-    Returns
-    -------
-    ATEResults
-    """
+def shifted_fit(fit: Fit, treated: float, control: float) -> Any:
+    """Fit again, with each missing outcome at its cluster's observed mean plus a shift."""
     treated, control = check_number("treated", treated), check_number("control", control)
-    if (adjustment := _weighted(self, "sensitivity()")) is not None:
-        shifted = _shifted(self, adjustment, treated, control)
+    if (adjustment := _weighted(fit, "sensitivity()")) is not None:
+        shifted = _shifted(fit, adjustment, treated, control)
         shifted.remove_data()
-        return shifted._wrapped(
-            [n for n in self.notes if n.kind != "remark" and n not in shifted.notes]
+        return finished(
+            shifted, [n for n in fit.result.notes if n.kind != "remark" and n not in shifted.notes]
         )
     with noting() as notes:
-        if (sample := _sample(self, "sensitivity()")) is None:
-            return copy.copy(self)._wrapped(notes)
+        if (sample := _sample(fit, "sensitivity()")) is None:
+            return finished(copy.copy(fit.result), notes)
         note(filled_in((treated, control)))
         roster = sample.trial.roster
-        outside = _out_of_range(_risks(self, sample), np.where(roster.treated, treated, control))
+        outside = _out_of_range(_risks(fit, sample), np.where(roster.treated, treated, control))
         if outside.any():
             warn(f"The shift takes the binary outcome out of [0, 1] in {roster.describe(outside)}.")
     trial = replace(sample.shifted(treated, control), notes=tuple(notes))
-    result = self._refitted(trial)
+    refit = fit.refitted(trial).result
     # Its rows are no longer those of the user's frame.
-    result.remove_data()
-    return result._wrapped()
+    refit.remove_data()
+    return finished(refit)
 
 
 @dataclass(frozen=True, repr=False)
@@ -218,7 +200,7 @@ class TippingPoint(Sentences):
         return text
 
     def _sentences(self) -> list[str]:
-        start = "its prediction" if self._weighted else "its cluster's observed mean"
+        start = "its prediction" if self._weighted else say("its cluster's observed mean")
         lines = [
             f"With each missing {self._outcome} at {start}, the effect "
             f"is {self.estimate():.4g} (p = {self.pvalue():.2g})."
@@ -270,38 +252,27 @@ class TippingPoint(Sentences):
         )
 
 
-def tipping_point(self: RowResults, alpha: float = 0.05) -> TippingPoint:
-    """Find the shifts of `sensitivity` at which significance, or the sign, changes.
-
-    Parameters
-    ----------
-    alpha : float
-        The level of the test.
-
-    Returns
-    -------
-    TippingPoint
-        It prints, and has ``treated``, ``control``, ``frame`` and ``plot()``.
-    """
-    if self._method.scale.is_ratio:
-        call = call_of(self.model, self._options | {"scale": "difference"})
-        if self.model._setup().family:
+def find_tipping_point(fit: Fit, alpha: float) -> TippingPoint:
+    """Find the shifts of `sensitivity` at which significance, or the sign, changes."""
+    if fit.method.scale.is_ratio:
+        call = call_of(fit.model, fit.options | {"scale": "difference"})
+        if regression_name(fit.model.family):
             call = call.given(missing="'weight'").fitted(method=None)
         raise ValueError(
             "tipping_point() needs scale='difference', and sensitivity() takes a ratio. Write: "
             f"{call}.tipping_point()"
         )
-    adjustment = _weighted(self, "tipping_point()")
+    adjustment = _weighted(fit, "tipping_point()")
     with noting() as notes:
-        sample = None if adjustment else _sample(self, "tipping_point()")
-    fits = [self] * 3
+        sample = None if adjustment else _sample(fit, "tipping_point()")
+    fits = [fit] * 3
     unit = 1.0
     risks = {}
     if adjustment is not None:
-        unit = float(self.bse[0]) or 1.0
+        unit = float(fit.result.bse[0]) or 1.0
         with silenced():
-            fits = [_shifted(self, adjustment, *own) for own in ((0, 0), (unit, 0), (0, unit))]
-        if self.model.trial.outcome.binary:
+            fits = [Fit(_shifted(fit, adjustment, *own)) for own in ((0, 0), (unit, 0), (0, unit))]
+        if fit.trial.outcome.binary:
             risks = dict(
                 zip(_ARMS, adjustment.refits[0, ::-1, None] + adjustment.offset, strict=True)
             )
@@ -309,24 +280,24 @@ def tipping_point(self: RowResults, alpha: float = 0.05) -> TippingPoint:
         unit = float(np.ptp(sample.trial.outcome.centred)) or 1.0
         treated = sample.trial.roster.treated
         risks = {
-            "treated": _risks(self, sample)[treated],
-            "control": _risks(self, sample)[~treated],
+            "treated": _risks(fit, sample)[treated],
+            "control": _risks(fit, sample)[~treated],
         }
         trials = [sample.shifted(*shifts) for shifts in ((0, 0), (unit, 0), (0, unit))]
         with silenced():
-            fits = [self._refitted(trial) for trial in trials]
+            fits = [fit.refitted(trial) for trial in trials]
     # Both are linear in the shifts: a value at no shift, and a slope for each arm.
-    both = np.array([[fit.params[0], *fit.scores[:, 0]] for fit in fits])
+    both = np.array([[own.result.params[0], *own.result.scores[:, 0]] for own in fits])
     both[1:] = (both[1:] - both[0]) / unit
     both[1:][np.abs(both[1:, 0]) < 1e-12] = 0
-    degrees = degrees_of(fits[0]._design)
-    outcome = self.model.trial.names.outcome
+    degrees = degrees_of(fits[0].design)
+    outcome = fit.trial.names.outcome
     return TippingPoint(
         check_alpha(alpha),
         both[:, 0],
         both[:, 1:],
         degrees,
-        self.use_t,
+        fit.result.use_t,
         outcome,
         risks,
         tuple(notes),

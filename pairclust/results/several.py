@@ -10,7 +10,7 @@ from pairclust._options import check_alpha, check_flag
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
-from pairclust.fitting.inference import critical, limits_of
+from pairclust.fitting.inference import critical
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect, TakeUpEffect
@@ -196,14 +196,3 @@ class SeveralEffects(PairResults):
         effects = names.effects(self._records(alpha))
         overall = names.effects(self._overall_records(alpha))
         return draw(forest_of_effects(effects, overall, alpha), ax)
-
-    def _overall_records(self, alpha: float) -> list[Effect]:
-        """Return the effects in the whole trial, of which these are subgroups."""
-        overall = []
-        for effect in self._overall:
-            threshold = critical(alpha, effect.df, self.use_t)
-            lower, upper = limits_of(effect.estimate, effect.se, threshold)
-            if effect.tested_stage and effect.se > 0:
-                lower, upper = effect.tested_stage.limits(effect.estimate, threshold)
-            overall.append(replace(effect, lower=lower, upper=upper))
-        return overall

@@ -1,10 +1,12 @@
 """The statsmodels wrapper that ``fit`` returns."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, TypeVar, cast
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from pairclust.exceptions import Note
 from pairclust.saving import encoding, files
 
 T = TypeVar("T")
@@ -65,3 +67,11 @@ def unwrapped(result: T) -> T:
     if isinstance(result, PairResultsWrapper):
         return cast(T, result._results)
     return result
+
+
+def finished(result: T, cautions: Sequence[Note] = ()) -> T:
+    """Finish a result, with the cautions that could be worked out only from the whole."""
+    bare: Any = unwrapped(result)
+    bare.notes += tuple(cautions)
+    # The wrapper passes every member on, so to its callers it is the result.
+    return cast(T, PairResultsWrapper(bare))

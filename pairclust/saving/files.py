@@ -35,7 +35,7 @@ def restore(version: int, payload: bytes) -> Any:
             f"{FORMAT_VERSION}. Upgrade pairclust to open it."
         )
     try:
-        return _DECODERS[version](payload)._wrapped()
+        return _DECODERS[version](payload)._loaded()
     except Exception as error:
         raise ValueError(
             f"This saved result is damaged or incomplete, and cannot be opened: {error}."

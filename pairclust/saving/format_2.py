@@ -21,7 +21,7 @@ from pairclust.records import Effect
 from pairclust.saving import encoding, format_3
 from pairclust.saving.format_3 import State
 from pairclust.scales import SCALES
-from pairclust.trial.later_rows import FollowUp
+from pairclust.trial.later_rows import LaterRows
 from pairclust.trial.ledger import ExclusionReason, Ledger, comparisons
 from pairclust.trial.rows import Rows
 from pairclust.trial.trial import Names
@@ -60,7 +60,7 @@ def _ledger(state: State) -> Ledger:
     return Ledger(lost=response[0], weights=response[1:], **state)
 
 
-def _follow_up(whole: Any, ledger: Ledger) -> FollowUp:
+def _later_rows(whole: Any, ledger: Ledger) -> LaterRows:
     """Make rows of the trial of everyone: its respondents, and one row for each cluster's lost."""
     n = len(ledger.roster)
     places = np.flatnonzero(whole.ledger.analysed)
@@ -93,7 +93,7 @@ def _follow_up(whole: Any, ledger: Ledger) -> FollowUp:
         baseline = replace(baseline, rows=None).take(spread)
     unweighted = round(ledger.lost.sum() - (whole.ledger.people - ledger.measured).sum())
     rows = rows.take(np.asarray(rows.weight) > 1e-12 * whole.size[cluster])
-    return FollowUp(rows, n, tuple(map(Column.of, names)), baseline, max(unweighted, 0))
+    return LaterRows(rows, n, tuple(map(Column.of, names)), baseline, max(unweighted, 0))
 
 
 def _trial(state: State) -> Any:
@@ -107,7 +107,7 @@ def _trial(state: State) -> Any:
             ledger, compared=comparisons(ledger.roster, len(state["names"].arms), False)
         )
         if state["everyone"] is not None:
-            ledger = replace(ledger, follow_up=_follow_up(state["everyone"], ledger))
+            ledger = replace(ledger, later_rows=_later_rows(state["everyone"], ledger))
         state |= {"ledger": ledger, "flow": ledger.flow()}
     return format_3.upgraded("Trial", state)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from pairclust.fitting.design_method import setup_of
 from pairclust.saving import encoding
 
 State = dict[str, Any]
@@ -32,7 +33,10 @@ def _with_method(tag: str, state: State) -> Any:
         return result
     adjusted = "_members" not in state and bool(result._adjusted_for())
     named = _named(tag, options, result, adjusted)
-    method = result.model._method(named, adjusted=adjusted, learner=False, lone_clusters=False)
+    setup = replace(setup_of(result.model), adjusted=adjusted, learner=False, lone_clusters=False)
+    method = result.model._resolve(setup, named)
+    if adjusted:
+        method = method.with_pair_slopes()
     result._method = replace(method, anderson_rubin=False)
     return result
 

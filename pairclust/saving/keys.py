@@ -33,7 +33,7 @@ KEYS = {
     "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
         people_left_out set_aside""",
     "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
-        compared follow_up""",
+        compared follow_up=later_rows""",
     "FollowUp": "rows n_clusters columns baseline unweighted",
     "Trial": """names roster count size population outcome take_up columns rows flow notes
         incomplete unobserved means ledger baseline shifts moderators enrolled""",
@@ -89,7 +89,7 @@ KEYS = {
     "TwoStageResults": "_values _covariates",
     "TMLEResults": "target adjustment _risks",
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
-    "JointResults": "_members _title _facts",
+    "StackedResults": "_members _title _facts",
     "FitResults": "n_clusters _fits",
     "InteractionResults": "_parts",
     "ContrastResults": "_source _weights",

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._typing import Bools, Floats
 from pairclust.exceptions import (
     DesignError,
@@ -57,13 +58,13 @@ def analysable(names: Names, ledger: Ledger, incomplete: Incomplete, remedy: str
     losses = {}
     if not complete.all():
         pairs = named(roster.noun, roster.pair_labels[~complete])
-        others = "with the other arm's clusters" if roster.stratified else "partners included"
+        others = say("with the other arm's clusters") if roster.stratified else "partners included"
         consequence = f"Dropped {counted((~complete).sum(), roster.noun)}, {others}.{remedy}"
         if incomplete == "keep":
-            consequence = "A cluster whose partner is lost still counts in its own arm."
+            consequence = say("A cluster whose partner is lost still counts in its own arm.")
             if roster.stratified:
-                consequence = "The other arm's clusters still count."
-        problem = f"In {pairs} of {names.pairs!r}, an arm has no cluster with usable rows."
+                consequence = say("The other arm's clusters still count.")
+        problem = f"In {pairs} of {names.pairs!r}, an arm has no {say('cluster')} with usable rows."
         losses[problem] = consequence
     if (shrunk := ~usable & complete[roster.pair]).any():
         problem = f"There are no usable rows in {roster.describe(shrunk)}."

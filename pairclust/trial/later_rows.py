@@ -13,7 +13,7 @@ from pairclust.trial.rows import Baseline, Rows, moments, ratio
 
 @tagged("FollowUp")
 @dataclass(frozen=True)
-class FollowUp:
+class LaterRows:
     """The rows of a ledger's clusters. Their outcomes and covariates may have gaps.
 
     `unweighted` counts the further rows that lack a weight, a time or a population size, and so
@@ -27,7 +27,7 @@ class FollowUp:
     unweighted: int = 0
 
     @classmethod
-    def of(cls, rows: Rows, n_clusters: int, baseline: Baseline | None) -> "FollowUp":
+    def of(cls, rows: Rows, n_clusters: int, baseline: Baseline | None) -> "LaterRows":
         """Keep the rows that stand for someone, with the population size of their cluster."""
         unweighted, weightless = np.zeros((2, len(rows)), dtype=bool)
         if rows.weight is not None:
@@ -44,7 +44,7 @@ class FollowUp:
         rows = replace(rows, source=Source(None, len(rows), None), inputs={})
         return cls(rows, n_clusters, (), baseline, int(unweighted.sum()))
 
-    def take(self, keep: Bools) -> "FollowUp":
+    def take(self, keep: Bools) -> "LaterRows":
         """Keep some clusters."""
         return replace(
             self,
@@ -66,7 +66,7 @@ class FollowUp:
             means = rows.take(known).column_means(self.columns, self.n_clusters)
         return means, np.where(known, rows.matrix(self.columns), means[rows.cluster].T)
 
-    def without_rows(self) -> "FollowUp":
+    def without_rows(self) -> "LaterRows":
         """Reduce each cluster to two rows: one for its respondents, and one for the lost."""
         rows = self.rows.selected()
         n = self.n_clusters

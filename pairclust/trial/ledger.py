@@ -11,7 +11,8 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
-from pairclust.trial.later_rows import FollowUp
+from pairclust.trial.later_rows import LaterRows
+from pairclust.trial.places import PlacedRows
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
 
@@ -94,8 +95,10 @@ class Ledger:
         Whether a cluster could be analysed, and whether its set lets it be.
     compared : ndarray of bool, shape (arms - 1, clusters), or None
         With several arms, the clusters that belong to each arm's comparison with the control.
-    follow_up : FollowUp or None
+    later_rows : LaterRows or None
         Where rows are left out of a model that has bounds, all the rows.
+    placed : PlacedRows or None
+        Each row's cluster, while the user's frame is at hand.
     """
 
     roster: Roster
@@ -109,7 +112,11 @@ class Ledger:
     usable: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
     analysed: Bools = field(default_factory=lambda: np.empty(0, dtype=bool))
     compared: Bools | None = None
-    follow_up: FollowUp | None = None
+    later_rows: LaterRows | None = None
+    placed: PlacedRows | None = None
+
+    def _to_saved(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "placed"}
 
     @classmethod
     def of_rows(cls, roster: Roster, rows: Rows) -> "Ledger":
@@ -136,7 +143,7 @@ class Ledger:
             self,
             roster=self.roster.take(keep).as_two_arms(arm),
             losses={reason: lost[:, keep] for reason, lost in self.losses.items()},
-            follow_up=self.follow_up and self.follow_up.take(keep),
+            later_rows=self.later_rows and self.later_rows.take(keep),
             **arrays,
         )
 

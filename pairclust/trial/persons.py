@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.labels import Labels, identifiers
 from pairclust.exceptions import DesignError, counted, listing, note, row_labels, warn
@@ -19,8 +20,8 @@ def number_people(labels: Labels, cluster: Ints) -> Ints:
     unknown = (labels.codes < 0) & (cluster >= 0)
     if n := int(unknown.sum()):
         warn(
-            f"The person {labels.name!r} is missing in {counted(n, 'row')}. Each stays in, and "
-            "counts as a person of its own."
+            f"The {say('person')} {labels.name!r} is missing in {counted(n, 'row')}. Each stays "
+            f"in, and counts as {say('a person')} of its own."
         )
         key[unknown] = -2 - np.arange(n)
     return np.unique(key, return_inverse=True)[1]
@@ -93,12 +94,14 @@ def why_rows_are_not_people(trial: Trial) -> str:
         return ""
     if len(names.after) > 1:
         return (
-            f"adds up {len(names.after)} rounds of {names.time!r}, so a person counts once in "
-            "each. To count people, pass person= or fit one follow-up round with subset="
+            f"adds up {len(names.after)} rounds of {names.time!r}, so {say('a person')} counts "
+            f"once in each. To count {say('people')}, pass person= or fit one follow-up round with "
+            "subset="
         )
     if names.exposure:
         return (
             f"counts rows, and a row of time at risk ({names.exposure!r}) may be a total or one "
-            "of a person's several. If the rows are of single people, pass person="
+            f"of {say('a person')}'s several. If the rows are of single {say('people')}, pass "
+            "person="
         )
     return ""

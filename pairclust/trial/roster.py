@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
 from pairclust.estimators.sets import Sets, Strata
@@ -179,11 +180,11 @@ class Roster:
 
     def _name(self, g: int) -> str:
         if self.stratified and self.n_pairs == 1 and self.label is not None:
-            return f"cluster {show(self.label[g])}"
+            return f"{say('cluster')} {show(self.label[g])}"
         pair = f"{self.noun} {show(self.pair_labels[self.pair[g]])}"
         if self.label is None:
             return f"the {'treated' if self.treated[g] else 'control'} arm of {pair}"
-        return f"cluster {show(self.label[g])} of {pair}"
+        return f"{say('cluster')} {show(self.label[g])} of {pair}"
 
     def describe(self, which: Bools) -> str:
         """Name some clusters for a message."""

@@ -186,8 +186,9 @@ class Trial:
         """Keep only what is known of whole clusters."""
         baseline = self.baseline and replace(self.baseline, rows=None)
         ledger = self.ledger
-        if ledger is not None and ledger.follow_up is not None and self.rows is not None:
-            ledger = replace(ledger, follow_up=ledger.follow_up.without_rows())
+        if ledger is not None and ledger.later_rows is not None and self.rows is not None:
+            ledger = replace(ledger, later_rows=ledger.later_rows.without_rows())
+        ledger = ledger and replace(ledger, placed=None)
         return replace(self, rows=None, baseline=baseline, ledger=ledger)
 
     def take(self, keep: Bools) -> "Trial":

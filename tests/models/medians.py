@@ -6,9 +6,9 @@ from pairclust._tags import tagged
 from pairclust.estimators.ate import jackknife_of_arms
 from pairclust.fitting.weights import weighted_sets
 from pairclust.methods import Estimator, Method
-from pairclust.models.base import RowModel
-from pairclust.results.arms import for_each_arm
+from pairclust.models.base import RowModel, for_each_arm
 from pairclust.results.effect import RowResults
+from pairclust.results.wrapper import finished
 
 MEDIANS = Estimator("medians", "weighted medians", "each arm's inverse-probability-weighted median")
 NO_PAIRS = "A median is of a whole arm, and no pair has a share of it."
@@ -56,4 +56,4 @@ class PairedClusterMedians(RowModel):
         refits = np.array([medians(f[rows.cluster]) for f in sets.units.replicate_weights()])
         whole = np.array(medians(1))
         estimate = jackknife_of_arms(sets.units, whole, refits, 0.0, method.scale, sets.m - 1)
-        return RowResults(self, method, estimate, sets)._wrapped()
+        return finished(RowResults(self, method, estimate, sets))

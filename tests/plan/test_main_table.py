@@ -5,10 +5,11 @@ import re
 
 import docx
 import numpy as np
+import pandas as pd
 import pytest
 
 import pairclust as pc
-from pairclust.report.text.nouns import Nouns
+from pairclust._nouns import say, speaking_of
 from tests.helpers import AIPW, DESIGN, ate, cells, compiled, needs_latex, slow
 from tests.plan.test_report import manuscript, methods, no_plots, plan, trial, words  # noqa: F401
 
@@ -98,8 +99,8 @@ def test_the_flow_counts_who_received_the_treatment_among_all_allocated(n_arms):
         assert f"{came.loc[1, 'nunique']} clusters, {came.loc[1, 'size']} " in page
     with pytest.raises(pc.DesignError, match="must hold 1"):
         pc.design.consort(ate(data, control=0).fit(), received="x")
-    with pytest.raises(pc.DesignError, match="only those rows"):
-        pc.design.consort(ate(data, control=0, subset=data["x"] > 0).fit(), received="came")
+    some = pc.design.consort(ate(data, control=0, subset=data["x"] > 0).fit(), received="came")
+    assert some.table.loc["received the treatment"].iloc[-1] == data.query("x > 0")["came"].sum()
     assert "received" not in str(
         plan("y", control=0).run(data, blind=1, flow={"received": "came"}).flow
     )
@@ -130,7 +131,7 @@ def test_nouns_reach_the_whole_report_and_leave_the_users_words():
         for figure in report.figures.values()
         for own in figure.findobj(lambda artist: hasattr(artist, "get_text"))
     ]
-    shown = " ".join([manuscript(report), words(made), *drawn])
+    shown = " ".join([words(report), words(made), *drawn])
     for own in ("Young people", "A person of age", "Cluster headache", "(cluster)"):
         assert own in shown
         shown = shown.replace(own, "")
@@ -151,10 +152,54 @@ def test_nouns_reach_the_whole_report_and_leave_the_users_words():
     ],
 )
 def test_plurals_and_articles(nouns, expected):
-    assert Nouns.of(nouns).reworded("A cluster has people, in clusters.") == expected
+    with speaking_of(nouns):
+        assert say("A cluster has people, in clusters.") == expected
+    assert say("A cluster") == "A cluster"
 
 
 @pytest.mark.parametrize("nouns", ["school", {"school": "x"}, {"cluster": 3}, {"person": ["a"]}])
 def test_bad_nouns_are_refused(nouns):
     with pytest.raises((TypeError, ValueError), match="nouns"):
         pc.AnalysisPlan(treatment="treat", outcomes=["y"], nouns=nouns, **DESIGN)
+
+
+@pytest.mark.parametrize("form", ["assignment", "C", "dummies", "one arm"])
+def test_who_received_it_is_counted_however_the_arms_are_written(form):
+    data = trial(3).assign(came=lambda t: 1 * (t.index % 3 < t["treat"]))
+    data = data.assign(a=1 * (data["treat"] == 1), b=1 * (data["treat"] == 2))
+    clusters = data.groupby("cluster", as_index=False)[["pair", "treat"]].first()
+    drawn = pc.design.Assignment.from_table(clusters, id="cluster", treatment="treat", pairs="pair")
+    model = {
+        "assignment": lambda: pc.PairedClusterATE.from_formula(
+            "y ~ treat", data, assignment=drawn, control=0
+        ),
+        "dummies": lambda: ate(data, "y ~ a + b", treatment=["a", "b"]),
+    }.get(form, lambda: ate(data, "y ~ C(treat)", control=0))()
+    fit, came = model.fit(), data.groupby("treat")["came"].sum().tolist()
+    if form == "one arm":
+        fit, came = fit.arms[2], came[::2]
+    flow = pc.design.consort(fit, received="came")
+    assert flow.table.loc["received the treatment"].iloc[1:-2:2].tolist() == came
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_reasons_for_loss_come_from_a_column():
+    data = trial().assign(y=lambda t: t["y"].fillna(0).mask(t.index % 7 == 0))
+    # Those who have the outcome have no reason to give, whatever the column says.
+    data["why"] = np.array(["moved away", "refused ", None])[data.index % 3]
+    lost = data[data["y"].isna()].fillna({"why": "other"})
+    expected = pd.crosstab(lost["why"].str.strip(), lost["treat"])
+    report = plan("y").run(data, flow={"lost": "why"})
+    for flow in (report.flow, pc.design.consort(ate(data).fit(), lost="why")):
+        assert flow.losses.loc[expected.index].to_numpy().tolist() == expected.to_numpy().tolist()
+        assert flow.table.loc["reason: refused", ("total", "people")] == sum(
+            expected.loc["refused"]
+        )
+    assert "Reason: moved away" in words(report)
+    visits = pd.concat([data.assign(why=None, visit=1), data.assign(visit=2)]).assign(
+        id=lambda t: t.index
+    )
+    twice = pc.design.consort(ate(visits, person="id").fit(), lost="why")
+    assert twice.losses.equals(flow.losses)
+    with pytest.raises(pc.DesignError, match="categories"):
+        pc.design.consort(ate(data.assign(why=data.index)).fit(), lost="why")

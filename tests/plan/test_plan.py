@@ -227,7 +227,7 @@ def test_a_plan_in_words():
         "an index of walks and falls, standardized on the control arm",
         "weighted equally, with falls reversed",
         "as events over years. The effect is the rate ratio",
-        "Covariates, for visits. The effect will not be adjusted",
+        "For “visits”, the effect will not be adjusted",
         "Holm's method, within each group",
         "also compare cash with food",
     ):

@@ -106,7 +106,7 @@ def test_the_tables_are_those_of_the_separate_calls(no_plots, style, layout):
     assert {cell for row in cells(table)[1:] for cell in row[1:]} <= shown
     baseline = pc.baseline_table(data, ["x"], treatment="treat", tests=True, **DESIGN)
     pd.testing.assert_frame_equal(report.baseline.frame, baseline.frame)
-    assert "90% intervals" in words(made)
+    assert "90% confidence intervals" in words(made)
     assert "90% confidence intervals" in methods(report)
     assert eval(repr(made), vars(pc)) == made == pickle.loads(pickle.dumps(made))
 
@@ -136,7 +136,7 @@ def test_two_scales_a_crude_main_analysis_and_bounds(no_plots):
         "Adjusted difference",
     ]
     close(corrected.iloc[0], min(1, 2 * fits["crude"].pvalues.iloc[0]))
-    assert "“ill”, the crude analysis is the main one" in methods(report)
+    assert "“ill”, the main analysis is the crude one" in methods(report)
     assert "the risk ratio, with the risk difference beside it" in methods(report)
     for phrase in ("main analysis is the crude one", "difference will be shown", "from -9 to 9"):
         assert phrase in words(made)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import pairclust as pc
-from pairclust.porting import idioms
+from pairclust.results import lacking
 from tests.helpers import AIPW, DESIGN, ate, calibrated, close, iv, survival, text, tmle, two_stage
 
 
@@ -133,13 +133,13 @@ def test_an_empty_model_is_sent_to_the_icc(clinics):
     assert str(found) == str(pc.design.icc(clinics, "y", "cluster"))
 
 
-@pytest.mark.parametrize("name", idioms.MEMBERS)
+@pytest.mark.parametrize("name", lacking.MEMBERS)
 def test_a_missing_member_says_what_to_use(clinics, name):
     result = ate(clinics).fit()
     assert not hasattr(result, name)
     with pytest.raises(AttributeError) as caught:
         getattr(result, name)
-    assert idioms.MEMBERS[name] in str(caught.value)
+    assert lacking.MEMBERS[name] in str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_a_stepwise_formula_becomes_its_fits(villages, steps, sides, absorbed, m
         close(fit.params, ate(villages, f"y ~ treat {side}").fit(method=method).params)
 
 
-@pytest.mark.parametrize("name", [n for n, said in idioms.MEMBERS.items() if "Write: " in said])
+@pytest.mark.parametrize("name", [n for n, said in lacking.MEMBERS.items() if "Write: " in said])
 def test_the_members_of_pyfixest_get_ours(villages, name):
     for result in (recommended(villages), recommended(villages).subgroups("female")):
         with pytest.raises(AttributeError, match="Write: ") as caught:

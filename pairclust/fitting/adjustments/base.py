@@ -9,9 +9,11 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
-from pairclust.estimators.ate import inverse_probability_levels
+from pairclust.estimators.ate import Estimate, inverse_probability_levels
 from pairclust.estimators.randomization.statistics import Statistic
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 from pairclust.estimators.sets import Sets
+from pairclust.exceptions import DesignError
 from pairclust.methods import Method
 from pairclust.trial import Trial
 from pairclust.trial.roster import Roster
@@ -73,6 +75,9 @@ class Adjustment:
     through: ClassVar[str]
     # Whether it is fitted to the rows, and so can use each person's own baseline.
     of_rows: ClassVar[bool] = True
+    # Whether it changes the estimate at all, and whether a risk that it gives must be checked.
+    adjusts: ClassVar[bool] = True
+    extrapolates: ClassVar[bool] = False
 
     @classmethod
     def fit(cls, given: AdjustmentInput) -> Adjustment:
@@ -96,6 +101,33 @@ class Adjustment:
         The statistic compares whole arms if `of_arms`, and else the arms within each set.
         """
         raise NotImplementedError(f"{type(self).__name__} has no residuals for the exact test.")
+
+    def own_estimate(self, design: DesignBasedFit, outcome: Moments) -> Estimate | None:
+        """Return the estimate, if it is a coefficient and no contrast of the arms' `levels`."""
+        return None
+
+    @property
+    def own_df(self) -> float | None:
+        """The degrees of freedom, if they do not follow from the clusters' weights."""
+        return None
+
+    def refitted_slopes(self, design: DesignBasedFit) -> tuple[JackknifeUnits, Floats]:
+        """Return some units, and the covariates' coefficients: whole, and then without each."""
+        raise DesignError(
+            "Only least squares on the rows gives the covariates' coefficients: the default fit "
+            "without a family or weights for missing outcomes, or a difference by "
+            "fit(method='regression')."
+        )
+
+    @property
+    def standardized_levels(self) -> Floats | None:
+        """The arms' mean predictions, where those are what the effect contrasts."""
+        return None
+
+    @property
+    def weight_for_loss(self) -> float:
+        """The most people that one respondent stands for."""
+        return 1.0
 
     @property
     def only_null(self) -> bool:
@@ -137,6 +169,7 @@ class Crude(Adjustment):
     """No adjustment."""
 
     through = ""
+    adjusts = False
 
     @classmethod
     def of(cls, sets: Sets) -> Crude:
@@ -152,3 +185,9 @@ class Crude(Adjustment):
     ) -> Statistic:
         """Return the values as they are."""
         return crude.of_hajek() if of_arms else crude
+
+    def refitted_slopes(self, design: DesignBasedFit) -> tuple[JackknifeUnits, Floats]:
+        """Return none, in a fit that would have had them."""
+        if design.method.weighting != "aipw":
+            return super().refitted_slopes(design)
+        return design.sets.units, np.empty((1 + design.sets.units.n, 0))

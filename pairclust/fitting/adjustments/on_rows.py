@@ -10,6 +10,7 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Ints
 from pairclust.estimators.randomization.statistics import Statistic
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 from pairclust.estimators.refits.levels import about_levels, imbalance_in_levels
 from pairclust.estimators.refits.row_slopes import RowSlopes, about_set_means
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, Crude
@@ -50,6 +51,7 @@ class RowAdjustment(Adjustment):
     level: Ints | None = None
 
     through = ESTIMATORS["aipw"].adjusts_by
+    extrapolates = True
 
     @classmethod
     def fit(cls, given: AdjustmentInput) -> Adjustment:
@@ -90,6 +92,10 @@ class RowAdjustment(Adjustment):
     def adjusted_for(self) -> list[str]:
         """The covariates, and the strata's levels if those are removed."""
         return self.names if self.level is None else [*self.names, LEVELS]
+
+    def refitted_slopes(self, design: DesignBasedFit) -> tuple[JackknifeUnits, Floats]:
+        """Return those of the outcome."""
+        return design.sets.units, self.row_slopes[0].slopes
 
     def of_take_up(self) -> Adjustment:
         """Return the same adjustment with take-up as the outcome."""

@@ -13,6 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.randomization.statistics import Statistic
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 from pairclust.estimators.refits.row_slopes import about_set_means, solve_scaled
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, RewritableError, noting, plural, silenced
@@ -176,13 +177,26 @@ class SetRegression(Adjustment):
         df = sets.units.df(sets.weight * share_of_other_arm(sets))
         return cls([], np.empty((len(values), 0)), sets=sets, df=df, coefficients=refits)
 
-    def estimate(self, design: DesignBasedFit, outcome: Moments) -> Estimate:
+    def own_estimate(self, design: DesignBasedFit, outcome: Moments) -> Estimate:
         """Return the coefficient with its jackknife, beside the arms' crude means."""
         levels = _levels(design.sets, outcome) + outcome.offset
         derivative = max(design.method.scale.slope(levels))
         effect, refits = float(self.coefficients[0, 0, 0]), self.coefficients[1:, 0, 0]
         estimate = Estimate(effect, np.empty(0), self.df, levels[0], levels[1], derivative)
         return replace(estimate.jackknifed(self.sets.units, refits, refits), failed=self.failed)
+
+    @property
+    def own_df(self) -> float:
+        """Those of the regression's own loadings."""
+        return self.df
+
+    def refitted_slopes(self, design: DesignBasedFit) -> tuple[JackknifeUnits, Floats]:
+        """Return those of least squares."""
+        if not self.linear:
+            return super().refitted_slopes(design)
+        return self.sets.units, self.coefficients[
+            :, self.coefficients.shape[1] - len(self.names) :, 0
+        ]
 
     def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
         """Refuse: the coefficient is no contrast of two levels."""

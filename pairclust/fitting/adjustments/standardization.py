@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
@@ -147,9 +148,9 @@ def _warn_of_floor(given: AdjustmentInput, people: People, response: Floats) -> 
         clusters = np.bincount(people.cluster, low) > 0
         warn(
             f"The chance of having the outcome is under {FLOOR} for {counted(low.sum(), 'row')}, "
-            f"in {given.trial.roster.describe(clusters)}, and was raised to {FLOOR}. Few people "
-            "like them were seen, so their part of the estimate rests on the regression of the "
-            "outcome.",
+            f"in {given.trial.roster.describe(clusters)}, and was raised to {FLOOR}. Few "
+            f"{say('people')} like them were seen, so their part of the estimate rests on the "
+            "regression of the outcome.",
             InferenceWarning,
         )
 
@@ -189,6 +190,7 @@ class Standardized(RefitAdjustment):
         "a {} regression of the outcome on the treatment and the covariates, whose predictions "
         "under each arm are averaged over everyone (standardization)"
     )
+    extrapolates = True
 
     @classmethod
     def fit(cls, given: AdjustmentInput) -> Adjustment:
@@ -241,6 +243,16 @@ class Standardized(RefitAdjustment):
     def adjusted_for(self) -> list[str]:
         """The covariates, and the strata's levels if those are among them."""
         return [*self.names, LEVELS] if self.has_levels else self.names
+
+    @property
+    def standardized_levels(self) -> Floats:
+        """The arms' mean predictions."""
+        return self.refits[0] + self.offset
+
+    @property
+    def weight_for_loss(self) -> float:
+        """The most people that one respondent stands for."""
+        return self.largest_weight
 
     def crude_levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
         """Return the arms' means among those who have the outcome."""

@@ -1,5 +1,7 @@
 """The design-based average treatment effect."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from dataclasses import replace
 from operator import methodcaller
@@ -14,7 +16,6 @@ from pairclust.columns.formula import capture
 from pairclust.estimators import ate
 from pairclust.estimators.ate import CovType, Estimate, MethodName
 from pairclust.exceptions import DesignError, InferenceWarning, Note, RewritableError, noting, warn
-from pairclust.fitting.adjustments.standardization import Standardized
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import LACKS_WITH_STRATA, design_based_method
 from pairclust.fitting.families import canonical_family, describe_family, read_family
@@ -23,21 +24,22 @@ from pairclust.fitting.reassignment import Reassignment, reassignment_of
 from pairclust.fitting.variances import check_risks, effect_of
 from pairclust.methods import BaselineUse, Estimand, Method, Options, Setup
 from pairclust.models.ate.terms import interaction_results
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
 from pairclust.report.digits import number
 from pairclust.report.text.words import AVERAGES_OVER
-from pairclust.results.arms import for_each_arm
-from pairclust.results.bounds import bounds
+from pairclust.results.bounds import Bounds, BoundsMethod, bounds_of
 from pairclust.results.calls import call_of
-from pairclust.results.cautions.of_design import by_estimand, design_of, estimand_table, with_advice
-from pairclust.results.describing.slopes import slopes, slopes_frame
+from pairclust.results.cautions.of_design import design_cautions
+from pairclust.results.describing.slopes import slopes_frame
 from pairclust.results.describing.summary import SAME_WEIGHTS, Wording
 from pairclust.results.effect import RowResults
-from pairclust.results.interactions import InteractionResults
-from pairclust.results.sensitivity import sensitivity, tipping_point
+from pairclust.results.estimands import by_estimand, estimand_table
+from pairclust.results.fit import Fit
+from pairclust.results.sensitivity import TippingPoint, find_tipping_point, shifted_fit
+from pairclust.results.wrapper import finished
 from pairclust.scales import DIFFERENCE, ScaleName
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
@@ -88,10 +90,7 @@ class PairedClusterATE(RowModel):
     12
     """
 
-    _keeps_lone_clusters = True
-    _takes_strata = True
-    _compares = True
-    _missing = "weight"
+    _traits = Traits(keeps_lone_clusters=True, takes_strata=True, compares=True, missing="weight")
 
     @explaining_arrays
     @with_shared_keywords
@@ -125,7 +124,7 @@ class PairedClusterATE(RowModel):
         family: Any = None,
         missing: MissingOrWeighted = "drop",
         **keywords: Any,
-    ) -> "PairedClusterATE":
+    ) -> PairedClusterATE:
         """Make the model from a formula and a frame.
 
         Parameters
@@ -174,7 +173,7 @@ class PairedClusterATE(RowModel):
         population: Any = None,
         covariates: str | list[str] | None = None,
         **keywords: Any,
-    ) -> "PairedClusterATE":
+    ) -> PairedClusterATE:
         """Make the model from a table with one row for each cluster.
 
         Parameters
@@ -239,9 +238,9 @@ class PairedClusterATE(RowModel):
             change=methodcaller("given", family=other),
         )
 
-    def _method(self, options: Options, **setup: Any) -> Method:
+    def _method(self, options: Options) -> Method:
         """Where the weights for the lost rule something out, name the call without them."""
-        method = super()._method(options, **setup)
+        method = super()._method(options)
         if not self.trial.has_lost:
             return method
         call = call_of(self, method.options).given("missing")
@@ -308,30 +307,36 @@ class PairedClusterATE(RowModel):
             "use_t": use_t,
             "baseline": baseline,
         }
+        resolved = self._method(options)
         if self.trial.moderators:
-            return interaction_results(self, self._method(options), self._all_arms)._wrapped()
+            return finished(interaction_results(self, resolved, self._all_arms))
         with noting() as notes:
-            design = design_of(self, options)
+            design = DesignBasedFit.of(
+                self.trial, resolved, self.learner, self.family, self._all_arms
+            )
         check_risks(design, self.trial)
         estimate = effect_of(design, self.trial)
-        return with_advice(ATEResults(self, design, estimate, notes))
+        result = ATEResults(self, design, estimate, notes)
+        return finished(result, design_cautions(Fit(result)))
 
-    @classmethod
-    def _of_same_rows(cls, trial: Trial) -> "PairedClusterATE":
-        """Make the model of a trial that another model has read, for advice to quote its fit."""
-        columns = trial.covariates + trial.columns.get("cluster_covariates", ())
-        if trial.rows is not None and trial.unobserved != "none":
-            rows = trial.require_rows("A refit")
-            trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
-        return cls._of(replace(trial, columns={"covariates": columns}, means={}))
 
-    @classmethod
-    def _of_assignment(cls, trial: Trial, complier_model: RowModel) -> "PairedClusterATE":
-        """Make the model of the effect of assignment that lies behind a complier effect."""
-        names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
-        model = cls._of(replace(trial, names=names, take_up=None), learner=complier_model.learner)
-        model.data.labelled = complier_model.data.labelled
-        return model
+def model_of_same_rows(trial: Trial) -> PairedClusterATE:
+    """Make the model of a trial that another model has read, for advice to quote its fit."""
+    columns = trial.covariates + trial.columns.get("cluster_covariates", ())
+    if trial.rows is not None and trial.unobserved != "none":
+        rows = trial.require_rows("A refit")
+        trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
+    return PairedClusterATE._of(replace(trial, columns={"covariates": columns}, means={}))
+
+
+def model_of_assignment(trial: Trial, complier_model: RowModel) -> PairedClusterATE:
+    """Make the model of the effect of assignment that lies behind a complier effect."""
+    names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)
+    model = PairedClusterATE._of(
+        replace(trial, names=names, take_up=None), learner=complier_model.learner
+    )
+    model.data.labelled = complier_model.data.labelled
+    return model
 
 
 @tagged("ATEResults")
@@ -340,16 +345,103 @@ class ATEResults(RowResults):
 
     _meta_model = PairedClusterMeta
 
-    sensitivity = sensitivity
-    tipping_point = tipping_point
-    bounds = bounds
-    slopes = property(slopes)
-    slopes_frame = slopes_frame
-
     def __init__(
         self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]
     ) -> None:
         super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
+
+    @property
+    def slopes(self) -> pd.Series:
+        """The covariates' coefficients in the default fit; see `slopes_frame`."""
+        return self.slopes_frame()["estimate"].rename(None)
+
+    def slopes_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the covariates' coefficients, with their errors from the jackknife's refits.
+
+        They are those of least squares with an intercept for each set, on the scale of the outcome.
+        They are associations, and not effects.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            By covariate, the columns of `summary_frame`.
+        """
+        return slopes_frame(self._design, alpha, self.use_t)
+
+    def sensitivity(self, treated: float = 0, control: float = 0) -> ATEResults:
+        """Fit again, with each missing outcome at its cluster's observed mean plus a shift.
+
+        Everyone who has a row then counts in the weights, so that even with no shift the estimate
+        can differ a little from the fit's. A cluster with no outcome at all is left out, with a
+        warning.
+
+        With ``missing="weight"``, each lies that far above its prediction instead. No shift then
+        gives the fit itself.
+
+        Parameters
+        ----------
+        treated, control : float
+            What the missing outcomes of each arm lie above the observed ones, in the outcome's
+            units.
+
+        Returns
+        -------
+        ATEResults
+        """
+        return shifted_fit(Fit(self), treated, control)
+
+    def tipping_point(self, alpha: float = 0.05) -> TippingPoint:
+        """Find the shifts of `sensitivity` at which significance, or the sign, changes.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the test.
+
+        Returns
+        -------
+        TippingPoint
+            It prints, and has ``treated``, ``control``, ``frame`` and ``plot()``.
+        """
+        return find_tipping_point(Fit(self), alpha)
+
+    def bounds(self, method: BoundsMethod, limits: tuple[float, float] | None = None) -> Bounds:
+        """Bound the effect, whatever the missing outcomes are.
+
+        Everyone who has a row counts, also in a cluster with no outcome at all. The fit's estimand
+        and covariates are kept. Lee's bounds compare whole arms, as the default fit does, with the
+        jackknife.
+
+        Parameters
+        ----------
+        method : {"manski", "lee"}
+            Fill in the worst and the best value; or trim the arm that responded more, which assumes
+            that treatment moves response only one way.
+        limits : (float, float), optional
+            For ``"manski"``, the range of the outcome; 0 and 1 if it is binary.
+
+        Returns
+        -------
+        Bounds
+            With ``lower``, ``upper`` and ``conf_int()``. It prints its assumption.
+
+        References
+        ----------
+        Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp bounds on
+        treatment effects. *Review of Economic Studies* 76, 1071-1102.
+
+        Manski, C. F. (1990). Nonparametric bounds on treatment effects. *American Economic Review*
+        80, 319-323.
+
+        Imbens, G. W. and Manski, C. F. (2004). Confidence intervals for partially identified
+        parameters. *Econometrica* 72, 1845-1857.
+        """
+        return bounds_of(Fit(self), method, limits)
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
@@ -381,7 +473,7 @@ class ATEResults(RowResults):
             standard error is only an upper bound, and whom the effect is averaged over. CATE
             (the cluster average effect) and PATE need population sizes.
         """
-        fits = by_estimand(self)
+        fits = by_estimand(Fit(self))
         return estimand_table(fits, alpha).assign(averages_over=[AVERAGES_OVER[n] for n in fits])
 
     @property
@@ -439,8 +531,8 @@ class ATEResults(RowResults):
         return np.sqrt([ate.lower_bound_variance(self._sets, trial.outcome.variance, sampled)])
 
     def _with_own_facts(self, effect: Effect) -> Effect:
-        if effect.weights_for_loss and isinstance(self._adjustment, Standardized):
-            effect = replace(effect, largest_weight=self._adjustment.largest_weight)
+        if effect.weights_for_loss:
+            effect = replace(effect, largest_weight=self._design.adjustment.weight_for_loss)
         if self.estimand == "CATE":
             with suppress(DesignError):
                 return replace(effect, se_lower=float(self.bse_lower[0]))
@@ -448,8 +540,8 @@ class ATEResults(RowResults):
 
     def _wording(self, alpha: float) -> Wording:
         facts = []
-        if isinstance(adjustment := self._adjustment, Standardized):
-            control, treated = (number(level + adjustment.offset) for level in adjustment.refits[0])
+        if (standardized := self._design.adjustment.standardized_levels) is not None:
+            control, treated = map(number, standardized)
             of = "changes" if self._method.baseline == "change" else "levels"
             facts.append(("Standardized", f"the effect contrasts the {of} {treated} and {control}"))
         levels = "of those who have the outcome" if self.model.trial.has_lost else SAME_WEIGHTS

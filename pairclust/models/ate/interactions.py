@@ -317,9 +317,7 @@ def fit_interactions(
     trial, sets, weight = given.trial, given.sets, row_weights(given.trial, given.sets.weight)
     adjustment, of_levels = _adjustment(given, basis, weight)
     design = DesignBasedFit(method, sets, adjustment)
-    slopes = np.empty((len(of_levels), 0))
-    if isinstance(adjustment, RowAdjustment):
-        slopes = adjustment.row_slopes[0].slopes
+    slopes = adjustment.refitted_slopes(design)[1]
 
     columns = _sorted_columns(trial, design, basis, weight)
     scale = np.linalg.norm(columns[:q], axis=1)

@@ -1,5 +1,7 @@
 """Name the terms of an interaction, and make their result."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import replace
 

@@ -13,10 +13,9 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.randomization.assignments import AssignmentCount
-from pairclust.estimators.randomization.statistics import Statistic
-from pairclust.exceptions import DesignError, Note, warn
+from pairclust.exceptions import Note, warn
+from pairclust.fitting.adjustments.on_pairs import full_rank
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
-from pairclust.fitting.pair_regression import full_rank
 from pairclust.methods import Options
 from pairclust.models.base import is_labelled
 from pairclust.models.meta.given_effects import read_effects
@@ -30,26 +29,19 @@ from pairclust.report.text.summary import Report
 from pairclust.results.base import PairResults
 from pairclust.results.cautions import coverage
 from pairclust.results.cautions.quoting import figures
-from pairclust.results.comparison import methods
-from pairclust.results.comparison.methods import MethodRows
-from pairclust.results.comparison.table import plot_comparison
-from pairclust.results.comparison.usual_models import mixed_row, regression_rows
+from pairclust.results.comparison.methods import (
+    comparison_frame,
+    plot_comparison,
+    rows_of_meta,
+)
 from pairclust.results.describing.forest import pair_lines
-from pairclust.results.meta_analysis import MetaMethod
+from pairclust.results.meta_analysis import META_METHODS, MetaMethod, require_mean_only
 from pairclust.results.model import PairModel
 from pairclust.results.randomization import PermutationTest, choose_exact
+from pairclust.results.wrapper import finished
 from pairclust.scales import SCALES, Scale
-from pairclust.trial.roster import Roster
 
 Interval = Literal["default", "wald", "profile"]
-
-_METHODS = {
-    "fixed": "fixed effect",
-    "dl": "DerSimonian-Laird",
-    "ml": "maximum likelihood",
-    "reml": "REML",
-    "bayes": "Bayes, uniform shrinkage prior",
-}
 
 
 _NORMAL = "The normal interval is too narrow with fewer than about 30 pairs."
@@ -151,7 +143,7 @@ class PairedClusterMeta(PairModel):
         if check_flag("knapp_hartung", knapp_hartung) and method == "bayes":
             raise ValueError("knapp_hartung does not apply to method='bayes'.")
         result = MetaResults(self, method, knapp_hartung)
-        return result._wrapped(_cautions(self))
+        return finished(result, _cautions(self))
 
 
 @tagged("MetaResults")
@@ -277,10 +269,6 @@ class MetaResults(PairResults):
             return np.array(limits) * core.unit
         return super().conf_int(alpha)
 
-    def _require_mean_only(self, what: str) -> None:
-        if not (self.model.exog == 1).all():
-            raise ValueError(f"{what} is for the pooled effect. Fit without regressors.")
-
     def permutation_test(
         self, exact: bool | None = None, n_draws: int = 10_000, rng: Seed = 0
     ) -> PermutationTest:
@@ -301,7 +289,7 @@ class MetaResults(PairResults):
         -------
         PermutationTest
         """
-        self._require_mean_only("permutation_test()")
+        require_mean_only(self.model, "permutation_test()")
         core = self.model._two_level
         m = self.nobs
         exact = choose_exact(exact, AssignmentCount(m), 14, 20)
@@ -339,39 +327,32 @@ class MetaResults(PairResults):
             ``estimate``, ``se``, ``lower``, ``upper``, ``tau2`` and ``pvalue`` by method; NaN
             where a method has no such figure.
         """
-        rows = self._comparison_rows(mixedlm, regression, alpha, rng)
-        return methods.table(rows, self._scales[0])
+        rows = rows_of_meta(self.model, mixedlm, regression, alpha, rng)
+        return comparison_frame(rows, self._scales[0])
 
-    plot_comparison = plot_comparison
+    def plot_comparison(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        mixedlm: bool = False,
+        regression: bool = False,
+        labels: ColumnLabels = None,
+    ) -> Any:
+        """Plot the estimates and intervals of `comparison_table` as a forest.
 
-    def _comparison_rows(
-        self, mixedlm: bool, regression: bool, alpha: float, rng: Seed, reml: bool = False
-    ) -> MethodRows:
-        self._require_mean_only("compare()")
-        effects = self.model.endog
-        m = self.nobs
-        treated = np.arange(2 * m) % 2 == 1
-        roster = Roster.of(np.arange(2 * m) // 2, treated, None, np.arange(m))
-        sets = roster.weighted(np.ones(2 * m))
-        values = np.column_stack([np.repeat(effects, 2) * treated, treated])
-        statistic = Statistic(sets, values, "equal", 1e-14 * np.abs(effects).max())
-        # Beside Knapp and Hartung's t test, the plain mean gets its own.
-        rows = methods.mean_rows(effects, None, statistic, roster, reml, alpha, rng)
-        rows |= methods.two_level_rows(self.model, alpha, rng, reml)
-        if mixedlm:
-            if self.model.trial is None or self._scales[0].is_ratio:
-                raise DesignError("compare(mixedlm=True) needs individual rows, and differences.")
-            rows["mixedlm"] = mixed_row(self.model.trial, alpha)
-        if check_flag("regression", regression):
-            if self.model.trial is None:
-                raise DesignError("compare(regression=True) needs individual rows.")
-            baseline = None if self.model.trial.baseline is None else "ancova"
-            if self.model.kind == "change":
-                baseline = "change"
-            rows = methods.with_verdicts(rows)
-            rows["mean"]["note"] = "valid only with many pairs"
-            rows |= regression_rows(self.model.trial, self._scales[0], baseline, alpha)
-        return rows
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        alpha, mixedlm, regression, labels
+            As in `comparison_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_comparison(self, ax, alpha, mixedlm, regression, labels)
 
     def plot_forest(
         self,
@@ -435,16 +416,12 @@ class MetaResults(PairResults):
         outcome = DisplayLabels(labels, value_labels).column(self.model.endog_names)
         return diagnostics.dependence({"pairs": points}, outcome, log_label(self._scales), ax)
 
-    def _name(self) -> str:
-        name = _METHODS[self.method]
-        return name[0].upper() + name[1:] + " with Knapp-Hartung" * self.knapp_hartung
-
     def _report(self, alpha: float) -> Report:
         model = self.model
         interval = "posterior quantiles" if self.method == "bayes" else "normal"
         left = [
             ("Dep. Variable", model.endog_names),
-            ("Method", _METHODS[self.method]),
+            ("Method", META_METHODS[self.method]),
             ("Interval", f"Knapp-Hartung, {self.df_resid} df" if self.use_t else interval),
             (
                 "Pair effects",

@@ -21,19 +21,19 @@ from pairclust.exceptions import (
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.record import record_of, terms_of, with_levels
 from pairclust.methods import ESTIMATORS, BaselineAsCovariate, Estimand, Method, Options, Setup
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.quantile.fit import QuantileFit, fit_quantiles
 from pairclust.porting.idioms import explaining_arrays, explaining_fit
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.plots import arm_plots
 from pairclust.report.text import words
 from pairclust.report.text.clauses import TWO_DISTRIBUTIONS, sentence
-from pairclust.results.arms import for_each_arm
 from pairclust.results.calls import UsersCall
-from pairclust.results.describing.attrition import attrition, attrition_notes
+from pairclust.results.describing.attrition import attrition_notes, attrition_table
 from pairclust.results.describing.summary import Wording
 from pairclust.results.one_fit import FitResults
 from pairclust.results.stacking import ScoredEffect, scores_by_cluster
+from pairclust.results.wrapper import finished
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
 from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
@@ -100,9 +100,9 @@ class PairedClusterQuantile(RowModel):
     ['treat:q[0.25]', 'treat:q[0.75]']
     """
 
-    _refused_keywords = ("trials", "exposure")
-    _keeps_lone_clusters = True
-    _takes_strata = True
+    _traits = Traits(
+        refused_keywords=("trials", "exposure"), keeps_lone_clusters=True, takes_strata=True
+    )
 
     @explaining_arrays
     @with_shared_keywords
@@ -240,13 +240,13 @@ class QuantileResults(FitResults):
                 effect = replace(effect, name=f"{effect.name}:q[{q[j]:.10g}]", term=name)
             by_cluster = None if finer is None else finer[:, j]
             members.append(ScoredEffect.of(trial, effect, scores[:, j], test, "", by_cluster))
-        return cls(model, members, method, notes + cautions)._wrapped()
+        return finished(cls(model, members, method, notes + cautions))
 
     @property
     def quantiles(self) -> pd.DataFrame:
         """By effect, its ``q`` and the ``control`` and ``treated`` quantiles, not adjusted."""
         effects = self._bare_records()
-        q = np.repeat(self._options["q"], len(self._comparisons()))
+        q = np.repeat(self._options["q"], len(self._fits) or 1)
         levels = [[arm.mean for arm in (e.control, e.treated) if arm] for e in effects]
         return pd.DataFrame(
             np.column_stack([q, levels]), self.model.exog_names, ["q", "control", "treated"]
@@ -257,10 +257,10 @@ class QuantileResults(FitResults):
         if self._fits:
             label = show(next(iter(self._fits)))
             raise DesignError(f"Each arm has its own losses: result.arms[{label}].attrition().")
-        return attrition(self, alpha)
+        return attrition_table(self.model.trial, self._method, alpha)
 
     def _wording(self, alpha: float) -> Wording:
-        notes = [sentence(TWO_DISTRIBUTIONS), *attrition_notes(self)]
+        notes = [sentence(TWO_DISTRIBUTIONS), *attrition_notes(self.model.trial, self._method)]
         if self._members[0].effect.covariates:
             notes.append(
                 "The effects are adjusted for the covariates; the arms' quantiles are not."

@@ -15,17 +15,21 @@ from pairclust.exceptions import DesignError
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.methods import ESTIMATORS, Estimand, Method, Options, Setup
-from pairclust.models.base import RowModel, is_labelled
-from pairclust.models.survival.curve_results import curves, plot_survival
+from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
+from pairclust.models.survival.curves import CurveKind, curves_frame, plot_survival
 from pairclust.models.survival.fit import SurvivalFit, fit_survival, read_at
 from pairclust.models.survival.risk_sets import Measure
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.text.facts import endpoint_facts
-from pairclust.results.arms import ArmsResults, for_each_arm
-from pairclust.results.cautions.of_design import by_estimand, estimand_table, with_advice
+from pairclust.results.arms import ArmsResults
+from pairclust.results.cautions.of_design import design_cautions
 from pairclust.results.describing.summary import SAME_WEIGHTS, Wording
 from pairclust.results.effect import RowResults
+from pairclust.results.estimands import by_estimand, estimand_table
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 from pairclust.scales import ScaleName
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
@@ -61,12 +65,53 @@ def _keywords(given: dict[str, Any], **own: Any) -> Keywords:
     return Keywords.of(given, **own)
 
 
-@tagged("SurvivalArmsResults")
-class SurvivalArmsResults(ArmsResults):
-    """The effect of each arm on the time to an event, with the curves of all arms."""
+class WithCurves:
+    """The curves of a fit of two arms or of several."""
 
-    curves = property(curves)
-    plot_survival = plot_survival
+    @property
+    def curves(self) -> pd.DataFrame:
+        """Each arm's curve, with the effect's weights and not adjusted for covariates.
+
+        There is a row for time 0, for each time of an event, and for the end of follow-up. The
+        columns are ``arm``, ``time``, the counts ``at_risk`` and ``events``, the ``risk`` by that
+        time with its jackknife ``se`` and pointwise 95% ``lower`` and ``upper``, and ``survival``,
+        1 less the risk.
+        """
+        return curves_frame(Fit(self))
+
+    def plot_survival(
+        self,
+        ax: Any = None,
+        kind: CurveKind | None = None,
+        alpha: float = 0.05,
+        *,
+        labels: ColumnLabels = None,
+        value_labels: ValueLabels = None,
+    ) -> Any:
+        """Plot each arm's curve with its pointwise band, above the numbers at risk.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        kind : {"survival", "risk"}, optional
+            The share without the event, or the cumulative risk. The default is survival, and with
+            competing events the risk.
+        alpha : float
+            0.05 gives 95% bands.
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_survival(Fit(self), ax, kind, alpha, DisplayLabels(labels, value_labels))
+
+
+@tagged("SurvivalArmsResults")
+class SurvivalArmsResults(ArmsResults, WithCurves):
+    """The effect of each arm on the time to an event, with the curves of all arms."""
 
 
 @tagged("PairedClusterSurvival")
@@ -107,11 +152,13 @@ class PairedClusterSurvival(RowModel):
     11
     """
 
-    _arms_results = SurvivalArmsResults
-    _required_keywords = ("status",)
-    _refused_keywords = _NOT_OF_TIMES
-    _keeps_lone_clusters = True
-    _takes_strata = True
+    _traits = Traits(
+        arms_results=SurvivalArmsResults,
+        required_keywords=("status",),
+        refused_keywords=_NOT_OF_TIMES,
+        keeps_lone_clusters=True,
+        takes_strata=True,
+    )
 
     @explaining_arrays
     @with_shared_keywords
@@ -252,12 +299,14 @@ class PairedClusterSurvival(RowModel):
         }
         method = self._method(options)
         if at is not None:
-            method = self._method(options | {"at": read_at(self.trial, at)})
-        return with_advice(SurvivalResults(self, fit_survival(self.trial, method)))
+            at = read_at(self.trial, at)
+            method = replace(method, at=at, options=method.options | {"at": at})
+        result = SurvivalResults(self, fit_survival(self.trial, method))
+        return finished(result, design_cautions(Fit(result)))
 
 
 @tagged("SurvivalResults")
-class SurvivalResults(RowResults):
+class SurvivalResults(RowResults, WithCurves):
     """The fitted effect on the time to an event.
 
     `control_mean` and `treated_mean` are the arms' crude risks or restricted means, and for the
@@ -268,9 +317,6 @@ class SurvivalResults(RowResults):
     measure, at
         The options of the fit.
     """
-
-    curves = property(curves)
-    plot_survival = plot_survival
 
     def __init__(self, model: PairedClusterSurvival, fit: SurvivalFit) -> None:
         design = fit.design
@@ -290,7 +336,7 @@ class SurvivalResults(RowResults):
 
     def estimands(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refit under every estimand that the data allow, as `ATEResults.estimands` does."""
-        return estimand_table(by_estimand(self), alpha)
+        return estimand_table(by_estimand(Fit(self)), alpha)
 
     def _wording(self, alpha: float) -> Wording:
         what = "rates of events" if self.measure == "hazard" else f"{self._record.quantity}s"

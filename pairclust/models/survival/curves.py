@@ -1,14 +1,25 @@
 """Each arm's curve of the risk over time, with pointwise intervals that allow for the design."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from pairclust._options import check_option
 from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
+from pairclust.fitting.degrees_of_freedom import degrees_of
+from pairclust.fitting.inference import critical
+from pairclust.models.survival import plot
 from pairclust.models.survival.fit import as_in_the_data, spells_of
+from pairclust.models.survival.plot import Curve
 from pairclust.models.survival.risk_sets import risk_curves
+from pairclust.report.labels import DisplayLabels
+from pairclust.report.plots.arm_plots import arm_names
+from pairclust.report.text import words
+from pairclust.results.fit import Fit
 from pairclust.trial import Trial
 from pairclust.trial.rows import Rows
 
@@ -24,7 +35,7 @@ def _before(values: Floats, count: Floats, times: Floats, side: Any = "left") ->
     return np.append(0, np.cumsum(count[order]))[np.searchsorted(values[order], times, side)]
 
 
-def numbers_at_risk(trial: Trial, treated: bool, times: Floats) -> Floats:
+def _numbers_at_risk(trial: Trial, treated: bool, times: Floats) -> Floats:
     """Count, without weights, those of an arm who have entered before each time and not left."""
     rows = _of_arm(trial, treated)
     times = as_in_the_data(trial, times)
@@ -42,7 +53,7 @@ def _limits(risk: Floats, se: Floats, critical_value: float) -> list[Floats]:
     return [np.where(inside, 1 - free**power, risk) for power in (1 / factor, factor)]
 
 
-def curves_of(trial: Trial, sets: Sets, critical_value: float) -> list[pd.DataFrame]:
+def _of_both_arms(trial: Trial, sets: Sets, critical_value: float) -> list[pd.DataFrame]:
     """Return the control's and the treated curve, with intervals of a `critical_value`."""
     trial.require_rows("A survival curve")
     spells = spells_of(trial, sets, sets.inverse_weight(), np.inf, competing=True)
@@ -61,7 +72,7 @@ def curves_of(trial: Trial, sets: Sets, critical_value: float) -> list[pd.DataFr
         columns = {
             "arm": label,
             "time": times,
-            "at_risk": numbers_at_risk(trial, bool(arm), times).astype(int),
+            "at_risk": _numbers_at_risk(trial, bool(arm), times).astype(int),
             "events": np.diff(events, prepend=0).astype(int),
             "risk": risk,
             "se": se,
@@ -71,3 +82,48 @@ def curves_of(trial: Trial, sets: Sets, critical_value: float) -> list[pd.DataFr
         }
         frames.append(pd.DataFrame(columns))
     return frames
+
+
+CurveKind = Literal["survival", "risk"]
+
+
+def _curves(fits: list[Fit], alpha: float) -> list[Curve]:
+    """Return the control's curve, from the comparison that has the most sets, and each arm's."""
+    controls, treated = [], []
+    for fit in fits:
+        trial = fit.trial
+        # The curves are not adjusted, so they keep the degrees of freedom that covariates took.
+        crude = replace(fit.design, adjustment=replace(fit.design.adjustment, df_used=0.0))
+        df = degrees_of(crude).design
+        frames = _of_both_arms(trial, fit.sets, critical(alpha, df, fit.result.use_t))
+        controls.append(Curve("Control", frames[0], partial(_numbers_at_risk, trial, False)))
+        treated.append(Curve("Treated", frames[1], partial(_numbers_at_risk, trial, True)))
+    return [controls[max(range(len(fits)), key=lambda j: fits[j].result.n_pairs)], *treated]
+
+
+def curves_frame(fit: Fit) -> pd.DataFrame:
+    """Each arm's curve, with the effect's weights and not adjusted for covariates."""
+    frames = [curve.frame for curve in _curves(fit.comparisons(), 0.05)]
+    return pd.concat(frames, ignore_index=True)
+
+
+def plot_survival(
+    fit: Fit, ax: Any, kind: CurveKind | None, alpha: float, labels: DisplayLabels
+) -> Any:
+    """Plot each arm's curve with its pointwise band, above the numbers at risk."""
+    fits = fit.comparisons()
+    effects = labels.effects([own.record for own in fits])
+    endpoint = effects[0].require_endpoint()
+    if kind is None:
+        kind = "risk" if endpoint.competing else "survival"
+    check_option("kind", kind, CurveKind)
+    named = [
+        replace(curve, name=name)
+        for curve, name in zip(_curves(fits, alpha), arm_names(effects), strict=True)
+    ]
+    xlabel = f"{effects[0].outcome} (days)" if endpoint.in_days else effects[0].outcome
+    ylabel = "Cumulative risk" if kind == "risk" else "Event-free"
+    # A column such as "died" is no noun, so it stands in brackets.
+    if event := words.event_name(endpoint, nameless=""):
+        ylabel += f" ({event})"
+    return plot.draw(named, kind == "risk", xlabel, ylabel, ax)

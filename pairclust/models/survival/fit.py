@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._options import check_number
 from pairclust._typing import Floats
 from pairclust.columns.times import matched
@@ -19,7 +20,6 @@ from pairclust.exceptions import (
     noting,
     silenced,
 )
-from pairclust.fitting.adjustments.base import Crude
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
@@ -156,8 +156,8 @@ def _check_entry(rows: Rows, spells: Spells) -> None:
         return
     if (first := rows.entry.min()) > 0:
         note(
-            f"No one is at risk until {first:g}, so the curves describe the people who had no "
-            "event by then."
+            f"No one is at risk until {first:g}, so the curves describe the {say('people')} who "
+            "had no event by then."
         )
     ended = ((spells.table.event_free < 1e-12) & (spells.table.at_risk > 0)).any(axis=0)
     if ended.any():
@@ -225,7 +225,7 @@ def _adjusted(
     if trial.covariates:
         trial = _with_outcome(trial, _influence(spells, measure, at, levels[0, 1]))
     design = DesignBasedFit.of(trial, method)
-    if isinstance(design.adjustment, Crude):
+    if not design.adjustment.adjusts:
         return design, levels
     # The jackknife refits the slopes, and holds the rows' influence values fixed.
     nothing = replace(trial.outcome, centred=np.zeros(len(trial.roster)))

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._options import check_flag, check_option
 from pairclust._progress import with_progress
 from pairclust._tags import tagged
@@ -34,15 +35,16 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.base import RowModel, for_each_arm, is_labelled
 from pairclust.models.tmle import targeting
 from pairclust.models.tmle.targeting import Target
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
-from pairclust.results.arms import for_each_arm
 from pairclust.results.cautions import coverage
 from pairclust.results.describing.summary import Wording
 from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 from pairclust.scales import Scale, ScaleName, scale_of
 from pairclust.trial.reading import inputs
 from pairclust.trial.reading.covariate_gaps import INDICATORS
@@ -390,7 +392,7 @@ class PairedClusterTMLE(RowModel):
             estimate = estimate.jackknifed(sets.units, refits, linear)
         used = {"outcome": outcome.names, "propensity": propensity.names}
         result = TMLEResults(self, method, estimate, sets, notes, used, record)
-        return result._wrapped(coverage.too_few_for_t(result))
+        return finished(result, coverage.too_few_for_t(Fit(result)))
 
     def _check_fits(
         self, fits: tuple[targeting.Nuisance, ...], outcome: Regressors, propensity: Regressors
@@ -484,7 +486,7 @@ class TMLEResults(RowResults):
             facts.append(("Censoring", f"{kept}; modelled on {', '.join(dict.fromkeys(terms))}"))
         notes, tables = [], []
         if trial.population is not None:
-            notes.append("Population sizes are not used: each cluster counts once.")
+            notes.append(say("Population sizes are not used: each cluster counts once."))
         if self._risks is not None:
             names = [
                 f"{role}: {name}{' (chosen)' if best else ''}"
@@ -492,5 +494,5 @@ class TMLEResults(RowResults):
             ]
             risks = pd.DataFrame({"risk": [row[2] for row in self._risks]}, index=names)
             tables.append(risks.rename_axis("cross-validated choice"))
-        levels = "targeted, with each cluster weighted equally"
+        levels = say("targeted, with each cluster weighted equally")
         return Wording("Matched-Pair Targeted Effect", levels, facts, notes, tables)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.columns.formula import capture
@@ -31,17 +32,18 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
-from pairclust.models.ate import PairedClusterATE
-from pairclust.models.base import RowModel, is_labelled
+from pairclust.models.ate import PairedClusterATE, model_of_same_rows
+from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.two_stage.stage_one import FirstStage, learn, regress
 from pairclust.models.two_stage.summaries import residuals
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
-from pairclust.results.arms import for_each_arm
 from pairclust.results.cautions import coverage
 from pairclust.results.describing.summary import Wording
 from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
+from pairclust.results.wrapper import finished
 from pairclust.scales import ODDS_RATIO, Scale, ScaleName, scale_of
 from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
@@ -109,9 +111,7 @@ class PairedClusterTwoStage(RowModel):
 
     family: Any
     learner: Any
-    _averages_covariates = False
-    _takes_strata = True
-    _compares = True
+    _traits = Traits(averages_covariates=False, takes_strata=True, compares=True)
 
     @explaining_arrays
     @with_shared_keywords
@@ -140,7 +140,7 @@ class PairedClusterTwoStage(RowModel):
 
     def _design_based(self) -> PairedClusterATE:
         """Return `PairedClusterATE` of the same rows, for advice to quote."""
-        return PairedClusterATE._of_same_rows(self.trial)
+        return model_of_same_rows(self.trial)
 
     @classmethod
     @explaining_formula
@@ -210,7 +210,7 @@ class PairedClusterTwoStage(RowModel):
             only = ", or only events," if scale == ODDS_RATIO else ""
             warn(
                 f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
-                "the events of every cluster."
+                f"the events of every {say('cluster')}."
             )
         # Risks count people, so that the scale of sampling weights does not matter.
         size = trial.size if trial.names.exposure else trial.count
@@ -283,11 +283,12 @@ class PairedClusterTwoStage(RowModel):
         result = TwoStageResults(
             self, method, estimate, sets, values, stage.covariates, stage.notes + notes
         )
-        return result._wrapped(
-            coverage.too_few_for_t(result)
+        return finished(
+            result,
+            coverage.too_few_for_t(Fit(result))
             + _better_as_strata(trial)
-            + coverage.few_events(result)
-            + coverage.imbalanced(result, stage.of_clusters)
+            + coverage.few_events(Fit(result))
+            + coverage.imbalanced(Fit(result), stage.of_clusters),
         )
 
 
@@ -342,10 +343,10 @@ class TwoStageResults(RowResults):
         if self.model.learner is not None:
             notes.append("With a learner, the randomization test is approximate.")
         if self.model.trial.population is not None:
-            notes.append("Population sizes are not used: each cluster counts once.")
+            notes.append(say("Population sizes are not used: each cluster counts once."))
         return Wording(
             "Two-Stage Cluster-Level Analysis",
-            "of the cluster means, "
+            say("of the cluster means, ")
             + (
                 "with the strata weighted as in the effect"
                 if self._method.estimator.by_precision

@@ -8,7 +8,7 @@ from typing import Any
 from pairclust.report.formats import word
 from pairclust.report.formats.markup import one_line, to_html, wrap
 from pairclust.report.formats.parts import Heading, Part, Picture
-from pairclust.report.table import ReportTable
+from pairclust.report.table import ReportTable, cells_of
 
 _WIDTH = 100
 _CSS = """
@@ -37,7 +37,7 @@ def _html(part: Part) -> str:
     if isinstance(part, Heading):
         return f"<h{part.level + 1}>{to_html(part.text)}</h{part.level + 1}>"
     if isinstance(part, ReportTable):
-        return _captioned(part.title, part._grid.html(), part.notes)
+        return _captioned(part.title, cells_of(part).html(), part.notes)
     if isinstance(part, Picture):
         source = f"data:image/png;base64,{base64.b64encode(part.png()).decode()}"
         width = round(100 * part.inches[0])
@@ -65,7 +65,7 @@ def _add_to_word(document: Any, part: Part) -> None:
     if isinstance(part, Heading):
         document.add_heading(one_line(part.text), part.level)
     elif isinstance(part, ReportTable):
-        word.add_table(document, part.title, part._grid, part.notes)
+        word.add_table(document, part.title, cells_of(part), part.notes)
     elif isinstance(part, Picture):
         word.add_caption(document, part.title)
         word.add_picture(document, part.png(), part.inches, part.title, bool(part.notes))
@@ -120,6 +120,6 @@ class Document:
         document.add_heading(one_line(self.title), 0)
         for j, part in enumerate(self._numbered()):
             first = self.parts[j + 1] if isinstance(part, Heading) else part
-            word.turn(document, isinstance(first, ReportTable) and word.is_wide(first._grid))
+            word.turn(document, isinstance(first, ReportTable) and word.is_wide(cells_of(first)))
             _add_to_word(document, part)
         return word.content_of(document)

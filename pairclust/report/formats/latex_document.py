@@ -3,7 +3,7 @@
 from pairclust.report.formats import latex
 from pairclust.report.formats.markup import one_line, to_latex
 from pairclust.report.formats.parts import Heading, Part, Picture, Text
-from pairclust.report.table import ReportTable
+from pairclust.report.table import ReportTable, breaks_of, cells_of
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=0.9in]{geometry}
@@ -37,7 +37,9 @@ def _text(text: str) -> str:
 
 def _is_wide(part: Part) -> bool:
     """Tell whether a table needs a landscape page."""
-    return isinstance(part, ReportTable) and latex.type_size(part._grid, latex.PORTRAIT[0]) is None
+    return (
+        isinstance(part, ReportTable) and latex.type_size(cells_of(part), latex.PORTRAIT[0]) is None
+    )
 
 
 def _figure(picture: Picture, fname: str, label: str) -> str:
@@ -82,7 +84,12 @@ def files_of(title: str, parts: list[Part], stem: str) -> tuple[str, dict[str, b
             page = latex.LANDSCAPE if wide else latex.PORTRAIT
             blocks.append(
                 latex.table_floats(
-                    part._grid, part.title, f"tab:{n_tables}", part.notes, part._breaks, page=page
+                    cells_of(part),
+                    part.title,
+                    f"tab:{n_tables}",
+                    part.notes,
+                    breaks_of(part),
+                    page=page,
                 )
             )
         elif isinstance(part, Picture):

@@ -39,23 +39,18 @@ class ReportTable:
     _align: str = "r"
     _breaks: list[int] = field(default_factory=list)
 
-    @property
-    def _grid(self) -> Grid:
-        """Its cells."""
-        return Grid.of(self.header, self.rows, self._align)
-
     def as_text(self) -> str:
         """Return the table as plain text."""
-        first, *others = self._grid.widths(self._grid.too_wide(LANDSCAPE))
+        first, *others = cells_of(self).widths(cells_of(self).too_wide(LANDSCAPE))
         widths = [first, *(width + 1 for width in others)]
         total = sum(widths) + len(widths) - 1
         notes = [line for note in self.notes for line in wrap(one_line(note), total)]
-        table = ["=" * total, *self._grid.lines(widths), "=" * total]
+        table = ["=" * total, *cells_of(self).lines(widths), "=" * total]
         return "\n".join([*wrap(one_line(self.title), total), *table, *notes])
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return html_page(self.title, [self._grid], self.notes)
+        return html_page(self.title, [cells_of(self)], self.notes)
 
     def as_latex(
         self, caption: str | None = None, label: str | None = None, booktabs: bool = False
@@ -82,11 +77,11 @@ class ReportTable:
         if label is None:
             label = f"tab:{slug(caption)}"
         booktabs = check_flag("booktabs", booktabs)
-        return table_floats(self._grid, caption, label, self.notes, self._breaks, booktabs)
+        return table_floats(cells_of(self), caption, label, self.notes, self._breaks, booktabs)
 
     def as_markdown(self) -> str:
         """Return the table as Markdown."""
-        grid = [list(map(to_markdown, cells)) for cells in self._grid.padded()]
+        grid = [list(map(to_markdown, cells)) for cells in cells_of(self).padded()]
         for cells, row in zip(grid[1:], self.rows, strict=True):
             if row.heading and cells[0]:
                 cells[0] = f"**{cells[0].strip()}**"
@@ -99,7 +94,7 @@ class ReportTable:
 
     def as_csv(self) -> str:
         """Return the cells as CSV; `frame` has the numbers themselves."""
-        return to_csv(self._grid.padded())
+        return to_csv(cells_of(self).padded())
 
     def to_docx(self, fname: Any) -> None:
         """Write a Word document. It needs the ``report`` extra.
@@ -109,8 +104,8 @@ class ReportTable:
         fname : str, path or binary file
             Where to write.
         """
-        document = word.new_document(landscape=word.is_wide(self._grid))
-        word.add_table(document, self.title, self._grid, self.notes)
+        document = word.new_document(landscape=word.is_wide(cells_of(self)))
+        word.add_table(document, self.title, cells_of(self), self.notes)
         _files.write(word.content_of(document), fname)
 
     def save(self, fname: Any) -> None:
@@ -145,3 +140,13 @@ class ReportTable:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def cells_of(table: ReportTable) -> Grid:
+    """Return a table's cells."""
+    return Grid.of(table.header, table.rows, table._align)
+
+
+def breaks_of(table: ReportTable) -> list[int]:
+    """Return the columns before which a wide table may be divided."""
+    return table._breaks

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust._typing import Array
 from pairclust.report.digits import decimals, fixed, p_value, percent
 from pairclust.report.formats.grid import Row
@@ -141,7 +142,7 @@ def layout(
     arms = [f"{labels.column(placed.treatment)} = {arm}" if is_code(arm) else arm for arm in arms]
     rows = []
     for block in blocks:
-        rows.append(_counts(block.name, block.counts, heading=True))
+        rows.append(_counts(say(block.name), block.counts, heading=True))
         rows += [row for variable in block.variables for row in _rows(variable, labels, tests)]
     if overall is not None:
         pvalues = list(map(p_value, overall))
@@ -154,9 +155,9 @@ def layout(
         "average variance."
     )
     if tests and placed.roster.stratified:
-        note += " p: t test of the clusters' means, within any strata."
+        note += say(" p: t test of the clusters' means, within any strata.")
     elif tests:
         note += " p: paired t test on the matched sets."
     if placed.weight is not None:
-        note += " Means, percentages and quartiles of people are weighted."
+        note += say(" Means, percentages and quartiles of people are weighted.")
     return _header(arms, tests), rows, [note]

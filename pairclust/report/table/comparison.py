@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.digits import decimals, fixed, interval, p_value, places_for
 from pairclust.report.formats.grid import Row
@@ -81,7 +82,11 @@ class MethodComparison:
                 "MixedLM, without the weights",
                 _METHODS["mixedlm"][2],
             )
-        return [(key, *words) for key, words in described.items() if key in present]
+        return [
+            (key, group, say(name), say(over))
+            for key, (group, name, over) in described.items()
+            if key in present
+        ]
 
     def line(self, column: str, key: str, name: str = "") -> Effect:
         """Return one row's figures as a bare effect."""

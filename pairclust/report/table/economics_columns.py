@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.digits import p_value
 from pairclust.report.formats.grid import Row
@@ -114,7 +115,7 @@ def _sample(column: _Column) -> tuple[Cells, Cells]:
     if len(arms) < len(effects) or any(effect.term or effect.is_contrast for effect in effects):
         own_sample = effects[0].nobs, sum(size * n for size, n in effects[0].set_sizes)
         totals = dict(
-            zip(("Observations", "Clusters"), effects[0].sample or own_sample, strict=True)
+            zip(("Observations", say("Clusters")), effects[0].sample or own_sample, strict=True)
         )
         levels = {
             f"Control {effect.term}" if effect.term and not effect.is_contrast else level: cell
@@ -131,7 +132,7 @@ def _sample(column: _Column) -> tuple[Cells, Cells]:
         suffix = "" if shared else f", {_row_name(own[0])}"
         levels[level + suffix] = economics.control_cells(own[0], column.section.places)[0]
         counts[f"Observations{suffix}"] = f"{sum(arm.n for arm in counted):,.0f}"
-        counts[f"Clusters{suffix}"] = f"{sum(arm.clusters for arm in counted):,}"
+        counts[say("Clusters") + suffix] = f"{sum(arm.clusters for arm in counted):,}"
     return levels, counts
 
 

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.estimators.intervals import WEAK_F, critical_value
 from pairclust.records import Effect
 from pairclust.report.digits import apart_from, decimals, fixed, span
@@ -96,7 +97,8 @@ class Display:
         if self.randomization:
             short = " (Rand. p)" if self.crowded else ""
             sentences.append(
-                f"A randomization test{short} reassigns the clusters {how_reassigned(effects)}."
+                f"A randomization test{short} reassigns the {say('clusters')} "
+                f"{how_reassigned(effects)}."
             )
             if how := studentized(effects, self.statistic):
                 sentences.append(how)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.digits import p_value, places_apart, places_for
 from pairclust.report.formats.grid import Row
@@ -56,10 +57,10 @@ class Entry:
         effect = self.effect
         average = ""
         if not self.named and effect.estimated_by("regression"):
-            each = ", each cluster counting once" * (effect.estimand in words.OVER_CLUSTERS)
+            each = say(", each cluster counting once") * (effect.estimand in words.OVER_CLUSTERS)
             average = ("" if self.detail else "by regression") + each
         elif not self.named and effect.estimand in words.OVER_CLUSTERS:
-            average = "average cluster"
+            average = say("average cluster")
         elif not self.named and not self.detail and effect.estimated_by("harmonic"):
             average = "Mantel-Haenszel weights"
         return list(filter(None, [average.strip(", "), unit_name(effect)]))

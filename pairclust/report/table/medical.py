@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.digits import apart_from, decimals, fixed, interval, p_value
 from pairclust.report.formats.grid import Row
@@ -53,7 +54,7 @@ def both_arms(effect: Effect, section: Section) -> list[str]:
 
 def _what_arms_show(effect: Effect, arm: ArmCounts) -> str:
     people = effect.require_names().unit == "person" and not arm.people < arm.n
-    among = "events/people" if people else "events/observations"
+    among = say("events/people") if people else "events/observations"
     if effect.endpoint:
         return f"{among} (time at risk)"
     if np.isfinite(arm.time):
@@ -132,11 +133,11 @@ def layout(sections: list[Section], display: Display) -> Layout:
         return rows
 
     treated, control = captions.arm_headings(effects)
-    header = ["", treated, control, "Clusters", f"Effect ({display.level} CI)", *tests]
+    header = ["", treated, control, say("Clusters"), f"Effect ({display.level} CI)", *tests]
     if has_icc := any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
     sentences = note_on_arms(effects) + note_on_times(sections)
     if sentences:
-        sentences.append(f"Clusters are counted as {treated} + {control}.")
+        sentences.append(f"{say('Clusters')} are counted as {treated} + {control}.")
     sentences += [*note_on_effects(effects, has_icc), *display.notes(entries)]
     return Layout(header, in_groups(sections, rows_of), [" ".join(sentences)], breaks=(4,))

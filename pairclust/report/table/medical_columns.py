@@ -6,6 +6,7 @@ from itertools import chain, count, groupby
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.digits import fixed, interval, p_value
 from pairclust.report.formats.grid import Row
@@ -178,7 +179,9 @@ class _Table:
                     where = ", ".join(
                         [section.name, *(level for _, level in effect.subgroup), name]
                     )
-                    self.other_controls.append("{}: {} in {} clusters".format(where, *controls[j]))
+                    self.other_controls.append(
+                        say("{}: {} in {} clusters").format(where, *controls[j])
+                    )
                     name += "‡"
             rows += self._line_rows(name, arms, line, section, under=True)
         return rows
@@ -319,7 +322,11 @@ def layout(sections: list[Section], display: Display) -> Layout:
     analyses = whole = [_Analysis.of(place, lines, display) for place in places]
     several_arms = any(effect.arm for effect in effects)
     treated, control = captions.arm_headings(effects)
-    header = ["", "Observed", "Clusters"] if several_arms else ["", treated, control, "Clusters"]
+    header = (
+        ["", "Observed", say("Clusters")]
+        if several_arms
+        else ["", treated, control, say("Clusters")]
+    )
     icc = any(np.isfinite(effect.icc) for effect in effects)
     if planned:
         analyses, icc = _abridged(whole, icc, _MOST_COLUMNS - len(header))
@@ -338,7 +345,7 @@ def layout(sections: list[Section], display: Display) -> Layout:
     sentences = medical.note_on_arms([_first(line).effect for line in lines])
     sentences += medical.note_on_times(sections)
     if sentences and not several_arms:
-        sentences.append(f"Clusters are counted as {treated} + {control}.")
+        sentences.append(f"{say('Clusters')} are counted as {treated} + {control}.")
     if any(_describes_arms_otherwise(line) for line in lines):
         which = "main analysis" if planned else "first analysis of their row"
         sentences.append(f"The arms are described as in the {which}.")

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.labels import DisplayLabels
 from pairclust.report.text import words
@@ -18,14 +19,18 @@ from pairclust.scales import ODDS_RATIO
 
 @dataclass(frozen=True)
 class Tense:
-    """The forms of "to be" that a clause needs."""
+    """The forms of "to be" that a clause needs, and what goes before another verb."""
 
     was: str
     were: str
     was_not: str
+    is_: str
+    are: str
+    will: str
 
 
-PAST, FUTURE = Tense("was", "were", "was not"), Tense("will be", "will be", "will not be")
+PAST = Tense("was", "were", "was not", "is", "are", "")
+FUTURE = Tense("will be", "will be", "will not be", "will be", "will be", "will ")
 TWO_DISTRIBUTIONS = (
     "an effect on a quantile compares the two arms' distributions, and is not the effect on any "
     "one person"
@@ -84,7 +89,7 @@ def estimand(effect: Effect) -> str:
 
 def two_distributions(effect: Effect) -> str:
     """Say what an effect on a quantile is not."""
-    return TWO_DISTRIBUTIONS if effect.estimated_by("quantile") else ""
+    return say(TWO_DISTRIBUTIONS) if effect.estimated_by("quantile") else ""
 
 
 def estimation(effect: Effect, tense: Tense = PAST) -> str:
@@ -110,10 +115,9 @@ def instrument(effect: Effect, tense: Tense = PAST) -> str:
 
 def of_compliers(anderson_rubin: bool, tense: Tense = PAST) -> str:
     """Name the test of a complier effect, if it is that of Anderson and Rubin."""
-    are = "are" if tense == PAST else "will be"
     return anderson_rubin * (
-        f"the interval and the test of a complier effect {are} those of Anderson and Rubin (1949), "
-        "which hold however weak the effect on take-up is"
+        f"the interval and the test of a complier effect {tense.are} those of Anderson and Rubin "
+        "(1949), which hold however weak the effect on take-up is"
     )
 
 
@@ -121,7 +125,7 @@ def change(effect: Effect, tense: Tense = PAST) -> str:
     """Say that the baseline is subtracted."""
     if effect.baseline != "change":
         return ""
-    return f"the arms {tense.were} compared in the change from each cluster's mean at baseline"
+    return say(f"the arms {tense.were} compared in the change from each cluster's mean at baseline")
 
 
 def weights(effect: Effect, tense: Tense = PAST) -> str:
@@ -130,7 +134,7 @@ def weights(effect: Effect, tense: Tense = PAST) -> str:
     return f"observations {tense.were} given sampling weights ({column})" if column else ""
 
 
-def follow_up(effect: Effect, tense: Tense = PAST) -> str:
+def at_risk(effect: Effect, tense: Tense = PAST) -> str:
     """Say what starts and ends the time at risk."""
     if (endpoint := effect.endpoint) is None:
         return ""
@@ -140,7 +144,9 @@ def follow_up(effect: Effect, tense: Tense = PAST) -> str:
         how = "censored" if effect.quantity == "hazard" else "allowed for"
         clauses.append(f"competing events ({others}) {tense.were} {how}")
     if endpoint.entry:
-        clauses.append(f"people {tense.were} at risk from their time of entry ({endpoint.entry})")
+        clauses.append(
+            f"{say('people')} {tense.were} at risk from their time of entry ({endpoint.entry})"
+        )
     return ", and ".join(clauses)
 
 
@@ -178,7 +184,7 @@ def errors(effect: Effect, tense: Tense = PAST) -> str:
     variance = words.variance_names(effect)[1]
     if effect.bounded:
         variance += ", which is an upper bound for this estimand"
-    return f"standard errors {'come' if tense == PAST else 'will come'} from {variance}"
+    return f"standard errors {tense.will}come from {variance}"
 
 
 def missing_outcomes(effect: Effect, tense: Tense = PAST) -> str:
@@ -201,7 +207,9 @@ def missing_outcomes(effect: Effect, tense: Tense = PAST) -> str:
     left_out = f"those without the outcome {tense.were} left out"
     lost_clusters = effect.flow is None or effect.flow.lost[0].any()
     if effect.counts_the_lost and effect.estimated_by("tmle") and lost_clusters:
-        return f"{left_out}, and any cluster that had none {tense.was} allowed for by weighting"
+        return say(
+            f"{left_out}, and any cluster that had none {tense.was} allowed for by weighting"
+        )
     return left_out
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.exceptions import counted
 from pairclust.records import ArmCounts, Effect
 from pairclust.report.digits import number
@@ -139,12 +140,12 @@ def where_it_fails(effect: Effect) -> list[str]:
     """Return the fixed sentence of each method that the user has named in place of the default."""
     key = effect.require_estimator().key
     if (key, effect.variance) == ("hajek", "design"):
-        return [_HAJEKS_DESIGN]
+        return [say(_HAJEKS_DESIGN)]
     if key == "regression" and not effect.require_estimator().by_precision:
         return []
     if (key, effect.estimand) == ("calibrated", "person average"):
         key = "arithmetic"
-    return [text for own, text in _WHERE_IT_FAILS.items() if own in (key, effect.variance)]
+    return [say(text) for own, text in _WHERE_IT_FAILS.items() if own in (key, effect.variance)]
 
 
 def method_notes(effect: Effect) -> list[str]:

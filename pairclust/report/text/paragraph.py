@@ -166,7 +166,7 @@ def sentences_of(
         _design(whole),
         _comparisons(whole, effects),
         clauses.sentences(
-            clauses.follow_up(whole),
+            clauses.at_risk(whole),
             f"the effect is {clauses.measure(whole)}",
             clauses.estimand(whole) + words.acronym(whole),
             clauses.two_distributions(whole),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust.exceptions import counted, plural
 from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
@@ -127,7 +128,7 @@ def estimator(effect: Effect) -> str:
     """Name the estimator shortly."""
     own = effect.require_estimator()
     if not effect.among_compliers:
-        return own.short
+        return say(own.short)
     if own.key == "regression":
         return "two-stage least squares"
     if own.key in ("arithmetic", "pair mean"):
@@ -172,12 +173,12 @@ def reworded(text: str, design: str) -> str:
     """Suit a phrase about matched sets to a design. It must hold none of the user's words."""
     for phrase, other in _REWORDED[design].items():
         text = text.replace(phrase, other)
-    return text
+    return say(text)
 
 
 def in_design(text: str, names: Names | None) -> str:
     """Suit a phrase about matched sets to a trial."""
-    return text if names is None else reworded(text, names.design)
+    return reworded(text, "pairs" if names is None else names.design)
 
 
 def allowing_for_design(subject: str, effects: list[Effect]) -> str:
@@ -199,7 +200,7 @@ def studentized(effects: list[Effect], statistic: str | None) -> str:
     """Say that the statistic of the randomization tests is studentized, if any is."""
     how = "is studentized: its variance is worked out for each assignment."
     if statistic is None and any(effect.unequal_arms for effect in effects):
-        return f"Where the arms have unequal numbers of clusters, the statistic {how}"
+        return f"Where the arms have unequal numbers of {say('clusters')}, the statistic {how}"
     return f"The statistic {how}" if statistic == "studentized" else ""
 
 
@@ -253,7 +254,7 @@ def variance_names(effect: Effect) -> tuple[str, str]:
         short, long = STRATIFIED_JACKKNIFES[effect.units]
     elif effect.variance == "jackknife":
         short = f"jackknife over {plural(set_noun([effect]))}"
-    return short, in_design(long, effect.names)
+    return say(short), in_design(long, effect.names)
 
 
 def variance(effect: Effect) -> str:
@@ -295,7 +296,7 @@ def whom(method: Effect | Method) -> str:
         return f"a weighted average of the {_sets_of(method)}"
     over_clusters = method.estimand in OVER_CLUSTERS
     unit = "cluster" if over_clusters else "observation" if _counts_rows(method) else "person"
-    return f"the average {unit}" if method.quantity in _AVERAGES else plural(unit)
+    return f"the average {say(unit)}" if method.quantity in _AVERAGES else plural(unit)
 
 
 def taken_over(method: Effect | Method) -> str:
@@ -303,12 +304,12 @@ def taken_over(method: Effect | Method) -> str:
     if weights := set_weights(method):
         unit = "cluster" if method.estimand in OVER_CLUSTERS else "person"
         return (
-            f"averaged over the {_sets_of(method)} with {weights}, which do not count each {unit} "
-            "equally"
+            f"averaged over the {_sets_of(method)} with {weights}, which do not count each "
+            f"{say(unit)} equally"
         )
-    over = AVERAGES_OVER[method.estimand]
+    over = say(AVERAGES_OVER[method.estimand])
     if _counts_rows(method):
-        over += ", where a person counts once for each of their rows"
+        over += say(", where a person counts once for each of their rows")
     if method.quantity not in _AVERAGES:
         return f"on the {method.quantity} of {over}"
     return f"averaged over {over}"
@@ -343,9 +344,9 @@ def matched_sets(effect: Effect) -> str:
     if is_stratified(effect):
         ends = dict.fromkeys(f"{effect.set_sizes[j][0]:,}" for j in (0, -1))
         strata = counted(sum(n for _, n in effect.set_sizes), "stratum")
-        return f"{strata} of {' to '.join(ends)} clusters"
+        return f"{strata} of {' to '.join(ends)} {say('clusters')}"
     return ", ".join(
-        counted(n, _SET_NAMES[size]) if size in _SET_NAMES else f"{n} of {size} clusters"
+        counted(n, _SET_NAMES[size]) if size in _SET_NAMES else f"{n} of {size} {say('clusters')}"
         for size, n in effect.set_sizes
     )
 
@@ -387,7 +388,11 @@ def lost_by_arm(effect: Effect) -> str:
 
 def filled_in(shifts: tuple[float, float], weighted: bool = False) -> str:
     """Say how missing outcomes were filled in."""
-    start = "the mean of those like it who were seen" if weighted else "its cluster's observed mean"
+    start = (
+        "the mean of those like it who were seen"
+        if weighted
+        else say("its cluster's observed mean")
+    )
     return (
         f"Each missing outcome is taken as {start}, {shifts[0]:+g} among the "
         f"treated and {shifts[1]:+g} among the controls."
@@ -420,7 +425,7 @@ def levels_note(effects: list[Effect]) -> list[str]:
     reweighted = [effect for effect in effects if effect.reweighted]
     if not reweighted:
         return []
-    text = "The arms' means, percentages and rates weight the clusters as the effect does"
+    text = say("The arms' means, percentages and rates weight the clusters as the effect does")
     if any(e.covariates and e.estimated_by("calibrated", "tmle") for e in reweighted):
         text += ", and for a calibrated or targeted effect they are adjusted as it is"
     return [f"{text}. They can differ from those of the pooled observations."]

@@ -5,21 +5,17 @@ How often each caution appears is in docs/validity.md.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
+from pairclust._nouns import say
 from pairclust._typing import Floats
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.results.cautions.quoting import by_design
+from pairclust.results.fit import Fit
 from pairclust.results.randomization import run_test
 from pairclust.trial import Trial
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
-
 
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
@@ -68,11 +64,11 @@ def arms_change_with_size(sets: Sets, means: Floats) -> bool:
     return related((2 * arm - 1) * residuals, np.log(sets.weight[seen]))
 
 
-def few_events(result: RowResults) -> list[Note]:
+def few_events(fit: Fit) -> list[Note]:
     """Caution where few events bias a two-stage ratio."""
-    trial = result.model.trial
-    treated = result._sets.treated
-    scale = result._method.scale
+    trial = fit.trial
+    treated = fit.sets.treated
+    scale = fit.method.scale
     events = trial.outcome.mean * (trial.size if trial.names.exposure else trial.count)
     none = np.mean(events < 1e-9)
     few = min(np.median(events[treated]), np.median(events[~treated])) < _FEW_EVENTS
@@ -80,16 +76,16 @@ def few_events(result: RowResults) -> list[Note]:
         return []
     bias = "which biases a mean of log ratios. The test of no effect stays valid."
     if none > 0.2:
-        text = f"Caution: {none:.0%} of the clusters have no events, {bias}"
+        text = f"Caution: {none:.0%} of the {say('clusters')} have no events, {bias}"
         return [warn(Note(text, "caution"), InferenceWarning)]
-    return [Note(f"Caution: most clusters of an arm have few events, {bias}", "caution")]
+    return [Note(f"Caution: most {say('clusters')} of an arm have few events, {bias}", "caution")]
 
 
-def too_few_for_t(result: RowResults) -> list[Note]:
+def too_few_for_t(fit: Fit) -> list[Note]:
     """Caution where events are so few that the t test's p-value is far below the exact one."""
-    if not result.model.trial.counts_events or not result.pvalues[0] < 0.1:
+    if not fit.trial.counts_events or not fit.result.pvalues[0] < 0.1:
         return []
-    pvalue, effect = result.pvalues[0], result._record
+    pvalue, effect = fit.result.pvalues[0], fit.record
     arms = [arm for arm in (effect.treated, effect.control) if arm is not None]
     counts = [[arm.events for arm in arms]]
     if effect.quantity == "risk" and effect.endpoint is None:
@@ -99,14 +95,14 @@ def too_few_for_t(result: RowResults) -> list[Note]:
     events = (
         f"{counts[0][0]:,.0f} events among the treated and {counts[0][1]:,.0f} among the controls"
     )
-    if "randomization_test" in result._method.lacks:
+    if "randomization_test" in fit.method.lacks:
         other = (
             "Without missing='weight', the fit" if effect.weights_for_loss else "PairedClusterATE"
         )
         text = f"Caution: with {events}, the t test and its interval can mislead."
         text += f" {other} has an exact test."
         return [Note(text, "caution")]
-    test = run_test(result._reassignment(), result.model.trial.roster)
+    test = run_test(fit.reassignment(), fit.trial.roster)
     if test.pvalue < 1.5 * pvalue:
         return []
     which = "exact" if test.exact else "randomization"
@@ -119,24 +115,24 @@ def too_few_for_t(result: RowResults) -> list[Note]:
     return [Note(text, "caution")]
 
 
-def imbalanced(result: RowResults, of_clusters: Floats) -> list[Note]:
+def imbalanced(fit: Fit, of_clusters: Floats) -> list[Note]:
     """Caution where covariates of the cluster that differ by arm bias a two-stage fit."""
     if not of_clusters.shape[1]:
         return []
     # Stage 1 takes for the covariates' the share of the effect that lies along their imbalance.
-    gaps = result._sets.difference(of_clusters)
+    gaps = fit.sets.difference(of_clusters)
     share = float(np.mean(gaps @ np.linalg.lstsq(gaps, np.ones(len(gaps)), rcond=None)[0]))
-    if abs(result.params[0]) * share <= 0.35 * (1 - share) * result.bse[0] and share <= 0.3:
+    if abs(fit.result.params[0]) * share <= 0.35 * (1 - share) * fit.result.bse[0] and share <= 0.3:
         return []
-    options = {"estimand": "cluster", "scale": result.effect_scale}
+    options = {"estimand": "cluster", "scale": fit.result.effect_scale}
     problem = (
-        "covariates of the cluster differ between the arms, which pulls the estimate about "
-        f"{share:.0%} of the way to no effect. The test of no effect stays valid"
+        f"covariates of the {say('cluster')} differ between the arms, which pulls the estimate "
+        f"about {share:.0%} of the way to no effect. The test of no effect stays valid"
     )
-    if share <= 0.3 and (result._method.scale.is_ratio or result._method.estimator.by_precision):
+    if share <= 0.3 and (fit.method.scale.is_ratio or fit.method.estimator.by_precision):
         # That fit has another estimand, which only the covariates may speak for.
         return [Note(f"Caution: {problem}.", "caution")]
-    return [by_design(result.model, options).caution(problem)]
+    return [by_design(fit.model, options).caution(problem)]
 
 
 def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> str:
@@ -151,5 +147,5 @@ def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> s
     if trial.counts_events or related(trial.outcome.centred, spread):
         return "the outcome's variance moves with its mean"
     if changes_with_size(Sets(trial.roster.pair, trial.roster.treated, trial.size), effects):
-        return "the effect changes with the size of the clusters"
+        return say("the effect changes with the size of the clusters")
     return ""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -21,10 +19,6 @@ from pairclust.trial import Trial
 from pairclust.trial.ledger import Ledger
 from pairclust.trial.persons import why_rows_are_not_people
 
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
-    from pairclust.results.one_fit import FitResults
-
 
 def _cluster_weights(trial: Trial, ledger: Ledger, estimand: str, people: Floats) -> Floats:
     """Weight every cluster that has rows as the fit would, or by its people if that is unknown."""
@@ -33,16 +27,15 @@ def _cluster_weights(trial: Trial, ledger: Ledger, estimand: str, people: Floats
     if estimand not in ("CATE", "PATE"):
         return people
     population = np.full(len(people), np.nan)
-    if ledger.follow_up is not None:
-        rows = ledger.follow_up.rows.selected()
+    if ledger.later_rows is not None:
+        rows = ledger.later_rows.rows.selected()
         population[rows.cluster] = rows.population
     population[ledger.analysed] = trial.population
     return people if np.isnan(population).any() else population * (people > 0)
 
 
-def _crude_method(result: RowResults | FitResults) -> Method:
+def _crude_method(own: Method) -> Method:
     """Return the fit's estimator without its adjustment."""
-    own = result._method
     options = {
         "method": own.weighting,
         "estimand": own.estimand,
@@ -55,14 +48,13 @@ def _crude_method(result: RowResults | FitResults) -> Method:
     return design_based_method(Setup(population=True), options)
 
 
-def _difference(result: RowResults | FitResults) -> tuple[Estimate, float, float] | None:
+def _difference(trial: Trial, own: Method) -> tuple[Estimate, float, float] | None:
     """Return the fit's estimate of the effect on being lost, its standard error and p-value."""
-    trial = result.model.trial
     ledger = trial.ledger
     if ledger is None or not ledger.lost.any():
         return None
     lost, people = (ledger.lost, ledger.people) if ledger.weights is None else ledger.weights
-    method = _crude_method(result)
+    method = _crude_method(own)
     keep = people > 0
     if trial.incomplete != "keep":
         keep &= (ledger.roster.by_arm(people).min(axis=1) > 0)[ledger.roster.pair]
@@ -75,18 +67,18 @@ def _difference(result: RowResults | FitResults) -> tuple[Estimate, float, float
     return found, se, float(tail(np.array(found.effect / se), found.df, True))
 
 
-def attrition_notes(result: RowResults | FitResults) -> list[str]:
+def attrition_notes(trial: Trial, method: Method) -> list[str]:
     """Note where the arms' losses differ at the 5% level."""
-    found = _difference(result)
+    found = _difference(trial, method)
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
         return []
     pvalue = found[2]
-    control, treated = result.model.trial.flow.share_lost
+    control, treated = trial.flow.share_lost
     test = f" (p = {pvalue:.2g})" if np.isfinite(pvalue) else ""
     remedy = (
         "See attrition(), and on PairedClusterATE missing='weight', bounds() and tipping_point()."
     )
-    if result.model.trial.has_lost:
+    if trial.has_lost:
         remedy = "tipping_point() and bounds() say how wrong the weights would have to be."
     return [
         f"The arms' losses differ: {percent(treated)} of the treated and "
@@ -94,26 +86,8 @@ def attrition_notes(result: RowResults | FitResults) -> list[str]:
     ]
 
 
-def attrition(self: RowResults | FitResults, alpha: float = 0.05) -> pd.DataFrame:
-    """Count the people and clusters without an outcome, and test whether the arms differ.
-
-    Everyone who has a row counts, also in the pairs that the fit dropped. With ``person=``, a
-    person is lost who has no outcome in any row; without it, each row counts as a person.
-
-    Parameters
-    ----------
-    alpha : float
-        0.05 gives a 95% interval.
-
-    Returns
-    -------
-    DataFrame
-        For ``control`` and ``treated``: ``clusters``, ``clusters_lost``, ``people``,
-        ``people_lost`` and their ``share``. The row ``difference`` has the effect on being lost, by
-        the fit's own estimator and estimand without covariates, with ``se``, ``lower``, ``upper``
-        and ``pvalue``. The other cells do not apply, and are empty.
-    """
-    trial = self.model.trial
+def attrition_table(trial: Trial, method: Method, alpha: float) -> pd.DataFrame:
+    """Count the people and clusters without an outcome, and test whether the arms differ."""
     trial.require_ledger("attrition()")
     flow = trial.flow
     if why := why_rows_are_not_people(trial):
@@ -126,7 +100,7 @@ def attrition(self: RowResults | FitResults, alpha: float = 0.05) -> pd.DataFram
     }
     table = pd.DataFrame(counts | {"share": flow.share_lost}, ["control", "treated"])
     table = table.reindex([*table.index, "difference"]).astype(dict.fromkeys(counts, "Int64"))
-    found = _difference(self)
+    found = _difference(trial, method)
     test = [0.0, 0.0, 0.0, 0.0, np.nan]
     if found is None:
         warn_nobody_lost(trial)

@@ -1,24 +1,23 @@
-"""The forest plots of a fit's pairs, and of a joint result's effects."""
+"""The forest plot of a fit's pairs."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pairclust._nouns import say
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, readable, silenced
 from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.inference import critical
 from pairclust.records import Effect
-from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.labels import DisplayLabels
 from pairclust.report.plots.forest import draw
 from pairclust.report.plots.forest_rows import MOST_LISTED, PAIRS_REMARK, Forest, axis_label
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
 
 
 def pair_lines(
@@ -33,39 +32,15 @@ def pair_lines(
     ]
 
 
-def plot_forest(
-    self: RowResults,
-    ax: Any = None,
-    alpha: float = 0.05,
-    *,
-    labels: ColumnLabels = None,
-    value_labels: ValueLabels = None,
-) -> Any:
-    """Plot the pair effects, sized by their weight, with their counts and the overall effect.
-
-    Past 40 pairs they are sorted by effect, and the text is left out.
-
-    Parameters
-    ----------
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. In narrow axes the columns of text are left out.
-    alpha : float
-        0.05 gives 95% intervals.
-    labels, value_labels : dict, optional
-        What to print for columns and for their values, as in `outcomes_table`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    self._method.require("pair_effects", "plot_forest()")
-    names = DisplayLabels(labels, value_labels)
-    (whole,) = names.effects(self._records(alpha))
-    trial = self.model.trial
+def plot_forest(fit: Fit, ax: Any, alpha: float, labels: DisplayLabels) -> Any:
+    """Plot the pair effects, sized by their weight, with their counts and the overall effect."""
+    fit.method.require("pair_effects", "plot_forest()")
+    (whole,) = labels.effects(fit.records(alpha))
+    trial = fit.trial
     roster = trial.roster
     series = []
-    keys = [names.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
-    for effects in self._pair_contrasts():
+    keys = [labels.declared(trial.names.pairs, label) or label for label in roster.pair_labels]
+    for effects in fit.pair_contrasts():
         se, rough = effects.se, effects.corrected
         if rough is None:
             rough = se <= trial.outcome.resolution
@@ -81,14 +56,14 @@ def plot_forest(
             lines[k] = replace(line, control=control, treated=treated)
     forest = Forest(
         lines,
-        self._set_weights,
-        names.column(trial.names.pairs),
+        fit.set_weights,
+        labels.column(trial.names.pairs),
         axis_label([whole]),
         alpha,
         series=effects.kind if behind else "pair effect",
         overall=[replace(whole, key="Overall")],
         behind=behind[0] if behind else [],
         rough=rough,
-        remarks=[PAIRS_REMARK],
+        remarks=[say(PAIRS_REMARK)],
     )
     return draw(forest, ax)

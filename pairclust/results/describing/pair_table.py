@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from pairclust.exceptions import InferenceWarning, named, warn
 from pairclust.fitting.inference import log_label
 from pairclust.fitting.pair_effects import FOR_ERRORS, pair_index
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
 
 
-def pair_effects(self: RowResults) -> pd.DataFrame:
-    """The contrast within each pair.
-
-    The columns are ``n_control``, ``n_treated``, ``mean_control``, ``mean_treated``, ``effect``,
-    ``se`` (from the spread inside the clusters) and ``weight``. On a ratio scale ``effect`` is the
-    log ratio, with 0.5 added to the cells of a pair that has a zero.
-    """
-    self._method.require("pair_effects", "pair_effects")
-    trial = self.model.trial
-    *others, own = self._pair_contrasts()
+def pair_table(fit: Fit) -> pd.DataFrame:
+    """Tabulate the contrast within each pair."""
+    fit.method.require("pair_effects", "pair_effects")
+    trial = fit.trial
+    *others, own = fit.pair_contrasts()
     control, treated = np.rint(trial.roster.by_arm(trial.count)).astype(int).T
     columns = {"n_control": control, "n_treated": treated} | own.columns()
-    columns["weight"] = self._set_weights
+    columns["weight"] = fit.set_weights
     for other in others:
         columns |= other.columns(f"{other.kind}_")
     if trial.take_up is not None:
@@ -35,7 +26,7 @@ def pair_effects(self: RowResults) -> pd.DataFrame:
             trial.roster.complete, own.sets.difference(trial.take_up.centred), np.nan
         )
     table = pd.DataFrame(columns, index=pair_index(trial))
-    table.columns.name = log_label(self._scales, "effect: {}")
+    table.columns.name = log_label([fit.method.scale], "effect: {}")
     gaps = table.isna().any(axis=1)
     if gaps.any():
         warn(

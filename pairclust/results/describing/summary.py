@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -19,9 +18,7 @@ from pairclust.report.text.facts import (
 )
 from pairclust.report.text.summary import Report
 from pairclust.results.describing.attrition import attrition_notes
-
-if TYPE_CHECKING:
-    from pairclust.results.effect import RowResults
+from pairclust.results.fit import Fit
 
 SAME_WEIGHTS = "with the same weights as the effect"
 
@@ -41,15 +38,14 @@ class Wording:
     heading: str = ""
 
 
-def report_of(result: RowResults, alpha: float) -> Report:
+def report_of(fit: Fit, own: Wording, tables: list[pd.DataFrame]) -> Report:
     """Gather what the summary says."""
-    effect = result._record
-    own = result._wording(alpha)
-    trial = result.model.trial
+    effect = fit.record
+    trial = fit.trial
     names = trial.names
     spread = None if effect.scale.is_ratio or effect.among_compliers else effect.se
     left = {
-        "Dep. Variable": result.model.endog_names,
+        "Dep. Variable": fit.model.endog_names,
         "Treated": f"{names.treatment} = {names.treated}",
         "Control": f"{names.treatment} = {names.control}",
         "Estimator": words.estimator(effect),
@@ -61,19 +57,18 @@ def report_of(result: RowResults, alpha: float) -> Report:
     if effect.covariates and not effect.estimated_by("calibrated", "tmle"):
         notes.append(f"The effect is adjusted for the covariates; the two {level}s are not.")
     treated, control = (arm_counts(effect, arm) for arm in (effect.treated, effect.control))
-    tables = result._effect_tables(alpha)
     if own.heading:
         tables[0] = tables[0].rename_axis(own.heading)
     return Report(
         words.in_design(own.title, names),
         left=[(label, text) for label, text in left.items() if text],
         right=[
-            words.count_of_sets([effect], result.n_pairs),
-            ("No. Clusters", f"{result.n_clusters:,}"),
-            ("No. Observations", f"{result.nobs:,}"),
-            (f"Treated {level}", number(result.treated_mean, spread)),
-            (f"Control {level}", number(result.control_mean, spread)),
-            ("Df", degrees(result.df_resid) if result.use_t else "normal"),
+            words.count_of_sets([effect], fit.result.n_pairs),
+            ("No. Clusters", f"{fit.result.n_clusters:,}"),
+            ("No. Observations", f"{fit.result.nobs:,}"),
+            (f"Treated {level}", number(fit.result.treated_mean, spread)),
+            (f"Control {level}", number(fit.result.control_mean, spread)),
+            ("Df", degrees(fit.result.df_resid) if fit.result.use_t else "normal"),
         ],
         wide=[
             *method_facts(effect),
@@ -84,5 +79,5 @@ def report_of(result: RowResults, alpha: float) -> Report:
             *dropped_facts(effect),
         ],
         tables=tables + own.tables,
-        notes=notes + attrition_notes(result),
+        notes=notes + attrition_notes(trial, fit.method),
     )

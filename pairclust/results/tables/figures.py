@@ -13,14 +13,15 @@ from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
-from pairclust.results.joint import JointResults, joint
-from pairclust.results.one_fit import FitResults
+from pairclust.results.fit import Fit
+from pairclust.results.joint import joint
+from pairclust.results.stacked import StackedResults
 
 
 def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
     """Return the record of each treated arm of a fit in which an arm has no events."""
     effects = [
-        part if isinstance(part, Effect) else part._records(alpha)[0] for part in error.parts
+        part if isinstance(part, Effect) else Fit(part).records(alpha)[0] for part in error.parts
     ]
     if not error.trial.names.arms:
         return effects
@@ -29,7 +30,7 @@ def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
 
 def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> list[Effect]:
     """Contrast two treated arms, in each part of a result that has both."""
-    effects = result._records(alpha)
+    effects = Fit(result).records(alpha)
     found = []
     places = {(e.key, e.subgroup, e.term, arm_text(e.arm)): j for j, e in enumerate(effects)}
     for (key, subgroup, term, arm), j in places.items():
@@ -70,12 +71,12 @@ def randomization_pvalues(
     result: PairResults, rng: Seed, statistic: StatisticName | None
 ) -> Floats:
     """Return each effect's own randomization p-value; NaN where it has none."""
-    if isinstance(result, FitResults) and result._fits:
-        each = [randomization_pvalues(arm, rng, statistic) for arm in result._fits.values()]
+    if parts := Fit(result).parts:
+        each = [randomization_pvalues(own.result, rng, statistic) for own in parts.values()]
         return np.column_stack(each).ravel()
-    if isinstance(result, RowResults) and "randomization_test" not in result._method.lacks:
+    if isinstance(result, RowResults) and "randomization_test" not in Fit(result).method.lacks:
         return np.array([result.randomization_test(rng=rng, statistic=statistic).pvalue])
-    if isinstance(result, JointResults):
+    if isinstance(result, StackedResults):
         try:
             test = result.randomization_test(rng=rng, statistic=statistic)
             return test.pvalue_unadjusted.to_numpy()

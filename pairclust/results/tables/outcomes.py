@@ -30,6 +30,7 @@ from pairclust.report.table.units import in_units, per_of_outcomes
 from pairclust.report.text import words
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
+from pairclust.results.fit import Fit
 from pairclust.results.tables import figures
 from pairclust.results.wrapper import unwrapped
 
@@ -155,8 +156,8 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
     fits: list[list[Effect]] = []
     bounded: dict[int, Effect | None] = {}
     names, roles, failures, main = [], [], [], None
-    for j, wrapped in enumerate(listed):
-        result = unwrapped(wrapped)
+    for j, item in enumerate(listed):
+        result = unwrapped(item)
         role = _role(j, options.mains.get(name))
         can_be_main = role in ("", "main")
         if isinstance(result, Exception) and can_be_main:
@@ -167,18 +168,20 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
             failures.append(str(result))
             continue
         elif isinstance(result, Bounds):
-            effects = _with_arm(result._records(alpha), fits)
+            effects = _with_arm(Fit(result).records(alpha), fits)
             # The bounds of each arm in turn make one block.
             last = fits[-1] if fits and not keys else []
             alike = last and analysis_name(last[0]) == analysis_name(effects[0])
             if alike and effects[0].arm not in {"", *(effect.arm for effect in last)}:
-                same = _place_of(result._effect, fits) == _place_of(bounded[len(fits) - 1], fits)
+                same = _place_of(Fit(result).record, fits) == _place_of(
+                    bounded[len(fits) - 1], fits
+                )
                 if same:
                     last += effects
                     continue
-            bounded[len(fits)] = result._effect
+            bounded[len(fits)] = Fit(result).record
         elif isinstance(result, PairResults):
-            effects = result._records(alpha)
+            effects = Fit(result).records(alpha)
             for first, second in contrasts:
                 effects += figures.between_arms(result, first, second, alpha)
             if can_be_main and not effects[0].subgroup:

@@ -7,6 +7,7 @@ from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, counted, listing, row_labels, warn
 from pairclust.trial.ledger import NO_LATER_ROW, ExclusionReason, Ledger
 from pairclust.trial.persons import one_row_each
+from pairclust.trial.places import PlacedRows
 from pairclust.trial.reading.keywords import Missing
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
@@ -47,8 +48,12 @@ class LeftOut:
             for reason, marked in self.rows.items()
             if (marked & after).any()
         }
+        unusable = heads & ~self.unexplained if losses else None
+        placed = PlacedRows(
+            self.source, rows.cluster, roster.places, after, unusable, rows.count, rows.person
+        )
         if not losses:
-            return Ledger(roster, people, np.zeros(n), people)
+            return Ledger(roster, people, np.zeros(n), people, placed=placed)
 
         lost = heads & np.isnan(rows.outcome)
         weights = None
@@ -56,7 +61,15 @@ class LeftOut:
         if names.weights and not names.exposure and (np.asarray(rows.weight)[lost] > 0).all():
             weights = np.array([total(lost, rows.weight), total(heads, rows.weight)])
         measured = total(heads & self.unexplained, rows.count)
-        return Ledger(roster, people, total(lost, rows.count), measured, losses, weights=weights)
+        return Ledger(
+            roster,
+            people,
+            total(lost, rows.count),
+            measured,
+            losses,
+            weights=weights,
+            placed=placed,
+        )
 
     @property
     def reasons(self) -> dict[str, int]:

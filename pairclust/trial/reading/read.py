@@ -13,7 +13,7 @@ from pairclust.columns.labels import Labels, identifiers
 from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, RewritableError, note, noting
 from pairclust.trial.assemble import assemble
-from pairclust.trial.later_rows import FollowUp
+from pairclust.trial.later_rows import LaterRows
 from pairclust.trial.ledger import Ledger, comparisons
 from pairclust.trial.persons import read_persons, with_own_baseline
 from pairclust.trial.reading.arms import Arms
@@ -204,13 +204,13 @@ def _reduce(
     trial = replace(trial, rows=coded, columns=columns)
     if not (keys.for_bounds and ledger.losses):
         return trial
-    follow_up = FollowUp.of(rows.take(after), n, baseline)
-    everyone = people(follow_up.rows)
+    later_rows = LaterRows.of(rows.take(after), n, baseline)
+    everyone = people(later_rows.rows)
     # The lost may lack a covariate because they are lost, so they get their cluster's means.
     lost = np.isnan(everyone.outcome) & (ledger.measured > 0)[everyone.cluster]
     coded, columns = sides.coded(everyone, indicators, lost)
-    follow_up = replace(follow_up, rows=coded, columns=columns["covariates"])
-    return replace(trial, ledger=replace(trial.require_ledger("Reading"), follow_up=follow_up))
+    later_rows = replace(later_rows, rows=coded, columns=columns["covariates"])
+    return replace(trial, ledger=replace(trial.require_ledger("Reading"), later_rows=later_rows))
 
 
 def _with_moderators(

@@ -87,10 +87,13 @@ def test_the_order_of_levels_does_not_name_the_control(engine, request, clinics)
     with pytest.raises(pc.DesignError, match="Say which is the control"):
         pc.summarize_clusters(frame, "y", "treat", **DESIGN)
     table = pc.summarize_clusters(frame, "y", "treat", control="Routine", **DESIGN)
-    same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
+    same(
+        pc.PairedClusterATE.from_summary(table, control="Routine", **COLUMNS).fit(),
+        ate(clinics).fit(),
+    )
     coded = engine(clinics.assign(treat=2 - clinics["treat"]))
     table = pc.summarize_clusters(coded, "y", "treat", control=2, **DESIGN)
-    same(pc.PairedClusterATE.from_summary(table, **COLUMNS).fit(), ate(clinics).fit())
+    same(pc.PairedClusterATE.from_summary(table, control=2, **COLUMNS).fit(), ate(clinics).fit())
 
 
 def test_long_labels_beside_a_gap(engine, clinics):

@@ -127,6 +127,14 @@ _ESTIMATORS = [
         "two-stage, on clusters",
         "comparing cluster summaries within matched sets",
         "the cluster-level analysis of Hayes and Moulton",
+        "a first-stage model without the treatment, whose residuals are the cluster summaries; "
+        "those of the cluster are in the second stage instead",
+    ),
+    Estimator(
+        "clan",
+        "two-stage, as in clan",
+        "comparing cluster summaries within matched sets, as Stata's clan does",
+        "the cluster-level analysis of Hayes and Moulton",
         "a first-stage model without the treatment, whose residuals are the cluster summaries",
     ),
     Estimator(

@@ -101,6 +101,8 @@ class Effect:
         Whether some set was randomized with more clusters in one arm than in another.
     repeated : bool
         Whether some people have several rows, and so count several times.
+    half_added : bool
+        Whether 0.5 was added to every cluster's events, as some had none.
     control, treated : ArmCounts or None
         The two arms as analysed.
     reweighted : bool
@@ -192,6 +194,7 @@ class Effect:
     is_contrast: bool = False
     unequal_arms: bool = False
     repeated: bool = False
+    half_added: bool = False
 
     @property
     def weights_for_loss(self) -> bool:
@@ -283,7 +286,7 @@ class Effect:
     @property
     def of_pair_ratios(self) -> bool:
         """Whether it is the geometric mean of the pairs' ratios, and no ratio of the arms."""
-        return self.estimated_by("two-stage") and self.scale.is_ratio
+        return self.estimated_by("two-stage", "clan") and self.scale.is_ratio
 
     @property
     def endpoint(self) -> Endpoint | None:

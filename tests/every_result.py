@@ -65,7 +65,7 @@ MAKERS = {
     ),
     "two-stage": lambda d: two_stage(
         d, "visits ~ treat + baseline + wealth", trials="age", family=sm.families.Binomial()
-    ).fit("ratio"),
+    ).fit("ratio", method="clan"),
     "arms": lambda d: ate(three_arms(d), control=0).fit(method="arithmetic"),
     "rounds": lambda d: ate(two_rounds(d), time="round", before=0).fit(method="arithmetic"),
     "both covariates": lambda d: calibrated(d, cluster_covariates="wealth").fit(),
@@ -116,6 +116,7 @@ MAKERS = {
     "default": lambda d: ate(
         d.assign(age=d["age"].mask(d.index % 9 == 0)), "y ~ treat + age"
     ).fit(),
+    "stage 2": lambda d: two_stage(d, "y ~ treat + age + wealth").fit(),
     "default tmle": lambda d: tmle(d).fit(),
     "default meta": lambda d: ate(d).fit().meta_analysis(),
     "compliers by subgroup": lambda d: iv(d).fit().subgroups("female"),

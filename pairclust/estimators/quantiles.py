@@ -38,9 +38,15 @@ class WeightedDistribution:
         rise = self.quantile(high) - self.quantile(low)
         return rise / np.where(high > low, high - low, 1)
 
-    def ties(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return how many rows have each of some values, and their share of the weight."""
-        first = np.searchsorted(self.values, values, "left")
-        last = np.searchsorted(self.values, values, "right")
+    def largest_tie(self, low: float, high: float, several: Floats) -> float:
+        """Return the largest share of the weight that one value of a range holds.
+
+        Only the values that `several` people have count.
+        """
+        values = several[(several >= low) & (several <= high)]
         reached = np.append(0, self.reached)
-        return 1.0 * (last - first), reached[last] - reached[first]
+        first, last = (
+            self.values.searchsorted(values, "left"),
+            self.values.searchsorted(values, "right"),
+        )
+        return float(np.max(reached[last] - reached[first], initial=0))

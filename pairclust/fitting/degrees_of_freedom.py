@@ -16,7 +16,7 @@ def degrees_of(design: DesignBasedFit) -> DegreesOfFreedom:
     if design.adjustment.own_df is not None:
         return DegreesOfFreedom(design.adjustment.own_df)
     if sets.strata is not None:
-        return DegreesOfFreedom(sets.units.df(sets.share_of_arm(), design.adjustment.df_used))
+        return DegreesOfFreedom(sets.units.df(design.loadings, design.adjustment.df_used))
     if design.method.variance not in ("CR2", "jackknife"):
         return DegreesOfFreedom(m - 1.0)
     if design.regresses_pairs:

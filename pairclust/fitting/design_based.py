@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from pairclust._typing import Bools, Floats
+from pairclust.estimators.refits.jackknife import JackknifeUnits
+from pairclust.estimators.refits.levels import StrataLevels
 from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, AllArms
@@ -67,7 +69,24 @@ class DesignBasedFit:
         method = self.method
         if method.baseline == "change":
             method = replace(method, baseline="none")
-        return DesignBasedFit(method, self.sets, self.adjustment.of_take_up())
+        return DesignBasedFit(method, self.sets, self.adjustment.of_response(1))
+
+    @cached_property
+    def strata_levels(self) -> StrataLevels | None:
+        """The strata's levels, if they are removed."""
+        own = self.adjustment.own_level
+        return None if own is None else StrataLevels(self.sets, own)
+
+    @property
+    def units(self) -> JackknifeUnits:
+        """What turns the refits of the effect into scores."""
+        return (self.strata_levels or self.sets).units
+
+    @property
+    def loadings(self) -> Floats:
+        """What each cluster counts for in its arm's level."""
+        levels = self.strata_levels
+        return self.sets.share_of_arm() if levels is None else levels.loadings()
 
     @cached_property
     def set_weights(self) -> Floats:

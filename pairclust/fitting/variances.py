@@ -15,7 +15,7 @@ from pairclust.estimators.ate import (
     weighted_effect,
 )
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import RewritableError
+from pairclust.exceptions import DesignError, RewritableError
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import INVERSE_PROBABILITY
@@ -53,8 +53,7 @@ def _jackknife_of_arms(design: DesignBasedFit, moments: Moments, scale: Scale) -
         crude, start = design.adjustment.crude_levels(design, moments)
         scale.check_crude(crude, start)
     degrees = degrees_of(design)
-    units = design.sets.units
-    estimate = jackknife_of_arms(units, means[0], means[1:], offset, scale, degrees.design)
+    estimate = jackknife_of_arms(design.units, means[0], means[1:], offset, scale, degrees.design)
     estimate = allowing_for_skewness(estimate, degrees, moments.resolution)
     return replace(estimate, control_mean=crude[0] + start, treated_mean=crude[1] + start)
 
@@ -106,6 +105,12 @@ def check_risks(design: DesignBasedFit, trial: Trial) -> None:
         # An arm with no events, as under one-sided take-up, leaves a difference sound.
         at_limit = (means == 0).all() or (means == top).all()
         if not at_limit and not -1e-12 <= level <= top + 1e-12:
+            if design.adjustment.standardized_levels is not None and design.strata_levels:
+                raise DesignError(
+                    f"With the strata's levels removed, the {kind} of the {arm} arm is "
+                    f"{level:.3g}, which no {kind} can be. Leave the strata's dummies out of the "
+                    "formula."
+                )
             family = f"sm.families.{'Poisson' if trial.names.exposure else 'Binomial'}()"
             raise RewritableError(
                 f"The adjusted {kind} of the {arm} arm is {level:.3g}, which no {kind} can be: "

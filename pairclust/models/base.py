@@ -95,6 +95,8 @@ class RowModel(PairModel):
     _stage: Any = None
     _fitted_with: str | None = None
     _stage_has_baseline = False
+    # The method that it serves, where a model's methods differ in it.
+    _stage_variant: str | None = None
 
     @classmethod
     @explaining_formula
@@ -204,9 +206,12 @@ class RowModel(PairModel):
         `role` is the right-hand side that takes the baseline.
         """
         has_baseline = method.baseline == "ancova"
-        if self._stage is None or self._has_changed() or has_baseline != self._stage_has_baseline:
+        variant = method.options.get("method")
+        same = (has_baseline, variant) == (self._stage_has_baseline, self._stage_variant)
+        if self._stage is None or self._has_changed() or not same:
             self._stage = fit(with_baseline(self.trial, method.baseline, role))
             self._fitted_with, self._stage_has_baseline = self._settings(), has_baseline
+            self._stage_variant = variant
         return self._stage
 
     def _has_changed(self) -> bool:
@@ -245,10 +250,6 @@ class RowModel(PairModel):
         model._all_arms = self._arm_alone
         model._take(trial)
         return model
-
-    def _design_based(self) -> RowModel:
-        """Return `PairedClusterATE` of the same rows."""
-        raise NotImplementedError
 
     @property
     def endog(self) -> Floats | None:

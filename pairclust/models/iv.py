@@ -263,7 +263,7 @@ class IVResults(RowResults):
                 np.abs(first.refits) > _take_up(trial).resolution, first.refits, np.nan
             )
             linear = effect + (itt.refits - effect * first.refits) / first.effect
-            estimate = estimate.jackknifed(design.sets.units, itt.refits / stage, linear)
+            estimate = estimate.jackknifed(design.units, itt.refits / stage, linear)
             estimate = allowing_for_skewness(estimate, degrees_of(design), trial.outcome.resolution)
         super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
 

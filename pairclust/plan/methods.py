@@ -303,7 +303,9 @@ def _distribution(outcome: _Described) -> str:
     they_use = f"they {outcome.tense.will}use"
     if not outcome.analysis.main_method.options.get("use_t", True):
         return f"{they_use} the normal distribution"
-    what = "number" if outcome.whole.estimated_by("two-stage", "tmle") else "numbers and sizes"
+    what = (
+        "number" if outcome.whole.estimated_by("two-stage", "clan", "tmle") else "numbers and sizes"
+    )
     if outcome.whole.variance == "design" or outcome.whole.estimated_by("calibrated"):
         what = "number"
     return say(
@@ -442,7 +444,8 @@ def _topics(
         "Effects": [said(_of_main(clauses.change)), said(_estimand), said(_two_distributions)],
         "Estimation": [
             said(_estimation, True),
-            *(said(_of_main(c)) for c in (clauses.instrument, clauses.weights, clauses.at_risk)),
+            *(said(_of_main(c)) for c in (clauses.half_added, clauses.instrument)),
+            *(said(_of_main(c)) for c in (clauses.weights, clauses.at_risk)),
             said(_compared),
         ],
         "Covariates": _covariates(outcomes),

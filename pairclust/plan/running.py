@@ -91,7 +91,8 @@ class Run:
             self.heard(text, subject)
             self.categories[text] = category
 
-        with listening(listener), anonymous():
+        # What numpy says of an intermediate value is nothing that a reader can use.
+        with listening(listener), anonymous(), np.errstate(all="ignore"):
             yield
 
     def attempt(self, subject: str, work: Callable[[], T]) -> T | Exception:

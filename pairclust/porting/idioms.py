@@ -163,7 +163,7 @@ OPTIONS = {
     ),
     "cov_kwds": _CLUSTERED,
     "q": Idiom("Effects on quantiles have a model of their own.", _of_quantiles),
-    "method": Idiom("This model has one estimator.", _by_design),
+    "method": Idiom("This model has no such method.", _by_design),
 }
 # By an option of fit and its values, in lower case.
 VALUES = {("method", _OPTIMIZERS): _NO_OPTIMIZER, ("cov_type", _SANDWICHES): _CLUSTERED}
@@ -317,7 +317,9 @@ def explaining_fit(fit: F) -> F:
             if "method" in known:
                 why = f"The first argument of fit is {known[0]}, so name the method."
                 raise ValueError(_write([why], UsersCall.of(model, given)))
-        idioms = {name: _idiom_of(name, value, name in known) for name, value in given.items()}
+        of_design = given.get("method") in get_args(MethodName)
+        foreign = {"method"} if of_design and type(model).__name__ in _ON_THE_PAIRS else set()
+        idioms = {k: _idiom_of(k, value, k in set(known) - foreign) for k, value in given.items()}
         found = {name: (idiom, given[name]) for name, idiom in idioms.items() if idiom}
         if found:
             call = UsersCall.of(model, {k: v for k, v in given.items() if k not in found})

@@ -32,6 +32,7 @@ from pairclust.records import Effect
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.text.facts import headline, method_notes
 from pairclust.report.text.summary import Report
+from pairclust.results.cautions.coverage import unequal_chances
 from pairclust.results.comparison.methods import compared_methods, plot_comparison
 from pairclust.results.describing.attrition import attrition_notes, attrition_table
 from pairclust.results.describing.balance import balance_table, plot_balance
@@ -96,6 +97,7 @@ class RowResults(TrialResults):
         scored = (adjustment and adjustment.scored) or trial.roster
         if not model._traits.takes_strata:
             notes += [Note(f"{text} {_OTHER_MODEL}") for text in few_large_sets(trial.roster)]
+        notes += unequal_chances(trial, method)
         if estimate.is_exact(trial.outcome.resolution):
             scores = np.zeros_like(scores)
             notes.append(

@@ -98,7 +98,7 @@ def meta_model(
     model.notes += notes
     if (scale := fit.method.scale).is_ratio:
         options = written_options(fit.model, fit.options | {"use_t": True})
-        own = QuotedFit(options, "", fit.result.params[0], fit.result.bse[0], fit.result.df_resid)
+        own = QuotedFit(options, fit.result.params[0], fit.result.bse[0], fit.result.df_resid)
         model.of_the_fit = f"{own.call} gives {own.found(scale=scale)}"
     return model
 

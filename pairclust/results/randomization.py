@@ -56,19 +56,23 @@ def how_counted(n_assignments: int, exact: bool, restricted: bool) -> str:
     return f"Monte Carlo, over {n_assignments:,} draws{how}"
 
 
-def warn_of_few_allowed(assignments: Assignments, alternative: Alternative) -> None:
-    """Warn where a restricted draw leaves too few assignments for a test at 5%."""
+def too_few_allowed(assignments: Assignments, alternative: Alternative = "two-sided") -> str:
+    """Say why there is no test at 5%, if a restricted draw leaves too few assignments for one."""
     restriction = assignments.restriction
     if restriction is None or restriction.why_unlisted:
-        return
+        return ""
     allowed = restriction.every(assignments.arm)
     least = least_pvalue(allowed, alternative == "two-sided")
-    if least > 0.05:
-        warn(
-            f"The draw allowed {counted(len(allowed), 'assignment')} of these arms, so the "
-            f"p-value cannot be under {least:.3g}. That is too few for a test at 5%.",
-            InferenceWarning,
-        )
+    return (least > 0.05) * (
+        f"The draw allowed {counted(len(allowed), 'assignment')} of these arms, so the "
+        f"p-value cannot be under {least:.3g}. That is too few for a test at 5%."
+    )
+
+
+def warn_of_few_allowed(assignments: Assignments, alternative: Alternative) -> None:
+    """Warn where a restricted draw leaves too few assignments for a test at 5%."""
+    if why := too_few_allowed(assignments, alternative):
+        warn(why, InferenceWarning)
 
 
 @dataclass(frozen=True, repr=False)

@@ -20,6 +20,8 @@ def _named(tag: str, options: State, result: Any, adjusted: bool) -> State:
     if tag == "TMLEResults" and options["cov_type"] is None:
         lost_clusters = not result.model.trial.count.all()
         return options | {"cov_type": "jackknife" if lost_clusters else "influence curve"}
+    if tag == "TwoStageResults":
+        return options | {"method": "clan"}
     if options.get("method") == "hajek" and options.get("cov_type") is None and not adjusted:
         return options | {"cov_type": "design"}
     return options
@@ -46,6 +48,8 @@ def upgraded(tag: str, state: State) -> Any:
     if tag == "Alternative":
         # A second fit that a summary quoted.
         return None
+    if tag == "PairedClusterTwoStage":
+        state = state | {"_stage_variant": "clan"}
     if "options" in state and hasattr(state["model"], "_resolve"):
         return _with_method(tag, state)
     return encoding.build(tag, state)

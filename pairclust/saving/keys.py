@@ -40,7 +40,7 @@ KEYS = {
     # The parts of a fit.
     "Strata": "unit group",
     "Sets": "pair treated weight strata chances",
-    "AnyAdjustment": "names means df_used",
+    "AnyAdjustment": "names means df_used own_level",
     "OnRows": "row_slopes level",
     "ByRefitting": "refits residuals offset",
     "Standardized": "crude share_lost largest_weight has_levels",
@@ -68,15 +68,15 @@ KEYS = {
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
         bounds_method per draw largest_weight sample term product is_contrast
-        unequal_arms repeated""",
+        unequal_arms repeated half_added""",
     "TakeUpEffect": "estimate f variance covariance anderson_rubin",
     "Member": """effect scores roster reassignment arm among why_untested cluster_scores all_arms
         parts""",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
-    "RowModel": """formula arms family learner _stage _fitted_with _stage_has_baseline _call
-        _all_arms""",
+    "RowModel": """formula arms family learner _stage _fitted_with _stage_has_baseline
+        _stage_variant _call _all_arms""",
     "PairedClusterMeta": "endog cov labels exog notes kind effect_scale mean_se of_the_fit",
     # The results.
     "PairResults": """model params cov use_t df_resid nobs notes version n_pairs _method
@@ -86,7 +86,7 @@ KEYS = {
     "IVResults": "first_stage_f _first_scores _linear_scores _sign _adjustment_notes",
     "SurvivalResults": "measure at _reassignment=_log_rank _counts",
     "CalibratedResults": "pair_weights _calibrated",
-    "TwoStageResults": "_values _covariates",
+    "TwoStageResults": "_values _covariates _stage_two",
     "TMLEResults": "target adjustment _risks",
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
     "StackedResults": "_members _title _facts",

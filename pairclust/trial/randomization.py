@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Array, Ints
-from pairclust.estimators.randomization.restrictions import Restriction
+from pairclust._typing import Array, Floats, Ints
+from pairclust.estimators.randomization.restrictions import AllowedAssignments, Restriction
 
 
 @tagged("Draw")
@@ -62,6 +63,14 @@ class Randomization:
     def restriction(self) -> Restriction | None:
         """What restricted the draw, if anything is known to have."""
         return None if self.draw is None else self.draw.restriction
+
+    @cached_property
+    def chances(self) -> Floats | None:
+        """Where the allowed assignments are listed, each cluster's chance of each arm."""
+        if not isinstance(self.restriction, AllowedAssignments):
+            return None
+        allowed = self.restriction.numbered(self.arm)
+        return np.column_stack([(allowed == arm).mean(axis=0) for arm in range(self.arm.max() + 1)])
 
     def has_clusters_of(self, other: "Randomization") -> bool:
         """Tell whether two records list the same labels in the same sets and order."""

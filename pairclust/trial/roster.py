@@ -141,14 +141,28 @@ class Roster:
         return np.minimum(counts[0::2], counts[1::2])[pair[own]]
 
     @property
+    def in_whole_set(self) -> Bools:
+        """For each cluster, whether the fit has all that were randomized with it."""
+        pair, _, own = self._design
+        return np.bincount(pair)[pair[own]] == np.bincount(self.pair)[self.pair]
+
+    @property
     def has_variance(self) -> bool:
         """Whether the jackknife can leave out any unit, and still have both arms."""
         if self.complete.sum() >= 2:
             return True
         return self.strata is not None and np.bincount(self.treated, minlength=2).min() >= 2
 
+    def _of_own_arm(self, listed: Floats) -> Floats:
+        """Return chances of treatment that give each cluster the listed chance of its own arm."""
+        listed = listed[self.places]
+        arms = slice(1, None) if self.compared_arm is None else [self.compared_arm]
+        return np.where(self.treated, listed[:, arms].sum(axis=1), 1 - listed[:, 0])
+
     def weighted(self, weight: Floats) -> Sets:
         """Return the sets, with a weight for each cluster."""
+        if (listed := self.randomization.chances) is not None:
+            return Sets(self.pair, self.treated, weight, self.strata, self._of_own_arm(listed))
         if len(self.randomized) == len(self):
             return Sets(self.pair, self.treated, weight, self.strata)
         pair, treated, own = self._design

@@ -22,6 +22,9 @@ REFUSALS = {
     "no baseline": "no baseline rows with an outcome",
     "thin cell": "has no rows with|in only one matched set|moderator is constant",
     "no coefficient": "no finite coefficient of the treatment|too few of them have both arms",
+    "few events": "only the sets whose outcome varies",
+    "a logit in small sets": "logistic regression exaggerates",
+    "no chance": "No allowed assignment gives",
     "nobody seen": "missing in the whole|missing in every usable row",
     "separation": "is separated by",
     "one level": "subgroups need two|must have two levels",
@@ -160,7 +163,7 @@ def compare(crossing):
         said = [str(warning.message) for warning in caught]
         if any("linear approximation" in text or "standard error is 0" in text for text in said):
             return ["warned: a refit has no estimate, or nothing varies"]
-        if any("it has no interval" in text for text in said):
+        if any("has no interval" in text for text in said):
             return ["warned: a quantile has no interval"]
         if any("was raised to" in text or "limit of the predictions" in text for text in said):
             return ["warned: separation, where the fit is no one limit"]
@@ -196,8 +199,12 @@ def compare(crossing):
                 return [*outcome, "no covariance to compare: a finer refit has no ratio"]
             assert_allclose(found, expected, atol=1e-6, err_msg="correlations")
         outcome.append("agreed: estimates, covariances and df")
+        outcome += ["agreed: the strata's levels"] * any(e.estimator.own.any() for e in effects)
+        if crossing.allowed is not None:
+            return [*outcome, "agreed: the chances of a list"]
         if crossing.moderator:
             return outcome
+        outcome += ["agreed: ties"] * any(getattr(e.estimator, "tied", 0) for e in effects)
         outcome += ["agreed: a quantile"] * ("q" in crossing.options)
         if covariance is not None:
             outcome += _check_other_forms(crossing, result, effects, covariance)

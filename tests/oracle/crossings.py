@@ -45,6 +45,8 @@ class Crossing:
     dummies: bool = False
 
     link: str = "difference"
+    # Any list of the assignments that were allowed, with a column for each cluster.
+    allowed: pd.DataFrame | None = None
 
     @property
     def weighted(self):
@@ -62,7 +64,9 @@ class Crossing:
         return " + ".join([f"y ~ {treatment}", *self.covariates, *["C(pair)"] * self.dummies])
 
     def __str__(self):
-        keywords = {k: "..." if k == "subset" else v for k, v in self.keywords.items()}
+        keywords = {
+            k: "..." if k in ("subset", "assignment") else v for k, v in self.keywords.items()
+        }
         return f"{self.design}: {self.formula}, {keywords}, {self.options}, by {self.subgroup}"
 
 
@@ -117,6 +121,15 @@ def _outcome(rng, people, kind):
         return events, {"exposure": "t"}, ["difference", "ratio"]
     keywords = {"freq_weights": "n"} if kind == "frequencies" else {}
     return 10 + mean + rng.normal(size=len(mean)), keywords, ["difference", "difference", "ratio"]
+
+
+def _allowed(rng, clusters):
+    """List the trial's own assignment, and others that favour the clusters of high z."""
+    pair, arm, z = clusters[["pair", "arm", "z"]].to_numpy().T
+    others = np.empty((200, len(arm)), dtype=int)
+    for row in others:
+        row[np.lexsort((0.4 * z + rng.normal(size=len(z)), pair))] = arm[np.lexsort((arm, pair))]
+    return pd.DataFrame(np.vstack([arm.astype(int), others]), columns=clusters["cluster"])
 
 
 def crossing(seed):
@@ -182,4 +195,12 @@ def crossing(seed):
     elif of_people and not found.moderator and baseline != "change" and rng.random() < 0.6:
         options.pop("method", None)
         options["q"], found.null = one_of(0.25, 0.5, 0.8), 0.0
+        if rng.random() < 0.4:
+            data["y"] = data["y"].round()
+    if "subset" not in keywords and rng.random() < 0.12:
+        found.allowed = _allowed(rng, clusters)
+        sets = {role: keywords[role] for role in ("pairs", "strata") if role in keywords}
+        keywords["assignment"] = pc.design.Assignment.from_table(
+            clusters, id="cluster", treatment="arm", allowed=found.allowed, **sets
+        )
     return found

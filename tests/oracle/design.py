@@ -85,6 +85,11 @@ def comparison(crossing, arm, level=None):
     chance = people["pair"].map(counts[True] / counts.sum(axis=1))
     treated = people["arm"] > 0
     people = people.assign(treated=1.0 * treated, p=np.where(treated, chance, 1 - chance))
+    if crossing.allowed is not None:
+        allowed = crossing.allowed if arm is not None else crossing.allowed.clip(upper=1)
+        got = people["arm"] if arm is not None else people["treated"]
+        chances = [(allowed[g] == a).mean() for g, a in zip(people["cluster"], got, strict=True)]
+        people = people.assign(p=chances)
     if crossing.options.get("estimand") == "cluster":
         people = people.assign(v=people["v"] / people.groupby("cluster")["v"].transform("sum"))
     covariates = list(crossing.covariates)
@@ -115,6 +120,14 @@ def large_strata(comparison, either_arm=False):
     counts = _counts(comparison.randomized, "treated")
     counts = counts.reindex(columns=[False, True], fill_value=0)
     return list(counts.index[(counts.max(axis=1) if either_arm else counts.min(axis=1)) >= 2])
+
+
+def own_levels(comparison):
+    """List the large strata from which no cluster is absent, unless the trial is one stratum."""
+    people, randomized = comparison.people, comparison.randomized
+    absent = randomized["pair"][~randomized["cluster"].isin(people["cluster"])]
+    own = set(large_strata(comparison)) - set(absent)
+    return sorted(own) if people["pair"].nunique() > 1 else []
 
 
 def with_units(comparison, either_arm=False):

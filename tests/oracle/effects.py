@@ -12,9 +12,9 @@ from tests.oracle.regressions import Regression, Standardized
 
 
 def estimator_of(crossing, comparison, like=None):
-    """A quantile that is `like` another keeps that one's slopes."""
+    """A quantile that is `like` another keeps that one's factors."""
     if "q" in crossing.options:
-        return Quantile(crossing, comparison, jackknife, like and like.woodruff)
+        return Quantile(crossing, comparison, jackknife, like.woodruff if like else None)
     if crossing.options.get("method") == "regression":
         return Regression(crossing, comparison)
     if "family" in crossing.keywords or crossing.weighted:
@@ -38,6 +38,8 @@ def jackknife(estimator):
         for unit, refit in zip(own, refits, strict=True):
             if n == 1:
                 scores[unit] = estimates - refit
+            elif estimator.own[people["unit"] == unit].any():
+                scores[unit] = np.sqrt((n - 1) / n) * (estimates - refit)
             else:
                 scores[unit] = np.sqrt((n - 1) / n) * (np.mean(refits, axis=0) - refit)
     return estimates, pd.DataFrame(scores).T

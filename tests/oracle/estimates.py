@@ -1,9 +1,12 @@
 """The recommended fit as docs/methods.md states it, with one whole refit for each unit."""
 
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
 from scipy import stats
 
-from tests.oracle.design import large_strata
+from tests.oracle.design import large_strata, own_levels
 
 LINKS = {"difference": lambda m: m, "ratio": np.log, "odds_ratio": lambda m: np.log(m / (1 - m))}
 
@@ -44,38 +47,82 @@ class Recommended:
         self.y, self.treated, self.p, self.v = people[["y", "treated", "p", "v"]].to_numpy().T
         self.sets = dummies(people["pair"])
         self.x = self.x[:, ~np.isnan(self.slopes(self.v))]
+        has_levels = crossing.dummies and self.compares_arms
+        self.own = people["pair"].isin(own_levels(comparison) * has_levels).to_numpy()
 
     def slopes(self, v):
         design = np.column_stack([self.sets, self.treated[:, None] * self.z, self.x])
         return least_squares(design, self.y, v)[design.shape[1] - self.x.shape[1] :]
 
-    def lowered(self, v):
-        """Return what the adjustment takes from each outcome, before it is centred."""
-        if not self.crossing.dummies:
-            return self.x @ np.nan_to_num(self.slopes(v))
-        design = np.column_stack([self.sets, self.treated[:, None] * self.z, self.x])
-        fitted = design * np.nan_to_num(least_squares(design, self.y, v))
-        n_sets, n_terms = self.sets.shape[1], self.z.shape[1]
-        left = self.y - fitted[:, n_sets:].sum(axis=1)
-        levels = self.strata @ np.nan_to_num(least_squares(self.strata, left, v))
-        return levels + fitted[:, n_sets + n_terms :].sum(axis=1)
-
     @property
     def strata(self):
-        """A dummy for each large stratum, and one for all the others."""
-        pair = self.people["pair"]
-        return dummies(pair.where(pair.isin(large_strata(self.comparison)), -1))
+        """A dummy for each stratum that has its own level, and one for all the others."""
+        return dummies(self.people["pair"].where(self.own, -1))
+
+    def held(self, v):
+        """Return the weights of step 3. The refit of a cluster with its own level keeps them."""
+        return self.v if (self.own & (v == 0)).any() else v
+
+    def with_levels(self, residuals, v):
+        """Return what each arm's level takes of the rows' residuals, in steps 2 to 4."""
+        held = self.held(v)
+        rows = pd.DataFrame({"e": residuals * self.v, "whole": self.v, "u": held, "v": v})
+        sums = rows.groupby(self.people["cluster"].to_numpy()).sum()
+        first = np.unique(self.people["cluster"], return_index=True)[1]
+        pair, arm, own = self.people["pair"].to_numpy()[first], self.treated[first], self.own[first]
+        e, u = np.array(sums["e"] / sums["whole"]), sums["u"].to_numpy()
+
+        def others(g, a):
+            return e[(pair == pair[g]) & (arm == a) & (np.arange(len(e)) != g)].mean()
+
+        for g in np.flatnonzero(own & (sums["v"] == 0)):
+            e[g] = others(g, arm[g])
+        shared = np.average(e[~own], weights=u[~own]) if u[~own].any() else 0
+        found = []
+        for a in (0, 1):
+            m = np.array([others(g, a) if own[g] else shared for g in range(len(e))])
+            c = u / self.p[first] * (arm == a)
+            found.append(u @ m / u.sum() + c @ (e - m) / c.sum())
+        return np.array(found)
 
     @property
     def scored(self):
         """The estimator whose refits give the scores."""
         return self
 
+    def plain_levels(self, v):
+        """Return each arm's coefficients of Z, and the outcome that they are fitted to."""
+        lowered = self.x @ np.nan_to_num(self.slopes(v))
+        adjusted = self.y - lowered + self.z @ least_squares(self.z, lowered, v)
+        weights = [v / self.p * (self.treated == a) for a in (0, 1)]
+        return np.array([least_squares(self.z, adjusted, own) for own in weights]), adjusted
+
+    @cached_property
+    def influence(self):
+        """Each row's influence on its arm's coefficients of Z, on the scale of a mean."""
+        levels, adjusted = self.plain_levels(self.v)
+        values = np.zeros(self.z.shape)
+        for a in (0, 1):
+            rows = self.treated == a
+            z, w = self.z[rows], (self.v / self.p)[rows]
+            terms = z.T * (adjusted[rows] - z @ levels[a])
+            values[rows] = np.linalg.solve(z.T * w @ z / w.sum(), terms).T
+        return values
+
     def levels(self, v):
         """Return each arm's coefficients of Z."""
-        lowered = self.lowered(v)
-        adjusted = self.y - lowered + self.z @ least_squares(self.z, lowered, v)
-        return [least_squares(self.z, adjusted, v / self.p * (self.treated == a)) for a in (0, 1)]
+        if not self.own.any():
+            return self.plain_levels(v)[0]
+        if self.crossing.moderator:
+            weights = [v / self.p * (self.treated == a) for a in (0, 1)]
+            plain = [np.average(self.influence, axis=0, weights=own) for own in weights]
+            removed = np.column_stack([self.with_levels(own, v) for own in self.influence.T])
+            return self.plain_levels(v)[0] + removed - plain
+        design = np.column_stack([self.sets, self.treated, self.x])
+        effect, *slopes = np.nan_to_num(least_squares(design, self.y, v))[self.sets.shape[1] :]
+        control = self.x @ slopes
+        predicted = np.average(control, weights=self.held(v)) + np.array([0, effect])
+        return (predicted + self.with_levels(self.y - control - effect * self.treated, v))[:, None]
 
     def effects(self, v):
         control, treated = self.levels(v)
@@ -100,6 +147,11 @@ class Recommended:
         for arm in (0, 1):
             weighted = self.z.T * (self.v / self.p * (self.treated == arm))
             loadings += np.abs(np.linalg.solve(weighted @ self.z, weighted))
+        for cluster in set(self.people["cluster"][self.own]):
+            rows = (self.people["cluster"] == cluster).to_numpy()
+            arm = int(self.treated[rows][0])
+            share = np.average(rows, weights=self.v / self.p * (self.treated == arm))
+            loadings[:, rows] *= abs(self.with_levels(1.0 * rows, self.v)[arm]) / share
         return loadings
 
     def dfs(self, scores):
@@ -114,7 +166,7 @@ class Recommended:
         """Return what the exact test reassigns of a column."""
         slopes = least_squares(np.column_stack([self.sets, self.x]), y, self.v)
         residuals = y - self.x @ slopes[self.sets.shape[1] :]
-        if self.crossing.dummies:
+        if self.own.any():
             residuals = residuals - self.strata @ least_squares(self.strata, residuals, self.v)
         return residuals - np.average(residuals, weights=self.v)
 

@@ -12,18 +12,14 @@ def quantile(y, v, p):
 
 
 class Shares(Recommended):
-    """Each arm's share at or under its own quantile, lowered by slopes that no refit changes."""
+    """Each arm's share at or under its own quantile, or else `under` it, adjusted as a mean is."""
 
-    def __init__(self, crossing, comparison):
+    def __init__(self, crossing, comparison, under=False):
         super().__init__(crossing, comparison)
-        self.outcome = self.y
         self.arms = [self.v / self.p * (self.treated == arm) for arm in (0, 1)]
-        crude = [quantile(self.outcome, own, crossing.options["q"]) for own in self.arms]
-        self.y = 1.0 * (self.outcome <= np.where(self.treated, crude[1], crude[0]))
-        self.held = super().lowered(self.v)
-
-    def lowered(self, v):
-        return self.held
+        crude = [quantile(self.y, own, crossing.options["q"]) for own in self.arms]
+        own = np.where(self.treated, crude[1], crude[0])
+        self.y = 1.0 * (self.y < own if under else self.y <= own)
 
     def effects(self, v):
         return np.concatenate(self.levels(v))
@@ -32,21 +28,36 @@ class Shares(Recommended):
 class Quantile(Recommended):
     """The contrast of two quantiles, which moves with the shares by Woodruff's slope."""
 
-    def __init__(self, crossing, comparison, jackknife, slopes=None):
+    def __init__(self, crossing, comparison, jackknife, factors=None):
         super().__init__(crossing, comparison)
         self.shares = Shares(crossing, comparison)
         self.whole, scores = jackknife(self.shares)
-        reach = stats.t.ppf(0.975, self.dfs(None)[0]) * np.linalg.norm(scores, axis=0)
-        levels, self.woodruff = [], []
-        for weight, share, half in zip(self.shares.arms, self.whole, reach, strict=True):
-            p = crossing.options["q"] + np.average(self.shares.y, weights=weight) - share
-            low, high = np.clip([p - half, p + half], 0, 1)
-            levels.append(quantile(self.y, weight, p))
+        errors = np.linalg.norm(scores, axis=0)
+        under = np.linalg.norm(jackknife(Shares(crossing, comparison, True))[1], axis=0)
+        t, link = stats.t.ppf(0.975, self.dfs(None)[0]), LINKS[crossing.options["scale"]]
+        people = self.people["n"] if "freq_weights" in crossing.keywords else np.ones(len(self.y))
+        ends, woodruff, self.tied = [], [], False
+        for a, (weight, g) in enumerate(
+            zip(self.shares.arms, np.maximum(errors, under), strict=True)
+        ):
+            p = crossing.options["q"] + np.average(self.shares.y, weights=weight) - self.whole[a]
+            lower, level, upper = (quantile(self.y, weight, p + s * t * g) for s in (-1, 0, 1))
+            ends.append(link(np.array([lower, level, upper])))
+            low, high = np.clip([p - t * errors[a], p + t * errors[a]], 0, 1)
             rise = quantile(self.y, weight, high) - quantile(self.y, weight, low)
-            link = levels[-1] if crossing.options["scale"] == "ratio" else 1
-            self.woodruff.append(rise / (high - low) / link if high > low else 0)
-        self.estimate = np.diff(LINKS[crossing.options["scale"]](np.array(levels)))
-        self.woodruff = slopes or self.woodruff
+            unit = level if crossing.options["scale"] == "ratio" else 1
+            woodruff.append(rise / (high - low) / unit if high > low else 0)
+            for value in set(self.y[(weight > 0) & (lower <= self.y) & (self.y <= upper)]):
+                rows = (weight > 0) & (self.y == value)
+                self.tied |= people[rows].sum() > 1 and np.average(rows, weights=weight) > g
+        (l0, q0, u0), (l1, q1, u1) = ends
+        self.estimate, self.woodruff = np.array([q1 - q0]), np.array(woodruff)
+        if self.tied and factors is None:
+            self.woodruff = self.woodruff if self.woodruff.any() else np.ones(2)
+            half = max(np.hypot(q1 - l1, u0 - q0), np.hypot(u1 - q1, q0 - l0))
+            widened = half / t / np.linalg.norm(np.diff(scores.to_numpy() * self.woodruff))
+            self.woodruff = self.woodruff * max(widened, any(woodruff))
+        self.woodruff = self.woodruff if factors is None else factors
 
     def effects(self, v):
         return self.estimate - np.diff((self.shares.effects(v) - self.whole) * self.woodruff)

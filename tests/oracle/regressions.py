@@ -80,7 +80,15 @@ class Regression(Recommended):
         return loadings
 
     def dfs(self, scores):
-        return [df_of_loadings(self.comparison, own, self.cost()) for own in self.loadings()]
+        """A set without events, or in a logit with only events, counts for nothing."""
+        y = self.people.groupby("pair")["y"]
+        none = (y.transform("max") == 0) & (self.scale != "difference")
+        varies = ~(none | (y.transform("min") == 1) & (self.scale == "odds_ratio"))
+        if varies.all():
+            return [df_of_loadings(self.comparison, own, self.cost()) for own in self.loadings()]
+        most = np.maximum(self.people[varies].groupby("group")["unit"].nunique() - 1, 1).sum()
+        each = [df_of_loadings(self.comparison, own * varies, 0) for own in self.loadings()]
+        return np.array(each) * (1 - self.cost() / most)
 
     def residuals(self, y):
         design = np.column_stack([self.sets, self.x])
@@ -100,7 +108,7 @@ class Standardized(Recommended):
         self.link = crossing.link
         super().__init__(crossing, comparison)
         self.seen = ~np.isnan(self.y)
-        constant = self.strata if crossing.dummies else self.z
+        constant = self.strata
         self.covariates = np.column_stack([constant, self.people[comparison.covariates]])
 
     def slopes(self, v):
@@ -118,8 +126,12 @@ class Standardized(Recommended):
         weight = v / self.p / np.maximum(response, 0.02) * self.seen
         design = np.column_stack([self.treated, self.covariates])
         fit = glm(design, np.nan_to_num(self.y), weight, self.link)
-        predictions = (MEANS[self.link](arm * fit[0] + self.covariates @ fit[1:]) for arm in (0, 1))
-        return [np.average(own, weights=v)[None] for own in predictions]
+        predictions = [MEANS[self.link](arm * fit[0] + self.covariates @ fit[1:]) for arm in (0, 1)]
+        levels = np.average(predictions, axis=1, weights=self.held(v))
+        if self.own.any():
+            residuals = np.nan_to_num(self.y - np.where(self.treated, *predictions[::-1]))
+            levels += self.with_levels(residuals / np.maximum(response, 0.02), v)
+        return levels[:, None]
 
     def residuals(self, y):
         residuals = y - MEANS[self.link](

@@ -23,6 +23,9 @@ from pairclust.saving.keys import ATTACHED
 from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path, three_arms
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, lacks, same, slow, text
 
+# A new fit has another rule. The test of what 0.5 showed holds these files to their own figures.
+OTHER_RULE = ("levels", "quantiles")
+
 
 @pytest.mark.parametrize("remove_data", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
@@ -161,14 +164,15 @@ def test_every_older_file_shows_what_it_showed_in_0_5(version):
             figures = result.summary_frame()[["estimate", "se", "lower", "upper", "pvalue"]]
             close(figures, then["figures"])
             assert [getattr(result, k, None) for k in ("method", "cov_type")] == [
-                then["method"],
+                # The analysis that 0.5 had is now named for Stata's command.
+                {"two-stage": "clan"}.get(then["method"], then["method"]),
                 then["cov_type"],
             ]
             named = {
                 f"{e.estimator.short if e.estimator else ''}; {e.variance}"
                 for e in result._records()
             }
-            assert sorted(named) == then["named"]
+            assert sorted(n.replace("as in clan", "on clusters") for n in named) == then["named"]
 
 
 def test_an_old_default_is_repeated_by_refits(clinics):
@@ -203,8 +207,11 @@ def stored(version, name):
 def test_every_released_format_opens_whole(clinics, version):
     for name, loaded in pickle.loads(saved_path(version).read_bytes()).items():
         fresh = MAKERS[name](clinics)
-        agree(loaded, fresh, version)
         assert "coef" in text(loaded)
+        if version < 6 and name in OTHER_RULE:
+            assert loaded.describe() and pc.outcomes_table({name: loaded}).frame.size
+            continue
+        agree(loaded, fresh, version)
         plot = {"hazard": "plot_survival", "strata": "plot_comparison"}.get(name, "plot_forest")
         if plot != "plot_forest" or "pair_effects" not in lacks(loaded):
             assert getattr(loaded, plot)().axes[0].texts

@@ -146,3 +146,37 @@ def test_a_count_of_assignments_is_exact():
         test = fit(data).randomization_test(statistic=statistic)
         assert (test.pvalue, test.n_assignments) == (0.05, 40)
         assert test.conf_int()[0] > 0
+
+
+def listed(data, allowed, **keywords):
+    drawn = pc.design.Assignment.from_table(
+        data, id="cluster", treatment="treat", strata="pair", allowed=allowed
+    )
+    return pc.PairedClusterATE.from_formula("y ~ treat", data, assignment=drawn, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore:With 1")
+def test_a_list_gives_each_cluster_its_own_chance():
+    data = clusters([1, 1, 1, 0, 0, 0, 0, 0]).assign(y=np.arange(8.0) ** 2)
+    every = np.array(sorted(set(permutations(data["treat"])), reverse=True))
+    allowed = every[(every[:, 6:].sum(axis=1) == 0) | (np.arange(len(every)) % 4 == 0)]
+    chance = allowed.mean(axis=0)
+    assert np.ptp(chance) > 0.25
+    weights = data["treat"] / chance, (1 - data["treat"]) / (1 - chance)
+    treated, control = (np.average(data["y"], weights=own) for own in weights)
+    close(listed(data, allowed).fit().params, treated - control)
+    with pytest.warns(pc.InferenceWarning, match="chances of treatment from"):
+        listed(data, allowed).fit(method="regression")
+    with pytest.raises(pc.DesignError, match="gives cluster 7 the arm 1") as error:
+        listed(data, never := every[every[:, 7] == 0])
+    subset = eval(str(error.value).partition("subset=")[2][:-1], {"data": data})
+    assert listed(data, never, subset=subset).fit().n_clusters == 7
+
+
+def test_a_table_has_no_p_value_from_too_few_assignments():
+    data = clusters(*[[0, 1, 2]] * 8)
+    others = np.random.default_rng(0).permuted(np.tile([0, 1, 2], (200, 8, 1)), axis=2)
+    fit = listed(data, np.vstack([data["treat"], *others.reshape(200, -1)]), control=0).fit()
+    table = pc.outcomes_table({"y": fit}, style="economics")
+    assert table.frame["pvalue_randomization"].isna().all()
+    assert "too few assignments" in " ".join(table.notes)

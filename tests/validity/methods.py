@@ -158,6 +158,8 @@ def events(data, truth, cell, rng):
     stages = model(pc.PairedClusterTwoStage, "y ~ treat + x + wealth", data, **poisson)
     yield "Two-stage + x + wealth, ratio", lambda: measured(stages().fit("ratio"), ratio)
     yield "Two-stage + x + wealth", lambda: measured(stages().fit(), truth["cluster"])
+    clan = {"method": "clan"}
+    yield "clan + x + wealth, ratio", lambda: measured(stages().fit("ratio", **clan), ratio)
     if cell.case:
         return
     crude = model(pc.PairedClusterTwoStage, "y ~ treat", data, **rate)
@@ -443,6 +445,92 @@ def within(data, truth, cell, rng):
     yield "Regression", lambda: measured(plain.fit(method="regression"), effect)
 
 
+def term(fit, j, truth):
+    """Measure one of several effects. An interval that is lacking holds only the estimate."""
+    row = fit().summary_frame().iloc[j]
+    limits = row[["lower", "upper"]].fillna(row["estimate"])
+    return (
+        row["estimate"],
+        limits.iloc[0] - 1e-9,
+        limits.iloc[1] + 1e-9,
+        row["pvalue"],
+        truth,
+        False,
+    )
+
+
+def levels(data, truth, cell, rng):
+    """The strata's levels in the other models. A hazard has levels only where it has no effect."""
+    sets, design = data["pair"].factorize()[0], {"strata": "pair", "clusters": "cluster"}
+    level, formula = rng.normal(0, 0.5, sets.max() + 1)[sets], "y ~ treat + x + C(pair)"
+    if cell.outcome == "survival":
+        data = data.assign(y=data["y"] * np.exp(level * (cell.effect == "null")))
+        made = pc.PairedClusterSurvival.from_formula(formula, data, status="status", **design)
+        for measure, at in (("hazard", 1), ("risk", 0.7 if cell.effect == "null" else 1)):
+            yield "Survival, " + measure, lambda k=measure, t=at: measured(made.fit(k, t), truth[k])
+        return
+    if cell.outcome == "binary":
+        logit = partial(in_strata, formula, data, family=sm.families.Binomial())
+        yield "family=", lambda: measured(logit().fit(scale="difference"), truth["UATE"])
+        return
+    data, effect = data.assign(y=data["y"] + level), truth["UATE"]
+    lost = data.assign(y=data["y"].mask(rng.random(len(data)) < special.expit(data["x"] - 1.6)))
+    yield "Weights", lambda: measured(in_strata(formula, lost, missing="weight").fit(), effect)
+    both = cache(in_strata("y ~ treat * female + x + C(pair)", data).fit)
+    yield "Interaction, treat", partial(term, both, 0, effect)
+    yield "Interaction, product", partial(term, both, 1, 0.0)
+    if cell.effect == "constant":
+        median = pc.PairedClusterQuantile.from_formula(formula, data, **design).fit
+        yield "Median", partial(term, median, 0, effect)
+
+
+def with_noise(data, rng, names):
+    """Add useless covariates of the cluster."""
+    clusters = data["cluster"].factorize()[0]
+    return data.assign(**{name: rng.normal(size=clusters.max() + 1)[clusters] for name in names})
+
+
+def nulls(data, truth, cell, rng):
+    """Every model's default with no effect, few clusters, and many covariates of the cluster."""
+    paired, binary = "pairs" in cell.strata, cell.outcome == "binary"
+    noise = ["z1", "z2", "z3", "z4"][: 2 if cell.strata == "6 pairs" else 4]
+    data = with_noise(data, rng, noise)
+    design, of_clusters = DESIGN, " + ".join(noise)
+    side = f"treat + x + {of_clusters}"
+    if not paired:
+        design, side = {"strata": "pair", "clusters": "cluster"}, f"{side} + C(pair)"
+
+    def fit(kind, formula=f"y ~ {side}", rows=data, **keywords):
+        return kind.from_formula(formula, rows, **design, **keywords).fit()
+
+    ate, lost = pc.PairedClusterATE, data.assign(y=data["y"].mask(rng.random(len(data)) < 0.15))
+    took_up = data.assign(took_up=data["treat"] * (rng.random(len(data)) < 0.6))
+    times = data.assign(status=data["y"] if binary else 1 * (data["y"] > 0.5))
+    times["t"] = np.where(times["status"], rng.random(len(data)), 1)
+    logit = {"family": sm.families.Binomial()} if binary else {}
+    calls = {
+        "ATE": partial(fit, ate),
+        "ATE, crude": partial(fit, ate, "y ~ treat"),
+        "Weights": partial(fit, ate, rows=lost, missing="weight"),
+        "IV": partial(
+            fit, pc.PairedClusterIV, "y ~ " + side.replace("treat", "[took_up ~ treat]"), took_up
+        ),
+        "Survival": partial(fit, pc.PairedClusterSurvival, f"t ~ {side}", times, status="status"),
+        "Two-stage": partial(fit, pc.PairedClusterTwoStage, **logit),
+    }
+    if binary:
+        calls["family="] = partial(fit, ate, **logit)
+    else:
+        calls["Median"] = partial(fit, pc.PairedClusterQuantile)
+    if paired:
+        calibrated = pc.CalibratedPairedCluster
+        calls["Calibrated"] = partial(fit, calibrated, "y ~ treat + x", cluster_covariates=noise)
+        calls["TMLE"] = partial(fit, pc.PairedClusterTMLE, f"y ~ treat + {of_clusters}")
+        calls["Meta"] = lambda: calls["ATE, crude"]().meta_analysis()
+    for name, call in calls.items():
+        yield name, lambda call=call: only_p(call().pvalues.iloc[0])
+
+
 def families(data, truth, cell, rng):
     """A logistic adjustment, beside the linear one."""
     control = cell.settings()["control_mean"]
@@ -493,18 +581,14 @@ def quantiles(data, truth, cell, rng):
         )
     design = DESIGN if "pairs" in cell.strata else {"strata": "pair", "clusters": "cluster"}
 
-    def one(fit, j):
-        row = fit().summary_frame().iloc[j]
-        if np.isnan(row["se"]):
-            raise pc.DesignError("There is no interval.")
-        cautioned = fit()._records()[j].cautioned
-        return *row[["estimate", "lower", "upper", "pvalue"]], true[j], cautioned
-
-    for name, formula in (("crude", "y ~ treat"), ("adjusted", "y ~ treat + x + wealth")):
+    formulas = {"crude": "y ~ treat", "adjusted": "y ~ treat + x + wealth"}
+    if cell.case == "covariates of the cluster":
+        data, formulas = with_noise(data, rng, "abce"), {"noise": "y ~ treat + a + b + c + e"}
+    for name, formula in formulas.items():
         made = pc.PairedClusterQuantile.from_formula(formula, data.assign(y=y), **design)
         fit = cache(partial(made.fit, q))
         for j in range(3):
-            yield f"{q[j]}, {name}", partial(one, fit, j)
+            yield f"{q[j]}, {name}", partial(term, fit, j, true[j])
 
 
 SUITES = {
@@ -518,6 +602,8 @@ SUITES = {
         contrasts,
         studentized,
         within,
+        levels,
+        nulls,
         families,
         weights,
         quantiles,

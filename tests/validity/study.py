@@ -64,11 +64,19 @@ WITHIN = {
     "4 of (5, 5)": [(4, (5, 5))],
     "10 of (3, 3)": [(10, (3, 3))],
     "25 of (2, 2)": [(25, (2, 2))],
+    "40 of (3, 3)": [(40, (3, 3))],
     "20 pairs": [(20, (1, 1))],
+}
+LEVELS = ("4 of (5, 5)", "10 of (3, 3)")
+FACTORIAL = {
+    "strata of 8, 8, 4, 4": [(2, (2, 2, 2, 2)), (2, (1, 1, 1, 1))],
+    "6 sets of four": [(6, (1, 1, 1, 1))],
+    "3 strata of 3:2:2:1": [(3, (3, 2, 2, 1))],
 }
 STANDARDIZED = {f"{m} pairs": [(m, (1, 1))] for m in (6, 12, 30)} | {"3 of (4, 4)": [(3, (4, 4))]}
 QUANTILES = {f"{m} pairs": [(m, (1, 1))] for m in (6, 15, 40)} | {"4 of (4, 4)": [(4, (4, 4))]}
 DESIGNS = STRATA | SUBGROUPS | ARMS | UNEQUAL_ARMS | WITHIN | STANDARDIZED | QUANTILES
+DESIGNS |= FACTORIAL
 # These are quick, or lie close to their aim.
 DOUBLED = ("adjusted", "events", "groups", "large", "steep", "studentized")
 
@@ -194,6 +202,16 @@ def cells():
         for effect in ("constant", "growing", "steep"):
             yield Cell("within", 0, "unequal", 0.0, effect, strata=name)
         yield Cell("within", 0, "very unequal", 0.0, "growing", strata=name)
+    for name in LEVELS:
+        for sizes, effect in (("unequal", "constant"), ("unequal", "steep"), hard[::2]):
+            yield Cell("levels", 0, sizes, 0.0, effect, strata=name)
+        for sizes, effect in (("unequal", "null"), ("unequal", "growing")):
+            yield Cell("levels", 0, sizes, 0.0, effect, "binary", strata=name)
+            yield Cell("levels", 0, sizes, 0.0, effect, "survival", "common", name)
+    for name, sizes, outcome in product(
+        ("6 pairs", "12 pairs", "3 of (3, 3)"), ("equal", "very unequal"), ("continuous", "binary")
+    ):
+        yield Cell("nulls", 0, sizes, 0.0, "null", outcome, strata=name)
     for name in STANDARDIZED:
         for outcome in ("common binary", "binary"):
             yield Cell("families", 0, outcome=outcome, strata=name)
@@ -202,6 +220,8 @@ def cells():
             yield Cell("weights", 0, case=case, strata=name)
     for name, case in product(QUANTILES, ("normal", "log-normal", "rounded")):
         yield Cell("quantiles", 0, case=case, strata=name)
+    for name in ("12 pairs", "4 of (4, 4)"):
+        yield Cell("quantiles", 0, case="covariates of the cluster", strata=name)
     for name in UNEQUAL_ARMS:
         yield Cell("studentized", 0, "equal", 0.0, "null", strata=name)
     for pairs in PAIRS:

@@ -141,6 +141,15 @@ def within_sections(frame):
     yield "Their coverage and power", grid(constant, ["strata"], both, "method", "")
 
 
+def level_sections(frame):
+    frame = frame.assign(trials=frame["sizes"] + ", " + frame["effect"])
+    yield "Levels in the other models", grid(frame, ["method"], coverage, "trials", "")
+
+
+def null_sections(frame):
+    yield "No effect, in hard trials", grid(frame, ["method"], rejection, "strata", "")
+
+
 def family_sections(frame):
     yield "Families", grid(frame, ["method"], coverage, "strata", "")
 
@@ -169,6 +178,8 @@ OWN_SECTIONS = {
     "contrasts": contrast_sections,
     "studentized": studentized_sections,
     "within": within_sections,
+    "levels": level_sections,
+    "nulls": null_sections,
     "families": family_sections,
     "weights": weight_sections,
     "quantiles": quantile_sections,

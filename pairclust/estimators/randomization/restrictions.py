@@ -36,14 +36,15 @@ class AllowedAssignments:
     log2_size = 0.0
     why_unlisted = ""
 
-    def every(self, observed: Ints) -> Ints:
-        """List them, with the arms numbered as in `observed`.
-
-        The clusters of an arm that is numbered -1 there stay where they are.
-        """
+    def numbered(self, observed: Ints) -> Ints:
+        """Return them all, with the arms numbered as in `observed`."""
         numbers = np.empty(self.allowed.max() + 1, dtype=np.int8)
         numbers[self.allowed[0]] = observed
-        allowed = numbers[self.allowed]
+        return numbers[self.allowed]
+
+    def every(self, observed: Ints) -> Ints:
+        """List those that leave in place the clusters of any arm that `observed` numbers -1."""
+        allowed = self.numbered(observed)
         return allowed[((allowed < 0) == (observed < 0)).all(axis=1)]
 
     def drawn(self, observed: Ints, n_draws: int, rng: np.random.Generator) -> Ints:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pairclust._typing import Floats, Ints
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.regression import df_of_mean
 
 
@@ -35,12 +35,14 @@ class JackknifeUnits:
 
     A unit is a matched set, or a cluster of a large stratum. A refit without a unit weights up the
     others of its group. A subgroup keeps the whole trial's units, so a unit may have no cluster.
+    The refits of the groups `about_estimate` are measured from that, and not from their mean.
 
     See "Strata" in docs/methods.md.
     """
 
     of_cluster: Ints
     group: Ints
+    about_estimate: Bools | None = None
 
     @classmethod
     def of_sets(cls, sets: Ints) -> "JackknifeUnits":
@@ -110,6 +112,8 @@ class JackknifeUnits:
         gaps = refits - estimate
         means = self.by_group(gaps) / _along_rows(self.sizes * 1.0, gaps)
         means[self.sizes == 1] = 0
+        if self.about_estimate is not None:
+            means[self.about_estimate] = 0
         return _along_rows(np.sqrt(self.shrinkage[self.group]), gaps) * (means[self.group] - gaps)
 
     def variance(self, batches: Iterator[Floats], estimate: Floats) -> Floats:

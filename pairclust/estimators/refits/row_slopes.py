@@ -117,7 +117,7 @@ class RowSlopes:
     within_clusters : ndarray, shape (p, 2)
         Their cross-products with the response within the control and the treated clusters.
     imbalance : ndarray, shape (1 + m, 2), or None
-        Where the strata's levels are removed, each arm's mean level less the whole trial's.
+        Where the strata's levels are removed, what that takes from each arm's mean.
     """
 
     slopes: Floats

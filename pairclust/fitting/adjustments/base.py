@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
 from pairclust.estimators.ate import Estimate, inverse_probability_levels
 from pairclust.estimators.randomization.statistics import Statistic
 from pairclust.estimators.refits.jackknife import JackknifeUnits
@@ -65,11 +65,14 @@ class Adjustment:
         The covariates that could be used, and their cluster means.
     df_used : float
         The degrees of freedom that they take from the jackknife's units.
+    own_level : ndarray of bool or None
+        Where the strata's levels are removed, the clusters of the strata that have their own.
     """
 
     names: list[str]
     means: Floats
     df_used: float = 0.0
+    own_level: Bools | None = field(default=None, kw_only=True)
 
     # What the covariates enter through, in a sentence of the methods.
     through: ClassVar[str]
@@ -149,8 +152,8 @@ class Adjustment:
         levels, offset = Crude.of(design.sets).levels(design, outcome)
         return levels[0], offset
 
-    def of_take_up(self) -> Adjustment:
-        """Return the same adjustment with take-up as the outcome."""
+    def of_response(self, j: int) -> Adjustment:
+        """Return the same adjustment with a further response, such as take-up, as the outcome."""
         return self
 
     def _lowered(

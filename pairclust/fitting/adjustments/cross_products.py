@@ -45,12 +45,15 @@ class WithinClusters:
     again, so that memory does not grow as the units times the square of the columns.
     """
 
-    def __init__(self, trial: Trial, sets: Sets) -> None:
+    def __init__(self, trial: Trial, sets: Sets, responses: tuple[Floats, Floats] | None) -> None:
+        """Take any `responses` in place of the trial's: their rows, and their cluster means."""
         self.trial, self.sets = trial, sets
         self.rows = trial.require_rows("A regression on covariates of the person")
         self.responses = [self.rows.outcome]
         means = [trial.means["covariates"], trial.outcome.mean]
-        if trial.take_up is not None and self.rows.take_up is not None:
+        if responses is not None:
+            self.responses, means[1] = list(responses[0]), responses[1]
+        elif trial.take_up is not None and self.rows.take_up is not None:
             self.responses.append(self.rows.take_up)
             means.append(trial.take_up.mean)
         self.centres = np.column_stack(means).T

@@ -37,14 +37,21 @@ class CrossProducts:
     """
 
     def __init__(
-        self, trial: Trial | None, sets: Sets, values: Floats, n_arms: int, n_regressors: int
+        self,
+        trial: Trial | None,
+        sets: Sets,
+        values: Floats,
+        n_arms: int,
+        n_regressors: int,
+        of_rows: Floats | None = None,
     ) -> None:
         self.sets, self.units, self.values = sets, sets.units, values
         self.scaled = between_clusters(sets, values)
         self.between = self.scaled.T @ self.scaled
         self.width = k = values.shape[1]
         own = 0 if trial is None else len(trial.covariates)
-        self.of_rows = WithinClusters(trial, sets) if trial is not None and own else None
+        further = None if of_rows is None else (of_rows, values[:, n_regressors:])
+        self.of_rows = WithinClusters(trial, sets, further) if trial is not None and own else None
         self.places = np.r_[n_arms : n_arms + own, n_regressors:k]
         self.within = np.zeros((k, k))
         self.within_treated = np.zeros((k, k - n_regressors))
@@ -221,11 +228,13 @@ class LeastSquares:
         responses: list[Moments],
         n_products: int = 0,
         moderators: tuple[str, ...] = (),
+        of_rows: Floats | None = None,
     ) -> "LeastSquares":
         """Find which covariates can be used, and what they cost.
 
         `treatment` has a column for each arm. The first `n_products` covariates are further terms
-        of the treatment. `moderators` may be constant within sets.
+        of the treatment. `moderators` may be constant within sets. `of_rows` has the rows of the
+        responses, unless they are the trial's own.
         """
         trial, sets = given.trial, given.sets
         names, means = given.covariates()
@@ -233,7 +242,7 @@ class LeastSquares:
         names = names[n_products:]
         p = n_terms + len(names)
         values = np.column_stack([treatment, means, *(r.centred for r in responses)])
-        products = CrossProducts(trial, sets, values, treatment.shape[1], p)
+        products = CrossProducts(trial, sets, values, treatment.shape[1], p, of_rows)
         floor = sets.weight.sum() * (1e-12 * np.abs(values[:, :p]).max(axis=0)) ** 2
         keep: Bools = independent_columns(products.total[:p, :p], floor)
         if trial.nobs > len(sets.pair) and trial.nobs - sets.m - 1 <= keep[1:].sum():

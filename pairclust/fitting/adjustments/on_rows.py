@@ -9,13 +9,14 @@ import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats, Ints
+from pairclust.estimators.ate import inverse_probability_levels
 from pairclust.estimators.randomization.statistics import Statistic
 from pairclust.estimators.refits.jackknife import JackknifeUnits
-from pairclust.estimators.refits.levels import about_levels, imbalance_in_levels
+from pairclust.estimators.refits.levels import StrataLevels, about_levels
 from pairclust.estimators.refits.row_slopes import RowSlopes, about_set_means
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, Crude
 from pairclust.fitting.adjustments.downdating import LeastSquares
-from pairclust.fitting.adjustments.set_levels import LEVELS, levels_to_remove
+from pairclust.fitting.adjustments.set_levels import LEVELS, levels_to_remove, note_needless_dummies
 from pairclust.methods import ESTIMATORS
 from pairclust.trial import Trial
 from pairclust.trial.rounds import compared
@@ -29,6 +30,20 @@ def responses_of(given: AdjustmentInput) -> list[Moments]:
     """Return the outcome, or its change, and any take-up."""
     outcome = compared(given.trial, given.method.baseline)
     return [outcome] if given.trial.take_up is None else [outcome, given.trial.take_up]
+
+
+def _imbalance(levels: StrataLevels, y: Floats, covariates: Floats, refits: Floats) -> Floats:
+    """Return what the strata's levels take from each arm's adjusted mean, in each refit too.
+
+    The `refits` are the coefficients of the treatment, and then of the covariates.
+    """
+    sets = levels.sets
+    totals = levels.totals(np.column_stack([y, sets.treated, covariates - covariates.mean(axis=0)]))
+    # The columns' means as if everyone were in one arm, less those that the residuals have.
+    gaps = totals[:, 2:, 1:] - totals[:, :2, 1:]
+    gaps[:, :, 0] = [0, 1] - totals[:, :2, 1]
+    removed = totals[:, :2, 0] + np.einsum("kj,kaj->ka", refits, gaps)
+    return inverse_probability_levels(sets, y, True, covariates, refits[:, 1:]) - removed
 
 
 @tagged("OnRows")
@@ -56,37 +71,45 @@ class RowAdjustment(Adjustment):
     @classmethod
     def fit(cls, given: AdjustmentInput) -> Adjustment:
         """Fit the slopes, and any levels."""
-        if not given.covariates()[0] and not (given.set_dummies and given.sets.strata):
-            if given.set_dummies:
-                levels_to_remove(given.trial)
-            return Crude.of(given.sets)
-        regression = LeastSquares.of(given, 1.0 * given.sets.treated[:, None], responses_of(given))
-        return cls.of(given, regression)[0]
+        return cls.of_responses(given, responses_of(given))
 
     @classmethod
-    def of(cls, given: AdjustmentInput, regression: LeastSquares) -> tuple[Adjustment, Floats]:
-        """Take the slopes from a regression. Also return all its coefficients and refits."""
+    def of_responses(
+        cls, given: AdjustmentInput, responses: list[Moments], of_rows: Floats | None = None
+    ) -> Adjustment:
+        """Fit some responses. `of_rows` has their rows, unless they are the trial's own."""
+        if not given.covariates()[0] and not (given.set_dummies and given.sets.strata):
+            if given.set_dummies:
+                note_needless_dummies(given.trial)
+            return Crude.of(given.sets)
+        treated = 1.0 * given.sets.treated[:, None]
+        return cls.of(given, LeastSquares.of(given, treated, responses, of_rows=of_rows))
+
+    @classmethod
+    def of(cls, given: AdjustmentInput, regression: LeastSquares) -> Adjustment:
+        """Take the slopes from a regression."""
         sets, products, used = given.sets, regression.products, regression.covariates
-        level = levels_to_remove(given.trial) if regression.spans_sets else None
-        if not len(used) and level is None:
-            return Crude.of(sets), np.empty((1 + sets.units.n, 0, 1))
+        levels = levels_to_remove(given.trial, sets) if regression.spans_sets else None
+        if not len(used) and levels is None:
+            return Crude.of(sets)
         refits = regression.refits()
         treated = products.within_treated[used]
         by_arm = np.stack(
             [products.within[np.ix_(used, regression.responses)] - treated, treated], 2
         )
-        gram = products.total[np.ix_(used, used)]
+        gram, means = products.total[np.ix_(used, used)], products.values[:, used]
         each = []
         for j, response in enumerate(regression.responses):
             imbalance = None
-            if level is not None:
-                columns = products.values[:, np.r_[response, regression.terms, used]]
-                coefficients = np.column_stack([np.ones(len(refits)), -refits[:, :, j]])
-                imbalance = imbalance_in_levels(sets, level, columns, coefficients)
+            # Interactions take the levels from their own influence values.
+            if levels is not None and len(regression.terms) == 1:
+                imbalance = _imbalance(levels, products.values[:, response], means, refits[:, :, j])
             slopes = refits[:, len(regression.terms) :, j]
             each.append(RowSlopes(slopes, gram, by_arm[:, j], imbalance))
-        means = products.values[:, used]
-        return cls(regression.names, means, regression.df_used, tuple(each), level), refits
+        fitted = cls(regression.names, means, regression.df_used, tuple(each))
+        return (
+            fitted if levels is None else replace(fitted, level=levels.level, own_level=levels.own)
+        )
 
     @property
     def adjusted_for(self) -> list[str]:
@@ -97,9 +120,9 @@ class RowAdjustment(Adjustment):
         """Return those of the outcome."""
         return design.sets.units, self.row_slopes[0].slopes
 
-    def of_take_up(self) -> Adjustment:
-        """Return the same adjustment with take-up as the outcome."""
-        return replace(self, row_slopes=self.row_slopes[1:])
+    def of_response(self, j: int) -> Adjustment:
+        """Return the same adjustment with a further response as the outcome."""
+        return replace(self, row_slopes=self.row_slopes[j:])
 
     def levels(self, design: DesignBasedFit, outcome: Moments) -> tuple[Floats, float]:
         """Lower each arm's mean by its imbalance in the fitted values."""

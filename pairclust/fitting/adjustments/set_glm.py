@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +26,12 @@ from pairclust.fitting.adjustments.refitting import People
 from pairclust.scales import ODDS_RATIO
 
 _DEFAULT = {"method": None}
+# The log odds ratio of a logit with dummies is too large by about one part in a set's people.
+_LEAST_PEOPLE = 20
+
+
+def _with_logit(call: Any) -> Any:
+    return call.given(family="sm.families.Binomial()")
 
 
 class SetGLM:
@@ -57,6 +66,25 @@ class SetGLM:
         y = np.clip(y, 0, self.family.high)
         self.data = glm.Grouped(y, x, weight, np.bincount(sets.pair[self.cluster]))
 
+    @cached_property
+    def informative(self) -> Bools:
+        """Which sets have an outcome that is not all at its limit. The others add nothing."""
+        return self.data.at_limit(self.family) == 0
+
+    def _check_sizes(self) -> None:
+        """Refuse a logit whose dummies are each fitted to a few people."""
+        trial = self.given.trial
+        people = np.bincount(trial.roster.pair, trial.count)[self.informative].mean()
+        if self.family is glm.LOGISTIC and trial.roster.n_pairs > 1 and people < _LEAST_PEOPLE:
+            raise RewritableError(
+                f"The {plural(trial.roster.noun)} whose outcome varies have {people:.3g} "
+                "observations on average. With a dummy for each, a logistic regression exaggerates "
+                f"the odds ratio, by as much as its square, so it needs {_LEAST_PEOPLE}. With "
+                "family=, the default fit gives the marginal odds ratio.",
+                fit=_DEFAULT,
+                change=methodcaller("given", "family") if trial.moderators else _with_logit,
+            )
+
     @contextmanager
     def _converging(self) -> Iterator[None]:
         try:
@@ -81,7 +109,7 @@ class SetGLM:
     def _solution(self) -> Solution:
         """Fit it, and refuse where the arm's own terms have no finite coefficient."""
         trial, regression = self.given.trial, self.regression
-        constant = self.data.at_limit(self.family) != 0
+        constant = ~self.informative
         solution = None if constant.all() else Solution.of(self.data, self.family)
         own = regression.own_terms
         if solution is None or (solution.fit.separating | ~solution.usable)[own].any():
@@ -91,6 +119,7 @@ class SetGLM:
                 "a category that it interacts with.",
                 fit=_DEFAULT,
             )
+        self._check_sizes()
         if constant.any():
             labels = trial.roster.pair_labels[constant]
             note(

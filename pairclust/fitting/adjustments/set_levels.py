@@ -6,6 +6,7 @@ import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.linalg import independent_columns
+from pairclust.estimators.refits.levels import StrataLevels
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, note, plural
 from pairclust.trial import Trial
@@ -34,11 +35,6 @@ def spans_the_sets(sets: Sets, means: Floats, within: Floats, floor: Floats) -> 
     return bool(np.count_nonzero(independent_columns(whole, floor)) - rank == m - 1)
 
 
-def _levels(trial: Trial) -> Ints:
-    roster = trial.roster
-    return np.unique(np.where(roster.least_of_an_arm >= 2, roster.pair, -1), return_inverse=True)[1]
-
-
 def note_needless_dummies(trial: Trial) -> None:
     """Say that the sets' dummies changed nothing, and which fit they would."""
     if trial.roster.n_pairs == 1:
@@ -52,14 +48,18 @@ def note_needless_dummies(trial: Trial) -> None:
     note(text)
 
 
-def levels_to_remove(trial: Trial) -> Ints | None:
-    """Number each cluster's level, in a fit that has the sets' dummies.
-
-    Each large stratum has a level, and the other strata share one.
-    """
-    if trial.roster.stratified and (levels := _levels(trial)).any():
-        return levels
-    note_needless_dummies(trial)
+def levels_to_remove(trial: Trial, sets: Sets) -> StrataLevels | None:
+    """Return the levels of a fit that has the sets' dummies, if any stratum has its own."""
+    roster = trial.roster
+    large = roster.stratified & (roster.least_of_an_arm >= 2)
+    if (own := large & roster.in_whole_set).any() and roster.n_pairs > 1:
+        return StrataLevels(sets, own)
+    if large.any() and roster.n_pairs > 1:
+        note(
+            "The strata's levels are left in, since each large stratum lacks some of its clusters."
+        )
+    else:
+        note_needless_dummies(trial)
     return None
 
 
@@ -86,7 +86,10 @@ def unequal_draw(trial: Trial, sets: Sets) -> list[Note]:
     if sets.strata is None or np.median(roster.least_of_an_arm) < 3:
         return []
     shares = np.where(sets.treated, 1, -1) * sets.share_of_arm()
-    moved = np.abs(np.bincount(_levels(trial), shares)).sum() / 2
+    moved = (
+        np.abs(np.bincount(np.where(roster.least_of_an_arm >= 2, 1 + roster.pair, 0), shares)).sum()
+        / 2
+    )
     if moved <= _UNEQUAL:
         return []
     term = ":".join(map(dummies_of, trial.names.set_columns or (trial.names.pairs,)))

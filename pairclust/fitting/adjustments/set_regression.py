@@ -93,12 +93,45 @@ def _residuals(given: AdjustmentInput, regression: LeastSquares) -> Floats:
     )
 
 
-def coefficients_of(whole: AdjustmentInput, regression: LeastSquares) -> tuple[Floats, Bools]:
-    """Return the regression's `refits` under the scale's link, and mark those that failed."""
-    if not whole.method.scale.is_ratio:
-        return regression.refits(), np.zeros(whole.sets.units.n, dtype=bool)
-    refits, failed = SetGLM(whole, regression).refits()
-    return refits[:, :, None], failed
+@dataclass(frozen=True)
+class Coefficients:
+    """A regression's coefficients: whole, and then without each unit, where some may have `failed`.
+
+    Only the clusters that are `informative` add to them.
+    """
+
+    refits: Floats
+    failed: Bools
+    informative: Bools
+
+    @classmethod
+    def of(cls, whole: AdjustmentInput, regression: LeastSquares) -> Coefficients:
+        """Fit the regression under the scale's link."""
+        sets = whole.sets
+        if not whole.method.scale.is_ratio:
+            every = np.ones(len(sets.pair), dtype=bool)
+            return cls(regression.refits(), np.zeros(sets.units.n, dtype=bool), every)
+        model = SetGLM(whole, regression)
+        refits, failed = model.refits()
+        return cls(refits[:, :, None], failed, model.informative[sets.pair])
+
+    def df(self, sets: Sets, loadings: Floats, df_used: float) -> float:
+        """Return the degrees of freedom of a coefficient on which the clusters have loadings."""
+        units = sets.units
+        if self.informative.all():
+            return units.df(loadings, df_used)
+        sizes = units.by_group(1.0 * (units.total(1.0 * self.informative) > 0))
+        most = np.maximum(sizes[sizes > 0] - 1, 1).sum()
+        if (
+            np.count_nonzero(units.total(loadings * self.informative)) < 2
+            or most - df_used < 1 - 1e-9
+        ):
+            raise RewritableError(
+                "The regression uses only the sets whose outcome varies, and those are too few "
+                "for a standard error.",
+                fit={"method": None},
+            )
+        return units.df(loadings * self.informative) * float(1 - df_used / most)
 
 
 @tagged("SetRegression")
@@ -139,7 +172,7 @@ class SetRegression(Adjustment):
         if whole is not given:
             with silenced(), noting():
                 own = LeastSquares.of(given, 1.0 * given.sets.treated[:, None], responses_of(given))
-        fitted = cls.of(given, whole, regression, *coefficients_of(whole, regression))
+        fitted = cls.of(given, whole, regression, Coefficients.of(whole, regression))
         return replace(fitted, residuals=_residuals(given, own))
 
     @classmethod
@@ -148,10 +181,9 @@ class SetRegression(Adjustment):
         given: AdjustmentInput,
         whole: AdjustmentInput,
         regression: LeastSquares,
-        refits: Floats,
-        failed: Bools,
+        found: Coefficients,
     ) -> SetRegression:
-        """Take one arm's coefficient from the `refits` of a regression."""
+        """Take one arm's coefficient from those of a regression."""
         names, means = given.covariates()
         missing = [name for name in regression.names if name not in names]
         if missing:
@@ -163,9 +195,9 @@ class SetRegression(Adjustment):
             means[:, [names.index(name) for name in regression.names]],
             regression.df_used,
             sets=whole.sets,
-            df=whole.sets.units.df(on_all_clusters(given, whole, loadings), regression.df_used),
-            coefficients=refits,
-            failed=failed,
+            df=found.df(whole.sets, on_all_clusters(given, whole, loadings), regression.df_used),
+            coefficients=found.refits,
+            failed=found.failed,
             linear=not given.method.scale.is_ratio,
             all_arms=None if whole is given else whole.trial.roster,
         )
@@ -219,8 +251,8 @@ class SetRegression(Adjustment):
         """With several arms, the clusters of them all."""
         return self.all_arms
 
-    def of_take_up(self) -> Adjustment:
-        """Return the first stage."""
+    def of_response(self, j: int) -> Adjustment:
+        """Return the regression of a further response, such as the first stage."""
         return replace(
-            self, coefficients=self.coefficients[..., 1:], residuals=self.residuals[:, [0, 2]]
+            self, coefficients=self.coefficients[..., j:], residuals=self.residuals[:, [0, 1 + j]]
         )

@@ -13,7 +13,8 @@ from pairclust._typing import Bools, Floats
 from pairclust.estimators import glm
 from pairclust.estimators.linalg import cross_product, independent_columns
 from pairclust.estimators.refits.glm_refits import fit_quickly
-from pairclust.estimators.standardization import FLOOR, Standardization
+from pairclust.estimators.refits.levels import StrataLevels, about_levels
+from pairclust.estimators.standardization import FLOOR, Standardization, by_level
 from pairclust.exceptions import (
     DesignError,
     InferenceWarning,
@@ -44,15 +45,18 @@ from pairclust.trial.rows import Moments
 if TYPE_CHECKING:
     from pairclust.fitting.design_based import DesignBasedFit
 
+# The share of the rows that lie at one end of a count, or of a dose.
+_PILED = 0.1
+
 
 @dataclass(frozen=True)
 class _Regressors:
-    """The treatment, any dummies of the strata's levels, and the covariates that are `used`."""
+    """The treatment and the covariates that are `used`, beside any levels of the `strata`."""
 
     x: Floats
     names: list[str]
     used: Bools
-    n_levels: int
+    strata: StrataLevels | None
     df_used: float
 
     @classmethod
@@ -69,36 +73,38 @@ class _Regressors:
             sets, means[:, of_sets], within[np.ix_(of_sets, of_sets)], floor[of_sets]
         ):
             wanted[of_sets], has_dummies = False, True
-        level = levels_to_remove(trial) if has_dummies else None
-        dummies = np.empty((0, len(people.y)))
-        if level is not None:
+        strata = levels_to_remove(trial, sets) if has_dummies else None
+        level = np.zeros(len(means), dtype=int)
+        if strata is not None:
+            level = strata.level
             check_both_arms(sets, level, trial.count > 0)
-            dummies = np.arange(1, level.max() + 1)[:, None] == level[people.cluster]
-        x = np.vstack([people.treated, dummies, people.x if wanted.all() else people.x[wanted]])
-        first = 1 + len(dummies)
-        starts = np.searchsorted(people.cluster, np.arange(len(means)))
-        of_clusters = np.vstack([x[:first, starts], means.T[wanted]])
-        of_clusters -= np.average(of_clusters, axis=1, weights=sets.weight)[:, None]
+        x = np.vstack([people.treated, people.x if wanted.all() else people.x[wanted]])
+        of_clusters = np.column_stack([sets.treated, means[:, wanted]])
+        of_clusters = about_levels(level, sets.weight, of_clusters).T
         gram = cross_product(of_clusters, sets.weight)
-        gram[first:, first:] += (within - between)[np.ix_(wanted, wanted)]
-        keep = independent_columns(gram, np.append(np.zeros(first), floor[wanted]))
-        keep[:first] = True
+        gram[1:, 1:] += (within - between)[np.ix_(wanted, wanted)]
+        keep = independent_columns(gram, np.append(0.0, floor[wanted]))
+        keep[0] = True
         used = wanted.copy()
-        used[wanted] = keep[first:]
+        used[wanted] = keep[1:]
         if (wanted & ~used).any():
             dropped = named("covariate", np.array(names)[wanted & ~used], 20)
             warn(f"Dropped {dropped}: constant, or collinear with the other terms.")
         kept = [name for name, own in zip(names, used, strict=True) if own]
-        return cls(x if keep.all() else x[keep], kept, used, len(dummies), df_used)
+        return cls(x if keep.all() else x[keep], kept, used, strata, df_used)
 
     def named(self, slopes: Bools) -> str:
         """Name the covariates among some slopes."""
-        names = np.array([LEVELS] * self.n_levels + self.names, dtype=object)[slopes[1:]]
-        return named("covariate", dict.fromkeys(names))
+        return named("covariate", np.array(self.names, dtype=object)[slopes[1:]])
 
     def are_categories(self, slopes: Bools) -> bool:
         """Tell whether some slopes are all of columns with two values."""
         return all(((x == x.min()) | (x == x.max())).all() for x in self.x[slopes])
+
+    def have_limits(self, slopes: Bools) -> bool:
+        """Tell whether some slopes are all of categories, or of counts that many have none of."""
+        ends = ([np.mean(x == x.min()), np.mean(x == x.max())] for x in self.x[slopes])
+        return all(max(shares) >= _PILED for shares in ends)
 
 
 def _check_outcome(given: AdjustmentInput, people: People, family: glm.Family) -> None:
@@ -119,9 +125,10 @@ def _check_outcome(given: AdjustmentInput, people: People, family: glm.Family) -
 def _check_separation(
     given: AdjustmentInput, regressors: _Regressors, fit: glm.GLMFit, in_refits: Bools
 ) -> None:
-    """Refuse a fit that a number separates. A category without events is predicted to have none."""
+    """Take the limit where some rows have no events, and refuse where a number parts them all."""
     outcome = given.trial.names.outcome
-    if not regressors.are_categories(fit.separating):
+    has_limit = not fit.perfect and regressors.have_limits(fit.separating)
+    if not (has_limit or regressors.are_categories(fit.separating)):
         raise RewritableError(
             f"The outcome {outcome!r} is separated by {regressors.named(fit.separating)}: it is "
             "predicted perfectly, so the slope is infinite. Leave the covariate out, or adjust "
@@ -131,10 +138,10 @@ def _check_separation(
         )
     if fit.separating[1:].any():
         note(
-            f"A category of {regressors.named(fit.separating)} has no events, or only events, and "
-            "is predicted so."
+            f"Some values of {regressors.named(fit.separating)} go with no events, or only events, "
+            "and are predicted so."
         )
-    if not regressors.are_categories(in_refits):
+    if not regressors.have_limits(in_refits & ~fit.separating):
         warn(
             f"In a refit of the jackknife, {outcome!r} is separated by "
             f"{regressors.named(in_refits & ~fit.separating)}, and the limit of the predictions is "
@@ -204,16 +211,21 @@ class Standardized(RefitAdjustment):
         people = People.of(given, offset)
         _check_outcome(given, people, family)
         regressors = _Regressors.of(given, people)
-        if len(regressors.x) == 1 and not trial.has_lost:
+        strata = regressors.strata
+        if len(regressors.x) == 1 and strata is None and not trial.has_lost:
             return Crude.of(sets)
         try:
             with np.errstate(all="ignore"):
                 fitted = Standardization(
-                    people.y, regressors.x, people.weight, people.chance, family
+                    people.y,
+                    regressors.x,
+                    people.weight,
+                    people.chance,
+                    family,
+                    people.cluster,
+                    strata,
                 )
-                refits, separating = fitted.refits(
-                    sets.units, sets.units.of_cluster[people.cluster]
-                )
+                refits, separating = fitted.refits((strata or sets).units)
                 residuals = None if trial.has_lost else _residuals(people, fitted)
         except glm.NoConvergenceError:
             raise RewritableError(
@@ -236,7 +248,8 @@ class Standardized(RefitAdjustment):
             crude=_means_of_arms(given, totals, seen)[0],
             share_lost=np.nan_to_num(_means_of_arms(given, sets.weight - seen, sets.weight)),
             largest_weight=float(1 / fitted.raised[fitted.seen].min()),
-            has_levels=regressors.n_levels > 0,
+            has_levels=strata is not None,
+            own_level=None if strata is None else strata.own,
         )
 
     @property
@@ -266,6 +279,7 @@ class Standardized(RefitAdjustment):
 def _residuals(people: People, fitted: Standardization) -> Floats:
     """Return the clusters' mean residuals of the same regression without the treatment."""
     x, family = fitted.x[1:], fitted.family
-    data = glm.Grouped(people.y, x, people.weight, np.array([len(people.y)]))
+    data = by_level(people.y, x, people.weight, fitted.seen, fitted.level)[0]
     fit = fit_quickly(data, family, fitted.outcome.fit.slopes[1:])
-    return people.cluster_means(people.y - glm.predict(family, fit.intercepts[0] + fit.slopes @ x))
+    eta = fit.intercepts[fitted.level] + fit.slopes @ x
+    return people.cluster_means(people.y - glm.predict(family, eta))

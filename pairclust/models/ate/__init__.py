@@ -320,15 +320,6 @@ class PairedClusterATE(RowModel):
         return finished(result, design_cautions(Fit(result)))
 
 
-def model_of_same_rows(trial: Trial) -> PairedClusterATE:
-    """Make the model of a trial that another model has read, for advice to quote its fit."""
-    columns = trial.covariates + trial.columns.get("cluster_covariates", ())
-    if trial.rows is not None and trial.unobserved != "none":
-        rows = trial.require_rows("A refit")
-        trial = replace(trial, rows=rows.with_outcome(), unobserved="none")
-    return PairedClusterATE._of(replace(trial, columns={"covariates": columns}, means={}))
-
-
 def model_of_assignment(trial: Trial, complier_model: RowModel) -> PairedClusterATE:
     """Make the model of the effect of assignment that lies behind a complier effect."""
     names = replace(trial.names, take_up=None, take_up_parameter=None, take_up_labels=None)

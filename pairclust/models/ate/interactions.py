@@ -9,16 +9,15 @@ import numpy as np
 from pairclust._typing import Floats, Ints
 from pairclust.columns.covariates import Column, Variable
 from pairclust.estimators.linalg import cross_product, independent_columns
-from pairclust.estimators.refits.levels import totals_of_levels
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, InferenceWarning, RewritableError, about, show, warn
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, AllArms
 from pairclust.fitting.adjustments.downdating import LeastSquares
 from pairclust.fitting.adjustments.on_rows import RowAdjustment, responses_of
 from pairclust.fitting.adjustments.set_regression import (
+    Coefficients,
     SetRegression,
     check_compared_within,
-    coefficients_of,
     of_all_arms,
     on_all_clusters,
     share_of_other_arm,
@@ -98,28 +97,13 @@ def moderating(trial: Trial) -> tuple[str, ...]:
     return tuple(c.name for c in trial.covariates if {name for name, _ in c.parts} <= names)
 
 
-def _adjustment(given: AdjustmentInput, basis: Floats, weight: Floats) -> tuple[Adjustment, Floats]:
-    """Fit the slopes, with the treatment times each moderator in the regression.
-
-    Also return the cross-products of the moderators with the strata's levels, by replicate and arm.
-    """
-    sets, q = given.sets, len(basis)
-    treated = 1.0 * sets.treated[:, None]
+def _adjustment(given: AdjustmentInput, basis: Floats) -> Adjustment:
+    """Fit the slopes, with the treatment times each moderator in the regression."""
+    treated = 1.0 * given.sets.treated[:, None]
     wide = with_products(given, treated, basis)
-    regression = LeastSquares.of(wide, treated, responses_of(given), q - 1, moderating(given.trial))
-    adjustment, refits = RowAdjustment.of(given, regression)
-    if not isinstance(adjustment, RowAdjustment) or adjustment.level is None:
-        return adjustment, np.zeros((len(refits), 1, 1))
-    cluster = given.trial.require_rows("An interaction").cluster
-    totals = np.column_stack([np.bincount(cluster, z * weight) for z in basis])
-    loadings = (moderator_sums.arm_factors(sets)[:, :, None] * totals[:, None]).reshape(-1, 3 * q)
-    places = np.r_[regression.responses, regression.terms, regression.covariates]
-    columns = regression.products.values[:, places]
-    coefficients = np.column_stack([np.ones(len(refits)), -refits[:, :, 0]])
-    sums = totals_of_levels(
-        sets, adjustment.level, columns - columns.mean(axis=0), coefficients, loadings
-    )
-    return adjustment, sums.reshape(-1, 3, q)
+    responses, n_products = responses_of(given), len(basis) - 1
+    regression = LeastSquares.of(wide, treated, responses, n_products, moderating(given.trial))
+    return RowAdjustment.of(given, regression)
 
 
 def _sorted_columns(trial: Trial, design: DesignBasedFit, basis: Floats, weight: Floats) -> Floats:
@@ -285,21 +269,21 @@ def _in_the_regression(given: AdjustmentInput, basis: Floats, back: Floats) -> I
     regression = LeastSquares.of(wide, arms, responses_of(whole), n_products, moderating(trial))
     if len(regression.own_terms) < len(basis):
         refuse_thin_cells(trial, sets)
-    refits, failed = coefficients_of(wide, regression)
-    if failed.any():
+    found = Coefficients.of(wide, regression)
+    if found.failed.any():
         warn(
-            f"Without {whole.trial.roster.describe_units(failed)}, a term has no finite "
+            f"Without {whole.trial.roster.describe_units(found.failed)}, a term has no finite "
             "coefficient. The jackknife uses a linear approximation there, and its interval may be "
             "too narrow.",
             InferenceWarning,
         )
-    effects, units = refits[:, regression.own_terms, 0] @ to_terms.T, whole.sets.units
+    effects, units = found.refits[:, regression.own_terms, 0] @ to_terms.T, whole.sets.units
     scores = _without_rounding(given, units.scores(effects[1:], effects[0]), inverses[0], back)
     dfs = [
-        units.df(on_all_clusters(given, whole, own), regression.df_used)
+        found.df(whole.sets, on_all_clusters(given, whole, own), regression.df_used)
         for own in _loadings(given, basis, factors, inverses)
     ]
-    adjustment = SetRegression.of(given, whole, regression, refits, failed)
+    adjustment = SetRegression.of(given, whole, regression, found)
     design = DesignBasedFit(given.method, sets, adjustment)
     return InteractionFit(design, effects[0], scores, np.array(dfs), back[:, 0])
 
@@ -315,7 +299,7 @@ def fit_interactions(
     if method.weighting == "regression":
         return _in_the_regression(given, basis, back)
     trial, sets, weight = given.trial, given.sets, row_weights(given.trial, given.sets.weight)
-    adjustment, of_levels = _adjustment(given, basis, weight)
+    adjustment = _adjustment(given, basis)
     design = DesignBasedFit(method, sets, adjustment)
     slopes = adjustment.refitted_slopes(design)[1]
 
@@ -325,9 +309,15 @@ def fit_interactions(
     for own, sums in moderator_sums.replicate_products(sets, columns, q, np.bincount(rows.cluster)):
         if moderator_sums.is_singular(sums, scale).any():
             refuse_thin_cells(trial, sets)
-        coefficients[own] = moderator_sums.arm_coefficients(sums, slopes[own], of_levels[own])
+        coefficients[own] = moderator_sums.arm_coefficients(sums, slopes[own])
         if own[0] == 0:
             whole = sums
+    factors = sets.inverse_weight() / sets.weight
+    if (levels := design.strata_levels) is not None:
+        sizes = np.bincount(rows.cluster)
+        values = moderator_sums.influence(sets, columns, sizes, whole[0], slopes[0])
+        coefficients += levels.change_in_means(values)
+        factors = factors * levels.loadings() / sets.share_of_arm()
     if method.scale.is_ratio:
         crude = moderator_sums.arm_coefficients(whole, np.zeros_like(slopes[:1]))[0]
         effects = _log_ratios(trial, method.scale, basis, coefficients, crude)
@@ -335,7 +325,9 @@ def fit_interactions(
         effects = coefficients[:, 1] - coefficients[:, 0]
     effects = effects @ back.T
     inverses = back @ np.linalg.inv(whole[0, :2, :, :q])
-    scores = _without_rounding(given, sets.units.scores(effects[1:], effects[0]), inverses[0], back)
-    loadings = _loadings(given, basis, sets.inverse_weight() / sets.weight, inverses)
+    scores = _without_rounding(
+        given, design.units.scores(effects[1:], effects[0]), inverses[0], back
+    )
+    loadings = _loadings(given, basis, factors, inverses)
     dfs = np.array([sets.units.df(own, adjustment.df_used) for own in loadings])
     return InteractionFit(design, effects[0], scores, dfs, back[:, 0])

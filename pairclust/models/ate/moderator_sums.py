@@ -91,17 +91,32 @@ def is_singular(sums: Floats, scale: Floats) -> Bools:
     return singular
 
 
-def arm_coefficients(sums: Floats, slopes: Floats, of_levels: Floats | float = 0.0) -> Floats:
+def arm_coefficients(sums: Floats, slopes: Floats) -> Floats:
     """Regress the adjusted outcome on Z in each arm; the result has the shape (replicates, 2, q).
 
     The columns of `sums` are Z, the covariates and the outcome. The outcome is lowered by the
-    fitted values less their fit on Z in the whole trial. Those are the `slopes` times the
-    covariates, and any levels of the strata, whose cross-products with Z are `of_levels`.
+    `slopes` times the covariates, less the fit of that on Z in the whole trial.
 
     See "Interactions" in docs/methods.md.
     """
     q = sums.shape[2]
-    fitted = np.einsum("raqp,rp->raq", sums[..., q:-1], slopes) + of_levels
+    fitted = np.einsum("raqp,rp->raq", sums[..., q:-1], slopes)
     right = np.concatenate([sums[:, :2, :, -1] - fitted[:, :2], fitted[:, 2:]], axis=1)
     fits = np.linalg.solve(sums[..., :q], right[..., None])[..., 0]
     return fits[:, :2] + fits[:, 2:]
+
+
+def influence(sets: Sets, columns: Floats, sizes: Ints, sums: Floats, slopes: Floats) -> Floats:
+    """Return each cluster's influence on its arm's coefficients, on the scale of a mean.
+
+    `columns` and `sizes` are as in `replicate_products`, and the rest are of the whole trial.
+
+    See "Interactions" in docs/methods.md.
+    """
+    q, arm = sums.shape[1], sets.treated.astype(int)
+    z, lowered = columns[:q], np.append(-slopes, 1)
+    fits = np.linalg.solve(sums[:2, :, :q], (sums[:2, :, q:] @ lowered)[..., None])[..., 0]
+    residuals = lowered @ columns[q:] - np.einsum("nq,qn->n", fits[np.repeat(arm, sizes)], z)
+    means = np.add.reduceat(z * residuals, np.cumsum(sizes) - sizes, axis=1) / sets.weight
+    inverses = np.linalg.inv(sums[:2, :, :q]) * sums[:2, :1, :1]
+    return np.einsum("gij,jg->gi", inverses[arm], means)

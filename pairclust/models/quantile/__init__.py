@@ -8,7 +8,7 @@ import pandas as pd
 
 from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Floats as Floats
 from pairclust.exceptions import (
     DesignError,
     InferenceWarning,
@@ -22,7 +22,8 @@ from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.record import record_of, terms_of, with_levels
 from pairclust.methods import ESTIMATORS, BaselineAsCovariate, Estimand, Method, Options, Setup
 from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
-from pairclust.models.quantile.fit import QuantileFit, fit_quantiles
+from pairclust.models.quantile.fit import QuantileFit as QuantileFit
+from pairclust.models.quantile.fit import fit_quantiles
 from pairclust.porting.idioms import explaining_arrays, explaining_fit
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.plots import arm_plots
@@ -166,19 +167,16 @@ class PairedClusterQuantile(RowModel):
         return QuantileResults._of_one_arm(self, self._method(options | {"baseline": baseline}))
 
 
-def _warn_of_ties(trial: Trial, fit: QuantileFit, j: int, name: str) -> list[Note]:
-    """Caution where many rows share an arm's quantile, and say where that leaves no interval."""
-    if not fit.tied[j].any() and fit.sparsity[j].any():
-        return []
+def _without_interval(trial: Trial, level: float, name: str) -> Note:
+    """Say why an effect has no interval, and which analysis is sharper."""
     # Adding 0 turns -0 into 0.
-    value = fit.levels[j, np.argmax(fit.tied[j])] + 0.0
-    result = "its interval may be too narrow" if fit.sparsity[j].any() else "it has no interval"
-    text = (
-        f"Caution: many rows of an arm are tied at its {name}, {value:.10g}, so {result}. Compare "
-        f"the shares above such a value, with I({trial.names.outcome} > {value:.10g}) as the "
-        "outcome of PairedClusterATE."
+    return warn(
+        f"Neither arm's {name} is in doubt, since so many rows are tied at it. The effect has "
+        "no interval and no p-value (NaN). To compare the shares "
+        f"above such a value, take I({trial.names.outcome} > {level + 0.0:.10g}) as the outcome of "
+        "PairedClusterATE.",
+        InferenceWarning,
     )
-    return [warn(Note(text, "caution"), InferenceWarning)]
 
 
 @tagged("QuantileResults")
@@ -198,23 +196,16 @@ class QuantileResults(FitResults):
         q = np.atleast_1d(method.options["q"])
         with noting() as notes:
             fit = fit_quantiles(trial, method, q)
-        if (
-            scale.is_ratio
-            and (negative := np.minimum(fit.levels, fit.crude).min(axis=1) <= 0).any()
-        ):
+        reach = np.where(fit.tied[:, None], fit.lower, fit.levels)
+        if scale.is_ratio and (negative := np.minimum(reach, fit.crude).min(axis=1) <= 0).any():
             raise RewritableError(
                 f"A ratio needs positive quantiles, and the {words.quantile_name(q[negative][0])} "
-                "of an arm is not.",
+                "of an arm is not, or may well not be.",
                 fit={"scale": None},
             )
-        # A larger share under a value means a lower quantile, so the treated arm's sign is minus.
-        factors = fit.sparsity * np.array([scale.slope(own) for own in fit.levels]) * [1, -1]
-
-        def scores_of(own: QuantileFit) -> Floats:
-            return (own.share_scores * factors).sum(axis=2)
-
-        scores = scores_of(fit)
-        finer = scores_by_cluster(trial, lambda t: scores_of(fit_quantiles(t, method, q)))
+        factors = fit.factors(scale)
+        scores = fit.scores(factors)
+        finer = scores_by_cluster(trial, lambda t: fit_quantiles(t, method, q).scores(factors))
         covariates = tuple(fit.covariates)
         notes = [*trial.notes, *notes]
         whole = replace(
@@ -225,9 +216,9 @@ class QuantileResults(FitResults):
             icc=np.nan,
         )
         members, cautions = [], []
-        for j, test in enumerate(fit.tests(q)):
+        for j, test in enumerate(fit.tests):
             name = words.quantile_name(q[j])
-            own = _warn_of_ties(trial, fit, j, name)
+            own = [] if scores[:, j].any() else [_without_interval(trial, fit.levels[j, 0], name)]
             cautions += own
             effect = replace(
                 with_levels(whole, fit.crude[j, 0], fit.crude[j, 1], averaged=""),

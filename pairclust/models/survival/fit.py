@@ -259,11 +259,11 @@ def fit_survival(trial: Trial, method: Method) -> SurvivalFit:
     degrees = degrees_of(design)
     df = degrees.design
     if measure == "hazard":
-        estimate = jackknife_of_arms(sets.units, levels[0], levels[1:], 0.0, DIFFERENCE, df)
+        estimate = jackknife_of_arms(design.units, levels[0], levels[1:], 0.0, DIFFERENCE, df)
         estimate = replace(estimate, failed=failed | estimate.failed)
     else:
         _check_range(crude, levels[0], measure, at)
-        estimate = jackknife_of_arms(sets.units, levels[0], levels[1:], 0.0, scale, df)
+        estimate = jackknife_of_arms(design.units, levels[0], levels[1:], 0.0, scale, df)
     if measure == "rmst":
         estimate = replace(estimate, derivative=estimate.derivative * at)
     estimate = allowing_for_skewness(estimate, degrees, trial.outcome.resolution)

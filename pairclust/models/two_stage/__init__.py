@@ -1,20 +1,23 @@
 """The cluster-level analysis of Hayes and Moulton."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
 from pairclust._nouns import say
+from pairclust._options import check_option
 from pairclust._tags import tagged
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
 from pairclust.columns.formula import capture
-from pairclust.estimators.ate import Estimate, design_scores
+from pairclust.estimators.ate import Estimate
+from pairclust.estimators.ate import design_scores as design_scores
 from pairclust.estimators.randomization.statistics import Rule, Statistic
-from pairclust.estimators.refits.row_slopes import about_set_means
+from pairclust.estimators.refits.row_slopes import about_set_means as about_set_means
 from pairclust.estimators.sets import Sets
-from pairclust.exceptions import DesignError, Note, counted, noting, warn
-from pairclust.fitting.adjustments.downdating import slopes_of_clusters
+from pairclust.exceptions import DesignError, Note, RewritableError, counted, noting, warn
+from pairclust.fitting.adjustments.downdating import slopes_of_clusters as slopes_of_clusters
 from pairclust.fitting.design_method import LACKS_WITH_STRATA
 from pairclust.fitting.families import (
     describe_family,
@@ -32,10 +35,11 @@ from pairclust.methods import (
     Setup,
     without_baseline,
 )
-from pairclust.models.ate import PairedClusterATE, model_of_same_rows
+from pairclust.models.ate import PairedClusterATE as PairedClusterATE
 from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.meta import PairedClusterMeta
 from pairclust.models.two_stage.stage_one import FirstStage, learn, regress
+from pairclust.models.two_stage.stage_two import second_stage
 from pairclust.models.two_stage.summaries import residuals
 from pairclust.porting.idioms import explaining_arrays, explaining_fit, explaining_formula
 from pairclust.records import Effect
@@ -49,6 +53,14 @@ from pairclust.trial import Trial
 from pairclust.trial.reading import inputs
 from pairclust.trial.reading.keywords import Keywords, with_shared_keywords
 
+TwoStageMethod = Literal["clan"]
+
+
+def _empty(trial: Trial, scale: Scale) -> Bools:
+    """Mark the clusters without events, or for an odds ratio with nothing but events."""
+    mean, rounding = trial.outcome.mean, trial.outcome.resolution
+    return (mean <= rounding) | (mean >= scale.top - rounding)
+
 
 def _set_weights(sets: Sets, stratified: bool) -> Floats:
     """Weight strata as the regression on the clusters does, and pairs equally."""
@@ -60,28 +72,15 @@ def _better_as_strata(trial: Trial) -> list[Note]:
     return [Note(f"{text} {remedy}") for text in few_large_sets(trial.roster)]
 
 
-def _in_strata(sets: Sets, values: Floats) -> Floats:
-    """Return scores that give the usual error of a regression on the treatment and the strata.
-
-    They are the jackknife's, rescaled, so that a joint result has that method's correlations.
-    """
-    x, y = about_set_means(sets, np.column_stack([sets.treated, values])).T
-    refits = slopes_of_clusters(sets, np.column_stack([x, y]))[:, 0, 0]
-    variance = np.sum((y - refits[0] * x) ** 2) / (len(y) - sets.m - 1) / (x @ x)
-    scores = sets.units.scores(refits[1:], refits[0])
-    if not scores.any():
-        scores = np.ones(len(scores))
-    return scores * np.sqrt(variance / (scores @ scores))
-
-
 @tagged("PairedClusterTwoStage")
 class PairedClusterTwoStage(RowModel):
     """The paired t test on cluster summaries, adjusted for covariates in a first stage.
 
-    Stage 1 predicts the outcome without the treatment. Stage 2 compares, within pairs, each
-    cluster's observed less expected mean, or the log of their ratio. This is the analysis of Hayes
-    and Moulton, and of Stata's ``clan``. With ``strata=``, stage 2 regresses those summaries on the
-    treatment and the strata. Most users call `from_formula`.
+    Stage 1 predicts the outcome from the covariates of the person, without the treatment. Stage 2
+    compares, within pairs, each cluster's observed less expected mean, or the log of their ratio,
+    beside any covariates of the cluster. With ``strata=``, it regresses those summaries on the
+    treatment and the strata. This is the analysis of Hayes and Moulton, and ``fit(method="clan")``
+    is that of Stata's ``clan``. Most users call `from_formula`.
 
     Parameters
     ----------
@@ -138,10 +137,6 @@ class PairedClusterTwoStage(RowModel):
 
         super()._take(trial, labelled)
 
-    def _design_based(self) -> PairedClusterATE:
-        """Return `PairedClusterATE` of the same rows, for advice to quote."""
-        return model_of_same_rows(self.trial)
-
     @classmethod
     @explaining_formula
     @with_shared_keywords
@@ -178,12 +173,12 @@ class PairedClusterTwoStage(RowModel):
         trial = inputs.from_formula(formula, data, keys, capture(eval_env, 1))
         return cls._of(trial, formula, family=family, learner=learner)
 
-    def _expected(self, trial: Trial) -> FirstStage:
+    def _expected(self, trial: Trial, clan: bool) -> FirstStage:
         if self.learner is None:
-            return regress(trial, self.family)
+            return regress(trial, self.family, clan)
         return learn(trial, self.learner)
 
-    def _residuals(self, stage: FirstStage, scale: Scale) -> Floats:
+    def _residuals(self, stage: FirstStage, scale: Scale, clan: bool) -> Floats:
         """Return each cluster's summary, c_g."""
         trial = self.trial
         outcome = trial.outcome
@@ -191,7 +186,7 @@ class PairedClusterTwoStage(RowModel):
             return outcome.centred + (outcome.offset - stage.offset) - stage.expected
         expected = stage.expected + stage.offset
         top = scale.top
-        if not stage.covariates:
+        if len(stage.covariates) == (0 if clan else stage.of_clusters.shape[1]):
             # It is then the same throughout a set, also in one without events.
             expected = np.full(len(expected), 0.5)
         if (wrong := (outcome.mean < 0) | (outcome.mean > top)).any():
@@ -205,13 +200,17 @@ class PairedClusterTwoStage(RowModel):
                 "is no ratio. Use family=sm.families.Binomial() or Poisson(), or a learner that "
                 "cannot."
             )
-        empty = (outcome.mean <= outcome.resolution) | (outcome.mean >= top - outcome.resolution)
-        if empty.any():
+        if (empty := _empty(trial, scale)).any():
             only = ", or only events," if scale == ODDS_RATIO else ""
-            warn(
-                f"There are no events{only} in {trial.roster.describe(empty)}, so 0.5 is added to "
-                f"the events of every {say('cluster')}."
-            )
+            problem = f"There are no events{only} in {trial.roster.describe(empty)}"
+            if not clan:
+                raise RewritableError(
+                    f"{problem}, which then has no log {scale.name}. PairedClusterATE gives the "
+                    f"{scale.name} of the whole arms, and needs no correction. Stata's clan adds "
+                    "0.5 to the events of every cluster, which pulls a ratio towards 1.",
+                    fit={"method": "clan"},
+                )
+            warn(f"{problem}, so 0.5 is added to the events of every {say('cluster')}.")
         # Risks count people, so that the scale of sampling weights does not matter.
         size = trial.size if trial.names.exposure else trial.count
         return residuals(outcome.mean, expected, size, scale, 0.5 if empty.any() else 0.0)
@@ -220,7 +219,12 @@ class PairedClusterTwoStage(RowModel):
     def _resolve(cls, setup: Setup, options: Options) -> Method:
 
         baseline = setup.baseline_use(options.get("baseline"), BaselineAsCovariate)
-        estimator = ESTIMATORS["two-stage"]
+        if (name := options["method"]) is not None:
+            check_option("method", name, TwoStageMethod)
+        estimator = ESTIMATORS[name or "two-stage"]
+        if setup.learner:
+            # A learner takes every covariate, and never sees the set that it predicts.
+            estimator = replace(estimator, adjusts_by=ESTIMATORS["clan"].adjusts_by)
         return Method(
             options=options,
             estimator=replace(estimator, by_precision=setup.strata and not setup.one_set),
@@ -241,6 +245,7 @@ class PairedClusterTwoStage(RowModel):
         scale: ScaleName = "difference",
         use_t: bool = True,
         baseline: BaselineAsCovariate | None = None,
+        method: TwoStageMethod | None = None,
     ) -> "TwoStageResults":
         """Estimate the effect.
 
@@ -254,19 +259,24 @@ class PairedClusterTwoStage(RowModel):
         baseline : {"ancova", "none"}, optional
             With ``time=``: adjust for each cluster's baseline mean (the default), or leave it
             aside.
+        method : {"clan"}, optional
+            Stata's analysis, exactly. It has the covariates of the cluster in stage 1, and where a
+            cluster has no events it adds 0.5 to the events of all. By default a ratio is refused
+            there.
 
         Returns
         -------
         TwoStageResults
         """
-        method = self._method({"scale": scale, "use_t": use_t, "baseline": baseline})
+        options = {"scale": scale, "use_t": use_t, "baseline": baseline, "method": method}
+        resolved, clan = self._method(options), method == "clan"
         trial = self.trial
         roster = trial.roster
         sets = roster.weighted(np.ones(len(roster)))
         weights = _set_weights(sets, roster.stratified)
         control, treated = (float(weights @ arm) for arm in sets.arm_means(trial.outcome.mean))
-        derivative = max(method.scale.linearized(np.array([control, treated]))[1])
-        stage = self._first_stage(method, "covariates", self._expected)
+        derivative = max(resolved.scale.linearized(np.array([control, treated]))[1])
+        stage = self._first_stage(resolved, "covariates", partial(self._expected, clan=clan))
         noun, n = ("cluster", len(roster)) if roster.stratified else ("pair", sets.m)
         df = n - 1 - sets.m * roster.stratified - stage.of_clusters.shape[1]
         if df < 1:
@@ -276,20 +286,19 @@ class PairedClusterTwoStage(RowModel):
                 "cluster."
             )
         with noting() as notes:
-            values = self._residuals(stage, method.scale)
-        effects = sets.difference(values)
-        scores = _in_strata(sets, values) if roster.stratified else design_scores(effects / sets.m)
-        estimate = Estimate(float(weights @ effects), scores, df, control, treated, derivative)
+            values = self._residuals(stage, resolved.scale, clan)
+        covariates = stage.of_clusters[:, :0] if clan else stage.of_clusters
+        second = second_stage(sets, values, covariates, roster.stratified)
+        effect = float(weights @ sets.difference(second.adjusted))
+        estimate = Estimate(effect, second.scores, df, control, treated, derivative)
         result = TwoStageResults(
-            self, method, estimate, sets, values, stage.covariates, stage.notes + notes
+            self, resolved, estimate, sets, second.adjusted, stage.covariates, stage.notes + notes
         )
-        return finished(
-            result,
-            coverage.too_few_for_t(Fit(result))
-            + _better_as_strata(trial)
-            + coverage.few_events(Fit(result))
-            + coverage.imbalanced(Fit(result), stage.of_clusters),
-        )
+        if covariates.size:
+            result._stage_two = values, covariates
+        fit = Fit(result)
+        cautions = coverage.too_few_for_t(fit) + _better_as_strata(trial) + coverage.few_events(fit)
+        return finished(result, cautions)
 
 
 @tagged("TwoStageResults")
@@ -301,6 +310,8 @@ class TwoStageResults(RowResults):
     """
 
     _meta_model = PairedClusterMeta
+    # Where stage 2 has covariates, the summaries before that adjustment, and those covariates.
+    _stage_two: tuple[Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -321,21 +332,28 @@ class TwoStageResults(RowResults):
         """Return the pair effects, with those of this model last."""
         (crude,) = super()._pair_contrasts()
         own = replace(crude, kind="two-stage", values=self._values)
+        if self._stage_two is not None:
+            own = replace(own, mean_se=float(self.bse[0]))
         return [crude, own] if self._covariates else [own]
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""
-        values = np.column_stack([self._values, self._sets.treated])
+        summaries, covariates = self._stage_two or (self._values, None)
+        values = np.column_stack([summaries, self._sets.treated])
         trial = self.model.trial
         rule: Rule = "within" if trial.roster.stratified else "equal"
         statistic = Statistic(self._sets, values, rule, trial.outcome.resolution)
+        if covariates is not None:
+            statistic = statistic.adjusted(covariates)
         return Reassignment(statistic, self._method.scale)
 
     def _adjusted_for(self) -> list[str]:
         return self._covariates
 
     def _with_own_facts(self, effect: Effect) -> Effect:
-        return effect if self._covariates else replace(effect, regression="")
+        added = effect.scale.is_ratio and bool(_empty(self.model.trial, effect.scale).any())
+        regression = effect.regression if self._covariates else ""
+        return replace(effect, regression=regression, half_added=added)
 
     def _wording(self, alpha: float) -> Wording:
         """Say what a learner changes, and that population sizes do not."""

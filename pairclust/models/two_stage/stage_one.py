@@ -33,8 +33,8 @@ class FirstStage:
 
 
 @np.errstate(all="ignore")
-def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
-    """Fit the covariates, with an intercept for each set."""
+def regress(trial: Trial, statsmodels_family: Any, clan: bool) -> FirstStage:
+    """Fit the covariates, with an intercept for each set. Only `clan` fits those of the cluster."""
     family = read_family(statsmodels_family)
     trial = trial.without_pair_dummies()
     roster = trial.roster
@@ -46,7 +46,8 @@ def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
     names = np.array([column.name for column in trial.covariates], dtype=object)
     keep = within_cluster_rank(data, magnitude)[1]
     of_cluster = keep & ~within_cluster_rank(clusters, magnitude)[0]
-    data = glm.Grouped(data.y, data.x[keep], data.weight, sizes)
+    fitted = keep if clan else keep & ~of_cluster
+    data = glm.Grouped(data.y, data.x[fitted], data.weight, sizes)
     with noting() as notes:
         if not keep.all():
             warn(
@@ -60,7 +61,7 @@ def regress(trial: Trial, statsmodels_family: Any) -> FirstStage:
                 f"The regression ({describe_family(statsmodels_family)}) did not converge. Use a "
                 "log or logit link, fewer covariates, or the linear model."
             ) from None
-        check_separation(trial, fit, data, names[keep].tolist())
+        check_separation(trial, fit, data, names[fitted].tolist())
     expected = clusters.total(data.weight * fitted_values(data, family, fit)) / trial.size
     of_clusters = clusters.x[of_cluster][:, np.cumsum(clusters.sizes) - 1].T
     return FirstStage(expected, offset, names[keep].tolist(), of_clusters, notes)

@@ -103,6 +103,16 @@ def estimation(effect: Effect, tense: Tense = PAST) -> str:
     return f"the effect {tense.was} estimated by {words.in_design(by, effect.names)}"
 
 
+def half_added(effect: Effect, tense: Tense = PAST) -> str:
+    """Say when a two-stage ratio has 0.5 added to its events."""
+    none = "no events, or only events" if effect.scale == ODDS_RATIO else "no events"
+    if tense == FUTURE and effect.of_pair_ratios and effect.estimated_by("clan"):
+        return say(f"if a cluster has {none}, 0.5 will be added to the events of every cluster")
+    return effect.half_added * say(
+        f"since a cluster had {none}, 0.5 was added to the events of every cluster"
+    )
+
+
 def instrument(effect: Effect, tense: Tense = PAST) -> str:
     """Say how a complier effect comes about."""
     if not effect.among_compliers:

@@ -40,6 +40,8 @@ _WHERE_IT_FAILS = {
     "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
     "regression": "The regression misses the average effect where the effect changes with the "
     "precision by which it weights the sets.",
+    "clan": "The analysis of Stata's clan is pulled towards no effect where covariates of the "
+    "cluster differ between the arms, and where 0.5 is added for a cluster without events.",
     "donner-klar": "The Donner-Klar variance is biased, and can be too large or too small.",
     "influence curve": "The influence curve ignores that the models were fitted, so its interval "
     "is too narrow with few pairs or with lost clusters.",
@@ -153,7 +155,8 @@ def method_notes(effect: Effect) -> list[str]:
     notes = where_it_fails(effect)
     if condition := conditional(effect):
         notes.append(
-            f"The odds ratio is {condition}, and so lies further from 1 than the marginal."
+            f"The odds ratio is {condition}, and so need not equal the marginal odds ratio of the "
+            "arms' risks."
         )
     if effect.bounded:
         text = (

@@ -78,6 +78,7 @@ def _estimation(effect: Effect) -> str:
     return clauses.sentences(
         clauses.adjusted_for(effect.terms if effect.covariates else (), "the effect"),
         clauses.estimation(effect).replace("the effect", "it", 1),
+        clauses.half_added(effect),
         clauses.covariates_enter(effect),
         clauses.not_in_the_cox_model(effect),
     )

@@ -10,9 +10,11 @@ from scipy import special
 
 from pairclust._nouns import say
 from pairclust._typing import Floats
+from pairclust.estimators.refits.row_slopes import about_set_means
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import InferenceWarning, Note, warn
-from pairclust.results.cautions.quoting import by_design
+from pairclust.fitting.design_method import INVERSE_PROBABILITY
+from pairclust.methods import Method
 from pairclust.results.fit import Fit
 from pairclust.results.randomization import run_test
 from pairclust.trial import Trial
@@ -20,6 +22,8 @@ from pairclust.trial import Trial
 # Coefficients of variation of the clusters' sizes.
 _UNEQUAL, _VERY_UNEQUAL = 0.35, 0.8
 _FEW_EVENTS, _FEW_IN_ALL = 5, 30
+# How far a cluster's chance may lie from its set's. A list that is a sample differs by less.
+_UNEQUAL_CHANCES = 0.1
 
 
 def _cv(values: Floats) -> float:
@@ -115,26 +119,6 @@ def too_few_for_t(fit: Fit) -> list[Note]:
     return [Note(text, "caution")]
 
 
-def imbalanced(fit: Fit, of_clusters: Floats) -> list[Note]:
-    """Caution where covariates of the cluster that differ by arm bias a two-stage fit."""
-    if not of_clusters.shape[1]:
-        return []
-    # Stage 1 takes for the covariates' the share of the effect that lies along their imbalance.
-    gaps = fit.sets.difference(of_clusters)
-    share = float(np.mean(gaps @ np.linalg.lstsq(gaps, np.ones(len(gaps)), rcond=None)[0]))
-    if abs(fit.result.params[0]) * share <= 0.35 * (1 - share) * fit.result.bse[0] and share <= 0.3:
-        return []
-    options = {"estimand": "cluster", "scale": fit.result.effect_scale}
-    problem = (
-        f"covariates of the {say('cluster')} differ between the arms, which pulls the estimate "
-        f"about {share:.0%} of the way to no effect. The test of no effect stays valid"
-    )
-    if share <= 0.3 and (fit.method.scale.is_ratio or fit.method.estimator.by_precision):
-        # That fit has another estimand, which only the covariates may speak for.
-        return [Note(f"Caution: {problem}.", "caution")]
-    return [by_design(fit.model, options).caution(problem)]
-
-
 def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> str:
     """Say why weighting the pair effects by their precision biases the estimate, if it does."""
     errors = np.sqrt(variances)
@@ -149,3 +133,23 @@ def two_level_bias(effects: Floats, variances: Floats, trial: Trial | None) -> s
     if changes_with_size(Sets(trial.roster.pair, trial.roster.treated, trial.size), effects):
         return say("the effect changes with the size of the clusters")
     return ""
+
+
+def unequal_chances(trial: Trial, method: Method) -> list[Note]:
+    """Caution where a list gives the clusters of a set unequal chances, which a method ignores."""
+    roster = trial.roster
+    uses_them = method.weighting in INVERSE_PROBABILITY or method.estimator.key == "tmle"
+    if uses_them or roster.randomization.chances is None:
+        return []
+    arms = [0, roster.compared_arm or 1]
+    chances = roster.randomization.chances[roster.places][:, arms]
+    gaps = about_set_means(roster.weighted(np.ones(len(roster))), chances)
+    if np.abs(gaps).max() <= _UNEQUAL_CHANCES:
+        return []
+    text = (
+        "Caution: the allowed assignments give chances of treatment from "
+        f"{chances[:, 1].min():.2f} to {chances[:, 1].max():.2f}. This method takes those of a set "
+        "to be equal, so it can find an effect where there is none. The default fit of "
+        "PairedClusterATE uses each chance."
+    )
+    return [warn(Note(text, "caution"), InferenceWarning)]

@@ -15,7 +15,9 @@ from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
 from pairclust.results.fit import Fit
 from pairclust.results.joint import joint
+from pairclust.results.randomization import too_few_allowed
 from pairclust.results.stacked import StackedResults
+from pairclust.trial.same_clusters import SameClusters
 
 
 def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
@@ -67,6 +69,16 @@ def effect_size(effect: Effect, others: list[Effect]) -> float:
     return effect.estimate / arm.sd
 
 
+def cannot_reach(result: PairResults) -> bool:
+    """Tell whether a restricted draw leaves any of a result's tests too few assignments."""
+    if parts := Fit(result).parts:
+        return any(cannot_reach(own.result) for own in parts.values())
+    if not any(effect.draw and effect.draw.restriction for effect in Fit(result).records()):
+        return False
+    rosters = [own.among or own.roster for own in Fit(result).scored_effects()]
+    return any(too_few_allowed(SameClusters.of([r]).assignments()[0]) for r in rosters[:1])
+
+
 def randomization_pvalues(
     result: PairResults, rng: Seed, statistic: StatisticName | None
 ) -> Floats:
@@ -74,6 +86,8 @@ def randomization_pvalues(
     if parts := Fit(result).parts:
         each = [randomization_pvalues(own.result, rng, statistic) for own in parts.values()]
         return np.column_stack(each).ravel()
+    if cannot_reach(result):
+        return np.full(len(result.params), np.nan)
     if isinstance(result, RowResults) and "randomization_test" not in Fit(result).method.lacks:
         return np.array([result.randomization_test(rng=rng, statistic=statistic).pvalue])
     if isinstance(result, StackedResults):

@@ -423,6 +423,11 @@ def tables_of(results: Mapping[str, Any], options: TableOptions) -> list[ReportT
             for j, result in own.results.items():
                 pvalues = figures.randomization_pvalues(result, options.rng, options.statistic)
                 own.add("pvalue_randomization", j, pvalues)
+        if any(figures.cannot_reach(r) for own in outcomes.values() for r in own.results.values()):
+            notes.append(
+                "The restricted draw leaves too few assignments of some arms for a randomization "
+                "test at 5%, so there is none."
+            )
     if (method := adjustment_of(options.style, options.adjust)) is not None:
         further.append("pvalue_adjusted")
         notes.append(_adjust(outcomes, families, method, options))

@@ -107,6 +107,23 @@ def _check_arms(roster: Roster, arms: Arms, drawn: DrawnClusters, seen: Ints, wr
     )
 
 
+def _check_chances(roster: Roster, arms: Arms) -> None:
+    """Refuse clusters that a list of allowed assignments never puts in some arm."""
+    if (chances := roster.randomization.chances) is None:
+        return
+    never = chances[roster.places] == 0
+    if never.any():
+        arm = int(np.argmax(never.any(axis=0)))
+        labels = np.asarray(roster.label)
+        raise DesignError(
+            f"No allowed assignment gives {named('cluster', labels[never[:, arm]], 20)} the arm "
+            f"{show(arms.labels[arm])}. With a chance of 0, the trial cannot show an effect there. "
+            "Check that the list is whole, or analyse the other clusters, with "
+            f"subset=~data[{roster.randomization.labelled_by!r}].isin("
+            f"{labels[never.any(axis=1)].tolist()!r})."
+        )
+
+
 def with_drawn_clusters(
     allocation: Allocation, whole: Source, source: Source, keys: Keywords, drawn: DrawnClusters
 ) -> Allocation:
@@ -145,6 +162,7 @@ def with_drawn_clusters(
             for rows in (whole, source)
         )
         keep &= inside | (~anywhere & np.isin(record.pair, record.pair[places]))
+    _check_chances(everyone.take(np.isin(everyone.places, places)), arms)
     renumbered = (np.cumsum(keep) - 1)[places]
     rows = np.zeros(np.count_nonzero(keep), dtype=allocation.rows.dtype)
     rows[renumbered] = allocation.rows

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 
 import pairclust as pc
 from pairclust.estimators.refits import glm_refits
-from tests.helpers import DATA, assignments, ate, close, iv, same, stratified, text
+from tests.helpers import DATA, assignments, ate, close, iv, rewritten, same, stratified, text
 
 REGRESSION = {"method": "regression"}
 FAMILIES = {
@@ -190,3 +190,21 @@ def test_one_cluster_of_an_arm_gives_no_standard_error(scale, arm):
     with pytest.warns(pc.DesignWarning, match="too few of them have both arms"):
         result = stratified(data).fit(scale=scale, **REGRESSION).subgroups("place")
     assert list(result.params.index) == ["place[country]"]
+
+
+def test_sets_without_events_add_no_degrees_of_freedom():
+    data = pc.datasets.simulate_trial(30, 20, outcome="count", rng=1)
+    data["y"] *= data["pair"] <= 5
+    every, five = (
+        ate(rows).fit(method="regression", scale="ratio")
+        for rows in (data, data.query("pair <= 5"))
+    )
+    close([every.params.iloc[0], every.df_resid], [five.params.iloc[0], five.df_resid])
+
+
+def test_a_logit_with_dummies_in_small_sets_is_refused():
+    data = pc.datasets.simulate_trial(60, 2, outcome="binary", rng=1)
+    with pytest.raises(pc.DesignError, match="exaggerates") as error:
+        ate(data).fit(method="regression", scale="odds_ratio")
+    marginal = ate(data).fit(scale="odds_ratio")
+    close(rewritten(error, data).params, marginal.params)

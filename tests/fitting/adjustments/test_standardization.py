@@ -94,7 +94,7 @@ def test_a_category_without_events_is_predicted_to_have_none(villages):
         result = ate(data, "ill ~ treat + C(band)", **LOGIT).fit(scale="ratio")
         others = ate(data, "ill ~ treat + C(band)", subset=data["band"] != empty, **LOGIT)
         close([result.params, result.bse], [(o := others.fit(scale="ratio")).params, o.bse], 1e-6)
-        assert "has no events" in text(result)
+        assert "go with no events" in text(result)
 
 
 def test_separation_by_a_number_names_it(villages):
@@ -302,3 +302,27 @@ def test_levels_of_strata_in_any_spelling():
     )
     same(first, second)
     assert "the strata's levels" in first.describe()
+
+
+@pytest.mark.parametrize("unit", [1, 0.25])
+def test_a_count_that_separates_has_the_limit_of_a_dummy(villages, unit):
+    data = villages.assign(doses=unit * (villages.index % 9 == 0) * (1 + villages.index % 4))
+    data["ill"] = data["event"] * (data["doses"] == 0)
+    count, dummy = (
+        ate(data, f"ill ~ treat + age + {term}", **LOGIT).fit()
+        for term in ("doses", "I(doses > 0)")
+    )
+    close([count.params, count.bse], [dummy.params, dummy.bse], 1e-6)
+
+
+@pytest.mark.parametrize("keywords", [LOGIT, {"missing": "weight"}, LOGIT | {"missing": "weight"}])
+def test_the_refits_of_many_strata_are_those_made_one_by_one(keywords, monkeypatch):
+    data = pc.datasets.simulate_trial(
+        14, 30, clusters_per_arm=2, outcome="binary", missing=0.2, rng=1
+    )
+    model = stratified(data, "y ~ treat + x + C(pair)", strata="pair", **keywords)
+    quick = model.fit()
+    monkeypatch.setattr("pairclust.estimators.refits.local_refits._LEAST_STRATA", 99)
+    exact = model.fit()
+    close([quick.params, quick.bse], [exact.params, exact.bse], 1e-5)
+    assert not np.array_equal(quick.scores, exact.scores)

@@ -57,10 +57,12 @@ def test_frequencies_are_repeated_rows():
     )
 
 
-def test_ties_warn_and_name_the_share_above():
-    with pytest.warns(pc.InferenceWarning, match=r"tied at its median.*I\(y > 0\)"):
-        result = quantile(THREE.assign(y=THREE.y.round()).query("treat < 2")).fit()
-    assert "†" in str(pc.outcomes_table({"y": result}))
+def test_ties_widen_the_interval_to_the_next_value():
+    data = THREE.assign(y=THREE.y.round()).query("treat < 2")
+    result = quantile(data).fit([0.3, 0.5])
+    assert (np.diff(result.conf_int(), axis=1) / 2 >= 1 - 1e-9).all()
+    assert np.linalg.eigvalsh(result.cov_params()).min() > -1e-12
+    assert "†" not in str(pc.outcomes_table({"y": result}))
 
 
 @pytest.mark.parametrize("style", ["medical", "economics"])
@@ -74,7 +76,9 @@ def test_a_quantile_among_zeros_has_no_interval(style):
     table = pc.outcomes_table({"y": result}, style=style)
     (row,) = (row for row in table.rows if "10th" in row.cells[0])
     assert "(0" not in " ".join(row.cells) and "()" not in " ".join(row.cells)
-    assert "it has no interval" in text(result)
+    assert "Neither arm's 10th percentile is in doubt" in text(result) and "I(y > 0)" in text(
+        result
+    )
 
 
 def test_the_words_say_that_it_compares_distributions():

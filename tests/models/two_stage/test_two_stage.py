@@ -14,10 +14,10 @@ from pairclust import _progress
 from tests.helpers import (
     DATA,
     assignments,
-    ate,
     close,
     numbers,
     real,
+    rewritten,
     same,
     stratified,
     text,
@@ -26,6 +26,7 @@ from tests.helpers import (
 )
 
 BINOMIAL = sm.families.Binomial()
+CLAN = {"method": "clan"}
 
 
 def test_mwanza():
@@ -47,7 +48,7 @@ def test_triples_and_weights_by_hand():
     )
     stage = smf.wls("y ~ C(pair) + baseline + wealth", data, weights=data["age"]).fit()
     arms = paired(data, stage.resid * data["w"])
-    result = two_stage(data, "y ~ treat + baseline + wealth", weights="age").fit()
+    result = two_stage(data, "y ~ treat + baseline + wealth", weights="age").fit(**CLAN)
     close([result.params.iloc[0], result.bse.iloc[0]], (arms[1] - arms[0]).agg(["mean", "sem"]))
     assert result.df_resid == 5
 
@@ -56,7 +57,7 @@ def test_the_test_of_no_effect_is_exact():
     data = with_triples().query("pair <= 4")
 
     def fit(data):
-        return two_stage(data, "event ~ treat + age + wealth", family=BINOMIAL).fit("ratio")
+        return two_stage(data, "event ~ treat + age + wealth", family=BINOMIAL).fit("ratio", **CLAN)
 
     every = np.abs([fit(data.assign(treat=arm)).params.iloc[0] for arm in assignments(data)])
     close(
@@ -122,8 +123,12 @@ def test_clusters_without_events(right):
     data = pc.datasets.mwanza().assign(x=np.arange(12) % 5)
     data.loc[[0, 1, 6], "events"] = 0
     model = two_stage(data, f"events ~ {right}", clusters=None, trials="n", family=BINOMIAL)
+    with pytest.raises(pc.DesignError, match="no log ratio") as refusal:
+        model.fit("ratio")
     with pytest.warns(pc.DesignWarning) as caught:
-        result = model.fit("ratio")
+        result = rewritten(refusal, data)
+    for phrase in ("0.5 was added", "geometric mean", "as Stata's clan does"):
+        assert phrase in result.describe()
     assert "0.5 is added" in str(caught[0].message)
     assert "25% of the clusters have no events" in str(caught[1].message)
     assert "fit(" not in str(caught[1].message)
@@ -136,12 +141,38 @@ def test_clusters_without_events(right):
     close(result.pair_effects["effect"].iloc[0], first, 1e-6)
 
 
-def test_an_imbalanced_covariate_of_the_cluster_gets_a_caution(villages):
+@pytest.mark.parametrize("design", [{"pairs": "pair"}, {"pairs": None, "strata": "block"}])
+def test_a_covariate_of_the_cluster_goes_in_stage_2(villages, design):
     data = villages.assign(wealth=villages["wealth"] + 2 * villages["treat"])
-    shown = text(two_stage(data, "y ~ treat + wealth").fit())
-    holding = ate(data, "y ~ treat + wealth").fit("cluster", cov_type="jackknife")
-    assert "pulls the estimate" in shown
-    close(float(shown.partition("gives ")[2].split()[0]), holding.params, 0, 0.05)
+    data["block"] = data["pair"] // (4 if "strata" in design else 1)
+    residuals = smf.ols("y ~ age + C(block)", data).fit().resid
+    clusters = data.assign(c=residuals).groupby("cluster")[["c", "treat", "wealth", "block"]].mean()
+    expected = smf.ols("c ~ treat + wealth + C(block)", clusters).fit()
+    model = two_stage(data, "y ~ treat + age + wealth", **design)
+    clan, result = model.fit(**CLAN), model.fit()
+    close(numbers(result), [expected.params["treat"], expected.bse["treat"], expected.df_resid])
+    assert abs(clan.params.iloc[0]) < abs(result.params.iloc[0])
+    assert "pulled towards no effect" in text(clan) and "pulled" not in text(result)
+    assert "second stage" in result.describe() and "clan" not in result.describe()
+
+
+def test_the_test_stays_exact_with_a_covariate_in_stage_2(villages):
+    data = villages.query("pair <= 5")
+    fits = [
+        two_stage(data.assign(treat=arm), "y ~ treat + wealth").fit() for arm in assignments(data)
+    ]
+    pvalues = np.sort([fit.randomization_test().pvalue for fit in fits])
+    close(pvalues, np.repeat(np.arange(1, 17), 2) / 16)
+
+
+def test_a_plan_says_which_analysis_is_run():
+    def planned(**options):
+        outcome = pc.Outcome("y", model=pc.PairedClusterTwoStage, scale="ratio", **options)
+        plan = pc.AnalysisPlan(treatment="t", pairs="p", clusters="c", outcomes=[outcome])
+        return " ".join(str(plan).split())
+
+    assert "0.5 will be added" in planned(**CLAN) and "0.5" not in planned()
+    assert "geometric mean" in planned() and "sizes" not in planned()
 
 
 def test_strata_of_pairs_give_the_paired_test(villages):

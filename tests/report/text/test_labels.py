@@ -226,13 +226,8 @@ def test_a_forest_of_several_subgroup_variables(villages):
 
 
 def test_cautions_survive_pool():
-    data = pc.datasets.simulate_trial(10, 40, n_arms=3, rng=1)
-    frames = [data.assign(y=np.round(data["y"] + k * data["female"])) for k in (0, 1)]
-    with pytest.warns(pc.InferenceWarning, match="Caution: many rows"):
-        fits = [
-            pc.PairedClusterQuantile.from_formula("y ~ treat", rows, **DESIGN, control=0).fit()
-            for rows in frames
-        ]
+    data = pc.datasets.simulate_trial(4, 10, clusters_per_arm=3, rng=1)
+    fits = [ate(data.assign(y=data["y"] + k * data["female"])).fit() for k in (0, 1)]
     assert "†" in shown(pc.pool(fits))
     assert "Caution" in text(pc.pool(fits))
 

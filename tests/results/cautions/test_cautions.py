@@ -22,12 +22,10 @@ def simulate(*args, **settings):
 
 
 def test_the_call_gives_the_figures():
-    data = simulate(12, effect=1).assign(wealth=lambda d: d["wealth"] + 2 * d["treat"])
-    (note,) = cautions(two_stage(data, "y ~ treat + wealth").fit())
-    call, *figures = re.search(
-        rf"(fit\(.*\)) is more reliable here, and gives {FIGURES}", note
-    ).groups()
-    other = eval(f"model.{call}", {"model": ate(data, "y ~ treat + wealth")})
+    data = simulate(4, clusters_per_arm=3)
+    (note,) = cautions(ate(data, "y ~ treat + x").fit())
+    call, *figures = re.search(rf"Then (fit\(.*\)) gives {FIGURES}", note).groups()
+    other = eval(f"model.{call}", {"model": ate(data, "y ~ treat + x", pairs=None, strata="pair")})
     expected = [*other.params, *other.conf_int().iloc[0]]
     close([float(figure) for figure in figures], expected, 0, 0.005 * np.ptp(expected))
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import datetime, timedelta
+from functools import reduce
 from types import FrameType
 from typing import Any, Literal
 
@@ -21,7 +22,7 @@ NoteKind = Literal["remark", "warning", "caution"]
 _OPEN, _CLOSE = "\ue000", "\ue001"
 _ROW_LABELS = re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}")
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_subject: ContextVar[str] = ContextVar("subject", default="")
+_subjects: ContextVar[tuple[str, ...]] = ContextVar("subjects", default=())
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 _listener: ContextVar[Callable[[str, type[Warning]], None] | None] = ContextVar(
     "listener", default=None
@@ -82,11 +83,16 @@ class Note(str):
 
     A remark is in no doubt, a warning was also raised as one, and a caution says that the interval
     may cover too seldom. A caution's `alternative` holds the options of the fit that it points to.
-    It never quotes the index labels of rows, which may name people.
+    It never quotes the index labels of rows, which may name people. It knows what it `says` of
+    which `subjects`. Notes with one `origin` were written by the same line, and so differ only in
+    their figures.
     """
 
     kind: NoteKind
     alternative: dict[str, Any] | None
+    says: str
+    subjects: tuple[str, ...] = ()
+    origin: tuple[str, int]
 
     def __new__(
         cls,
@@ -96,12 +102,18 @@ class Note(str):
     ) -> "Note":
         """Make the text, with its kind."""
         made = super().__new__(cls, _ROW_LABELS.sub("", text))
-        made.kind, made.alternative = kind, alternative
+        made.kind, made.alternative, made.says = kind, alternative, str(made)
+        frame = sys._getframe(1)
+        while frame.f_back and frame.f_globals is globals():
+            frame = frame.f_back
+        made.origin = frame.f_code.co_filename, frame.f_lineno
         return made
 
     def about(self, subject: str) -> "Note":
         """Say first what the note is about."""
-        return Note(f"{subject}: {self}", self.kind, self.alternative)
+        made = Note(f"{subject}: {self}", self.kind, self.alternative)
+        made.says, made.subjects, made.origin = self.says, (subject, *self.subjects), self.origin
+        return made
 
 
 def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
@@ -112,7 +124,7 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
     if _silent.get():
         return noted
     if (listener := _listener.get()) is not None:
-        listener(_subject.get() + noted, category)
+        listener(reduce(Note.about, reversed(_subjects.get()), noted), category)
     else:
         frame: FrameType | None = sys._getframe()
         level = 1
@@ -123,21 +135,21 @@ def warn(message: str, category: type[DesignWarning] = DesignWarning) -> Note:
             frame = frame.f_back
             level += 1
         text = message.replace(_OPEN, "").replace(_CLOSE, "")
-        warnings.warn(_subject.get() + text, category, stacklevel=level)
+        warnings.warn(": ".join([*_subjects.get(), text]), category, stacklevel=level)
     return noted
 
 
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Start the errors and warnings of a block with what they are about."""
-    token = _subject.set(f"{_subject.get()}{subject}: ")
+    token = _subjects.set((*_subjects.get(), subject))
     try:
         yield
     except DesignError as error:
         error.args = (f"{subject}: {error}",)
         raise
     finally:
-        _subject.reset(token)
+        _subjects.reset(token)
 
 
 def note(message: str) -> None:

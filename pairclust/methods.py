@@ -74,8 +74,7 @@ _ESTIMATORS = [
         "Hajek",
         "Hajek's estimator, which weights each cluster by the inverse of its probability of "
         "assignment",
-        _IMAI,
-        _ON_PAIRS,
+        adjusts_by=_ON_PAIRS,
     ),
     Estimator(
         "aipw",
@@ -89,6 +88,12 @@ _ESTIMATORS = [
         "regression",
         "{} regression",
         "a {} regression of the outcome on the treatment with an intercept for each matched set",
+        by_precision=True,
+    ),
+    Estimator(
+        "mixed",
+        "mixed model",
+        "a linear mixed model with a random intercept for each cluster, fitted by REML",
         by_precision=True,
     ),
     Estimator(
@@ -166,6 +171,8 @@ class Setup:
         The regression of a canonical family other than the Gaussian.
     weighted : bool
         Whether those who have the outcome are weighted for those who lack it.
+    has_weights : bool
+        Whether the rows have sampling weights.
     lone_clusters : bool
         Whether a cluster may stay in without its partner.
     lost_rows : bool or None
@@ -182,6 +189,7 @@ class Setup:
     one_set: bool = False
     family: str = ""
     weighted: bool = False
+    has_weights: bool = False
     lone_clusters: bool = False
     lost_rows: bool | None = None
 
@@ -265,6 +273,11 @@ class Method:
     def harmonic(self) -> bool:
         """Whether a set counts by the harmonic mean of its arms' weights."""
         return self.weighting in ("harmonic", "regression")
+
+    @property
+    def in_one_regression(self) -> bool:
+        """Whether the effects are coefficients, of one regression that has all arms and terms."""
+        return self.weighting in ("regression", "mixed")
 
     def adjusted_by(self, adjustment: Any, regression: str = "") -> "Method":
         """Return the same method with a kind of adjustment, whose words may name a `regression`."""

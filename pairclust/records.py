@@ -1,6 +1,7 @@
 """The facts of an effect. Summaries, tables, plots and paragraphs are functions of these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,12 @@ BASELINE_TERMS = ("the cluster's mean at baseline", "the person's own baseline")
 @tagged("ArmCounts")
 @dataclass(frozen=True)
 class ArmCounts:
-    """One arm of an analysis. The SD uses any sampling weights; the counts do not.
+    """One arm of an analysis. The mean and the SD use any sampling weights; the counts do not.
 
     `n` counts the observations. `events` is NaN unless the outcome is events, `time` unless it is
-    a rate, and `people` unless the model has ``person=``. In a fit's record the `mean` is the level
-    that its estimand compares. For a time to an event, `censored` counts those censored before the
-    end.
+    a rate, and `people` unless the model has ``person=``. The `mean` is that of its rows, or
+    a quantile or a curve's level where the effect is of those. For a time to an event, `censored`
+    counts those censored before the end.
     """
 
     clusters: int
@@ -36,6 +37,20 @@ class ArmCounts:
     sd: float
     people: float = np.nan
     censored: float = np.nan
+
+
+def pooled(arms: list[ArmCounts]) -> ArmCounts:
+    """Describe several arms as one."""
+    if len(arms) == 1:
+        return arms[0]
+    totals: dict[str, Any] = {
+        name: sum(getattr(arm, name) for arm in arms) for name in vars(arms[0])
+    }
+    sizes = np.array([arm.n if np.isnan(arm.time) else arm.time for arm in arms])
+    means = np.array([arm.mean for arm in arms])
+    mean = float(np.average(means, weights=sizes))
+    squares = sum((arm.n - 1) * arm.sd**2 + arm.n * (arm.mean - mean) ** 2 for arm in arms)
+    return replace(ArmCounts(**totals), mean=mean, sd=(squares / (totals["n"] - 1)) ** 0.5)
 
 
 @tagged("TakeUpEffect")
@@ -104,9 +119,18 @@ class Effect:
     half_added : bool
         Whether 0.5 was added to every cluster's events, as some had none.
     control, treated : ArmCounts or None
-        The two arms as analysed.
+        The two arms as analysed. For a contrast, the arms that it subtracts and that it adds.
+    of_control : bool
+        Whether `control` is the trial's control arm alone.
+    controls : ArmCounts or None
+        For a term of an interaction, which has no arms of its own, the controls of the whole fit.
+    levels : (float, float) or None
+        The control and the treated level that the effect compares, if those are not the arms'
+        means.
     reweighted : bool
-        Whether their levels are other than the plain means of their rows.
+        In a record of 0.5 or earlier, that such levels stand in place of the means.
+    components : (float, float) or None
+        In a mixed model, the variance between clusters and that within them.
     counts_the_lost : bool
         Whether those without an outcome stay in the average, through their covariates.
     shifts : (float, float) or None
@@ -195,6 +219,10 @@ class Effect:
     unequal_arms: bool = False
     repeated: bool = False
     half_added: bool = False
+    of_control: bool = True
+    components: tuple[float, float] | None = None
+    controls: ArmCounts | None = None
+    levels: tuple[float, float] | None = None
 
     @property
     def weights_for_loss(self) -> bool:

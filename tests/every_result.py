@@ -31,6 +31,11 @@ def three_arms(data):
     return pd.concat([data, third.assign(y=third["y"] + third["age"] / 9)])
 
 
+def two_factors(data):
+    second = data.assign(cluster=data["cluster"] + 100, y=data["y"] + data["cluster"] % 5)
+    return pd.concat([data.assign(b=0), second.assign(b=1)]).rename(columns={"treat": "a"})
+
+
 def two_rounds(data):
     return pd.concat([data.assign(round=0, y=data["baseline"]), data.assign(round=1)])
 
@@ -117,6 +122,8 @@ MAKERS = {
         d.assign(age=d["age"].mask(d.index % 9 == 0)), "y ~ treat + age"
     ).fit(),
     "stage 2": lambda d: two_stage(d, "y ~ treat + age + wealth").fit(),
+    "mixed": lambda d: ate(d, "y ~ treat + age").fit(method="mixed"),
+    "factorial": lambda d: ate(two_factors(d), "y ~ a + b + age", treatment=["a", "b"]).fit(),
     "default tmle": lambda d: tmle(d).fit(),
     "default meta": lambda d: ate(d).fit().meta_analysis(),
     "compliers by subgroup": lambda d: iv(d).fit().subgroups("female"),

@@ -33,6 +33,7 @@ KINDS = {
     "ate": Kind(pc.PairedClusterATE, options={"method": "arithmetic"}),
     "aipw": Kind(pc.PairedClusterATE),
     "regression": Kind(pc.PairedClusterATE, options={"method": "regression"}),
+    "mixed": Kind(pc.PairedClusterATE, options={"method": "mixed"}),
     "family": Kind(pc.PairedClusterATE, y="event", family=sm.families.Binomial()),
     "quantile": Kind(pc.PairedClusterQuantile),
     "iv": Kind(pc.PairedClusterIV, "{y} ~ [took_up ~ {treat}]{more}"),

@@ -15,8 +15,8 @@ from pairclust.estimators.icc import icc_with_limits
 from pairclust.exceptions import DesignError, counted, listing, named, warn
 from pairclust.report.table import balance as tables
 from pairclust.trial.reading import inputs
-from pairclust.trial.reading.arms import arms_in
 from pairclust.trial.reading.cluster_list import named_variable
+from pairclust.trial.reading.dummies import arms_in
 from pairclust.trial.reading.keywords import Keywords
 from pairclust.trial.reading.layout import nest
 from pairclust.trial.roster import Roster

@@ -14,6 +14,7 @@ from pairclust._typing import Bools, Floats, Ints, Seed
 from pairclust.columns.codes import MissingCodes
 from pairclust.columns.covariates import Variable, read_variable
 from pairclust.columns.factor import Factor
+from pairclust.columns.formula import Term
 from pairclust.columns.labels import identifiers
 from pairclust.columns.numbers import is_text
 from pairclust.columns.source import Source, as_names
@@ -23,10 +24,20 @@ from pairclust.exceptions import Note, noting
 from pairclust.report.digits import for_each
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.table import ReportTable
-from pairclust.report.table.baseline_rows import BaselineVariable, Block, Kind, frame_of, layout
+from pairclust.report.table.baseline_rows import (
+    BaselineVariable,
+    Block,
+    Described,
+    Kind,
+    arm_headings,
+    frame_of,
+    layout,
+)
 from pairclust.trial.persons import number_people, one_row_each
 from pairclust.trial.reading.assigned import AssignedRows, read_assigned
+from pairclust.trial.reading.dummies import combinations_in
 from pairclust.trial.reading.layout import require_clusters
+from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows, ratio
 from pairclust.trial.trial import constant_within
 
@@ -102,6 +113,20 @@ def _blocks(
     ]
 
 
+def _factors(placed: AssignedRows, cells: dict[str, Term]) -> dict[str, AssignedRows]:
+    """Return the rows as each factor of a factorial trial divides them; nothing for arms."""
+    if all(len(cell) < 2 for cell in cells.values()):
+        return {}
+    roster, found = placed.roster, {}
+    for name in dict.fromkeys(name for cell in cells.values() for name in cell):
+        given = np.array([name in cells[label] for label in placed.labels])[roster.arms]
+        two = Roster.of(
+            roster.pair, given, roster.label, roster.pair_labels, None, roster.stratified
+        )
+        found[name] = replace(placed, roster=two, treatment=name, labels=[f"no {name}", name])
+    return found
+
+
 def _cluster_means(
     placed: AssignedRows, variables: list[Variable], kinds: dict[str, Kind]
 ) -> Floats:
@@ -160,6 +185,7 @@ def baseline_table(
     rng: Seed = 0,
     strata: Any = None,
     missing_codes: Any = None,
+    differences: bool = False,
 ) -> ReportTable:
     """Describe the clusters and the people of each arm.
 
@@ -173,7 +199,8 @@ def baseline_table(
     on : str or list of str
         The variables.
     treatment, pairs, strata, clusters, control, weights, missing_codes
-        As in `PairedClusterATE.from_formula`; there may be several arms. Weights apply to the
+        As in `PairedClusterATE.from_formula`; there may be several arms. A list of the factors of a
+        factorial trial gives those with and without each. Weights apply to the
         means, percentages and quartiles of people, and not to counts.
     person : column, optional
         Whose row it is. Each person then counts once, with the first value that they have.
@@ -191,6 +218,9 @@ def baseline_table(
         The title.
     rng : int or numpy.random.Generator
         The seed of the randomization test, where there are too many assignments to count.
+    differences : bool
+        Give each arm's difference from the control with its standard error, as a crude fit has
+        them, in place of the standardized difference. Any `tests` are then of those.
 
     Returns
     -------
@@ -211,6 +241,7 @@ def baseline_table(
         title=title,
         rng=rng,
         missing_codes=missing_codes,
+        differences=check_flag("differences", differences),
     )
 
 
@@ -228,6 +259,7 @@ def table_of_arms(
     title: str,
     rng: Seed,
     missing_codes: Any,
+    differences: bool = False,
     unit: str = "People",
 ) -> ReportTable:
     """Make a baseline table, whose rows count the `unit`."""
@@ -249,31 +281,41 @@ def table_of_arms(
         if person is not None:
             placed, variables = _once_each(placed, variables, person)
 
-    blocks = []
-    n_arms = len(placed.labels)
-    for block, units, own in _blocks(placed, variables, unit):
-        arms = placed.roster.arms[units.cluster]
-        described = []
-        for variable in own:
-            name = variable.name
-            kind: Kind = kinds.get(name) or (kind_of(variable) if name in columns else "mean")
-            kinds[name] = kind
-            declared = name in columns and columns[name].dtype == "category"
-            figures = {
-                level: by_arm(values, units, placed.roster, n_arms, kind == "categories", tests)
-                for level, values in columns_of(variable, kind, declared)
-            }
-            missing = np.bincount(arms, variable.missing, n_arms)
-            described.append(
-                BaselineVariable(name, kind, places.get(name, of_others), figures, missing)
-            )
-        blocks.append(Block(block, np.bincount(arms, minlength=n_arms), described))
+    for variable in variables:
+        kinds[variable.name] = kinds.get(variable.name) or kind_of(variable)
+    declared = {name for name, column in columns.items() if column.dtype == "category"}
+    shown = DisplayLabels(labels, value_labels)
 
-    overall = None
-    if tests:
-        overall, note = _all_at_once(placed, _cluster_means(placed, variables, kinds), rng)
-        warned.insert(0, Note(note))
-    header, rows, notes = layout(blocks, placed, DisplayLabels(labels, value_labels), overall)
-    return ReportTable(
-        frame_of(blocks, placed.labels, overall), title, header, rows, [*notes, *warned]
-    )
+    def of_arms(placed: AssignedRows, headings: list[str]) -> Described:
+        blocks, n_arms = [], len(placed.labels)
+        for block, units, own in _blocks(placed, variables, unit):
+            arms = placed.roster.arms[units.cluster]
+            described = []
+            for variable in own:
+                name = variable.name
+                kind: Kind = kinds.get(name) or "mean"
+                options = n_arms, kind == "categories", tests, differences
+                figures = {
+                    level: by_arm(values, units, placed.roster, *options)
+                    for level, values in columns_of(variable, kind, name in declared)
+                }
+                missing = np.bincount(arms, variable.missing, n_arms)
+                own_places = places.get(name, of_others)
+                described.append(BaselineVariable(name, kind, own_places, figures, missing))
+            blocks.append(Block(block, np.bincount(arms, minlength=n_arms), described))
+        overall = None
+        if tests:
+            overall, note = _all_at_once(placed, _cluster_means(placed, variables, kinds), rng)
+            warned.insert(0, Note(note))
+        return Described(blocks, placed.labels, headings, overall)
+
+    factors = _factors(placed, combinations_in(placed.source, design["treatment"]))
+    if factors:
+        each = [
+            of_arms(own, [f"No {shown.column(name)}", shown.column(name)])
+            for name, own in factors.items()
+        ]
+    else:
+        each = [of_arms(placed, arm_headings(placed, shown))]
+    header, rows, notes = layout(each, placed, shown, differences)
+    return ReportTable(frame_of(each), title, header, rows, [*notes, *dict.fromkeys(warned)])

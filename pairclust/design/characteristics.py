@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pairclust._typing import Floats
 from pairclust.columns.covariates import Variable
 from pairclust.columns.labels import reading_order
-from pairclust.report.table.balance import of_arms, paired_t, standardized
+from pairclust.report.table.balance import difference, of_arms, paired_t, standardized
 from pairclust.report.table.baseline_rows import Kind
 from pairclust.trial.roster import Roster
 from pairclust.trial.rows import Rows
@@ -37,10 +38,16 @@ def _quartiles(values: Floats, weight: Floats | None) -> Floats:
 
 
 def by_arm(
-    values: Floats, rows: Rows, roster: Roster, n_arms: int, indicator: bool, tests: bool
+    values: Floats,
+    rows: Rows,
+    roster: Roster,
+    n_arms: int,
+    indicator: bool,
+    tests: bool,
+    differences: bool,
 ) -> pd.DataFrame:
     """Describe one number, or one category's indicator, with a row for each arm."""
-    table = pd.DataFrame(np.nan, range(n_arms), _FIGURES)
+    table = pd.DataFrame(np.nan, range(n_arms), [*_FIGURES, *["difference", "se"] * differences])
     arms = roster.arms[rows.cluster]
     known = ~np.isnan(values)
     count, means, variances = of_arms(values, rows, roster, n_arms, indicator)
@@ -58,7 +65,11 @@ def by_arm(
             table.loc[arm, ["median", "q1", "q3"]] = _quartiles(values[own], weight)
         if arm:
             table.loc[arm, "std_diff"] = float(standardized(means[[0, arm]], variances[[0, arm]]))
-        if arm and tests:
+        if arm and differences:
+            gap, se, df = difference(values, rows, roster, arm)
+            pvalue = float(2 * special.stdtr(df, -abs(gap / (se or np.nan))))
+            table.loc[arm, ["difference", "se", "pvalue"]] = gap, se, pvalue
+        elif arm and tests:
             _, pvalue, varies = paired_t(values, rows, roster, arm)
             table.loc[arm, "pvalue"] = pvalue if varies else np.nan
     return table

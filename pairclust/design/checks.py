@@ -19,6 +19,9 @@ def check_power(power: Any, alpha: float) -> float:
 
 def trial_of(results: Any, caller: str) -> Trial:
     """Return the trial behind a fitted result, and refuse whatever else a user passes."""
+    # A contrast, such as a term of a factorial trial, is of the trial of its source.
+    while hasattr(results, "_source"):
+        results = results._source
     trial = getattr(getattr(results, "model", None), "trial", None)
     if trial is None:
         raise TypeError(f"{caller} takes a result that was fitted to a trial's data.")

@@ -50,4 +50,6 @@ def consort(
     by_reason = allocated.lost_by_reason(trial, lost) if isinstance(lost, str) else lost
     counts = assessed_clusters, assessed_people, reasons, enrolled, by_reason
     by_arm = None if received is None else allocated.received_by_arm(trial, received)
-    return flow_of(trial, results._records(), *counts, by_arm)
+    return flow_of(
+        trial, [e for e in results._records() if not (e.is_contrast or e.product)], *counts, by_arm
+    )

@@ -11,7 +11,9 @@ from pairclust.estimators.regression import PairRegression
 from pairclust.estimators.sets import Sets
 from pairclust.scales import Scale
 
-MethodName = Literal["arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw", "regression"]
+MethodName = Literal[
+    "arithmetic", "harmonic", "horvitz-thompson", "hajek", "aipw", "regression", "mixed"
+]
 CovType = Literal["design", "CR2", "donner-klar", "jackknife"]
 
 

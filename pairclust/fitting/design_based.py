@@ -86,12 +86,16 @@ class DesignBasedFit:
     def loadings(self) -> Floats:
         """What each cluster counts for in its arm's level."""
         levels = self.strata_levels
-        return self.sets.share_of_arm() if levels is None else levels.loadings()
+        return (
+            self.adjustment.weighted(self.sets).share_of_arm()
+            if levels is None
+            else levels.loadings()
+        )
 
     @cached_property
     def set_weights(self) -> Floats:
         """The weights a_k of the sets, which sum to 1."""
-        return self.sets.pair_weights(harmonic=self.method.harmonic)
+        return self.adjustment.weighted(self.sets).pair_weights(harmonic=self.method.harmonic)
 
     @cached_property
     def complete(self) -> Bools:

@@ -7,6 +7,7 @@ from pairclust._options import check_option
 from pairclust.estimators.ate import CovType, MethodName
 from pairclust.exceptions import RewritableError
 from pairclust.fitting.adjustments.base import Adjustment
+from pairclust.fitting.adjustments.mixed import MixedModel
 from pairclust.fitting.adjustments.on_pairs import PairAdjustment
 from pairclust.fitting.adjustments.on_rows import RowAdjustment
 from pairclust.fitting.adjustments.set_regression import SetRegression
@@ -26,7 +27,7 @@ from pairclust.scales import Scale, scale_of
 
 INVERSE_PROBABILITY = ("hajek", "horvitz-thompson", "aipw")
 # The methods that take their slopes from the rows, and suit every design.
-ON_THE_ROWS = ("aipw", "regression")
+ON_THE_ROWS = ("aipw", "regression", "mixed")
 _ON_COMPLETE_SETS = ("arithmetic", "harmonic", "horvitz-thompson")
 _DEFAULT: Options = {"method": None, "cov_type": None}
 _REGRESSIONS = {"difference": "least-squares", "ratio": "Poisson", "odds_ratio": "logistic"}
@@ -66,6 +67,7 @@ def setup_of(model: Any) -> Setup:
         one_set=trial.names.design == "no strata",
         family=regression_name(model.family),
         weighted=trial.unobserved == "all",
+        has_weights=trial.names.weights is not None,
         lone_clusters=trial.incomplete == "keep" and not trial.roster.complete.all(),
         lost_rows=trial.has_lost,
     )
@@ -99,10 +101,27 @@ def _name(setup: Setup, asked: MethodName | None) -> MethodName:
             "use.",
             fit=_DEFAULT,
         )
-    if asked == "regression" and (setup.weighted or setup.learner):
+    if asked in ("regression", "mixed") and (setup.weighted or setup.learner):
         what = "missing='weight'" if setup.weighted else "learner="
-        raise RewritableError(f"method='regression' takes no {what}.", fit=_DEFAULT)
+        raise RewritableError(f"method={asked!r} takes no {what}.", fit=_DEFAULT)
     return asked
+
+
+def _check_mixed(setup: Setup, scale: Scale, estimand: str) -> None:
+    """Refuse what a linear mixed model with a random intercept does not have."""
+    given = {
+        "family=": setup.family,
+        scale.name: scale.is_ratio,
+        "weights=": setup.has_weights,
+        "exposure=": setup.quantity == "rate",
+        f"weights, which estimand={estimand!r} needs": estimand not in ("UATE", "SATE"),
+    }
+    if what := next((name for name, present in given.items() if present), ""):
+        raise RewritableError(
+            "method='mixed' is a linear model that weights the clusters by their precision. It "
+            f"takes no {what}. The default fit does.",
+            fit=_DEFAULT,
+        )
 
 
 def _scale(setup: Setup, name: MethodName, asked: str | None) -> Scale:
@@ -131,7 +150,7 @@ def _scale(setup: Setup, name: MethodName, asked: str | None) -> Scale:
 def _of_another_estimator(name: MethodName, asked: CovType, setup: Setup) -> RewritableError:
     """Word the refusal of a published variance. It never chooses its estimator."""
     problem = (
-        f"{'The default fit' if name == 'aipw' else 'The regression'} always uses the jackknife"
+        f"{'The default fit' if name == 'aipw' else f'method={name!r}'} always uses the jackknife"
     )
     if name != "aipw" or _beyond_pairs(setup) or setup.lone_clusters:
         return RewritableError(f"{problem}. Leave cov_type out.", fit={"cov_type": None})
@@ -178,7 +197,7 @@ def _estimator(name: MethodName, setup: Setup, estimand: str, scale: Scale) -> E
 def _adjustment(name: MethodName, setup: Setup) -> type[Adjustment]:
     if name == "aipw":
         return Standardized if setup.family or setup.weighted else RowAdjustment
-    return SetRegression if name == "regression" else PairAdjustment
+    return {"regression": SetRegression, "mixed": MixedModel}.get(name, PairAdjustment)
 
 
 def _lacks(setup: Setup) -> dict[FollowUpName, str]:
@@ -204,6 +223,8 @@ def design_based_method(setup: Setup, options: Options) -> Method:
             "A change from baseline has no ratio. Use baseline='ancova' or scale='difference'."
         )
     estimand = setup.estimand(options["estimand"])
+    if name == "mixed":
+        _check_mixed(setup, scale, estimand)
     variance = _variance(name, options.get("cov_type"), setup)
     resolved: Options = {"estimand": estimand, "method": name}
     if "scale" in options:

@@ -127,7 +127,7 @@ def cross_fit(trial: Trial, learner: Any) -> Floats:
     x = pd.DataFrame(rows.matrix(trial.covariates).T, columns=names)
     copies, weight = _copies_and_weights(rows, learner)
 
-    units, unit = np.unique(roster.weighted(trial.size).units.of_cluster, return_inverse=True)
+    units, unit = np.unique(roster.units.of_cluster, return_inverse=True)
     n_folds = len(units) if len(units) <= _SINGLE_FOLDS else _FOLDS
     fold = (unit % n_folds)[rows.cluster]
     predicted = np.empty(len(rows))

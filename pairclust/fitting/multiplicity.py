@@ -1,5 +1,6 @@
 """Adjust p-values for testing several effects."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from pairclust._typing import Floats
 
 # Under our names and each of statsmodels', a column's heading and the words for a method.
 _WORDS = {
-    "max-t": ("Max-t p", "the step-down max-t randomization test"),
+    "max-t": (
+        "Max-t p",
+        "the step-down max-t randomization test of Westfall and Young, and of Romano and Wolf",
+    ),
     "bonferroni": ("Bonferroni p", "Bonferroni's method"),
     "sidak": ("Sidak p", "Sidak's method"),
     "holm": ("Holm p", "Holm's method"),
@@ -25,6 +29,12 @@ _WORDS = {
     ),
     "sharpened": ("Sharpened q", "Anderson's sharpened false discovery rate q-values"),
 }
+
+
+def usual_name(method: Any) -> Any:
+    """Return "max-t" for the names by which it is also known, and any other method as it is."""
+    words = re.findall("[a-z]+", method.lower()) if isinstance(method, str) else []
+    return "max-t" if "".join(words) in ("romanowolf", "westfallyoung") else method
 
 
 def adjustment_name(method: Any) -> str:

@@ -1,5 +1,6 @@
 """The part of an effect's record that the trial and the method decide."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -63,6 +64,8 @@ def record_of(trial: Trial, method: Method) -> Effect:
         shifts=trial.shifts,
         largest_weight=1.0 if trial.unobserved == "all" else np.nan,
         repeated=_has_repeats(trial),
+        product=(names.treatment,) * bool(names.other_factors),
+        held_at=tuple((name, "") for name in names.other_factors),
         draw=roster.randomization.draw,
         unequal_arms=not SameClusters.of([roster]).assignments()[0].equal_arms,
     )
@@ -76,13 +79,11 @@ def not_estimable(trial: Trial, method: Method) -> Effect:
     covariates = tuple(column.name for side in trial.columns.values() for column in side)
     if method.baseline == "ancova":
         covariates += (baseline_name(trial),)
-    return replace(
-        record_of(trial, method), covariates=covariates, terms=terms_of(trial, covariates)
-    )
+    return with_covariates(record_of(trial, method), trial, covariates)
 
 
 def with_levels(effect: Effect, control: float, treated: float, averaged: str) -> Effect:
-    """Give the arms the levels that the estimand compares, in place of their rows' means."""
+    """Record the levels that the estimand compares. A quantile or a risk replaces the mean."""
     if effect.control is None or effect.treated is None:
         return effect
     arms = [replace(effect.control, mean=control), replace(effect.treated, mean=treated)]
@@ -91,14 +92,19 @@ def with_levels(effect: Effect, control: float, treated: float, averaged: str) -
         arms = [replace(arm, events=np.nan, time=np.nan, sd=np.nan) for arm in arms]
         return replace(effect, control=arms[0], treated=arms[1])
     plain = [effect.control.mean, effect.treated.mean]
-    reweighted = not np.allclose([control, treated], plain, rtol=1e-9, atol=1e-12)
-    return replace(effect, control=arms[0], treated=arms[1], reweighted=reweighted)
+    same = np.allclose([control, treated], plain, rtol=1e-9, atol=1e-12)
+    return effect if same else replace(effect, levels=(control, treated))
 
 
-def terms_of(trial: Trial, covariates: tuple[str, ...]) -> tuple[str, ...]:
-    """Name once each term that some columns come from."""
+def with_covariates(effect: Effect, trial: Trial, columns: Iterable[str]) -> Effect:
+    """Record the columns that an effect is adjusted for, and once each term that they come from.
+
+    The other factors of a factorial trial are part of the design, and do not count.
+    """
+    covariates = tuple(name for name in columns if name not in trial.names.other_factors)
     terms = {column.name: column.term for side in trial.columns.values() for column in side}
     terms[baseline_name(trial)], own = BASELINE_TERMS
     terms[f"{baseline_name(trial)} missing"] = "an indicator of having no baseline"
     terms[OWN_BASELINE] = terms[f"{OWN_BASELINE} missing"] = own
-    return tuple(dict.fromkeys(terms.get(name, name) for name in covariates))
+    named = tuple(dict.fromkeys(terms.get(name, name) for name in covariates))
+    return replace(effect, covariates=covariates, terms=named)

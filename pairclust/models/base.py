@@ -26,7 +26,7 @@ from pairclust.methods import Method, Options, Setup
 from pairclust.porting.idioms import explaining_formula
 from pairclust.results.arms import ArmsResults
 from pairclust.results.calls import as_average_effect
-from pairclust.results.factorial import factorial_terms
+from pairclust.results.factorial import FactorialResults, factorial_terms
 from pairclust.results.model import PairModel
 from pairclust.results.one_fit import FitResults, stacked_arms
 from pairclust.results.wrapper import finished, unwrapped
@@ -85,7 +85,7 @@ class RowModel(PairModel):
     # The keywords of ``from_formula`` as code, for errors that show the call.
     _call: dict[str, str] | None = None
     _traits = Traits()
-    # With several arms, the model of each against the control.
+    # With several arms, the model of each against the control; at the margins, of each factor.
     arms: dict[Any, RowModel] | None = None
     # In the model of one of those, the trial of them all. A refit of other rows lacks that.
     _all_arms: AllArms | None = None
@@ -147,6 +147,8 @@ class RowModel(PairModel):
 
     def _link_arms(self) -> None:
         """Give the model of each arm the trial of them all, for a regression that has them all."""
+        if self.trial.names.at_margins:
+            return
         codes = {label: code for code, (label, _) in enumerate(self.trial.names.arms, 1)}
         for label, arm in (self.arms or {}).items():
             arm._all_arms = (self.trial, codes[label])
@@ -179,12 +181,12 @@ class RowModel(PairModel):
             check_learner(self.learner)
         if self._traits.averages_covariates:
             trial = trial.with_means()
-        self.trial = trial
+        self.trial = replace(trial, margins=())
         self.arms = None
         self._stage = None
         names = trial.names
-        arms = {}
-        for code, (label, _) in enumerate(names.arms, 1):
+        arms = {own.names.treatment: self._of_trial(own) for own in trial.margins}
+        for code, (label, _) in enumerate(() if arms else names.arms, 1):
             # A subgroup may lack an arm altogether.
             if (trial.require_ledger("Several arms").roster.arms == code).any():
                 with about(f"Arm {show(label)}"):
@@ -303,24 +305,26 @@ def for_each_arm(fit: F) -> F:
         if not model.arms:
             return of_two_arms(model, *args, **options)
         arms = {}
-        refusal = None
+        refusal, names = None, model.trial.names
+        part = "Factor" if names.at_margins else "Arm"
         for label, own in model.arms.items():
             own.family, own.learner = model.family, model.learner
-            with about(f"Arm {show(label)}"):
+            with about(f"{part} {show(label)}"):
                 try:
                     arms[label] = unwrapped(of_two_arms(own, *args, **options))
                 except NoRatioError as error:
                     if not error.parts:
                         raise
                     (arms[label],) = error.parts
-                    refusal = refusal or NoRatioError(f"Arm {show(label)}: {error}")
+                    refusal = refusal or NoRatioError(f"{part} {show(label)}: {error}")
         if refusal is not None:
             refusal.trial, refusal.parts = model.trial, tuple(arms.values())
             raise refusal
+        if names.at_margins:
+            return finished(FactorialResults(model, arms))
         kind = type(next(iter(arms.values())))
         if not issubclass(kind, FitResults):
             kind = model._traits.arms_results or ArmsResults
-        names = model.trial.names
         if not names.factorial:
             return finished(stacked_arms(kind, model, arms))
         # A refit of the arms, as for a subgroup, must give arms again.

@@ -107,6 +107,16 @@ class CalibratedPairedCluster(RowModel):
     def _take(self, trial: Trial, labelled: bool = True) -> None:
         read_family(self.family)
 
+        others = [c for c in trial.covariates if c.name in trial.names.other_factors]
+        if others:
+            # The clusters' intercepts would absorb the other factors of a factorial trial.
+            sides = {
+                "covariates": tuple(
+                    c for c in trial.covariates if c.name not in trial.names.other_factors
+                ),
+                "cluster_covariates": (*others, *trial.columns.get("cluster_covariates", ())),
+            }
+            trial = replace(trial, columns=trial.columns | sides)
         super()._take(trial, labelled)
 
     @classmethod

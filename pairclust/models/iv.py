@@ -11,7 +11,15 @@ from pairclust._tags import tagged
 from pairclust.columns.formula import capture
 from pairclust.estimators.ate import CovType, Estimate, MethodName
 from pairclust.estimators.intervals import WEAK_F, ConfidenceSet
-from pairclust.exceptions import DesignError, InferenceWarning, Note, noting, silenced, warn
+from pairclust.exceptions import (
+    DesignError,
+    InferenceWarning,
+    Note,
+    RewritableError,
+    noting,
+    silenced,
+    warn,
+)
 from pairclust.fitting.degrees_of_freedom import allowing_for_skewness, degrees_of
 from pairclust.fitting.design_based import DesignBasedFit
 from pairclust.fitting.design_method import design_based_method, setup_of
@@ -159,6 +167,8 @@ class PairedClusterIV(RowModel):
             "It works on pair effects, and a complier effect is no average of them. Use it on the "
             "fit's reduced_form."
         )
+        if options["method"] == "mixed":
+            raise RewritableError("A complier effect has no mixed model.", fit={"method": None})
         method = design_based_method(setup, options)
         return replace(method, lacks={"meta_analysis": why, **method.lacks}, anderson_rubin=True)
 

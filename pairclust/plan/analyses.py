@@ -4,7 +4,8 @@ import ast
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 from keyword import iskeyword
 from typing import Any, Literal, get_origin, get_type_hints
 
@@ -14,13 +15,21 @@ import patsy
 
 from pairclust._options import check_option
 from pairclust.columns.formula import parse_right_side
-from pairclust.columns.source import Source, as_list
+from pairclust.columns.source import Source, as_list, as_names
 from pairclust.exceptions import DesignError, about
 from pairclust.fitting.families import regression_name
 from pairclust.fitting.learners import seeded
 from pairclust.methods import Method, Setup
 from pairclust.models.base import RowModel, check_keywords, traits_of
-from pairclust.plan.outcome import Outcome, check_text, method_of, right_side, scale_keys
+from pairclust.plan.outcome import (
+    Outcome,
+    check_text,
+    in_sensitivity_analysis,
+    method_of,
+    right_side,
+    scale_keys,
+    variations_of,
+)
 from pairclust.plan.values import thawed
 from pairclust.records import Effect
 from pairclust.trial.reading.keywords import SHARED, Keywords, kind_of_design
@@ -40,6 +49,7 @@ COLUMNS = (
     "entry",
 )
 SIDES = ("cluster_covariates", "propensity", "censoring")
+TIPPING_POINT, MAIN = "tipping point", "Main analysis"
 
 
 def as_term(name: str, frame: pd.DataFrame) -> str:
@@ -72,6 +82,7 @@ def _setup(keywords: Mapping[str, Any]) -> Setup:
         strata="strata" in keywords,
         family=regression_name(keywords.get("family")),
         weighted=keywords.get("missing") == "weight",
+        has_weights="weights" in keywords,
         lone_clusters=keywords.get("incomplete") == "keep",
         one_set=keywords.get("strata") is False,
     )
@@ -94,6 +105,8 @@ class Analysis:
     own_subset: str | None
     # The trial's draw, in a run that is given it.
     assignment: Any = None
+    # Its sensitivity analyses, by name.
+    variations: dict[str, "Analysis"] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -134,6 +147,9 @@ class Analysis:
             trial_subset,
             own_subset,
         )
+        for name, varied in variations_of(outcome).items():
+            with in_sensitivity_analysis(name):
+                analysis.variations[name] = cls.of(varied, shared, covariates, ())
         analysis._check()
         return analysis
 
@@ -149,13 +165,25 @@ class Analysis:
     @property
     def bounds(self) -> dict[str, tuple[str, str, Any]]:
         """The fit that they are bounds for, their method and their limits, by the bounds' name."""
-        found = {}
-        for method, limits in self.outcome.limits_of_bounds.items():
-            fit = self.main
-            if method == "lee" and scale_keys(self.outcome)[0] != "difference":
-                fit += " difference"
-            found[f"{method} bounds"] = fit, method, limits
-        return found
+        return {
+            f"{method} bounds": (
+                self.main_difference if method == "lee" else self.main,
+                method,
+                own,
+            )
+            for method, own in self.outcome.limits_of_bounds.items()
+        }
+
+    @property
+    def main_difference(self) -> str:
+        """The name of the main analysis on the scale of a difference."""
+        return self.main + " difference" * (scale_keys(self.outcome)[0] != "difference")
+
+    @property
+    def interactions(self) -> dict[str, tuple[str, ...]]:
+        """Should the treatments be factors, each two of them, by the name of their fit."""
+        pairs = list(combinations(as_names(self.keywords["treatment"]), 2))
+        return {"interaction" + f" of {a} and {b}" * (len(pairs) > 1): (a, b) for a, b in pairs}
 
     @property
     def main_method(self) -> Method:
@@ -174,7 +202,7 @@ class Analysis:
         for role, kind in get_type_hints(model.from_formula).items():
             if role in shared and get_origin(kind) is Literal:
                 check_option(role, shared.pop(role), kind)
-        Keywords.of(shared)
+        Keywords.of(shared if shared.keys() & {"pairs", "strata"} else shared | {"pairs": ""})
         with about(repr(key)):
             check_keywords(model, keywords)
         for role in (*COLUMNS, "pairs", "strata", "clusters"):
@@ -188,8 +216,15 @@ class Analysis:
             parse_right_side(keywords.get(role, "1"), role)
         if self.main not in self.kinds:
             raise ValueError(f"{key!r}: main='adjusted' needs something to adjust for.")
-        if taken := {"crude", "adjusted", *self.planned, *self.bounds} & set(self.subgroups):
+        fits = {"crude", "adjusted", *self.planned, *self.bounds}
+        fits |= {TIPPING_POINT} if self.outcome.tipping_point else set()
+        fits |= set(self.interactions)
+        if taken := fits & set(self.subgroups):
             raise ValueError(f"A subgroup cannot be called {taken.pop()!r}, which names a fit.")
+        if taken := {*fits, *self.subgroups, MAIN} & set(self.variations):
+            raise ValueError(f"{key!r}: {taken.pop()!r} names another fit. Choose another name.")
+        if self.outcome.take_up and len(as_names(keywords["treatment"])) > 1:
+            raise ValueError(f"{key!r}: take_up= needs one treatment, and the plan has a list.")
         if "learner" in keywords and not self.covariates:
             raise ValueError(f"{key!r}: a learner needs covariates.")
         if keywords.get("incomplete") == "keep" and not traits_of(model).keeps_lone_clusters:
@@ -208,7 +243,9 @@ class Analysis:
             keywords["missing_codes"] = {
                 n: own for n, own in codes.items() if Source.of(frame).find(n)
             }
-        return replace(self, covariates=_as_terms(self.covariates, frame), keywords=keywords)
+        variations = {name: own.on(frame) for name, own in self.variations.items()}
+        covariates = _as_terms(self.covariates, frame)
+        return replace(self, covariates=covariates, keywords=keywords, variations=variations)
 
     def source(self, frame: pd.DataFrame) -> Source:
         """Return all rows of its frame, with the codes of their gaps."""
@@ -218,15 +255,24 @@ class Analysis:
         return Source.of(frame).with_codes(self.keywords.get("missing_codes"), labels)
 
     def model(
-        self, kind: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, seed: int = 0
+        self,
+        kind: str,
+        frame: pd.DataFrame,
+        env: patsy.EvalEnvironment,
+        seed: int = 0,
+        product: tuple[str, ...] = (),
     ) -> RowModel:
-        """Make the crude or the adjusted model, as a user would."""
+        """Make the crude or the adjusted model as a user would, with any `product` of factors."""
         outcome = self.outcome
         keywords = dict(self.keywords)
         if self.assignment is not None:
             keywords["assignment"] = self.assignment
-        terms = [as_term(keywords.pop("treatment"), frame)]
-        if outcome.take_up is None:
+        treatments = as_names(keywords.pop("treatment"))
+        terms = [as_term(name, frame) for name in treatments]
+        if len(treatments) > 1:
+            keywords["treatment"] = list(product or treatments)
+            terms += [":".join(as_term(name, frame) for name in product)] * bool(product)
+        elif outcome.take_up is None:
             keywords["treatment"] = terms[0]
         else:
             terms = [f"[{as_term(outcome.take_up, frame)} ~ {terms[0]}]"]
@@ -268,14 +314,18 @@ def planned_record(analysis: Analysis, method: Method) -> Effect:
     """Return the record that a fit by a method will have, without any figure of the data."""
     keywords, outcome = analysis.keywords, analysis.outcome
     design = kind_of_design(keywords.get("strata"))
+    if "pairs" not in keywords and "strata" not in keywords:
+        # The words for strata hold of whatever sets the assignment has.
+        design = "strata"
+    treatment = as_names(keywords["treatment"])[0]
     endpoint = None
     if "status" in keywords:
         competing = tuple(map(str, as_list(keywords.get("competing", []))))
         endpoint = Endpoint(keywords["status"], (), (), competing, keywords.get("entry"))
     names = Names(
         outcome=outcome.column,
-        treatment=keywords["treatment"],
-        parameter=keywords["treatment"],
+        treatment=treatment,
+        parameter=treatment,
         control=keywords.get("control"),
         treated=None,
         pairs="",
@@ -301,3 +351,8 @@ def planned_record(analysis: Analysis, method: Method) -> Effect:
         counts_the_lost=keywords.get("missing") == "standardize" or method.estimator.key == "tmle",
         largest_weight=1.0 if keywords.get("missing") == "weight" else math.nan,
     )
+
+
+def with_variations(analyses: list[Analysis]) -> list[Analysis]:
+    """List some analyses, each followed by its sensitivity analyses."""
+    return [own for analysis in analyses for own in (analysis, *analysis.variations.values())]

@@ -1,7 +1,7 @@
 """The trial's own draw in a run: its sets for the frames, and a new draw for a rehearsal."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,12 @@ from pairclust.design.blinding import redrawn
 from pairclust.exceptions import DesignError, silenced
 from pairclust.plan.frames import Frames
 from pairclust.plan.specification import Specification
+from pairclust.plan.values import thawed
 from pairclust.trial.randomization import Draw
 from pairclust.trial.reading import inputs
 from pairclust.trial.reading.keywords import Keywords, drawn_clusters
+
+S = TypeVar("S", bound=Specification)
 
 
 def _places(plan: Specification, frame: pd.DataFrame, assignment: Assignment) -> Any:
@@ -27,6 +30,22 @@ def _places(plan: Specification, frame: pd.DataFrame, assignment: Assignment) ->
     known = pd.Index(map(as_text, np.asarray(record.label)), dtype=object)
     places = known.get_indexer(pd.Index(map(as_text, clusters.levels), dtype=object))
     return np.append(places, -1)[clusters.codes]
+
+
+def with_design_of(plan: S, assignment: Assignment | None) -> S:
+    """Give a plan that does not name its sets those of the assignment, and its clusters."""
+    if plan.names_its_sets:
+        return plan
+    if assignment is None:
+        raise TypeError(
+            "The plan does not say how the clusters were grouped. Give it pairs= or strata=, with "
+            "strata=False for a trial without any, or pass the trial's draw to run(assignment=)."
+        )
+    drawn = drawn_clusters(assignment)
+    design = {"clusters": plan.clusters or drawn.record.labelled_by}
+    design["strata" if drawn.stratified else "pairs"] = drawn.sets or False
+    given = {name: thawed(value) for name, value in vars(plan).items() if name != "keywords"}
+    return type(plan)(**given | thawed(plan.keywords) | design)
 
 
 def with_sets(plan: Specification, frames: Frames, assignment: Assignment) -> Frames:
@@ -69,16 +88,19 @@ def blinded_with(
     arm = names.get_indexer(arms[pd.MultiIndex.from_frame(table)])
     blinded = {}
     for name, frame in frames.items():
-        source = Source.of(frame)
-        column = source.column(plan.treatment, "treatment").reset_index(drop=True)
-        places = _places(plan, frame, assignment)
+        source, places = Source.of(frame), _places(plan, frame, assignment)
         true, new = (np.append(own, -1)[places] for own in (record.arm, arm))
-        known = (true >= 0) & column.notna().to_numpy()
-        # A row takes the value of a row that is truly in its new arm, however the arms are spelt.
-        example = np.full(len(drawn.arms) + 1, -1)
-        example[true[known]] = np.flatnonzero(known)
-        values = column.reindex(np.where(known, example[new], -1))
-        blinded[name] = frame.assign(**{source.find(plan.treatment): values.array})
+        changed = {}
+        for treatment in as_names(plan.treatment):
+            column = source.column(treatment, "treatment").reset_index(drop=True)
+            known = (true >= 0) & column.notna().to_numpy()
+            # A row takes the value of a row that is truly in its new arm, however that is spelt.
+            example = np.full(len(drawn.arms) + 1, -1)
+            example[true[known]] = np.flatnonzero(known)
+            changed[source.find(treatment)] = column.reindex(
+                np.where(known, example[new], -1)
+            ).array
+        blinded[name] = frame.assign(**changed)
     account = f"For this rehearsal, the {len(record):,} {say('clusters')} were assigned afresh."
     if record.restriction is not None:
         account += " That draw and its tests are not restricted, as the trial's are."

@@ -14,14 +14,15 @@ from pairclust._typing import Floats
 from pairclust.columns.covariates import read_variable
 from pairclust.columns.expressions import evaluate
 from pairclust.columns.formula import parse, parse_right_side
-from pairclust.columns.labels import arm_key, identifiers
+from pairclust.columns.labels import arm_key, as_text, identifiers
 from pairclust.columns.numbers import read_amounts, read_numbers
 from pairclust.columns.source import Source, as_names
 from pairclust.design.blinding import clusters_of, redrawn
 from pairclust.exceptions import DesignError, counted, listing, named, silenced
-from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
+from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term, with_variations
 from pairclust.plan.specification import Specification
 from pairclust.trial.reading.assigned import AssignedRows, read_assigned
+from pairclust.trial.reading.dummies import combinations_in
 from pairclust.trial.reading.event_times import read_times
 from pairclust.trial.reading.keywords import Keywords
 from pairclust.trial.reading.layout import require_clusters
@@ -75,6 +76,41 @@ def baseline_frame(plan: Specification, frames: Frames) -> str:
     """Return the name of the first frame that has the most of the baseline table's columns."""
     wanted = plan.baseline_table or ()
     return max(frames, key=lambda name: sum(map(bool, map(Source.of(frames[name]).find, wanted))))
+
+
+def _cluster_keys(frame: pd.DataFrame, columns: list[str]) -> pd.MultiIndex:
+    """Write each row's cluster as text, which frames of any dtypes share."""
+    each = (identifiers(Source.of(frame), name, "clusters") for name in columns)
+    texts = [np.array([*map(as_text, own.levels), ""], dtype=object)[own.codes] for own in each]
+    return pd.MultiIndex.from_arrays(texts)
+
+
+def with_cluster_variables(plan: Specification, frames: Frames) -> Frames:
+    """Give the first frame the baseline table's variables from any frames of clusters.
+
+    Such a frame needs only the clusters' labels, unless an outcome is in it.
+    """
+    first, *others = frames
+    found, base = dict(frames), Source.of(frames[first])
+    for name in others:
+        source = Source.of(frames[name])
+        wanted = [n for n in plan.baseline_table or () if source.find(n) and not base.find(n)]
+        sets = as_names(plan.design["pairs"] or plan.strata or None)
+        columns = [*as_names(plan.clusters), *(n for n in sets if source.find(n))]
+        if not (
+            wanted and plan.clusters and all(s.find(n) for s in (source, base) for n in columns)
+        ):
+            continue
+        if not (keys := _cluster_keys(frames[name], columns)).is_unique:
+            continue
+        rows = keys.get_indexer(_cluster_keys(frames[first], columns))
+        added = {n: source.column(n, "baseline table").reindex(rows).array for n in wanted}
+        found[first] = found[first].assign(**added)
+        if all(outcome.data != name for outcome in plan.outcomes) and not all(
+            map(source.find, [*as_names(plan.treatment), *sets])
+        ):
+            del found[name]
+    return found
 
 
 def _placed(plan: Specification, frame: pd.DataFrame, one_armed: bool) -> AssignedRows:
@@ -175,7 +211,8 @@ def _cluster_tables(
     """Check the design of each frame, and list its clusters if it has a column of them."""
     # A set with one arm is an error only if no outcome could leave it out or keep it.
     one_armed = one_armed or any(
-        "subset" in a.keywords or a.keywords.get("incomplete") == "keep" for a in plan.analyses
+        "subset" in a.keywords or a.keywords.get("incomplete") == "keep"
+        for a in with_variations(plan.analyses)
     )
     tables = {}
     for name, frame in frames.items():
@@ -201,7 +238,7 @@ def check_frames(
     """
     problems = _Problems()
     checks: dict[tuple[str, Any], Callable[[], Any]] = {}
-    for analysis in plan.analyses:
+    for analysis in with_variations(plan.analyses):
         if (name := name_of(analysis, frames)) in frames:
             checks |= {
                 (name, k): check
@@ -238,11 +275,22 @@ def blinded(plan: Specification, frames: Frames, seed: int) -> Frames:
     arms = redrawn(pd.concat(tables.values()), seed)
     result = {}
     spellings = {arm_key(label): label for own in placed.values() for label in own.labels}
+    each = (combinations_in(own.source, plan.design["treatment"]) for own in placed.values())
+    cells = {label: cell for own in each for label, cell in own.items()}
     for name, own in placed.items():
         drawn = arms[pd.MultiIndex.from_frame(tables[name][["pair", "cluster"]])]
         labels = pd.Series([spellings[arm] for arm in drawn]).take(own.cluster)
         column = labels.set_axis(own.source.positions).reindex(range(len(frames[name])))
         source = Source.of(frames[name])
+        if plan.by_dummies:
+            given = {
+                n: column.map(lambda arm, n=n: float(n in cells[arm]), "ignore")
+                for n in plan.treatment
+            }
+            result[name] = frames[name].assign(
+                **{source.find(n): v.array for n, v in given.items()}
+            )
+            continue
         if source.column(plan.treatment, "treatment").dtype == "category":
             # The order of the categories is that of the arms in the tables.
             order = dict.fromkeys([*own.labels, *spellings.values()])

@@ -19,7 +19,7 @@ LOSSES = "Losses, by outcome and arm"
 
 
 def _arm_name(run: Run, arm: str, label: Any) -> str:
-    name = DisplayLabels(**run.labels).arm(run.plan.treatment, label)
+    name = DisplayLabels(**run.labels).arm(run.plan.arms_column, label)
     if is_code(name):
         return arm.title() if arm in ("control", "treated") else f"Arm {name}"
     return name

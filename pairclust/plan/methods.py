@@ -3,10 +3,10 @@
 Each thing is said once, with the outcomes that it holds of.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from pairclust._nouns import say
 from pairclust._version import __version__
@@ -132,9 +132,7 @@ def _of_arms(effects: list[Effect], clause_of: Callable[[Effect], str]) -> str:
     """Return the clause that holds of all arms, or else each one with its arms."""
     arms: dict[str, list[str]] = {}
     for effect in effects:
-        arms.setdefault(clause_of(effect), []).append(
-            captions.arm_name(effect.require_names().treated)
-        )
+        arms.setdefault(clause_of(effect), []).append(captions.part_name(effect))
     if len(arms) <= 1:
         return "".join(arms)
     return "; ".join(f"{clause} ({and_list(own)})" for clause, own in arms.items() if clause)
@@ -148,18 +146,28 @@ def _planned_design(plan: Specification, labels: DisplayLabels) -> str:
     clusters = say("Clusters") + f" ({_columns(plan.clusters, labels)})" * bool(plan.clusters)
     control = "the control"
     if plan.control is not None:
-        name = labels.arm(plan.treatment, plan.control)
+        name = labels.arm(plan.arms_column, plan.control)
         control += f" (coded {name})" if is_code(name) else f" ({name})"
     within = plan.reworded("within matched sets")
-    if plan.strata is not False:
+    if not plan.names_its_sets:
+        within = "within the sets or strata that the trial's assignment records"
+    elif plan.strata is not False:
         within += f" ({_columns(plan.pairs or plan.strata, labels)})"
-    text = (
-        f"{clusters} are randomized {within}. Each "
-        f"treated arm is compared with {control}, by the arm that was assigned "
-        f"({labels.column(plan.treatment)})."
-    )
+    assigned = _columns(plan.treatment, labels)
+    text = f"{clusters} are randomized {within}. "
+    if plan.by_dummies:
+        text += (
+            f"The treatments are {assigned}, as they were assigned. If they are given in "
+            "combination, they will be analysed at the margins: each effect compares all who were "
+            "given a factor with all who were not, and is adjusted for the other factors. We will "
+            "then also give the outcome in each combination, and the interaction of each two "
+            "factors. Otherwise each is an arm, and is compared with those who were given none."
+        )
+    else:
+        text += f"Each treated arm is compared with {control}, by the arm that was assigned "
+        text += f"({assigned})."
     for pair in plan.contrasts:
-        first, second = (captions.arm_name(labels.arm(plan.treatment, arm)) for arm in pair)
+        first, second = (captions.arm_name(labels.arm(plan.arms_column, arm)) for arm in pair)
         text += f" We will also compare {first} with {second}."
     return f"{text} The mean of an outcome of 0 and 1 is a risk."
 
@@ -175,8 +183,13 @@ def _design(run: Run, outcomes: list[_Described]) -> str:
             f"Each treated arm ({and_list([captions.arm_name(arm) for arm, _ in names.arms])})"
         )
     control = control.replace(" (Control)", "").replace(" (control)", "")
-    sentences.append(f"{treated} was compared with {control}, by the arm that was assigned.")
-    arm = partial(outcomes[0].labels.arm, run.plan.treatment)
+    compared = f"{treated} was compared with {control}, by the arm that was assigned."
+    if names.at_margins:
+        compared = f"The trial is factorial. {sentence(clauses.margins(outcomes[0].main[0]))}"
+    if any(run.interactions.values()):
+        compared += " The interaction of two factors is a contrast of their four combinations."
+    sentences.append(compared)
+    arm = partial(outcomes[0].labels.arm, run.plan.arms_column)
     contrasts = [
         " with ".join(captions.arm_name(arm(a)) for a in pair) for pair in run.plan.contrasts
     ]
@@ -395,6 +408,58 @@ def _subgroups(outcome: _Described) -> str:
     return said or "no subgroup analysis is planned" * (outcome.tense == FUTURE)
 
 
+def _varied(outcome: _Described, name: str) -> str:
+    """Say in what a sensitivity analysis differs from the main one."""
+    varied, labels, tense = outcome.analysis.variations[name], outcome.labels, outcome.tense
+
+    def described(analysis: Analysis) -> list[str]:
+        (effect,) = labels.effects([planned_record(analysis, analysis.main_method)])
+        keywords = analysis.keywords
+        gaps = keywords.get("missing_covariates") != "drop"
+        return [
+            f"the effect is {clauses.measure(effect)}",
+            f"the estimand is {words.meaning(effect)}",
+            clauses.estimation(replace(effect, covariates=("any",)), tense),
+            clauses.adjusted_for(effect.terms, "the effect", tense),
+            clauses.covariates_enter(effect, tense),
+            clauses.errors(effect, tense),
+            clauses.change(effect, tense),
+            clauses.weights(effect, tense) or f"no sampling weights {tense.were} used",
+            clauses.missing_outcomes(effect, tense),
+            clauses.missing_covariates(gaps, tense),
+            clauses.incomplete_sets(effect, keywords.get("incomplete", "drop"), tense),
+            clauses.subset(analysis.own_subset, labels) or "the analysis is of everyone",
+        ]
+
+    main = described(outcome.analysis)
+    changed = [clause for clause in described(varied) if clause and clause not in main]
+    changes = thawed(cast(Mapping[str, Any], outcome.analysis.outcome.sensitivity)[name])
+    if tense == FUTURE or not changed:
+        # The registration has the keywords themselves, which leave nothing open.
+        changed.append(
+            "the model is given " + and_list([f"{k}={written(v)}" for k, v in changes.items()])
+        )
+    return f"in the sensitivity analysis \u201c{name}\u201d, {'; '.join(changed)}"
+
+
+def _sensitivity(outcomes: list[_Described]) -> list[str]:
+    names = dict.fromkeys(name for own in outcomes for name in own.analysis.variations)
+
+    def varied(outcome: _Described, name: str) -> str:
+        return _varied(outcome, name) if name in outcome.analysis.variations else ""
+
+    def tipping(outcome: _Described) -> str:
+        return outcome.analysis.outcome.tipping_point * (
+            f"a tipping point {outcome.tense.is_} given: how far the missing outcomes would have "
+            "to lie from those like them to change the significance, or the sign"
+        )
+
+    sentences = [_said(outcomes, partial(varied, name=name), True) for name in names]
+    if names:
+        sentences.append("All else is as in the main analysis. They count in no correction.")
+    return [*sentences, _said(outcomes, tipping, True)]
+
+
 def _compared(outcome: _Described) -> str:
     if not outcome.analysis.outcome.compare:
         return ""
@@ -454,6 +519,7 @@ def _topics(
             *map(said, (_missing, _missing_covariates, _incomplete, _subset, _bounds)),
             "The losses will be counted by arm." * (tense == FUTURE),
         ],
+        "Sensitivity analyses": _sensitivity(outcomes),
         "Subgroups and multiple testing": [
             said(_subgroups),
             sentence(clauses.multiplicity(method, bool(plan.groups), tense)),

@@ -2,7 +2,8 @@
 
 import difflib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -21,10 +22,15 @@ from pairclust.report.table.units import check_per
 from pairclust.report.text.words import and_list
 from pairclust.results.bounds import BoundsMethod
 from pairclust.trial.outcome_index import IndexMethod, check_index
+from pairclust.trial.reading.keywords import SHARED
 
 # These are the same for every outcome, or are no part of a plan.
 _OF_THE_PLAN = ("pairs", "strata", "clusters", "groups", "treatment", "control")
 Main = Literal["crude", "adjusted"]
+_OF_THE_OUTCOME = (
+    *("column", "label", "group", "data", "subgroups", "main", "per", "digits", "bounds"),
+    *("compare", "sensitivity", "tipping_point"),
+)
 _NEVER = ("self", "formula", "data", "eval_env", "assignment")
 
 
@@ -76,6 +82,13 @@ class Outcome(Value):
         that is not 0 or 1, write ``{"manski": (0, 100)}``.
     compare : bool
         Add the `comparison_table` of the main analysis to the report.
+    sensitivity : dict, optional
+        By name, the keywords that a sensitivity analysis changes in the main one, as in
+        ``{"Weighted for loss": {"missing": "weight"}}``. They may be `covariates`, `model`,
+        `take_up`, ``subset`` or any other of `keywords`, and None takes one away. They have no
+        subgroups, and do not count in the adjusted p-values.
+    tipping_point : bool
+        Say how far the missing outcomes would have to lie from the others to change the conclusion.
     **keywords
         Those of the model's ``from_formula`` and of its ``fit``, such as ``scale="ratio"``. They
         take the place of the plan's, except that ``subset`` narrows the plan's own. ``scale`` may
@@ -96,6 +109,8 @@ class Outcome(Value):
     digits: int | None = None
     bounds: Any = None
     compare: bool = False
+    sensitivity: Mapping[str, Mapping[str, Any]] | None = None
+    tipping_point: bool = False
     # The arguments of `outcome_index`, if it is an index.
     parts: Mapping[str, Any] | None = None
 
@@ -115,6 +130,8 @@ class Outcome(Value):
         digits: int | None = None,
         bounds: Any = None,
         compare: bool = False,
+        sensitivity: Mapping[str, Mapping[str, Any]] | None = None,
+        tipping_point: bool = False,
         **keywords: Any,
     ) -> None:
         texts = {"label": label, "group": group, "data": data, "take_up": take_up}
@@ -123,6 +140,7 @@ class Outcome(Value):
         self._set(
             main=main, per=per, digits=digits, bounds=bounds, compare=check_flag("compare", compare)
         )
+        self._set(sensitivity=sensitivity, tipping_point=check_flag("tipping_point", tipping_point))
         self._set_keywords(keywords)
         for name in (column, *(subgroups or ())):
             check_text("A column", name, optional=False)
@@ -137,6 +155,8 @@ class Outcome(Value):
         self._check_model()
         self._check_keywords()
         self._check_bounds()
+        self._check_tipping_point()
+        variations_of(self)
 
     @classmethod
     def index(
@@ -266,6 +286,20 @@ class Outcome(Value):
             if method == "lee" and "exposure" in self.keywords:
                 raise ValueError(f"{self.key!r}: Lee's bounds are not for rates.")
 
+    def _check_tipping_point(self) -> None:
+        if (self.tipping_point or self.bounds) and self.keywords.get("method") == "mixed":
+            raise ValueError(
+                f"{self.key!r}: a mixed model has no bounds and no tipping point. Make the default "
+                "fit the main one, with sensitivity={'Mixed model': {'method': 'mixed'}}."
+            )
+        if self.tipping_point and not issubclass(self.model_class, PairedClusterATE):
+            raise ValueError(f"{self.key!r}: only PairedClusterATE has a tipping point.")
+        if self.tipping_point and "difference" not in (scales := scale_keys(self)):
+            raise ValueError(
+                f"{self.key!r}: a tipping point is for a difference. Add that scale, as in "
+                f"scale={[*scales, 'difference']!r}."
+            )
+
     def __repr__(self) -> str:
         given = {k: v for k, v in vars(self).items() if k not in ("column", "keywords", "parts")}
         keywords = without_defaults(Outcome, given) | dict(self.keywords)
@@ -273,6 +307,55 @@ class Outcome(Value):
             return call("Outcome", [self.column], keywords)
         parts = without_defaults(Outcome.index, self.parts)
         return call("Outcome.index", [parts.pop("columns")], parts | keywords)
+
+
+def _varied(outcome: Outcome, changes: dict[str, Any]) -> Outcome:
+    """Return an outcome's main analysis alone, with some keywords changed."""
+    if fixed := [name for name in changes if name in _OF_THE_OUTCOME]:
+        raise TypeError(f"{fixed[0]}= is the same for all analyses of an outcome.")
+    given = {
+        name: vars(outcome)[name] for name in ("label", "data", "covariates", "take_up", "model")
+    }
+    given = thawed(given | dict(outcome.keywords) | outcome.fit_options) | changes
+    if outcome.main == "crude" and "covariates" not in changes:
+        given["main"] = "crude"
+    if changes.get("covariates", "") is None:
+        given["covariates"] = []
+    # None takes away one of the plan's keywords, and else one of the outcome's own.
+    given = {name: value for name, value in given.items() if value is not None or name in SHARED}
+    varied = Outcome(outcome.column, subgroups=[], **given)
+    if len(varied.scales) > 1:
+        raise ValueError("A sensitivity analysis has one scale.")
+    varied._set(parts=outcome.parts)
+    return varied
+
+
+def variations_of(outcome: Outcome) -> dict[str, Outcome]:
+    """Return an outcome's sensitivity analyses, each as an outcome of its own."""
+    entries = {} if outcome.sensitivity is None else outcome.sensitivity
+    if not isinstance(entries, Mapping) or not all(
+        isinstance(name, str) and name.strip() and isinstance(own, Mapping) and own
+        for name, own in entries.items()
+    ):
+        raise TypeError(
+            f"{outcome.key!r}: sensitivity takes the changed keywords of each analysis by its "
+            "name, "
+            "as in {'Weighted for loss': {'missing': 'weight'}}."
+        )
+    found = {}
+    for name, changes in entries.items():
+        with in_sensitivity_analysis(name):
+            found[name] = _varied(outcome, thawed(changes))
+    return found
+
+
+@contextmanager
+def in_sensitivity_analysis(name: str) -> Iterator[None]:
+    """Start a block's refusals with the analysis that they are of."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"The sensitivity analysis {name!r}: {error}") from None
 
 
 def method_of(outcome: Outcome, setup: Setup, **changed: Any) -> Method:

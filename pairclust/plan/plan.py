@@ -11,7 +11,7 @@ from pairclust._options import check_count, check_flag
 from pairclust.columns.formula import capture
 from pairclust.design.assignment import Assignment
 from pairclust.plan import frames, methods, running, sections, tables
-from pairclust.plan.assignment import blinded_with, check_against, with_sets
+from pairclust.plan.assignment import blinded_with, check_against, with_design_of, with_sets
 from pairclust.plan.flow import checked_counts
 from pairclust.plan.report import TrialReport
 from pairclust.plan.specification import Specification
@@ -29,7 +29,8 @@ class AnalysisPlan(Specification):
     Parameters
     ----------
     treatment, pairs, strata, clusters, control
-        As in `PairedClusterATE.from_formula`; there may be several arms.
+        As in `PairedClusterATE.from_formula`. There may be several arms, or a list of the factors
+        of a factorial trial. Without `pairs` and `strata`, `run` takes them from the assignment.
     outcomes : list of Outcome or str
         A name alone is analysed by `PairedClusterATE`.
     covariates : str or list of str, optional
@@ -38,7 +39,8 @@ class AnalysisPlan(Specification):
     subgroups : list of str, optional
         The variables by which each main fit is repeated.
     baseline_table : list of str, optional
-        The variables to describe. By default those of the covariates and the subgroups.
+        The variables to describe. By default those of the covariates and the subgroups. Some may be
+        in a frame with one row for each cluster.
     adjust, contrasts, labels, value_labels, style, alpha, layout, stars, randomization
         As in `outcomes_table`, except that the layout is by default in columns.
     digits : int or dict, optional
@@ -95,7 +97,8 @@ class AnalysisPlan(Specification):
             Show progress once the run has taken some seconds.
         flow : dict, optional
             The keywords of `design.consort`, with the counts and reasons that the data do not
-            hold. They are for the first outcome. A rehearsal leaves out those that are by arm.
+            hold, or the columns that do. They are for the first outcome. A rehearsal leaves out
+            those that are by arm.
         assignment : Assignment, optional
             The trial's own draw. The rows are checked against it, clusters without rows stand in
             the flow, the methods say how it was made, and the randomization tests keep to it.
@@ -109,28 +112,29 @@ class AnalysisPlan(Specification):
         DesignError
             Before any fit, with a list of all that is wrong with the columns or the design.
         """
+        plan = with_design_of(self, assignment)
         progress = check_flag("progress", progress)
         counts = checked_counts(flow)
         if blind is not None:
             blind = check_count("blind", blind, 0)
-            if self.clusters is None and assignment is None:
+            if plan.clusters is None and assignment is None:
                 raise ValueError(
                     "blind= needs clusters= in the plan. Without it, only the true arms tell the "
                     "clusters of a pair apart."
                 )
         env = capture(None, 1).with_outer_namespace({"np": np})
-        given = frames.frames_of(data)
+        given = frames.with_cluster_variables(plan, frames.frames_of(data))
         if assignment is not None:
-            given = with_sets(self, given, assignment)
-        frames.check_frames(self, given, env, one_armed=assignment is not None)
+            given = with_sets(plan, given, assignment)
+        frames.check_frames(plan, given, env, one_armed=assignment is not None)
         if assignment is not None:
-            check_against(self, given, assignment)
+            check_against(plan, given, assignment)
         if blind is not None and assignment is not None:
-            given, assignment = blinded_with(self, given, assignment, blind)
+            given, assignment = blinded_with(plan, given, assignment, blind)
         elif blind is not None:
-            given = frames.blinded(self, given, blind)
-        with speaking_of(self.nouns):
-            run = running.run_analyses(self, given, env, blind, progress, counts, assignment)
+            given = frames.blinded(plan, given, blind)
+        with speaking_of(plan.nouns):
+            run = running.run_analyses(plan, given, env, blind, progress, counts, assignment)
             outcomes, *fuller = tables.outcomes_of(run)
             baseline = tables.baseline_of(run, given, env)
             document, parts = sections.document_of(run, outcomes, fuller, baseline, progress)

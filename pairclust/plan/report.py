@@ -23,7 +23,8 @@ class TrialReport:
         By outcome, the results ``"crude"``, ``"adjusted"`` if there is anything to adjust for, and
         one under the name of each subgroup variable. A further scale adds ``"crude difference"``
         and the like. ``"lee bounds"`` and ``"manski bounds"`` are `Bounds`, with several arms in a
-        dict by arm.
+        dict by arm. So is ``"tipping point"``. Each sensitivity analysis has its own name, and a
+        factorial trial has ``"interaction"``.
     failures : dict
         By outcome and under the same names, why a fit is lacking.
     outcomes : ReportTable

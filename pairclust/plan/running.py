@@ -1,9 +1,10 @@
 """Make the fits of a plan, keeping what each one says."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,27 +21,37 @@ from pairclust.exceptions import (
     DesignWarning,
     NoRatioError,
     Note,
+    about,
     listening,
     listing,
     silenced,
     warn,
 )
-from pairclust.plan.analyses import COLUMNS, SIDES, Analysis, as_term
+from pairclust.plan.analyses import (
+    COLUMNS,
+    SIDES,
+    TIPPING_POINT,
+    Analysis,
+    as_term,
+    with_variations,
+)
 from pairclust.plan.flow import allocated_clusters, flow_of_outcome
 from pairclust.plan.frames import Frames, analyses_on, factors_of, name_of
 from pairclust.plan.specification import Specification, outcome_name
 from pairclust.plan.values import thawed
 from pairclust.report.consort import Consort
 from pairclust.report.labels import DisplayLabels
-from pairclust.results.arms import ArmsResults
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
+from pairclust.results.contrasts import ContrastResults
 from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
 from pairclust.results.of_trial import TrialResults
+from pairclust.results.sensitivity import TippingPoint
 from pairclust.results.tables.figures import records_of
-from pairclust.results.wrapper import finished, unwrapped
+from pairclust.results.wrapper import finished
 from pairclust.trial.outcome_index import combined, read_parts
+from pairclust.trial.reading.dummies import combinations_in
 
 T = TypeVar("T")
 P = TypeVar("P", bound=PairResults)
@@ -67,6 +78,9 @@ class Run:
     subgroups: dict[str, dict[str, JointResults]] = field(default_factory=dict)
     # Each arm's bounds, by outcome and by their name.
     bounds: dict[str, dict[str, dict[Any, Bounds]]] = field(default_factory=dict)
+    sensitivity: dict[str, dict[str, TrialResults]] = field(default_factory=dict)
+    interactions: dict[str, dict[str, ContrastResults]] = field(default_factory=dict)
+    tipping_points: dict[str, dict[Any, TippingPoint]] = field(default_factory=dict)
     failures: dict[str, dict[str, str]] = field(default_factory=dict)
     warned: dict[str, list[str]] = field(default_factory=dict)
     noted: dict[str, list[str]] = field(default_factory=dict)
@@ -109,6 +123,10 @@ class Run:
         (analysis,) = (analysis for analysis in self.analyses if analysis.outcome.key == key)
         if name in analysis.bounds:
             return f"The analysis of {name.capitalize()}"
+        if name in analysis.variations:
+            return f"The sensitivity analysis \u201c{name}\u201d"
+        if name in (TIPPING_POINT, *analysis.interactions) and name not in analysis.subgroups:
+            return f"The analysis of the {name}"
         if name in analysis.planned:
             kind, scale = analysis.planned[name]
             return f"The {kind} analysis" + f" of the {scale}".replace("_", " ") * (name != kind)
@@ -140,7 +158,15 @@ class Run:
 
     def keep(self, key: str, name: str, work: Callable[[], P], into: dict[str, P]) -> None:
         """Make one fit of an outcome, or keep the reason why there is none."""
-        made = self.attempt(key, work)
+        (analysis,) = (analysis for analysis in self.analyses if analysis.outcome.key == key)
+        # What the main fits say is of the outcome, and what a further one says is of that alone.
+        further = name in analysis.variations or name in analysis.interactions
+
+        def about_it(note: str) -> str:
+            return note.about(name) if further and isinstance(note, Note) else note
+
+        with about(name) if further else nullcontext():
+            made = self.attempt(key, work)
         if isinstance(made, NoRatioError) and made.parts:
             self.without_events[key, name] = made
         if isinstance(made, Exception):
@@ -148,7 +174,7 @@ class Run:
             return
         with silenced():
             remarks = Fit(made).remarks()
-        for note in remarks:
+        for note in map(about_it, remarks):
             kind = note.kind if isinstance(note, Note) else "remark"
             if kind == "caution":
                 self.heard(note, key)
@@ -162,8 +188,13 @@ class Run:
 
     def results_of(self, key: str) -> dict[str, Any]:
         """Return all that was made for an outcome, by its name."""
-        bounds = {name: arms.get(None, arms) for name, arms in self.bounds[key].items()}
-        return {**self.fits[key], **self.subgroups[key], **bounds}
+        bounds: dict[str, Any] = {
+            name: arms.get(None, arms) for name, arms in self.bounds[key].items()
+        }
+        if (tipping := self.tipping_points.get(key)) is not None:
+            bounds[TIPPING_POINT] = tipping.get(None, tipping)
+        further = {**self.interactions[key], **self.sensitivity[key]}
+        return {**self.fits[key], **self.subgroups[key], **bounds, **further}
 
     def to_raise(self) -> list[tuple[str, type[Warning]]]:
         """Return each warning once, and each failure, for a user who has not opened the report."""
@@ -206,11 +237,11 @@ def _take_up_columns(
     analyses: list[Analysis], frames: Frames, env: patsy.EvalEnvironment
 ) -> set[str]:
     columns = set()
-    for analysis in analyses:
+    for analysis in with_variations(analyses):
         if analysis.outcome.take_up:
             frame = frames[name_of(analysis, frames)]
             own = columns_in([as_term(analysis.outcome.take_up, frame)], frame, env)
-            columns |= set(own) - {analysis.keywords["treatment"]}
+            columns |= set(own) - {*as_names(analysis.keywords["treatment"])}
     return columns
 
 
@@ -240,16 +271,47 @@ def _index(analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) 
     return combined(parts, np.repeat(places, copies), control, spec["method"])
 
 
-def _bounds(fit: Any, method: str, limits: Any) -> dict[Any, Bounds]:
-    """Return the bounds of each treated arm, by its label; under None if there is one such arm."""
-    arms = fit.arms if isinstance(unwrapped(fit), ArmsResults) else {None: fit}
-    return {label: arm.bounds(method, limits) for label, arm in arms.items()}
+def comparisons_of(fit: Any) -> dict[Any, Any]:
+    """Return the result of each treated arm or each factor, by its label; under None if alone."""
+    return {label: finished(own.result) for label, own in Fit(fit).parts.items()} or {None: fit}
+
+
+def _of_each(run: Run, key: str, name: str, of: str, work: Callable[[Any], T]) -> dict[Any, T]:
+    """Work something out from each comparison of a fit, or keep the reason why that fails."""
+    made: Any = DesignError("The fit that it needs could not be made.")
+    if (fit := run.fits[key].get(of)) is not None:
+        made = run.attempt(key, lambda: {k: work(own) for k, own in comparisons_of(fit).items()})
+    if isinstance(made, Exception):
+        run.failed(key, name, made)
+        return {}
+    return made
+
+
+def _further(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
+    """Make an outcome's sensitivity analyses, and the interactions of any factors."""
+    key = analysis.outcome.key
+
+    def fit(own: Analysis, product: tuple[str, ...] = ()) -> Any:
+        own = replace(own, assignment=analysis.assignment)
+        return own.model(own.main, frame, env, run.plan.seed, product).fit(**own.options(own.main))
+
+    for name, own in analysis.variations.items():
+        if run.hidden and run.hidden & _uses(own, frame, env):
+            run.failures.setdefault(key, {})[name] = TAKE_UP
+        else:
+            run.keep(key, name, partial(fit, own), run.sensitivity[key])
+    cells = combinations_in(Source.of(frame), analysis.keywords["treatment"]).values()
+    for name, pair in analysis.interactions.items():
+        # An add-on that is never given alone has no interaction.
+        if len({tuple(factor in cell for factor in pair) for cell in cells}) == 4:
+            run.keep(key, name, partial(fit, analysis, pair), run.interactions[key])
 
 
 def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> None:
     outcome = analysis.outcome
     key = outcome.key
     run.fits[key], run.subgroups[key], run.bounds[key] = {}, {}, {}
+    run.sensitivity[key], run.interactions[key] = {}, {}
     if run.hidden and run.hidden & _uses(analysis, frame, env):
         run.failures[key] = {analysis.main: TAKE_UP}
         return
@@ -267,14 +329,13 @@ def _analyse(run: Run, analysis: Analysis, frame: pd.DataFrame, env: patsy.EvalE
     for name, (kind, scale) in analysis.planned.items():
         run.keep(key, name, partial(fit, kind, scale), run.fits[key])
     for name, (of, method, limits) in analysis.bounds.items():
-        if of in run.fits[key]:
-            made = run.attempt(key, partial(_bounds, run.fits[key][of], method, limits))
-        else:
-            made = DesignError("The fit to be bounded could not be made.")
-        if isinstance(made, Exception):
-            run.failed(key, name, made)
-        else:
+        if made := _of_each(run, key, name, of, methodcaller("bounds", method, limits)):
             run.bounds[key][name] = made
+    if outcome.tipping_point:
+        find = methodcaller("tipping_point", run.plan.alpha)
+        if made := _of_each(run, key, TIPPING_POINT, analysis.main_difference, find):
+            run.tipping_points[key] = made
+    _further(run, analysis, frame, env)
     if (main := run.main(analysis)) is None:
         return
     for name in analysis.subgroups:
@@ -294,7 +355,7 @@ def _follow(
     """Keep the flow of an outcome's main analysis, also if that has only its counts."""
     key = analysis.outcome.key
     if (fit := run.main(analysis)) is not None:
-        trial, effects = fit.model.trial, Fit(fit).records()
+        trial, effects = fit.model.trial, [e for e in Fit(fit).records() if not e.product]
     elif (error := run.without_events.get((key, analysis.main))) is not None:
         trial, effects = error.trial, records_of(error, 0.05)
     else:
@@ -323,7 +384,7 @@ def _check_contrasts(plan: Specification, arms: list[str]) -> None:
     named = dict.fromkeys(arm for pair in plan.contrasts for arm in pair)
     if arms and (stray := [arm for arm in named if arm_text(arm) not in arms]):
         raise DesignError(
-            f"contrasts names {listing(stray)}, but the arms of {plan.treatment!r} are "
+            f"contrasts names {listing(stray)}, but the arms of {thawed(plan.treatment)!r} are "
             f"{listing(sorted(arms))}."
         )
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 from typing import Any, cast
 
 import numpy as np
@@ -12,10 +13,9 @@ from pairclust._options import require
 from pairclust._progress import with_progress
 from pairclust.exceptions import plural
 from pairclust.models.quantile import QuantileResults
-from pairclust.models.survival import SurvivalResults
-from pairclust.plan import appendix, losses, methods, tables
-from pairclust.plan.analyses import Analysis
-from pairclust.plan.running import REHEARSAL, TAKE_UP, Run, reason_of
+from pairclust.plan import appendix, further_tables, losses, methods, tables
+from pairclust.plan.analyses import TIPPING_POINT, Analysis
+from pairclust.plan.running import REHEARSAL, TAKE_UP, Run, comparisons_of, reason_of
 from pairclust.plan.specification import table_options
 from pairclust.report.consort import notes_on
 from pairclust.report.formats.document import Document
@@ -28,10 +28,10 @@ from pairclust.report.table.units import in_units
 from pairclust.report.text.captions import arm_name
 from pairclust.report.text.clauses import TWO_DISTRIBUTIONS, sentence
 from pairclust.report.text.words import and_list
-from pairclust.results.arms import ArmsResults
 from pairclust.results.comparison.methods import comparison_table
 from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults, joint
+from pairclust.results.sensitivity import in_words
 from pairclust.results.wrapper import unwrapped
 
 _NO_FIGURES = (
@@ -126,17 +126,66 @@ def _comparisons(run: Run, analysis: Analysis) -> Named:
     key, main = analysis.outcome.key, run.main(analysis)
     if not analysis.outcome.compare or main is None:
         return []
-    arms = main.arms if isinstance(unwrapped(main), ArmsResults) else {None: main}
     labels = run.labels_of(analysis)
     parts: Named = []
-    for label, fit in arms.items():
-        arm = "" if label is None else DisplayLabels(**labels).arm(run.plan.treatment, label)
+    for label, fit in comparisons_of(main).items():
+        arm = "" if label is None else DisplayLabels(**labels).arm(run.plan.arms_column, label)
         which = arm and f", {arm_name(arm)}"
         title = f"The effect on {run.name(key)} by each method{which}"
         options = {"alpha": run.plan.alpha, "rng": run.plan.seed, "labels": labels["labels"]}
         table = partial(comparison_table, fit, title=run.titled(title), **options)
         parts.append((f"{key} by method{which}", _made(run, title, table)))
     return parts
+
+
+def _sensitivity_forest(run: Run, analysis: Analysis) -> Any:
+    """Draw the analyses that are on the scale of the main one."""
+    outcome = analysis.outcome
+    options = table_options(run.plan, outcome)
+    labels = DisplayLabels(**run.labels_of(analysis, on_axis=True))
+    effects = [
+        replace(
+            in_units(effect, outcome.per, options.style == "medical"), key=name, interaction=np.nan
+        )
+        for name, fit in further_tables.analyses_of(run, analysis).items()
+        if not isinstance(fit, Exception)
+        for effect in labels.effects(Fit(fit).records(options.alpha))
+    ]
+    effects = [effect for effect in effects if effect.scale == effects[0].scale]
+    rows = forest_of_effects(effects, [], options.alpha)
+    return forest.draw(replace(rows, places=options.digits[outcome.key]), None)
+
+
+def _sensitivity(run: Run, analysis: Analysis) -> Named:
+    """Set out an outcome's sensitivity analyses, and its tipping point."""
+    key = analysis.outcome.key
+    title = f"{run.name(key)}: sensitivity analyses"
+    parts: list[Part] = []
+    if analysis.variations and run.failures.get(key, {}).get(analysis.main) != TAKE_UP:
+        parts.append(
+            _made(run, title, partial(further_tables.sensitivity_of, run, analysis, title))
+        )
+    if run.sensitivity[key] and can_plot():
+        notes = ["It has the analyses that are on the scale of the first."]
+        parts.append(_figure(run, title, partial(_sensitivity_forest, run, analysis), notes))
+    labels = DisplayLabels(**run.labels)
+    for label, point in run.tipping_points.get(key, {}).items():
+        arm = "" if label is None else f", {arm_name(labels.arm(run.plan.arms_column, label))}"
+        parts.append(Text(in_words(point, "outcome"), f"Tipping point of {run.name(key)}{arm}."))
+    if TIPPING_POINT in run.failures.get(key, {}) and analysis.outcome.tipping_point:
+        parts.append(Text(run.in_its_place(key, TIPPING_POINT), f"{run.name(key)}."))
+    return [(f"{key} sensitivity", part) for part in parts]
+
+
+def _combinations(run: Run) -> Named:
+    """Return the table of a factorial trial's combinations and interactions."""
+    mains = filter(None, map(run.main, run.analyses))
+    if not any(fit.model.trial.names.at_margins for fit in mains):
+        return []
+    title = "Outcomes in each combination, and interactions"
+    return [
+        ("combinations", _made(run, title, partial(further_tables.combinations_of, run, title)))
+    ]
 
 
 def _quantiles(run: Run, analysis: Analysis) -> Named:
@@ -166,19 +215,24 @@ def _by_endpoint(run: Run) -> list[list[Analysis]]:
     return list(endpoints.values())
 
 
-def _curves(run: Run, analyses: list[Analysis]) -> tuple[str, Part]:
+def _curves(run: Run, analyses: list[Analysis]) -> Named:
     first = analyses[0]
-    fit = cast(SurvivalResults, run.fits[first.outcome.key]["crude"])
+    fit = run.fits[first.outcome.key]["crude"]
     trial = fit.model.trial
     rare = np.average(trial.outcome.mean, weights=trial.count) < _RARE
     labels = run.labels_of(first) if len(analyses) == 1 else run.labels
-    plot = partial(fit.plot_survival, None, "risk" if rare else None, run.plan.alpha, **labels)
+    plot = methodcaller("plot_survival", None, "risk" if rare else None, run.plan.alpha, **labels)
     note = run.plan.reworded(
         f"The curves are not adjusted. The bands are pointwise {100 * (1 - run.plan.alpha):g}% "
         "intervals that allow for clustering and matching."
     )
     title = f"{and_list([run.name(analysis.outcome.key) for analysis in analyses])}, over time"
-    return f"{first.outcome.key} over time", _figure(run, title, plot, [note])
+    figures: Named = []
+    for factor, own in (comparisons_of(fit) if trial.names.at_margins else {None: fit}).items():
+        which = "" if factor is None else f", by {DisplayLabels(**labels).column(factor)}"
+        figure = _figure(run, title + which, partial(plot, own), [note])
+        figures.append((f"{first.outcome.key} over time{which}", figure))
+    return figures
 
 
 def _alerts(run: Run) -> list[Part]:
@@ -223,11 +277,14 @@ def document_of(
     sections: dict[str, Named] = {
         "Participants": _flow(run),
         "Baseline": described,
-        "Outcomes": [("outcomes", outcomes)],
+        "Outcomes": [("outcomes", outcomes), *_combinations(run)],
+        "Sensitivity analyses": [part for own in run.analyses for part in _sensitivity(run, own)],
         "Subgroups": subgroups,
         "Quantiles": [part for own in run.analyses for part in _quantiles(run, own)],
         "Other methods": [part for own in run.analyses for part in _comparisons(run, own)],
-        "Time to an event": [_curves(run, own) for own in _by_endpoint(run) if can_plot()],
+        "Time to an event": [
+            p for own in _by_endpoint(run) if can_plot() for p in _curves(run, own)
+        ],
         "Losses": lost,
         "Methods": [("", text) for text in methods.of_run(run)],
     }

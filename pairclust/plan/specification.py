@@ -6,6 +6,7 @@ from typing import Any
 
 from pairclust._nouns import check_nouns
 from pairclust._options import check_count, check_flag
+from pairclust.columns.source import as_names
 from pairclust.exceptions import listing
 from pairclust.plan.analyses import Analysis
 from pairclust.plan.outcome import Outcome, check_text
@@ -21,6 +22,7 @@ from pairclust.results.tables.outcomes import (
     adjustment_of,
     check_contrasts,
 )
+from pairclust.trial.reading.dummies import NO_CONTROL
 from pairclust.trial.reading.keywords import Keywords, kind_of_design
 
 
@@ -31,7 +33,7 @@ def _listed(names: Any) -> Any:
 class Specification(Value):
     """The arguments of `AnalysisPlan`, which describes them."""
 
-    treatment: str
+    treatment: Any
     pairs: Any
     clusters: Any
     control: Any
@@ -58,7 +60,7 @@ class Specification(Value):
     def __init__(
         self,
         *,
-        treatment: str,
+        treatment: str | list[str],
         pairs: str | list[str] | None = None,
         outcomes: list[Outcome | str],
         clusters: str | list[str] | None = None,
@@ -84,10 +86,14 @@ class Specification(Value):
     ) -> None:
         if "assignment" in keywords:
             raise TypeError("A plan holds no data, so assignment= goes to its run().")
-        clusters = Keywords.weighting(keywords, pairs=pairs, clusters=clusters).cluster_column
+        # Sets that the plan does not name come with the assignment.
+        sets = "" if pairs is None and keywords.get("strata") is None else pairs
+        clusters = Keywords.weighting(keywords, pairs=sets, clusters=clusters).cluster_column
         keywords.pop("groups", None)
         if keywords.get("strata") is not None and clusters is None:
             raise TypeError("strata= needs clusters=, the column of the units that were assigned.")
+        if isinstance(treatment, list | tuple) and len(treatment) == 1:
+            (treatment,) = treatment
         self._set(treatment=treatment, pairs=pairs, clusters=clusters, control=control)
         self._set(outcomes=[o if isinstance(o, Outcome) else Outcome(o) for o in _listed(outcomes)])
         self._set(covariates=covariates, subgroups=_listed(subgroups or ()))
@@ -100,13 +106,10 @@ class Specification(Value):
         self._check()
 
     def _check(self) -> None:
-        if isinstance(self.treatment, tuple):
-            raise TypeError(
-                "A plan takes one column of arms, with control= and any contrasts=. To make it "
-                f"from dummies, write data[{list(self.treatment)!r}].astype(str).agg(' '.join, "
-                "axis=1)."
-            )
-        for name in (self.treatment, self.title, *self.subgroups, *(self.baseline_table or ())):
+        if self.by_dummies and self.control is not None:
+            raise TypeError(NO_CONTROL)
+        named = (*as_names(self.treatment), self.title, *self.subgroups)
+        for name in (*named, *(self.baseline_table or ())):
             check_text("The treatment, the title and each column", name, optional=False)
         check_flag("balance_tests", self.balance_tests)
         if self.balance_tests and self.baseline_table == ():
@@ -121,7 +124,7 @@ class Specification(Value):
             )
         for_each(thawed(self.digits), [*self._keys, *(self.baseline_table or ())], "digits")
         table_options(self)
-        if self.contrasts and any(self.control in (None, *pair) for pair in self.contrasts):
+        if not self.by_dummies and any(self.control in (None, *pair) for pair in self.contrasts):
             raise ValueError(
                 "contrasts are of two treated arms, and need control= to name the third."
             )
@@ -150,6 +153,21 @@ class Specification(Value):
         """The keywords that place a row in its cluster and arm."""
         own = {n: thawed(vars(self)[n]) for n in ("treatment", "pairs", "clusters", "control")}
         return own if self.strata is None else own | {"strata": thawed(self.strata)}
+
+    @property
+    def by_dummies(self) -> bool:
+        """Whether the treatment is a column for each arm, or for each factor."""
+        return isinstance(self.treatment, tuple)
+
+    @property
+    def arms_column(self) -> str:
+        """The name by which the arms take their labels."""
+        return "arm" if self.by_dummies else self.treatment
+
+    @property
+    def names_its_sets(self) -> bool:
+        """Whether it has ``pairs=`` or ``strata=``, and so needs no assignment."""
+        return self.pairs is not None or self.strata is not None
 
     @property
     def strata(self) -> Any:

@@ -166,13 +166,13 @@ def _with_arm_names(run: Run) -> dict[str, Any]:
     """Return the labels, with two coded arms called as the outcomes table calls them."""
     given = run.labels
     fits = [fit for own in run.fits.values() for fit in own.values()]
-    if not fits or (effect := Fit(fits[0]).records()[0]).arm:
+    if not fits or run.plan.by_dummies or (effect := Fit(fits[0]).records()[0]).arm:
         return given
     names = effect.require_names()
     arms = {names.control: "Control", names.treated: "Treated"}
-    if not all(is_code(DisplayLabels(**given).arm(run.plan.treatment, arm)) for arm in arms):
+    if not all(is_code(DisplayLabels(**given).arm(run.plan.arms_column, arm)) for arm in arms):
         return given
-    return given | {"value_labels": (given["value_labels"] or {}) | {run.plan.treatment: arms}}
+    return given | {"value_labels": (given["value_labels"] or {}) | {run.plan.arms_column: arms}}
 
 
 def baseline_of(

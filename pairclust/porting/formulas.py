@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from pairclust.columns.dialects import INSTRUMENT, SUPERFLUOUS, without_calls
-from pairclust.columns.names import sounds_assigned
+from pairclust.exceptions import DesignError
 
 
 def _calls(text: str, function: str) -> Iterator[tuple[slice, str, list[str]]]:
@@ -20,15 +20,17 @@ def _calls(text: str, function: str) -> Iterator[tuple[slice, str, list[str]]]:
 
 
 def _without_i(text: str) -> str:
-    """Write fixest's ``i(g)`` and ``i(g, x)`` in patsy's language."""
+    """Write fixest's ``i(g)`` in patsy's language."""
     for place, _, arguments in reversed(list(_calls(text, "i"))):
         group, *others = (a for a in arguments if not re.match(r"\w+ *=", a))
+        if others:
+            raise DesignError(
+                f"{text[place]!r} is not in patsy's language, and no one term means the same. For "
+                "the effect in each category of g, write C(g) + treat:C(g), and for its "
+                "differences from one of them, treat * C(g). See 'Moving' in the manual."
+            )
         references = [a.partition("=")[2].strip() for a in arguments if re.match("ref *=", a)]
         term = f"C({group}, Treatment({references[0]}))" if references else f"C({group})"
-        if others and (references or sounds_assigned(group)):
-            term = f"{term} * {others[0]}" if sounds_assigned(group) else f"{others[0]} * {term}"
-        elif others:
-            term = f"{term} + {others[0]}:{term}"
         text = text[: place.start] + term + text[place.stop :]
     return text
 
@@ -62,3 +64,9 @@ def in_patsy(text: str) -> tuple[str, tuple[str, ...]]:
     for effect in effects:
         kept += " + " + ":".join(f"C({name.strip()})" for name in effect.split("^"))
     return re.sub(r"~ *\+", "~", " ".join(kept.split())), effects
+
+
+def random_effects(text: str) -> list[str]:
+    """List the random terms of a formula of lme4, each as it stands inside its brackets."""
+    found = re.finditer(r"\([^()]*\|[^()]*\)", without_calls(text))
+    return ["".join(text[own.start() + 1 : own.end() - 1].split()) for own in found]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, get_args
@@ -15,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 from pairclust.columns.formula import capture
+from pairclust.columns.names import plainly_treatment
 from pairclust.estimators.ate import MethodName
 from pairclust.exceptions import EmptyModelError, RewritableError
-from pairclust.porting.formulas import in_patsy, stepwise
+from pairclust.porting.formulas import stepwise
+from pairclust.porting.own_coefficient import Script, for_script
 from pairclust.results.calls import UsersCall, as_average_effect, as_code
 from pairclust.trial.reading.formula import parse_formula
 from pairclust.trial.reading.keywords import SHARED
@@ -26,7 +29,6 @@ if TYPE_CHECKING:
     from pairclust.models.base import RowModel
 
 F = TypeVar("F", bound=Callable[..., Any])
-_DESIGN_BASED = ("PairedClusterATE", "PairedClusterIV")
 _ON_THE_PAIRS = ("CalibratedPairedCluster", "PairedClusterTwoStage", "PairedClusterTMLE")
 _OPTIMIZERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "irls", "pinv", "qr")
 _SANDWICHES = (
@@ -94,13 +96,20 @@ def _weighting_for_loss(call: UsersCall, missing: Any, data: Any) -> UsersCall:
 
 
 def _clusters_of_vcov(call: UsersCall, vcov: Any, data: Any) -> UsersCall:
-    """Take the clusters from ``{"CRV1": column}``, unless the call has that column already."""
+    """Take the column of ``{"CRV1": column}`` as sets if it holds both arms, or as clusters."""
     column = next(iter(vcov.values()), None) if isinstance(vcov, dict) else None
-    if not isinstance(column, str) or not column.isidentifier():
+    terms = re.findall(r"\w+", str(call.formula).partition("~")[2])
+    terms = [name for name in terms if name in getattr(data, "columns", ())]
+    if not isinstance(column, str) or not terms or column not in data.columns:
         return call
-    if repr(column) in call.keywords.values() or call.keywords.keys() & {"clusters", "groups"}:
+    treatment = next(filter(plainly_treatment, terms), terms[0])
+    arms = pd.DataFrame({"group": np.asarray(data[column]), "arm": np.asarray(data[treatment])})
+    of_sets = (arms.groupby("group")["arm"].nunique() > 1).mean() > 0.5
+    if of_sets and call.keywords.get("pairs") == "...":
+        call = call.given(pairs=repr(column))
+    if call.keywords.keys() & {"clusters", "groups", "assignment"}:
         return call
-    return call.given(clusters=repr(column))
+    return call.given(clusters="..." if of_sets else repr(column))
 
 
 def _as_subgroups(call: UsersCall, column: Any, data: Any) -> UsersCall:
@@ -108,34 +117,43 @@ def _as_subgroups(call: UsersCall, column: Any, data: Any) -> UsersCall:
 
 
 class Idiom(NamedTuple):
-    """Why an argument has no place here, and how the call changes besides losing it."""
+    """Why an argument has no place here, how else the call changes, and whose it is."""
 
     why: str
     change: Callable[[UsersCall, Any, Any], UsersCall] = _as_it_is
+    script: Script = ""
 
 
 _RANDOM = Idiom(
     "There are no random effects to specify: the standard error allows for any that the clusters "
-    "and pairs have."
+    "and pairs have.",
+    script="other",
 )
 _ALLOWING_FOR_LOSS = Idiom(
     "PairedClusterATE weights for missing outcomes, with missing='weight'. A complier effect, a "
     "time to an event and a quantile use the rows that have theirs.",
     _weighting_for_loss,
 )
-_NO_OPTIMIZER = Idiom("No likelihood is maximized, so there is no optimizer and no REML.")
-_CLUSTERED = Idiom("The standard error already allows for the clusters and their matching.")
+_NO_OPTIMIZER = Idiom("There is no optimizer to choose or to tune.", script="mixed")
+_CLUSTERED = Idiom(
+    "The standard error already allows for the clusters and their matching.", script="regression"
+)
 
 _OF_PYFIXEST = {
     "vcov": Idiom(
         "The standard error already allows for the clusters, given as clusters=, and for their "
         "matching.",
         _clusters_of_vcov,
+        "regression",
     ),
-    "ssc": Idiom("Each method has its own correction for small samples."),
+    "ssc": Idiom("Each method has its own correction for small samples.", script="regression"),
     **dict.fromkeys(
         ("split", "fsplit"),
-        Idiom("The result gives an effect for each group, with their covariance.", _as_subgroups),
+        Idiom(
+            "The result gives an effect for each group, with their covariance.",
+            _as_subgroups,
+            "regression",
+        ),
     ),
 }
 
@@ -146,13 +164,19 @@ KEYWORDS = {
         "This model assumes no distribution. The scale of the effect is an option of the fit, and "
         "the effect is marginal, as that of GEE is.",
         _scale_of_family,
+        "other",
     ),
-    "offset": Idiom("A rate takes the time at risk itself, and not its log.", _exposure_of_offset),
-    "var_weights": Idiom("Sampling weights have another name.", _as_weights),
+    "offset": Idiom(
+        "A rate takes the time at risk itself, and not its log.", _exposure_of_offset, "other"
+    ),
+    "var_weights": Idiom("Sampling weights have another name.", _as_weights, "other"),
     **dict.fromkeys(("re_formula", "vc_formula", "exog_re", "use_sparse"), _RANDOM),
     **dict.fromkeys(
         ("cov_struct", "dep_data"),
-        Idiom("No working correlation is needed: the standard error allows for any in a cluster."),
+        Idiom(
+            "No working correlation is needed: the standard error allows for any in a cluster.",
+            script="other",
+        ),
     ),
 }
 # By the option of fit, where the model has none of that name.
@@ -169,6 +193,16 @@ OPTIONS = {
 VALUES = {("method", _OPTIMIZERS): _NO_OPTIMIZER, ("cov_type", _SANDWICHES): _CLUSTERED}
 
 
+_MOST_TELLING: tuple[Script, ...] = ("other", "mixed", "regression", "")
+
+
+def _script_of(shown: str, idiom: Idiom, value: Any) -> Script:
+    """Say what an argument shows its script to be, which for two of MixedLM's is in its value."""
+    if shown.startswith("re_formula") and str(value).replace(" ", "") in ("1", "~1"):
+        return "mixed"
+    return "other" if shown.startswith("reml") and not value else idiom.script
+
+
 def _write(reasons: list[str], call: Any) -> str:
     return f"{' '.join(dict.fromkeys(reasons))} Write: {call}"
 
@@ -182,40 +216,19 @@ def _refuse(
     for idiom, value in found.values():
         call = idiom.change(call, value, data)
     start = f"Got {', '.join(found)}, which pairclust does not take here."
-    raise error(_advice([start, *(idiom.why for idiom, _ in found.values())], call))
+    scripts = {_script_of(name, idiom, value) for name, (idiom, value) in found.items()}
+    script = next(own for own in _MOST_TELLING if own in scripts)
+    raise error(_advice([start, *(idiom.why for idiom, _ in found.values())], call, script))
 
 
-def _of_fixed_effects(call: UsersCall, absorbed: tuple[str, ...]) -> tuple[UsersCall, list[str]]:
-    """Leave out any effects of the clusters, and offer the regression for those of the sets."""
-    roles = {call.keywords.get(role): role for role in ("clusters", "groups", "pairs", "strata")}
-    reasons = []
-    for name in absorbed:
-        role = roles.get(repr(name))
-        if role in ("clusters", "groups"):
-            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
-            reasons.append(
-                "Fixed effects of the clusters would absorb the treatment, so they are left out. "
-                "In a comparison of before and after, the effect is the treatment's product with "
-                "the round."
-            )
-        elif role and call.model in _DESIGN_BASED:
-            call = replace(call, formula=str(call.formula).replace(f" + C({name})", ""))
-            call = call.fitted(method="regression")
-            reasons.append(
-                "method='regression' gives that regression's coefficient, and a bare fit() the "
-                "effect on the average person."
-            )
-    return call, reasons
-
-
-def _advice(reasons: list[str], call: UsersCall) -> str:
+def _advice(reasons: list[str], call: UsersCall, script: Script = "") -> str:
     """Give the reasons and the call to write, or a list of calls for a stepwise formula."""
-    if call.formula is None:
-        return _write(reasons, call)
+    steps = [None] if call.formula is None else stepwise(call.formula)
     calls = []
-    for formula in stepwise(call.formula):
-        formula, absorbed = in_patsy(formula)
-        step, more = _of_fixed_effects(replace(call, formula=formula), absorbed)
+    for formula in steps:
+        step, more = for_script(
+            replace(call, formula=formula), script or cast(Script, "regression" * (len(steps) > 1))
+        )
         calls.append(str(step))
         reasons = reasons + more
     if len(calls) == 1:
@@ -250,11 +263,17 @@ def explaining_formula(from_formula: F) -> F:
         if isinstance(data, str | pd.Series) and more:
             call = call.given("subset", clusters=as_code("groups", data))
             why = "The data come second, and GEE's groups are the clusters."
-            raise TypeError(_advice([why], call))
+            raise TypeError(_advice([why], call, "other"))
         found = {
             f"{k}=": (KEYWORDS[k], v) for k, v in given.items() if k in KEYWORDS and k not in known
         }
         _refuse(found, call, data, TypeError)
+        if "groups" in code and not code.keys() & {"pairs", "strata", "assignment"}:
+            why = (
+                "pairs is required: the column that gives each row's matched set. For a stratified "
+                "trial pass strata= in its place, and for one without strata pass strata=False."
+            )
+            raise TypeError(_advice([why], call, "mixed"))
         missing = given.get("missing")
         if isinstance(missing, str) and missing in {"weight", "standardize"} - {
             cls._traits.missing

@@ -42,7 +42,10 @@ def _key(value: Any) -> str:
 def bare(term: Any) -> str:
     """Return the column inside ``C()`` or ``Q()``, and any other term as it is."""
     found = _WRAPPED.fullmatch(str(term))
-    return str(term) if found is None else found[1] or found[2]
+    if found is None:
+        return str(term)
+    # Inside Q() a name is written as in Python, with its backslashes and quotes escaped.
+    return found[1] or re.sub(r"\\([\\'\"])", r"\1", found[2])
 
 
 def is_code(label: Any) -> bool:
@@ -105,6 +108,13 @@ class DisplayLabels:
             return self.column(name)
         return " by ".join(map(self.column, factors))
 
+    def coefficient(self, name: str) -> str:
+        """Return what to print for a covariate's column, which may be that of one category."""
+        found = re.fullmatch(r"([^:]+)\[(?:T\.)?([^:]*)\]", name)
+        if found is None or name in self._flat:
+            return self.term(name)
+        return f"{self.column(found[1])}: {self.value(bare(found[1]), found[2])}"
+
     def reason(self, reason: str) -> str:
         """Return a reason for leaving rows out, such as "missing y", with its column labelled."""
         if isinstance(reason, ExclusionReason):
@@ -120,6 +130,9 @@ class DisplayLabels:
         if (declared := self.declared(treatment, label)) is not None:
             return declared
         self._arms.add(_key(label))
+        if _key(label) not in self._flat and treatment == "arm" and " + " in str(label):
+            # A combination of factors.
+            return " + ".join(map(self.as_typed, str(label).split(" + ")))
         return self._flat.get(_key(label), str(label))
 
     def value(self, column: str, value: Any) -> str:
@@ -162,6 +175,8 @@ class DisplayLabels:
             treated=self.arm(names.treatment, names.treated),
             arms=tuple((self.arm(names.treatment, arm), name) for arm, name in names.arms),
             treatment=self.column(names.treatment),
+            dummies=tuple(map(self.column, names.dummies)),
+            other_factors=tuple(map(self.column, names.other_factors)),
             pairs=names.pairs and self.column(names.pairs),
             take_up=names.take_up and self.column(names.take_up),
             weights=names.weights and self.column(names.weights),

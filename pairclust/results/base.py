@@ -92,7 +92,7 @@ class PairResults(LikelihoodModelResults):
         if isinstance(getattr(type(self), name, None), property | cached_property):
             # It is there, and has itself failed: let its own error be seen.
             return object.__getattribute__(self, name)
-        raise no_such_member(type(self).__name__, name)
+        raise no_such_member(self, name)
 
     @property
     def cov_params_default(self) -> Floats:

@@ -19,6 +19,7 @@ from pairclust.report.digits import percent
 from pairclust.report.formats.markup import Sentences
 from pairclust.results.calls import call_of
 from pairclust.results.fit import Fit
+from pairclust.results.sensitivity import refuse_mixed
 from pairclust.scales import SCALES
 from pairclust.trial import Trial
 
@@ -152,6 +153,7 @@ def _fits(fit: Fit, method: BoundsMethod, limits: Any) -> list[Any]:
     trial = fit.trial
     options = fit.options
     changed = {}
+    refuse_mixed(fit, f"bounds({method!r}, limits={limits!r})".replace(", limits=None", ""))
     if method == "lee":
         if fit.method.scale.is_ratio or trial.names.exposure:
             call = call_of(fit.model, options | {"scale": "difference"})

@@ -6,14 +6,14 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, Note, listing, warn
-from pairclust.records import Effect
+from pairclust.records import ArmCounts, Effect, pooled
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
 from pairclust.report.text import captions, paragraph, words
 from pairclust.report.text.summary import Report
@@ -64,27 +64,46 @@ def _observations(weights: Floats, effects: list[Effect]) -> int:
     return round(sum(arms.values()))
 
 
+def _sides(weights: Floats, effects: list[Effect]) -> dict[str, Any]:
+    """Pool the arms that a contrast adds, and those that it subtracts, if it is of one outcome."""
+    nothing = {"treated": None, "control": None}
+    rows = {(e.key, e.outcome, e.subgroup, e.term, e.product, e.quantity) for e in effects}
+    if len(rows) > 1 or not all(e.treated and e.control for e in effects):
+        return nothing
+    arms = [(w, cast(ArmCounts, e.treated)) for w, e in zip(weights, effects, strict=True)]
+    controls, *others = (cast(ArmCounts, e.control) for e in effects)
+    if any((arm.n, arm.clusters) != (controls.n, controls.clusters) for arm in others):
+        return nothing
+    arms.append((-weights.sum(), controls))
+    added, subtracted = ([arm for w, arm in arms if sign * w > 1e-12] for sign in (1, -1))
+    # A difference of two effects compares no two groups, and medians cannot be pooled.
+    total = sum(w for w, _ in arms if w > 0)
+    averaged = words.level(effects[0].quantity) == "mean" or len(added + subtracted) == 2
+    if abs(total - 1) > 1e-9 or not averaged:
+        return nothing
+    of_control = len(subtracted) == 1 and subtracted[0] is controls
+    return {"treated": pooled(added), "control": pooled(subtracted), "of_control": of_control}
+
+
 def _record(weights: Floats, effects: list[Effect]) -> Effect:
     """Keep of the effects' facts only those that also hold of their contrast."""
     first = effects[0]
     if len({(e.estimator, e.estimand, e.variance, e.among_compliers) for e in effects}) > 1:
         first = Effect("", "", first.scale, first.quantity)
     alone = len(effects) == 1 and abs(weights[0] - 1) < 1e-12
-    controls = {e.control and (e.control.n, e.control.clusters, e.control.mean) for e in effects}
-    has_control = len(controls) == 1 and abs(weights.sum() - 1) < 1e-12
     return replace(
         first,
-        **_shared(effects, "subgroup", "sample"),
+        **_shared(effects, "subgroup"),
         outcome=words.and_list(list(dict.fromkeys(effect.outcome for effect in effects))),
         covariates=tuple(dict.fromkeys(name for e in effects for name in e.covariates)),
         terms=tuple(dict.fromkeys(name for e in effects for name in e.terms)),
         notes=tuple(dict.fromkeys(note for effect in effects for note in effect.notes)),
         nobs=_observations(weights, effects),
-        control=first.control if has_control else None,
-        treated=first.treated if alone else None,
+        **_sides(weights, effects),
         icc=first.icc if alone else np.nan,
         first_stage=first.first_stage if alone else None,
         design_df=np.nan,
+        levels=first.levels if alone else None,
         key="",
         arm="",
         family="",
@@ -128,7 +147,8 @@ class ContrastResults(StackedResults):
                 se=se,
                 df=source._contrast_df(row[None]),
             )
-            members.append(ScoredEffect.of_parts(replace(effect, **own), parts, _NO_TEST))
+            member = ScoredEffect.of_parts(replace(effect, **own), parts, _NO_TEST)
+            members.append(member.renamed(sample=(effect.nobs, member.sets_and_clusters[1])))
         super().__init__(members, source.use_t, list(source.notes), title, [], source.nobs, overall)
 
     def _df_resid(self) -> float:

@@ -91,7 +91,7 @@ class JointScores:
             of_strata[strata[j][first[~alone]], j] = member.scores[~alone]
             of_clusters[numbers[first[alone]], j] = member.scores[alone]
             if alone.any():
-                units = member.scored.weighted(np.ones(len(member.scored))).units
+                units = member.scored.units
                 share[numbers[first[alone]], j] = np.sqrt(units.shrinkage[units.group[alone]])
         scores = np.vstack([of_strata, of_clusters])
         scores = scores[~np.isnan(scores).all(axis=1)]

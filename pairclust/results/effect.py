@@ -26,7 +26,13 @@ from pairclust.fitting.inference import few_large_sets, no_spread
 from pairclust.fitting.learners import learner_name
 from pairclust.fitting.pair_effects import PairEffects
 from pairclust.fitting.reassignment import Reassignment, StatisticName
-from pairclust.fitting.record import kind_of_units, quantity_of, record_of, terms_of, with_levels
+from pairclust.fitting.record import (
+    kind_of_units,
+    quantity_of,
+    record_of,
+    with_covariates,
+    with_levels,
+)
 from pairclust.methods import Method
 from pairclust.records import Effect
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
@@ -443,11 +449,11 @@ class RowResults(TrialResults):
         return [] if self._adjustment is None else self._adjustment.adjusted_for
 
     def _method_remarks(self) -> list[str]:
-        return (
-            method_notes(self._record)
-            + self._wording(0.05).notes
-            + attrition_notes(self.model.trial, self._method)
-        )
+        return [
+            *method_notes(self._record),
+            *self._wording(0.05).notes,
+            *attrition_notes(self.model.trial, self._method),
+        ]
 
     def _remarks(self) -> list[str]:
         return [*self._method_remarks(), *self.notes]
@@ -462,18 +468,17 @@ class RowResults(TrialResults):
         trial = self.model.trial
         covariates = tuple(self._adjusted_for())
         effect = replace(
-            record_of(trial, self._method),
+            with_covariates(record_of(trial, self._method), trial, covariates),
             estimate=float(self.params[0]),
             se=float(self.bse[0]),
             df=float(self.df_resid),
-            covariates=covariates,
-            terms=terms_of(trial, covariates),
             regression=self._regression,
         )
         effect = with_levels(effect, self.control_mean, self.treated_mean, quantity_of(trial))
         if self._scored is not None:
             effect = replace(effect, units=kind_of_units(self._scored))
         if self._adjustment is not None:
+            effect = replace(effect, components=self._adjustment.variance_components)
             design_df = degrees_of(self._design).design
             if design_df - self.df_resid > 0.01:
                 effect = replace(effect, design_df=design_df)
@@ -511,7 +516,8 @@ class RowResults(TrialResults):
         test = None if why else self._reassignment()
         finer = self._scores_by_cluster()
         effect, scores = self._bare_records()[0], self.scores[:, 0]
-        return [ScoredEffect.of(self.model.trial, effect, scores, test, why, finer, self._scored)]
+        member = ScoredEffect.of(self.model.trial, effect, scores, test, why, finer, self._scored)
+        return [member if self._adjustment is None else member.loaded_as(self._design)]
 
     @property
     def _scored(self) -> Roster | None:

@@ -113,12 +113,13 @@ class InteractionResults(FitResults):
     def _wording(self, alpha: float) -> Wording:
         effects = DisplayLabels().effects(self._records(alpha))
         held = [
-            f"{e.name} is {'the effect' if len(e.factors) == 1 else 'that term'} at "
-            f"{captions.held_at(e)}"
+            f"{e.name} is {'the effect' if e.constant else 'that term'} at {captions.held_at(e)}"
             for e in effects
             if e.held_at
         ]
-        facts = [("Terms", text) for text in held or ["each is the effect in its own category"]]
+        facts = [("Terms", text) for text in held]
+        if all(effect.constant for effect in effects) and not held:
+            facts.append(("Terms", "each is the effect in its own category"))
         if np.isfinite(pvalue := effects[0].interaction):
             facts.append(
                 ("Homogeneity", f"the test that the effect does not vary has p = {pvalue:.3g}")

@@ -14,6 +14,7 @@ from pairclust.results.fit import Fit
 from pairclust.results.stacked import StackedResults
 from pairclust.results.stacking import ScoredEffect, fitted
 from pairclust.results.wrapper import finished, unwrapped
+from pairclust.trial.roster import Roster
 from pairclust.trial.same_clusters import SameClusters
 
 
@@ -53,11 +54,14 @@ def _overall(results: Mapping[str, PairResults]) -> tuple[Effect, ...]:
 
 
 def _check_one_assignment(members: list[ScoredEffect]) -> None:
-    rosters = [member.roster for member in fitted(members) if member.roster.label is not None]
-    if not rosters:
-        return
-    pairs = SameClusters.of(rosters).disagreements(of_treatment=True)
-    if len(pairs):
+    # The factors of a factorial trial treat different clusters.
+    by_factor: dict[str, list[Roster]] = {}
+    for member in fitted(members):
+        if member.roster.label is not None:
+            by_factor.setdefault(member.factor, []).append(member.roster)
+    for rosters in by_factor.values():
+        if not len(pairs := SameClusters.of(rosters).disagreements(of_treatment=True)):
+            continue
         raise DesignError(
             f"The results disagree on which cluster is treated in {named('pair', pairs)}. joint "
             "needs results from one assignment, with the same arm as the control."

@@ -1,23 +1,49 @@
 """Why a result lacks a member, and which call has it."""
 
-_NO_FIT_OF_ROWS = (
-    "pairclust estimates average effects, and does not predict outcomes. See control_mean, "
-    "treated_mean and pair_effects."
-)
+import difflib
+from typing import Any
 
+from pairclust._tags import TAGGED
+from pairclust.exceptions import show
+from pairclust.saving.keys import KEYS
 
+# By its class's tag, what a result is, and what gives one. A subclass comes before its base.
+_KINDS = {
+    "ATEResults": ("one effect of PairedClusterATE", "pc.PairedClusterATE.from_formula(...).fit()"),
+    "IVResults": ("a complier effect", "pc.PairedClusterIV.from_formula(...).fit()"),
+    "SurvivalResults": (
+        "an effect on the time to an event",
+        "pc.PairedClusterSurvival.from_formula(...).fit()",
+    ),
+    "CalibratedResults": ("a calibrated fit", "pc.CalibratedPairedCluster.from_formula(...).fit()"),
+    "TwoStageResults": ("a two-stage fit", "pc.PairedClusterTwoStage.from_formula(...).fit()"),
+    "TMLEResults": ("a TMLE fit", "pc.PairedClusterTMLE.from_formula(...).fit()"),
+    "MetaResults": ("a two-level model", "meta_analysis() of a fit with pairs="),
+    "QuantileResults": ("effects on quantiles", "pc.PairedClusterQuantile.from_formula(...).fit()"),
+    "FactorialResults": (
+        "the factors of a factorial trial",
+        "from_formula('y ~ a + b', data, treatment=['a', 'b'], ...).fit()",
+    ),
+    "InteractionResults": ("a fit with interactions", "from_formula('y ~ treat * x', ...).fit()"),
+    "FitResults": ("several arms", "from_formula(..., control=...).fit() of several arms"),
+    "ContrastResults": ("contrasts", "contrasts() of several effects"),
+    "ModeratorResults": ("a regression of pair effects", "moderators() of a fit with pairs="),
+    "JointResults": ("several effects", "pc.joint({'a': first, 'b': second}), or subgroups()"),
+    "PooledResults": ("pooled imputations", "pc.pool([first, second, ...])"),
+}
+# The owners to name first, where several kinds have a member.
+_USUAL = ("ATEResults", "JointResults", "FitResults")
+_NO_FIT_OF_ROWS = "pairclust estimates average effects, and does not predict outcomes."
 _NO_COMPONENTS = (
-    "No variance components are fitted. icc() gives the intracluster correlation, and "
-    "meta_analysis().tau2 the variance of the effect between pairs."
+    "This fit has no variance components. PairedClusterATE with fit(method='mixed') has cov_re "
+    "and scale."
 )
-
-
-# By the member of a result.
+# By the member of another library's result.
 MEMBERS = {
     **dict.fromkeys(("cov_re", "cov_re_unscaled", "vcomp", "bse_re", "scale"), _NO_COMPONENTS),
     **dict.fromkeys(
         ("random_effects", "random_effects_cov"),
-        "No random effects are fitted. pair_effects has each pair's means and their contrast.",
+        "The effects of single clusters are not predicted.",
     ),
     **dict.fromkeys(
         ("fittedvalues", "resid", "resid_response", "resid_pearson", "get_prediction", "rsquared"),
@@ -42,6 +68,55 @@ MEMBERS = {
 }
 
 
-def no_such_member(owner: str, name: str) -> AttributeError:
+def _has(kind: type, name: str) -> bool:
+    """Tell whether a class's results have a member, which may be set at the fit."""
+    saved = (keys.split() for tag, keys in KEYS.items() if issubclass(kind, TAGGED[tag]))
+    return hasattr(kind, name) or any(name in keys for keys in saved)
+
+
+def _what_it_is(result: Any) -> str:
+    if any(effect.subgroup for effect in result._bare_records()):
+        return "subgroups"
+    return next((what for tag, (what, _) in _KINDS.items() if isinstance(result, TAGGED[tag])), "")
+
+
+def _nearest(result: Any, name: str) -> str:
+    """Say how to get a member from what a result is made of."""
+    state = vars(result)
+    if parts := state.get("_fits"):
+        label, first = next(iter(parts.items()))
+        which = "factors" if result.model.trial.names.at_margins else "arms"
+        if _has(type(first), name):
+            return f"Each of the {which} has its own: result.{which}[{show(label)}].{name}"
+    if not _has(TAGGED["ATEResults"], name):
+        return ""
+    if any(effect.subgroup for effect in result._bare_records()):
+        return f"Use {name} of the whole fit, or fit one subgroup with subset=."
+    if any(effect.product and effect.is_contrast for effect in result._bare_records()):
+        return f"Fit the factors without their product, and use result.factors[...].{name}"
+    if "_source" in state:
+        return f"Use {name} of the fit that is contrasted, or of one of its arms."
+    if "n_imputations" in state:
+        return f"Use {name} of each imputation's fit."
+    if result.model.trial is None or "tau2" in state:
+        return f"Use {name} of each fit that this comes from."
+    return ""
+
+
+def no_such_member(result: Any, name: str) -> AttributeError:
     """Word the error for a member that a result lacks."""
-    return AttributeError(f"{owner} has no attribute {name!r}. {MEMBERS.get(name, '')}".strip())
+    start = f"{type(result).__name__} has no attribute {name!r}."
+    if name.startswith("_") or "params" not in vars(result):
+        return AttributeError(start)
+    if name in MEMBERS:
+        return AttributeError(f"{start} {MEMBERS[name]}")
+    owner = next((tag for tag in (*_USUAL, *_KINDS) if _has(TAGGED[tag], name)), None)
+    if owner is None:
+        public = [own for own in dir(result) if not own.startswith("_")]
+        close = difflib.get_close_matches(name, public, n=1)
+        return AttributeError(f"{start} Did you mean {close[0]!r}?" if close else start)
+    whose, call = _KINDS[owner]
+    remedy = _nearest(result, name) or f"It comes with {call}"
+    return AttributeError(
+        f"{start} That is of {whose}, and this is of {_what_it_is(result)}. {remedy}"
+    )

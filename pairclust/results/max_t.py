@@ -63,6 +63,7 @@ class MaxTTest:
     _log_rank: tuple[str, ...] = ()
     _restricted: bool = False
     _studentized: bool = False
+    _n_factors: int = 1
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the statistics and both p-values, with the Monte Carlo error of the adjusted."""
@@ -75,6 +76,11 @@ class MaxTTest:
         table = table.to_string(float_format="{:.3g}".format)
         if self._log_rank:
             table += f"\nThe test of {listing(self._log_rank, 20)} is the log-rank test."
+        if self._n_factors > 1:
+            table += (
+                "\nEach factor is reassigned with the others held fixed. Bonferroni's method "
+                f"allows for the {self._n_factors} factors."
+            )
         counts = how_counted(self.n_assignments, self.exact, self._restricted)
         kind = ", studentized" if self._studentized else ""
         return f"Step-down max-t test{kind}; {counts}\n{table}"
@@ -149,6 +155,25 @@ def _terms(assignments: Assignments, contrasts: list[Contrast], draws: Draws | N
     return assignments.terms(columns, totals, draws)
 
 
+def _of_all_factors(each: list[MaxTTest], names: list[str]) -> MaxTTest:
+    """Join the tests of a factorial trial's factors, which no one assignment moves together."""
+    statistic, adjusted, single = (
+        pd.concat([getattr(test, figure) for test in each])[names]
+        for figure in ("statistic", "pvalue", "pvalue_unadjusted")
+    )
+    return MaxTTest(
+        statistic,
+        (len(each) * adjusted).clip(upper=1),
+        single,
+        all(test.exact for test in each),
+        min(test.n_assignments for test in each),
+        tuple(name for test in each for name in test._log_rank),
+        any(test._restricted for test in each),
+        any(test._studentized for test in each),
+        len(each),
+    )
+
+
 def max_t_test(
     parts: list[ScoredEffect],
     null: Any,
@@ -167,6 +192,15 @@ def max_t_test(
     if np.ndim(null) and len(null) != len(names):
         raise ValueError(f"null must be one number, or one for each of {listing(names)}.")
     nulls = [check_number("null", value) for value in np.broadcast_to(null, len(names))]
+    if len(factors := dict.fromkeys(part.factor for part in parts)) > 1:
+        each = []
+        for factor in factors:
+            own, values = zip(
+                *((p, x) for p, x in zip(parts, nulls, strict=True) if p.factor == factor),
+                strict=True,
+            )
+            each.append(max_t_test(list(own), values, alternative, exact, n_draws, rng, statistic))
+        return _of_all_factors(each, names)
     tests = _tests(parts)
     assignments, places = _assignments(parts, tests)
     if parts[0].among is not None and any(nulls):
@@ -174,8 +208,8 @@ def max_t_test(
     warn_of_few_allowed(assignments, alternative)
     studentized = is_studentized(statistic, assignments)
     contrasts = []
-    for part, test, value, own in zip(parts, tests, nulls, places, strict=True):
-        contrast = _under_null(test, value).contrast(own, len(assignments.pair))
+    for part, test, value, where in zip(parts, tests, nulls, places, strict=True):
+        contrast = _under_null(test, value).contrast(where, len(assignments.pair))
         stratified = studentized and part.roster.stratified
         contrasts.append(replace(contrast, arm=part.arm, stratified=stratified))
     exact = choose_exact(exact, assignments.count(), 20, 26)

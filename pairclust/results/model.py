@@ -56,8 +56,8 @@ class PairModel(Model):
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse: these models estimate effects, and predict no outcomes."""
         raise NotImplementedError(
-            "pairclust estimates average effects and has no model that predicts outcomes. For the "
-            "arms' means see control_mean, treated_mean and pair_effects."
+            "pairclust estimates average effects and has no model that predicts outcomes. The "
+            "effects are in params, and summary() describes the arms."
         )
 
     def fit(self, *args: Any, **kwargs: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -21,7 +21,9 @@ from pairclust.results.describing.arm_figures import (
 from pairclust.results.describing.summary import Wording
 from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
+from pairclust.results.lacking import no_such_member
 from pairclust.results.subgroups import subgroups
+from pairclust.results.wrapper import finished
 
 if TYPE_CHECKING:
     from pairclust.models.base import RowModel
@@ -52,6 +54,20 @@ class TrialResults(PairResults):
     def _options(self) -> Options:
         return self._method.options
 
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """With ``method="mixed"``, the variance between clusters. ``scale`` is that within them."""
+        if (components := self._bare_records()[0].components) is None:
+            raise no_such_member(self, "cov_re")
+        name = [self.model.trial.names.clusters or "Group"]
+        return pd.DataFrame([[components[0]]], name, name)
+
+    def __getattr__(self, name: str) -> Any:
+        # statsmodels sets a scale of its own, so this cannot be a property.
+        if name == "scale" and "_method" in vars(self) and self._method.weighting == "mixed":
+            return cast(Any, self._bare_records()[0].components)[1]
+        return super().__getattr__(name)
+
     def _wording(self, alpha: float) -> Wording:
         """Return what the model adds to the summary."""
         return Wording()
@@ -77,7 +93,7 @@ class TrialResults(PairResults):
             cannot be fitted is left out, with a warning. A subgroup of rounds, such as the late
             ones, is set against the whole baseline.
         """
-        return subgroups(Fit(self), by, population, data)
+        return finished(subgroups(Fit(self), by, population, data))
 
     def describe(self, *, labels: ColumnLabels = None, value_labels: ValueLabels = None) -> str:
         """Write a paragraph for a methods section.

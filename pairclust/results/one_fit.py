@@ -37,7 +37,7 @@ F = TypeVar("F", bound="FitResults")
 _EACH_ARM = "Each arm"
 
 
-def _with_parameters(model: RowModel, names: list[str]) -> RowModel:
+def with_parameters(model: RowModel, names: list[str]) -> RowModel:
     """Return a model whose parameters have these names, which the options of a fit may decide."""
     if names != model.exog_names:
         model = copy.copy(model)
@@ -68,6 +68,19 @@ def _shared(by_arm: dict[Any, Facts]) -> Facts:
     return facts
 
 
+def of_parts(each: dict[Any, list[str]], noun: str) -> list[str]:
+    """Give once each remark that all arms or factors share, and the others under their labels."""
+    remarks: list[str] = []
+    for label, own in each.items():
+        for text in own:
+            note = text if isinstance(text, Note) else Note(text)
+            # Plain remarks are told apart by what they say.
+            note.origin = note.origin if isinstance(text, Note) else (text, 0)
+            shared = all(text in other for other in each.values())
+            remarks.append(text if shared else note.about(f"{noun} {show(label)}"))
+    return list(dict.fromkeys(remarks))
+
+
 @tagged("FitResults")
 class FitResults(TrialResults, JointResults):
     """Several effects of one fit: its arms, its terms or its quantiles.
@@ -87,7 +100,7 @@ class FitResults(TrialResults, JointResults):
         self.n_clusters = len(trial.roster)
         members = [member.renamed(sample=(trial.nobs, self.n_clusters)) for member in members]
         super().__init__(members, method.options["use_t"], notes, self._heading, [], trial.nobs)
-        self.model, self._method = _with_parameters(model, self.model.exog_names), method
+        self.model, self._method = with_parameters(model, self.model.exog_names), method
         # With several arms, the result of each against the control.
         self._fits: dict[Any, RowResults | FitResults] = {}
 
@@ -106,17 +119,13 @@ class FitResults(TrialResults, JointResults):
         if self._fits:
             return whole
         first = self._members[0].effect
-        return replace(whole, covariates=first.covariates, terms=first.terms, units=first.units)
-
-    def __getattr__(self, name: str) -> Any:
-        fits = self.__dict__.get("_fits")
-        if fits and not name.startswith("_") and not hasattr(type(self), name):
-            label, first = next(iter(fits.items()))
-            if hasattr(type(first), name):
-                raise AttributeError(
-                    f"{name} belongs to one arm's result, as in result.arms[{show(label)}].{name}"
-                )
-        return super().__getattr__(name)
+        return replace(
+            whole,
+            covariates=first.covariates,
+            terms=first.terms,
+            units=first.units,
+            components=first.components,
+        )
 
     def _headline(self) -> str:
         """Say in a line what was estimated."""
@@ -129,11 +138,9 @@ class FitResults(TrialResults, JointResults):
         return method_notes(self._record) + self._wording(0.05).notes
 
     def _remarks(self) -> list[str]:
-        by_arm = {
-            label: [("", text) for text in fit._method_remarks()]
-            for label, fit in (self._fits or {None: self}).items()
-        }
-        return [*(text[0].upper() + text[1:] for _, text in _shared(by_arm)), *self.notes]
+        fits = self._fits or {None: self}
+        each = {label: fit._method_remarks() for label, fit in fits.items()}
+        return [*of_parts(each, "Arm"), *self.notes]
 
     def _report(self, alpha: float) -> Report:
         """State once what holds of every arm, and else state it of each."""
@@ -178,11 +185,16 @@ class FitResults(TrialResults, JointResults):
     def remove_data(self) -> None:
         """Drop the individual rows from this result and from those of its arms."""
         super().remove_data()
-        self._fits = {label: copy.copy(fit) for label, fit in self._fits.items()}
-        for label, model in (self.model.arms or {}).items():
-            fit = self._fits[label]
-            fit._work_out_from_rows()
-            fit.model = _with_parameters(model, fit.model.exog_names)
+        self._fits = parts_without_rows(self._fits, self.model)
+
+
+def parts_without_rows(fits: dict[Any, Any], model: RowModel) -> dict[Any, Any]:
+    """Give copies of the fits of some arms or factors the parts of a model that has no rows."""
+    fits = {label: copy.copy(fit) for label, fit in fits.items()}
+    for label, own in (model.arms or {}).items():
+        fits[label]._work_out_from_rows()
+        fits[label].model = with_parameters(own, fits[label].model.exog_names)
+    return fits
 
 
 def stacked_arms(kind: type[F], model: RowModel, fits: dict[Any, Any]) -> F:

@@ -44,8 +44,19 @@ def _risks(fit: Fit, sample: FullSample) -> Floats:
     return np.where(lost_someone & fit.trial.outcome.binary, sample.trial.outcome.mean, np.nan)
 
 
+def refuse_mixed(fit: Fit, what: str) -> None:
+    """Refuse to fill in outcomes under a mixed model, whose variances they would distort."""
+    if fit.method.weighting == "mixed":
+        call = call_of(fit.model, fit.options).fitted(method=None)
+        raise DesignError(
+            "Outcomes that are filled in would distort the variances of a mixed model. Write: "
+            f"{call}.{what}"
+        )
+
+
 def _weighted(fit: Fit, what: str) -> Standardized | None:
     """Return the adjustment of a fit that weights for the lost, whose predictions are shifted."""
+    refuse_mixed(fit, what)
     model = fit.model
     if model.trial.has_lost:
         model.trial.require_ledger(what)
@@ -199,10 +210,10 @@ class TippingPoint(Sentences):
             )
         return text
 
-    def _sentences(self) -> list[str]:
+    def _sentences(self, outcome: str = "") -> list[str]:
         start = "its prediction" if self._weighted else say("its cluster's observed mean")
         lines = [
-            f"With each missing {self._outcome} at {start}, the effect "
+            f"With each missing {outcome or self._outcome} at {start}, the effect "
             f"is {self.estimate():.4g} (p = {self.pvalue():.2g})."
         ]
         change = "lost" if self.pvalue() <= self.alpha else "gained"
@@ -250,6 +261,11 @@ class TippingPoint(Sentences):
             DisplayLabels(labels, value_labels).column(self._outcome),
             ax,
         )
+
+
+def in_words(point: TippingPoint, outcome: str) -> str:
+    """Describe a tipping point in one paragraph, with a name for its outcome."""
+    return " ".join(point._sentences(outcome))
 
 
 def find_tipping_point(fit: Fit, alpha: float) -> TippingPoint:

@@ -11,7 +11,7 @@ from pairclust._typing import Floats, Seed
 from pairclust.estimators.simultaneous import LargestT
 from pairclust.exceptions import silenced
 from pairclust.fitting.inference import critical
-from pairclust.fitting.multiplicity import adjusted
+from pairclust.fitting.multiplicity import adjusted, usual_name
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect, TakeUpEffect
 from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
@@ -148,7 +148,8 @@ class SeveralEffects(PairResults):
         Parameters
         ----------
         method : str
-            ``"max-t"`` is the step-down randomization test, which gains from correlation.
+            ``"max-t"`` is the step-down randomization test, which gains from correlation. It is
+            also called ``"romano-wolf"`` and ``"westfall-young"``.
             ``"sharpened"`` gives Anderson's q-values. Any other name goes to statsmodels'
             ``multipletests``: ``"holm"``, ``"bonferroni"``, ``"fdr_bh"`` and so on.
         n_draws, rng
@@ -164,7 +165,7 @@ class SeveralEffects(PairResults):
         """
         pvalues = (
             self._max_t(n_draws, rng, statistic)
-            if method == "max-t"
+            if usual_name(method) == "max-t"
             else adjusted(self.pvalues, method, check_alpha(alpha))
         )
         return pd.Series(pvalues, self.model.exog_names, name=method)

@@ -13,12 +13,14 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.hotelling import hotelling_df
 from pairclust.estimators.randomization.distribution import Alternative
-from pairclust.exceptions import Note, listing, named, plural
+from pairclust.exceptions import DesignError, Note, listing, named, plural
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
-from pairclust.report.text import words
+from pairclust.report.labels import ColumnLabels, DisplayLabels, ValueLabels
+from pairclust.report.text import paragraph, words
 from pairclust.report.text.facts import Facts
 from pairclust.report.text.summary import Report
+from pairclust.results.contrast_df import contrast_df
 from pairclust.results.covariance import JointScores
 from pairclust.results.max_t import MaxTTest, max_t_test
 from pairclust.results.model import PairModel
@@ -39,6 +41,9 @@ class StackedResults(SeveralEffects):
         Pairs in at least one effect.
     """
 
+    # Of subgroups, the record of the fit that they divide.
+    _whole: Effect | None = None
+
     def __init__(
         self,
         members: list[ScoredEffect],
@@ -48,13 +53,14 @@ class StackedResults(SeveralEffects):
         facts: Facts,
         nobs: int | None = None,
         overall: tuple[Effect, ...] = (),
+        whole: Effect | None = None,
     ) -> None:
         effects = [member.effect for member in members]
         names = [effect.name for effect in effects]
         if len(set(names)) < len(names):
             raise ValueError(f"The effects need distinct names; got {listing(names, 20)}.")
         self._members, self._title, self._facts = members, title, facts
-        self._overall = overall
+        self._overall, self._whole = overall, whole
         self.n_pairs = len(set_keys([part.roster for part in fitted(members)]))
         model = PairModel(", ".join(dict.fromkeys(effect.outcome for effect in effects)), names)
         params = np.array([effect.estimate for effect in effects])
@@ -104,15 +110,15 @@ class StackedResults(SeveralEffects):
 
     def _contrast_df(self, contrasts: Floats) -> float:
         involved = (contrasts != 0).any(axis=0)
-        if involved.sum() == 1 or self._has_large_strata:
-            return float(self._dfs[involved].min())
+        if involved.sum() == 1:
+            return float(self._dfs[involved][0])
+        own = contrast_df(contrasts[0], self._members) if len(contrasts) == 1 else None
+        if self._has_large_strata:
+            return own or float(self._dfs[involved].min())
         cov = self.normalized_cov_params[np.ix_(involved, involved)]
-        return hotelling_df(
-            contrasts[:, involved],
-            cov,
-            self._joint_scores.present[:, involved],
-            self._dfs[involved],
-        )
+        present = self._joint_scores.present[:, involved]
+        df = hotelling_df(contrasts[:, involved], cov, present, self._dfs[involved])
+        return min(df, own or df)
 
     def randomization_test(
         self,
@@ -125,7 +131,9 @@ class StackedResults(SeveralEffects):
     ) -> MaxTTest:
         """Reassign all effects together, for step-down max-t adjusted p-values.
 
-        With several arms, the arm labels are permuted within each set.
+        With several arms, the arm labels are permuted within each set. In a factorial trial each
+        factor is reassigned with the others held fixed, and Bonferroni's method then allows for the
+        factors.
 
         Parameters
         ----------
@@ -147,6 +155,29 @@ class StackedResults(SeveralEffects):
         MaxTTest
         """
         return max_t_test(self._members, null, alternative, exact, n_draws, rng, statistic)
+
+    def describe(self, *, labels: ColumnLabels = None, value_labels: ValueLabels = None) -> str:
+        """Write a paragraph for a methods section, on the fit and on its subgroups.
+
+        Parameters
+        ----------
+        labels, value_labels : dict, optional
+            What to print for columns and for their values, as in `outcomes_table`.
+
+        Returns
+        -------
+        str
+        """
+        if self._whole is None:
+            raise DesignError(
+                "describe() is of one fit, or of its subgroups. Call it on each fit that these "
+                "effects come from."
+            )
+        shown = DisplayLabels(labels, value_labels)
+        whole, *overall = shown.effects([self._whole, *self._overall])
+        effects = shown.effects(self._records())
+        repeated = paragraph.subgroups_defined(effects)
+        return " ".join(paragraph.sentences_of(whole, overall, self.version, (repeated, effects)))
 
     def _max_t(self, n_draws: int, rng: Seed, statistic: StatisticName | None) -> Floats:
         test = self.randomization_test(n_draws=n_draws, rng=rng, statistic=statistic)

@@ -9,6 +9,9 @@ import numpy as np
 from pairclust._tags import tagged
 from pairclust._typing import Floats
 from pairclust.exceptions import DesignError, noting, silenced
+from pairclust.fitting.adjustments.set_regression import share_of_other_arm
+from pairclust.fitting.design_based import DesignBasedFit
+from pairclust.fitting.design_method import ON_THE_ROWS
 from pairclust.fitting.reassignment import Reassignment
 from pairclust.records import Effect
 from pairclust.trial.roster import Roster
@@ -25,7 +28,8 @@ class ScoredEffect:
     `reassignment` then refers. If its method has no such test, `why_untested` gives the reason.
     `cluster_scores` are those of `scores_by_cluster`. Where all arms stand in one regression, the
     scores are for the units of `all_arms`. A contrast has no scores of its own, but the weight of
-    each of its `parts`.
+    each of its `parts`. For its df, a part may have the signed `loadings` of its clusters, and the
+    share of the df that its covariates leave.
     """
 
     effect: Effect
@@ -38,6 +42,8 @@ class ScoredEffect:
     cluster_scores: Floats | None = None
     all_arms: Roster | None = None
     parts: "tuple[tuple[float, ScoredEffect], ...]" = ()
+    loadings: Floats | None = None
+    df_share: float = 1.0
 
     @classmethod
     def of_parts(
@@ -60,7 +66,13 @@ class ScoredEffect:
         rosters = [part.roster for _, part in self.parts]
         numbers = SameClusters.of(rosters).numbers
         used = [own[roster.places] for own, roster in zip(numbers, rosters, strict=True)]
-        return len(set_keys(rosters)), len(np.unique(np.concatenate(used)))
+        clusters = np.unique(np.concatenate(used))
+        if self.effect.treated and self.effect.control:
+            # The controls may have cancelled.
+            return len(
+                set_keys(rosters)
+            ), self.effect.treated.clusters + self.effect.control.clusters
+        return len(set_keys(rosters)), len(clusters)
 
     @classmethod
     def of(
@@ -78,9 +90,28 @@ class ScoredEffect:
         return cls(effect, scores, labelled(trial), test, 1, None, why, cluster_scores, all_arms)
 
     @property
+    def factor(self) -> str:
+        """Its factor, if it is a margin of a factorial trial."""
+        names = self.effect.names
+        return names.treatment if names and names.other_factors else ""
+
+    @property
     def scored(self) -> Roster:
         """The clusters whose units have the scores."""
         return self.all_arms or self.roster
+
+    def loaded_as(self, design: DesignBasedFit) -> "ScoredEffect":
+        """Return it with the loadings of a fit, if that is the default or the regression."""
+        sets, method = design.sets, design.method
+        if method.weighting not in ON_THE_ROWS:
+            return self
+        loadings = design.loadings
+        if method.weighting == "regression":
+            loadings = sets.weight * share_of_other_arm(sets)
+            loadings = loadings / loadings[sets.treated].sum()
+        units = sets.units if self.all_arms is None else self.all_arms.units
+        share = 1 - design.adjustment.df_used / units.most_df
+        return replace(self, loadings=np.where(sets.treated, loadings, -loadings), df_share=share)
 
     def renamed(self, **facts: Any) -> "ScoredEffect":
         """Return it with some facts of its record changed."""

@@ -8,7 +8,6 @@ from typing import Any
 from pairclust.exceptions import DesignError, PopulationError, about, noting, warn
 from pairclust.results.fit import Fit
 from pairclust.results.joint import JointResults
-from pairclust.results.wrapper import finished
 from pairclust.trial.subgroups import Subgroup, split
 
 
@@ -36,8 +35,8 @@ def _fits(
     return fits, failures
 
 
-def subgroups(fit: Fit, by: Any, population: Any, data: Any) -> JointResults:
-    """Refit in each subgroup, and stack the fits so that they can be compared."""
+def subgroups(fit: Fit, by: Any, population: Any, data: Any, among: bool = False) -> JointResults:
+    """Refit in each subgroup, and stack the fits. One `among` others keeps its name in theirs."""
     trial = fit.trial
     members = []
     nobs = 0
@@ -48,7 +47,11 @@ def subgroups(fit: Fit, by: Any, population: Any, data: Any) -> JointResults:
     for group, own in fits:
         label = group.label if group.label[:1].isalpha() else f"effect:{group.label}"
         for member in own.scored_effects():
-            family = member.effect.name if len(fit.result.params) > 1 or trial.names.arms else ""
+            family = (
+                member.effect.name
+                if among or len(fit.result.params) > 1 or trial.names.arms
+                else ""
+            )
             full = f"{family}:{label}" if family else label
             members.append(
                 member.renamed(name=full, family=family, subgroup=group.levels, place=group.place)
@@ -63,4 +66,4 @@ def subgroups(fit: Fit, by: Any, population: Any, data: Any) -> JointResults:
     notes = list(dict.fromkeys([*trial.notes, *notes]))
     overall = tuple(member.effect for member in fit.scored_effects())
     use_t = fit.result.use_t
-    return finished(JointResults(members, use_t, notes, "Subgroup Effects", facts, nobs, overall))
+    return JointResults(members, use_t, notes, "Subgroup Effects", facts, nobs, overall, fit.record)

@@ -17,7 +17,7 @@ KEYS = {
     "Column": "name term parts by_arm",
     "Roster": """pair treated label pair_labels arm stratified randomization places compared_arm
         whole by_cluster arms_apart""",
-    "Randomization": "pair arm label pair_labels labelled_by draw",
+    "Randomization": "pair arm label pair_labels labelled_by draw held",
     "Draw": "account on strata restriction",
     "Listed": "allowed",
     "Redraw": "stratum x alpha",
@@ -29,14 +29,14 @@ KEYS = {
     "Endpoint": "status event censored competing entry in_days",
     "Names": """outcome treatment parameter control treated pairs clusters population weights
         take_up take_up_parameter take_up_labels trials exposure arms time before after summarized
-        person unit endpoint design set_columns dummies cells factorial""",
+        person unit endpoint design set_columns dummies cells factorial other_factors""",
     "Flow": """allocated lost unusable excluded pairs_dropped rows_unplaced rows_left_out
         people_left_out set_aside""",
     "Ledger": """roster people lost measured losses unplaced set_aside weights usable analysed
         compared follow_up=later_rows""",
     "FollowUp": "rows n_clusters columns baseline unweighted",
     "Trial": """names roster count size population outcome take_up columns rows flow notes
-        incomplete unobserved means ledger baseline shifts moderators enrolled""",
+        incomplete unobserved means ledger baseline shifts moderators enrolled margins""",
     # The parts of a fit.
     "Strata": "unit group",
     "Sets": "pair treated weight strata chances",
@@ -45,6 +45,7 @@ KEYS = {
     "ByRefitting": "refits residuals offset",
     "Standardized": "crude share_lost largest_weight has_levels",
     "SetRegression": "sets df coefficients linear failed residuals all_arms",
+    "MixedModel": "components precisions null_precisions",
     "RowSlopes": "slopes gram inside=within_clusters imbalance",
     "PairRegression": """loadings basis projector left right spare=residual_variance
         heavy=high_leverage heavy_rows=high_leverage_rows""",
@@ -68,10 +69,10 @@ KEYS = {
         control treated icc counts_the_lost shifts notes key arm against subgroup family place
         interaction se_lower reweighted factors held_at constant units first_stage bounds
         bounds_method per draw largest_weight sample term product is_contrast
-        unequal_arms repeated half_added""",
+        unequal_arms repeated half_added of_control components controls levels""",
     "TakeUpEffect": "estimate f variance covariance anderson_rubin",
     "Member": """effect scores roster reassignment arm among why_untested cluster_scores all_arms
-        parts""",
+        parts loadings df_share""",
     # The models.
     "ParameterNames": "ynames xnames labelled",
     "PairModel": "data trial",
@@ -89,8 +90,9 @@ KEYS = {
     "TwoStageResults": "_values _covariates _stage_two",
     "TMLEResults": "target adjustment _risks",
     "MetaResults": "method knapp_hartung tau2 q q_pvalue i2 dependence_r2",
-    "StackedResults": "_members _title _facts",
+    "StackedResults": "_members _title _facts _whole",
     "FitResults": "n_clusters _fits",
+    "FactorialResults": "n_clusters _fits",
     "InteractionResults": "_parts",
     "ContrastResults": "_source _weights",
     "ModeratorResults": "_regression",

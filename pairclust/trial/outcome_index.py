@@ -10,7 +10,7 @@ from pairclust._typing import Floats, Ints
 from pairclust.columns.numbers import read_measured
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, listing, warn
-from pairclust.trial.reading.arms import arms_in
+from pairclust.trial.reading.dummies import arms_in
 from pairclust.trial.rows import ratio
 
 IndexMethod = Literal["mean", "inverse-covariance"]

@@ -47,6 +47,8 @@ class Randomization:
         Its label, unless each arm of a pair is taken as one cluster.
     labelled_by : str
         The column of those labels.
+    held : ndarray or None
+        For one factor of a factorial trial, a number for each combination of the others.
     """
 
     pair: Ints
@@ -55,6 +57,7 @@ class Randomization:
     pair_labels: Array
     labelled_by: str = ""
     draw: Draw | None = None
+    held: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.pair)

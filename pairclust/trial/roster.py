@@ -8,6 +8,7 @@ import numpy as np
 from pairclust._nouns import say
 from pairclust._tags import tagged
 from pairclust._typing import Array, Bools, Floats, Ints
+from pairclust.estimators.refits.jackknife import JackknifeUnits
 from pairclust.estimators.sets import Sets, Strata
 from pairclust.exceptions import named, show
 from pairclust.trial.randomization import Randomization
@@ -152,6 +153,11 @@ class Roster:
         if self.complete.sum() >= 2:
             return True
         return self.strata is not None and np.bincount(self.treated, minlength=2).min() >= 2
+
+    @property
+    def units(self) -> JackknifeUnits:
+        """What the jackknife leaves out."""
+        return Sets(self.pair, self.treated, np.ones(len(self)), self.strata).units
 
     def _of_own_arm(self, listed: Floats) -> Floats:
         """Return chances of treatment that give each cluster the listed chance of its own arm."""

@@ -9,7 +9,7 @@ import pandas as pd
 from pairclust._typing import Array, Ints
 from pairclust.columns.labels import natural_order
 from pairclust.estimators.randomization.assignments import Assignments
-from pairclust.estimators.randomization.restrictions import Restriction
+from pairclust.estimators.randomization.restrictions import AllowedAssignments, Restriction
 from pairclust.exceptions import DesignError
 from pairclust.trial.roster import Roster
 
@@ -146,10 +146,13 @@ class SameClusters:
             )
         if (restriction := self._restriction()) is not None:
             first = self.rosters[0]
+            others = first.randomization.held
+            if others is not None and isinstance(restriction, AllowedAssignments):
+                restriction = restriction.holding(others)
             whole = Assignments(first.randomization.pair, first.arms_in_record, restriction)
             return whole, [roster.places for roster in self.rosters]
         keys = set_keys(self.rosters)
-        pair, arm = np.full((2, self.n), -1)
+        pair, arm, held = np.full((3, self.n), -1)
         for roster, numbers in zip(self.rosters, self.numbers, strict=True):
             record = roster.randomization
             in_common = np.full(len(record.pair_labels), -1)
@@ -158,7 +161,12 @@ class SameClusters:
             used = roster.randomized[in_common[record.pair[roster.randomized]] >= 0]
             pair[numbers[used]] = in_common[record.pair[used]]
             arm[numbers[used]] = roster.arms_in_record[used]
+            if record.held is not None:
+                held[numbers[used]] = record.held[used]
         kept = pair >= 0
         place = np.cumsum(kept) - 1
         places = [place[n[r.places]] for r, n in zip(self.rosters, self.numbers, strict=True)]
-        return Assignments(pair[kept], arm[kept]), places
+        if (held < 0).all():
+            return Assignments(pair[kept], arm[kept]), places
+        parts = np.unique((pair * (held.max() + 2) + held)[kept], return_inverse=True)[1]
+        return Assignments(parts, arm[kept], divided=True), places

@@ -73,6 +73,13 @@ class Names:
     dummies: tuple[str, ...] = ()
     cells: tuple[tuple[str, tuple[str, ...]], ...] = ()
     factorial: tuple[tuple[str, ...], ...] = ()
+    # In the trial of one factor of a factorial trial, the others, which are among its covariates.
+    other_factors: tuple[str, ...] = ()
+
+    @property
+    def at_margins(self) -> bool:
+        """Whether it is a factorial trial without products, whose factors are each fitted alone."""
+        return bool(self.factorial) and all(len(term) == 1 for term in self.factorial)
 
 
 @tagged("Trial")
@@ -105,6 +112,9 @@ class Trial:
         Where the treatment interacts, the columns that multiply it, with any constant.
     enrolled : ndarray or None
         Where the lost are weighted for, each cluster's `size` with them.
+    margins : tuple of Trial
+        In a factorial trial without products, the two-arm trial of each factor. A model takes them
+        over.
     """
 
     names: Names
@@ -126,6 +136,7 @@ class Trial:
     shifts: tuple[float, float] | None = None
     moderators: tuple[Column, ...] = ()
     enrolled: Floats | None = None
+    margins: tuple["Trial", ...] = ()
 
     @property
     def has_lost(self) -> bool:

@@ -12,6 +12,7 @@ import pairclust as pc
 from tests.oracle import exact
 from tests.oracle.design import arms_of, comparison, comparisons, large_strata, with_units
 from tests.oracle.effects import covariance_of, effects_of, estimator_of
+from tests.oracle.factorial import contrast_df, margin
 
 # The refusals that so small a trial can rightly meet.
 REFUSALS = {
@@ -36,6 +37,11 @@ def fitted(crossing):
     return result.subgroups(crossing.subgroup) if crossing.subgroup else result
 
 
+def _error(crossing):
+    """The maximum of a likelihood is found less precisely than a regression is solved."""
+    return 1e-5 if crossing.options.get("method") == "mixed" else 1e-7
+
+
 def _too_few_sets(crossing):
     """Tell whether some effect lacks two sets with both arms, and two clusters in each arm."""
     for own in comparisons(crossing):
@@ -50,11 +56,15 @@ def _too_few_sets(crossing):
 def _too_many_covariates(crossing):
     """Tell whether the covariates could leave an effect, or the whole fit, under one df."""
     fits = comparisons(crossing) + comparisons(replace(crossing, subgroup=None))
-    if crossing.options.get("method") == "regression" and len(arms_of(crossing)) > 1:
+    if crossing.options.get("method") in ("regression", "mixed") and len(arms_of(crossing)) > 1:
         # All arms stand in one regression, which has its own units.
         fits += [replace(comparison(crossing, None, own.level), arms_apart=True) for own in fits]
     for own in fits:
         sizes = with_units(own).randomized.groupby("group")["unit"].nunique()
+        if crossing.options.get("method") == "mixed":
+            intercepts = own.people["pair"].nunique() if crossing.dummies else 1
+            if own.people["cluster"].nunique() <= intercepts + 1 + len(own.covariates):
+                return True
         if np.maximum(sizes - 1, 1).sum() < 1 + len(own.covariates) + bool(crossing.moderator):
             return True
     return False
@@ -71,8 +81,12 @@ def refusal(crossing, message):
     raise AssertionError(f"An unknown refusal: {message}")
 
 
-def _check_single_test(result, estimator, null):
+def _check_single_test(result, estimator, null, held=None):
     clusters = exact.reassigned([estimator], several=False)
+    if held is not None:
+        # A factor is reassigned within the parts of a set that agree in the other factor.
+        clusters = clusters[clusters["cluster"] >= 0]
+        clusters = clusters.assign(pair=2 * clusters["pair"] + clusters["cluster"].map(held))
     if exact.count(clusters) > exact.MOST:
         return 0
     total, _, variance = exact.sums(clusters, estimator, 1, null)
@@ -142,14 +156,39 @@ def _check_other_forms(crossing, result, effects, covariance):
     for name, (weights, make) in forms.items():
         found = make().subgroups(crossing.subgroup) if crossing.subgroup else make()
         weights = np.kron(weights, np.eye(n_levels))
-        assert_allclose(
-            found.params, weights @ [e.estimate for e in effects], 1e-7, 1e-9, err_msg=name
-        )
+        error = _error(crossing)
+        estimates = weights @ [e.estimate for e in effects]
+        assert_allclose(found.params, estimates, error, error / 100, err_msg=name)
         expected = weights @ covariance @ weights.T
-        assert_allclose(found.cov_params(), expected, atol=1e-6 * expected.max(), err_msg=name)
+        assert_allclose(found.cov_params(), expected, 0, 10 * error * expected.max(), err_msg=name)
         dfs = [result.t_test(row).df_denom for row in weights]
         assert_allclose(found.summary_frame()["df"], dfs, 1e-6, err_msg=name)
-    return [f"agreed: {name}" for name in forms]
+    agreed = [f"agreed: {name}" for name in forms]
+    same_sets = len({frozenset(e.estimator.people["pair"]) for e in effects}) == 1
+    if same_sets and not crossing.subgroup and not {"method", "q"} & set(crossing.options):
+        for row in [*mix, *[np.array([-1, -1, 1])] * (len(arms) == 3)]:
+            assert_allclose(result.t_test(row).df_denom, contrast_df(row, effects), 1e-6)
+        agreed.append("agreed: the df of a contrast")
+    return agreed + _check_margins(crossing) if len(arms) == 3 else agreed
+
+
+def _check_margins(crossing):
+    """Hold each factor of ``y ~ a + b`` against its own two-arm trial."""
+    try:
+        result = crossing.fit("a + b", treatment=["a", "b"], control=None)
+    except pc.DesignError as error:
+        return [f"margins refused: {refusal(margin(crossing, 'a', 'b'), str(error))}"]
+    effects, tests = [], 0
+    for factor, other in ("ab", "ba"):
+        own = replace(margin(crossing, factor, other), subgroup=None)
+        effects += effects_of(own, comparison(own, 1))
+        if "q" not in own.options and not own.weighted:
+            held = own.data.groupby("cluster")[other].first()
+            tests += _check_single_test(result.factors[factor], effects[-1].estimator, 0, held)
+    expected = [[e.estimate, np.linalg.norm(e.scores), e.df] for e in effects]
+    assert_allclose(result.summary_frame()[["estimate", "se", "df"]], expected, 1e-5, 1e-8)
+    assert_allclose(result.cov_params(), covariance_of(effects), 1e-4, 1e-8)
+    return ["agreed: the margins", *["agreed: exact test with a factor held"] * tests]
 
 
 def compare(crossing):
@@ -182,13 +221,18 @@ def compare(crossing):
         effects = {effect.name: effect for own in wanted for effect in effects_of(crossing, own)}
         effects = [effects[name] for name in names]
         table = result.summary_frame()
+        error = _error(crossing)
         assert_allclose(
-            table["estimate"], [e.estimate for e in effects], 1e-7, 1e-9, err_msg="estimates"
+            table["estimate"],
+            [e.estimate for e in effects],
+            error,
+            error / 100,
+            err_msg="estimates",
         )
         assert_allclose(
-            table["se"], [np.linalg.norm(e.scores) for e in effects], 1e-7, err_msg="errors"
+            table["se"], [np.linalg.norm(e.scores) for e in effects], error, err_msg="errors"
         )
-        assert_allclose(table["df"], [e.df for e in effects], 1e-6, err_msg="df")
+        assert_allclose(table["df"], [e.df for e in effects], 10 * error, err_msg="df")
         covariance = None
         if not any("takes too little" in note for note in result.notes):
             covariance, unit = covariance_of(effects), np.outer(table["se"], table["se"])
@@ -197,9 +241,10 @@ def compare(crossing):
                 # The library takes the linear approximation there, which the oracle lacks.
                 assert np.isfinite(found).all(axis=None)
                 return [*outcome, "no covariance to compare: a finer refit has no ratio"]
-            assert_allclose(found, expected, atol=1e-6, err_msg="correlations")
+            assert_allclose(found, expected, atol=10 * error, err_msg="correlations")
         outcome.append("agreed: estimates, covariances and df")
         outcome += ["agreed: the strata's levels"] * any(e.estimator.own.any() for e in effects)
+        outcome += ["agreed: the mixed model"] * (crossing.options.get("method") == "mixed")
         if crossing.allowed is not None:
             return [*outcome, "agreed: the chances of a list"]
         if crossing.moderator:

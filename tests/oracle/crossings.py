@@ -132,6 +132,16 @@ def _allowed(rng, clusters):
     return pd.DataFrame(np.vstack([arm.astype(int), others]), columns=clusters["cluster"])
 
 
+def _as_mixed(found):
+    """Name the mixed model, and leave out what it does not take."""
+    for name in ("weights", "family", "missing"):
+        found.keywords.pop(name, None)
+    for name in ("q", "estimand"):
+        found.options.pop(name, None)
+    found.options |= {"method": "mixed", "scale": "difference"}
+    found.null, found.dummies = 0.0, found.dummies or found.design not in ("pairs", "no strata")
+
+
 def crossing(seed):
     """Draw a trial and its analysis."""
     rng = np.random.default_rng(seed)
@@ -203,4 +213,6 @@ def crossing(seed):
         keywords["assignment"] = pc.design.Assignment.from_table(
             clusters, id="cluster", treatment="arm", allowed=found.allowed, **sets
         )
+    elif of_people and "freq_weights" not in keywords and rng.random() < 0.3:
+        _as_mixed(found)
     return found

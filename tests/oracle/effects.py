@@ -7,6 +7,7 @@ import pandas as pd
 
 from tests.oracle.design import with_units
 from tests.oracle.estimates import Recommended
+from tests.oracle.mixed import Mixed
 from tests.oracle.quantiles import Quantile
 from tests.oracle.regressions import Regression, Standardized
 
@@ -17,6 +18,8 @@ def estimator_of(crossing, comparison, like=None):
         return Quantile(crossing, comparison, jackknife, like.woodruff if like else None)
     if crossing.options.get("method") == "regression":
         return Regression(crossing, comparison)
+    if crossing.options.get("method") == "mixed":
+        return Mixed(crossing, comparison)
     if "family" in crossing.keywords or crossing.weighted:
         return Standardized(crossing, comparison)
     return Recommended(crossing, comparison)

@@ -47,7 +47,7 @@ def test_the_table_has_nine_columns_and_the_appendix_has_the_rest(n_arms, random
     assert header[4 if n_arms == 2 else 3] == "Effect, main analysis (95% CI)"
     used = data.query("treat == 0")
     ill = [row for row in rows if f"{used['ill'].sum():.0f}/{len(used)} " in " ".join(row)]
-    assert len(ill) == 3
+    assert len(ill) == 1
     assert rows[0][0] == "Ill (adjusted risk ratio; other: crude)"
     if n_arms == 2:
         fit = ate(data, "ill ~ treat").fit(scale="ratio", **AIPW)

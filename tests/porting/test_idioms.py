@@ -1,5 +1,7 @@
 """Idioms of scripts for other libraries: each error shows a call, which is run here."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,12 +83,6 @@ CASES = {
         lambda d: ate(d, "y ~ treat + age | pair", fsplit="female", vcov={"CRV1": "pair"}),
         lambda d: ate(d, "y ~ treat + age").fit(method="regression").subgroups("female"),
     ),
-    "i of a group": (
-        lambda d: ate(d, "y ~ i(female, treat)"),
-        lambda d: ate(d, "y ~ C(female) + treat:C(female)").fit(),
-    ),
-    "i with a reference": (lambda d: ate(d, "y ~ i(female, treat, ref=0)"), by_sex),
-    "i of the treatment": (lambda d: ate(d, "y ~ i(treat, female)"), by_sex),
     "i alone": (lambda d: ate(d, "y ~ i(treat) + age"), recommended),
     "product by hand": (lambda d: ate(d, "y ~ product + female"), by_sex),
     "no main effect": (lambda d: ate(d, "y ~ treat + treat:female"), by_sex),
@@ -184,3 +180,56 @@ def test_the_members_of_pyfixest_get_ours(villages, name):
         with pytest.raises(AttributeError, match="Write: ") as caught:
             getattr(result, name)
         assert eval(str(caught.value).split("Write: ")[1], {"result": result}) is not None
+
+
+def message(call):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        call()
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda d: ate(d, "y ~ treat + age + (1 | cluster)"),
+        lambda d: ate(d, "y ~ treat + age", re_formula="~1"),
+        lambda d: ate(d, "y ~ treat + age").fit(reml=True, method="lbfgs"),
+        lambda d: pc.PairedClusterATE.from_formula("y ~ treat + age", d, groups="cluster"),
+    ],
+)
+def test_a_line_of_mixedlm_is_shown_its_own_call_and_the_default(villages, line):
+    said = message(lambda: line(villages)).replace("pairs=...", "pairs='pair'")
+    own, default = said.split("coefficient, use ")[1].split(". A bare")[0], said.split("Write: ")[1]
+    theirs = sm.MixedLM.from_formula("y ~ treat + age", villages, groups="cluster").fit()
+    close(eval(own, {"pc": pc, "data": villages}).params, theirs.params["treat"], 1e-4)
+    close(eval(default, {"pc": pc, "data": villages}).params, recommended(villages).params)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda d: ate(d, "y ~ treat + age + C(pair)").fit(cov_type="cluster"),
+        lambda d: ate(d, "y ~ treat + age | pair", vcov={"CRV1": "cluster"}),
+        lambda d: ate(d, "y ~ treat + age | pair", pairs=None, vcov={"CRV1": "pair"}),
+    ],
+)
+def test_a_regression_with_the_sets_dummies_keeps_its_coefficient(villages, line):
+    theirs = sm.OLS.from_formula("y ~ treat + age + C(pair)", villages).fit()
+    close(rewritten(line, villages).params, theirs.params["treat"])
+
+
+@pytest.mark.parametrize(
+    "name", ["re_formula", "cov_struct", "reml", "cov_kwds", "random intercept", "absorbed", "vcov"]
+)
+def test_a_call_that_gives_another_number_says_so(clinics, name):
+    assert "not the script's own coefficient" in message(lambda: CASES[name][0](clinics))
+
+
+def test_errors_by_pair_are_not_taken_for_the_clusters(villages):
+    line = partial(pc.PairedClusterATE.from_formula, "y ~ treat", villages, vcov={"CRV1": "pair"})
+    assert "pairs='pair', clusters=..." in message(line)
+
+
+def test_a_product_inside_i_is_not_rewritten(villages):
+    said = message(lambda: ate(villages, "y ~ i(female, treat)"))
+    assert "Moving" in said and "Write: " not in said

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pairclust as pc
-from tests.helpers import AIPW, DESIGN, ate, close, quantile, rewritten, same, text
+from tests.helpers import AIPW, ate, close, quantile, rewritten, same, text
 
 FOUR = pc.datasets.simulate_trial(8, 12, n_arms=4, effect=[0.2, 0.4, 0.9], control_mean=5, rng=1)
 FOUR = FOUR.assign(a=FOUR.treat % 2, b=FOUR.treat // 2)
@@ -30,8 +30,7 @@ def test_a_contrast_has_the_figures_of_t_test():
 def test_only_its_own_counts_stand_beside_a_contrast():
     frame = pc.outcomes_table({"y": ARMS.contrasts(BOTH)}, style="economics").frame
     assert frame["nobs"].tolist() == [288, 192]
-    assert frame["n_control"].tolist()[0] == 96 and np.isnan(frame["n_control"].iloc[1])
-    assert "n_treated" not in frame
+    assert frame[["n_treated", "n_control"]].to_numpy().tolist() == [[192, 96], [96, 96]]
 
 
 def test_a_contrast_joins_splits_pools_and_saves():
@@ -117,15 +116,14 @@ def test_the_regression_of_a_factorial_trial():
     data = FOUR.sample(frac=0.8, random_state=0)
     result = ate(data, "y ~ a * b + x", **FACTORS).fit(method="regression")
     close(result.params, smf.ols("y ~ a * b + x + C(pair)", data).fit().params[["a", "b", "a:b"]])
-    with pytest.raises(pc.DesignError, match="one factor at a time") as error:
-        ate(data, "y ~ a + b", **FACTORS).fit(method="regression")
-    close(rewritten(error, data).params, smf.ols("y ~ a + b + C(pair)", data).fit().params["a"])
+    additive = ate(data, "y ~ a + b", **FACTORS).fit(method="regression")
+    close(additive.params, smf.ols("y ~ a + b + C(pair)", data).fit().params[["a", "b"]])
 
 
 def test_each_term_is_labelled_for_what_it_compares():
     def names(model, **options):
         table = pc.outcomes_table({"y": model.fit(**options)}, labels={"a": "Cash", "b": "Food"})
-        return [row.cells[0] for row in table.rows if row.under]
+        return [row.cells[0].rstrip("†") for row in table.rows if row.under]
 
     assert names(ate(FOUR, "y ~ a * b", **FACTORS)) == [
         "Cash, without Food",
@@ -165,13 +163,6 @@ def test_a_formula_that_does_not_suit_the_dummies_is_rewritten(data, formula, ke
 def test_wrong_dummies_are_refused(formula, keywords, message):
     with pytest.raises(pc.DesignError, match=message):
         ate(THREE, formula, **keywords)
-
-
-def test_a_plan_and_a_baseline_table_ask_for_one_column():
-    with pytest.raises(TypeError, match="one column of arms"):
-        pc.AnalysisPlan(**DUMMIES, **DESIGN, outcomes=["y"])
-    with pytest.raises(pc.DesignError, match="one column of arms"):
-        pc.baseline_table(THREE, ["x"], **DUMMIES, **DESIGN)
 
 
 def test_an_interaction_splits_into_subgroups():

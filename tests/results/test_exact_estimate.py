@@ -1,5 +1,6 @@
 """The exact test of a Hajek or AIPW fit is of its own estimate."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -106,7 +107,7 @@ def test_an_old_joint_result_without_the_test_of_its_estimate_refuses():
         (two_stage, {}),
     ],
 )
-def test_attrition_and_a_tables_means_follow_the_fit(uneven, model, options):
+def test_attrition_follows_the_fit_and_a_tables_means_are_plain(uneven, model, options):
     data = uneven.assign(lost=1 * (uneven.index % 7 < 1 + (uneven["pair"] % 3 == 0)))
     result = model(data.assign(y=data["y"].mask(data["lost"] == 1)), "y ~ treat").fit(**options)
     expected = model(data, "lost ~ treat").fit(**options)
@@ -114,5 +115,9 @@ def test_attrition_and_a_tables_means_follow_the_fit(uneven, model, options):
         result.attrition().loc["difference", ["share", "se"]].astype(float), numbers(expected)[:2]
     )
     table = pc.outcomes_table({"y": result})
-    close(table.frame["mean_treated"] - table.frame["mean_control"], result.params)
-    assert ("weight the clusters as the effect does" in table.notes[0]) == (options != AIPW)
+    plain = data.query("lost == 0").groupby("treat")["y"].mean()
+    close(table.frame[["mean_control", "mean_treated"]], plain)
+    levels = re.search(r"control arm have: y, (\S+) and (\S+)\.( |$)", table.notes[0])
+    assert (levels is None) == (options == AIPW)
+    if levels:
+        close(float(levels[1]) - float(levels[2]), result.params, atol=0.01)

@@ -24,7 +24,7 @@ from tests.every_result import INDEXES, MAKERS, SPECIAL, saved, saved_path, thre
 from tests.helpers import DATA, DESIGN, ate, calibrated, close, lacks, same, slow, text
 
 # A new fit has another rule. The test of what 0.5 showed holds these files to their own figures.
-OTHER_RULE = ("levels", "quantiles")
+OTHER_RULE = ("levels", "quantiles", "contrasts")
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

@@ -422,6 +422,30 @@ def contrasts(data, truth, cell, rng):
     yield "Mean of the arms", lambda: of_contrast(fit(), [0.5, 0.5], (first + second) / 2)
 
 
+def factorial(data, truth, cell, rng):
+    """A 2 by 2 trial. A has an effect of 0.3 SD, and B's is 0 on average over A as allocated."""
+    data = data.assign(a=data["treat"] % 2, b=data["treat"] // 2)
+    share = data.drop_duplicates("cluster")["a"].mean()
+    product = 0.4 * (cell.case == "interaction") * (data["a"] - share)
+    data["y"] += 0.3 * data["a"] + product * data["b"]
+    of_a = 0.3 + 0.4 * (cell.case == "interaction") * data.drop_duplicates("cluster")["b"].mean()
+    for name, method in (("Margins", None), ("Regression", "regression")):
+        fit = cache(partial(in_strata("y ~ a + b", data, treatment=["a", "b"]).fit, method=method))
+        yield f"{name}, power", partial(term, fit, 0, of_a)
+        yield f"{name}, null", partial(term, fit, 1, 0.0)
+    if cell.case != "interaction":
+        fit = cache(in_strata("y ~ a * b", data, treatment=["a", "b"]).fit)
+        yield "Product, null", partial(term, fit, 2, 0.0)
+
+
+def mixed(data, truth, cell, rng):
+    """The mixed model, against the effect on the average person."""
+    keywords = DESIGN if "pairs" in cell.strata else {"strata": "pair", "clusters": "cluster"}
+    for name, formula in (("Mixed", "y ~ treat + x"), ("With dummies", "y ~ treat + x + C(pair)")):
+        made = pc.PairedClusterATE.from_formula(formula, data, **keywords)
+        yield name, lambda made=made: measured(made.fit(method="mixed"), truth["UATE"])
+
+
 def studentized(data, truth, cell, rng):
     """An effect that is 0 on average, and has an SD of 1 between clusters."""
     clusters = data["cluster"].factorize()[0]
@@ -600,6 +624,8 @@ SUITES = {
         strata,
         subgroups,
         contrasts,
+        factorial,
+        mixed,
         studentized,
         within,
         levels,

@@ -212,6 +212,11 @@ def cells():
         ("6 pairs", "12 pairs", "3 of (3, 3)"), ("equal", "very unequal"), ("continuous", "binary")
     ):
         yield Cell("nulls", 0, sizes, 0.0, "null", outcome, strata=name)
+    for name, sizes, case in product(FACTORIAL, list(CV)[:2], ("", "interaction")):
+        yield Cell("factorial", 0, sizes, 0.0, "null", case=case, strata=name)
+    for name, sizes in product(("6 pairs", "12 pairs", "30 pairs", "3 of (4, 4)"), CV):
+        for effect in ("constant", "growing")[: 1 + (sizes != "equal")]:
+            yield Cell("mixed", 0, sizes, 0.0, effect, strata=name)
     for name in STANDARDIZED:
         for outcome in ("common binary", "binary"):
             yield Cell("families", 0, outcome=outcome, strata=name)

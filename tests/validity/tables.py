@@ -125,6 +125,14 @@ def contrast_sections(frame):
     yield "Contrasts of arms", grid(frame, ["strata"], coverage, "method", "")
 
 
+def factorial_sections(frame):
+    yield "Factorial trials", grid(frame, ["strata"], rejection, "method", "")
+
+
+def mixed_sections(frame):
+    yield "The mixed model", grid(frame, ["effect", "sizes"], coverage, "strata", "")
+
+
 def studentized_sections(frame):
     yield "The studentized test", grid(frame, ["strata"], rejection, "method", "")
 
@@ -176,6 +184,8 @@ OWN_SECTIONS = {
     "strata": strata_sections,
     "subgroups": subgroup_sections,
     "contrasts": contrast_sections,
+    "factorial": factorial_sections,
+    "mixed": mixed_sections,
     "studentized": studentized_sections,
     "within": within_sections,
     "levels": level_sections,

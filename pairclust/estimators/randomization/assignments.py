@@ -73,6 +73,7 @@ class Assignments:
 
     The possible assignments are every order of the arms within each set, or else those of the
     `restriction`. The control is arm 0. Under a restriction, arm -1 is one that is not compared.
+    The sets are `divided` where each is the part of a set that agrees in the other factors.
 
     See "Randomization test" in docs/methods.md.
     """
@@ -80,6 +81,7 @@ class Assignments:
     pair: Ints
     arm: Ints
     restriction: Restriction | None = None
+    divided: bool = False
 
     @cached_property
     def _counts(self) -> Ints:
@@ -113,7 +115,7 @@ class Assignments:
 
     def with_lost_arms(self) -> "Assignments":
         """Give each set that lacks one of two arms a last cluster, which stands for the lost."""
-        if self.restriction is not None:
+        if self.restriction is not None or self.divided:
             return self
         sets, arms = np.nonzero(self._counts == 0)
         return Assignments(np.append(self.pair, sets), np.append(self.arm, arms))

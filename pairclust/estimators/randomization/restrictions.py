@@ -42,6 +42,10 @@ class AllowedAssignments:
         numbers[self.allowed[0]] = observed
         return numbers[self.allowed]
 
+    def holding(self, held: Ints) -> "AllowedAssignments":
+        """Keep those that leave each cluster with its number in `held`."""
+        return AllowedAssignments(self.allowed[(self.numbered(held) == held).all(axis=1)])
+
     def every(self, observed: Ints) -> Ints:
         """List those that leave in place the clusters of any arm that `observed` numbers -1."""
         allowed = self.numbered(observed)

@@ -114,6 +114,15 @@ class Adjustment:
         """The degrees of freedom, if they do not follow from the clusters' weights."""
         return None
 
+    @property
+    def variance_components(self) -> tuple[float, float] | None:
+        """The variance between clusters and that within them, if it is a mixed model."""
+        return None
+
+    def weighted(self, sets: Sets) -> Sets:
+        """Return the clusters with the weights that the estimate gives them."""
+        return sets
+
     def refitted_slopes(self, design: DesignBasedFit) -> tuple[JackknifeUnits, Floats]:
         """Return some units, and the covariates' coefficients: whole, and then without each."""
         raise DesignError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -96,6 +97,10 @@ class PairAdjustment(Adjustment):
         complete = roster.complete[roster.pair]
         paired = roster.take(complete)
         both_arms = Sets(paired.pair, paired.treated, given.sets.weight[complete])
+        # A factor that is balanced within every set needs no adjustment.
+        used = pair_differences(both_arms, means[complete]).any(axis=0)
+        used |= ~np.isin(every, given.trial.names.other_factors)
+        every, means = list(compress(every, used)), means[:, used]
         try:
             names = covariate_design(both_arms, every, means[complete])[0]
         except DesignError as error:

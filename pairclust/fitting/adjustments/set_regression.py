@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.ate import Estimate
 from pairclust.estimators.randomization.statistics import Statistic
 from pairclust.estimators.refits.jackknife import JackknifeUnits
@@ -95,30 +95,57 @@ def _residuals(given: AdjustmentInput, regression: LeastSquares) -> Floats:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """A regression's coefficients: whole, and then without each unit, where some may have `failed`.
+    """What one regression of all the arms gives.
 
-    Only the clusters that are `informative` add to them.
+    Attributes
+    ----------
+    refits : ndarray, shape (1 + units, terms and covariates, responses)
+        The coefficients: whole, and then without each unit, of which some may have `failed`.
+    names, own_terms, df_used
+        As in `LeastSquares`.
+    informative : ndarray of bool or None
+        The clusters that add to the coefficients, if some do not.
+    weights, within_sets, components
+        In a mixed model: the clusters' precisions, whether it has the sets' dummies, and its
+        variances.
     """
 
     refits: Floats
-    failed: Bools
-    informative: Bools
+    names: list[str]
+    own_terms: Ints
+    df_used: float
+    failed: Bools | None = None
+    informative: Bools | None = None
+    weights: Floats | None = None
+    within_sets: bool = True
+    components: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, whole: AdjustmentInput, regression: LeastSquares) -> Coefficients:
         """Fit the regression under the scale's link."""
-        sets = whole.sets
+        columns = regression.names, regression.own_terms, regression.df_used
         if not whole.method.scale.is_ratio:
-            every = np.ones(len(sets.pair), dtype=bool)
-            return cls(regression.refits(), np.zeros(sets.units.n, dtype=bool), every)
+            return cls(regression.refits(), *columns)
         model = SetGLM(whole, regression)
         refits, failed = model.refits()
-        return cls(refits[:, :, None], failed, model.informative[sets.pair])
+        return cls(refits[:, :, None], *columns, failed, model.informative[whole.sets.pair])
 
-    def df(self, sets: Sets, loadings: Floats, df_used: float) -> float:
+    def weighted(self, given: AdjustmentInput, whole: AdjustmentInput) -> Sets:
+        """Return the clusters of one arm and the control, with the weights of this regression."""
+        if self.weights is None:
+            return given.sets
+        places = np.searchsorted(whole.trial.roster.places, given.trial.roster.places)
+        return replace(given.sets, weight=self.weights[places])
+
+    def loadings(self, given: AdjustmentInput, whole: AdjustmentInput) -> Floats:
+        """Return what each of those clusters counts for in the arm's coefficient."""
+        sets = self.weighted(given, whole)
+        return sets.weight * share_of_other_arm(sets) if self.within_sets else sets.share_of_arm()
+
+    def df(self, sets: Sets, loadings: Floats) -> float:
         """Return the degrees of freedom of a coefficient on which the clusters have loadings."""
-        units = sets.units
-        if self.informative.all():
+        units, df_used = sets.units, self.df_used
+        if self.informative is None or self.informative.all():
             return units.df(loadings, df_used)
         sizes = units.by_group(1.0 * (units.total(1.0 * self.informative) > 0))
         most = np.maximum(sizes[sizes > 0] - 1, 1).sum()
@@ -172,30 +199,37 @@ class SetRegression(Adjustment):
         if whole is not given:
             with silenced(), noting():
                 own = LeastSquares.of(given, 1.0 * given.sets.treated[:, None], responses_of(given))
-        fitted = cls.of(given, whole, regression, Coefficients.of(whole, regression))
+        fitted = cls.of(given, whole, Coefficients.of(whole, regression))
         return replace(fitted, residuals=_residuals(given, own))
 
     @classmethod
-    def of(
+    def regress(
         cls,
-        given: AdjustmentInput,
         whole: AdjustmentInput,
-        regression: LeastSquares,
-        found: Coefficients,
+        arms: Floats,
+        n_products: int = 0,
+        moderators: tuple[str, ...] = (),
+    ) -> Coefficients:
+        """Regress on the arms and the covariates, whose first columns are any products."""
+        regression = LeastSquares.of(whole, arms, responses_of(whole), n_products, moderators)
+        return Coefficients.of(whole, regression)
+
+    @classmethod
+    def of(
+        cls, given: AdjustmentInput, whole: AdjustmentInput, found: Coefficients
     ) -> SetRegression:
         """Take one arm's coefficient from those of a regression."""
         names, means = given.covariates()
-        missing = [name for name in regression.names if name not in names]
+        missing = [name for name in found.names if name not in names]
         if missing:
             # Only other arms have it, as an indicator of a gap may be.
             names, means = names + missing, np.pad(means, ((0, 0), (0, len(missing))))
-        loadings = given.sets.weight * share_of_other_arm(given.sets)
         return cls(
-            regression.names,
-            means[:, [names.index(name) for name in regression.names]],
-            regression.df_used,
+            found.names,
+            means[:, [names.index(name) for name in found.names]],
+            found.df_used,
             sets=whole.sets,
-            df=found.df(whole.sets, on_all_clusters(given, whole, loadings), regression.df_used),
+            df=found.df(whole.sets, on_all_clusters(given, whole, found.loadings(given, whole))),
             coefficients=found.refits,
             failed=found.failed,
             linear=not given.method.scale.is_ratio,
@@ -209,9 +243,13 @@ class SetRegression(Adjustment):
         df = sets.units.df(sets.weight * share_of_other_arm(sets))
         return cls([], np.empty((len(values), 0)), sets=sets, df=df, coefficients=refits)
 
+    def arm_means(self, sets: Sets, outcome: Moments) -> Floats:
+        """Return the arms' means, with the weights of the coefficient."""
+        return _levels(sets, outcome)
+
     def own_estimate(self, design: DesignBasedFit, outcome: Moments) -> Estimate:
         """Return the coefficient with its jackknife, beside the arms' crude means."""
-        levels = _levels(design.sets, outcome) + outcome.offset
+        levels = self.arm_means(design.sets, outcome) + outcome.offset
         derivative = max(design.method.scale.slope(levels))
         effect, refits = float(self.coefficients[0, 0, 0]), self.coefficients[1:, 0, 0]
         estimate = Estimate(effect, np.empty(0), self.df, levels[0], levels[1], derivative)

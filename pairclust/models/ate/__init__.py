@@ -277,10 +277,11 @@ class PairedClusterATE(RowModel):
             The default, ``"aipw"``, weights clusters by the inverse chance of their arm, estimates
             any covariates' coefficients from the people, and uses the jackknife. ``"regression"``
             is the coefficient that a paper with a dummy for each set prints: by least squares, or
-            for a ratio by Poisson and for an odds ratio by logistic regression. The other
-            estimators need pairs, and estimate the covariates' coefficients from them.
-            ``"arithmetic"``, that of Imai, King and Nall, weights the pair differences by the sum
-            of the cluster sizes, and ``"harmonic"`` by their harmonic mean. ``"hajek"`` and
+            for a ratio by Poisson and for an odds ratio by logistic regression. ``"mixed"`` is the
+            coefficient of MixedLM with a random intercept for each cluster, with our standard
+            error. The other estimators need pairs, and estimate the covariates' coefficients from
+            them. ``"arithmetic"``, that of Imai, King and Nall, weights the pair differences by the
+            sum of the cluster sizes, and ``"harmonic"`` by their harmonic mean. ``"hajek"`` and
             ``"horvitz-thompson"`` weight clusters by the inverse chance of their arm.
         cov_type : {"design", "jackknife", "CR2", "donner-klar"}, optional
             For those other estimators; it never chooses one. Hajek has the jackknife. The rest have
@@ -339,7 +340,8 @@ class ATEResults(RowResults):
     def __init__(
         self, model: RowModel, design: DesignBasedFit, estimate: Estimate, notes: list[Note]
     ) -> None:
-        super().__init__(model, design.method, estimate, design.sets, notes, design.adjustment)
+        adjustment, weights = design.adjustment, design.set_weights
+        super().__init__(model, design.method, estimate, design.sets, notes, adjustment, weights)
 
     @property
     def slopes(self) -> pd.Series:

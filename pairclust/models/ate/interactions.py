@@ -15,12 +15,9 @@ from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput, AllA
 from pairclust.fitting.adjustments.downdating import LeastSquares
 from pairclust.fitting.adjustments.on_rows import RowAdjustment, responses_of
 from pairclust.fitting.adjustments.set_regression import (
-    Coefficients,
-    SetRegression,
     check_compared_within,
     of_all_arms,
     on_all_clusters,
-    share_of_other_arm,
 )
 from pairclust.fitting.design_based import DesignBasedFit, adjustment_input
 from pairclust.fitting.inference import no_spread
@@ -251,8 +248,7 @@ def _in_the_regression(given: AdjustmentInput, basis: Floats, back: Floats) -> I
     trial, sets = given.trial, given.sets
     whole, arms = of_all_arms(given)
     check_compared_within(given, whole)
-    cluster, factors = trial.require_rows("An interaction").cluster, share_of_other_arm(sets)
-    weight = row_weights(given.trial, given.sets.weight) * factors[cluster]
+    cluster = trial.require_rows("An interaction").cluster
     order = np.argsort(cluster, kind="stable")
     columns = (basis * np.sqrt(row_weights(given.trial, given.sets.weight)))[:, order]
     scale = np.linalg.norm(columns, axis=1)
@@ -261,29 +257,32 @@ def _in_the_regression(given: AdjustmentInput, basis: Floats, back: Floats) -> I
     ):
         if moderator_sums.is_singular(sums, scale).any():
             refuse_thin_cells(trial, sets)
-    grams = [cross_product(basis, weight * (sets.treated[cluster] == arm)) for arm in (0, 1)]
-    inverses = back @ np.linalg.pinv(np.array(grams), hermitian=True)
     common, to_terms = (basis, back) if whole is given else moderator_basis(whole.trial)
     wide = with_products(whole, arms, common)
     n_products = arms.shape[1] * (len(basis) - 1)
-    regression = LeastSquares.of(wide, arms, responses_of(whole), n_products, moderating(trial))
-    if len(regression.own_terms) < len(basis):
+    kind = given.method.adjustment
+    found = kind.regress(wide, arms, n_products, moderating(trial))
+    if len(found.own_terms) < len(basis):
         refuse_thin_cells(trial, sets)
-    found = Coefficients.of(wide, regression)
-    if found.failed.any():
+    factors = found.loadings(given, whole) / sets.weight
+    factors /= factors.mean()
+    weight = row_weights(given.trial, given.sets.weight) * factors[cluster]
+    grams = [cross_product(basis, weight * (sets.treated[cluster] == arm)) for arm in (0, 1)]
+    inverses = back @ np.linalg.pinv(np.array(grams), hermitian=True)
+    if found.failed is not None and found.failed.any():
         warn(
             f"Without {whole.trial.roster.describe_units(found.failed)}, a term has no finite "
             "coefficient. The jackknife uses a linear approximation there, and its interval may be "
             "too narrow.",
             InferenceWarning,
         )
-    effects, units = found.refits[:, regression.own_terms, 0] @ to_terms.T, whole.sets.units
+    effects, units = found.refits[:, found.own_terms, 0] @ to_terms.T, whole.sets.units
     scores = _without_rounding(given, units.scores(effects[1:], effects[0]), inverses[0], back)
     dfs = [
-        found.df(whole.sets, on_all_clusters(given, whole, own), regression.df_used)
+        found.df(whole.sets, on_all_clusters(given, whole, own))
         for own in _loadings(given, basis, factors, inverses)
     ]
-    adjustment = SetRegression.of(given, whole, regression, found)
+    adjustment = kind.of(given, whole, found)
     design = DesignBasedFit(given.method, sets, adjustment)
     return InteractionFit(design, effects[0], scores, np.array(dfs), back[:, 0])
 
@@ -296,7 +295,7 @@ def fit_interactions(
     basis, back = moderator_basis(trial)
     q = len(basis)
     given = adjustment_input(trial, method, learner, all_arms=all_arms)
-    if method.weighting == "regression":
+    if method.in_one_regression:
         return _in_the_regression(given, basis, back)
     trial, sets, weight = given.trial, given.sets, row_weights(given.trial, given.sets.weight)
     adjustment = _adjustment(given, basis)

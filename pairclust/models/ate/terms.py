@@ -11,8 +11,9 @@ from pairclust._typing import Floats
 from pairclust.columns.covariates import Column
 from pairclust.exceptions import Note, noting
 from pairclust.fitting.adjustments.base import AllArms
+from pairclust.fitting.arm_counts import counts_of
 from pairclust.fitting.learners import learner_name
-from pairclust.fitting.record import kind_of_units, record_of, terms_of
+from pairclust.fitting.record import kind_of_units, record_of, with_covariates
 from pairclust.methods import Method
 from pairclust.models.ate.interactions import fit_interactions, moderating
 from pairclust.models.base import RowModel
@@ -47,11 +48,15 @@ def _factors(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
     return tuple(factors)
 
 
-def _held_at(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
-    """Return where the other moderators, with which a term is multiplied further, add nothing."""
+def _held_at(column: Column, trial: Trial, is_effect: bool) -> tuple[tuple[str, str], ...]:
+    """Return where the other moderators, with which a term is multiplied further, add nothing.
+
+    A term that `is_effect`, as that of one category is, holds only where all the others add
+    nothing.
+    """
     variables = trial.require_rows("An interaction").variables
     own = {name for name, _ in column.parts}
-    products = [other for other in trial.moderators if own < {name for name, _ in other.parts}]
+    products = [other for other in trial.moderators if is_effect or own < dict(other.parts).keys()]
     values = []
     for name in dict.fromkeys(n for other in products for n, _ in other.parts if n not in own):
         levels = variables[name].levels
@@ -66,7 +71,7 @@ def _held_at(column: Column, trial: Trial) -> tuple[tuple[str, str], ...]:
             values.append((name, str(levels[reference[0]])))
         elif np.allclose(coding.sum(axis=1), 0):
             values.append((name, ""))
-        elif order == len(own) + 1:
+        elif order <= len(own) + 1:
             values.append((name, "the origin of its contrasts"))
     return tuple(values)
 
@@ -110,15 +115,15 @@ def interaction_results(
     notes = [*trial.notes, *notes, *_outside(trial)]
     # The arms' counts are of the whole trial, and so of no one term.
     whole = replace(
-        record_of(trial, method),
-        covariates=covariates,
-        terms=terms_of(trial, covariates),
+        with_covariates(record_of(trial, method), trial, covariates),
         regression=learner_name(model.learner),
         family=trial.names.parameter,
         notes=tuple(notes),
         control=None,
         treated=None,
         icc=np.nan,
+        components=fit.design.adjustment.variance_components,
+        controls=counts_of(trial, ~trial.roster.treated),
         units=kind_of_units(fit.design.adjustment.scored or trial.roster),
     )
     untested = f"{_NO_TEST}{call_without_interactions(model, method.options)}"
@@ -136,7 +141,7 @@ def interaction_results(
             se=float(np.linalg.norm(fit.scores[:, j])),
             df=float(fit.dfs[j]),
             factors=_factors(column, trial),
-            held_at=_held_at(column, trial),
+            held_at=_held_at(column, trial, bool(fit.constant[j])),
             constant=float(fit.constant[j]),
             place=j,
         )

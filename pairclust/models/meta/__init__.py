@@ -13,7 +13,7 @@ from pairclust._tags import tagged
 from pairclust._typing import Floats, Seed
 from pairclust.estimators.intervals import critical_value
 from pairclust.estimators.randomization.assignments import AssignmentCount
-from pairclust.exceptions import Note, warn
+from pairclust.exceptions import DesignError, Note, counted, warn
 from pairclust.fitting.adjustments.on_pairs import full_rank
 from pairclust.fitting.inference import critical, log_label, no_spread, tail
 from pairclust.methods import Options
@@ -40,6 +40,7 @@ from pairclust.results.model import PairModel
 from pairclust.results.randomization import PermutationTest, choose_exact
 from pairclust.results.wrapper import finished
 from pairclust.scales import SCALES, Scale
+from pairclust.trial import Trial
 
 Interval = Literal["default", "wald", "profile"]
 
@@ -137,6 +138,8 @@ class PairedClusterMeta(PairModel):
         -------
         MetaResults
         """
+        if method is None and self.trial is not None:
+            _check_events(self.trial)
         knapp_hartung = method is None if knapp_hartung is None else knapp_hartung
         method = "reml" if method is None else method
         check_option("method", method, MetaMethod)
@@ -448,6 +451,22 @@ class MetaResults(PairResults):
             notes.append(_NORMAL)
         title = "Two-Level Meta-Analysis of Pair Effects"
         return Report(title, left, right, wide, self._effect_tables(alpha), notes)
+
+
+def _check_events(trial: Trial) -> None:
+    """Refuse risks or rates whose pairs' variances are too uncertain to weight them by."""
+    if not trial.counts_events:
+        return
+    mean = trial.outcome.mean
+    none = np.isclose(mean, 0) | (np.isclose(mean, 1) & (trial.names.exposure is None))
+    pairs = np.bincount(trial.roster.pair, none) > 0
+    if pairs.mean() > 0.2:
+        raise DesignError(
+            f"In {pairs.sum()} of {counted(len(pairs), 'pair')}, a cluster has no events of "
+            f"{trial.names.outcome!r}, or nothing but events. The two-level model then gives "
+            "small clusters too much weight, and rejects a true null too often. Report the fit's "
+            "own estimate, or name the method: meta_analysis('reml', knapp_hartung=True)."
+        )
 
 
 def _cautions(model: PairedClusterMeta) -> list[Note]:

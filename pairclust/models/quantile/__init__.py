@@ -19,7 +19,7 @@ from pairclust.exceptions import (
     warn,
 )
 from pairclust.fitting.design_method import design_based_method
-from pairclust.fitting.record import record_of, terms_of, with_levels
+from pairclust.fitting.record import record_of, with_covariates, with_levels
 from pairclust.methods import ESTIMATORS, BaselineAsCovariate, Estimand, Method, Options, Setup
 from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.quantile.fit import QuantileFit as QuantileFit
@@ -206,12 +206,10 @@ class QuantileResults(FitResults):
         factors = fit.factors(scale)
         scores = fit.scores(factors)
         finer = scores_by_cluster(trial, lambda t: fit_quantiles(t, method, q).scores(factors))
-        covariates = tuple(fit.covariates)
+        covariates = fit.design.adjustment.adjusted_for
         notes = [*trial.notes, *notes]
         whole = replace(
-            record_of(trial, method),
-            covariates=covariates,
-            terms=terms_of(trial, covariates),
+            with_covariates(record_of(trial, method), trial, covariates),
             df=fit.df,
             icc=np.nan,
         )
@@ -230,7 +228,8 @@ class QuantileResults(FitResults):
             if method.quantity == "quantile":
                 effect = replace(effect, name=f"{effect.name}:q[{q[j]:.10g}]", term=name)
             by_cluster = None if finer is None else finer[:, j]
-            members.append(ScoredEffect.of(trial, effect, scores[:, j], test, "", by_cluster))
+            member = ScoredEffect.of(trial, effect, scores[:, j], test, "", by_cluster)
+            members.append(member.loaded_as(fit.design))
         return finished(cls(model, members, method, notes + cautions))
 
     @property

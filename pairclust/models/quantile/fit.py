@@ -50,7 +50,7 @@ class QuantileFit:
     upper: Floats
     tied: Bools
     df: float
-    covariates: list[str]
+    design: DesignBasedFit
     tests: list[Reassignment]
 
     def factors(self, scale: Scale) -> Floats:
@@ -146,6 +146,6 @@ def fit_quantiles(trial: Trial, method: Method, q: Floats) -> QuantileFit:
         upper,
         (ties > larger).any(axis=1),
         df,
-        design.adjustment.adjusted_for,
+        design,
         [_test(given.trial, *own) for own in fits[2 * n :]],
     )

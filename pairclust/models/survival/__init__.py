@@ -14,6 +14,7 @@ from pairclust.columns.formula import capture
 from pairclust.exceptions import DesignError
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.reassignment import Reassignment
+from pairclust.fitting.record import with_levels
 from pairclust.methods import ESTIMATORS, Estimand, Method, Options, Setup
 from pairclust.models.base import RowModel, Traits, for_each_arm, is_labelled
 from pairclust.models.survival.curves import CurveKind, curves_frame, plot_survival
@@ -328,7 +329,14 @@ class SurvivalResults(RowResults, WithCurves):
 
     def _with_own_facts(self, effect: Effect) -> Effect:
         control, treated = self._counts
-        return replace(effect, control=control, treated=treated, reweighted=False)
+        effect = replace(effect, control=control, treated=treated, levels=None)
+        if self.measure != "hazard" or self.model.trial.names.weights:
+            return effect
+        control, treated = (
+            replace(arm, mean=arm.events / (arm.time or np.nan)) for arm in self._counts
+        )
+        plain = replace(effect, control=control, treated=treated)
+        return with_levels(plain, self.control_mean, self.treated_mean, "hazard")
 
     def _reassignment(self) -> Reassignment:
         """Return what the randomization test needs."""

@@ -162,6 +162,10 @@ class PairedClusterTMLE(RowModel):
 
     References
     ----------
+    Balzer, L. B., van der Laan, M. J. and Petersen, M. L. (2016). Adaptive pre-specification in
+    randomized trials with and without pair-matching. *Statistics in Medicine* 35, 4528-4545. It has
+    the selection of ``select=True``.
+
     Balzer, L. B. and colleagues. A Berkeley working paper on the efficiency of pair matching,
     equation 7 and section 7.
 

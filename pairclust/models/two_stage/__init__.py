@@ -18,6 +18,7 @@ from pairclust.estimators.refits.row_slopes import about_set_means as about_set_
 from pairclust.estimators.sets import Sets
 from pairclust.exceptions import DesignError, Note, RewritableError, counted, noting, warn
 from pairclust.fitting.adjustments.downdating import slopes_of_clusters as slopes_of_clusters
+from pairclust.fitting.adjustments.on_pairs import pair_differences
 from pairclust.fitting.design_method import LACKS_WITH_STRATA
 from pairclust.fitting.families import (
     describe_family,
@@ -277,17 +278,21 @@ class PairedClusterTwoStage(RowModel):
         control, treated = (float(weights @ arm) for arm in sets.arm_means(trial.outcome.mean))
         derivative = max(resolved.scale.linearized(np.array([control, treated]))[1])
         stage = self._first_stage(resolved, "covariates", partial(self._expected, clan=clan))
+        covariates = stage.of_clusters
+        if not (clan or roster.stratified):
+            # One that is balanced within every set, as another factor may be, takes nothing.
+            covariates = covariates[:, pair_differences(sets, covariates).any(axis=0)]
         noun, n = ("cluster", len(roster)) if roster.stratified else ("pair", sets.m)
-        df = n - 1 - sets.m * roster.stratified - stage.of_clusters.shape[1]
+        df = n - 1 - sets.m * roster.stratified - covariates.shape[1]
         if df < 1:
             raise DesignError(
                 f"There are more covariates than the {noun}s can support: {n} {noun}s leave no "
-                f"degrees of freedom for {counted(stage.of_clusters.shape[1], 'column')} of the "
+                f"degrees of freedom for {counted(covariates.shape[1], 'column')} of the "
                 "cluster."
             )
         with noting() as notes:
             values = self._residuals(stage, resolved.scale, clan)
-        covariates = stage.of_clusters[:, :0] if clan else stage.of_clusters
+        covariates = covariates[:, :0] if clan else covariates
         second = second_stage(sets, values, covariates, roster.stratified)
         effect = float(weights @ sets.difference(second.adjusted))
         estimate = Estimate(effect, second.scores, df, control, treated, derivative)

@@ -111,22 +111,33 @@ def standardized(means: Floats, variances: Floats) -> Floats:
     return _ratio(_difference(means), np.sqrt(variances.mean(axis=-1)))
 
 
+def difference(
+    values: Floats, rows: Rows, roster: Roster, arm: int, by_people: bool = True
+) -> tuple[float, float, float]:
+    """Return an arm's difference from the control as a crude fit has it, its error and its df."""
+    count, means, _ = _describe(values, rows, rows.cluster, len(roster))
+    weight = np.bincount(
+        rows.cluster, ~np.isnan(values) * (1.0 if rows.weight is None else rows.weight), len(roster)
+    )
+    keep = (count > 0) & np.isin(roster.arms, (0, arm))
+    keep &= (roster.by_arm(keep).min(axis=1) > 0)[roster.pair]
+    if not roster.take(keep).has_variance:
+        return np.nan, np.nan, np.nan
+    sets = roster.take(keep).weighted(weight[keep] if by_people else np.ones(keep.sum()))
+    nothing = np.empty((len(sets.pair), 0)), np.empty((1 + sets.units.n, 0))
+    gaps = _difference(inverse_probability_levels(sets, means[keep], True, *nothing))
+    se = float(np.linalg.norm(sets.units.scores(gaps[1:], gaps[0])))
+    se *= se > 1e-12 * np.nanmax(np.abs(values))
+    return float(gaps[0]), se, sets.units.df(sets.share_of_arm())
+
+
 def _stratified_t(
     values: Floats, rows: Rows, roster: Roster, arm: int
 ) -> tuple[float, float, bool]:
     """Test the effect on the average cluster, with the jackknife of a stratified trial."""
-    means = _describe(values, rows, rows.cluster, len(roster))[1]
-    keep = ~np.isnan(means) & np.isin(roster.arms, (0, arm))
-    keep &= (roster.by_arm(keep).min(axis=1) > 0)[roster.pair]
-    if not roster.take(keep).has_variance:
-        return np.nan, np.nan, False
-    sets = roster.take(keep).weighted(np.ones(keep.sum()))
-    nothing = np.empty((len(sets.pair), 0)), np.empty((1 + sets.units.n, 0))
-    gaps = _difference(inverse_probability_levels(sets, means[keep], True, *nothing))
-    se = np.linalg.norm(sets.units.scores(gaps[1:], gaps[0]))
-    varies = bool(se > 1e-12 * np.nanmax(np.abs(values)))
-    t = float(_ratio(gaps[0], np.array(varies * se)))
-    return t, float(2 * special.stdtr(sets.units.df(sets.share_of_arm()), -abs(t))), varies
+    gap, se, df = difference(values, rows, roster, arm, by_people=False)
+    t = float(_ratio(np.array(gap), np.array(se)))
+    return t, float(2 * special.stdtr(df, -abs(t))), se > 0
 
 
 def paired_t(values: Floats, rows: Rows, roster: Roster, arm: int = 1) -> tuple[float, float, bool]:

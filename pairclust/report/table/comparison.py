@@ -111,9 +111,16 @@ def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
         header[-1] = "Calibrated for" if "calibrated" in comparison.columns else "Adjusted for"
     for column in comparison.columns:
         name = f"{column} {what}".strip().capitalize()
-        header += [f"{name} ({100 * (1 - comparison.alpha):g}% CI)", "p", "τ²"]
+        header += [
+            f"{name} ({100 * (1 - comparison.alpha):g}% CI)",
+            "SE of log" if scale.is_ratio else "SE",
+            "p",
+            "τ²",
+        ]
     methods = comparison.methods()
     places = comparison.places()
+    errors = [row.get("se", np.nan) for own in comparison.columns.values() for row in own.values()]
+    of_errors = max(places, decimals(np.fmin.reduce([se for se in errors if se] or [np.nan])))
     rows, above = [], ""
     for key, group, name, average in methods:
         if group != above:
@@ -127,6 +134,7 @@ def layout(comparison: MethodComparison) -> tuple[list[str], list[Row]]:
             refused = key in own and "pvalue" not in own[key]
             cells += [
                 "not estimable" if refused else interval(line, places),
+                fixed(own.get(key, {}).get("se", np.nan), of_errors),
                 p_value(line.pvalue),
                 fixed(tau2, decimals(tau2) if tau2 else 0),
             ]

@@ -15,8 +15,8 @@ from pairclust.scales import DIFFERENCE
 
 def control_cells(effect: Effect, places: int | None) -> tuple[str, str]:
     """Write the control arm's mean and its SD."""
-    arm = effect.control
-    if arm is None:
+    arm = effect.control or effect.controls
+    if arm is None or not effect.of_control:
         return "", ""
     if places is None:
         places = decimals(arm.sd if np.isfinite(arm.sd) else abs(arm.mean), 3)
@@ -44,13 +44,22 @@ def estimate_cells(effect: Effect, section: Section, display: Display) -> tuple[
     return estimate, "" if np.isnan(effect.se) else f"({apart_from(effect.se, places, 0)})"
 
 
+def slope_cells(slope: Effect, display: Display) -> tuple[str, str]:
+    """Write a covariate's coefficient, and in brackets its standard error."""
+    places = decimals(slope.se)
+    return fixed(slope.estimate, places) + display.stars_of(slope), f"({fixed(slope.se, places)})"
+
+
 def _effect_rows(
     name: str, entry: Entry, section: Section, display: Display, tests: Tests
 ) -> list[Row]:
     """Return the row of an effect, and those of its first stage."""
     effect = entry.effect
+    level = "{} ({})".format(*control_cells(effect, section.places)).removesuffix(" ()")
+    # The controls' mean belongs beside the treatment's own term.
+    level *= len(effect.factors) < 2 or bool(effect.constant)
     cells = [
-        "{} ({})".format(*control_cells(effect, section.places)).removesuffix(" ()"),
+        level and level + section.unit_of(effect),
         " ".join(estimate_cells(effect, section, display)).strip(),
         fixed(entry.effect_size, 2),
         *(p_value(test(entry)) for test in tests.values()),
@@ -63,7 +72,7 @@ def _effect_rows(
 
 def _rows(section: Section, display: Display, tests: Tests, shared: bool) -> list[Row]:
     """Lay out one outcome: on one line if it has one effect, named unless all share that name."""
-    if len(section.entries) == 1 and not section.failures:
+    if len(section.entries) == 1 and not (section.failures or section.slopes):
         (entry,) = section.entries
         name = section.name if shared else f"{section.name}: {entry.title}"
         if entry.effect.cautioned:
@@ -74,6 +83,9 @@ def _rows(section: Section, display: Display, tests: Tests, shared: bool) -> lis
         if (block := section.block_row(j)) is not None:
             rows.append(Row([block[0], "", block[1], "", block[2]]))
         rows += _effect_rows(entry.name, entry, section, display, tests)
+        for slope in section.slopes_after(j):
+            cell = " ".join(slope_cells(slope, display))
+            rows.append(Row([slope.name, "", cell, "", p_value(slope.pvalue)], under=True))
     return rows
 
 
@@ -113,7 +125,15 @@ def layout(sections: list[Section], display: Display) -> Layout:
     _, control = captions.arm_headings(effects)
     levels = dict.fromkeys(words.level(effect.quantity) for effect in effects)
     shown = " or ".join("mean (SD)" if level == "mean" else level for level in levels)
-    header = ["", f"{control} {shown or 'mean (SD)'}", "Effect (SE)", "Effect in SDs", *tests, "N"]
+    unit = next((f" {section.unit}" for section in sections if section.unit), "")
+    header = [
+        "",
+        f"{control} {shown or 'mean (SD)'}{unit}",
+        "Effect (SE)",
+        "Effect in SDs",
+        *tests,
+        "N",
+    ]
     sentences = [f"Effect: {kind}." for kind in kinds if len(kinds) == 1]
     sentences.append("The effect in SDs is the difference divided by the control arm's SD.")
     sentences.append("N is the number of observations.")

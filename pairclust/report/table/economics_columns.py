@@ -12,6 +12,7 @@ from pairclust.report.formats.grid import Row
 from pairclust.report.table import economics
 from pairclust.report.table.effect_cells import Display, Layout, Tests, entries_in
 from pairclust.report.table.entries import Entry, Section, bounds_name
+from pairclust.report.table.units import levels_unit
 from pairclust.report.text import captions, words
 
 # More columns than this go on in a further panel, below.
@@ -75,9 +76,15 @@ def _columns(section: Section) -> list[_Column]:
     return list(columns.values())
 
 
-def _row_name(effect: Effect) -> str:
+def _row_name(effect: Effect, several_arms: bool = False) -> str:
     """Name what an effect is the coefficient of."""
-    if effect.factors or effect.is_contrast:
+    if effect.factors:
+        # The treatment has the name of its row in a plain column. A note says where it holds.
+        (_, arm), *moderators = effect.factors
+        treated = captions.treated_name(replace(effect, arm=arm if several_arms else ""))
+        others = captions.term_name(replace(effect, factors=tuple(moderators), held_at=()))
+        return captions.TIMES.join(filter(None, [treated, others]))
+    if effect.is_contrast or effect.product:
         return captions.term_name(effect)
     if effect.names is None:
         return effect.name
@@ -91,7 +98,7 @@ def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, 
     found: dict[str, Cells] = {}
     for entry in column.entries:
         effect = entry.effect
-        name = _row_name(effect)
+        name = _row_name(effect, len({e.factors[0] for e in column.effects if e.factors}) > 1)
         estimate, error = economics.estimate_cells(effect, column.section, display)
         cells = found.setdefault(name, {})
         if effect.bounds:
@@ -103,20 +110,43 @@ def _coefficients(column: _Column, display: Display, tests: Tests) -> dict[str, 
     return found
 
 
+def _slopes(column: _Column, display: Display) -> dict[str, Cells]:
+    """Return the covariates' coefficients, as `_coefficients` does the effects."""
+    found = {}
+    for slope in column.section.slopes.get(column.first.fit, []):
+        estimate, error = economics.slope_cells(slope, display)
+        found[slope.name] = {slope.name: estimate, "": error}
+    return found
+
+
+def _held(columns: list[_Column]) -> list[str]:
+    """Say at which values of the moderators the terms of each column hold."""
+    each: dict[str, list[str]] = {}
+    for number, column in enumerate(columns, 1):
+        several = len({e.factors[0] for e in column.effects if e.factors}) > 1
+        held = [
+            f"{_row_name(e, several)} is at {captions.held_at(e)}"
+            for e in column.effects
+            if e.factors and e.held_at
+        ]
+        if held:
+            each.setdefault("; ".join(held), []).append(f"({number})")
+    return [f"In {words.and_list(numbers)}, {held}." for held, numbers in each.items()]
+
+
 def _sample(column: _Column) -> tuple[Cells, Cells]:
     """Describe the control arm and count the sample; by arm, if the arms have other controls."""
     effects = column.effects
     if not effects:
         return {}, {}
-    level = f"Control {words.level(effects[0].quantity)}"
+    level = f"Control {words.level(effects[0].quantity)} {levels_unit(effects[0])}".strip()
     arms = [
         effect for effect in effects if effect.control and effect.treated and not effect.factors
     ]
     if len(arms) < len(effects) or any(effect.term or effect.is_contrast for effect in effects):
         own_sample = effects[0].nobs, sum(size * n for size, n in effects[0].set_sizes)
-        totals = dict(
-            zip(("Observations", say("Clusters")), effects[0].sample or own_sample, strict=True)
-        )
+        sample = max(effect.sample or own_sample for effect in effects)
+        totals = dict(zip(("Observations", say("Clusters")), sample, strict=True))
         levels = {
             f"Control {effect.term}" if effect.term and not effect.is_contrast else level: cell
             for effect in effects
@@ -126,6 +156,14 @@ def _sample(column: _Column) -> tuple[Cells, Cells]:
     shared = (
         len({(e.control.n, e.control.clusters, e.control.mean) for e in arms if e.control}) == 1
     )
+    if arms[0].product:
+        # Every factor has the same sample, and its own controls.
+        levels = {
+            f"{level}, without {e.product[0]}": economics.control_cells(e, column.section.places)[0]
+            for e in arms
+        }
+        n, clusters = arms[0].nobs, sum(size * n for size, n in arms[0].set_sizes)
+        return levels, {"Observations": f"{n:,}", say("Clusters"): f"{clusters:,}"}
     levels, counts = {}, {}
     for own in [arms] if shared else [[effect] for effect in arms]:
         counted = [arm for arm in (own[0].control, *(effect.treated for effect in own)) if arm]
@@ -188,7 +226,9 @@ def _body(columns: list[_Column], controls: dict[str, list[str]], display: Displ
         del tests["p"]
     effects = [_coefficients(column, display, tests) for column in columns]
     rows = []
-    for name in dict.fromkeys(name for own in effects for name in own):
+    names = [name for own in effects for name in own]
+    effects = [own | _slopes(column, display) for own, column in zip(effects, columns, strict=True)]
+    for name in dict.fromkeys([*names, *(name for own in effects for name in own)]):
         own = _rows([found.get(name, {}) for found in effects], [name, "", *tests])
         rows.append(own.pop(0) if own and own[0].cells[0] == name else Row([name]))
         rows += [replace(row, under=True) for row in own]
@@ -219,6 +259,10 @@ def layout(sections: list[Section], display: Display) -> Layout:
     every = [column for _, columns in panels for column in columns]
     measures = {column.measure for column in every}
     controls, on_controls = _controls(every)
+    if all(_slopes(own, display) or not own.first.effect.terms for own in every) and any(
+        section.slopes for section in sections
+    ):
+        controls, on_controls = {}, []
     rows: list[Row] = []
     start = 1
     for heading, columns in panels:
@@ -238,6 +282,8 @@ def layout(sections: list[Section], display: Display) -> Layout:
     rows += [Row([f"{s.name}: {reason}"]) for s in sections for reason in s.failures]
     sentences = [f"Effect: {measure}." for measure in measures if len(measures) == 1]
     errors = "Standard errors, in parentheses,"
-    note = " ".join([*sentences, *economics.notes(entries_in(sections), display, errors)])
+    note = " ".join(
+        [*sentences, *_held(every), *economics.notes(entries_in(sections), display, errors)]
+    )
     padded = header.cells + [""] * (width - len(header.cells))
     return Layout(padded, rows, [note, *on_controls], align="c")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from pairclust._nouns import say
 from pairclust.records import Effect
 from pairclust.report.digits import p_value, places_apart, places_for
 from pairclust.report.formats.grid import Row
-from pairclust.report.table.units import unit_name
+from pairclust.report.table.units import levels_unit, unit_name
 from pairclust.report.text import captions, words
 from pairclust.scales import ODDS_RATIO
 
@@ -59,6 +59,8 @@ class Entry:
         if not self.named and effect.estimated_by("regression"):
             each = say(", each cluster counting once") * (effect.estimand in words.OVER_CLUSTERS)
             average = ("" if self.detail else "by regression") + each
+        elif not (self.named or self.detail) and effect.estimated_by("mixed"):
+            average = "by a mixed model"
         elif not self.named and effect.estimand in words.OVER_CLUSTERS:
             average = say("average cluster")
         elif not self.named and not self.detail and effect.estimated_by("harmonic"):
@@ -106,7 +108,9 @@ class Entry:
 class Section:
     """One outcome: what it is called, its rows, and why any analysis is lacking.
 
-    The first outcome of a group has the group's `heading`.
+    The first outcome of a group has the group's `heading`. `unit` is that of the arms' levels,
+    where the columns' headings give it. `slopes` has any covariates' coefficients, by the place of
+    their fit.
     """
 
     name: str
@@ -114,6 +118,18 @@ class Section:
     failures: list[str]
     places: int | None
     heading: str = ""
+    unit: str = ""
+    slopes: dict[int, list[Effect]] = field(default_factory=dict)
+
+    def unit_of(self, effect: Effect) -> str:
+        """Return the unit of an effect's levels after a space, unless a heading gives it."""
+        return "" if self.unit or not levels_unit(effect) else f" {levels_unit(effect)}"
+
+    def slopes_after(self, j: int) -> list[Effect]:
+        """Return the covariates' coefficients, if an entry is the last of its fit."""
+        fit = self.entries[j].fit
+        last = all(entry.fit != fit for entry in self.entries[j + 1 :])
+        return self.slopes.get(fit, []) if last else []
 
     def places_of(self, effect: Effect) -> int:
         """Return the decimals of an effect, which those in its unit share."""
@@ -268,6 +284,8 @@ def frame_of(entries: list[Entry], further: list[str]) -> pd.DataFrame:
             for key, value in vars(arm).items():
                 if key != "censored" and (key != "people" or np.isfinite(value)):
                     record[f"{key}_{name}"] = value
+        if effect.levels is not None:
+            record |= {"level_treated": effect.levels[1], "level_control": effect.levels[0]}
         record |= dict(zip(("estimate", "lower", "upper"), effect.figures, strict=True))
         if effect.bounds is not None:
             ends = effect.scale.inverse(np.array(effect.bounds))

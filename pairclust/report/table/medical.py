@@ -4,7 +4,7 @@ import numpy as np
 
 from pairclust._nouns import say
 from pairclust.records import ArmCounts, Effect
-from pairclust.report.digits import apart_from, decimals, fixed, interval, p_value
+from pairclust.report.digits import apart_from, decimals, fixed, interval, p_value, places_for
 from pairclust.report.formats.grid import Row
 from pairclust.report.table.effect_cells import Display, Layout, entries_in, in_groups
 from pairclust.report.table.entries import Section
@@ -17,7 +17,7 @@ def _level(arm: ArmCounts, effect: Effect, section: Section) -> str:
     places = section.places_of_events(effect)
     if is_percentage(effect):
         return f"{apart_from(arm.mean, places, 0, 100)}%"
-    return apart_from(arm.mean, places, 0)
+    return apart_from(arm.mean, places, 0) + section.unit_of(effect)
 
 
 def arm_cell(arm: ArmCounts, effect: Effect, section: Section) -> str:
@@ -40,16 +40,24 @@ def arm_cell(arm: ArmCounts, effect: Effect, section: Section) -> str:
         spread = section.spread_of(effect)
         places = decimals(spread if np.isfinite(spread) else abs(arm.mean), 3)
     mean = f"{fixed(arm.mean, places)} ({fixed(arm.sd, places)})".removesuffix(" ()")
-    return f"{mean}, n={words.fraction(arm)}"
+    return f"{mean}{section.unit_of(effect)}, n={words.fraction(arm)}"
 
 
 def both_arms(effect: Effect, section: Section) -> list[str]:
     """Return both arms and their clusters."""
     treated, control = effect.treated, effect.control
+    if effect.is_contrast and effect.sample and treated is None:
+        return [f"n={effect.sample[0]:,} in all", "", str(effect.sample[1])]
     if treated is None or control is None:
         return [""] * 3
     arms = [arm_cell(arm, effect, section) for arm in (treated, control)]
     return [*arms, f"{treated.clusters} + {control.clusters}"]
+
+
+def with_unit(heading: str, sections: list[Section]) -> str:
+    """Head a column of the arms, with the unit of its rates if they all have the same."""
+    unit = next((section.unit for section in sections), "")
+    return f"{heading} ({unit})" if unit else heading
 
 
 def _what_arms_show(effect: Effect, arm: ArmCounts) -> str:
@@ -81,6 +89,12 @@ def note_on_arms(effects: list[Effect]) -> list[str]:
         sentences.append(
             "In a weighted row, means and percentages are weighted, but counts are not."
         )
+    if any(effect.is_contrast and effect.treated and not effect.product for effect in effects):
+        sentences.append(
+            "A contrast has the arms that it adds first, and those that it subtracts next."
+        )
+    if any(effect.names and effect.names.other_factors for effect in effects):
+        sentences.append("Treated and Control are all who were and were not given a row's factor.")
     return sentences + words.levels_note(effects)
 
 
@@ -129,11 +143,15 @@ def layout(sections: list[Section], display: Display) -> Layout:
             rows.append(Row([entry.name, *arms, *figures, icc], under=bool(entry.group)))
             for name, text in display.first_stage(effect, places).items():
                 rows.append(Row([name, "", "", "", text], under=True))
+            for slope in section.slopes_after(j):
+                figures = [interval(slope, places_for([slope])), p_value(slope.pvalue)]
+                rows.append(Row([slope.name, "", "", "", *figures], under=True))
             above = cells
         return rows
 
     treated, control = captions.arm_headings(effects)
-    header = ["", treated, control, say("Clusters"), f"Effect ({display.level} CI)", *tests]
+    arms = [with_unit(arm, sections) for arm in (treated, control)]
+    header = ["", *arms, say("Clusters"), f"Effect ({display.level} CI)", *tests]
     if has_icc := any(np.isfinite(effect.icc) for effect in effects):
         header.append("ICC")
     sentences = note_on_arms(effects) + note_on_times(sections)

@@ -1,7 +1,8 @@
 """The medical table with the analyses side by side: a row for an outcome, or for each arm."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain, count, groupby
 
 import numpy as np
@@ -132,18 +133,29 @@ class _Table:
     display: Display
     # What the control was, for each arm that is compared with other controls than those shown.
     other_controls: list[str]
+    # The descriptions of arms that the outcome at hand has had, which no further scale repeats.
+    shown: set[tuple[object, ...]] = field(default_factory=set)
 
     @property
     def no_arms(self) -> list[str]:
         return [""] * (2 if self.several_arms else 3)
+
+    def _once(self, effect: Effect, arms: Sequence[str], of: str) -> list[str]:
+        """Return the cells of some arms, or blanks if the same have stood above."""
+        key = (of, effect.key, effect.subgroup, effect.term, *arms)
+        repeated = key in self.shown
+        self.shown.add(key)
+        return self.no_arms if repeated else list(arms)
 
     def _line_rows(
         self, name: str, arms: list[str], line: Line, section: Section, under: bool
     ) -> list[Row]:
         """Return the row of some effects, and those of their first stages."""
         cells = [cell for own in self.analyses for cell in own.cells(line, section, self.display)]
+        effect = _first(line).effect
+        arms = self._once(effect, arms, captions.own_caption(effect))
         if self.icc:
-            cells.append(fixed(_first(line).effect.icc, 3))
+            cells.append(fixed(effect.icc, 3) * any(arms))
         rows = [Row([name, *arms, *cells], under=under)]
         stages = {
             place: self.display.first_stage(entry.effect, section.places_of(entry.effect))
@@ -167,7 +179,9 @@ class _Table:
             ((shown, _),) = Counter(controls.values()).most_common(1)
             name = captions.arm_headings([effects[j] for j in controls])[1]
             reference = [a.padded("reference" * (a.place in lines[0])) for a in self.analyses]
-            rows.append(Row([name, *shown, *chain(*reference)], under=True))
+            rows.append(
+                Row([name, *self._once(effects[0], shown, name), *chain(*reference)], under=True)
+            )
         for j, (line, effect) in enumerate(zip(lines, effects, strict=True)):
             name, arms = _arm_name(_first(line)), self.no_arms
             if j in controls and effect.treated:
@@ -257,6 +271,7 @@ class _Table:
         """Lay out one outcome. A title has the measures that no column's heading gives."""
         rows: list[Row] = []
         above = ""
+        self.shown.clear()
         for lines in _panels(section):
             title = _title(_first(lines[0]).effect)
             top = not rows and not title
@@ -322,11 +337,8 @@ def layout(sections: list[Section], display: Display) -> Layout:
     analyses = whole = [_Analysis.of(place, lines, display) for place in places]
     several_arms = any(effect.arm for effect in effects)
     treated, control = captions.arm_headings(effects)
-    header = (
-        ["", "Observed", say("Clusters")]
-        if several_arms
-        else ["", treated, control, say("Clusters")]
-    )
+    arms = ["Observed"] if several_arms else [treated, control]
+    header = ["", *(medical.with_unit(arm, sections) for arm in arms), say("Clusters")]
     icc = any(np.isfinite(effect.icc) for effect in effects)
     if planned:
         analyses, icc = _abridged(whole, icc, _MOST_COLUMNS - len(header))

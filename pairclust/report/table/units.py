@@ -43,7 +43,12 @@ def in_units(effect: Effect, per: float | None, percentages: bool) -> Effect:
         return arm and replace(arm, mean=times * arm.mean, sd=times * arm.sd)
 
     effect = replace(
-        effect, per=times, treated=scaled(effect.treated), control=scaled(effect.control)
+        effect,
+        per=times,
+        treated=scaled(effect.treated),
+        control=scaled(effect.control),
+        controls=scaled(effect.controls),
+        levels=effect.levels and (times * effect.levels[0], times * effect.levels[1]),
     )
     if effect.scale.is_ratio:
         return effect
@@ -63,13 +68,19 @@ def is_percentage(effect: Effect) -> bool:
     return effect.quantity == "risk" and effect.per == 100
 
 
+def levels_unit(effect: Effect) -> str:
+    """Name the unit of the arms' levels; nothing for percentages, or if they are not multiplied."""
+    return "" if is_percentage(effect) or effect.per == 1 else f"per {effect.per:,.10g}"
+
+
+def shared_unit(effects: list[Effect]) -> str:
+    """Return the unit of the effects' levels for a heading, if they all have the same."""
+    units = {levels_unit(effect) for effect in effects if effect.control or effect.controls}
+    return units.pop() if len(units) == 1 else ""
+
+
 def unit_name(effect: Effect) -> str:
-    """Name the unit of a difference, or that of the levels beside a ratio; nothing if it is 1."""
-    if is_percentage(effect):
-        return "" if effect.scale.is_ratio else "percentage points"
-    if effect.per == 1:
-        return ""
-    per = f"per {effect.per:,.10g}"
+    """Name the unit of a difference; nothing for a ratio, or if it is 1."""
     if effect.scale.is_ratio:
-        return f"{'rates' if effect.quantity in _RATES else 'arms'} {per}"
-    return per
+        return ""
+    return "percentage points" if is_percentage(effect) else levels_unit(effect)

@@ -14,6 +14,12 @@ def arm_name(label: object) -> str:
     return f"arm {label}" if is_code(label) else str(label)
 
 
+def part_name(effect: Effect) -> str:
+    """Name in a sentence the arm or the factor whose effect it is."""
+    names = effect.require_names()
+    return names.treatment if names.other_factors else arm_name(names.treated)
+
+
 def held_at(effect: Effect) -> str:
     """Say at which values of the other moderators a term holds."""
     places = {"": "the average of the levels of", THE_MEAN: "the mean of"}
@@ -111,7 +117,7 @@ def interaction_name(effect: Effect, among_several: bool) -> str:
 
 def treated_name(effect: Effect) -> str:
     """Name at the start of a row the treated arm of an effect, or the two that it contrasts."""
-    if effect.is_contrast:
+    if effect.is_contrast or effect.product:
         return term_name(effect)
     arms = [f"Arm {arm}" if is_code(arm) else arm for arm in (effect.arm, effect.against) if arm]
     return " vs ".join(arms) or arm_headings([effect])[0]

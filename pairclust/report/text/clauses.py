@@ -87,6 +87,18 @@ def estimand(effect: Effect) -> str:
     return f"the estimand is marginal, and for {words.whom(effect)}: it is {words.meaning(effect)}"
 
 
+def margins(effect: Effect, tense: Tense = PAST) -> str:
+    """Say how the factors of a factorial trial are analysed."""
+    if not (names := effect.require_names()).other_factors:
+        return ""
+    factors = and_list(sorted([names.treatment, *names.other_factors]))
+    return (
+        f"the factors ({factors}) {tense.were} analysed at the margins: each effect compares all "
+        "who were given a factor with all who were not, is adjusted for the other factors, and is "
+        "averaged over them as they were allocated"
+    )
+
+
 def two_distributions(effect: Effect) -> str:
     """Say what an effect on a quantile is not."""
     return say(TWO_DISTRIBUTIONS) if effect.estimated_by("quantile") else ""
@@ -279,5 +291,5 @@ def multiplicity(method: str | None, grouped: bool, tense: Tense = PAST) -> str:
     within = "within each group of outcomes" if grouped else "over all outcomes"
     return (
         f"the p-values of the main analyses {tense.were} corrected for multiple testing by "
-        f"{method}, {within}. Each treated arm counts as a test"
+        f"{method}, {within}. Each effect counts as a test"
     )

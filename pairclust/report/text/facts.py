@@ -40,6 +40,8 @@ _WHERE_IT_FAILS = {
     "horvitz-thompson": "Horvitz-Thompson changes when a constant is added to the outcome.",
     "regression": "The regression misses the average effect where the effect changes with the "
     "precision by which it weights the sets.",
+    "mixed": "The mixed model weights each cluster by its precision, so it misses the effect on "
+    "the average person where the effect changes with size.",
     "clan": "The analysis of Stata's clan is pulled towards no effect where covariates of the "
     "cluster differ between the arms, and where 0.5 is added for a cluster without events.",
     "donner-klar": "The Donner-Klar variance is biased, and can be too large or too small.",
@@ -121,8 +123,15 @@ def method_facts(effect: Effect) -> Facts:
         if not source([effect]):
             whose = "pairclust's extension of the estimator of Imai, King and Nall (2009)"
         facts.append(("Method", whose))
+    if effect.names and (others := effect.names.other_factors):
+        facts.append(
+            ("Factorial", f"at the margins: adjusted for and averaged over {', '.join(others)}")
+        )
     if effect.covariates:
         facts.append(("Adjusted for", ", ".join(effect.covariates)))
+    if effect.components is not None:
+        between, within = map(number, effect.components)
+        facts.append(("Variances", f"{between} between clusters, and {within} within them"))
     if effect.weights_for_loss and effect.flow is not None and effect.flow.lost.any():
         given = "the arm and the covariates" if effect.covariates else "the arm"
         facts += [

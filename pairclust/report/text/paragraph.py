@@ -16,6 +16,9 @@ from pairclust.trial.trial import Names
 def _arm_names(names: Names) -> tuple[str, str]:
     """Name the treated arms and the control, by their labels where those are words."""
     control = "the control arm" if is_code(names.control) else str(names.control)
+    if names.at_margins or names.other_factors:
+        which = and_list(names.dummies) + ", each," if names.at_margins else names.treatment
+        return f"those given {which}", "those not given it"
     if names.arms:
         return and_list([captions.arm_name(label) for label, _ in names.arms]) + ", each", control
     return "the treated arm" if is_code(names.treated) else str(names.treated), control
@@ -31,7 +34,7 @@ def _sample(effect: Effect) -> str:
 def _design(whole: Effect) -> str:
     names = whole.require_names()
     sets = words.matched_sets(whole)
-    if names.arms and not words.is_stratified(whole):
+    if (names.arms or names.other_factors) and not words.is_stratified(whole):
         sets = counted(sum(n for _, n in whole.set_sizes), "matched set")
     treated, control = _arm_names(names)
     outcome = whole.outcome
@@ -46,7 +49,9 @@ def _design(whole: Effect) -> str:
 
 def _comparisons(whole: Effect, effects: list[Effect]) -> str:
     """Say what each of several arms is compared on, where one lacks a set."""
-    if whole.estimated_by("regression"):
+    if whole.require_names().at_margins or whole.require_names().other_factors:
+        return sentence(clauses.margins(effects[0]))
+    if whole.estimated_by("regression", "mixed"):
         return "All arms stand in one regression." if whole.require_names().arms else ""
     n_sets = [sum(n for _, n in effect.set_sizes) for effect in [whole, *effects]]
     if len(set(n_sets)) == 1:
@@ -66,7 +71,7 @@ def _interactions(effects: list[Effect]) -> str:
     moderators = dict.fromkeys(name for effect in effects for name, _ in effect.factors[1:])
     if not moderators:
         return ""
-    if effects[0].estimated_by("regression"):
+    if effects[0].estimated_by("regression", "mixed"):
         return f"The regression has the treatment's products with {and_list(list(moderators))}."
     return (
         f"The effect was allowed to vary with {and_list(list(moderators))}, and its coefficients "
@@ -87,7 +92,7 @@ def _estimation(effect: Effect) -> str:
 def _which(effect: Effect) -> str:
     """Name an effect among those of its fit, inside a sentence."""
     parts = [effect.arm and captions.arm_name(effect.arm), captions.term_name(effect)]
-    return ", ".join(filter(None, parts))
+    return ", ".join(filter(None, [*parts, *(level for _, level in effect.subgroup)]))
 
 
 def contrasts_defined(contrasts: list[Effect], weights: Floats, effects: list[Effect]) -> str:
@@ -101,6 +106,16 @@ def contrasts_defined(contrasts: list[Effect], weights: Floats, effects: list[Ef
     ]
     logs = ", on the log scale" if contrasts[0].scale.is_ratio else ""
     return f"We report contrasts of the effects{logs}: {'; '.join(each)}."
+
+
+def subgroups_defined(effects: list[Effect]) -> str:
+    """Say by what an analysis was repeated."""
+    columns = and_list([column for column, _ in effects[0].subgroup])
+    levels = dict.fromkeys(", ".join(level for _, level in effect.subgroup) for effect in effects)
+    return (
+        f"The analysis was repeated in subgroups by {columns} ({'; '.join(levels)}), with a test "
+        "of interaction that is not corrected for multiple testing."
+    )
 
 
 def reference_distribution(effects: list[Effect]) -> str:
@@ -125,7 +140,7 @@ def _by_arm(effects: list[Effect], sentences: list[str]) -> str:
     """Say once what holds of every arm, and else say it of each."""
     arms: dict[str, list[str]] = {}
     for effect, text in zip(effects, sentences, strict=True):
-        name = captions.arm_name(effect.require_names().treated)
+        name = captions.part_name(effect)
         if name not in arms.setdefault(text, []):
             arms[text].append(name)
     if len(arms) == 1:

@@ -8,6 +8,7 @@ from pairclust._nouns import say
 from pairclust.exceptions import counted, plural
 from pairclust.methods import Method
 from pairclust.records import ArmCounts, Effect
+from pairclust.report.digits import decimals, fixed
 from pairclust.report.labels import is_code
 from pairclust.scales import ODDS_RATIO
 from pairclust.trial.ledger import NO_LATER_ROW, ExclusionReason
@@ -51,6 +52,7 @@ VARIANCES = {
 }
 # Any other quantity, such as a median, is no average of people's values.
 _AVERAGES = ("mean", "risk", "rate", "hazard", "restricted mean")
+_SELECTION = "Balzer, van der Laan and Petersen (Statistics in Medicine, 2016)"
 _SET_NAMES = {1: "lone cluster", 2: "pair", 3: "triple"}
 # The jackknife of a trial with large strata, by its units.
 STRATIFIED_JACKKNIFES = {
@@ -155,6 +157,11 @@ def source(effects: list[Effect]) -> str:
     # Hayes and Moulton analyse larger strata otherwise, with more degrees of freedom.
     if effect.variance == "paired t" and not paired:
         return ""
+    if any(own.selected for own in effects):
+        return f"{source}, with the selection of {_SELECTION}"
+    # Imai, King and Nall state Hajek's estimator, and decline it.
+    if effect.estimated_by("hajek"):
+        return ""
     if not source.startswith("Imai"):
         return source
     # Their paper has differences within pairs, with their own variance and no adjustment.
@@ -213,7 +220,9 @@ def how_reassigned(effects: list[Effect]) -> str:
             ways.append("in the ways that the trial's restricted draw allowed")
         elif effect.names is not None:
             ways.append(places.get(effect.names.design, "between the arms"))
-    return " or ".join(dict.fromkeys(ways)) or places["pairs"]
+    held = any(effect.names and effect.names.other_factors for effect in effects)
+    how = " or ".join(dict.fromkeys(ways)) or places["pairs"]
+    return how + ", with the other factors held fixed" * held
 
 
 def is_stratified(effect: Effect) -> bool:
@@ -273,6 +282,8 @@ def set_weights(method: Effect | Method) -> str:
 
 
 def _sets_of(method: Effect | Method) -> str:
+    if method.estimator is not None and method.estimator.key == "mixed":
+        return say("clusters")
     return in_design("matched sets", method.names if isinstance(method, Effect) else None)
 
 
@@ -421,14 +432,31 @@ def sample(names: Names, n: float, people: float) -> str:
 
 
 def levels_note(effects: list[Effect]) -> list[str]:
-    """Say so if a table's means are not the plain means of the rows."""
-    reweighted = [effect for effect in effects if effect.reweighted]
-    if not reweighted:
+    """Give the levels that some effects compare, where those are not the arms' own figures."""
+    if any(effect.reweighted for effect in effects):
+        return [
+            say("The arms' means, percentages and rates weight the clusters as the effect does.")
+        ]
+    each: dict[tuple[str, ...], str] = {}
+    for effect in effects:
+        if effect.levels is None or effect.control is None or effect.subgroup:
+            continue
+        spread = effect.control.sd if np.isnan(effect.control.events) else np.nan
+        places = decimals(spread if np.isfinite(spread) else max(map(abs, effect.levels)), 3)
+        control, treated = (fixed(level, places) for level in effect.levels)
+        if [control, treated] != [
+            fixed(arm.mean, places) for arm in (effect.control, effect.treated) if arm
+        ]:
+            mark = "%" * (effect.quantity == "risk" and effect.per == 100)
+            which = tuple(filter(None, [effect.outcome, effect.arm, *effect.product]))
+            each.setdefault(which, f"{treated}{mark} and {control}{mark}")
+    if not each:
         return []
-    text = say("The arms' means, percentages and rates weight the clusters as the effect does")
-    if any(e.covariates and e.estimated_by("calibrated", "tmle") for e in reweighted):
-        text += ", and for a calibrated or targeted effect they are adjusted as it is"
-    return [f"{text}. They can differ from those of the pooled observations."]
+    figures = "; ".join(f"{', '.join(which)}, {levels}" for which, levels in each.items())
+    return [
+        say("An effect weights the clusters in its own way, so it need not be the contrast of the ")
+        + f"figures shown. With those weights, the treated and the control arm have: {figures}."
+    ]
 
 
 def coefficient(effect: Effect) -> str:

@@ -29,8 +29,8 @@ def _better_as_strata(fit: Fit) -> list[Note]:
     if not problems:
         return []
     options = {k: v for k, v in fit.options.items() if k not in ("method", "cov_type")}
-    if fit.result.method == "regression":
-        options["method"] = "regression"
+    if fit.method.in_one_regression:
+        options["method"] = fit.result.method
     stratified = trial.as_strata()
     if stratified.roster.strata is not None:
         other = alternative(fit.model._of_trial(stratified), options)
@@ -55,7 +55,7 @@ def _skewed(fit: Fit) -> list[Note]:
     """Say where the df were lowered for skewness, and where coverage may still be low."""
     sets = fit.sets
     notes: list[Note] = []
-    if fit.result.method == "regression":
+    if fit.method.in_one_regression:
         return notes
     if sets.strata is not None:
         # Large strata keep their df, so nothing has yet looked for such a trend.
@@ -83,7 +83,7 @@ def _skewed(fit: Fit) -> list[Note]:
 
 def _few_clusters_decide(fit: Fit) -> list[Note]:
     """Name the average cluster where sizes are very unequal. No outcome has a say in that."""
-    if not very_unequal(fit.sets):
+    if not very_unequal(fit.sets) or fit.method.weighting == "mixed":
         return []
     options = written_options(fit.model, fit.options | {"estimand": "cluster", "use_t": True})
     text = (

@@ -30,7 +30,7 @@ def _weights(fit: Fit) -> tuple[Sets, Floats]:
     if not method.weighting:
         return fit.sets, fit.set_weights[fit.sets.pair] * fit.sets.share()
     sets = weighted_sets(fit.trial, method.estimand)
-    if method.weighting in INVERSE_PROBABILITY:
+    if method.weighting in (*INVERSE_PROBABILITY, "mixed"):
         return sets, sets.inverse_weight()
     return sets, sets.pair_weights(method.harmonic)[sets.pair] * sets.share()
 

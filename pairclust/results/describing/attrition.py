@@ -7,7 +7,7 @@ import pandas as pd
 
 from pairclust._typing import Floats
 from pairclust.estimators.ate import Estimate
-from pairclust.exceptions import InferenceWarning, warn
+from pairclust.exceptions import InferenceWarning, Note, warn
 from pairclust.fitting.design_method import design_based_method
 from pairclust.fitting.imputation import warn_nobody_lost
 from pairclust.fitting.inference import critical, tail
@@ -37,7 +37,7 @@ def _cluster_weights(trial: Trial, ledger: Ledger, estimand: str, people: Floats
 def _crude_method(own: Method) -> Method:
     """Return the fit's estimator without its adjustment."""
     options = {
-        "method": own.weighting,
+        "method": "aipw" if own.weighting == "mixed" else own.weighting,
         "estimand": own.estimand,
         "cov_type": own.options.get("cov_type"),
     }
@@ -67,7 +67,7 @@ def _difference(trial: Trial, own: Method) -> tuple[Estimate, float, float] | No
     return found, se, float(tail(np.array(found.effect / se), found.df, True))
 
 
-def attrition_notes(trial: Trial, method: Method) -> list[str]:
+def attrition_notes(trial: Trial, method: Method) -> list[Note]:
     """Note where the arms' losses differ at the 5% level."""
     found = _difference(trial, method)
     if found is None or abs(found[0].effect) < 1e-12 or found[2] >= 0.05:
@@ -80,10 +80,11 @@ def attrition_notes(trial: Trial, method: Method) -> list[str]:
     )
     if trial.has_lost:
         remedy = "tipping_point() and bounds() say how wrong the weights would have to be."
-    return [
+    text = (
         f"The arms' losses differ: {percent(treated)} of the treated and "
         f"{percent(control)} of the controls have no outcome{test}. {remedy}"
-    ]
+    )
+    return [Note(text, "caution")]
 
 
 def attrition_table(trial: Trial, method: Method, alpha: float) -> pd.DataFrame:

@@ -79,5 +79,5 @@ def report_of(fit: Fit, own: Wording, tables: list[pd.DataFrame]) -> Report:
             *dropped_facts(effect),
         ],
         tables=tables + own.tables,
-        notes=notes + attrition_notes(trial, fit.method),
+        notes=[*notes, *attrition_notes(trial, fit.method)],
     )

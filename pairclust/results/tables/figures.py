@@ -11,6 +11,7 @@ from pairclust.exceptions import DesignError, NoRatioError
 from pairclust.fitting.multiplicity import adjusted
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
+from pairclust.report.labels import DisplayLabels
 from pairclust.results.base import PairResults
 from pairclust.results.effect import RowResults
 from pairclust.results.fit import Fit
@@ -25,7 +26,7 @@ def records_of(error: NoRatioError, alpha: float) -> list[Effect]:
     effects = [
         part if isinstance(part, Effect) else Fit(part).records(alpha)[0] for part in error.parts
     ]
-    if not error.trial.names.arms:
+    if not error.trial.names.arms or error.trial.names.at_margins:
         return effects
     return [replace(effect, arm=str(effect.require_names().treated)) for effect in effects]
 
@@ -64,7 +65,7 @@ def between_arms(result: PairResults, first: Any, second: Any, alpha: float) -> 
 def effect_size(effect: Effect, others: list[Effect]) -> float:
     """Divide a difference by the control's SD, which a contrast of arms finds among `others`."""
     arm = next(e for e in others if e.name == effect.name and not e.against).control
-    if effect.scale.is_ratio or arm is None or not arm.sd > 0:
+    if effect.scale.is_ratio or not effect.of_control or arm is None or not arm.sd > 0:
         return np.nan
     return effect.estimate / arm.sd
 
@@ -109,3 +110,20 @@ def adjusted_pvalues(
     else:
         pvalues = adjusted(np.concatenate([result.pvalues for result in family]), method, alpha)
     return np.split(pvalues, np.cumsum([len(result.params) for result in family])[:-1])
+
+
+def slopes_of(result: PairResults, alpha: float, labels: DisplayLabels) -> list[Effect] | None:
+    """Return a fit's covariates as bare effects, or None if they have no coefficients to show."""
+    fit = Fit(result)
+    if fit.parts and fit.method.in_one_regression and not fit.trial.names.at_margins:
+        result = fit.comparisons()[0].result
+    if not any(effect.covariates or effect.factors for effect in fit.records()):
+        return []
+    try:
+        frame = result.slopes_frame(alpha)
+    except (AttributeError, DesignError):
+        return None
+    return [
+        Effect(labels.coefficient(name), "", **row.drop("statistic").to_dict())
+        for name, row in frame.iterrows()
+    ]

@@ -12,7 +12,7 @@ from pairclust.columns.labels import arm_text
 from pairclust.columns.names import plainly_treatment
 from pairclust.columns.source import as_names
 from pairclust.exceptions import NoRatioError, counted, listing
-from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name
+from pairclust.fitting.multiplicity import adjustment_heading, adjustment_name, usual_name
 from pairclust.fitting.reassignment import StatisticName
 from pairclust.records import Effect
 from pairclust.report.digits import for_each
@@ -26,8 +26,8 @@ from pairclust.report.table import (
 )
 from pairclust.report.table.effect_cells import Display
 from pairclust.report.table.entries import Entry, Role, Section, analysis_name, entries_of, frame_of
-from pairclust.report.table.units import in_units, per_of_outcomes
-from pairclust.report.text import words
+from pairclust.report.table.units import in_units, per_of_outcomes, shared_unit
+from pairclust.report.text import captions, words
 from pairclust.results.base import PairResults
 from pairclust.results.bounds import Bounds
 from pairclust.results.fit import Fit
@@ -68,6 +68,7 @@ class TableOptions:
     stars: bool = False
     randomization: RandomizationOption = None
     per: Any = None
+    slopes: bool = False
     mains: Mapping[Any, Sequence[int]] = field(default_factory=dict)
     equal_effects: bool = True
     cautions_in: str = "the summary of its fit"
@@ -77,6 +78,11 @@ class TableOptions:
         check_option("style", self.style, Style)
         check_option("layout", self.layout, LayoutName)
         check_flag("stars", self.stars)
+        if check_flag("slopes", self.slopes) and (self.style, self.layout) == (
+            "medical",
+            "columns",
+        ):
+            raise ValueError("slopes=True needs layout='rows', or style='economics'.")
         if isinstance(self.randomization, str):
             check_option("randomization", self.randomization, StatisticName)
         elif self.randomization is not None:
@@ -104,6 +110,7 @@ class _Outcome:
     main: int | None
     # Whether its main fit has the only test of its family, which then needs no correction.
     alone: bool = False
+    slopes: dict[int, list[Effect]] = field(default_factory=dict)
 
     def add(self, figure: str, fit: int, values: Any) -> None:
         """Give the rows of a fit one more figure each, in the order of its ``params``."""
@@ -172,7 +179,10 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
             # The bounds of each arm in turn make one block.
             last = fits[-1] if fits and not keys else []
             alike = last and analysis_name(last[0]) == analysis_name(effects[0])
-            if alike and effects[0].arm not in {"", *(effect.arm for effect in last)}:
+            if alike and captions.own_caption(effects[0]) not in {
+                "",
+                *map(captions.own_caption, last),
+            }:
                 same = _place_of(Fit(result).record, fits) == _place_of(
                     bounded[len(fits) - 1], fits
                 )
@@ -184,7 +194,13 @@ def _read(name: Any, given: Any, contrasts: list[Any], options: TableOptions) ->
             effects = Fit(result).records(alpha)
             for first, second in contrasts:
                 effects += figures.between_arms(result, first, second, alpha)
-            if can_be_main and not effects[0].subgroup:
+            # The terms of one formula are no family of outcomes, unless the user says so.
+            of_terms = any(effect.factors or len(effect.product) > 1 for effect in effects)
+            if (
+                can_be_main
+                and not effects[0].subgroup
+                and not (of_terms and options.adjust is None)
+            ):
                 main = len(fits)
             results[len(fits)] = result
         else:
@@ -260,14 +276,31 @@ def _adjust(
         note += " A group with one test needs no correction."
     if method.startswith("fdr_ts"):
         note += f" They hold for a false discovery rate of {alpha:g}."
+    if method == "max-t" and any(e.effect.product for o in outcomes.values() for e in o.entries):
+        note += " That test is within each factor, and Bonferroni's method allows for the factors."
     if method == "max-t" and any(e.effect.endpoint for o in outcomes.values() for e in o.entries):
         note += " For a time to an event, it is the log-rank test that is adjusted."
     return note
 
 
+def _add_slopes(outcomes: dict[Any, _Outcome], options: TableOptions) -> str:
+    """Give each fit its covariates' coefficients, and return a note on them."""
+    labels, lacking = DisplayLabels(options.labels, options.value_labels), False
+    for own in outcomes.values():
+        for j, result in own.results.items():
+            slopes = figures.slopes_of(result, options.alpha, labels)
+            lacking |= slopes is None
+            if slopes:
+                own.slopes[j] = slopes
+    return "The covariates' coefficients are associations, and not effects." + lacking * (
+        " They are shown only where one least-squares regression gives them."
+    )
+
+
 def _treatments(effects: list[Effect], labels: DisplayLabels) -> list[str]:
     """Name the treatment's column, where its name does not plainly say that it is one."""
-    every = dict.fromkeys(effect.names.treatment for effect in effects if effect.names)
+    named = [effect.names for effect in effects if effect.names and not effect.product]
+    every = dict.fromkeys(names.treatment for names in named)
     if all(plainly_treatment(bare(name)) for name in every):
         return []
     return [f"The arms are those of {words.and_list([labels.column(name) for name in every])}."]
@@ -300,10 +333,19 @@ def _sections(
                 role = entry.role if marked else ""
                 shown.append(replace(entry, effect=effect, pvalue_adjusted=corrected, role=role))
             heading = "" if j else group
+            # A coefficient has the unit of its fit's differences.
+            times = {entry.fit: entry.effect.per for entry in shown}
+            slopes = {
+                fit: [in_units(slope, times[fit], False) for slope in each]
+                for fit, each in own.slopes.items()
+            }
             sections.append(
-                Section(labels.as_typed(name), shown, own.failures, places[name], heading)
+                Section(
+                    labels.as_typed(name), shown, own.failures, places[name], heading, "", slopes
+                )
             )
-    return sections
+    unit = shared_unit([entry.effect for section in sections for entry in section.entries])
+    return [replace(section, unit=unit) for section in sections]
 
 
 def outcomes_table(
@@ -323,11 +365,12 @@ def outcomes_table(
     stars: bool = False,
     randomization: RandomizationOption = None,
     per: float | Mapping[str, float] | None = None,
+    slopes: bool = False,
 ) -> ReportTable:
     """Set out each outcome by arm, with its effects and their tests.
 
-    The arms' means are those that each fit's estimand compares, beside the counts and the SD of its
-    rows. An adjusted effect need not equal their contrast.
+    The arms' figures are those of their rows, with any sampling weights. An effect that is
+    adjusted, or weights the clusters otherwise, need not equal their contrast.
 
     Parameters
     ----------
@@ -353,7 +396,7 @@ def outcomes_table(
     adjust : str, optional
         A method of `JointResults.adjusted_pvalues`, or ``"none"``. The default is ``"holm"`` in
         the economics style, and none in the medical. The tests adjusted for are those of each
-        outcome's last result that is not one of subgroups.
+        outcome's last result that is not one of subgroups, nor by default one of interactions.
     groups : dict, optional
         Under each heading, the names of its outcomes. P-values are adjusted within a group.
     contrasts : list of (label, label), optional
@@ -372,6 +415,8 @@ def outcomes_table(
     per : float or dict, optional
         Print the rates per so much time, or if there are none the risks per so many people. A dict
         gives that for some outcomes, of any kind.
+    slopes : bool
+        Add a row for each covariate's coefficient, as in ``slopes_frame``.
 
     Returns
     -------
@@ -398,6 +443,7 @@ def outcomes_table(
         stars=stars,
         randomization=randomization,
         per=per,
+        slopes=slopes,
     )
     return tables_of(results, options)[0]
 
@@ -431,6 +477,8 @@ def tables_of(results: Mapping[str, Any], options: TableOptions) -> list[ReportT
     if (method := adjustment_of(options.style, options.adjust)) is not None:
         further.append("pvalue_adjusted")
         notes.append(_adjust(outcomes, families, method, options))
+    if options.slopes:
+        notes.append(_add_slopes(outcomes, options))
     if not all(effect.estimable for effect in effects):
         notes.append("Not estimable: an arm has no events, or nothing but events.")
     if any(effect.cautioned for effect in effects):
@@ -471,5 +519,5 @@ def adjustment_of(style: Style, adjust: str | None) -> str | None:
         return "holm" if style == "economics" else None
     if adjust == "none":
         return None
-    adjustment_name(adjust)
-    return adjust
+    adjustment_name(usual_name(adjust))
+    return usual_name(adjust)

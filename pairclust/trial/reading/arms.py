@@ -11,7 +11,6 @@ from pairclust._typing import Bools, Floats, Ints
 from pairclust.columns.factor import Factor
 from pairclust.columns.labels import Labels, TooManyLevelsError, arm_key, read_labels
 from pairclust.columns.numbers import is_numeric, try_numbers
-from pairclust.columns.source import Source
 from pairclust.exceptions import DesignError, listing, show
 
 _CONTROL = re.compile(
@@ -190,22 +189,6 @@ def read_arms(
     plain = _are_numbers(levels) and not declared
     parameter = factor.name if plain else f"{factor.name}[T.{treated}]"
     return Arms(factor.name, parameter, codes, levels[zero], treated)
-
-
-def arms_in(source: Source, treatment: Any, control: Any, find_control: bool = False) -> Arms:
-    """Read the arms from a column.
-
-    With `find_control`, a label that plainly means control lets there be several arms.
-    """
-    if isinstance(treatment, list | tuple) and 0 < len(treatment) < source.length:
-        raise DesignError(
-            "Here treatment= takes one column of arms. To make it from dummies, write "
-            f"data[{list(treatment)!r}].astype(str).agg(' '.join, axis=1)."
-        )
-    factor = Factor.of(source.column(treatment, "treatment"))
-    if control is None and find_control:
-        control = plain_control(factor)
-    return read_arms(factor, control)
 
 
 def read_take_up(factor: Factor, treated: Bools) -> tuple[Floats, Arms | None]:

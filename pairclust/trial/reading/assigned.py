@@ -9,7 +9,7 @@ from pairclust._typing import Floats, Ints
 from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source
 from pairclust.exceptions import counted, warn
-from pairclust.trial.reading.arms import arms_in
+from pairclust.trial.reading.dummies import arms_in
 from pairclust.trial.reading.layout import assign, cells_in, renumber
 from pairclust.trial.roster import Roster
 

@@ -143,6 +143,8 @@ class Keywords:
     for_bounds: bool = False
     # Whether the treatment may interact with covariates.
     interactions: bool = False
+    # The other factors of a factorial trial, which stand among the covariates.
+    others: tuple[str, ...] = ()
     # The further columns of a table with one row for each cluster.
     count: Any = None
     sd: Any = None

@@ -246,7 +246,7 @@ def check_strays(roster: Roster, rows: Ints, column: str | None) -> None:
 
 
 def require_clusters(
-    roster: Roster, treatment: str, cluster: Ints, rounds: Ints | None = None
+    roster: Roster, treatment: Any, cluster: Ints, rounds: Ints | None = None
 ) -> None:
     """Refuse rows whose clusters are not named, unless each arm of a set has one in each round."""
     if roster.label is not None:
@@ -258,7 +258,7 @@ def require_clusters(
         raise without_clusters(treatment, most)
 
 
-def without_clusters(treatment: str, most: int) -> DesignError:
+def without_clusters(treatment: Any, most: int) -> DesignError:
     """Word the error for an arm of a set that has several rows, and no column of clusters."""
     return DesignError(
         f"An arm of a matched set has up to {most:,} rows, which may be of one cluster or of "

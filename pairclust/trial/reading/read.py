@@ -26,11 +26,12 @@ from pairclust.trial.reading.drawn import (
     with_drawn_clusters,
 )
 from pairclust.trial.reading.dropouts import refuse_the_unweighted, with_dropouts
-from pairclust.trial.reading.dummies import Dummies, names_dummies
+from pairclust.trial.reading.dummies import NO_CONTROL, Dummies, names_dummies
 from pairclust.trial.reading.formula import Formula
 from pairclust.trial.reading.keywords import Keywords, kind_of_design
 from pairclust.trial.reading.layout import Cells, check_strays, nest, require_clusters, sets_in
 from pairclust.trial.reading.left_out import LeftOut
+from pairclust.trial.reading.margins import read_margins
 from pairclust.trial.reading.measures import events_apart, read_measures
 from pairclust.trial.reading.products import interacting, moderator_columns, product_by_hand
 from pairclust.trial.reading.treatment import (
@@ -105,7 +106,7 @@ def read_trial(
     read = _read_dummies if names_dummies(keys.treatment, whole) else _read
     with noting() as notes:
         trial = read(keys.coded(whole), formula, evaluate, keys)
-    return replace(trial, notes=tuple(notes))
+    return trial if trial.margins else replace(trial, notes=tuple(notes))
 
 
 def _read_dummies(
@@ -114,13 +115,26 @@ def _read_dummies(
     """Read a trial whose treatment is a list of dummies, as if it had one column of arms."""
     if len(keys.treatment) == 1:
         return _read(whole, formula, evaluate, replace(keys, treatment=keys.treatment[0]))
-    if keys.control is not None or formula.take_up is not None:
+    if keys.control is not None:
+        raise DesignError(NO_CONTROL)
+    if formula.take_up is not None:
         raise DesignError(
-            "With a list of dummies in treatment=, the control is where all are 0, and there are "
-            "several arms. Leave control= out; for a complier effect, keep one arm with subset=."
+            "A complier effect is of one treatment. Name it alone in treatment=, and keep one arm "
+            "and the control with subset=, or add the other factors as covariates."
         )
     dummies = Dummies(tuple(keys.treatment), evaluate)
-    formula, named = dummies.rewritten(formula, whole.subset(keys.subset))
+    formula, named, at_margins = dummies.rewritten(
+        dummies.plainly(formula), whole.subset(keys.subset)
+    )
+    if at_margins:
+        return read_margins(
+            lambda terms, own: _read(whole, terms, dummies.factor, own),
+            whole,
+            formula,
+            dummies,
+            keys,
+            named,
+        )
     keys = replace(keys, treatment=dummies.code, control=dummies.control)
     trial = _read(whole, formula, dummies.factor, keys)
     return replace(trial, names=named(trial.names))
@@ -348,6 +362,7 @@ def _read(
     check_hidden_arms(
         trial,
         keys.treatment is not None,
+        keys.others,
         lambda name: product_by_hand(formula, factors, source, name, treatment_name),
     )
     return trial

@@ -13,8 +13,9 @@ from pairclust.columns.numbers import read_amounts
 from pairclust.columns.source import Source, as_names
 from pairclust.exceptions import DesignError, counted, warn
 from pairclust.trial.reading.aggregate import aggregate
-from pairclust.trial.reading.arms import Arms, arms_in
+from pairclust.trial.reading.arms import Arms
 from pairclust.trial.reading.covariate_gaps import check_gaps, indicator_name
+from pairclust.trial.reading.dummies import arms_in
 from pairclust.trial.reading.keywords import Keywords, MissingCovariates
 from pairclust.trial.reading.layout import assign, cells_in, without_clusters
 from pairclust.trial.roster import Roster
@@ -144,6 +145,11 @@ def summarize_clusters(
     ...     table, treatment="treat", mean="mean", size="size", sd="sd", **design
     ... ).fit()
     """
+    if not isinstance(treatment, str):
+        raise TypeError(
+            "Here treatment= takes one column of arms. Summarize by a column of the combinations, "
+            "and add the dummies to the table that comes back."
+        )
     before = [] if time is not None and before is None else before
     Keywords(pairs=pairs, strata=strata, trials=trials, exposure=exposure, time=time, before=before)
     check_option("missing_covariates", missing_covariates, MissingCovariates)

@@ -83,10 +83,13 @@ def _unused_arm(trial: Trial, rows: Rows) -> str | None:
     return None
 
 
-def check_hidden_arms(trial: Trial, stated: bool, rewritten: Callable[[str], str | None]) -> None:
+def check_hidden_arms(
+    trial: Trial, stated: bool, factors: tuple[str, ...], rewritten: Callable[[str], str | None]
+) -> None:
     """Warn of covariates that the assignment decides, and of controls that are two groups.
 
     A covariate that looks like another arm is refused, unless the treatment was `stated`.
+    The other `factors` of a factorial trial are known to be assigned.
     `rewritten` gives the formula in which a covariate is written as the interaction that it is.
     """
     rows = trial.require_rows("Reading")
@@ -94,9 +97,11 @@ def check_hidden_arms(trial: Trial, stated: bool, rewritten: Callable[[str], str
     confined = {
         name: _confined(trial, rows, variable.values)
         for name, variable in rows.variables.items()
-        if variable.values.ndim == 1 and not is_indicator(name, rows.variables)
+        if variable.values.ndim == 1
+        and name not in factors
+        and not is_indicator(name, rows.variables)
     }
-    found = any(confined.values())
+    found = bool(factors) or any(confined.values())
     dummies = [
         name for name, arm in confined.items() if arm == "treated" and _is_dummy(trial, rows, name)
     ]

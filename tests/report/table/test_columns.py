@@ -77,7 +77,7 @@ def test_each_scale_has_a_row_with_the_sample_of_each_analysis(arms):
         *["Ill (risk difference, percentage points)", *counts],
         *[*figures(fits[0], times=100), *figures(fits[2], times=100), n],
     ]
-    assert ratio[:-1] == ["Risk ratio", *counts, *figures(fits[1]), *figures(fits[3]), n]
+    assert ratio[:-1] == ["Risk ratio", "", "", "", *figures(fits[1]), *figures(fits[3]), n]
     assert "described as in the first analysis" in table.notes[0]
 
 
@@ -158,14 +158,14 @@ def test_rates_per_thousand(districts, cohort):
     table = pc.outcomes_table({"Cases": rate, **others}, per=1000, digits=3)
     totals = data.query("arm == 'cash'")[["cases", "years"]].sum()
     row = by_name(table)["Crude rate difference, per 1,000"]
-    assert row[0].endswith(f"({1000 * totals['cases'] / totals['years']:,.3f})")
+    assert row[0].endswith(f"({1000 * totals['cases'] / totals['years']:,.3f} per 1,000)")
     assert row[3].replace(",", "") == figures(rate, times=1000)[0]
     assert "Crude risk difference, percentage points" in by_name(table)
     close(table.frame["estimate"].iloc[0], rate.params)
     assert "Crude risk difference, per 1,000" in by_name(pc.outcomes_table(others, per=1000))
-    hazard = survival(cohort).fit()
+    hazard, treated = survival(cohort).fit(), cohort.query("treat == 1")
     cell = cells(pc.outcomes_table({"y": hazard}, per=1000, digits=1))[-1][1]
-    assert cell.endswith(f", {1000 * hazard.treated_mean:.1f}")
+    assert cell.endswith(f", {1000 * treated['ill'].sum() / treated['months'].sum():.1f}")
 
 
 @pytest.mark.parametrize(

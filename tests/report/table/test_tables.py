@@ -50,7 +50,7 @@ def people(districts):
 
 def test_every_cell_of_the_baseline_table(people):
     names = ["age", "wealth", "female", "income", "band"]
-    order = ["cash", "food", "usual"]
+    order = ["usual", "cash", "food"]
     table = pc.baseline_table(
         people, names, treatment="arm", control="usual", digits=2, tests=True, **DESIGN
     )
@@ -77,7 +77,7 @@ def test_every_cell_of_the_baseline_table(people):
         ]
         return [
             label,
-            *(shown(by_arm[j]) for j in (1, 2, 0)),
+            *map(shown, by_arm),
             *(f"{g:.2f}".replace("-0.00", "0.00") for g in gaps),
             *(f"{p:.{2 + (p < 0.1)}f}" for p in tests),
         ]
@@ -232,11 +232,9 @@ def test_every_cell_of_the_outcomes_table(districts):
         ["Crude risk ratio", "", "", "", *effect(fits["Ill"][1]), ""],
         [
             "Adjusted risk ratio, average cluster",
-            f"{risks[0].split()[0]} ({fits['Ill'][2].treated_mean:.1%})",
-            f"{risks[1].split()[0]} ({fits['Ill'][2].control_mean:.1%})",
-            "10 + 10",
+            *["", "", ""],
             *effect(fits["Ill"][2]),
-            f"{anova_icc(data, 'event', 'arm')[0]:.3f}",
+            "",
         ],
         ["Visits", *[""] * 6],
         ["Main", *rates, *effect(fits["Visits"]["Main"]), ""],

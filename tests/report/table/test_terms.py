@@ -54,7 +54,12 @@ def test_a_term_has_one_name_in_tables_and_plots(data, right, names):
     for style in ("medical", "economics"):
         for layout in ("rows", "columns"):
             table = pc.outcomes_table({"Y": fit}, style=style, layout=layout, **given)
-            assert [row.cells[0] for row in table.rows if row.cells[0] in names] == names
+            shown = names
+            if (style, layout) == ("economics", "columns"):
+                # The treatment is one row of all the columns, so a note says where it holds.
+                shown = ["Treated", *(name.replace("treat", "Treated") for name in names[1:])]
+                assert names[0].replace("treat, at", "Treated is at") in table.notes[0]
+            assert [row.cells[0] for row in table.rows if row.cells[0] in shown] == shown
     (ax,) = fit.plot_forest(**given).axes
     ticks = {" ".join(tick.get_text().split()) for tick in ax.get_yticklabels()}
     assert set(names) <= ticks

@@ -38,12 +38,12 @@ def test_an_adjusted_fit_says_which_rows_are_crude(clinics):
 def test_crude_stands_beside_calibrated(clinics):
     result = calibrated(clinics).fit()
     header, *_ = cells(pc.comparison_table(result))
-    assert header[3::3] == ["Crude effect (95% CI)", "Calibrated effect (95% CI)"]
+    assert header[3::4] == ["Crude effect (95% CI)", "Calibrated effect (95% CI)"]
     assert header[2] == "Calibrated for"
     assert cells(pc.comparison_table(two_stage(clinics).fit()))[0][2] == "Adjusted for"
     row = by_name(pc.comparison_table(result))["Paired test"]
     assert row[2].startswith(f"{ate(clinics).fit(estimand='cluster').params.iloc[0]:.1f} (")
-    assert row[5].startswith(f"{result.params.iloc[0]:.1f} (")
+    assert row[6].startswith(f"{result.params.iloc[0]:.1f} (")
 
 
 def test_the_plain_mean_of_a_meta_analysis_has_the_t_test():

@@ -56,7 +56,10 @@ def few_large_sets(roster: Roster) -> list[str]:
     """Say where matched sets are so few and so large that they leave few degrees of freedom."""
     m = roster.n_pairs
     n = len(roster)
-    if roster.stratified or m > 10 or n < 4 * m:
+    held = roster.randomization.held
+    # The sets of a factorial trial need a cluster for each combination.
+    combinations = 1 if held is None else len(np.unique(held[roster.places]))
+    if roster.stratified or m > 10 or n < 4 * m * combinations:
         return []
     return [
         f"The {n} {say('clusters')} lie in only {m} matched sets, so the variance has at most "

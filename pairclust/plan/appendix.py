@@ -1,9 +1,9 @@
 """The appendix of a report: all that is for the analyst, and not for the manuscript."""
 
 import platform
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import cast
 
 from pairclust._version import __version__
 from pairclust.exceptions import InferenceWarning, Note
@@ -59,20 +59,36 @@ def _rank(run: Run, note: str) -> int:
     return 2 if note in run.warned else 3
 
 
+def _sentences(note: str) -> list[str]:
+    return re.split(r"(?<=\.) ", _says(note))
+
+
+def _kind(run: Run, note: str) -> object:
+    """Return what notes of one kind share. One line writes all cautions, so their words count."""
+    if not isinstance(note, Note):
+        return note
+    return note.origin if _rank(run, note) else re.sub(r"[\d.,]+(e-\d+)?", "", _sentences(note)[0])
+
+
 def _warnings(run: Run) -> list[Part]:
     """Give each kind of warning once. A caution keeps the figures of every analysis that has it."""
-    kinds: dict[object, dict[str, list[str]]] = {}
+    kinds: dict[object, dict[str, dict[str, list[str]]]] = {}
     for note, subjects in (run.noted | run.warned).items():
-        alike = isinstance(note, Note) and _rank(run, note)
-        kinds.setdefault(cast(Note, note).origin if alike else _says(note), {})[note] = subjects
-    texts: list[Part] = []
-    for notes in sorted(kinds.values(), key=lambda own: min(_rank(run, note) for note in own)):
-        text = _says(next(iter(notes)))
-        same = {note: subjects for note, subjects in notes.items() if _says(note) == text}
-        if others := {note: own for note, own in notes.items() if note not in same}:
-            text += f" Likewise, with other details: {_concerned(run, others)}."
-        texts.append(Text(text, f"{_concerned(run, same)}."))
-    return texts
+        kinds.setdefault(_kind(run, note), {}).setdefault(_says(note), {})[note] = subjects
+    ranked = []
+    for by_text in kinds.values():
+        (text, first), *others = by_text.items()
+        rank = min(_rank(run, note) for notes in by_text.values() for note in notes)
+        if rank == 0:
+            said = _sentences(text)
+            for other, notes in others:
+                own = " ".join(part for part in _sentences(other) if part not in said)
+                text += f" Likewise {_concerned(run, notes)}: {own}"
+        elif others:
+            rest = {note: subjects for _, notes in others for note, subjects in notes.items()}
+            text += f" Likewise, with other details: {_concerned(run, rest)}."
+        ranked.append((rank, Text(text, f"{_concerned(run, first)}.")))
+    return [text for _, text in sorted(ranked, key=lambda own: own[0])]
 
 
 def appendix_of(run: Run) -> list[Part]:

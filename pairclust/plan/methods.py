@@ -282,6 +282,8 @@ def _adjusted_for(outcome: _Described) -> str:
 
 
 def _crude(outcome: _Described) -> str:
+    if not outcome.adjusted:
+        return ""
     if outcome.analysis.main == "crude":
         return "the main analysis is the crude one"
     return f"the crude effect {outcome.tense.is_} shown beside it"
@@ -295,7 +297,7 @@ def _covariates(outcomes: list[_Described]) -> list[str]:
     sentences = [_said(outcomes, _adjusted_for)]
     if adjusted := [outcome for outcome in outcomes if outcome.adjusted]:
         sentences += [
-            _said(adjusted, _crude),
+            _said(outcomes, _crude),
             _said(adjusted, _enter, True),
             _said(adjusted, lambda own: clauses.not_in_the_cox_model(own.adjusted[0])),
         ]
@@ -437,7 +439,7 @@ def _varied(outcome: _Described, name: str) -> str:
     if tense == FUTURE or not changed:
         # The registration has the keywords themselves, which leave nothing open.
         changed.append(
-            "the model is given " + and_list([f"{k}={written(v)}" for k, v in changes.items()])
+            "its keywords are " + and_list([f"{k}={written(v)}" for k, v in changes.items()])
         )
     return f"in the sensitivity analysis \u201c{name}\u201d, {'; '.join(changed)}"
 

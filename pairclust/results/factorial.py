@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pairclust._tags import tagged
-from pairclust.exceptions import DesignError, RewritableError, about, listing, show
+from pairclust.exceptions import DesignError, Note, RewritableError, about, listing, show
 from pairclust.fitting.record import record_of
 from pairclust.methods import Options
 from pairclust.records import Effect
@@ -73,6 +73,18 @@ def factorial_terms(arms: FitResults, names: Names) -> ContrastResults:
     return ContrastResults(arms, np.kron(np.eye(len(own)), weights), facts, "Factorial Effects")
 
 
+def _notes_of(fits: dict[str, Any]) -> list[Note]:
+    """Give once what is said of every factor, and then what is said of each."""
+    first, *_ = fits.values()
+    shared = [note for note in first.notes if all(note in fit.notes for fit in fits.values())]
+    return shared + [
+        note.about(f"Factor {show(name)}")
+        for name, fit in fits.items()
+        for note in fit.notes
+        if note not in shared
+    ]
+
+
 @tagged("FactorialResults")
 class FactorialResults(JointResults):
     """The effect of each factor of a factorial trial, at the margins.
@@ -93,13 +105,7 @@ class FactorialResults(JointResults):
         # As with several arms, the factors vary fastest.
         by_term = zip(*(own.scored_effects() for own in each), strict=True)
         members = [member for alike in by_term for member in alike]
-        shared = [note for note in trial.notes if all(note in fit.notes for fit in fits.values())]
-        notes = shared + [
-            note.about(f"Factor {show(name)}")
-            for name, fit in fits.items()
-            for note in fit.notes
-            if note not in shared
-        ]
+        notes = _notes_of(fits)
         method = each[0].method
         super().__init__(
             members, method.options["use_t"], notes, "Factorial Effects", [], trial.nobs
@@ -191,7 +197,7 @@ class FactorialResults(JointResults):
             with about(f"Factor {own.trial.names.treatment!r}"):
                 each.append(Fit(subgroups(own, by, population, data, among=True)))
         members = [member for own in each for member in own.scored_effects()]
-        notes = list(dict.fromkeys(note for own in each for note in own.result.notes))
+        notes = _notes_of(dict(zip(self._fits, (own.result for own in each), strict=True)))
         facts = [("Subgroups", members[0].effect.compared), ("Each fit", self._headline())]
         overall = tuple(member.effect for member in self._members)
         title, nobs = "Subgroup Effects", each[0].result.nobs

@@ -34,16 +34,25 @@ _KINDS = {
 # The owners to name first, where several kinds have a member.
 _USUAL = ("ATEResults", "JointResults", "FitResults")
 _NO_FIT_OF_ROWS = "pairclust estimates average effects, and does not predict outcomes."
+_NO_PREDICTIONS = "The effects of single clusters are not predicted."
 _NO_COMPONENTS = (
     "This fit has no variance components. PairedClusterATE with fit(method='mixed') has cov_re "
     "and scale."
 )
+# For each of those, what a result may have in its place.
+_PAIR_EFFECTS = ("pair_effects", "pair_effects has each pair's means and their contrast.")
+_INSTEAD = {
+    _NO_FIT_OF_ROWS: _PAIR_EFFECTS,
+    _NO_PREDICTIONS: _PAIR_EFFECTS,
+    _NO_COMPONENTS: ("icc", "Here icc() gives the intracluster correlation."),
+}
+
 # By the member of another library's result.
 MEMBERS = {
     **dict.fromkeys(("cov_re", "cov_re_unscaled", "vcomp", "bse_re", "scale"), _NO_COMPONENTS),
     **dict.fromkeys(
         ("random_effects", "random_effects_cov"),
-        "The effects of single clusters are not predicted.",
+        _NO_PREDICTIONS,
     ),
     **dict.fromkeys(
         ("fittedvalues", "resid", "resid_response", "resid_pearson", "get_prediction", "rsquared"),
@@ -109,7 +118,9 @@ def no_such_member(result: Any, name: str) -> AttributeError:
     if name.startswith("_") or "params" not in vars(result):
         return AttributeError(start)
     if name in MEMBERS:
-        return AttributeError(f"{start} {MEMBERS[name]}")
+        member, hint = _INSTEAD.get(MEMBERS[name], ("", ""))
+        instead = f" {hint}" if member and _has(type(result), member) else ""
+        return AttributeError(f"{start} {MEMBERS[name]}{instead}")
     owner = next((tag for tag in (*_USUAL, *_KINDS) if _has(TAGGED[tag], name)), None)
     if owner is None:
         public = [own for own in dir(result) if not own.startswith("_")]

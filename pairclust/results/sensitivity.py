@@ -211,6 +211,8 @@ class TippingPoint(Sentences):
         return text
 
     def _sentences(self, outcome: str = "") -> list[str]:
+        if all(np.isnan(sign) for _, sign in self._tipping_shifts):
+            return list(self._notes) or ["No outcome is missing."]
         start = "its prediction" if self._weighted else say("its cluster's observed mean")
         lines = [
             f"With each missing {outcome or self._outcome} at {start}, the effect "

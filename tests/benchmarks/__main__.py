@@ -8,6 +8,7 @@ tracemalloc sees in a separate call, beyond the frame itself.
 import argparse
 import os
 import platform
+import re
 import time
 import tracemalloc
 import warnings
@@ -112,10 +113,20 @@ def large_trial():
     )
 
     yield (
-        "TMLE, `select=True`, 300,000 rows, 300 pairs",
-        lambda: pc.PairedClusterTMLE.from_formula(formula, data, **DESIGN).fit(select=True),
+        "TMLE, `select=True`, influence curve, 300,000 rows, 300 pairs",
+        lambda: pc.PairedClusterTMLE.from_formula(formula, data, **DESIGN).fit(
+            select=True, cov_type="influence curve"
+        ),
         [feglm],
     )
+    third = trial(10_000, 100, 4)
+
+    def targeted(**options):
+        model = pc.PairedClusterTMLE
+        return lambda: model.from_formula(formula, third, **DESIGN).fit(select=True, **options)
+
+    peer = ("our fit without the jackknife", targeted(cov_type="influence curve"), 1 / 25)
+    yield "TMLE, `select=True`, 10,000 rows, 100 pairs, whole jackknife", targeted(), [peer]
 
 
 def adjusted(data):
@@ -203,6 +214,33 @@ def strata():
     )
 
 
+def many_dummies():
+    """Five times the strata or the arms, in trials of five times the rows."""
+
+    def levels(n_strata, lost, **keywords):
+        data = trial(300 * n_strata, 3 * n_strata, 2).eval("district = pair // 3")
+        data["event"] = data["event"].mask(lost & (np.arange(len(data)) % 7 == 0))
+        keywords |= {"strata": "district", "clusters": "cluster"}
+        formula = "event ~ treat + x0 + x1 + C(district)"
+        return lambda: pc.PairedClusterATE.from_formula(formula, data, **keywords).fit()
+
+    for name, lost, keywords in (
+        ("`family=`", False, {"family": sm.families.Binomial()}),
+        ('`missing="weight"`', True, {"missing": "weight"}),
+    ):
+        peer = ("ours on 20 strata", levels(20, lost, **keywords), 1 / 6)
+        yield f"`C(district)` with {name}, 100 strata", levels(100, lost, **keywords), [peer]
+
+    def arms(n_arms):
+        data = trial(3000 * n_arms, 10 * n_arms, 2)
+        data = data.assign(pair=data["cluster"] // n_arms, treat=data["cluster"] % n_arms)
+        model, formula = pc.PairedClusterATE, "event ~ treat + x0 + x1"
+        options = {"method": "regression", "scale": "odds_ratio"}
+        return lambda: model.from_formula(formula, data, **DESIGN, control=0).fit(**options)
+
+    yield "Logistic regression, 15 arms", arms(15), [("ours on 3 arms", arms(3), 1 / 6)]
+
+
 def cohort(n_rows, n_pairs, decimals=0):
     """Three years of follow-up, in days."""
     data, rng = trial(n_rows, n_pairs), np.random.default_rng(1)
@@ -249,15 +287,20 @@ def contests():
     small, large = trial(32_000, 50), trial(1_000_000, 500)
     fixest = lambda: pf.feols("y ~ treat | pair", small, vcov={"CRV1": "cluster"})  # noqa: E731
     yield (
-        "ATE, 32,000 rows, 50 pairs",
+        "The default fit, 32,000 rows, 50 pairs",
         ate(small),
         [
             ("MixedLM", mixedlm(small), 100),
             ("pyfixest, pair effects", fixest, 5),
         ],
     )
+    one, formula = trial(32_000, 50, 1), "y ~ treat + x0"
+    peer = "MixedLM", mixedlm(one, formula)
+    yield "The default fit, 32,000 rows, a covariate", ate(one, formula), [(*peer, 60)]
+    name = '`method="mixed"`, 32,000 rows, a covariate, whole jackknife'
+    yield name, ate(one, formula, method="mixed"), [(*peer, 20)]
     yield (
-        "ATE, 1,000,000 rows, 500 pairs",
+        "The default fit, 1,000,000 rows, 500 pairs",
         ate(large),
         [
             ("floor: factorize and bincount", floor(large), 1 / 1.5),
@@ -289,6 +332,7 @@ def contests():
     yield from quantiles()
     yield from interactions()
     yield from strata()
+    yield from many_dummies()
     yield from survival()
     yield from ten_outcomes()
     binary, family = trial(32_000, 50, 10), sm.families.Binomial()
@@ -317,6 +361,14 @@ def contests():
         lambda: fits[40].randomization_test().conf_int(),
         [("our exact p-value", fits[40].randomization_test, 1 / 12)],
     )
+    uneven = trial(4800, 24).assign(pair=lambda t: t["cluster"] // 12)
+    uneven["treat"] = 1 * (uneven["cluster"] % 4 == 0)
+    keywords = {"strata": "pair", "clusters": "cluster"}
+    test = (
+        pc.PairedClusterATE.from_formula("y ~ treat", uneven, **keywords).fit().randomization_test
+    )
+    name = "Studentized interval from a fit, 4 strata of (3, 9)"
+    yield name, lambda: test().conf_int(), [("our studentized p-value", test, 1 / 12)]
 
     sites = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)), columns=list("abcd"))
 
@@ -332,7 +384,7 @@ def run_contests(only):
     print("| Work | Time | Memory | Peer | Its memory | Speed-up | Quartiles | Aim |")
     print("| --- | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
     for name, ours, peers in contests():
-        if only not in name:
+        if not re.search(only, name):
             continue
         memory = megabytes(ours)
         for j, (peer, work, aim) in enumerate(peers):
@@ -387,7 +439,7 @@ def run_growth(only):
     print("\n| Work | Rows | Time | Extra memory | Over the columns used |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for name, data, work in growth():
-        if only in name:
+        if re.search(only, name):
             own, memory = np.median(in_turn(work, budget=2.0)), megabytes(work)
             columns = data.memory_usage(index=False).sum() / 1e6
             print(
@@ -397,19 +449,11 @@ def run_growth(only):
             )
 
 
-def run_once(only):
-    name = "TMLE with `select=True` and its jackknife, 300 pairs, 4 covariates"
-    if only in name:
-        formula, data = "event ~ treat + x0 + x1 + x2 + x3", trial(300_000, 300, 4)
-        start = time.perf_counter()
-        model = pc.PairedClusterTMLE.from_formula(formula, data, **DESIGN)
-        model.fit(select=True, cov_type="jackknife")
-        print(f"\n{name}, timed once: {time.perf_counter() - start:.0f} s")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="?", default="", help="run the rows whose name has this text")
+    parser.add_argument(
+        "only", nargs="?", default="", help="run the rows whose name has this pattern"
+    )
     only = parser.parse_args().only
     warnings.simplefilter("ignore")
     names = (
@@ -427,7 +471,6 @@ def main():
     print(f"{versions}\n")
     run_contests(only)
     run_growth(only)
-    run_once(only)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 
 import pairclust as pc
 from pairclust._nouns import say, speaking_of
-from tests.helpers import AIPW, DESIGN, ate, cells, compiled, needs_latex, slow
+from tests.helpers import AIPW, DESIGN, ate, cells, close, compiled, needs_latex, slow
 from tests.plan.test_report import manuscript, methods, no_plots, plan, trial, words  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Caution")
@@ -203,3 +203,36 @@ def test_the_reasons_for_loss_come_from_a_column():
     assert twice.losses.equals(flow.losses)
     with pytest.raises(pc.DesignError, match="categories"):
         pc.design.consort(ate(data.assign(why=data.index)).fit(), lost="why")
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"),
+    [
+        ("y ~ C(treat)", {"control": 0}),
+        ("y ~ T1 + T2", {"treatment": ["T1", "T2"]}),
+        ("y ~ treat", None),
+    ],
+)
+def test_receipt_is_counted_however_the_arms_are_written(formula, keywords):
+    data = pc.datasets.simulate_trial(5, 8, n_arms=3, rng=1)
+    data = data.assign(
+        T1=1 * (data["treat"] == 1), T2=1 * (data["treat"] == 2), came=data["female"]
+    )
+    if keywords is None:
+        clusters = data[["pair", "cluster", "treat"]].drop_duplicates()
+        drawn = pc.design.Assignment.from_table(
+            clusters, id="cluster", pairs="pair", treatment="treat"
+        )
+        keywords = {"assignment": drawn, "control": 0}
+    found = pc.design.consort(ate(data, formula, **keywords).fit(), received="came").table
+    expected = pc.design.consort(ate(data, control=0).fit(), received="came").table
+    assert found.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+def test_a_plan_takes_its_sets_from_the_assignment():
+    data = pc.datasets.simulate_trial(6, 8, rng=1)
+    clusters = data[["pair", "cluster", "treat"]].drop_duplicates()
+    drawn = pc.design.Assignment.from_table(clusters, id="cluster", pairs="pair", treatment="treat")
+    made = pc.AnalysisPlan(treatment="treat", clusters="cluster", outcomes=["y"])
+    report = made.run(data.drop(columns="pair"), assignment=drawn, progress=False)
+    close(report.fits["y"]["crude"].bse, ate(data).fit().bse)

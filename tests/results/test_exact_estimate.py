@@ -117,7 +117,7 @@ def test_attrition_follows_the_fit_and_a_tables_means_are_plain(uneven, model, o
     table = pc.outcomes_table({"y": result})
     plain = data.query("lost == 0").groupby("treat")["y"].mean()
     close(table.frame[["mean_control", "mean_treated"]], plain)
-    levels = re.search(r"control arm have: y, (\S+) and (\S+)\.( |$)", table.notes[0])
+    levels = re.search(r"control arm have: (\S+) and (\S+)\.( |$)", table.notes[0])
     assert (levels is None) == (options == AIPW)
     if levels:
         close(float(levels[1]) - float(levels[2]), result.params, atol=0.01)

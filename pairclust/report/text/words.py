@@ -438,6 +438,8 @@ def levels_note(effects: list[Effect]) -> list[str]:
             say("The arms' means, percentages and rates weight the clusters as the effect does.")
         ]
     each: dict[tuple[str, ...], str] = {}
+    several = len({effect.outcome for effect in effects}) > 1
+    estimators = len({estimator(effect) for effect in effects if effect.levels}) > 1
     for effect in effects:
         if effect.levels is None or effect.control is None or effect.subgroup:
             continue
@@ -448,11 +450,12 @@ def levels_note(effects: list[Effect]) -> list[str]:
             fixed(arm.mean, places) for arm in (effect.control, effect.treated) if arm
         ]:
             mark = "%" * (effect.quantity == "risk" and effect.per == 100)
-            which = tuple(filter(None, [effect.outcome, effect.arm, *effect.product]))
+            which = (effect.outcome * several, effect.arm, *effect.product)
+            which += (f"by {estimator(effect)}",) * estimators
             each.setdefault(which, f"{treated}{mark} and {control}{mark}")
     if not each:
         return []
-    figures = "; ".join(f"{', '.join(which)}, {levels}" for which, levels in each.items())
+    figures = "; ".join(", ".join(filter(None, [*which, levels])) for which, levels in each.items())
     return [
         say("An effect weights the clusters in its own way, so it need not be the contrast of the ")
         + f"figures shown. With those weights, the treated and the control arm have: {figures}."

@@ -17,7 +17,7 @@ from pairclust.trial.reading.assigned import read_assigned
 from pairclust.trial.reading.dummies import Dummies
 from pairclust.trial.reading.formula import Formula
 from pairclust.trial.reading.keywords import Keywords
-from pairclust.trial.reading.layout import require_clusters
+from pairclust.trial.reading.layout import check_strays, require_clusters
 from pairclust.trial.roster import Roster
 from pairclust.trial.trial import Names, Trial
 
@@ -111,4 +111,7 @@ def read_margins(
     arms = tuple((label, label) for label in labels[1:])
     names = replace(margins[j].names, control=labels[0], arms=arms, other_factors=())
     names = named(replace(names, treated=" or ".join(labels[1:])))
-    return replace(_by_combination(margins[j], found[j]), names=names, margins=tuple(margins))
+    whole = _by_combination(margins[j], found[j])
+    ledger = whole.require_ledger("A factorial trial")
+    check_strays(ledger.roster, ledger.people, names.clusters)
+    return replace(whole, names=names, margins=tuple(margins))

@@ -350,7 +350,8 @@ def _read(
         set_aside={reason: n for reason, n in set_aside.items() if n},
         compared=comparisons(allocation.roster, len(names.arms), keys.incomplete == "keep"),
     )
-    check_strays(allocation.roster, ledger.people, names.clusters)
+    if not keys.others:
+        check_strays(allocation.roster, ledger.people, names.clusters)
     if keys.drawn is not None and keys.subset is None:
         check_recruitment(allocation.roster, ledger.people, names)
     trial = _reduce(names, ledger, rows, after, before, left_out.keep, sides, keys)

@@ -194,3 +194,11 @@ def test_a_continuous_pair_without_variance_is_refused(clinics):
     data = clinics.assign(y=clinics["y"].mask(clinics["pair"] == 4, 0.1 + clinics["treat"]))
     with pytest.raises(pc.DesignError, match="zero in pair 4"):
         ate(data).fit(method="arithmetic").meta_analysis(method="ml")
+
+
+def test_the_default_refuses_risks_that_are_mostly_zero():
+    data = pc.datasets.simulate_trial(8, 10, outcome="binary", control_mean=0.05, rng=1)
+    fit = ate(data).fit()
+    with pytest.raises(pc.DesignError, match=r"no events.*\('reml', knapp_hartung=True\)"):
+        fit.meta_analysis()
+    assert fit.meta_analysis("reml", knapp_hartung=True).knapp_hartung

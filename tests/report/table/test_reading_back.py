@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import pairclust as pc
-from tests.helpers import slow
+from tests import helpers
+from tests.helpers import DESIGN, ate, slow
 from tests.oracle.crossings import crossing
 
 ARMS = {0: "Usual", 1: "Cash", 2: "Food", 3: "Both"}
@@ -201,3 +202,50 @@ def test_every_printed_figure_is_that_of_the_fit_named(first):
                     raise AssertionError(f"Seed {seed}:\n{table}") from error
                 n_read += len(estimable)
     assert n_read > 60
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+def test_the_covariates_rows_and_the_control_mean(villages, layout):
+    fits = [
+        ate(villages, f"y ~ {terms}").fit() for terms in ("treat + age", "treat * female + age")
+    ]
+    table = pc.outcomes_table({"Y": fits}, style="economics", layout=layout, slopes=True)
+    rows = helpers.cells(table)
+    if layout == "rows":
+        shown = [row[2].split() for row in rows if row[0] == "age"]
+    else:
+        names = [row[0] for row in rows]
+        shown = zip(*(row[1:] for row in rows[names.index("age") :][:2]), strict=True)
+        control = villages.query("treat == 0")["y"].mean()
+        assert all(agrees(cell, control) for cell in rows[names.index("Control mean")][1:])
+        assert names.count("Treated") == 1 and "Holm p" not in names
+    for (estimate, error), fit in zip(shown, fits, strict=True):
+        slope = fit.slopes_frame().loc["age"]
+        assert agrees(estimate, slope.iloc[0]) and agrees(error.strip("()"), slope.iloc[1])
+
+
+def test_the_baseline_differences_are_those_of_a_fit(villages):
+    table = pc.baseline_table(villages, ["age"], treatment="treat", differences=True, **DESIGN)
+    estimate, error = next(row for row in helpers.cells(table) if row[0].startswith("age"))[
+        3
+    ].split()
+    fit = ate(villages, "age ~ treat").fit()
+    assert agrees(estimate, fit.params.iloc[0]) and agrees(error.strip("()"), fit.bse.iloc[0])
+
+
+def test_the_comparison_has_each_standard_error(villages):
+    fit = ate(villages).fit()
+    header, *rows = helpers.cells(pc.comparison_table(fit))
+    shown = {row[0]: row[header.index("SE")] for row in rows}
+    assert agrees(shown["AIPW"], fit.bse.iloc[0])
+    assert agrees(
+        shown["Pairs weighted by size"], ate(villages).fit(method="arithmetic").bse.iloc[0]
+    )
+    assert agrees(shown["REML with Knapp-Hartung"], fit.meta_analysis().bse.iloc[0])
+
+
+@pytest.mark.parametrize("name", ["romano-wolf", "westfall-young"])
+def test_max_t_by_its_other_names(villages, name):
+    fits = {y: ate(villages, f"{y} ~ treat").fit() for y in ("y", "age")}
+    frames = [pc.outcomes_table(fits, adjust=own).frame for own in (name, "max-t")]
+    assert frames[0].equals(frames[1])

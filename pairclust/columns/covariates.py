@@ -205,6 +205,9 @@ def code_terms(
     # The fewest columns that the terms can have: enough to refuse before patsy makes contrasts.
     least = {name: v.width if v.levels is None else v.width - 1 for name, v in used.items()}
     _check_width({":".join(term): math.prod(least[name] for name in term) for term in terms})
+    numbers = all(v.levels is None and v.values.ndim == 1 for v in used.values())
+    if numbers and arm is None and all(len(term) == 1 for term in terms):
+        return tuple(Column.of(name) for (name,) in terms)
     stand_ins = {name: _lookup(v, contrasts.get(name)) for name, v in used.items()}
     wanted = [patsy.Term([stand_ins[name][0] for name in term]) for term in terms]
     data = {name + _MARK: row for name, (_, row) in stand_ins.items()}

@@ -18,6 +18,7 @@ from pairclust._typing import Floats
 from pairclust.columns.formula import capture
 from pairclust.exceptions import NoRatioError, RewritableError, about, show
 from pairclust.fitting.adjustments.base import AllArms
+from pairclust.fitting.adjustments.set_glm import SetGLM, sharing
 from pairclust.fitting.design_method import setup_of
 from pairclust.fitting.families import Unsaved, pack_family, unpack_family
 from pairclust.fitting.learners import check_learner, learner_name
@@ -307,9 +308,10 @@ def for_each_arm(fit: F) -> F:
         arms = {}
         refusal, names = None, model.trial.names
         part = "Factor" if names.at_margins else "Arm"
+        regressions: dict[int, SetGLM] = {}
         for label, own in model.arms.items():
             own.family, own.learner = model.family, model.learner
-            with about(f"{part} {show(label)}"):
+            with about(f"{part} {show(label)}"), sharing(regressions):
                 try:
                     arms[label] = unwrapped(of_two_arms(own, *args, **options))
                 except NoRatioError as error:

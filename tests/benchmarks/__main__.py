@@ -238,7 +238,7 @@ def many_dummies():
         options = {"method": "regression", "scale": "odds_ratio"}
         return lambda: model.from_formula(formula, data, **DESIGN, control=0).fit(**options)
 
-    yield "Logistic regression, 15 arms", arms(15), [("ours on 3 arms", arms(3), 1 / 6)]
+    yield "Logistic regression, 10 arms", arms(10), [("ours on 2 arms", arms(2), 1 / 6)]
 
 
 def cohort(n_rows, n_pairs, decimals=0):

@@ -170,3 +170,12 @@ def test_an_interaction_splits_into_subgroups():
     women = ate(THREE, "y ~ arm * x", control="usual", subset=THREE.female == 1).fit()
     close([result.params.iloc[1::2], result.bse.iloc[1::2]], [women.params, women.bse])
     assert result.test_homogeneity().df_num == 4
+
+
+def test_the_arms_of_a_logistic_regression_share_one_fit():
+    data = FOUR.assign(high=1 * (FOUR.y > 5.3))
+    model = ate(data, "high ~ treat + x", control=0)
+    options = {"method": "regression", "scale": "odds_ratio"}
+    together = model.fit(**options)
+    for label, arm in model.arms.items():
+        same(together.arms[label], arm.fit(**options), 1e-7)

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from pairclust._typing import Floats
+from pairclust._typing import Bools, Floats
 from pairclust.estimators.randomization.assignments import Assignments, Draws
 from pairclust.estimators.randomization.distribution import Alternative, extreme
 from pairclust.estimators.randomization.statistics import Contrast
@@ -61,28 +62,35 @@ class Studentized:
         others = terms.sample(draws.n, draws.rng, terms.values)
         return cls(np.vstack([terms.observed, others]), centre, resolution, alternative)
 
+    @cached_property
+    def _columns(self) -> Floats:
+        """The sums with each column in one piece, since an interval reads them many times."""
+        return np.ascontiguousarray(self.sums.T)
+
     def statistics(self, mix: Floats) -> Floats:
         """Return the statistic that mixes A and B, under each assignment."""
         a, b = mix[0], mix[1] + mix[0] * self.centre
-        total = self.sums[:, :2] @ [a, b]
-        variance = self.sums[:, 2:] @ [a * a, 2 * a * b, b * b]
-        size = np.abs(total).max()
+        total = np.array([a, b]) @ self._columns[:2]
+        variance = np.array([a * a, 2 * a * b, b * b]) @ self._columns[2:]
+        size = max(total.max(), -total.min())
         rounding = abs(a) * self.resolution + 1e-12 * size
         # The floor gives terms that do not vary a large finite statistic, the same wherever so.
         floor = max(1e-6 * size, rounding, 1e-150) ** 2
-        return np.where(np.abs(total) > rounding, total, 0) / np.sqrt(np.maximum(variance, floor))
+        total[(total <= rounding) & (total >= -rounding)] = 0
+        total /= np.sqrt(np.maximum(variance, floor, out=variance), out=variance)
+        return total
 
     def observed(self, mix: Floats) -> float:
         """Return the statistic under the assignment that happened."""
         return float(self.statistics(mix)[0])
 
-    def _share(self, mix: Floats) -> float:
+    def _as_extreme(self, mix: Floats) -> Bools:
         values = extreme(self.statistics(mix), self.alternative)
-        return np.count_nonzero(values >= values[0] - 1e-9 * (1 + abs(values[0]))) / len(values)
+        return values >= values[0] - 1e-9 * (1 + abs(values[0]))
 
     def pvalue(self, null: float) -> float:
         """Return the share of assignments at least as extreme as the observed one."""
-        return float(self._share(np.array([1.0, -null])))
+        return float(self._as_extreme(np.array([1.0, -null])).mean())
 
     def accepted(self, alpha: float) -> list[tuple[float, float]]:
         """Return the effects whose p-value is above `alpha`.
@@ -93,14 +101,25 @@ class Studentized:
         estimate = self.centre + a0 / b0
         spread = float(np.std(self.sums[:, :2] @ [1, -a0 / b0]) / abs(b0)) or 1e-300
 
-        def accepts(angle: float) -> bool:
+        def mix(angle: float) -> Floats:
             near = 1 - abs(angle)
-            return self._share(np.array([near, -(estimate * near + spread * angle)])) > alpha
+            return np.array([near, -(estimate * near + spread * angle)])
+
+        def accepts(angle: float, some: Studentized = self, others: int = 0) -> bool:
+            count = others + np.count_nonzero(some._as_extreme(mix(angle)))
+            return bool(count / len(self.sums) > alpha)
 
         def limit(inside: float, outside: float) -> float:
-            for _ in range(40):
+            some, others = self, 0
+            for step in range(40):
+                if step == 8:
+                    # In so narrow a bracket, only those that differ at its ends change sides.
+                    first, last = (self._as_extreme(mix(end)) for end in (inside, outside))
+                    changing = np.append(True, (first != last)[1:])
+                    some = replace(self, sums=self.sums[changing])
+                    others = int(np.count_nonzero(first & ~changing))
                 middle = (inside + outside) / 2
-                if accepts(middle):
+                if accepts(middle, some, others):
                     inside = middle
                 else:
                     outside = middle

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -65,7 +65,22 @@ class WithinClusters:
 
     @cached_property
     def _kept(self) -> list[tuple[slice, Floats, Floats]]:
-        return list(self._worked_out())
+        return [self._of_few_columns()] if len(self.centres) <= 2 else list(self._worked_out())
+
+    def _of_few_columns(self) -> tuple[slice, Floats, Floats]:
+        """Sum each product by cluster, which for so few is quicker than sorting the rows."""
+        rows, sets, width = self.rows, self.sets, len(self.centres)
+        columns = [own.values(rows.variables, len(rows)) for own in self.trial.covariates]
+        columns += self.responses
+        gaps = [own - mean[rows.cluster] for own, mean in zip(columns, self.centres, strict=True)]
+        products = np.empty((len(sets.pair), width, width))
+        for j, k in combinations_with_replacement(range(width), 2):
+            each = gaps[j] * gaps[k] if rows.weight is None else gaps[j] * gaps[k] * rows.weight
+            products[:, j, k] = products[:, k, j] = np.bincount(rows.cluster, each, len(products))
+        products *= (sets.weight / self.trial.size)[:, None, None]
+        of_treated = products[sets.treated, :, len(self.trial.covariates) :].sum(axis=0)
+        of_units = sets.units.total(products.reshape(len(products), -1))
+        return slice(0, sets.units.n), of_units.reshape(-1, width, width), of_treated
 
     @cached_property
     def _layout(self) -> tuple[Ints, Ints, Ints, Ints]:

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pairclust._typing import Bools, Floats
+from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators import glm
 from pairclust.estimators.linalg import solve_dropping
 from pairclust.estimators.refits.glm_refits import (
@@ -34,11 +35,44 @@ def _with_logit(call: Any) -> Any:
     return call.given(family="sm.families.Binomial()")
 
 
+_SHARED: ContextVar[dict[int, "SetGLM"] | None] = ContextVar("shared regressions", default=None)
+
+
+@contextmanager
+def sharing(regressions: dict[int, "SetGLM"]) -> Iterator[None]:
+    """Let the arms of one fit share their regression, which has them all."""
+    token = _SHARED.set(regressions)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def glm_coefficients(
+    whole: AdjustmentInput, regression: LeastSquares
+) -> tuple[Floats, Bools, Bools]:
+    """Return the `refits` of an arm's terms, which of them failed, and the informative sets."""
+    shared, own = _SHARED.get(), regression.own_terms
+    if shared is None or len(own) > 1 or not whole.trial.roster.arms_apart:
+        model = SetGLM(whole, regression)
+        return *model.refits(own), model.informative
+    # The whole trial's rows are the same object for every arm, and for no other fit.
+    key = id(whole.trial.outcome)
+    model = shared.get(key) or shared.setdefault(key, SetGLM(whole, regression))
+    dummies = model.regression.products.values[:, model.regression.terms]
+    place: Ints = np.flatnonzero((dummies == regression.products.values[:, own]).all(axis=0))
+    if len(place) != 1:
+        model, place = SetGLM(whole, regression), own
+    refits, failed = model.refits(place)
+    return refits[:, place], failed, model.informative
+
+
 class SetGLM:
     """The regression whose link is the scale's, on the columns that least squares could use."""
 
     def __init__(self, given: AdjustmentInput, regression: LeastSquares) -> None:
         self.given, self.regression = given, regression
+        self._exact: dict[int, glm.GLMFit] = {}
         logistic = given.method.scale == ODDS_RATIO
         self.family = glm.LOGISTIC if logistic else glm.POISSON
         self.name = "logistic" if logistic else "Poisson"
@@ -106,12 +140,15 @@ class SetGLM:
         totals = np.bincount(self.cluster, data.weight * (data.y - glm.predict(self.family, eta)))
         return totals / self.given.sets.weight
 
-    def _solution(self) -> Solution:
+    @cached_property
+    def _solved(self) -> Solution | None:
+        return Solution.of(self.data, self.family) if self.informative.any() else None
+
+    def _solution(self, own: Ints) -> Solution:
         """Fit it, and refuse where the arm's own terms have no finite coefficient."""
         trial, regression = self.given.trial, self.regression
         constant = ~self.informative
-        solution = None if constant.all() else Solution.of(self.data, self.family)
-        own = regression.own_terms
+        solution = self._solved
         if solution is None or (solution.fit.separating | ~solution.usable)[own].any():
             raise RewritableError(
                 f"The {self.name} regression has no finite coefficient of the treatment: within "
@@ -135,33 +172,40 @@ class SetGLM:
             )
         return solution
 
-    def refits(self) -> tuple[Floats, Bools]:
+    def refits(self, own: Ints) -> tuple[Floats, Bools]:
         """Return the terms' coefficients, whole and then without each unit; mark failed refits."""
         with self._converging():
-            return self._refits(self._solution())
+            return self._refits(self._solution(own), own)
 
-    def _refits(self, solution: Solution) -> tuple[Floats, Bools]:
+    @cached_property
+    def _expansion(self) -> tuple[Floats, Floats]:
+        """The expanded change of the slopes without each unit, and how far it is to be doubted."""
         sets, units = self.given.sets, self.given.sets.units
-        n_terms, own = len(self.regression.terms), self.regression.own_terms
+        if not worth_expanding(len(self.cluster), len(self.data.x), units.n):
+            return np.zeros((units.n, len(self.data.x))), np.full(units.n, np.inf)
+        solution = cast(Solution, self._solved)
+        x = np.vstack([np.ones(len(solution.eta)), solution.centred])
+        cluster = self.cluster[solution.rows]
+        return solution.changes(RefitSums(units, units.of_cluster[cluster], x, sets.pair[cluster]))
+
+    def _refits(self, solution: Solution, own: Ints) -> tuple[Floats, Bools]:
+        units = self.given.sets.units
+        n_terms = len(self.regression.terms)
         unit = units.of_cluster[self.cluster]
         whole = solution.fit.slopes[:n_terms]
         failed = np.zeros(units.n, dtype=bool)
 
         def exact(k: int) -> Floats:
-            factor = units.factors(k)[unit]
-            refit = solution.reweighted(factor)
+            if k not in self._exact:
+                self._exact[k] = solution.reweighted(units.factors(k)[unit])
+            refit = self._exact[k]
             failed[k] = (refit.separating | refit.dropped)[own].any()
             if not failed[k]:
                 return refit.slopes[own]
-            score = solution.centred @ (solution.score * factor[solution.rows])
+            score = solution.centred @ (solution.score * units.factors(k)[unit][solution.rows])
             return whole[own] + solve_dropping(solution.gram, score, solution.floor)[own]
 
-        changes, sizes = np.zeros((units.n, len(self.data.x))), np.full(units.n, np.inf)
-        if worth_expanding(len(unit), len(self.data.x), units.n):
-            x = np.vstack([np.ones(len(solution.eta)), solution.centred])
-            rows = solution.rows
-            sums = RefitSums(units, unit[rows], x, sets.pair[self.cluster[rows]])
-            changes, sizes = solution.changes(sums)
+        changes, sizes = self._expansion
         refits = np.tile(whole, (1 + units.n, 1))
         refits[1:, own] = made_exact(
             whole[own] + changes[:, own],

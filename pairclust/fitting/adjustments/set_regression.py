@@ -20,7 +20,7 @@ from pairclust.exceptions import DesignError, RewritableError, noting, plural, s
 from pairclust.fitting.adjustments.base import Adjustment, AdjustmentInput
 from pairclust.fitting.adjustments.downdating import LeastSquares, slopes_of_clusters
 from pairclust.fitting.adjustments.on_rows import responses_of
-from pairclust.fitting.adjustments.set_glm import SetGLM
+from pairclust.fitting.adjustments.set_glm import SetGLM, glm_coefficients
 from pairclust.fitting.design_based import DesignBasedFit, adjustment_input
 from pairclust.trial import Trial
 from pairclust.trial.roster import Roster
@@ -126,9 +126,8 @@ class Coefficients:
         columns = regression.names, regression.own_terms, regression.df_used
         if not whole.method.scale.is_ratio:
             return cls(regression.refits(), *columns)
-        model = SetGLM(whole, regression)
-        refits, failed = model.refits()
-        return cls(refits[:, :, None], *columns, failed, model.informative[whole.sets.pair])
+        refits, failed, informative = glm_coefficients(whole, regression)
+        return cls(refits[:, :, None], *columns, failed, informative[whole.sets.pair])
 
     def weighted(self, given: AdjustmentInput, whole: AdjustmentInput) -> Sets:
         """Return the clusters of one arm and the control, with the weights of this regression."""

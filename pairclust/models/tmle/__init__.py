@@ -9,7 +9,6 @@ import pandas as pd
 
 from pairclust._nouns import say
 from pairclust._options import check_flag, check_option
-from pairclust._progress import with_progress
 from pairclust._tags import tagged
 from pairclust._typing import Bools, Floats
 from pairclust.columns.formula import capture
@@ -122,17 +121,14 @@ def _candidates(trial: Trial) -> dict[str, dict[str, Regressors]]:
 def _select(
     trial: Trial,
     clusters: targeting.Clusters,
-    keep: Bools,
     target: Target,
     scale: Scale,
     offset: float,
 ) -> tuple[Regressors, Regressors, list[tuple[str, str, float, bool]]]:
-    """Choose by cross-validation on some clusters; return the two choices and the risks."""
+    """Choose by cross-validation; return the two choices and the risks."""
     candidates = _candidates(trial)
-    outcomes, propensities = (
-        [r.values[keep] for r in side.values()] for side in candidates.values()
-    )
-    choices = targeting.select(clusters.take(keep), outcomes, propensities, target, scale, offset)
+    outcomes, propensities = ([r.values for r in side.values()] for side in candidates.values())
+    choices = targeting.select(clusters, outcomes, propensities, target, scale, offset)
     chosen, record = [], []
     for (role, side), choice in zip(candidates.items(), choices, strict=True):
         chosen.append(list(side.values())[choice.best])
@@ -278,23 +274,22 @@ class PairedClusterTMLE(RowModel):
         offset: float,
     ) -> Floats:
         """Refit without each set; unless the covariates are `fixed`, choose them afresh too."""
-        setting = target, scale, offset
-
-        def refit(use: Bools) -> Floats:
-            if fixed is None and len(set(clusters.arm[use[0] & clusters.observed])) < 2:
-                return np.array([np.nan])
-            try:
-                outcome, propensity = fixed or _select(trial, clusters, use[0], *setting)[:2]
-            except DesignError:
-                return np.array([np.nan])
-            return targeting.refits(clusters, outcome.values, propensity.values, scale, offset, use)
-
         m = self.trial.roster.n_pairs
-        step = 1 if fixed is None else max(1, 2**16 // len(clusters.y))
-        starts = with_progress(range(0, m, step), "Jackknife")
-        return np.concatenate(
-            [refit(clusters.pair != np.arange(m)[k : k + step, None]) for k in starts]
-        )
+        if fixed is None:
+            sides = _candidates(trial).values()
+            outcomes, propensities = ([r.values for r in side.values()] for side in sides)
+            setting = target, scale, offset
+            chosen = targeting.select_without_each(clusters, outcomes, propensities, *setting)
+        else:
+            outcomes, propensities = [fixed[0].values], [fixed[1].values]
+            chosen = np.zeros((m, 2), dtype=int)
+        found = np.full(m, np.nan)
+        for i, j in np.unique(chosen[chosen[:, 0] >= 0], axis=0):
+            sets = np.flatnonzero((chosen == [i, j]).all(axis=1))
+            for batch, use in clusters.folds(sets[:, None]):
+                models = outcomes[i], propensities[j]
+                found[sets[batch]] = targeting.refits(clusters, *models, scale, offset, use)
+        return found
 
     @classmethod
     def _resolve(cls, setup: Setup, options: Options) -> Method:
@@ -374,9 +369,7 @@ class PairedClusterTMLE(RowModel):
         notes: list[Note] = []
         every_cluster = np.ones(len(roster), dtype=bool)
         if select:
-            outcome, propensity, record = _select(
-                trial, clusters, every_cluster, target, method.scale, offset
-            )
+            outcome, propensity, record = _select(trial, clusters, target, method.scale, offset)
         outcome = self._usable(outcome, "outcome", sets.treated, clusters.observed, notes)
         propensity = self._usable(propensity, "propensity", every_cluster, every_cluster, notes)
         fits = (

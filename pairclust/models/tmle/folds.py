@@ -29,6 +29,11 @@ class FoldFits:
         return self.slopes @ (x - self.centre).T
 
 
+def _totals(weight: Floats, values: Floats, columns: Floats) -> Floats:
+    """Sum some columns in each fold, times values that may be the same in all folds."""
+    return weight @ (values.T * columns) if len(values) == 1 else (weight * values) @ columns
+
+
 def _newton(
     family: Family, y: Floats, design: Floats, offset: Floats, weight: Floats, start: Floats
 ) -> tuple[Floats, Bools]:
@@ -39,22 +44,27 @@ def _newton(
     regular = np.ones(len(weight), dtype=bool)
     # All folds start alike, so the first step needs one evaluation.
     eta = (design @ start + offset)[None]
+    observed = weight @ (y[:, None] * design)
     for _ in range(10):
         mean = family.inverse(eta)
-        information = ((weight * family.variance(mean)) @ products).reshape(-1, p, p)
+        information = _totals(weight, family.variance(mean), products).reshape(-1, p, p)
         regular &= np.isfinite(information).all(axis=(1, 2))
         information[~regular] = np.eye(p)
-        spectrum = np.linalg.eigvalsh(information)
-        regular &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]
-        information[~regular] = np.eye(p)
-        score = (weight * (y - mean)) @ design
+        # The determinant bounds the condition, and is far quicker to find.
+        doubtful = ~(np.linalg.det(information) > 1e-7 * np.einsum("fii->f", information) ** p)
+        if doubtful.any():
+            spectrum = np.linalg.eigvalsh(information[doubtful])
+            regular[doubtful] &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]
+            information[~regular] = np.eye(p)
+        score = observed - _totals(weight, mean, design)
         step = np.linalg.solve(information, score[..., None])[..., 0]
         coefficients += step
         # The error after a Newton step is about the square of the step.
-        converged = regular & ((np.abs(step).max(axis=1) < 1e-6) | (family is LINEAR))
+        converged = regular & ((np.abs(step).max(axis=1) < 2e-5) | (family is LINEAR))
         if (converged == regular).all():
             break
-        eta = coefficients @ design.T + offset
+        eta = coefficients @ design.T
+        eta += offset
     return coefficients, converged
 
 

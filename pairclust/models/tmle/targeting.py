@@ -5,15 +5,18 @@ at once: `use` has one row for each fold, and values by arm have shape (folds, 2
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from scipy import optimize, special
 
+from pairclust._progress import with_progress
 from pairclust._typing import Bools, Floats, Ints
 from pairclust.estimators.ate import Estimate, design_scores
 from pairclust.estimators.glm import LINEAR, LOGISTIC, predict
+from pairclust.exceptions import DesignError
 from pairclust.models.tmle.folds import FoldFits, fit_folds
 from pairclust.scales import Scale
 
@@ -53,17 +56,12 @@ class Clusters:
         """Pick each cluster's own arm from values with shape (folds, 2, clusters)."""
         return np.where(self.treated, by_arm[:, 1], by_arm[:, 0])
 
-    def folds(self) -> Iterator[Bools]:
-        """Yield `use` without each set in turn, in batches that fit the cache."""
-        sets = np.arange(int(self.pair[-1]) + 1)
-        for batch in np.array_split(sets, min(len(sets), 1 + len(sets) * len(self.y) // 2**16)):
-            yield self.pair != batch[:, None]
-
-    def take(self, keep: Bools) -> "Clusters":
-        """Keep the clusters of some sets."""
-        pair = np.unique(self.pair[keep], return_inverse=True)[1]
-        kept = self.treated[keep], self.chance[keep], self.y[keep]
-        return Clusters(pair, *kept, self.bounded, self.censoring[:, keep])
+    def folds(self, left_out: Ints) -> Iterator[tuple[slice, Bools]]:
+        """Yield `use` without the sets in each row of `left_out`, in batches of a few megabytes."""
+        step = max(1, 2**18 // len(self.y))
+        for start in with_progress(range(0, len(left_out), step), "Refits"):
+            batch = slice(start, start + step)
+            yield batch, (self.pair != left_out[batch].T[:, :, None]).all(axis=0)
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,8 @@ def treatment_model(clusters: Clusters, x: Floats, use: Bools) -> Nuisance:
         known = special.logit(clusters.chance)
         one = np.ones(len(x))
         fit = fit_folds(LOGISTIC, 1.0 * clusters.treated, x, 0 * clusters.arm, one, known, use)
-        g = np.clip(predict(LOGISTIC, known + fit.intercepts + fit.explained(x)), BOUND, 1 - BOUND)
+        g = predict(LOGISTIC, fit.explained(x) + fit.intercepts + known)
+        np.clip(g, BOUND, 1 - BOUND, out=g)
     return Nuisance(np.stack([1 - g, g], axis=1), fit)
 
 
@@ -151,16 +150,34 @@ def _fluctuation(y: Floats, eta: Floats, clever: Floats, bounded: bool) -> Float
         return dot(clever, y - eta) / squared.sum(axis=1)
     step = np.zeros(len(eta))
     rounding = 1e-12 * np.abs(clever).sum(axis=1)
+    observed = clever @ y
     for _ in range(8):
-        mean = LOGISTIC.inverse(eta + step[:, None] * clever)
-        score = dot(clever, y - mean)
-        change = np.where(np.abs(score) <= rounding, 0, score / dot(squared, mean * (1 - mean)))
+        mean = LOGISTIC.inverse(eta + step[:, None] * clever if step.any() else eta)
+        score = observed - dot(clever, mean)
+        if (converged := np.abs(score) <= rounding).all():
+            break
+        change = np.where(converged, 0, score / dot(squared, mean * (1 - mean)))
         step += change
-        if (converged := np.abs(change) < 1e-7).all():
+        # The error after a Newton step is about the square of the step.
+        if (converged := np.abs(change) < 1e-5).all():
             break
     for fold in np.flatnonzero(~converged & ~np.isnan(eta + clever).any(axis=1)):
         step[fold] = _bracketed_step(y, eta[fold], clever[fold])
     return step
+
+
+def _steps(clusters: Clusters, eta: Floats, chance: Floats, per_arm: bool, use: Bools) -> Floats:
+    """Return each fold's step along H, or along each arm's part of it."""
+    y, own_eta = np.nan_to_num(clusters.y), clusters.own(eta)
+    sign = (2.0 * clusters.treated - 1) * clusters.observed
+    clever = np.where(use, sign / clusters.own(chance), 0)
+    parts = [clever * ~clusters.treated, clever * clusters.treated] if per_arm else [clever]
+    return np.column_stack([_fluctuation(y, own_eta, part, clusters.bounded) for part in parts])
+
+
+def _updated(clusters: Clusters, eta: Floats, chance: Floats, steps: Floats) -> Floats:
+    updated = eta + (steps * [-1.0, 1.0])[:, :, None] / chance
+    return predict(LOGISTIC, updated) if clusters.bounded else updated
 
 
 def target_fit(
@@ -170,15 +187,7 @@ def target_fit(
 
     See "TMLE" in docs/methods.md.
     """
-    clever = np.array([[-1.0], [1.0]]) / chance
-    y = np.nan_to_num(clusters.y)
-    own_eta = clusters.own(eta)
-    own_clever = clusters.own(clever)
-    use = use & clusters.observed
-    parts = [use & ~clusters.treated, use & clusters.treated] if per_arm else [use]
-    steps = [_fluctuation(y, own_eta, own_clever * part, clusters.bounded) for part in parts]
-    updated = eta + np.column_stack(steps)[:, :, None] * clever
-    return predict(LOGISTIC, updated) if clusters.bounded else updated
+    return _updated(clusters, eta, chance, _steps(clusters, eta, chance, per_arm, use))
 
 
 def _means(fitted: Floats, use: Bools) -> Floats:
@@ -232,31 +241,53 @@ def refits(
     return scale.contrast(means, offset)
 
 
-def _validated_risks(
+def _validated_scores(
     clusters: Clusters,
     outcomes: list[Floats],
     propensities: list[Floats],
     target: Target,
     scale: Scale,
-    offset: float,
+    left_out: Ints,
 ) -> Floats:
-    """Return the leave-one-pair-out mean squared pair score of each outcome and propensity."""
-    m = int(clusters.pair[-1]) + 1
-    seen = clusters.observed
-    crude = [clusters.y[seen & (clusters.arm == arm)].mean() + offset for arm in (0, 1)]
-    # One slope for all candidates and folds, since a fold may leave an arm without events.
-    slopes = scale.linearized(np.array(crude))[1]
-    squares = np.zeros((len(outcomes), len(propensities)))
-    for use in clusters.folds():
+    """Score the sets in each row of `left_out` by fits to all the others.
+
+    The result has the shape (outcomes, propensities, folds, sets, parts), with a part for each arm
+    of a ratio, whose slope is not yet known.
+    """
+    parts = np.eye(2) if scale.is_ratio else np.ones((1, 2))
+    scores = np.empty((len(outcomes), len(propensities), *left_out.shape, len(parts)))
+    for batch, use in clusters.folds(left_out):
+        fold, cluster = np.nonzero(~use)
+        place = np.argmax(left_out[batch][fold] == clusters.pair[cluster, None], axis=1)
+        place += fold * left_out.shape[1]
+        got = (clusters.arm[cluster, None] == [0, 1]) & clusters.observed[cluster, None]
         observing = observation_model(clusters, use).values
         chances = [treatment_model(clusters, x, use).values * observing for x in propensities]
         for i, x in enumerate(outcomes):
             eta = outcome_model(clusters, x, use).values
             for j, chance in enumerate(chances):
-                fitted = target_fit(clusters, eta, chance, scale.is_ratio, use)
-                influence = _influence(clusters, fitted, chance, target, slopes, use)
-                squares[i, j] += np.sum(np.where(use, 0, influence).sum(axis=1) ** 2)
-    return m * squares.ravel()
+                # With the design's own chances, the arms' intercepts have already solved the score.
+                steps = np.zeros((len(use), 1))
+                if propensities[j].size or not clusters.observed.all():
+                    steps = _steps(clusters, eta, chance, scale.is_ratio, use)
+                # Only the clusters left out are scored, each by the fit of its own fold.
+                chances_out = np.broadcast_to(chance, eta.shape)[fold, :, cluster]
+                at_out = eta[fold, :, cluster, None], chances_out[:, :, None], steps[fold]
+                fitted = _updated(clusters, *at_out)[:, :, 0]
+                residuals = np.nan_to_num(clusters.y[cluster, None]) - fitted
+                by_arm = np.where(got, residuals / chances_out, 0)
+                if target == "population":
+                    by_arm += fitted - _means(_updated(clusters, eta, chance, steps), use)[fold]
+                for k, influence in enumerate(parts * [-1, 1] @ by_arm.T / len(clusters.y)):
+                    scores[i, j, batch, :, k] = np.bincount(place, influence).reshape(len(use), -1)
+    return scores
+
+
+def _slopes(clusters: Clusters, keep: Bools, scale: Scale, offset: float) -> Floats:
+    """Return one slope for all candidates and folds, since a fold may have no events in an arm."""
+    seen = keep & clusters.observed
+    crude = [clusters.y[seen & (clusters.arm == arm)].mean() + offset for arm in (0, 1)]
+    return scale.linearized(np.array(crude))[1] if scale.is_ratio else np.ones(1)
 
 
 @dataclass(frozen=True)
@@ -288,7 +319,51 @@ def select(
 
     See "TMLE" in docs/methods.md.
     """
-    setting = (target, scale, offset)
-    first = Choice.among(_validated_risks(clusters, outcomes, propensities[:1], *setting))
-    others = _validated_risks(clusters, [outcomes[first.best]], propensities[1:], *setting)
+    m = int(clusters.pair[-1]) + 1
+    slopes = _slopes(clusters, clusters.observed, scale, offset)
+
+    def risks(outcomes: list[Floats], propensities: list[Floats]) -> Floats:
+        each = np.arange(m)[:, None]
+        scores = _validated_scores(clusters, outcomes, propensities, target, scale, each)
+        return m * np.sum((scores @ slopes) ** 2, axis=(2, 3)).ravel()
+
+    first = Choice.among(risks(outcomes, propensities[:1]))
+    others = risks([outcomes[first.best]], propensities[1:])
     return first, Choice.among(np.append(first.risks[first.best], others))
+
+
+def select_without_each(
+    clusters: Clusters,
+    outcomes: list[Floats],
+    propensities: list[Floats],
+    target: Target,
+    scale: Scale,
+    offset: float,
+) -> Ints:
+    """Return both choices of `select` without each set in turn; -1 where there is no effect.
+
+    The fit without two sets scores the one in the choice without the other, so it is made once.
+    """
+    m = int(clusters.pair[-1]) + 1
+    slopes = np.full((m, 1 + scale.is_ratio), np.nan)
+    for k in range(m):
+        keep = clusters.pair != k
+        if len(set(clusters.arm[keep & clusters.observed])) == 2:
+            with suppress(DesignError):
+                slopes[k] = _slopes(clusters, keep, scale, offset)
+    twos = np.column_stack(np.triu_indices(m, 1))
+
+    def risks(outcomes: list[Floats], propensities: list[Floats], left_out: Ints) -> Floats:
+        scores = _validated_scores(clusters, outcomes, propensities, target, scale, left_out)
+        without = left_out[:, ::-1]
+        squares = np.sum(scores * slopes[without], axis=-1).reshape(-1, without.size) ** 2
+        return np.array([np.bincount(without.ravel(), own, m) for own in squares]).reshape(-1, m).T
+
+    first = risks(outcomes, propensities[:1], twos)
+    chosen = np.array([[Choice.among(own).best, 0] for own in first])
+    for best in np.unique(chosen[:, 0]) if len(propensities) > 1 else ():
+        own = chosen[:, 0] == best
+        others = risks([outcomes[best]], propensities[1:], twos[own[twos].any(axis=1)])
+        both = np.column_stack([first[:, best], others])[own]
+        chosen[own, 1] = [Choice.among(row).best for row in both]
+    return np.where(np.isnan(slopes[:, :1]), -1, chosen)

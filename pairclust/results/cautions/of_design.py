@@ -46,9 +46,8 @@ def _better_as_strata(fit: Fit) -> list[Note]:
 
 def _strata_matter(fit: Fit) -> list[Note]:
     """Name the strata's dummies where the arms draw unequally on strata whose levels stay in."""
-    if fit.result.method != "aipw" or LEVELS in fit.record.covariates:
-        return []
-    return unequal_draw(fit.trial, fit.sets)
+    notes = unequal_draw(fit.trial, fit.sets) if fit.result.method == "aipw" else []
+    return [] if notes and LEVELS in fit.record.covariates else notes
 
 
 def _skewed(fit: Fit) -> list[Note]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pairclust._typing import Array, Bools, Ints
@@ -50,6 +51,8 @@ def _is_measurement(factor: Factor, cells: Cells) -> bool:
     n_clusters = len(cells.pair) * (2 if cells.clusters is None else 1)
     most = max(4, min(n_clusters / 2, MAX_ARMS))
     if factor.categorical or values.dtype.kind in "bOUS" or values.dtype == "category":
+        return False
+    if values.dtype == np.int64 and np.ptp(values.to_numpy()) < most:
         return False
     return bool(values.nunique() > most)
 

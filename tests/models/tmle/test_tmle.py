@@ -175,3 +175,17 @@ def test_nested_censoring_terms():
     data = pc.datasets.simulate_trial(20, 8, lost_clusters=0.25, informative=True, rng=2)
     data = labelled(data, "control", "program")
     same(*(tmle(data, "y ~ treat", censoring=f"treat{op}wealth").fit() for op in "/*"))
+
+
+@pytest.mark.filterwarnings("ignore::pairclust.DesignWarning")
+@pytest.mark.parametrize(("estimand", "scale"), [("sample", "ratio"), ("population", "difference")])
+def test_the_jackknife_chooses_as_a_fit_without_each_pair_does(estimand, scale):
+    data = pc.datasets.simulate_trial(8, 15, outcome="binary", control_mean=0.3, rng=4)
+
+    def fit(rows, **options):
+        model = tmle(rows, "y ~ treat + x + wealth")
+        return model.fit(estimand, select=True, scale=scale, **options)
+
+    others = [data[data["pair"] != pair] for pair in data["pair"].unique()]
+    refits = [fit(rows, cov_type="influence curve").params.iloc[0] for rows in others]
+    close(fit(data).bse, np.sqrt(7) * np.std(refits), 1e-7)

@@ -1,3 +1,3 @@
 """The version, apart so that any file may read it."""
 
-__version__ = "0.6.0.dev0"
+__version__ = "0.6.0"

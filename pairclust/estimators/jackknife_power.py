@@ -1,7 +1,9 @@
 """The power of Hajek's estimate with the jackknife's t test, which is the default analysis.
 
 With unequal sizes the jackknife's error is related to the estimate's, so a noncentral t overstates
-the power. See docs/methods.md.
+the power. It is averaged over quasi-random trials, each with its own sizes, cluster means and df.
+In each, the estimate's error is normal and the jackknife variance is quadratic in it, which gives
+the chance of rejecting in closed form. The same trials with equal sizes are a control variate.
 """
 
 import math

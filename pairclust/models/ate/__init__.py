@@ -79,6 +79,13 @@ class PairedClusterATE(RowModel):
     Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
     with multi-stage samples. *Survey Methodology* 28, 169-181.
 
+    de Chaisemartin, C. and Ramirez-Cuellar, J. (2024). At what level should one cluster standard
+    errors in paired and small-strata experiments? *American Economic Journal: Applied Economics*
+    16, 193-212.
+
+    Wang, X. and Hansen, B. B. (2024). Robust design-based estimation and inference for stratified
+    randomized trials with varying cluster sizes. arXiv:2406.10473.
+
     Examples
     --------
     >>> import pairclust as pc

@@ -219,8 +219,8 @@ class PairedClusterSurvival(RowModel):
             The value of `status` that is the event.
         censored : label or list, optional
             With several causes, the values that mean censoring; all others are competing events.
-            By default it is 0 or a word such as "censored". Any other choice warns. ``""`` stands
-            for a blank, and an empty list says that nobody is censored.
+            By default it is 0 or a word such as "censored". Any other must be named. ``""``
+            stands for a blank, and an empty list says that nobody is censored.
         trials, exposure, time, before : None
             They do not apply.
         **keywords

@@ -343,6 +343,8 @@ def select_without_each(
     """Return both choices of `select` without each set in turn; -1 where there is no effect.
 
     The fit without two sets scores the one in the choice without the other, so it is made once.
+
+    See "TMLE" in docs/methods.md.
     """
     m = int(clusters.pair[-1]) + 1
     slopes = np.full((m, 1 + scale.is_ratio), np.nan)

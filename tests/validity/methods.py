@@ -149,10 +149,10 @@ def clusters(data, truth, cell, rng):
 
 
 def events(data, truth, cell, rng):
-    """Rates with one ratio in every cluster; `wealth` may lean towards the treated."""
-    data = data.assign(
-        time=1.0, wealth=data["wealth"] + (cell.case == "imbalanced") * data["treat"]
-    )
+    """Rates with one ratio in every cluster; `wealth` may be noise that leans to the treated."""
+    data = data.assign(time=1.0)
+    if cell.case == "imbalanced":
+        data["wealth"] = with_noise(data, rng, ["wealth"])["wealth"] + data["treat"]
     ratio, rate = ratio_truth(truth["UATE"], cell), {"exposure": "time"}
     poisson = rate | {"family": sm.families.Poisson()}
     stages = model(pc.PairedClusterTwoStage, "y ~ treat + x + wealth", data, **poisson)

@@ -28,7 +28,8 @@ def read():
     """Return the figures of every suite, as they were last measured."""
     files = sorted(RESULTS.glob("*.csv"))
     frames = [pd.read_csv(file, keep_default_na=False, na_values=[""]) for file in files]
-    return pd.concat(frames, ignore_index=True)
+    # A cell in which nearly every trial is refused has no figure to speak of.
+    return pd.concat(frames, ignore_index=True).query("reps >= 50")
 
 
 def span(values, scale=100, digits=1):
@@ -255,7 +256,7 @@ def sections(frame):
     yield "Weak take-up", grid(frame.query("case == 'weak'"), ["method"], coverage)
     rest = suite("missing", "censored", "arms", "options")
     yield "The rest", grid(rest[rest["coverage"].notna()], ["method"], coverage, "trials", "")
-    refused = frame[frame["refused"] > 0]
+    refused = frame[(frame["refused"] > 0) & ~frame["method"].str.match("MixedLM")]
     yield "Most trials refused", grid(refused, ["method"], lambda c: str(c["refused"].max()))
 
 

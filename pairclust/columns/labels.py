@@ -48,7 +48,10 @@ class Labels:
     def used(self) -> "Labels":
         """Drop the levels that no row has."""
         present = np.zeros(len(self.levels) + 1, dtype=bool)
-        present[self.codes] = True
+        # A sample of the rows usually shows that every level is there.
+        present[self.codes[:: 1 + len(self.codes) // (20 * len(present))]] = True
+        if not present[:-1].all():
+            present[self.codes] = True
         present = present[:-1]
         return self.recode(np.where(present, np.cumsum(present) - 1, -1), self.levels[present])
 

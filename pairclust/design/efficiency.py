@@ -103,6 +103,13 @@ def design_efficiency(
         ``matched`` design, and their ratio, ``relative_efficiency``; above 1 favours matching.
         Where censoring depends on W, ignoring it is biased, and that row is left out.
 
+    Notes
+    -----
+    Let v_a be the outcome's variance given W, pi_a the chance of arm a, b = Q(1, W) - Q(0, W), and
+    M what is matched on. With W used, the independent design has the variance
+    sum_a E[v_a / pi_a] + var(b) / 2, and matching adds var(E[b | M]) / 2. With W ignored, it has
+    sum_a var(Y_a) / pi_a, and matching takes off 2 cov(E[Q(1, W) | M], E[Q(0, W) | M]).
+
     References
     ----------
     Balzer, L. B. and colleagues. A Berkeley working paper on the efficiency of pair matching.

@@ -73,6 +73,12 @@ def minimum_detectable_effect(
     Returns
     -------
     float
+
+    Notes
+    -----
+    For N people, a share P treated and clusters of n, it is the sum of the two t quantiles times
+    sqrt(sd^2 (1 + (n - 1) icc) / (N P (1 - P))), over take-up (Jakiela and Ozier). With unequal
+    sizes, n (1 + cv^2) replaces n.
     """
     check_power(power, alpha)
     if icc is None and (check_number("cluster_size", cluster_size) > 1 or cv):
@@ -192,6 +198,12 @@ def repeated_measures(
         For follow-ups alone and, with a baseline, for ANCOVA and difference in differences: the
         ``variance``, relative to one follow-up alone, and its root, by which the detectable
         effect is multiplied (``mde_factor``).
+
+    Notes
+    -----
+    With r follow-ups, b baselines and the autocorrelation p, the variance of the follow-ups alone
+    is (1 + (r - 1) p) / r. ANCOVA takes off b p^2 / (1 + (b - 1) p). That of the difference in
+    differences is (1 - p) (1 / r + 1 / b) (Jakiela and Ozier).
     """
     rho = check_number("autocorrelation", autocorrelation, 0, 1, "[]")
     b, r = check_count("baselines", baselines, 0), check_count("follow_ups", follow_ups)

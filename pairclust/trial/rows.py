@@ -178,6 +178,15 @@ class Rows:
             matrix[j] = column.values(self.variables, len(self))
         return matrix
 
+    def _means(self, values: Floats, size: Floats) -> Floats:
+        """Average by cluster: by plain sums, unless their rounding could pass for variation."""
+        weighted = values if self.weight is None else values * self.weight
+        means = ratio(np.bincount(self.cluster, weighted, len(size)), size)
+        if np.abs(values[:99] - means[self.cluster[:99]]).mean() > 1e-3 * np.abs(means).max():
+            return means
+        pivot, shift, _ = _about_pivot(values, self.cluster, self.weight, size)
+        return pivot + shift
+
     def column_means(self, columns: tuple[Column, ...], n_clusters: int) -> Floats:
         """Average each column of a design matrix by cluster, one column at a time."""
         means = np.empty((n_clusters, len(columns)))
@@ -187,8 +196,7 @@ class Rows:
             name, pick = column.parts[0] if len(column.parts) == 1 else ("", 0)
             if isinstance(pick, int):
                 values = column.values(self.variables, len(self))
-                pivot, shift, _ = _about_pivot(values, self.cluster, self.weight, size)
-                means[:, j] = pivot + shift
+                means[:, j] = self._means(values, size)
                 continue
             # One cross-tabulation serves all the columns of a category.
             if name not in shares:

@@ -429,7 +429,8 @@ def growth():
     data = trial(5 * 10**6, 500)
     data["g"] = np.random.default_rng(1).integers(10, size=len(data))
     yield "ATE, 500 pairs, `C(g)` with 10 levels", data, ate(data, "y ~ treat + C(g)")
-    for name in data.columns.drop("y"):
+    data["treat"] = np.array(["control", "treated"], dtype=object)[data["treat"]]
+    for name in data.columns.drop(["y", "treat"]):
         labels = np.array([f"{name} {i}" for i in range(data[name].max() + 1)], dtype=object)
         data[name] = labels[data[name]]
     yield "The same, with every label as text", data, ate(data, "y ~ treat + C(g)")

@@ -82,6 +82,8 @@ def solve_each(products: Floats, squares: Floats) -> Floats:
     scale = np.append(np.sqrt(squares), np.ones(products.shape[1] - p))
     systems = products[:, :p] / np.outer(scale[:p], scale)
     grams, rights = systems[:, :, :p], systems[:, :, p:]
+    if p == 1 and (grams > 1e-6).all():
+        return rights / grams / scale[0]
     # The ridge lets a singular system be factored, and a small pivot then shows its rank.
     pivots = np.linalg.cholesky(grams + COLLINEAR * np.eye(p)).diagonal(axis1=1, axis2=2) ** 2
     full_rank = pivots.min(axis=1) > 1e-6

@@ -48,8 +48,9 @@ def _newton(
     for _ in range(10):
         mean = family.inverse(eta)
         information = _totals(weight, family.variance(mean), products).reshape(-1, p, p)
-        regular &= np.isfinite(information).all(axis=(1, 2))
-        information[~regular] = np.eye(p)
+        regular &= np.isfinite(information.sum(axis=(1, 2)))
+        if not regular.all():
+            information[~regular] = np.eye(p)
         # The determinant bounds the condition, and is far quicker to find.
         doubtful = ~(np.linalg.det(information) > 1e-7 * np.einsum("fii->f", information) ** p)
         if doubtful.any():

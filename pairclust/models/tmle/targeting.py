@@ -261,8 +261,10 @@ def _validated_scores(
         place = np.argmax(left_out[batch][fold] == clusters.pair[cluster, None], axis=1)
         place += fold * left_out.shape[1]
         got = (clusters.arm[cluster, None] == [0, 1]) & clusters.observed[cluster, None]
-        observing = observation_model(clusters, use).values
-        chances = [treatment_model(clusters, x, use).values * observing for x in propensities]
+        chances = [treatment_model(clusters, x, use).values for x in propensities]
+        if not clusters.observed.all():
+            observing = observation_model(clusters, use).values
+            chances = [chance * observing for chance in chances]
         for i, x in enumerate(outcomes):
             eta = outcome_model(clusters, x, use).values
             for j, chance in enumerate(chances):

@@ -59,15 +59,29 @@ class RandomIntercepts:
         """The observations, less the fixed effects."""
         return float(self.sizes.sum() - self.absorbed.max() - self.means.shape[1])
 
-    def _deviance(self, ratio: float, within: Floats) -> float:
-        """Return -2 times the restricted log-likelihood, but for a constant."""
+    def _root(self, ratio: float, within: Floats) -> Floats:
+        """Return the Cholesky factor of all the cross-products."""
         total = within + self.between(ratio)
         scale = np.sqrt(np.diag(total))
         ridged = total / np.outer(scale, scale) + 1e-14 * np.eye(len(total))
-        logs = 2 * np.log(np.linalg.cholesky(ridged).diagonal() * scale)
+        return np.linalg.cholesky(ridged) * scale[:, None]
+
+    def _deviance(self, ratio: float, within: Floats) -> float:
+        """Return -2 times the restricted log-likelihood, but for a constant."""
+        logs = 2 * np.log(self._root(ratio, within).diagonal())
         intercepts = np.log(np.bincount(self.absorbed, self.weights(ratio))).sum()
         clusters = np.log1p(self.sizes * ratio).sum()
         return float(self.residual_df * logs[-1] + logs[:-1].sum() + intercepts + clusters)
+
+    def _slope(self, ratio: float, within: Floats) -> float:
+        """Return the deviance's derivative, whose root is found to more digits than a minimum."""
+        weight = self.weights(ratio)
+        gaps = about_levels(self.absorbed, weight, self.means)
+        logs = np.linalg.solve(self._root(ratio, within), gaps.T) ** 2 @ weight**2
+        intercepts = np.bincount(self.absorbed, weight**2) / np.bincount(self.absorbed, weight)
+        return float(
+            weight.sum() - self.residual_df * logs[-1] - logs[:-1].sum() - intercepts.sum()
+        )
 
     def best_ratio(self) -> float:
         """Return the variance between clusters over that within, which may be 0."""
@@ -77,10 +91,9 @@ class RandomIntercepts:
         values = [self._deviance(ratio, within) for ratio in _GRID]
         best = int(np.argmin(values))
         low, high = _GRID[max(best - 1, 0)], _GRID[min(best + 1, len(_GRID) - 1)]
-        found = optimize.minimize_scalar(
-            self._deviance, bounds=(low, high), args=(within,), options={"xatol": 1e-9 * high}
-        )
-        return float(found.x if found.fun < values[best] else _GRID[best])
+        if not self._slope(low, within) < 0 < self._slope(high, within):
+            return float(_GRID[best])
+        return float(optimize.brentq(self._slope, low, high, (within,), xtol=1e-14 * high))
 
     def solved(self, ratio: float) -> tuple[Floats, float]:
         """Return the coefficients, and the variance within clusters."""

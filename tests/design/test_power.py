@@ -117,11 +117,12 @@ def test_proportions():
 )
 @pytest.mark.slow
 def test_analytic_power_is_within_monte_carlo_error_of_simulation(sizes):
+    sizes = {"size_correlation": 1.0} | sizes
     simulated = design.simulate_power(
         lambda rng: pc.datasets.simulate_trial(
             12, effect=0.8, missing=0.1, **PLAN, **sizes, rng=rng
         ),
-        ate,
+        lambda data: ate(data).fit(method="arithmetic"),
         1200,
         rng=0,
         progress=False,

@@ -50,7 +50,7 @@ def test_power_has_the_symmetries_of_the_test():
 
 @pytest.mark.slow
 def test_power_agrees_with_a_jackknife_by_hand():
-    plan = PairedClusterPower(method="aipw", size_correlation=0, **UNEQUAL)
+    plan = PairedClusterPower(**UNEQUAL | {"size_correlation": 0})
     effect, rng = plan.solve_power(n_pairs=8, power=0.8), np.random.default_rng(0)
     rejected = []
     for _ in range(3000):

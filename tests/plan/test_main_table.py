@@ -51,8 +51,13 @@ def test_the_table_has_nine_columns_and_the_appendix_has_the_rest(n_arms, random
     assert rows[0][0] == "Ill (adjusted risk ratio; other: crude)"
     if n_arms == 2:
         fit = ate(data, "ill ~ treat").fit(scale="ratio", **AIPW)
-        (row,) = (r for r in cells(report.tables["all analyses"]) if r[0] == "Crude risk ratio")
-        assert row[5] == f"{fit.pvalues.iloc[0]:.2f}"
+        # Without further tests, the main table has room for the crude analysis too.
+        assert ("all analyses" in report.tables) == bool(randomization or adjust)
+        shown = rows[0][7]
+        if randomization or adjust:
+            fuller = cells(report.tables["all analyses"])
+            (shown,) = (row[5] for row in fuller if row[0] == "Crude risk ratio")
+        assert shown == f"{fit.pvalues.iloc[0]:.2f}"
 
 
 @needs_latex

@@ -241,7 +241,10 @@ def test_every_released_format_opens_whole(clinics, version):
 def test_every_format_opens_without_its_rows(clinics, version):
     for name, whole in pickle.loads(saved_path(version).read_bytes()).items():
         loaded = stored(version, f"without rows/{name}")
-        agree(loaded, MAKERS[name](clinics), version)
+        if version < 6 and name in OTHER_RULE:
+            close(loaded.summary_frame(), whole.summary_frame())
+        else:
+            agree(loaded, MAKERS[name](clinics), version)
         assert text(pc.load(io.BytesIO(saved(loaded)))) == text(loaded)
         if name in ("ate", "adjusted", "iv"):
             close(*(fit.estimands().select_dtypes(float) for fit in (loaded, whole)))
@@ -254,7 +257,8 @@ def test_every_format_opens_without_its_rows(clinics, version):
 @pytest.mark.parametrize("version", NEWEST_BY_DEFAULT)
 def test_every_format_keeps_its_index(clinics, version, index):
     data, loaded = INDEXES[index](clinics), stored(version, f"index/{index}")
-    expected = ate(data, subset=data["age"] > 45).fit().subgroups("female")
+    method = "arithmetic" if version < 6 else "aipw"
+    expected = ate(data, subset=data["age"] > 45).fit(method=method).subgroups("female")
     same(loaded.subgroups(data["female"][::-1]), expected)
     same(loaded.subgroups("female", data=data), expected)
     same(pc.load(io.BytesIO(saved(loaded))).subgroups(data["female"].to_numpy()), expected)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pairclust._typing import Bools, Floats, Ints
-from pairclust.estimators.glm import LINEAR, Family, Grouped, NoConvergenceError, fit_glm
+from pairclust.estimators.glm import LINEAR, LOGISTIC, Family, Grouped, NoConvergenceError, fit_glm
 from pairclust.estimators.linalg import independent_columns
 
 
@@ -29,43 +29,60 @@ class FoldFits:
         return self.slopes @ (x - self.centre).T
 
 
-def _totals(weight: Floats, values: Floats, columns: Floats) -> Floats:
-    """Sum some columns in each fold, times values that may be the same in all folds."""
-    return weight @ (values.T * columns) if len(values) == 1 else (weight * values) @ columns
+def _logistic_totals(
+    weight: Floats, eta: Floats, design: Floats, products: Floats
+) -> tuple[Floats, Floats]:
+    """Return each fold's totals of the design times the mean, and the products times its slope."""
+    mean = LOGISTIC.inverse(eta)
+    weighted = weight * mean
+    expected = weighted @ design
+    # In place, since passes over these arrays are most of the jackknife's time.
+    weighted *= np.subtract(1, mean, out=mean)
+    return expected, weighted @ products
+
+
+def _well_conditioned(information: Floats) -> Bools:
+    """Mark the folds whose information is far from singular."""
+    regular: Bools = np.isfinite(information.sum(axis=(1, 2)))
+    # The determinant bounds the condition, and is far quicker to find.
+    least = 1e-7 * np.einsum("fii->f", information) ** information.shape[1]
+    doubtful = regular & ~(np.linalg.det(information) > least)
+    if doubtful.any():
+        spectrum = np.linalg.eigvalsh(information[doubtful])
+        regular[doubtful] = spectrum[:, 0] > 1e-7 * spectrum[:, -1]
+    return regular
 
 
 def _newton(
     family: Family, y: Floats, design: Floats, offset: Floats, weight: Floats, start: Floats
 ) -> tuple[Floats, Bools]:
-    """Solve every fold's score equations under a canonical link; mark those that converged."""
+    """Solve every fold's linear or logistic score equations; mark those that converged."""
     p = design.shape[1]
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    with_offset = np.vstack([design.T, offset])
     coefficients = np.tile(start, (len(weight), 1))
-    regular = np.ones(len(weight), dtype=bool)
-    # All folds start alike, so the first step needs one evaluation.
-    eta = (design @ start + offset)[None]
+    converged = np.zeros(len(weight), dtype=bool)
+    going = np.arange(len(weight))
     observed = weight @ (y[:, None] * design)
+    # All folds start alike, so the first step needs one evaluation.
+    mean = family.inverse(design @ start + offset)[:, None]
+    expected, totals = weight @ (mean * design), weight @ (family.variance(mean) * products)
     for _ in range(10):
-        mean = family.inverse(eta)
-        information = _totals(weight, family.variance(mean), products).reshape(-1, p, p)
-        regular &= np.isfinite(information.sum(axis=(1, 2)))
-        if not regular.all():
-            information[~regular] = np.eye(p)
-        # The determinant bounds the condition, and is far quicker to find.
-        doubtful = ~(np.linalg.det(information) > 1e-7 * np.einsum("fii->f", information) ** p)
-        if doubtful.any():
-            spectrum = np.linalg.eigvalsh(information[doubtful])
-            regular[doubtful] &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]
-            information[~regular] = np.eye(p)
-        score = observed - _totals(weight, mean, design)
+        information = totals.reshape(-1, p, p)
+        regular = _well_conditioned(information)
+        information[~regular] = np.eye(p)
+        score = observed[going] - expected
         step = np.linalg.solve(information, score[..., None])[..., 0]
-        coefficients += step
+        coefficients[going] += step
         # The error after a Newton step is about the square of the step.
-        converged = regular & ((np.abs(step).max(axis=1) < 2e-5) | (family is LINEAR))
-        if (converged == regular).all():
+        converged[going] = regular & ((np.abs(step).max(axis=1) < 2e-5) | (family is LINEAR))
+        further = regular & ~converged[going]
+        if not further.any():
             break
-        eta = coefficients @ design.T
-        eta += offset
+        if not further.all():
+            going, weight = going[further], weight[further]
+        eta = np.column_stack([coefficients[going], np.ones(len(going))]) @ with_offset
+        expected, totals = _logistic_totals(weight, eta, design, products)
     return coefficients, converged
 
 
